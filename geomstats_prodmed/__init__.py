@@ -1,0 +1,47 @@
+"""Geometric medians on product manifolds, with scale selection and inference."""
+
+from geomstats_prodmed import datasets
+from geomstats_prodmed.converters import (
+    from_angles,
+    from_latlon,
+    gaussians_from_groups,
+    to_angles,
+    to_latlon,
+)
+from geomstats_prodmed.estimators.balanced import BalancedMedian
+from geomstats_prodmed.estimators.calibrated import CalibratedMedian
+from geomstats_prodmed.estimators.fixed import ProductMedian
+from geomstats_prodmed.estimators.path import MedianPath
+from geomstats_prodmed.exceptions import (
+    DegenerateDataWarning,
+    InferenceError,
+    InferenceWarning,
+)
+from geomstats_prodmed.geometry.manifold import (
+    ScaledProductManifold,
+    bures_wasserstein_space,
+    gaussian_space,
+)
+from geomstats_prodmed.geometry.metric import ScaledProductMetric
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BalancedMedian",
+    "CalibratedMedian",
+    "DegenerateDataWarning",
+    "InferenceError",
+    "InferenceWarning",
+    "MedianPath",
+    "ProductMedian",
+    "ScaledProductManifold",
+    "ScaledProductMetric",
+    "bures_wasserstein_space",
+    "datasets",
+    "from_angles",
+    "from_latlon",
+    "gaussian_space",
+    "gaussians_from_groups",
+    "to_angles",
+    "to_latlon",
+]

@@ -1,0 +1,41 @@
+"""Weighted quantiles of values in memory."""
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array
+
+#: Cumulative weights this close to a level reach it, so that rounding cannot
+#: separate integer weights from repeated rows.
+TIE = 1e-12
+
+
+def quantile_bounds(values: Array, weights: Array, level: float = 0.5) -> Array:
+    """Return the lower and upper weighted quantile of each row of `values`.
+
+    Parameters
+    ----------
+    values : array, shape=[m, n]
+    weights : array, shape=[n]
+        Positive, with any sum.
+    level : float
+
+    Returns
+    -------
+    bounds : array, shape=[2, m]
+    """
+    n = len(weights)
+    if weights.min() == weights.max():
+        ranks = [int(np.ceil(n * (level - TIE))) - 1, int(n * (level + TIE))]
+        return np.sort(values, axis=1)[:, [min(max(r, 0), n - 1) for r in ranks]].T
+    order = np.argsort(values, axis=1)
+    reached = np.cumsum(weights[order], axis=1)
+    reached /= reached[:, -1:]
+    places = [(reached < level - TIE).sum(axis=1), (reached <= level + TIE).sum(axis=1)]
+    rows = np.arange(len(values))
+    return values[rows, order[rows, np.minimum(places, n - 1)]]
+
+
+def midpoint_median(values: Array, weights: Array) -> Array:
+    """Return each row's weighted median, the midpoint if an interval ties."""
+    lower, upper = quantile_bounds(values, weights)
+    return (lower + upper) / 2

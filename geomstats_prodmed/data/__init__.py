@@ -1,0 +1,1 @@
+"""The input door, and the checked samples that come through it."""

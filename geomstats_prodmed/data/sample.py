@@ -1,0 +1,156 @@
+"""Checked data, seen only through sums and maps over its chunks."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._quantiles import quantile_bounds
+from geomstats_prodmed.data.chunk import Chunk, merge, row_ranges, stack_rows
+from geomstats_prodmed.data.threads import map_chunks
+from geomstats_prodmed.geometry.product import Product
+
+#: Gives numbers for each row of a chunk, shape=[width, n].
+RowFunction = Callable[[Chunk], Array]
+
+#: Up to this many rows a sample is solved directly; above, from a pilot's solution.
+SMALL = 4096
+
+_PILOT_FLOATS = 2**21
+
+
+def pilot_size(product: Product, wanted: int) -> int:
+    """Cap the rows of a pilot by the memory that they take."""
+    return min(wanted, max(64, _PILOT_FLOATS // math.prod(product.layout.shape)))
+
+
+def spread_rows(function: RowFunction, width: int, chunk: Chunk) -> Array:
+    """Return the function's values, shape=[size, width], 0 on rows of weight 0."""
+    if chunk.kept is None:
+        return function(chunk).T
+    values = np.zeros((chunk.size, width))
+    if len(chunk.kept):
+        values[chunk.kept] = function(chunk).T
+    return values
+
+
+class Sample(ABC):
+    """Weighted rows of a product.
+
+    Attributes
+    ----------
+    product : Product
+    n_rows : int
+        Rows of the input, those of weight 0 included.
+    n : int
+        Rows of positive weight.
+    """
+
+    product: Product
+    n_rows: int
+    n: int
+
+    @abstractmethod
+    def reduce(self, function: Callable[[Chunk], Any]) -> Any:
+        """Add up `function` over the chunks: one pass over the data."""
+
+    @abstractmethod
+    def map(self, function: RowFunction, width: int) -> Any:
+        """Return `function` on every row, shape=[n_rows, width]."""
+
+    @abstractmethod
+    def quantiles(self, function: RowFunction, level: float = 0.5) -> Array:
+        """Return exact lower and upper weighted quantiles, shape=[2, width]."""
+
+    @abstractmethod
+    def factor(self, j: int) -> "Sample":
+        """Return the sample of one factor."""
+
+    @property
+    @abstractmethod
+    def pilot(self) -> "MemorySample | None":
+        """A subsample to start from, or None if this one is small and in memory."""
+
+    @functools.cached_property
+    def n_effective(self) -> float:
+        """Kish's effective sample size."""
+        return float(1 / self.reduce(_sum_of_squares))
+
+
+def _sum_of_squares(chunk: Chunk) -> float:
+    return chunk.weights @ chunk.weights
+
+
+class MemorySample(Sample):
+    """A sample whose chunks are at hand."""
+
+    def __init__(self, product: Product, chunks: Sequence[Chunk]) -> None:
+        self.product, self._all_chunks = product, chunks
+        self.chunks = [chunk for chunk in chunks if len(chunk.weights)]
+        self.n_rows = sum(chunk.size for chunk in chunks)
+        self.n = sum(len(chunk.weights) for chunk in chunks)
+        self._threaded = any(adapter.threaded for adapter in product.adapters)
+
+    @classmethod
+    def of(
+        cls, product: Product, parts: Sequence[Array], weights: Array
+    ) -> "MemorySample":
+        """Wrap rows that are already checked, with positive weights of any sum."""
+        weights = weights / weights.sum()
+        chunks = [
+            Chunk(
+                [part[start:stop] for part in parts],
+                weights[start:stop],
+                start,
+                stop - start,
+            )
+            for start, stop in row_ranges(product, len(weights))
+        ]
+        return cls(product, chunks)
+
+    @functools.cached_property
+    def weights(self) -> Array:
+        """The positive weights, shape=[n]."""
+        return np.concatenate([chunk.weights for chunk in self.chunks])
+
+    def reduce(self, function: Callable[[Chunk], Any]) -> Any:
+        return merge(map_chunks(function, self.chunks, self._threaded))
+
+    def values(self, function: RowFunction) -> Array:
+        """Return `function` on the rows of positive weight, shape=[width, n]."""
+        return np.hstack(list(map_chunks(function, self.chunks, self._threaded)))
+
+    def map(self, function: RowFunction, width: int) -> Array:
+        spread = functools.partial(spread_rows, function, width)
+        return np.vstack(list(map_chunks(spread, self._all_chunks, self._threaded)))
+
+    def quantiles(self, function: RowFunction, level: float = 0.5) -> Array:
+        return quantile_bounds(self.values(function), self.weights, level)
+
+    def factor(self, j: int) -> "MemorySample":
+        chunks = [chunk.factor(j) for chunk in self._all_chunks]
+        return MemorySample(self.product.factor(j), chunks)
+
+    def reweighted(self, weights: Array) -> "MemorySample":
+        """Return the rows with other weights, shape=[n], of any sum."""
+        weights, chunks, stop = weights / weights.sum(), [], 0
+        for chunk in self._all_chunks:
+            start, stop = stop, stop + len(chunk.weights)
+            chunks.append(chunk.reweighted(weights[start:stop]))
+        return MemorySample(self.product, chunks)
+
+    def thinned(self, size: int) -> tuple[list[Array], Array]:
+        """Return about `size` rows and their weights; all rows if they are no more."""
+        pieces = [c.thinned(-(-size * len(c.weights) // self.n)) for c in self.chunks]
+        return pieces[0] if len(pieces) == 1 else stack_rows(pieces)
+
+    @functools.cached_property
+    def pilot(self) -> "MemorySample | None":
+        if self.n <= SMALL:
+            return None
+        size = pilot_size(self.product, max(1024, self.n // 32))
+        return MemorySample.of(self.product, *self.thinned(size))

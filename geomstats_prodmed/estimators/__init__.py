@@ -1,0 +1,1 @@
+"""Estimators: parameters, warnings and fitted attributes around the solver."""

@@ -1,0 +1,69 @@
+"""The median under weights that give the factors equal shares."""
+
+from typing import Any
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed.data.sample import Sample
+from geomstats_prodmed.estimators.base import IterativeMedian, check_flag
+from geomstats_prodmed.geometry.product import Point, Product
+from geomstats_prodmed.solver.balance import balance
+from geomstats_prodmed.solver.calibration import calibrate
+from geomstats_prodmed.solver.fit import Fit
+
+
+class BalancedMedian(IterativeMedian):
+    """The median whose weights solve mean_i λ_j d_ij² / Σ_k λ_k d_ik² = 1 / K.
+
+    The root is sought from the calibrated weights, so no change of units moves
+    it. Where there is none, a `ConvergenceWarning` says why.
+
+    Parameters
+    ----------
+    space : Manifold
+    dimension_adjusted : bool, default=False
+        Balance the shares of d_j² / dim_j instead.
+    tol, max_iter, init_point
+        As in `ProductMedian`. `tol` also bounds the error of the log weights.
+
+    Attributes
+    ----------
+    shares_ : array, shape=[n_factors]
+        The mean shares, over the rows that differ from the median.
+    estimate_, factor_estimates_, factor_weights_, alpha_, objective_
+        As in `ProductMedian`, like `converged_`, `n_iter_` and `residual_`.
+    """
+
+    def __init__(
+        self,
+        space: Any,
+        *,
+        dimension_adjusted: bool = False,
+        tol: float = 1e-8,
+        max_iter: int = 200,
+        init_point: Any = None,
+    ) -> None:
+        self.space = space
+        self.dimension_adjusted = dimension_adjusted
+        self.tol = tol
+        self.max_iter = max_iter
+        self.init_point = init_point
+
+    def _divisors(self, product: Product) -> Array:
+        return product.dims if self.dimension_adjusted else np.ones(product.n_factors)
+
+    def _solve(
+        self, sample: Sample, start: Point | None, centres: Point | None = None
+    ) -> Fit:
+        check_flag(self.dimension_adjusted, "dimension_adjusted")
+        limits = self._limits()
+        first = calibrate(
+            sample, limits, dimension_adjusted=self.dimension_adjusted, starts=centres
+        )
+        divisors = self._divisors(sample.product)
+        fit = balance(
+            sample, first.factor_weights, first.scales > 0, divisors, limits, start
+        )
+        fit.notes, fit.calibration = first.notes + fit.notes, first
+        return fit

@@ -1,0 +1,80 @@
+"""The median under given weights."""
+
+from typing import Any
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed.data.sample import Sample
+from geomstats_prodmed.estimators.base import IterativeMedian
+from geomstats_prodmed.geometry.layout import normalize_weights, weights_from_alpha
+from geomstats_prodmed.geometry.product import Point, Product
+from geomstats_prodmed.solver.fit import Fit
+from geomstats_prodmed.solver.median import median
+
+
+def given_weights(product: Product, alpha: Any) -> Array:
+    """Return the weights that `alpha` asks for, or else the space's own, as given."""
+    return (
+        product.weights
+        if alpha is None
+        else weights_from_alpha(alpha, product.n_factors)
+    )
+
+
+class ProductMedian(IterativeMedian):
+    """Minimise Σ_i w_i (Σ_j λ_j d_j(m, x_i)²)^½ for given factor weights λ.
+
+    The result depends on the factors' units; `CalibratedMedian`'s does not.
+
+    Parameters
+    ----------
+    space : Manifold
+        A product manifold, or any other manifold as a single factor.
+    alpha : float or array-like, shape=[n_factors], optional
+        The weights λ. A number in (0, 2) means (alpha, 2 - alpha). Default: the
+        space's own.
+    tol : float, default=1e-8
+        Accuracy, in units of each factor's spread.
+    max_iter : int, default=200
+        The most steps from any one start.
+    init_point : array-like, shape=[*space.shape], optional
+        The first start. Default: a robust point of the data.
+
+    Attributes
+    ----------
+    estimate_ : array, shape=[*space.shape]
+    factor_estimates_ : list of arrays
+        The estimate, factor by factor.
+    factor_weights_ : array, shape=[n_factors]
+        The weights, scaled to sum to n_factors.
+    alpha_ : float
+        The first of them.
+    objective_ : float
+        The weighted mean distance under `factor_weights_`.
+    converged_ : bool
+    n_iter_ : int
+    residual_ : float
+        The estimated distance to the solution, in units of the spread.
+    n_samples_ : int
+        The rows of positive weight.
+    """
+
+    def __init__(
+        self,
+        space: Any,
+        alpha: Any = None,
+        *,
+        tol: float = 1e-8,
+        max_iter: int = 200,
+        init_point: Any = None,
+    ) -> None:
+        self.space = space
+        self.alpha = alpha
+        self.tol = tol
+        self.max_iter = max_iter
+        self.init_point = init_point
+
+    def _solve(
+        self, sample: Sample, start: Point | None, centres: Point | None = None
+    ) -> Fit:
+        weights = normalize_weights(given_weights(sample.product, self.alpha))
+        return Fit.of(median(sample, weights, self._limits(), start))

@@ -1,0 +1,1 @@
+"""Scaled product geometry, and the adapters through which the solver sees it."""

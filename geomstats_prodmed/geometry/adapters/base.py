@@ -1,0 +1,184 @@
+"""What an adapter must answer.
+
+Samples are `rows`, shape=[n, *shape]. Coordinates are orthonormal and stored
+coordinate-major, shape=[dim, n], which makes the sums over samples contiguous.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array, to_backend, to_numpy
+from geomstats_prodmed._quantiles import midpoint_median
+
+#: Relative departure from the manifold that is taken for rounding by storage.
+ROUNDING = 1e-3
+
+#: Squared distances must stay within floating point.
+LARGEST = 1e140
+
+
+class BadRowError(ValueError):
+    """A row is not a point of the factor. The door adds where it stands."""
+
+    def __init__(self, row: Any, problem: str) -> None:
+        super().__init__(row, problem)
+        self.row, self.problem = int(row), problem
+
+
+class OutsideError(ArithmeticError):
+    """A point or a step lies outside the smooth part of the manifold."""
+
+
+def reject(bad: Array, problem: str) -> None:
+    """Raise `BadRowError` for the first row that is flagged."""
+    if bad.any():
+        raise BadRowError(bad.argmax(), problem)
+
+
+def check_finite(rows: Array) -> None:
+    """Reject missing values, and values whose squares overflow."""
+    if rows.size and not (rows.min() > -LARGEST and rows.max() < LARGEST):
+        flat = rows.reshape(len(rows), -1)
+        reject(
+            ~np.isfinite(flat).all(axis=1),
+            "has a missing or infinite value. Drop the row or fill in the value",
+        )
+        reject(
+            (np.abs(flat) >= LARGEST).any(axis=1),
+            f"has a value beyond {LARGEST:g}. Use larger units, or drop the row",
+        )
+
+
+def call(function: Any, *arrays: Array, **named: Array) -> Array:
+    """Call a geomstats function on copies of NumPy arrays, under any backend."""
+    keywords = {name: to_backend(array) for name, array in named.items()}
+    return to_numpy(function(*map(to_backend, arrays), **keywords))
+
+
+class Logs:
+    """The logs of some rows at a point. This base class is the flat case.
+
+    With H_i the Hessian of half the squared distance to row i, the bend of the
+    rows under weights c is Σ_i c_i (I - H_i).
+    """
+
+    flat = True
+
+    def __init__(self, coords: Array) -> None:
+        self.coords = coords
+
+    def bend(self, weights: Array, vector: Array) -> Array:
+        """Apply the bend to a vector, shape=[dim]."""
+        return np.zeros_like(vector)
+
+    def bend_matrix(self, weights: Array) -> Array:
+        """Return the bend, shape=[dim, dim]."""
+        axes = np.eye(len(self.coords))
+        matrix = np.array([self.bend(weights, axis) for axis in axes])
+        return (matrix + matrix.T) / 2
+
+
+class Frame(ABC):
+    """Orthonormal coordinates on the tangent space at a point.
+
+    Attributes
+    ----------
+    point : array, shape=[*shape]
+    resolution : float
+        The distance that rounding the point amounts to.
+    clearance : float
+        The distance to the edge of the manifold.
+    """
+
+    point: Array
+    resolution: float
+    clearance: float = math.inf
+
+    @abstractmethod
+    def logs(self, rows: Array, out: Array) -> Logs:
+        """Write the coordinates of the logs of `rows` to `out`, shape=[dim, n]."""
+
+    @abstractmethod
+    def exp(self, coords: Array) -> Array:
+        """Map coordinates, shape=[m, dim], to points. May raise `OutsideError`."""
+
+    @abstractmethod
+    def to_tangent(self, coords: Array) -> Array:
+        """Map coordinates, shape=[m, dim], to tangent vectors, shape=[m, *shape]."""
+
+    @abstractmethod
+    def to_coords(self, vectors: Array) -> Array:
+        """Undo `to_tangent`."""
+
+    @abstractmethod
+    def transport(self, coords: Array, end: "Frame") -> Array:
+        """Carry coordinates, shape=[m, dim], along the geodesic to another frame."""
+
+    @abstractmethod
+    def tangent_adjoint(self, gradient: Array) -> Array:
+        """Pull a gradient, shape=[*shape], back through `to_tangent`."""
+
+    @abstractmethod
+    def log_adjoint(self, rows: Array, gradients: Array) -> Array:
+        """Pull gradients, shape=[dim, n], back through `logs` to the rows."""
+
+
+class Adapter(ABC):
+    """One factor of the product.
+
+    Attributes
+    ----------
+    dim : int
+    shape : tuple of int
+    convex_radius : float
+        Data within this distance of a local minimum has no other minimum.
+    cheap_hessian : bool
+        Whether `Logs.bend_matrix` costs less than a few `Logs.bend`.
+    threaded : bool
+        Whether `Frame.logs` is slow, thread-safe and outside the GIL.
+    n_candidates : int
+        How many starts a search for other minima can afford to screen.
+    """
+
+    dim: int
+    shape: tuple[int, ...]
+    convex_radius: float = math.inf
+    cheap_hessian: bool = True
+    threaded: bool = False
+    n_candidates: int = 24
+
+    @abstractmethod
+    def prepare(self, rows: Array) -> Array:
+        """Check and project rows, leaving the argument as it is."""
+
+    @abstractmethod
+    def frame(self, point: Array) -> Frame:
+        """Return the frame at a point. May raise `OutsideError`."""
+
+    def coords(self, frame: Frame, rows: Array) -> Array:
+        """Return the coordinates of the logs of `rows`, shape=[dim, n]."""
+        return frame.logs(rows, np.empty((self.dim, len(rows)))).coords
+
+    def start(self, rows: Array, weights: Array) -> Array:
+        """Return a robust first guess: a tangent median at a central row."""
+        candidates = rows[:: -(-len(rows) // 5)]
+        costs = self.distances(candidates, rows) @ weights
+        frame = self.frame(candidates[costs.argmin()])
+        step = midpoint_median(self.coords(frame, rows), weights)
+        return frame.exp(step[None])[0] if step.any() else frame.point
+
+    def distances(self, points: Array, rows: Array) -> Array:
+        """Return distances, shape=[m, n], good enough to rank starts."""
+        logs = (self.coords(self.frame(point), rows) for point in points)
+        return np.array([np.linalg.norm(log, axis=0) for log in logs])
+
+    def lattice(self, size: int) -> Array:
+        """Return up to `size` points spread over the manifold, if it has a way to."""
+        return np.empty((0, *self.shape))
+
+    def on_edge(self, rows: Array) -> Array:
+        """Flag the rows that are valid samples but cannot carry a frame."""
+        return np.zeros(len(rows), dtype=bool)

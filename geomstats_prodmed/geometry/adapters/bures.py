@@ -1,0 +1,243 @@
+"""Covariance matrices with the Bures-Wasserstein metric.
+
+At S = Q diag(s²) Qᵀ a tangent vector is LS + SL, with squared norm tr(LSL). All
+work is in the eigenbasis Q, where the entries of L are orthogonal coordinates.
+The log of X has L = S^-½ P S^-½ - I, where P = (S^½ X S^½)^½ = U diag(σ) Uᵀ.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from geomstats_prodmed._arrays import EPS, Array
+from geomstats_prodmed._quantiles import quantile_bounds
+from geomstats_prodmed.geometry.adapters import covariances
+from geomstats_prodmed.geometry.adapters.base import (
+    Adapter,
+    Frame,
+    Logs,
+    OutsideError,
+    call,
+)
+
+#: Relative error in a log above which it is recomputed without squaring.
+_ACCURACY = 1e-10
+
+
+@functools.lru_cache(maxsize=16)
+def _triangle(size: int) -> tuple[Array, Array, Array]:
+    """Return the upper triangle's indices, and each entry's place among them."""
+    first, second = np.triu_indices(size)
+    places = np.empty((size, size), dtype=np.intp)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    return first, second, places
+
+
+def _pair_inverses(values: Array) -> Array:
+    """Return 1 / (σ_a + σ_b), and 0 where both vanish."""
+    sums = values[:, :, None] + values[:, None, :]
+    return np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
+
+
+class BuresLogs(Logs):
+    """Logs of covariances, with the decompositions that their Hessians share.
+
+    With Y = S^-½ (LS + SL) S^-½ and T the transport map to a row, the bend's
+    quadratic form is tr(LSLT) - ½ Σ_ab (UᵀYU)_ab² σ_a σ_b / (σ_a + σ_b).
+    """
+
+    flat = False
+
+    def __init__(
+        self, coords: Array, frame: "BuresFrame", values: Array, vectors: Array
+    ):
+        super().__init__(coords)
+        self.frame, self.values, self.vectors = frame, values, vectors
+
+    def _harmonic(self, weights: Array) -> Array:
+        inverses = 1 / np.maximum(self.values, 1e-300)
+        return weights[:, None, None] / (inverses[:, :, None] + inverses[:, None, :])
+
+    def _transport_term(self, weights: Array, coords: Array) -> Array:
+        frame = self.frame
+        mean_map = frame.matrices(self.coords @ weights) + weights.sum() * np.eye(
+            frame.size
+        )
+        product = frame.roots[:, None] ** 2 * frame.matrices(coords) @ mean_map
+        return frame.gradient(product)
+
+    def bend(self, weights: Array, vector: Array) -> Array:
+        frame, vectors = self.frame, self.vectors
+        whitened = frame.matrices(vector) * frame.whitening
+        rotated = vectors.transpose(0, 2, 1) @ (whitened @ vectors)
+        rotated *= self._harmonic(weights)
+        back = np.tensordot(vectors @ rotated, vectors, axes=([0, 2], [0, 2]))
+        curved = frame.gradient(back * frame.whitening) / 2
+        return self._transport_term(weights, vector) - curved
+
+    def bend_matrix(self, weights: Array) -> Array:
+        frame, dim = self.frame, len(self.coords)
+        first, second, places = _triangle(frame.size)
+        # One product over all rows and eigenvectors gives the fourth moments of U.
+        columns = self.vectors.transpose(0, 2, 1)
+        pairs = columns.take(first, axis=2)
+        pairs *= columns.take(second, axis=2)
+        mixed = self._harmonic(weights) @ pairs
+        moments = pairs.reshape(-1, dim).T @ mixed.reshape(-1, dim)
+        curved = moments[places[first][:, first], places[second][:, second]]
+        curved += moments[places[first][:, second], places[second][:, first]]
+        scales = (frame.whitening * frame.repeats)[first, second] / frame.norms
+        curved *= np.outer(scales, scales / 4)
+        return self._transport_term(weights, np.eye(dim)) - curved
+
+
+class BuresFrame(Frame):
+    """Coordinates in the eigenbasis of the point."""
+
+    def __init__(self, metric: Any, point: Array) -> None:
+        try:
+            # Through the Cholesky factor, small eigenvalues stay positive.
+            self.axes, self.roots, _ = np.linalg.svd(np.linalg.cholesky(point))
+        except np.linalg.LinAlgError:
+            raise OutsideError from None
+        roots = self.roots
+        if not roots[-1] > 1e-70 * max(1, roots[0]):
+            raise OutsideError
+        self.metric, self.point, self.size = metric, point, len(point)
+        self.clearance = float(roots[-1])
+        self.sums = roots[:, None] ** 2 + roots**2
+        self.whitening = self.sums / np.outer(roots, roots)
+        self.repeats = 2 - np.eye(self.size)
+        first, second, _ = _triangle(self.size)
+        self.norms = np.sqrt(self.sums * self.repeats / 2)[first, second]
+        rounding = (np.sqrt(point.diagonal()) @ np.abs(self.axes)) ** 2 / roots
+        self.resolution = EPS * float(rounding.max() / 2 + self.size * roots[0])
+
+    def matrices(self, coords: Array) -> Array:
+        """Return the matrices L of coordinates, shape=[..., dim]."""
+        return (coords / self.norms)[..., _triangle(self.size)[2]]
+
+    def gradient(self, matrices: Array) -> Array:
+        """Apply the adjoint of `matrices`."""
+        first, second, _ = _triangle(self.size)
+        both = matrices[..., first, second] + matrices[..., second, first]
+        return both * (self.repeats[first, second] / (2 * self.norms))
+
+    def _by_eigh(self, rows: Array) -> tuple[Array, Array, Array]:
+        """Return L, σ and U from S^½ X S^½: fast, but it squares the conditioning."""
+        half = self.axes * self.roots
+        right = (rows.reshape(-1, self.size) @ half).reshape(rows.shape)
+        squares, vectors = np.linalg.eigh(half.T @ right)
+        values = np.sqrt(np.maximum(squares, 0))
+        maps = (vectors * values[:, None, :]) @ vectors.transpose(0, 2, 1)
+        maps /= np.outer(self.roots, self.roots)
+        maps -= np.eye(self.size)
+        return maps, values, vectors
+
+    def _by_svd(self, rows: Array) -> tuple[Array, Array, Array]:
+        """Return L, σ and U by rotating a root of X onto S^½."""
+        factors = self.axes.T @ covariances.roots(rows)
+        vectors, values, right = np.linalg.svd(self.roots[:, None] * factors)
+        gaps = factors @ (vectors @ right).transpose(0, 2, 1) - np.diag(self.roots)
+        gaps *= self.roots
+        maps = (gaps + gaps.transpose(0, 2, 1)) / self.sums
+        # A row that is the point has a log of exactly 0, whatever its weight.
+        maps[
+            np.einsum("nij,nij,i->n", maps, maps, self.roots**2)
+            <= (4 * self.resolution) ** 2
+        ] = 0
+        return maps, values, vectors
+
+    def logs(self, rows: Array, out: Array) -> Logs:
+        first, second, _ = _triangle(self.size)
+        well_conditioned = self.roots[0] < 100 * self.roots[-1]
+        maps, values, vectors = (self._by_eigh if well_conditioned else self._by_svd)(
+            rows
+        )
+        np.multiply(maps[:, first, second].T, self.norms[:, None], out=out)
+        if well_conditioned:
+            lengths = np.sqrt(np.einsum("in,in->n", out, out))
+            room = _ACCURACY * self.roots[-1] * values.min(axis=1) * lengths
+            coarse = np.flatnonzero(EPS * values.max(axis=1) ** 2 >= room)
+            if len(coarse):
+                maps, values[coarse], vectors[coarse] = self._by_svd(rows[coarse])
+                out[:, coarse] = (maps[:, first, second] * self.norms).T
+        return BuresLogs(out, self, values, vectors) if self.size > 1 else Logs(out)
+
+    def exp(self, coords: Array) -> Array:
+        # As F Fᵀ, small eigenvalues survive that S + V + LSL would cancel away.
+        maps = self.matrices(coords) + np.eye(self.size)
+        if np.linalg.eigvalsh(maps).min() < -math.sqrt(EPS):
+            raise OutsideError
+        return covariances.gram(self.axes @ (maps * self.roots))
+
+    def to_tangent(self, coords: Array) -> Array:
+        vectors = self.axes @ (self.matrices(coords) * self.sums) @ self.axes.T
+        return (vectors + vectors.transpose(0, 2, 1)) / 2
+
+    def to_coords(self, vectors: Array) -> Array:
+        return self.gradient(self.axes.T @ vectors @ self.axes) / 2
+
+    def transport(self, coords: Array, end: Frame) -> Array:
+        if self.size == 1:
+            return coords
+        # geomstats compares eigenvalues with an absolute tolerance: give it unit size.
+        unit = self.roots[0] * self.roots[-1]
+        moved = [
+            call(
+                self.metric.parallel_transport,
+                vector / self.roots[0],
+                self.point / unit,
+                end_point=end.point / unit,
+            )
+            for vector in self.to_tangent(coords)
+        ]
+        return end.to_coords(np.array(moved) * self.roots[0])
+
+    def tangent_adjoint(self, gradient: Array) -> Array:
+        return self.gradient(self.axes.T @ gradient @ self.axes * self.sums)
+
+    def log_adjoint(self, rows: Array, gradients: Array) -> Array:
+        _, values, vectors = self._by_svd(rows)
+        by_root = self.matrices(gradients.T) * self.whitening / 2
+        inner = vectors.transpose(0, 2, 1) @ by_root @ vectors
+        # The root has no derivative into the null space of a singular row.
+        values = np.where(values > 8 * EPS * values[:, :1], values, 0)
+        outer = self.axes * self.roots @ vectors
+        return outer @ (inner * _pair_inverses(values)) @ outer.transpose(0, 2, 1)
+
+
+class BuresAdapter(Adapter):
+    """SPD(n). Samples may be singular; a point that carries a frame may not."""
+
+    threaded = True
+
+    def __init__(self, metric: Any) -> None:
+        self.metric = metric
+        self.dim, self.shape = metric._space.dim, metric._space.shape
+        self.cheap_hessian = self.shape[0] <= 12
+
+    def prepare(self, rows: Array) -> Array:
+        return covariances.project(rows)
+
+    def frame(self, point: Array) -> Frame:
+        return BuresFrame(self.metric, point)
+
+    def start(self, rows: Array, weights: Array) -> Array:
+        if len(rows) == 2 and not self.on_edge(rows).any():
+            return super().start(rows, weights)
+        # The mean of the rows that are not huge; of all rows if that is singular.
+        traces = np.einsum("nii->n", rows)
+        typical = quantile_bounds(traces[None], weights)[0, 0]
+        anchor = rows[np.argmax(traces == typical)]
+        for kept in (weights * (traces <= 4 * typical), weights):
+            mean = anchor + np.tensordot(kept / kept.sum(), rows - anchor, axes=1)
+            mean = (mean + mean.T) / 2
+            if not self.on_edge(mean[None])[0]:
+                return mean
+        raise OutsideError
+
+    def on_edge(self, rows: Array) -> Array:
+        return covariances.is_singular(rows)

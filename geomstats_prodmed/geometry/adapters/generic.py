@@ -1,0 +1,237 @@
+"""Any geomstats manifold, through its metric alone."""
+
+import math
+from typing import Any
+
+import numpy as np
+from geomstats.geometry.hyperboloid import Hyperboloid
+from geomstats.geometry.spd_matrices import SPDMatrices
+
+from geomstats_prodmed._arrays import EPS, Array, to_backend, to_numpy
+from geomstats_prodmed.geometry.adapters import covariances
+from geomstats_prodmed.geometry.adapters.base import (
+    ROUNDING,
+    Adapter,
+    Frame,
+    Logs,
+    OutsideError,
+    call,
+    check_finite,
+    reject,
+)
+
+_CUT_LOCUS = (
+    "geomstats' {} gives no log between the current estimate and one of the rows, "
+    "which is probably on its cut locus. Pass another init_point, or drop the row."
+)
+
+
+def _per_row(values: Array, rows: Array) -> Array:
+    return values.reshape((-1,) + (1,) * (rows.ndim - 1))
+
+
+class GenericLogs(Logs):
+    """Logs whose Hessians come from central differences of the log."""
+
+    flat = False
+
+    def __init__(self, coords: Array, frame: "GenericFrame", rows: Array) -> None:
+        super().__init__(coords)
+        self.frame, self.rows = frame, rows
+
+    def bend(self, weights: Array, vector: Array) -> Array:
+        frame, total, length = self.frame, weights.sum(), np.linalg.norm(vector)
+        if not total * length > 0:
+            return np.zeros_like(vector)
+        spread = weights @ np.linalg.norm(self.coords, axis=0) / total
+        if spread <= 1e10 * frame.resolution:
+            # Too small a patch to see curvature in, or to take differences over.
+            return np.zeros_like(vector)
+        step = spread * max(frame.resolution / spread, EPS) ** 0.25
+        ahead, behind = (
+            self._mean_log(point, weights / total, spread)
+            for point in frame.exp(np.outer([step, -step], vector / length))
+        )
+        return total * (vector + (ahead - behind) * length / (2 * step))
+
+    def _mean_log(self, point: Array, weights: Array, spread: float) -> Array:
+        """Return the mean log at a nearby point, in the coordinates of this frame."""
+        frame = self.frame
+        mean = np.tensordot(weights, frame.log(self.rows, point), axes=1)
+        # The differential of the log stands in for parallel transport, which not
+        # every metric has; the two agree to first order.
+        reach = 1e-2
+        ends = call(frame.metric.exp, np.array([reach * mean, -reach * mean]), point)
+        there, back = frame.to_coords(frame.log(ends, frame.point))
+        return (there - back) / (2 * reach)
+
+
+class GenericFrame(Frame):
+    """Ambient axes, projected and made orthonormal for the metric."""
+
+    def __init__(self, metric: Any, point: Array) -> None:
+        self.metric, self.point = metric, point
+        space = metric._space
+        axes = np.eye(point.size).reshape(-1, *point.shape)
+        try:
+            with np.errstate(all="ignore"):
+                spanning = self._rows(call(space.to_tangent, axes, point))
+                flat = spanning.reshape(point.size, -1)
+                basis = np.linalg.svd(flat)[2][: space.dim].reshape(-1, *point.shape)
+                dual = self._dual(basis, spanning)
+                gram = dual @ basis.reshape(space.dim, -1).T
+                whiten = np.linalg.inv(np.linalg.cholesky(gram))
+        except np.linalg.LinAlgError:
+            raise OutsideError from None
+        if not np.isfinite(whiten).all():
+            raise OutsideError
+        self.basis, self.dual = np.tensordot(whiten, basis, axes=1), whiten @ dual
+        rounding = EPS * np.abs(self.dual) @ np.abs(point.ravel())
+        to_itself = self.to_coords(self.log(point[None], point))
+        self.resolution = float(np.linalg.norm(rounding) + np.linalg.norm(to_itself))
+
+    def _rows(self, array: Array) -> Array:
+        return array.reshape(-1, *self.point.shape)
+
+    def _dual(self, basis: Array, spanning: Array) -> Array:
+        """Return the matrix of v -> <basis, v> on flattened tangent vectors."""
+        return np.array(
+            [
+                call(self.metric.inner_product, spanning, one, self.point)
+                for one in basis
+            ]
+        ).reshape(len(basis), -1)
+
+    def log(self, rows: Array, point: Array) -> Array:
+        """Return geomstats' logs of the rows at a point, never NaN."""
+        with np.errstate(all="ignore"):
+            logs = self._rows(call(self.metric.log, rows, point))
+        if not np.isfinite(logs).all():
+            raise ValueError(_CUT_LOCUS.format(type(self.metric).__name__))
+        return logs
+
+    def logs(self, rows: Array, out: Array) -> Logs:
+        out[:] = self.to_coords(self.log(rows, self.point)).T
+        out[:, np.linalg.norm(out, axis=0) <= 4 * self.resolution] = 0
+        return GenericLogs(out, self, rows) if len(out) > 1 else Logs(out)
+
+    def exp(self, coords: Array) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                points = call(self.metric.exp, self.to_tangent(coords), self.point)
+        except (ValueError, np.linalg.LinAlgError):
+            raise OutsideError from None
+        if not np.isfinite(points).all():
+            raise OutsideError
+        points = self._rows(points)
+        if isinstance(self.metric._space, SPDMatrices):
+            return (points + points.transpose(0, 2, 1)) / 2
+        return points
+
+    def to_tangent(self, coords: Array) -> Array:
+        return np.tensordot(coords, self.basis, axes=1)
+
+    def to_coords(self, vectors: Array) -> Array:
+        return vectors.reshape(len(vectors), -1) @ self.dual.T
+
+    def transport(self, coords: Array, end: Frame) -> Array:
+        vectors, metric = self.to_tangent(coords), self.metric
+        direction = self.log(end.point[None], self.point)[0]
+        try:
+            moved = [
+                call(metric.parallel_transport, vector, self.point, direction=direction)
+                for vector in vectors
+            ]
+        except NotImplementedError:
+            size = ROUNDING * max(np.linalg.norm(self.to_coords(direction[None])), EPS)
+
+            def ladder(*arrays: Any) -> Any:
+                rungs = metric.ladder_parallel_transport(*arrays, n_rungs=8)
+                return rungs["transported_tangent_vec"]
+
+            size = max(size, 1e8 * self.resolution)
+            moved = [
+                call(ladder, size * v, self.point, direction) / size for v in vectors
+            ]
+        return end.to_coords(np.array(moved))
+
+    def tangent_adjoint(self, gradient: Array) -> Array:
+        return self.basis.reshape(len(self.basis), -1) @ gradient.ravel()
+
+    def log_adjoint(self, rows: Array, gradients: Array) -> Array:
+        # Mixed derivatives of the squared distance commute, so the adjoint at a
+        # row is the derivative of the log from that row.
+        metric, sizes = self.metric, np.linalg.norm(gradients, axis=0)
+        spread = np.linalg.norm(
+            self.to_coords(self.log(rows, self.point)), axis=1
+        ).mean()
+        step = max(1e-5 * spread, 1e6 * self.resolution, 1e-150)
+        nudges = step * (gradients / np.where(sizes > 0, sizes, 1)).T
+        ahead, behind = (call(metric.log, self.exp(s * nudges), rows) for s in (1, -1))
+        vectors = self._rows(ahead - behind) * _per_row(sizes / (2 * step), rows)
+        entries = []
+        for axis in self._rows(np.eye(self.point.size)):
+            tangent = call(
+                metric._space.to_tangent, np.broadcast_to(axis, rows.shape), rows
+            )
+            entries.append(call(metric.inner_product, vectors, tangent, rows))
+        return np.array(entries).T.reshape(rows.shape)
+
+
+class GenericAdapter(Adapter):
+    """A factor with no adapter of its own."""
+
+    def __init__(self, metric: Any) -> None:
+        self.metric = metric
+        self.dim, self.shape = metric._space.dim, metric._space.shape
+        self.cheap_hessian = self.dim <= 3
+        try:
+            self.convex_radius = float(to_numpy(metric.injectivity_radius(None))) / 4
+        except (NotImplementedError, TypeError, AttributeError, ValueError, IndexError):
+            # Unknown, or it depends on the point: always look for other minima.
+            self.convex_radius = 0.0
+
+    def prepare(self, rows: Array) -> Array:
+        check_finite(rows)
+        space = self.metric._space
+        if isinstance(space, SPDMatrices):
+            rows = covariances.project(rows)
+            reject(
+                covariances.is_singular(rows),
+                "is singular, which this metric does not allow. Use "
+                "gaussians_from_groups(shrinkage=...) or bures_wasserstein_space",
+            )
+            return rows
+        problem = f"is not a point of {type(space).__name__}. Check its coordinates"
+        if isinstance(space, Hyperboloid):
+            # geomstats' own check is absolute, and its projection moves far points.
+            heights = np.sqrt(1 + np.sum(rows[:, 1:] ** 2, axis=1))
+            errors = np.abs(rows[:, 0] / heights - 1)
+            reject(errors > ROUNDING, problem)
+            heights = np.where(errors > 4 * EPS, heights, rows[:, 0])
+            return np.column_stack([heights, rows[:, 1:]])
+        return self._project(rows, problem)
+
+    def _project(self, rows: Array, problem: str) -> Array:
+        space = self.metric._space
+        try:
+            off = call(space.belongs, rows).reshape(-1) == 0
+        except NotImplementedError:
+            return rows
+        if not off.any():
+            return rows
+        projected = rows.copy()
+        try:
+            with np.errstate(all="ignore"):
+                projected[off] = to_numpy(space.projection(to_backend(rows[off])))
+        except (NotImplementedError, ValueError, np.linalg.LinAlgError):
+            reject(off, problem)
+        moves = np.linalg.norm((projected - rows).reshape(len(rows), -1), axis=1)
+        sizes = np.linalg.norm(rows.reshape(len(rows), -1), axis=1)
+        # An open set has no rounding to forgive: its projection invents a point.
+        allowed = ROUNDING * sizes if self.dim < math.prod(self.shape) else -1
+        reject(off & ~(moves <= allowed), problem)
+        return projected
+
+    def frame(self, point: Array) -> Frame:
+        return GenericFrame(self.metric, point)

@@ -1,0 +1,173 @@
+"""Hyperspheres, the circle included."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from geomstats_prodmed._arrays import EPS, Array
+from geomstats_prodmed._quantiles import midpoint_median
+from geomstats_prodmed.geometry.adapters.base import (
+    ROUNDING,
+    Adapter,
+    Frame,
+    Logs,
+    call,
+    check_finite,
+    reject,
+)
+
+
+class SphereLogs(Logs):
+    """Logs on a sphere, where I - H = (1 - θ cot θ)(I - eeᵀ)."""
+
+    flat = False
+
+    def __init__(self, coords: Array, angles: Array, cotangents: Array) -> None:
+        super().__init__(coords)
+        self.angles = angles
+        self.across = 1 - cotangents
+
+    def _scales(self, weights: Array) -> tuple[float, Array]:
+        scaled = weights * self.across
+        return scaled.sum(), scaled / np.maximum(self.angles, EPS) ** 2
+
+    def bend(self, weights: Array, vector: Array) -> Array:
+        total, along = self._scales(weights)
+        return total * vector - self.coords @ (along * (vector @ self.coords))
+
+    def bend_matrix(self, weights: Array) -> Array:
+        total, along = self._scales(weights)
+        return total * np.eye(len(self.coords)) - (self.coords * along) @ self.coords.T
+
+
+class SphereFrame(Frame):
+    """The axes that a Householder reflection carries from a pole to the point."""
+
+    resolution = EPS
+
+    def __init__(self, metric: Any, point: Array) -> None:
+        self.metric, self.point = metric, point
+        normal = point.copy()
+        normal[0] += math.copysign(1, point[0])
+        self.normal = normal * math.sqrt(2 / (normal @ normal))
+
+    def _polar(self, rows: Array, out: Array) -> tuple[Array, Array, Array]:
+        """Project rows onto the tangent plane; return sines, cosines and angles."""
+        # Subtracting first keeps tiny angles, which geomstats' arccos rounds to 0.
+        offsets = rows.T - self.point[:, None]
+        np.multiply(self.normal[1:, None], self.normal @ offsets, out=out)
+        np.subtract(offsets[1:], out, out=out)
+        sines = np.sqrt(np.einsum("in,in->n", out, out))
+        cosines = self.point @ offsets + 1
+        return sines, cosines, np.arctan2(sines, cosines)
+
+    def logs(self, rows: Array, out: Array) -> Logs:
+        sines, cosines, angles = self._polar(rows, out)
+        if sines.min() <= 4 * EPS:
+            # Every direction leads to the antipode: take the first axis.
+            poles = sines <= 4 * EPS
+            opposite = poles & (cosines < 0)
+            out[:, opposite] = 0
+            out[0, opposite] = np.pi
+            stretch = np.divide(angles, sines, out=np.ones_like(sines), where=~poles)
+            cosines[poles] = 1
+        else:
+            stretch = angles / sines
+        out *= stretch
+        if len(out) == 1:
+            return Logs(out)
+        return SphereLogs(out, angles, stretch * cosines)
+
+    def exp(self, coords: Array) -> Array:
+        points = call(self.metric.exp, self.to_tangent(coords), self.point)
+        return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+    def to_tangent(self, coords: Array) -> Array:
+        vectors = -np.outer(coords @ self.normal[1:], self.normal)
+        vectors[:, 1:] += coords
+        return vectors
+
+    def to_coords(self, vectors: Array) -> Array:
+        return vectors[:, 1:] - np.outer(vectors @ self.normal, self.normal[1:])
+
+    def transport(self, coords: Array, end: Frame) -> Array:
+        towards = self.logs(end.point[None], np.empty((coords.shape[1], 1))).coords
+        moved = call(
+            self.metric.parallel_transport,
+            self.to_tangent(coords),
+            self.point,
+            direction=self.to_tangent(towards.T)[0],
+        )
+        return end.to_coords(moved)
+
+    def tangent_adjoint(self, gradient: Array) -> Array:
+        return self.to_coords(gradient[None])[0]
+
+    def log_adjoint(self, rows: Array, gradients: Array) -> Array:
+        units = np.empty_like(gradients)
+        sines, cosines, angles = self._polar(rows, units)
+        off_pole = sines > 4 * EPS
+        inverse = np.divide(1, sines, out=np.zeros_like(sines), where=off_pole)
+        units *= inverse
+        along = np.einsum("in,in->n", units, gradients)
+        stretch = np.where(off_pole, angles * inverse, 1)
+        planar = stretch * (gradients - units * along) + units * (along * cosines)
+        return self.to_tangent(planar.T) - np.outer(along * sines, self.point)
+
+
+class SphereAdapter(Adapter):
+    """The unit sphere in extrinsic coordinates."""
+
+    convex_radius = math.pi / 4
+    n_candidates = 512
+
+    def __init__(self, metric: Any) -> None:
+        self.metric = metric
+        self.dim, self.shape = metric._space.dim, metric._space.shape
+
+    def prepare(self, rows: Array) -> Array:
+        rows = np.asfortranarray(rows)
+        check_finite(rows)
+        squares = np.einsum("ni,ni->n", rows, rows)
+        errors = np.abs(squares - 1)
+        if errors.max() <= 4 * EPS:
+            return rows
+        reject(
+            errors > 2 * ROUNDING,
+            "is not a unit vector. Divide it by its norm, or convert angles with "
+            "from_latlon or from_angles",
+        )
+        return rows / np.where(errors > 4 * EPS, np.sqrt(squares), 1)[:, None]
+
+    def frame(self, point: Array) -> Frame:
+        return SphereFrame(self.metric, point)
+
+    def start(self, rows: Array, weights: Array) -> Array:
+        centre = midpoint_median(rows.T, weights)
+        norm = math.sqrt(centre @ centre)
+        if norm < ROUNDING:
+            return rows[np.lexsort((*rows.T, weights))[-1]]
+        return centre if abs(norm - 1) <= 2 * EPS else centre / norm
+
+    def distances(self, points: Array, rows: Array) -> Array:
+        return np.arccos(np.clip(points @ rows.T, -1, 1))
+
+    def lattice(self, size: int) -> Array:
+        return _lattice(self.dim, size)
+
+
+@functools.lru_cache(maxsize=16)
+def _lattice(dim: int, size: int) -> Array:
+    """Spread points evenly on the circle or the 2-sphere, at random above."""
+    fractions = (np.arange(size) + 0.5) / size
+    if dim == 1:
+        turns = 2 * np.pi * fractions
+        return np.stack([np.cos(turns), np.sin(turns)], axis=1)
+    if dim == 2:
+        heights, turns = 1 - 2 * fractions, np.pi * (3 - 5**0.5) * np.arange(size)
+        radii = np.sqrt(1 - heights**2)
+        return np.stack([radii * np.cos(turns), radii * np.sin(turns), heights], axis=1)
+    points = np.random.default_rng(0).normal(size=(size, dim + 1))
+    return points / np.linalg.norm(points, axis=1, keepdims=True)

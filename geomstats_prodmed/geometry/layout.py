@@ -1,0 +1,113 @@
+"""How a point of a product is stored, and how it is weighted.
+
+geomstats 2.8.0 splits flat points by the factors' dimensions rather than their
+storage sizes, so all splitting and joining goes through here.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from geomstats.geometry.scalar_product_metric import ScalarProductMetric
+
+from geomstats_prodmed._arrays import Array, to_numpy
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Shapes of a product's points and of its factors' points.
+
+    Its methods take NumPy, Dask and backend arrays alike.
+    """
+
+    shape: Shape
+    factor_shapes: tuple[Shape, ...]
+
+    @classmethod
+    def of(cls, space: Any) -> "Layout":
+        """Read the layout of a geomstats product manifold."""
+        return cls(space.shape, tuple(factor.shape for factor in space.factors))
+
+    def split(self, point: Any) -> list[Any]:
+        """Split points, shape=[..., *shape], into one array per factor."""
+        batch = tuple(point.shape[: point.ndim - len(self.shape)])
+        if tuple(point.shape[len(batch) :]) != self.shape:
+            raise ValueError(
+                f"Points of this space have shape {self.shape}, but the array has "
+                f"shape {tuple(point.shape)}."
+            )
+        if self.factor_shapes == (self.shape,):
+            return [point]
+        if len(self.shape) > 1:
+            rest = (slice(None),) * (len(self.shape) - 1)
+            return [point[(..., j, *rest)] for j in range(self.shape[0])]
+        parts, stop = [], 0
+        for shape in self.factor_shapes:
+            start, stop = stop, stop + math.prod(shape)
+            parts.append(point[..., start:stop].reshape(batch + shape))
+        return parts
+
+    def join(self, parts: Sequence[Any], xp: Any = np) -> Any:
+        """Undo `split`, with the array namespace `xp`."""
+        batch = tuple(parts[0].shape[: parts[0].ndim - len(self.factor_shapes[0])])
+        flat = [
+            xp.reshape(part, (*batch, math.prod(shape)))
+            for part, shape in zip(parts, self.factor_shapes, strict=True)
+        ]
+        return xp.reshape(xp.concatenate(flat, axis=-1), batch + self.shape)
+
+
+def unwrap(metric: Any) -> tuple[Any, float]:
+    """Return the metric inside a `ScalarProductMetric`, and its scale."""
+    if isinstance(metric, ScalarProductMetric):
+        return metric.underlying_metric, float(metric.scale)
+    return metric, 1.0
+
+
+def weights_from_alpha(alpha: Any, n_factors: int) -> Array:
+    """Turn the public `alpha` into one positive weight per factor, not normalised."""
+    if alpha is None:
+        return np.ones(n_factors)
+    if isinstance(alpha, str | bool):
+        raise TypeError(
+            f"alpha must be a number or {n_factors} positive weights, not {alpha!r}."
+        )
+    weights = np.array(to_numpy(alpha, "alpha"))
+    if weights.ndim == 0:
+        if n_factors != 2:
+            raise ValueError(
+                f"A single alpha weights two factors, but the space has {n_factors}. "
+                "Pass one positive weight per factor."
+            )
+        if not 0 < weights < 2:
+            raise ValueError(
+                f"alpha must lie strictly between 0 and 2, not {weights}. For an "
+                "extreme ratio pass both weights, such as alpha=(1, 1e-20)."
+            )
+        return np.array([weights, 2 - weights])
+    if weights.shape != (n_factors,):
+        raise ValueError(
+            f"alpha has shape {weights.shape}. Pass {n_factors} weights, one per factor."
+        )
+    for j, weight in enumerate(weights):
+        if not 0 < weight < math.inf:
+            raise ValueError(
+                f"alpha gives factor {j} the weight {weight}. Use a positive, finite "
+                "weight, or drop the factor from the space."
+            )
+    return weights
+
+
+def normalize_weights(weights: Array) -> Array:
+    """Scale factor weights so that they sum to their number."""
+    weights = weights / weights.max()
+    if not weights.min() > 1e-290:
+        raise ValueError(
+            f"The weight of factor {weights.argmin()} is below 1e-290 of the largest, "
+            "which floating point cannot carry. Bring the factors' units closer."
+        )
+    return weights * (len(weights) / weights.sum())

@@ -1,0 +1,191 @@
+"""A geomstats space as the solver sees it: a list of adapters."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from geomstats.geometry.complex_manifold import ComplexManifold
+from geomstats.geometry.euclidean import CanonicalEuclideanMetric
+from geomstats.geometry.hypersphere import HypersphereMetric
+from geomstats.geometry.manifold import Manifold
+from geomstats.geometry.product_manifold import ProductManifold, ProductRiemannianMetric
+from geomstats.geometry.spd_matrices import SPDBuresWassersteinMetric
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed.geometry.adapters.base import Adapter, Frame, Logs
+from geomstats_prodmed.geometry.adapters.bures import BuresAdapter
+from geomstats_prodmed.geometry.adapters.composite import (
+    CompositeAdapter,
+    coordinate_blocks,
+)
+from geomstats_prodmed.geometry.adapters.euclidean import EuclideanAdapter
+from geomstats_prodmed.geometry.adapters.generic import GenericAdapter
+from geomstats_prodmed.geometry.adapters.sphere import SphereAdapter
+from geomstats_prodmed.geometry.layout import Layout, unwrap
+from geomstats_prodmed.geometry.manifold import describe
+from geomstats_prodmed.geometry.metric import ScaledProductMetric
+
+#: A point of a product: one array per factor.
+Point = Sequence[Array]
+
+
+def _is_product(space: Any) -> bool:
+    """Tell whether the space has factors and a metric that respects them."""
+    metric = unwrap(getattr(space, "metric", None))[0]
+    return isinstance(space, ProductManifold) and (
+        metric is None or type(metric) in (ProductRiemannianMetric, ScaledProductMetric)
+    )
+
+
+def adapt(space: Any, scale: float = 1.0) -> Adapter:
+    """Choose the adapter by the exact type of the metric: a subclass may differ."""
+    if not isinstance(space, Manifold) or isinstance(space, ComplexManifold):
+        raise TypeError(
+            "space must be a real geomstats manifold, such as Euclidean(2) or "
+            f"gaussian_space(3), not {space!r}."
+        )
+    if _is_product(space):
+        product = Product.of(space)
+        return CompositeAdapter(
+            product.adapters, scale * product.weights, product.layout
+        )
+    if not hasattr(space, "metric"):
+        raise TypeError(
+            f"{describe(space)} has no metric. Call equip_with_metric first."
+        )
+    metric, own_scale = unwrap(space.metric)
+    adapter: Adapter
+    if type(metric) is CanonicalEuclideanMetric:
+        adapter = EuclideanAdapter(space.dim)
+    elif type(metric) is HypersphereMetric:
+        if space.intrinsic:
+            raise ValueError(
+                "geomstats has no log on a Hypersphere with intrinsic=True. Use "
+                "extrinsic coordinates: see from_latlon and from_angles."
+            )
+        adapter = SphereAdapter(metric)
+    elif type(metric) is SPDBuresWassersteinMetric:
+        adapter = BuresAdapter(metric)
+    else:
+        adapter = GenericAdapter(metric)
+    if scale * own_scale == 1:
+        return adapter
+    layout = Layout(space.shape, (space.shape,))
+    return CompositeAdapter([adapter], np.array([scale * own_scale]), layout)
+
+
+class Product:
+    """The factors of a space.
+
+    Attributes
+    ----------
+    adapters : list of Adapter
+    names : list of str
+        How messages refer to each factor.
+    layout : Layout
+    weights : array, shape=[K]
+        The space's own factor weights.
+    blocks : list of slice
+        Each factor's place among the `dim` coordinates.
+    owners : array of int, shape=[dim]
+        The factor of each coordinate.
+    selector : array, shape=[K, dim]
+        Sums coordinates by factor.
+    """
+
+    def __init__(
+        self, adapters: list[Adapter], names: list[str], layout: Layout, weights: Array
+    ) -> None:
+        self.adapters, self.names = adapters, names
+        self.layout, self.weights = layout, weights
+        self.blocks = coordinate_blocks(adapters)
+        self.n_factors, self.dim = len(adapters), self.blocks[-1].stop
+        self.dims = np.array([adapter.dim for adapter in adapters])
+        self.owners = np.arange(self.n_factors).repeat(self.dims)
+        self.selector = np.eye(self.n_factors).repeat(self.dims, axis=1)
+
+    @classmethod
+    def of(cls, space: Any) -> "Product":
+        """Read a product manifold, or any other manifold as a single factor."""
+        if _is_product(space):
+            metric, scale = unwrap(getattr(space, "metric", None))
+            factors, layout = space.factors, Layout.of(space)
+            adapters = [adapt(factor, scale) for factor in factors]
+            weights = getattr(metric, "factor_weights", np.ones(len(factors)))
+        else:
+            adapters = [adapt(space)]
+            factors, layout = [space], Layout(space.shape, (space.shape,))
+            weights = np.ones(1)
+        names = [f"factor {j} ({describe(factor)})" for j, factor in enumerate(factors)]
+        return cls(adapters, names, layout, weights)
+
+    def factor(self, j: int) -> "Product":
+        """Return factor `j` alone, under its name in the whole product."""
+        shape = self.adapters[j].shape
+        return Product(
+            [self.adapters[j]], [self.names[j]], Layout(shape, (shape,)), np.ones(1)
+        )
+
+    def chart(self, point: Point) -> "Chart":
+        """Return the coordinates at a point. May raise `OutsideError`."""
+        pairs = zip(self.adapters, point, strict=True)
+        return Chart(self, [adapter.frame(part) for adapter, part in pairs])
+
+    def norms(self, coords: Array) -> Array:
+        """Return each factor's norm of coordinates, shape=[dim, ...] to [K, ...]."""
+        return np.sqrt(self.selector @ (coords * coords))
+
+
+class Chart:
+    """Coordinates at a point, orthonormal for the unweighted product metric."""
+
+    def __init__(self, product: Product, frames: list[Frame]) -> None:
+        self.product, self.frames = product, frames
+        self.point = [frame.point for frame in frames]
+        self.resolution = np.array([frame.resolution for frame in frames])
+
+    def _each(self, *more: Sequence[Any]) -> Iterator[Any]:
+        return zip(self.frames, self.product.blocks, *more, strict=True)
+
+    def logs(self, parts: Point) -> tuple[Array, list[Logs]]:
+        """Return the rows' coordinates, shape=[dim, n], and each factor's logs."""
+        coords = np.empty((self.product.dim, len(parts[0])))
+        return coords, [
+            f.logs(rows, coords[block]) for f, block, rows in self._each(parts)
+        ]
+
+    def log(self, point: Point) -> Array:
+        """Return the coordinates of one point, shape=[dim]."""
+        return self.logs([part[None] for part in point])[0][:, 0]
+
+    def exp(self, coords: Array) -> list[Array]:
+        """Map coordinates, shape=[m, dim], to one array of points per factor."""
+        return [frame.exp(coords[:, block]) for frame, block in self._each()]
+
+    def step(self, coords: Array) -> list[Array]:
+        """Map coordinates, shape=[dim], to a point. A factor at rest stays exact."""
+        return [
+            frame.exp(coords[None, block])[0] if coords[block].any() else frame.point
+            for frame, block in self._each()
+        ]
+
+    def to_tangent(self, coords: Array) -> Array:
+        """Map coordinates, shape=[m, dim], to tangent vectors of the product."""
+        parts = [frame.to_tangent(coords[:, block]) for frame, block in self._each()]
+        return self.product.layout.join(parts)
+
+    def to_coords(self, vectors: Array) -> Array:
+        """Undo `to_tangent`."""
+        parts = self.product.layout.split(vectors)
+        return np.hstack(
+            [frame.to_coords(part) for frame, _, part in self._each(parts)]
+        )
+
+    def transport(self, coords: Array, end: "Chart") -> Array:
+        """Carry coordinates, shape=[m, dim], to another chart."""
+        moved = np.zeros_like(coords)
+        for frame, block, target in self._each(end.frames):
+            rows = coords[:, block].any(axis=1)
+            if rows.any():
+                moved[rows, block] = frame.transport(coords[rows, block], target)
+        return moved

@@ -1,0 +1,186 @@
+"""The fixed-weight median: a robust start, descents, and the best of their ends."""
+
+import contextlib
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed.data.chunk import Chunk
+from geomstats_prodmed.data.sample import MemorySample, Sample
+from geomstats_prodmed.geometry.adapters.base import OutsideError
+from geomstats_prodmed.geometry.product import Chart, Point, Product
+from geomstats_prodmed.solver.descent import Limits, Solution, descend
+from geomstats_prodmed.solver.model import prefers_dense
+from geomstats_prodmed.solver.search import rival_starts
+from geomstats_prodmed.solver.sums import Request, factor_distances
+
+_START_ROWS = 1024
+
+
+def median(
+    sample: Sample,
+    factor_weights: Array,
+    limits: Limits,
+    start: Point | None = None,
+    *,
+    divisors: Array | None = None,
+    squared: bool = False,
+    search: bool = True,
+) -> Solution:
+    """Minimise the weighted mean distance.
+
+    Parameters
+    ----------
+    sample : Sample
+    factor_weights : array, shape=[K]
+    limits : Limits
+    start : list of arrays, optional
+        Default: a robust point.
+    divisors, squared
+        See `Request`.
+    search : bool
+        Whether to look for lower minima than the one below the start.
+    """
+    request = Request(factor_weights, prefers_dense(sample), divisors, squared)
+    search = search and has_local_minima(sample.product)
+    try:
+        best, *rivals = _minima(sample, request, limits, start, search)
+    except OutsideError:
+        _refuse_edge(sample, range(sample.product.n_factors))
+        raise ValueError(
+            "The solver's start is not inside the manifold, or is too small to work "
+            "with. Pass a positive definite init_point, or use smaller units."
+        ) from None
+    _check_resolved(sample, best)
+    for rival in rivals:
+        rise, margin = _rise(sample, best, rival, limits.tol)
+        if rise < -margin:
+            best = rival
+        elif rise <= margin < math.inf:
+            best.tied = True
+    return best
+
+
+def has_local_minima(product: Product) -> bool:
+    """Tell whether some factor can give the objective several local minima."""
+    return any(adapter.convex_radius < math.inf for adapter in product.adapters)
+
+
+def _minima(
+    sample: Sample, request: Request, limits: Limits, start: Point | None, search: bool
+) -> list[Solution]:
+    """Return distinct local minima, the one below the start first."""
+    starts = [] if start is None else [start]
+    pilot = sample.pilot if search or start is None else None
+    if pilot is not None:
+        rough = replace(limits, tol=1e-3, last_step=0.1)
+        plain = replace(request, dense=prefers_dense(pilot), divisors=None)
+        found = _minima(pilot, plain, rough, start, search)
+        # Keep the minima that the pilot's sampling error cannot tell from the best.
+        reach = min(one.objective for one in found) * (1 + 3 / math.sqrt(pilot.n))
+        starts += [one.point for one in found[len(starts) :] if one.objective <= reach]
+    elif start is None:
+        assert isinstance(sample, MemorySample)
+        parts, weights = sample.thinned(_START_ROWS)
+        pairs = zip(sample.product.adapters, parts, strict=True)
+        starts = [[adapter.start(rows, weights) for adapter, rows in pairs]]
+    minima = [descend(sample, request, starts[0], limits)]
+    if search and pilot is None:
+        assert isinstance(sample, MemorySample)
+        starts += rival_starts(sample, request, minima[0].model.chart)
+    for other in starts[1:]:
+        with contextlib.suppress(OutsideError):
+            found_one = descend(sample, request, other, limits)
+            if all(_differing(one, found_one, limits.tol).any() for one in minima):
+                minima.append(found_one)
+    return minima
+
+
+def _differing(one: Solution, other: Solution, tol: float) -> Array:
+    """Flag the factors in which two solutions are different points."""
+    model = one.model
+    gaps = model.product.norms(model.chart.log(other.point) - one.last_step)
+    blur = max(30 * tol, 1e-5, 10 * one.residual, 10 * other.residual)
+    return gaps > min(blur, 0.05) * model.scales + 100 * model.chart.resolution
+
+
+def _rise(
+    sample: Sample, one: Solution, other: Solution, tol: float
+) -> tuple[float, float]:
+    """Return how much higher `other` is, and the margin within which that is a tie."""
+    rise = other.objective - one.objective
+    if abs(rise) > 1e-9 * one.objective:
+        return rise, 0.0
+    # Taken row by row over the factors that differ, so that light ones count.
+    differing = _differing(one, other, tol)
+    charts = sample.product.chart(one.point), sample.product.chart(other.point)
+    rise, size = sample.reduce(
+        functools.partial(_row_rises, one.model.request, differing, charts)
+    )
+    return rise, 1e-11 * size if one.converged and other.converged else math.inf
+
+
+def _row_rises(
+    request: Request, differing: Array, charts: tuple[Chart, Chart], chunk: Chunk
+) -> tuple[float, float]:
+    here, there = (factor_distances(chart, chunk) ** 2 for chart in charts)
+    weights = request.factor_weights
+    radii = np.sqrt(weights @ here) + np.sqrt(weights @ there)
+    pulls = (
+        chunk.weights if request.squared else chunk.weights / np.maximum(radii, 1e-300)
+    )
+    return (weights * differing) @ (there - here) @ pulls, (weights * differing) @ (
+        there + here
+    ) @ pulls
+
+
+def _check_resolved(sample: Sample, solution: Solution) -> None:
+    """Refuse a result that floating point, or the edge of the manifold, has decided."""
+    model = solution.model
+    spreads = np.sqrt(model.sums.spreads) / model.pull
+    if (spreads < 1e-140).any():
+        _refuse_underflow(sample, model.chart, np.flatnonzero(spreads < 1e-140))
+    near_edge = [
+        j
+        for j, frame in enumerate(model.chart.frames)
+        if frame.clearance < max(1e-6 * spreads[j], 1e4 * frame.resolution)
+    ]
+    if near_edge:
+        _refuse_edge(sample, near_edge)
+
+
+def _largest_coordinates(chart: Chart, chunk: Chunk) -> list[Array]:
+    return [np.abs(chart.logs(chunk.parts)[0]).max(axis=1)]
+
+
+def _refuse_underflow(sample: Sample, chart: Chart, factors: Array) -> None:
+    largest = np.max(
+        sample.reduce(functools.partial(_largest_coordinates, chart)), axis=0
+    )
+    for j in factors:
+        if 0 < largest[sample.product.blocks[j]].max() < 1e-140:
+            raise ValueError(
+                f"The rows of {sample.product.names[j]} differ by less than 1e-140, so "
+                "their squares underflow. Use smaller units."
+            )
+
+
+def _edge_rows(product: Product, j: int, chunk: Chunk) -> tuple[int, list[int]]:
+    rows = chunk.index[product.adapters[j].on_edge(chunk.parts[j])]
+    return len(rows), rows[:5].tolist()
+
+
+def _refuse_edge(sample: Sample, factors: "range | list[int]") -> None:
+    for j in factors:
+        count, rows = sample.reduce(functools.partial(_edge_rows, sample.product, j))
+        if count:
+            listed = ", ".join(map(str, rows[:5])) + (", ..." if count > 5 else "")
+            raise ValueError(
+                f"The median of {sample.product.names[j]} is a singular matrix, because "
+                f"{count} rows are singular (rows {listed}). Add shrinkage, as in "
+                "gaussians_from_groups(..., shrinkage=0.01), or drop the variables "
+                "that are constant or collinear."
+            )
