@@ -12,17 +12,22 @@ from geomstats_prodmed.estimators.balanced import BalancedMedian
 from geomstats_prodmed.estimators.calibrated import CalibratedMedian
 from geomstats_prodmed.estimators.fixed import ProductMedian
 from geomstats_prodmed.estimators.path import MedianPath
+from geomstats_prodmed.estimators.streaming import StreamingMedian
 from geomstats_prodmed.exceptions import (
     DegenerateDataWarning,
     InferenceError,
     InferenceWarning,
 )
+from geomstats_prodmed.functional import product_median
 from geomstats_prodmed.geometry.manifold import (
     ScaledProductManifold,
     bures_wasserstein_space,
     gaussian_space,
 )
 from geomstats_prodmed.geometry.metric import ScaledProductMetric
+from geomstats_prodmed.inference.bootstrap import bootstrap
+from geomstats_prodmed.inference.infer import infer
+from geomstats_prodmed.inference.report import Interval
 
 __version__ = "0.1.0"
 
@@ -32,16 +37,21 @@ __all__ = [
     "DegenerateDataWarning",
     "InferenceError",
     "InferenceWarning",
+    "Interval",
     "MedianPath",
     "ProductMedian",
     "ScaledProductManifold",
     "ScaledProductMetric",
+    "StreamingMedian",
+    "bootstrap",
     "bures_wasserstein_space",
     "datasets",
     "from_angles",
     "from_latlon",
     "gaussian_space",
     "gaussians_from_groups",
+    "infer",
+    "product_median",
     "to_angles",
     "to_latlon",
 ]

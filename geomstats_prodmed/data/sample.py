@@ -89,7 +89,7 @@ class MemorySample(Sample):
     """A sample whose chunks are at hand."""
 
     def __init__(self, product: Product, chunks: Sequence[Chunk]) -> None:
-        self.product, self._all_chunks = product, chunks
+        self.product, self.all_chunks = product, chunks
         self.chunks = [chunk for chunk in chunks if len(chunk.weights)]
         self.n_rows = sum(chunk.size for chunk in chunks)
         self.n = sum(len(chunk.weights) for chunk in chunks)
@@ -126,19 +126,19 @@ class MemorySample(Sample):
 
     def map(self, function: RowFunction, width: int) -> Array:
         spread = functools.partial(spread_rows, function, width)
-        return np.vstack(list(map_chunks(spread, self._all_chunks, self._threaded)))
+        return np.vstack(list(map_chunks(spread, self.all_chunks, self._threaded)))
 
     def quantiles(self, function: RowFunction, level: float = 0.5) -> Array:
         return quantile_bounds(self.values(function), self.weights, level)
 
     def factor(self, j: int) -> "MemorySample":
-        chunks = [chunk.factor(j) for chunk in self._all_chunks]
+        chunks = [chunk.factor(j) for chunk in self.all_chunks]
         return MemorySample(self.product.factor(j), chunks)
 
     def reweighted(self, weights: Array) -> "MemorySample":
         """Return the rows with other weights, shape=[n], of any sum."""
         weights, chunks, stop = weights / weights.sum(), [], 0
-        for chunk in self._all_chunks:
+        for chunk in self.all_chunks:
             start, stop = stop, stop + len(chunk.weights)
             chunks.append(chunk.reweighted(weights[start:stop]))
         return MemorySample(self.product, chunks)

@@ -67,18 +67,17 @@ def mean_shares(solution: Solution) -> Array:
     return (slopes.shares + slopes.shares_by_point @ solution.last_step) / slopes.mass
 
 
-def predicted(solution: Solution, move: Array) -> Point:
-    """Return a start `move` away from a solution, or the solution if that is too bold."""
-    model = solution.model
+def predicted(model: Model, move: Array, fallback: Point) -> Point:
+    """Return a start `move` away from the model's point, unless that is too bold."""
     if model.relative(move) < 1:
         try:
-            point = model.chart.step(solution.last_step + move)
+            point = model.chart.step(move)
             if all(frame.clearance == np.inf for frame in model.chart.frames):
                 return point
             return model.product.chart(point).point
         except OutsideError:
             pass
-    return solution.point
+    return fallback
 
 
 def balance(
@@ -116,24 +115,19 @@ def balance(
         )
         if not (basis.size and model.slopes.mass):
             return _fit(solution, n_iter, 0.0)
-        partial = basis.T @ model.slopes.shares_by_weights @ steps / model.slopes.mass
-        coupling = (
-            basis.T
-            @ model.slopes.shares_by_point
-            @ response
-            @ steps
-            / model.slopes.mass
-        )
+        slopes = model.slopes
+        profiled = slopes.shares_by_weights + slopes.shares_by_point @ response
+        jacobian = basis.T @ profiled @ steps / slopes.mass
         if gap @ direction > 0:
             radius, streak = min(radius, float(np.abs(direction).max()) / 2), 0
-        elif streak >= 2:
+        elif streak >= 3:
             radius = min(2 * radius, 4.0)
-        direction = _direction(gap, partial, coupling, radius)
+        direction = newton_direction(gap, jacobian, radius)
         length = float(np.abs(direction).max())
         streak = streak + 1 if length >= 0.999 * radius else 0
         error = float(np.abs(gap).max())
         settled = error <= 1e-14 or (error <= limits.tol and length <= limits.tol)
-        if inner is fine and (settled or radius < 1e-3 * limits.tol):
+        if inner is fine and (settled or radius < limits.tol / 4):
             if not search and has_local_minima(sample.product):
                 search, start = True, solution.point
                 direction = np.zeros_like(direction)
@@ -151,7 +145,8 @@ def balance(
             ]
             error = float(np.abs(basis.T @ mean_shares(solution)).max())
             return _fit(solution, n_iter, error, _NO_ROOT.format(name))
-        start = predicted(solution, response @ steps @ direction)
+        move = solution.last_step + response @ steps @ direction
+        start = predicted(model, move, solution.point)
         # Once a search has ended on another branch, every later solve searches.
         search = search and inner is fine
     return _fit(
@@ -159,9 +154,8 @@ def balance(
     )
 
 
-def _direction(gap: Array, partial: Array, coupling: Array, radius: float) -> Array:
+def newton_direction(gap: Array, jacobian: Array, radius: float) -> Array:
     """Return Newton's step, or the longest allowed one where the slope is not positive."""
-    jacobian = partial + coupling
     lowest = jacobian[0, 0] if len(gap) == 1 else np.linalg.eigvals(jacobian).real.min()
     if lowest < 1e-12:
         lift = 1e-12 - lowest + np.abs(gap).max() / (2 * radius)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -70,14 +70,21 @@ def descend(sample: Sample, request: Request, start: Point, limits: Limits) -> S
             damping = max(damping, 1)
         step, damping = _propose(model, damping, rejected or n_iter > 4, limits.tol)
         error = _error_after(model, step, damping, previous, limits)
-        if error <= limits.tol and (model.on_sample or not step.to_sample):
-            return _stop(model, n_iter, error, step.coords)
-        idle += _at_rounding(model, limits.tol)
-        if idle > 3:
+        done = error <= limits.tol and (model.on_sample or not step.to_sample)
+        idle += not done and _at_rounding(model, limits.tol)
+        if done or idle > 3:
+            freed = _out_of_cluster(sample, model)
+            if freed is not None:
+                model, previous, idle = freed, math.nan, 0
+                continue
+            if done:
+                return _stop(model, n_iter, error, step.coords)
             return _stop(model, n_iter, min(model.imbalance, limits.tol))
         if n_iter == limits.max_iter:
             break
         trial = _try(sample, model, step)
+        if n_iter % 4 == 3 and n_iter > 4:
+            trial, step = _or_nearest_sample(sample, model, trial, step)
         if trial is None or not _descends(model, trial, step):
             damping = _stiffen(damping, 2 * model.imbalance / (step.size or 1))
             previous, rejected = math.nan, True
@@ -170,6 +177,36 @@ def _try(sample: Sample, model: Model, step: Step) -> Model | None:
         return None
     with np.errstate(over="ignore", invalid="ignore"):
         return Model(sample, model.request, chart)
+
+
+def _or_nearest_sample(
+    sample: Sample, model: Model, trial: Model | None, step: Step
+) -> tuple[Model | None, Step]:
+    """Prefer the nearest sample if it is lower: Newton only creeps into a tight cluster."""
+    if not (model.on_sample or step.to_sample or model.request.squared):
+        coords = model.sums.nearest.coords
+        jump = Step(coords, math.nan, True, True)
+        there = _try(sample, model, jump)
+        lowest = min(one.sums.objective for one in (model, trial or model))
+        if there is not None and there.sums.objective < lowest - model.noise:
+            return there, jump
+    return trial, step
+
+
+def _out_of_cluster(sample: Sample, model: Model) -> Model | None:
+    """Return a lower point if rows a few roundings apart have stalled the steps."""
+    if model.request.squared or not 1e-6 < model.slope < 64 * model.blur * model.pull:
+        return None
+    coarse = Model(
+        sample, replace(model.request, merged=1024 * model.blur), model.chart
+    )
+    if not coarse.slope:
+        return None
+    trial = _try(sample, model, propose(coarse, 1.0, True, 0.0))
+    lower = (
+        trial is not None and trial.sums.objective < model.sums.objective - model.noise
+    )
+    return trial if lower else None
 
 
 def _descends(model: Model, trial: Model, step: Step) -> bool:

@@ -64,6 +64,18 @@ def median(
     return best
 
 
+def other_minima(sample: Sample, request: Request, point: Point) -> list[Solution]:
+    """Return the local minima, other than the one at `point`, that a search finds."""
+    if not has_local_minima(sample.product):
+        return []
+    plain = Request(request.factor_weights, prefers_dense(sample))
+    return [
+        one
+        for one in _minima(sample, plain, Limits(), point, True)[1:]
+        if one.converged
+    ]
+
+
 def has_local_minima(product: Product) -> bool:
     """Tell whether some factor can give the objective several local minima."""
     return any(adapter.convex_radius < math.inf for adapter in product.adapters)

@@ -101,9 +101,14 @@ class Model:
         return float((self.product.norms(vector) / scales).max())
 
     @property
+    def blur(self) -> float:
+        """The distance, in the weighted metric, that rounding the point amounts to."""
+        return math.sqrt(self.request.factor_weights @ self.chart.resolution**2)
+
+    @property
     def noise(self) -> float:
         """The change in the objective that rounding can cause."""
-        blur = math.sqrt(self.request.factor_weights @ self.chart.resolution**2)
+        blur = self.blur
         if self.request.squared:
             blur *= math.sqrt(2 * self.sums.objective)
         return 8 * EPS * self.sums.objective + blur

@@ -76,9 +76,8 @@ def trace(
             behind = sorted(stations, key=lambda a: abs(a - here))[1 : _MEMORY + 1]  # noqa: B023
             known = [(_logit(a) - _logit(here), stations[a].fit.point) for a in behind]
             move = _extrapolate(solution, velocity, known, _logit(alpha) - _logit(here))
-            solution, velocity, stations[alpha] = solve(
-                alpha, predicted(solution, move)
-            )
+            guess = predicted(solution.model, solution.last_step + move, solution.point)
+            solution, velocity, stations[alpha] = solve(alpha, guess)
             here = alpha
     return [stations[alpha] for alpha in alphas.tolist()], centre[2].fit
 

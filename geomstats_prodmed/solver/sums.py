@@ -58,15 +58,17 @@ class Rows(NamedTuple):
     inverses: Array
 
 
-def look(chart: Chart, factor_weights: Array, chunk: Chunk) -> Rows:
+def look(
+    chart: Chart, factor_weights: Array, chunk: Chunk, merged: float = 0.0
+) -> Rows:
     """Take the logs of a chunk: the only decomposition of each row in a pass."""
     coords, logs = chart.logs(chunk.parts)
     squares = chart.product.selector @ (coords * coords)
     radii = np.sqrt(factor_weights @ squares)
     blur = (COINCIDENT * chart.resolution) ** 2
-    if radii.min() ** 2 > factor_weights @ blur:
+    if radii.min() ** 2 > max(factor_weights @ blur, merged**2):
         return Rows(coords, logs, squares, radii, 1 / radii)
-    coincident = (squares <= blur[:, None]).all(axis=0) | (radii == 0)
+    coincident = (squares <= blur[:, None]).all(axis=0) | (radii <= merged)
     coords[:, coincident] = squares[:, coincident] = radii[coincident] = 0
     inverses = np.divide(1, radii, out=np.zeros_like(radii), where=~coincident)
     return Rows(coords, logs, squares, radii, inverses)
@@ -74,9 +76,23 @@ def look(chart: Chart, factor_weights: Array, chunk: Chunk) -> Rows:
 
 def factor_distances(chart: Chart, chunk: Chunk) -> Array:
     """Return each factor's distances, shape=[K, n], 0 where they are only rounding."""
-    distances = chart.product.norms(chart.logs(chunk.parts)[0])
+    return _distances(chart, chart.logs(chunk.parts)[0])
+
+
+def _distances(chart: Chart, coords: Array) -> Array:
+    distances = chart.product.norms(coords)
     distances[distances <= COINCIDENT * chart.resolution[:, None]] = 0
     return distances
+
+
+def factor_directions(chart: Chart, chunk: Chunk) -> tuple[Array, Array]:
+    """Return `factor_distances`, and each factor's unit logs, shape=[dim, n]."""
+    coords = chart.logs(chunk.parts)[0]
+    distances = _distances(chart, coords)
+    inverses = np.divide(
+        1, distances, out=np.zeros_like(distances), where=distances > 0
+    )
+    return distances, coords * inverses[chart.product.owners]
 
 
 def _nearest(chart: Chart, rows: Rows, chunk: Chunk) -> Nearest:
@@ -201,17 +217,23 @@ class Request:
         If given, sum the `Slopes` too.
     squared : bool
         Sum for the Fréchet mean instead: the objective is Σ w r² / 2 and c = w.
+    merged : float
+        Rows within this distance count as coincident with the point.
     """
 
     factor_weights: Array
     dense: bool
     divisors: Array | None = None
     squared: bool = False
+    merged: float = 0.0
 
 
 def chunk_sums(request: Request, chart: Chart, chunk: Chunk) -> Sums:
     """Return the sums over one chunk."""
-    rows, weights = look(chart, request.factor_weights, chunk), chunk.weights
+    rows, weights = (
+        look(chart, request.factor_weights, chunk, request.merged),
+        chunk.weights,
+    )
     if request.squared:
         pulls = crowding = weights
         objective, directed = weights @ rows.radii**2 / 2, rows.coords[:, :0]

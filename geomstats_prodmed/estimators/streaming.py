@@ -1,0 +1,215 @@
+"""The median of a stream, in bounded memory."""
+
+from typing import Any
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed.data import door
+from geomstats_prodmed.data.chunk import stack_rows
+from geomstats_prodmed.data.sample import MemorySample
+from geomstats_prodmed.estimators.balanced import BalancedMedian
+from geomstats_prodmed.estimators.base import (
+    IterativeMedian,
+    Median,
+    check_number,
+    warn_about,
+)
+from geomstats_prodmed.estimators.calibrated import CalibratedMedian
+from geomstats_prodmed.estimators.fixed import ProductMedian, given_weights
+from geomstats_prodmed.geometry.product import Product
+from geomstats_prodmed.solver.thinning import thin
+
+Piece = tuple[list[Array], Array]
+
+_ESTIMATES = (
+    "estimate_",
+    "factor_estimates_",
+    "factor_weights_",
+    "alpha_",
+    "objective_",
+    "converged_",
+    "n_iter_",
+    "residual_",
+    "scales_",
+    "marginal_estimates_",
+    "shares_",
+)
+_MOST_DIM = 1024
+_MOST_PIECES = 32
+
+
+class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+    """The median of rows that arrive in batches, in memory that does not grow.
+
+    It holds a weighted summary of at most 2 · `summary_size` rows. A full summary
+    is thinned to half, with weights that keep the estimating equations exact. The
+    fitted attributes are the batch estimator's on the summary, computed when first
+    read. How the stream is cut into batches does not matter.
+
+    Parameters
+    ----------
+    space : Manifold
+        Of at most 1024 dimensions.
+    alpha : {"calibrated", "balanced"}, float or array-like, default="calibrated"
+        A rule for the factor weights, or fixed ones as in `ProductMedian`.
+    summary_size : int, optional
+        Default: max(4096, 16 · space.dim).
+    random_state : int, default=0
+        Seeds the thinning.
+
+    Attributes
+    ----------
+    n_samples_ : int
+        The rows of positive weight seen so far.
+    estimate_, factor_estimates_, factor_weights_, alpha_, converged_, ...
+        Those of `CalibratedMedian`, `BalancedMedian` or `ProductMedian`.
+        `objective_` is the summary's, good to about 1 / √summary_size.
+    """
+
+    def __init__(
+        self,
+        space: Any,
+        alpha: Any = "calibrated",
+        *,
+        summary_size: int | None = None,
+        random_state: int = 0,
+    ) -> None:
+        self.space = space
+        self.alpha = alpha
+        self.summary_size = summary_size
+        self.random_state = random_state
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_pieces" in self.__dict__
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _ESTIMATES and "_pieces" in self.__dict__:
+            if not self._estimates:
+                product = Product.of(self.space)
+                fit = self._batch(product)._solve(
+                    MemorySample.of(product, *stack_rows(self._pieces)), None
+                )
+                self._estimates = self._attributes(product, fit)
+                warn_about(fit)
+            if name in self._estimates:
+                return self._estimates[name]
+        raise AttributeError(
+            f"{type(self).__name__!r} object has no attribute {name!r}"
+        )
+
+    def _batch(self, product: Product) -> IterativeMedian:
+        """Return the batch estimator that `alpha` stands for."""
+        if not isinstance(self.alpha, str):
+            return ProductMedian(self.space, given_weights(product, self.alpha))
+        if self.alpha not in ("calibrated", "balanced"):
+            raise ValueError(
+                f"alpha must be 'calibrated', 'balanced', a number or weights, not {self.alpha!r}."
+            )
+        return (CalibratedMedian if self.alpha == "calibrated" else BalancedMedian)(
+            self.space
+        )
+
+    def _size(self, product: Product) -> int:
+        if product.dim > _MOST_DIM:
+            raise ValueError(
+                f"StreamingMedian's limit is {_MOST_DIM} dimensions, and this space has "
+                f"{product.dim}: its summary would take too much memory. Reduce the dimension."
+            )
+        check_number(self.random_state, "random_state", -1, np.inf, integer=True)
+        if self.summary_size is None:
+            return max(4096, 16 * product.dim)
+        check_number(
+            self.summary_size,
+            "summary_size",
+            8 * product.dim + 31,
+            np.inf,
+            integer=True,
+        )
+        return self.summary_size
+
+    def partial_fit(
+        self, X: Any, y: Any = None, weights: Any = None
+    ) -> "StreamingMedian":
+        """Take in a batch. If it is rejected, nothing has changed.
+
+        Parameters
+        ----------
+        X : array-like, shape=[n, *space.shape], or one array per factor
+            Any number of rows, or a single point.
+        y : None
+            Ignored.
+        weights : array-like, shape=[n], optional
+            On one scale for the whole stream. Default: 1 for each row.
+
+        Returns
+        -------
+        self
+        """
+        return self._take(X, weights, self.__dict__)
+
+    def fit(self, X: Any, y: Any = None, weights: Any = None) -> "StreamingMedian":
+        """Forget the stream so far, and take in a batch as `partial_fit` does."""
+        return self._take(X, weights, {})
+
+    def _take(self, X: Any, weights: Any, state: dict[str, Any]) -> "StreamingMedian":
+        product = Product.of(self.space)
+        batch, size = self._batch(product), self._size(product)
+        pieces: list[Piece] = list(state.get("_pieces", ()))
+        n_thinnings, n_samples = (
+            state.get("_n_thinnings", 0),
+            state.get("n_samples_", 0),
+        )
+        if pieces and [p.shape[1:] for p in pieces[0][0]] != [
+            a.shape for a in product.adapters
+        ]:
+            raise ValueError(
+                "The space has changed in mid-stream. Call fit to start again."
+            )
+        for chunk in door.read_batch(product, X, weights):
+            start = 0
+            while start < len(chunk.weights):
+                room = 2 * size - sum(len(piece[1]) for piece in pieces)
+                rows = slice(start, start + max(room, 1))
+                pieces.append(
+                    (
+                        [part[rows].copy() for part in chunk.parts],
+                        chunk.weights[rows].copy(),
+                    )
+                )
+                start += len(pieces[-1][1])
+                if len(pieces[-1][1]) >= room:
+                    pieces = [
+                        self._thinned(
+                            product, batch, stack_rows(pieces), size, n_thinnings
+                        )
+                    ]
+                    n_thinnings += 1
+            n_samples += len(chunk.weights)
+        if not pieces:
+            raise ValueError(
+                "All weights so far are 0. Give at least one row a positive weight."
+            )
+        if len(pieces) > _MOST_PIECES:
+            pieces = [stack_rows(pieces)]
+        self._pieces, self._n_thinnings, self.n_samples_ = (
+            pieces,
+            n_thinnings,
+            n_samples,
+        )
+        self._estimates: dict[str, Any] = {}
+        return self
+
+    def _thinned(
+        self,
+        product: Product,
+        batch: IterativeMedian,
+        piece: Piece,
+        size: int,
+        number: int,
+    ) -> Piece:
+        parts, weights = piece
+        sample = MemorySample.of(product, parts, weights)
+        rng = np.random.default_rng([self.random_state, number])
+        shares = thin(sample, batch._solve(sample, None), size, rng)
+        return [part[shares > 0] for part in parts], shares[shares > 0] * weights.sum()

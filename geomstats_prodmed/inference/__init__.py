@@ -1,0 +1,1 @@
+"""Standard errors, intervals, regions and bands for fitted estimators."""

@@ -1,0 +1,314 @@
+"""Large-sample inference for one median."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed.data import door
+from geomstats_prodmed.data.sample import MemorySample
+from geomstats_prodmed.estimators.balanced import BalancedMedian
+from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.geometry.adapters.base import OutsideError
+from geomstats_prodmed.inference import report, score, summaries
+from geomstats_prodmed.inference.fitted import Fitted
+from geomstats_prodmed.inference.linearization import Linearization
+from geomstats_prodmed.inference.report import Interval, Result, Table, frozen
+from geomstats_prodmed.solver.model import Model
+from geomstats_prodmed.solver.sums import Request
+
+_TILTS = 5
+
+
+class MedianInference(Result):
+    """What `infer` returns for a `ProductMedian`, `CalibratedMedian` or `BalancedMedian`.
+
+    Attributes
+    ----------
+    covariance : array, shape=[dim, dim]
+        Of the estimate, in `basis`, with the effect of estimated weights.
+    basis : array, shape=[dim, *space.shape]
+        Tangent vectors, orthonormal for the unweighted product metric.
+    influence : array, shape=[n, dim]
+        With weights w that sum to 1, `covariance` is Σ w_i² influence_i
+        influence_iᵀ. Rows of weight 0 have influence 0. Lazy for Dask input.
+    weight_influence : array, shape=[n, n_factors]
+        The same for `factor_weights_`.
+    factor_standard_errors : array, shape=[n_factors]
+        The root of the trace of each factor's block.
+    weight_standard_errors : array, shape=[n_factors]
+    alpha_standard_error : float
+        The first of them; 0 for fixed weights.
+    notes : tuple of str
+    """
+
+    covariance: Any
+    factor_standard_errors: Any
+    weight_standard_errors: Any
+    alpha_standard_error: float
+    _linear: Linearization
+    _covariance: Array
+    _odds_errors: Array
+    _weight_errors: Array
+    _weight_slopes: Array
+    _inverted: dict[tuple[int, float], tuple[float, float]]
+
+    def __init__(
+        self, fitted: Fitted, linear: Linearization, joint: Array, notes: list[str]
+    ) -> None:
+        product, weights = fitted.sample.product, fitted.factor_weights[0]
+        dim, others = product.dim, 1 - np.eye(product.n_factors)
+        rest = others @ weights
+        # The gradient in θ of each weight's log odds, exact for extreme weights too.
+        slopes = (
+            np.eye(len(weights)) - others * weights / np.where(rest, rest, 1)[:, None]
+        )
+        odds_errors = np.sqrt(np.abs(np.diag(slopes @ joint[dim:, dim:] @ slopes.T)))
+        stretch = weights * rest / len(weights)
+        self._set(
+            _fitted=fitted,
+            _linear=linear,
+            _covariance=joint[:dim, :dim],
+            _odds_errors=odds_errors,
+            _weight_errors=stretch * odds_errors,
+            _weight_slopes=stretch[:, None] * slopes,
+            _inverted={},
+            covariance=frozen(joint[:dim, :dim]),
+            factor_standard_errors=frozen(
+                report.factor_errors(product, np.diag(joint)[:dim])
+            ),
+            weight_standard_errors=frozen(stretch * odds_errors),
+            alpha_standard_error=float(stretch[0] * odds_errors[0]),
+            notes=tuple(notes),
+        )
+
+    @functools.cached_property
+    def basis(self) -> Any:
+        """The tangent basis, shape=[dim, *space.shape]."""
+        return frozen(report.basis_of([self._linear.chart])[0])
+
+    @functools.cached_property
+    def influence(self) -> Any:
+        """Each row's influence on the estimate, shape=[n, dim]."""
+        sample = self._fitted.sample
+        return frozen(sample.map(self._linear.location, sample.product.dim))
+
+    @functools.cached_property
+    def weight_influence(self) -> Any:
+        """Each row's influence on the factor weights, shape=[n, n_factors]."""
+        linear, slopes = self._linear, self._weight_slopes
+        width = len(slopes)
+        return frozen(
+            self._fitted.sample.map(
+                lambda chunk: slopes @ linear(chunk)[-width:], width
+            )
+        )
+
+    def _methods(self) -> list[str]:
+        return (
+            ["score", "log", "wald"]
+            if self._linear.correction is not None
+            else ["log", "wald"]
+        )
+
+    def _weight_interval(
+        self, j: int, confidence_level: float, method: str | None
+    ) -> tuple[float, float]:
+        critical, weights = (
+            report.critical_value(confidence_level),
+            self._fitted.factor_weights[0],
+        )
+        estimated = (
+            self._linear.scales is not None or self._linear.correction is not None
+        )
+        method = report.check_method(
+            method, self._methods() if estimated else ["score", "log", "wald"]
+        )
+        if method == "wald" or not self._weight_errors[j]:
+            half = critical * self._weight_errors[j]
+            return weights[j] - half, weights[j] + half
+        if method == "log":
+            centre, half = score.log_odds(weights, j), critical * self._odds_errors[j]
+            odds = centre - half, centre + half
+        elif len(weights) == 2 and j == 1:
+            self._weight_interval(0, confidence_level, method)
+            odds = -self._inverted[0, critical][1], -self._inverted[0, critical][0]
+        else:
+            if (j, critical) not in self._inverted:
+                test = score.WeightTest(
+                    self._fitted.sample, self._linear.request, self._fitted.points[0], j
+                )
+                self._inverted[j, critical] = test.interval(
+                    critical, self._odds_errors[j]
+                )
+            odds = self._inverted[j, critical]
+        low, high = len(weights) * special.expit(odds)
+        return low, high
+
+    def alpha_interval(
+        self, confidence_level: float = 0.95, method: str | None = None
+    ) -> Interval:
+        """Return an interval for `alpha_`.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+        method : {"score", "log", "wald"}, optional
+            "score", the default for balanced weights, inverts the score test and
+            can reach 0 or n_factors. "log", the default for calibrated weights,
+            is Wald on the log weight ratio. "wald" is the plain one, which covers
+            far too little for balanced weights.
+
+        Returns
+        -------
+        interval : Interval
+            A single value for fixed weights.
+        """
+        return Interval(*map(float, self._weight_interval(0, confidence_level, method)))
+
+    def weight_intervals(
+        self, confidence_level: float = 0.95, method: str | None = None
+    ) -> Interval:
+        """Return `alpha_interval` for each factor's weight, shape=[n_factors] each."""
+        factors = range(self._fitted.sample.product.n_factors)
+        ends = np.array(
+            [self._weight_interval(j, confidence_level, method) for j in factors]
+        )
+        return Interval(frozen(ends[:, 0]), frozen(ends[:, 1]))
+
+    def contains(
+        self, point: Any, confidence_level: float = 0.95, method: str = "score"
+    ) -> bool:
+        """Tell whether a point is in the confidence region of the median.
+
+        Parameters
+        ----------
+        point : array-like, shape=[*space.shape], or one array per factor
+        confidence_level : float, default=0.95
+        method : {"score", "wald"}, default="score"
+            "wald" is the ellipsoid of `covariance`, too small in small samples.
+        """
+        level, sample, own = (
+            report.check_level(confidence_level),
+            self._fitted.sample,
+            self._linear.chart,
+        )
+        parts = door.read_point(sample.product, point, "point")
+        if report.check_method(method, ["score", "wald"]) == "wald":
+            blur = 4 * own.resolution[sample.product.owners]
+            return score.within(own.log(parts), self._covariance, level, blur)
+        try:
+            chart = sample.product.chart(parts)
+        except OutsideError:
+            return False
+        return score.accepts_location(sample, self._linear, chart, level)
+
+    def interval(
+        self, function: Any, confidence_level: float = 0.95, method: str | None = None
+    ) -> Interval:
+        """Return an interval for a smooth scalar function of the median.
+
+        Parameters
+        ----------
+        function : callable
+            Maps a point, shape=[*space.shape], to a number.
+        confidence_level : float, default=0.95
+        method : {"score", "wald"}, optional
+            "score", the default, is the function's range over the fits to all
+            reweightings of the data that the score test accepts. "wald" is the
+            delta method, and the only one on Dask arrays.
+
+        Returns
+        -------
+        interval : Interval
+        """
+        critical, sample = report.critical_value(confidence_level), self._fitted.sample
+        in_memory = isinstance(sample, MemorySample)
+        method = report.check_method(
+            method, ["score", "wald"] if in_memory else ["wald"]
+        )
+        value = summaries.evaluate(
+            function, sample.product.layout.join(self._fitted.points[0])
+        )
+        if method == "score":
+            return Interval(
+                *[self._extreme(function, value, s * critical) for s in (-1, 1)]
+            )
+        slopes = summaries.gradient(function, self._linear.chart, self._covariance)
+        half = critical * float(np.sqrt(abs(slopes @ self._covariance @ slopes)))
+        return Interval(value - half, value + half)
+
+    def _extreme(self, function: Any, value: float, radius: float) -> float:
+        """Push the function as far as weights w(1 + t), |t| ≤ radius, can take it.
+
+        For an estimating equation, that ball holds exactly the values which the
+        score test accepts.
+        """
+        sample, estimator, linear = (
+            self._fitted.sample,
+            self._fitted.estimator,
+            self._linear,
+        )
+        assert isinstance(sample, MemorySample)
+        base, best = sample.weights, value
+        for _ in range(_TILTS):
+            slopes = summaries.gradient(function, linear.chart, self._covariance)
+            effects = slopes @ sample.values(linear.location)
+            tilt = base * (effects - np.average(effects, weights=base**2))
+            if not tilt.any():
+                break
+            tilt /= np.abs(tilt).max()
+            tilted = sample.reweighted(
+                base * np.maximum(1 + radius * tilt / np.linalg.norm(tilt), 0.01)
+            )
+            fit = estimator._solve(tilted, linear.chart.point, self._fitted.centres)
+            reached = summaries.evaluate(
+                function, sample.product.layout.join(fit.point)
+            )
+            gain = (reached - best) * np.sign(radius)
+            best = reached if gain > 0 else best
+            if gain <= 0.01 * abs(best - value):
+                break
+            request = Request(fit.factor_weights, True, linear.request.divisors)
+            model = Model(tilted, request, sample.product.chart(fit.point))
+            try:
+                linear = Linearization(
+                    tilted, model, linear.scales, isinstance(estimator, BalancedMedian)
+                )
+            except InferenceError:
+                break
+        return best
+
+    def _contents(self, confidence_level: float) -> tuple[str, list[Table]]:
+        product, intervals = self._fitted.sample.product, None
+        line = "Sandwich standard errors; the weights are fixed."
+        if self._weight_errors.any():
+            # Printing should not start dozens of fits on a cluster.
+            method = (
+                self._methods()[0]
+                if isinstance(self._fitted.sample, MemorySample)
+                else "log"
+            )
+            ends = [
+                self._weight_interval(j, confidence_level, method)
+                for j in range(product.n_factors)
+            ]
+            intervals = Interval(*np.transpose(ends))
+            how = "score inversion" if method == "score" else "Wald on the log ratio"
+            line = (
+                f"Sandwich standard errors with estimated weights; intervals by {how}."
+            )
+
+        def entry_errors(j: int) -> Array:
+            block = product.blocks[j]
+            axes = self._linear.chart.frames[j].to_tangent(np.eye(product.dims[j]))
+            return np.sqrt(
+                np.abs(np.diag(axes.T @ self._covariance[block, block] @ axes))
+            )
+
+        errors = report.factor_errors(product, np.diag(self._covariance))
+        return line, report.median_tables(
+            self._fitted, errors, intervals, confidence_level, entry_errors
+        )

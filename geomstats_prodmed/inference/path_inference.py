@@ -1,0 +1,178 @@
+"""Large-sample inference for a whole path."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array, check_memory, to_numpy
+from geomstats_prodmed.data.chunk import Chunk
+from geomstats_prodmed.data.sample import MemorySample
+from geomstats_prodmed.inference import report, summaries
+from geomstats_prodmed.inference.fitted import Fitted
+from geomstats_prodmed.inference.linearization import Linearization
+from geomstats_prodmed.inference.report import Interval, Result, Table, frozen
+
+_MULTIPLIER_DRAWS = 9999
+
+
+def _influences(linears: list[Linearization], maps: list[Array], chunk: Chunk) -> Array:
+    """Stack each grid value's influence, after a linear map of it."""
+    scales = linears[0].scales
+    # The influence on the calibrated weights is the same all along the path.
+    on_weights = None if scales is None else scales(chunk)
+    stacked = []
+    for linear, matrix in zip(linears, maps, strict=True):
+        influence = linear.direct(chunk)[1]
+        if on_weights is not None:
+            influence += linear.response @ on_weights
+        stacked.append(matrix @ influence)
+    return np.vstack(stacked)
+
+
+def _second_moment(
+    linears: list[Linearization], maps: list[Array], chunk: Chunk
+) -> Array:
+    weighted = _influences(linears, maps, chunk) * chunk.weights
+    return weighted @ weighted.T
+
+
+class PathInference(Result):
+    """What `infer` returns for a `MedianPath`.
+
+    Attributes
+    ----------
+    covariance : array, shape=[n_alphas, dim, dim]
+        Of each estimate, in its own `basis`.
+    basis : array, shape=[n_alphas, dim, *space.shape]
+    influence : array, shape=[n_alphas, n, dim]
+    factor_standard_errors : array, shape=[n_alphas, n_factors]
+    kernel : array, shape=[n_alphas, n_alphas, dim, dim]
+        The covariance between the estimates at any two grid values, carried by
+        parallel transport into `basis[reference]`.
+    reference : int
+        The index of the grid value nearest to 1.
+    notes : tuple of str
+    """
+
+    covariance: Any
+    factor_standard_errors: Any
+    reference: int
+    _linears: list[Linearization]
+    _covariances: Array
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        linears: list[Linearization],
+        covariances: Array,
+        notes: list[str],
+    ) -> None:
+        variances = np.einsum("gii->gi", covariances)
+        self._set(
+            _fitted=fitted,
+            _linears=linears,
+            _covariances=covariances,
+            covariance=frozen(covariances),
+            factor_standard_errors=frozen(
+                report.factor_errors(fitted.sample.product, variances)
+            ),
+            reference=fitted.reference,
+            notes=tuple(notes),
+        )
+
+    @functools.cached_property
+    def basis(self) -> Any:
+        """A tangent basis at each estimate, shape=[n_alphas, dim, *space.shape]."""
+        return frozen(report.basis_of([linear.chart for linear in self._linears]))
+
+    @functools.cached_property
+    def influence(self) -> Any:
+        """Each row's influence on each estimate, shape=[n_alphas, n, dim]."""
+        sample, (size, dim, _) = self._fitted.sample, self._covariances.shape
+        if isinstance(sample, MemorySample):
+            check_memory(
+                "The influence values",
+                size * sample.n_rows * dim,
+                "Use a coarser grid.",
+            )
+        rows = functools.partial(_influences, self._linears, [np.eye(dim)] * size)
+        return frozen(
+            sample.map(rows, size * dim).reshape(-1, size, dim).transpose(1, 0, 2)
+        )
+
+    @functools.cached_property
+    def kernel(self) -> Any:
+        """The covariance across the grid, shape=[n_alphas, n_alphas, dim, dim]."""
+        size, dim, _ = self._covariances.shape
+        check_memory(
+            "The covariance kernel",
+            4 * (size * dim) ** 2,
+            "Use a coarser grid, or band.",
+        )
+        home = self._linears[self.reference].chart
+        maps = [linear.chart.transport(np.eye(dim), home).T for linear in self._linears]
+        moment = self._fitted.sample.reduce(
+            functools.partial(_second_moment, self._linears, maps)
+        )
+        return frozen(moment.reshape(size, dim, size, dim).transpose(0, 2, 1, 3))
+
+    def _summarise(self, function: Any) -> tuple[Array, Array]:
+        """Return the function along the path, and its covariance across the grid."""
+        sample = self._fitted.sample
+        values = [
+            summaries.evaluate(function, sample.product.layout.join(p))
+            for p in self._fitted.points
+        ]
+        pairs = zip(self._linears, self._covariances, strict=True)
+        maps = [
+            summaries.gradient(function, linear.chart, own)[None]
+            for linear, own in pairs
+        ]
+        return np.array(values), sample.reduce(
+            functools.partial(_second_moment, self._linears, maps)
+        )
+
+    def interval(self, function: Any, confidence_level: float = 0.95) -> Interval:
+        """Return Wald intervals that hold at each grid value alone, shape=[n_alphas]."""
+        critical = report.critical_value(confidence_level)
+        values, covariance = self._summarise(function)
+        half = critical * np.sqrt(np.diag(covariance))
+        return Interval(frozen(values - half), frozen(values + half))
+
+    def band(
+        self, function: Any, confidence_level: float = 0.95, rng: Any = None
+    ) -> Interval:
+        """Return a band that holds at all grid values at once, by multiplier bootstrap.
+
+        Parameters
+        ----------
+        function : callable
+            Maps a point, shape=[*space.shape], smoothly to a number.
+        confidence_level : float, default=0.95
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        band : Interval of arrays, shape=[n_alphas]
+        """
+        level = report.check_level(confidence_level)
+        values, covariance = self._summarise(function)
+        errors = np.sqrt(np.diag(covariance))
+        units = np.where(errors > 0, errors, 1)
+        # Sums of influence values with normal multipliers have exactly this law,
+        # so they are drawn without another pass over the data.
+        spectrum, axes = np.linalg.eigh(covariance / units / units[:, None])
+        root = (axes * np.sqrt(np.maximum(spectrum, 0))) @ axes.T
+        draws = (
+            np.random.default_rng(rng).normal(size=(_MULTIPLIER_DRAWS, len(values)))
+            @ root
+        )
+        half = np.quantile(np.abs(draws).max(axis=1), level) * errors
+        return Interval(frozen(values - half), frozen(values + half))
+
+    def _contents(self, confidence_level: float) -> tuple[str, list[Table]]:
+        line = "Each factor's distance from the median at alpha = 1, and its sandwich standard error."
+        return line, [
+            report.path_table(self._fitted, to_numpy(self.factor_standard_errors))
+        ]
