@@ -48,11 +48,14 @@ class Sample(ABC):
         Rows of the input, those of weight 0 included.
     n : int
         Rows of positive weight.
+    threaded : bool
+        Whether passes run on a pool of threads in this process.
     """
 
     product: Product
     n_rows: int
     n: int
+    threaded: bool = False
 
     @abstractmethod
     def reduce(self, function: Callable[[Chunk], Any]) -> Any:
@@ -93,7 +96,9 @@ class MemorySample(Sample):
         self.chunks = [chunk for chunk in chunks if len(chunk.weights)]
         self.n_rows = sum(chunk.size for chunk in chunks)
         self.n = sum(len(chunk.weights) for chunk in chunks)
-        self._threaded = any(adapter.threaded for adapter in product.adapters)
+        self.threaded = len(self.chunks) > 1 and any(
+            a.threaded for a in product.adapters
+        )
 
     @classmethod
     def of(
@@ -118,15 +123,15 @@ class MemorySample(Sample):
         return np.concatenate([chunk.weights for chunk in self.chunks])
 
     def reduce(self, function: Callable[[Chunk], Any]) -> Any:
-        return merge(map_chunks(function, self.chunks, self._threaded))
+        return merge(map_chunks(function, self.chunks, self.threaded))
 
     def values(self, function: RowFunction) -> Array:
         """Return `function` on the rows of positive weight, shape=[width, n]."""
-        return np.hstack(list(map_chunks(function, self.chunks, self._threaded)))
+        return np.hstack(list(map_chunks(function, self.chunks, self.threaded)))
 
     def map(self, function: RowFunction, width: int) -> Array:
         spread = functools.partial(spread_rows, function, width)
-        return np.vstack(list(map_chunks(spread, self.all_chunks, self._threaded)))
+        return np.vstack(list(map_chunks(spread, self.all_chunks, self.threaded)))
 
     def quantiles(self, function: RowFunction, level: float = 0.5) -> Array:
         return quantile_bounds(self.values(function), self.weights, level)

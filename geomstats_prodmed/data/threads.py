@@ -1,13 +1,15 @@
 """Run chunks on several cores, unless something else already shares them out."""
 
+import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import joblib
+from threadpoolctl import ThreadpoolController
 
 _MOST_THREADS = 8
 
@@ -21,18 +23,33 @@ def _pool(process: int, limit: str) -> ThreadPoolExecutor | None:
     return ThreadPoolExecutor(size) if size > 1 else None
 
 
-def map_chunks(
-    function: Callable[[Any], Any], items: Sequence[Any], threaded: bool
-) -> Iterable[Any]:
-    """Apply `function` to the items, and yield the results in order."""
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _pool_if(wanted: bool) -> ThreadPoolExecutor | None:
     # joblib and Dask set OMP_NUM_THREADS in worker processes, and run worker
     # threads off the main one.
-    if (
-        threaded
-        and len(items) > 1
-        and threading.current_thread() is threading.main_thread()
-    ):
-        pool = _pool(os.getpid(), os.environ.get("OMP_NUM_THREADS", ""))
-        if pool is not None:
-            return pool.map(function, items)
-    return map(function, items)
+    if wanted and threading.current_thread() is threading.main_thread():
+        return _pool(os.getpid(), os.environ.get("OMP_NUM_THREADS", ""))
+    return None
+
+
+def reserve_cores(threaded: bool) -> contextlib.AbstractContextManager[Any]:
+    """Hold BLAS to one thread: its idle ones spin on the cores that the pool needs."""
+    if _pool_if(threaded) is None:
+        return contextlib.nullcontext()
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+def map_chunks(
+    function: Callable[[Any], Any], items: Sequence[Any], threaded: bool
+) -> Iterator[Any]:
+    """Apply `function` to the items, and yield the results in order."""
+    pool = _pool_if(threaded)
+    if pool is None:
+        yield from map(function, items)
+    else:
+        with reserve_cores(threaded):
+            yield from pool.map(function, items)

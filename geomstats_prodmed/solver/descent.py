@@ -8,10 +8,11 @@ import numpy as np
 
 from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed.data.chunk import Chunk
-from geomstats_prodmed.data.sample import Sample
+from geomstats_prodmed.data.sample import SMALL, MemorySample, Sample
 from geomstats_prodmed.geometry.adapters.base import OutsideError
 from geomstats_prodmed.geometry.product import Chart, Point
 from geomstats_prodmed.solver.model import IndefiniteError, Model
+from geomstats_prodmed.solver.refinement import refine
 from geomstats_prodmed.solver.step import Step, propose
 from geomstats_prodmed.solver.sums import Request
 
@@ -55,6 +56,14 @@ def descend(sample: Sample, request: Request, start: Point, limits: Limits) -> S
     chart = sample.product.chart(start)
     if sample.product.dim == 1 and not request.squared:
         return _along_line(sample, request, chart, limits)
+    slow = any(adapter.threaded for adapter in sample.product.adapters)
+    if (
+        slow
+        and not request.squared
+        and isinstance(sample, MemorySample)
+        and sample.n <= SMALL
+    ):
+        request = replace(request, keep_logs=True)
     model = Model(sample, request, chart)
     damping, previous, rejected, idle = (
         0.1 * min(model.imbalance, 1),
@@ -82,6 +91,7 @@ def descend(sample: Sample, request: Request, start: Point, limits: Limits) -> S
             return _stop(model, n_iter, min(model.imbalance, limits.tol))
         if n_iter == limits.max_iter:
             break
+        step = step if rejected else refine(model, step)
         trial = _try(sample, model, step)
         if n_iter % 4 == 3 and n_iter > 4:
             trial, step = _or_nearest_sample(sample, model, trial, step)
@@ -154,11 +164,13 @@ def _error_after(
     ):
         # The damping set the step's length, so it says little about the distance.
         return max(size, 2 * limits.tol)
-    if step.kinked or not size < previous:
+    if step.kinked or model.request.squared or size >= previous:
         return size * max(damping, 1)
-    # The contraction seen so far, and the most that the Hessian can change.
+    # The contraction seen so far, or a pessimistic one, and the most that the
+    # Hessian of the cones can change over the step.
+    seen = 100 * size if math.isnan(previous) else max(size / previous, size)
     change = model.length(step.coords) * model.sums.crowding / model.pull
-    return size * min(1, 2 * max(size / previous, gain * (damping + change)))
+    return size * min(1, 2 * max(seen, gain * (damping + change)))
 
 
 def _try(sample: Sample, model: Model, step: Step) -> Model | None:

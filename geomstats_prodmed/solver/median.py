@@ -10,6 +10,7 @@ import numpy as np
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.data.chunk import Chunk
 from geomstats_prodmed.data.sample import MemorySample, Sample
+from geomstats_prodmed.data.threads import reserve_cores
 from geomstats_prodmed.geometry.adapters.base import OutsideError
 from geomstats_prodmed.geometry.product import Chart, Point, Product
 from geomstats_prodmed.solver.descent import Limits, Solution, descend
@@ -47,7 +48,8 @@ def median(
     request = Request(factor_weights, prefers_dense(sample), divisors, squared)
     search = search and has_local_minima(sample.product)
     try:
-        best, *rivals = _minima(sample, request, limits, start, search)
+        with reserve_cores(sample.threaded):
+            best, *rivals = _minima(sample, request, limits, start, search)
     except OutsideError:
         _refuse_edge(sample, range(sample.product.n_factors))
         raise ValueError(

@@ -82,7 +82,8 @@ def trace(
     return [stations[alpha] for alpha in alphas.tolist()], centre[2].fit
 
 
-_MEMORY = 3
+#: Points behind the current one that the predictor uses.
+_MEMORY = 5
 
 
 def _logit(alpha: float) -> float:

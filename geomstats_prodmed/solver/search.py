@@ -24,12 +24,12 @@ def rival_starts(
     parts, weights = sample.thinned(_SCREENED_ROWS)
     squares = product.norms(chart.logs(parts)[0]) ** 2
     rows = Chunk(parts, weights, 0, len(weights))
-    ranked = []
+    thorough, ranked = sample.n <= _SCREENED_ROWS, []
     for j, adapter in enumerate(product.adapters):
-        if math.sqrt(squares[j].max()) > adapter.convex_radius:
-            ranked += _in_factor(
-                j, rows, squares, request, chart, sample.n <= _SCREENED_ROWS
-            )
+        # In a large sample a few far rows only ripple the objective.
+        far = weights @ (squares[j] > adapter.convex_radius**2)
+        if far > (0 if thorough else 0.1):
+            ranked += _in_factor(j, rows, squares, request, chart, thorough)
     ranked.sort(key=lambda entry: entry[0])
     return [start for _, start in ranked[: 2 * _MOST_STARTS]]
 
@@ -68,19 +68,8 @@ def _in_factor(
     except OutsideError:
         nearer = rises[best]
     # Convexity would give a tenth of the rise back over a tenth of the way home.
-    margin = (
-        1e-6
-        * lengths
-        / math.sqrt(weight)
-        * (
-            rows.weights
-            @ (
-                math.sqrt(weight * lengths.max() ** 2)
-                / np.maximum(here + math.sqrt(weight) * lengths.max(), 1e-300)
-            )
-        )
-    )
-    apart = (rises[best] <= margin) | (nearer > 0.95 * rises[best])
+    # A candidate about as low as the minimum is tried anyway, to find ties.
+    apart = (nearer > 0.95 * rises[best]) | (rises[best] <= 1e-6 * np.abs(rises).max())
     chosen: list[int] = []
     for k in np.flatnonzero(apart & (lengths > 1e-6 * math.sqrt(squares[j].max()))):
         gap = np.linalg.norm(coords[chosen] - coords[k], axis=1).min(initial=math.inf)

@@ -187,6 +187,8 @@ class Sums:
         Σ c (vvᵀ + I - H), with v = Λ^½ u / r. The Hessian is pull · I minus this.
     kept : list of (Λ^-½ c^½ v, logs, c)
         What applies the softening when it is too large to form.
+    tangent : list of (coords, w, Σ c (I - H))
+        The chunks in the tangent space, if the request keeps them.
     """
 
     objective: float
@@ -196,6 +198,7 @@ class Sums:
     crowding: float
     softening: Array | None
     kept: list[tuple[Array, list[Logs], Array]]
+    tangent: list[tuple[Array, Array, Array]]
     nearest: Nearest
     slopes: Slopes | None
 
@@ -219,6 +222,8 @@ class Request:
         Sum for the Fréchet mean instead: the objective is Σ w r² / 2 and c = w.
     merged : float
         Rows within this distance count as coincident with the point.
+    keep_logs : bool
+        Keep the logs, because taking them again would be slow.
     """
 
     factor_weights: Array
@@ -226,6 +231,7 @@ class Request:
     divisors: Array | None = None
     squared: bool = False
     merged: float = 0.0
+    keep_logs: bool = False
 
 
 def chunk_sums(request: Request, chart: Chart, chunk: Chunk) -> Sums:
@@ -242,13 +248,16 @@ def chunk_sums(request: Request, chart: Chart, chunk: Chunk) -> Sums:
         crowding, objective = pulls * rows.inverses, weights @ rows.radii
         # Two half powers, since r³ overflows long before r² does.
         directed = rows.coords * (np.sqrt(pulls) * rows.inverses)
-    softening, kept = None, []
+    softening, kept, tangent = None, [], []
     if request.dense:
         roots = np.sqrt(request.factor_weights)[chart.product.owners]
         softening = roots[:, None] * (directed @ directed.T) * roots
+        bend = np.zeros_like(softening) if request.keep_logs else softening
         for logs, block in zip(rows.logs, chart.product.blocks, strict=True):
             if not logs.flat:
-                softening[block, block] += logs.bend_matrix(pulls)
+                bend[block, block] += logs.bend_matrix(pulls)
+        if request.keep_logs:
+            softening, tangent = softening + bend, [(rows.coords, weights, bend)]
     else:
         kept = [(directed, [_FLAT if logs.flat else logs for logs in rows.logs], pulls)]
     slopes = None
@@ -264,6 +273,7 @@ def chunk_sums(request: Request, chart: Chart, chunk: Chunk) -> Sums:
         crowding=math.nan if request.squared else float(crowding.sum()),
         softening=softening,
         kept=kept,
+        tangent=tangent,
         nearest=_nearest(chart, rows, chunk),
         slopes=slopes,
     )

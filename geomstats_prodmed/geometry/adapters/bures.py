@@ -25,6 +25,9 @@ from geomstats_prodmed.geometry.adapters.base import (
 #: Relative error in a log above which it is recomputed without squaring.
 _ACCURACY = 1e-10
 
+#: Numbers in one temporary of the dense Hessian, so that it stays in cache.
+_BLOCK_FLOATS = 2**16
+
 
 @functools.lru_cache(maxsize=16)
 def _triangle(size: int) -> tuple[Array, Array, Array]:
@@ -39,6 +42,19 @@ def _pair_inverses(values: Array) -> Array:
     """Return 1 / (σ_a + σ_b), and 0 where both vanish."""
     sums = values[:, :, None] + values[:, None, :]
     return np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
+
+
+def _fourth_moments(vectors: Array, kernel: Array) -> Any:
+    """Return Σ_i Σ_ab kernel_iab U_ka U_ma U_lb U_nb, for k ≤ m and l ≤ n."""
+    count, size, _ = vectors.shape
+    entries = np.ascontiguousarray(vectors.transpose(1, 0, 2))
+    pairs, stop = np.empty((size * (size + 1) // 2, count, size)), 0
+    for k in range(size):
+        start, stop = stop, stop + size - k
+        np.multiply(entries[k], entries[k:], out=pairs[start:stop])
+    mixed = np.empty_like(pairs)
+    np.matmul(pairs.transpose(1, 0, 2), kernel, out=mixed.transpose(1, 0, 2))
+    return pairs.reshape(stop, -1) @ mixed.reshape(stop, -1).T
 
 
 class BuresLogs(Logs):
@@ -80,12 +96,12 @@ class BuresLogs(Logs):
     def bend_matrix(self, weights: Array) -> Array:
         frame, dim = self.frame, len(self.coords)
         first, second, places = _triangle(frame.size)
-        # One product over all rows and eigenvectors gives the fourth moments of U.
-        columns = self.vectors.transpose(0, 2, 1)
-        pairs = columns.take(first, axis=2)
-        pairs *= columns.take(second, axis=2)
-        mixed = self._harmonic(weights) @ pairs
-        moments = pairs.reshape(-1, dim).T @ mixed.reshape(-1, dim)
+        harmonic = self._harmonic(weights)
+        rows = max(_BLOCK_FLOATS // dim, dim) // frame.size + 1
+        blocks = [slice(start, start + rows) for start in range(0, len(weights), rows)]
+        moments = sum(
+            _fourth_moments(self.vectors[block], harmonic[block]) for block in blocks
+        )
         curved = moments[places[first][:, first], places[second][:, second]]
         curved += moments[places[first][:, second], places[second][:, first]]
         scales = (frame.whitening * frame.repeats)[first, second] / frame.norms

@@ -1,0 +1,51 @@
+"""Improve a long step in the tangent space, where a pass needs no decomposition.
+
+Far from the minimum Newton's error comes from the cones |u - v|, not from the
+curvature. So the cones are re-evaluated, with the curvature held as it was.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from geomstats_prodmed.data.sample import MemorySample
+from geomstats_prodmed.geometry.adapters.euclidean import EuclideanAdapter
+from geomstats_prodmed.geometry.layout import Layout
+from geomstats_prodmed.geometry.product import Product
+from geomstats_prodmed.solver.model import IndefiniteError, Model
+from geomstats_prodmed.solver.step import Step
+
+_WORTHWHILE = 3e-3
+
+
+def refine(model: Model, step: Step) -> Step:
+    """Return a better step if the model kept its logs and Newton contracts on them."""
+    if not model.sums.tangent or step.kinked or step.size < _WORTHWHILE:
+        return step
+    product, roots = model.product, model.roots
+    coords, weights, bends = zip(*model.sums.tangent, strict=True)
+    logs, bend = np.hstack(coords), sum(bends)
+    shapes = tuple((adapter.dim,) for adapter in product.adapters)
+    axes = [EuclideanAdapter(dim) for (dim,) in shapes]
+    plane = Product(
+        axes, product.names, Layout((product.dim,), shapes), product.weights
+    )
+    flat = MemorySample.of(plane, plane.layout.split(logs.T), np.concatenate(weights))
+    request = replace(model.request, divisors=None, keep_logs=False)
+    move, size = step.coords, step.size
+    while size > _WORTHWHILE:
+        there = Model(flat, request, plane.chart(plane.layout.split(move)))
+        there.sums.softening += bend
+        try:
+            change = (
+                there.solve(
+                    roots * there.sums.score + bend @ (roots * move), there.pull
+                )
+                / roots
+            )
+        except IndefiniteError:
+            return step
+        if there.on_sample or not model.relative(change) < size / 2:
+            return step
+        move, size = move + change, model.relative(change)
+    return Step(move, model.relative(move))
