@@ -28,6 +28,7 @@ from geomstats_prodmed import (
 )
 
 GRID = np.arange(4, 37) / 20
+METHODS = {"default": None, "Wald": "wald"}
 RULES = {
     "fixed": ProductMedian,
     "calibrated": CalibratedMedian,
@@ -133,9 +134,7 @@ def replicate(
             except InferenceError:
                 record["refused"] = True
                 continue
-            _assess(
-                record, name, result, truth[name], {"default": None, "Wald": "wald"}
-            )
+            _assess(record, name, result, truth[name], METHODS)
             errors = (
                 result.alpha_standard_error,
                 np.linalg.norm(result.factor_standard_errors),
@@ -149,13 +148,15 @@ def replicate(
                 resampled = bootstrap(fitted, X, n_resamples=n_resamples, rng=rng)
                 _assess(record, name, resampled, truth[name], {"bootstrap": None})
         try:
-            band = infer(MedianPath(design.space, GRID).fit(X), X).band(first, rng=rng)
-            _record(
-                record,
-                ("path band", "default"),
-                band,
-                [*map(first, truth["path"].estimates_)],
-            )
+            result = infer(MedianPath(design.space, GRID).fit(X), X)
+            for label, method in METHODS.items():
+                band = result.band(first, rng=rng, method=method)
+                _record(
+                    record,
+                    ("path band", label),
+                    band,
+                    [*map(first, truth["path"].estimates_)],
+                )
         except InferenceError:
             record["refused"] = True
     return record

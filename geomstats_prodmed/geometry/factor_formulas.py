@@ -51,6 +51,31 @@ def _root(matrix: Any) -> Any:
     return vectors * gs.sqrt(values * (values > 0))[..., None, :]
 
 
+def mended(metric: Any) -> Any:
+    """Return the metric, or a stand-in where geomstats' maps fail on it."""
+    is_bures = type(metric) is SPDBuresWassersteinMetric
+    return _Variances if is_bures and metric._space.dim == 1 else metric
+
+
+class _Variances:
+    """Bures-Wasserstein on SPD(1): a straight line in the standard deviation."""
+
+    @staticmethod
+    def exp(tangent_vec: Any, base_point: Any) -> Any:
+        return base_point * (1 + tangent_vec / (2 * base_point)) ** 2
+
+    @staticmethod
+    def log(point: Any, base_point: Any) -> Any:
+        return 2 * (gs.sqrt(point * base_point) - base_point)
+
+    @classmethod
+    def parallel_transport(
+        cls, tangent_vec: Any, base_point: Any, direction: Any, end_point: Any
+    ) -> Any:
+        end_point = cls.exp(direction, base_point) if end_point is None else end_point
+        return tangent_vec * gs.sqrt(end_point / base_point)
+
+
 def curvature_bound(metric: Any, base_point: Any) -> float:
     """Return a non-negative upper bound on the sectional curvature."""
     if hasattr(metric, "curvature_bound"):

@@ -65,7 +65,7 @@ class ScaledProductMetric(ProductRiemannianMetric):
     def _joined(self, method: str, *arrays: Any) -> Any:
         return self.embed_to_product(
             [
-                getattr(metric, method)(*parts)
+                getattr(factor_formulas.mended(metric), method)(*parts)
                 for metric, _, parts in self._each(*arrays)
             ]
         )

@@ -125,7 +125,7 @@ def _checked_inverse(sample: Sample, model: Model) -> Array:
 
 def _lenient_inverse(model: Model) -> Array:
     try:
-        return model.respond(np.eye(model.product.dim), ridge=1e-10)
+        return model.respond(np.eye(model.product.dim), ridge=-1e-10)
     except IndefiniteError:
         return np.zeros((model.product.dim,) * 2)
 

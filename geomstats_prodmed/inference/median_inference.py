@@ -9,17 +9,11 @@ from scipy import special
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.data import door
 from geomstats_prodmed.data.sample import MemorySample
-from geomstats_prodmed.estimators.balanced import BalancedMedian
-from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.adapters.base import OutsideError
-from geomstats_prodmed.inference import report, score, summaries
+from geomstats_prodmed.inference import report, score, summaries, tilting
 from geomstats_prodmed.inference.fitted import Fitted
 from geomstats_prodmed.inference.linearization import Linearization
 from geomstats_prodmed.inference.report import Interval, Result, Table, frozen
-from geomstats_prodmed.solver.model import Model
-from geomstats_prodmed.solver.sums import Request
-
-_TILTS = 5
 
 
 class MedianInference(Result):
@@ -225,61 +219,18 @@ class MedianInference(Result):
         interval : Interval
         """
         critical, sample = report.critical_value(confidence_level), self._fitted.sample
-        in_memory = isinstance(sample, MemorySample)
-        method = report.check_method(
-            method, ["score", "wald"] if in_memory else ["wald"]
-        )
+        if report.check_method(method, tilting.methods(self._fitted)) == "score":
+            return Interval(
+                *tilting.score_range(
+                    self._fitted, self._linear, self._covariance, function, critical
+                )
+            )
         value = summaries.evaluate(
             function, sample.product.layout.join(self._fitted.points[0])
         )
-        if method == "score":
-            return Interval(
-                *[self._extreme(function, value, s * critical) for s in (-1, 1)]
-            )
         slopes = summaries.gradient(function, self._linear.chart, self._covariance)
         half = critical * float(np.sqrt(abs(slopes @ self._covariance @ slopes)))
         return Interval(value - half, value + half)
-
-    def _extreme(self, function: Any, value: float, radius: float) -> float:
-        """Push the function as far as weights w(1 + t), |t| ≤ radius, can take it.
-
-        For an estimating equation, that ball holds exactly the values which the
-        score test accepts.
-        """
-        sample, estimator, linear = (
-            self._fitted.sample,
-            self._fitted.estimator,
-            self._linear,
-        )
-        assert isinstance(sample, MemorySample)
-        base, best = sample.weights, value
-        for _ in range(_TILTS):
-            slopes = summaries.gradient(function, linear.chart, self._covariance)
-            effects = slopes @ sample.values(linear.location)
-            tilt = base * (effects - np.average(effects, weights=base**2))
-            if not tilt.any():
-                break
-            tilt /= np.abs(tilt).max()
-            tilted = sample.reweighted(
-                base * np.maximum(1 + radius * tilt / np.linalg.norm(tilt), 0.01)
-            )
-            fit = estimator._solve(tilted, linear.chart.point, self._fitted.centres)
-            reached = summaries.evaluate(
-                function, sample.product.layout.join(fit.point)
-            )
-            gain = (reached - best) * np.sign(radius)
-            best = reached if gain > 0 else best
-            if gain <= 0.01 * abs(best - value):
-                break
-            request = Request(fit.factor_weights, True, linear.request.divisors)
-            model = Model(tilted, request, sample.product.chart(fit.point))
-            try:
-                linear = Linearization(
-                    tilted, model, linear.scales, isinstance(estimator, BalancedMedian)
-                )
-            except InferenceError:
-                break
-        return best
 
     def _contents(self, confidence_level: float) -> tuple[str, list[Table]]:
         product, intervals = self._fitted.sample.product, None

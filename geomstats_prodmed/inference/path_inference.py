@@ -8,7 +8,7 @@ import numpy as np
 from geomstats_prodmed._arrays import Array, check_memory, to_numpy
 from geomstats_prodmed.data.chunk import Chunk
 from geomstats_prodmed.data.sample import MemorySample
-from geomstats_prodmed.inference import report, summaries
+from geomstats_prodmed.inference import report, summaries, tilting
 from geomstats_prodmed.inference.fitted import Fitted
 from geomstats_prodmed.inference.linearization import Linearization
 from geomstats_prodmed.inference.report import Interval, Result, Table, frozen
@@ -133,17 +133,43 @@ class PathInference(Result):
             functools.partial(_second_moment, self._linears, maps)
         )
 
-    def interval(self, function: Any, confidence_level: float = 0.95) -> Interval:
-        """Return Wald intervals that hold at each grid value alone, shape=[n_alphas]."""
+    def _ends(
+        self, function: Any, values: Array, errors: Array, critical: float, method: str
+    ) -> Interval:
+        ends = [values - critical * errors, values + critical * errors]
+        if method == "score":
+            pairs = zip(self._linears, self._covariances, strict=True)
+            ends = list(
+                np.transpose(
+                    [
+                        tilting.score_range(self._fitted, *pair, function, critical)
+                        for pair in pairs
+                    ]
+                )
+            )
+        return Interval(*map(frozen, ends))
+
+    def interval(
+        self, function: Any, confidence_level: float = 0.95, method: str | None = None
+    ) -> Interval:
+        """Return intervals that hold at each grid value alone. Arguments as in `band`."""
         critical = report.critical_value(confidence_level)
+        method = report.check_method(method, tilting.methods(self._fitted))
         values, covariance = self._summarise(function)
-        half = critical * np.sqrt(np.diag(covariance))
-        return Interval(frozen(values - half), frozen(values + half))
+        return self._ends(
+            function, values, np.sqrt(np.diag(covariance)), critical, method
+        )
 
     def band(
-        self, function: Any, confidence_level: float = 0.95, rng: Any = None
+        self,
+        function: Any,
+        confidence_level: float = 0.95,
+        rng: Any = None,
+        method: str | None = None,
     ) -> Interval:
-        """Return a band that holds at all grid values at once, by multiplier bootstrap.
+        """Return a band that holds at all grid values at once.
+
+        Its critical value comes from the multiplier bootstrap.
 
         Parameters
         ----------
@@ -151,12 +177,17 @@ class PathInference(Result):
             Maps a point, shape=[*space.shape], smoothly to a number.
         confidence_level : float, default=0.95
         rng : int or numpy.random.Generator, optional
+        method : {"score", "wald"}, optional
+            "score", the default, inverts the score test at that critical value,
+            with a few refits per grid value. "wald" multiplies the standard
+            errors by it, and is the only one on Dask arrays.
 
         Returns
         -------
         band : Interval of arrays, shape=[n_alphas]
         """
         level = report.check_level(confidence_level)
+        method = report.check_method(method, tilting.methods(self._fitted))
         values, covariance = self._summarise(function)
         errors = np.sqrt(np.diag(covariance))
         units = np.where(errors > 0, errors, 1)
@@ -168,8 +199,8 @@ class PathInference(Result):
             np.random.default_rng(rng).normal(size=(_MULTIPLIER_DRAWS, len(values)))
             @ root
         )
-        half = np.quantile(np.abs(draws).max(axis=1), level) * errors
-        return Interval(frozen(values - half), frozen(values + half))
+        critical = float(np.quantile(np.abs(draws).max(axis=1), level))
+        return self._ends(function, values, errors, critical, method)
 
     def _contents(self, confidence_level: float) -> tuple[str, list[Table]]:
         line = "Each factor's distance from the median at alpha = 1, and its sandwich standard error."

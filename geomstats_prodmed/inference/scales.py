@@ -124,6 +124,13 @@ class ScaleInfluence:
         inner, outer = (
             sample.quantiles(distances, q).mean(axis=0) for q in (low, high)
         )
+        # Centred on the scale, by the nearer quantile: the farther one may lie
+        # across a gap, in another cluster.
+        nearer, farther = np.sort(
+            [np.abs(scales - inner), np.abs(outer - scales)], axis=0
+        )
+        reach = np.where(nearer > _SAME * scales, nearer, farther)
+        inner, outer = scales - reach, scales + reach
         sums = sample.reduce(
             functools.partial(_radial_sums, chart, np.array([inner, scales, outer]))
         )
@@ -140,7 +147,7 @@ class ScaleInfluence:
                     f"{product.names[j]}, which therefore has no density. The uncertainty "
                     "of its weight is approximate: compare with bootstrap."
                 )
-        sparsities = (outer - inner) / (high - low)
+        sparsities = 2 * reach / mass
         return cls(
             chart, scales, sparsities, below, np.concatenate(levers), tuple(notes)
         )

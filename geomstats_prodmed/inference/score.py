@@ -14,7 +14,6 @@ from geomstats_prodmed.data.sample import Sample
 from geomstats_prodmed.geometry.product import Chart, Point
 from geomstats_prodmed.inference.linearization import Linearization, share_gaps
 from geomstats_prodmed.solver.balance import (
-    REACH,
     balance,
     contrasts,
     moves,
@@ -24,6 +23,9 @@ from geomstats_prodmed.solver.descent import Limits
 from geomstats_prodmed.solver.median import has_local_minima
 from geomstats_prodmed.solver.model import Model
 from geomstats_prodmed.solver.sums import Request, Slopes, look, slopes_of
+
+#: Log odds this far from the estimate stand for the end of the range.
+_FARTHEST = 25.0
 
 
 def mahalanobis(
@@ -188,7 +190,7 @@ def _outermost(
 ) -> float:
     """Walk outward until rejection is beyond doubt; locate the last acceptance."""
     origin, here, outside, longest = inside, inside, None, 0.6
-    while abs(here - origin) < REACH:
+    while abs(here - origin) < _FARTHEST:
         here += step
         value = statistic(here)
         if value <= critical:

@@ -20,9 +20,9 @@ from geomstats_prodmed.solver.fit import Fit, Note
 from geomstats_prodmed.solver.median import has_local_minima, median
 from geomstats_prodmed.solver.model import IndefiniteError, Model
 
-#: How far log weights may stray from the start. Beyond it, a root would be the
-#: work of outliers or of rounding.
-REACH = 25.0
+#: How far weight ratios may stray from the start. A root beyond would be the work
+#: of outliers, and would carry the median off to them.
+_REACH = 1e6
 
 
 @functools.lru_cache(maxsize=32)
@@ -53,9 +53,9 @@ def shifted(weights: Array, change: Array, free: Array) -> Array:
 def weight_response(model: Model) -> Array:
     """Return the derivative of the median in θ, shape=[dim, K]."""
     try:
-        # The ridge picks the shortest answer where the median is not unique.
-        return model.respond(model.slopes.score_by_weights, ridge=1e-13)
+        return model.respond(model.slopes.score_by_weights, ridge=-1e-13)
     except IndefiniteError:
+        # The rows lie on one geodesic, where the same points tie at every weight.
         return np.zeros_like(model.slopes.score_by_weights)
 
 
@@ -138,13 +138,13 @@ def balance(
         if length < 1e-2 and inner is not fine:
             inner, radius = fine, max(radius, 0.02)
         weights = shifted(weights, steps @ direction, free)
-        if np.ptp(np.log(weights / origin)) > REACH:
+        if np.ptp(np.log(weights / origin)) > np.log(_REACH):
             solution = median(sample, origin, limits, divisors=divisors)
-            name = sample.product.names[
-                int(np.argmax(np.abs(shares - shares[free].mean()) * free))
-            ]
+            order = [sample.product.names[j] for j in np.argsort(shares) if free[j]]
             error = float(np.abs(basis.T @ mean_shares(solution)).max())
-            return _fit(solution, n_iter, error, _NO_ROOT.format(name))
+            return _fit(
+                solution, n_iter, error, _NO_ROOT.format(order[-1], order[0], _REACH)
+            )
         move = solution.last_step + response @ steps @ direction
         start = predicted(model, move, solution.point)
         # Once a search has ended on another branch, every later solve searches.
@@ -185,9 +185,10 @@ _JUMP = (
     "CalibratedMedian, which needs no root."
 )
 _NO_ROOT = (
-    "No balancing weight exists: the share of {} stays off balance at any weight, as it "
-    "does when many rows tie in a factor or are outliers in it. The calibrated weights "
-    "are returned. Use CalibratedMedian, which needs no root."
+    "No balancing weight exists: the share of {} stays above that of {} within a factor "
+    "{:g} of the calibrated weights, as it does when many rows tie in one factor or are "
+    "outliers in it. The calibrated weights are returned. Use CalibratedMedian, which "
+    "needs no root."
 )
 _OUT_OF_STEPS = (
     "The balance equation did not converge: residual {:.1e}. Raise max_iter."

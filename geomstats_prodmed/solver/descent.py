@@ -102,7 +102,7 @@ def descend(sample: Sample, request: Request, start: Point, limits: Limits) -> S
         if trial.sums.objective < model.sums.objective - model.noise:
             idle = 0
         progress = min(1 / 3, trial.imbalance / (model.imbalance or 1))
-        damping = damping / 2 if damping > 1 else damping * progress
+        damping = min(damping, 1) * progress
         model, previous = trial, step.size
     return _stop(model, limits.max_iter, step.size, converged=False)
 

@@ -157,6 +157,9 @@ def _check_resolved(sample: Sample, solution: Solution) -> None:
     spreads = np.sqrt(model.sums.spreads) / model.pull
     if (spreads < 1e-140).any():
         _refuse_underflow(sample, model.chart, np.flatnonzero(spreads < 1e-140))
+    # The spreads shrink with the distance to a singular sample that draws the median.
+    if not solution.converged and model.sums.nearest.radius < 1e-6 * solution.objective:
+        spreads = solution.objective / np.sqrt(model.request.factor_weights)
     near_edge = [
         j
         for j, frame in enumerate(model.chart.frames)

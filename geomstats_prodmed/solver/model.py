@@ -131,7 +131,7 @@ class Model:
         diagonal: float,
         share: float = 1.0,
         removed: Array | None = None,
-        rtol: float = 1e-11,
+        rtol: float = 0.0,
     ) -> Array:
         """Solve (diagonal · I - share · (softening - removed removedᵀ)) x = target.
 
@@ -176,9 +176,13 @@ class Model:
             return vector - share / diagonal * softened / units
 
         operator = LinearOperator((len(target),) * 2, apply, dtype=float)
-        found, failed = gmres(
-            operator, target / units / size, rtol=rtol, restart=40, maxiter=3
+        rtol = max(
+            rtol, *[adapter.hessian_accuracy for adapter in self.product.adapters]
         )
+        scaled = target / units / size
+        found, failed = gmres(operator, scaled, rtol=rtol, restart=40, maxiter=3)
+        # Rounding can keep a good solution from the last digits asked for.
+        failed = failed and np.abs(apply(found) - scaled).max() > 1e-5
         solution = units * found * (size / diagonal)
         if failed or not solution @ target > 0:
             raise IndefiniteError

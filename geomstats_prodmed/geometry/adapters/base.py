@@ -137,6 +137,8 @@ class Adapter(ABC):
         Data within this distance of a local minimum has no other minimum.
     cheap_hessian : bool
         Whether `Logs.bend_matrix` costs less than a few `Logs.bend`.
+    hessian_accuracy : float
+        The relative error of `Logs.bend`, below which no solve can go.
     threaded : bool
         Whether `Frame.logs` is slow, thread-safe and outside the GIL.
     n_candidates : int
@@ -147,6 +149,7 @@ class Adapter(ABC):
     shape: tuple[int, ...]
     convex_radius: float = math.inf
     cheap_hessian: bool = True
+    hessian_accuracy: float = 1e-11
     threaded: bool = False
     n_candidates: int = 24
 

@@ -96,6 +96,7 @@ class CompositeAdapter(Adapter):
         radii = [part.convex_radius for part in parts]
         self.convex_radius = float((self.stretches * radii).min())
         self.cheap_hessian = all(part.cheap_hessian for part in parts)
+        self.hessian_accuracy = max(part.hessian_accuracy for part in parts)
         self.threaded = all(part.threaded for part in parts)
         if len(parts) == 1:
             self.n_candidates = parts[0].n_candidates

@@ -181,6 +181,8 @@ class GenericFrame(Frame):
 class GenericAdapter(Adapter):
     """A factor with no adapter of its own."""
 
+    hessian_accuracy = 1e-6
+
     def __init__(self, metric: Any) -> None:
         self.metric = metric
         self.dim, self.shape = metric._space.dim, metric._space.shape

@@ -1,0 +1,144 @@
+"""Run under each backend by test_backends.py, which compares what it saves."""
+
+import pickle
+import sys
+
+import geomstats.backend as gs
+import numpy as np
+
+import geomstats_prodmed as pm
+from tests.cases import case, first
+
+BACKEND = gs.__name__.rsplit(".")[-1]
+PRODUCTS = ["S2 BW2 R1", "H2 R2"]
+GRADIENT_CASES = [
+    "R2 R1",
+    "S2 R2",
+    "BW3 S1",
+    "BW14 R1",
+    "H2 AI3",
+    "identity",
+    "on a sample",
+    "line",
+]
+
+
+def plain(array):
+    assert gs.is_array(array), type(array)
+    return np.array(gs.to_numpy(array))
+
+
+def results(names):
+    space, parts = case(names, n=60)
+    parts = [gs.from_numpy(part.astype(np.float32)) for part in parts]
+    weights = gs.from_numpy(np.linspace(1, 2, 60))
+    if BACKEND == "pytorch":
+        parts = [part.requires_grad_() for part in parts]
+    found = {"function": pm.product_median(space, parts, weights=weights)}
+    if BACKEND == "pytorch":
+        found["function"] = found["function"].detach()
+    for Estimator in (pm.ProductMedian, pm.CalibratedMedian, pm.BalancedMedian):
+        fitted = pickle.loads(
+            pickle.dumps(Estimator(space).fit(parts, weights=weights))
+        )
+        theory = pm.infer(fitted, parts, weights)
+        assert theory.contains(fitted.estimate_) and str(theory)
+        arrays = {
+            "estimate": fitted.estimate_,
+            "last factor": fitted.factor_estimates_[-1],
+            "weights": fitted.factor_weights_,
+            "dist": fitted.dist(parts),
+            "round trip": fitted.inverse_transform(fitted.transform(parts)),
+            "errors": theory.factor_standard_errors,
+            "influence": gs.einsum("ni,i...->n...", theory.influence, theory.basis),
+            "interval": gs.array([*theory.alpha_interval(), *theory.interval(first)]),
+            "bootstrap": pm.bootstrap(
+                fitted, parts, weights, n_resamples=3, rng=0
+            ).estimates,
+        }
+        found |= {f"{Estimator.__name__} {key}": value for key, value in arrays.items()}
+    path = pm.MedianPath(space, [0.5, 1, 1.5], relative_to="calibrated").fit(parts)
+    theory = pm.infer(path, parts)
+    assert str(theory)
+    found |= {
+        "derivatives": path.derivatives_,
+        "band": theory.band(first, rng=0).low,
+        "kernel": gs.einsum("ghii->gh", theory.kernel),
+        "stream": pm.StreamingMedian(space).fit(parts).estimate_,
+        "metric": space.metric.dist_pairwise(path.estimates_),
+        "geodesic": space.metric.geodesic(path.estimates_[0], path.estimates_[2])(0.5),
+        "transport": space.metric.parallel_transport(
+            path.derivatives_[0], path.estimates_[0], end_point=path.estimates_[2]
+        ),
+        "converter": pm.from_latlon(gs.array([10.0]), gs.array([20.0])),
+    }
+    return {f"{names}: {key}": plain(value) for key, value in found.items()}
+
+
+def gradient(function, arrays):
+    if BACKEND == "autograd":
+        import autograd
+
+        return autograd.grad(function)(tuple(arrays))
+    tensors = [gs.from_numpy(np.array(array)).requires_grad_() for array in arrays]
+    function(tensors).backward()
+    return [tensor.grad.numpy() for tensor in tensors]
+
+
+def gradient_check(name):
+    """Return derivatives along a direction in each argument, and their finite differences."""
+    rng = np.random.default_rng(1)
+    space, parts = case(
+        {"identity": "R2 BW3", "on a sample": "S2 BW2", "line": "R1"}.get(name, name),
+        n=8,
+    )
+    weights = rng.uniform(1, 2, 8)
+    if name == "identity":
+        parts[1][:] = np.eye(3)
+    elif name == "on a sample":
+        weights[2] = 30
+    elif name == "line":
+        weights[:] = 1
+    alpha = np.array(0.7) if name == "R2 R1" else np.array([0.6, 2.0][: len(parts)])
+    arrays, target = (
+        [*parts, alpha, weights],
+        gs.from_numpy(rng.normal(size=space.shape)),
+    )
+
+    def loss(arrays):
+        *parts, alpha, weights = arrays
+        return gs.sum(target * pm.product_median(space, tuple(parts), alpha, weights))
+
+    pairs = []
+    for k, found in enumerate(gradient(loss, arrays)):
+        nudge = rng.normal(size=arrays[k].shape)
+        if name == "line" and k == 2:
+            continue  # An even split is a jump in the weights.
+        if nudge.ndim == 3:
+            nudge = nudge + nudge.transpose(0, 2, 1)
+        if k < len(parts):
+            nudge = plain(
+                space.factors[k].to_tangent(
+                    gs.from_numpy(nudge), gs.from_numpy(arrays[k])
+                )
+            )
+        ahead, behind = (
+            loss([*arrays[:k], arrays[k] + t * nudge, *arrays[k + 1 :]])
+            for t in (1e-5, -1e-5)
+        )
+        pairs.append([np.sum(found * nudge), float(ahead - behind) / 2e-5])
+    whole = plain(space.embed_to_product([gs.from_numpy(part) for part in parts]))
+    (joined,) = gradient(
+        lambda X: gs.sum(target * pm.product_median(space, X[0], alpha, weights)),
+        [whole],
+    )
+    by_factor = gradient(loss, arrays)[: len(parts)]
+    pairs.append([np.sum(joined**2), sum(np.sum(part**2) for part in by_factor)])
+    return np.array(pairs)
+
+
+if __name__ == "__main__":
+    saved = {key: value for names in PRODUCTS for key, value in results(names).items()}
+    if BACKEND != "numpy":
+        saved |= {f"gradient {name}": gradient_check(name) for name in GRADIENT_CASES}
+    np.savez(sys.argv[1], **saved)
