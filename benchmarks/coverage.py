@@ -27,7 +27,8 @@ from geomstats_prodmed import (
     infer,
 )
 
-GRID = np.arange(4, 37) / 20
+GRID = np.arange(2, 19) / 10
+RESAMPLES = 99
 METHODS = {"default": None, "Wald": "wald"}
 RULES = {
     "fixed": ProductMedian,
@@ -167,7 +168,9 @@ def study(
 ) -> dict:
     """Return each recorded quantity's values over the replications."""
     tasks = (
-        joblib.delayed(replicate)(design, truth, n, number, 199 * (number < resampled))
+        joblib.delayed(replicate)(
+            design, truth, n, number, RESAMPLES * (number < resampled)
+        )
         for number in range(replications)
     )
     records = joblib.Parallel(n_jobs=run.get("n_jobs"), return_as="generator")(tasks)
@@ -222,7 +225,7 @@ def _error_row(label: str, values: dict, truth: dict, space) -> list[str]:
 def main() -> None:
     """Print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=2000)
+    parser.add_argument("--replications", type=int, default=1000)
     parser.add_argument(
         "--resampled", type=int, default=200, help="how many are bootstrapped too"
     )

@@ -14,9 +14,9 @@ from geomstats_prodmed.estimators.fixed import given_weights
 from geomstats_prodmed.geometry.layout import normalize_weights
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.solver.adjoint import pull_back
-from geomstats_prodmed.solver.descent import Limits
 from geomstats_prodmed.solver.fit import Fit
 from geomstats_prodmed.solver.median import median
+from geomstats_prodmed.solver.stopping import Limits
 
 #: Maps a gradient in the median to the gradients in X, alpha and weights.
 Backward = Callable[[Array], list[Any]]

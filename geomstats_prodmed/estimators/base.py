@@ -17,8 +17,9 @@ from geomstats_prodmed.exceptions import DegenerateDataWarning
 from geomstats_prodmed.geometry.adapters.base import OutsideError
 from geomstats_prodmed.geometry.pickling import portable
 from geomstats_prodmed.geometry.product import Chart, Point, Product
-from geomstats_prodmed.solver.descent import Limits, coordinates
 from geomstats_prodmed.solver.fit import Fit, Note
+from geomstats_prodmed.solver.stopping import Limits
+from geomstats_prodmed.solver.sums import coordinates
 
 Self = TypeVar("Self", bound="IterativeMedian")
 

@@ -11,9 +11,13 @@ from geomstats_prodmed.data.chunk import Chunk
 from geomstats_prodmed.data.sample import Sample
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.product import Chart, Point
-from geomstats_prodmed.solver.descent import coordinates
 from geomstats_prodmed.solver.model import IndefiniteError, Model
-from geomstats_prodmed.solver.sums import Request, factor_directions, factor_distances
+from geomstats_prodmed.solver.sums import (
+    Request,
+    coordinates,
+    factor_directions,
+    factor_distances,
+)
 
 #: Distances this close to the scale, relatively, are equal to it.
 _SAME = 1e-9

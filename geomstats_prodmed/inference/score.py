@@ -19,9 +19,9 @@ from geomstats_prodmed.solver.balance import (
     moves,
     newton_direction,
 )
-from geomstats_prodmed.solver.descent import Limits
 from geomstats_prodmed.solver.median import has_local_minima
 from geomstats_prodmed.solver.model import Model
+from geomstats_prodmed.solver.stopping import Limits
 from geomstats_prodmed.solver.sums import Request, Slopes, look, slopes_of
 
 #: Log odds this far from the estimate stand for the end of the range.

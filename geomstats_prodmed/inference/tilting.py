@@ -15,10 +15,10 @@ from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.inference import summaries
 from geomstats_prodmed.inference.fitted import Fitted
 from geomstats_prodmed.inference.linearization import Linearization
-from geomstats_prodmed.solver.descent import Limits
 from geomstats_prodmed.solver.fit import Fit
 from geomstats_prodmed.solver.median import median
 from geomstats_prodmed.solver.model import Model
+from geomstats_prodmed.solver.stopping import Limits
 from geomstats_prodmed.solver.sums import Request
 
 _MOST_TILTS = 5

@@ -10,9 +10,8 @@ from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.data.chunk import Chunk
 from geomstats_prodmed.data.sample import MemorySample
 from geomstats_prodmed.geometry.product import Chart, Point
-from geomstats_prodmed.solver.descent import coordinates
 from geomstats_prodmed.solver.model import IndefiniteError, Model, prefers_dense
-from geomstats_prodmed.solver.sums import COINCIDENT, Request, look
+from geomstats_prodmed.solver.sums import COINCIDENT, Request, coordinates, look
 
 
 class Gradients(NamedTuple):

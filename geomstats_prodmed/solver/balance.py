@@ -15,10 +15,11 @@ from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.data.sample import Sample
 from geomstats_prodmed.geometry.adapters.base import OutsideError
 from geomstats_prodmed.geometry.product import Point
-from geomstats_prodmed.solver.descent import Limits, Solution
+from geomstats_prodmed.solver.descent import Solution
 from geomstats_prodmed.solver.fit import Fit, Note
 from geomstats_prodmed.solver.median import has_local_minima, median
 from geomstats_prodmed.solver.model import IndefiniteError, Model
+from geomstats_prodmed.solver.stopping import Limits
 
 #: How far weight ratios may stray from the start. A root beyond would be the work
 #: of outliers, and would carry the median off to them.

@@ -11,9 +11,9 @@ from geomstats_prodmed.data.sample import Sample
 from geomstats_prodmed.exceptions import DegenerateDataWarning
 from geomstats_prodmed.geometry.layout import normalize_weights
 from geomstats_prodmed.geometry.product import Chart, Point
-from geomstats_prodmed.solver.descent import Limits
 from geomstats_prodmed.solver.fit import Calibration, Note
 from geomstats_prodmed.solver.median import median
+from geomstats_prodmed.solver.stopping import Limits
 from geomstats_prodmed.solver.sums import factor_distances
 
 

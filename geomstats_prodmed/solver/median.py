@@ -13,9 +13,10 @@ from geomstats_prodmed.data.sample import MemorySample, Sample
 from geomstats_prodmed.data.threads import reserve_cores
 from geomstats_prodmed.geometry.adapters.base import OutsideError
 from geomstats_prodmed.geometry.product import Chart, Point, Product
-from geomstats_prodmed.solver.descent import Limits, Solution, descend
+from geomstats_prodmed.solver.descent import Solution, descend
 from geomstats_prodmed.solver.model import prefers_dense
 from geomstats_prodmed.solver.search import rival_starts
+from geomstats_prodmed.solver.stopping import Limits
 from geomstats_prodmed.solver.sums import Request, factor_distances
 
 _START_ROWS = 1024

@@ -8,14 +8,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from geomstats_prodmed.data.sample import MemorySample
+from geomstats_prodmed.data.sample import SMALL, MemorySample, Sample
 from geomstats_prodmed.geometry.adapters.euclidean import EuclideanAdapter
 from geomstats_prodmed.geometry.layout import Layout
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.solver.model import IndefiniteError, Model
 from geomstats_prodmed.solver.step import Step
+from geomstats_prodmed.solver.sums import Request
 
 _WORTHWHILE = 3e-3
+
+
+def refinable(sample: Sample, request: Request) -> bool:
+    """Tell whether logs are slow enough, and few enough, to be worth keeping."""
+    slow = any(adapter.threaded for adapter in sample.product.adapters)
+    return (
+        slow
+        and not request.squared
+        and isinstance(sample, MemorySample)
+        and sample.n <= SMALL
+    )
 
 
 def refine(model: Model, step: Step) -> Step:

@@ -37,13 +37,23 @@ def propose(model: Model, damping: float, careful: bool, tol: float) -> Step:
     """Minimise the damped model. May raise `IndefiniteError`."""
     sums, nearest = model.sums, model.sums.nearest
     share, stiffness = max(1 - damping, 0), max(damping, 1)
-    if not model.request.squared:
-        near_pull = nearest.radius and nearest.weight / nearest.radius
-        if careful or model.on_sample or near_pull > 0.1 * sums.pull:
-            return _with_cone(model, near_pull, share, stiffness, tol)
+    near_pull = nearest.radius and nearest.weight / nearest.radius
+    if model.request.squared or not (
+        careful or model.on_sample or near_pull > 0.1 * sums.pull
+    ):
+        return _smooth(model, share, stiffness)
+    if model.slope < 1e-3 * nearest.radius * model.pull:
+        # A step that stays well clear of the sample is more accurate without the cone.
+        step = _smooth(model, share, stiffness)
+        if model.length(step.coords) < 0.01 * nearest.radius:
+            return step
+    return _with_cone(model, near_pull, share, stiffness, tol)
+
+
+def _smooth(model: Model, share: float, stiffness: float) -> Step:
     rtol = min(max(model.imbalance, 1e-5), 1e-2)
     whitened = model.solve(
-        model.roots * sums.score, stiffness * sums.pull, share, rtol=rtol
+        model.roots * model.sums.score, stiffness * model.pull, share, rtol=rtol
     )
     coords = whitened / model.roots
     return Step(coords, model.relative(coords))

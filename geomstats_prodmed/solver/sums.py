@@ -281,3 +281,8 @@ def chunk_sums(request: Request, chart: Chart, chunk: Chunk) -> Sums:
 
 # Stands in for flat logs, so that their coordinates can be freed.
 _FLAT = Logs(np.empty((0, 0)))
+
+
+def coordinates(chart: Chart, chunk: Chunk) -> Array:
+    """Return the coordinates of a chunk's logs, shape=[dim, n]."""
+    return chart.logs(chunk.parts)[0]

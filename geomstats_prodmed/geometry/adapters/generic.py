@@ -186,7 +186,7 @@ class GenericAdapter(Adapter):
     def __init__(self, metric: Any) -> None:
         self.metric = metric
         self.dim, self.shape = metric._space.dim, metric._space.shape
-        self.cheap_hessian = self.dim <= 3
+        self.cheap_hessian = self.dim <= 10
         try:
             self.convex_radius = float(to_numpy(metric.injectivity_radius(None))) / 4
         except (NotImplementedError, TypeError, AttributeError, ValueError, IndexError):
