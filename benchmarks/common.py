@@ -18,9 +18,7 @@ def shifted_directions(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draw from S² × R^dim: a quarter of the directions lie one radian away."""
     centres = np.where(rng.random((n, 1)) < 0.25, [np.sin(1), 0, np.cos(1)], [0, 0, 1])
-    return unit(centres + 0.2 * rng.normal(size=(n, 3))), 0.5 * rng.normal(
-        size=(n, dim)
-    )
+    return unit(centres + 0.2 * rng.normal(size=(n, 3))), 0.5 * rng.normal(size=(n, dim))
 
 
 def table(header: list[str], rows: list[list[str]]) -> str:
@@ -35,7 +33,5 @@ def hardware() -> str:
     if info.exists():
         names = [line for line in info.read_text().splitlines() if "model name" in line]
         processor = names[0].split(":")[1].strip() if names else processor
-    libraries = ", ".join(
-        f"{name} {version(name)}" for name in ("numpy", "scipy", "geomstats")
-    )
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "geomstats"))
     return f"{os.cpu_count()} cores of {processor}, Python {platform.python_version()}, {libraries}"

@@ -49,9 +49,7 @@ def stock(factors: list, parts: tuple) -> tuple:
 
 def mixture(n: int) -> tuple:
     """Return the paper's Euclidean design."""
-    return stock(
-        [Euclidean(2), Euclidean(2)], datasets.make_euclidean_mixture(n, rng=0)
-    )
+    return stock([Euclidean(2), Euclidean(2)], datasets.make_euclidean_mixture(n, rng=0))
 
 
 def gaussians(n: int, dim: int) -> tuple:
@@ -69,17 +67,10 @@ def cases() -> Iterator[tuple]:
     yield "S² × R², n = 100,000", 8, *stock([Hypersphere(2), Euclidean(2)], directions)
     yield "R¹⁰ × SPD(10), n = 1,000", 10, *gaussians(1000, 10)
     yield "R³ × SPD(3), n = 20,000", 12, *gaussians(20_000, 3)
-    yield (
-        "SPD(28), 86 connectomes",
-        1,
-        bures_wasserstein_space(28),
-        load_connectomes()[0],
-    )
+    yield ("SPD(28), 86 connectomes", 1, bures_wasserstein_space(28), load_connectomes()[0])
     large = datasets.make_gaussian_mixture(200, 64, rng=0)[1]
     yield "SPD(64), n = 200", 1, bures_wasserstein_space(64), large
-    spheres = unit(
-        unit(rng.normal(size=(20, 1, 3))) + 0.3 * rng.normal(size=(20, 1000, 3))
-    )
+    spheres = unit(unit(rng.normal(size=(20, 1, 3))) + 0.3 * rng.normal(size=(20, 1000, 3)))
     yield "20 × S², n = 1,000", 1, *stock([Hypersphere(2) for _ in range(20)], spheres)
 
 
@@ -106,11 +97,7 @@ def against_peers(name: str, target: int, space, X) -> list[list[str]]:
     assert error(estimate) <= ACCURACY, name
 
     def geomstats(count: int, start=None) -> np.ndarray:
-        return (
-            GeometricMedian(space, max_iter=count, epsilon=0, init_point=start)
-            .fit(X)
-            .estimate_
-        )
+        return GeometricMedian(space, max_iter=count, epsilon=0, init_point=start).fit(X).estimate_
 
     count = iterations_needed(lambda point: geomstats(1, point), X[-1], error)
     peers = {f"geomstats ({count} steps)": (target, lambda: geomstats(count))}
@@ -119,9 +106,7 @@ def against_peers(name: str, target: int, space, X) -> list[list[str]]:
         def pyriemann(count: int, start=None) -> np.ndarray:
             return median_euclid(X, tol=0, maxiter=count, init=start)
 
-        steps = iterations_needed(
-            lambda point: pyriemann(1, point), X.mean(axis=0), error
-        )
+        steps = iterations_needed(lambda point: pyriemann(1, point), X.mean(axis=0), error)
         peers[f"pyRiemann ({steps} steps)"] = (
             15 if len(X) > 1000 else None,
             lambda: pyriemann(steps),
@@ -170,10 +155,7 @@ def growth(name: str, make: Callable, n: int) -> list[str]:
     short, long = timed(
         lambda: ProductMedian(space).fit(few), lambda: ProductMedian(space).fit(many)
     )
-    return [
-        f"{name}, n = {n:,} to {10 * n:,}",
-        verdict(long <= 12 * short, f"{long / short:.1f}"),
-    ]
+    return [f"{name}, n = {n:,} to {10 * n:,}", verdict(long <= 12 * short, f"{long / short:.1f}")]
 
 
 def memory() -> list[list[str]]:
@@ -212,12 +194,7 @@ def main() -> None:
     print(hardware(), end="\n\n")
     if "peers" in only:
         rows = [row for case in cases() for row in against_peers(*case)]
-        print(
-            table(
-                ["Case", "This package", "Peer", "Peer's time", "Speed-up", "Target"],
-                rows,
-            )
-        )
+        print(table(["Case", "This package", "Peer", "Peer's time", "Speed-up", "Target"], rows))
     if "estimators" in only:
         header = ["Multiples of the fixed fit", "Calibrated (≤ 4)", "Balanced (≤ 8)"]
         rows = [
@@ -230,12 +207,7 @@ def main() -> None:
         rows.append(growth("R³ × SPD(3)", lambda n: gaussians(n, 3), 20_000))
         print(table(["Ten times the samples", "Times the time (≤ 12)"], rows))
     if "memory" in only:
-        print(
-            table(
-                ["R⁶ × SPD(6), n = 100,000", "Peak over the input's size (< 3)"],
-                memory(),
-            )
-        )
+        print(table(["R⁶ × SPD(6), n = 100,000", "Peak over the input's size (< 3)"], memory()))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Geometric medians on product manifolds, with scale selection and inference."""
 
-from geomstats_prodmed import datasets
+from geomstats_prodmed import datasets, plot
 from geomstats_prodmed.converters import (
     from_angles,
     from_latlon,
@@ -13,11 +13,7 @@ from geomstats_prodmed.estimators.calibrated import CalibratedMedian
 from geomstats_prodmed.estimators.fixed import ProductMedian
 from geomstats_prodmed.estimators.path import MedianPath
 from geomstats_prodmed.estimators.streaming import StreamingMedian
-from geomstats_prodmed.exceptions import (
-    DegenerateDataWarning,
-    InferenceError,
-    InferenceWarning,
-)
+from geomstats_prodmed.exceptions import DegenerateDataWarning, InferenceError, InferenceWarning
 from geomstats_prodmed.functional import product_median
 from geomstats_prodmed.geometry.manifold import (
     ScaledProductManifold,
@@ -51,6 +47,7 @@ __all__ = [
     "gaussian_space",
     "gaussians_from_groups",
     "infer",
+    "plot",
     "product_median",
     "to_angles",
     "to_latlon",

@@ -47,9 +47,7 @@ def to_numpy(value: Any, name: str = "The input") -> Array:
         value = (value if value.is_complex() else value.double()).numpy()
     elif isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, to_numpy(value.data, name))
-    elif isinstance(value, list | tuple) and any(
-        hasattr(item, "shape") for item in value
-    ):
+    elif isinstance(value, list | tuple) and any(hasattr(item, "shape") for item in value):
         value = [to_numpy(item, name) for item in value]
     elif hasattr(value, "isna") and value.isna().to_numpy().any():
         value = value.astype(object).mask(value.isna(), np.nan)

@@ -17,24 +17,16 @@ def _require(good: Array, name: str, problem: str) -> None:
 
 def _finite(values: Any, name: str) -> Array:
     array = to_numpy(values, name)
-    _require(
-        np.isfinite(array),
-        name,
-        "is missing or infinite. Drop the row or fill in the value",
-    )
+    _require(np.isfinite(array), name, "is missing or infinite. Drop the row or fill in the value")
     return array
 
 
 def _unit_vectors(points: Any, size: int) -> Array:
     points = _finite(points, "points")
     if points.shape[-1:] != (size,):
-        raise ValueError(
-            f"points has shape {points.shape}. Pass unit vectors of length {size}."
-        )
+        raise ValueError(f"points has shape {points.shape}. Pass unit vectors of length {size}.")
     errors = np.abs(np.linalg.norm(points, axis=-1) - 1)
-    _require(
-        errors <= ROUNDING, "points", "is not a unit vector. Divide it by its norm"
-    )
+    _require(errors <= ROUNDING, "points", "is not a unit vector. Divide it by its norm")
     return points
 
 
@@ -63,7 +55,8 @@ def from_latlon(latitude: Any, longitude: Any = None, *, degrees: bool = True) -
         raise ValueError("Pass latitudes and longitudes, or one array of shape (n, 2).")
     if north.ndim and east.ndim and north.shape != east.shape:
         raise ValueError(
-            f"latitude has shape {north.shape} and longitude {east.shape}. Pass one of each per row."
+            f"latitude has shape {north.shape} and longitude {east.shape}. "
+            "Pass one of each per row."
         )
     if degrees:
         north, east = np.radians(north), np.radians(east)
@@ -138,19 +131,18 @@ def _label_codes(groups: Any, n_rows: int) -> tuple[Array, Array]:
     labels = np.asarray(groups)
     if labels.ndim not in (1, 2) or len(labels) != n_rows:
         raise ValueError(
-            f"groups has shape {labels.shape}, but values has {n_rows} rows. Pass one label per row."
+            f"groups has shape {labels.shape}, but values has {n_rows} rows. "
+            "Pass one label per row."
         )
     if hasattr(groups, "isna"):
         missing = np.asarray(groups.isna())
     else:
-        missing = (labels != labels) | (
-            np.equal(labels, None) if labels.dtype == object else False
-        )  # type: ignore[call-overload]
+        missing = labels != labels
+        if labels.dtype == object:
+            missing |= np.vectorize(lambda label: label is None)(labels)
     _require(~missing, "groups", "has no label. Drop the row or give it a group")
     columns = labels.reshape(n_rows, -1).T
-    codes = np.column_stack(
-        [np.unique(column, return_inverse=True)[1] for column in columns]
-    )
+    codes = np.column_stack([np.unique(column, return_inverse=True)[1] for column in columns])
     _, first, places = np.unique(codes, axis=0, return_index=True, return_inverse=True)
     return labels[first], places.ravel()
 
@@ -186,9 +178,7 @@ def gaussians_from_groups(
             raise ValueError(f"shrinkage must lie between 0 and 1, not {shrinkage}.")
     values = _finite(values, "values")
     if values.ndim not in (1, 2) or not values.size:
-        raise ValueError(
-            f"values has shape {values.shape}. Pass observations of shape (n, d)."
-        )
+        raise ValueError(f"values has shape {values.shape}. Pass observations of shape (n, d).")
     values = values.reshape(len(values), -1)
     labels, places = _label_codes(groups, len(values))
     counts = np.bincount(places)
@@ -199,18 +189,14 @@ def gaussians_from_groups(
             "Drop the group, or merge it with another."
         )
     means, covariances = [], []
-    for block in np.split(
-        values[np.argsort(places, kind="stable")], np.cumsum(counts)[:-1]
-    ):
+    for block in np.split(values[np.argsort(places, kind="stable")], np.cumsum(counts)[:-1]):
         # Measured from a row, a constant variable has a variance of exactly 0.
         shifted = block - block[0]
         means.append(block[0] + shifted.mean(axis=0))
         covariances.append(np.atleast_2d(np.cov(shifted, rowvar=False)))
     stacked = np.array(covariances)
     if shrinkage:
-        stacked = (1 - shrinkage) * stacked + shrinkage * np.diag(
-            _typical_variances(stacked)
-        )
+        stacked = (1 - shrinkage) * stacked + shrinkage * np.diag(_typical_variances(stacked))
     return labels, to_backend(means), to_backend(stacked)
 
 

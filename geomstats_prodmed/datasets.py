@@ -6,7 +6,7 @@ import numpy as np
 from geomstats.geometry.euclidean import Euclidean
 
 from geomstats_prodmed._arrays import to_backend
-from geomstats_prodmed.estimators.base import check_number
+from geomstats_prodmed._checks import check_number
 from geomstats_prodmed.geometry.adapters.covariances import gram
 from geomstats_prodmed.geometry.manifold import ScaledProductManifold
 
@@ -39,18 +39,14 @@ def make_euclidean_mixture(
     """
     check_number(n_samples, "n_samples", 0, np.inf, integer=True)
     if not 0 <= contamination <= 1:
-        raise ValueError(
-            f"contamination must lie between 0 and 1, not {contamination}."
-        )
+        raise ValueError(f"contamination must lie between 0 and 1, not {contamination}.")
     rng = np.random.default_rng(rng)
     cluster = rng.choice(3, size=n_samples, p=[0.45, 0.30, 0.25])
     first, second = 0.1 * rng.normal(size=(2, n_samples, 2))
     first[cluster == 1, 0] += 4
     second[cluster == 2, 0] += 3
     if contamination:
-        rows = rng.choice(
-            n_samples, size=round(contamination * n_samples), replace=False
-        )
+        rows = rng.choice(n_samples, size=round(contamination * n_samples), replace=False)
         first[rows] = rng.normal([20, 0], size=(len(rows), 2))
     return to_backend(first), to_backend(second)
 

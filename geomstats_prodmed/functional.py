@@ -54,18 +54,12 @@ def product_median(space: Any, X: Any, alpha: Any = None, weights: Any = None) -
     warn_about(fit)
     value = product.layout.join(fit.point)
     arguments = [X, alpha, weights]
-    leaves = [
-        (path, leaf)
-        for path, leaf in _leaves(arguments)
-        if is_box(leaf) or is_tensor(leaf)
-    ]
+    leaves = [(path, leaf) for path, leaf in _leaves(arguments) if is_box(leaf) or is_tensor(leaf)]
     if not leaves or not isinstance(sample, MemorySample):
         return to_backend(value)
 
     def backward(gradient: Array) -> list[Any]:
-        found = pull_back(
-            sample, factor_weights, fit.point, product.layout.split(gradient)
-        )
+        found = pull_back(sample, factor_weights, fit.point, product.layout.split(gradient))
         by_factor = door.split_input(product, X)[1]
         gradients: list[Any] = [
             found.parts if by_factor else product.layout.join(found.parts),
@@ -77,10 +71,7 @@ def product_median(space: Any, X: Any, alpha: Any = None, weights: Any = None) -
             gradients[1] = slopes if to_numpy(alpha).ndim else slopes[0] - slopes[1]
         if weights is not None:
             gradients[2] = found.weights / to_numpy(weights).sum()
-        return [
-            _pick(gradients, path).reshape(np.shape(to_numpy(leaf)))
-            for path, leaf in leaves
-        ]
+        return [_pick(gradients, path).reshape(np.shape(to_numpy(leaf))) for path, leaf in leaves]
 
     inputs = [leaf for _, leaf in leaves]
     if any(is_box(leaf) for leaf in inputs):
@@ -91,19 +82,13 @@ def product_median(space: Any, X: Any, alpha: Any = None, weights: Any = None) -
 
 
 def _is_sequence(value: Any) -> bool:
-    return (
-        _is_sequence(value._value) if is_box(value) else isinstance(value, list | tuple)
-    )
+    return _is_sequence(value._value) if is_box(value) else isinstance(value, list | tuple)
 
 
-def _leaves(
-    value: Any, path: tuple[int, ...] = ()
-) -> list[tuple[tuple[int, ...], Any]]:
+def _leaves(value: Any, path: tuple[int, ...] = ()) -> list[tuple[tuple[int, ...], Any]]:
     """List the arrays and numbers inside nested sequences, with the way to each."""
     if _is_sequence(value):
-        return [
-            leaf for k in range(len(value)) for leaf in _leaves(value[k], (*path, k))
-        ]
+        return [leaf for k in range(len(value)) for leaf in _leaves(value[k], (*path, k))]
     return [(path, value)]
 
 
@@ -142,9 +127,7 @@ def _torch_function() -> Any:
 
     class Attach(torch.autograd.Function):
         @staticmethod
-        def forward(
-            context: Any, value: Array, backward: Backward, *inputs: Any
-        ) -> Any:
+        def forward(context: Any, value: Array, backward: Backward, *inputs: Any) -> Any:
             context.pull_back = backward
             # Saved so that PyTorch notices if they are changed in place meanwhile.
             context.save_for_backward(*inputs)
@@ -153,11 +136,7 @@ def _torch_function() -> Any:
         @staticmethod
         @torch.autograd.function.once_differentiable
         def backward(context: Any, gradient: Any) -> Any:
-            pairs = zip(
-                context.pull_back(to_numpy(gradient)),
-                context.saved_tensors,
-                strict=True,
-            )
+            pairs = zip(context.pull_back(to_numpy(gradient)), context.saved_tensors, strict=True)
             return None, None, *[torch.tensor(found).to(leaf) for found, leaf in pairs]
 
     return Attach

@@ -38,9 +38,7 @@ def results(names):
     if BACKEND == "pytorch":
         found["function"] = found["function"].detach()
     for Estimator in (pm.ProductMedian, pm.CalibratedMedian, pm.BalancedMedian):
-        fitted = pickle.loads(
-            pickle.dumps(Estimator(space).fit(parts, weights=weights))
-        )
+        fitted = pickle.loads(pickle.dumps(Estimator(space).fit(parts, weights=weights)))
         theory = pm.infer(fitted, parts, weights)
         assert theory.contains(fitted.estimate_) and str(theory)
         arrays = {
@@ -52,9 +50,7 @@ def results(names):
             "errors": theory.factor_standard_errors,
             "influence": gs.einsum("ni,i...->n...", theory.influence, theory.basis),
             "interval": gs.array([*theory.alpha_interval(), *theory.interval(first)]),
-            "bootstrap": pm.bootstrap(
-                fitted, parts, weights, n_resamples=3, rng=0
-            ).estimates,
+            "bootstrap": pm.bootstrap(fitted, parts, weights, n_resamples=3, rng=0).estimates,
         }
         found |= {f"{Estimator.__name__} {key}": value for key, value in arrays.items()}
     path = pm.MedianPath(space, [0.5, 1, 1.5], relative_to="calibrated").fit(parts)
@@ -89,8 +85,7 @@ def gradient_check(name):
     """Return derivatives along a direction in each argument, and their finite differences."""
     rng = np.random.default_rng(1)
     space, parts = case(
-        {"identity": "R2 BW3", "on a sample": "S2 BW2", "line": "R1"}.get(name, name),
-        n=8,
+        {"identity": "R2 BW3", "on a sample": "S2 BW2", "line": "R1"}.get(name, name), n=8
     )
     weights = rng.uniform(1, 2, 8)
     if name == "identity":
@@ -100,10 +95,7 @@ def gradient_check(name):
     elif name == "line":
         weights[:] = 1
     alpha = np.array(0.7) if name == "R2 R1" else np.array([0.6, 2.0][: len(parts)])
-    arrays, target = (
-        [*parts, alpha, weights],
-        gs.from_numpy(rng.normal(size=space.shape)),
-    )
+    arrays, target = ([*parts, alpha, weights], gs.from_numpy(rng.normal(size=space.shape)))
 
     def loss(arrays):
         *parts, alpha, weights = arrays
@@ -118,19 +110,15 @@ def gradient_check(name):
             nudge = nudge + nudge.transpose(0, 2, 1)
         if k < len(parts):
             nudge = plain(
-                space.factors[k].to_tangent(
-                    gs.from_numpy(nudge), gs.from_numpy(arrays[k])
-                )
+                space.factors[k].to_tangent(gs.from_numpy(nudge), gs.from_numpy(arrays[k]))
             )
         ahead, behind = (
-            loss([*arrays[:k], arrays[k] + t * nudge, *arrays[k + 1 :]])
-            for t in (1e-5, -1e-5)
+            loss([*arrays[:k], arrays[k] + t * nudge, *arrays[k + 1 :]]) for t in (1e-5, -1e-5)
         )
         pairs.append([np.sum(found * nudge), float(ahead - behind) / 2e-5])
     whole = plain(space.embed_to_product([gs.from_numpy(part) for part in parts]))
     (joined,) = gradient(
-        lambda X: gs.sum(target * pm.product_median(space, X[0], alpha, weights)),
-        [whole],
+        lambda X: gs.sum(target * pm.product_median(space, X[0], alpha, weights)), [whole]
     )
     by_factor = gradient(loss, arrays)[: len(parts)]
     pairs.append([np.sum(joined**2), sum(np.sum(part**2) for part in by_factor)])

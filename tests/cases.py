@@ -89,13 +89,9 @@ def score_residual(fitted, parts, weights=None):
     """Return the largest factor norm of the score, over its largest possible value."""
     space, centres = fitted.space, fitted.factor_estimates_
     logs, distances = logs_and_distances(space, parts, centres)
-    pulls = (1 if weights is None else weights) / np.sqrt(
-        distances**2 @ fitted.factor_weights_
-    )
+    pulls = (1 if weights is None else weights) / np.sqrt(distances**2 @ fitted.factor_weights_)
     norms = [
-        factor.metric.norm(
-            factor.to_tangent(np.tensordot(pulls, log, axes=1), centre), centre
-        )
+        factor.metric.norm(factor.to_tangent(np.tensordot(pulls, log, axes=1), centre), centre)
         for factor, log, centre in zip(space.factors, logs, centres, strict=True)
     ]
     return (norms / (pulls @ distances)).max()

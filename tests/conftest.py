@@ -3,6 +3,9 @@ import os
 # The suite is written for NumPy; test_backends.py starts the other backends itself.
 os.environ["GEOMSTATS_BACKEND"] = "numpy"
 os.environ["MPLBACKEND"] = "Agg"
+# Test workers already fill the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MKL_NUM_THREADS", "1")
 
 import numpy as np
 import pytest

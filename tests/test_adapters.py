@@ -16,10 +16,7 @@ from tests.cases import FACTORS, case, covariances, directions
 def factor(request, rng):
     if request.param == "nested":
         space, parts = case("S2 BW2 R1", n=7)
-        space, rows = (
-            space.equip_with_metric(alpha=[0.2, 3, 7]),
-            space.embed_to_product(parts),
-        )
+        space, rows = (space.equip_with_metric(alpha=[0.2, 3, 7]), space.embed_to_product(parts))
     else:
         make, draw = FACTORS[request.param]
         space, rows = make(), draw(7, rng)
@@ -32,12 +29,8 @@ def test_logs_and_exp_agree_with_geomstats(factor):
     coords, logs = adapter.coords(frame, rows).T, metric.log(rows, frame.point)
     assert_allclose(frame.to_tangent(coords), logs, atol=1e-10)
     assert_allclose(frame.to_coords(logs), coords, atol=1e-10)
-    assert_allclose(
-        frame.exp(coords / 2), metric.exp(logs / 2, frame.point), atol=1e-10
-    )
-    assert_allclose(
-        adapter.distances(frame.point[None], rows)[0], metric.dist(rows, frame.point)
-    )
+    assert_allclose(frame.exp(coords / 2), metric.exp(logs / 2, frame.point), atol=1e-10)
+    assert_allclose(adapter.distances(frame.point[None], rows)[0], metric.dist(rows, frame.point))
 
 
 def test_frames_are_orthonormal(factor):
@@ -72,9 +65,7 @@ def test_hessian_passes_a_taylor_check(factor, rng):
 
     slope = -vector @ logs.coords @ weights
     curvature = weights.sum() * vector @ vector - vector @ bend @ vector
-    errors = [
-        abs(cost(t) - cost(0) - t * slope - t**2 * curvature / 2) for t in (1e-2, 1e-3)
-    ]
+    errors = [abs(cost(t) - cost(0) - t * slope - t**2 * curvature / 2) for t in (1e-2, 1e-3)]
     # A wrong Hessian would leave a remainder that falls 100-fold, not 1000-fold.
     assert errors[1] < errors[0] / 500 + 1e-12
 
@@ -83,17 +74,12 @@ def test_adjoints_match_finite_differences(factor, rng):
     metric, adapter, frame, rows = factor
     gradients = rng.normal(size=(adapter.dim, len(rows)))
     nudges = metric.log(np.roll(rows, 1, axis=0), rows)
-    ahead, behind = (
-        adapter.coords(frame, metric.exp(t * nudges, rows)) for t in (1e-5, -1e-5)
-    )
+    ahead, behind = (adapter.coords(frame, metric.exp(t * nudges, rows)) for t in (1e-5, -1e-5))
     expected = (gradients * (ahead - behind)).sum() / 2e-5
-    assert_allclose(
-        (frame.log_adjoint(rows, gradients) * nudges).sum(), expected, rtol=1e-5
-    )
+    assert_allclose((frame.log_adjoint(rows, gradients) * nudges).sum(), expected, rtol=1e-5)
     ambient, coords = rng.normal(size=adapter.shape), rng.normal(size=(1, adapter.dim))
     assert_allclose(
-        coords @ frame.tangent_adjoint(ambient),
-        (frame.to_tangent(coords) * ambient).sum(),
+        coords @ frame.tangent_adjoint(ambient), (frame.to_tangent(coords) * ambient).sum()
     )
 
 
@@ -117,10 +103,7 @@ def test_a_subclassed_metric_falls_to_the_generic_adapter(rng):
 
 def test_transport_without_a_closed_form():
     adapter = adapt(PoincareBall(2))
-    here, there = (
-        adapter.frame(np.array([0.3, 0.1])),
-        adapter.frame(np.array([0.2, 0.3])),
-    )
+    here, there = (adapter.frame(np.array([0.3, 0.1])), adapter.frame(np.array([0.2, 0.3])))
     towards = adapter.coords(here, there.point[None]).T
     moved = here.transport(np.vstack([towards, np.eye(2)]), there)
     assert_allclose(moved[0], -adapter.coords(there, here.point[None])[:, 0], atol=1e-3)

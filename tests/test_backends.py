@@ -59,9 +59,7 @@ def test_gradients_match_finite_differences(backend, name):
 
 def test_traced_entries_of_a_sequence():
     space, parts = case("R2 R1")
-    whole = autograd.grad(lambda a: product_median(space, parts, a)[0])(
-        np.array([0.5, 1.0])
-    )
+    whole = autograd.grad(lambda a: product_median(space, parts, a)[0])(np.array([0.5, 1.0]))
     entry = autograd.grad(lambda a: product_median(space, parts, (a, 1.0))[0])(0.5)
     assert_allclose(entry, whole[0])
 

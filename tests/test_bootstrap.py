@@ -34,30 +34,19 @@ def test_warm_replicates_are_cold_fits_to_the_resamples(Estimator, rng):
 def test_agrees_with_the_sandwich(Estimator):
     space, parts = case("R2 R3", n=1000)
     fitted = Estimator(space).fit(parts)
-    result, theory = (
-        bootstrap(fitted, parts, n_resamples=400, rng=0),
-        infer(fitted, parts),
-    )
-    assert_allclose(
-        result.factor_standard_errors, theory.factor_standard_errors, rtol=0.1
-    )
+    result, theory = (bootstrap(fitted, parts, n_resamples=400, rng=0), infer(fitted, parts))
+    assert_allclose(result.factor_standard_errors, theory.factor_standard_errors, rtol=0.1)
     assert_allclose(result.alpha_standard_error, theory.alpha_standard_error, rtol=0.25)
     assert_allclose(result.alpha_interval(), theory.alpha_interval(), atol=0.05)
     assert_allclose(result.interval(first), theory.interval(first), atol=0.03)
-    assert_allclose(
-        result.covariance, theory.covariance, atol=0.25 * theory.covariance.max()
-    )
-    assert sum(result.contains(point, 0.8) for point in result.estimates) in range(
-        319, 323
-    )
+    assert_allclose(result.covariance, theory.covariance, atol=0.25 * theory.covariance.max())
+    assert sum(result.contains(point, 0.8) for point in result.estimates) in range(319, 323)
     assert "400 resamples, 0 failed" in str(result)
 
 
 def test_path_band_holds_its_share_of_the_replicates():
     space, parts = case("R2 R1", n=200)
-    result = bootstrap(
-        MedianPath(space, [0.3, 1, 1.7]).fit(parts), parts, n_resamples=199, rng=0
-    )
+    result = bootstrap(MedianPath(space, [0.3, 1, 1.7]).fit(parts), parts, n_resamples=199, rng=0)
     low, high = result.band(first, 0.9)
     values = result.estimates[:, :, 0]
     assert ((low <= values) & (values <= high)).all(axis=1).sum() in (179, 180)
@@ -72,9 +61,7 @@ def test_the_same_whatever_n_jobs_is(capsys):
     parallel = bootstrap(fitted, parts, n_resamples=12, rng=3, n_jobs=2, progress=True)
     assert "12/12" in capsys.readouterr().err
     assert_array_equal(serial.estimates, parallel.estimates)
-    assert (
-        bootstrap(fitted, parts, n_resamples=12, rng=4).estimates != serial.estimates
-    ).any()
+    assert (bootstrap(fitted, parts, n_resamples=12, rng=4).estimates != serial.estimates).any()
 
 
 def test_failed_resamples_are_counted(rng):

@@ -16,9 +16,7 @@ from geomstats_prodmed import (
 def test_latitude_and_longitude():
     assert_allclose(from_latlon([0, 0, 90], [0, 90, 10]), np.eye(3), atol=1e-15)
     assert_allclose(from_latlon([[0, np.pi]], degrees=False), [[-1, 0, 0]], atol=1e-15)
-    assert_allclose(
-        to_latlon(from_latlon(-89.999999, 279)), (-89.999999, -81), rtol=1e-12
-    )
+    assert_allclose(to_latlon(from_latlon(-89.999999, 279)), (-89.999999, -81), rtol=1e-12)
 
 
 def test_angles():
@@ -37,18 +35,9 @@ def test_angles():
         (lambda: to_angles([1, 0, 0]), "length 2"),
         (lambda: gaussians_from_groups(np.eye(3), [0, 0, 1]), "only row 2"),
         (lambda: gaussians_from_groups(np.eye(3), [0, 0]), "one label per row"),
-        (
-            lambda: gaussians_from_groups(np.eye(3), [0, 0, np.nan]),
-            "row 2 has no label",
-        ),
-        (
-            lambda: gaussians_from_groups(np.eye(2), [0, 0], shrinkage=2),
-            "between 0 and 1",
-        ),
-        (
-            lambda: gaussians_from_groups([[1, 0], [2, 0]], [0, 0], shrinkage=0.1),
-            "Column 1",
-        ),
+        (lambda: gaussians_from_groups(np.eye(3), [0, 0, np.nan]), "row 2 has no label"),
+        (lambda: gaussians_from_groups(np.eye(2), [0, 0], shrinkage=2), "between 0 and 1"),
+        (lambda: gaussians_from_groups([[1, 0], [2, 0]], [0, 0], shrinkage=0.1), "Column 1"),
     ],
 )
 def test_bad_values(call, message):
@@ -60,13 +49,9 @@ def test_groups_agree_with_pandas(rng):
     frame = pd.DataFrame(rng.normal(size=(60, 2)), columns=["x", "y"])
     frame["city"], frame["month"] = rng.choice(["b", "a"], 60), rng.integers(0, 3, 60)
     for keys in ("city", ["city", "month"]):
-        labels, means, covariances = gaussians_from_groups(
-            frame[["x", "y"]], frame[keys]
-        )
+        labels, means, covariances = gaussians_from_groups(frame[["x", "y"]], frame[keys])
         grouped = frame.groupby(keys)[["x", "y"]]
-        assert labels.tolist() == [
-            list(k) if isinstance(k, tuple) else k for k in grouped.groups
-        ]
+        assert labels.tolist() == [list(k) if isinstance(k, tuple) else k for k in grouped.groups]
         assert_allclose(means, grouped.mean())
         assert_allclose(covariances.reshape(-1, 2), grouped.cov())
 
@@ -83,9 +68,7 @@ def test_shrinkage_mends_singular_groups_in_any_units(rng):
 
 def test_simulation_designs_have_the_stated_moments():
     first, second = datasets.make_euclidean_mixture(100_000, rng=0)
-    assert_allclose(
-        np.hstack([first, second]).mean(axis=0), [1.2, 0, 0.75, 0], atol=0.02
-    )
+    assert_allclose(np.hstack([first, second]).mean(axis=0), [1.2, 0, 0.75, 0], atol=0.02)
     assert_allclose(first[:, 1].std(), 0.1, rtol=0.02)
     assert (
         datasets.make_euclidean_mixture(300, contamination=0.1, rng=0)[0][:, 0] > 10

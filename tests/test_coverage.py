@@ -21,16 +21,8 @@ def test_population_values_of_the_mixture():
 )
 def test_default_methods_cover(design, count):
     values = study(design, design.truth(60_000), 300, count)
-    rates = {
-        key[:2]: np.sum(hits) / count
-        for key, hits in values.items()
-        if key[-1] == "covers"
-    }
-    defaults = {
-        quantity: rate
-        for (quantity, method), rate in rates.items()
-        if method == "default"
-    }
+    rates = {key[:2]: np.sum(hits) / count for key, hits in values.items() if key[-1] == "covers"}
+    defaults = {quantity: rate for (quantity, method), rate in rates.items() if method == "default"}
     assert len(defaults) == 9
     assert min(defaults.values()) >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / count), defaults
     assert 0.92 <= np.mean(list(defaults.values())) <= 0.98

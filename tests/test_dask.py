@@ -11,13 +11,7 @@ from distributed import Client, LocalCluster
 from geomstats.geometry.euclidean import Euclidean
 from numpy.testing import assert_allclose, assert_array_equal
 
-from geomstats_prodmed import (
-    CalibratedMedian,
-    MedianPath,
-    ProductMedian,
-    bootstrap,
-    infer,
-)
+from geomstats_prodmed import CalibratedMedian, MedianPath, ProductMedian, bootstrap, infer
 from geomstats_prodmed.data import door, selection
 from geomstats_prodmed.geometry.product import Product
 from tests.cases import ESTIMATORS, case, first, gap
@@ -42,9 +36,7 @@ class Counting:
         return results
 
 
-@pytest.mark.parametrize(
-    ("Estimator", "most"), [(ProductMedian, 5), (CalibratedMedian, 12)]
-)
+@pytest.mark.parametrize(("Estimator", "most"), [(ProductMedian, 5), (CalibratedMedian, 12)])
 def test_few_passes_that_return_little(Estimator, most):
     space, parts = case("R2 R3", n=200_000)
     with dask.config.set(scheduler=(scheduler := Counting())):
@@ -74,16 +66,12 @@ def test_quantiles_are_exact(kind, level, rng, monkeypatch):
         "sorted": np.arange(4000),
         "wide": 10.0 ** rng.uniform(-30, 30, 4000),
     }[kind]
-    counts = (
-        np.ones(4000, dtype=int) if kind == "two values" else rng.integers(0, 3, 4000)
-    )
+    counts = np.ones(4000, dtype=int) if kind == "two values" else rng.integers(0, 3, 4000)
     sample = door.read(Product.of(Euclidean(1)), da.from_array(values, 900), counts)
     repeated = np.sort(np.repeat(values, counts))
     place = level * len(repeated)
     expected = repeated[[int(np.ceil(place - 1e-9)) - 1, int(place + 1e-9)]]
-    assert_array_equal(
-        sample.quantiles(lambda chunk: chunk.parts[0].T, level)[:, 0], expected
-    )
+    assert_array_equal(sample.quantiles(lambda chunk: chunk.parts[0].T, level)[:, 0], expected)
 
 
 def test_blocks_of_weight_zero_and_tiny_inputs():
@@ -122,15 +110,8 @@ class TestOnACluster:
     @pytest.fixture(scope="class", autouse=True)
     @classmethod
     def client(cls):
-        options = {
-            "n_workers": 2,
-            "threads_per_worker": 1,
-            "dashboard_address": "127.0.0.1:0",
-        }
-        with (
-            LocalCluster(host="127.0.0.1", **options) as cluster,
-            Client(cluster) as client,
-        ):
+        options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+        with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
             yield client
 
     @pytest.mark.parametrize("Estimator", ESTIMATORS)
@@ -142,19 +123,10 @@ class TestOnACluster:
         found = Estimator(space).fit(data, weights=lazy_weights)
         assert gap(expected, parts, found.estimate_) < 1e-6
         assert_allclose(found.factor_weights_, expected.factor_weights_, rtol=1e-6)
-        result, reference = (
-            infer(found, data, lazy_weights),
-            infer(expected, parts, weights),
-        )
-        assert_allclose(
-            result.factor_standard_errors, reference.factor_standard_errors, rtol=1e-6
-        )
-        assert_allclose(
-            result.interval(first), reference.interval(first, method="wald"), rtol=1e-6
-        )
-        assert_allclose(
-            result.weight_influence.compute(), reference.weight_influence, atol=1e-5
-        )
+        result, reference = (infer(found, data, lazy_weights), infer(expected, parts, weights))
+        assert_allclose(result.factor_standard_errors, reference.factor_standard_errors, rtol=1e-6)
+        assert_allclose(result.interval(first), reference.interval(first, method="wald"), rtol=1e-6)
+        assert_allclose(result.weight_influence.compute(), reference.weight_influence, atol=1e-5)
         assert "factor 2" in str(result)
 
     def test_a_path_from_one_array(self):

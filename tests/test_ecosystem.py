@@ -30,9 +30,7 @@ from geomstats_prodmed import (
 )
 from tests.cases import ESTIMATORS, case, gap
 
-every_estimator = pytest.mark.parametrize(
-    "Estimator", [*ESTIMATORS, MedianPath, StreamingMedian]
-)
+every_estimator = pytest.mark.parametrize("Estimator", [*ESTIMATORS, MedianPath, StreamingMedian])
 
 
 def result(fitted):
@@ -73,9 +71,9 @@ def test_parameters_and_repr():
     space, parts = case("S2 BW2")
     estimator = ProductMedian(space).set_params(alpha=0.5)
     assert estimator.fit(parts).alpha_ == 0.5
-    assert "alpha=0.5" in repr(
+    assert "alpha=0.5" in repr(estimator) and "Hypersphere(2), BuresWasserstein(2)" in repr(
         estimator
-    ) and "Hypersphere(2), BuresWasserstein(2)" in repr(estimator)
+    )
     with pytest.raises(NotFittedError):
         clone(estimator).transform(parts)
 
@@ -85,11 +83,7 @@ def two_classes():
     space, parts = case("BW2 S2 R1", n=60)
     labels = np.arange(60) % 2
     parts[2][:] = 0.1 * parts[2] + 20 * labels[:, None]
-    return (
-        space.equip_with_metric(alpha=[0.5, 1, 2]),
-        space.embed_to_product(parts),
-        labels,
-    )
+    return (space.equip_with_metric(alpha=[0.5, 1, 2]), space.embed_to_product(parts), labels)
 
 
 def test_in_a_pipeline(two_classes):

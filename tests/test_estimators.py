@@ -15,15 +15,7 @@ from geomstats_prodmed import (
     ScaledProductManifold,
     datasets,
 )
-from tests.cases import (
-    CORE,
-    ESTIMATORS,
-    GENERIC,
-    case,
-    gap,
-    logs_and_distances,
-    score_residual,
-)
+from tests.cases import CORE, ESTIMATORS, GENERIC, case, gap, logs_and_distances, score_residual
 
 every_estimator = pytest.mark.parametrize("Estimator", ESTIMATORS)
 adaptive = pytest.mark.parametrize("Estimator", ESTIMATORS[1:])
@@ -47,9 +39,7 @@ def test_score_equation_and_attributes(Estimator, names, rng):
     assert_allclose(fitted.dist(parts), radii)
     coords = fitted.transform(parts)
     assert_allclose(np.linalg.norm(coords, axis=1), radii)
-    assert_allclose(
-        fitted.inverse_transform(coords), space.embed_to_product(parts), atol=1e-8
-    )
+    assert_allclose(fitted.inverse_transform(coords), space.embed_to_product(parts), atol=1e-8)
 
 
 @pytest.mark.parametrize("names", [*CORE, "H2 R1", "AI3 R2"])
@@ -73,15 +63,9 @@ def test_agrees_with_a_general_optimiser(names):
 def test_agrees_with_geomstats(names):
     space, parts = case(names)
     X = space.embed_to_product(parts)
-    for one, rows in [
-        (space, X),
-        (space.factors[1], parts[1]),
-        (space.factors[0], parts[0]),
-    ]:
+    for one, rows in [(space, X), (space.factors[1], parts[1]), (space.factors[0], parts[0])]:
         start = one.metric.geodesic(rows[0], rows[1])(0.5)[0]
-        theirs = GeometricMedian(one, max_iter=300, init_point=start, epsilon=0).fit(
-            rows
-        )
+        theirs = GeometricMedian(one, max_iter=300, init_point=start, epsilon=0).fit(rows)
         assert gap(ProductMedian(one).fit(rows), rows, theirs.estimate_) < 1e-8
 
 
@@ -90,17 +74,12 @@ def test_agrees_with_geomstats(names):
 def test_balance_equation(names, adjusted, rng):
     space, parts = case(names, n=60)
     weights = rng.uniform(0.5, 2, 60)
-    fitted = BalancedMedian(space, dimension_adjusted=adjusted).fit(
-        parts, weights=weights
-    )
+    fitted = BalancedMedian(space, dimension_adjusted=adjusted).fit(parts, weights=weights)
     terms = (
-        fitted.factor_weights_
-        * logs_and_distances(space, parts, fitted.factor_estimates_)[1] ** 2
+        fitted.factor_weights_ * logs_and_distances(space, parts, fitted.factor_estimates_)[1] ** 2
     )
     terms /= [factor.dim if adjusted else 1 for factor in space.factors]
-    shares = np.average(
-        terms / terms.sum(axis=1, keepdims=True), axis=0, weights=weights
-    )
+    shares = np.average(terms / terms.sum(axis=1, keepdims=True), axis=0, weights=weights)
     assert_allclose(shares, 1 / len(parts), atol=1e-8)
     assert_allclose(fitted.shares_, shares, atol=1e-9)
 
@@ -111,32 +90,22 @@ def test_balanced_converges_on_a_thousand_small_mixtures():
         parts = datasets.make_euclidean_mixture(100, rng=seed)
         fitted = BalancedMedian(space).fit(parts)
         pairs = zip(parts, fitted.estimate_, fitted.factor_weights_, strict=True)
-        a, b = (
-            weight * ((part - centre) ** 2).sum(axis=1)
-            for part, centre, weight in pairs
-        )
+        a, b = (weight * ((part - centre) ** 2).sum(axis=1) for part, centre, weight in pairs)
         assert fitted.converged_
         assert abs(np.mean((a - b) / (a + b))) < 1e-8
 
 
 def test_calibration_by_hand():
     space, (plane, line) = case("R2 R1")
-    centre = minimize(
-        lambda m: np.linalg.norm(plane - m, axis=1).sum(), [0, 0], jac="3-point"
-    ).x
-    radii = [
-        np.linalg.norm(plane - centre, axis=1),
-        np.abs(line[:, 0] - np.median(line)),
-    ]
+    centre = minimize(lambda m: np.linalg.norm(plane - m, axis=1).sum(), [0, 0], jac="3-point").x
+    radii = [np.linalg.norm(plane - centre, axis=1), np.abs(line[:, 0] - np.median(line))]
     scales = np.sort(radii)[:, 19]
     fitted = CalibratedMedian(space).fit((plane, line))
     assert_allclose(fitted.scales_, scales, rtol=1e-5)
     assert_allclose(fitted.marginal_estimates_[1], np.median(line))
     assert_allclose(fitted.alpha_, 2 * scales[1] ** 2 / (scales**2).sum(), rtol=1e-5)
     adjusted = CalibratedMedian(space, dimension_adjusted=True).fit((plane, line))
-    assert_allclose(
-        np.divide(*adjusted.factor_weights_), 2 * np.divide(*fitted.factor_weights_)
-    )
+    assert_allclose(np.divide(*adjusted.factor_weights_), 2 * np.divide(*fitted.factor_weights_))
     rms = CalibratedMedian(space, scale="rms").fit((plane, line))
     assert_allclose(rms.scales_**2, [plane.var(axis=0).sum(), line.var()])
 
@@ -170,12 +139,8 @@ def test_units_of_the_data_do_not_matter(Estimator, unit, j, power):
     space, parts = case("S2 BW3 R1")
     fitted = Estimator(space).fit(parts)
     factors = [unit**power if k == j else 1 for k in range(3)]
-    rescaled = Estimator(space).fit(
-        [f * part for f, part in zip(factors, parts, strict=True)]
-    )
-    back = [
-        part / f for f, part in zip(factors, rescaled.factor_estimates_, strict=True)
-    ]
+    rescaled = Estimator(space).fit([f * part for f, part in zip(factors, parts, strict=True)])
+    back = [part / f for f, part in zip(factors, rescaled.factor_estimates_, strict=True)]
     assert gap(fitted, parts, back) < 1e-7
 
 
@@ -189,9 +154,7 @@ def test_units_of_the_metric_do_not_matter(Estimator, unit, j):
     rescaled = Estimator(ScaledProductManifold(factors)).fit(parts)
     assert gap(fitted, parts, rescaled.estimate_) < 1e-7
     assert_allclose(
-        rescaled.factor_dists(parts)[:, j],
-        unit * fitted.factor_dists(parts)[:, j],
-        rtol=1e-5,
+        rescaled.factor_dists(parts)[:, j], unit * fitted.factor_dists(parts)[:, j], rtol=1e-5
     )
 
 
@@ -206,10 +169,7 @@ def test_isometries_and_order_change_nothing(Estimator, rng):
         (turn.T @ parts[1] @ turn)[order],
     )
     plane, sphere, matrix = Estimator(case("R2 S2 BW3")[0]).fit(moved).factor_estimates_
-    assert (
-        gap(fitted, parts, (turn @ sphere, turn @ matrix @ turn.T, flip @ (plane - 5)))
-        < 1e-7
-    )
+    assert gap(fitted, parts, (turn @ sphere, turn @ matrix @ turn.T, flip @ (plane - 5))) < 1e-7
 
 
 @every_estimator
@@ -228,10 +188,7 @@ def test_the_space_supplies_only_fixed_weights():
     tilted = ScaledProductManifold(space.factors, alpha=(3, 1))
     assert_allclose(ProductMedian(tilted).fit(parts).factor_weights_, [1.5, 0.5])
     assert ProductMedian(tilted, alpha=0.2).fit(parts).alpha_ == pytest.approx(0.2)
-    assert (
-        CalibratedMedian(tilted).fit(parts).alpha_
-        == CalibratedMedian(space).fit(parts).alpha_
-    )
+    assert CalibratedMedian(tilted).fit(parts).alpha_ == CalibratedMedian(space).fit(parts).alpha_
 
 
 @pytest.mark.parametrize(

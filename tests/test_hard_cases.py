@@ -28,16 +28,7 @@ from geomstats_prodmed import (
     infer,
     product_median,
 )
-from tests.cases import (
-    CORE,
-    ESTIMATORS,
-    FERMAT,
-    TRIANGLE,
-    case,
-    gap,
-    score_residual,
-    unit,
-)
+from tests.cases import CORE, ESTIMATORS, FERMAT, TRIANGLE, case, gap, score_residual, unit
 
 LINE, PLANE, SPHERE = Euclidean(1), Euclidean(2), Hypersphere(2)
 BW1, BW2, BW3 = (bures_wasserstein_space(n) for n in (1, 2, 3))
@@ -48,34 +39,16 @@ every_estimator = pytest.mark.parametrize("Estimator", [*ESTIMATORS, StreamingMe
 ONE_FACTOR = {
     "iterate on a sample": (LINE, [0, 0, 0, 10], None, [0], 0),
     "the same, reversed": (LINE, [10, 0, 0, 0], None, [0], 0),
-    "barely on a sample": (
-        PLANE,
-        [[0, 0], [1, 0], [-0.5, 3**0.5 / 2]],
-        None,
-        [0, 0],
-        0,
-    ),
+    "barely on a sample": (PLANE, [[0, 0], [1, 0], [-0.5, 3**0.5 / 2]], None, [0, 0], 0),
     "repeats": (LINE, [1, 1, 1, 5, 9], None, [1], 0),
     "repeats as weights": (LINE, [1, 5, 9], [3, 1, 1], [1], 0),
     "tied interval": (LINE, [1, 2, 5, 9], None, [3.5], 0),
-    "tied arc": (
-        Hypersphere(1),
-        from_angles([150, 170, -170, -100]),
-        None,
-        [-1, 0],
-        1e-14,
-    ),
+    "tied arc": (Hypersphere(1), from_angles([150, 170, -170, -100]), None, [-1, 0], 1e-14),
     "zero weight": (PLANE, [*TRIANGLE, [1e300, 0]], [1, 1, 1, 0], FERMAT, 1e-8),
     "one sample": (SPHERE, [NORTH], None, NORTH, 0),
     "four copies": (BW2, [[[2, 1], [1, 3]]] * 4, None, [[2, 1], [1, 3]], 0),
     "two samples": (BW2, [np.eye(2), np.diag([9, 1])], [3, 1], np.eye(2), 0),
-    "two equal weights": (
-        BW2,
-        [np.eye(2), np.diag([9, 1])],
-        None,
-        np.diag([4, 1]),
-        1e-14,
-    ),
+    "two equal weights": (BW2, [np.eye(2), np.diag([9, 1])], None, np.diag([4, 1]), 1e-14),
     "antipode": (SPHERE, [NORTH, NORTH, NORTH, -NORTH], None, NORTH, 0),
     "tiny units": (PLANE, TRIANGLE * 1e-13, None, FERMAT * 1e-13, 1e-8),
     "huge units": (PLANE, TRIANGLE * 1e100, None, FERMAT * 1e100, 1e-8),
@@ -94,9 +67,7 @@ def test_known_medians(name, Estimator):
     slack = tolerance * np.abs(expected).max()
     assert fitted.converged_
     assert_allclose(fitted.estimate_, expected, rtol=0, atol=slack)
-    assert_allclose(
-        product_median(space, rows, weights=weights), expected, rtol=0, atol=slack
-    )
+    assert_allclose(product_median(space, rows, weights=weights), expected, rtol=0, atol=slack)
 
 
 @pytest.mark.filterwarnings("ignore::geomstats_prodmed.DegenerateDataWarning")
@@ -110,9 +81,7 @@ def test_known_medians_beside_a_constant_factor(name):
         *[f.factor_estimates_ for f in fits],
         *zip(*path.factor_estimates_, strict=True),
     ]:
-        assert_allclose(
-            found, expected, rtol=0, atol=tolerance * np.abs(expected).max()
-        )
+        assert_allclose(found, expected, rtol=0, atol=tolerance * np.abs(expected).max())
         assert constant == 7
 
 
@@ -136,9 +105,7 @@ def test_start_on_a_sample_that_is_not_the_median(start):
 
 
 def test_start_in_a_cluster_of_rounding_errors(rng):
-    rows = np.vstack(
-        [1 + 1e-15 * rng.normal(size=(40, 2)), 5 + 0.1 * rng.normal(size=(60, 2))]
-    )
+    rows = np.vstack([1 + 1e-15 * rng.normal(size=(40, 2)), 5 + 0.1 * rng.normal(size=(60, 2))])
     estimate = ProductMedian(PLANE, init_point=rows[0]).fit(rows).estimate_
     assert np.linalg.norm(unit(rows - estimate).mean(axis=0)) < 1e-8
 
@@ -177,9 +144,7 @@ def test_no_balancing_weight():
         fitted = BalancedMedian(space).fit(parts)
     assert not fitted.converged_
     assert fitted.alpha_ == CalibratedMedian(space).fit(parts).alpha_
-    shares = [
-        MedianPath(space, [alpha]).fit(parts).balance_[0] for alpha in (1e-9, 1e-3, 1)
-    ]
+    shares = [MedianPath(space, [alpha]).fit(parts).balance_[0] for alpha in (1e-9, 1e-3, 1)]
     assert min(shares) > 0
 
 
@@ -197,9 +162,7 @@ def test_several_minimisers(Estimator, dim):
 @pytest.mark.parametrize("turn", [np.eye(3), ortho_group.rvs(3, random_state=1)])
 def test_tiny_angles(Estimator, turn):
     rows = np.column_stack([1e-9 * TRIANGLE, np.ones(3)]) @ turn
-    assert_allclose(
-        (turn @ Estimator(SPHERE).fit(rows).estimate_)[:2] / 1e-9, FERMAT, atol=1e-6
-    )
+    assert_allclose((turn @ Estimator(SPHERE).fit(rows).estimate_)[:2] / 1e-9, FERMAT, atol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:No balancing weight")
@@ -239,13 +202,9 @@ def test_singular_samples_with_a_definite_median(Estimator, rng):
     def objective(flat):
         root = flat.reshape(3, 3)
         overlap = np.linalg.svd(root.T @ factors, compute_uv=False).sum(axis=1)
-        return np.sqrt(
-            (root**2).sum() + (factors**2).sum(axis=(1, 2)) - 2 * overlap
-        ).mean()
+        return np.sqrt((root**2).sum() + (factors**2).sum(axis=(1, 2)) - 2 * overlap).mean()
 
-    root = minimize(objective, np.eye(3).ravel(), jac="3-point", tol=1e-10).x.reshape(
-        3, 3
-    )
+    root = minimize(objective, np.eye(3).ravel(), jac="3-point", tol=1e-10).x.reshape(3, 3)
     assert_allclose(fitted.estimate_, root @ root.T, atol=1e-6)
 
 
@@ -267,27 +226,18 @@ def test_stock_products_in_any_order(Estimator):
     fitted = Estimator(space).fit(parts)
     for order in [(2, 0, 1), (1, 2, 0)]:
         stock = ProductManifold([space.factors[j] for j in order])
-        found = Estimator(stock).fit(
-            np.hstack([parts[j].reshape(40, -1) for j in order])
-        )
+        found = Estimator(stock).fit(np.hstack([parts[j].reshape(40, -1) for j in order]))
         assert found.estimate_.shape == stock.shape
-        assert (
-            gap(fitted, parts, [found.factor_estimates_[k] for k in np.argsort(order)])
-            < 1e-7
-        )
+        assert gap(fitted, parts, [found.factor_estimates_[k] for k in np.argsort(order)]) < 1e-7
 
 
 def test_weights_multiply_squared_distances():
-    fitted = ProductMedian(ProductManifold([LINE, LINE]), (4, 1)).fit(
-        ([1, -1, 0], [0, 0, 3])
-    )
+    fitted = ProductMedian(ProductManifold([LINE, LINE]), (4, 1)).fit(([1, -1, 0], [0, 0, 3]))
     assert_allclose(fitted.estimate_, [[0], [2 / np.sqrt(3)]], atol=1e-8)
 
 
 def test_sample_weights_reach_every_factor():
-    fitted = ProductMedian(gaussian_space(1)).fit(
-        ([0, 2, 1], [1, 1, 16]), weights=[1, 1, 1.2]
-    )
+    fitted = ProductMedian(gaussian_space(1)).fit(([0, 2, 1], [1, 1, 16]), weights=[1, 1, 1.2])
     assert_allclose(fitted.estimate_, [1, 3.0625])
 
 
@@ -298,9 +248,7 @@ def test_out_of_iterations(Estimator):
         fitted = Estimator(space, max_iter=1).fit(parts)
     assert not np.all(fitted.converged_)
     assert space.belongs(
-        getattr(fitted, "estimates_", None)
-        if Estimator is MedianPath
-        else fitted.estimate_
+        getattr(fitted, "estimates_", None) if Estimator is MedianPath else fitted.estimate_
     ).all()
     for function in (infer, bootstrap):
         with pytest.raises(InferenceError, match="did not converge"):
@@ -314,14 +262,10 @@ def test_inference_follows_the_units(Estimator, scale):
     results = []
     for parts in [(means, covariances), (scale * means, scale**2 * covariances)]:
         fitted = Estimator(space).fit(parts)
-        results.append(
-            [infer(fitted, parts), bootstrap(fitted, parts, n_resamples=10, rng=0)]
-        )
+        results.append([infer(fitted, parts), bootstrap(fitted, parts, n_resamples=10, rng=0)])
     for plain, scaled in zip(*results, strict=True):
         assert_allclose(
-            scaled.factor_standard_errors,
-            scale * plain.factor_standard_errors,
-            rtol=1e-5,
+            scaled.factor_standard_errors, scale * plain.factor_standard_errors, rtol=1e-5
         )
         assert_allclose(scaled.alpha_interval(), plain.alpha_interval(), rtol=1e-3)
 
@@ -341,15 +285,12 @@ def test_zero_weight_rows_are_absent_from_inference(names):
             infer(fitted, padded, weights).influence[2:], infer(fitted, parts).influence
         )
     replicates = [
-        bootstrap(fitted, *data, n_resamples=5, rng=0)
-        for data in [(padded, weights), (parts,)]
+        bootstrap(fitted, *data, n_resamples=5, rng=0) for data in [(padded, weights), (parts,)]
     ]
     assert_allclose(replicates[0].estimates, replicates[1].estimates)
 
 
-@pytest.mark.parametrize(
-    ("scale", "message"), [(1e-170, "smaller units"), (1e170, "larger units")]
-)
+@pytest.mark.parametrize(("scale", "message"), [(1e-170, "smaller units"), (1e170, "larger units")])
 def test_beyond_floating_point(scale, message):
     with pytest.raises(ValueError, match=message):
         ProductMedian(PLANE).fit(scale * TRIANGLE)

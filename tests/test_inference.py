@@ -43,48 +43,31 @@ def test_influence_is_the_effect_of_reweighting_a_row(names, kind, rng):
     weights /= weights.sum()
     fitted = SMOOTH[kind](space).fit(parts, weights=weights)
     result, nudge = infer(fitted, parts, 7 * weights), 1e-5 * (np.eye(60)[3] - weights)
-    ahead, behind = (
-        clone(fitted).fit(parts, weights=weights + s * nudge) for s in (1, -1)
-    )
+    ahead, behind = (clone(fitted).fit(parts, weights=weights + s * nudge) for s in (1, -1))
     moved = np.tensordot(result.influence[3], result.basis, axes=1)
-    assert_allclose(
-        moved, (ahead.estimate_ - behind.estimate_) / 2e-5, rtol=1e-3, atol=1e-4
-    )
+    assert_allclose(moved, (ahead.estimate_ - behind.estimate_) / 2e-5, rtol=1e-3, atol=1e-4)
     changed = (ahead.factor_weights_ - behind.factor_weights_) / 2e-5
     assert_allclose(result.weight_influence[3], changed, rtol=1e-3, atol=1e-4)
     scaled = weights[:, None] * result.influence
     assert_allclose(result.covariance, scaled.T @ scaled, atol=1e-12)
     assert_allclose(
-        result.alpha_standard_error,
-        np.linalg.norm(weights * result.weight_influence[:, 0]),
+        result.alpha_standard_error, np.linalg.norm(weights * result.weight_influence[:, 0])
     )
     assert_allclose(
-        result.factor_standard_errors[0],
-        np.linalg.norm(scaled[:, : space.factors[0].dim]),
+        result.factor_standard_errors[0], np.linalg.norm(scaled[:, : space.factors[0].dim])
     )
-    gram = [
-        space.metric.inner_product(result.basis, v, fitted.estimate_)
-        for v in result.basis
-    ]
+    gram = [space.metric.inner_product(result.basis, v, fitted.estimate_) for v in result.basis]
     assert_allclose(gram, np.eye(space.dim), atol=1e-10)
 
 
 def test_joint_sandwich_against_autograd():
     parts = datasets.make_euclidean_mixture(300, rng=1)
-    fitted, rows = (
-        BalancedMedian(datasets.euclidean_mixture_space()).fit(parts),
-        np.hstack(parts),
-    )
+    fitted, rows = (BalancedMedian(datasets.euclidean_mixture_space()).fit(parts), np.hstack(parts))
 
     def equations(theta):
         logs, alpha = rows - theta[:4], theta[4]
-        a, b = (
-            alpha * anp.sum(logs[:, :2] ** 2, 1),
-            (2 - alpha) * anp.sum(logs[:, 2:] ** 2, 1),
-        )
-        return anp.hstack(
-            [logs / anp.sqrt(a + b)[:, None], ((a - b) / (a + b))[:, None]]
-        )
+        a, b = (alpha * anp.sum(logs[:, :2] ** 2, 1), (2 - alpha) * anp.sum(logs[:, 2:] ** 2, 1))
+        return anp.hstack([logs / anp.sqrt(a + b)[:, None], ((a - b) / (a + b))[:, None]])
 
     theta = np.r_[fitted.estimate_.ravel(), fitted.alpha_]
     bread = np.linalg.inv(autograd.jacobian(lambda t: anp.sum(equations(t), 0))(theta))
@@ -93,8 +76,7 @@ def test_joint_sandwich_against_autograd():
     assert_allclose(result.covariance, expected[:4, :4], rtol=1e-6)
     half = stats.norm.ppf(0.95) * np.sqrt(expected[4, 4])
     assert_allclose(
-        result.alpha_interval(0.9, method="wald"),
-        fitted.alpha_ + np.array([-half, half]),
+        result.alpha_interval(0.9, method="wald"), fitted.alpha_ + np.array([-half, half])
     )
 
 
@@ -107,8 +89,7 @@ def test_closed_forms_for_normal_data(rng):
     assert_allclose(n * plane.covariance, 4 / np.pi * np.eye(2), atol=0.05)
     # log s has the variance 1 / (2 f(s) s)² for the laws of |N(0, 1)| and Rayleigh.
     variance = sum(
-        (2 * law.pdf(law.median()) * law.median()) ** -2
-        for law in (stats.halfnorm, stats.rayleigh)
+        (2 * law.pdf(law.median()) * law.median()) ** -2 for law in (stats.halfnorm, stats.rayleigh)
     )
     fitted = CalibratedMedian(space).fit(parts)
     expected = fitted.alpha_ * (2 - fitted.alpha_) * np.sqrt(variance / n)
@@ -134,9 +115,7 @@ def test_influence_stays_bounded(Estimator):
     sizes = []
     for distance in (1e3, 1e6, 1e12):
         parts[0][0], parts[1][0] = distance, distance**2 * np.eye(2)
-        sizes.append(
-            np.linalg.norm(infer(Estimator(space).fit(parts), parts).influence[0])
-        )
+        sizes.append(np.linalg.norm(infer(Estimator(space).fit(parts), parts).influence[0]))
     assert_allclose(sizes, sizes[-1], rtol=0.01)
 
 
@@ -152,21 +131,15 @@ def test_score_interval_ends_where_the_test_rejects():
                 alpha * anp.sum(logs[:, :2] ** 2, 1),
                 (2 - alpha) * anp.sum(logs[:, 2:] ** 2, 1),
             )
-            return anp.hstack(
-                [logs / anp.sqrt(a + b)[:, None], ((a - b) / (a + b))[:, None]]
-            )
+            return anp.hstack([logs / anp.sqrt(a + b)[:, None], ((a - b) / (a + b))[:, None]])
 
         point = ProductMedian(space, alpha).fit(parts).estimate_
         values, slopes = (
             equations(point),
             autograd.jacobian(lambda m: anp.mean(equations(m), 0))(point),
         )
-        corrected = values[:, 5] - values[:, :5] @ np.linalg.solve(
-            slopes[:5].T, slopes[5]
-        )
-        assert_allclose(
-            abs(values[:, 5].mean()) * np.sqrt(200) / corrected.std(), 1.96, rtol=1e-3
-        )
+        corrected = values[:, 5] - values[:, :5] @ np.linalg.solve(slopes[:5].T, slopes[5])
+        assert_allclose(abs(values[:, 5].mean()) * np.sqrt(200) / corrected.std(), 1.96, rtol=1e-3)
 
 
 @pytest.mark.parametrize("Estimator", ESTIMATORS)
@@ -175,14 +148,10 @@ def test_score_and_wald_meet_in_large_samples(Estimator):
     fitted = Estimator(space).fit(parts)
     result = infer(fitted, parts)
     wald = np.array(result.weight_intervals(method="wald"))
-    assert (
-        np.abs(result.weight_intervals() - wald) <= 0.05 * np.ptp(wald, axis=0)
-    ).all()
+    assert (np.abs(result.weight_intervals() - wald) <= 0.05 * np.ptp(wald, axis=0)).all()
     wald = result.interval(first, method="wald")
     assert_allclose(result.interval(first), wald, atol=0.05 * np.ptp(wald))
-    edge = np.linalg.cholesky(result.covariance)[:, 0] * np.sqrt(
-        stats.chi2.ppf(0.95, 5)
-    )
+    edge = np.linalg.cholesky(result.covariance)[:, 0] * np.sqrt(stats.chi2.ppf(0.95, 5))
     for stretch, inside in [(0, True), (0.9, True), (1.1, False), (50, False)]:
         point = space.metric.exp(stretch * edge @ result.basis, fitted.estimate_)
         assert result.contains(point) is result.contains(point, method="wald") is inside
@@ -198,10 +167,7 @@ def test_a_constant_factor_has_no_error_under_fixed_weights():
     space, (plane, _) = case("R2 R1", n=100)
     parts = (plane, np.full(100, 7))
     fitted = ProductMedian(space).fit(parts)
-    for result in (
-        infer(fitted, parts),
-        bootstrap(fitted, parts, n_resamples=50, rng=0),
-    ):
+    for result in (infer(fitted, parts), bootstrap(fitted, parts, n_resamples=50, rng=0)):
         assert result.factor_standard_errors[1] == 0
         assert result.contains(fitted.estimate_)
         assert not result.contains(fitted.estimate_ + np.array([0, 0, 1e-6]))
@@ -218,40 +184,25 @@ def test_path_kernel_and_band(relative_to):
     space, parts = case("S2 BW2", n=200)
     path = MedianPath(space, [0.3, 1, 1.6], relative_to=relative_to).fit(parts)
     result = infer(path, parts)
-    alone = infer(
-        (CalibratedMedian if relative_to else ProductMedian)(space).fit(parts), parts
-    )
-    assert_allclose(
-        result.factor_standard_errors[1], alone.factor_standard_errors, rtol=1e-6
-    )
+    alone = infer((CalibratedMedian if relative_to else ProductMedian)(space).fit(parts), parts)
+    assert_allclose(result.factor_standard_errors[1], alone.factor_standard_errors, rtol=1e-6)
     assert_allclose(result.kernel[1, 1], result.covariance[1], atol=1e-12)
     moved = [
-        space.metric.parallel_transport(
-            v, path.estimates_[0], end_point=path.estimates_[1]
-        )
+        space.metric.parallel_transport(v, path.estimates_[0], end_point=path.estimates_[1])
         for v in result.basis[0]
     ]
-    inner = [
-        space.metric.inner_product(result.basis[1], v, path.estimates_[1])
-        for v in moved
-    ]
+    inner = [space.metric.inner_product(result.basis[1], v, path.estimates_[1]) for v in moved]
     expected = (result.influence[0] @ inner).T @ result.influence[1] / 200**2
     assert_allclose(result.kernel[0, 1], expected, atol=1e-10)
     pointwise, band = (
         result.interval(first, method="wald"),
         result.band(first, rng=0, method="wald"),
     )
-    assert_allclose(
-        np.array(pointwise)[:, 1], alone.interval(first, method="wald"), rtol=1e-5
-    )
+    assert_allclose(np.array(pointwise)[:, 1], alone.interval(first, method="wald"), rtol=1e-5)
     ratio = np.subtract(*band) / np.subtract(*pointwise)
     assert (ratio > 1).all() and (ratio < stats.norm.ppf(1 - 0.025 / 3) / 1.96).all()
-    assert_allclose(
-        result.band(first, rng=0), band, atol=0.05 * np.ptp(band, axis=0).min()
-    )
-    assert_allclose(
-        np.array(result.interval(first))[:, 1], alone.interval(first), rtol=1e-4
-    )
+    assert_allclose(result.band(first, rng=0), band, atol=0.05 * np.ptp(band, axis=0).min())
+    assert_allclose(np.array(result.interval(first))[:, 1], alone.interval(first), rtol=1e-4)
 
 
 @pytest.mark.parametrize("function", [infer, bootstrap])
@@ -261,14 +212,8 @@ def test_other_data_is_refused(Estimator, function):
     parts[1][0] = 1e15
     fitted, changed = Estimator(space).fit(parts), parts[1].copy()
     changed[1] += 0.5
-    for data in [
-        ((parts[0], changed),),
-        (parts, np.arange(40)),
-        ([p[1:] for p in parts],),
-    ]:
-        with pytest.raises(
-            InferenceError, match="not what the estimator was fitted to"
-        ):
+    for data in [((parts[0], changed),), (parts, np.arange(40)), ([p[1:] for p in parts],)]:
+        with pytest.raises(InferenceError, match="not what the estimator was fitted to"):
             function(fitted, *data)
 
 
@@ -297,9 +242,7 @@ def test_where_the_theory_does_not_apply(rng):
 
 
 def test_a_distant_rival_minimum_is_reported(rng):
-    rows = from_latlon(
-        3 * rng.normal(size=92), np.arange(92) % 3 * 120 + 3 * rng.normal(size=92)
-    )
+    rows = from_latlon(3 * rng.normal(size=92), np.arange(92) % 3 * 120 + 3 * rng.normal(size=92))
     with pytest.warns(InferenceWarning) as caught:
         infer(ProductMedian(Hypersphere(2)).fit(rows), rows)
     assert any("distant local minimum" in str(one.message) for one in caught)
@@ -324,9 +267,7 @@ def test_results_are_frozen_readable_and_independent():
     parts[0][:] = 0
     fitted.set_params(dimension_adjusted=True)
     assert (
-        result.alpha_interval()
-        == expected
-        == pickle.loads(pickle.dumps(result)).alpha_interval()
+        result.alpha_interval() == expected == pickle.loads(pickle.dumps(result)).alpha_interval()
     )
     for text in (str(result), result._repr_html_()):
         assert "BuresWasserstein(2)" in text and f"{expected.low:.5g}" in text

@@ -21,9 +21,7 @@ from tests.cases import ESTIMATORS, FERMAT, TRIANGLE, case, gap
 def entries():
     space, parts = case("S2 BW2 R1")
     fitted = ProductMedian(space).fit(parts)
-    fits = [
-        Estimator(space).fit for Estimator in [*ESTIMATORS, MedianPath, StreamingMedian]
-    ]
+    fits = [Estimator(space).fit for Estimator in [*ESTIMATORS, MedianPath, StreamingMedian]]
     return [
         *fits,
         lambda X, weights=None: product_median(space, X, weights=weights),
@@ -90,12 +88,7 @@ def test_bad_weights(entry):
 def test_the_callers_arrays_are_unchanged(entry, writeable):
     parts = case("S2 BW2 R1")[1]
     # Slightly off the manifold, so that there is something to project.
-    arrays = [
-        parts[0] * (1 + 1e-12),
-        parts[1] + [[0, 1e-12], [0, 0]],
-        parts[2],
-        np.full(40, 3.0),
-    ]
+    arrays = [parts[0] * (1 + 1e-12), parts[1] + [[0, 1e-12], [0, 0]], parts[2], np.full(40, 3.0)]
     copies = [array.copy() for array in arrays]
     for array in arrays:
         array.flags.writeable = writeable
@@ -131,10 +124,7 @@ def test_wrong_types(X):
 
 
 def test_containers(tmp_path):
-    space, frame = (
-        case("R1 R1")[0],
-        pd.DataFrame(TRIANGLE, columns=["x", "y"], index=[7, 3, 5]),
-    )
+    space, frame = (case("R1 R1")[0], pd.DataFrame(TRIANGLE, columns=["x", "y"], index=[7, 3, 5]))
     np.save(tmp_path / "rows.npy", TRIANGLE)
     containers = [
         TRIANGLE.tolist(),
@@ -157,9 +147,7 @@ def test_an_ambiguous_list_is_refused():
         ProductMedian(case("R1 R1")[0]).fit([[0, 1], [2, 5]])
 
 
-@pytest.mark.parametrize(
-    "store", [lambda x: x.astype(np.float32), lambda x: x.round(4)]
-)
+@pytest.mark.parametrize("store", [lambda x: x.astype(np.float32), lambda x: x.round(4)])
 @pytest.mark.parametrize("names", ["S2 BW3", "H2 SO3", "AI3 S1"])
 def test_rounding_by_storage_is_projected(names, store, rng):
     space, parts = case(names, n=15)

@@ -32,9 +32,7 @@ def weighted(names):
 def test_distances_weight_the_squares(names):
     space, X, parts, weights = weighted(names)
     pairs = zip(space.factors, parts, strict=True)
-    expected = weights @ [
-        factor.metric.squared_dist(p[0], p[1:]) for factor, p in pairs
-    ]
+    expected = weights @ [factor.metric.squared_dist(p[0], p[1:]) for factor, p in pairs]
     metric, logs = space.metric, space.metric.log(X[1:], X[0])
     assert isinstance(metric, ProductRiemannianMetric)
     assert space.belongs(X).all()
@@ -99,14 +97,10 @@ def test_curvature_and_injectivity_radius():
 
 def test_bures_curvature_bound_is_attained():
     # Two geodesics at a right angle end 2t²(1 - Kt²/6) apart, squared.
-    space = ScaledProductManifold(
-        [bures_wasserstein_space(2)], alpha=[2.0], point_ndim=1
-    )
+    space = ScaledProductManifold([bures_wasserstein_space(2)], alpha=[2.0], point_ndim=1)
     metric, point, t = space.metric, np.array([1.0, 0, 0, 3]), 0.02
     plane = metric.normalize(np.array([[0.0, 1, 1, 0], [1, 0, 0, -1]]), point)
-    curvature = (
-        6 * (1 - metric.squared_dist(*metric.exp(t * plane, point)) / (2 * t**2)) / t**2
-    )
+    curvature = 6 * (1 - metric.squared_dist(*metric.exp(t * plane, point)) / (2 * t**2)) / t**2
     assert_allclose(metric.curvature_bound(point), curvature, rtol=1e-2)
     assert metric.curvature_bound() == np.inf
 
@@ -116,16 +110,12 @@ def test_small_distances_are_accurate():
     point = space.embed_to_product(parts)[0]
     assert space.metric.dist(point, point) < 1e-14
     nudge = 1e-9 * space.metric.random_unit_tangent_vec(point)
-    assert_allclose(
-        space.metric.dist(point, space.metric.exp(nudge, point)), 1e-9, rtol=1e-4
-    )
+    assert_allclose(space.metric.dist(point, space.metric.exp(nudge, point)), 1e-9, rtol=1e-4)
 
 
 def test_stock_products_split_by_storage_size():
     reference, X, _, weights = weighted("BW2 R2")
-    stock = ProductManifold(reference.factors).equip_with_metric(
-        ScaledProductMetric, alpha=weights
-    )
+    stock = ProductManifold(reference.factors).equip_with_metric(ScaledProductMetric, alpha=weights)
     assert_allclose(stock.metric.log(X, X[0]), reference.metric.log(X, X[0]))
     planes = ScaledProductManifold([Grassmannian(3, 2), Euclidean(1)])
     assert planes.belongs(planes.random_point(3), atol=1e-8).all()
@@ -143,9 +133,7 @@ def test_nested_products_and_scalar_metrics_multiply_weights():
     assert_allclose(nested.metric.log(X, X[0]), flat.metric.log(X, X[0]))
     assert_allclose(nested.metric.curvature_bound(X), flat.metric.curvature_bound(X))
     assert_allclose(
-        ProductMedian(nested).fit(X).estimate_,
-        ProductMedian(flat).fit(X).estimate_,
-        atol=1e-8,
+        ProductMedian(nested).fit(X).estimate_, ProductMedian(flat).fit(X).estimate_, atol=1e-8
     )
 
 
@@ -154,9 +142,7 @@ def test_gaussians_in_one_dimension():
     here, there = np.array([0.0, 1]), np.array([3.0, 25])
     assert_allclose(metric.dist(here, there), 5)
     assert_allclose(metric.geodesic(here, there)(0.5), [[1.5, 9]])
-    assert_allclose(
-        metric.parallel_transport(np.ones(2), here, end_point=there), [1, 5]
-    )
+    assert_allclose(metric.parallel_transport(np.ones(2), here, end_point=there), [1, 5])
 
 
 @pytest.mark.parametrize("alpha", [0, 2, -1, np.nan, (1, 0), (1, 2, 3), (1, np.inf)])

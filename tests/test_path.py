@@ -15,9 +15,7 @@ def test_against_separate_fits_and_finite_differences(names, relative_to):
     alphas, factor = [1.7, 0.3, 0.35, 0.4, 0.45], len(parts) - 1
     path = MedianPath(space, alphas, relative_to=relative_to, factor=factor).fit(parts)
     base = (
-        CalibratedMedian(space).fit(parts).factor_weights_
-        if relative_to
-        else np.ones(len(parts))
+        CalibratedMedian(space).fit(parts).factor_weights_ if relative_to else np.ones(len(parts))
     )
 
     def fit(alpha):
@@ -31,14 +29,10 @@ def test_against_separate_fits_and_finite_differences(names, relative_to):
         assert_allclose(path.objectives_[k], alone.objective_, rtol=1e-12)
         assert_allclose(path.displacement_[k], fit(1).factor_dists(point)[0], atol=1e-8)
         ahead, behind = fit(alpha + 1e-4).estimate_, fit(alpha - 1e-4).estimate_
-        assert_allclose(
-            path.derivatives_[k], (ahead - behind) / 2e-4, rtol=1e-3, atol=1e-5
-        )
+        assert_allclose(path.derivatives_[k], (ahead - behind) / 2e-4, rtol=1e-3, atol=1e-5)
         speeds = (alone.factor_dists(ahead) + alone.factor_dists(behind))[0] / 2e-4
         assert_allclose(path.factor_sensitivity_[k], speeds, rtol=1e-3)
-        assert_allclose(
-            path.sensitivity_[k] ** 2, alone.factor_weights_ @ speeds**2, rtol=1e-3
-        )
+        assert_allclose(path.sensitivity_[k] ** 2, alone.factor_weights_ @ speeds**2, rtol=1e-3)
         terms = alone.factor_weights_ * alone.factor_dists(parts) ** 2
         share = np.mean(terms[:, factor] / terms.sum(axis=1))
         assert_allclose(path.balance_[k], (len(parts) * share - 1) / factor, atol=1e-8)
@@ -46,16 +40,12 @@ def test_against_separate_fits_and_finite_differences(names, relative_to):
 
 def test_derivative_against_autograd():
     parts = datasets.make_euclidean_mixture(200, rng=0)
-    path, rows = (
-        MedianPath(datasets.euclidean_mixture_space()).fit(parts),
-        np.hstack(parts),
-    )
+    path, rows = (MedianPath(datasets.euclidean_mixture_space()).fit(parts), np.hstack(parts))
 
     def score(point, alpha):
         squares = (rows - point) ** 2
         radii = anp.sqrt(
-            alpha * squares[:, :2].sum(axis=1)
-            + (2 - alpha) * squares[:, 2:].sum(axis=1)
+            alpha * squares[:, :2].sum(axis=1) + (2 - alpha) * squares[:, 2:].sum(axis=1)
         )
         return anp.mean((rows - point) / radii[:, None], axis=0)
 
@@ -64,9 +54,7 @@ def test_derivative_against_autograd():
         path.estimates_, path.alphas_, path.derivatives_, strict=True
     ):
         A, B = (autograd.jacobian(score, k)(point.ravel(), alpha) for k in (0, 1))
-        assert_allclose(
-            derivative.ravel(), -np.linalg.solve(A, B), rtol=1e-4, atol=1e-6
-        )
+        assert_allclose(derivative.ravel(), -np.linalg.solve(A, B), rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize("names", CORE)
@@ -82,8 +70,7 @@ def test_the_naive_minimiser_is_an_end_of_the_grid(names):
 def test_a_relative_path_does_not_depend_on_units():
     space, (sphere, depth) = case("S2 R1")
     km, mm = (
-        MedianPath(space, relative_to="calibrated").fit((sphere, u * depth))
-        for u in (1, 1e6)
+        MedianPath(space, relative_to="calibrated").fit((sphere, u * depth)) for u in (1, 1e6)
     )
     assert_allclose(mm.estimates_ / [1, 1, 1, 1e6], km.estimates_, atol=1e-7)
 
@@ -95,8 +82,7 @@ def test_a_median_on_a_sample_does_not_move():
 
 
 @pytest.mark.parametrize(
-    "options",
-    [{"alphas": [0, 1]}, {"alphas": []}, {"factor": 2}, {"relative_to": "balanced"}],
+    "options", [{"alphas": [0, 1]}, {"alphas": []}, {"factor": 2}, {"relative_to": "balanced"}]
 )
 def test_bad_parameters(options):
     space, parts = case("R2 R1")

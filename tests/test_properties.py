@@ -38,9 +38,7 @@ def test_zero_is_a_subgradient(data, alpha):
     radii = np.linalg.norm(offsets, axis=1)
     away = radii > 0
     pull = np.linalg.norm((weights[away] / radii[away]) @ offsets[away])
-    rounding = (
-        1e-15 * np.abs(fitted.estimate_).max() * (weights[away] / radii[away]).sum()
-    )
+    rounding = 1e-15 * np.abs(fitted.estimate_).max() * (weights[away] / radii[away]).sum()
     assert pull <= weights[~away].sum() + 1e-7 * weights.sum() + rounding
 
 
@@ -56,9 +54,7 @@ def test_the_least_objective_is_equivariant(data, seed, exponent):
 
 
 @pytest.mark.filterwarnings("ignore:No balancing weight")
-@given(
-    st.sampled_from(CORE), st.sampled_from(ESTIMATORS[1:]), seeds, st.floats(-12, 12)
-)
+@given(st.sampled_from(CORE), st.sampled_from(ESTIMATORS[1:]), seeds, st.floats(-12, 12))
 def test_units_order_and_repeats(names, Estimator, seed, exponent):
     space, parts = case(names, n=15, seed=seed)
     rng, scale = np.random.default_rng(seed), 10**exponent
@@ -68,8 +64,6 @@ def test_units_order_and_repeats(names, Estimator, seed, exponent):
     order = rng.permutation(np.repeat(np.arange(15), counts))
     changed = [part[order] for part in parts[:-1]] + [scale * parts[-1][order]]
     last, *rest = (
-        Estimator(ScaledProductManifold(space.factors[::-1]))
-        .fit(changed[::-1])
-        .factor_estimates_
+        Estimator(ScaledProductManifold(space.factors[::-1])).fit(changed[::-1]).factor_estimates_
     )
     assert gap(fitted, parts, [*rest[::-1], last / scale]) < 1e-7

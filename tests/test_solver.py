@@ -18,22 +18,15 @@ def test_no_step_raises_the_objective(names):
     space, parts = case(names)
     X = space.embed_to_product(parts)
     start = X[ProductMedian(space).fit(X).dist(X).argmax()]
-    fits = [
-        ProductMedian(space, init_point=start, max_iter=k).fit(X) for k in range(1, 12)
-    ]
-    values = [
-        space.metric.dist(point, X).mean()
-        for point in [start, *[f.estimate_ for f in fits]]
-    ]
+    fits = [ProductMedian(space, init_point=start, max_iter=k).fit(X) for k in range(1, 12)]
+    values = [space.metric.dist(point, X).mean() for point in [start, *[f.estimate_ for f in fits]]]
     assert np.diff(values).max() <= 1e-13 * values[0]
     assert fits[-1].converged_
 
 
 def test_line_search_where_weiszfeld_overshoots(rng):
     angles, radii = rng.uniform(0, 2 * np.pi, 30), rng.uniform(5, 7, 30)
-    rows = np.column_stack(
-        [np.cosh(radii), *np.sinh(radii) * [np.cos(angles), np.sin(angles)]]
-    )
+    rows = np.column_stack([np.cosh(radii), *np.sinh(radii) * [np.cos(angles), np.sin(angles)]])
     space = case("H2")[0]
     fitted = ProductMedian(space, init_point=rows[:1]).fit((rows,))
     assert score_residual(fitted, (rows,)) < 1e-8
@@ -64,17 +57,13 @@ def test_a_sample_is_returned_exactly(names):
 
 
 def angles(points, rows):
-    apart, together = (
-        np.linalg.norm(points[:, None] + s * rows, axis=-1) for s in (-1, 1)
-    )
+    apart, together = (np.linalg.norm(points[:, None] + s * rows, axis=-1) for s in (-1, 1))
     return 2 * np.arctan2(apart, together)
 
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("n", [7, 61, 301])
-@pytest.mark.parametrize(
-    ("separation", "noise"), [(2.0, 0.3), (3.1, 0.3), (3.14, 0.02), (0, 50)]
-)
+@pytest.mark.parametrize(("separation", "noise"), [(2.0, 0.3), (3.1, 0.3), (3.14, 0.02), (0, 50)])
 @pytest.mark.parametrize("dim", [1, 2])
 def test_matches_brute_force_on_spheres(dim, separation, noise, n, seed):
     rng = np.random.default_rng(seed)
@@ -87,9 +76,7 @@ def test_matches_brute_force_on_spheres(dim, separation, noise, n, seed):
     def objective(point):
         return angles(unit(point[None]), rows).mean()
 
-    polished = minimize(
-        objective, grid[values.argmin()], method="Nelder-Mead", tol=1e-8
-    ).fun
+    polished = minimize(objective, grid[values.argmin()], method="Nelder-Mead", tol=1e-8).fun
     fitted = ProductMedian(Hypersphere(dim)).fit(rows)
     assert objective(fitted.estimate_) <= min(values.min(), polished) + 1e-12
 
@@ -99,10 +86,7 @@ def test_a_start_in_a_higher_basin_does_not_matter(n, rng):
     longitudes = np.repeat([0, 120, 240], [n * 11 // 30, n // 3, n * 3 // 10])
     rows = from_latlon(rng.normal(size=n), longitudes + rng.normal(size=n))
     for start in rows[[0, n // 2, -1]]:
-        assert (
-            ProductMedian(Hypersphere(2), init_point=start).fit(rows).estimate_[0]
-            > 0.99
-        )
+        assert ProductMedian(Hypersphere(2), init_point=start).fit(rows).estimate_[0] > 0.99
 
 
 PLAIN = {

@@ -15,11 +15,7 @@ from geomstats_prodmed import (
 )
 from tests.cases import case, gap
 
-RULES = {
-    "calibrated": CalibratedMedian,
-    "balanced": BalancedMedian,
-    None: ProductMedian,
-}
+RULES = {"calibrated": CalibratedMedian, "balanced": BalancedMedian, None: ProductMedian}
 every_rule = pytest.mark.parametrize("alpha", RULES)
 
 
@@ -37,18 +33,13 @@ def errors_apart(stream, parts, weights=None):
     batch = RULES[stream.alpha](stream.space).fit(parts, weights=weights)
     result = infer(batch, parts, weights)
     location = batch.factor_dists(stream.estimate_)[0] / result.factor_standard_errors
-    return max(
-        *location,
-        abs(stream.alpha_ - batch.alpha_) / (result.alpha_standard_error or 1),
-    )
+    return max(*location, abs(stream.alpha_ - batch.alpha_) / (result.alpha_standard_error or 1))
 
 
 @every_rule
 def test_300_000_rows_of_the_mixture(alpha):
     parts = datasets.make_euclidean_mixture(300_000, rng=0)
-    stream = feed(
-        StreamingMedian(datasets.euclidean_mixture_space(), alpha), parts, 7000
-    )
+    stream = feed(StreamingMedian(datasets.euclidean_mixture_space(), alpha), parts, 7000)
     assert stream.n_samples_ == 300_000
     assert errors_apart(stream, parts) < 2
 
@@ -74,8 +65,7 @@ def test_a_first_batch_of_outliers(alpha):
 def test_units_do_not_matter(alpha):
     space, (sphere, depth) = case("S2 R1", n=10_000)
     km, nm = (
-        StreamingMedian(space, alpha, summary_size=512).fit((sphere, u * depth))
-        for u in (1, 1e12)
+        StreamingMedian(space, alpha, summary_size=512).fit((sphere, u * depth)) for u in (1, 1e12)
     )
     assert gap(km, (sphere, depth), nm.estimate_ / [1, 1, 1, 1e12]) < 1e-6
 
@@ -88,9 +78,7 @@ def test_batching_reading_and_pickling_change_nothing(alpha):
     for row in space.embed_to_product(parts)[:333]:
         stream.partial_fit(row)
     assert stream.converged_
-    resumed = feed(
-        pickle.loads(pickle.dumps(stream)), [part[333:] for part in parts], 50
-    )
+    resumed = feed(pickle.loads(pickle.dumps(stream)), [part[333:] for part in parts], 50)
     assert_array_equal(resumed.estimate_, whole.estimate_)
     assert_array_equal(resumed.fit(parts).estimate_, whole.estimate_)
 

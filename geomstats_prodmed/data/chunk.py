@@ -58,8 +58,8 @@ class Chunk:
         if size >= len(self.weights):
             return self.parts, self.weights
         # Uneven steps, so that periodic data is not seen at one phase only.
-        marks = np.arange(size)
-        marks = (marks + (marks * (5**0.5 - 1) / 2 + 0.5) % 1) / size
+        steps = np.arange(size)
+        marks = (steps + (steps * (5**0.5 - 1) / 2 + 0.5) % 1) / size
         total = self.weights.sum()
         if self.weights.min() == self.weights.max():
             rows = (marks * len(self.weights)).astype(np.intp)
@@ -73,9 +73,7 @@ def take(part: Array, rows: Array) -> Array:
     return part.T.take(rows, axis=1).T if part.ndim == 2 else part.take(rows, axis=0)
 
 
-def stack_rows(
-    pieces: Sequence[tuple[list[Array], Array]],
-) -> tuple[list[Array], Array]:
+def stack_rows(pieces: Sequence[tuple[list[Array], Array]]) -> tuple[list[Array], Array]:
     """Concatenate several (parts, weights)."""
     columns = zip(*[parts for parts, _ in pieces], strict=True)
     weights = np.concatenate([weights for _, weights in pieces])
@@ -123,9 +121,7 @@ def make_chunk(
     if not len(chunk.weights):
         return chunk
     prepared = []
-    for adapter, label, rows in zip(
-        product.adapters, product.names, chunk.parts, strict=True
-    ):
+    for adapter, label, rows in zip(product.adapters, product.names, chunk.parts, strict=True):
         try:
             prepared.append(adapter.prepare(rows))
         except BadRowError as error:

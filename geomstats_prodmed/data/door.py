@@ -115,15 +115,12 @@ def _read_weights(weights: Any, n_rows: int) -> Any:
     weights = weights if is_lazy(weights) else to_numpy(weights, "weights")
     if _as_array(weights, "weights").shape != (n_rows,):
         raise ValueError(
-            f"weights has shape {weights.shape}, but X has {n_rows} rows. Pass one "
-            "weight per row."
+            f"weights has shape {weights.shape}, but X has {n_rows} rows. Pass one weight per row."
         )
     return weights
 
 
-def _split_rows(
-    product: Product, X: Any, weights: Any, single: bool
-) -> tuple[list[Any], Any]:
+def _split_rows(product: Product, X: Any, weights: Any, single: bool) -> tuple[list[Any], Any]:
     parts = split_input(product, X, single=single)[0]
     if not len(parts[0]):
         raise ValueError("X has no rows in any factor. Pass at least one sample.")
@@ -132,9 +129,7 @@ def _split_rows(
 
 def _chunks(product: Product, parts: list[Any], weights: Array) -> list[Chunk]:
     return [
-        make_chunk(
-            product, [part[start:stop] for part in parts], weights[start:stop], start
-        )
+        make_chunk(product, [part[start:stop] for part in parts], weights[start:stop], start)
         for start, stop in row_ranges(product, len(weights))
     ]
 
@@ -152,9 +147,7 @@ def read(product: Product, X: Any, weights: Any = None, single: bool = False) ->
     else:
         check_weights(weights)
         if not weights.any():
-            raise ValueError(
-                "All weights are 0. Give at least one row a positive weight."
-            )
+            raise ValueError("All weights are 0. Give at least one row a positive weight.")
         weights = weights / weights.max()
         weights /= weights.sum()
     return MemorySample(product, _chunks(product, parts, weights))
@@ -176,6 +169,4 @@ def read_point(product: Product, point: Any, name: str) -> list[Array]:
             f"{name} must be one point of shape {product.layout.shape}, but it holds "
             f"{len(parts[0])}."
         )
-    return [
-        part[0].copy() for part in make_chunk(product, parts, np.ones(1), 0, name).parts
-    ]
+    return [part[0].copy() for part in make_chunk(product, parts, np.ones(1), 0, name).parts]

@@ -19,13 +19,7 @@ from geomstats_prodmed.data.chunk import (
     row_ranges,
     stack_rows,
 )
-from geomstats_prodmed.data.sample import (
-    MemorySample,
-    RowFunction,
-    Sample,
-    pilot_size,
-    spread_rows,
-)
+from geomstats_prodmed.data.sample import MemorySample, RowFunction, Sample, pilot_size, spread_rows
 from geomstats_prodmed.geometry.product import Product
 
 _FAN_IN = 8
@@ -40,12 +34,8 @@ class _Task:
     function: Callable[[Chunk], Any]
     total_weight: float
 
-    def _chunks(
-        self, offset: int, weights: Any, parts: tuple[Array, ...]
-    ) -> Iterator[Chunk]:
-        weights = (
-            np.ones(len(parts[0])) if weights is None else to_numpy(weights, "weights")
-        )
+    def _chunks(self, offset: int, weights: Any, parts: tuple[Array, ...]) -> Iterator[Chunk]:
+        weights = np.ones(len(parts[0])) if weights is None else to_numpy(weights, "weights")
         check_weights(weights, offset)
         for start, stop in row_ranges(self.product, len(weights)):
             rows = [part[start:stop] for part in parts]
@@ -57,9 +47,7 @@ class _Task:
         return merge(self.function(chunk) for chunk in chunks if len(chunk.weights))
 
     def map(self, offset: int, weights: Any, *parts: Array) -> Array:
-        return np.vstack(
-            [self.function(c) for c in self._chunks(offset, weights, parts)]
-        )
+        return np.vstack([self.function(c) for c in self._chunks(offset, weights, parts)])
 
 
 @dataclass(frozen=True)
@@ -73,10 +61,7 @@ class _Survey:
 
 def _survey_chunk(fraction: float, chunk: Chunk) -> tuple[Any, ...]:
     # Quotas are differences of one rounding, so many small chunks cannot inflate them.
-    quota = int(
-        np.ceil((chunk.offset + chunk.size) * fraction)
-        - np.ceil(chunk.offset * fraction)
-    )
+    quota = int(np.ceil((chunk.offset + chunk.size) * fraction) - np.ceil(chunk.offset * fraction))
     drawn = [chunk.thinned(quota)] if quota else []
     return len(chunk.weights), chunk.weights.sum(), drawn, _Spare(chunk.thinned(1))
 
@@ -95,18 +80,9 @@ class LazySample(Sample):
     """A sample whose every pass is a tree reduction over Dask blocks."""
 
     def __init__(
-        self,
-        product: Product,
-        blocks: list[list[Any]],
-        weights: list[Any],
-        sizes: tuple[int, ...],
+        self, product: Product, blocks: list[list[Any]], weights: list[Any], sizes: tuple[int, ...]
     ) -> None:
-        self.product, self._blocks, self._weights, self._sizes = (
-            product,
-            blocks,
-            weights,
-            sizes,
-        )
+        self.product, self._blocks, self._weights, self._sizes = (product, blocks, weights, sizes)
         self.n_rows = sum(sizes)
 
     @classmethod
@@ -119,11 +95,7 @@ class LazySample(Sample):
         blocks = []
         for array in arrays:
             chunks = (sizes, *array.shape[1:])
-            array = (
-                array.rechunk(chunks)
-                if is_lazy(array)
-                else da.from_array(array, chunks)
-            )
+            array = array.rechunk(chunks) if is_lazy(array) else da.from_array(array, chunks)
             blocks.append(list(array.to_delayed().ravel()))
         block_weights = [None] * len(sizes) if weights is None else blocks.pop()
         return cls(product, blocks, block_weights, sizes)
@@ -132,8 +104,7 @@ class LazySample(Sample):
         offsets = np.cumsum((0, *self._sizes[:-1])).tolist()
         delayed = dask.delayed(work, name="prodmed", pure=False, traverse=False)
         return [
-            delayed(*block)
-            for block in zip(offsets, self._weights, *self._blocks, strict=True)
+            delayed(*block) for block in zip(offsets, self._weights, *self._blocks, strict=True)
         ]
 
     def _reduce(self, function: Callable[[Chunk], Any], total_weight: float) -> Any:
@@ -149,16 +120,12 @@ class LazySample(Sample):
         size = pilot_size(self.product, min(_PILOT_ROWS, max(64, self.n_rows // 16)))
         found = self._reduce(functools.partial(_survey_chunk, size / self.n_rows), 1.0)
         if found is None:
-            raise ValueError(
-                "All weights are 0. Give at least one row a positive weight."
-            )
+            raise ValueError("All weights are 0. Give at least one row a positive weight.")
         n, total, pieces, spare = found
         if not np.isfinite(total):
             raise ValueError("The sum of the weights overflows. Scale them down.")
         return _Survey(
-            n,
-            total,
-            MemorySample.of(self.product, *stack_rows(pieces or [spare.piece])),
+            n, total, MemorySample.of(self.product, *stack_rows(pieces or [spare.piece]))
         )
 
     @property
@@ -177,16 +144,12 @@ class LazySample(Sample):
         # Row functions do not read the weights, so no survey is needed.
         task = _Task(self.product, functools.partial(spread_rows, function, width), 1.0)
         blocks = zip(self._tasks(task.map), self._sizes, strict=True)
-        return da.concatenate(
-            [da.from_delayed(b, (size, width), float) for b, size in blocks]
-        )
+        return da.concatenate([da.from_delayed(b, (size, width), float) for b, size in blocks])
 
     def quantiles(self, function: RowFunction, level: float = 0.5) -> Array:
         return selection.quantiles(self, self.pilot, function, level)
 
     def factor(self, j: int) -> "LazySample":
-        sample = LazySample(
-            self.product.factor(j), [self._blocks[j]], self._weights, self._sizes
-        )
+        sample = LazySample(self.product.factor(j), [self._blocks[j]], self._weights, self._sizes)
         sample._survey = replace(self._survey, pilot=self.pilot.factor(j))
         return sample

@@ -85,7 +85,7 @@ class Sample(ABC):
 
 
 def _sum_of_squares(chunk: Chunk) -> float:
-    return chunk.weights @ chunk.weights
+    return float(chunk.weights @ chunk.weights)
 
 
 class MemorySample(Sample):
@@ -96,23 +96,14 @@ class MemorySample(Sample):
         self.chunks = [chunk for chunk in chunks if len(chunk.weights)]
         self.n_rows = sum(chunk.size for chunk in chunks)
         self.n = sum(len(chunk.weights) for chunk in chunks)
-        self.threaded = len(self.chunks) > 1 and any(
-            a.threaded for a in product.adapters
-        )
+        self.threaded = len(self.chunks) > 1 and any(a.threaded for a in product.adapters)
 
     @classmethod
-    def of(
-        cls, product: Product, parts: Sequence[Array], weights: Array
-    ) -> "MemorySample":
+    def of(cls, product: Product, parts: Sequence[Array], weights: Array) -> "MemorySample":
         """Wrap rows that are already checked, with positive weights of any sum."""
         weights = weights / weights.sum()
         chunks = [
-            Chunk(
-                [part[start:stop] for part in parts],
-                weights[start:stop],
-                start,
-                stop - start,
-            )
+            Chunk([part[start:stop] for part in parts], weights[start:stop], start, stop - start)
             for start, stop in row_ranges(product, len(weights))
         ]
         return cls(product, chunks)

@@ -81,9 +81,7 @@ def _narrow(tally: _Tally, level: float) -> tuple[bool, Array]:
     return least[lower] == greatest[lower], np.array([least[lower], greatest[lower]])
 
 
-def quantiles(
-    sample: Sample, pilot: MemorySample, function: RowFunction, level: float
-) -> Array:
+def quantiles(sample: Sample, pilot: MemorySample, function: RowFunction, level: float) -> Array:
     """Return the lower and upper quantiles of `function`, shape=[2, width]."""
     values, margin = pilot.values(function), 2.5 / np.sqrt(pilot.n_effective)
     brackets = np.column_stack(

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._checks import check_flag
 from geomstats_prodmed.data.sample import Sample
-from geomstats_prodmed.estimators.base import IterativeMedian, check_flag
+from geomstats_prodmed.estimators.median import IterativeMedian
 from geomstats_prodmed.geometry.product import Point, Product
 from geomstats_prodmed.solver.balance import balance
 from geomstats_prodmed.solver.calibration import calibrate
@@ -53,17 +54,13 @@ class BalancedMedian(IterativeMedian):
     def _divisors(self, product: Product) -> Array:
         return product.dims if self.dimension_adjusted else np.ones(product.n_factors)
 
-    def _solve(
-        self, sample: Sample, start: Point | None, centres: Point | None = None
-    ) -> Fit:
+    def _solve(self, sample: Sample, start: Point | None, centres: Point | None = None) -> Fit:
         check_flag(self.dimension_adjusted, "dimension_adjusted")
         limits = self._limits()
         first = calibrate(
             sample, limits, dimension_adjusted=self.dimension_adjusted, starts=centres
         )
         divisors = self._divisors(sample.product)
-        fit = balance(
-            sample, first.factor_weights, first.scales > 0, divisors, limits, start
-        )
+        fit = balance(sample, first.factor_weights, first.scales > 0, divisors, limits, start)
         fit.notes, fit.calibration = first.notes + fit.notes, first
         return fit

@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from geomstats_prodmed._checks import check_flag, check_number
 from geomstats_prodmed.data.sample import Sample
-from geomstats_prodmed.estimators.base import IterativeMedian, check_flag, check_number
+from geomstats_prodmed.estimators.median import IterativeMedian
 from geomstats_prodmed.geometry.product import Point
 from geomstats_prodmed.solver.calibration import calibrate
 from geomstats_prodmed.solver.fit import Calibration, Fit
@@ -72,11 +73,8 @@ class CalibratedMedian(IterativeMedian):
             starts=centres,
         )
 
-    def _solve(
-        self, sample: Sample, start: Point | None, centres: Point | None = None
-    ) -> Fit:
+    def _solve(self, sample: Sample, start: Point | None, centres: Point | None = None) -> Fit:
         calibration = self._calibrate(sample, centres)
         return Fit.of(
-            median(sample, calibration.factor_weights, self._limits(), start),
-            calibration,
+            median(sample, calibration.factor_weights, self._limits(), start), calibration
         )

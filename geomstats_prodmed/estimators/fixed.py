@@ -4,7 +4,7 @@ from typing import Any
 
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.data.sample import Sample
-from geomstats_prodmed.estimators.base import IterativeMedian
+from geomstats_prodmed.estimators.median import IterativeMedian
 from geomstats_prodmed.geometry.layout import normalize_weights, weights_from_alpha
 from geomstats_prodmed.geometry.product import Point, Product
 from geomstats_prodmed.solver.fit import Fit
@@ -13,11 +13,7 @@ from geomstats_prodmed.solver.median import median
 
 def given_weights(product: Product, alpha: Any) -> Array:
     """Return the weights that `alpha` asks for, or else the space's own, as given."""
-    return (
-        product.weights
-        if alpha is None
-        else weights_from_alpha(alpha, product.n_factors)
-    )
+    return product.weights if alpha is None else weights_from_alpha(alpha, product.n_factors)
 
 
 class ProductMedian(IterativeMedian):
@@ -73,8 +69,6 @@ class ProductMedian(IterativeMedian):
         self.max_iter = max_iter
         self.init_point = init_point
 
-    def _solve(
-        self, sample: Sample, start: Point | None, centres: Point | None = None
-    ) -> Fit:
+    def _solve(self, sample: Sample, start: Point | None, centres: Point | None = None) -> Fit:
         weights = normalize_weights(given_weights(sample.product, self.alpha))
         return Fit.of(median(sample, weights, self._limits(), start))

@@ -7,9 +7,10 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from geomstats_prodmed._arrays import Array, to_backend, to_numpy
+from geomstats_prodmed._checks import check_number
 from geomstats_prodmed.data import door
 from geomstats_prodmed.data.sample import Sample
-from geomstats_prodmed.estimators.base import Iterative, check_number
+from geomstats_prodmed.estimators.base import Iterative
 from geomstats_prodmed.exceptions import DegenerateDataWarning
 from geomstats_prodmed.geometry.product import Point, Product
 from geomstats_prodmed.solver.calibration import calibrate
@@ -85,11 +86,7 @@ class MedianPath(Iterative):
         if self.alphas is None:
             return np.arange(1, 40) / 20
         alphas = np.array(to_numpy(self.alphas, "alphas"))
-        if (
-            alphas.ndim != 1
-            or not len(alphas)
-            or not ((alphas > 0) & (alphas < 2)).all()
-        ):
+        if alphas.ndim != 1 or not len(alphas) or not ((alphas > 0) & (alphas < 2)).all():
             raise ValueError(
                 "alphas must be a non-empty sequence of numbers strictly between 0 and 2. "
                 "To reach extreme weights use relative_to='calibrated'."
@@ -100,23 +97,15 @@ class MedianPath(Iterative):
         self, sample: Sample, start: Point | None, centres: Point | None = None
     ) -> tuple[list[Station], Fit, Calibration | None]:
         """Return the stations, the fit at α = 1, and the calibration if there is one."""
-        n_factors, limits, alphas = (
-            sample.product.n_factors,
-            self._limits(),
-            self._grid(),
-        )
+        n_factors, limits, alphas = (sample.product.n_factors, self._limits(), self._grid())
         if n_factors < 2:
             raise ValueError(
                 "A path weighs factors against each other. Pass a product of two or more."
             )
         check_number(self.factor, "factor", -1, n_factors, integer=True)
         if self.relative_to not in (None, "calibrated"):
-            raise ValueError(
-                f"relative_to must be None or 'calibrated', not {self.relative_to!r}."
-            )
-        calibration = (
-            calibrate(sample, limits, starts=centres) if self.relative_to else None
-        )
+            raise ValueError(f"relative_to must be None or 'calibrated', not {self.relative_to!r}.")
+        calibration = calibrate(sample, limits, starts=centres) if self.relative_to else None
         base = np.ones(n_factors) if calibration is None else calibration.factor_weights
         stations, centre = trace(sample, base, self.factor, alphas, limits, start)
         if calibration is not None and not calibration.converged:
@@ -143,9 +132,7 @@ class MedianPath(Iterative):
         sample = door.read(product, X, weights)
         stations, centre, calibration = self._trace(sample, self._start(product))
         alphas, fits = self._grid(), [station.fit for station in stations]
-        parts = [
-            np.array(rows) for rows in zip(*[fit.point for fit in fits], strict=True)
-        ]
+        parts = [np.array(rows) for rows in zip(*[fit.point for fit in fits], strict=True)]
         factor_weights = np.array([fit.factor_weights for fit in fits])
         speeds = np.array([station.speeds for station in stations])
         shares = np.array([fit.shares for fit in fits])[:, self.factor]
@@ -156,16 +143,10 @@ class MedianPath(Iterative):
         self.factor_estimates_ = [to_backend(part) for part in parts]
         self.objectives_ = to_backend(objectives)
         self.derivatives_ = to_backend([station.derivative for station in stations])
-        self.sensitivity_ = to_backend(
-            np.sqrt((factor_weights * speeds**2).sum(axis=1))
-        )
+        self.sensitivity_ = to_backend(np.sqrt((factor_weights * speeds**2).sum(axis=1)))
         self.factor_sensitivity_ = to_backend(speeds)
-        self.displacement_ = to_backend(
-            product.norms(product.chart(centre.point).logs(parts)[0]).T
-        )
-        self.balance_ = to_backend(
-            (product.n_factors * shares - 1) / (product.n_factors - 1)
-        )
+        self.displacement_ = to_backend(product.norms(product.chart(centre.point).logs(parts)[0]).T)
+        self.balance_ = to_backend((product.n_factors * shares - 1) / (product.n_factors - 1))
         self.converged_ = to_backend([fit.converged for fit in fits])
         self.naive_alpha_ = float(alphas[objectives.argmin()])
         self.n_samples_ = sample.n
@@ -173,9 +154,7 @@ class MedianPath(Iterative):
             self.__dict__.pop(name, None)
         if calibration is not None:
             self.scales_ = to_backend(calibration.scales)
-            self.marginal_estimates_ = [
-                to_backend(part) for part in calibration.centres
-            ]
+            self.marginal_estimates_ = [to_backend(part) for part in calibration.centres]
             for note in calibration.notes:
                 warnings.warn(note.message, note.category, stacklevel=2)
         _warn_about_grid(alphas, fits)
@@ -183,10 +162,7 @@ class MedianPath(Iterative):
 
 
 def _warn_about_grid(alphas: Array, fits: list[Fit]) -> None:
-    stopped, tied = (
-        alphas[[not f.converged for f in fits]],
-        alphas[[f.tied for f in fits]],
-    )
+    stopped, tied = (alphas[[not f.converged for f in fits]], alphas[[f.tied for f in fits]])
     if len(stopped):
         warnings.warn(
             f"The median did not converge at {len(stopped)} grid values, from α = "

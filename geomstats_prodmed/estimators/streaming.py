@@ -5,18 +5,15 @@ from typing import Any
 import numpy as np
 
 from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._checks import check_number
 from geomstats_prodmed.data import door
 from geomstats_prodmed.data.chunk import stack_rows
 from geomstats_prodmed.data.sample import MemorySample
 from geomstats_prodmed.estimators.balanced import BalancedMedian
-from geomstats_prodmed.estimators.base import (
-    IterativeMedian,
-    Median,
-    check_number,
-    warn_about,
-)
+from geomstats_prodmed.estimators.base import warn_about
 from geomstats_prodmed.estimators.calibrated import CalibratedMedian
 from geomstats_prodmed.estimators.fixed import ProductMedian, given_weights
+from geomstats_prodmed.estimators.median import IterativeMedian, Median
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.solver.thinning import thin
 
@@ -67,6 +64,8 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
         `objective_` is the summary's, good to about 1 / √summary_size.
     """
 
+    _estimates: dict[str, Any]
+
     def __init__(
         self,
         space: Any,
@@ -94,9 +93,7 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
                 warn_about(fit)
             if name in self._estimates:
                 return self._estimates[name]
-        raise AttributeError(
-            f"{type(self).__name__!r} object has no attribute {name!r}"
-        )
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def _batch(self, product: Product) -> IterativeMedian:
         """Return the batch estimator that `alpha` stands for."""
@@ -106,9 +103,7 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
             raise ValueError(
                 f"alpha must be 'calibrated', 'balanced', a number or weights, not {self.alpha!r}."
             )
-        return (CalibratedMedian if self.alpha == "calibrated" else BalancedMedian)(
-            self.space
-        )
+        return (CalibratedMedian if self.alpha == "calibrated" else BalancedMedian)(self.space)
 
     def _size(self, product: Product) -> int:
         if product.dim > _MOST_DIM:
@@ -119,18 +114,10 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
         check_number(self.random_state, "random_state", -1, np.inf, integer=True)
         if self.summary_size is None:
             return max(4096, 16 * product.dim)
-        check_number(
-            self.summary_size,
-            "summary_size",
-            8 * product.dim + 31,
-            np.inf,
-            integer=True,
-        )
+        check_number(self.summary_size, "summary_size", 8 * product.dim + 31, np.inf, integer=True)
         return self.summary_size
 
-    def partial_fit(
-        self, X: Any, y: Any = None, weights: Any = None
-    ) -> "StreamingMedian":
+    def partial_fit(self, X: Any, y: Any = None, weights: Any = None) -> "StreamingMedian":
         """Take in a batch. If it is rejected, nothing has changed.
 
         Parameters
@@ -156,57 +143,32 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
         product = Product.of(self.space)
         batch, size = self._batch(product), self._size(product)
         pieces: list[Piece] = list(state.get("_pieces", ()))
-        n_thinnings, n_samples = (
-            state.get("_n_thinnings", 0),
-            state.get("n_samples_", 0),
-        )
-        if pieces and [p.shape[1:] for p in pieces[0][0]] != [
-            a.shape for a in product.adapters
-        ]:
-            raise ValueError(
-                "The space has changed in mid-stream. Call fit to start again."
-            )
+        n_thinnings, n_samples = (state.get("_n_thinnings", 0), state.get("n_samples_", 0))
+        if pieces and [p.shape[1:] for p in pieces[0][0]] != [a.shape for a in product.adapters]:
+            raise ValueError("The space has changed in mid-stream. Call fit to start again.")
         for chunk in door.read_batch(product, X, weights):
             start = 0
             while start < len(chunk.weights):
                 room = 2 * size - sum(len(piece[1]) for piece in pieces)
                 rows = slice(start, start + max(room, 1))
                 pieces.append(
-                    (
-                        [part[rows].copy() for part in chunk.parts],
-                        chunk.weights[rows].copy(),
-                    )
+                    ([part[rows].copy() for part in chunk.parts], chunk.weights[rows].copy())
                 )
                 start += len(pieces[-1][1])
                 if len(pieces[-1][1]) >= room:
-                    pieces = [
-                        self._thinned(
-                            product, batch, stack_rows(pieces), size, n_thinnings
-                        )
-                    ]
+                    pieces = [self._thinned(product, batch, stack_rows(pieces), size, n_thinnings)]
                     n_thinnings += 1
             n_samples += len(chunk.weights)
         if not pieces:
-            raise ValueError(
-                "All weights so far are 0. Give at least one row a positive weight."
-            )
+            raise ValueError("All weights so far are 0. Give at least one row a positive weight.")
         if len(pieces) > _MOST_PIECES:
             pieces = [stack_rows(pieces)]
-        self._pieces, self._n_thinnings, self.n_samples_ = (
-            pieces,
-            n_thinnings,
-            n_samples,
-        )
-        self._estimates: dict[str, Any] = {}
+        self._pieces, self._n_thinnings, self.n_samples_ = (pieces, n_thinnings, n_samples)
+        self._estimates = {}
         return self
 
     def _thinned(
-        self,
-        product: Product,
-        batch: IterativeMedian,
-        piece: Piece,
-        size: int,
-        number: int,
+        self, product: Product, batch: IterativeMedian, piece: Piece, size: int, number: int
     ) -> Piece:
         parts, weights = piece
         sample = MemorySample.of(product, parts, weights)

@@ -18,12 +18,7 @@ from geomstats.geometry.spd_matrices import (
     SPDLogEuclideanMetric,
 )
 
-_FLAT = (
-    CanonicalEuclideanMetric,
-    EuclideanMetric,
-    MatricesMetric,
-    SPDLogEuclideanMetric,
-)
+_FLAT = (CanonicalEuclideanMetric, EuclideanMetric, MatricesMetric, SPDLogEuclideanMetric)
 _NON_POSITIVE = (HyperboloidMetric, PoincareBallMetric, SPDAffineMetric)
 
 

@@ -73,9 +73,7 @@ def weights_from_alpha(alpha: Any, n_factors: int) -> Array:
     if alpha is None:
         return np.ones(n_factors)
     if isinstance(alpha, str | bool):
-        raise TypeError(
-            f"alpha must be a number or {n_factors} positive weights, not {alpha!r}."
-        )
+        raise TypeError(f"alpha must be a number or {n_factors} positive weights, not {alpha!r}.")
     weights = np.array(to_numpy(alpha, "alpha"))
     if weights.ndim == 0:
         if n_factors != 2:

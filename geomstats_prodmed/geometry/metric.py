@@ -54,9 +54,7 @@ class ScaledProductMetric(ProductRiemannianMetric):
 
     def _each(self, *arrays: Any) -> Iterator[tuple[Any, float, list[Any]]]:
         """Yield each factor's bare metric, whole weight, and parts of `arrays`."""
-        parts = [
-            None if array is None else self._layout.split(array) for array in arrays
-        ]
+        parts = [None if array is None else self._layout.split(array) for array in arrays]
         for j, factor in enumerate(self.factors):
             metric, scale = unwrap(factor)
             weight = scale * float(self.factor_weights[j])
@@ -83,9 +81,7 @@ class ScaledProductMetric(ProductRiemannianMetric):
             for place, block in zip(places, blocks, strict=True)
         )
 
-    def inner_product(
-        self, tangent_vec_a: Any, tangent_vec_b: Any, base_point: Any = None
-    ) -> Any:
+    def inner_product(self, tangent_vec_a: Any, tangent_vec_b: Any, base_point: Any = None) -> Any:
         """Return Σ_j λ_j g_j(a_j, b_j), shape=[...]."""
         terms = self._each(tangent_vec_a, tangent_vec_b, base_point)
         return sum(w * metric.inner_product(*parts) for metric, w, parts in terms)
@@ -111,9 +107,7 @@ class ScaledProductMetric(ProductRiemannianMetric):
         """Normalise each vector of `basis`. As in geomstats, angles are kept."""
         return self.normalize(basis, base_point)
 
-    def random_unit_tangent_vec(
-        self, base_point: Any = None, n_vectors: int = 1
-    ) -> Any:
+    def random_unit_tangent_vec(self, base_point: Any = None, n_vectors: int = 1) -> Any:
         """Draw tangent vectors of norm 1 at `base_point`."""
         parts = [
             metric._space.random_tangent_vec(base_point=part, n_samples=n_vectors)
@@ -163,18 +157,12 @@ class ScaledProductMetric(ProductRiemannianMetric):
         return path
 
     def parallel_transport(
-        self,
-        tangent_vec: Any,
-        base_point: Any,
-        direction: Any = None,
-        end_point: Any = None,
+        self, tangent_vec: Any, base_point: Any, direction: Any = None, end_point: Any = None
     ) -> Any:
         """Transport each factor's part along `direction`, or to `end_point`."""
         if direction is None and end_point is None:
             raise ValueError("Give a direction or an end_point to transport along.")
-        return self._joined(
-            "parallel_transport", tangent_vec, base_point, direction, end_point
-        )
+        return self._joined("parallel_transport", tangent_vec, base_point, direction, end_point)
 
     def injectivity_radius(self, base_point: Any = None) -> Any:
         """Return min_j √λ_j inj_j, shape=[...]."""
@@ -185,19 +173,13 @@ class ScaledProductMetric(ProductRiemannianMetric):
         return functools.reduce(gs.minimum, radii)
 
     def curvature(
-        self,
-        tangent_vec_a: Any,
-        tangent_vec_b: Any,
-        tangent_vec_c: Any,
-        base_point: Any = None,
+        self, tangent_vec_a: Any, tangent_vec_b: Any, tangent_vec_c: Any, base_point: Any = None
     ) -> Any:
         """Return R(a, b)c, which the weights do not change."""
         terms = self._each(tangent_vec_a, tangent_vec_b, tangent_vec_c, base_point)
         return self.embed_to_product(
             [
-                0 * sum(parts[:3])
-                if factor_formulas.is_flat(metric)
-                else metric.curvature(*parts)
+                0 * sum(parts[:3]) if factor_formulas.is_flat(metric) else metric.curvature(*parts)
                 for metric, _, parts in terms
             ]
         )

@@ -14,10 +14,7 @@ from geomstats.geometry.spd_matrices import SPDBuresWassersteinMetric
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.geometry.adapters.base import Adapter, Frame, Logs
 from geomstats_prodmed.geometry.adapters.bures import BuresAdapter
-from geomstats_prodmed.geometry.adapters.composite import (
-    CompositeAdapter,
-    coordinate_blocks,
-)
+from geomstats_prodmed.geometry.adapters.composite import CompositeAdapter, coordinate_blocks
 from geomstats_prodmed.geometry.adapters.euclidean import EuclideanAdapter
 from geomstats_prodmed.geometry.adapters.generic import GenericAdapter
 from geomstats_prodmed.geometry.adapters.sphere import SphereAdapter
@@ -46,13 +43,9 @@ def adapt(space: Any, scale: float = 1.0) -> Adapter:
         )
     if _is_product(space):
         product = Product.of(space)
-        return CompositeAdapter(
-            product.adapters, scale * product.weights, product.layout
-        )
+        return CompositeAdapter(product.adapters, scale * product.weights, product.layout)
     if not hasattr(space, "metric"):
-        raise TypeError(
-            f"{describe(space)} has no metric. Call equip_with_metric first."
-        )
+        raise TypeError(f"{describe(space)} has no metric. Call equip_with_metric first.")
     metric, own_scale = unwrap(space.metric)
     adapter: Adapter
     if type(metric) is CanonicalEuclideanMetric:
@@ -122,9 +115,7 @@ class Product:
     def factor(self, j: int) -> "Product":
         """Return factor `j` alone, under its name in the whole product."""
         shape = self.adapters[j].shape
-        return Product(
-            [self.adapters[j]], [self.names[j]], Layout(shape, (shape,)), np.ones(1)
-        )
+        return Product([self.adapters[j]], [self.names[j]], Layout(shape, (shape,)), np.ones(1))
 
     def chart(self, point: Point) -> "Chart":
         """Return the coordinates at a point. May raise `OutsideError`."""
@@ -150,9 +141,7 @@ class Chart:
     def logs(self, parts: Point) -> tuple[Array, list[Logs]]:
         """Return the rows' coordinates, shape=[dim, n], and each factor's logs."""
         coords = np.empty((self.product.dim, len(parts[0])))
-        return coords, [
-            f.logs(rows, coords[block]) for f, block, rows in self._each(parts)
-        ]
+        return coords, [f.logs(rows, coords[block]) for f, block, rows in self._each(parts)]
 
     def log(self, point: Point) -> Array:
         """Return the coordinates of one point, shape=[dim]."""
@@ -177,9 +166,7 @@ class Chart:
     def to_coords(self, vectors: Array) -> Array:
         """Undo `to_tangent`."""
         parts = self.product.layout.split(vectors)
-        return np.hstack(
-            [frame.to_coords(part) for frame, _, part in self._each(parts)]
-        )
+        return np.hstack([frame.to_coords(part) for frame, _, part in self._each(parts)])
 
     def transport(self, coords: Array, end: "Chart") -> Array:
         """Carry coordinates, shape=[m, dim], to another chart."""

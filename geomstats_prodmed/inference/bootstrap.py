@@ -7,12 +7,12 @@ from typing import Any
 
 import joblib
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from geomstats_prodmed._arrays import Array, check_memory
+from geomstats_prodmed._checks import check_flag, check_number
 from geomstats_prodmed.data.sample import MemorySample
 from geomstats_prodmed.estimators.balanced import BalancedMedian
-from geomstats_prodmed.estimators.base import check_flag, check_number
 from geomstats_prodmed.exceptions import InferenceError, InferenceWarning
 from geomstats_prodmed.geometry.product import Point
 from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap, PathBootstrap
@@ -49,20 +49,14 @@ class _Resampler:
         resample = sample.reweighted(weights)
         try:
             if self.fitted.is_path:
-                fits = [
-                    s.fit for s in estimator._trace(resample, start, self.centres)[0]
-                ]
+                fits = [s.fit for s in estimator._trace(resample, start, self.centres)[0]]
             else:
                 fits = [estimator._solve(resample, start, self.centres)]
         except ValueError as error:
             return str(error).split(",")[0]
         for fit in fits:
             if not fit.converged:
-                return (
-                    fit.notes[-1].message.split(":")[0]
-                    if fit.notes
-                    else "It did not converge"
-                )
+                return fit.notes[-1].message.split(":")[0] if fit.notes else "It did not converge"
         points = [sample.product.layout.join(fit.point) for fit in fits]
         return np.array(points), np.array([fit.factor_weights for fit in fits])
 
@@ -76,16 +70,11 @@ def _resampler(fitted: Fitted, rng: Any) -> _Resampler:
     assert isinstance(sample, MemorySample)
     index = fitted.reference
     dense = prefers_dense(sample)
-    model = fitted.model(
-        index, dense, np.ones(sample.product.n_factors) if dense else None
-    )
+    model = fitted.model(index, dense, np.ones(sample.product.n_factors) if dense else None)
     predictor = None
     # Balanced weights move too far between resamples for a linear guess.
     if dense and not isinstance(estimator, BalancedMedian):
-        predictor = (
-            model,
-            sample.values(Linearization(sample, model, strict=False).location),
-        )
+        predictor = (model, sample.values(Linearization(sample, model, strict=False).location))
     entropy = np.random.default_rng(rng).integers(2**32, size=4).tolist()
     return _Resampler(fitted, entropy, fitted.points[index], fitted.centres, predictor)
 
@@ -134,23 +123,17 @@ def bootstrap(
             "bootstrap needs the data in memory. Call compute() on the Dask arrays, or use infer."
         )
     shape = (len(fitted.points), *sample.product.layout.shape)
-    check_memory(
-        "The replicates", n_resamples * int(np.prod(shape)), "Lower n_resamples."
-    )
+    check_memory("The replicates", n_resamples * int(np.prod(shape)), "Lower n_resamples.")
     resampler = _resampler(fitted, rng)
     if sample.n < 2:
         raise InferenceError("One row cannot be resampled. Pass more samples.")
 
     size = -(-n_resamples // _MOST_BATCHES)
-    batches = [
-        range(k, min(k + size, n_resamples)) for k in range(0, n_resamples, size)
-    ]
+    batches = [range(k, min(k + size, n_resamples)) for k in range(0, n_resamples, size)]
     parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
     outcomes = []
     with tqdm(total=n_resamples, desc="bootstrap", disable=not progress) as bar:
-        for batch in parallel(
-            joblib.delayed(resampler.batch)(numbers) for numbers in batches
-        ):
+        for batch in parallel(joblib.delayed(resampler.batch)(numbers) for numbers in batches):
             outcomes += batch
             bar.update(len(batch))
 
@@ -158,11 +141,11 @@ def bootstrap(
     reasons = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
     notes = []
     if reasons:
-        text = f"{reasons.total()} of {n_resamples} resamples failed ({reasons.most_common(1)[0][0]})"
+        text = (
+            f"{reasons.total()} of {n_resamples} resamples failed ({reasons.most_common(1)[0][0]})"
+        )
         if len(replicates) < 2:
-            raise InferenceError(
-                f"{text}. Use more data, or an estimator with fixed weights."
-            )
+            raise InferenceError(f"{text}. Use more data, or an estimator with fixed weights.")
         notes.append(f"{text} and are left out, which can make intervals too narrow.")
     if sample.n_effective < 10 - 1e-6:
         notes.append(

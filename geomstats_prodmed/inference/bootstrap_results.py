@@ -35,27 +35,15 @@ class _Replicates(Result):
     _coords: Array
 
     def __init__(
-        self,
-        fitted: Fitted,
-        estimates: Array,
-        weights: Array,
-        n_failed: int,
-        notes: list[str],
+        self, fitted: Fitted, estimates: Array, weights: Array, n_failed: int, notes: list[str]
     ) -> None:
         product = fitted.sample.product
         charts = [product.chart(point) for point in fitted.points]
         coords = np.array(
-            [
-                c.logs(product.layout.split(estimates[:, k]))[0]
-                for k, c in enumerate(charts)
-            ]
+            [c.logs(product.layout.split(estimates[:, k]))[0] for k, c in enumerate(charts)]
         )
         self._set(
-            _fitted=fitted,
-            _charts=charts,
-            _estimates=estimates,
-            _weights=weights,
-            _coords=coords,
+            _fitted=fitted, _charts=charts, _estimates=estimates, _weights=weights, _coords=coords
         )
         self._set(
             estimates=frozen(estimates if fitted.is_path else estimates[:, 0]),
@@ -91,13 +79,8 @@ class _Replicates(Result):
     def _values(self, function: Any) -> tuple[Array, Array]:
         """Return the function at the estimates, and at the replicates."""
         join = self._fitted.sample.product.layout.join
-        own = [
-            summaries.evaluate(function, join(point)) for point in self._fitted.points
-        ]
-        others = [
-            [summaries.evaluate(function, point) for point in row]
-            for row in self._estimates
-        ]
+        own = [summaries.evaluate(function, join(point)) for point in self._fitted.points]
+        others = [[summaries.evaluate(function, point) for point in row] for row in self._estimates]
         return np.array(own), np.array(others)
 
     def interval(self, function: Any, confidence_level: float = 0.95) -> Interval:
@@ -115,9 +98,7 @@ class _Replicates(Result):
             For a path, arrays that hold at each grid value alone.
         """
         ends = _percentiles(self._values(function)[1], confidence_level)
-        return Interval(
-            *(map(frozen, ends) if self._fitted.is_path else ends[:, 0].tolist())
-        )
+        return Interval(*(map(frozen, ends) if self._fitted.is_path else ends[:, 0].tolist()))
 
     def _method(self) -> str:
         return f"Bootstrap of {self.n_resamples} resamples, {self.n_failed} failed"
@@ -151,17 +132,13 @@ class MedianBootstrap(_Replicates):
     ) -> Interval:
         """Return percentile intervals of the factor weights, shape=[n_factors] each."""
         report.check_method(method, ["percentile"])
-        return Interval(
-            *map(frozen, _percentiles(self._weights[:, 0], confidence_level))
-        )
+        return Interval(*map(frozen, _percentiles(self._weights[:, 0], confidence_level)))
 
     def alpha_interval(
         self, confidence_level: float = 0.95, method: str = "percentile"
     ) -> Interval:
         """Return the percentile interval of `alpha_`."""
-        return Interval(
-            *[float(end[0]) for end in self.weight_intervals(confidence_level, method)]
-        )
+        return Interval(*[float(end[0]) for end in self.weight_intervals(confidence_level, method)])
 
     def contains(
         self, point: Any, confidence_level: float = 0.95, method: str = "percentile"
@@ -186,9 +163,7 @@ class MedianBootstrap(_Replicates):
                 f"A region in {dim} dimensions needs more than {2 * dim} samples and as many "
                 "resamples. Raise n_resamples, or use interval on a summary."
             )
-        vectors = np.vstack(
-            [chart.log(door.read_point(chart.product, point, "point")), coords.T]
-        )
+        vectors = np.vstack([chart.log(door.read_point(chart.product, point, "point")), coords.T])
         blur = 4 * chart.resolution[chart.product.owners]
         distances = mahalanobis(vectors, to_numpy(self.covariance), blur)[0]
         return bool(distances[0] <= np.quantile(distances[1:], level, method="higher"))
@@ -205,9 +180,7 @@ class MedianBootstrap(_Replicates):
             confidence_level,
             lambda j: parts[j].std(axis=0, ddof=1),
         )
-        return self._method() + (
-            "; percentile intervals." if intervals else "."
-        ), tables
+        return self._method() + ("; percentile intervals." if intervals else "."), tables
 
 
 class PathBootstrap(_Replicates):
@@ -222,9 +195,7 @@ class PathBootstrap(_Replicates):
         As in `PathInference`.
     """
 
-    def band(
-        self, function: Any, confidence_level: float = 0.95, rng: Any = None
-    ) -> Interval:
+    def band(self, function: Any, confidence_level: float = 0.95, rng: Any = None) -> Interval:
         """Return a band that holds this share of the replicated paths whole.
 
         Parameters
@@ -242,14 +213,12 @@ class PathBootstrap(_Replicates):
         level = report.check_level(confidence_level)
         values, replicates = self._values(function)
         errors = np.sqrt(np.mean((replicates - values) ** 2, axis=0))
-        largest = (np.abs(replicates - values) / np.where(errors > 0, errors, 1)).max(
-            axis=1
-        )
+        largest = (np.abs(replicates - values) / np.where(errors > 0, errors, 1)).max(axis=1)
         half = np.quantile(largest, level, method="weibull") * errors
         return Interval(frozen(values - half), frozen(values + half))
 
     def _contents(self, confidence_level: float) -> tuple[str, list[Table]]:
-        line = f"{self._method()}. Each factor's distance from the median at alpha = 1, and its s.e."
-        return line, [
-            report.path_table(self._fitted, to_numpy(self.factor_standard_errors))
-        ]
+        line = (
+            f"{self._method()}. Each factor's distance from the median at alpha = 1, and its s.e."
+        )
+        return line, [report.path_table(self._fitted, to_numpy(self.factor_standard_errors))]

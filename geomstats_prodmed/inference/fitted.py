@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from geomstats_prodmed._arrays import Array, to_numpy
 from geomstats_prodmed.data import door
 from geomstats_prodmed.data.sample import MemorySample, Sample
-from geomstats_prodmed.estimators.base import IterativeMedian
+from geomstats_prodmed.estimators.median import IterativeMedian
 from geomstats_prodmed.estimators.path import MedianPath
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.product import Point, Product
@@ -46,23 +46,14 @@ class Fitted:
                 "CalibratedMedian where no balancing weight exists."
             )
         is_path = isinstance(estimator, MedianPath)
-        estimates = to_numpy(
-            estimator.estimates_ if is_path else estimator.estimate_[None]
-        )
-        points: list[Point] = [
-            product.layout.split(point.copy()) for point in estimates
-        ]
+        estimates = to_numpy(estimator.estimates_ if is_path else estimator.estimate_[None])
+        points: list[Point] = [product.layout.split(point.copy()) for point in estimates]
         factor_weights = np.atleast_2d(to_numpy(estimator.factor_weights_)).copy()
         sample = door.read(product, X, weights)
         if isinstance(sample, MemorySample):
             # Results compute on demand, and the caller may reuse the arrays by then.
             chunks = [
-                replace(
-                    chunk,
-                    parts=[
-                        np.copy(p) if p.base is not None else p for p in chunk.parts
-                    ],
-                )
+                replace(chunk, parts=[np.copy(p) if p.base is not None else p for p in chunk.parts])
                 for chunk in sample.all_chunks
             ]
             sample = MemorySample(product, chunks)
@@ -76,11 +67,7 @@ class Fitted:
     @property
     def reference(self) -> int:
         """The index of the median whose α is nearest to 1."""
-        return (
-            int(np.abs(to_numpy(self.estimator.alphas_) - 1).argmin())
-            if self.is_path
-            else 0
-        )
+        return int(np.abs(to_numpy(self.estimator.alphas_) - 1).argmin()) if self.is_path else 0
 
     @property
     def centres(self) -> Point | None:
@@ -91,17 +78,11 @@ class Fitted:
     def model(self, index: int, dense: bool, divisors: Array | None = None) -> Model:
         """Return the model at one median, which must be the median of this data."""
         request = Request(self.factor_weights[index], dense, divisors)
-        model = Model(
-            self.sample, request, self.sample.product.chart(self.points[index])
-        )
+        model = Model(self.sample, request, self.sample.product.chart(self.points[index]))
         estimator = self.estimator
-        fitted = float(
-            estimator.objectives_[index] if self.is_path else estimator.objective_
-        )
+        fitted = float(estimator.objectives_[index] if self.is_path else estimator.objective_)
         slack = max(1e-9, estimator.tol)
-        same_objective = (
-            abs(model.sums.objective - fitted) <= slack * fitted + 8 * model.noise
-        )
+        same_objective = abs(model.sums.objective - fitted) <= slack * fitted + 8 * model.noise
         # Outliers can blind the objective to a change of data, but not the score.
         stationary = model.slope <= 1e3 * slack + 16 * model.blur * model.pull
         if not (same_objective and stationary):

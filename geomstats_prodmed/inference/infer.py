@@ -26,9 +26,7 @@ from geomstats_prodmed.solver.sums import factor_distances
 _LEAST_SUPPORT = 4
 
 
-def infer(
-    estimator: Any, X: Any, weights: Any = None
-) -> MedianInference | PathInference:
+def infer(estimator: Any, X: Any, weights: Any = None) -> MedianInference | PathInference:
     """Return standard errors, intervals and regions from large-sample theory.
 
     Parameters
@@ -60,9 +58,7 @@ def infer(
     fitted = Fitted.of(estimator, X, weights)
     sample, balanced = fitted.sample, isinstance(estimator, BalancedMedian)
     divisors = (
-        estimator._divisors(sample.product)
-        if balanced
-        else np.ones(sample.product.n_factors)
+        estimator._divisors(sample.product) if balanced else np.ones(sample.product.n_factors)
     )
     linears, covariances, scales, support, notes = [], [], None, np.inf, []
     for index in range(n_medians):
@@ -77,11 +73,7 @@ def infer(
         try:
             linears.append(Linearization(sample, model, scales, balanced))
         except InferenceError as error:
-            where = (
-                f"At α = {float(estimator.alphas_[index]):g}: "
-                if fitted.is_path
-                else ""
-            )
+            where = f"At α = {float(estimator.alphas_[index]):g}: " if fitted.is_path else ""
             raise InferenceError(f"{where}{error}") from None
         joint, rows = sandwich(sample, model, linears[-1])
         covariances.append(joint[:dim, :dim])
@@ -116,32 +108,19 @@ def _check_size(sample: Sample) -> list[str]:
     return []
 
 
-def _check_local(
-    fitted: Fitted, linear: Linearization, covariances: Array
-) -> list[str]:
+def _check_local(fitted: Fitted, linear: Linearization, covariances: Array) -> list[str]:
     """Warn if the estimate could have been far away, where no local theory reaches."""
     sample, weights = fitted.sample, linear.request.factor_weights
-    product, remedy = (
-        sample.product,
-        "Standard errors say little: use contains, or bootstrap.",
-    )
+    product, remedy = (sample.product, "Standard errors say little: use contains, or bootstrap.")
     errors = factor_errors(product, np.einsum("gii->gi", covariances)).max(axis=0)
-    for name, adapter, error in zip(
-        product.names, product.adapters, errors, strict=True
-    ):
+    for name, adapter, error in zip(product.names, product.adapters, errors, strict=True):
         if error > adapter.convex_radius > 0:
-            return [
-                f"The median of {name} is uncertain over much of the manifold. {remedy}"
-            ]
+            return [f"The median of {name} is uncertain over much of the manifold. {remedy}"]
     for rival in other_minima(sample, linear.request, linear.chart.point):
         gaps = product.norms(linear.chart.log(rival.point))
         chart = product.chart(rival.point)
-        if (gaps > 3 * errors).any() and rise_statistic(
-            sample, weights, linear.chart, chart
-        ) < 2:
-            return [
-                f"A distant local minimum is as good, within sampling error. {remedy}"
-            ]
+        if (gaps > 3 * errors).any() and rise_statistic(sample, weights, linear.chart, chart) < 2:
+            return [f"A distant local minimum is as good, within sampling error. {remedy}"]
     return []
 
 
@@ -160,10 +139,7 @@ def _mass_on_centres(chart: Chart, chunk: Chunk) -> Array:
 def _scale_influence(fitted: Fitted) -> ScaleInfluence:
     sample, estimator, centres = fitted.sample, fitted.estimator, fitted.centres
     assert centres is not None
-    scales, rms = (
-        to_numpy(estimator.scales_),
-        getattr(estimator, "scale", None) == "rms",
-    )
+    scales, rms = (to_numpy(estimator.scales_), getattr(estimator, "scale", None) == "rms")
     _check_varying(sample, scales)
     clip = getattr(estimator, "clip", None)
     if clip is not None and fitted.factor_weights.min() <= clip:
@@ -171,9 +147,7 @@ def _scale_influence(fitted: Fitted) -> ScaleInfluence:
             "clip set the weights, so they have no normal limit. Use clip=None, or "
             "ProductMedian with these weights, or bootstrap."
         )
-    mass = sample.reduce(
-        functools.partial(_mass_on_centres, sample.product.chart(centres))
-    )
+    mass = sample.reduce(functools.partial(_mass_on_centres, sample.product.chart(centres)))
     if not rms and mass.max() >= 0.5 - 1e-12:
         raise InferenceError(
             f"The radial scale of {sample.product.names[mass.argmax()]} is 0, and the scale "

@@ -57,15 +57,11 @@ class Linearization:
         strict: bool = True,
     ) -> None:
         self.chart, self.request, self.scales = model.chart, model.request, scales
-        self.inverse = (
-            _checked_inverse(sample, model) if strict else _lenient_inverse(model)
-        )
+        self.inverse = _checked_inverse(sample, model) if strict else _lenient_inverse(model)
         slopes = model.slopes
         self.response = self.inverse @ slopes.score_by_weights
         self.shares_by_point = slopes.shares_by_point
-        self.profiled = (
-            slopes.shares_by_weights + slopes.shares_by_point @ self.response
-        )
+        self.profiled = slopes.shares_by_weights + slopes.shares_by_point @ self.response
         self.correction = None
         if balanced and len(self.profiled) > 1:
             basis = contrasts(np.ones(len(self.profiled), dtype=bool))
@@ -130,27 +126,17 @@ def _lenient_inverse(model: Model) -> Array:
         return np.zeros((model.product.dim,) * 2)
 
 
-def _moments(
-    linear: Linearization, softest: Array, chunk: Chunk
-) -> tuple[Array, Array]:
+def _moments(linear: Linearization, softest: Array, chunk: Chunk) -> tuple[Array, Array]:
     rows, direct = linear.direct(chunk)
     weighted = linear.influence(chunk, rows, direct) * chunk.weights
-    stiffness = (
-        chunk.weights
-        * rows.inverses
-        * (1 - (softest @ rows.coords * rows.inverses) ** 2)
-    )
+    stiffness = chunk.weights * rows.inverses * (1 - (softest @ rows.coords * rows.inverses) ** 2)
     return weighted @ weighted.T, np.array([stiffness.sum(), stiffness @ stiffness])
 
 
-def sandwich(
-    sample: Sample, model: Model, linear: Linearization
-) -> tuple[Array, float]:
+def sandwich(sample: Sample, model: Model, linear: Linearization) -> tuple[Array, float]:
     """Return the covariance of location and θ, and how many rows the Jacobian rests on."""
     assert model.sums.softening is not None
     softest = model.roots * np.linalg.eigh(model.sums.softening)[1][:, -1]
-    covariance, (total, squares) = sample.reduce(
-        lambda chunk: _moments(linear, softest, chunk)
-    )
+    covariance, (total, squares) = sample.reduce(lambda chunk: _moments(linear, softest, chunk))
     support = total**2 / squares if sample.product.dim > 1 and squares else np.inf
     return covariance, float(support)

@@ -56,9 +56,7 @@ class MedianInference(Result):
         dim, others = product.dim, 1 - np.eye(product.n_factors)
         rest = others @ weights
         # The gradient in θ of each weight's log odds, exact for extreme weights too.
-        slopes = (
-            np.eye(len(weights)) - others * weights / np.where(rest, rest, 1)[:, None]
-        )
+        slopes = np.eye(len(weights)) - others * weights / np.where(rest, rest, 1)[:, None]
         odds_errors = np.sqrt(np.abs(np.diag(slopes @ joint[dim:, dim:] @ slopes.T)))
         stretch = weights * rest / len(weights)
         self._set(
@@ -70,9 +68,7 @@ class MedianInference(Result):
             _weight_slopes=stretch[:, None] * slopes,
             _inverted={},
             covariance=frozen(joint[:dim, :dim]),
-            factor_standard_errors=frozen(
-                report.factor_errors(product, np.diag(joint)[:dim])
-            ),
+            factor_standard_errors=frozen(report.factor_errors(product, np.diag(joint)[:dim])),
             weight_standard_errors=frozen(stretch * odds_errors),
             alpha_standard_error=float(stretch[0] * odds_errors[0]),
             notes=tuple(notes),
@@ -94,18 +90,10 @@ class MedianInference(Result):
         """Each row's influence on the factor weights, shape=[n, n_factors]."""
         linear, slopes = self._linear, self._weight_slopes
         width = len(slopes)
-        return frozen(
-            self._fitted.sample.map(
-                lambda chunk: slopes @ linear(chunk)[-width:], width
-            )
-        )
+        return frozen(self._fitted.sample.map(lambda chunk: slopes @ linear(chunk)[-width:], width))
 
     def _methods(self) -> list[str]:
-        return (
-            ["score", "log", "wald"]
-            if self._linear.correction is not None
-            else ["log", "wald"]
-        )
+        return ["score", "log", "wald"] if self._linear.correction is not None else ["log", "wald"]
 
     def _weight_interval(
         self, j: int, confidence_level: float, method: str | None
@@ -114,9 +102,7 @@ class MedianInference(Result):
             report.critical_value(confidence_level),
             self._fitted.factor_weights[0],
         )
-        estimated = (
-            self._linear.scales is not None or self._linear.correction is not None
-        )
+        estimated = self._linear.scales is not None or self._linear.correction is not None
         method = report.check_method(
             method, self._methods() if estimated else ["score", "log", "wald"]
         )
@@ -134,16 +120,12 @@ class MedianInference(Result):
                 test = score.WeightTest(
                     self._fitted.sample, self._linear.request, self._fitted.points[0], j
                 )
-                self._inverted[j, critical] = test.interval(
-                    critical, self._odds_errors[j]
-                )
+                self._inverted[j, critical] = test.interval(critical, self._odds_errors[j])
             odds = self._inverted[j, critical]
         low, high = len(weights) * special.expit(odds)
         return low, high
 
-    def alpha_interval(
-        self, confidence_level: float = 0.95, method: str | None = None
-    ) -> Interval:
+    def alpha_interval(self, confidence_level: float = 0.95, method: str | None = None) -> Interval:
         """Return an interval for `alpha_`.
 
         Parameters
@@ -167,14 +149,10 @@ class MedianInference(Result):
     ) -> Interval:
         """Return `alpha_interval` for each factor's weight, shape=[n_factors] each."""
         factors = range(self._fitted.sample.product.n_factors)
-        ends = np.array(
-            [self._weight_interval(j, confidence_level, method) for j in factors]
-        )
+        ends = np.array([self._weight_interval(j, confidence_level, method) for j in factors])
         return Interval(frozen(ends[:, 0]), frozen(ends[:, 1]))
 
-    def contains(
-        self, point: Any, confidence_level: float = 0.95, method: str = "score"
-    ) -> bool:
+    def contains(self, point: Any, confidence_level: float = 0.95, method: str = "score") -> bool:
         """Tell whether a point is in the confidence region of the median.
 
         Parameters
@@ -225,9 +203,7 @@ class MedianInference(Result):
                     self._fitted, self._linear, self._covariance, function, critical
                 )
             )
-        value = summaries.evaluate(
-            function, sample.product.layout.join(self._fitted.points[0])
-        )
+        value = summaries.evaluate(function, sample.product.layout.join(self._fitted.points[0]))
         slopes = summaries.gradient(function, self._linear.chart, self._covariance)
         half = critical * float(np.sqrt(abs(slopes @ self._covariance @ slopes)))
         return Interval(value - half, value + half)
@@ -237,27 +213,18 @@ class MedianInference(Result):
         line = "Sandwich standard errors; the weights are fixed."
         if self._weight_errors.any():
             # Printing should not start dozens of fits on a cluster.
-            method = (
-                self._methods()[0]
-                if isinstance(self._fitted.sample, MemorySample)
-                else "log"
-            )
+            method = self._methods()[0] if isinstance(self._fitted.sample, MemorySample) else "log"
             ends = [
-                self._weight_interval(j, confidence_level, method)
-                for j in range(product.n_factors)
+                self._weight_interval(j, confidence_level, method) for j in range(product.n_factors)
             ]
             intervals = Interval(*np.transpose(ends))
             how = "score inversion" if method == "score" else "Wald on the log ratio"
-            line = (
-                f"Sandwich standard errors with estimated weights; intervals by {how}."
-            )
+            line = f"Sandwich standard errors with estimated weights; intervals by {how}."
 
         def entry_errors(j: int) -> Array:
             block = product.blocks[j]
             axes = self._linear.chart.frames[j].to_tangent(np.eye(product.dims[j]))
-            return np.sqrt(
-                np.abs(np.diag(axes.T @ self._covariance[block, block] @ axes))
-            )
+            return np.sqrt(np.abs(np.diag(axes.T @ self._covariance[block, block] @ axes)))
 
         errors = report.factor_errors(product, np.diag(self._covariance))
         return line, report.median_tables(

@@ -30,9 +30,7 @@ def _influences(linears: list[Linearization], maps: list[Array], chunk: Chunk) -
     return np.vstack(stacked)
 
 
-def _second_moment(
-    linears: list[Linearization], maps: list[Array], chunk: Chunk
-) -> Array:
+def _second_moment(linears: list[Linearization], maps: list[Array], chunk: Chunk) -> Array:
     weighted = _influences(linears, maps, chunk) * chunk.weights
     return weighted @ weighted.T
 
@@ -62,11 +60,7 @@ class PathInference(Result):
     _covariances: Array
 
     def __init__(
-        self,
-        fitted: Fitted,
-        linears: list[Linearization],
-        covariances: Array,
-        notes: list[str],
+        self, fitted: Fitted, linears: list[Linearization], covariances: Array, notes: list[str]
     ) -> None:
         variances = np.einsum("gii->gi", covariances)
         self._set(
@@ -74,9 +68,7 @@ class PathInference(Result):
             _linears=linears,
             _covariances=covariances,
             covariance=frozen(covariances),
-            factor_standard_errors=frozen(
-                report.factor_errors(fitted.sample.product, variances)
-            ),
+            factor_standard_errors=frozen(report.factor_errors(fitted.sample.product, variances)),
             reference=fitted.reference,
             notes=tuple(notes),
         )
@@ -91,44 +83,28 @@ class PathInference(Result):
         """Each row's influence on each estimate, shape=[n_alphas, n, dim]."""
         sample, (size, dim, _) = self._fitted.sample, self._covariances.shape
         if isinstance(sample, MemorySample):
-            check_memory(
-                "The influence values",
-                size * sample.n_rows * dim,
-                "Use a coarser grid.",
-            )
+            check_memory("The influence values", size * sample.n_rows * dim, "Use a coarser grid.")
         rows = functools.partial(_influences, self._linears, [np.eye(dim)] * size)
-        return frozen(
-            sample.map(rows, size * dim).reshape(-1, size, dim).transpose(1, 0, 2)
-        )
+        return frozen(sample.map(rows, size * dim).reshape(-1, size, dim).transpose(1, 0, 2))
 
     @functools.cached_property
     def kernel(self) -> Any:
         """The covariance across the grid, shape=[n_alphas, n_alphas, dim, dim]."""
         size, dim, _ = self._covariances.shape
-        check_memory(
-            "The covariance kernel",
-            4 * (size * dim) ** 2,
-            "Use a coarser grid, or band.",
-        )
+        check_memory("The covariance kernel", 4 * (size * dim) ** 2, "Use a coarser grid, or band.")
         home = self._linears[self.reference].chart
         maps = [linear.chart.transport(np.eye(dim), home).T for linear in self._linears]
-        moment = self._fitted.sample.reduce(
-            functools.partial(_second_moment, self._linears, maps)
-        )
+        moment = self._fitted.sample.reduce(functools.partial(_second_moment, self._linears, maps))
         return frozen(moment.reshape(size, dim, size, dim).transpose(0, 2, 1, 3))
 
     def _summarise(self, function: Any) -> tuple[Array, Array]:
         """Return the function along the path, and its covariance across the grid."""
         sample = self._fitted.sample
         values = [
-            summaries.evaluate(function, sample.product.layout.join(p))
-            for p in self._fitted.points
+            summaries.evaluate(function, sample.product.layout.join(p)) for p in self._fitted.points
         ]
         pairs = zip(self._linears, self._covariances, strict=True)
-        maps = [
-            summaries.gradient(function, linear.chart, own)[None]
-            for linear, own in pairs
-        ]
+        maps = [summaries.gradient(function, linear.chart, own)[None] for linear, own in pairs]
         return np.array(values), sample.reduce(
             functools.partial(_second_moment, self._linears, maps)
         )
@@ -141,10 +117,7 @@ class PathInference(Result):
             pairs = zip(self._linears, self._covariances, strict=True)
             ends = list(
                 np.transpose(
-                    [
-                        tilting.score_range(self._fitted, *pair, function, critical)
-                        for pair in pairs
-                    ]
+                    [tilting.score_range(self._fitted, *pair, function, critical) for pair in pairs]
                 )
             )
         return Interval(*map(frozen, ends))
@@ -156,9 +129,7 @@ class PathInference(Result):
         critical = report.critical_value(confidence_level)
         method = report.check_method(method, tilting.methods(self._fitted))
         values, covariance = self._summarise(function)
-        return self._ends(
-            function, values, np.sqrt(np.diag(covariance)), critical, method
-        )
+        return self._ends(function, values, np.sqrt(np.diag(covariance)), critical, method)
 
     def band(
         self,
@@ -195,15 +166,12 @@ class PathInference(Result):
         # so they are drawn without another pass over the data.
         spectrum, axes = np.linalg.eigh(covariance / units / units[:, None])
         root = (axes * np.sqrt(np.maximum(spectrum, 0))) @ axes.T
-        draws = (
-            np.random.default_rng(rng).normal(size=(_MULTIPLIER_DRAWS, len(values)))
-            @ root
-        )
+        draws = np.random.default_rng(rng).normal(size=(_MULTIPLIER_DRAWS, len(values))) @ root
         critical = float(np.quantile(np.abs(draws).max(axis=1), level))
         return self._ends(function, values, errors, critical, method)
 
     def _contents(self, confidence_level: float) -> tuple[str, list[Table]]:
-        line = "Each factor's distance from the median at alpha = 1, and its sandwich standard error."
-        return line, [
-            report.path_table(self._fitted, to_numpy(self.factor_standard_errors))
-        ]
+        line = (
+            "Each factor's distance from the median at alpha = 1, and its sandwich standard error."
+        )
+        return line, [report.path_table(self._fitted, to_numpy(self.factor_standard_errors))]

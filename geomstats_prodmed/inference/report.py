@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from geomstats_prodmed._arrays import Array, check_memory, to_backend
-from geomstats_prodmed.estimators.base import check_number
+from geomstats_prodmed._checks import check_number
 from geomstats_prodmed.geometry.product import Chart, Product
 from geomstats_prodmed.inference.fitted import Fitted
 
@@ -71,9 +71,7 @@ class Table:
 
     def cells(self) -> list[list[str]]:
         """Return all cells as text, the header first."""
-        rows = [
-            [c if isinstance(c, str) else f"{c:.5g}" for c in row] for row in self.rows
-        ]
+        rows = [[c if isinstance(c, str) else f"{c:.5g}" for c in row] for row in self.rows]
         return [list(self.header), *rows]
 
     def text(self) -> str:
@@ -131,9 +129,7 @@ class Result:
         """Return the printed form, with intervals at the given level."""
         method, tables = self._contents(check_level(confidence_level))
         notes = [f"Caution: {note}" for note in self.notes]
-        return "\n\n".join(
-            [f"{self._title()}\n{method}", *[t.text() for t in tables], *notes]
-        )
+        return "\n\n".join([f"{self._title()}\n{method}", *[t.text() for t in tables], *notes])
 
     def __repr__(self) -> str:
         return self.summary()
@@ -157,21 +153,17 @@ def median_tables(
     `entry_errors(j)` gives the standard errors of factor j's entries.
     """
     product, percent = fitted.sample.product, f"{100 * confidence_level:g}%"
-    columns = [product.names, product.dims, fitted.factor_weights[0]]
+    columns: list[Any] = [product.names, product.dims, fitted.factor_weights[0]]
     header = ["", "dim", "weight"]
     if intervals is not None:
         columns += list(intervals)
         header += [f"{percent} low", f"{percent} high"]
-    tables = [
-        Table([*header, "location s.e."], list(zip(*columns, errors, strict=True)))
-    ]
+    tables = [Table([*header, "location s.e."], list(zip(*columns, errors, strict=True)))]
     entries = []
     for j, part in enumerate(fitted.points[0]):
         if part.ndim == 1 and len(part) <= 8:
             pairs = enumerate(zip(part, entry_errors(j), strict=True))
-            entries += [
-                (f"factor {j} [{k}]", value, error) for k, (value, error) in pairs
-            ]
+            entries += [(f"factor {j} [{k}]", value, error) for k, (value, error) in pairs]
     if 0 < len(entries) <= 24:
         tables.append(Table(["", "estimate", "s.e."], entries))
     return tables
@@ -180,11 +172,7 @@ def median_tables(
 def path_table(fitted: Fitted, errors: Array) -> Table:
     """Tabulate displacements and standard errors at up to nine grid values."""
     path, factors = fitted.estimator, range(errors.shape[1])
-    header = [
-        "alpha",
-        *[f"moved {j}" for j in factors],
-        *[f"s.e. {j}" for j in factors],
-    ]
+    header = ["alpha", *[f"moved {j}" for j in factors], *[f"s.e. {j}" for j in factors]]
     shown = np.unique(np.linspace(0, len(errors) - 1, 9).round().astype(int))
     rows = [
         [f"{float(path.alphas_[k]):g}", *map(float, path.displacement_[k]), *errors[k]]

@@ -12,12 +12,7 @@ from geomstats_prodmed.data.sample import Sample
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.product import Chart, Point
 from geomstats_prodmed.solver.model import IndefiniteError, Model
-from geomstats_prodmed.solver.sums import (
-    Request,
-    coordinates,
-    factor_directions,
-    factor_distances,
-)
+from geomstats_prodmed.solver.sums import Request, coordinates, factor_directions, factor_distances
 
 #: Distances this close to the scale, relatively, are equal to it.
 _SAME = 1e-9
@@ -42,16 +37,12 @@ def line_inverse(sample: Sample, chart: Chart) -> float:
     """Return -1 / A for a one-dimensional median, whose sample Jacobian is 0."""
     low, high = _window(sample)
     logs = functools.partial(coordinates, chart)
-    width = float(
-        sample.quantiles(logs, high).mean() - sample.quantiles(logs, low).mean()
-    )
+    width = float(sample.quantiles(logs, high).mean() - sample.quantiles(logs, low).mean())
     mass = high - low
     # On a circle, rows that pass the antipode change sides too.
     antipode = 4 * sample.product.adapters[0].convex_radius
     if 0 < antipode < math.inf:
-        mass -= sample.reduce(
-            functools.partial(_mass_opposite, chart, antipode - width / 2)
-        )
+        mass -= sample.reduce(functools.partial(_mass_opposite, chart, antipode - width / 2))
     if not mass > 0:
         raise IndefiniteError
     return width / (2 * mass)
@@ -79,9 +70,7 @@ def _centre_inverse(sample: Sample, chart: Chart, directions: Array) -> Array:
 def _radial_sums(chart: Chart, levels: Array, chunk: Chunk) -> tuple[Array, ...]:
     distances, units = factor_directions(chart, chunk)
     low, scale, high = levels[:, :, None]
-    inside = (
-        (distances >= low * (1 - _SAME)) & (distances <= high * (1 + _SAME))
-    ) * chunk.weights
+    inside = ((distances >= low * (1 - _SAME)) & (distances <= high * (1 + _SAME))) * chunk.weights
     tied = np.abs(distances - scale) <= _SAME * scale
     return (
         inside.sum(axis=1),
@@ -115,9 +104,7 @@ class ScaleInfluence:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(
-        cls, sample: Sample, centres: Point, scales: Array, rms: bool
-    ) -> "ScaleInfluence":
+    def of(cls, sample: Sample, centres: Point, scales: Array, rms: bool) -> "ScaleInfluence":
         """Estimate the densities and Jacobians that the influence needs."""
         product = sample.product
         chart = product.chart(centres)
@@ -125,14 +112,10 @@ class ScaleInfluence:
             return cls(chart, scales)
         low, high = _window(sample)
         distances = functools.partial(factor_distances, chart)
-        inner, outer = (
-            sample.quantiles(distances, q).mean(axis=0) for q in (low, high)
-        )
+        inner, outer = (sample.quantiles(distances, q).mean(axis=0) for q in (low, high))
         # Centred on the scale, by the nearer quantile: the farther one may lie
         # across a gap, in another cluster.
-        nearer, farther = np.sort(
-            [np.abs(scales - inner), np.abs(outer - scales)], axis=0
-        )
+        nearer, farther = np.sort([np.abs(scales - inner), np.abs(outer - scales)], axis=0)
         reach = np.where(nearer > _SAME * scales, nearer, farther)
         inner, outer = scales - reach, scales + reach
         sums = sample.reduce(
@@ -152,18 +135,14 @@ class ScaleInfluence:
                     "of its weight is approximate: compare with bootstrap."
                 )
         sparsities = 2 * reach / mass
-        return cls(
-            chart, scales, sparsities, below, np.concatenate(levers), tuple(notes)
-        )
+        return cls(chart, scales, sparsities, below, np.concatenate(levers), tuple(notes))
 
     def __call__(self, chunk: Chunk) -> Array:
         """Return the influence of the chunk's rows."""
         distances, units = factor_directions(self.chart, chunk)
         ratios = distances / self.scales[:, None]
-        if self.sparsities is None or self.below is None:
+        if self.sparsities is None or self.below is None or self.levers is None:
             return 1 - ratios**2
-        on_scale = self.sparsities[:, None] * (
-            self.below[:, None] - (ratios <= 1 + _SAME)
-        )
+        on_scale = self.sparsities[:, None] * (self.below[:, None] - (ratios <= 1 + _SAME))
         on_scale -= (self.chart.product.selector * self.levers) @ units
         return -2 * on_scale / self.scales[:, None]

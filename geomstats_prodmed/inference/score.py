@@ -13,12 +13,7 @@ from geomstats_prodmed.data.chunk import Chunk
 from geomstats_prodmed.data.sample import Sample
 from geomstats_prodmed.geometry.product import Chart, Point
 from geomstats_prodmed.inference.linearization import Linearization, share_gaps
-from geomstats_prodmed.solver.balance import (
-    balance,
-    contrasts,
-    moves,
-    newton_direction,
-)
+from geomstats_prodmed.solver.balance import balance, contrasts, moves, newton_direction
 from geomstats_prodmed.solver.median import has_local_minima
 from geomstats_prodmed.solver.model import Model
 from geomstats_prodmed.solver.stopping import Limits
@@ -28,9 +23,7 @@ from geomstats_prodmed.solver.sums import Request, Slopes, look, slopes_of
 _FARTHEST = 25.0
 
 
-def mahalanobis(
-    vectors: Array, covariance: Array, blur: Array | float = 0.0
-) -> tuple[Array, int]:
+def mahalanobis(vectors: Array, covariance: Array, blur: Array | float = 0.0) -> tuple[Array, int]:
     """Return vᵀ C⁺ v for vectors, shape=[m, dim], and the rank of C.
 
     A vector that leaves the range of C, by more than `blur` in a coordinate that
@@ -39,11 +32,7 @@ def mahalanobis(
     deviations = np.sqrt(np.diag(covariance))
     varying = deviations > blur
     scaled = vectors[:, varying] / deviations[varying]
-    correlation = (
-        covariance[varying][:, varying]
-        / deviations[varying]
-        / deviations[varying, None]
-    )
+    correlation = covariance[varying][:, varying] / deviations[varying] / deviations[varying, None]
     values, axes = np.linalg.eigh(correlation)
     distances = (scaled @ axes) ** 2 @ (1 / np.maximum(values, 1e-12))
     outside = (np.abs(vectors) > blur)[:, ~varying].any(axis=1)
@@ -59,9 +48,7 @@ def within(
 
 
 def _slopes(chart: Chart, weights: Array, divisors: Array, chunk: Chunk) -> Slopes:
-    return slopes_of(
-        chart, look(chart, weights, chunk), chunk.weights, weights, divisors
-    )
+    return slopes_of(chart, look(chart, weights, chunk), chunk.weights, weights, divisors)
 
 
 def _balance_at(
@@ -77,9 +64,7 @@ def _balance_at(
             break
         if gap @ direction > 0 and np.abs(direction).max() >= 0.999 * radius:
             radius /= 2
-        direction = newton_direction(
-            gap, basis.T @ slopes.shares_by_weights @ basis, radius
-        )
+        direction = newton_direction(gap, basis.T @ slopes.shares_by_weights @ basis, radius)
         weights = weights * np.exp(basis @ direction)
     return weights, slopes
 
@@ -99,13 +84,9 @@ def accepts_location(
     lever = None
     if linear.correction is not None:
         weights, slopes = _balance_at(sample, chart, weights, divisors)
-        lever = -slopes.score_by_weights @ np.linalg.pinv(
-            slopes.shares_by_weights, 1e-10
-        )
+        lever = -slopes.score_by_weights @ np.linalg.pinv(slopes.shares_by_weights, 1e-10)
     elif linear.scales is not None:
-        lever = sample.reduce(
-            functools.partial(_slopes, chart, weights, divisors)
-        ).score_by_weights
+        lever = sample.reduce(functools.partial(_slopes, chart, weights, divisors)).score_by_weights
 
     def moments(chunk: Chunk) -> tuple[Array, Array]:
         rows = look(chart, weights, chunk)
@@ -151,9 +132,7 @@ class WeightTest:
         """Return |mean h| / its standard error, at the given log odds of the weight."""
         sample, request, free = self.sample, self.request, self.free
         assert request.divisors is not None
-        weights, start = self.solved[
-            min(self.solved, key=lambda known: abs(known - odds))
-        ]
+        weights, start = self.solved[min(self.solved, key=lambda known: abs(known - odds))]
         rest = special.expit(-odds) * weights / (weights @ free)
         weights = len(weights) * np.where(free, rest, special.expit(odds))
         fit = balance(sample, weights, free, request.divisors, Limits(tol=1e-6), start)
@@ -168,9 +147,7 @@ class WeightTest:
         gap = model.slopes.shares[self.j] - model.slopes.mass / len(weights)
 
         def variance(chunk: Chunk) -> float:
-            terms = (
-                contrast @ linear.imbalance(*linear.direct(chunk)) - gap
-            ) * chunk.weights
+            terms = (contrast @ linear.imbalance(*linear.direct(chunk)) - gap) * chunk.weights
             return terms @ terms
 
         return abs(gap) / max(math.sqrt(sample.reduce(variance)), 1e-12)
@@ -206,6 +183,4 @@ def _outermost(
     if statistic(inside) > critical:
         return inside
     tolerance = 1e-4 * abs(outside - inside)
-    return optimize.brentq(
-        lambda odds: statistic(odds) - critical, inside, outside, xtol=tolerance
-    )
+    return optimize.brentq(lambda odds: statistic(odds) - critical, inside, outside, xtol=tolerance)

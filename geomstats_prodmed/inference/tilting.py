@@ -30,16 +30,10 @@ def methods(fitted: Fitted) -> list[str]:
 
 
 def score_range(
-    fitted: Fitted,
-    linear: Linearization,
-    covariance: Array,
-    function: Any,
-    critical: float,
+    fitted: Fitted, linear: Linearization, covariance: Array, function: Any, critical: float
 ) -> tuple[float, float]:
     """Return the least and greatest value of a summary that the score test accepts."""
-    low, high = (
-        _extreme(fitted, linear, covariance, function, s * critical) for s in (-1, 1)
-    )
+    low, high = (_extreme(fitted, linear, covariance, function, s * critical) for s in (-1, 1))
     return low, high
 
 
@@ -51,9 +45,9 @@ def _extreme(
     product, base = sample.product, sample.weights
     best = value = summaries.evaluate(function, product.layout.join(home.chart.point))
     for _ in range(_MOST_TILTS):
-        effects = summaries.gradient(
-            function, linear.chart, covariance
-        ) @ sample.values(linear.location)
+        effects = summaries.gradient(function, linear.chart, covariance) @ sample.values(
+            linear.location
+        )
         tilt = base * (effects - np.average(effects, weights=base**2))
         if not tilt.any():
             break
@@ -64,32 +58,24 @@ def _extreme(
         reached = summaries.evaluate(function, product.layout.join(fit.point))
         gain, expected = (reached - best) * np.sign(radius), effects @ tilted.weights
         # Where the first step went as predicted, the direction will not turn either.
-        straight = best == value and abs(reached - value - expected) <= 0.1 * abs(
-            expected
-        )
+        straight = best == value and abs(reached - value - expected) <= 0.1 * abs(expected)
         best = reached if gain > 0 else best
         if straight or gain <= 0.02 * abs(best - value):
             break
         request = Request(fit.factor_weights, True, home.request.divisors)
         try:
             model = Model(tilted, request, product.chart(fit.point))
-            linear = Linearization(
-                tilted, model, home.scales, home.correction is not None
-            )
+            linear = Linearization(tilted, model, home.scales, home.correction is not None)
         except InferenceError:
             break
     return best
 
 
-def _refit(
-    fitted: Fitted, home: Linearization, tilted: MemorySample, last: Linearization
-) -> Fit:
+def _refit(fitted: Fitted, home: Linearization, tilted: MemorySample, last: Linearization) -> Fit:
     if home.correction is not None:
         return fitted.estimator._solve(tilted, last.chart.point)
     weights = home.request.factor_weights
     if home.scales is not None:
         # Calibrated weights follow their influence, as they do in the score test.
-        weights = weights * np.exp(
-            np.clip(tilted.values(home.scales) @ tilted.weights, -10, 10)
-        )
+        weights = weights * np.exp(np.clip(tilted.values(home.scales) @ tilted.weights, -10, 10))
     return Fit.of(median(tilted, weights, Limits(tol=1e-6), last.chart.point))

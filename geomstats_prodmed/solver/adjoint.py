@@ -37,9 +37,7 @@ def pull_back(
         try:
             # -A⁻ᵀ = Λ (-A⁻¹) Λ⁻¹, since ΛA is symmetric.
             metric = model.roots**2
-            lever = (
-                metric * model.invert((target / metric)[:, None], ridge=-1e-12)[:, 0]
-            )
+            lever = metric * model.invert((target / metric)[:, None], ridge=-1e-12)[:, 0]
         except IndefiniteError:
             raise ValueError(
                 "The median is not unique, because the rows lie on one geodesic and split "
@@ -51,9 +49,7 @@ def pull_back(
     for chunk in sample.chunks:
         on_logs, weights[chunk.index], on_log_weights = per_chunk(chunk)
         log_weights += on_log_weights
-        for j, (frame, block) in enumerate(
-            zip(chart.frames, product.blocks, strict=True)
-        ):
+        for j, (frame, block) in enumerate(zip(chart.frames, product.blocks, strict=True)):
             parts[j][chunk.index] = frame.log_adjoint(chunk.parts[j], on_logs[block])
     return Gradients(parts, weights, log_weights)
 
@@ -66,9 +62,7 @@ def _through_score(
     scores = rows.coords * rows.inverses
     along = lever @ scores
     metric = factor_weights[chart.product.owners, None]
-    on_logs = (lever[:, None] - metric * scores * along) * (
-        chunk.weights * rows.inverses
-    )
+    on_logs = (lever[:, None] - metric * scores * along) * (chunk.weights * rows.inverses)
     shares = factor_weights[:, None] * rows.squares * rows.inverses**2
     return on_logs, along, shares @ (chunk.weights * along) / -2
 
@@ -85,10 +79,7 @@ def _carried(
 
     def members(chunk: Chunk) -> Array:
         coords = coordinates(chart, chunk)
-        near = [
-            (chart.product.norms(coords - end[:, None]) <= blur).all(axis=0)
-            for end in ends
-        ]
+        near = [(chart.product.norms(coords - end[:, None]) <= blur).all(axis=0) for end in ends]
         return np.array(near) * chunk.weights
 
     totals = sample.reduce(lambda chunk: members(chunk).sum(axis=1))

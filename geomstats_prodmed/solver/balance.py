@@ -98,22 +98,12 @@ def balance(
     radius, streak, direction, search = 1.0, 0, np.zeros(basis.shape[1]), True
     # The equation can be so flat that it magnifies the location's error.
     fine = replace(limits, tol=limits.tol / 10, last_step=1e-5)
-    inner = (
-        replace(limits, tol=max(1e-4, limits.tol), last_step=1e-2)
-        if basis.size
-        else limits
-    )
+    inner = replace(limits, tol=max(1e-4, limits.tol), last_step=1e-2) if basis.size else limits
     for _ in range(limits.max_iter + 1):
-        solution = median(
-            sample, weights, inner, start, divisors=divisors, search=search
-        )
+        solution = median(sample, weights, inner, start, divisors=divisors, search=search)
         model, n_iter = solution.model, n_iter + max(solution.n_iter, 1)
         shares = mean_shares(solution)
-        gap, response, steps = (
-            basis.T @ shares,
-            weight_response(model),
-            moves(weights, free),
-        )
+        gap, response, steps = (basis.T @ shares, weight_response(model), moves(weights, free))
         if not (basis.size and model.slopes.mass):
             return _fit(solution, n_iter, 0.0)
         slopes = model.slopes
@@ -133,9 +123,7 @@ def balance(
                 search, start = True, solution.point
                 direction = np.zeros_like(direction)
                 continue
-            return _fit(
-                solution, n_iter, error, None if error <= 100 * limits.tol else _JUMP
-            )
+            return _fit(solution, n_iter, error, None if error <= 100 * limits.tol else _JUMP)
         if length < 1e-2 and inner is not fine:
             inner, radius = fine, max(radius, 0.02)
         weights = shifted(weights, steps @ direction, free)
@@ -143,16 +131,12 @@ def balance(
             solution = median(sample, origin, limits, divisors=divisors)
             order = [sample.product.names[j] for j in np.argsort(shares) if free[j]]
             error = float(np.abs(basis.T @ mean_shares(solution)).max())
-            return _fit(
-                solution, n_iter, error, _NO_ROOT.format(order[-1], order[0], _REACH)
-            )
+            return _fit(solution, n_iter, error, _NO_ROOT.format(order[-1], order[0], _REACH))
         move = solution.last_step + response @ steps @ direction
         start = predicted(model, move, solution.point)
         # Once a search has ended on another branch, every later solve searches.
         search = search and inner is fine
-    return _fit(
-        solution, n_iter, max(error, length), _OUT_OF_STEPS.format(max(error, length))
-    )
+    return _fit(solution, n_iter, max(error, length), _OUT_OF_STEPS.format(max(error, length)))
 
 
 def newton_direction(gap: Array, jacobian: Array, radius: float) -> Array:
@@ -165,15 +149,9 @@ def newton_direction(gap: Array, jacobian: Array, radius: float) -> Array:
     return step * min(1, radius / (np.abs(step).max() or 1))
 
 
-def _fit(
-    solution: Solution, n_iter: int, error: float, failure: str | None = None
-) -> Fit:
+def _fit(solution: Solution, n_iter: int, error: float, failure: str | None = None) -> Fit:
     fit = Fit.of(solution)
-    fit.shares, fit.n_iter, fit.residual = (
-        mean_shares(solution),
-        n_iter,
-        max(fit.residual, error),
-    )
+    fit.shares, fit.n_iter, fit.residual = (mean_shares(solution), n_iter, max(fit.residual, error))
     if failure is not None:
         fit.converged = False
         fit.notes.append(Note(ConvergenceWarning, failure))
@@ -191,6 +169,4 @@ _NO_ROOT = (
     "outliers in it. The calibrated weights are returned. Use CalibratedMedian, which "
     "needs no root."
 )
-_OUT_OF_STEPS = (
-    "The balance equation did not converge: residual {:.1e}. Raise max_iter."
-)
+_OUT_OF_STEPS = "The balance equation did not converge: residual {:.1e}. Raise max_iter."

@@ -48,9 +48,7 @@ def calibrate(
     regular = bool(scales.all())
     for j in np.flatnonzero(scales == 0):
         scales[j] = _positive_scale(sample, chart, j)
-        notes.append(
-            Note(DegenerateDataWarning, _zero_scale_text(product.names[j], scales[j]))
-        )
+        notes.append(Note(DegenerateDataWarning, _zero_scale_text(product.names[j], scales[j])))
     weights, varying = np.ones(product.n_factors), scales > 0
     if varying.any():
         # A constant factor adds nothing to any distance, so it keeps the weight 1.

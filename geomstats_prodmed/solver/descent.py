@@ -11,12 +11,7 @@ from geomstats_prodmed.data.sample import Sample
 from geomstats_prodmed.geometry.product import Chart, Point
 from geomstats_prodmed.solver.model import IndefiniteError, Model
 from geomstats_prodmed.solver.refinement import refinable, refine
-from geomstats_prodmed.solver.safeguards import (
-    attempt,
-    descends,
-    or_nearest_sample,
-    out_of_cluster,
-)
+from geomstats_prodmed.solver.safeguards import attempt, descends, or_nearest_sample, out_of_cluster
 from geomstats_prodmed.solver.step import Step, propose
 from geomstats_prodmed.solver.stopping import (
     Limits,
@@ -92,9 +87,7 @@ def _stiffen(damping: float, suggested: float) -> float:
     return 2 * damping if damping >= 1 else min(1, max(4 * damping, suggested, EPS))
 
 
-def _propose(
-    model: Model, damping: float, careful: bool, tol: float
-) -> tuple[Step, float]:
+def _propose(model: Model, damping: float, careful: bool, tol: float) -> tuple[Step, float]:
     while True:
         try:
             return propose(model, damping, careful, tol), damping
@@ -103,11 +96,7 @@ def _propose(
 
 
 def _stop(
-    model: Model,
-    n_iter: int,
-    residual: float,
-    step: Array | None = None,
-    converged: bool = True,
+    model: Model, n_iter: int, residual: float, step: Array | None = None, converged: bool = True
 ) -> Solution:
     point, objective = model.chart.point, model.sums.objective
     if model.on_sample or step is None:
@@ -120,9 +109,7 @@ def _stop(
     return Solution(point, objective, converged, n_iter, residual, model, step)
 
 
-def _along_line(
-    sample: Sample, request: Request, chart: Chart, limits: Limits
-) -> Solution:
+def _along_line(sample: Sample, request: Request, chart: Chart, limits: Limits) -> Solution:
     """In one dimension the objective is piecewise linear: step to the logs' median."""
     for n_iter in range(1, limits.max_iter + 1):
         lower, upper = sample.quantiles(functools.partial(coordinates, chart))
@@ -131,15 +118,7 @@ def _along_line(
             chart = sample.product.chart(chart.step(step))
         model = Model(sample, request, chart)
         # Around a circle, a long step can carry rows past the antipode.
-        settled = (
-            math.isinf(sample.product.adapters[0].convex_radius)
-            and model.slope <= 1e-11
-        )
-        if (
-            settled
-            or abs(step[0]) <= 4 * chart.resolution[0] + limits.tol * (upper - lower)[0]
-        ):
+        settled = math.isinf(sample.product.adapters[0].convex_radius) and model.slope <= 1e-11
+        if settled or abs(step[0]) <= 4 * chart.resolution[0] + limits.tol * (upper - lower)[0]:
             return _stop(model, n_iter, model.slope)
-    return _stop(
-        model, limits.max_iter, model.imbalance, converged=model.slope <= 1e-11
-    )
+    return _stop(model, limits.max_iter, model.imbalance, converged=model.slope <= 1e-11)

@@ -72,11 +72,7 @@ def other_minima(sample: Sample, request: Request, point: Point) -> list[Solutio
     if not has_local_minima(sample.product):
         return []
     plain = Request(request.factor_weights, prefers_dense(sample))
-    return [
-        one
-        for one in _minima(sample, plain, Limits(), point, True)[1:]
-        if one.converged
-    ]
+    return [one for one in _minima(sample, plain, Limits(), point, True)[1:] if one.converged]
 
 
 def has_local_minima(product: Product) -> bool:
@@ -122,9 +118,7 @@ def _differing(one: Solution, other: Solution, tol: float) -> Array:
     return gaps > min(blur, 0.05) * model.scales + 100 * model.chart.resolution
 
 
-def _rise(
-    sample: Sample, one: Solution, other: Solution, tol: float
-) -> tuple[float, float]:
+def _rise(sample: Sample, one: Solution, other: Solution, tol: float) -> tuple[float, float]:
     """Return how much higher `other` is, and the margin within which that is a tie."""
     rise = other.objective - one.objective
     if abs(rise) > 1e-9 * one.objective:
@@ -132,9 +126,7 @@ def _rise(
     # Taken row by row over the factors that differ, so that light ones count.
     differing = _differing(one, other, tol)
     charts = sample.product.chart(one.point), sample.product.chart(other.point)
-    rise, size = sample.reduce(
-        functools.partial(_row_rises, one.model.request, differing, charts)
-    )
+    rise, size = sample.reduce(functools.partial(_row_rises, one.model.request, differing, charts))
     return rise, 1e-11 * size if one.converged and other.converged else math.inf
 
 
@@ -144,9 +136,7 @@ def _row_rises(
     here, there = (factor_distances(chart, chunk) ** 2 for chart in charts)
     weights = request.factor_weights
     radii = np.sqrt(weights @ here) + np.sqrt(weights @ there)
-    pulls = (
-        chunk.weights if request.squared else chunk.weights / np.maximum(radii, 1e-300)
-    )
+    pulls = chunk.weights if request.squared else chunk.weights / np.maximum(radii, 1e-300)
     return (weights * differing) @ (there - here) @ pulls, (weights * differing) @ (
         there + here
     ) @ pulls
@@ -175,9 +165,7 @@ def _largest_coordinates(chart: Chart, chunk: Chunk) -> list[Array]:
 
 
 def _refuse_underflow(sample: Sample, chart: Chart, factors: Array) -> None:
-    largest = np.max(
-        sample.reduce(functools.partial(_largest_coordinates, chart)), axis=0
-    )
+    largest = np.max(sample.reduce(functools.partial(_largest_coordinates, chart)), axis=0)
     for j in factors:
         if 0 < largest[sample.product.blocks[j]].max() < 1e-140:
             raise ValueError(

@@ -27,9 +27,7 @@ def prefers_dense(sample: Sample) -> bool:
     """Tell whether passes over this sample should form the Hessian."""
     product = sample.product
     if isinstance(sample, MemorySample):
-        return product.dim <= _DENSE_DIM and all(
-            a.cheap_hessian for a in product.adapters
-        )
+        return product.dim <= _DENSE_DIM and all(a.cheap_hessian for a in product.adapters)
     if product.dim > LAZY_DIM:
         raise ValueError(
             f"On Dask arrays the limit is {LAZY_DIM} dimensions, and this space has "
@@ -69,10 +67,7 @@ class Model:
         self.gradient = sums.score
         if self.on_sample:
             excess = max(self.slope - sums.nearest.weight, 0)
-            self.gradient, self.slope = (
-                sums.score * (excess and excess / self.slope),
-                excess,
-            )
+            self.gradient, self.slope = (sums.score * (excess and excess / self.slope), excess)
         self.pull = sums.pull or 1.0
         self.scales = self.scales_of(sums.spreads, self.pull)
         self.imbalance = self.relative(self.gradient / self.pull)
@@ -153,12 +148,7 @@ class Model:
         return solution
 
     def _solve_by_products(
-        self,
-        target: Array,
-        diagonal: float,
-        share: float,
-        removed: Array | None,
-        rtol: float,
+        self, target: Array, diagonal: float, share: float, removed: Array | None, rtol: float
     ) -> Array:
         # In units of each factor's spread, where no block is negligible. That
         # breaks the symmetry that conjugate gradients would need.
@@ -176,9 +166,7 @@ class Model:
             return vector - share / diagonal * softened / units
 
         operator = LinearOperator((len(target),) * 2, apply, dtype=float)
-        rtol = max(
-            rtol, *[adapter.hessian_accuracy for adapter in self.product.adapters]
-        )
+        rtol = max(rtol, *[adapter.hessian_accuracy for adapter in self.product.adapters])
         scaled = target / units / size
         found, failed = gmres(operator, scaled, rtol=rtol, restart=40, maxiter=3)
         # Rounding can keep a good solution from the last digits asked for.

@@ -41,12 +41,7 @@ def grid_weights(base: Array, factor: int, alpha: float) -> Array:
 
 
 def trace(
-    sample: Sample,
-    base: Array,
-    factor: int,
-    alphas: Array,
-    limits: Limits,
-    start: Point | None,
+    sample: Sample, base: Array, factor: int, alphas: Array, limits: Limits, start: Point | None
 ) -> tuple[list[Station], Fit]:
     """Walk outward from α = 1. Return the grid's stations, and the fit at 1."""
     limits = replace(limits, last_step=max(1e-6, limits.tol))
@@ -62,11 +57,7 @@ def trace(
         velocity = weight_response(solution.model)[:, factor]
         derivative = velocity * (2 / (alpha * (2 - alpha)))
         vector = solution.model.chart.to_tangent(derivative[None])[0]
-        return (
-            solution,
-            velocity,
-            Station(fit, vector, sample.product.norms(derivative)),
-        )
+        return (solution, velocity, Station(fit, vector, sample.product.norms(derivative)))
 
     centre = solve(1.0, start)
     stations = {1.0: centre[2]}
@@ -74,7 +65,7 @@ def trace(
     for side in ([a for a in grid if a > 1], [a for a in reversed(grid) if a < 1]):
         (solution, velocity, _), here = centre, 1.0
         for alpha in side:
-            behind = sorted(stations, key=lambda a: abs(a - here))[1 : _MEMORY + 1]  # noqa: B023
+            behind = sorted(stations, key=lambda a: abs(a - here))[1 : _MEMORY + 1]
             known = [(_logit(a) - _logit(here), stations[a].fit.point) for a in behind]
             move = _extrapolate(solution, velocity, known, _logit(alpha) - _logit(here))
             guess = predicted(solution.model, solution.last_step + move, solution.point)
@@ -92,7 +83,7 @@ def _logit(alpha: float) -> float:
 
 
 def _extrapolate(
-    solution: Solution, velocity: Array, known: list[tuple[float, Point]], ahead: float
+    solution: Solution, velocity: Array, known: list[tuple[float, list[Array]]], ahead: float
 ) -> Array:
     """Continue the polynomial that has this velocity and passes the known points."""
     linear = velocity * ahead
@@ -100,9 +91,7 @@ def _extrapolate(
     if not known:
         return linear
     times = np.array([time for time, _ in known])
-    parts = [
-        np.array(rows) for rows in zip(*[point for _, point in known], strict=True)
-    ]
+    parts = [np.array(rows) for rows in zip(*[point for _, point in known], strict=True)]
     logs = solution.model.chart.logs(parts)[0] - solution.last_step[:, None]
     bends = (logs - np.outer(velocity, times)) / times**2
     gaps = times[:, None] - times + np.eye(len(times))

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from geomstats_prodmed.data.sample import SMALL, MemorySample, Sample
+from geomstats_prodmed.geometry.adapters.base import Adapter
 from geomstats_prodmed.geometry.adapters.euclidean import EuclideanAdapter
 from geomstats_prodmed.geometry.layout import Layout
 from geomstats_prodmed.geometry.product import Product
@@ -22,12 +23,7 @@ _WORTHWHILE = 3e-3
 def refinable(sample: Sample, request: Request) -> bool:
     """Tell whether logs are slow enough, and few enough, to be worth keeping."""
     slow = any(adapter.threaded for adapter in sample.product.adapters)
-    return (
-        slow
-        and not request.squared
-        and isinstance(sample, MemorySample)
-        and sample.n <= SMALL
-    )
+    return slow and not request.squared and isinstance(sample, MemorySample) and sample.n <= SMALL
 
 
 def refine(model: Model, step: Step) -> Step:
@@ -36,12 +32,10 @@ def refine(model: Model, step: Step) -> Step:
         return step
     product, roots = model.product, model.roots
     coords, weights, bends = zip(*model.sums.tangent, strict=True)
-    logs, bend = np.hstack(coords), sum(bends)
+    logs, bend = np.hstack(coords), np.sum(bends, axis=0)
     shapes = tuple((adapter.dim,) for adapter in product.adapters)
-    axes = [EuclideanAdapter(dim) for (dim,) in shapes]
-    plane = Product(
-        axes, product.names, Layout((product.dim,), shapes), product.weights
-    )
+    axes: list[Adapter] = [EuclideanAdapter(dim) for (dim,) in shapes]
+    plane = Product(axes, product.names, Layout((product.dim,), shapes), product.weights)
     flat = MemorySample.of(plane, plane.layout.split(logs.T), np.concatenate(weights))
     request = replace(model.request, divisors=None, keep_logs=False)
     move, size = step.coords, step.size
@@ -50,10 +44,7 @@ def refine(model: Model, step: Step) -> Step:
         there.sums.softening += bend
         try:
             change = (
-                there.solve(
-                    roots * there.sums.score + bend @ (roots * move), there.pull
-                )
-                / roots
+                there.solve(roots * there.sums.score + bend @ (roots * move), there.pull) / roots
             )
         except IndefiniteError:
             return step

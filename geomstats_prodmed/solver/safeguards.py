@@ -59,13 +59,9 @@ def out_of_cluster(sample: Sample, model: Model) -> Model | None:
     """Return a lower point if rows a few roundings apart have stalled the steps."""
     if model.request.squared or not 1e-6 < model.slope < 64 * model.blur * model.pull:
         return None
-    coarse = Model(
-        sample, replace(model.request, merged=1024 * model.blur), model.chart
-    )
+    coarse = Model(sample, replace(model.request, merged=1024 * model.blur), model.chart)
     if not coarse.slope:
         return None
     trial = attempt(sample, model, propose(coarse, 1.0, True, 0.0))
-    lower = (
-        trial is not None and trial.sums.objective < model.sums.objective - model.noise
-    )
+    lower = trial is not None and trial.sums.objective < model.sums.objective - model.noise
     return trial if lower else None

@@ -16,9 +16,7 @@ _SHORTLIST = 32
 _MOST_STARTS = 8
 
 
-def rival_starts(
-    sample: MemorySample, request: Request, chart: Chart
-) -> list[list[Array]]:
+def rival_starts(sample: MemorySample, request: Request, chart: Chart) -> list[list[Array]]:
     """Return starts that do not slope down to the minimum at the chart's point."""
     product = sample.product
     parts, weights = sample.thinned(_SCREENED_ROWS)
@@ -38,11 +36,7 @@ def _in_factor(
     j: int, rows: Chunk, squares: Array, request: Request, chart: Chart, thorough: bool
 ) -> list[tuple[int, list[Array]]]:
     """Screen rows and a lattice in factor `j`, holding the other factors still."""
-    adapter, frame, weight = (
-        chart.product.adapters[j],
-        chart.frames[j],
-        request.factor_weights[j],
-    )
+    adapter, frame, weight = (chart.product.adapters[j], chart.frames[j], request.factor_weights[j])
     others = np.delete(request.factor_weights, j) @ np.delete(squares, j, axis=0)
     here = np.sqrt(others + weight * squares[j])
 
@@ -56,9 +50,7 @@ def _in_factor(
 
     budget = adapter.n_candidates if thorough else min(adapter.n_candidates, 32)
     picked = np.arange(0, len(here), -(-len(here) // budget))
-    points = np.concatenate(
-        [rows.parts[j][picked], adapter.lattice(128 if thorough else 32)]
-    )
+    points = np.concatenate([rows.parts[j][picked], adapter.lattice(128 if thorough else 32)])
     rises = rise(points)
     best = np.argsort(rises, kind="stable")[: _SHORTLIST if thorough else 8]
     coords = adapter.coords(frame, points[best]).T
@@ -73,10 +65,7 @@ def _in_factor(
     chosen: list[int] = []
     for k in np.flatnonzero(apart & (lengths > 1e-6 * math.sqrt(squares[j].max()))):
         gap = np.linalg.norm(coords[chosen] - coords[k], axis=1).min(initial=math.inf)
-        if (
-            gap > (1e-6 if len(chosen) < 3 else 0.1) * lengths[k]
-            and len(chosen) < _MOST_STARTS
-        ):
+        if gap > (1e-6 if len(chosen) < 3 else 0.1) * lengths[k] and len(chosen) < _MOST_STARTS:
             chosen.append(k)
     starts = []
     for rank, k in enumerate(best[chosen]):
@@ -93,6 +82,4 @@ def _whole_rows(j: int, rows: Chunk, squares: Array) -> list[tuple[int, list[Arr
         return []
     far = far[np.argsort(squares[j, far])]
     picks = np.unique(far[[len(far) // 6, len(far) // 2, -1]])
-    return [
-        (rank, [part[row] for part in rows.parts]) for rank, row in enumerate(picks)
-    ]
+    return [(rank, [part[row] for part in rows.parts]) for rank, row in enumerate(picks)]

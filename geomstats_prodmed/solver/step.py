@@ -38,9 +38,7 @@ def propose(model: Model, damping: float, careful: bool, tol: float) -> Step:
     sums, nearest = model.sums, model.sums.nearest
     share, stiffness = max(1 - damping, 0), max(damping, 1)
     near_pull = nearest.radius and nearest.weight / nearest.radius
-    if model.request.squared or not (
-        careful or model.on_sample or near_pull > 0.1 * sums.pull
-    ):
+    if model.request.squared or not (careful or model.on_sample or near_pull > 0.1 * sums.pull):
         return _smooth(model, share, stiffness)
     if model.slope < 1e-3 * nearest.radius * model.pull:
         # A step that stays well clear of the sample is more accurate without the cone.
@@ -52,16 +50,12 @@ def propose(model: Model, damping: float, careful: bool, tol: float) -> Step:
 
 def _smooth(model: Model, share: float, stiffness: float) -> Step:
     rtol = min(max(model.imbalance, 1e-5), 1e-2)
-    whitened = model.solve(
-        model.roots * model.sums.score, stiffness * model.pull, share, rtol=rtol
-    )
+    whitened = model.solve(model.roots * model.sums.score, stiffness * model.pull, share, rtol=rtol)
     coords = whitened / model.roots
     return Step(coords, model.relative(coords))
 
 
-def _with_cone(
-    model: Model, near_pull: float, share: float, stiffness: float, tol: float
-) -> Step:
+def _with_cone(model: Model, near_pull: float, share: float, stiffness: float, tol: float) -> Step:
     """Minimise weight · |v - u| for the nearest sample u, plus a quadratic for the rest."""
     sums, nearest, roots = model.sums, model.sums.nearest, model.roots
     pull = sums.pull - near_pull
@@ -71,9 +65,7 @@ def _with_cone(
     apex, removed, spreads = roots * nearest.coords, None, sums.spreads
     if near_pull:
         removed = apex * (math.sqrt(near_pull) / nearest.radius)
-        own = (
-            nearest.weight * (model.product.norms(nearest.coords) / nearest.radius) ** 2
-        )
+        own = nearest.weight * (model.product.norms(nearest.coords) / nearest.radius) ** 2
         spreads = np.maximum(spreads - own, 1e-6 * spreads)
     scales, diagonal = model.scales_of(spreads, pull), stiffness * pull
     # The score of the other rows, as the model predicts it at the apex.
@@ -88,12 +80,7 @@ def _with_cone(
 
 
 def _leave_apex(
-    model: Model,
-    force: Array,
-    weight: float,
-    diagonal: float,
-    share: float,
-    removed: Array | None,
+    model: Model, force: Array, weight: float, diagonal: float, share: float, removed: Array | None
 ) -> Array:
     """Solve (M + shift · I) z = force with shift · |z| = weight, or return z = 0."""
     strength = math.sqrt(force @ force)
@@ -109,7 +96,7 @@ def _leave_apex(
         if abs(gap) <= 1e-13 or not share:
             break
         unit = away / length
-        bend = unit @ model.solve(unit, diagonal + shift, share, removed)
+        bend = float(unit @ model.solve(unit, diagonal + shift, share, removed))
         slope = bend - length / weight
         change = -gap / slope if slope < 0 else shift
         if abs(change) <= 1e-11 * shift:

@@ -30,10 +30,7 @@ class Limits:
 def _hugs_sample(model: Model) -> bool:
     """Tell whether the point is all but on a sample, which should then be tried."""
     nearest = model.sums.nearest
-    return (
-        nearest.weight > (1 - 1e-6) * nearest.radius * model.pull
-        and not model.request.squared
-    )
+    return nearest.weight > (1 - 1e-6) * nearest.radius * model.pull and not model.request.squared
 
 
 def beyond_rounding(model: Model, coords: Array, roundings: float) -> Array:
@@ -48,26 +45,18 @@ def at_rounding(model: Model, tol: float) -> bool:
     return model.relative(left) <= min(1e-13, tol)
 
 
-def error_after(
-    model: Model, step: Step, damping: float, previous: float, limits: Limits
-) -> float:
+def error_after(model: Model, step: Step, damping: float, previous: float, limits: Limits) -> float:
     """Estimate the distance to the minimum that would remain after the step."""
     if step.size > limits.last_step:
         stored = model.product.norms(step.coords) > model.chart.resolution
-        if (model.product.norms(step.coords) / model.scales)[stored].max(
-            initial=0
-        ) > limits.tol:
+        if (model.product.norms(step.coords) / model.scales)[stored].max(initial=0) > limits.tol:
             return step.size
     size, storable = step.size, beyond_rounding(model, step.coords, 1)
     if storable is not step.coords:
         size = min(size, model.relative(storable))
     # How much longer the step is than Weiszfeld's: the Hessian's condition.
     gain = max(step.size / (model.imbalance or 1), 1) / max(damping, 1)
-    if (
-        damping * gain > 0.5
-        and model.sums.softening is not None
-        and size > 1e-3 * limits.tol
-    ):
+    if damping * gain > 0.5 and model.sums.softening is not None and size > 1e-3 * limits.tol:
         # The damping set the step's length, so it says little about the distance.
         return max(size, 2 * limits.tol)
     if step.kinked or model.request.squared or size >= previous:

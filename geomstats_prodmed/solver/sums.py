@@ -34,9 +34,7 @@ class Nearest:
         gap = self.chart.product.norms(near.coords - far.coords)
         if (gap > COINCIDENT * self.chart.resolution).any():
             return near
-        return Nearest(
-            near.radius, near.weight + far.weight, near.coords, near.point, self.chart
-        )
+        return Nearest(near.radius, near.weight + far.weight, near.coords, near.point, self.chart)
 
 
 class Rows(NamedTuple):
@@ -58,9 +56,7 @@ class Rows(NamedTuple):
     inverses: Array
 
 
-def look(
-    chart: Chart, factor_weights: Array, chunk: Chunk, merged: float = 0.0
-) -> Rows:
+def look(chart: Chart, factor_weights: Array, chunk: Chunk, merged: float = 0.0) -> Rows:
     """Take the logs of a chunk: the only decomposition of each row in a pass."""
     coords, logs = chart.logs(chunk.parts)
     squares = chart.product.selector @ (coords * coords)
@@ -89,19 +85,13 @@ def factor_directions(chart: Chart, chunk: Chunk) -> tuple[Array, Array]:
     """Return `factor_distances`, and each factor's unit logs, shape=[dim, n]."""
     coords = chart.logs(chunk.parts)[0]
     distances = _distances(chart, coords)
-    inverses = np.divide(
-        1, distances, out=np.zeros_like(distances), where=distances > 0
-    )
+    inverses = np.divide(1, distances, out=np.zeros_like(distances), where=distances > 0)
     return distances, coords * inverses[chart.product.owners]
 
 
 def _nearest(chart: Chart, rows: Rows, chunk: Chunk) -> Nearest:
     row = rows.radii.argmin()
-    radius, weight, coords = (
-        rows.radii[row],
-        chunk.weights[row],
-        rows.coords[:, row].copy(),
-    )
+    radius, weight, coords = (rows.radii[row], chunk.weights[row], rows.coords[:, row].copy())
     copies = rows.radii <= radius * (1 + 1e-12)
     if np.count_nonzero(copies) > 1:
         gaps = chart.product.norms(rows.coords[:, copies] - coords[:, None])
@@ -158,11 +148,7 @@ def slopes_of(
     by_weights = rows.coords @ (plain * (weights * rows.inverses)).T / -2
     weighted = shares * weights
     moments = (weighted * inverses) @ rows.coords.T
-    by_point = (
-        2
-        * coefficients[product.owners]
-        * (moments - product.selector * moments.sum(axis=0))
-    )
+    by_point = 2 * coefficients[product.owners] * (moments - product.selector * moments.sum(axis=0))
     total = weighted.sum(axis=1)
     return Slopes(by_weights, total.sum(), total, weighted @ shares.T, by_point)
 
@@ -236,10 +222,7 @@ class Request:
 
 def chunk_sums(request: Request, chart: Chart, chunk: Chunk) -> Sums:
     """Return the sums over one chunk."""
-    rows, weights = (
-        look(chart, request.factor_weights, chunk, request.merged),
-        chunk.weights,
-    )
+    rows, weights = (look(chart, request.factor_weights, chunk, request.merged), chunk.weights)
     if request.squared:
         pulls = crowding = weights
         objective, directed = weights @ rows.radii**2 / 2, rows.coords[:, :0]
@@ -262,9 +245,7 @@ def chunk_sums(request: Request, chart: Chart, chunk: Chunk) -> Sums:
         kept = [(directed, [_FLAT if logs.flat else logs for logs in rows.logs], pulls)]
     slopes = None
     if request.divisors is not None:
-        slopes = slopes_of(
-            chart, rows, weights, request.factor_weights, request.divisors
-        )
+        slopes = slopes_of(chart, rows, weights, request.factor_weights, request.divisors)
     return Sums(
         objective=float(objective),
         pull=float(pulls.sum()),

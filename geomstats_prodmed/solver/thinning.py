@@ -27,10 +27,7 @@ def thin(sample: MemorySample, fit: Fit, size: int, rng: np.random.Generator) ->
     # A row that was sure to be kept has no sampling error to make up for.
     slack = 1.01 - chances[kept]
     weights[kept] = _match(
-        equations[:, kept],
-        sample.weights[kept] / chances[kept],
-        slack,
-        equations @ sample.weights,
+        equations[:, kept], sample.weights[kept] / chances[kept], slack, equations @ sample.weights
     )
     return weights / weights.sum()
 
@@ -50,12 +47,8 @@ def _equations(sample: MemorySample, fit: Fit) -> tuple[Array, Array]:
     importance = 1 + _near(radii / typical)
     if fit.calibration is not None and fit.shares is None:
         centres = product.chart(fit.calibration.centres)
-        scales = np.where(fit.calibration.scales > 0, fit.calibration.scales, 1)[
-            :, None
-        ]
-        marginal = sample.values(
-            lambda chunk: np.vstack(factor_directions(centres, chunk))
-        )
+        scales = np.where(fit.calibration.scales > 0, fit.calibration.scales, 1)[:, None]
+        marginal = sample.values(lambda chunk: np.vstack(factor_directions(centres, chunk)))
         ratios = marginal[: product.n_factors] / scales
         equations += [*marginal[product.n_factors :], *np.tanh((ratios - 1) / 0.01)]
         importance += (_near(ratios) + _near(np.abs(ratios - 1))).mean(axis=0)

@@ -32,7 +32,7 @@ class OutsideError(ArithmeticError):
     """A point or a step lies outside the smooth part of the manifold."""
 
 
-def reject(bad: Array, problem: str) -> None:
+def reject(bad: Any, problem: str) -> None:
     """Raise `BadRowError` for the first row that is flagged."""
     if bad.any():
         raise BadRowError(bad.argmax(), problem)

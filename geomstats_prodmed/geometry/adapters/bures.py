@@ -14,13 +14,7 @@ import numpy as np
 from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed._quantiles import quantile_bounds
 from geomstats_prodmed.geometry.adapters import covariances
-from geomstats_prodmed.geometry.adapters.base import (
-    Adapter,
-    Frame,
-    Logs,
-    OutsideError,
-    call,
-)
+from geomstats_prodmed.geometry.adapters.base import Adapter, Frame, Logs, OutsideError, call
 
 #: Relative error in a log above which it is recomputed without squaring.
 _ACCURACY = 1e-10
@@ -66,9 +60,7 @@ class BuresLogs(Logs):
 
     flat = False
 
-    def __init__(
-        self, coords: Array, frame: "BuresFrame", values: Array, vectors: Array
-    ):
+    def __init__(self, coords: Array, frame: "BuresFrame", values: Array, vectors: Array):
         super().__init__(coords)
         self.frame, self.values, self.vectors = frame, values, vectors
 
@@ -78,9 +70,7 @@ class BuresLogs(Logs):
 
     def _transport_term(self, weights: Array, coords: Array) -> Array:
         frame = self.frame
-        mean_map = frame.matrices(self.coords @ weights) + weights.sum() * np.eye(
-            frame.size
-        )
+        mean_map = frame.matrices(self.coords @ weights) + weights.sum() * np.eye(frame.size)
         product = frame.roots[:, None] ** 2 * frame.matrices(coords) @ mean_map
         return frame.gradient(product)
 
@@ -99,7 +89,7 @@ class BuresLogs(Logs):
         harmonic = self._harmonic(weights)
         rows = max(_BLOCK_FLOATS // dim, dim) // frame.size + 1
         blocks = [slice(start, start + rows) for start in range(0, len(weights), rows)]
-        moments = sum(
+        moments: Any = sum(
             _fourth_moments(self.vectors[block], harmonic[block]) for block in blocks
         )
         curved = moments[places[first][:, first], places[second][:, second]]
@@ -160,18 +150,13 @@ class BuresFrame(Frame):
         gaps *= self.roots
         maps = (gaps + gaps.transpose(0, 2, 1)) / self.sums
         # A row that is the point has a log of exactly 0, whatever its weight.
-        maps[
-            np.einsum("nij,nij,i->n", maps, maps, self.roots**2)
-            <= (4 * self.resolution) ** 2
-        ] = 0
+        maps[np.einsum("nij,nij,i->n", maps, maps, self.roots**2) <= (4 * self.resolution) ** 2] = 0
         return maps, values, vectors
 
     def logs(self, rows: Array, out: Array) -> Logs:
         first, second, _ = _triangle(self.size)
         well_conditioned = self.roots[0] < 100 * self.roots[-1]
-        maps, values, vectors = (self._by_eigh if well_conditioned else self._by_svd)(
-            rows
-        )
+        maps, values, vectors = (self._by_eigh if well_conditioned else self._by_svd)(rows)
         np.multiply(maps[:, first, second].T, self.norms[:, None], out=out)
         if well_conditioned:
             lengths = np.sqrt(np.einsum("in,in->n", out, out))

@@ -28,9 +28,7 @@ class CompositeLogs(Logs):
 
     def bend(self, weights: Array, vector: Array) -> Array:
         pairs = zip(self.parts, self.blocks, strict=True)
-        return np.concatenate(
-            [part.bend(weights, vector[block]) for part, block in pairs]
-        )
+        return np.concatenate([part.bend(weights, vector[block]) for part, block in pairs])
 
     def bend_matrix(self, weights: Array) -> Array:
         return block_diag(*[part.bend_matrix(weights) for part in self.parts])
@@ -71,15 +69,11 @@ class CompositeFrame(Frame):
     def transport(self, coords: Array, end: Frame) -> Array:
         assert isinstance(end, CompositeFrame)
         terms = self._each(end.frames)
-        return np.hstack(
-            [f.transport(coords[:, block], to) for f, block, _, to in terms]
-        )
+        return np.hstack([f.transport(coords[:, block], to) for f, block, _, to in terms])
 
     def tangent_adjoint(self, gradient: Array) -> Array:
         terms = self._each(self.split(gradient))
-        return np.hstack(
-            [frame.tangent_adjoint(piece) / s for frame, _, s, piece in terms]
-        )
+        return np.hstack([frame.tangent_adjoint(piece) / s for frame, _, s, piece in terms])
 
     def log_adjoint(self, rows: Array, gradients: Array) -> Array:
         terms = self._each(self.split(rows))
@@ -111,14 +105,10 @@ class CompositeAdapter(Adapter):
         return CompositeFrame(self, point)
 
     def start(self, rows: Array, weights: Array) -> Array:
-        return self.layout.join(
-            [part.start(x, weights) for part, x in self._pieces(rows)]
-        )
+        return self.layout.join([part.start(x, weights) for part, x in self._pieces(rows)])
 
     def distances(self, points: Array, rows: Array) -> Array:
-        terms = zip(
-            self._pieces(points), self.layout.split(rows), self.stretches, strict=True
-        )
+        terms = zip(self._pieces(points), self.layout.split(rows), self.stretches, strict=True)
         squares = [(s * part.distances(p, x)) ** 2 for (part, p), x, s in terms]
         return np.sqrt(np.sum(squares, axis=0))
 

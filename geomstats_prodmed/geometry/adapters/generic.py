@@ -96,10 +96,7 @@ class GenericFrame(Frame):
     def _dual(self, basis: Array, spanning: Array) -> Array:
         """Return the matrix of v -> <basis, v> on flattened tangent vectors."""
         return np.array(
-            [
-                call(self.metric.inner_product, spanning, one, self.point)
-                for one in basis
-            ]
+            [call(self.metric.inner_product, spanning, one, self.point) for one in basis]
         ).reshape(len(basis), -1)
 
     def log(self, rows: Array, point: Array) -> Array:
@@ -143,16 +140,15 @@ class GenericFrame(Frame):
                 for vector in vectors
             ]
         except NotImplementedError:
-            size = ROUNDING * max(np.linalg.norm(self.to_coords(direction[None])), EPS)
+            # The ladder's error grows with the vectors, so carry short ones.
+            length = float(np.linalg.norm(self.to_coords(direction[None])))
+            size = max(1e-3 * length, 1e8 * self.resolution, 1e-100)
 
             def ladder(*arrays: Any) -> Any:
                 rungs = metric.ladder_parallel_transport(*arrays, n_rungs=8)
                 return rungs["transported_tangent_vec"]
 
-            size = max(size, 1e8 * self.resolution)
-            moved = [
-                call(ladder, size * v, self.point, direction) / size for v in vectors
-            ]
+            moved = [call(ladder, size * v, self.point, direction) / size for v in vectors]
         return end.to_coords(np.array(moved))
 
     def tangent_adjoint(self, gradient: Array) -> Array:
@@ -162,18 +158,14 @@ class GenericFrame(Frame):
         # Mixed derivatives of the squared distance commute, so the adjoint at a
         # row is the derivative of the log from that row.
         metric, sizes = self.metric, np.linalg.norm(gradients, axis=0)
-        spread = np.linalg.norm(
-            self.to_coords(self.log(rows, self.point)), axis=1
-        ).mean()
+        spread = np.linalg.norm(self.to_coords(self.log(rows, self.point)), axis=1).mean()
         step = max(1e-5 * spread, 1e6 * self.resolution, 1e-150)
         nudges = step * (gradients / np.where(sizes > 0, sizes, 1)).T
         ahead, behind = (call(metric.log, self.exp(s * nudges), rows) for s in (1, -1))
         vectors = self._rows(ahead - behind) * _per_row(sizes / (2 * step), rows)
         entries = []
         for axis in self._rows(np.eye(self.point.size)):
-            tangent = call(
-                metric._space.to_tangent, np.broadcast_to(axis, rows.shape), rows
-            )
+            tangent = call(metric._space.to_tangent, np.broadcast_to(axis, rows.shape), rows)
             entries.append(call(metric.inner_product, vectors, tangent, rows))
         return np.array(entries).T.reshape(rows.shape)
 

@@ -1,0 +1,24 @@
+"""Checks of scalar parameters."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+
+def check_number(value: Any, name: str, low: float, high: float, integer: bool = False) -> None:
+    """Require low < value < high."""
+    kind = "an integer" if integer else "a number"
+    if isinstance(value, bool) or not isinstance(
+        value, numbers.Integral if integer else numbers.Real
+    ):
+        raise TypeError(f"{name} must be {kind}, not {value!r}.")
+    if not low < value < high:  # type: ignore[operator]
+        bounds = f"above {low}" if high == np.inf else f"strictly between {low} and {high}"
+        raise ValueError(f"{name} must be {kind} {bounds}, not {value}.")
+
+
+def check_flag(value: Any, name: str) -> None:
+    """Require a boolean."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")

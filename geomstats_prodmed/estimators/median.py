@@ -1,0 +1,191 @@
+"""What every estimator of a single median does: fit, measure and transform."""
+
+import functools
+from typing import Any, TypeVar
+
+import numpy as np
+from sklearn.base import TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from geomstats_prodmed._arrays import Array, to_backend, to_numpy
+from geomstats_prodmed.data import door
+from geomstats_prodmed.data.sample import Sample
+from geomstats_prodmed.estimators.base import Iterative, SpaceEstimator, warn_about
+from geomstats_prodmed.geometry.adapters.base import OutsideError
+from geomstats_prodmed.geometry.product import Chart, Point, Product
+from geomstats_prodmed.solver.fit import Fit
+from geomstats_prodmed.solver.sums import coordinates
+
+Self = TypeVar("Self", bound="IterativeMedian")
+
+
+class Median(TransformerMixin, SpaceEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+    """The methods of a fitted median."""
+
+    estimate_: Any
+    factor_weights_: Any
+
+    @staticmethod
+    def _attributes(product: Product, fit: Fit) -> dict[str, Any]:
+        """Return the fitted attributes: plain arrays and numbers."""
+        attributes = {
+            "estimate_": to_backend(product.layout.join(fit.point)),
+            "factor_estimates_": [to_backend(part) for part in fit.point],
+            "factor_weights_": to_backend(fit.factor_weights),
+            "alpha_": float(fit.factor_weights[0]),
+            "objective_": float(fit.objective),
+            "converged_": bool(fit.converged),
+            "n_iter_": int(fit.n_iter),
+            "residual_": float(fit.residual),
+        }
+        if fit.shares is not None:
+            attributes["shares_"] = to_backend(fit.shares)
+        elif fit.calibration is not None:
+            attributes["scales_"] = to_backend(fit.calibration.scales)
+            attributes["marginal_estimates_"] = [to_backend(c) for c in fit.calibration.centres]
+        return attributes
+
+    def _chart(self) -> tuple[Chart, Array]:
+        check_is_fitted(self)
+        product = Product.of(self.space)
+        chart = product.chart(product.layout.split(to_numpy(self.estimate_)))
+        return chart, to_numpy(self.factor_weights_)
+
+    def _rows(self, X: Any, combine: Any) -> Any:
+        """Apply `combine(product, weights, coords)`, shape=[width, n], to every row."""
+        chart, weights = self._chart()
+        combine = functools.partial(combine, chart.product, weights)
+        width = len(combine(np.zeros((chart.product.dim, 1))))
+        sample = door.read(chart.product, X, single=True)
+        return to_backend(sample.map(functools.partial(_on_logs, combine, chart), width))
+
+    def factor_dists(self, X: Any) -> Any:
+        """Return each row's distance to the median in each factor, unweighted.
+
+        Parameters
+        ----------
+        X : array-like, shape=[n, *space.shape], or one array per factor
+
+        Returns
+        -------
+        dists : array, shape=[n, n_factors]
+        """
+        return self._rows(X, _factor_norms)
+
+    def dist(self, X: Any) -> Any:
+        """Return each row's distance to the median under the fitted weights.
+
+        Parameters
+        ----------
+        X : array-like, shape=[n, *space.shape], or one array per factor
+
+        Returns
+        -------
+        dists : array, shape=[n]
+        """
+        return self._rows(X, _weighted_norms)[:, 0]
+
+    def transform(self, X: Any) -> Any:
+        """Return tangent coordinates at the median, orthonormal for the fitted weights.
+
+        Parameters
+        ----------
+        X : array-like, shape=[n, *space.shape], or one array per factor
+
+        Returns
+        -------
+        coords : array, shape=[n, space.dim]
+            The norm of each row is `dist`.
+        """
+        return self._rows(X, _whitened)
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Map tangent coordinates back to points.
+
+        Parameters
+        ----------
+        X : array-like, shape=[n, space.dim]
+
+        Returns
+        -------
+        points : array, shape=[n, *space.shape]
+        """
+        chart, weights = self._chart()
+        product, coords = chart.product, to_numpy(X, "X")
+        if coords.ndim != 2 or coords.shape[1] != product.dim or not len(coords):
+            raise ValueError(
+                f"X has shape {coords.shape}. Pass coordinates of shape (n, {product.dim}), "
+                "as transform returns them."
+            )
+        coords = coords / np.sqrt(weights)[product.owners]
+        parts = []
+        for name, frame, block in zip(product.names, chart.frames, product.blocks, strict=True):
+            parts.append(_exp_rows(name, frame, coords[:, block]))
+        return to_backend(product.layout.join(parts))
+
+
+def _exp_rows(name: str, frame: Any, coords: Array) -> Array:
+    finite = np.isfinite(coords).all(axis=1)
+    if not finite.all():
+        raise ValueError(f"In X, {name}, row {finite.argmin()} is not finite. Drop the row.")
+    try:
+        return frame.exp(coords)
+    except OutsideError:
+        for row in range(len(coords)):
+            try:
+                frame.exp(coords[row : row + 1])
+            except OutsideError:
+                break
+        raise ValueError(
+            f"In X, {name}, row {row} leads out of the manifold. Shorten its coordinates."
+        ) from None
+
+
+def _on_logs(combine: Any, chart: Chart, chunk: Any) -> Array:
+    return combine(coordinates(chart, chunk))
+
+
+def _factor_norms(product: Product, weights: Array, coords: Array) -> Array:
+    return product.norms(coords)
+
+
+def _weighted_norms(product: Product, weights: Array, coords: Array) -> Array:
+    return np.sqrt(weights[product.owners] @ coords**2)[None]
+
+
+def _whitened(product: Product, weights: Array, coords: Array) -> Array:
+    return np.sqrt(weights)[product.owners, None] * coords
+
+
+class IterativeMedian(Median, Iterative, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+    """A median that is fitted to all of its data at once."""
+
+    def _solve(self, sample: Sample, start: Point | None, centres: Point | None = None) -> Fit:
+        """Choose the weights and solve, warning of nothing and storing nothing.
+
+        `start` and `centres` are warm starts for the median and the marginal centres.
+        """
+        raise NotImplementedError
+
+    def fit(self: Self, X: Any, y: Any = None, weights: Any = None) -> Self:
+        """Compute the median.
+
+        Parameters
+        ----------
+        X : array-like, shape=[n, *space.shape], or one array per factor
+            NumPy, backend or Dask arrays, or anything that converts to one.
+        y : None
+            Ignored.
+        weights : array-like, shape=[n], optional
+            Sample weights, of any sum. A row of weight 0 is left out.
+
+        Returns
+        -------
+        self
+        """
+        product = Product.of(self.space)
+        sample = door.read(product, X, weights)
+        fit = self._solve(sample, self._start(product))
+        self.__dict__.update(self._attributes(product, fit), n_samples_=sample.n)
+        warn_about(fit)
+        return self

@@ -1,0 +1,27 @@
+"""Plots of paths, regions and outliers.
+
+Each function draws on `ax`, or on a new figure, and returns the axes. None
+changes matplotlib's settings or calls `show`.
+"""
+
+from geomstats_prodmed.plot.paths import (
+    balance,
+    band,
+    displacement,
+    ellipses,
+    objective,
+    sensitivity,
+)
+from geomstats_prodmed.plot.samples import distances, region, replicates
+
+__all__ = [
+    "balance",
+    "band",
+    "displacement",
+    "distances",
+    "ellipses",
+    "objective",
+    "region",
+    "replicates",
+    "sensitivity",
+]

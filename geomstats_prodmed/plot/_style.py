@@ -1,0 +1,57 @@
+"""Colours and checks that the plots share."""
+
+from typing import Any
+
+from sklearn.utils.validation import check_is_fitted
+
+from geomstats_prodmed.geometry.product import Product
+
+# The Okabe-Ito palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+)
+GREY = "#777777"
+_COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED)
+_DASHES = ("-", "--", "-.", ":")
+
+
+def factor_colour(j: int) -> str:
+    """Return the colour of factor `j`."""
+    return _COLOURS[j % len(_COLOURS)]
+
+
+def factor_line(j: int) -> dict[str, Any]:
+    """Return the line of factor `j`, which differs in more than colour."""
+    return {"color": factor_colour(j), "linestyle": _DASHES[j % len(_DASHES)]}
+
+
+def axes(ax: Any, xlabel: str, ylabel: str) -> Any:
+    """Label the given axes, or new ones."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(5.5, 3.8), layout="constrained")[1]
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    return ax
+
+
+def legend(ax: Any, place: str = "best") -> Any:
+    """Add the legend, and return the axes."""
+    count = len(ax.get_legend_handles_labels()[1])
+    ax.legend(loc=place, fontsize="small" if count < 9 else "x-small", ncols=1 + count // 9)
+    return ax
+
+
+def product_of(estimator: Any, kind: type) -> Product:
+    """Require a fitted estimator of the given kind, and return its factors."""
+    if not isinstance(estimator, kind):
+        raise TypeError(
+            f"This plot needs a fitted {kind.__name__}, not {type(estimator).__name__}."
+        )
+    check_is_fitted(estimator)
+    return Product.of(estimator.space)  # type: ignore[attr-defined]

@@ -1,0 +1,216 @@
+"""Plots along a `MedianPath`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+
+from geomstats_prodmed._arrays import Array, to_numpy
+from geomstats_prodmed._checks import check_number
+from geomstats_prodmed.estimators.path import MedianPath
+from geomstats_prodmed.inference.summaries import evaluate
+from geomstats_prodmed.plot import _style as style
+
+
+def _start(path: Any, ax: Any, ylabel: str) -> tuple[Any, Array, Array]:
+    """Return labelled axes, the sorted grid, and the order that sorts it."""
+    style.product_of(path, MedianPath)
+    relative = ", relative to calibrated" if path.relative_to else ""
+    ax = style.axes(ax, f"α, the weight of factor {path.factor}{relative}", ylabel)
+    order = np.argsort(to_numpy(path.alphas_))
+    return ax, to_numpy(path.alphas_)[order], order
+
+
+def _on_grid(path: Any, weight: float, rest: float) -> float:
+    """Return the path's α at which its factor has `weight` against the others' `rest`."""
+    alpha, weights = float(path.alphas_[0]), to_numpy(path.factor_weights_)[0]
+    base = weights[path.factor] / np.delete(weights, path.factor).sum() * (2 - alpha) / alpha
+    return 2 * weight / (weight + base * rest)
+
+
+def _alpha_of(path: Any, estimator: Any) -> float:
+    weights = to_numpy(estimator.factor_weights_)
+    return _on_grid(path, weights[path.factor], np.delete(weights, path.factor).sum())
+
+
+def _name(estimator: Any) -> str:
+    return type(estimator).__name__.removesuffix("Median").lower().replace("product", "fixed")
+
+
+def _finish(ax: Any, path: Any, marks: Sequence[Any], place: str = "best") -> Any:
+    for k, estimator in enumerate(marks):
+        alpha = _alpha_of(path, estimator)
+        look = {"color": ("black", style.GREY)[k % 2], "dashes": (1 + 3 * k, 2), "linewidth": 1.2}
+        ax.axvline(alpha, label=f"{_name(estimator)}, α = {alpha:.3g}", **look)
+    return style.legend(ax, place)
+
+
+def objective(path: Any, *, ax: Any = None) -> Any:
+    """Draw the profiled objective, whose minimum is always at an end of the grid.
+
+    Parameters
+    ----------
+    path : MedianPath
+    ax : Axes, optional
+    """
+    ax, alphas, order = _start(path, ax, "least mean distance")
+    values = to_numpy(path.objectives_)[order]
+    ax.plot(alphas, values, color=style.BLUE, label="profiled objective")
+    ax.plot(path.naive_alpha_, values.min(), "o", color=style.RED, label="naive minimum")
+    return style.legend(ax)
+
+
+def _by_factor(path: Any, attribute: str, ylabel: str, marks: Sequence[Any], ax: Any) -> Any:
+    names, scales = style.product_of(path, MedianPath).names, np.ones(1)
+    if path.relative_to:
+        scales, ylabel = to_numpy(path.scales_), f"{ylabel}, in radial scales"
+    ax, alphas, order = _start(path, ax, ylabel)
+    values = to_numpy(getattr(path, attribute))[order] / np.where(scales > 0, scales, 1)
+    for j, name in enumerate(names):
+        ax.plot(alphas, values[:, j], label=name, **style.factor_line(j))
+    # These curves rise towards both ends.
+    return _finish(ax, path, marks, "upper center")
+
+
+def displacement(path: Any, marks: Sequence[Any] = (), *, ax: Any = None) -> Any:
+    """Draw how far each factor of the median is from where it is at α = 1.
+
+    Parameters
+    ----------
+    path : MedianPath
+    marks : sequence of fitted medians
+        Their weights are marked, such as a calibrated and a balanced one.
+    ax : Axes, optional
+    """
+    return _by_factor(path, "displacement_", "displacement", marks, ax)
+
+
+def sensitivity(path: Any, marks: Sequence[Any] = (), *, ax: Any = None) -> Any:
+    """Draw how fast each factor of the median moves. Arguments as in `displacement`."""
+    return _by_factor(path, "factor_sensitivity_", "‖dm/dα‖", marks, ax)
+
+
+def band(
+    path: Any,
+    result: Any,
+    function: Any,
+    marks: Sequence[Any] = (),
+    *,
+    confidence_level: float = 0.95,
+    rng: Any = None,
+    label: str = "summary",
+    ax: Any = None,
+) -> Any:
+    """Draw a scalar summary along the path, inside its simultaneous band.
+
+    Parameters
+    ----------
+    path : MedianPath
+    result : what `infer` or `bootstrap` returned for it
+    function : callable
+        Maps a point, shape=[*space.shape], to a number.
+    marks : sequence of fitted medians
+    confidence_level : float, default=0.95
+    rng : int or numpy.random.Generator, optional
+    label : str
+        The name of the summary.
+    ax : Axes, optional
+    """
+    ax, alphas, order = _start(path, ax, label)
+    low, high = (to_numpy(end)[order] for end in result.band(function, confidence_level, rng))
+    values = [evaluate(function, point) for point in to_numpy(path.estimates_)[order]]
+    ax.plot(alphas, values, color=style.BLUE, label="estimate")
+    name = f"{100 * confidence_level:g}% simultaneous band"
+    ax.fill_between(alphas, low, high, color=style.SKY, alpha=0.35, linewidth=0, label=name)
+    return _finish(ax, path, marks)
+
+
+def balance(
+    path: Any,
+    balanced: Any = None,
+    result: Any = None,
+    *,
+    confidence_level: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """Draw the balance function along the path, with its root and the root's interval.
+
+    Parameters
+    ----------
+    path : MedianPath
+    balanced : BalancedMedian, optional
+        Without dimension adjustment. With more than two factors it also balances
+        the others, so its mark need not lie on the curve.
+    result : what `infer` or `bootstrap` returned for `balanced`, optional
+    confidence_level : float, default=0.95
+    ax : Axes, optional
+    """
+    ax, alphas, order = _start(path, ax, "mean imbalance")
+    ax.axhline(0, color=style.GREY, linewidth=0.8)
+    ax.plot(alphas, to_numpy(path.balance_)[order], color=style.BLUE, label="balance function")
+    if balanced is not None:
+        root = _alpha_of(path, balanced)
+        ax.plot(root, 0, "o", color=style.RED, label=f"root, α = {root:.3g}")
+    if result is not None:
+        ends = np.array([to_numpy(end) for end in result.weight_intervals(confidence_level)])
+        # With two factors the other weight's end is exact where 2 - α would round.
+        rests = (
+            ends[::-1, 1 - path.factor]
+            if ends.shape[1] == 2
+            else ends.shape[1] - ends[:, path.factor]
+        )
+        low, high = (
+            _on_grid(path, *pair) for pair in zip(ends[:, path.factor], rests, strict=True)
+        )
+        name = f"{100 * confidence_level:g}% interval"
+        ax.axvspan(low, high, color=style.ORANGE, alpha=0.25, linewidth=0, label=name)
+    return style.legend(ax)
+
+
+def ellipses(
+    path: Any,
+    marks: Sequence[Any] = (),
+    *,
+    factor: int = 1,
+    variables: tuple[int, int] = (0, 1),
+    ax: Any = None,
+) -> Any:
+    """Draw the median covariance along the path, as ellipses of one standard deviation.
+
+    Parameters
+    ----------
+    path : MedianPath
+    marks : sequence of fitted medians
+        Their covariances are drawn on top.
+    factor : int, default=1
+        A factor of covariance matrices.
+    variables : pair of int, default=(0, 1)
+    ax : Axes, optional
+    """
+    product = style.product_of(path, MedianPath)
+    check_number(factor, "factor", -1, product.n_factors, integer=True)
+    shape = product.adapters[factor].shape
+    if len(shape) != 2 or max(variables) >= shape[0] or variables[0] == variables[1]:
+        raise ValueError(
+            f"{product.names[factor]} has no variables {variables}. Choose a factor of "
+            "covariance matrices, and two of its variables."
+        )
+    ax = style.axes(ax, f"variable {variables[0]}", f"variable {variables[1]}")
+    turns = np.linspace(0, 2 * np.pi, 200)
+
+    def outline(matrix: Any) -> Array:
+        block = to_numpy(matrix)[np.ix_(variables, variables)]
+        return np.linalg.cholesky(block) @ [np.cos(turns), np.sin(turns)]
+
+    colours = ScalarMappable(Normalize(0, 2), colormaps["viridis"])
+    for alpha, matrix in zip(to_numpy(path.alphas_), path.factor_estimates_[factor], strict=True):
+        ax.plot(*outline(matrix), color=colours.to_rgba(alpha), linewidth=0.8)
+    for k, estimator in enumerate(marks):
+        look = {"color": ("black", style.RED)[k % 2], "dashes": (1 + 3 * k, 2), "linewidth": 1.6}
+        ax.plot(*outline(estimator.factor_estimates_[factor]), label=_name(estimator), **look)
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.figure.colorbar(colours, ax=ax, label="α")
+    return style.legend(ax) if marks else ax

@@ -1,0 +1,219 @@
+"""Plots of one median: its data, its region and its replicates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from geomstats_prodmed._arrays import Array, to_numpy
+from geomstats_prodmed._checks import check_number
+from geomstats_prodmed.converters import to_latlon
+from geomstats_prodmed.data import door
+from geomstats_prodmed.estimators.median import Median
+from geomstats_prodmed.geometry.adapters.base import Frame
+from geomstats_prodmed.geometry.adapters.composite import CompositeAdapter
+from geomstats_prodmed.geometry.adapters.euclidean import EuclideanAdapter
+from geomstats_prodmed.geometry.adapters.sphere import SphereAdapter
+from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap
+from geomstats_prodmed.inference.summaries import evaluate
+from geomstats_prodmed.plot import _style as style
+
+_SIDES = 12
+
+
+def replicates(
+    result: Any,
+    function: Any = None,
+    *,
+    confidence_level: float = 0.95,
+    label: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """Draw the bootstrap distribution of α, or of a summary, with its interval.
+
+    Parameters
+    ----------
+    result : what `bootstrap` returned for one median
+    function : callable, optional
+        Maps a point, shape=[*space.shape], to a number. Default: plot `alpha_`.
+    confidence_level : float, default=0.95
+    label : str, optional
+        The name of the summary.
+    ax : Axes, optional
+    """
+    if not isinstance(result, MedianBootstrap):
+        raise TypeError(
+            f"This plot needs the bootstrap of one median, not {type(result).__name__}."
+        )
+    fitted = result._fitted.estimator
+    if function is None:
+        values, estimate = to_numpy(result.factor_weights)[:, 0], fitted.alpha_
+        interval = result.alpha_interval(confidence_level)
+    else:
+        values = np.array([evaluate(function, point) for point in to_numpy(result.estimates)])
+        estimate = evaluate(function, to_numpy(fitted.estimate_))
+        interval = result.interval(function, confidence_level)
+    ax = style.axes(ax, label or ("α" if function is None else "summary"), "resamples")
+    name = f"{100 * confidence_level:g}% percentile interval"
+    ax.axvspan(*interval, color=style.ORANGE, alpha=0.25, linewidth=0, label=name)
+    ax.hist(values, bins=30, color=style.BLUE)
+    ax.axvline(estimate, color="black", linestyle="--", label="estimate")
+    return style.legend(ax)
+
+
+def _outline(
+    result: Any, coordinates: Callable[[Array], Array], block: slice, level: float
+) -> Array:
+    """Return the region's boundary, shape=[2, 200], from intervals in many directions."""
+    # Each interval is as wide as the shadow of a two-dimensional region.
+    level = stats.chi2.cdf(stats.chi2.ppf(level, 2), 1)
+    # The directions are spread evenly around the Wald ellipse, however thin it is.
+    variances, axes = np.linalg.eigh(to_numpy(result.covariance)[block, block])
+    root = axes * np.sqrt(np.maximum(variances, 0))
+    turns, fine = np.arange(2 * _SIDES) * np.pi / _SIDES, np.linspace(0, 2 * np.pi, 200)
+    normals = np.column_stack([np.cos(turns), np.sin(turns)])
+    probes = normals[:_SIDES] @ np.linalg.pinv(root)
+    ends = [
+        result.interval(lambda p, probe=probe: probe @ coordinates(p), level) for probe in probes
+    ]
+    reaches = np.maximum([high for _, high in ends] + [-low for low, _ in ends], 0)
+    rays = np.array([np.cos(fine), np.sin(fine)])
+    slants = normals @ rays
+    lengths = np.divide(
+        reaches[:, None], slants, out=np.full_like(slants, np.inf), where=slants > 1e-9
+    )
+    return root @ (rays * lengths.min(axis=0))
+
+
+def _compass(frame: Frame) -> Array:
+    """Return the map from a sphere's coordinates to degrees east (and north)."""
+    centre = frame.point
+    longitude = np.arctan2(centre[1], centre[0])
+    east = np.array([-np.sin(longitude), np.cos(longitude), 0])
+    axes = [east, np.cross(centre, east)] if len(centre) == 3 else [east[:2]]
+    return np.degrees(frame.to_coords(np.array(axes)))
+
+
+def region(
+    estimator: Any,
+    X: Any,
+    result: Any = None,
+    *,
+    factor: int = 0,
+    confidence_level: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """Draw one factor's data, with the median and its confidence region.
+
+    Parameters
+    ----------
+    estimator : fitted median
+    X : array-like, shape=[n, *space.shape], or one array per factor
+    result : what `infer` or `bootstrap` returned, optional
+        The region is built from its default intervals.
+    factor : int, default=0
+        A plane, a circle or a 2-sphere. The sphere is mapped around the median,
+        with true distances and bearings from it.
+    confidence_level : float, default=0.95
+    ax : Axes, optional
+    """
+    product = style.product_of(estimator, Median)
+    check_number(factor, "factor", -1, product.n_factors, integer=True)
+    adapter, centre = (product.adapters[factor], to_numpy(estimator.factor_estimates_[factor]))
+    if isinstance(adapter, CompositeAdapter) and len(adapter.parts) == 1:
+        adapter = adapter.parts[0]
+    spherical = isinstance(adapter, SphereAdapter)
+    planar = isinstance(adapter, EuclideanAdapter) and adapter.dim == 2
+    if not (planar or (spherical and adapter.dim <= 2)):
+        raise ValueError(
+            f"{product.names[factor]} is no plane, circle or 2-sphere. Choose another factor."
+        )
+    rows = np.concatenate([chunk.parts[factor] for chunk in door.read_batch(product, X, None)])
+    frame = adapter.frame(centre)
+    view = _compass(frame) if spherical else np.eye(2)
+
+    def coordinates(point: Array) -> Array:
+        return adapter.coords(frame, product.layout.split(to_numpy(point))[factor][None])[:, 0]
+
+    name = f"{100 * confidence_level:g}% region"
+    if adapter.dim == 1:
+        ax, points, spot = style.axes(ax, "cos", "sin"), rows.T, centre
+        turns = np.linspace(0, 2 * np.pi, 200)
+        ax.plot(np.cos(turns), np.sin(turns), color=style.GREY, linewidth=0.5)
+        if result is not None:
+            ends = result.interval(lambda point: view @ coordinates(point), confidence_level)
+            arc = np.arctan2(centre[1], centre[0]) + np.radians(np.linspace(*ends))
+            ax.plot(
+                np.cos(arc),
+                np.sin(arc),
+                color=style.ORANGE,
+                linewidth=12,
+                solid_capstyle="butt",
+                label=name,
+            )
+    else:
+        spot, labels = centre, ("coordinate 0", "coordinate 1")
+        if spherical:
+            north, east = map(float, to_latlon(centre))
+            spot, labels = (
+                np.zeros(2),
+                (f"degrees east of ({north:.1f}°, {east:.1f}°)", "degrees north"),
+            )
+        ax, points = style.axes(ax, *labels), view @ adapter.coords(frame, rows) + spot[:, None]
+        if result is not None:
+            outline = _outline(result, coordinates, product.blocks[factor], confidence_level)
+            outline = view @ outline + spot[:, None]
+            ax.fill(
+                *outline,
+                facecolor=style.ORANGE,
+                edgecolor=style.RED,
+                alpha=0.6,
+                zorder=3,
+                label=name,
+            )
+    ax.scatter(*points, s=9, color=style.BLUE, alpha=0.5, linewidths=0, zorder=2.5, label="data")
+    ax.plot(*spot, "+", color="black", markersize=10, markeredgewidth=1.5, zorder=4, label="median")
+    ax.set_aspect("equal", adjustable="datalim")
+    return style.legend(ax)
+
+
+def distances(
+    estimator: Any, X: Any, *, n_largest: int = 25, labels: Any = None, ax: Any = None
+) -> Any:
+    """Draw the rows farthest from the median, each split by the factors' shares.
+
+    Parameters
+    ----------
+    estimator : fitted median
+    X : array-like, shape=[n, *space.shape], or one array per factor
+    n_largest : int, default=25
+        How many rows to show.
+    labels : sequence, shape=[n], optional
+        Names of the rows. Default: their numbers.
+    ax : Axes, optional
+    """
+    product = style.product_of(estimator, Median)
+    check_number(n_largest, "n_largest", 0, np.inf, integer=True)
+    terms = to_numpy(estimator.factor_dists(X)) ** 2 * to_numpy(estimator.factor_weights_)
+    radii = np.sqrt(terms.sum(axis=1))
+    rows = np.argsort(-radii, kind="stable")[:n_largest]
+    heights = terms[rows] / np.where(radii[rows] > 0, radii[rows], 1)[:, None]
+    ax, places = style.axes(ax, "row", "distance to the median"), np.arange(len(rows))
+    for j, name in enumerate(product.names):
+        ax.bar(
+            places,
+            heights[:, j],
+            bottom=heights[:, :j].sum(axis=1),
+            color=style.factor_colour(j),
+            label=name,
+        )
+    ax.axhline(
+        np.median(radii), color="black", linestyle="--", linewidth=1, label="typical distance"
+    )
+    if len(rows) <= 50:
+        names = rows if labels is None else np.asarray(labels)[rows]
+        ax.set_xticks(places, [str(name) for name in names], rotation=90, fontsize="x-small")
+    else:
+        ax.set_xlabel("rank of the row")
+    return style.legend(ax)

@@ -1,0 +1,109 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.path import Path
+from numpy.testing import assert_allclose
+
+from geomstats_prodmed import BalancedMedian, CalibratedMedian, MedianPath, bootstrap, infer, plot
+from tests.cases import case, first
+
+SPACE, PARTS = case("R2 BW2", n=100)
+PATH = MedianPath(SPACE, [1.5, 0.5, 1], relative_to="calibrated").fit(PARTS)
+CALIBRATED, BALANCED = (
+    Estimator(SPACE).fit(PARTS) for Estimator in (CalibratedMedian, BalancedMedian)
+)
+ORDER = [1, 2, 0]
+
+
+@pytest.fixture
+def ax():
+    settings = dict(plt.rcParams)
+    figure, ax = plt.subplots()
+    yield ax
+    assert ax.get_xlabel() and ax.get_ylabel()
+    figure.canvas.draw()
+    plt.close(figure)
+    assert dict(plt.rcParams) == settings
+
+
+def test_objective(ax):
+    assert plot.objective(PATH, ax=ax) is ax
+    assert_allclose(ax.lines[0].get_data(), [[0.5, 1, 1.5], PATH.objectives_[ORDER]])
+    assert_allclose(ax.lines[1].get_xydata(), [[PATH.naive_alpha_, PATH.objectives_.min()]])
+
+
+@pytest.mark.parametrize(
+    ("draw", "values"),
+    [(plot.displacement, PATH.displacement_), (plot.sensitivity, PATH.factor_sensitivity_)],
+)
+def test_by_factor_with_marks_on_the_relative_grid(ax, draw, values):
+    draw(PATH, [CALIBRATED, BALANCED], ax=ax)
+    assert_allclose(ax.lines[1].get_ydata(), values[ORDER, 1] / CALIBRATED.scales_[1])
+    assert_allclose(ax.lines[2].get_xdata(), 1)
+    at_mark = MedianPath(SPACE, ax.lines[3].get_xdata()[:1], relative_to="calibrated").fit(PARTS)
+    assert abs(at_mark.balance_[0]) < 1e-7
+
+
+def test_band(ax):
+    result = infer(PATH, PARTS)
+    plot.band(PATH, result, first, rng=0, ax=ax)
+    heights, (low, high) = (
+        ax.collections[0].get_paths()[0].vertices[:, 1],
+        result.band(first, rng=0),
+    )
+    assert_allclose([heights.min(), heights.max()], [low.min(), high.max()])
+
+
+@pytest.mark.parametrize("factor", [0, 1])
+def test_balance(ax, factor):
+    result = infer(BALANCED, PARTS)
+    plot.balance(MedianPath(SPACE, [0.5, 1], factor=factor).fit(PARTS), BALANCED, result, ax=ax)
+    span = ax.patches[0].get_window_extent().transformed(ax.transData.inverted()).intervalx
+    assert_allclose(span, np.array(result.weight_intervals())[:, factor])
+
+
+def test_ellipses(ax):
+    plot.ellipses(PATH, [CALIBRATED], ax=ax)
+    points = ax.lines[0].get_xydata()
+    assert_allclose((points @ np.linalg.inv(PATH.factor_estimates_[1][0]) * points).sum(axis=1), 1)
+
+
+def test_replicates(ax):
+    plot.replicates(bootstrap(CALIBRATED, PARTS, n_resamples=40, rng=0), ax=ax)
+    assert sum(bar.get_height() for bar in ax.containers[0]) == 40
+
+
+def test_region_in_the_plane_is_near_the_wald_ellipse(ax):
+    result = infer(CALIBRATED, PARTS)
+    plot.region(CALIBRATED, PARTS, result, ax=ax)
+    turns, outline = np.linspace(0, 6, 30), Path(ax.patches[0].get_xy())
+    ellipse = (
+        np.linalg.cholesky(5.991 * result.covariance[:2, :2]) @ [np.cos(turns), np.sin(turns)]
+    ).T
+    assert outline.contains_points(CALIBRATED.factor_estimates_[0] + 0.8 * ellipse).all()
+    assert not outline.contains_points(CALIBRATED.factor_estimates_[0] + 1.25 * ellipse).any()
+
+
+@pytest.mark.parametrize("name", ["S1", "S2"])
+def test_region_on_spheres(ax, name):
+    space, parts = case(f"R1 {name}", n=100)
+    fitted = CalibratedMedian(space).fit(parts)
+    plot.region(fitted, parts, infer(fitted, parts), factor=1, ax=ax)
+    radii = np.linalg.norm(ax.collections[0].get_offsets(), axis=1)
+    assert_allclose(radii, 1 if name == "S1" else np.degrees(fitted.factor_dists(parts)[:, 1]))
+
+
+def test_distances(ax):
+    plot.distances(CALIBRATED, PARTS, n_largest=5, ax=ax)
+    tops = [bar.get_y() + bar.get_height() for bar in ax.containers[1]]
+    assert_allclose(tops, np.sort(CALIBRATED.dist(PARTS))[:-6:-1])
+    assert ax.get_xticklabels()[0].get_text() == str(CALIBRATED.dist(PARTS).argmax())
+
+
+def test_wrong_arguments():
+    with pytest.raises(TypeError, match="MedianPath"):
+        plot.objective(CALIBRATED)
+    with pytest.raises(ValueError, match="no plane"):
+        plot.region(CALIBRATED, PARTS, factor=1)
+    with pytest.raises(ValueError, match="covariance matrices"):
+        plot.ellipses(PATH, factor=0)

@@ -1,0 +1,30 @@
+import runpy
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+FOLDER = Path(__file__).parents[1] / "tutorials"
+
+
+def test_a_change_of_units_moves_only_the_fixed_median(capsys):
+    runpy.run_path(str(FOLDER / "quickstart.py"))
+    rows = [line.split() for line in capsys.readouterr().out.splitlines() if "1/1000" in line]
+    moved = {row[0]: float(row[-1]) > 0 for row in rows}
+    assert moved == {"ProductMedian": True, "CalibratedMedian": False, "BalancedMedian": False}
+
+
+def printed(notebook, stream):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    return "".join(output.text for output in outputs if output.get("name") == stream)
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebook_prints_what_is_stored(path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, as_version=4)
+    stored = printed(notebook, "stdout")
+    NotebookClient(notebook, timeout=600).execute()
+    assert printed(notebook, "stdout") == stored != ""
+    assert "geomstats_prodmed" not in printed(notebook, "stderr")
