@@ -83,6 +83,15 @@ def test_batching_reading_and_pickling_change_nothing(alpha):
     assert_array_equal(resumed.fit(parts).estimate_, whole.estimate_)
 
 
+def test_a_first_batch_of_flat_lines():
+    space, parts = case("R2 BW2", n=20_000)
+    parts[1][:600] = 0
+    stream = StreamingMedian(space, summary_size=256).partial_fit([part[:600] for part in parts])
+    with pytest.raises(ValueError, match="singular"):
+        _ = stream.estimate_
+    assert errors_apart(stream.partial_fit([part[600:] for part in parts]), parts) < 2
+
+
 def test_a_short_stream_is_the_batch_fit():
     space, parts = case("R2 BW2")
     assert_allclose(

@@ -15,6 +15,7 @@ from geomstats_prodmed.estimators.calibrated import CalibratedMedian
 from geomstats_prodmed.estimators.fixed import ProductMedian, given_weights
 from geomstats_prodmed.estimators.median import IterativeMedian, Median
 from geomstats_prodmed.geometry.product import Product
+from geomstats_prodmed.solver.median import SingularMedianError
 from geomstats_prodmed.solver.thinning import thin
 
 Piece = tuple[list[Array], Array]
@@ -173,5 +174,10 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
         parts, weights = piece
         sample = MemorySample.of(product, parts, weights)
         rng = np.random.default_rng([self.random_state, number])
-        shares = thin(sample, batch._solve(sample, None), size, rng)
+        try:
+            fit = batch._solve(sample, None)
+        except SingularMedianError:
+            # Later rows may outvote the singular ones, so the stream must go on.
+            fit = None
+        shares = thin(sample, fit, size, rng)
         return [part[shares > 0] for part in parts], shares[shares > 0] * weights.sum()

@@ -19,6 +19,7 @@ from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap, PathB
 from geomstats_prodmed.inference.fitted import Fitted, check_estimator
 from geomstats_prodmed.inference.linearization import Linearization
 from geomstats_prodmed.solver.balance import predicted
+from geomstats_prodmed.solver.median import SingularMedianError
 from geomstats_prodmed.solver.model import Model, prefers_dense
 
 _MOST_BATCHES = 64
@@ -52,8 +53,8 @@ class _Resampler:
                 fits = [s.fit for s in estimator._trace(resample, start, self.centres)[0]]
             else:
                 fits = [estimator._solve(resample, start, self.centres)]
-        except ValueError as error:
-            return str(error).split(",")[0]
+        except SingularMedianError:
+            return "The median is a singular matrix"
         for fit in fits:
             if not fit.converged:
                 return fit.notes[-1].message.split(":")[0] if fit.notes else "It did not converge"

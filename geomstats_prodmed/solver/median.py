@@ -22,6 +22,10 @@ from geomstats_prodmed.solver.sums import Request, factor_distances
 _START_ROWS = 1024
 
 
+class SingularMedianError(ValueError):
+    """The median is on the edge of the manifold, where it has no tangent space."""
+
+
 def median(
     sample: Sample,
     factor_weights: Array,
@@ -184,7 +188,7 @@ def _refuse_edge(sample: Sample, factors: "range | list[int]") -> None:
         count, rows = sample.reduce(functools.partial(_edge_rows, sample.product, j))
         if count:
             listed = ", ".join(map(str, rows[:5])) + (", ..." if count > 5 else "")
-            raise ValueError(
+            raise SingularMedianError(
                 f"The median of {sample.product.names[j]} is a singular matrix, because "
                 f"{count} rows are singular (rows {listed}). Add shrinkage, as in "
                 "gaussians_from_groups(..., shrinkage=0.01), or drop the variables "

@@ -15,9 +15,13 @@ from geomstats_prodmed.solver.fit import Fit
 from geomstats_prodmed.solver.sums import factor_directions, look, shares_of
 
 
-def thin(sample: MemorySample, fit: Fit, size: int, rng: np.random.Generator) -> Array:
-    """Return new weights, shape=[n], that sum to 1 and are positive on `size` rows."""
-    equations, importance = _equations(sample, fit)
+def thin(sample: MemorySample, fit: Fit | None, size: int, rng: np.random.Generator) -> Array:
+    """Return new weights, shape=[n], that sum to 1 and are positive on `size` rows.
+
+    Without a fit, rows are kept in proportion to their weight alone.
+    """
+    ones = np.ones(sample.n)
+    equations, importance = (ones[None], ones) if fit is None else _equations(sample, fit)
     chances = _chances(sample.weights * importance, size)
     # Systematic sampling in random order draws exactly `size` rows.
     order = rng.permutation(sample.n)
