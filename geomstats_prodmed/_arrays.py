@@ -55,7 +55,8 @@ def to_numpy(value: Any, name: str = "The input") -> Array:
         array = np.asarray(value)
     except ValueError:
         raise ValueError(
-            f"{name} has rows of different lengths. Give every row the same shape."
+            f"{name} has rows of different lengths. Give every row the same shape; for a nested "
+            "product, join its parts with embed_to_product."
         ) from None
     if array.dtype.kind in "biufO":
         try:

@@ -14,7 +14,10 @@ def check_number(value: Any, name: str, low: float, high: float, integer: bool =
     ):
         raise TypeError(f"{name} must be {kind}, not {value!r}.")
     if not low < value < high:  # type: ignore[operator]
-        bounds = f"above {low}" if high == np.inf else f"strictly between {low} and {high}"
+        if integer:
+            bounds = f"of at least {low + 1}" if high == np.inf else f"from {low + 1} to {high - 1}"
+        else:
+            bounds = f"strictly between {low} and {high}"
         raise ValueError(f"{name} must be {kind} {bounds}, not {value}.")
 
 

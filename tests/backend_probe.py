@@ -125,8 +125,17 @@ def gradient_check(name):
     return np.array(pairs)
 
 
+def metric_check():
+    """Differentiate the distance where one factor coincides and another is the identity."""
+    metric = case("S2 BW2 R1")[0].metric
+    here, there = np.array([0.0, 0, 1, 1, 0, 0, 1, 5]), np.array([0.0, 0, 1, 4, 0, 0, 9, 5])
+    (found,) = gradient(lambda x: metric.squared_dist(x[0], gs.from_numpy(there)), [here])
+    return np.column_stack([found, [0, 0, 0, -1, 0, 0, -2, 0]])
+
+
 if __name__ == "__main__":
     saved = {key: value for names in PRODUCTS for key, value in results(names).items()}
     if BACKEND != "numpy":
         saved |= {f"gradient {name}": gradient_check(name) for name in GRADIENT_CASES}
+        saved["gradient metric"] = metric_check()
     np.savez(sys.argv[1], **saved)

@@ -50,7 +50,7 @@ def test_the_same_numbers(backend):
 
 
 @other_backends
-@pytest.mark.parametrize("name", GRADIENT_CASES)
+@pytest.mark.parametrize("name", [*GRADIENT_CASES, "metric"])
 def test_gradients_match_finite_differences(backend, name):
     derivatives, differences = probe(backend)[f"gradient {name}"].T
     assert np.abs(differences).max() > 0.01

@@ -27,8 +27,9 @@ from geomstats_prodmed import (
     ProductMedian,
     ScaledProductManifold,
     StreamingMedian,
+    infer,
 )
-from tests.cases import ESTIMATORS, case, gap
+from tests.cases import ESTIMATORS, case, first, gap
 
 every_estimator = pytest.mark.parametrize("Estimator", [*ESTIMATORS, MedianPath, StreamingMedian])
 
@@ -65,6 +66,13 @@ def test_fitted_state_is_plain(Estimator):
     result(estimator)
     state = {name: value for name, value in vars(estimator).items() if name != "space"}
     assert b"geomstats" not in pickle.dumps(state)
+
+
+def test_results_pickle_with_a_scalar_metric():
+    space, parts = case("S2 R2", n=80)
+    space.factors[0].equip_with_metric(ScalarProductMetric(space.factors[0], 3.0))
+    result = infer(CalibratedMedian(ScaledProductManifold(space.factors)).fit(parts), parts)
+    assert pickle.loads(pickle.dumps(result)).interval(first) == result.interval(first)
 
 
 def test_parameters_and_repr():

@@ -241,6 +241,18 @@ def test_where_the_theory_does_not_apply(rng):
         infer(CalibratedMedian(space).fit(rounded), rounded)
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_a_dominant_coordinate_gets_no_silent_nonsense(seed):
+    space, (line, plane) = case("R1 R2", n=201, seed=seed)
+    parts = (1e4 * line, plane)
+    try:
+        result = infer(ProductMedian(space).fit(parts), parts)
+    except (InferenceError, InferenceWarning) as objection:
+        assert "bootstrap" in str(objection)
+    else:
+        assert result.factor_standard_errors[0] < 3 * 1e4 * 1.6 / np.sqrt(201)
+
+
 def test_a_distant_rival_minimum_is_reported(rng):
     rows = from_latlon(3 * rng.normal(size=92), np.arange(92) % 3 * 120 + 3 * rng.normal(size=92))
     with pytest.warns(InferenceWarning) as caught:

@@ -103,6 +103,8 @@ def test_distances(ax):
 def test_wrong_arguments():
     with pytest.raises(TypeError, match="MedianPath"):
         plot.objective(CALIBRATED)
+    with pytest.raises(ValueError, match="another fit"):
+        plot.region(CALIBRATED, PARTS, infer(BALANCED, PARTS))
     with pytest.raises(ValueError, match="no plane"):
         plot.region(CALIBRATED, PARTS, factor=1)
     with pytest.raises(ValueError, match="covariance matrices"):

@@ -6,7 +6,7 @@ from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.hypersphere import Hypersphere
 from scipy.optimize import minimize
 
-from geomstats_prodmed import ProductMedian, datasets, from_latlon, gaussian_space
+from geomstats_prodmed import ProductMedian, datasets, from_angles, from_latlon, gaussian_space
 from geomstats_prodmed.data import chunk, sample
 from geomstats_prodmed.solver import descent, model
 from tests.cases import CORE, GENERIC, case, gap, score_residual, unit
@@ -79,6 +79,14 @@ def test_matches_brute_force_on_spheres(dim, separation, noise, n, seed):
     polished = minimize(objective, grid[values.argmin()], method="Nelder-Mead", tol=1e-8).fun
     fitted = ProductMedian(Hypersphere(dim)).fit(rows)
     assert objective(fitted.estimate_) <= min(values.min(), polished) + 1e-12
+
+
+@pytest.mark.parametrize("seed", range(40, 60))
+def test_no_worse_than_the_best_row_on_the_torus(seed):
+    turns = np.random.default_rng(seed).uniform(-180, 180, (2, 25))
+    space, parts = case("S1 S1")[0], [from_angles(angles) for angles in turns]
+    rows = space.metric.dist_pairwise(space.embed_to_product(parts)).mean(axis=1)
+    assert ProductMedian(space).fit(parts).objective_ <= rows.min() + 1e-12
 
 
 @pytest.mark.parametrize("n", [30, 6000])

@@ -158,6 +158,11 @@ def read_batch(product: Product, X: Any, weights: Any) -> list[Chunk]:
     parts, weights = _split_rows(product, X, weights, single=True)
     weights = np.ones(len(parts[0])) if weights is None else to_numpy(weights)
     check_weights(weights)
+    if weights.max() > 1e150:
+        raise ValueError(
+            f"The weight of row {weights.argmax()} is above 1e150, so a stream's total could "
+            "overflow. Scale the weights down."
+        )
     return _chunks(product, parts, weights)
 
 

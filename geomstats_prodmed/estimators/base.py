@@ -38,7 +38,7 @@ class SpaceEstimator(BaseEstimator):
     space: Any
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "space": portable(self.space)}
+        return {**super().__getstate__(), "space": portable(self.space, self.space)}
 
     def __copy__(self) -> "SpaceEstimator":
         # The default would go through __getstate__ and keep the stand-in.

@@ -62,7 +62,8 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
         The rows of positive weight seen so far.
     estimate_, factor_estimates_, factor_weights_, alpha_, converged_, ...
         Those of `CalibratedMedian`, `BalancedMedian` or `ProductMedian`.
-        `objective_` is the summary's, good to about 1 / √summary_size.
+        `objective_` is the summary's: a rough figure, and no guide if there are
+        wild outliers, which thinning may drop or magnify.
     """
 
     _estimates: dict[str, Any]

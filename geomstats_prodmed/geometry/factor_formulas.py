@@ -7,11 +7,13 @@ import math
 from typing import Any
 
 import geomstats.backend as gs
+import numpy as np
 from geomstats.geometry.euclidean import CanonicalEuclideanMetric, EuclideanMetric
 from geomstats.geometry.hyperboloid import HyperboloidMetric
 from geomstats.geometry.hypersphere import HypersphereMetric
 from geomstats.geometry.matrices import MatricesMetric
 from geomstats.geometry.poincare_ball import PoincareBallMetric
+from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.spd_matrices import (
     SPDAffineMetric,
     SPDBuresWassersteinMetric,
@@ -19,6 +21,7 @@ from geomstats.geometry.spd_matrices import (
 )
 
 _FLAT = (CanonicalEuclideanMetric, EuclideanMetric, MatricesMetric, SPDLogEuclideanMetric)
+_POWERS = {SPDBuresWassersteinMetric: 0.5, SPDAffineMetric: 0.0, SPDLogEuclideanMetric: 0.0}
 _NON_POSITIVE = (HyperboloidMetric, PoincareBallMetric, SPDAffineMetric)
 
 
@@ -28,47 +31,66 @@ def is_flat(metric: Any) -> bool:
 
 
 def squared_dist(metric: Any, point_a: Any, point_b: Any) -> Any:
-    """Return the squared distance, accurate for nearby points too."""
+    """Return the squared distance: accurate for near points, differentiable at equal ones."""
+    if type(metric) is CanonicalEuclideanMetric:
+        return gs.sum((point_a - point_b) ** 2, axis=-1)
     if type(metric) is HypersphereMetric:
-        chord = gs.linalg.norm(point_a - point_b, axis=-1)
-        return (2 * gs.arctan2(chord, gs.linalg.norm(point_a + point_b, axis=-1))) ** 2
+        apart, together = (gs.sum((point_a + s * point_b) ** 2, axis=-1) for s in (-1, 1))
+        chord = gs.sqrt(gs.where(apart > 0, apart, gs.ones_like(apart)))
+        return gs.where(apart > 0, (2 * gs.arctan2(chord, gs.sqrt(together))) ** 2, apart)
     if type(metric) is SPDBuresWassersteinMetric:
         # A residual, unlike the trace formula, does not cancel at small distances.
         root_a, root_b = _root(point_a), _root(point_b)
         cross = gs.einsum("...ki,...kj->...ij", root_b, root_a)
         left, _, right = gs.linalg.svd(cross, full_matrices=False)
         return gs.sum((root_a - root_b @ left @ right) ** 2, axis=(-2, -1))
-    return metric.squared_dist(point_a, point_b)
+    return mended(metric).squared_dist(point_a, point_b)
 
 
 def _root(matrix: Any) -> Any:
-    values, vectors = gs.linalg.eigh(matrix)
-    return vectors * gs.sqrt(values * (values > 0))[..., None, :]
+    try:
+        # Unlike eigenvectors, this factor is smooth at repeated eigenvalues.
+        return gs.linalg.cholesky(matrix)
+    except (np.linalg.LinAlgError, RuntimeError):
+        values, vectors = gs.linalg.eigh(matrix)
+        return vectors * gs.sqrt(values * (values > 0))[..., None, :]
 
 
 def mended(metric: Any) -> Any:
-    """Return the metric, or a stand-in where geomstats' maps fail on it."""
-    is_bures = type(metric) is SPDBuresWassersteinMetric
-    return _Variances if is_bures and metric._space.dim == 1 else metric
+    """Return the metric, or a stand-in on SPD(1), where geomstats' maps crash."""
+    power = _POWERS.get(type(metric))
+    return metric if power is None or metric._space.dim > 1 else _Variances(metric._space, power)
 
 
-class _Variances:
-    """Bures-Wasserstein on SPD(1): a straight line in the standard deviation."""
+class _Variances(RiemannianMetric):
+    """Variances as a straight line in x^power, or in log x if the power is 0."""
 
-    @staticmethod
-    def exp(tangent_vec: Any, base_point: Any) -> Any:
-        return base_point * (1 + tangent_vec / (2 * base_point)) ** 2
+    def __init__(self, space: Any, power: float) -> None:
+        super().__init__(space)
+        self.power = power
 
-    @staticmethod
-    def log(point: Any, base_point: Any) -> Any:
-        return 2 * (gs.sqrt(point * base_point) - base_point)
+    def _slope(self, point: Any) -> Any:
+        return (self.power or 1) * point ** (self.power - 1)
 
-    @classmethod
+    def inner_product(self, tangent_vec_a: Any, tangent_vec_b: Any, base_point: Any) -> Any:
+        return (tangent_vec_a * tangent_vec_b * self._slope(base_point) ** 2)[..., 0, 0]
+
+    def exp(self, tangent_vec: Any, base_point: Any) -> Any:
+        ratio, power = tangent_vec / base_point, self.power
+        return base_point * ((1 + power * ratio) ** (1 / power) if power else gs.exp(ratio))
+
+    def log(self, point: Any, base_point: Any) -> Any:
+        ratio, power = point / base_point, self.power
+        return base_point * ((ratio**power - 1) / power if power else gs.log(ratio))
+
     def parallel_transport(
-        cls, tangent_vec: Any, base_point: Any, direction: Any, end_point: Any
+        self, tangent_vec: Any, base_point: Any, direction: Any = None, end_point: Any = None
     ) -> Any:
-        end_point = cls.exp(direction, base_point) if end_point is None else end_point
-        return tangent_vec * gs.sqrt(end_point / base_point)
+        end_point = self.exp(direction, base_point) if end_point is None else end_point
+        return tangent_vec * self._slope(base_point) / self._slope(end_point)
+
+    def injectivity_radius(self, base_point: Any = None) -> Any:
+        return base_point[..., 0, 0] ** self.power if self.power else gs.array(math.inf)
 
 
 def curvature_bound(metric: Any, base_point: Any) -> float:

@@ -8,9 +8,9 @@ from typing import Any
 from geomstats.geometry.scalar_product_metric import ScalarProductMetric
 
 
-def portable(space: Any) -> Any:
-    """Return `space`, or a stand-in that unpickles as a copy of it."""
-    return _StandIn(space) if _has_scalar_metric(space) else space
+def portable(value: Any, space: Any) -> Any:
+    """Return `value`, which refers to `space`, or a stand-in that unpickles as a copy of it."""
+    return _StandIn(value) if _has_scalar_metric(space) else value
 
 
 def _has_scalar_metric(space: Any) -> bool:
@@ -35,10 +35,10 @@ class _Pickler(pickle.Pickler):
 
 
 class _StandIn:
-    def __init__(self, space: Any) -> None:
-        self.space = space
+    def __init__(self, value: Any) -> None:
+        self.value = value
 
     def __reduce__(self) -> tuple[Any, ...]:
         stream = io.BytesIO()
-        _Pickler(stream).dump(self.space)
+        _Pickler(stream).dump(self.value)
         return pickle.loads, (stream.getvalue(),)

@@ -1,5 +1,6 @@
 """A geomstats space as the solver sees it: a list of adapters."""
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,18 +13,27 @@ from geomstats.geometry.product_manifold import ProductManifold, ProductRiemanni
 from geomstats.geometry.spd_matrices import SPDBuresWassersteinMetric
 
 from geomstats_prodmed._arrays import Array
-from geomstats_prodmed.geometry.adapters.base import Adapter, Frame, Logs
+from geomstats_prodmed.geometry.adapters.base import Adapter, Frame, LogError, Logs
 from geomstats_prodmed.geometry.adapters.bures import BuresAdapter
 from geomstats_prodmed.geometry.adapters.composite import CompositeAdapter, coordinate_blocks
 from geomstats_prodmed.geometry.adapters.euclidean import EuclideanAdapter
 from geomstats_prodmed.geometry.adapters.generic import GenericAdapter
 from geomstats_prodmed.geometry.adapters.sphere import SphereAdapter
+from geomstats_prodmed.geometry.factor_formulas import mended
 from geomstats_prodmed.geometry.layout import Layout, unwrap
 from geomstats_prodmed.geometry.manifold import describe
 from geomstats_prodmed.geometry.metric import ScaledProductMetric
 
 #: A point of a product: one array per factor.
 Point = Sequence[Array]
+
+
+@contextlib.contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except LogError as error:
+        raise LogError(f"In {name}, {error}") from None
 
 
 def _is_product(space: Any) -> bool:
@@ -60,7 +70,7 @@ def adapt(space: Any, scale: float = 1.0) -> Adapter:
     elif type(metric) is SPDBuresWassersteinMetric:
         adapter = BuresAdapter(metric)
     else:
-        adapter = GenericAdapter(metric)
+        adapter = GenericAdapter(mended(metric))
     if scale * own_scale == 1:
         return adapter
     layout = Layout(space.shape, (space.shape,))
@@ -117,6 +127,14 @@ class Product:
         shape = self.adapters[j].shape
         return Product([self.adapters[j]], [self.names[j]], Layout(shape, (shape,)), np.ones(1))
 
+    def start(self, parts: Point, weights: Array) -> list[Array]:
+        """Return a robust first guess at the median of some rows."""
+        point = []
+        for adapter, rows, name in zip(self.adapters, parts, self.names, strict=True):
+            with _naming(name):
+                point.append(adapter.start(rows, weights))
+        return point
+
     def chart(self, point: Point) -> "Chart":
         """Return the coordinates at a point. May raise `OutsideError`."""
         pairs = zip(self.adapters, point, strict=True)
@@ -141,7 +159,11 @@ class Chart:
     def logs(self, parts: Point) -> tuple[Array, list[Logs]]:
         """Return the rows' coordinates, shape=[dim, n], and each factor's logs."""
         coords = np.empty((self.product.dim, len(parts[0])))
-        return coords, [f.logs(rows, coords[block]) for f, block, rows in self._each(parts)]
+        logs = []
+        for frame, block, rows, name in self._each(parts, self.product.names):
+            with _naming(name):
+                logs.append(frame.logs(rows, coords[block]))
+        return coords, logs
 
     def log(self, point: Point) -> Array:
         """Return the coordinates of one point, shape=[dim]."""

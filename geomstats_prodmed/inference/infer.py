@@ -13,7 +13,7 @@ from geomstats_prodmed.estimators.balanced import BalancedMedian
 from geomstats_prodmed.exceptions import InferenceError, InferenceWarning
 from geomstats_prodmed.geometry.product import Chart
 from geomstats_prodmed.inference.fitted import Fitted, check_estimator
-from geomstats_prodmed.inference.linearization import Linearization, sandwich
+from geomstats_prodmed.inference.linearization import Linearization, Reliability, sandwich
 from geomstats_prodmed.inference.median_inference import MedianInference
 from geomstats_prodmed.inference.path_inference import PathInference
 from geomstats_prodmed.inference.report import factor_errors
@@ -60,7 +60,7 @@ def infer(estimator: Any, X: Any, weights: Any = None) -> MedianInference | Path
     divisors = (
         estimator._divisors(sample.product) if balanced else np.ones(sample.product.n_factors)
     )
-    linears, covariances, scales, support, notes = [], [], None, np.inf, []
+    linears, covariances, scales, reliable, notes = [], [], None, True, []
     for index in range(n_medians):
         model = fitted.model(index, True, divisors)
         if not index:
@@ -72,16 +72,16 @@ def infer(estimator: Any, X: Any, weights: Any = None) -> MedianInference | Path
                 notes += scales.notes
         try:
             linears.append(Linearization(sample, model, scales, balanced))
+            joint, reliability = sandwich(sample, model, linears[-1])
+            reliable &= _check_jacobian(reliability, estimated=balanced or scales is not None)
         except InferenceError as error:
             where = f"At α = {float(estimator.alphas_[index]):g}: " if fitted.is_path else ""
             raise InferenceError(f"{where}{error}") from None
-        joint, rows = sandwich(sample, model, linears[-1])
         covariances.append(joint[:dim, :dim])
-        support = min(support, rows)
-    if support < _LEAST_SUPPORT:
+    if not reliable:
         notes.append(
-            f"The Jacobian rests on about {support:.0f} rows near the median, so standard "
-            "errors and Wald intervals are unreliable. Use the score methods or bootstrap."
+            "The Jacobian rests on a few rows near the median, or changes quickly around it, so "
+            "standard errors and Wald intervals are unreliable. Use the score methods or bootstrap."
         )
     notes += _check_local(fitted, linears[fitted.reference], np.array(covariances))
     for note in notes:
@@ -89,6 +89,19 @@ def infer(estimator: Any, X: Any, weights: Any = None) -> MedianInference | Path
     if fitted.is_path:
         return PathInference(fitted, linears, np.array(covariances), notes)
     return MedianInference(fitted, linears[0], joint, notes)
+
+
+def _check_jacobian(reliability: Reliability, estimated: bool) -> bool:
+    """Tell whether standard errors can be trusted; refuse ones that exceed the data."""
+    support, predicted, observed = reliability
+    # With estimated weights the score intervals are worth having even then.
+    if observed > 0.99 and not estimated:
+        raise InferenceError(
+            "The Jacobian of the median is nearly singular, because one coordinate outweighs "
+            "the others: standard errors would exceed the range of the data. Use "
+            "CalibratedMedian, or bootstrap."
+        )
+    return support >= _LEAST_SUPPORT and observed <= min(2.5 * predicted, 0.99)
 
 
 def _check_size(sample: Sample) -> list[str]:

@@ -1,5 +1,9 @@
 """The influence of each row on a median and on its log weights θ."""
 
+import functools
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from geomstats_prodmed._arrays import Array
@@ -126,17 +130,52 @@ def _lenient_inverse(model: Model) -> Array:
         return np.zeros((model.product.dim,) * 2)
 
 
+class Reliability(NamedTuple):
+    """Checks of the Jacobian in its softest direction.
+
+    Attributes
+    ----------
+    support : float
+        The effective number of rows that it rests on.
+    predicted, observed : float
+        The change of the score, at most 1, over two standard errors of the estimate.
+    """
+
+    support: float = math.inf
+    predicted: float = 0.0
+    observed: float = 0.0
+
+
 def _moments(linear: Linearization, softest: Array, chunk: Chunk) -> tuple[Array, Array]:
     rows, direct = linear.direct(chunk)
     weighted = linear.influence(chunk, rows, direct) * chunk.weights
-    stiffness = chunk.weights * rows.inverses * (1 - (softest @ rows.coords * rows.inverses) ** 2)
-    return weighted @ weighted.T, np.array([stiffness.sum(), stiffness @ stiffness])
+    cosines = softest @ rows.coords * rows.inverses
+    stiffness, scores = chunk.weights * rows.inverses * (1 - cosines**2), chunk.weights * cosines
+    return weighted @ weighted.T, np.array(
+        [stiffness.sum(), stiffness @ stiffness, scores @ scores]
+    )
 
 
-def sandwich(sample: Sample, model: Model, linear: Linearization) -> tuple[Array, float]:
-    """Return the covariance of location and θ, and how many rows the Jacobian rests on."""
+def _secant(linear: Linearization, softest: Array, reach: float, chunk: Chunk) -> float:
+    """Return half the fall of the score from -reach to +reach, in the tangent space."""
+    rows = look(linear.chart, linear.request.factor_weights, chunk)
+    along = softest @ rows.coords
+    across = np.sqrt(np.maximum(rows.radii**2 - along**2, 0))
+    behind, ahead = (np.cos(np.arctan2(across, along + shift)) for shift in (reach, -reach))
+    return float(chunk.weights @ (behind - ahead)) / 2
+
+
+def sandwich(sample: Sample, model: Model, linear: Linearization) -> tuple[Array, Reliability]:
+    """Return the covariance of the location and θ, and how far to trust it."""
     assert model.sums.softening is not None
-    softest = model.roots * np.linalg.eigh(model.sums.softening)[1][:, -1]
-    covariance, (total, squares) = sample.reduce(lambda chunk: _moments(linear, softest, chunk))
-    support = total**2 / squares if sample.product.dim > 1 and squares else np.inf
-    return covariance, float(support)
+    values, vectors = np.linalg.eigh(model.sums.softening)
+    softest = model.roots * vectors[:, -1]
+    covariance, (total, squares, variance) = sample.reduce(
+        functools.partial(_moments, linear, softest)
+    )
+    if sample.product.dim == 1 or not squares:
+        return covariance, Reliability()
+    predicted = 2 * math.sqrt(variance)
+    reach = predicted / (model.pull - values[-1])
+    observed = sample.reduce(functools.partial(_secant, linear, softest, reach))
+    return covariance, Reliability(total**2 / squares, predicted, observed)

@@ -10,6 +10,7 @@ from scipy import special
 
 from geomstats_prodmed._arrays import Array, check_memory, to_backend
 from geomstats_prodmed._checks import check_number
+from geomstats_prodmed.geometry.pickling import portable
 from geomstats_prodmed.geometry.product import Chart, Product
 from geomstats_prodmed.inference.fitted import Fitted
 
@@ -107,6 +108,9 @@ class Result:
 
     def _set(self, **attributes: Any) -> None:
         self.__dict__.update(attributes)
+
+    def __getstate__(self) -> Any:
+        return portable(self.__dict__, self._fitted.estimator.space)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise FrozenInstanceError(f"cannot assign to {name!r}: results are frozen")

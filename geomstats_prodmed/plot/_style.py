@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from geomstats_prodmed.geometry.product import Product
+from geomstats_prodmed.inference.report import Result
 
 # The Okabe-Ito palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
@@ -45,6 +47,19 @@ def legend(ax: Any, place: str = "best") -> Any:
     count = len(ax.get_legend_handles_labels()[1])
     ax.legend(loc=place, fontsize="small" if count < 9 else "x-small", ncols=1 + count // 9)
     return ax
+
+
+def check_result(result: Any, estimator: Any) -> None:
+    """Require what `infer` or `bootstrap` returned for this very fit."""
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"result must come from infer or bootstrap, not be a {type(result).__name__}."
+        )
+    mine, theirs = (
+        getattr(one, "factor_estimates_", []) for one in (estimator, result._fitted.estimator)
+    )
+    if len(mine) != len(theirs) or not all(map(np.array_equal, mine, theirs)):
+        raise ValueError("result belongs to another fit. Pass the estimator that it came from.")
 
 
 def product_of(estimator: Any, kind: type) -> Product:

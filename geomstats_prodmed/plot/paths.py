@@ -119,6 +119,7 @@ def band(
         The name of the summary.
     ax : Axes, optional
     """
+    style.check_result(result, path)
     ax, alphas, order = _start(path, ax, label)
     low, high = (to_numpy(end)[order] for end in result.band(function, confidence_level, rng))
     values = [evaluate(function, point) for point in to_numpy(path.estimates_)[order]]
@@ -148,6 +149,8 @@ def balance(
     confidence_level : float, default=0.95
     ax : Axes, optional
     """
+    if result is not None:
+        style.check_result(result, balanced)
     ax, alphas, order = _start(path, ax, "mean imbalance")
     ax.axhline(0, color=style.GREY, linewidth=0.8)
     ax.plot(alphas, to_numpy(path.balance_)[order], color=style.BLUE, label="balance function")

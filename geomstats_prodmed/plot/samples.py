@@ -57,7 +57,8 @@ def replicates(
     ax = style.axes(ax, label or ("α" if function is None else "summary"), "resamples")
     name = f"{100 * confidence_level:g}% percentile interval"
     ax.axvspan(*interval, color=style.ORANGE, alpha=0.25, linewidth=0, label=name)
-    ax.hist(values, bins=30, color=style.BLUE)
+    constant = np.ptp(values) <= 1e-12 * np.abs(values).max()
+    ax.hist(np.full_like(values, estimate) if constant else values, bins=30, color=style.BLUE)
     ax.axvline(estimate, color="black", linestyle="--", label="estimate")
     return style.legend(ax)
 
@@ -129,6 +130,8 @@ def region(
         raise ValueError(
             f"{product.names[factor]} is no plane, circle or 2-sphere. Choose another factor."
         )
+    if result is not None:
+        style.check_result(result, estimator)
     rows = np.concatenate([chunk.parts[factor] for chunk in door.read_batch(product, X, None)])
     frame = adapter.frame(centre)
     view = _compass(frame) if spherical else np.eye(2)
@@ -197,6 +200,8 @@ def distances(
     check_number(n_largest, "n_largest", 0, np.inf, integer=True)
     terms = to_numpy(estimator.factor_dists(X)) ** 2 * to_numpy(estimator.factor_weights_)
     radii = np.sqrt(terms.sum(axis=1))
+    if labels is not None and len(labels) != len(radii):
+        raise ValueError(f"There are {len(labels)} labels for {len(radii)} rows. Pass one per row.")
     rows = np.argsort(-radii, kind="stable")[:n_largest]
     heights = terms[rows] / np.where(radii[rows] > 0, radii[rows], 1)[:, None]
     ax, places = style.axes(ax, "row", "distance to the median"), np.arange(len(rows))

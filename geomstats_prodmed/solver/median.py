@@ -11,7 +11,7 @@ from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.data.chunk import Chunk
 from geomstats_prodmed.data.sample import MemorySample, Sample
 from geomstats_prodmed.data.threads import reserve_cores
-from geomstats_prodmed.geometry.adapters.base import OutsideError
+from geomstats_prodmed.geometry.adapters.base import LogError, OutsideError
 from geomstats_prodmed.geometry.product import Chart, Point, Product
 from geomstats_prodmed.solver.descent import Solution, descend
 from geomstats_prodmed.solver.model import prefers_dense
@@ -55,11 +55,13 @@ def median(
     try:
         with reserve_cores(sample.threaded):
             best, *rivals = _minima(sample, request, limits, start, search)
+    except LogError:
+        raise
     except OutsideError:
         _refuse_edge(sample, range(sample.product.n_factors))
         raise ValueError(
-            "The solver's start is not inside the manifold, or is too small to work "
-            "with. Pass a positive definite init_point, or use smaller units."
+            "The solver's start is too near the edge of the manifold, or too small, for its "
+            "metric. Pass an init_point well inside it, or bring the data nearer to unit size."
         ) from None
     _check_resolved(sample, best)
     for rival in rivals:
@@ -100,8 +102,7 @@ def _minima(
     elif start is None:
         assert isinstance(sample, MemorySample)
         parts, weights = sample.thinned(_START_ROWS)
-        pairs = zip(sample.product.adapters, parts, strict=True)
-        starts = [[adapter.start(rows, weights) for adapter, rows in pairs]]
+        starts = [sample.product.start(parts, weights)]
     minima = [descend(sample, request, starts[0], limits)]
     if search and pilot is None:
         assert isinstance(sample, MemorySample)

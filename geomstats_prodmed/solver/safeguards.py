@@ -13,20 +13,19 @@ from geomstats_prodmed.solver.step import Step, propose
 
 def attempt(sample: Sample, model: Model, step: Step) -> Model | None:
     """Evaluate the step's end, or return None if it leaves the manifold."""
-    chart = None
-    if step.to_sample:
-        nearest = model.sums.nearest.point
-        pairs = zip(model.product.adapters, nearest, strict=True)
-        if not any(adapter.on_edge(part[None])[0] for adapter, part in pairs):
-            chart = model.product.chart(nearest)
+    nearest, coords = model.sums.nearest.point, step.coords
+    pairs = zip(model.product.adapters, nearest, strict=True)
+    reachable = step.to_sample and not any(
+        adapter.on_edge(part[None])[0] for adapter, part in pairs
+    )
+    # A singular sample can be approached, but never reached.
+    coords = 0.9 * coords if step.to_sample else coords
     try:
-        # A singular sample can be approached, but never reached.
-        coords = 0.9 * step.coords if step.to_sample else step.coords
-        chart = chart or model.product.chart(model.chart.step(coords))
+        chart = model.product.chart(nearest if reachable else model.chart.step(coords))
+        with np.errstate(over="ignore", invalid="ignore"):
+            return Model(sample, model.request, chart)
     except OutsideError:
         return None
-    with np.errstate(over="ignore", invalid="ignore"):
-        return Model(sample, model.request, chart)
 
 
 def descends(model: Model, trial: Model, step: Step) -> bool:

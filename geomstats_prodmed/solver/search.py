@@ -29,7 +29,10 @@ def rival_starts(sample: MemorySample, request: Request, chart: Chart) -> list[l
         if far > (0 if thorough else 0.1):
             ranked += _in_factor(j, rows, squares, request, chart, thorough)
     ranked.sort(key=lambda entry: entry[0])
-    return [start for _, start in ranked[: 2 * _MOST_STARTS]]
+    starts = [start for _, start in ranked[: 2 * _MOST_STARTS]]
+    if product.n_factors > 1 and not request.squared:
+        starts += _whole_rows(rows, squares, request, chart, thorough)
+    return starts
 
 
 def _in_factor(
@@ -48,8 +51,7 @@ def _in_factor(
         sums = np.maximum(np.sqrt(others + weight * there) + here, 1e-300)
         return (there - squares[j]) / sums @ rows.weights
 
-    budget = adapter.n_candidates if thorough else min(adapter.n_candidates, 32)
-    picked = np.arange(0, len(here), -(-len(here) // budget))
+    picked = _picks(len(here), adapter.n_candidates, thorough)
     points = np.concatenate([rows.parts[j][picked], adapter.lattice(128 if thorough else 32)])
     rises = rise(points)
     best = np.argsort(rises, kind="stable")[: _SHORTLIST if thorough else 8]
@@ -67,19 +69,30 @@ def _in_factor(
         gap = np.linalg.norm(coords[chosen] - coords[k], axis=1).min(initial=math.inf)
         if gap > (1e-6 if len(chosen) < 3 else 0.1) * lengths[k] and len(chosen) < _MOST_STARTS:
             chosen.append(k)
-    starts = []
-    for rank, k in enumerate(best[chosen]):
-        starts.append((rank, [*chart.point[:j], points[k], *chart.point[j + 1 :]]))
-    if len(chart.point) > 1:
-        starts += _whole_rows(j, rows, squares)
-    return starts
+    before, after = chart.point[:j], chart.point[j + 1 :]
+    return [(rank, [*before, points[k], *after]) for rank, k in enumerate(best[chosen])]
 
 
-def _whole_rows(j: int, rows: Chunk, squares: Array) -> list[tuple[int, list[Array]]]:
-    """Start on far rows too: another basin may differ in several factors at once."""
-    far = np.flatnonzero(squares[j] > (math.pi / 2) ** 2)
-    if rows.weights[far].sum() < 0.2:
+def _picks(count: int, budget: int, thorough: bool) -> Array:
+    """Return evenly spaced rows to screen."""
+    return np.arange(0, count, -(-count // (budget if thorough else min(budget, 32))))
+
+
+def _whole_rows(
+    rows: Chunk, squares: Array, request: Request, chart: Chart, thorough: bool
+) -> list[list[Array]]:
+    """Start on the best rows too: another basin may differ in several factors at once."""
+    adapters = chart.product.adapters
+    reach = np.array([[adapter.convex_radius] for adapter in adapters])
+    if not (squares > (2 * reach) ** 2).any(axis=0) @ rows.weights > 0.1:
         return []
-    far = far[np.argsort(squares[j, far])]
-    picks = np.unique(far[[len(far) // 6, len(far) // 2, -1]])
-    return [(rank, [part[row] for part in rows.parts]) for rank, row in enumerate(picks)]
+    picked = _picks(len(rows.weights), min(a.n_candidates for a in adapters), thorough)
+    terms = zip(adapters, rows.parts, request.factor_weights, strict=True)
+    between = sum(
+        weight * adapter.distances(part[picked], part) ** 2 for adapter, part, weight in terms
+    )
+    values = np.sqrt(between) @ rows.weights
+    here = np.sqrt(request.factor_weights @ squares) @ rows.weights
+    worth = (squares[:, picked] > reach**2).any(axis=0) | (values < here)
+    best = picked[worth][np.argsort(values[worth])[:4]]
+    return [[part[row] for part in rows.parts] for row in best]

@@ -4,6 +4,7 @@ Samples are `rows`, shape=[n, *shape]. Coordinates are orthonormal and stored
 coordinate-major, shape=[dim, n], which makes the sums over samples contiguous.
 """
 
+import contextlib
 import math
 from abc import ABC, abstractmethod
 from typing import Any
@@ -30,6 +31,10 @@ class BadRowError(ValueError):
 
 class OutsideError(ArithmeticError):
     """A point or a step lies outside the smooth part of the manifold."""
+
+
+class LogError(OutsideError, ValueError):
+    """A factor's metric cannot give the logs of the rows at this point."""
 
 
 def reject(bad: Any, problem: str) -> None:
@@ -175,8 +180,12 @@ class Adapter(ABC):
 
     def distances(self, points: Array, rows: Array) -> Array:
         """Return distances, shape=[m, n], good enough to rank starts."""
-        logs = (self.coords(self.frame(point), rows) for point in points)
-        return np.array([np.linalg.norm(log, axis=0) for log in logs])
+        distances = np.full((len(points), len(rows)), LARGEST)
+        for k, point in enumerate(points):
+            # A point that the metric cannot work from, such as a wild outlier, ranks last.
+            with contextlib.suppress(OutsideError):
+                distances[k] = np.linalg.norm(self.coords(self.frame(point), rows), axis=0)
+        return distances
 
     def lattice(self, size: int) -> Array:
         """Return up to `size` points spread over the manifold, if it has a way to."""

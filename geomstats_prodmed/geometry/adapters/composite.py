@@ -92,8 +92,7 @@ class CompositeAdapter(Adapter):
         self.cheap_hessian = all(part.cheap_hessian for part in parts)
         self.hessian_accuracy = max(part.hessian_accuracy for part in parts)
         self.threaded = all(part.threaded for part in parts)
-        if len(parts) == 1:
-            self.n_candidates = parts[0].n_candidates
+        self.n_candidates = min(part.n_candidates for part in parts)
 
     def _pieces(self, rows: Array) -> Iterator[tuple[Adapter, Array]]:
         return zip(self.parts, self.layout.split(rows), strict=True)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed._quantiles import midpoint_median
@@ -41,6 +42,8 @@ class EuclideanFrame(Frame):
 class EuclideanAdapter(Adapter):
     """R^dim with its canonical metric."""
 
+    n_candidates = 512
+
     def __init__(self, dim: int) -> None:
         self.dim, self.shape = dim, (dim,)
 
@@ -54,3 +57,6 @@ class EuclideanAdapter(Adapter):
 
     def start(self, rows: Array, weights: Array) -> Array:
         return midpoint_median(rows.T, weights)
+
+    def distances(self, points: Array, rows: Array) -> Array:
+        return cdist(points, rows)

@@ -1,5 +1,6 @@
 """Any geomstats manifold, through its metric alone."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -13,6 +14,7 @@ from geomstats_prodmed.geometry.adapters.base import (
     ROUNDING,
     Adapter,
     Frame,
+    LogError,
     Logs,
     OutsideError,
     call,
@@ -20,10 +22,8 @@ from geomstats_prodmed.geometry.adapters.base import (
     reject,
 )
 
-_CUT_LOCUS = (
-    "geomstats' {} gives no log between the current estimate and one of the rows, "
-    "which is probably on its cut locus. Pass another init_point, or drop the row."
-)
+#: What geomstats raises, or makes `call` raise, where a formula does not hold.
+_FAILURES = (ValueError, TypeError, np.linalg.LinAlgError)
 
 
 def _per_row(values: Array, rows: Array) -> Array:
@@ -71,21 +71,11 @@ class GenericFrame(Frame):
 
     def __init__(self, metric: Any, point: Array) -> None:
         self.metric, self.point = metric, point
-        space = metric._space
-        axes = np.eye(point.size).reshape(-1, *point.shape)
         try:
             with np.errstate(all="ignore"):
-                spanning = self._rows(call(space.to_tangent, axes, point))
-                flat = spanning.reshape(point.size, -1)
-                basis = np.linalg.svd(flat)[2][: space.dim].reshape(-1, *point.shape)
-                dual = self._dual(basis, spanning)
-                gram = dual @ basis.reshape(space.dim, -1).T
-                whiten = np.linalg.inv(np.linalg.cholesky(gram))
+                self.basis, self.dual = self._orthonormal()
         except np.linalg.LinAlgError:
-            raise OutsideError from None
-        if not np.isfinite(whiten).all():
-            raise OutsideError
-        self.basis, self.dual = np.tensordot(whiten, basis, axes=1), whiten @ dual
+            raise self._failure() from None
         rounding = EPS * np.abs(self.dual) @ np.abs(point.ravel())
         to_itself = self.to_coords(self.log(point[None], point))
         self.resolution = float(np.linalg.norm(rounding) + np.linalg.norm(to_itself))
@@ -93,23 +83,74 @@ class GenericFrame(Frame):
     def _rows(self, array: Array) -> Array:
         return array.reshape(-1, *self.point.shape)
 
-    def _dual(self, basis: Array, spanning: Array) -> Array:
-        """Return the matrix of v -> <basis, v> on flattened tangent vectors."""
-        return np.array(
-            [call(self.metric.inner_product, spanning, one, self.point) for one in basis]
-        ).reshape(len(basis), -1)
+    def _orthonormal(self) -> tuple[Array, Array]:
+        """Return a basis, and the matrix of v -> <basis, v> on flat tangent vectors."""
+        point, space = self.point, self.metric._space
+        spanning = self._rows(call(space.to_tangent, self._rows(np.eye(point.size)), point))
+        basis = np.linalg.svd(spanning.reshape(point.size, -1))[2][: space.dim]
+        # The Gram matrix squares the conditioning, so whiten until it is benign.
+        for _ in range(5):
+            products = [
+                call(self.metric.inner_product, spanning, b, point) for b in self._rows(basis)
+            ]
+            dual = np.reshape(products, basis.shape)
+            gram = dual @ basis.T
+            values, vectors = np.linalg.eigh((gram + gram.T) / 2)
+            whiten = (vectors / np.sqrt(np.maximum(values, 1e-10 * values[-1]))) @ vectors.T
+            basis = whiten @ basis
+            if values[0] > 1e-3 * values[-1] > 0:
+                return self._rows(basis), whiten @ dual
+        raise self._failure()
+
+    def _log_or_none(self, rows: Array, point: Array) -> Array | None:
+        try:
+            with np.errstate(all="ignore"):
+                logs = self._rows(call(self.metric.log, rows, point))
+        except _FAILURES:
+            return None
+        return logs if np.isfinite(logs).all() else None
 
     def log(self, rows: Array, point: Array) -> Array:
         """Return geomstats' logs of the rows at a point, never NaN."""
-        with np.errstate(all="ignore"):
-            logs = self._rows(call(self.metric.log, rows, point))
-        if not np.isfinite(logs).all():
-            raise ValueError(_CUT_LOCUS.format(type(self.metric).__name__))
+        logs = self._log_or_none(rows, point)
+        if logs is not None:
+            return logs
+        if len(rows) > 1:
+            return np.concatenate([self.log(half, point) for half in np.array_split(rows, 2)])
+        # On the cut locus any of several directions will do: take a neighbour's.
+        nudge = (
+            1e-4 * np.abs(rows[0]).max() * np.cos(np.arange(point.size) ** 2).reshape(point.shape)
+        )
+        with contextlib.suppress(*_FAILURES):
+            nudge = call(self.metric._space.to_tangent, nudge, rows[0])
+            logs = self._log_or_none(self._rows(call(self.metric.exp, nudge, rows[0])), point)
+        if logs is None:
+            raise self._failure()
         return logs
+
+    def _distance(self, row: Array) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                return call(self.metric.dist, row, self.point).item()
+        except _FAILURES:
+            return math.nan
+
+    def _failure(self) -> LogError:
+        return LogError(
+            f"geomstats' {type(self.metric).__name__} gives no accurate log for some rows: they "
+            "are too far apart, or too small or ill-conditioned for its formulas. Drop extreme "
+            "rows, or bring the data nearer to unit size."
+        )
 
     def logs(self, rows: Array, out: Array) -> Logs:
         out[:] = self.to_coords(self.log(rows, self.point)).T
-        out[:, np.linalg.norm(out, axis=0) <= 4 * self.resolution] = 0
+        lengths = np.linalg.norm(out, axis=0)
+        out[:, lengths <= 4 * self.resolution] = 0
+        # Where geomstats' log fails without a sign, it parts from its distance.
+        if lengths.max() > 1e12 * self.resolution:
+            distance = self._distance(rows[lengths.argmax()])
+            if abs(distance / lengths.max() - 1) > 1e-3:
+                raise self._failure()
         return GenericLogs(out, self, rows) if len(out) > 1 else Logs(out)
 
     def exp(self, coords: Array) -> Array:
