@@ -78,7 +78,7 @@ def calibration(runs: dict) -> Figure:
 def balance(runs: dict) -> Figure:
     """Draw the balance function, and how far from normal its root is at n = 1000."""
     figure, a, b, c, d = _panels()
-    X = datasets.make_euclidean_mixture(1000, rng=1)
+    X = datasets.make_euclidean_mixture(1000, rng=0)
     path, (_, balanced) = _fits(SPACE, X)
     plot.balance(path, balanced, infer(balanced, X), ax=a)
     alpha, location = runs["balanced"][1000][:, :2].T

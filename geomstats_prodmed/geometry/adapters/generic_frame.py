@@ -145,8 +145,9 @@ class GenericFrame(Frame):
         out[:, lengths <= 4 * self.resolution] = 0
         # Where geomstats' log fails without a sign, it parts from its distance.
         if lengths.max() > 1e12 * self.resolution:
-            distance = self._distance(rows[lengths.argmax()])
-            if abs(distance / lengths.max() - 1) > 1e-3:
+            ratio = self._distance(rows[lengths.argmax()]) / lengths.max()
+            # A distance of 0 comes from a log of 0 on the cut locus, which is mended.
+            if ratio > 1e-12 and abs(ratio - 1) > 1e-3:
                 raise self._failure()
         return GenericLogs(out, self, rows) if len(out) > 1 else Logs(out)
 
