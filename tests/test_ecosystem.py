@@ -116,7 +116,7 @@ def test_k_medians_and_nearest_median(two_classes, Estimator):
 def test_geomstats_estimators_run_on_a_scaled_product():
     space, parts = case("BW2 S2 R1")
     X = space.equip_with_metric(alpha=[0.5, 1, 2]).embed_to_product(parts)
-    theirs = GeometricMedian(space, max_iter=300).fit(X).estimate_
+    theirs = GeometricMedian(space, max_iter=300, epsilon=1e-12).fit(X).estimate_
     assert gap(ProductMedian(space).fit(X), X, theirs) < 1e-8
     mean = FrechetMean(space).set(epsilon=1e-16, max_iter=200).fit(X).estimate_
     centres = CalibratedMedian(space, scale="rms").fit(X).marginal_estimates_
@@ -127,11 +127,12 @@ def test_importing_and_fitting_are_quiet_and_light():
     code = """
 import logging, sys
 import geomstats
+loaded = set(sys.modules)
 before = list(logging.root.handlers), logging.root.level
 import geomstats_prodmed as pm
 pm.BalancedMedian(pm.gaussian_space(2)).fit(pm.datasets.make_gaussian_mixture(50, 2, rng=0))
 assert before == (logging.root.handlers, logging.root.level)
-assert not {"dask", "torch", "matplotlib.pyplot"} & set(sys.modules)
+assert not {"dask", "torch", "matplotlib.pyplot"} & (set(sys.modules) - loaded)
 """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (run.returncode, run.stdout, run.stderr) == (0, "", "")

@@ -1,6 +1,5 @@
 """Coordinates, logs and Hessians from a geomstats metric alone."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -125,12 +124,18 @@ class GenericFrame(Frame):
                 logs[k] = other[0]
         return logs
 
-    def _distance(self, row: Array) -> float:
+    def _check_length(self, row: Array, length: float) -> None:
+        """Where geomstats' log fails without a sign, it parts from its distance."""
         try:
             with np.errstate(all="ignore"):
-                return call(self.metric.dist, row, self.point).item()
+                distance = call(self.metric.dist, row, self.point).item()
         except _FAILURES:
-            return math.nan
+            return
+        if abs(distance / length - 1) > 1e-3:
+            # On the cut locus it is the distance that is wrong, along with the raw log.
+            raw = self._log_or_none(row[None], self.point)
+            if raw is not None and np.linalg.norm(self.to_coords(raw)) > 1e-3 * length:
+                raise self._failure()
 
     def _failure(self) -> LogError:
         return LogError(
@@ -143,12 +148,8 @@ class GenericFrame(Frame):
         out[:] = self.to_coords(self.log(rows, self.point)).T
         lengths = np.linalg.norm(out, axis=0)
         out[:, lengths <= 4 * self.resolution] = 0
-        # Where geomstats' log fails without a sign, it parts from its distance.
         if lengths.max() > 1e12 * self.resolution:
-            ratio = self._distance(rows[lengths.argmax()]) / lengths.max()
-            # A distance of 0 comes from a log of 0 on the cut locus, which is mended.
-            if ratio > 1e-12 and abs(ratio - 1) > 1e-3:
-                raise self._failure()
+            self._check_length(rows[lengths.argmax()], lengths.max())
         return GenericLogs(out, self, rows) if len(out) > 1 else Logs(out)
 
     def exp(self, coords: Array) -> Array:
