@@ -16,7 +16,7 @@ def test_population_values_of_the_mixture():
 
 @pytest.mark.parametrize(
     ("design", "count"),
-    list(zip(DESIGNS, (150, 60, 60), strict=True)),
+    list(zip(DESIGNS, (150, 150, 60), strict=True)),
     ids=lambda d: getattr(d, "name", ""),
 )
 def test_default_methods_cover(design, count):

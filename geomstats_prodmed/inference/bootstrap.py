@@ -18,9 +18,9 @@ from geomstats_prodmed.geometry.product import Point
 from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap, PathBootstrap
 from geomstats_prodmed.inference.fitted import Fitted, check_estimator
 from geomstats_prodmed.inference.linearization import Linearization
-from geomstats_prodmed.solver.balance import predicted
 from geomstats_prodmed.solver.median import SingularMedianError
 from geomstats_prodmed.solver.model import Model, prefers_dense
+from geomstats_prodmed.solver.response import predicted
 
 _MOST_BATCHES = 64
 

@@ -8,10 +8,10 @@ from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.data.sample import Sample
 from geomstats_prodmed.geometry.layout import normalize_weights
 from geomstats_prodmed.geometry.product import Point
-from geomstats_prodmed.solver.balance import mean_shares, predicted, weight_response
 from geomstats_prodmed.solver.descent import Solution
 from geomstats_prodmed.solver.fit import Fit
 from geomstats_prodmed.solver.median import median
+from geomstats_prodmed.solver.response import mean_shares, predicted, weight_response
 from geomstats_prodmed.solver.stopping import Limits
 
 

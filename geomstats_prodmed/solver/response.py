@@ -1,0 +1,39 @@
+"""How a solved median answers a change of the factor weights."""
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed.geometry.adapters.base import OutsideError
+from geomstats_prodmed.geometry.product import Point
+from geomstats_prodmed.solver.descent import Solution
+from geomstats_prodmed.solver.model import IndefiniteError, Model
+
+
+def weight_response(model: Model) -> Array:
+    """Return the derivative of the median in θ, shape=[dim, K]."""
+    try:
+        return model.respond(model.slopes.score_by_weights, ridge=-1e-13)
+    except IndefiniteError:
+        # The rows lie on one geodesic, where the same points tie at every weight.
+        return np.zeros_like(model.slopes.score_by_weights)
+
+
+def mean_shares(solution: Solution) -> Array:
+    """Return the mean shares of the rows off the median; equal ones if there is none."""
+    slopes = solution.model.slopes
+    if not slopes.mass:
+        return np.full(len(slopes.shares), 1 / len(slopes.shares))
+    return (slopes.shares + slopes.shares_by_point @ solution.last_step) / slopes.mass
+
+
+def predicted(model: Model, move: Array, fallback: Point) -> Point:
+    """Return a start `move` away from the model's point, unless that is too bold."""
+    if model.relative(move) < 1:
+        try:
+            point = model.chart.step(move)
+            if all(frame.clearance == np.inf for frame in model.chart.frames):
+                return point
+            return model.product.chart(point).point
+        except OutsideError:
+            pass
+    return fallback
