@@ -156,7 +156,7 @@ def _coverage_rows(label: str, values: dict, replications: int) -> list[list[str
     for quantity in [*quantities, "path band"]:
         cells = []
         for method in ("default", "Wald", "bootstrap"):
-            covers, widths = (values[quantity, method, "covers"], values[quantity, method, "width"])
+            covers, widths = values[quantity, method, "covers"], values[quantity, method, "width"]
             # A refusal counts as a miss.
             total = len(covers) if method == "bootstrap" else replications
             width = f" ({np.median(widths):.3g})" if widths else ""

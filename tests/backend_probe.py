@@ -95,7 +95,7 @@ def gradient_check(name):
     elif name == "line":
         weights[:] = 1
     alpha = np.array(0.7) if name == "R2 R1" else np.array([0.6, 2.0][: len(parts)])
-    arrays, target = ([*parts, alpha, weights], gs.from_numpy(rng.normal(size=space.shape)))
+    arrays, target = [*parts, alpha, weights], gs.from_numpy(rng.normal(size=space.shape))
 
     def loss(arrays):
         *parts, alpha, weights = arrays

@@ -16,7 +16,7 @@ from tests.cases import FACTORS, case, covariances, directions
 def factor(request, rng):
     if request.param == "nested":
         space, parts = case("S2 BW2 R1", n=7)
-        space, rows = (space.equip_with_metric(alpha=[0.2, 3, 7]), space.embed_to_product(parts))
+        space, rows = space.equip_with_metric(alpha=[0.2, 3, 7]), space.embed_to_product(parts)
     else:
         make, draw = FACTORS[request.param]
         space, rows = make(), draw(7, rng)
@@ -103,7 +103,7 @@ def test_a_subclassed_metric_falls_to_the_generic_adapter(rng):
 
 def test_transport_without_a_closed_form():
     adapter = adapt(PoincareBall(2))
-    here, there = (adapter.frame(np.array([0.3, 0.1])), adapter.frame(np.array([0.2, 0.3])))
+    here, there = adapter.frame(np.array([0.3, 0.1])), adapter.frame(np.array([0.2, 0.3]))
     towards = adapter.coords(here, there.point[None]).T
     moved = here.transport(np.vstack([towards, np.eye(2)]), there)
     assert_allclose(moved[0], -adapter.coords(there, here.point[None])[:, 0], atol=1e-3)

@@ -34,7 +34,7 @@ def test_warm_replicates_are_cold_fits_to_the_resamples(Estimator, rng):
 def test_agrees_with_the_sandwich(Estimator):
     space, parts = case("R2 R3", n=1000)
     fitted = Estimator(space).fit(parts)
-    result, theory = (bootstrap(fitted, parts, n_resamples=400, rng=0), infer(fitted, parts))
+    result, theory = bootstrap(fitted, parts, n_resamples=400, rng=0), infer(fitted, parts)
     assert_allclose(result.factor_standard_errors, theory.factor_standard_errors, rtol=0.1)
     assert_allclose(result.alpha_standard_error, theory.alpha_standard_error, rtol=0.25)
     assert_allclose(result.alpha_interval(), theory.alpha_interval(), atol=0.05)

@@ -123,7 +123,7 @@ class TestOnACluster:
         found = Estimator(space).fit(data, weights=lazy_weights)
         assert gap(expected, parts, found.estimate_) < 1e-6
         assert_allclose(found.factor_weights_, expected.factor_weights_, rtol=1e-6)
-        result, reference = (infer(found, data, lazy_weights), infer(expected, parts, weights))
+        result, reference = infer(found, data, lazy_weights), infer(expected, parts, weights)
         assert_allclose(result.factor_standard_errors, reference.factor_standard_errors, rtol=1e-6)
         assert_allclose(result.interval(first), reference.interval(first, method="wald"), rtol=1e-6)
         assert_allclose(result.weight_influence.compute(), reference.weight_influence, atol=1e-5)

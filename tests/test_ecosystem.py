@@ -118,8 +118,11 @@ def test_geomstats_estimators_run_on_a_scaled_product():
     X = space.equip_with_metric(alpha=[0.5, 1, 2]).embed_to_product(parts)
     theirs = GeometricMedian(space, max_iter=300, epsilon=1e-12).fit(X).estimate_
     assert gap(ProductMedian(space).fit(X), X, theirs) < 1e-8
-    frechet = FrechetMean(space)
-    frechet.optimizer.epsilon, frechet.optimizer.max_iter = 1e-16, 200
+    frechet, precise = FrechetMean(space), {"epsilon": 1e-16, "max_iter": 200}
+    if hasattr(frechet, "set"):
+        frechet.set(**precise)
+    else:  # geomstats' development branch
+        frechet.optimizer_kwargs = precise
     mean = frechet.fit(X).estimate_
     centres = CalibratedMedian(space, scale="rms").fit(X).marginal_estimates_
     assert_allclose(mean, space.embed_to_product(centres), atol=1e-6)

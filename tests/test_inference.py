@@ -62,11 +62,11 @@ def test_influence_is_the_effect_of_reweighting_a_row(names, kind, rng):
 
 def test_joint_sandwich_against_autograd():
     parts = datasets.make_euclidean_mixture(300, rng=1)
-    fitted, rows = (BalancedMedian(datasets.euclidean_mixture_space()).fit(parts), np.hstack(parts))
+    fitted, rows = BalancedMedian(datasets.euclidean_mixture_space()).fit(parts), np.hstack(parts)
 
     def equations(theta):
         logs, alpha = rows - theta[:4], theta[4]
-        a, b = (alpha * anp.sum(logs[:, :2] ** 2, 1), (2 - alpha) * anp.sum(logs[:, 2:] ** 2, 1))
+        a, b = alpha * anp.sum(logs[:, :2] ** 2, 1), (2 - alpha) * anp.sum(logs[:, 2:] ** 2, 1)
         return anp.hstack([logs / anp.sqrt(a + b)[:, None], ((a - b) / (a + b))[:, None]])
 
     theta = np.r_[fitted.estimate_.ravel(), fitted.alpha_]

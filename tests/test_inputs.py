@@ -124,7 +124,7 @@ def test_wrong_types(X):
 
 
 def test_containers(tmp_path):
-    space, frame = (case("R1 R1")[0], pd.DataFrame(TRIANGLE, columns=["x", "y"], index=[7, 3, 5]))
+    space, frame = case("R1 R1")[0], pd.DataFrame(TRIANGLE, columns=["x", "y"], index=[7, 3, 5])
     np.save(tmp_path / "rows.npy", TRIANGLE)
     containers = [
         TRIANGLE.tolist(),

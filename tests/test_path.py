@@ -40,7 +40,7 @@ def test_against_separate_fits_and_finite_differences(names, relative_to):
 
 def test_derivative_against_autograd():
     parts = datasets.make_euclidean_mixture(200, rng=0)
-    path, rows = (MedianPath(datasets.euclidean_mixture_space()).fit(parts), np.hstack(parts))
+    path, rows = MedianPath(datasets.euclidean_mixture_space()).fit(parts), np.hstack(parts)
 
     def score(point, alpha):
         squares = (rows - point) ** 2

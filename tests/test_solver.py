@@ -40,6 +40,19 @@ def test_default_accuracy(names):
     assert gap(precise, parts, ProductMedian(space).fit(parts).estimate_) < 1e-8
 
 
+@pytest.mark.parametrize("seed", range(480, 490))
+@pytest.mark.parametrize("names", ["R1 R1", "S1 S2", "R2 BW2"])
+def test_default_accuracy_from_a_start_that_is_nearly_right(names, seed):
+    space, parts = case(names, n=20, seed=seed)
+    rng = np.random.default_rng(seed)
+    alpha = 10 ** rng.uniform(-2, 2, 2)
+    precise = ProductMedian(space, alpha, tol=1e-13).fit(parts)
+    for offset in (1e-4, 1e-5, 1e-6):
+        start = precise.inverse_transform(offset * rng.normal(size=(1, space.dim)))
+        found = ProductMedian(space, alpha, init_point=start).fit(parts)
+        assert gap(precise, parts, found.estimate_) < 1e-8
+
+
 @pytest.mark.parametrize("weight", [1e-20, 1e-100])
 @pytest.mark.parametrize("names", ["R2 R3", "R2 S2", "S2 BW3", "R3 BW14", "R2 H2"])
 def test_a_very_light_factor_is_as_accurate(names, weight):

@@ -58,7 +58,7 @@ def degeneracy(runs: dict) -> Figure:
 def calibration(runs: dict) -> Figure:
     """Draw the effects of a change of units, and of contamination."""
     figure, a, b, c, d = _panels()
-    units, values = (np.array(list(runs["units"])), np.array(list(runs["units"].values())))
+    units, values = np.array(list(runs["units"])), np.array(list(runs["units"].values()))
     means, axis = (
         values.mean(axis=1),
         {"xlabel": "c, the unit of the first factor", "xscale": "log"},

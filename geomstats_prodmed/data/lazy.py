@@ -82,7 +82,7 @@ class LazySample(Sample):
     def __init__(
         self, product: Product, blocks: list[list[Any]], weights: list[Any], sizes: tuple[int, ...]
     ) -> None:
-        self.product, self._blocks, self._weights, self._sizes = (product, blocks, weights, sizes)
+        self.product, self._blocks, self._weights, self._sizes = product, blocks, weights, sizes
         self.n_rows = sum(sizes)
 
     @classmethod

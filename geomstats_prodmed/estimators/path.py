@@ -97,7 +97,7 @@ class MedianPath(Iterative):
         self, sample: Sample, start: Point | None, centres: Point | None = None
     ) -> tuple[list[Station], Fit, Calibration | None]:
         """Return the stations, the fit at α = 1, and the calibration if there is one."""
-        n_factors, limits, alphas = (sample.product.n_factors, self._limits(), self._grid())
+        n_factors, limits, alphas = sample.product.n_factors, self._limits(), self._grid()
         if n_factors < 2:
             raise ValueError(
                 "A path weighs factors against each other. Pass a product of two or more."
@@ -162,7 +162,7 @@ class MedianPath(Iterative):
 
 
 def _warn_about_grid(alphas: Array, fits: list[Fit]) -> None:
-    stopped, tied = (alphas[[not f.converged for f in fits]], alphas[[f.tied for f in fits]])
+    stopped, tied = alphas[[not f.converged for f in fits]], alphas[[f.tied for f in fits]]
     if len(stopped):
         warnings.warn(
             f"The median did not converge at {len(stopped)} grid values, from α = "

@@ -145,7 +145,7 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
         product = Product.of(self.space)
         batch, size = self._batch(product), self._size(product)
         pieces: list[Piece] = list(state.get("_pieces", ()))
-        n_thinnings, n_samples = (state.get("_n_thinnings", 0), state.get("n_samples_", 0))
+        n_thinnings, n_samples = state.get("_n_thinnings", 0), state.get("n_samples_", 0)
         if pieces and [p.shape[1:] for p in pieces[0][0]] != [a.shape for a in product.adapters]:
             raise ValueError("The space has changed in mid-stream. Call fit to start again.")
         for chunk in door.read_batch(product, X, weights):
@@ -165,7 +165,7 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
             raise ValueError("All weights so far are 0. Give at least one row a positive weight.")
         if len(pieces) > _MOST_PIECES:
             pieces = [stack_rows(pieces)]
-        self._pieces, self._n_thinnings, self.n_samples_ = (pieces, n_thinnings, n_samples)
+        self._pieces, self._n_thinnings, self.n_samples_ = pieces, n_thinnings, n_samples
         self._estimates = {}
         return self
 

@@ -124,7 +124,7 @@ def _check_size(sample: Sample) -> list[str]:
 def _check_local(fitted: Fitted, linear: Linearization, covariances: Array) -> list[str]:
     """Warn if the estimate could have been far away, where no local theory reaches."""
     sample, weights = fitted.sample, linear.request.factor_weights
-    product, remedy = (sample.product, "Standard errors say little: use contains, or bootstrap.")
+    product, remedy = sample.product, "Standard errors say little: use contains, or bootstrap."
     errors = factor_errors(product, np.einsum("gii->gi", covariances)).max(axis=0)
     for name, adapter, error in zip(product.names, product.adapters, errors, strict=True):
         if error > adapter.convex_radius > 0:
@@ -152,7 +152,7 @@ def _mass_on_centres(chart: Chart, chunk: Chunk) -> Array:
 def _scale_influence(fitted: Fitted) -> ScaleInfluence:
     sample, estimator, centres = fitted.sample, fitted.estimator, fitted.centres
     assert centres is not None
-    scales, rms = (to_numpy(estimator.scales_), getattr(estimator, "scale", None) == "rms")
+    scales, rms = to_numpy(estimator.scales_), getattr(estimator, "scale", None) == "rms"
     _check_varying(sample, scales)
     clip = getattr(estimator, "clip", None)
     if clip is not None and fitted.factor_weights.min() <= clip:

@@ -121,7 +121,7 @@ def region(
     """
     product = style.product_of(estimator, Median)
     check_number(factor, "factor", -1, product.n_factors, integer=True)
-    adapter, centre = (product.adapters[factor], to_numpy(estimator.factor_estimates_[factor]))
+    adapter, centre = product.adapters[factor], to_numpy(estimator.factor_estimates_[factor])
     if isinstance(adapter, CompositeAdapter) and len(adapter.parts) == 1:
         adapter = adapter.parts[0]
     spherical = isinstance(adapter, SphereAdapter)

@@ -72,7 +72,7 @@ def balance(
         solution = median(sample, weights, inner, start, divisors=divisors, search=search)
         model, n_iter = solution.model, n_iter + max(solution.n_iter, 1)
         shares = mean_shares(solution)
-        gap, response, steps = (basis.T @ shares, weight_response(model), moves(weights, free))
+        gap, response, steps = basis.T @ shares, weight_response(model), moves(weights, free)
         if not (basis.size and model.slopes.mass):
             return _fit(solution, n_iter, 0.0)
         slopes = model.slopes
@@ -103,7 +103,7 @@ def balance(
             return _fit(solution, n_iter, error, _NO_ROOT.format(order[-1], order[0], _REACH))
         move = solution.last_step + response @ steps @ direction
         start = predicted(model, move, solution.point)
-        # Once a search has ended on another branch, every later solve searches.
+        # Rough solves stay on their branch; a root is then checked by a search.
         search = search and inner is fine
     return _fit(solution, n_iter, max(error, length), _OUT_OF_STEPS.format(max(error, length)))
 
@@ -120,7 +120,7 @@ def newton_direction(gap: Array, jacobian: Array, radius: float) -> Array:
 
 def _fit(solution: Solution, n_iter: int, error: float, failure: str | None = None) -> Fit:
     fit = Fit.of(solution)
-    fit.shares, fit.n_iter, fit.residual = (mean_shares(solution), n_iter, max(fit.residual, error))
+    fit.shares, fit.n_iter, fit.residual = mean_shares(solution), n_iter, max(fit.residual, error)
     if failure is not None:
         fit.converged = False
         fit.notes.append(Note(ConvergenceWarning, failure))

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -98,7 +99,8 @@ def _minima(
         found = _minima(pilot, plain, rough, start, search)
         # Keep the minima that the pilot's sampling error cannot tell from the best.
         reach = min(one.objective for one in found) * (1 + 3 / math.sqrt(pilot.n))
-        starts += [one.point for one in found[len(starts) :] if one.objective <= reach]
+        if start is None or len(found) > 1:
+            starts += [one.point for one in found if one.objective <= reach]
     elif start is None:
         assert isinstance(sample, MemorySample)
         parts, weights = sample.thinned(_START_ROWS)
@@ -142,9 +144,8 @@ def _row_rises(
     weights = request.factor_weights
     radii = np.sqrt(weights @ here) + np.sqrt(weights @ there)
     pulls = chunk.weights if request.squared else chunk.weights / np.maximum(radii, 1e-300)
-    return (weights * differing) @ (there - here) @ pulls, (weights * differing) @ (
-        there + here
-    ) @ pulls
+    counted = weights * differing
+    return counted @ (there - here) @ pulls, counted @ (there + here) @ pulls
 
 
 def _check_resolved(sample: Sample, solution: Solution) -> None:
@@ -184,7 +185,7 @@ def _edge_rows(product: Product, j: int, chunk: Chunk) -> tuple[int, list[int]]:
     return len(rows), rows[:5].tolist()
 
 
-def _refuse_edge(sample: Sample, factors: "range | list[int]") -> None:
+def _refuse_edge(sample: Sample, factors: Iterable[int]) -> None:
     for j in factors:
         count, rows = sample.reduce(functools.partial(_edge_rows, sample.product, j))
         if count:

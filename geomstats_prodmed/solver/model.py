@@ -67,7 +67,7 @@ class Model:
         self.gradient = sums.score
         if self.on_sample:
             excess = max(self.slope - sums.nearest.weight, 0)
-            self.gradient, self.slope = (sums.score * (excess and excess / self.slope), excess)
+            self.gradient, self.slope = sums.score * (excess and excess / self.slope), excess
         self.pull = sums.pull or 1.0
         self.scales = self.scales_of(sums.spreads, self.pull)
         self.imbalance = self.relative(self.gradient / self.pull)

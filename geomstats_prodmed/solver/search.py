@@ -39,7 +39,7 @@ def _in_factor(
     j: int, rows: Chunk, squares: Array, request: Request, chart: Chart, thorough: bool
 ) -> list[tuple[int, list[Array]]]:
     """Screen rows and a lattice in factor `j`, holding the other factors still."""
-    adapter, frame, weight = (chart.product.adapters[j], chart.frames[j], request.factor_weights[j])
+    adapter, frame, weight = chart.product.adapters[j], chart.frames[j], request.factor_weights[j]
     others = np.delete(request.factor_weights, j) @ np.delete(squares, j, axis=0)
     here = np.sqrt(others + weight * squares[j])
 

@@ -63,7 +63,7 @@ def error_after(model: Model, step: Step, damping: float, previous: float, limit
         return size * max(damping, 1)
     # The contraction seen so far, or a pessimistic one, and the most that the
     # Hessian of the cones can change over the step.
-    seen = 100 * size if math.isnan(previous) else max(size / previous, size)
+    seen = 5000 * size if math.isnan(previous) else max(size / previous, size)
     change = model.length(step.coords) * model.sums.crowding / model.pull
     return size * min(1, 2 * max(seen, gain * (damping + change)))
 

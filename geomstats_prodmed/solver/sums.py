@@ -91,7 +91,7 @@ def factor_directions(chart: Chart, chunk: Chunk) -> tuple[Array, Array]:
 
 def _nearest(chart: Chart, rows: Rows, chunk: Chunk) -> Nearest:
     row = rows.radii.argmin()
-    radius, weight, coords = (rows.radii[row], chunk.weights[row], rows.coords[:, row].copy())
+    radius, weight, coords = rows.radii[row], chunk.weights[row], rows.coords[:, row].copy()
     copies = rows.radii <= radius * (1 + 1e-12)
     if np.count_nonzero(copies) > 1:
         gaps = chart.product.norms(rows.coords[:, copies] - coords[:, None])
@@ -222,7 +222,7 @@ class Request:
 
 def chunk_sums(request: Request, chart: Chart, chunk: Chunk) -> Sums:
     """Return the sums over one chunk."""
-    rows, weights = (look(chart, request.factor_weights, chunk, request.merged), chunk.weights)
+    rows, weights = look(chart, request.factor_weights, chunk, request.merged), chunk.weights
     if request.squared:
         pulls = crowding = weights
         objective, directed = weights @ rows.radii**2 / 2, rows.coords[:, :0]
