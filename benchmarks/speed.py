@@ -121,7 +121,7 @@ def against_peers(name: str, target: int, space, X) -> list[list[str]]:
             name,
             f"{1e3 * ours:.3g} ms ({ours / log:.1f} logs)",
             peer,
-            f"{1e3 * seconds:.4g} ms ({seconds / log:.0f} logs)",
+            f"{float(f'{1e3 * seconds:.4g}'):g} ms ({seconds / log:.0f} logs)",
             f"{seconds / ours:.1f}×",
             verdict(seconds / ours >= goal, f"{goal}×") if goal else "none",
         ]

@@ -8,6 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.data.chunk import Chunk
 from geomstats_prodmed.data.sample import Sample
+from geomstats_prodmed.data.threads import reserve_cores
 from geomstats_prodmed.exceptions import DegenerateDataWarning
 from geomstats_prodmed.geometry.layout import normalize_weights
 from geomstats_prodmed.geometry.product import Chart, Point
@@ -31,7 +32,9 @@ def calibrate(
     centres, scales, converged = [], np.empty(product.n_factors), True
     for j, name in enumerate(product.names):
         start = None if starts is None else [starts[j]]
-        centre = median(sample.factor(j), np.ones(1), limits, start, squared=rms)
+        # A flat factor too, or it wakes BLAS's threads just before the pool runs.
+        with reserve_cores(sample.threaded):
+            centre = median(sample.factor(j), np.ones(1), limits, start, squared=rms)
         centres += centre.point
         scales[j] = np.sqrt(2 * max(centre.objective, 0))
         converged &= centre.converged
