@@ -22,6 +22,11 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_configure(config):
+    # xdist would start the file with the fewest tests last, and that is the slowest one.
+    config.option.loadscopereorder = False
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
