@@ -257,7 +257,16 @@ def test_a_distant_rival_minimum_is_reported(rng):
     rows = from_latlon(3 * rng.normal(size=92), np.arange(92) % 3 * 120 + 3 * rng.normal(size=92))
     with pytest.warns(InferenceWarning) as caught:
         infer(ProductMedian(Hypersphere(2)).fit(rows), rows)
-    assert any("distant local minimum" in str(one.message) for one in caught)
+    assert any("distant point" in str(one.message) for one in caught)
+
+
+def test_an_antipodal_cluster_of_nearly_equal_size_is_reported(rng):
+    rows = from_latlon(
+        np.repeat([80, -80], [53, 47]) + rng.normal(size=100), rng.uniform(0, 360, 100)
+    )
+    with pytest.warns(InferenceWarning) as caught:
+        infer(ProductMedian(Hypersphere(2)).fit(rows), rows)
+    assert any("Standard errors say little" in str(one.message) for one in caught)
 
 
 def test_too_much_memory_is_refused(rng):

@@ -8,7 +8,7 @@ import numpy as np
 
 from geomstats_prodmed._arrays import Array, check_memory, to_numpy
 from geomstats_prodmed.data.chunk import Chunk
-from geomstats_prodmed.data.sample import Sample
+from geomstats_prodmed.data.sample import MemorySample, Sample
 from geomstats_prodmed.estimators.balanced import BalancedMedian
 from geomstats_prodmed.exceptions import InferenceError, InferenceWarning
 from geomstats_prodmed.geometry.product import Chart
@@ -129,12 +129,26 @@ def _check_local(fitted: Fitted, linear: Linearization, covariances: Array) -> l
     for name, adapter, error in zip(product.names, product.adapters, errors, strict=True):
         if error > adapter.convex_radius > 0:
             return [f"The median of {name} is uncertain over much of the manifold. {remedy}"]
-    for rival in other_minima(sample, linear.request, linear.chart.point):
-        gaps = product.norms(linear.chart.log(rival.point))
-        chart = product.chart(rival.point)
-        if (gaps > 3 * errors).any() and rise_statistic(sample, weights, linear.chart, chart) < 2:
-            return [f"A distant local minimum is as good, within sampling error. {remedy}"]
+    minima = [one.point for one in other_minima(sample, linear.request, linear.chart.point)]
+    for rival in minima + _far_clusters(sample, linear.chart):
+        distant = (product.norms(linear.chart.log(rival)) > 3 * errors).any()
+        if distant and rise_statistic(sample, weights, linear.chart, product.chart(rival)) < 2:
+            return [f"A distant point is as good, within sampling error. {remedy}"]
     return []
+
+
+def _far_clusters(sample: Sample, chart: Chart) -> list[list[Array]]:
+    """Move each compact factor to its far side's rows, which another sample may favour."""
+    small, points = sample.pilot or sample, []
+    assert isinstance(small, MemorySample)
+    for j, adapter in enumerate(sample.product.adapters):
+        if 0 < adapter.convex_radius < np.inf:
+            parts, weights = small.factor(j).thinned(512)
+            far = adapter.distances(chart.point[j][None], parts[0])[0] > 2 * adapter.convex_radius
+            if weights @ far > 0.2:
+                centre = adapter.start(parts[0][far], weights[far])
+                points.append([*chart.point[:j], centre, *chart.point[j + 1 :]])
+    return points
 
 
 def _check_varying(sample: Sample, spreads: Array) -> None:
