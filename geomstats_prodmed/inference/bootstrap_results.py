@@ -13,6 +13,7 @@ from geomstats_prodmed.inference import report, summaries
 from geomstats_prodmed.inference.fitted import Fitted
 from geomstats_prodmed.inference.report import Interval, Result, Table, frozen
 from geomstats_prodmed.inference.score import mahalanobis
+from geomstats_prodmed.solver.sums import COINCIDENT
 
 
 def _percentiles(values: Array, confidence_level: float) -> Array:
@@ -164,7 +165,7 @@ class MedianBootstrap(_Replicates):
                 "resamples. Raise n_resamples, or use interval on a summary."
             )
         vectors = np.vstack([chart.log(door.read_point(chart.product, point, "point")), coords.T])
-        blur = 4 * chart.resolution[chart.product.owners]
+        blur = COINCIDENT * chart.resolution[chart.product.owners]
         distances = mahalanobis(vectors, to_numpy(self.covariance), blur)[0]
         return bool(distances[0] <= np.quantile(distances[1:], level, method="higher"))
 

@@ -65,7 +65,7 @@ class Linearization:
         slopes = model.slopes
         self.response = self.inverse @ slopes.score_by_weights
         self.shares_by_point = slopes.shares_by_point
-        self.profiled = slopes.shares_by_weights + slopes.shares_by_point @ self.response
+        self.profiled = slopes.profiled(self.response)
         self.correction = None
         if balanced and len(self.profiled) > 1:
             basis = contrasts(np.ones(len(self.profiled), dtype=bool))

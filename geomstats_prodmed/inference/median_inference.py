@@ -14,6 +14,7 @@ from geomstats_prodmed.inference import report, score, summaries, tilting
 from geomstats_prodmed.inference.fitted import Fitted
 from geomstats_prodmed.inference.linearization import Linearization
 from geomstats_prodmed.inference.report import Interval, Result, Table, frozen
+from geomstats_prodmed.solver.sums import COINCIDENT
 
 
 class MedianInference(Result):
@@ -112,18 +113,21 @@ class MedianInference(Result):
         if method == "log":
             centre, half = score.log_odds(weights, j), critical * self._odds_errors[j]
             odds = centre - half, centre + half
-        elif len(weights) == 2 and j == 1:
-            self._weight_interval(0, confidence_level, method)
-            odds = -self._inverted[0, critical][1], -self._inverted[0, critical][0]
         else:
-            if (j, critical) not in self._inverted:
-                test = score.WeightTest(
-                    self._fitted.sample, self._linear.request, self._fitted.points[0], j
-                )
-                self._inverted[j, critical] = test.interval(critical, self._odds_errors[j])
-            odds = self._inverted[j, critical]
+            odds = self._score_odds(j, critical)
         low, high = len(weights) * special.expit(odds)
         return low, high
+
+    def _score_odds(self, j: int, critical: float) -> tuple[float, float]:
+        """Return the score interval of a weight's log odds, inverted once and kept."""
+        fitted = self._fitted
+        if fitted.sample.product.n_factors == 2 and j == 1:
+            low, high = self._score_odds(0, critical)
+            return -high, -low
+        if (j, critical) not in self._inverted:
+            test = score.WeightTest(fitted.sample, self._linear.request, fitted.points[0], j)
+            self._inverted[j, critical] = test.interval(critical, self._odds_errors[j])
+        return self._inverted[j, critical]
 
     def alpha_interval(self, confidence_level: float = 0.95, method: str | None = None) -> Interval:
         """Return an interval for `alpha_`.
@@ -169,7 +173,7 @@ class MedianInference(Result):
         )
         parts = door.read_point(sample.product, point, "point")
         if report.check_method(method, ["score", "wald"]) == "wald":
-            blur = 4 * own.resolution[sample.product.owners]
+            blur = COINCIDENT * own.resolution[sample.product.owners]
             return score.within(own.log(parts), self._covariance, level, blur)
         try:
             chart = sample.product.chart(parts)

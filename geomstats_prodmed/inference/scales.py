@@ -50,13 +50,12 @@ def line_inverse(sample: Sample, chart: Chart) -> float:
 
 def _centre_inverse(sample: Sample, chart: Chart, directions: Array) -> Array:
     """Return -A⁻¹ directions for the median of a single factor."""
-    model = Model(sample, Request(np.ones(1), dense=True), chart)
     try:
         if sample.product.dim == 1:
             return line_inverse(sample, chart) * directions
-        if model.on_sample and model.sums.nearest.weight - model.length(
-            model.sums.score
-        ) > heavy_mass(sample):
+        model = Model(sample, Request(np.ones(1), dense=True), chart)
+        surplus = model.sums.nearest.weight - model.length(model.sums.score)
+        if model.on_sample and surplus > heavy_mass(sample):
             return 0 * directions
         # A negative ridge fails unless the Hessian is safely positive.
         return model.invert(directions[:, None], ridge=-1e-9)[:, 0]

@@ -75,9 +75,7 @@ def balance(
         gap, response, steps = basis.T @ shares, weight_response(model), moves(weights, free)
         if not (basis.size and model.slopes.mass):
             return _fit(solution, n_iter, 0.0)
-        slopes = model.slopes
-        profiled = slopes.shares_by_weights + slopes.shares_by_point @ response
-        jacobian = basis.T @ profiled @ steps / slopes.mass
+        jacobian = basis.T @ model.slopes.profiled(response) @ steps / model.slopes.mass
         if gap @ direction > 0:
             radius, streak = min(radius, float(np.abs(direction).max()) / 2), 0
         elif streak >= 3:

@@ -137,6 +137,10 @@ class Slopes:
         """∂P/∂θ at a fixed point, shape=[K, K]."""
         return np.diag(self.shares) - self.share_products
 
+    def profiled(self, response: Array) -> Array:
+        """Return dP/dθ, shape=[K, K], when the point follows by `response`, shape=[dim, K]."""
+        return self.shares_by_weights + self.shares_by_point @ response
+
 
 def slopes_of(
     chart: Chart, rows: Rows, weights: Array, factor_weights: Array, divisors: Array
