@@ -1,0 +1,135 @@
+"""Pickle one of everything, with the values read from it.
+
+Run it once for each stored format, with the release that writes that format:
+
+    git worktree add ../release 7c36d39
+    PYTHONPATH=../release python tests/stored/make.py tests/stored/format1.zip
+"""
+
+import io
+import pickle
+import sys
+import warnings
+import zipfile
+
+import dask
+import dask.array as da
+import numpy as np
+from geomstats.geometry.euclidean import Euclidean
+from geomstats.geometry.grassmannian import Grassmannian
+from geomstats.geometry.hyperboloid import Hyperboloid
+from geomstats.geometry.hypersphere import Hypersphere
+from geomstats.geometry.matrices import Matrices
+from geomstats.geometry.poincare_ball import PoincareBall
+from geomstats.geometry.poincare_half_space import PoincareHalfSpace
+from geomstats.geometry.scalar_product_metric import ScalarProductMetric
+from geomstats.geometry.spd_matrices import SPDLogEuclideanMetric, SPDMatrices
+from geomstats.geometry.special_euclidean import SpecialEuclidean
+from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+from geomstats.geometry.symmetric_matrices import SymmetricMatrices
+from readings import readings, rounding_probe
+
+import geomstats_prodmed as pm
+
+N_ROWS = 48
+
+
+def scaled(space, scale):
+    return space.equip_with_metric(ScalarProductMetric(space, scale))
+
+
+def around(space, centre, rng):
+    centre = np.array(centre, dtype=float)
+    vectors = space.to_tangent(0.25 * rng.normal(size=(N_ROWS, *centre.shape)) + 0.1, centre)
+    return space, space.metric.exp(vectors, centre)
+
+
+def product(*factors, alpha=None):
+    spaces, parts = zip(*factors, strict=True)
+    space = pm.ScaledProductManifold(spaces, alpha)
+    return space, space.embed_to_product(parts)
+
+
+def cases():
+    """Yield (name, space, X, whether to store every kind of object)."""
+    rng = np.random.default_rng(0)
+    line, covariance = around(Euclidean(1), [3], rng), [[2, 0.5], [0.5, 1]]
+    sphere = around(Hypersphere(2), [0, 0.6, 0.8], rng)
+    bures = around(pm.bures_wasserstein_space(2), covariance, rng)
+    hyperboloid = around(Hyperboloid(2), [3, 2, 2], rng)
+    affine = around(SPDMatrices(2), covariance, rng)
+    yield "native", *product(sphere, bures, line, alpha=[1, 2, 0.5]), True
+    yield "generic", *product(hyperboloid, affine), True
+    inner = product(hyperboloid, line, alpha=0.5)
+    yield "nested", *product(inner, (scaled(Hypersphere(2), 4.0), sphere[1])), True
+    logarithmic = SPDMatrices(2).equip_with_metric(SPDLogEuclideanMetric)
+    factors = {
+        "SO3": (SpecialOrthogonal(3), np.eye(3)),
+        "SO3 vectors": (SpecialOrthogonal(3, point_type="vector"), [0.3, 0.5, -0.4]),
+        "SO2": (SpecialOrthogonal(2), np.eye(2)),
+        "SE2": (SpecialEuclidean(2), np.eye(3)),
+        "axes": (Grassmannian(3, 1), np.full((3, 3), 1 / 3)),
+        "log-Euclidean": (logarithmic, covariance),
+        "ball": (PoincareBall(2), [0.2, -0.1]),
+        "half-space": (PoincareHalfSpace(2), [1, 2]),
+        "matrices": (Matrices(2, 2), covariance),
+        "symmetric": (SymmetricMatrices(2), covariance),
+    }
+    variances = SPDMatrices(1), np.exp(rng.normal(size=(N_ROWS, 1, 1)))
+    yield "variances", *product(variances, line), False
+    for name, (factor, centre) in factors.items():
+        yield name, *product(around(factor, centre, rng), line), False
+
+
+def objects(space, X, everything):
+    calibrated = pm.CalibratedMedian(space).fit(X)
+    yield "calibrated", calibrated
+    yield "calibrated bootstrap", pm.bootstrap(calibrated, X, n_resamples=20, rng=0)
+    if not everything:
+        return
+    if not any(isinstance(factor.metric, ScalarProductMetric) for factor in space.factors):
+        yield "space", space
+    yield "calibrated infer", pm.infer(calibrated, X)
+    weights = np.r_[0, np.linspace(1, 2, N_ROWS - 1)]
+    estimators = {
+        "fixed": pm.ProductMedian(space),
+        "rms": pm.CalibratedMedian(space, scale="rms", dimension_adjusted=True),
+        "balanced": pm.BalancedMedian(space),
+        "path": pm.MedianPath(space, [0.5, 1, 1.5]),
+        "calibrated path": pm.MedianPath(space, [0.5, 1.2], relative_to="calibrated", factor=1),
+    }
+    for name, estimator in estimators.items():
+        yield name, estimator.fit(X, weights=weights)
+        yield f"{name} infer", pm.infer(estimator, X, weights)
+        yield f"{name} bootstrap", pm.bootstrap(estimator, X, weights, n_resamples=20, rng=0)
+    used = pm.infer(calibrated, X)
+    readings(used, X)
+    yield "used infer", used
+    stream = pm.StreamingMedian(space, summary_size=96)
+    for power in (1, 2, 3, 4, 5):
+        stream.partial_fit(X, weights=np.linspace(1, 2, N_ROWS) ** power)
+    yield "unread stream", stream
+    yield "read stream", stream
+
+
+def main(target):
+    warnings.simplefilter("ignore")
+    values = {"rounding probe": rounding_probe(), "dask version": dask.__version__}
+    with zipfile.ZipFile(target, "w", zipfile.ZIP_LZMA) as archive:
+        for case, space, X, everything in cases():
+            values[f"{case}/X"], more = X, []
+            if case == "native":
+                lazy = pm.infer(pm.CalibratedMedian(space).fit(X), da.from_array(X, (20, -1)))
+                more = [("dask infer", lazy)]
+            for source in (objects(space, X, everything), more):
+                for name, stored in source:
+                    archive.writestr(f"{case}/{name}.pickle", pickle.dumps(stored, protocol=4))
+                    found = readings(stored, X)
+                    values |= {f"{case}/{name}/{key}": value for key, value in found.items()}
+        buffer = io.BytesIO()
+        np.savez(buffer, **values)
+        archive.writestr("values.npz", buffer.getvalue())
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

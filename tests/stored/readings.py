@@ -1,0 +1,64 @@
+"""Everything that a user can read from a stored object, through public names alone."""
+
+import copy
+
+import numpy as np
+
+
+def first(point):
+    return point.ravel()[0]
+
+
+def _space(space, X):
+    return {
+        "dist": space.metric.dist(X[0], X[1:4]),
+        "factor_weights": space.metric.factor_weights,
+        "last factor": space.project_from_product(X)[-1],
+    }
+
+
+def _estimator(estimator, X):
+    found = {}
+    if hasattr(estimator, "transform"):
+        coords = estimator.transform(X[:6])
+        found = {"transform": coords, "dist": estimator.dist(X[:6])}
+        found["inverse_transform"] = estimator.inverse_transform(coords / 2)
+        found["estimate_"] = estimator.estimate_
+    for name, value in vars(estimator).items():
+        if name.endswith("_") and not name.startswith("_"):
+            pieces = value if isinstance(value, list) else [value]
+            found[name] = np.concatenate([np.ravel(piece) for piece in pieces])
+    if hasattr(estimator, "partial_fit"):
+        fed = copy.deepcopy(estimator).partial_fit(X[:5])
+        found |= {"fed estimate_": fed.estimate_, "fed n_samples_": fed.n_samples_}
+    return found
+
+
+_ATTRIBUTES = (
+    "covariance basis factor_standard_errors weight_standard_errors alpha_standard_error "
+    "influence weight_influence kernel reference estimates factor_weights n_resamples n_failed"
+)
+
+
+def _result(result, X):
+    found = {name: getattr(result, name) for name in _ATTRIBUTES.split() if hasattr(result, name)}
+    found |= {"interval": result.interval(first), "notes": len(result.notes)}
+    if hasattr(result, "band"):
+        found["band"] = result.band(first, rng=0)
+    else:
+        found["weight_intervals"] = result.weight_intervals()
+        found["contains"] = [result.contains(point) for point in X[:3]]
+    assert "n = " in result.summary()
+    return found
+
+
+def readings(stored, X):
+    """Return the values by name. `X` holds points of the object's space."""
+    read = _estimator if hasattr(stored, "fit") else _result if hasattr(stored, "notes") else _space
+    return {name: np.array(value, dtype=float) for name, value in read(stored, X).items()}
+
+
+def rounding_probe():
+    """Return singular vectors that tie, so that they show how this LAPACK rounds."""
+    axes = np.linalg.qr(np.cos(np.arange(243.0) ** 2).reshape(9, 9, 3))[0]
+    return np.linalg.svd(axes @ axes.transpose(0, 2, 1))[2]
