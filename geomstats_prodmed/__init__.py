@@ -24,6 +24,9 @@ from geomstats_prodmed.geometry.metric import ScaledProductMetric
 from geomstats_prodmed.inference.bootstrap import bootstrap
 from geomstats_prodmed.inference.infer import infer
 from geomstats_prodmed.inference.report import Interval
+from geomstats_prodmed.storage import format1 as _format1
+
+_format1.keep_names()
 
 __version__ = "0.1.0"
 

@@ -3,7 +3,9 @@
 Everything between computes in NumPy float64.
 """
 
+import contextlib
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import geomstats.backend as gs
@@ -14,23 +16,33 @@ Array = NDArray[Any]
 
 EPS = float(np.finfo(np.float64).eps)
 
+#: Keeps a divisor from 0 without changing any that data can give.
+TINY = 1e-300
+
 #: Bytes that one dense result (a covariance, a kernel, a basis) may take.
 MEMORY_LIMIT = 2**30
 
 
-def is_tensor(value: Any) -> bool:
+def is_tensor(value: object) -> bool:
     """Tell whether `value` is a PyTorch tensor, without importing PyTorch."""
     torch = sys.modules.get("torch")
     return torch is not None and isinstance(value, torch.Tensor)
 
 
-def is_box(value: Any) -> bool:
+def is_box(value: object) -> bool:
     """Tell whether autograd is tracing `value`."""
     tracer = sys.modules.get("autograd.tracer")
     return tracer is not None and tracer.isbox(value)
 
 
-def is_lazy(value: Any) -> bool:
+def is_traced(value: object) -> bool:
+    """Tell whether a gradient is being recorded for `value`, or for an entry of it."""
+    if isinstance(value, list | tuple):
+        return any(map(is_traced, value))
+    return is_box(value) or (is_tensor(value) and getattr(value, "requires_grad", False))
+
+
+def is_lazy(value: object) -> bool:
     """Tell whether `value` is a Dask array, without importing Dask."""
     module = sys.modules.get("dask.array")
     return module is not None and isinstance(value, module.Array)
@@ -72,6 +84,20 @@ def to_numpy(value: Any, name: str = "The input") -> Array:
 def to_backend(array: Any) -> Any:
     """Return a copy of a NumPy array as an array of geomstats' active backend."""
     return array if is_lazy(array) else gs.from_numpy(np.array(array, order="C"))
+
+
+@contextlib.contextmanager
+def double_precision() -> Iterator[None]:
+    """Have geomstats make its constants in float64, whatever PyTorch's default type is."""
+    torch = sys.modules["torch"] if gs.__name__.endswith("pytorch") else None
+    if torch is None or (default := torch.get_default_dtype()) == torch.float64:
+        yield
+        return
+    torch.set_default_dtype(torch.float64)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(default)
 
 
 def check_memory(what: str, n_floats: int, remedy: str) -> None:

@@ -1,12 +1,11 @@
 """Checks of scalar parameters."""
 
 import numbers
-from typing import Any
 
 import numpy as np
 
 
-def check_number(value: Any, name: str, low: float, high: float, integer: bool = False) -> None:
+def check_number(value: object, name: str, low: float, high: float, integer: bool = False) -> None:
     """Require low < value < high."""
     kind = "an integer" if integer else "a number"
     if isinstance(value, bool) or not isinstance(
@@ -21,7 +20,7 @@ def check_number(value: Any, name: str, low: float, high: float, integer: bool =
         raise ValueError(f"{name} must be {kind} {bounds}, not {value}.")
 
 
-def check_flag(value: Any, name: str) -> None:
+def check_flag(value: object, name: str) -> None:
     """Require a boolean."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")

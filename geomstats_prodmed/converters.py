@@ -1,11 +1,11 @@
 """From the forms that data comes in to points of geomstats' spaces, and back."""
 
 import numbers
-from typing import Any
 
 import numpy as np
 
 from geomstats_prodmed._arrays import Array, to_backend, to_numpy
+from geomstats_prodmed._typing import BackendArray, Values
 from geomstats_prodmed.geometry.adapters.base import ROUNDING
 
 
@@ -15,13 +15,13 @@ def _require(good: Array, name: str, problem: str) -> None:
         raise ValueError(f"In {name}, row {row} {problem}.")
 
 
-def _finite(values: Any, name: str) -> Array:
+def _finite(values: Values, name: str) -> Array:
     array = to_numpy(values, name)
     _require(np.isfinite(array), name, "is missing or infinite. Drop the row or fill in the value")
     return array
 
 
-def _unit_vectors(points: Any, size: int) -> Array:
+def _unit_vectors(points: Values, size: int) -> Array:
     points = _finite(points, "points")
     if points.shape[-1:] != (size,):
         raise ValueError(f"points has shape {points.shape}. Pass unit vectors of length {size}.")
@@ -30,7 +30,9 @@ def _unit_vectors(points: Any, size: int) -> Array:
     return points
 
 
-def from_latlon(latitude: Any, longitude: Any = None, *, degrees: bool = True) -> Any:
+def from_latlon(
+    latitude: Values, longitude: Values | None = None, *, degrees: bool = True
+) -> BackendArray:
     """Return the points of `Hypersphere(2)` at given latitudes and longitudes.
 
     Parameters
@@ -72,7 +74,7 @@ def from_latlon(latitude: Any, longitude: Any = None, *, degrees: bool = True) -
     )
 
 
-def to_latlon(points: Any, *, degrees: bool = True) -> tuple[Any, Any]:
+def to_latlon(points: Values, *, degrees: bool = True) -> tuple[BackendArray, BackendArray]:
     """Undo `from_latlon`.
 
     Parameters
@@ -91,7 +93,7 @@ def to_latlon(points: Any, *, degrees: bool = True) -> tuple[Any, Any]:
     return to_backend(unit * north)[()], to_backend(unit * east)[()]
 
 
-def from_angles(angles: Any, *, degrees: bool = True) -> Any:
+def from_angles(angles: Values, *, degrees: bool = True) -> BackendArray:
     """Return the points (cos, sin) of `Hypersphere(1)`.
 
     Parameters
@@ -108,7 +110,7 @@ def from_angles(angles: Any, *, degrees: bool = True) -> Any:
     return to_backend(np.stack([np.cos(angles), np.sin(angles)], axis=-1))
 
 
-def to_angles(points: Any, *, degrees: bool = True) -> Any:
+def to_angles(points: Values, *, degrees: bool = True) -> BackendArray:
     """Undo `from_angles`.
 
     Parameters
@@ -126,7 +128,7 @@ def to_angles(points: Any, *, degrees: bool = True) -> Any:
     return to_backend(np.degrees(angles) if degrees else angles)[()]
 
 
-def _label_codes(groups: Any, n_rows: int) -> tuple[Array, Array]:
+def _label_codes(groups: Values, n_rows: int) -> tuple[Array, Array]:
     """Return the sorted labels, and each row's place among them."""
     labels = np.asarray(groups)
     if labels.ndim not in (1, 2) or len(labels) != n_rows:
@@ -148,8 +150,8 @@ def _label_codes(groups: Any, n_rows: int) -> tuple[Array, Array]:
 
 
 def gaussians_from_groups(
-    values: Any, groups: Any, *, shrinkage: float | None = None
-) -> tuple[Array, Any, Any]:
+    values: Values, groups: Values, *, shrinkage: float | None = None
+) -> tuple[Array, BackendArray, BackendArray]:
     """Summarise each group of observations by its mean and covariance.
 
     Parameters

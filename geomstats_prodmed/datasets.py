@@ -1,12 +1,11 @@
 """The two simulation designs of You (2026), arXiv:2605.08001."""
 
-from typing import Any
-
 import numpy as np
 from geomstats.geometry.euclidean import Euclidean
 
 from geomstats_prodmed._arrays import to_backend
 from geomstats_prodmed._checks import check_number
+from geomstats_prodmed._typing import BackendArray, Seed
 from geomstats_prodmed.geometry.adapters.covariances import gram
 from geomstats_prodmed.geometry.manifold import ScaledProductManifold
 
@@ -19,8 +18,8 @@ def euclidean_mixture_space() -> ScaledProductManifold:
 
 
 def make_euclidean_mixture(
-    n_samples: int = 300, *, contamination: float = 0.0, rng: Any = None
-) -> tuple[Any, Any]:
+    n_samples: int = 300, *, contamination: float = 0.0, rng: Seed = None
+) -> tuple[BackendArray, BackendArray]:
     """Draw from three clusters in R² × R², each with standard deviation 0.1.
 
     45% lie at the origin, 30% are shifted by (4, 0) in the first factor, and 25%
@@ -57,8 +56,8 @@ def make_gaussian_mixture(
     *,
     mean_noise: float = 0.1,
     covariance_noise: float = 0.05,
-    rng: Any = None,
-) -> tuple[Any, Any]:
+    rng: Seed = None,
+) -> tuple[BackendArray, BackendArray]:
     """Draw Gaussians, points of `gaussian_space(dim)`, from three clusters.
 
     Half lie near N(0, I), a quarter have the mean shifted by 3 along the first

@@ -2,27 +2,36 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
+from geomstats.geometry.manifold import Manifold
 
-from geomstats_prodmed._arrays import Array, is_box, is_tensor, to_backend, to_numpy
+from geomstats_prodmed._arrays import Array, is_box, is_tensor, is_traced, to_backend, to_numpy
+from geomstats_prodmed._typing import Alpha, BackendArray, Data, Values
 from geomstats_prodmed.data import door
 from geomstats_prodmed.data.sample import MemorySample
 from geomstats_prodmed.estimators.base import warn_about
-from geomstats_prodmed.estimators.fixed import given_weights
-from geomstats_prodmed.geometry.layout import normalize_weights
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.solver.adjoint import pull_back
-from geomstats_prodmed.solver.fit import Fit
-from geomstats_prodmed.solver.median import median
 from geomstats_prodmed.solver.stopping import Limits
+from geomstats_prodmed.weighting.fixed import Fixed
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 #: Maps a gradient in the median to the gradients in X, alpha and weights.
-Backward = Callable[[Array], list[Any]]
+Backward = Callable[[Array], list[Array]]
+
+#: Finer than the estimators' default, since finite differences are taken of this function.
+_LIMITS = Limits(tol=1e-10)
+
+_FIRST_ONLY = "product_median has first derivatives in reverse mode only."
 
 
-def product_median(space: Any, X: Any, alpha: Any = None, weights: Any = None) -> Any:
+def product_median(
+    space: Manifold, X: Data, alpha: Alpha = None, weights: Values | None = None
+) -> BackendArray:
     """Return the minimiser of Σ_i w_i (Σ_j λ_j d_j(m, x_i)²)^½.
 
     Under autograd and PyTorch it is differentiable once, in reverse mode, in `X`,
@@ -41,25 +50,27 @@ def product_median(space: Any, X: Any, alpha: Any = None, weights: Any = None) -
     Returns
     -------
     median : array, shape=[*space.shape]
-        A tensor keeps the floating type and the device of `X`.
+        A tensor has the device of `X`, and the widest of its floating types.
     """
-    # autograd traces a tuple as a whole; indexing it traces the entries.
-    X, alpha, weights = (
-        list(a) if _is_sequence(a) and is_box(a) else a for a in (X, alpha, weights)
-    )
+    X, alpha, weights = map(_by_entry, (X, _traced_alpha(space, alpha), weights))
     product = Product.of(space)
     sample = door.read(product, X, weights)
-    factor_weights = normalize_weights(given_weights(product, alpha))
-    fit = Fit.of(median(sample, factor_weights, Limits(tol=1e-10)))
+    every_leaf = _leaves([X, alpha, weights])
+    leaves = [(path, leaf) for path, leaf in every_leaf if is_box(leaf) or is_tensor(leaf)]
+    if not isinstance(sample, MemorySample) and any(is_traced(leaf) for _, leaf in leaves):
+        raise TypeError(
+            "product_median has no gradient on Dask arrays. Call compute() on them, or detach "
+            "the arguments that record one."
+        )
+    given = product.given_weights(alpha)
+    fit = Fixed(factor_weights=given, limits=_LIMITS).solve(sample)
     warn_about(fit)
     value = product.layout.join(fit.point)
-    arguments = [X, alpha, weights]
-    leaves = [(path, leaf) for path, leaf in _leaves(arguments) if is_box(leaf) or is_tensor(leaf)]
     if not leaves or not isinstance(sample, MemorySample):
         return to_backend(value)
 
     def backward(gradient: Array) -> list[Any]:
-        found = pull_back(sample, factor_weights, fit.point, product.layout.split(gradient))
+        found = pull_back(sample, fit.factor_weights, fit.point, product.layout.split(gradient))
         by_factor = door.split_input(product, X)[1]
         gradients: list[Any] = [
             found.parts if by_factor else product.layout.join(found.parts),
@@ -67,7 +78,7 @@ def product_median(space: Any, X: Any, alpha: Any = None, weights: Any = None) -
             None,
         ]
         if alpha is not None:
-            slopes = found.log_factor_weights / given_weights(product, alpha)
+            slopes = found.log_factor_weights / given
             gradients[1] = slopes if to_numpy(alpha).ndim else slopes[0] - slopes[1]
         if weights is not None:
             gradients[2] = found.weights / to_numpy(weights).sum()
@@ -77,8 +88,42 @@ def product_median(space: Any, X: Any, alpha: Any = None, weights: Any = None) -
     if any(is_box(leaf) for leaf in inputs):
         return _autograd_primitive()(value, backward, *inputs)
     result = _torch_function().apply(value, backward, *inputs)
-    in_data = leaves[0][0][0] == 0 and inputs[0].is_floating_point()
-    return result.to(inputs[0]) if in_data else result
+    return _like_data(result, [leaf for path, leaf in every_leaf if path[0] == 0])
+
+
+def _traced_alpha(space: Manifold, alpha: Alpha) -> Alpha:
+    """Return the weights in force, as the space was given them if they record a gradient."""
+    own = getattr(getattr(space, "metric", None), "alpha", None)
+    if _hides_trace(space):
+        raise TypeError(
+            "product_median has no gradient in the weights of a nested product, or in the scale "
+            "of a metric. Make the product flat and pass the weights as alpha, or detach them."
+        )
+    return own if alpha is None and is_traced(own) else alpha
+
+
+def _hides_trace(space: Manifold, nested: bool = False) -> bool:
+    metric = getattr(space, "metric", None)
+    names = ["scale", "scales", "alpha"] if nested else ["scale", "scales"]
+    own = is_traced([getattr(metric, name, None) for name in names])
+    return own or any(_hides_trace(factor, True) for factor in getattr(space, "factors", ()))
+
+
+def _like_data(result: "Tensor", data: list[Any]) -> "Tensor":
+    """Give the result the device of the data's tensors, and the widest of its floating types."""
+    import torch
+
+    tensors = [leaf for leaf in data if is_tensor(leaf) and leaf.is_floating_point()]
+    if not tensors:
+        return result
+    types = [tensor.dtype for tensor in tensors]
+    types += [torch.float64 for a in data if isinstance(a, np.ndarray) and a.dtype == np.float64]
+    return result.to(tensors[0].device, functools.reduce(torch.promote_types, types))
+
+
+def _by_entry(value: Any) -> Any:
+    # autograd traces a tuple as a whole; indexing it traces the entries.
+    return list(value) if _is_sequence(value) and is_box(value) else value
 
 
 def _is_sequence(value: Any) -> bool:
@@ -109,9 +154,7 @@ def _autograd_primitive() -> Any:
     def make_vjp(argnums: Sequence[int], answer: Any, args: Any, kwargs: Any) -> Any:
         def vjp(gradient: Any) -> Any:
             if is_box(gradient) or any(is_box(arg) for arg in args[2:]):
-                raise NotImplementedError(
-                    "product_median has first derivatives in reverse mode only."
-                )
+                raise NotImplementedError(_FIRST_ONLY)
             gradients = args[1](to_numpy(gradient))
             return tuple(gradients[number - 2] for number in argnums)
 
@@ -134,9 +177,21 @@ def _torch_function() -> Any:
             return torch.from_numpy(value)
 
         @staticmethod
-        @torch.autograd.function.once_differentiable
-        def backward(context: Any, gradient: Any) -> Any:
-            pairs = zip(context.pull_back(to_numpy(gradient)), context.saved_tensors, strict=True)
-            return None, None, *[torch.tensor(found).to(leaf) for found, leaf in pairs]
+        def backward(context: Any, gradient: "Tensor") -> tuple["Tensor | None", ...]:
+            return None, None, *Last.apply(context.pull_back, gradient, *context.saved_tensors)
+
+    class Last(torch.autograd.Function):
+        """The backward pass. Tied to all that it depends on, or its derivative would read as 0."""
+
+        @staticmethod
+        def forward(
+            context: Any, backward: Backward, gradient: "Tensor", *inputs: "Tensor"
+        ) -> tuple["Tensor", ...]:
+            pairs = zip(backward(to_numpy(gradient)), inputs, strict=True)
+            return tuple(torch.tensor(found).to(leaf) for found, leaf in pairs)
+
+        @staticmethod
+        def backward(context: Any, *gradients: "Tensor") -> NoReturn:
+            raise NotImplementedError(_FIRST_ONLY)
 
     return Attach

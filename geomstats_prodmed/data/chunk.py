@@ -15,6 +15,9 @@ from geomstats_prodmed.geometry.product import Product
 #: Numbers in one chunk, so that its temporaries stay in cache.
 _CHUNK_FLOATS = 2**16
 
+#: Batched linear algebra needs this many rows to pay, unless they hold more numbers than this.
+_LEAST_ROWS, _MOST_FLOATS = 32, 2**20
+
 
 @dataclass(frozen=True)
 class Chunk:
@@ -95,7 +98,10 @@ def merge(results: Iterable[Any]) -> Any:
 
 def row_ranges(product: Product, n_rows: int) -> list[tuple[int, int]]:
     """Cut rows into nearly equal chunks."""
-    target = max(32, _CHUNK_FLOATS // math.prod(product.layout.shape))
+    size = math.prod(product.layout.shape)
+    # A chunk costs a call for each factor, and sums of size K², whatever its length.
+    least = min(max(_LEAST_ROWS, product.n_factors), -(-_MOST_FLOATS // size))
+    target = max(least, _CHUNK_FLOATS // size)
     count = max(1, round(n_rows / target))
     return list(itertools.pairwise(n_rows * k // count for k in range(count + 1)))
 

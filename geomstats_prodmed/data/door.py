@@ -1,11 +1,13 @@
 """The one place where data is checked and split into factors."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from geomstats_prodmed._arrays import Array, is_lazy, to_numpy
+from geomstats_prodmed._typing import Data, Values
 from geomstats_prodmed.data.chunk import Chunk, check_weights, make_chunk, row_ranges
 from geomstats_prodmed.data.sample import MemorySample, Sample
 from geomstats_prodmed.geometry.product import Product
@@ -38,7 +40,7 @@ def _as_rows(array: Any, shape: tuple[int, ...], single: bool) -> Any:
     return None
 
 
-def _by_factor(product: Product, X: Any, name: str, single: bool) -> list[Any]:
+def _by_factor(product: Product, X: Sequence[object], name: str, single: bool) -> list[Any]:
     parts = []
     for label, adapter, value in zip(product.names, product.adapters, X, strict=True):
         array = _as_array(value, f"In {name}, {label}")
@@ -57,7 +59,7 @@ def _by_factor(product: Product, X: Any, name: str, single: bool) -> list[Any]:
     return parts
 
 
-def _by_point(product: Product, X: Any, name: str, single: bool) -> list[Any]:
+def _by_point(product: Product, X: Data, name: str, single: bool) -> list[Any]:
     array = _as_array(X, name)
     rows = _as_rows(array, product.layout.shape, single)
     if rows is None:
@@ -76,7 +78,7 @@ def _hint(product: Product) -> str:
 
 
 def split_input(
-    product: Product, X: Any, name: str = "X", single: bool = False
+    product: Product, X: Data, name: str = "X", single: bool = False
 ) -> tuple[list[Any], bool]:
     """Return one unchecked array per factor, and whether `X` came that way.
 
@@ -120,7 +122,7 @@ def _read_weights(weights: Any, n_rows: int) -> Any:
     return weights
 
 
-def _split_rows(product: Product, X: Any, weights: Any, single: bool) -> tuple[list[Any], Any]:
+def _split_rows(product: Product, X: Data, weights: Any, single: bool) -> tuple[list[Any], Any]:
     parts = split_input(product, X, single=single)[0]
     if not len(parts[0]):
         raise ValueError("X has no rows in any factor. Pass at least one sample.")
@@ -134,7 +136,7 @@ def _chunks(product: Product, parts: list[Any], weights: Array) -> list[Chunk]:
     ]
 
 
-def read(product: Product, X: Any, weights: Any = None, single: bool = False) -> Sample:
+def read(product: Product, X: Data, weights: Values | None = None, single: bool = False) -> Sample:
     """Check data and sample weights, and return them as a sample."""
     parts, weights = _split_rows(product, X, weights, single)
     if is_lazy(weights) or any(is_lazy(part) for part in parts):
@@ -153,7 +155,14 @@ def read(product: Product, X: Any, weights: Any = None, single: bool = False) ->
     return MemorySample(product, _chunks(product, parts, weights))
 
 
-def read_batch(product: Product, X: Any, weights: Any) -> list[Chunk]:
+def restore(product: Product, parts: list[Array], weights: Array | None) -> Sample:
+    """Undo `Sample.arrays`, to the last digit."""
+    if weights is None or is_lazy(weights):
+        return read(product, tuple(parts), weights)
+    return MemorySample(product, _chunks(product, parts, weights))
+
+
+def read_batch(product: Product, X: Data, weights: Any) -> list[Chunk]:
     """Check one batch of a stream. Its weights stay as given, and may all be 0."""
     parts, weights = _split_rows(product, X, weights, single=True)
     weights = np.ones(len(parts[0])) if weights is None else to_numpy(weights)

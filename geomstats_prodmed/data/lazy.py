@@ -149,6 +149,14 @@ class LazySample(Sample):
     def quantiles(self, function: RowFunction, level: float = 0.5) -> Array:
         return selection.quantiles(self, self.pilot, function, level)
 
+    def arrays(self) -> tuple[list[Array], Array | None]:
+        def joined(blocks: list[Any], shape: tuple[int, ...]) -> Array:
+            pairs = zip(blocks, self._sizes, strict=True)
+            return da.concatenate([da.from_delayed(b, (size, *shape), float) for b, size in pairs])
+
+        parts = list(map(joined, self._blocks, self.product.layout.factor_shapes))
+        return parts, None if self._weights[0] is None else joined(self._weights, ())
+
     def factor(self, j: int) -> "LazySample":
         sample = LazySample(self.product.factor(j), [self._blocks[j]], self._weights, self._sizes)
         sample._survey = replace(self._survey, pilot=self.pilot.factor(j))

@@ -12,6 +12,7 @@ from geomstats_prodmed._arrays import Array
 from geomstats_prodmed._quantiles import quantile_bounds
 from geomstats_prodmed.data.chunk import Chunk, merge, row_ranges, stack_rows
 from geomstats_prodmed.data.threads import map_chunks
+from geomstats_prodmed.geometry.adapters.base import LogError
 from geomstats_prodmed.geometry.product import Product
 
 #: Gives numbers for each row of a chunk, shape=[width, n].
@@ -73,15 +74,34 @@ class Sample(ABC):
     def factor(self, j: int) -> "Sample":
         """Return the sample of one factor."""
 
+    @abstractmethod
+    def arrays(self) -> tuple[list[Array], Array | None]:
+        """Return one array per factor and the weights, from which `door.restore` remakes it."""
+
     @property
     @abstractmethod
     def pilot(self) -> "MemorySample | None":
         """A subsample to start from, or None if this one is small and in memory."""
 
+    def located(self, error: LogError) -> LogError:
+        """Return the error with the number of its row, which may have come from a subsample."""
+        if error.row is None or error.factor not in self.product.names:
+            return error
+        j = self.product.names.index(error.factor)
+        found = self.reduce(functools.partial(_copies, j, error.row))
+        return LogError(error.problem, None, f"{error.factor}, row {found[0]}") if found else error
+
     @functools.cached_property
     def n_effective(self) -> float:
         """Kish's effective sample size."""
         return float(1 / self.reduce(_sum_of_squares))
+
+
+def _copies(j: int, row: Array, chunk: Chunk) -> list[int]:
+    # In a nested product the row to blame is a run of entries within the factor's.
+    flat = chunk.parts[j].reshape(len(chunk.weights), -1)
+    runs = np.lib.stride_tricks.sliding_window_view(flat, row.size, axis=1)
+    return chunk.index[(runs == row.ravel()).all(axis=2).any(axis=1)][:1].tolist()
 
 
 def _sum_of_squares(chunk: Chunk) -> float:
@@ -130,6 +150,14 @@ class MemorySample(Sample):
     def factor(self, j: int) -> "MemorySample":
         chunks = [chunk.factor(j) for chunk in self.all_chunks]
         return MemorySample(self.product.factor(j), chunks)
+
+    def arrays(self) -> tuple[list[Array], Array]:
+        parts = [np.zeros((self.n_rows, *adapter.shape)) for adapter in self.product.adapters]
+        weights = np.zeros(self.n_rows)
+        for chunk in self.chunks:
+            for whole, piece in zip([weights, *parts], [chunk.weights, *chunk.parts], strict=True):
+                whole[chunk.index] = piece
+        return parts, weights
 
     def reweighted(self, weights: Array) -> "MemorySample":
         """Return the rows with other weights, shape=[n], of any sum."""

@@ -6,11 +6,15 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import joblib
 from threadpoolctl import ThreadpoolController
 
+T = TypeVar("T")
+U = TypeVar("U")
+
+#: Passes are bound by memory beyond this.
 _MOST_THREADS = 8
 
 
@@ -43,9 +47,7 @@ def reserve_cores(threaded: bool) -> contextlib.AbstractContextManager[Any]:
     return _libraries().limit(limits=1, user_api="blas")
 
 
-def map_chunks(
-    function: Callable[[Any], Any], items: Sequence[Any], threaded: bool
-) -> Iterator[Any]:
+def map_chunks(function: Callable[[T], U], items: Sequence[T], threaded: bool) -> Iterator[U]:
     """Apply `function` to the items, and yield the results in order."""
     pool = _pool_if(threaded)
     if pool is None:
@@ -53,3 +55,13 @@ def map_chunks(
     else:
         with reserve_cores(threaded):
             yield from pool.map(function, items)
+
+
+def in_parallel(function: Callable[[T], U], items: Sequence[T], n_jobs: int | None) -> Iterator[U]:
+    """Apply `function` on joblib's active backend, and yield the results in order."""
+    try:
+        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:
+        # The multiprocessing backend can only return everything at the end.
+        parallel = joblib.Parallel(n_jobs=n_jobs)
+    yield from parallel(joblib.delayed(function)(item) for item in items)

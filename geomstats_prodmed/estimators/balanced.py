@@ -1,17 +1,13 @@
 """The median under weights that give the factors equal shares."""
 
-from typing import Any
+from geomstats.geometry.manifold import Manifold
 
-import numpy as np
-
-from geomstats_prodmed._arrays import Array
 from geomstats_prodmed._checks import check_flag
-from geomstats_prodmed.data.sample import Sample
+from geomstats_prodmed._typing import Data
 from geomstats_prodmed.estimators.median import IterativeMedian
-from geomstats_prodmed.geometry.product import Point, Product
-from geomstats_prodmed.solver.balance import balance
-from geomstats_prodmed.solver.calibration import calibrate
-from geomstats_prodmed.solver.fit import Fit
+from geomstats_prodmed.geometry.product import Product
+from geomstats_prodmed.weighting.balanced import Balanced
+from geomstats_prodmed.weighting.rule import Rule
 
 
 class BalancedMedian(IterativeMedian):
@@ -38,12 +34,12 @@ class BalancedMedian(IterativeMedian):
 
     def __init__(
         self,
-        space: Any,
+        space: Manifold,
         *,
         dimension_adjusted: bool = False,
         tol: float = 1e-8,
         max_iter: int = 200,
-        init_point: Any = None,
+        init_point: Data | None = None,
     ) -> None:
         self.space = space
         self.dimension_adjusted = dimension_adjusted
@@ -51,16 +47,7 @@ class BalancedMedian(IterativeMedian):
         self.max_iter = max_iter
         self.init_point = init_point
 
-    def _divisors(self, product: Product) -> Array:
-        return product.dims if self.dimension_adjusted else np.ones(product.n_factors)
-
-    def _solve(self, sample: Sample, start: Point | None, centres: Point | None = None) -> Fit:
+    def weighting_rule(self, product: Product) -> Rule:
+        """Check the parameters, and return the rule that they stand for."""
         check_flag(self.dimension_adjusted, "dimension_adjusted")
-        limits = self._limits()
-        first = calibrate(
-            sample, limits, dimension_adjusted=self.dimension_adjusted, starts=centres
-        )
-        divisors = self._divisors(sample.product)
-        fit = balance(sample, first.factor_weights, first.scales > 0, divisors, limits, start)
-        fit.notes, fit.calibration = first.notes + fit.notes, first
-        return fit
+        return Balanced(limits=self._limits(), dimension_adjusted=self.dimension_adjusted)

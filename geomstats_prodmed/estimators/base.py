@@ -1,19 +1,24 @@
 """What the estimators share."""
 
 import warnings
-from typing import Any
 
 import numpy as np
+from geomstats.geometry.manifold import Manifold
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 
+from geomstats_prodmed._arrays import to_backend, to_numpy
 from geomstats_prodmed._checks import check_number
+from geomstats_prodmed._format import State, stamped, unstamped
+from geomstats_prodmed._typing import Data
 from geomstats_prodmed.data import door
 from geomstats_prodmed.exceptions import DegenerateDataWarning
-from geomstats_prodmed.geometry.pickling import portable
+from geomstats_prodmed.geometry.pickling import arrived, portable
 from geomstats_prodmed.geometry.product import Point, Product
-from geomstats_prodmed.solver.fit import Fit, Note
+from geomstats_prodmed.solver.fit import Fit, Learnt, Note
 from geomstats_prodmed.solver.stopping import Limits
+from geomstats_prodmed.storage import format1
+from geomstats_prodmed.weighting.rule import Rule
 
 
 def warn_about(fit: Fit, stacklevel: int = 3) -> None:
@@ -32,19 +37,33 @@ def warn_about(fit: Fit, stacklevel: int = 3) -> None:
         warnings.warn(note.message, note.category, stacklevel=stacklevel)
 
 
+def learnt_attributes(learnt: Learnt) -> State:
+    """Return what a rule has learnt as arrays of the backend."""
+    return {
+        name: [*map(to_backend, value)] if isinstance(value, list) else to_backend(value)
+        for name, value in learnt.items()
+    }
+
+
 class SpaceEstimator(BaseEstimator):
     """A scikit-learn estimator whose first parameter is a geomstats space."""
 
-    space: Any
+    space: Manifold
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "space": portable(self.space, self.space)}
+    def __getstate__(self) -> State:
+        return stamped({**super().__getstate__(), "space": portable(self.space, self.space)})
 
-    def __copy__(self) -> "SpaceEstimator":
-        # The default would go through __getstate__ and keep the stand-in.
-        copy = object.__new__(type(self))
-        copy.__dict__.update(self.__dict__)
-        return copy
+    def __setstate__(self, state: State) -> None:
+        state, number = unstamped(state, self)
+        state["space"] = arrived(state["space"])
+        super().__setstate__(format1.estimator_state(state) if number == 1 else state)
+
+    def _forget(self) -> None:
+        """Drop what an earlier fit left."""
+        for name in [
+            name for name in self.__dict__ if name.endswith("_") or name == "_axes_format"
+        ]:
+            del self.__dict__[name]
 
 
 class Iterative(SpaceEstimator):
@@ -52,12 +71,23 @@ class Iterative(SpaceEstimator):
 
     tol: float
     max_iter: int
-    init_point: Any
+    init_point: Data | None
+
+    def weighting_rule(self, product: Product) -> Rule:
+        """Check the parameters, and return the rule that they stand for."""
+        raise NotImplementedError
 
     def _limits(self) -> Limits:
         check_number(self.tol, "tol", 0, 1)
         check_number(self.max_iter, "max_iter", 0, np.inf, integer=True)
         return Limits(float(self.tol), int(self.max_iter))
+
+    def _learnt(self, rule: Rule) -> Learnt:
+        found = {name: getattr(self, name) for name in rule.reported}
+        return {
+            name: [*map(to_numpy, value)] if isinstance(value, list) else to_numpy(value)
+            for name, value in found.items()
+        }
 
     def _start(self, product: Product) -> Point | None:
         if self.init_point is None:

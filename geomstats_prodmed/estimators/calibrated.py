@@ -1,14 +1,13 @@
 """The median under weights from the factors' own scales."""
 
-from typing import Any
+from geomstats.geometry.manifold import Manifold
 
 from geomstats_prodmed._checks import check_flag, check_number
-from geomstats_prodmed.data.sample import Sample
+from geomstats_prodmed._typing import Data
 from geomstats_prodmed.estimators.median import IterativeMedian
-from geomstats_prodmed.geometry.product import Point
-from geomstats_prodmed.solver.calibration import calibrate
-from geomstats_prodmed.solver.fit import Calibration, Fit
-from geomstats_prodmed.solver.median import median
+from geomstats_prodmed.geometry.product import Product
+from geomstats_prodmed.weighting.calibrated import Calibrated
+from geomstats_prodmed.weighting.rule import Rule
 
 
 class CalibratedMedian(IterativeMedian):
@@ -41,14 +40,14 @@ class CalibratedMedian(IterativeMedian):
 
     def __init__(
         self,
-        space: Any,
+        space: Manifold,
         *,
         scale: str = "median",
         dimension_adjusted: bool = False,
         clip: float | None = None,
         tol: float = 1e-8,
         max_iter: int = 200,
-        init_point: Any = None,
+        init_point: Data | None = None,
     ) -> None:
         self.space = space
         self.scale = scale
@@ -58,23 +57,16 @@ class CalibratedMedian(IterativeMedian):
         self.max_iter = max_iter
         self.init_point = init_point
 
-    def _calibrate(self, sample: Sample, centres: Point | None) -> Calibration:
+    def weighting_rule(self, product: Product) -> Rule:
+        """Check the parameters, and return the rule that they stand for."""
         if self.scale not in ("median", "rms"):
             raise ValueError(f"scale must be 'median' or 'rms', not {self.scale!r}.")
         check_flag(self.dimension_adjusted, "dimension_adjusted")
         if self.clip is not None:
             check_number(self.clip, "clip", 0, 1)
-        return calibrate(
-            sample,
-            self._limits(),
+        return Calibrated(
+            limits=self._limits(),
             rms=self.scale == "rms",
             dimension_adjusted=self.dimension_adjusted,
             clip=self.clip,
-            starts=centres,
-        )
-
-    def _solve(self, sample: Sample, start: Point | None, centres: Point | None = None) -> Fit:
-        calibration = self._calibrate(sample, centres)
-        return Fit.of(
-            median(sample, calibration.factor_weights, self._limits(), start), calibration
         )

@@ -1,19 +1,12 @@
 """The median under given weights."""
 
-from typing import Any
+from geomstats.geometry.manifold import Manifold
 
-from geomstats_prodmed._arrays import Array
-from geomstats_prodmed.data.sample import Sample
+from geomstats_prodmed._typing import Alpha, Data
 from geomstats_prodmed.estimators.median import IterativeMedian
-from geomstats_prodmed.geometry.layout import normalize_weights, weights_from_alpha
-from geomstats_prodmed.geometry.product import Point, Product
-from geomstats_prodmed.solver.fit import Fit
-from geomstats_prodmed.solver.median import median
-
-
-def given_weights(product: Product, alpha: Any) -> Array:
-    """Return the weights that `alpha` asks for, or else the space's own, as given."""
-    return product.weights if alpha is None else weights_from_alpha(alpha, product.n_factors)
+from geomstats_prodmed.geometry.product import Product
+from geomstats_prodmed.weighting.fixed import Fixed
+from geomstats_prodmed.weighting.rule import Rule
 
 
 class ProductMedian(IterativeMedian):
@@ -56,12 +49,12 @@ class ProductMedian(IterativeMedian):
 
     def __init__(
         self,
-        space: Any,
-        alpha: Any = None,
+        space: Manifold,
+        alpha: Alpha = None,
         *,
         tol: float = 1e-8,
         max_iter: int = 200,
-        init_point: Any = None,
+        init_point: Data | None = None,
     ) -> None:
         self.space = space
         self.alpha = alpha
@@ -69,6 +62,6 @@ class ProductMedian(IterativeMedian):
         self.max_iter = max_iter
         self.init_point = init_point
 
-    def _solve(self, sample: Sample, start: Point | None, centres: Point | None = None) -> Fit:
-        weights = normalize_weights(given_weights(sample.product, self.alpha))
-        return Fit.of(median(sample, weights, self._limits(), start))
+    def weighting_rule(self, product: Product) -> Rule:
+        """Check the parameters, and return the rule that they stand for."""
+        return Fixed(limits=self._limits(), factor_weights=product.given_weights(self.alpha))

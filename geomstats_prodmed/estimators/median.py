@@ -1,20 +1,30 @@
 """What every estimator of a single median does: fit, measure and transform."""
 
 import functools
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from geomstats_prodmed._arrays import Array, to_backend, to_numpy
+from geomstats_prodmed._format import State
+from geomstats_prodmed._typing import BackendArray, Data, Values
 from geomstats_prodmed.data import door
-from geomstats_prodmed.data.sample import Sample
-from geomstats_prodmed.estimators.base import Iterative, SpaceEstimator, warn_about
-from geomstats_prodmed.geometry.adapters.base import OutsideError
-from geomstats_prodmed.geometry.product import Chart, Point, Product
+from geomstats_prodmed.data.chunk import Chunk
+from geomstats_prodmed.estimators.base import (
+    Iterative,
+    SpaceEstimator,
+    learnt_attributes,
+    warn_about,
+)
+from geomstats_prodmed.estimators.solved import Solved
+from geomstats_prodmed.geometry.adapters.base import Frame, LogError, OutsideError
+from geomstats_prodmed.geometry.product import Chart, Product
 from geomstats_prodmed.solver.fit import Fit
 from geomstats_prodmed.solver.sums import coordinates
+from geomstats_prodmed.storage import format1
 
 Self = TypeVar("Self", bound="IterativeMedian")
 
@@ -22,13 +32,15 @@ Self = TypeVar("Self", bound="IterativeMedian")
 class Median(TransformerMixin, SpaceEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """The methods of a fitted median."""
 
-    estimate_: Any
-    factor_weights_: Any
+    estimate_: BackendArray
+    factor_weights_: BackendArray
+    objective_: float
+    converged_: bool
 
     @staticmethod
-    def _attributes(product: Product, fit: Fit) -> dict[str, Any]:
+    def _attributes(product: Product, fit: Fit) -> State:
         """Return the fitted attributes: plain arrays and numbers."""
-        attributes = {
+        return {
             "estimate_": to_backend(product.layout.join(fit.point)),
             "factor_estimates_": [to_backend(part) for part in fit.point],
             "factor_weights_": to_backend(fit.factor_weights),
@@ -37,29 +49,29 @@ class Median(TransformerMixin, SpaceEstimator, auto_wrap_output_keys=None):  # t
             "converged_": bool(fit.converged),
             "n_iter_": int(fit.n_iter),
             "residual_": float(fit.residual),
+            **learnt_attributes(fit.learnt),
         }
-        if fit.shares is not None:
-            attributes["shares_"] = to_backend(fit.shares)
-        elif fit.calibration is not None:
-            attributes["scales_"] = to_backend(fit.calibration.scales)
-            attributes["marginal_estimates_"] = [to_backend(c) for c in fit.calibration.centres]
-        return attributes
 
     def _chart(self) -> tuple[Chart, Array]:
         check_is_fitted(self)
         product = Product.of(self.space)
         chart = product.chart(product.layout.split(to_numpy(self.estimate_)))
+        if "_axes_format" in vars(self):
+            chart = format1.with_released_axes(self.space, chart)
         return chart, to_numpy(self.factor_weights_)
 
-    def _rows(self, X: Any, combine: Any) -> Any:
+    def _rows(self, X: Data, combine: Callable[..., Array]) -> BackendArray:
         """Apply `combine(product, weights, coords)`, shape=[width, n], to every row."""
         chart, weights = self._chart()
         combine = functools.partial(combine, chart.product, weights)
         width = len(combine(np.zeros((chart.product.dim, 1))))
         sample = door.read(chart.product, X, single=True)
-        return to_backend(sample.map(functools.partial(_on_logs, combine, chart), width))
+        try:
+            return to_backend(sample.map(functools.partial(_on_logs, combine, chart), width))
+        except LogError as error:
+            raise sample.located(error) from None
 
-    def factor_dists(self, X: Any) -> Any:
+    def factor_dists(self, X: Data) -> BackendArray:
         """Return each row's distance to the median in each factor, unweighted.
 
         Parameters
@@ -72,7 +84,7 @@ class Median(TransformerMixin, SpaceEstimator, auto_wrap_output_keys=None):  # t
         """
         return self._rows(X, _factor_norms)
 
-    def dist(self, X: Any) -> Any:
+    def dist(self, X: Data) -> BackendArray:
         """Return each row's distance to the median under the fitted weights.
 
         Parameters
@@ -85,7 +97,7 @@ class Median(TransformerMixin, SpaceEstimator, auto_wrap_output_keys=None):  # t
         """
         return self._rows(X, _weighted_norms)[:, 0]
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Data) -> BackendArray:
         """Return tangent coordinates at the median, orthonormal for the fitted weights.
 
         Parameters
@@ -99,7 +111,7 @@ class Median(TransformerMixin, SpaceEstimator, auto_wrap_output_keys=None):  # t
         """
         return self._rows(X, _whitened)
 
-    def inverse_transform(self, X: Any) -> Any:
+    def inverse_transform(self, X: Data) -> BackendArray:
         """Map tangent coordinates back to points.
 
         Parameters
@@ -124,7 +136,7 @@ class Median(TransformerMixin, SpaceEstimator, auto_wrap_output_keys=None):  # t
         return to_backend(product.layout.join(parts))
 
 
-def _exp_rows(name: str, frame: Any, coords: Array) -> Array:
+def _exp_rows(name: str, frame: Frame, coords: Array) -> Array:
     finite = np.isfinite(coords).all(axis=1)
     if not finite.all():
         raise ValueError(f"In X, {name}, row {finite.argmin()} is not finite. Drop the row.")
@@ -141,7 +153,8 @@ def _exp_rows(name: str, frame: Any, coords: Array) -> Array:
         ) from None
 
 
-def _on_logs(combine: Any, chart: Chart, chunk: Any) -> Array:
+def _on_logs(combine: Callable[..., Array], chart: Chart, chunk: Chunk) -> Array:
+    chart.verify(chunk.parts)
     return combine(coordinates(chart, chunk))
 
 
@@ -160,14 +173,22 @@ def _whitened(product: Product, weights: Array, coords: Array) -> Array:
 class IterativeMedian(Median, Iterative, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """A median that is fitted to all of its data at once."""
 
-    def _solve(self, sample: Sample, start: Point | None, centres: Point | None = None) -> Fit:
-        """Choose the weights and solve, warning of nothing and storing nothing.
+    def solved(self) -> Solved:
+        """Return the fitted median with the rule that made it, as inference needs them."""
+        check_is_fitted(self)
+        product = Product.of(self.space)
+        rule, point = self.weighting_rule(product), to_numpy(self.estimate_).copy()
+        return Solved(
+            product,
+            rule,
+            self._learnt(rule),
+            [product.layout.split(point)],
+            np.array([to_numpy(self.factor_weights_)]),
+            np.array([self.objective_]),
+            self.converged_,
+        )
 
-        `start` and `centres` are warm starts for the median and the marginal centres.
-        """
-        raise NotImplementedError
-
-    def fit(self: Self, X: Any, y: Any = None, weights: Any = None) -> Self:
+    def fit(self: Self, X: Data, y: object = None, weights: Values | None = None) -> Self:
         """Compute the median.
 
         Parameters
@@ -185,7 +206,8 @@ class IterativeMedian(Median, Iterative, auto_wrap_output_keys=None):  # type: i
         """
         product = Product.of(self.space)
         sample = door.read(product, X, weights)
-        fit = self._solve(sample, self._start(product))
+        fit = self.weighting_rule(product).solve(sample, self._start(product))
+        self._forget()
         self.__dict__.update(self._attributes(product, fit), n_samples_=sample.n)
         warn_about(fit)
         return self

@@ -1,21 +1,24 @@
 """The median as a function of the weight."""
 
 import warnings
-from typing import Any
 
 import numpy as np
+from geomstats.geometry.manifold import Manifold
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
 
 from geomstats_prodmed._arrays import Array, to_backend, to_numpy
 from geomstats_prodmed._checks import check_number
+from geomstats_prodmed._typing import Data, Values
 from geomstats_prodmed.data import door
-from geomstats_prodmed.data.sample import Sample
-from geomstats_prodmed.estimators.base import Iterative
+from geomstats_prodmed.estimators.base import Iterative, learnt_attributes
+from geomstats_prodmed.estimators.solved import Grid, Solved
 from geomstats_prodmed.exceptions import DegenerateDataWarning
-from geomstats_prodmed.geometry.product import Point, Product
-from geomstats_prodmed.solver.calibration import calibrate
-from geomstats_prodmed.solver.fit import Calibration, Fit
-from geomstats_prodmed.solver.path import Station, trace
+from geomstats_prodmed.geometry.product import Product
+from geomstats_prodmed.solver.fit import Fit
+from geomstats_prodmed.solver.path import trace
+from geomstats_prodmed.weighting.fixed import Fixed
+from geomstats_prodmed.weighting.rule import Rule
 
 
 class MedianPath(Iterative):
@@ -65,14 +68,14 @@ class MedianPath(Iterative):
 
     def __init__(
         self,
-        space: Any,
-        alphas: Any = None,
+        space: Manifold,
+        alphas: Values | None = None,
         *,
         relative_to: str | None = None,
         factor: int = 0,
         tol: float = 1e-8,
         max_iter: int = 200,
-        init_point: Any = None,
+        init_point: Data | None = None,
     ) -> None:
         self.space = space
         self.alphas = alphas
@@ -93,27 +96,39 @@ class MedianPath(Iterative):
             )
         return alphas
 
-    def _trace(
-        self, sample: Sample, start: Point | None, centres: Point | None = None
-    ) -> tuple[list[Station], Fit, Calibration | None]:
-        """Return the stations, the fit at α = 1, and the calibration if there is one."""
-        n_factors, limits, alphas = sample.product.n_factors, self._limits(), self._grid()
-        if n_factors < 2:
+    def weighting_rule(self, product: Product) -> Rule:
+        """Check the parameters, and return the rule whose weights the path starts from."""
+        limits = self._limits()
+        if product.n_factors < 2:
             raise ValueError(
                 "A path weighs factors against each other. Pass a product of two or more."
             )
-        check_number(self.factor, "factor", -1, n_factors, integer=True)
-        if self.relative_to not in (None, "calibrated"):
-            raise ValueError(f"relative_to must be None or 'calibrated', not {self.relative_to!r}.")
-        calibration = calibrate(sample, limits, starts=centres) if self.relative_to else None
-        base = np.ones(n_factors) if calibration is None else calibration.factor_weights
-        stations, centre = trace(sample, base, self.factor, alphas, limits, start)
-        if calibration is not None and not calibration.converged:
-            for station in stations:
-                station.fit.converged = False
-        return stations, centre, calibration
+        check_number(self.factor, "factor", -1, product.n_factors, integer=True)
+        if self.relative_to is None:
+            return Fixed(limits=limits, factor_weights=np.ones(product.n_factors))
+        names = [name for name, rule in Rule.named.items() if not rule.joint]
+        if self.relative_to not in names:
+            choices = " or ".join(map(repr, [None, *names]))
+            raise ValueError(f"relative_to must be {choices}, not {self.relative_to!r}.")
+        return Rule.named[self.relative_to](limits=limits)
 
-    def fit(self, X: Any, y: Any = None, weights: Any = None) -> "MedianPath":
+    def solved(self) -> Solved:
+        """Return the fitted medians with the rule that made them, as inference needs them."""
+        check_is_fitted(self)
+        product = Product.of(self.space)
+        rule = self.weighting_rule(product)
+        return Solved(
+            product,
+            rule,
+            self._learnt(rule),
+            [product.layout.split(point.copy()) for point in to_numpy(self.estimates_)],
+            to_numpy(self.factor_weights_).copy(),
+            to_numpy(self.objectives_),
+            bool(to_numpy(self.converged_).all()),
+            Grid(self.factor, to_numpy(self.alphas_), to_numpy(self.displacement_)),
+        )
+
+    def fit(self, X: Data, y: object = None, weights: Values | None = None) -> "MedianPath":
         """Compute the path.
 
         Parameters
@@ -130,13 +145,16 @@ class MedianPath(Iterative):
         """
         product = Product.of(self.space)
         sample = door.read(product, X, weights)
-        stations, centre, calibration = self._trace(sample, self._start(product))
-        alphas, fits = self._grid(), [station.fit for station in stations]
+        rule, alphas, start = self.weighting_rule(product), self._grid(), self._start(product)
+        base = rule.weigh(sample)
+        stations, centre = trace(sample, base, self.factor, alphas, rule.limits, start)
+        fits = [station.fit for station in stations]
         parts = [np.array(rows) for rows in zip(*[fit.point for fit in fits], strict=True)]
         factor_weights = np.array([fit.factor_weights for fit in fits])
         speeds = np.array([station.speeds for station in stations])
-        shares = np.array([fit.shares for fit in fits])[:, self.factor]
+        shares = np.array([station.shares for station in stations])[:, self.factor]
         objectives = np.array([fit.objective for fit in fits])
+        self._forget()
         self.alphas_ = to_backend(alphas)
         self.factor_weights_ = to_backend(factor_weights)
         self.estimates_ = to_backend(product.layout.join(parts))
@@ -150,13 +168,9 @@ class MedianPath(Iterative):
         self.converged_ = to_backend([fit.converged for fit in fits])
         self.naive_alpha_ = float(alphas[objectives.argmin()])
         self.n_samples_ = sample.n
-        for name in ("scales_", "marginal_estimates_"):
-            self.__dict__.pop(name, None)
-        if calibration is not None:
-            self.scales_ = to_backend(calibration.scales)
-            self.marginal_estimates_ = [to_backend(part) for part in calibration.centres]
-            for note in calibration.notes:
-                warnings.warn(note.message, note.category, stacklevel=2)
+        self.__dict__.update(learnt_attributes(base.learnt))
+        for note in base.notes:
+            warnings.warn(note.message, note.category, stacklevel=2)
         _warn_about_grid(alphas, fits)
         return self
 

@@ -3,20 +3,22 @@
 from typing import Any
 
 import numpy as np
+from geomstats.geometry.manifold import Manifold
 
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed._checks import check_number
+from geomstats_prodmed._typing import Alpha, Data, Values
 from geomstats_prodmed.data import door
 from geomstats_prodmed.data.chunk import stack_rows
 from geomstats_prodmed.data.sample import MemorySample
-from geomstats_prodmed.estimators.balanced import BalancedMedian
 from geomstats_prodmed.estimators.base import warn_about
-from geomstats_prodmed.estimators.calibrated import CalibratedMedian
-from geomstats_prodmed.estimators.fixed import ProductMedian, given_weights
-from geomstats_prodmed.estimators.median import IterativeMedian, Median
+from geomstats_prodmed.estimators.median import Median
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.solver.median import SingularMedianError
-from geomstats_prodmed.solver.thinning import thin
+from geomstats_prodmed.solver.stopping import Limits
+from geomstats_prodmed.solver.thinning import median_equations, thin
+from geomstats_prodmed.weighting.fixed import rule_of
+from geomstats_prodmed.weighting.rule import Rule
 
 Piece = tuple[list[Array], Array]
 
@@ -29,11 +31,12 @@ _ESTIMATES = (
     "converged_",
     "n_iter_",
     "residual_",
-    "scales_",
-    "marginal_estimates_",
-    "shares_",
 )
+
+#: The summary has 16 · dim rows of dim numbers, twice over: 270 MB at this dimension.
 _MOST_DIM = 1024
+
+#: Beyond this many small batches, one array is cheaper to keep than a list.
 _MOST_PIECES = 32
 
 
@@ -70,8 +73,8 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
 
     def __init__(
         self,
-        space: Any,
-        alpha: Any = "calibrated",
+        space: Manifold,
+        alpha: Alpha | str = "calibrated",
         *,
         summary_size: int | None = None,
         random_state: int = 0,
@@ -85,11 +88,12 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
         return "_pieces" in self.__dict__
 
     def __getattr__(self, name: str) -> Any:
-        if name in _ESTIMATES and "_pieces" in self.__dict__:
+        known = name in _ESTIMATES or any(name in rule.reported for rule in Rule.named.values())
+        if known and "_pieces" in self.__dict__:
             if not self._estimates:
                 product = Product.of(self.space)
-                fit = self._batch(product)._solve(
-                    MemorySample.of(product, *stack_rows(self._pieces)), None
+                fit = self.weighting_rule(product).solve(
+                    MemorySample.of(product, *stack_rows(self._pieces))
                 )
                 self._estimates = self._attributes(product, fit)
                 warn_about(fit)
@@ -97,15 +101,9 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
                 return self._estimates[name]
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
-    def _batch(self, product: Product) -> IterativeMedian:
-        """Return the batch estimator that `alpha` stands for."""
-        if not isinstance(self.alpha, str):
-            return ProductMedian(self.space, given_weights(product, self.alpha))
-        if self.alpha not in ("calibrated", "balanced"):
-            raise ValueError(
-                f"alpha must be 'calibrated', 'balanced', a number or weights, not {self.alpha!r}."
-            )
-        return (CalibratedMedian if self.alpha == "calibrated" else BalancedMedian)(self.space)
+    def weighting_rule(self, product: Product) -> Rule:
+        """Check `alpha`, and return the rule that it stands for."""
+        return rule_of(product, self.alpha, Limits())
 
     def _size(self, product: Product) -> int:
         if product.dim > _MOST_DIM:
@@ -119,7 +117,9 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
         check_number(self.summary_size, "summary_size", 8 * product.dim + 31, np.inf, integer=True)
         return self.summary_size
 
-    def partial_fit(self, X: Any, y: Any = None, weights: Any = None) -> "StreamingMedian":
+    def partial_fit(
+        self, X: Data, y: object = None, weights: Values | None = None
+    ) -> "StreamingMedian":
         """Take in a batch. If it is rejected, nothing has changed.
 
         Parameters
@@ -137,13 +137,14 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
         """
         return self._take(X, weights, self.__dict__)
 
-    def fit(self, X: Any, y: Any = None, weights: Any = None) -> "StreamingMedian":
+    def fit(self, X: Data, y: object = None, weights: Values | None = None) -> "StreamingMedian":
         """Forget the stream so far, and take in a batch as `partial_fit` does."""
-        return self._take(X, weights, {})
+        self._take(X, weights, {}).__dict__.pop("_axes_format", None)
+        return self
 
-    def _take(self, X: Any, weights: Any, state: dict[str, Any]) -> "StreamingMedian":
+    def _take(self, X: Data, weights: Any, state: dict[str, Any]) -> "StreamingMedian":
         product = Product.of(self.space)
-        batch, size = self._batch(product), self._size(product)
+        rule, size = self.weighting_rule(product), self._size(product)
         pieces: list[Piece] = list(state.get("_pieces", ()))
         n_thinnings, n_samples = state.get("_n_thinnings", 0), state.get("n_samples_", 0)
         if pieces and [p.shape[1:] for p in pieces[0][0]] != [a.shape for a in product.adapters]:
@@ -158,7 +159,7 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
                 )
                 start += len(pieces[-1][1])
                 if len(pieces[-1][1]) >= room:
-                    pieces = [self._thinned(product, batch, stack_rows(pieces), size, n_thinnings)]
+                    pieces = [self._thinned(product, rule, stack_rows(pieces), size, n_thinnings)]
                     n_thinnings += 1
             n_samples += len(chunk.weights)
         if not pieces:
@@ -169,16 +170,20 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
         self._estimates = {}
         return self
 
-    def _thinned(
-        self, product: Product, batch: IterativeMedian, piece: Piece, size: int, number: int
-    ) -> Piece:
+    def _thinned(self, product: Product, rule: Rule, piece: Piece, size: int, number: int) -> Piece:
         parts, weights = piece
         sample = MemorySample.of(product, parts, weights)
         rng = np.random.default_rng([self.random_state, number])
         try:
-            fit = batch._solve(sample, None)
+            fit = rule.solve(sample)
         except SingularMedianError:
             # Later rows may outvote the singular ones, so the stream must go on.
-            fit = None
-        shares = thin(sample, fit, size, rng)
+            equations, importance = np.empty((0, sample.n)), np.ones(sample.n)
+        else:
+            (equations, importance), own = (
+                median_equations(sample, fit),
+                rule.equations(sample, fit),
+            )
+            equations, importance = np.vstack([equations, own[0]]), importance + own[1]
+        shares = thin(equations, importance, sample.weights, size, rng)
         return [part[shares > 0] for part in parts], shares[shares > 0] * weights.sum()

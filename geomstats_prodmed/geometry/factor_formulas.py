@@ -4,13 +4,13 @@ They use the active backend, so `ScaledProductMetric` stays differentiable.
 """
 
 import math
-from typing import Any
 
 import geomstats.backend as gs
 import numpy as np
 from geomstats.geometry.euclidean import CanonicalEuclideanMetric, EuclideanMetric
 from geomstats.geometry.hyperboloid import HyperboloidMetric
 from geomstats.geometry.hypersphere import HypersphereMetric
+from geomstats.geometry.manifold import Manifold
 from geomstats.geometry.matrices import MatricesMetric
 from geomstats.geometry.poincare_ball import PoincareBallMetric
 from geomstats.geometry.riemannian_metric import RiemannianMetric
@@ -20,17 +20,21 @@ from geomstats.geometry.spd_matrices import (
     SPDLogEuclideanMetric,
 )
 
+from geomstats_prodmed._typing import BackendArray
+
 _FLAT = (CanonicalEuclideanMetric, EuclideanMetric, MatricesMetric, SPDLogEuclideanMetric)
 _POWERS = {SPDBuresWassersteinMetric: 0.5, SPDAffineMetric: 0.0, SPDLogEuclideanMetric: 0.0}
 _NON_POSITIVE = (HyperboloidMetric, PoincareBallMetric, SPDAffineMetric)
 
 
-def is_flat(metric: Any) -> bool:
+def is_flat(metric: RiemannianMetric) -> bool:
     """Tell whether the curvature is known to vanish."""
     return type(metric) in _FLAT or metric._space.dim == 1
 
 
-def squared_dist(metric: Any, point_a: Any, point_b: Any) -> Any:
+def squared_dist(
+    metric: RiemannianMetric, point_a: BackendArray, point_b: BackendArray
+) -> BackendArray:
     """Return the squared distance: accurate for near points, differentiable at equal ones."""
     if type(metric) is CanonicalEuclideanMetric:
         return gs.sum((point_a - point_b) ** 2, axis=-1)
@@ -47,7 +51,7 @@ def squared_dist(metric: Any, point_a: Any, point_b: Any) -> Any:
     return mended(metric).squared_dist(point_a, point_b)
 
 
-def _root(matrix: Any) -> Any:
+def _root(matrix: BackendArray) -> BackendArray:
     try:
         # Unlike eigenvectors, this factor is smooth at repeated eigenvalues.
         return gs.linalg.cholesky(matrix)
@@ -56,7 +60,7 @@ def _root(matrix: Any) -> Any:
         return vectors * gs.sqrt(values * (values > 0))[..., None, :]
 
 
-def mended(metric: Any) -> Any:
+def mended(metric: RiemannianMetric) -> RiemannianMetric:
     """Return the metric, or a stand-in on SPD(1), where geomstats' maps crash."""
     power = _POWERS.get(type(metric))
     return metric if power is None or metric._space.dim > 1 else _Variances(metric._space, power)
@@ -65,35 +69,43 @@ def mended(metric: Any) -> Any:
 class _Variances(RiemannianMetric):
     """Variances as a straight line in x^power, or in log x if the power is 0."""
 
-    def __init__(self, space: Any, power: float) -> None:
+    def __init__(self, space: Manifold, power: float) -> None:
         super().__init__(space)
         self.power = power
 
-    def _slope(self, point: Any) -> Any:
+    def _slope(self, point: BackendArray) -> BackendArray:
         return (self.power or 1) * point ** (self.power - 1)
 
-    def inner_product(self, tangent_vec_a: Any, tangent_vec_b: Any, base_point: Any) -> Any:
+    def inner_product(
+        self, tangent_vec_a: BackendArray, tangent_vec_b: BackendArray, base_point: BackendArray
+    ) -> BackendArray:
         return (tangent_vec_a * tangent_vec_b * self._slope(base_point) ** 2)[..., 0, 0]
 
-    def exp(self, tangent_vec: Any, base_point: Any) -> Any:
+    def exp(self, tangent_vec: BackendArray, base_point: BackendArray) -> BackendArray:
         ratio, power = tangent_vec / base_point, self.power
         return base_point * ((1 + power * ratio) ** (1 / power) if power else gs.exp(ratio))
 
-    def log(self, point: Any, base_point: Any) -> Any:
+    def log(self, point: BackendArray, base_point: BackendArray) -> BackendArray:
         ratio, power = point / base_point, self.power
         return base_point * ((ratio**power - 1) / power if power else gs.log(ratio))
 
     def parallel_transport(
-        self, tangent_vec: Any, base_point: Any, direction: Any = None, end_point: Any = None
-    ) -> Any:
-        end_point = self.exp(direction, base_point) if end_point is None else end_point
+        self,
+        tangent_vec: BackendArray,
+        base_point: BackendArray,
+        direction: BackendArray | None = None,
+        end_point: BackendArray | None = None,
+    ) -> BackendArray:
+        if end_point is None:
+            assert direction is not None
+            end_point = self.exp(direction, base_point)
         return tangent_vec * self._slope(base_point) / self._slope(end_point)
 
-    def injectivity_radius(self, base_point: Any = None) -> Any:
-        return base_point[..., 0, 0] ** self.power if self.power else gs.array(math.inf)
+    def injectivity_radius(self, base_point: BackendArray | None = None) -> BackendArray:
+        return gs.array(base_point)[..., 0, 0] ** self.power if self.power else gs.array(math.inf)
 
 
-def curvature_bound(metric: Any, base_point: Any) -> float:
+def curvature_bound(metric: RiemannianMetric, base_point: BackendArray) -> float:
     """Return a non-negative upper bound on the sectional curvature."""
     if hasattr(metric, "curvature_bound"):
         return metric.curvature_bound(base_point)

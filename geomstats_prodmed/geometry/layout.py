@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from geomstats.geometry.manifold import Manifold
+from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.scalar_product_metric import ScalarProductMetric
 
 from geomstats_prodmed._arrays import Array, to_numpy
@@ -28,7 +30,7 @@ class Layout:
     factor_shapes: tuple[Shape, ...]
 
     @classmethod
-    def of(cls, space: Any) -> "Layout":
+    def of(cls, space: Manifold) -> "Layout":
         """Read the layout of a geomstats product manifold."""
         return cls(space.shape, tuple(factor.shape for factor in space.factors))
 
@@ -61,7 +63,7 @@ class Layout:
         return xp.reshape(xp.concatenate(flat, axis=-1), batch + self.shape)
 
 
-def unwrap(metric: Any) -> tuple[Any, float]:
+def unwrap(metric: RiemannianMetric) -> tuple[Any, float]:
     """Return the metric inside a `ScalarProductMetric`, and its scale."""
     if isinstance(metric, ScalarProductMetric):
         return metric.underlying_metric, float(metric.scale)
@@ -109,3 +111,8 @@ def normalize_weights(weights: Array) -> Array:
             "which floating point cannot carry. Bring the factors' units closer."
         )
     return weights * (len(weights) / weights.sum())
+
+
+def log_odds(weights: Array, j: int) -> float:
+    """Return the log of factor `j`'s weight over the sum of the others."""
+    return math.log(weights[j] / np.delete(weights, j).sum())

@@ -1,7 +1,9 @@
 """Product manifolds equipped with the scaled metric."""
 
+import contextlib
+import pickle
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, SupportsIndex
 
 import geomstats.backend as gs
 from geomstats.geometry.euclidean import Euclidean
@@ -9,8 +11,11 @@ from geomstats.geometry.manifold import Manifold
 from geomstats.geometry.product_manifold import ProductManifold
 from geomstats.geometry.spd_matrices import SPDBuresWassersteinMetric, SPDMatrices
 
+from geomstats_prodmed._format import State, stamped, unstamped
+from geomstats_prodmed._typing import Alpha, BackendArray
 from geomstats_prodmed.geometry.layout import Layout, unwrap
 from geomstats_prodmed.geometry.metric import ScaledProductMetric
+from geomstats_prodmed.geometry.pickling import StandIn, has_scalar_metric
 
 
 class ScaledProductManifold(ProductManifold):
@@ -29,7 +34,7 @@ class ScaledProductManifold(ProductManifold):
     """
 
     def __init__(
-        self, factors: Sequence[Any], alpha: Any = None, point_ndim: int | None = None
+        self, factors: Sequence[Manifold], alpha: Alpha = None, point_ndim: int | None = None
     ) -> None:
         factors = tuple(factors)
         if not factors:
@@ -48,11 +53,11 @@ class ScaledProductManifold(ProductManifold):
         """Return the class of the metric."""
         return ScaledProductMetric
 
-    def project_from_product(self, point: Any) -> list[Any]:
+    def project_from_product(self, point: BackendArray) -> list[BackendArray]:
         """Split points, shape=[..., *shape], into one array per factor."""
         return Layout.of(self).split(point)
 
-    def embed_to_product(self, points: Sequence[Any]) -> Any:
+    def embed_to_product(self, points: Sequence[BackendArray]) -> BackendArray:
         """Join one array per factor into points, shape=[..., *shape]."""
         shapes = [factor.shape for factor in self.factors]
         for j, (point, shape) in enumerate(zip(points, shapes, strict=True)):
@@ -63,6 +68,19 @@ class ScaledProductManifold(ProductManifold):
                 )
         return Layout.of(self).join(points, gs)
 
+    def __getstate__(self) -> State:
+        return stamped(self.__dict__)
+
+    def __setstate__(self, state: State) -> None:
+        self.__dict__.update(unstamped(state, self)[0])
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        if has_scalar_metric(self):
+            # If that fails too, as on a local class, copy and cloudpickle manage without it.
+            with contextlib.suppress(pickle.PicklingError, AttributeError):
+                return StandIn(self).__reduce__()
+        return super().__reduce_ex__(protocol)
+
     def __repr__(self) -> str:
         alpha = getattr(self.metric, "alpha", None)
         weights = "" if alpha is None else f", alpha={alpha}"
@@ -70,7 +88,7 @@ class ScaledProductManifold(ProductManifold):
         return f"ScaledProductManifold([{factors}]{weights})"
 
 
-def describe(space: Any) -> str:
+def describe(space: Manifold) -> str:
     """Name a geomstats space briefly, for messages and summaries."""
     if isinstance(space, ScaledProductManifold) or not isinstance(space, Manifold):
         return repr(space)

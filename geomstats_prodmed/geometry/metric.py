@@ -1,16 +1,25 @@
 """The product metric with one weight per factor."""
 
 import functools
-import math
-from collections.abc import Callable, Iterator
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NoReturn
 
 import geomstats.backend as gs
 import numpy as np
+from geomstats.geometry.manifold import Manifold
 from geomstats.geometry.product_manifold import ProductManifold, ProductRiemannianMetric
+from geomstats.geometry.riemannian_metric import RiemannianMetric
 
+from geomstats_prodmed._arrays import Array, is_traced, to_numpy
+from geomstats_prodmed._format import State, stamped, unstamped
+from geomstats_prodmed._typing import Alpha, BackendArray
 from geomstats_prodmed.geometry import factor_formulas
 from geomstats_prodmed.geometry.layout import Layout, unwrap, weights_from_alpha
+
+
+def _total(terms: Iterable[BackendArray]) -> BackendArray:
+    return functools.reduce(operator.add, terms)
 
 
 class ScaledProductMetric(ProductRiemannianMetric):
@@ -34,7 +43,7 @@ class ScaledProductMetric(ProductRiemannianMetric):
         The weights λ.
     """
 
-    def __init__(self, space: Any, alpha: Any = None) -> None:
+    def __init__(self, space: Manifold, alpha: Alpha = None) -> None:
         if not isinstance(space, ProductManifold):
             raise TypeError(
                 f"ScaledProductMetric needs a ProductManifold, not {type(space).__name__}."
@@ -42,25 +51,44 @@ class ScaledProductMetric(ProductRiemannianMetric):
         super().__init__(space)
         self.alpha = alpha
         self.factor_weights = weights_from_alpha(alpha, len(space.factors))
-        self._layout = Layout.of(space)
 
-    def project_from_product(self, point: Any) -> list[Any]:
+    def __getstate__(self) -> State:
+        return stamped({name: value for name, value in self.__dict__.items() if name != "_layout"})
+
+    def __setstate__(self, state: State) -> None:
+        self.__dict__.update(unstamped(state, self)[0])
+
+    @functools.cached_property
+    def _layout(self) -> Layout:
+        return Layout.of(self._space)
+
+    def _weights(self) -> Sequence[Any] | Array:
+        """Return the weights, straight from `alpha` if a gradient in it is being recorded."""
+        alpha: Any = self.alpha
+        if not is_traced(alpha):
+            return self.factor_weights
+        return alpha if to_numpy(alpha).ndim else [alpha, 2 - alpha]
+
+    def project_from_product(self, point: BackendArray) -> list[BackendArray]:
         """Split points or tangent vectors into one array per factor."""
         return self._layout.split(point)
 
-    def embed_to_product(self, points: list[Any]) -> Any:
+    def embed_to_product(self, points: list[BackendArray]) -> BackendArray:
         """Join one array per factor into points or tangent vectors."""
         return self._layout.join(points, gs)
 
-    def _each(self, *arrays: Any) -> Iterator[tuple[Any, float, list[Any]]]:
+    def _each(
+        self, *arrays: BackendArray | None
+    ) -> Iterator[tuple[RiemannianMetric, float, list[Any]]]:
         """Yield each factor's bare metric, whole weight, and parts of `arrays`."""
         parts = [None if array is None else self._layout.split(array) for array in arrays]
+        weights = self._weights()
         for j, factor in enumerate(self.factors):
             metric, scale = unwrap(factor)
-            weight = scale * float(self.factor_weights[j])
+            weight = scale * (weights[j] if is_traced(weights[j]) else float(weights[j]))
             yield metric, weight, [part and part[j] for part in parts]
 
-    def _joined(self, method: str, *arrays: Any) -> Any:
+    def _joined(self, method: str, *arrays: BackendArray | None) -> BackendArray:
         return self.embed_to_product(
             [
                 getattr(factor_formulas.mended(metric), method)(*parts)
@@ -68,7 +96,7 @@ class ScaledProductMetric(ProductRiemannianMetric):
             ]
         )
 
-    def metric_matrix(self, base_point: Any = None) -> Any:
+    def metric_matrix(self, base_point: BackendArray | None = None) -> BackendArray:
         """Return the matrix that acts on flattened vectors, shape=[..., size, size]."""
         if any(len(shape) > 1 for shape in self._layout.factor_shapes):
             self._unavailable("The metric matrix of a matrix-valued factor")
@@ -76,38 +104,54 @@ class ScaledProductMetric(ProductRiemannianMetric):
         edges = np.cumsum([0] + [block.shape[-1] for block in blocks])
         identity = gs.eye(int(edges[-1]))
         places = [identity[edges[j] : edges[j + 1]] for j in range(len(blocks))]
-        return sum(
+        return _total(
             gs.einsum("ik,...ij,jl->...kl", place, block, place)
             for place, block in zip(places, blocks, strict=True)
         )
 
-    def inner_product(self, tangent_vec_a: Any, tangent_vec_b: Any, base_point: Any = None) -> Any:
+    def inner_product(
+        self,
+        tangent_vec_a: BackendArray,
+        tangent_vec_b: BackendArray,
+        base_point: BackendArray | None = None,
+    ) -> BackendArray:
         """Return Σ_j λ_j g_j(a_j, b_j), shape=[...]."""
         terms = self._each(tangent_vec_a, tangent_vec_b, base_point)
-        return sum(w * metric.inner_product(*parts) for metric, w, parts in terms)
+        return _total(w * metric.inner_product(*parts) for metric, w, parts in terms)
 
     def inner_coproduct(
-        self, cotangent_vec_a: Any, cotangent_vec_b: Any, base_point: Any = None
-    ) -> Any:
+        self,
+        cotangent_vec_a: BackendArray,
+        cotangent_vec_b: BackendArray,
+        base_point: BackendArray | None = None,
+    ) -> BackendArray:
         """Return the inner product of covectors, shape=[...]."""
         terms = self._each(cotangent_vec_a, cotangent_vec_b, base_point)
-        return sum(metric.inner_coproduct(*parts) / w for metric, w, parts in terms)
+        return _total(metric.inner_coproduct(*parts) / w for metric, w, parts in terms)
 
-    def squared_norm(self, vector: Any, base_point: Any = None) -> Any:
+    def squared_norm(
+        self, vector: BackendArray, base_point: BackendArray | None = None
+    ) -> BackendArray:
         """Return the squared norm, shape=[...]."""
         return self.inner_product(vector, vector, base_point)
 
-    def normalize(self, vector: Any, base_point: Any = None) -> Any:
+    def normalize(
+        self, vector: BackendArray, base_point: BackendArray | None = None
+    ) -> BackendArray:
         """Scale tangent vectors to norm 1, leaving zero vectors as they are."""
         norm = self.norm(vector, base_point)
         norm = gs.where(norm == 0, gs.ones_like(norm), norm)
         return vector / gs.reshape(norm, tuple(norm.shape) + (1,) * self.point_ndim)
 
-    def normal_basis(self, basis: Any, base_point: Any = None) -> Any:
+    def normal_basis(
+        self, basis: BackendArray, base_point: BackendArray | None = None
+    ) -> BackendArray:
         """Normalise each vector of `basis`. As in geomstats, angles are kept."""
         return self.normalize(basis, base_point)
 
-    def random_unit_tangent_vec(self, base_point: Any = None, n_vectors: int = 1) -> Any:
+    def random_unit_tangent_vec(
+        self, base_point: BackendArray | None = None, n_vectors: int = 1
+    ) -> BackendArray:
         """Draw tangent vectors of norm 1 at `base_point`."""
         parts = [
             metric._space.random_tangent_vec(base_point=part, n_samples=n_vectors)
@@ -115,41 +159,47 @@ class ScaledProductMetric(ProductRiemannianMetric):
         ]
         return self.normalize(self.embed_to_product(parts), base_point)
 
-    def squared_dist(self, point_a: Any, point_b: Any) -> Any:
+    def squared_dist(self, point_a: BackendArray, point_b: BackendArray) -> BackendArray:
         """Return Σ_j λ_j d_j², shape=[...]."""
-        return sum(
+        return _total(
             weight * factor_formulas.squared_dist(metric, *parts)
             for metric, weight, parts in self._each(point_a, point_b)
         )
 
-    def dist(self, point_a: Any, point_b: Any) -> Any:
+    def dist(self, point_a: BackendArray, point_b: BackendArray) -> BackendArray:
         """Return the distance, shape=[...]."""
         return gs.sqrt(self.squared_dist(point_a, point_b))
 
-    def dist_pairwise(self, points: Any, n_jobs: int = 1, **joblib_kwargs: Any) -> Any:
+    def dist_pairwise(
+        self, points: BackendArray, n_jobs: int = 1, **joblib_kwargs: Any
+    ) -> BackendArray:
         """Return all distances, shape=[n, n]. Rows are vectorised, so use no jobs."""
         upper = gs.triu(gs.stack([self.dist(point, points) for point in points]), 1)
         return upper + gs.einsum("ij->ji", upper)
 
-    def exp(self, tangent_vec: Any, base_point: Any) -> Any:
+    def exp(self, tangent_vec: BackendArray, base_point: BackendArray) -> BackendArray:
         """Apply each factor's exponential map."""
         return self._joined("exp", tangent_vec, base_point)
 
-    def log(self, point: Any, base_point: Any) -> Any:
+    def log(self, point: BackendArray, base_point: BackendArray) -> BackendArray:
         """Apply each factor's logarithm."""
         return self._joined("log", point, base_point)
 
     def geodesic(
-        self, initial_point: Any, end_point: Any = None, initial_tangent_vec: Any = None
-    ) -> Callable[[Any], Any]:
+        self,
+        initial_point: BackendArray,
+        end_point: BackendArray | None = None,
+        initial_tangent_vec: BackendArray | None = None,
+    ) -> Callable[[BackendArray], BackendArray]:
         """Return the geodesic as a function of times, shape=[..., n_times, *shape]."""
         if (end_point is None) == (initial_tangent_vec is None):
             raise ValueError("Give exactly one of end_point and initial_tangent_vec.")
         if initial_tangent_vec is None:
+            assert end_point is not None
             initial_tangent_vec = self.log(end_point, initial_point)
         axis = -self.point_ndim - 1
 
-        def path(times: Any) -> Any:
+        def path(times: BackendArray) -> BackendArray:
             times = gs.reshape(gs.array(times), (-1,))
             points = [self.exp(t * initial_tangent_vec, initial_point) for t in times]
             return gs.stack(points, axis=axis)
@@ -157,34 +207,44 @@ class ScaledProductMetric(ProductRiemannianMetric):
         return path
 
     def parallel_transport(
-        self, tangent_vec: Any, base_point: Any, direction: Any = None, end_point: Any = None
-    ) -> Any:
+        self,
+        tangent_vec: BackendArray,
+        base_point: BackendArray,
+        direction: BackendArray | None = None,
+        end_point: BackendArray | None = None,
+    ) -> BackendArray:
         """Transport each factor's part along `direction`, or to `end_point`."""
         if direction is None and end_point is None:
             raise ValueError("Give a direction or an end_point to transport along.")
         return self._joined("parallel_transport", tangent_vec, base_point, direction, end_point)
 
-    def injectivity_radius(self, base_point: Any = None) -> Any:
+    def injectivity_radius(self, base_point: BackendArray | None = None) -> BackendArray:
         """Return min_j √λ_j inj_j, shape=[...]."""
         radii = [
-            math.sqrt(weight) * metric.injectivity_radius(*parts)
+            weight**0.5 * metric.injectivity_radius(*parts)
             for metric, weight, parts in self._each(base_point)
         ]
         return functools.reduce(gs.minimum, radii)
 
     def curvature(
-        self, tangent_vec_a: Any, tangent_vec_b: Any, tangent_vec_c: Any, base_point: Any = None
-    ) -> Any:
+        self,
+        tangent_vec_a: BackendArray,
+        tangent_vec_b: BackendArray,
+        tangent_vec_c: BackendArray,
+        base_point: BackendArray | None = None,
+    ) -> BackendArray:
         """Return R(a, b)c, which the weights do not change."""
         terms = self._each(tangent_vec_a, tangent_vec_b, tangent_vec_c, base_point)
         return self.embed_to_product(
             [
-                0 * sum(parts[:3]) if factor_formulas.is_flat(metric) else metric.curvature(*parts)
+                0 * _total(parts[:3])
+                if factor_formulas.is_flat(metric)
+                else metric.curvature(*parts)
                 for metric, _, parts in terms
             ]
         )
 
-    def curvature_bound(self, base_point: Any = None) -> float:
+    def curvature_bound(self, base_point: BackendArray | None = None) -> float:
         """Return max(0, max_j κ_j / λ_j), a bound on the sectional curvature.
 
         Parameters
@@ -198,15 +258,15 @@ class ScaledProductMetric(ProductRiemannianMetric):
             for metric, weight, parts in self._each(base_point)
         )
 
-    def christoffels(self, base_point: Any = None) -> NoReturn:
+    def christoffels(self, base_point: BackendArray | None = None) -> NoReturn:
         """Raise `NotImplementedError`: factors need not be stored in charts."""
         self._unavailable("The array of Christoffel symbols")
 
-    def riemann_tensor(self, base_point: Any = None) -> NoReturn:
+    def riemann_tensor(self, base_point: BackendArray | None = None) -> NoReturn:
         """Raise `NotImplementedError`: use `curvature`."""
         self._unavailable("The Riemann tensor in coordinates")
 
-    def inner_product_derivative_matrix(self, base_point: Any = None) -> NoReturn:
+    def inner_product_derivative_matrix(self, base_point: BackendArray | None = None) -> NoReturn:
         """Raise `NotImplementedError`: factors need not be stored in charts."""
         self._unavailable("The derivative of the metric matrix")
 

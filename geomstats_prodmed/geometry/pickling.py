@@ -3,23 +3,53 @@
 import io
 import pickle
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeVar
 
+from geomstats.geometry.manifold import Manifold
+from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.scalar_product_metric import ScalarProductMetric
 
-
-def portable(value: Any, space: Any) -> Any:
-    """Return `value`, which refers to `space`, or a stand-in that unpickles as a copy of it."""
-    return _StandIn(value) if _has_scalar_metric(space) else value
+T = TypeVar("T")
 
 
-def _has_scalar_metric(space: Any) -> bool:
-    return isinstance(getattr(space, "metric", None), ScalarProductMetric) or any(
-        _has_scalar_metric(factor) for factor in getattr(space, "factors", ())
-    )
+class StandIn:
+    """Unpickles as a copy of `value`."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        stream = io.BytesIO()
+        _Pickler(stream).dump(self.value)
+        return pickle.loads, (stream.getvalue(),)
 
 
-def _rewrap(metric: Any, state: tuple[Any, Any, Any]) -> None:
+def portable(value: T, space: Manifold) -> T | StandIn:
+    """Return `value`, which refers to `space`, or a stand-in if pickle needs one."""
+    return StandIn(value) if has_scalar_metric(space) else value
+
+
+def arrived(value: T | StandIn) -> T:
+    """Undo `portable` for a value that was passed on without being pickled."""
+    return value.value if isinstance(value, StandIn) else value  # type: ignore[return-value]
+
+
+def has_scalar_metric(space: object) -> bool:
+    """Look through factors and also through metrics: that of the normal laws hides one."""
+    pending, seen = [space], set()
+    while pending:
+        item = pending.pop()
+        if isinstance(item, ScalarProductMetric):
+            return True
+        if isinstance(item, tuple | list):
+            pending += item
+        elif isinstance(item, Manifold | RiemannianMetric) and id(item) not in seen:
+            seen.add(id(item))
+            pending += vars(item).values()
+    return False
+
+
+def _rewrap(metric: ScalarProductMetric, state: tuple[Manifold, RiemannianMetric, float]) -> None:
     """Rebuild the closures of a scalar metric. Stored pickles call this by name."""
     space, underlying, scale = state
     ScalarProductMetric.__init__(metric, SimpleNamespace(metric=underlying), scale)
@@ -28,17 +58,10 @@ def _rewrap(metric: Any, state: tuple[Any, Any, Any]) -> None:
 
 class _Pickler(pickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:
-        if not isinstance(obj, ScalarProductMetric):
-            return NotImplemented
-        state = (obj._space, obj.underlying_metric, obj.scale)
-        return object.__new__, (type(obj),), state, None, None, _rewrap
-
-
-class _StandIn:
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        stream = io.BytesIO()
-        _Pickler(stream).dump(self.value)
-        return pickle.loads, (stream.getvalue(),)
+        if isinstance(obj, ScalarProductMetric):
+            state = (obj._space, obj.underlying_metric, obj.scale)
+            return object.__new__, (type(obj),), state, None, None, _rewrap
+        if isinstance(obj, Manifold):
+            # Not through a space's own __reduce_ex__, which would lead back here.
+            return object.__reduce_ex__(obj, pickle.DEFAULT_PROTOCOL)
+        return NotImplemented

@@ -1,6 +1,5 @@
 """A geomstats space as the solver sees it: a list of adapters."""
 
-import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from geomstats.geometry.product_manifold import ProductManifold, ProductRiemanni
 from geomstats.geometry.spd_matrices import SPDBuresWassersteinMetric
 
 from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._typing import Alpha
 from geomstats_prodmed.geometry.adapters.base import Adapter, Frame, LogError, Logs
 from geomstats_prodmed.geometry.adapters.bures import BuresAdapter
 from geomstats_prodmed.geometry.adapters.composite import CompositeAdapter, coordinate_blocks
@@ -20,23 +20,18 @@ from geomstats_prodmed.geometry.adapters.euclidean import EuclideanAdapter
 from geomstats_prodmed.geometry.adapters.generic import GenericAdapter
 from geomstats_prodmed.geometry.adapters.sphere import SphereAdapter
 from geomstats_prodmed.geometry.factor_formulas import mended
-from geomstats_prodmed.geometry.layout import Layout, unwrap
+from geomstats_prodmed.geometry.layout import Layout, unwrap, weights_from_alpha
 from geomstats_prodmed.geometry.manifold import describe
 from geomstats_prodmed.geometry.metric import ScaledProductMetric
 
 #: A point of a product: one array per factor.
 Point = Sequence[Array]
 
-
-@contextlib.contextmanager
-def _naming(name: str) -> Iterator[None]:
-    try:
-        yield
-    except LogError as error:
-        raise LogError(f"In {name}, {error}") from None
+#: Up to this size a matrix of ones and zeros sums by factor faster than a loop does.
+_SELECTOR_FLOATS = 2**14
 
 
-def _is_product(space: Any) -> bool:
+def is_product(space: Manifold) -> bool:
     """Tell whether the space has factors and a metric that respects them."""
     metric = unwrap(getattr(space, "metric", None))[0]
     return isinstance(space, ProductManifold) and (
@@ -44,14 +39,14 @@ def _is_product(space: Any) -> bool:
     )
 
 
-def adapt(space: Any, scale: float = 1.0) -> Adapter:
+def adapt(space: Manifold, scale: float = 1.0) -> Adapter:
     """Choose the adapter by the exact type of the metric: a subclass may differ."""
     if not isinstance(space, Manifold) or isinstance(space, ComplexManifold):
         raise TypeError(
             "space must be a real geomstats manifold, such as Euclidean(2) or "
             f"gaussian_space(3), not {space!r}."
         )
-    if _is_product(space):
+    if is_product(space):
         product = Product.of(space)
         return CompositeAdapter(product.adapters, scale * product.weights, product.layout)
     if not hasattr(space, "metric"):
@@ -92,8 +87,6 @@ class Product:
         Each factor's place among the `dim` coordinates.
     owners : array of int, shape=[dim]
         The factor of each coordinate.
-    selector : array, shape=[K, dim]
-        Sums coordinates by factor.
     """
 
     def __init__(
@@ -105,12 +98,15 @@ class Product:
         self.n_factors, self.dim = len(adapters), self.blocks[-1].stop
         self.dims = np.array([adapter.dim for adapter in adapters])
         self.owners = np.arange(self.n_factors).repeat(self.dims)
-        self.selector = np.eye(self.n_factors).repeat(self.dims, axis=1)
+        self.exact = all(adapter.exact for adapter in adapters)
+        self._selector = None
+        if self.n_factors * self.dim <= _SELECTOR_FLOATS:
+            self._selector = np.eye(self.n_factors).repeat(self.dims, axis=1)
 
     @classmethod
-    def of(cls, space: Any) -> "Product":
+    def of(cls, space: Manifold) -> "Product":
         """Read a product manifold, or any other manifold as a single factor."""
-        if _is_product(space):
+        if is_product(space):
             metric, scale = unwrap(getattr(space, "metric", None))
             factors, layout = space.factors, Layout.of(space)
             adapters = [adapt(factor, scale) for factor in factors]
@@ -131,18 +127,41 @@ class Product:
         """Return a robust first guess at the median of some rows."""
         point = []
         for adapter, rows, name in zip(self.adapters, parts, self.names, strict=True):
-            with _naming(name):
+            try:
                 point.append(adapter.start(rows, weights))
+            except LogError as error:
+                raise error.of(name) from None
         return point
 
     def chart(self, point: Point) -> "Chart":
         """Return the coordinates at a point. May raise `OutsideError`."""
-        pairs = zip(self.adapters, point, strict=True)
-        return Chart(self, [adapter.frame(part) for adapter, part in pairs])
+        frames = []
+        for adapter, part, name in zip(self.adapters, point, self.names, strict=True):
+            try:
+                frames.append(adapter.frame(part))
+            except LogError as error:
+                raise error.of(name) from None
+        return Chart(self, frames)
+
+    def given_weights(self, alpha: Alpha) -> Array:
+        """Return the weights that `alpha` asks for, or else the space's own, as given."""
+        return self.weights if alpha is None else weights_from_alpha(alpha, self.n_factors)
+
+    def by_factor(self, values: Array) -> Array:
+        """Sum over each factor's coordinates, shape=[dim, ...] to [K, ...]."""
+        if self._selector is not None:
+            return self._selector @ values
+        if self.dim == self.n_factors:
+            return values
+        return np.array([values[block].sum(axis=0) for block in self.blocks])
+
+    def squares(self, coords: Array) -> Array:
+        """Return each factor's squared norm of coordinates, shape=[dim, ...] to [K, ...]."""
+        return self.by_factor(coords * coords)
 
     def norms(self, coords: Array) -> Array:
-        """Return each factor's norm of coordinates, shape=[dim, ...] to [K, ...]."""
-        return np.sqrt(self.selector @ (coords * coords))
+        """Return the roots of `squares`."""
+        return np.sqrt(self.squares(coords))
 
 
 class Chart:
@@ -152,6 +171,7 @@ class Chart:
         self.product, self.frames = product, frames
         self.point = [frame.point for frame in frames]
         self.resolution = np.array([frame.resolution for frame in frames])
+        self.clearance = np.array([frame.clearance for frame in frames])
 
     def _each(self, *more: Sequence[Any]) -> Iterator[Any]:
         return zip(self.frames, self.product.blocks, *more, strict=True)
@@ -161,9 +181,20 @@ class Chart:
         coords = np.empty((self.product.dim, len(parts[0])))
         logs = []
         for frame, block, rows, name in self._each(parts, self.product.names):
-            with _naming(name):
+            try:
                 logs.append(frame.logs(rows, coords[block]))
+            except LogError as error:
+                raise error.of(name) from None
         return coords, logs
+
+    def verify(self, parts: Point) -> None:
+        """Raise `LogError` if a factor's logs of these rows cannot be trusted."""
+        product = self.product
+        for frame, _, adapter, rows, name in self._each(product.adapters, parts, product.names):
+            try:
+                adapter.verify(frame, rows)
+            except LogError as error:
+                raise error.of(name) from None
 
     def log(self, point: Point) -> Array:
         """Return the coordinates of one point, shape=[dim]."""

@@ -1,45 +1,60 @@
 """Refits of an estimator to resampled rows."""
 
+import functools
 import warnings
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
 
-import joblib
 import numpy as np
 from tqdm import tqdm
 
 from geomstats_prodmed._arrays import Array, check_memory
 from geomstats_prodmed._checks import check_flag, check_number
+from geomstats_prodmed._typing import Data, Seed, Values
 from geomstats_prodmed.data.sample import MemorySample
-from geomstats_prodmed.estimators.balanced import BalancedMedian
+from geomstats_prodmed.data.threads import in_parallel
+from geomstats_prodmed.estimators.solved import Solvable, Solved
 from geomstats_prodmed.exceptions import InferenceError, InferenceWarning
-from geomstats_prodmed.geometry.product import Point
+from geomstats_prodmed.geometry.pickling import StandIn, arrived, portable
 from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap, PathBootstrap
-from geomstats_prodmed.inference.fitted import Fitted, check_estimator
-from geomstats_prodmed.inference.linearization import Linearization
+from geomstats_prodmed.inference.fitted import Fitted
+from geomstats_prodmed.solver.jacobian import Jacobian
 from geomstats_prodmed.solver.median import SingularMedianError
 from geomstats_prodmed.solver.model import Model, prefers_dense
 from geomstats_prodmed.solver.response import predicted
 
+#: Enough tasks to share out evenly, and few enough that sending the data to each is cheap.
 _MOST_BATCHES = 64
+
+#: The estimates and factor weights of a resample, or why it failed.
+Outcome = tuple[Array, Array] | str
 
 
 @dataclass(frozen=True)
 class _Resampler:
     """All that a worker needs. Resample k depends on `entropy` and k alone."""
 
-    fitted: Fitted
+    solved: Solved
+    sample: MemorySample
     entropy: list[int]
-    start: Point
-    centres: Point | None
     #: The model at the estimate and the rows' influence, which predict each refit.
     predictor: tuple[Model, Array] | None
 
-    def one(self, number: int) -> tuple[Array, Array] | str:
-        """Return the estimates and factor weights of a resample, or why it failed."""
-        sample, estimator, start = self.fitted.sample, self.fitted.estimator, self.start
-        assert isinstance(sample, MemorySample)
+    @classmethod
+    def of(cls, fitted: Fitted, sample: MemorySample, rng: Seed) -> "_Resampler":
+        """Check that the fit is that of this data, and draw the entropy."""
+        index, dense, predictor = fitted.solved.reference, prefers_dense(sample), None
+        model = fitted.check(index, fitted.model(index, dense))
+        # Weights that depend on the median move too far between resamples for a linear guess.
+        if dense and not fitted.solved.rule.joint:
+            jacobian = Jacobian(sample, model, strict=False)
+            predictor = (model, sample.values(lambda chunk: jacobian.direct(chunk)[1]))
+        entropy = np.random.default_rng(rng).integers(2**32, size=4).tolist()
+        return cls(fitted.solved, sample, entropy, predictor)
+
+    def one(self, number: int) -> Outcome:
+        """Refit to one resample."""
+        sample, start = self.sample, self.solved.points[self.solved.reference]
         rng = np.random.default_rng([*self.entropy, number])
         weights = sample.weights * np.bincount(
             rng.integers(sample.n, size=sample.n), minlength=sample.n
@@ -47,46 +62,28 @@ class _Resampler:
         if self.predictor is not None:
             model, influence = self.predictor
             start = predicted(model, influence @ weights / weights.sum(), start)
-        resample = sample.reweighted(weights)
         try:
-            if self.fitted.is_path:
-                fits = [s.fit for s in estimator._trace(resample, start, self.centres)[0]]
-            else:
-                fits = [estimator._solve(resample, start, self.centres)]
+            fits = self.solved.refit(sample.reweighted(weights), start)
         except SingularMedianError:
             return "The median is a singular matrix"
         for fit in fits:
-            if not fit.converged:
-                return fit.notes[-1].message.split(":")[0] if fit.notes else "It did not converge"
+            if fit.failure is not None:
+                return fit.failure
         points = [sample.product.layout.join(fit.point) for fit in fits]
         return np.array(points), np.array([fit.factor_weights for fit in fits])
 
-    def batch(self, numbers: range) -> list[tuple[Array, Array] | str]:
-        """Run several resamples."""
-        return [self.one(number) for number in numbers]
 
-
-def _resampler(fitted: Fitted, rng: Any) -> _Resampler:
-    sample, estimator = fitted.sample, fitted.estimator
-    assert isinstance(sample, MemorySample)
-    index = fitted.reference
-    dense = prefers_dense(sample)
-    model = fitted.model(index, dense, np.ones(sample.product.n_factors) if dense else None)
-    predictor = None
-    # Balanced weights move too far between resamples for a linear guess.
-    if dense and not isinstance(estimator, BalancedMedian):
-        predictor = (model, sample.values(Linearization(sample, model, strict=False).location))
-    entropy = np.random.default_rng(rng).integers(2**32, size=4).tolist()
-    return _Resampler(fitted, entropy, fitted.points[index], fitted.centres, predictor)
+def _run(resampler: _Resampler | StandIn, numbers: range) -> list[Outcome]:
+    return [*map(arrived(resampler).one, numbers)]
 
 
 def bootstrap(
-    estimator: Any,
-    X: Any,
-    weights: Any = None,
+    estimator: Solvable,
+    X: Data,
+    weights: Values | None = None,
     *,
     n_resamples: int = 999,
-    rng: Any = None,
+    rng: Seed = None,
     n_jobs: int | None = None,
     progress: bool = False,
 ) -> MedianBootstrap | PathBootstrap:
@@ -114,7 +111,6 @@ def bootstrap(
     result : MedianBootstrap or PathBootstrap
         Resamples that fail are left out, counted, and reported in a warning.
     """
-    check_estimator(estimator)
     check_number(n_resamples, "n_resamples", 1, np.inf, integer=True)
     check_flag(progress, "progress")
     fitted = Fitted.of(estimator, X, weights)
@@ -123,18 +119,17 @@ def bootstrap(
         raise TypeError(
             "bootstrap needs the data in memory. Call compute() on the Dask arrays, or use infer."
         )
-    shape = (len(fitted.points), *sample.product.layout.shape)
+    shape = (len(fitted.solved.points), *sample.product.layout.shape)
     check_memory("The replicates", n_resamples * int(np.prod(shape)), "Lower n_resamples.")
-    resampler = _resampler(fitted, rng)
+    resampler = portable(_Resampler.of(fitted, sample, rng), estimator.space)
     if sample.n < 2:
         raise InferenceError("One row cannot be resampled. Pass more samples.")
 
     size = -(-n_resamples // _MOST_BATCHES)
     batches = [range(k, min(k + size, n_resamples)) for k in range(0, n_resamples, size)]
-    parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
     outcomes = []
     with tqdm(total=n_resamples, desc="bootstrap", disable=not progress) as bar:
-        for batch in parallel(joblib.delayed(resampler.batch)(numbers) for numbers in batches):
+        for batch in in_parallel(functools.partial(_run, resampler), batches, n_jobs):
             outcomes += batch
             bar.update(len(batch))
 
@@ -155,5 +150,5 @@ def bootstrap(
     for note in notes:
         warnings.warn(note, InferenceWarning, stacklevel=2)
     estimates, factor_weights = map(np.array, zip(*replicates, strict=True))
-    result = PathBootstrap if fitted.is_path else MedianBootstrap
-    return result(fitted, estimates, factor_weights, reasons.total(), notes)
+    result = MedianBootstrap if fitted.solved.grid is None else PathBootstrap
+    return result(fitted, notes, estimates, factor_weights, reasons.total())

@@ -1,19 +1,20 @@
 """Intervals, regions and bands from bootstrap replicates."""
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from geomstats_prodmed._arrays import Array, check_memory, to_numpy
+from geomstats_prodmed._typing import BackendArray, Data, Seed, Summary
 from geomstats_prodmed.data import door
 from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.geometry.adapters.base import COINCIDENT
 from geomstats_prodmed.geometry.product import Chart
 from geomstats_prodmed.inference import report, summaries
 from geomstats_prodmed.inference.fitted import Fitted
 from geomstats_prodmed.inference.report import Interval, Result, Table, frozen
 from geomstats_prodmed.inference.score import mahalanobis
-from geomstats_prodmed.solver.sums import COINCIDENT
 
 
 def _percentiles(values: Array, confidence_level: float) -> Array:
@@ -24,11 +25,12 @@ def _percentiles(values: Array, confidence_level: float) -> Array:
 class _Replicates(Result):
     """Replicates of one or more medians. Private arrays always have a grid axis."""
 
-    estimates: Any
-    factor_weights: Any
-    factor_standard_errors: Any
+    estimates: BackendArray
+    factor_weights: BackendArray
+    factor_standard_errors: BackendArray
     n_resamples: int
     n_failed: int
+    _is_path: bool
     _charts: list[Chart]
     _estimates: Array
     _weights: Array
@@ -36,32 +38,32 @@ class _Replicates(Result):
     _coords: Array
 
     def __init__(
-        self, fitted: Fitted, estimates: Array, weights: Array, n_failed: int, notes: list[str]
+        self, fitted: Fitted, notes: Sequence[str], estimates: Array, weights: Array, n_failed: int
     ) -> None:
-        product = fitted.sample.product
-        charts = [product.chart(point) for point in fitted.points]
+        super().__init__(fitted, notes, estimates=estimates, weights=weights, n_failed=n_failed)
+        product, is_path = fitted.sample.product, fitted.solved.grid is not None
+        charts = [fitted.chart(index) for index in range(estimates.shape[1])]
         coords = np.array(
             [c.logs(product.layout.split(estimates[:, k]))[0] for k, c in enumerate(charts)]
         )
         self._set(
-            _fitted=fitted, _charts=charts, _estimates=estimates, _weights=weights, _coords=coords
+            _is_path=is_path, _charts=charts, _estimates=estimates, _weights=weights, _coords=coords
         )
         self._set(
-            estimates=frozen(estimates if fitted.is_path else estimates[:, 0]),
-            factor_weights=frozen(weights if fitted.is_path else weights[:, 0]),
+            estimates=frozen(estimates if is_path else estimates[:, 0]),
+            factor_weights=frozen(weights if is_path else weights[:, 0]),
             factor_standard_errors=self._public(
                 report.factor_errors(product, coords.var(axis=2, ddof=1))
             ),
             n_resamples=len(estimates) + n_failed,
             n_failed=n_failed,
-            notes=tuple(notes),
         )
 
-    def _public(self, array: Array) -> Any:
-        return frozen(array if self._fitted.is_path else array[0])
+    def _public(self, array: Array) -> BackendArray:
+        return frozen(array if self._is_path else array[0])
 
     @functools.cached_property
-    def covariance(self) -> Any:
+    def covariance(self) -> BackendArray:
         """The covariance of the replicates in `basis`, shape=[..., dim, dim]."""
         size, dim, count = self._coords.shape
         check_memory(
@@ -73,18 +75,18 @@ class _Replicates(Result):
         return self._public(centred @ centred.transpose(0, 2, 1) / (count - 1))
 
     @functools.cached_property
-    def basis(self) -> Any:
+    def basis(self) -> BackendArray:
         """A tangent basis, orthonormal without weights, shape=[..., dim, *space.shape]."""
         return self._public(report.basis_of(self._charts))
 
-    def _values(self, function: Any) -> tuple[Array, Array]:
+    def _values(self, function: Summary) -> tuple[Array, Array]:
         """Return the function at the estimates, and at the replicates."""
         join = self._fitted.sample.product.layout.join
-        own = [summaries.evaluate(function, join(point)) for point in self._fitted.points]
+        own = [summaries.evaluate(function, join(point)) for point in self._fitted.solved.points]
         others = [[summaries.evaluate(function, point) for point in row] for row in self._estimates]
         return np.array(own), np.array(others)
 
-    def interval(self, function: Any, confidence_level: float = 0.95) -> Interval:
+    def interval(self, function: Summary, confidence_level: float = 0.95) -> Interval:
         """Return the percentile interval of a scalar function of the median.
 
         Parameters
@@ -99,7 +101,7 @@ class _Replicates(Result):
             For a path, arrays that hold at each grid value alone.
         """
         ends = _percentiles(self._values(function)[1], confidence_level)
-        return Interval(*(map(frozen, ends) if self._fitted.is_path else ends[:, 0].tolist()))
+        return Interval(*(map(frozen, ends) if self._is_path else ends[:, 0].tolist()))
 
     def _method(self) -> str:
         return f"Bootstrap of {self.n_resamples} resamples, {self.n_failed} failed"
@@ -119,7 +121,7 @@ class MedianBootstrap(_Replicates):
     """
 
     @property
-    def weight_standard_errors(self) -> Any:
+    def weight_standard_errors(self) -> BackendArray:
         """The standard deviation of each weight's replicates, shape=[n_factors]."""
         return frozen((self._weights[:, 0] - self._weights[0, 0]).std(axis=0, ddof=1))
 
@@ -142,7 +144,7 @@ class MedianBootstrap(_Replicates):
         return Interval(*[float(end[0]) for end in self.weight_intervals(confidence_level, method)])
 
     def contains(
-        self, point: Any, confidence_level: float = 0.95, method: str = "percentile"
+        self, point: Data, confidence_level: float = 0.95, method: str = "percentile"
     ) -> bool:
         """Tell whether a point is in the ellipsoid that holds this share of the replicates.
 
@@ -196,7 +198,7 @@ class PathBootstrap(_Replicates):
         As in `PathInference`.
     """
 
-    def band(self, function: Any, confidence_level: float = 0.95, rng: Any = None) -> Interval:
+    def band(self, function: Summary, confidence_level: float = 0.95, rng: Seed = None) -> Interval:
         """Return a band that holds this share of the replicated paths whole.
 
         Parameters

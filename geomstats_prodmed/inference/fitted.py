@@ -1,90 +1,106 @@
 """A fitted estimator together with its data, checked to belong to each other."""
 
 import copy
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
-from geomstats_prodmed._arrays import Array, to_numpy
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._format import State
+from geomstats_prodmed._typing import Data, Values
 from geomstats_prodmed.data import door
 from geomstats_prodmed.data.sample import MemorySample, Sample
-from geomstats_prodmed.estimators.median import IterativeMedian
-from geomstats_prodmed.estimators.path import MedianPath
+from geomstats_prodmed.estimators.solved import Solvable, Solved
 from geomstats_prodmed.exceptions import InferenceError
-from geomstats_prodmed.geometry.product import Point, Product
+from geomstats_prodmed.geometry.product import Chart
 from geomstats_prodmed.solver.model import Model
 from geomstats_prodmed.solver.sums import Request
+from geomstats_prodmed.storage import format1
+
+#: The same data gives the same objective within `tol` or this, and some roundings.
+_SAME_OBJECTIVE, _OBJECTIVE_ROUNDINGS = 1e-9, 8
+
+#: Its score is within this many `tol` of 0, and some roundings: the Hessian may be stiff.
+_SCORE_TOLS, _SCORE_ROUNDINGS = 1e3, 16
 
 
-@dataclass(frozen=True)
 class Fitted:
-    """The medians of an estimator: one, or one per grid value of a path.
+    """What every result rests on.
 
     Attributes
     ----------
     estimator : estimator
         A copy, which later changes to the caller's do not reach.
-    points : list of points
-    factor_weights : array, shape=[n_medians, K]
+    solved : Solved
+    sample : Sample
+    axes : list of lists of arrays, or None
+        For a result of stored format 1, the bases that it had at each median.
     """
 
-    estimator: Any
-    sample: Sample
-    points: list[Point]
-    factor_weights: Array
+    def __init__(
+        self,
+        estimator: Solvable,
+        solved: Solved,
+        sample: Sample,
+        axes: list[list[Array]] | None = None,
+    ) -> None:
+        self.estimator, self.solved, self.sample, self.axes = estimator, solved, sample, axes
 
     @classmethod
-    def of(cls, estimator: Any, X: Any, weights: Any) -> "Fitted":
-        """Read the data. `model` then checks that it is the fitted data."""
-        product = Product.of(estimator.space)
-        if not np.all(to_numpy(estimator.converged_)):
+    def of(cls, estimator: Solvable, X: Data, weights: Values | None) -> "Fitted":
+        """Read the data. `check` then tells whether it is the fitted data."""
+        solved = solved_by(estimator)
+        if not solved.converged:
             raise InferenceError(
                 "The fit did not converge, so it solves no equation that the theory "
                 "describes. Follow the fit's warning: raise max_iter, or use "
                 "CalibratedMedian where no balancing weight exists."
             )
-        is_path = isinstance(estimator, MedianPath)
-        estimates = to_numpy(estimator.estimates_ if is_path else estimator.estimate_[None])
-        points: list[Point] = [product.layout.split(point.copy()) for point in estimates]
-        factor_weights = np.atleast_2d(to_numpy(estimator.factor_weights_)).copy()
-        sample = door.read(product, X, weights)
+        sample = door.read(solved.product, X, weights)
         if isinstance(sample, MemorySample):
             # Results compute on demand, and the caller may reuse the arrays by then.
             chunks = [
                 replace(chunk, parts=[np.copy(p) if p.base is not None else p for p in chunk.parts])
                 for chunk in sample.all_chunks
             ]
-            sample = MemorySample(product, chunks)
-        return cls(copy.copy(estimator), sample, points, factor_weights)
+            sample = MemorySample(solved.product, chunks)
+        return cls(copy.copy(estimator), solved, sample)
 
-    @property
-    def is_path(self) -> bool:
-        """Whether the estimator is a `MedianPath`."""
-        return isinstance(self.estimator, MedianPath)
+    def state(self) -> State:
+        """Return the estimator and plain arrays, for `restored`."""
+        parts, weights = self.sample.arrays()
+        return {"estimator": self.estimator, "parts": parts, "weights": weights, "axes": self.axes}
 
-    @property
-    def reference(self) -> int:
-        """The index of the median whose α is nearest to 1."""
-        return int(np.abs(to_numpy(self.estimator.alphas_) - 1).argmin()) if self.is_path else 0
+    @classmethod
+    def restored(cls, state: State) -> "Fitted":
+        """Undo `state`."""
+        solved = state["estimator"].solved()
+        sample = door.restore(solved.product, state["parts"], state["weights"])
+        return cls(state["estimator"], solved, sample, state["axes"])
 
-    @property
-    def centres(self) -> Point | None:
-        """The marginal centres, if the estimator keeps them."""
-        centres = getattr(self.estimator, "marginal_estimates_", None)
-        return None if centres is None else [to_numpy(centre) for centre in centres]
+    def chart(self, index: int) -> Chart:
+        """Return the coordinates at one median, in which results are given."""
+        chart = self.sample.product.chart(self.solved.points[index])
+        if self.axes is None:
+            return chart
+        return format1.with_released_axes(self.estimator.space, chart, self.axes[index])
 
-    def model(self, index: int, dense: bool, divisors: Array | None = None) -> Model:
-        """Return the model at one median, which must be the median of this data."""
-        request = Request(self.factor_weights[index], dense, divisors)
-        model = Model(self.sample, request, self.sample.product.chart(self.points[index]))
-        estimator = self.estimator
-        fitted = float(estimator.objectives_[index] if self.is_path else estimator.objective_)
-        slack = max(1e-9, estimator.tol)
-        same_objective = abs(model.sums.objective - fitted) <= slack * fitted + 8 * model.noise
+    def model(self, index: int, dense: bool = True) -> Model:
+        """Return the model at one median, with slopes if it is dense."""
+        divisors = self.solved.rule.divisors(self.sample.product) if dense else None
+        request = Request(self.solved.factor_weights[index], dense, divisors)
+        return Model(self.sample, request, self.chart(index))
+
+    def check(self, index: int, model: Model) -> Model:
+        """Return the model at one median, if that is the median of this data."""
+        fitted, slack = (
+            self.solved.objectives[index],
+            max(_SAME_OBJECTIVE, self.solved.rule.limits.tol),
+        )
+        change = abs(model.sums.objective - fitted)
+        same_objective = change <= slack * fitted + _OBJECTIVE_ROUNDINGS * model.noise
         # Outliers can blind the objective to a change of data, but not the score.
-        stationary = model.slope <= 1e3 * slack + 16 * model.blur * model.pull
+        stationary = model.slope <= _SCORE_TOLS * slack + _SCORE_ROUNDINGS * model.blur * model.pull
         if not (same_objective and stationary):
             raise InferenceError(
                 "X and weights are not what the estimator was fitted to: its estimate is "
@@ -93,11 +109,11 @@ class Fitted:
         return model
 
 
-def check_estimator(estimator: Any) -> None:
-    """Require a fitted estimator that has an inference theory."""
-    if not isinstance(estimator, IterativeMedian | MedianPath):
+def solved_by(estimator: object) -> Solved:
+    """Require a fitted estimator that has an inference theory, and return its medians."""
+    if not isinstance(estimator, Solvable):
         raise TypeError(
             "Pass a fitted ProductMedian, CalibratedMedian, BalancedMedian or MedianPath, "
             f"not {type(estimator).__name__}."
         )
-    check_is_fitted(estimator)
+    return estimator.solved()

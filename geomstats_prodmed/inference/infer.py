@@ -1,32 +1,30 @@
 """The entry to large-sample inference, and the cases in which it declines."""
 
-import functools
 import warnings
-from typing import Any
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array, check_memory, to_numpy
-from geomstats_prodmed.data.chunk import Chunk
+from geomstats_prodmed._arrays import Array, check_memory
+from geomstats_prodmed._typing import Data, Values
 from geomstats_prodmed.data.sample import MemorySample, Sample
-from geomstats_prodmed.estimators.balanced import BalancedMedian
+from geomstats_prodmed.estimators.solved import Solvable
 from geomstats_prodmed.exceptions import InferenceError, InferenceWarning
 from geomstats_prodmed.geometry.product import Chart
-from geomstats_prodmed.inference.fitted import Fitted, check_estimator
+from geomstats_prodmed.inference.fitted import Fitted
 from geomstats_prodmed.inference.linearization import Linearization, Reliability, sandwich
-from geomstats_prodmed.inference.median_inference import MedianInference
+from geomstats_prodmed.inference.median_inference import MedianInference, odds_slopes
 from geomstats_prodmed.inference.path_inference import PathInference
 from geomstats_prodmed.inference.report import factor_errors
-from geomstats_prodmed.inference.scales import ScaleInfluence
 from geomstats_prodmed.inference.score import rise_statistic
 from geomstats_prodmed.solver.median import other_minima
-from geomstats_prodmed.solver.sums import factor_distances
 
 #: A Jacobian that rests on fewer rows than this is mostly noise.
 _LEAST_SUPPORT = 4
 
 
-def infer(estimator: Any, X: Any, weights: Any = None) -> MedianInference | PathInference:
+def infer(
+    estimator: Solvable, X: Data, weights: Values | None = None
+) -> MedianInference | PathInference:
     """Return standard errors, intervals and regions from large-sample theory.
 
     Parameters
@@ -48,34 +46,26 @@ def infer(estimator: Any, X: Any, weights: Any = None) -> MedianInference | Path
     InferenceError
         Where the theory does not apply. The message names the remedy.
     """
-    check_estimator(estimator)
-    n_medians, dim = np.size(to_numpy(estimator.converged_)), estimator.space.dim
+    fitted = Fitted.of(estimator, X, weights)
+    sample, solved, dim = fitted.sample, fitted.solved, fitted.sample.product.dim
     check_memory(
         f"Inference in {dim} dimensions",
-        (5 + 3 * n_medians) * dim**2,
+        (5 + 3 * len(solved.points)) * dim**2,
         "Use bootstrap, whose standard errors need no dense covariance.",
     )
-    fitted = Fitted.of(estimator, X, weights)
-    sample, balanced = fitted.sample, isinstance(estimator, BalancedMedian)
-    divisors = (
-        estimator._divisors(sample.product) if balanced else np.ones(sample.product.n_factors)
-    )
-    linears, covariances, scales, reliable, notes = [], [], None, True, []
-    for index in range(n_medians):
-        model = fitted.model(index, True, divisors)
+    linears, covariances, reliable = [], [], True
+    for index in range(len(solved.points)):
+        model = fitted.check(index, fitted.model(index))
         if not index:
-            notes += _check_size(sample)
-            if balanced:
-                _check_varying(sample, model.sums.spreads)
-            elif fitted.centres is not None and sample.product.n_factors > 1:
-                scales = _scale_influence(fitted)
-                notes += scales.notes
+            notes = _check_size(sample)
+            drift = solved.rule.drift(sample, model, solved.learnt)
+            notes += drift.notes
         try:
-            linears.append(Linearization(sample, model, scales, balanced))
+            linears.append(Linearization(sample, model, drift))
             joint, reliability = sandwich(sample, model, linears[-1])
-            reliable &= _check_jacobian(reliability, estimated=balanced or scales is not None)
+            reliable &= _check_jacobian(reliability, drift.estimated)
         except InferenceError as error:
-            where = f"At α = {float(estimator.alphas_[index]):g}: " if fitted.is_path else ""
+            where = "" if solved.grid is None else f"At α = {solved.grid.alphas[index]:g}: "
             raise InferenceError(f"{where}{error}") from None
         covariances.append(joint[:dim, :dim])
     if not reliable:
@@ -83,12 +73,14 @@ def infer(estimator: Any, X: Any, weights: Any = None) -> MedianInference | Path
             "The Jacobian rests on a few rows near the median, or changes quickly around it, so "
             "standard errors and Wald intervals are unreliable. Use the score methods or bootstrap."
         )
-    notes += _check_local(fitted, linears[fitted.reference], np.array(covariances))
+    notes += _check_local(fitted, linears[solved.reference], np.array(covariances))
     for note in notes:
         warnings.warn(note, InferenceWarning, stacklevel=2)
-    if fitted.is_path:
-        return PathInference(fitted, linears, np.array(covariances), notes)
-    return MedianInference(fitted, linears[0], joint, notes)
+    if solved.grid is not None:
+        return PathInference(fitted, notes, np.array(covariances), linears)
+    odds = odds_slopes(solved.factor_weights[0])
+    odds_errors = np.sqrt(np.abs(np.diag(odds @ joint[dim:, dim:] @ odds.T)))
+    return MedianInference(fitted, notes, covariances[0], odds_errors, linears)
 
 
 def _check_jacobian(reliability: Reliability, estimated: bool) -> bool:
@@ -149,35 +141,3 @@ def _far_clusters(sample: Sample, chart: Chart) -> list[list[Array]]:
                 centre = adapter.start(parts[0][far], weights[far])
                 points.append([*chart.point[:j], centre, *chart.point[j + 1 :]])
     return points
-
-
-def _check_varying(sample: Sample, spreads: Array) -> None:
-    if sample.product.n_factors > 1 and not spreads.all():
-        raise InferenceError(
-            f"The rows of {sample.product.names[spreads.argmin()]} are constant, so its "
-            "weight is not estimated. Drop the factor, or use ProductMedian or bootstrap."
-        )
-
-
-def _mass_on_centres(chart: Chart, chunk: Chunk) -> Array:
-    return (factor_distances(chart, chunk) == 0) @ chunk.weights
-
-
-def _scale_influence(fitted: Fitted) -> ScaleInfluence:
-    sample, estimator, centres = fitted.sample, fitted.estimator, fitted.centres
-    assert centres is not None
-    scales, rms = to_numpy(estimator.scales_), getattr(estimator, "scale", None) == "rms"
-    _check_varying(sample, scales)
-    clip = getattr(estimator, "clip", None)
-    if clip is not None and fitted.factor_weights.min() <= clip:
-        raise InferenceError(
-            "clip set the weights, so they have no normal limit. Use clip=None, or "
-            "ProductMedian with these weights, or bootstrap."
-        )
-    mass = sample.reduce(functools.partial(_mass_on_centres, sample.product.chart(centres)))
-    if not rms and mass.max() >= 0.5 - 1e-12:
-        raise InferenceError(
-            f"The radial scale of {sample.product.names[mass.argmax()]} is 0, and the scale "
-            "that stands in for it has no theory. Use bootstrap."
-        )
-    return ScaleInfluence.of(sample, centres, scales, rms)

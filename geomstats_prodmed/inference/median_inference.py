@@ -1,20 +1,28 @@
 """Large-sample inference for one median."""
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
 
 from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._typing import BackendArray, Data, Summary
 from geomstats_prodmed.data import door
 from geomstats_prodmed.data.sample import MemorySample
-from geomstats_prodmed.geometry.adapters.base import OutsideError
+from geomstats_prodmed.geometry.adapters.base import COINCIDENT, OutsideError
+from geomstats_prodmed.geometry.layout import log_odds
 from geomstats_prodmed.inference import report, score, summaries, tilting
 from geomstats_prodmed.inference.fitted import Fitted
-from geomstats_prodmed.inference.linearization import Linearization
+from geomstats_prodmed.inference.linearization import Linearization, linearize
 from geomstats_prodmed.inference.report import Interval, Result, Table, frozen
-from geomstats_prodmed.solver.sums import COINCIDENT
+
+
+def odds_slopes(weights: Array) -> Array:
+    """Return the gradient in θ of each weight's log odds, exact for extreme weights too."""
+    others = 1 - np.eye(len(weights))
+    rest = others @ weights
+    return np.eye(len(weights)) - others * weights / np.where(rest, rest, 1)[:, None]
 
 
 class MedianInference(Result):
@@ -39,11 +47,10 @@ class MedianInference(Result):
     notes : tuple of str
     """
 
-    covariance: Any
-    factor_standard_errors: Any
-    weight_standard_errors: Any
+    covariance: BackendArray
+    factor_standard_errors: BackendArray
+    weight_standard_errors: BackendArray
     alpha_standard_error: float
-    _linear: Linearization
     _covariance: Array
     _odds_errors: Array
     _weight_errors: Array
@@ -51,67 +58,65 @@ class MedianInference(Result):
     _inverted: dict[tuple[int, float], tuple[float, float]]
 
     def __init__(
-        self, fitted: Fitted, linear: Linearization, joint: Array, notes: list[str]
+        self,
+        fitted: Fitted,
+        notes: Sequence[str],
+        covariance: Array,
+        odds_errors: Array,
+        linears: list[Linearization] | None = None,
     ) -> None:
-        product, weights = fitted.sample.product, fitted.factor_weights[0]
-        dim, others = product.dim, 1 - np.eye(product.n_factors)
-        rest = others @ weights
-        # The gradient in θ of each weight's log odds, exact for extreme weights too.
-        slopes = np.eye(len(weights)) - others * weights / np.where(rest, rest, 1)[:, None]
-        odds_errors = np.sqrt(np.abs(np.diag(slopes @ joint[dim:, dim:] @ slopes.T)))
-        stretch = weights * rest / len(weights)
+        super().__init__(fitted, notes, covariance=covariance, odds_errors=odds_errors)
+        product, weights = fitted.sample.product, fitted.solved.factor_weights[0]
+        stretch = weights * ((1 - np.eye(len(weights))) @ weights) / len(weights)
         self._set(
-            _fitted=fitted,
-            _linear=linear,
-            _covariance=joint[:dim, :dim],
+            _covariance=covariance,
             _odds_errors=odds_errors,
             _weight_errors=stretch * odds_errors,
-            _weight_slopes=stretch[:, None] * slopes,
+            _weight_slopes=stretch[:, None] * odds_slopes(weights),
             _inverted={},
-            covariance=frozen(joint[:dim, :dim]),
-            factor_standard_errors=frozen(report.factor_errors(product, np.diag(joint)[:dim])),
+            covariance=frozen(covariance),
+            factor_standard_errors=frozen(report.factor_errors(product, np.diag(covariance))),
             weight_standard_errors=frozen(stretch * odds_errors),
             alpha_standard_error=float(stretch[0] * odds_errors[0]),
-            notes=tuple(notes),
         )
+        if linears is not None:
+            self._set(_linear=linears[0])
 
     @functools.cached_property
-    def basis(self) -> Any:
+    def _linear(self) -> Linearization:
+        return linearize(self._fitted)[0]
+
+    @functools.cached_property
+    def basis(self) -> BackendArray:
         """The tangent basis, shape=[dim, *space.shape]."""
         return frozen(report.basis_of([self._linear.chart])[0])
 
     @functools.cached_property
-    def influence(self) -> Any:
+    def influence(self) -> BackendArray:
         """Each row's influence on the estimate, shape=[n, dim]."""
         sample = self._fitted.sample
         return frozen(sample.map(self._linear.location, sample.product.dim))
 
     @functools.cached_property
-    def weight_influence(self) -> Any:
+    def weight_influence(self) -> BackendArray:
         """Each row's influence on the factor weights, shape=[n, n_factors]."""
         linear, slopes = self._linear, self._weight_slopes
         width = len(slopes)
         return frozen(self._fitted.sample.map(lambda chunk: slopes @ linear(chunk)[-width:], width))
-
-    def _methods(self) -> list[str]:
-        return ["score", "log", "wald"] if self._linear.correction is not None else ["log", "wald"]
 
     def _weight_interval(
         self, j: int, confidence_level: float, method: str | None
     ) -> tuple[float, float]:
         critical, weights = (
             report.critical_value(confidence_level),
-            self._fitted.factor_weights[0],
+            self._fitted.solved.factor_weights[0],
         )
-        estimated = self._linear.scales is not None or self._linear.correction is not None
-        method = report.check_method(
-            method, self._methods() if estimated else ["score", "log", "wald"]
-        )
+        method = report.check_method(method, self._linear.drift.methods)
         if method == "wald" or not self._weight_errors[j]:
             half = critical * self._weight_errors[j]
             return weights[j] - half, weights[j] + half
         if method == "log":
-            centre, half = score.log_odds(weights, j), critical * self._odds_errors[j]
+            centre, half = log_odds(weights, j), critical * self._odds_errors[j]
             odds = centre - half, centre + half
         else:
             odds = self._score_odds(j, critical)
@@ -125,8 +130,10 @@ class MedianInference(Result):
             low, high = self._score_odds(0, critical)
             return -high, -low
         if (j, critical) not in self._inverted:
-            test = score.WeightTest(fitted.sample, self._linear.request, fitted.points[0], j)
-            self._inverted[j, critical] = test.interval(critical, self._odds_errors[j])
+            error = self._odds_errors[j]
+            self._inverted[j, critical] = score.odds_interval(
+                fitted.sample, self._linear, j, critical, error
+            )
         return self._inverted[j, critical]
 
     def alpha_interval(self, confidence_level: float = 0.95, method: str | None = None) -> Interval:
@@ -156,7 +163,7 @@ class MedianInference(Result):
         ends = np.array([self._weight_interval(j, confidence_level, method) for j in factors])
         return Interval(frozen(ends[:, 0]), frozen(ends[:, 1]))
 
-    def contains(self, point: Any, confidence_level: float = 0.95, method: str = "score") -> bool:
+    def contains(self, point: Data, confidence_level: float = 0.95, method: str = "score") -> bool:
         """Tell whether a point is in the confidence region of the median.
 
         Parameters
@@ -182,7 +189,7 @@ class MedianInference(Result):
         return score.accepts_location(sample, self._linear, chart, level)
 
     def interval(
-        self, function: Any, confidence_level: float = 0.95, method: str | None = None
+        self, function: Summary, confidence_level: float = 0.95, method: str | None = None
     ) -> Interval:
         """Return an interval for a smooth scalar function of the median.
 
@@ -207,7 +214,9 @@ class MedianInference(Result):
                     self._fitted, self._linear, self._covariance, function, critical
                 )
             )
-        value = summaries.evaluate(function, sample.product.layout.join(self._fitted.points[0]))
+        value = summaries.evaluate(
+            function, sample.product.layout.join(self._fitted.solved.points[0])
+        )
         slopes = summaries.gradient(function, self._linear.chart, self._covariance)
         half = critical * float(np.sqrt(abs(slopes @ self._covariance @ slopes)))
         return Interval(value - half, value + half)
@@ -217,7 +226,11 @@ class MedianInference(Result):
         line = "Sandwich standard errors; the weights are fixed."
         if self._weight_errors.any():
             # Printing should not start dozens of fits on a cluster.
-            method = self._methods()[0] if isinstance(self._fitted.sample, MemorySample) else "log"
+            method = (
+                self._linear.drift.methods[0]
+                if isinstance(self._fitted.sample, MemorySample)
+                else "log"
+            )
             ends = [
                 self._weight_interval(j, confidence_level, method) for j in range(product.n_factors)
             ]

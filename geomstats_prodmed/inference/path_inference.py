@@ -1,16 +1,17 @@
 """Large-sample inference for a whole path."""
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from geomstats_prodmed._arrays import Array, check_memory, to_numpy
+from geomstats_prodmed._typing import BackendArray, Seed, Summary
 from geomstats_prodmed.data.chunk import Chunk
 from geomstats_prodmed.data.sample import MemorySample
 from geomstats_prodmed.inference import report, summaries, tilting
 from geomstats_prodmed.inference.fitted import Fitted
-from geomstats_prodmed.inference.linearization import Linearization
+from geomstats_prodmed.inference.linearization import Linearization, linearize
 from geomstats_prodmed.inference.report import Interval, Result, Table, frozen
 
 _MULTIPLIER_DRAWS = 9999
@@ -18,15 +19,12 @@ _MULTIPLIER_DRAWS = 9999
 
 def _influences(linears: list[Linearization], maps: list[Array], chunk: Chunk) -> Array:
     """Stack each grid value's influence, after a linear map of it."""
-    scales = linears[0].scales
-    # The influence on the calibrated weights is the same all along the path.
-    on_weights = None if scales is None else scales(chunk)
-    stacked = []
+    stacked, on_weights = [], None
     for linear, matrix in zip(linears, maps, strict=True):
-        influence = linear.direct(chunk)[1]
-        if on_weights is not None:
-            influence += linear.response @ on_weights
-        stacked.append(matrix @ influence)
+        rows, direct = linear.direct(chunk)
+        # The influence on the weights is the same all along the path.
+        on_weights = linear.on_weights(chunk, rows, direct) if on_weights is None else on_weights
+        stacked.append(matrix @ (direct + linear.response @ on_weights))
     return np.vstack(stacked)
 
 
@@ -53,33 +51,40 @@ class PathInference(Result):
     notes : tuple of str
     """
 
-    covariance: Any
-    factor_standard_errors: Any
+    covariance: BackendArray
+    factor_standard_errors: BackendArray
     reference: int
-    _linears: list[Linearization]
     _covariances: Array
 
     def __init__(
-        self, fitted: Fitted, linears: list[Linearization], covariances: Array, notes: list[str]
+        self,
+        fitted: Fitted,
+        notes: Sequence[str],
+        covariances: Array,
+        linears: list[Linearization] | None = None,
     ) -> None:
+        super().__init__(fitted, notes, covariances=covariances)
         variances = np.einsum("gii->gi", covariances)
         self._set(
-            _fitted=fitted,
-            _linears=linears,
             _covariances=covariances,
             covariance=frozen(covariances),
             factor_standard_errors=frozen(report.factor_errors(fitted.sample.product, variances)),
-            reference=fitted.reference,
-            notes=tuple(notes),
+            reference=fitted.solved.reference,
         )
+        if linears is not None:
+            self._set(_linears=linears)
 
     @functools.cached_property
-    def basis(self) -> Any:
+    def _linears(self) -> list[Linearization]:
+        return linearize(self._fitted)
+
+    @functools.cached_property
+    def basis(self) -> BackendArray:
         """A tangent basis at each estimate, shape=[n_alphas, dim, *space.shape]."""
         return frozen(report.basis_of([linear.chart for linear in self._linears]))
 
     @functools.cached_property
-    def influence(self) -> Any:
+    def influence(self) -> BackendArray:
         """Each row's influence on each estimate, shape=[n_alphas, n, dim]."""
         sample, (size, dim, _) = self._fitted.sample, self._covariances.shape
         if isinstance(sample, MemorySample):
@@ -88,7 +93,7 @@ class PathInference(Result):
         return frozen(sample.map(rows, size * dim).reshape(-1, size, dim).transpose(1, 0, 2))
 
     @functools.cached_property
-    def kernel(self) -> Any:
+    def kernel(self) -> BackendArray:
         """The covariance across the grid, shape=[n_alphas, n_alphas, dim, dim]."""
         size, dim, _ = self._covariances.shape
         check_memory("The covariance kernel", 4 * (size * dim) ** 2, "Use a coarser grid, or band.")
@@ -97,11 +102,12 @@ class PathInference(Result):
         moment = self._fitted.sample.reduce(functools.partial(_second_moment, self._linears, maps))
         return frozen(moment.reshape(size, dim, size, dim).transpose(0, 2, 1, 3))
 
-    def _summarise(self, function: Any) -> tuple[Array, Array]:
+    def _summarise(self, function: Summary) -> tuple[Array, Array]:
         """Return the function along the path, and its covariance across the grid."""
         sample = self._fitted.sample
         values = [
-            summaries.evaluate(function, sample.product.layout.join(p)) for p in self._fitted.points
+            summaries.evaluate(function, sample.product.layout.join(p))
+            for p in self._fitted.solved.points
         ]
         pairs = zip(self._linears, self._covariances, strict=True)
         maps = [summaries.gradient(function, linear.chart, own)[None] for linear, own in pairs]
@@ -110,7 +116,7 @@ class PathInference(Result):
         )
 
     def _ends(
-        self, function: Any, values: Array, errors: Array, critical: float, method: str
+        self, function: Summary, values: Array, errors: Array, critical: float, method: str
     ) -> Interval:
         ends = [values - critical * errors, values + critical * errors]
         if method == "score":
@@ -123,7 +129,7 @@ class PathInference(Result):
         return Interval(*map(frozen, ends))
 
     def interval(
-        self, function: Any, confidence_level: float = 0.95, method: str | None = None
+        self, function: Summary, confidence_level: float = 0.95, method: str | None = None
     ) -> Interval:
         """Return intervals that hold at each grid value alone. Arguments as in `band`."""
         critical = report.critical_value(confidence_level)
@@ -133,9 +139,9 @@ class PathInference(Result):
 
     def band(
         self,
-        function: Any,
+        function: Summary,
         confidence_level: float = 0.95,
-        rng: Any = None,
+        rng: Seed = None,
         method: str | None = None,
     ) -> Interval:
         """Return a band that holds at all grid values at once.

@@ -1,7 +1,7 @@
 """What results share: intervals, frozen arrays, and the printed tables."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import FrozenInstanceError, dataclass
 from typing import Any, NamedTuple
 
@@ -10,9 +10,11 @@ from scipy import special
 
 from geomstats_prodmed._arrays import Array, check_memory, to_backend
 from geomstats_prodmed._checks import check_number
-from geomstats_prodmed.geometry.pickling import portable
+from geomstats_prodmed._format import State, stamped, unstamped
+from geomstats_prodmed._typing import BackendArray
 from geomstats_prodmed.geometry.product import Chart, Product
 from geomstats_prodmed.inference.fitted import Fitted
+from geomstats_prodmed.storage import format1
 
 
 class Interval(NamedTuple):
@@ -22,18 +24,18 @@ class Interval(NamedTuple):
     high: Any
 
 
-def check_level(confidence_level: Any) -> float:
+def check_level(confidence_level: float) -> float:
     """Require a probability."""
     check_number(confidence_level, "confidence_level", 0, 1)
     return float(confidence_level)
 
 
-def critical_value(confidence_level: Any) -> float:
+def critical_value(confidence_level: float) -> float:
     """Return the two-sided normal quantile."""
     return float(special.ndtri((1 + check_level(confidence_level)) / 2))
 
 
-def check_method(method: Any, allowed: Sequence[str]) -> str:
+def check_method(method: str | None, allowed: Sequence[str]) -> str:
     """Require one of the allowed names. None means the first."""
     if method is not None and method not in allowed:
         raise ValueError(
@@ -42,7 +44,7 @@ def check_method(method: Any, allowed: Sequence[str]) -> str:
     return method or allowed[0]
 
 
-def frozen(array: Any) -> Any:
+def frozen(array: Array) -> BackendArray:
     """Return a backend copy, read-only where the backend can be."""
     copy = to_backend(array)
     if isinstance(copy, np.ndarray):
@@ -60,7 +62,7 @@ def basis_of(charts: Sequence[Chart]) -> Array:
 
 def factor_errors(product: Product, variances: Array) -> Array:
     """Return the root of each factor's summed variances, shape=[..., dim] to [..., K]."""
-    return np.sqrt(variances @ product.selector.T)
+    return np.sqrt(product.by_factor(variances.T).T)
 
 
 @dataclass(frozen=True)
@@ -104,13 +106,23 @@ class Result:
     """
 
     _fitted: Fitted
+    _stored: State
     notes: tuple[str, ...]
 
-    def _set(self, **attributes: Any) -> None:
+    def __init__(self, fitted: Fitted, notes: Sequence[str], **stored: object) -> None:
+        """Keep `stored`, the subclass's other arguments, which is what a pickle holds."""
+        self._set(_fitted=fitted, notes=tuple(notes), _stored=stored)
+
+    def _set(self, **attributes: object) -> None:
         self.__dict__.update(attributes)
 
-    def __getstate__(self) -> Any:
-        return portable(self.__dict__, self._fitted.estimator.space)
+    def __getstate__(self) -> State:
+        return stamped({"source": self._fitted.state(), "notes": self.notes, **self._stored})
+
+    def __setstate__(self, state: State) -> None:
+        state, number = unstamped(state, self)
+        state = format1.result_state(state) if number == 1 else state
+        type(self).__init__(self, Fitted.restored(state.pop("source")), **state)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise FrozenInstanceError(f"cannot assign to {name!r}: results are frozen")
@@ -150,21 +162,21 @@ def median_tables(
     errors: Array,
     intervals: Interval | None,
     confidence_level: float,
-    entry_errors: Any,
+    entry_errors: Callable[[int], Array],
 ) -> list[Table]:
     """Tabulate the factors, and the entries of those that are short vectors.
 
     `entry_errors(j)` gives the standard errors of factor j's entries.
     """
     product, percent = fitted.sample.product, f"{100 * confidence_level:g}%"
-    columns: list[Any] = [product.names, product.dims, fitted.factor_weights[0]]
+    columns: list[Any] = [product.names, product.dims, fitted.solved.factor_weights[0]]
     header = ["", "dim", "weight"]
     if intervals is not None:
         columns += list(intervals)
         header += [f"{percent} low", f"{percent} high"]
     tables = [Table([*header, "location s.e."], list(zip(*columns, errors, strict=True)))]
     entries = []
-    for j, part in enumerate(fitted.points[0]):
+    for j, part in enumerate(fitted.solved.points[0]):
         if part.ndim == 1 and len(part) <= 8:
             pairs = enumerate(zip(part, entry_errors(j), strict=True))
             entries += [(f"factor {j} [{k}]", value, error) for k, (value, error) in pairs]
@@ -175,11 +187,10 @@ def median_tables(
 
 def path_table(fitted: Fitted, errors: Array) -> Table:
     """Tabulate displacements and standard errors at up to nine grid values."""
-    path, factors = fitted.estimator, range(errors.shape[1])
+    grid, factors = fitted.solved.grid, range(errors.shape[1])
+    assert grid is not None
     header = ["alpha", *[f"moved {j}" for j in factors], *[f"s.e. {j}" for j in factors]]
     shown = np.unique(np.linspace(0, len(errors) - 1, 9).round().astype(int))
-    rows = [
-        [f"{float(path.alphas_[k]):g}", *map(float, path.displacement_[k]), *errors[k]]
-        for k in shown
-    ]
-    return Table(header, rows)
+    return Table(
+        header, [[f"{grid.alphas[k]:g}", *grid.displacement[k], *errors[k]] for k in shown]
+    )

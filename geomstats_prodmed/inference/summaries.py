@@ -1,15 +1,12 @@
 """Scalar functions of a product point, as users pass them to `interval` and `band`."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from geomstats_prodmed._arrays import Array, to_backend, to_numpy
+from geomstats_prodmed._typing import Summary
 from geomstats_prodmed.geometry.product import Chart
-
-Summary = Callable[[Any], Any]
 
 
 def evaluate(function: Summary, point: Array) -> float:

@@ -5,20 +5,16 @@ solutions under all weights w (1 + t) with |t| ≤ z. A summary's interval is it
 range over that ball, which is reached along its own influence values.
 """
 
-from typing import Any
-
 import numpy as np
 
 from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._typing import Summary
 from geomstats_prodmed.data.sample import MemorySample
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.inference import summaries
 from geomstats_prodmed.inference.fitted import Fitted
 from geomstats_prodmed.inference.linearization import Linearization
-from geomstats_prodmed.solver.fit import Fit
-from geomstats_prodmed.solver.median import median
 from geomstats_prodmed.solver.model import Model
-from geomstats_prodmed.solver.stopping import Limits
 from geomstats_prodmed.solver.sums import Request
 
 _MOST_TILTS = 5
@@ -30,7 +26,7 @@ def methods(fitted: Fitted) -> list[str]:
 
 
 def score_range(
-    fitted: Fitted, linear: Linearization, covariance: Array, function: Any, critical: float
+    fitted: Fitted, linear: Linearization, covariance: Array, function: Summary, critical: float
 ) -> tuple[float, float]:
     """Return the least and greatest value of a summary that the score test accepts."""
     low, high = (_extreme(fitted, linear, covariance, function, s * critical) for s in (-1, 1))
@@ -38,7 +34,7 @@ def score_range(
 
 
 def _extreme(
-    fitted: Fitted, home: Linearization, covariance: Array, function: Any, radius: float
+    fitted: Fitted, home: Linearization, covariance: Array, function: Summary, radius: float
 ) -> float:
     sample, linear = fitted.sample, home
     assert isinstance(sample, MemorySample)
@@ -54,7 +50,7 @@ def _extreme(
         tilt /= np.abs(tilt).max()
         weights = base * np.maximum(1 + radius * tilt / np.linalg.norm(tilt), 0.01)
         tilted = sample.reweighted(weights)
-        fit = _refit(fitted, home, tilted, linear)
+        fit = home.drift.refit(tilted, home.request.factor_weights, linear.chart.point)
         reached = summaries.evaluate(function, product.layout.join(fit.point))
         gain, expected = (reached - best) * np.sign(radius), effects @ tilted.weights
         # Where the first step went as predicted, the direction will not turn either.
@@ -65,17 +61,7 @@ def _extreme(
         request = Request(fit.factor_weights, True, home.request.divisors)
         try:
             model = Model(tilted, request, product.chart(fit.point))
-            linear = Linearization(tilted, model, home.scales, home.correction is not None)
+            linear = Linearization(tilted, model, home.drift)
         except InferenceError:
             break
     return best
-
-
-def _refit(fitted: Fitted, home: Linearization, tilted: MemorySample, last: Linearization) -> Fit:
-    if home.correction is not None:
-        return fitted.estimator._solve(tilted, last.chart.point)
-    weights = home.request.factor_weights
-    if home.scales is not None:
-        # Calibrated weights follow their influence, as they do in the score test.
-        weights = weights * np.exp(np.clip(tilted.values(home.scales) @ tilted.weights, -10, 10))
-    return Fit.of(median(tilted, weights, Limits(tol=1e-6), last.chart.point))

@@ -1,8 +1,9 @@
 """Colours and checks that the plots share."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from matplotlib.axes import Axes
 from sklearn.utils.validation import check_is_fitted
 
 from geomstats_prodmed.geometry.product import Product
@@ -32,7 +33,7 @@ def factor_line(j: int) -> dict[str, Any]:
     return {"color": factor_colour(j), "linestyle": _DASHES[j % len(_DASHES)]}
 
 
-def axes(ax: Any, xlabel: str, ylabel: str) -> Any:
+def axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     """Label the given axes, or new ones."""
     if ax is None:
         import matplotlib.pyplot as plt
@@ -42,14 +43,14 @@ def axes(ax: Any, xlabel: str, ylabel: str) -> Any:
     return ax
 
 
-def legend(ax: Any, place: str = "best") -> Any:
+def legend(ax: Axes, place: Literal["best", "upper center"] = "best") -> Axes:
     """Add the legend, and return the axes."""
     count = len(ax.get_legend_handles_labels()[1])
     ax.legend(loc=place, fontsize="small" if count < 9 else "x-small", ncols=1 + count // 9)
     return ax
 
 
-def check_result(result: Any, estimator: Any) -> None:
+def check_result(result: object, estimator: object) -> None:
     """Require what `infer` or `bootstrap` returned for this very fit."""
     if not isinstance(result, Result):
         raise TypeError(
@@ -62,7 +63,7 @@ def check_result(result: Any, estimator: Any) -> None:
         raise ValueError("result belongs to another fit. Pass the estimator that it came from.")
 
 
-def product_of(estimator: Any, kind: type) -> Product:
+def product_of(estimator: object, kind: type) -> Product:
     """Require a fitted estimator of the given kind, and return its factors."""
     if not isinstance(estimator, kind):
         raise TypeError(

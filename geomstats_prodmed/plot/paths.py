@@ -1,21 +1,27 @@
 """Plots along a `MedianPath`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from geomstats_prodmed._arrays import Array, to_numpy
 from geomstats_prodmed._checks import check_number
+from geomstats_prodmed._typing import BackendArray, Seed, Summary
+from geomstats_prodmed.estimators.median import Median
 from geomstats_prodmed.estimators.path import MedianPath
+from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap, PathBootstrap
+from geomstats_prodmed.inference.median_inference import MedianInference
+from geomstats_prodmed.inference.path_inference import PathInference
 from geomstats_prodmed.inference.summaries import evaluate
 from geomstats_prodmed.plot import _style as style
 
 
-def _start(path: Any, ax: Any, ylabel: str) -> tuple[Any, Array, Array]:
+def _start(path: MedianPath, ax: Axes | None, ylabel: str) -> tuple[Axes, Array, Array]:
     """Return labelled axes, the sorted grid, and the order that sorts it."""
     style.product_of(path, MedianPath)
     relative = ", relative to calibrated" if path.relative_to else ""
@@ -24,31 +30,40 @@ def _start(path: Any, ax: Any, ylabel: str) -> tuple[Any, Array, Array]:
     return ax, to_numpy(path.alphas_)[order], order
 
 
-def _on_grid(path: Any, weight: float, rest: float) -> float:
+def _on_grid(path: MedianPath, weight: float, rest: float) -> float:
     """Return the path's α at which its factor has `weight` against the others' `rest`."""
     alpha, weights = float(path.alphas_[0]), to_numpy(path.factor_weights_)[0]
     base = weights[path.factor] / np.delete(weights, path.factor).sum() * (2 - alpha) / alpha
     return 2 * weight / (weight + base * rest)
 
 
-def _alpha_of(path: Any, estimator: Any) -> float:
+def _alpha_of(path: MedianPath, estimator: Median) -> float:
     weights = to_numpy(estimator.factor_weights_)
     return _on_grid(path, weights[path.factor], np.delete(weights, path.factor).sum())
 
 
-def _name(estimator: Any) -> str:
+def _name(estimator: Median) -> str:
     return type(estimator).__name__.removesuffix("Median").lower().replace("product", "fixed")
 
 
-def _finish(ax: Any, path: Any, marks: Sequence[Any], place: str = "best") -> Any:
+def _finish(
+    ax: Axes,
+    path: MedianPath,
+    marks: Sequence[Median],
+    place: Literal["best", "upper center"] = "best",
+) -> Axes:
     for k, estimator in enumerate(marks):
         alpha = _alpha_of(path, estimator)
-        look = {"color": ("black", style.GREY)[k % 2], "dashes": (1 + 3 * k, 2), "linewidth": 1.2}
+        look: dict[str, Any] = {
+            "color": ("black", style.GREY)[k % 2],
+            "dashes": (1 + 3 * k, 2),
+            "linewidth": 1.2,
+        }
         ax.axvline(alpha, label=f"{_name(estimator)}, α = {alpha:.3g}", **look)
     return style.legend(ax, place)
 
 
-def objective(path: Any, *, ax: Any = None) -> Any:
+def objective(path: MedianPath, *, ax: Axes | None = None) -> Axes:
     """Draw the profiled objective, whose minimum is always at an end of the grid.
 
     Parameters
@@ -63,7 +78,9 @@ def objective(path: Any, *, ax: Any = None) -> Any:
     return style.legend(ax)
 
 
-def _by_factor(path: Any, attribute: str, ylabel: str, marks: Sequence[Any], ax: Any) -> Any:
+def _by_factor(
+    path: MedianPath, attribute: str, ylabel: str, marks: Sequence[Median], ax: Axes | None
+) -> Axes:
     names, scales = style.product_of(path, MedianPath).names, np.ones(1)
     if path.relative_to:
         scales, ylabel = to_numpy(path.scales_), f"{ylabel}, in radial scales"
@@ -75,7 +92,7 @@ def _by_factor(path: Any, attribute: str, ylabel: str, marks: Sequence[Any], ax:
     return _finish(ax, path, marks, "upper center")
 
 
-def displacement(path: Any, marks: Sequence[Any] = (), *, ax: Any = None) -> Any:
+def displacement(path: MedianPath, marks: Sequence[Median] = (), *, ax: Axes | None = None) -> Axes:
     """Draw how far each factor of the median is from where it is at α = 1.
 
     Parameters
@@ -88,22 +105,22 @@ def displacement(path: Any, marks: Sequence[Any] = (), *, ax: Any = None) -> Any
     return _by_factor(path, "displacement_", "displacement", marks, ax)
 
 
-def sensitivity(path: Any, marks: Sequence[Any] = (), *, ax: Any = None) -> Any:
+def sensitivity(path: MedianPath, marks: Sequence[Median] = (), *, ax: Axes | None = None) -> Axes:
     """Draw how fast each factor of the median moves. Arguments as in `displacement`."""
     return _by_factor(path, "factor_sensitivity_", "‖dm/dα‖", marks, ax)
 
 
 def band(
-    path: Any,
-    result: Any,
-    function: Any,
-    marks: Sequence[Any] = (),
+    path: MedianPath,
+    result: PathInference | PathBootstrap,
+    function: Summary,
+    marks: Sequence[Median] = (),
     *,
     confidence_level: float = 0.95,
-    rng: Any = None,
+    rng: Seed = None,
     label: str = "summary",
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draw a scalar summary along the path, inside its simultaneous band.
 
     Parameters
@@ -130,13 +147,13 @@ def band(
 
 
 def balance(
-    path: Any,
-    balanced: Any = None,
-    result: Any = None,
+    path: MedianPath,
+    balanced: Median | None = None,
+    result: MedianInference | MedianBootstrap | None = None,
     *,
     confidence_level: float = 0.95,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the balance function along the path, with its root and the root's interval.
 
     Parameters
@@ -174,13 +191,13 @@ def balance(
 
 
 def ellipses(
-    path: Any,
-    marks: Sequence[Any] = (),
+    path: MedianPath,
+    marks: Sequence[Median] = (),
     *,
     factor: int = 1,
     variables: tuple[int, int] = (0, 1),
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the median covariance along the path, as ellipses of one standard deviation.
 
     Parameters
@@ -204,7 +221,7 @@ def ellipses(
     ax = style.axes(ax, f"variable {variables[0]}", f"variable {variables[1]}")
     turns = np.linspace(0, 2 * np.pi, 200)
 
-    def outline(matrix: Any) -> Array:
+    def outline(matrix: BackendArray) -> Array:
         block = to_numpy(matrix)[np.ix_(variables, variables)]
         return np.linalg.cholesky(block) @ [np.cos(turns), np.sin(turns)]
 
@@ -212,7 +229,11 @@ def ellipses(
     for alpha, matrix in zip(to_numpy(path.alphas_), path.factor_estimates_[factor], strict=True):
         ax.plot(*outline(matrix), color=colours.to_rgba(alpha), linewidth=0.8)
     for k, estimator in enumerate(marks):
-        look = {"color": ("black", style.RED)[k % 2], "dashes": (1 + 3 * k, 2), "linewidth": 1.6}
+        look: dict[str, Any] = {
+            "color": ("black", style.RED)[k % 2],
+            "dashes": (1 + 3 * k, 2),
+            "linewidth": 1.6,
+        }
         ax.plot(*outline(estimator.factor_estimates_[factor]), label=_name(estimator), **look)
     ax.set_aspect("equal", adjustable="datalim")
     ax.figure.colorbar(colours, ax=ax, label="α")

@@ -1,13 +1,14 @@
 """Plots of one median: its data, its region and its replicates."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from scipy import stats
 
 from geomstats_prodmed._arrays import Array, to_numpy
 from geomstats_prodmed._checks import check_number
+from geomstats_prodmed._typing import Data, Summary
 from geomstats_prodmed.converters import to_latlon
 from geomstats_prodmed.data import door
 from geomstats_prodmed.estimators.median import Median
@@ -16,6 +17,8 @@ from geomstats_prodmed.geometry.adapters.composite import CompositeAdapter
 from geomstats_prodmed.geometry.adapters.euclidean import EuclideanAdapter
 from geomstats_prodmed.geometry.adapters.sphere import SphereAdapter
 from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap
+from geomstats_prodmed.inference.median_inference import MedianInference
+from geomstats_prodmed.inference.report import Interval
 from geomstats_prodmed.inference.summaries import evaluate
 from geomstats_prodmed.plot import _style as style
 
@@ -23,13 +26,13 @@ _SIDES = 12
 
 
 def replicates(
-    result: Any,
-    function: Any = None,
+    result: MedianBootstrap,
+    function: Summary | None = None,
     *,
     confidence_level: float = 0.95,
     label: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the bootstrap distribution of α, or of a summary, with its interval.
 
     Parameters
@@ -46,13 +49,13 @@ def replicates(
         raise TypeError(
             f"This plot needs the bootstrap of one median, not {type(result).__name__}."
         )
-    fitted = result._fitted.estimator
+    solved = result._fitted.solved
     if function is None:
-        values, estimate = to_numpy(result.factor_weights)[:, 0], fitted.alpha_
+        values, estimate = to_numpy(result.factor_weights)[:, 0], solved.factor_weights[0, 0]
         interval = result.alpha_interval(confidence_level)
     else:
         values = np.array([evaluate(function, point) for point in to_numpy(result.estimates)])
-        estimate = evaluate(function, to_numpy(fitted.estimate_))
+        estimate = evaluate(function, solved.product.layout.join(solved.points[0]))
         interval = result.interval(function, confidence_level)
     ax = style.axes(ax, label or ("α" if function is None else "summary"), "resamples")
     name = f"{100 * confidence_level:g}% percentile interval"
@@ -64,7 +67,10 @@ def replicates(
 
 
 def _outline(
-    result: Any, coordinates: Callable[[Array], Array], block: slice, level: float
+    result: MedianInference | MedianBootstrap,
+    coordinates: Callable[[Array], Array],
+    block: slice,
+    level: float,
 ) -> Array:
     """Return the region's boundary, shape=[2, 200], from intervals in many directions."""
     # Each interval is as wide as the shadow of a two-dimensional region.
@@ -75,9 +81,11 @@ def _outline(
     turns, fine = np.arange(2 * _SIDES) * np.pi / _SIDES, np.linspace(0, 2 * np.pi, 200)
     normals = np.column_stack([np.cos(turns), np.sin(turns)])
     probes = normals[:_SIDES] @ np.linalg.pinv(root)
-    ends = [
-        result.interval(lambda p, probe=probe: probe @ coordinates(p), level) for probe in probes
-    ]
+
+    def shadow(probe: Array) -> Interval:
+        return result.interval(lambda point: probe @ coordinates(point), level)
+
+    ends = [*map(shadow, probes)]
     reaches = np.maximum([high for _, high in ends] + [-low for low, _ in ends], 0)
     rays = np.array([np.cos(fine), np.sin(fine)])
     slants = normals @ rays
@@ -97,14 +105,14 @@ def _compass(frame: Frame) -> Array:
 
 
 def region(
-    estimator: Any,
-    X: Any,
-    result: Any = None,
+    estimator: Median,
+    X: Data,
+    result: MedianInference | MedianBootstrap | None = None,
     *,
     factor: int = 0,
     confidence_level: float = 0.95,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draw one factor's data, with the median and its confidence region.
 
     Parameters
@@ -175,15 +183,29 @@ def region(
                 zorder=3,
                 label=name,
             )
-    ax.scatter(*points, s=9, color=style.BLUE, alpha=0.5, linewidths=0, zorder=2.5, label="data")
+    ax.scatter(
+        points[0],
+        points[1],
+        s=9,
+        color=style.BLUE,
+        alpha=0.5,
+        linewidths=0,
+        zorder=2.5,
+        label="data",
+    )
     ax.plot(*spot, "+", color="black", markersize=10, markeredgewidth=1.5, zorder=4, label="median")
     ax.set_aspect("equal", adjustable="datalim")
     return style.legend(ax)
 
 
 def distances(
-    estimator: Any, X: Any, *, n_largest: int = 25, labels: Any = None, ax: Any = None
-) -> Any:
+    estimator: Median,
+    X: Data,
+    *,
+    n_largest: int = 25,
+    labels: Sequence[object] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the rows farthest from the median, each split by the factors' shares.
 
     Parameters

@@ -9,9 +9,13 @@ import numpy as np
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.data.chunk import Chunk
 from geomstats_prodmed.data.sample import MemorySample
+from geomstats_prodmed.geometry.adapters.base import COINCIDENT
 from geomstats_prodmed.geometry.product import Chart, Point
 from geomstats_prodmed.solver.model import IndefiniteError, Model, prefers_dense
-from geomstats_prodmed.solver.sums import COINCIDENT, Request, coordinates, look
+from geomstats_prodmed.solver.sums import Request, coordinates, look
+
+#: A ridge, as a share of the pull, that the Hessian of a unique median survives.
+_UNIQUE_MARGIN = -1e-12
 
 
 class Gradients(NamedTuple):
@@ -37,7 +41,7 @@ def pull_back(
         try:
             # -A⁻ᵀ = Λ (-A⁻¹) Λ⁻¹, since ΛA is symmetric.
             metric = model.roots**2
-            lever = metric * model.invert((target / metric)[:, None], ridge=-1e-12)[:, 0]
+            lever = metric * model.invert((target / metric)[:, None], ridge=_UNIQUE_MARGIN)[:, 0]
         except IndefiniteError:
             raise ValueError(
                 "The median is not unique, because the rows lie on one geodesic and split "

@@ -5,6 +5,11 @@ from dataclasses import dataclass, field
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.solver.descent import Solution
 
+#: What a weighting rule has learnt from the data, by the name of its fitted attribute.
+Learnt = dict[str, Array | list[Array]]
+
+NOT_CONVERGED = "It did not converge"
+
 
 @dataclass(frozen=True)
 class Note:
@@ -15,56 +20,57 @@ class Note:
 
 
 @dataclass
-class Calibration:
-    """Each factor's own centre and scale, and the weights that follow.
+class Weighing:
+    """Factor weights that were chosen before the median.
 
     Attributes
     ----------
-    centres : list of arrays
-    scales : array, shape=[K]
-        0 for a constant factor.
     factor_weights : array, shape=[K]
-    regular : bool
-        Whether every scale is as defined, with no fallback and no clipping.
+    failure : str or None
+        Why they cannot be relied on, in a few words.
     """
 
-    centres: list[Array]
-    scales: Array
     factor_weights: Array
-    regular: bool
-    converged: bool
-    notes: list[Note]
+    learnt: Learnt = field(default_factory=dict)
+    notes: list[Note] = field(default_factory=list)
+    failure: str | None = None
 
 
 @dataclass
 class Fit:
     """A median and its weights.
 
-    `converged` and `residual` cover the weights as well as the location.
+    `failure` and `residual` cover the weights as well as the location.
     """
 
     point: list[Array]
     factor_weights: Array
     objective: float
-    converged: bool
+    failure: str | None
     n_iter: int
     residual: float
     tied: bool
     notes: list[Note] = field(default_factory=list)
-    calibration: Calibration | None = None
-    shares: Array | None = None
+    learnt: Learnt = field(default_factory=dict)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit solves its equations."""
+        return self.failure is None
 
     @classmethod
-    def of(cls, solution: Solution, calibration: Calibration | None = None) -> "Fit":
+    def of(cls, solution: Solution, weighing: Weighing | None = None) -> "Fit":
         """Keep what lasts of a solution, and free the rows that its model holds."""
+        weights = solution.model.request.factor_weights
+        weighing = weighing or Weighing(weights)
         return cls(
             solution.point,
-            solution.model.request.factor_weights,
+            weights,
             solution.objective,
-            solution.converged and (calibration is None or calibration.converged),
+            weighing.failure or (None if solution.converged else NOT_CONVERGED),
             solution.n_iter,
             solution.residual,
             solution.tied,
-            [] if calibration is None else list(calibration.notes),
-            calibration,
+            list(weighing.notes),
+            dict(weighing.learnt),
         )

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed.data.chunk import Chunk
 from geomstats_prodmed.data.sample import MemorySample, Sample
 from geomstats_prodmed.data.threads import reserve_cores
-from geomstats_prodmed.geometry.adapters.base import LogError, OutsideError
+from geomstats_prodmed.geometry.adapters.base import LARGEST, LogError, OutsideError
 from geomstats_prodmed.geometry.product import Chart, Point, Product
 from geomstats_prodmed.solver.descent import Solution, descend
 from geomstats_prodmed.solver.model import prefers_dense
@@ -20,7 +20,32 @@ from geomstats_prodmed.solver.search import rival_starts
 from geomstats_prodmed.solver.stopping import Limits
 from geomstats_prodmed.solver.sums import Request, factor_distances
 
+#: A start from more rows than this is no nearer than one Newton step would bring it.
 _START_ROWS = 1024
+
+#: A pilot's solution need not beat its own sampling error.
+_PILOT_TOL, _PILOT_LAST_STEP = 1e-3, 0.1
+
+#: Minima within this many standard errors of the pilot's best may be the best on all rows.
+_PILOT_ERRORS = 3
+
+#: Two ends are one minimum within this many times `tol`, or their residual, or their rounding.
+_SAME_TOLS, _SAME_RESIDUALS, _SAME_ROUNDINGS = 30, 10, 100
+
+#: The bounds of that distance, in spreads: flat minima are found less exactly than `tol`,
+#: and runs that did not converge must not swallow real rivals.
+_SAME_LEAST, _SAME_MOST = 1e-5, 0.05
+
+#: Objectives closer than the first are compared row by row, and tie within the second.
+_CLOSE_OBJECTIVES, _TIED_OBJECTIVES = 1e-9, 1e-11
+
+#: Below this, squares of differences underflow.
+_SMALLEST = 1 / LARGEST
+
+#: A median is on the edge within this share of the spread, or this many roundings, from it.
+_EDGE_SHARE, _EDGE_ROUNDINGS = 1e-6, 1e4
+
+_LISTED_ROWS = 5
 
 
 class SingularMedianError(ValueError):
@@ -55,18 +80,30 @@ def median(
     search = search and has_local_minima(sample.product)
     try:
         with reserve_cores(sample.threaded):
-            best, *rivals = _minima(sample, request, limits, start, search)
-    except LogError:
-        raise
+            minima = _minima(sample, request, limits, start, search)
+        _check_resolved(sample, minima[0])
+        best = _lowest(sample, minima, limits.tol)
+        if not sample.product.exact:
+            sample.reduce(functools.partial(_verify, best.model.chart))
+    except LogError as error:
+        raise sample.located(error) from None
     except OutsideError:
         _refuse_edge(sample, range(sample.product.n_factors))
         raise ValueError(
             "The solver's start is too near the edge of the manifold, or too small, for its "
             "metric. Pass an init_point well inside it, or bring the data nearer to unit size."
         ) from None
-    _check_resolved(sample, best)
+    return best
+
+
+def _verify(chart: Chart, chunk: Chunk) -> None:
+    chart.verify(chunk.parts)
+
+
+def _lowest(sample: Sample, minima: list[Solution], tol: float) -> Solution:
+    best, *rivals = minima
     for rival in rivals:
-        rise, margin = _rise(sample, best, rival, limits.tol)
+        rise, margin = _rise(sample, best, rival, tol)
         if rise < -margin:
             best = rival
         elif rise <= margin < math.inf:
@@ -94,11 +131,10 @@ def _minima(
     starts = [] if start is None else [start]
     pilot = sample.pilot if search or start is None else None
     if pilot is not None:
-        rough = replace(limits, tol=1e-3, last_step=0.1)
+        rough = replace(limits, tol=_PILOT_TOL, last_step=_PILOT_LAST_STEP)
         plain = replace(request, dense=prefers_dense(pilot), divisors=None)
         found = _minima(pilot, plain, rough, start, search)
-        # Keep the minima that the pilot's sampling error cannot tell from the best.
-        reach = min(one.objective for one in found) * (1 + 3 / math.sqrt(pilot.n))
+        reach = min(one.objective for one in found) * (1 + _PILOT_ERRORS / math.sqrt(pilot.n))
         if start is None or len(found) > 1:
             starts += [one.point for one in found if one.objective <= reach]
     elif start is None:
@@ -121,20 +157,20 @@ def _differing(one: Solution, other: Solution, tol: float) -> Array:
     """Flag the factors in which two solutions are different points."""
     model = one.model
     gaps = model.product.norms(model.chart.log(other.point) - one.last_step)
-    blur = max(30 * tol, 1e-5, 10 * one.residual, 10 * other.residual)
-    return gaps > min(blur, 0.05) * model.scales + 100 * model.chart.resolution
+    blur = max(_SAME_TOLS * tol, _SAME_LEAST, _SAME_RESIDUALS * max(one.residual, other.residual))
+    return gaps > min(blur, _SAME_MOST) * model.scales + _SAME_ROUNDINGS * model.chart.resolution
 
 
 def _rise(sample: Sample, one: Solution, other: Solution, tol: float) -> tuple[float, float]:
     """Return how much higher `other` is, and the margin within which that is a tie."""
     rise = other.objective - one.objective
-    if abs(rise) > 1e-9 * one.objective:
+    if abs(rise) > _CLOSE_OBJECTIVES * one.objective:
         return rise, 0.0
     # Taken row by row over the factors that differ, so that light ones count.
     differing = _differing(one, other, tol)
     charts = sample.product.chart(one.point), sample.product.chart(other.point)
     rise, size = sample.reduce(functools.partial(_row_rises, one.model.request, differing, charts))
-    return rise, 1e-11 * size if one.converged and other.converged else math.inf
+    return rise, _TIED_OBJECTIVES * size if one.converged and other.converged else math.inf
 
 
 def _row_rises(
@@ -143,7 +179,7 @@ def _row_rises(
     here, there = (factor_distances(chart, chunk) ** 2 for chart in charts)
     weights = request.factor_weights
     radii = np.sqrt(weights @ here) + np.sqrt(weights @ there)
-    pulls = chunk.weights if request.squared else chunk.weights / np.maximum(radii, 1e-300)
+    pulls = chunk.weights if request.squared else chunk.weights / np.maximum(radii, TINY)
     counted = weights * differing
     return counted @ (there - here) @ pulls, counted @ (there + here) @ pulls
 
@@ -152,15 +188,15 @@ def _check_resolved(sample: Sample, solution: Solution) -> None:
     """Refuse a result that floating point, or the edge of the manifold, has decided."""
     model = solution.model
     spreads = np.sqrt(model.sums.spreads) / model.pull
-    if (spreads < 1e-140).any():
-        _refuse_underflow(sample, model.chart, np.flatnonzero(spreads < 1e-140))
+    if (spreads < _SMALLEST).any():
+        _refuse_underflow(sample, model.chart, np.flatnonzero(spreads < _SMALLEST))
     # The spreads shrink with the distance to a singular sample that draws the median.
-    if not solution.converged and model.sums.nearest.radius < 1e-6 * solution.objective:
+    if not solution.converged and model.sums.nearest.radius < _EDGE_SHARE * solution.objective:
         spreads = solution.objective / np.sqrt(model.request.factor_weights)
     near_edge = [
         j
         for j, frame in enumerate(model.chart.frames)
-        if frame.clearance < max(1e-6 * spreads[j], 1e4 * frame.resolution)
+        if frame.clearance < max(_EDGE_SHARE * spreads[j], _EDGE_ROUNDINGS * frame.resolution)
     ]
     if near_edge:
         _refuse_edge(sample, near_edge)
@@ -173,23 +209,25 @@ def _largest_coordinates(chart: Chart, chunk: Chunk) -> list[Array]:
 def _refuse_underflow(sample: Sample, chart: Chart, factors: Array) -> None:
     largest = np.max(sample.reduce(functools.partial(_largest_coordinates, chart)), axis=0)
     for j in factors:
-        if 0 < largest[sample.product.blocks[j]].max() < 1e-140:
+        if 0 < largest[sample.product.blocks[j]].max() < _SMALLEST:
             raise ValueError(
-                f"The rows of {sample.product.names[j]} differ by less than 1e-140, so "
+                f"The rows of {sample.product.names[j]} differ by less than {_SMALLEST:g}, so "
                 "their squares underflow. Use smaller units."
             )
 
 
 def _edge_rows(product: Product, j: int, chunk: Chunk) -> tuple[int, list[int]]:
     rows = chunk.index[product.adapters[j].on_edge(chunk.parts[j])]
-    return len(rows), rows[:5].tolist()
+    return len(rows), rows[:_LISTED_ROWS].tolist()
 
 
 def _refuse_edge(sample: Sample, factors: Iterable[int]) -> None:
     for j in factors:
         count, rows = sample.reduce(functools.partial(_edge_rows, sample.product, j))
         if count:
-            listed = ", ".join(map(str, rows[:5])) + (", ..." if count > 5 else "")
+            listed = ", ".join(map(str, rows[:_LISTED_ROWS])) + (
+                ", ..." if count > _LISTED_ROWS else ""
+            )
             raise SingularMedianError(
                 f"The median of {sample.product.names[j]} is a singular matrix, because "
                 f"{count} rows are singular (rows {listed}). Add shrinkage, as in "

@@ -18,6 +18,22 @@ _DENSE_DIM = 128
 #: Dask cannot keep rows between products, so it always forms the Hessian.
 LAZY_DIM = 2048
 
+#: Near the edge of the SPD cone small eigenvalues must converge too, so no scale exceeds
+#: this many clearances.
+_CLEARANCES = 1e3
+
+#: The scale of a constant factor: as good as 0, but safe to divide by.
+_NO_SCALE = 1e-290
+
+#: The relative error of the summed objective.
+_SUM_ERROR = 8 * EPS
+
+#: GMRES keeps this many vectors, and restarts this often, before more damping is cheaper.
+_KRYLOV_VECTORS, _RESTARTS = 40, 3
+
+#: A solve that misses its tolerance is still good for a step with this residual.
+_USABLE_RESIDUAL = 1e-5
+
 
 class IndefiniteError(ArithmeticError):
     """The damped Hessian is not positive definite."""
@@ -80,10 +96,8 @@ class Model:
 
     def scales_of(self, spreads: Array, pull: float) -> Array:
         """Return the lengths against which each factor's steps are measured."""
-        # Near the edge of the SPD cone, small eigenvalues must converge too.
-        clearances = [1e3 * frame.clearance for frame in self.chart.frames]
-        scales = np.minimum(np.sqrt(spreads) / pull, clearances)
-        return np.maximum(scales, 1e-290)
+        scales = np.minimum(np.sqrt(spreads) / pull, _CLEARANCES * self.chart.clearance)
+        return np.maximum(scales, _NO_SCALE)
 
     def length(self, vector: Array) -> float:
         """Return the norm of a vector in the weighted metric."""
@@ -106,7 +120,11 @@ class Model:
         blur = self.blur
         if self.request.squared:
             blur *= math.sqrt(2 * self.sums.objective)
-        return 8 * EPS * self.sums.objective + blur
+        return _SUM_ERROR * self.sums.objective + blur
+
+    def is_above(self, other: "Model") -> bool:
+        """Tell whether the objective is lower at `other` by more than rounding."""
+        return other.sums.objective < self.sums.objective - self.noise
 
     def soften(self, whitened: Array) -> Array:
         """Apply the softening to a vector in whitened coordinates."""
@@ -153,7 +171,7 @@ class Model:
         # In units of each factor's spread, where no block is negligible. That
         # breaks the symmetry that conjugate gradients would need.
         units = self.roots * self.scales[self.product.owners]
-        units = np.where(self.scales[self.product.owners] > 1e-290, units, units.max())
+        units = np.where(self.scales[self.product.owners] > _NO_SCALE, units, units.max())
         size = np.abs(target / units).max()
         if not size:
             return np.zeros_like(target)
@@ -168,9 +186,10 @@ class Model:
         operator = LinearOperator((len(target),) * 2, apply, dtype=float)
         rtol = max(rtol, *[adapter.hessian_accuracy for adapter in self.product.adapters])
         scaled = target / units / size
-        found, failed = gmres(operator, scaled, rtol=rtol, restart=40, maxiter=3)
-        # Rounding can keep a good solution from the last digits asked for.
-        failed = failed and np.abs(apply(found) - scaled).max() > 1e-5
+        found, failed = gmres(
+            operator, scaled, rtol=rtol, restart=_KRYLOV_VECTORS, maxiter=_RESTARTS
+        )
+        failed = failed and np.abs(apply(found) - scaled).max() > _USABLE_RESIDUAL
         solution = units * found * (size / diagonal)
         if failed or not solution @ target > 0:
             raise IndefiniteError

@@ -9,10 +9,19 @@ from geomstats_prodmed.data.sample import Sample
 from geomstats_prodmed.geometry.layout import normalize_weights
 from geomstats_prodmed.geometry.product import Point
 from geomstats_prodmed.solver.descent import Solution
-from geomstats_prodmed.solver.fit import Fit
+from geomstats_prodmed.solver.fit import Fit, Weighing
 from geomstats_prodmed.solver.median import median
 from geomstats_prodmed.solver.response import mean_shares, predicted, weight_response
 from geomstats_prodmed.solver.stopping import Limits
+
+#: Points behind the current one that the predictor uses. More would amplify their errors.
+_MEMORY = 5
+
+#: A point nearer than this share of the next stride would swamp the predictor with its error.
+_LEAST_STRIDE = 0.1
+
+#: Derivatives come from the last model, so it must lie this near the solution, in spreads.
+_LAST_STEP = 1e-6
 
 
 @dataclass
@@ -26,11 +35,13 @@ class Station:
         The tangent vector dm/dα.
     speeds : array, shape=[K]
         Its factor norms.
+    shares : array, shape=[K]
     """
 
     fit: Fit
     derivative: Array
     speeds: Array
+    shares: Array
 
 
 def grid_weights(base: Array, factor: int, alpha: float) -> Array:
@@ -41,23 +52,27 @@ def grid_weights(base: Array, factor: int, alpha: float) -> Array:
 
 
 def trace(
-    sample: Sample, base: Array, factor: int, alphas: Array, limits: Limits, start: Point | None
+    sample: Sample, base: Weighing, factor: int, alphas: Array, limits: Limits, start: Point | None
 ) -> tuple[list[Station], Fit]:
     """Walk outward from α = 1. Return the grid's stations, and the fit at 1."""
-    limits = replace(limits, last_step=max(1e-6, limits.tol))
-    divisors = np.ones(len(base))
+    limits = replace(limits, last_step=max(_LAST_STEP, limits.tol))
+    divisors = np.ones(sample.product.n_factors)
 
     def solve(alpha: float, start: Point | None) -> tuple[Solution, Array, Station]:
         solution = median(
-            sample, grid_weights(base, factor, alpha), limits, start, divisors=divisors
+            sample,
+            grid_weights(base.factor_weights, factor, alpha),
+            limits,
+            start,
+            divisors=divisors,
         )
-        fit = Fit.of(solution)
-        fit.shares = mean_shares(solution)
+        fit = Fit.of(solution, base)
         # The velocity is in t = log(α / (2 - α)), in which the path is smoothest.
         velocity = weight_response(solution.model)[:, factor]
         derivative = velocity * (2 / (alpha * (2 - alpha)))
         vector = solution.model.chart.to_tangent(derivative[None])[0]
-        return (solution, velocity, Station(fit, vector, sample.product.norms(derivative)))
+        speeds = sample.product.norms(derivative)
+        return solution, velocity, Station(fit, vector, speeds, mean_shares(solution))
 
     centre = solve(1.0, start)
     stations = {1.0: centre[2]}
@@ -74,10 +89,6 @@ def trace(
     return [stations[alpha] for alpha in alphas.tolist()], centre[2].fit
 
 
-#: Points behind the current one that the predictor uses.
-_MEMORY = 5
-
-
 def _logit(alpha: float) -> float:
     return float(np.log(alpha / (2 - alpha)))
 
@@ -87,7 +98,7 @@ def _extrapolate(
 ) -> Array:
     """Continue the polynomial that has this velocity and passes the known points."""
     linear = velocity * ahead
-    known = [(time, point) for time, point in known if abs(time) > 0.1 * abs(ahead)]
+    known = [(time, point) for time, point in known if abs(time) > _LEAST_STRIDE * abs(ahead)]
     if not known:
         return linear
     times = np.array([time for time, _ in known])

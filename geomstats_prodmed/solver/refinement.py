@@ -17,6 +17,7 @@ from geomstats_prodmed.solver.model import IndefiniteError, Model
 from geomstats_prodmed.solver.step import Step
 from geomstats_prodmed.solver.sums import Request
 
+#: After a step shorter than this, in spreads, one more pass reaches the default `tol` anyway.
 _WORTHWHILE = 3e-3
 
 

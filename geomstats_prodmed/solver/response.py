@@ -8,14 +8,19 @@ from geomstats_prodmed.geometry.product import Point
 from geomstats_prodmed.solver.descent import Solution
 from geomstats_prodmed.solver.model import IndefiniteError, Model
 
+#: A ridge, as a share of the pull, that only a Hessian singular to rounding fails.
+ROUNDING_MARGIN = -1e-13
 
-def weight_response(model: Model) -> Array:
-    """Return the derivative of the median in θ, shape=[dim, K]."""
+
+def weight_response(model: Model, changes: Array | None = None) -> Array:
+    """Return the derivative of the median in θ, shape=[dim, K], or along changes, shape=[K, m]."""
+    forces = model.slopes.score_by_weights
+    forces = forces if changes is None else forces @ changes
     try:
-        return model.respond(model.slopes.score_by_weights, ridge=-1e-13)
+        return model.respond(forces, ridge=ROUNDING_MARGIN)
     except IndefiniteError:
         # The rows lie on one geodesic, where the same points tie at every weight.
-        return np.zeros_like(model.slopes.score_by_weights)
+        return np.zeros_like(forces)
 
 
 def mean_shares(solution: Solution) -> Array:
@@ -28,10 +33,11 @@ def mean_shares(solution: Solution) -> Array:
 
 def predicted(model: Model, move: Array, fallback: Point) -> Point:
     """Return a start `move` away from the model's point, unless that is too bold."""
+    # A linear prediction is worthless beyond the spread of the rows.
     if model.relative(move) < 1:
         try:
             point = model.chart.step(move)
-            if all(frame.clearance == np.inf for frame in model.chart.frames):
+            if np.isinf(model.chart.clearance).all():
                 return point
             return model.product.chart(point).point
         except OutsideError:

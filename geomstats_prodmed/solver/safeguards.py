@@ -1,6 +1,5 @@
 """Whether to accept a step, and what to try where Newton steps stall."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +9,16 @@ from geomstats_prodmed.geometry.adapters.base import OutsideError
 from geomstats_prodmed.solver.model import Model
 from geomstats_prodmed.solver.step import Step, propose
 
+#: The share of the way to a singular sample that a step goes: it has no tangent space.
+_APPROACH = 0.9
+
+#: A score above this cannot be what `tol` leaves over.
+_CLEAR_SLOPE = 1e-6
+
+#: Steps stall when Weiszfeld's is within this many roundings. Rows within the second number
+#: are then taken as one, which is enough to step clear of them.
+_STALLED_ROUNDINGS, _CLUSTER_ROUNDINGS = 64, 1024
+
 
 def attempt(sample: Sample, model: Model, step: Step) -> Model | None:
     """Evaluate the step's end, or return None if it leaves the manifold."""
@@ -18,8 +27,7 @@ def attempt(sample: Sample, model: Model, step: Step) -> Model | None:
     reachable = step.to_sample and not any(
         adapter.on_edge(part[None])[0] for adapter, part in pairs
     )
-    # A singular sample can be approached, but never reached.
-    coords = 0.9 * coords if step.to_sample else coords
+    coords = _APPROACH * coords if step.to_sample else coords
     try:
         chart = model.product.chart(nearest if reachable else model.chart.step(coords))
         with np.errstate(over="ignore", invalid="ignore"):
@@ -40,27 +48,14 @@ def descends(model: Model, trial: Model, step: Step) -> bool:
     return bool((trial.roots * trial.gradient) @ (trial.roots * onward) >= 0)
 
 
-def or_nearest_sample(
-    sample: Sample, model: Model, trial: Model | None, step: Step
-) -> tuple[Model | None, Step]:
-    """Prefer the nearest sample if it is lower: Newton only creeps into a tight cluster."""
-    if not (model.on_sample or step.to_sample or model.request.squared):
-        coords = model.sums.nearest.coords
-        jump = Step(coords, math.nan, True, True)
-        there = attempt(sample, model, jump)
-        lowest = min(one.sums.objective for one in (model, trial or model))
-        if there is not None and there.sums.objective < lowest - model.noise:
-            return there, jump
-    return trial, step
-
-
 def out_of_cluster(sample: Sample, model: Model) -> Model | None:
     """Return a lower point if rows a few roundings apart have stalled the steps."""
-    if model.request.squared or not 1e-6 < model.slope < 64 * model.blur * model.pull:
+    stalled = _CLEAR_SLOPE < model.slope < _STALLED_ROUNDINGS * model.blur * model.pull
+    if model.request.squared or not stalled:
         return None
-    coarse = Model(sample, replace(model.request, merged=1024 * model.blur), model.chart)
+    request = replace(model.request, merged=_CLUSTER_ROUNDINGS * model.blur)
+    coarse = Model(sample, request, model.chart)
     if not coarse.slope:
         return None
     trial = attempt(sample, model, propose(coarse, 1.0, True, 0.0))
-    lower = trial is not None and trial.sums.objective < model.sums.objective - model.noise
-    return trial if lower else None
+    return trial if trial is not None and model.is_above(trial) else None

@@ -12,6 +12,29 @@ import numpy as np
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.solver.model import Model
 
+#: A sample with more than this share of the pull is too near for a quadratic model of it.
+_DOMINANT = 0.1
+
+#: A step within this share of the way to a sample is more accurate without the cone. It is
+#: tried when Weiszfeld's step is a tenth of that.
+_CLEAR = 0.01
+
+#: The bounds of GMRES's relative tolerance, which follows the imbalance in between.
+_FINEST_SOLVE, _COARSEST_SOLVE = 1e-5, 1e-2
+
+#: What is left of the pull, or of a spread, without the nearest sample is rounding below these.
+_LOST_PULL, _LOST_SPREAD = 1e-12, 1e-6
+
+#: An end within this share of `tol` from a sample is that sample.
+_SNAP = 0.25
+
+#: A force within this share above a sample's weight is rounding, and does not move the point.
+_HELD = 1e-14
+
+#: The search for the cone's shift: enough Newton steps from any start, the error and the change
+#: at which it has reached rounding, and the most that one step may divide it by.
+_SHIFT_STEPS, _SHIFT_ERROR, _SHIFT_CHANGE, _SHIFT_FALL = 30, 1e-13, 1e-11, 100
+
 
 class Step(NamedTuple):
     """A proposed move.
@@ -38,18 +61,18 @@ def propose(model: Model, damping: float, careful: bool, tol: float) -> Step:
     sums, nearest = model.sums, model.sums.nearest
     share, stiffness = max(1 - damping, 0), max(damping, 1)
     near_pull = nearest.radius and nearest.weight / nearest.radius
-    if model.request.squared or not (careful or model.on_sample or near_pull > 0.1 * sums.pull):
+    near = model.on_sample or near_pull > _DOMINANT * sums.pull
+    if model.request.squared or not (careful or near):
         return _smooth(model, share, stiffness)
-    if model.slope < 1e-3 * nearest.radius * model.pull:
-        # A step that stays well clear of the sample is more accurate without the cone.
+    if model.slope < _CLEAR / 10 * nearest.radius * model.pull:
         step = _smooth(model, share, stiffness)
-        if model.length(step.coords) < 0.01 * nearest.radius:
+        if model.length(step.coords) < _CLEAR * nearest.radius:
             return step
     return _with_cone(model, near_pull, share, stiffness, tol)
 
 
 def _smooth(model: Model, share: float, stiffness: float) -> Step:
-    rtol = min(max(model.imbalance, 1e-5), 1e-2)
+    rtol = min(max(model.imbalance, _FINEST_SOLVE), _COARSEST_SOLVE)
     whitened = model.solve(model.roots * model.sums.score, stiffness * model.pull, share, rtol=rtol)
     coords = whitened / model.roots
     return Step(coords, model.relative(coords))
@@ -59,14 +82,14 @@ def _with_cone(model: Model, near_pull: float, share: float, stiffness: float, t
     """Minimise weight · |v - u| for the nearest sample u, plus a quadratic for the rest."""
     sums, nearest, roots = model.sums, model.sums.nearest, model.roots
     pull = sums.pull - near_pull
-    if pull <= 1e-12 * sums.pull:
+    if pull <= _LOST_PULL * sums.pull:
         # The other rows are lost in rounding next to this one: look from the sample.
         return Step(nearest.coords, model.relative(nearest.coords), True, True)
     apex, removed, spreads = roots * nearest.coords, None, sums.spreads
     if near_pull:
         removed = apex * (math.sqrt(near_pull) / nearest.radius)
         own = nearest.weight * (model.product.norms(nearest.coords) / nearest.radius) ** 2
-        spreads = np.maximum(spreads - own, 1e-6 * spreads)
+        spreads = np.maximum(spreads - own, _LOST_SPREAD * spreads)
     scales, diagonal = model.scales_of(spreads, pull), stiffness * pull
     # The score of the other rows, as the model predicts it at the apex.
     force = roots * sums.score - (near_pull + diagonal) * apex
@@ -74,7 +97,7 @@ def _with_cone(model: Model, near_pull: float, share: float, stiffness: float, t
         force += share * (model.soften(apex) - near_pull * apex)
     away = _leave_apex(model, force, nearest.weight, diagonal, share, removed) / roots
     coords = nearest.coords + away
-    if not away.any() or (near_pull and model.relative(away, scales) <= tol / 4):
+    if not away.any() or (near_pull and model.relative(away, scales) <= _SNAP * tol):
         return Step(nearest.coords, model.relative(nearest.coords, scales), True, True)
     return Step(coords, model.relative(coords, scales), False, True)
 
@@ -84,22 +107,22 @@ def _leave_apex(
 ) -> Array:
     """Solve (M + shift · I) z = force with shift · |z| = weight, or return z = 0."""
     strength = math.sqrt(force @ force)
-    if strength <= weight * (1 + 1e-14):
+    if strength <= weight * (1 + _HELD):
         return np.zeros_like(force)
     # Exact for M = diagonal · I. Newton on the concave 1/|z| - shift/weight then
     # approaches the root from above, where M + shift · I is best conditioned.
     shift = diagonal * weight / (strength - weight)
-    for _ in range(30):
+    for _ in range(_SHIFT_STEPS):
         away = model.solve(force, diagonal + shift, share, removed)
         length = math.sqrt(away @ away)
         gap = 1 - shift * length / weight
-        if abs(gap) <= 1e-13 or not share:
+        if abs(gap) <= _SHIFT_ERROR or not share:
             break
         unit = away / length
         bend = float(unit @ model.solve(unit, diagonal + shift, share, removed))
         slope = bend - length / weight
         change = -gap / slope if slope < 0 else shift
-        if abs(change) <= 1e-11 * shift:
+        if abs(change) <= _SHIFT_CHANGE * shift:
             break
-        shift = max(shift + change, shift / 100)
+        shift = max(shift + change, shift / _SHIFT_FALL)
     return away

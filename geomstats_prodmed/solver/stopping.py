@@ -7,6 +7,29 @@ from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed.solver.model import Model
 from geomstats_prodmed.solver.step import Step
 
+#: An imbalance that summing the score can leave where the true one is 0.
+_ZERO_IMBALANCE = 16 * EPS
+
+#: A Weiszfeld step of fewer roundings of the point than this, or of less of the spread than
+#: this, may be rounding alone.
+_NOISE_ROUNDINGS, _NOISE_IMBALANCE = 8, 1e-13
+
+#: Steps at rounding that lower nothing, after which no more can be expected.
+_PATIENCE = 3
+
+#: Above this share of the softest curvature, the damping has set the step's length.
+_DAMPED = 0.5
+
+#: A step this far below `tol` is short enough however it was damped.
+_NEGLIGIBLE = 1e-3
+
+#: This many steps without curvature cost about as much as two or three with it.
+ROUGH_STEPS = 24
+
+#: Stands in for Newton's quadratic constant until two steps have measured it. Starts that
+#: were nearly right ended outside `tol` with smaller values.
+_FIRST_CONSTANT = 5000
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -27,10 +50,9 @@ class Limits:
     last_step: float = 1e-3
 
 
-def _hugs_sample(model: Model) -> bool:
-    """Tell whether the point is all but on a sample, which should then be tried."""
-    nearest = model.sums.nearest
-    return nearest.weight > (1 - 1e-6) * nearest.radius * model.pull and not model.request.squared
+def is_stationary(model: Model) -> bool:
+    """Tell whether the gradient is 0 to working precision."""
+    return model.imbalance <= _ZERO_IMBALANCE
 
 
 def beyond_rounding(model: Model, coords: Array, roundings: float) -> Array:
@@ -39,35 +61,49 @@ def beyond_rounding(model: Model, coords: Array, roundings: float) -> Array:
     return coords if moves.all() else coords * moves[model.product.owners]
 
 
-def at_rounding(model: Model, tol: float) -> bool:
-    """Tell whether what is left of the gradient could be rounding alone."""
-    left = beyond_rounding(model, model.gradient / model.pull, 8)
-    return model.relative(left) <= min(1e-13, tol)
+class Progress:
+    """What the steps so far say about the distance to the minimum."""
 
+    def __init__(self, limits: Limits) -> None:
+        self.limits, self.previous, self.idle = limits, math.nan, 0
 
-def error_after(model: Model, step: Step, damping: float, previous: float, limits: Limits) -> float:
-    """Estimate the distance to the minimum that would remain after the step."""
-    if step.size > limits.last_step:
-        stored = model.product.norms(step.coords) > model.chart.resolution
-        if (model.product.norms(step.coords) / model.scales)[stored].max(initial=0) > limits.tol:
+    def accept(self, model: Model, trial: Model, step: Step) -> None:
+        """Record a step that was taken."""
+        self.previous = step.size
+        if model.is_above(trial):
+            self.idle = 0
+
+    def reject(self) -> None:
+        """Forget the last step, whose length no longer compares with the next."""
+        self.previous = math.nan
+
+    def has_stalled(self, model: Model) -> bool:
+        """Count a step whose gradient could be rounding, and tell whether it is one too many."""
+        left = beyond_rounding(model, model.gradient / model.pull, _NOISE_ROUNDINGS)
+        self.idle += model.relative(left) <= min(_NOISE_IMBALANCE, self.limits.tol)
+        return self.idle > _PATIENCE
+
+    def needs_curvature(self, model: Model, n_iter: int) -> bool:
+        """Tell whether steps without a costly Hessian have used up what it would cost."""
+        return model.request.rough and n_iter >= ROUGH_STEPS
+
+    def error_after(self, model: Model, step: Step, damping: float) -> float:
+        """Estimate the distance to the minimum that would remain after the step."""
+        tol, storable = self.limits.tol, beyond_rounding(model, step.coords, 1)
+        if step.size > self.limits.last_step and model.relative(storable) > tol:
             return step.size
-    size, storable = step.size, beyond_rounding(model, step.coords, 1)
-    if storable is not step.coords:
-        size = min(size, model.relative(storable))
-    # How much longer the step is than Weiszfeld's: the Hessian's condition.
-    gain = max(step.size / (model.imbalance or 1), 1) / max(damping, 1)
-    if damping * gain > 0.5 and model.sums.softening is not None and size > 1e-3 * limits.tol:
-        # The damping set the step's length, so it says little about the distance.
-        return max(size, 2 * limits.tol)
-    if step.kinked or model.request.squared or size >= previous:
-        return size * max(damping, 1)
-    # The contraction seen so far, or a pessimistic one, and the most that the
-    # Hessian of the cones can change over the step.
-    seen = 5000 * size if math.isnan(previous) else max(size / previous, size)
-    change = model.length(step.coords) * model.sums.crowding / model.pull
-    return size * min(1, 2 * max(seen, gain * (damping + change)))
-
-
-def is_stationary(model: Model) -> bool:
-    """Tell whether the gradient is 0 to working precision."""
-    return model.imbalance <= 16 * EPS and (model.on_sample or not _hugs_sample(model))
+        size = step.size if storable is step.coords else min(step.size, model.relative(storable))
+        # How much longer the step is than Weiszfeld's: the Hessian's condition.
+        gain = max(step.size / (model.imbalance or 1), 1) / max(damping, 1)
+        dense = model.sums.softening is not None
+        if damping * gain > _DAMPED and dense and size > _NEGLIGIBLE * tol:
+            return max(size, 2 * tol)
+        if step.kinked or model.request.squared or size >= self.previous:
+            return size * max(damping, 1)
+        # The contraction seen so far, and the most that the Hessian of the cones can
+        # change over the step.
+        seen = max(size / self.previous, size)
+        if math.isnan(self.previous):
+            seen = 1 if model.request.rough else _FIRST_CONSTANT * size
+        change = model.length(step.coords) * model.sums.crowding / model.pull
+        return size * min(1, 2 * max(seen, gain * (damping + change)))

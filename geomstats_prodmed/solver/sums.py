@@ -12,11 +12,11 @@ import numpy as np
 
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.data.chunk import Chunk
-from geomstats_prodmed.geometry.adapters.base import Logs
+from geomstats_prodmed.geometry.adapters.base import COINCIDENT, Logs
 from geomstats_prodmed.geometry.product import Chart
 
-#: A row within this many roundings of a point, in every factor, is that point.
-COINCIDENT = 4
+#: Only rows whose distances agree to this share can be copies of each other.
+_SAME_RADIUS = 1e-12
 
 
 @dataclass(slots=True)
@@ -59,7 +59,7 @@ class Rows(NamedTuple):
 def look(chart: Chart, factor_weights: Array, chunk: Chunk, merged: float = 0.0) -> Rows:
     """Take the logs of a chunk: the only decomposition of each row in a pass."""
     coords, logs = chart.logs(chunk.parts)
-    squares = chart.product.selector @ (coords * coords)
+    squares = chart.product.squares(coords)
     radii = np.sqrt(factor_weights @ squares)
     blur = (COINCIDENT * chart.resolution) ** 2
     if radii.min() ** 2 > max(factor_weights @ blur, merged**2):
@@ -92,7 +92,7 @@ def factor_directions(chart: Chart, chunk: Chunk) -> tuple[Array, Array]:
 def _nearest(chart: Chart, rows: Rows, chunk: Chunk) -> Nearest:
     row = rows.radii.argmin()
     radius, weight, coords = rows.radii[row], chunk.weights[row], rows.coords[:, row].copy()
-    copies = rows.radii <= radius * (1 + 1e-12)
+    copies = rows.radii <= radius * (1 + _SAME_RADIUS)
     if np.count_nonzero(copies) > 1:
         gaps = chart.product.norms(rows.coords[:, copies] - coords[:, None])
         same = (gaps <= COINCIDENT * chart.resolution[:, None]).all(axis=0)
@@ -152,7 +152,8 @@ def slopes_of(
     by_weights = rows.coords @ (plain * (weights * rows.inverses)).T / -2
     weighted = shares * weights
     moments = (weighted * inverses) @ rows.coords.T
-    by_point = 2 * coefficients[product.owners] * (moments - product.selector * moments.sum(axis=0))
+    moments[product.owners, np.arange(product.dim)] -= moments.sum(axis=0)
+    by_point = 2 * coefficients[product.owners] * moments
     total = weighted.sum(axis=1)
     return Slopes(by_weights, total.sum(), total, weighted @ shares.T, by_point)
 
@@ -214,6 +215,8 @@ class Request:
         Rows within this distance count as coincident with the point.
     keep_logs : bool
         Keep the logs, because taking them again would be slow.
+    rough : bool
+        Leave out the curvature of factors that have no formula for it.
     """
 
     factor_weights: Array
@@ -222,6 +225,7 @@ class Request:
     squared: bool = False
     merged: float = 0.0
     keep_logs: bool = False
+    rough: bool = False
 
 
 def chunk_sums(request: Request, chart: Chart, chunk: Chunk) -> Sums:
@@ -236,17 +240,19 @@ def chunk_sums(request: Request, chart: Chart, chunk: Chunk) -> Sums:
         # Two half powers, since r³ overflows long before r² does.
         directed = rows.coords * (np.sqrt(pulls) * rows.inverses)
     softening, kept, tangent = None, [], []
+    pairs = zip(rows.logs, chart.product.adapters, strict=True)
+    curved = [_FLAT if logs.flat or (request.rough and not a.exact) else logs for logs, a in pairs]
     if request.dense:
         roots = np.sqrt(request.factor_weights)[chart.product.owners]
         softening = roots[:, None] * (directed @ directed.T) * roots
         bend = np.zeros_like(softening) if request.keep_logs else softening
-        for logs, block in zip(rows.logs, chart.product.blocks, strict=True):
+        for logs, block in zip(curved, chart.product.blocks, strict=True):
             if not logs.flat:
                 bend[block, block] += logs.bend_matrix(pulls)
         if request.keep_logs:
             softening, tangent = softening + bend, [(rows.coords, weights, bend)]
     else:
-        kept = [(directed, [_FLAT if logs.flat else logs for logs in rows.logs], pulls)]
+        kept = [(directed, curved, pulls)]
     slopes = None
     if request.divisors is not None:
         slopes = slopes_of(chart, rows, weights, request.factor_weights, request.divisors)

@@ -12,32 +12,47 @@ from geomstats_prodmed._quantiles import quantile_bounds
 from geomstats_prodmed.data.chunk import Chunk
 from geomstats_prodmed.data.sample import MemorySample
 from geomstats_prodmed.solver.fit import Fit
-from geomstats_prodmed.solver.sums import factor_directions, look, shares_of
+from geomstats_prodmed.solver.sums import look, shares_of
+
+#: A row that was sure to be kept has no sampling error to make up for, and gets only this slack.
+_LEAST_SLACK = 0.01
+
+#: Rows at a kink count for at most 100 others, and those a spread from it for half a row more.
+_KINK_WIDTH, _KINK_GAIN = 0.005, 0.5
+
+#: One tilt changes a weight by at most this share, which keeps it positive. A few tilts suffice.
+_LARGEST_TILT, _MOST_TILTS = 0.5, 4
+
+#: Equations that are dependent to this precision, as on tied data, count as one.
+_DEPENDENT = 1e-9
 
 
-def thin(sample: MemorySample, fit: Fit | None, size: int, rng: np.random.Generator) -> Array:
+def thin(
+    equations: Array, importance: Array, weights: Array, size: int, rng: np.random.Generator
+) -> Array:
     """Return new weights, shape=[n], that sum to 1 and are positive on `size` rows.
 
-    Without a fit, rows are kept in proportion to their weight alone.
+    Parameters
+    ----------
+    equations : array, shape=[m, n]
+        Their weighted sums are kept.
+    importance, weights : arrays, shape=[n]
+        Rows are kept in proportion to their product.
     """
-    ones = np.ones(sample.n)
-    equations, importance = (ones[None], ones) if fit is None else _equations(sample, fit)
-    chances = _chances(sample.weights * importance, size)
+    equations = np.vstack([np.ones(len(weights)), equations])
+    chances = _chances(weights * importance, size)
     # Systematic sampling in random order draws exactly `size` rows.
-    order = rng.permutation(sample.n)
+    order = rng.permutation(len(weights))
     marks = np.floor(np.cumsum(chances[order]) + rng.random())
     kept = np.sort(order[np.diff(marks, prepend=0) > 0])
-    weights = np.zeros(sample.n)
-    # A row that was sure to be kept has no sampling error to make up for.
-    slack = 1.01 - chances[kept]
-    weights[kept] = _match(
-        equations[:, kept], sample.weights[kept] / chances[kept], slack, equations @ sample.weights
-    )
-    return weights / weights.sum()
+    thinned, slack = np.zeros(len(weights)), 1 + _LEAST_SLACK - chances[kept]
+    totals = equations @ weights
+    thinned[kept] = _match(equations[:, kept], weights[kept] / chances[kept], slack, totals)
+    return thinned / thinned.sum()
 
 
-def _equations(sample: MemorySample, fit: Fit) -> tuple[Array, Array]:
-    """Return the rows' bounded estimating functions, and how much each row matters."""
+def median_equations(sample: MemorySample, fit: Fit) -> tuple[Array, Array]:
+    """Return the rows' scores and shares, and how much each row matters."""
     product, weights = sample.product, fit.factor_weights
     chart = product.chart(fit.point)
 
@@ -46,22 +61,14 @@ def _equations(sample: MemorySample, fit: Fit) -> tuple[Array, Array]:
         scores = np.sqrt(weights)[product.owners, None] * rows.coords * rows.inverses
         return np.vstack([rows.radii, scores, shares_of(rows.squares, weights)[0][1:]])
 
-    radii, *equations = sample.values(joint)
-    typical = quantile_bounds(radii[None], sample.weights)[1, 0] or 1.0
-    importance = 1 + _near(radii / typical)
-    if fit.calibration is not None and fit.shares is None:
-        centres = product.chart(fit.calibration.centres)
-        scales = np.where(fit.calibration.scales > 0, fit.calibration.scales, 1)[:, None]
-        marginal = sample.values(lambda chunk: np.vstack(factor_directions(centres, chunk)))
-        ratios = marginal[: product.n_factors] / scales
-        equations += [*marginal[product.n_factors :], *np.tanh((ratios - 1) / 0.01)]
-        importance += (_near(ratios) + _near(np.abs(ratios - 1))).mean(axis=0)
-    return np.array([np.ones(sample.n), *equations]), importance
+    values = sample.values(joint)
+    typical = quantile_bounds(values[:1], sample.weights)[1, 0] or 1.0
+    return values[1:], 1 + near_kink(values[0] / typical)
 
 
-def _near(gaps: Array) -> Array:
+def near_kink(gaps: Array) -> Array:
     """Favour rows near a kink, where a small move of the estimate changes much."""
-    return 0.5 / (gaps + 0.005)
+    return _KINK_GAIN / (gaps + _KINK_WIDTH)
 
 
 def _chances(sizes: Array, count: int) -> Array:
@@ -73,13 +80,13 @@ def _chances(sizes: Array, count: int) -> Array:
 
 def _match(equations: Array, weights: Array, slack: Array, totals: Array) -> Array:
     """Tilt the weights as little as possible so that `equations @ weights` is `totals`."""
-    for _ in range(4):
+    for _ in range(_MOST_TILTS):
         give = weights * slack
         tilt = np.linalg.lstsq(
-            (equations * give) @ equations.T, totals - equations @ weights, rcond=1e-9
+            (equations * give) @ equations.T, totals - equations @ weights, rcond=_DEPENDENT
         )[0]
         change = slack * (tilt @ equations)
-        weights = weights * (1 + np.clip(change, -0.5, 0.5))
-        if np.abs(change).max() <= 0.5:
+        weights = weights * (1 + np.clip(change, -_LARGEST_TILT, _LARGEST_TILT))
+        if np.abs(change).max() <= _LARGEST_TILT:
             break
     return weights

@@ -7,12 +7,13 @@ coordinate-major, shape=[dim, n], which makes the sums over samples contiguous.
 import contextlib
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array, to_backend, to_numpy
+from geomstats_prodmed._arrays import Array, double_precision, to_backend, to_numpy
 from geomstats_prodmed._quantiles import midpoint_median
+from geomstats_prodmed._typing import BackendArray
 
 #: Relative departure from the manifold that is taken for rounding by storage.
 ROUNDING = 1e-3
@@ -20,11 +21,17 @@ ROUNDING = 1e-3
 #: Squared distances must stay within floating point.
 LARGEST = 1e140
 
+#: A row within this many roundings of a point, in every factor, is that point.
+COINCIDENT = 4
+
+#: Of this many rows, one is almost surely no outlier.
+START_CANDIDATES = 5
+
 
 class BadRowError(ValueError):
     """A row is not a point of the factor. The door adds where it stands."""
 
-    def __init__(self, row: Any, problem: str) -> None:
+    def __init__(self, row: int | np.integer, problem: str) -> None:
         super().__init__(row, problem)
         self.row, self.problem = int(row), problem
 
@@ -34,10 +41,24 @@ class OutsideError(ArithmeticError):
 
 
 class LogError(OutsideError, ValueError):
-    """A factor's metric cannot give the logs of the rows at this point."""
+    """A factor's metric cannot give the logs of the rows at this point.
+
+    It holds the row to blame, if one is. `Sample.located` finds where that stands.
+    """
+
+    def __init__(self, problem: str, row: Array | None = None, factor: str = "") -> None:
+        super().__init__(problem, row, factor)
+        self.problem, self.row, self.factor = problem, row, factor
+
+    def of(self, factor: str) -> "LogError":
+        """Return the error with the name of its factor."""
+        return LogError(self.problem, self.row, factor)
+
+    def __str__(self) -> str:
+        return f"In {self.factor}, {self.problem}" if self.factor else self.problem
 
 
-def reject(bad: Any, problem: str) -> None:
+def reject(bad: Array | np.bool_, problem: str) -> None:
     """Raise `BadRowError` for the first row that is flagged."""
     if bad.any():
         raise BadRowError(bad.argmax(), problem)
@@ -57,10 +78,11 @@ def check_finite(rows: Array) -> None:
         )
 
 
-def call(function: Any, *arrays: Array, **named: Array) -> Array:
+def call(function: Callable[..., BackendArray], *arrays: Array, **named: Array) -> Array:
     """Call a geomstats function on copies of NumPy arrays, under any backend."""
     keywords = {name: to_backend(array) for name, array in named.items()}
-    return to_numpy(function(*map(to_backend, arrays), **keywords))
+    with np.errstate(all="ignore"), double_precision():
+        return to_numpy(function(*map(to_backend, arrays), **keywords))
 
 
 class Logs:
@@ -144,10 +166,13 @@ class Adapter(ABC):
         Whether `Logs.bend_matrix` costs less than a few `Logs.bend`.
     hessian_accuracy : float
         The relative error of `Logs.bend`, below which no solve can go.
+    exact : bool
+        Whether it has formulas of its own. If not, its logs are verified, and its
+        Hessians are so costly that steps try to do without.
     threaded : bool
         Whether `Frame.logs` is slow, thread-safe and outside the GIL.
-    n_candidates : int
-        How many starts a search for other minima can afford to screen.
+    n_candidates, n_screened : int
+        How many starts a search for other minima can afford to screen, and on how many rows.
     """
 
     dim: int
@@ -156,7 +181,9 @@ class Adapter(ABC):
     cheap_hessian: bool = True
     hessian_accuracy: float = 1e-11
     threaded: bool = False
+    exact: bool = True
     n_candidates: int = 24
+    n_screened: int = 512
 
     @abstractmethod
     def prepare(self, rows: Array) -> Array:
@@ -172,9 +199,12 @@ class Adapter(ABC):
 
     def start(self, rows: Array, weights: Array) -> Array:
         """Return a robust first guess: a tangent median at a central row."""
-        candidates = rows[:: -(-len(rows) // 5)]
+        candidates = rows[:: -(-len(rows) // START_CANDIDATES)]
         costs = self.distances(candidates, rows) @ weights
-        frame = self.frame(candidates[costs.argmin()])
+        return self.tangent_median(self.frame(candidates[costs.argmin()]), rows, weights)
+
+    def tangent_median(self, frame: Frame, rows: Array, weights: Array) -> Array:
+        """Return the point whose coordinates are the medians of the rows'."""
         step = midpoint_median(self.coords(frame, rows), weights)
         return frame.exp(step[None])[0] if step.any() else frame.point
 
@@ -186,6 +216,13 @@ class Adapter(ABC):
             with contextlib.suppress(OutsideError):
                 distances[k] = np.linalg.norm(self.coords(self.frame(point), rows), axis=0)
         return distances
+
+    def verify(self, frame: Frame, rows: Array) -> None:  # noqa: B027
+        """Raise `LogError` unless the logs are right. Needed if it is not `exact`."""
+
+    def seems_convex(self, frame: Frame, rows: Array) -> bool:
+        """Tell whether rows beyond `convex_radius` still show no room for other minima."""
+        return False
 
     def lattice(self, size: int) -> Array:
         """Return up to `size` points spread over the manifold, if it has a way to."""

@@ -10,6 +10,7 @@ import math
 from typing import Any
 
 import numpy as np
+from geomstats.geometry.riemannian_metric import RiemannianMetric
 
 from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed._quantiles import quantile_bounds
@@ -102,7 +103,7 @@ class BuresLogs(Logs):
 class BuresFrame(Frame):
     """Coordinates in the eigenbasis of the point."""
 
-    def __init__(self, metric: Any, point: Array) -> None:
+    def __init__(self, metric: RiemannianMetric, point: Array) -> None:
         try:
             # Through the Cholesky factor, small eigenvalues stay positive.
             self.axes, self.roots, _ = np.linalg.svd(np.linalg.cholesky(point))
@@ -215,7 +216,7 @@ class BuresAdapter(Adapter):
 
     threaded = True
 
-    def __init__(self, metric: Any) -> None:
+    def __init__(self, metric: RiemannianMetric) -> None:
         self.metric = metric
         self.dim, self.shape = metric._space.dim, metric._space.shape
         self.cheap_hessian = self.shape[0] <= 12

@@ -92,7 +92,9 @@ class CompositeAdapter(Adapter):
         self.cheap_hessian = all(part.cheap_hessian for part in parts)
         self.hessian_accuracy = max(part.hessian_accuracy for part in parts)
         self.threaded = all(part.threaded for part in parts)
+        self.exact = all(part.exact for part in parts)
         self.n_candidates = min(part.n_candidates for part in parts)
+        self.n_screened = min(part.n_screened for part in parts)
 
     def _pieces(self, rows: Array) -> Iterator[tuple[Adapter, Array]]:
         return zip(self.parts, self.layout.split(rows), strict=True)
@@ -110,6 +112,12 @@ class CompositeAdapter(Adapter):
         terms = zip(self._pieces(points), self.layout.split(rows), self.stretches, strict=True)
         squares = [(s * part.distances(p, x)) ** 2 for (part, p), x, s in terms]
         return np.sqrt(np.sum(squares, axis=0))
+
+    def verify(self, frame: Frame, rows: Array) -> None:
+        for (part, x), point in zip(
+            self._pieces(rows), self.layout.split(frame.point), strict=True
+        ):
+            part.verify(part.frame(point), x)
 
     def lattice(self, size: int) -> Array:
         if len(self.parts) > 1:

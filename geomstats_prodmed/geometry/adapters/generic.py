@@ -1,38 +1,54 @@
 """Any geomstats manifold, through its metric alone."""
 
 import math
-from typing import Any
 
 import numpy as np
 from geomstats.geometry.hyperboloid import Hyperboloid
+from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.spd_matrices import SPDMatrices
+from scipy.spatial.distance import cdist
 
 from geomstats_prodmed._arrays import EPS, Array, to_backend, to_numpy
 from geomstats_prodmed.geometry.adapters import covariances
 from geomstats_prodmed.geometry.adapters.base import (
     ROUNDING,
+    START_CANDIDATES,
     Adapter,
     Frame,
+    LogError,
+    OutsideError,
     call,
     check_finite,
     reject,
 )
+from geomstats_prodmed.geometry.adapters.generic_checks import verify
 from geomstats_prodmed.geometry.adapters.generic_frame import GenericFrame
+from geomstats_prodmed.geometry.adapters.generic_maps import Maps
+
+#: Geomstats' logs can take a millisecond a row, so starts are ranked on this many rows.
+_RANKING_ROWS = 48
+
+#: On a sphere, the tangent space overstates distances by this share of the data's radius when
+#: that radius is π / 4, within which the median is unique.
+_CONVEX_SHORTFALL = 0.08
 
 
 class GenericAdapter(Adapter):
     """A factor with no adapter of its own."""
 
     hessian_accuracy = 1e-6
+    exact = False
+    n_candidates = 16
+    n_screened = _RANKING_ROWS
 
-    def __init__(self, metric: Any) -> None:
-        self.metric = metric
-        self.dim, self.shape = metric._space.dim, metric._space.shape
+    def __init__(self, metric: RiemannianMetric) -> None:
+        self.metric, self.maps = metric, Maps(metric)
+        self.dim, self.shape = self.maps.dim, metric._space.shape
         self.cheap_hessian = self.dim <= 10
         try:
             self.convex_radius = float(to_numpy(metric.injectivity_radius(None))) / 4
         except (NotImplementedError, TypeError, AttributeError, ValueError, IndexError):
-            # Unknown, or it depends on the point: always look for other minima.
+            # Unknown, or it depends on the point: `seems_convex` decides.
             self.convex_radius = 0.0
 
     def prepare(self, rows: Array) -> Array:
@@ -77,5 +93,33 @@ class GenericAdapter(Adapter):
         reject(off & ~(moves <= allowed), problem)
         return projected
 
-    def frame(self, point: Array) -> Frame:
-        return GenericFrame(self.metric, point)
+    def frame(self, point: Array) -> GenericFrame:
+        return GenericFrame(self.maps, self.prepare, point)
+
+    def verify(self, frame: Frame, rows: Array) -> None:
+        verify(self.frame(frame.point), rows)
+
+    def start(self, rows: Array, weights: Array) -> Array:
+        stride = -(-len(rows) // _RANKING_ROWS)
+        rows, weights, error = rows[::stride], weights[::stride], None
+        candidates = rows[:: -(-len(rows) // START_CANDIDATES)]
+        # From a point where the logs fail, all rows can seem near. So the best must also pass.
+        for k in np.argsort(self.distances(candidates, rows) @ weights):
+            try:
+                frame = self.frame(candidates[k])
+                verify(frame, rows)
+                return self.tangent_median(frame, rows, weights)
+            except LogError as failure:
+                error = error or failure
+            except OutsideError:
+                return candidates[k]
+        assert error is not None
+        raise error
+
+    def seems_convex(self, frame: Frame, rows: Array) -> bool:
+        coords = self.coords(frame, rows).T
+        lengths = np.linalg.norm(coords, axis=1)
+        farthest = lengths.argmax()
+        ends = [farthest, np.linalg.norm(coords - coords[farthest], axis=1).argmax()]
+        shortfall = cdist(coords[ends], coords) - self.distances(rows[ends], rows)
+        return bool(shortfall.max() <= _CONVEX_SHORTFALL * lengths[farthest])

@@ -1,19 +1,33 @@
 """Coordinates, logs and Hessians from a geomstats metric alone."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
-from geomstats.geometry.spd_matrices import SPDMatrices
 
 from geomstats_prodmed._arrays import EPS, Array
-from geomstats_prodmed.geometry.adapters.base import Frame, LogError, Logs, OutsideError, call
+from geomstats_prodmed._typing import BackendArray
+from geomstats_prodmed.geometry.adapters.base import COINCIDENT, Frame, Logs, call
+from geomstats_prodmed.geometry.adapters.generic_maps import FAILURES, Maps, pattern
 
-#: What geomstats raises, or makes `call` raise, where a formula does not hold.
-_FAILURES = (ValueError, TypeError, np.linalg.LinAlgError)
+#: A patch of fewer roundings than this is too small to take differences over, and is flat.
+LEAST_PATCH = 1e10
 
+#: The share of a vector that is carried through exp and log in place of parallel transport.
+_CARRIED = 1e-2
 
-def _per_row(values: Array, rows: Array) -> Array:
-    return values.reshape((-1,) + (1,) * (rows.ndim - 1))
+#: A Gram matrix is whitened until its eigenvalues are within the first ratio. One round trusts
+#: them down to the second, so these rounds cover any metric that floating point can hold.
+_BENIGN, _TRUSTED, _ROUNDS = 1e-3, 1e-10, 5
+
+#: The ladder's error grows with the vectors, so it carries this share of the way's length,
+#: but at least this many roundings.
+_RUNG_SHARE, _RUNG_ROUNDINGS, _RUNGS = 1e-3, 1e8, 8
+
+#: Central differences step by this share of the spread, but at least this many roundings.
+_STEP_SHARE, _STEP_ROUNDINGS = 1e-5, 1e6
+
+#: Differences at two step sizes agree to this share, or they are no derivative.
+_AGREEMENT = 1e-4
 
 
 class GenericLogs(Logs):
@@ -30,140 +44,74 @@ class GenericLogs(Logs):
         if not total * length > 0:
             return np.zeros_like(vector)
         spread = weights @ np.linalg.norm(self.coords, axis=0) / total
-        if spread <= 1e10 * frame.resolution:
-            # Too small a patch to see curvature in, or to take differences over.
+        if spread <= LEAST_PATCH * frame.resolution:
             return np.zeros_like(vector)
         step = spread * max(frame.resolution / spread, EPS) ** 0.25
         ahead, behind = (
-            self._mean_log(point, weights / total, spread)
+            self._mean_log(point, weights / total)
             for point in frame.exp(np.outer([step, -step], vector / length))
         )
         return total * (vector + (ahead - behind) * length / (2 * step))
 
-    def _mean_log(self, point: Array, weights: Array, spread: float) -> Array:
+    def _mean_log(self, point: Array, weights: Array) -> Array:
         """Return the mean log at a nearby point, in the coordinates of this frame."""
-        frame = self.frame
-        mean = np.tensordot(weights, frame.log(self.rows, point), axes=1)
+        frame, maps = self.frame, self.frame.maps
+        mean = np.tensordot(weights, maps.log(self.rows, point)[0], axes=1)
         # The differential of the log stands in for parallel transport, which not
         # every metric has; the two agree to first order.
-        reach = 1e-2
-        ends = call(frame.metric.exp, np.array([reach * mean, -reach * mean]), point)
-        there, back = frame.to_coords(frame.log(ends, frame.point))
-        return (there - back) / (2 * reach)
+        ends = maps.exp(_CARRIED * np.array([mean, -mean]), point)
+        there, back = frame.coordinates(ends)
+        return (there - back) / (2 * _CARRIED)
 
 
 class GenericFrame(Frame):
-    """Ambient axes, projected and made orthonormal for the metric."""
+    """Fixed ambient vectors, projected and made orthonormal for the metric."""
 
-    def __init__(self, metric: Any, point: Array) -> None:
-        self.metric, self.point = metric, point
+    def __init__(self, maps: Maps, prepare: Callable[[Array], Array], point: Array) -> None:
+        self.maps, self.prepare, self.point = maps, prepare, point
         try:
             with np.errstate(all="ignore"):
                 self.basis, self.dual = self._orthonormal()
-        except np.linalg.LinAlgError:
-            raise self._failure() from None
+        except NotImplementedError:
+            raise
+        except FAILURES:
+            raise maps.inaccurate(point) from None
         rounding = EPS * np.abs(self.dual) @ np.abs(point.ravel())
-        to_itself = self.to_coords(self.log(point[None], point))
+        to_itself = self.coordinates(point[None])
         self.resolution = float(np.linalg.norm(rounding) + np.linalg.norm(to_itself))
-
-    def _rows(self, array: Array) -> Array:
-        return array.reshape(-1, *self.point.shape)
 
     def _orthonormal(self) -> tuple[Array, Array]:
         """Return a basis, and the matrix of v -> <basis, v> on flat tangent vectors."""
-        point, space = self.point, self.metric._space
-        spanning = self._rows(call(space.to_tangent, self._rows(np.eye(point.size)), point))
-        basis = np.linalg.svd(spanning.reshape(point.size, -1))[2][: space.dim]
-        # The Gram matrix squares the conditioning, so whiten until it is benign.
-        for _ in range(5):
-            products = [
-                call(self.metric.inner_product, spanning, b, point) for b in self._rows(basis)
-            ]
-            dual = np.reshape(products, basis.shape)
+        maps, point = self.maps, self.point
+        spanning = maps.tangent_axes(point)
+        basis = np.eye(point.size)
+        if maps.dim < point.size:
+            span = np.linalg.svd(spanning.reshape(point.size, -1))[2][: maps.dim]
+            # The nearest orthonormal set to fixed vectors: singular vectors tie, and so
+            # depend on rounding.
+            left, _, right = np.linalg.svd(pattern(*span.shape) @ span.T)
+            basis = left @ right @ span
+        for _ in range(_ROUNDS):
+            dual = np.array([maps.inner_products(spanning, b, point) for b in maps.rows(basis)])
             gram = dual @ basis.T
             values, vectors = np.linalg.eigh((gram + gram.T) / 2)
-            whiten = (vectors / np.sqrt(np.maximum(values, 1e-10 * values[-1]))) @ vectors.T
+            whiten = (vectors / np.sqrt(np.maximum(values, _TRUSTED * values[-1]))) @ vectors.T
             basis = whiten @ basis
-            if values[0] > 1e-3 * values[-1] > 0:
-                return self._rows(basis), whiten @ dual
-        raise self._failure()
+            if values[0] > _BENIGN * values[-1] > 0:
+                return maps.rows(basis), whiten @ dual
+        raise ArithmeticError
 
-    def _log_or_none(self, rows: Array, point: Array) -> Array | None:
-        try:
-            with np.errstate(all="ignore"):
-                logs = self._rows(call(self.metric.log, rows, point))
-        except _FAILURES:
-            return None
-        return logs if np.isfinite(logs).all() else None
-
-    def _neighbours_log(self, row: Array, point: Array) -> Array | None:
-        """On the cut locus any of several directions will do: take a neighbour's."""
-        nudge = 1e-4 * np.abs(row).max() * np.cos(np.arange(row.size) ** 2).reshape(row.shape)
-        try:
-            moved = call(self.metric.exp, call(self.metric._space.to_tangent, nudge, row), row)
-        except _FAILURES:
-            return None
-        return self._log_or_none(self._rows(moved), point)
-
-    def log(self, rows: Array, point: Array) -> Array:
-        """Return geomstats' logs of the rows at a point, never NaN."""
-        logs = self._log_or_none(rows, point)
-        if logs is None and len(rows) > 1:
-            return np.concatenate([self.log(half, point) for half in np.array_split(rows, 2)])
-        if logs is None and (logs := self._neighbours_log(rows[0], point)) is None:
-            raise self._failure()
-        # Some metrics give 0 on the cut locus, as a quotient rightly does on an orbit.
-        offsets, lengths = (
-            np.abs(a).reshape(len(rows), -1).max(axis=1) for a in (rows - point, logs)
-        )
-        for k in np.flatnonzero(
-            (lengths < 1e-6 * offsets) & (offsets > 0.01 * np.abs(point).max())
-        ):
-            other = self._neighbours_log(rows[k], point)
-            if other is not None and np.abs(other).max() > 0.1 * offsets[k]:
-                logs[k] = other[0]
-        return logs
-
-    def _check_length(self, row: Array, length: float) -> None:
-        """Where geomstats' log fails without a sign, it parts from its distance."""
-        try:
-            with np.errstate(all="ignore"):
-                distance = call(self.metric.dist, row, self.point).item()
-        except _FAILURES:
-            return
-        if abs(distance / length - 1) > 1e-3:
-            # On the cut locus it is the distance that is wrong, along with the raw log.
-            raw = self._log_or_none(row[None], self.point)
-            if raw is not None and np.linalg.norm(self.to_coords(raw)) > 1e-3 * length:
-                raise self._failure()
-
-    def _failure(self) -> LogError:
-        return LogError(
-            f"geomstats' {type(self.metric).__name__} gives no accurate log for some rows: they "
-            "are too far apart, or too small or ill-conditioned for its formulas. Drop extreme "
-            "rows, or bring the data nearer to unit size."
-        )
+    def coordinates(self, rows: Array) -> Array:
+        """Return the coordinates of geomstats' logs, shape=[n, dim]."""
+        return self.to_coords(self.maps.log(rows, self.point)[0])
 
     def logs(self, rows: Array, out: Array) -> Logs:
-        out[:] = self.to_coords(self.log(rows, self.point)).T
-        lengths = np.linalg.norm(out, axis=0)
-        out[:, lengths <= 4 * self.resolution] = 0
-        if lengths.max() > 1e12 * self.resolution:
-            self._check_length(rows[lengths.argmax()], lengths.max())
+        out[:] = self.coordinates(rows).T
+        out[:, np.linalg.norm(out, axis=0) <= COINCIDENT * self.resolution] = 0
         return GenericLogs(out, self, rows) if len(out) > 1 else Logs(out)
 
     def exp(self, coords: Array) -> Array:
-        try:
-            with np.errstate(all="ignore"):
-                points = call(self.metric.exp, self.to_tangent(coords), self.point)
-        except (ValueError, np.linalg.LinAlgError):
-            raise OutsideError from None
-        if not np.isfinite(points).all():
-            raise OutsideError
-        points = self._rows(points)
-        if isinstance(self.metric._space, SPDMatrices):
-            return (points + points.transpose(0, 2, 1)) / 2
-        return points
+        return self.maps.exp(self.to_tangent(coords), self.point)
 
     def to_tangent(self, coords: Array) -> Array:
         return np.tensordot(coords, self.basis, axes=1)
@@ -172,39 +120,88 @@ class GenericFrame(Frame):
         return vectors.reshape(len(vectors), -1) @ self.dual.T
 
     def transport(self, coords: Array, end: Frame) -> Array:
-        vectors, metric = self.to_tangent(coords), self.metric
-        direction = self.log(end.point[None], self.point)[0]
+        vectors, metric = self.to_tangent(coords), self.maps.metric
+        direction = self.maps.log(end.point[None], self.point)[0][0]
         try:
             moved = [
                 call(metric.parallel_transport, vector, self.point, direction=direction)
                 for vector in vectors
             ]
         except NotImplementedError:
-            # The ladder's error grows with the vectors, so carry short ones.
             length = float(np.linalg.norm(self.to_coords(direction[None])))
-            size = max(1e-3 * length, 1e8 * self.resolution, 1e-100)
+            size = max(_RUNG_SHARE * length, _RUNG_ROUNDINGS * self.resolution) or 1
 
-            def ladder(*arrays: Any) -> Any:
-                rungs = metric.ladder_parallel_transport(*arrays, n_rungs=8)
+            def ladder(*arrays: BackendArray) -> BackendArray:
+                rungs = metric.ladder_parallel_transport(*arrays, n_rungs=_RUNGS)
                 return rungs["transported_tangent_vec"]
 
             moved = [call(ladder, size * v, self.point, direction) / size for v in vectors]
+        if self.maps.total is not None:
+            # They arrive at another point of the end's orbit.
+            there = GenericFrame(self.maps, self.prepare, self.maps.exp(direction, self.point)[0])
+            return _relabelled(there, end, there.to_coords(np.array(moved)))
         return end.to_coords(np.array(moved))
 
+    # The adjoints are differences of exp and log themselves. Formulas would assume that
+    # tangent vectors are ambient velocities, which in several of geomstats' spaces is false.
+
     def tangent_adjoint(self, gradient: Array) -> Array:
-        return self.basis.reshape(len(self.basis), -1) @ gradient.ravel()
+        axes, size = np.eye(len(self.basis)), self.resolution / EPS or 1
+        # In the range where neither rounding nor curvature shows, whatever the units.
+        for step in size * _STEP_SHARE ** np.array([1, 1.5, 2, 0.5, 0]):
+            slopes = _derivative(
+                lambda t: np.tensordot(self.exp(t * axes), gradient, gradient.ndim), step
+            )
+            if slopes is not None:
+                return slopes
+        raise self._no_gradient()
 
     def log_adjoint(self, rows: Array, gradients: Array) -> Array:
-        # Mixed derivatives of the squared distance commute, so the adjoint at a
-        # row is the derivative of the log from that row.
-        metric, sizes = self.metric, np.linalg.norm(gradients, axis=0)
-        spread = np.linalg.norm(self.to_coords(self.log(rows, self.point)), axis=1).mean()
-        step = max(1e-5 * spread, 1e6 * self.resolution, 1e-150)
-        nudges = step * (gradients / np.where(sizes > 0, sizes, 1)).T
-        ahead, behind = (call(metric.log, self.exp(s * nudges), rows) for s in (1, -1))
-        vectors = self._rows(ahead - behind) * _per_row(sizes / (2 * step), rows)
-        entries = []
-        for axis in self._rows(np.eye(self.point.size)):
-            tangent = call(metric._space.to_tangent, np.broadcast_to(axis, rows.shape), rows)
-            entries.append(call(metric.inner_product, vectors, tangent, rows))
+        spread = np.median(np.linalg.norm(self.coordinates(rows), axis=1))
+        length = max(_STEP_SHARE * spread, _STEP_ROUNDINGS * self.resolution) or _STEP_SHARE
+        reaches, entries = np.linalg.norm(self.dual, axis=0), []
+        for axis, reach in zip(self.maps.rows(np.eye(self.point.size)), reaches, strict=True):
+
+            def pairing(t: float, axis: Array = axis) -> Array:
+                return np.einsum(
+                    "ni,in->n", self.coordinates(self.prepare(rows + t * axis)), gradients
+                )
+
+            # An axis that leaves the manifold here may not at a row, so it has a step too.
+            across = reach < _BENIGN * reaches.max() and self.maps.dim < self.point.size
+            step = length / (reaches.max() if across else reach)
+            slopes = _derivative(pairing, step, np.abs(gradients).max() * length / step)
+            if slopes is None:
+                raise self._no_gradient()
+            entries.append(slopes)
         return np.array(entries).T.reshape(rows.shape)
+
+    def _no_gradient(self) -> ValueError:
+        return ValueError(
+            f"There is no gradient on geomstats' {type(self.maps.metric).__name__} here: its exp "
+            "and log are not smooth enough to take differences of. Drop rows near the edge or "
+            "the cut locus, or detach the arguments."
+        )
+
+
+def _derivative(
+    function: Callable[[float], Array], step: float, typical: float = 0
+) -> Array | None:
+    """Return the derivative at 0, or None if two step sizes disagree."""
+    try:
+        fine, coarse = ((function(h) - function(-h)) / (2 * h) for h in (step, 2 * step))
+    except FAILURES:
+        return None
+    if np.abs(fine - coarse).max() > _AGREEMENT * max(np.abs(fine).max(), typical):
+        return None
+    return (4 * fine - coarse) / 3
+
+
+def _relabelled(frame: GenericFrame, end: Frame, coords: Array) -> Array:
+    """Carry coordinates between frames at two forms of one point of a quotient."""
+    assert isinstance(end, GenericFrame)
+    step = np.sqrt(end.resolution * np.linalg.norm(end.point))
+    ahead, behind = (
+        end.coordinates(frame.exp(t * np.eye(len(frame.basis)))) for t in (step, -step)
+    )
+    return coords @ (ahead - behind) / (2 * step)

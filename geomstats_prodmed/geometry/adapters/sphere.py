@@ -2,9 +2,9 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
+from geomstats.geometry.riemannian_metric import RiemannianMetric
 
 from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed._quantiles import midpoint_median
@@ -47,7 +47,7 @@ class SphereFrame(Frame):
 
     resolution = EPS
 
-    def __init__(self, metric: Any, point: Array) -> None:
+    def __init__(self, metric: RiemannianMetric, point: Array) -> None:
         self.metric, self.point = metric, point
         normal = point.copy()
         normal[0] += math.copysign(1, point[0])
@@ -123,7 +123,7 @@ class SphereAdapter(Adapter):
     convex_radius = math.pi / 4
     n_candidates = 512
 
-    def __init__(self, metric: Any) -> None:
+    def __init__(self, metric: RiemannianMetric) -> None:
         self.metric = metric
         self.dim, self.shape = metric._space.dim, metric._space.shape
 

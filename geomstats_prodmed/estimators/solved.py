@@ -1,0 +1,67 @@
+"""What a fitted estimator hands to inference, so that nothing there asks for its class."""
+
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+from geomstats.geometry.manifold import Manifold
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed.data.sample import Sample
+from geomstats_prodmed.geometry.product import Point, Product
+from geomstats_prodmed.solver.fit import Fit, Learnt
+from geomstats_prodmed.solver.path import trace
+from geomstats_prodmed.weighting.rule import Rule
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The weights α of one factor along a path, and the displacements there."""
+
+    factor: int
+    alphas: Array
+    displacement: Array
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The medians of an estimator: one, or one per grid value of a path.
+
+    Attributes
+    ----------
+    points : list of points
+    factor_weights : array, shape=[n_medians, K]
+    objectives : array, shape=[n_medians]
+    """
+
+    product: Product
+    rule: Rule
+    learnt: Learnt
+    points: list[Point]
+    factor_weights: Array
+    objectives: Array
+    converged: bool
+    grid: Grid | None = None
+
+    @property
+    def reference(self) -> int:
+        """The index of the median whose α is nearest to 1."""
+        return 0 if self.grid is None else int(np.abs(self.grid.alphas - 1).argmin())
+
+    def refit(self, sample: Sample, start: Point) -> list[Fit]:
+        """Do to similar rows what the estimator did, warning of nothing."""
+        if self.grid is None:
+            return [self.rule.solve(sample, start, self.learnt)]
+        base, grid = self.rule.weigh(sample, self.learnt), self.grid
+        stations = trace(sample, base, grid.factor, grid.alphas, self.rule.limits, start)[0]
+        return [station.fit for station in stations]
+
+
+@runtime_checkable
+class Solvable(Protocol):
+    """An estimator that `infer` and `bootstrap` can work with."""
+
+    space: Manifold
+
+    def solved(self) -> Solved:
+        """Return the fitted medians, with the rule that made them."""

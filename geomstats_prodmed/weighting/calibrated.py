@@ -1,0 +1,153 @@
+"""Weights from each factor's own radial scale."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed.data.chunk import Chunk
+from geomstats_prodmed.data.sample import MemorySample, Sample
+from geomstats_prodmed.data.threads import reserve_cores
+from geomstats_prodmed.exceptions import DegenerateDataWarning, InferenceError
+from geomstats_prodmed.geometry.layout import normalize_weights
+from geomstats_prodmed.geometry.product import Chart, Point, Product
+from geomstats_prodmed.solver.fit import Fit, Learnt, Note, Weighing
+from geomstats_prodmed.solver.median import median
+from geomstats_prodmed.solver.model import Model
+from geomstats_prodmed.solver.sums import factor_directions, factor_distances
+from geomstats_prodmed.solver.thinning import near_kink
+from geomstats_prodmed.weighting.rule import Drift, Rule, require_varying
+from geomstats_prodmed.weighting.scales import RadialMedianDrift, RootMeanSquareDrift
+
+#: Weight ratios stop here, short of underflow; `normalize_weights` then refuses them.
+_LEAST_RATIO = 1e-300
+
+#: Thinning keeps the count of rows inside the scale, smoothed over this share of the scale.
+_SMOOTHING = 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibrated(Rule, name="calibrated"):
+    """Weights ∝ 1 / s_j², or dim_j / s_j². The fields are `CalibratedMedian`'s parameters."""
+
+    rms: bool = False
+    dimension_adjusted: bool = False
+    clip: float | None = None
+
+    reported = ("scales_", "marginal_estimates_")
+
+    def weigh(self, sample: Sample, hint: Learnt | None = None) -> Weighing:
+        product = sample.product
+        centres, scales, notes = self._centres(sample, (hint or {}).get("marginal_estimates_"))
+        failure = _NO_CENTRE if any(n.category is ConvergenceWarning for n in notes) else None
+        chart = product.chart(centres)
+        if not self.rms:
+            scales = sample.quantiles(functools.partial(factor_distances, chart))[0]
+        for j in np.flatnonzero(scales == 0):
+            scales[j] = _positive_scale(sample, chart, j)
+            notes.append(Note(DegenerateDataWarning, _zero_scale_text(product.names[j], scales[j])))
+        weights = weights_from_scales(scales, product.dims if self.dimension_adjusted else 1)
+        if self.clip is not None and weights.min() < self.clip:
+            text = (
+                f"clip={self.clip} raised the weight of {product.names[weights.argmin()]} from "
+                f"{weights.min():.3g}, so the median now depends on the units. Use clip=None."
+            )
+            notes.append(Note(DegenerateDataWarning, text))
+            weights = _clipped(weights, self.clip)
+        learnt: Learnt = {"scales_": scales, "marginal_estimates_": centres}
+        return Weighing(weights, learnt, notes, failure)
+
+    def _centres(
+        self, sample: Sample, starts: Point | Array | None
+    ) -> tuple[list[Array], Array, list[Note]]:
+        """Return each factor's own centre, and the root of twice the objective there."""
+        centres, spreads, notes = [], np.empty(sample.product.n_factors), []
+        for j, name in enumerate(sample.product.names):
+            start = None if starts is None else [starts[j]]
+            # A flat factor too, or it wakes BLAS's threads just before the pool runs.
+            with reserve_cores(sample.threaded):
+                centre = median(sample.factor(j), np.ones(1), self.limits, start, squared=self.rms)
+            centres += centre.point
+            spreads[j] = np.sqrt(2 * max(centre.objective, 0))
+            if not centre.converged:
+                text = f"The centre of {name} did not converge: residual {centre.residual:.1e}."
+                notes.append(Note(ConvergenceWarning, f"{text} Raise max_iter."))
+            if centre.tied:
+                text = f"Several centres of {name} tie, and its scale is taken about one."
+                notes.append(Note(DegenerateDataWarning, text))
+            del centre
+        return centres, spreads, notes
+
+    def drift(self, sample: Sample, model: Model, learnt: Learnt) -> Drift:
+        product = sample.product
+        if product.n_factors == 1:
+            return Drift()
+        chart, scales = _marginals(product, learnt)
+        require_varying(product, scales)
+        if self.clip is not None and model.request.factor_weights.min() <= self.clip:
+            raise InferenceError(
+                "clip set the weights, so they have no normal limit. Use clip=None, or "
+                "ProductMedian with these weights, or bootstrap."
+            )
+        return (RootMeanSquareDrift if self.rms else RadialMedianDrift)(sample, chart, scales)
+
+    def equations(self, sample: MemorySample, fit: Fit) -> tuple[Array, Array]:
+        chart, scales = _marginals(sample.product, fit.learnt)
+        marginal = sample.values(lambda chunk: np.vstack(factor_directions(chart, chunk)))
+        ratios = marginal[: len(scales)] / np.where(scales > 0, scales, 1)[:, None]
+        equations = np.vstack([marginal[len(scales) :], np.tanh((ratios - 1) / _SMOOTHING)])
+        return equations, (near_kink(ratios) + near_kink(np.abs(ratios - 1))).mean(axis=0)
+
+
+_NO_CENTRE = "A factor's own centre did not converge"
+
+
+def weights_from_scales(scales: Array, counts: Array | int = 1) -> Array:
+    """Return weights ∝ counts / scales² that sum to K."""
+    weights, varying = np.ones(len(scales)), scales > 0
+    if varying.any():
+        # A constant factor adds nothing to any distance, so it keeps the weight 1.
+        ratios = np.maximum((scales[varying].min() / scales[varying]) ** 2, _LEAST_RATIO)
+        weights[varying] = normalize_weights(ratios * (counts * weights)[varying])
+    return weights
+
+
+def _marginals(product: Product, learnt: Learnt) -> tuple[Chart, Array]:
+    return product.chart(list(learnt["marginal_estimates_"])), np.asarray(learnt["scales_"])
+
+
+def _mass_at_centre(chart: Chart, j: int, chunk: Chunk) -> tuple[float, float]:
+    away = factor_distances(chart, chunk)[j] > 0
+    return chunk.weights @ ~away, chunk.weights @ away
+
+
+def _positive_scale(sample: Sample, chart: Chart, j: int) -> float:
+    """Return the median of factor `j`'s positive distances, or 0 if there is none."""
+    at_centre, away = sample.reduce(functools.partial(_mass_at_centre, chart, j))
+    if not away:
+        return 0.0
+    lower, upper = sample.quantiles(
+        functools.partial(factor_distances, chart), at_centre + away / 2
+    )
+    return lower[j] or upper[j]
+
+
+def _zero_scale_text(name: str, scale: float) -> str:
+    if not scale:
+        return f"The rows of {name} are constant, so its weight has no effect and is left at 1."
+    return (
+        f"The radial scale of {name} is 0, because at least half of the weight lies on "
+        f"one value. The median of its positive distances, {scale:.6g}, stands in."
+    )
+
+
+def _clipped(weights: Array, floor: float) -> Array:
+    """Raise small weights to the floor, and shrink the rest to keep the sum."""
+    raised = np.zeros(len(weights), dtype=bool)
+    while (weights[~raised] < floor).any():
+        raised |= weights < floor
+        rest = (len(weights) - floor * raised.sum()) / weights[~raised].sum()
+        weights = np.where(raised, floor, weights * rest)
+    return weights

@@ -1,0 +1,170 @@
+"""What a weighting rule must answer: its weights, and how they move with the data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed.data.chunk import Chunk
+from geomstats_prodmed.data.sample import MemorySample, RowFunction, Sample
+from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.geometry.product import Chart, Point, Product
+from geomstats_prodmed.solver.fit import Fit, Learnt, Weighing
+from geomstats_prodmed.solver.jacobian import Jacobian
+from geomstats_prodmed.solver.median import median
+from geomstats_prodmed.solver.model import Model
+from geomstats_prodmed.solver.stopping import Limits
+from geomstats_prodmed.solver.sums import Request, Rows, Slopes, look, slopes_of
+
+#: Gives the influence on θ = log λ, shape=[K, n], of a chunk and what `Jacobian.direct` saw.
+OnWeights = Callable[[Chunk, Rows, Array], Array]
+
+#: Gives what estimated weights add to the rows' scores, shape=[dim, n].
+Correction = Callable[[Chunk, Rows], Array | float]
+
+#: Maps a weight's log odds to a sum that is 0 if they are right, and to the rows' terms of it.
+WeightScore = Callable[[float], tuple[float, RowFunction]]
+
+#: Refits only place the end of an interval, which needs few digits.
+REFIT_LIMITS = Limits(tol=1e-6)
+
+#: A linear prediction of θ means nothing beyond this.
+_LARGEST_SHIFT = 10.0
+
+
+class Drift:
+    """How the weights move with the data. This base class is for weights that do not.
+
+    Attributes
+    ----------
+    estimated : bool
+    methods : tuple of str
+        The ways to an interval for a weight, the default first.
+    notes : tuple of str
+        Reasons to distrust the influence.
+    """
+
+    estimated = False
+    methods: tuple[str, ...] = ("score", "log", "wald")
+    notes: tuple[str, ...] = ()
+
+    def influence(self, jacobian: Jacobian) -> OnWeights:
+        """Return the rows' influence on θ, at the median that `jacobian` describes."""
+        return lambda chunk, rows, direct: np.zeros_like(rows.squares)
+
+    def at_candidate(
+        self, sample: Sample, chart: Chart, request: Request
+    ) -> tuple[Array, Correction]:
+        """Return the weights under which to test a location, and the scores' correction."""
+        return request.factor_weights, lambda chunk, rows: 0.0
+
+    def refit(self, tilted: MemorySample, factor_weights: Array, start: Point) -> Fit:
+        """Solve on slightly reweighted rows, with the weights following."""
+        return Fit.of(median(tilted, factor_weights, REFIT_LIMITS, start))
+
+    def weight_score(self, sample: Sample, request: Request, point: Point, j: int) -> WeightScore:
+        """Return the score of weight `j`. Needed if `estimated` and `methods` has "score"."""
+        raise NotImplementedError
+
+
+class MarginalDrift(Drift, ABC):
+    """The drift of weights that are chosen before the median, and do not depend on it."""
+
+    estimated = True
+    methods = ("log", "wald")
+
+    @abstractmethod
+    def __call__(self, chunk: Chunk) -> Array:
+        """Return the influence of the chunk's rows on θ, shape=[K, n]."""
+
+    def influence(self, jacobian: Jacobian) -> OnWeights:
+        return lambda chunk, rows, direct: self(chunk)
+
+    def at_candidate(
+        self, sample: Sample, chart: Chart, request: Request
+    ) -> tuple[Array, Correction]:
+        lever = slopes_at(sample, chart, request).score_by_weights
+        return request.factor_weights, lambda chunk, rows: lever @ self(chunk)
+
+    def refit(self, tilted: MemorySample, factor_weights: Array, start: Point) -> Fit:
+        # The weights follow their influence, as they do in the score test.
+        shift = np.clip(tilted.values(self) @ tilted.weights, -_LARGEST_SHIFT, _LARGEST_SHIFT)
+        return super().refit(tilted, factor_weights * np.exp(shift), start)
+
+
+def slopes_at(sample: Sample, chart: Chart, request: Request) -> Slopes:
+    """Return the slopes at any point, without the Hessian."""
+    weights, divisors = request.factor_weights, request.divisors
+    assert divisors is not None
+
+    def slopes(chunk: Chunk) -> Slopes:
+        return slopes_of(chart, look(chart, weights, chunk), chunk.weights, weights, divisors)
+
+    return sample.reduce(slopes)
+
+
+def require_varying(product: Product, spreads: Array) -> None:
+    """Refuse inference on the estimated weight of a constant factor."""
+    if not spreads.all():
+        raise InferenceError(
+            f"The rows of {product.names[spreads.argmin()]} are constant, so its "
+            "weight is not estimated. Drop the factor, or use ProductMedian or bootstrap."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rule(ABC):
+    """A way to choose the factor weights.
+
+    Attributes
+    ----------
+    limits : Limits
+    named : dict
+        The rules that `alpha` can name. A subclass enters by `class Mine(Rule, name="mine")`.
+    reported : tuple of str
+        The fitted attributes that the rule learns, beside the weights.
+    joint : bool
+        Whether the weights depend on the median, so that `weigh` gives only a start.
+    """
+
+    limits: Limits = Limits()  # noqa: RUF009 (it is frozen)
+
+    named: ClassVar[dict[str, type["Rule"]]] = {}
+    reported: ClassVar[tuple[str, ...]] = ()
+    joint: ClassVar[bool] = False
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        if name is not None:
+            Rule.named[name] = cls
+
+    @abstractmethod
+    def weigh(self, sample: Sample, hint: Learnt | None = None) -> Weighing:
+        """Return weights that sum to K. `hint` was learnt on similar rows."""
+
+    @abstractmethod
+    def drift(self, sample: Sample, model: Model, learnt: Learnt) -> Drift:
+        """Say how the fitted weights move with the data, or raise `InferenceError`."""
+
+    def solve(self, sample: Sample, start: Point | None = None, hint: Learnt | None = None) -> Fit:
+        """Choose the weights and find the median, warning of nothing."""
+        weighing = self.weigh(sample, hint)
+        return Fit.of(median(sample, weighing.factor_weights, self.limits, start), weighing)
+
+    def divisors(self, product: Product) -> Array:
+        """Return what each squared distance is divided by in the shares, shape=[K]."""
+        return np.ones(product.n_factors)
+
+    def equations(self, sample: MemorySample, fit: Fit) -> tuple[Array, Array]:
+        """Return what thinning must keep beside the score and the shares.
+
+        Returns
+        -------
+        equations : array, shape=[m, n]
+            Bounded functions of the rows, whose sums set the weights.
+        importance : array, shape=[n]
+            How much more each row matters for them.
+        """
+        return np.empty((0, sample.n)), np.zeros(sample.n)
