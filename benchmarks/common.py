@@ -1,11 +1,16 @@
 """Data and reporting shared by the benchmark commands."""
 
+import contextlib
 import os
 import platform
+import time
+from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
@@ -35,3 +40,27 @@ def hardware() -> str:
         processor = names[0].split(":")[1].strip() if names else processor
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "geomstats"))
     return f"{os.cpu_count()} cores of {processor}, Python {platform.python_version()}, {libraries}"
+
+
+def timed(*functions: Callable, seconds: float = 1.5) -> list[float]:
+    """Return each function's best time, over rounds in which they take turns."""
+    best = [np.inf] * len(functions)
+    for _ in range(3):
+        for k, function in enumerate(functions):
+            deadline = time.perf_counter() + seconds / 3
+            while (start := time.perf_counter()) < deadline:
+                function()
+                best[k] = min(best[k], time.perf_counter() - start)
+    return best
+
+
+def verdict(met: bool, target: str) -> str:
+    """Mark a target that is missed."""
+    return target if met else f"{target}, **missed**"
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Hold BLAS, OpenMP and this package's own pool to one thread."""
+    with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"), threadpool_limits(1):
+        yield

@@ -2,7 +2,6 @@
 
 import argparse
 import logging
-import time
 import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,7 +14,7 @@ from geomstats.geometry.product_manifold import ProductManifold
 from geomstats.learning.geometric_median import GeometricMedian
 from pyriemann.geometry.median import median_euclid
 
-from benchmarks.common import hardware, shifted_directions, table, unit
+from benchmarks.common import hardware, shifted_directions, table, timed, unit, verdict
 from geomstats_prodmed import (
     BalancedMedian,
     CalibratedMedian,
@@ -27,18 +26,6 @@ from geomstats_prodmed import (
 )
 
 ACCURACY = 1e-8
-
-
-def timed(*functions: Callable, seconds: float = 1.5) -> list[float]:
-    """Return each function's best time, over rounds in which they take turns."""
-    best = [np.inf] * len(functions)
-    for _ in range(3):
-        for k, function in enumerate(functions):
-            deadline = time.perf_counter() + seconds / 3
-            while (start := time.perf_counter()) < deadline:
-                function()
-                best[k] = min(best[k], time.perf_counter() - start)
-    return best
 
 
 def stock(factors: list, parts: tuple) -> tuple:
@@ -81,9 +68,9 @@ def error_against(space, X) -> Callable:
     return lambda point: (reference.factor_dists(point[None])[0] / spreads).max()
 
 
-def iterations_needed(step: Callable, point: np.ndarray, error: Callable) -> int:
+def iterations_needed(step: Callable, point: np.ndarray, error: Callable, most: int = 1000) -> int:
     """Count the single steps that a peer needs to reach the accuracy."""
-    for count in range(1, 1000):
+    for count in range(1, most + 1):
         point = step(point)
         if error(point) <= ACCURACY:
             return count
@@ -129,11 +116,6 @@ def against_peers(name: str, target: int, space, X) -> list[list[str]]:
     ]
 
 
-def verdict(met: bool, target: str) -> str:
-    """Mark a target that is missed."""
-    return target if met else f"{target}, **missed**"
-
-
 def against_fixed(name: str, space, X) -> list[str]:
     """Time the other estimators as multiples of the fixed fit."""
     fitted = ProductMedian(space).fit(X)
@@ -147,6 +129,17 @@ def against_fixed(name: str, space, X) -> list[str]:
     ratios = np.array(others) / fixed / [1, 1, 1, 100]
     pairs = zip(ratios, (4, 8, 25, 0.7), strict=True)
     return [name, *[verdict(ratio <= goal, f"{ratio:.2g}") for ratio, goal in pairs]]
+
+
+def many_factors() -> str:
+    """Time balance against calibration where the factors are many."""
+    space = ProductManifold([Euclidean(1) for _ in range(1000)])
+    X = np.random.default_rng(0).normal(size=(200, 1000))
+    calibrated, balanced = timed(
+        lambda: CalibratedMedian(space).fit(X), lambda: BalancedMedian(space).fit(X)
+    )
+    ratio = verdict(balanced <= 4 * calibrated, f"{balanced / calibrated:.1f}")
+    return f"1000 factors, n = 200: balanced is {ratio} × calibrated's {calibrated:.2f} s (≤ 4).\n"
 
 
 def growth(name: str, make: Callable, n: int) -> list[str]:
@@ -202,6 +195,7 @@ def main() -> None:
             against_fixed("R¹⁰ × SPD(10), n = 1,000", *gaussians(1000, 10)),
         ]
         print(table([*header, "Path (≤ 25)", "One resample (≤ 0.7)"], rows))
+        print(many_factors())
     if "growth" in only:
         rows = [growth("R² × R²", mixture, n) for n in (10_000, 100_000)]
         rows.append(growth("R³ × SPD(3)", lambda n: gaussians(n, 3), 20_000))

@@ -3,10 +3,16 @@
 from geomstats_prodmed import datasets, plot
 from geomstats_prodmed.converters import (
     from_angles,
+    from_axes,
     from_latlon,
+    from_packed,
+    from_poses,
     gaussians_from_groups,
     to_angles,
+    to_axes,
     to_latlon,
+    to_packed,
+    to_poses,
 )
 from geomstats_prodmed.estimators.balanced import BalancedMedian
 from geomstats_prodmed.estimators.calibrated import CalibratedMedian
@@ -15,12 +21,14 @@ from geomstats_prodmed.estimators.path import MedianPath
 from geomstats_prodmed.estimators.streaming import StreamingMedian
 from geomstats_prodmed.exceptions import DegenerateDataWarning, InferenceError, InferenceWarning
 from geomstats_prodmed.functional import product_median
-from geomstats_prodmed.geometry.manifold import (
-    ScaledProductManifold,
-    bures_wasserstein_space,
-    gaussian_space,
-)
+from geomstats_prodmed.geometry.manifold import ScaledProductManifold
 from geomstats_prodmed.geometry.metric import ScaledProductMetric
+from geomstats_prodmed.geometry.spaces import (
+    bures_wasserstein_space,
+    euclidean_space,
+    gaussian_space,
+    pose_space,
+)
 from geomstats_prodmed.inference.bootstrap import bootstrap
 from geomstats_prodmed.inference.infer import infer
 from geomstats_prodmed.inference.report import Interval
@@ -45,13 +53,21 @@ __all__ = [
     "bootstrap",
     "bures_wasserstein_space",
     "datasets",
+    "euclidean_space",
     "from_angles",
+    "from_axes",
     "from_latlon",
+    "from_packed",
+    "from_poses",
     "gaussian_space",
     "gaussians_from_groups",
     "infer",
     "plot",
+    "pose_space",
     "product_median",
     "to_angles",
+    "to_axes",
     "to_latlon",
+    "to_packed",
+    "to_poses",
 ]

@@ -8,6 +8,9 @@ from geomstats_prodmed._arrays import Array
 #: separate integer weights from repeated rows.
 TIE = 1e-12
 
+#: Sorting takes several copies, so very wide data is sorted this many numbers at a time.
+_BLOCK_FLOATS = 2**20
+
 
 def quantile_bounds(values: Array, weights: Array, level: float = 0.5) -> Array:
     """Return the lower and upper weighted quantile of each row of `values`.
@@ -37,5 +40,7 @@ def quantile_bounds(values: Array, weights: Array, level: float = 0.5) -> Array:
 
 def midpoint_median(values: Array, weights: Array) -> Array:
     """Return each row's weighted median, the midpoint if an interval ties."""
-    lower, upper = quantile_bounds(values, weights)
+    step = max(_BLOCK_FLOATS // len(weights), 1)
+    blocks = [quantile_bounds(values[k : k + step], weights) for k in range(0, len(values), step)]
+    lower, upper = np.hstack(blocks)
     return (lower + upper) / 2

@@ -11,7 +11,7 @@ from geomstats_prodmed._arrays import Array, is_box, is_tensor, is_traced, to_ba
 from geomstats_prodmed._typing import Alpha, BackendArray, Data, Values
 from geomstats_prodmed.data import door
 from geomstats_prodmed.data.sample import MemorySample
-from geomstats_prodmed.estimators.base import warn_about
+from geomstats_prodmed.estimators.base import remark_on, warn_about
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.solver.adjoint import pull_back
 from geomstats_prodmed.solver.stopping import Limits
@@ -53,8 +53,8 @@ def product_median(
         A tensor has the device of `X`, and the widest of its floating types.
     """
     X, alpha, weights = map(_by_entry, (X, _traced_alpha(space, alpha), weights))
-    product = Product.of(space)
-    sample = door.read(product, X, weights)
+    sample = door.read(Product.of(space), X, weights, narrow=True)
+    product = sample.product
     every_leaf = _leaves([X, alpha, weights])
     leaves = [(path, leaf) for path, leaf in every_leaf if is_box(leaf) or is_tensor(leaf)]
     if not isinstance(sample, MemorySample) and any(is_traced(leaf) for _, leaf in leaves):
@@ -64,6 +64,7 @@ def product_median(
         )
     given = product.given_weights(alpha)
     fit = Fixed(factor_weights=given, limits=_LIMITS).solve(sample)
+    remark_on(sample)
     warn_about(fit)
     value = product.layout.join(fit.point)
     if not leaves or not isinstance(sample, MemorySample):

@@ -3,14 +3,18 @@
 import pickle
 import sys
 
+import dask.array as da
 import geomstats.backend as gs
 import numpy as np
+import pytest
 
 import geomstats_prodmed as pm
-from tests.cases import case, first
+from geomstats_prodmed.geometry.product import adapt
+from tests.cases import FACTORS, TRIANGLE, case, first
 
 BACKEND = gs.__name__.rsplit(".")[-1]
 PRODUCTS = ["S2 BW2 R1", "H2 R2"]
+SMALL_FACTORS = [name for name in FACTORS if name != "BW14"]
 GRADIENT_CASES = [
     "R2 R1",
     "S2 R2",
@@ -20,6 +24,7 @@ GRADIENT_CASES = [
     "identity",
     "on a sample",
     "line",
+    *[f"{name} R2" for name in SMALL_FACTORS if not name.startswith(("R", "S2", "BW"))],
 ]
 
 
@@ -71,6 +76,14 @@ def results(names):
     return {f"{names}: {key}": plain(value) for key, value in found.items()}
 
 
+def on_every_factor():
+    found = {}
+    for name in SMALL_FACTORS:
+        space, parts = case(f"{name} R1", n=9)
+        found[name] = plain(pm.CalibratedMedian(space).fit([*map(gs.from_numpy, parts)]).estimate_)
+    return found
+
+
 def gradient(function, arrays):
     if BACKEND == "autograd":
         import autograd
@@ -101,26 +114,28 @@ def gradient_check(name):
         *parts, alpha, weights = arrays
         return gs.sum(target * pm.product_median(space, tuple(parts), alpha, weights))
 
-    pairs = []
-    for k, found in enumerate(gradient(loss, arrays)):
+    pairs, gradients = [], gradient(loss, arrays)
+    for k, found in enumerate(gradients):
         nudge = rng.normal(size=arrays[k].shape)
         if name == "line" and k == 2:
             continue  # An even split is a jump in the weights.
-        if nudge.ndim == 3:
-            nudge = nudge + nudge.transpose(0, 2, 1)
+        ends = [arrays[k] + t * nudge for t in (1e-5, -1e-5)]
         if k < len(parts):
-            nudge = plain(
-                space.factors[k].to_tangent(gs.from_numpy(nudge), gs.from_numpy(arrays[k]))
-            )
-        ahead, behind = (
-            loss([*arrays[:k], arrays[k] + t * nudge, *arrays[k + 1 :]]) for t in (1e-5, -1e-5)
-        )
+            adapter = adapt(space.factors[k])
+            frames = [adapter.frame(row) for row in arrays[k]]
+            moves = rng.normal(size=(len(frames), 1, adapter.dim))
+            ends = [
+                np.concatenate([f.exp(t * m) for f, m in zip(frames, moves, strict=True)])
+                for t in (1e-5, -1e-5)
+            ]
+            nudge = (ends[0] - ends[1]) / 2e-5
+        ahead, behind = (loss([*arrays[:k], end, *arrays[k + 1 :]]) for end in ends)
         pairs.append([np.sum(found * nudge), float(ahead - behind) / 2e-5])
     whole = plain(space.embed_to_product([gs.from_numpy(part) for part in parts]))
     (joined,) = gradient(
         lambda X: gs.sum(target * pm.product_median(space, X[0], alpha, weights)), [whole]
     )
-    by_factor = gradient(loss, arrays)[: len(parts)]
+    by_factor = gradients[: len(parts)]
     pairs.append([np.sum(joined**2), sum(np.sum(part**2) for part in by_factor)])
     return np.array(pairs)
 
@@ -133,9 +148,53 @@ def metric_check():
     return np.column_stack([found, [0, 0, 0, -1, 0, 0, -2, 0]])
 
 
+def space_weight_check():
+    """Differentiate in weights that the space was built with, through the median and the metric."""
+    factors, parts = case("R2 R1", n=8)[0].factors, case("R2 R1", n=8)[1]
+    ends = gs.from_numpy(np.hstack(parts)[:2])
+
+    def loss(arrays):
+        space = pm.ScaledProductManifold(factors, arrays[0])
+        return pm.product_median(space, parts)[0] + space.metric.squared_dist(ends[0], ends[1])
+
+    ahead, behind = (loss([np.array(0.7 + t)]) for t in (1e-5, -1e-5))
+    return np.array([[gradient(loss, [np.array(0.7)])[0], float(ahead - behind) / 2e-5]])
+
+
+def torch_checks():
+    import torch
+
+    rows, plane = torch.tensor(TRIANGLE), case("R2")[0].factors[0]
+    functional, raised = torch.autograd.functional, torch.eye(3, 2).flip(1) * torch.eye(3, 1)
+
+    def height(X):
+        return pm.product_median(plane, X)[1]
+
+    for attempt in (
+        lambda: functional.jvp(height, rows, raised),
+        lambda: functional.hessian(height, rows),
+    ):
+        with pytest.raises(NotImplementedError, match="first derivatives"):
+            attempt()
+    space, (first_part, last_part) = case("R2 R1")
+    single, double = torch.tensor(first_part).float(), torch.tensor(last_part)
+    assert pm.product_median(space, (single, double)).dtype == torch.float64
+    assert pm.product_median(space, (single, double.float())).dtype == torch.float32
+    with pytest.raises(TypeError, match="no gradient on Dask"):
+        lazy = da.from_array(first_part), last_part
+        pm.product_median(space, lazy, torch.tensor(0.5, requires_grad=True))
+    torch.set_default_dtype(torch.float32)
+    found = {f"float32 {name}": value for name, value in on_every_factor().items()}
+    return found | {"gradient float32": gradient_check("SO3-vectors H2")}
+
+
 if __name__ == "__main__":
     saved = {key: value for names in PRODUCTS for key, value in results(names).items()}
+    saved |= on_every_factor()
     if BACKEND != "numpy":
+        saved["gradient space"] = space_weight_check()
         saved |= {f"gradient {name}": gradient_check(name) for name in GRADIENT_CASES}
         saved["gradient metric"] = metric_check()
+    if BACKEND == "pytorch":
+        saved |= torch_checks()
     np.savez(sys.argv[1], **saved)

@@ -1,11 +1,23 @@
 """Spaces and data for the tests, and checks that use geomstats alone."""
 
+import geomstats.backend as gs
 import numpy as np
-from geomstats.geometry.euclidean import Euclidean
+from geomstats.geometry.euclidean import Euclidean, EuclideanMetric
+from geomstats.geometry.grassmannian import Grassmannian
 from geomstats.geometry.hyperboloid import Hyperboloid
 from geomstats.geometry.hypersphere import Hypersphere
-from geomstats.geometry.spd_matrices import SPDMatrices
+from geomstats.geometry.landmarks import Landmarks
+from geomstats.geometry.matrices import Matrices
+from geomstats.geometry.poincare_ball import PoincareBall
+from geomstats.geometry.poincare_half_space import PoincareHalfSpace
+from geomstats.geometry.poincare_polydisk import PoincarePolydisk
+from geomstats.geometry.pre_shape import PreShapeSpace
+from geomstats.geometry.skew_symmetric_matrices import SkewSymmetricMatrices
+from geomstats.geometry.spd_matrices import SPDLogEuclideanMetric, SPDMatrices
+from geomstats.geometry.special_euclidean import SpecialEuclidean
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+from geomstats.geometry.symmetric_matrices import SymmetricMatrices
+from geomstats.information_geometry.normal import NormalDistributions
 from scipy.spatial.transform import Rotation
 
 from geomstats_prodmed import (
@@ -14,6 +26,7 @@ from geomstats_prodmed import (
     ProductMedian,
     ScaledProductManifold,
     bures_wasserstein_space,
+    euclidean_space,
 )
 
 ESTIMATORS = [ProductMedian, CalibratedMedian, BalancedMedian]
@@ -51,23 +64,115 @@ def rotations(n, rng):
     return Rotation.from_rotvec(0.3 * vectors(3)(n, rng)).as_matrix()
 
 
-FACTORS = {
+def angles(n, rng):
+    return 2.5 + 0.4 * vectors(1)(n, rng)
+
+
+def planar_rotations(n, rng):
+    return Rotation.from_rotvec(angles(n, rng) * [0, 0, 1]).as_matrix()[:, :2, :2]
+
+
+def rotation_vectors(n, rng):
+    return Rotation.from_matrix(rotations(n, rng)).as_rotvec()
+
+
+def axes(dim):
+    return lambda n, rng: np.einsum("ni,nj->nij", *[directions(dim)(n, rng)] * 2)
+
+
+def half_space(dim):
+    return lambda n, rng: np.column_stack([vectors(dim - 1)(n, rng), rng.gamma(4, size=n) / 2])
+
+
+def ball(n, rng):
+    points = hyperbolic(n, rng)
+    return points[:, 1:] / (1 + points[:, :1])
+
+
+def matrices(*shape):
+    return lambda n, rng: vectors(np.prod(shape))(n, rng).reshape(n, *shape)
+
+
+def skew(n, rng):
+    return (square := matrices(3, 3)(n, rng)) - square.transpose(0, 2, 1)
+
+
+def copies(draw):
+    return lambda n, rng: np.stack([draw(n, rng), draw(n, rng)], axis=1)
+
+
+def planes(n, rng):
+    frames = np.linalg.qr(np.eye(4, 2) + 0.15 * matrices(4, 2)(n, rng))[0]
+    return frames @ frames.transpose(0, 2, 1)
+
+
+def shapes(n, rng):
+    landmarks = np.array([[0, 0], [2, 0], [2, 1], [0, 2]]) + 0.2 * matrices(4, 2)(n, rng)
+    landmarks = (landmarks - landmarks.mean(axis=1, keepdims=True)) @ planar_rotations(n, rng)
+    return landmarks / np.linalg.norm(landmarks, axis=(1, 2), keepdims=True)
+
+
+def kendall_space(k_landmarks, dim=2):
+    return (
+        PreShapeSpace(k_landmarks, dim).equip_with_group_action("rotations").equip_with_quotient()
+    )
+
+
+def log_euclidean_space(size):
+    return SPDMatrices(size, equip=False).equip_with_metric(SPDLogEuclideanMetric)
+
+
+def stretched_plane():
+    space = Euclidean(2, equip=False)
+    return space.equip_with_metric(EuclideanMetric, metric_matrix=gs.array([[2.0, 1], [1, 3]]))
+
+
+TUNED = {
     "R1": (lambda: Euclidean(1), vectors(1)),
     "R2": (lambda: Euclidean(2), vectors(2)),
     "R3": (lambda: Euclidean(3), vectors(3)),
+    "lean": (lambda: euclidean_space(2), vectors(2)),
+    "stretched": (stretched_plane, vectors(2)),
+    "matrices": (lambda: Matrices(2, 3), matrices(2, 3)),
+    "symmetric": (lambda: SymmetricMatrices(2), covariances(2)),
+    "skew": (lambda: SkewSymmetricMatrices(3), skew),
     "S1": (lambda: Hypersphere(1), directions(1)),
     "S2": (lambda: Hypersphere(2), directions(2)),
     "S5": (lambda: Hypersphere(5), directions(5)),
     "BW2": (lambda: bures_wasserstein_space(2), covariances(2)),
     "BW3": (lambda: bures_wasserstein_space(3), covariances(3)),
     "BW14": (lambda: bures_wasserstein_space(14), covariances(14)),
-    "H2": (lambda: Hyperboloid(2), hyperbolic),
-    "SO3": (lambda: SpecialOrthogonal(3), rotations),
     "AI3": (lambda: SPDMatrices(3), covariances(3)),
+    "LE3": (lambda: log_euclidean_space(3), covariances(3)),
+    "H2": (lambda: Hyperboloid(2), hyperbolic),
+    "ball": (lambda: PoincareBall(2), ball),
+    "half-space": (lambda: PoincareHalfSpace(3), half_space(3)),
+    "normals": (lambda: NormalDistributions(1), half_space(2)),
+    "SO2": (lambda: SpecialOrthogonal(2), planar_rotations),
+    "SO2-vectors": (lambda: SpecialOrthogonal(2, point_type="vector"), angles),
+    "SO3": (lambda: SpecialOrthogonal(3), rotations),
+    "SO3-vectors": (lambda: SpecialOrthogonal(3, point_type="vector"), rotation_vectors),
+    "axes2": (lambda: Grassmannian(2, 1), axes(1)),
+    "axes3": (lambda: Grassmannian(3, 1), axes(2)),
+    "landmarks": (lambda: Landmarks(Hypersphere(2), 2), copies(directions(2))),
+    "flat-landmarks": (lambda: Landmarks(Euclidean(2), 2), copies(vectors(2))),
+    "polydisk": (lambda: PoincarePolydisk(2), copies(hyperbolic)),
+}
+FACTORS = TUNED | {
+    "planes": (lambda: Grassmannian(4, 2), planes),
+    "shapes": (lambda: kendall_space(4), shapes),
+    "SE2-vectors": (
+        lambda: SpecialEuclidean(2, point_type="vector"),
+        lambda n, rng: 0.3 * vectors(3)(n, rng),
+    ),
+    "diagonal-normals": (
+        lambda: NormalDistributions(2, "diagonal"),
+        lambda n, rng: copies(half_space(2))(n, rng).transpose(0, 2, 1).reshape(n, 4),
+    ),
 }
 
 CORE = ["R2 R3", "S2 R1", "R2 BW2", "S2 BW3 R1", "S1 R2"]
-GENERIC = ["H2 R1", "SO3 R2", "AI3 R2"]
+OTHERS = ["H2 R1", "SO3 R2", "AI3 R2", "shapes R1"]
 
 
 def case(names, n=40, seed=0):
@@ -76,6 +181,12 @@ def case(names, n=40, seed=0):
     makers, draws = zip(*[FACTORS[name] for name in names.split()], strict=True)
     space = ScaledProductManifold([make() for make in makers])
     return space, tuple(draw(n, rng) for draw in draws)
+
+
+def untuned(space):
+    """Subclass the metric, so that the factor is driven through geomstats' own maps alone."""
+    space.metric.__class__ = type("Subclassed", (type(space.metric),), {})
+    return space
 
 
 def logs_and_distances(space, parts, centres):

@@ -1,15 +1,34 @@
 """One contract, run over every kind of factor."""
 
+import contextlib
+import warnings
+
 import numpy as np
 import pytest
-from geomstats.geometry.hypersphere import Hypersphere, HypersphereMetric
+from geomstats.geometry.euclidean import CanonicalEuclideanMetric
 from geomstats.geometry.poincare_ball import PoincareBall
+from geomstats.geometry.quotient_metric import QuotientMetric
 from numpy.testing import assert_allclose
 
-from geomstats_prodmed import ProductMedian, bures_wasserstein_space
-from geomstats_prodmed.geometry.adapters.generic import GenericAdapter
+from geomstats_prodmed import (
+    InferenceWarning,
+    MedianPath,
+    ScaledProductManifold,
+    bures_wasserstein_space,
+    infer,
+)
 from geomstats_prodmed.geometry.product import adapt
-from tests.cases import FACTORS, case, covariances, directions
+from tests.cases import ESTIMATORS, FACTORS, TUNED, case, covariances, gap, untuned
+
+
+class AngleMetric(CanonicalEuclideanMetric):
+    """Geomstats' own metric on SO(2) vectors has no exp or log, but its group has."""
+
+    def exp(self, tangent_vec, base_point):
+        return self._space.exp(tangent_vec, base_point)
+
+    def log(self, point, base_point):
+        return self._space.log(point, base_point)
 
 
 @pytest.fixture(params=[*sorted(FACTORS.keys() - {"BW14"}), "nested"])
@@ -21,7 +40,8 @@ def factor(request, rng):
         make, draw = FACTORS[request.param]
         space, rows = make(), draw(7, rng)
     adapter = adapt(space)
-    return space.metric, adapter, adapter.frame(rows[0]), rows[1:]
+    metric = AngleMetric(space) if request.param == "SO2-vectors" else space.metric
+    return metric, adapter, adapter.frame(rows[0]), rows[1:]
 
 
 def test_logs_and_exp_agree_with_geomstats(factor):
@@ -40,16 +60,24 @@ def test_frames_are_orthonormal(factor):
     assert_allclose(gram, np.eye(adapter.dim), atol=1e-11)
 
 
+def transported(metric, vector, start, end):
+    """Use geomstats' transport, or else two reflections, which are exact in a symmetric space."""
+    if not isinstance(metric, QuotientMetric):
+        with contextlib.suppress(NotImplementedError, IndexError):
+            return metric.parallel_transport(vector, start, end_point=end)
+    middle = metric.exp(metric.log(end, start) / 2, start)
+    mirrored = metric.exp(-metric.log(metric.exp(vector / 10, start), middle), middle)
+    return -10 * metric.log(mirrored, end)
+
+
 def test_transport_is_geomstats_and_an_isometry(factor):
     metric, adapter, frame, rows = factor
     end, axes = adapter.frame(rows[0]), np.eye(adapter.dim)
     moved = frame.transport(axes, end)
-    expected = [
-        metric.parallel_transport(vector, frame.point, end_point=end.point)
-        for vector in frame.to_tangent(axes)
-    ]
-    assert_allclose(end.to_tangent(moved), expected, atol=1e-9)
-    assert_allclose(moved @ moved.T, axes, atol=1e-4)
+    expected = [transported(metric, v, frame.point, end.point) for v in frame.to_tangent(axes)]
+    # A generic factor without a closed form is carried up a ladder.
+    assert_allclose(end.to_tangent(moved), expected, atol=1e-9 if adapter.exact else 1e-3)
+    assert_allclose(moved @ moved.T, axes, atol=1e-4 if adapter.exact else 1e-3)
 
 
 def test_hessian_passes_a_taylor_check(factor, rng):
@@ -74,13 +102,14 @@ def test_adjoints_match_finite_differences(factor, rng):
     metric, adapter, frame, rows = factor
     gradients = rng.normal(size=(adapter.dim, len(rows)))
     nudges = metric.log(np.roll(rows, 1, axis=0), rows)
-    ahead, behind = (adapter.coords(frame, metric.exp(t * nudges, rows)) for t in (1e-5, -1e-5))
-    expected = (gradients * (ahead - behind)).sum() / 2e-5
-    assert_allclose((frame.log_adjoint(rows, gradients) * nudges).sum(), expected, rtol=1e-5)
-    ambient, coords = rng.normal(size=adapter.shape), rng.normal(size=(1, adapter.dim))
+    ahead, behind = (metric.exp(t * nudges, rows) for t in (1e-5, -1e-5))
+    expected = (gradients * (adapter.coords(frame, ahead) - adapter.coords(frame, behind))).sum()
     assert_allclose(
-        coords @ frame.tangent_adjoint(ambient), (frame.to_tangent(coords) * ambient).sum()
+        (frame.log_adjoint(rows, gradients) * (ahead - behind)).sum(), expected, rtol=1e-5
     )
+    ambient, coords = rng.normal(size=adapter.shape), rng.normal(size=(1, adapter.dim))
+    velocity = (frame.exp(1e-5 * coords) - frame.exp(-1e-5 * coords)) / 2e-5
+    assert_allclose(coords @ frame.tangent_adjoint(ambient), (velocity * ambient).sum(), rtol=1e-6)
 
 
 def test_both_bures_decompositions_agree(rng):
@@ -91,18 +120,28 @@ def test_both_bures_decompositions_agree(rng):
     assert_allclose(fast[1][:, ::-1], plain[1])
 
 
-def test_a_subclassed_metric_falls_to_the_generic_adapter(rng):
-    class Mine(HypersphereMetric):
-        pass
-
-    space, rows = Hypersphere(2).equip_with_metric(Mine), directions(2)(30, rng)
-    assert isinstance(adapt(space), GenericAdapter)
-    expected = ProductMedian(Hypersphere(2)).fit(rows).estimate_
-    assert_allclose(ProductMedian(space).fit(rows).estimate_, expected, atol=1e-8)
+@pytest.mark.parametrize("name", sorted(TUNED.keys() - {"BW14", "SO2-vectors"}))
+def test_the_same_answers_through_geomstats_alone(name):
+    space, parts = case(f"{name} R2", n=13)
+    plain = ScaledProductManifold([untuned(factor) for factor in case(f"{name} R2")[0].factors])
+    assert adapt(space).exact and not any(adapt(factor).exact for factor in plain.factors)
+    for Estimator in ESTIMATORS:
+        tuned, generic = (Estimator(one).fit(parts) for one in (space, plain))
+        assert gap(tuned, parts, generic.estimate_) < 1e-6
+        assert_allclose(generic.factor_weights_, tuned.factor_weights_, rtol=1e-5)
+    paths = [MedianPath(one, [0.6, 1]).fit(parts) for one in (space, plain)]
+    assert_allclose(*[path.estimates_ for path in paths], atol=1e-6)
+    assert_allclose(*[path.derivatives_ for path in paths], atol=1e-5)
+    # The kernel carries one estimate's influence to the other by parallel transport.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InferenceWarning)
+        if space.dim + 3 <= 13:
+            kernels = [np.einsum("ghii", infer(path, parts).kernel) for path in paths]
+            assert_allclose(*kernels, rtol=1e-4)
 
 
 def test_transport_without_a_closed_form():
-    adapter = adapt(PoincareBall(2))
+    adapter = adapt(untuned(PoincareBall(2)))
     here, there = adapter.frame(np.array([0.3, 0.1])), adapter.frame(np.array([0.2, 0.3]))
     towards = adapter.coords(here, there.point[None]).T
     moved = here.transport(np.vstack([towards, np.eye(2)]), there)

@@ -14,8 +14,8 @@ import pytest
 from geomstats.geometry.euclidean import Euclidean
 from numpy.testing import assert_allclose
 
-from geomstats_prodmed import product_median
-from tests.backend_probe import GRADIENT_CASES
+from geomstats_prodmed import ScaledProductManifold, product_median
+from tests.backend_probe import GRADIENT_CASES, SMALL_FACTORS
 from tests.cases import TRIANGLE, case
 
 
@@ -50,11 +50,18 @@ def test_the_same_numbers(backend):
 
 
 @other_backends
-@pytest.mark.parametrize("name", [*GRADIENT_CASES, "metric"])
+@pytest.mark.parametrize("name", [*GRADIENT_CASES, "metric", "space"])
 def test_gradients_match_finite_differences(backend, name):
     derivatives, differences = probe(backend)[f"gradient {name}"].T
     assert np.abs(differences).max() > 0.01
     assert_allclose(derivatives, differences, rtol=1e-4, atol=1e-6)
+
+
+def test_pytorchs_default_type_does_not_matter():
+    found = probe("pytorch")
+    for name in SMALL_FACTORS:
+        assert_allclose(found[f"float32 {name}"], probe("numpy")[name], atol=1e-7, err_msg=name)
+    assert_allclose(*found["gradient float32"].T, rtol=1e-4)
 
 
 def test_traced_entries_of_a_sequence():
@@ -72,3 +79,11 @@ def test_gradients_that_do_not_exist_are_refused():
         autograd.grad(pooled)(TRIANGLE[:2])
     with pytest.raises(NotImplementedError, match="first derivatives"):
         autograd.hessian(pooled)(TRIANGLE)
+    factors, parts = case("R2 R1")[0].factors, case("R2 R1")[1]
+
+    def nested(alpha):
+        space = ScaledProductManifold([ScaledProductManifold(factors, alpha)])
+        return product_median(space, (np.hstack(parts),))[0, 0]
+
+    with pytest.raises(TypeError, match="no gradient in the weights of a nested"):
+        autograd.grad(nested)(0.5)

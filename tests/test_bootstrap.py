@@ -1,9 +1,11 @@
+import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from geomstats_prodmed import (
+    BalancedMedian,
     CalibratedMedian,
     InferenceWarning,
     MedianPath,
@@ -71,3 +73,19 @@ def test_failed_resamples_are_counted(rng):
     with pytest.warns(InferenceWarning, match=r"of 40 resamples failed .*singular"):
         result = bootstrap(fitted, rows, n_resamples=40, rng=0)
     assert 0 < result.n_failed == 40 - len(result.estimates)
+
+
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
+def test_joblibs_other_backends(backend):
+    space, parts = case("normals R1")
+    fitted = CalibratedMedian(space).fit(parts)
+    with joblib.parallel_config(backend=backend):
+        found = bootstrap(fitted, parts, n_resamples=6, rng=0, n_jobs=2)
+    assert_array_equal(found.estimates, bootstrap(fitted, parts, n_resamples=6, rng=0).estimates)
+
+
+def test_a_failure_is_reported_by_its_reason():
+    space, (plane, line) = case("R2 R1", n=40)
+    line[:18] = 0
+    with pytest.warns(InferenceWarning, match=r"failed \(No balancing weight exists\)"):
+        bootstrap(BalancedMedian(space).fit((plane, line)), (plane, line), n_resamples=40, rng=0)

@@ -15,14 +15,14 @@ from geomstats_prodmed import (
     ScaledProductManifold,
     datasets,
 )
-from tests.cases import CORE, ESTIMATORS, GENERIC, case, gap, logs_and_distances, score_residual
+from tests.cases import CORE, ESTIMATORS, OTHERS, case, gap, logs_and_distances, score_residual
 
 every_estimator = pytest.mark.parametrize("Estimator", ESTIMATORS)
 adaptive = pytest.mark.parametrize("Estimator", ESTIMATORS[1:])
 
 
 @every_estimator
-@pytest.mark.parametrize("names", [*CORE, *GENERIC, "BW14 S5"])
+@pytest.mark.parametrize("names", [*CORE, *OTHERS, "BW14 S5"])
 def test_score_equation_and_attributes(Estimator, names, rng):
     space, parts = case(names, n=25)
     weights = rng.uniform(0.5, 2, 25)
@@ -39,7 +39,11 @@ def test_score_equation_and_attributes(Estimator, names, rng):
     assert_allclose(fitted.dist(parts), radii)
     coords = fitted.transform(parts)
     assert_allclose(np.linalg.norm(coords, axis=1), radii)
-    assert_allclose(fitted.inverse_transform(coords), space.embed_to_product(parts), atol=1e-8)
+    back = fitted.inverse_transform(coords)
+    if "shapes" in names:  # They come back turned towards the median.
+        assert_allclose(fitted.transform(back), coords, atol=1e-8)
+    else:
+        assert_allclose(back, space.embed_to_product(parts), atol=1e-8)
 
 
 @pytest.mark.parametrize("names", [*CORE, "H2 R1", "AI3 R2"])

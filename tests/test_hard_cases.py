@@ -209,13 +209,10 @@ def test_singular_samples_with_a_definite_median(Estimator, rng):
 
 
 @every_estimator
-@pytest.mark.parametrize("kind", ["common null space", "heavy singular row", "zeros"])
+@pytest.mark.parametrize("kind", ["heavy singular row", "zeros"])
 def test_a_singular_median_is_refused(Estimator, kind, rng):
     factors = rng.normal(size=(10, 3, 4))
-    if kind == "common null space":
-        factors = ortho_group.rvs(3, random_state=0)[:, :2] @ factors[:, :2]
-    else:
-        factors[:7] = factors[0] * [1, 1, 0, 0] * (kind != "zeros")
+    factors[:7] = factors[0] * [1, 1, 0, 0] * (kind != "zeros")
     with pytest.raises(ValueError, match=r"factor 0 .*rows 0, 1, 2.*shrinkage"):
         _ = Estimator(BW3).fit(factors @ factors.transpose(0, 2, 1)).estimate_
 

@@ -260,6 +260,7 @@ def test_a_distant_rival_minimum_is_reported(rng):
     assert any("distant point" in str(one.message) for one in caught)
 
 
+@pytest.mark.filterwarnings("ignore:The rows of .* two opposite clusters")
 def test_an_antipodal_cluster_of_nearly_equal_size_is_reported(rng):
     rows = from_latlon(
         np.repeat([80, -80], [53, 47]) + rng.normal(size=100), rng.uniform(0, 360, 100)

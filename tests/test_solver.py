@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from geomstats_prodmed import ProductMedian, datasets, from_angles, from_latlon, gaussian_space
 from geomstats_prodmed.data import chunk, sample
 from geomstats_prodmed.solver import descent, model
-from tests.cases import CORE, GENERIC, case, gap, score_residual, unit
+from tests.cases import CORE, OTHERS, case, gap, score_residual, unit
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -32,7 +32,7 @@ def test_line_search_where_weiszfeld_overshoots(rng):
     assert score_residual(fitted, (rows,)) < 1e-8
 
 
-@pytest.mark.parametrize("names", CORE + GENERIC)
+@pytest.mark.parametrize("names", CORE + OTHERS)
 def test_default_accuracy(names):
     space, parts = case(names)
     precise = ProductMedian(space, tol=1e-12).fit(parts)
@@ -60,7 +60,7 @@ def test_a_very_light_factor_is_as_accurate(names, weight):
     assert score_residual(ProductMedian(space, (1, weight)).fit(parts), parts) < 1e-8
 
 
-@pytest.mark.parametrize("names", CORE + GENERIC)
+@pytest.mark.parametrize("names", CORE + OTHERS)
 def test_a_sample_is_returned_exactly(names):
     space, parts = case(names, n=9)
     weights = np.r_[np.ones(8), 7]
@@ -74,6 +74,7 @@ def angles(points, rows):
     return 2 * np.arctan2(apart, together)
 
 
+@pytest.mark.filterwarnings("ignore:The rows of .* two opposite clusters")
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("n", [7, 61, 301])
 @pytest.mark.parametrize(("separation", "noise"), [(2.0, 0.3), (3.1, 0.3), (3.14, 0.02), (0, 50)])

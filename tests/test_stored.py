@@ -30,10 +30,6 @@ PICKLES = [
     if name.endswith(".pickle")
 ]
 
-# Format 1 took these factors' axes from singular vectors that tie. It did so at each call,
-# so on a processor that rounds otherwise, that release gives other axes itself.
-TIED_AXES = ("SO3", "SE2", "axes")
-
 
 @functools.cache
 def pinned(version):
@@ -61,10 +57,12 @@ def test_a_stored_object_gives_its_values(version, name):
     found = readings(pickle.loads(again), values[f"{folder}/X"])
     expected = {key.split("/")[2]: v for key, v in values.items() if key.startswith(f"{name}/")}
     assert expected and expected.keys() <= found.keys()
-    rounds_alike = np.array_equal(values["rounding probe"], rounding_probe())
+    # Format 1 took generic axes from singular vectors at each call, and their signs and ties follow
+    # rounding. That release itself gives other axes on another processor, or at a new estimate.
+    same_axes = np.array_equal(values["rounding probe"], rounding_probe()) and "unread" not in name
     for key, value in expected.items():
         actual = found[key]
-        if key == "transform" and version == "format1" and folder in TIED_AXES and not rounds_alike:
+        if key == "transform" and version == "format1" and folder != "native" and not same_axes:
             actual, value = actual @ actual.T, value @ value.T
         # Intervals are found by refits and root searches, which stop at about this accuracy.
         accuracy = 1e-4 if key in ("interval", "band", "weight_intervals") else 1e-6

@@ -5,12 +5,21 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from geomstats_prodmed._arrays import Array, is_lazy, to_numpy
 from geomstats_prodmed._typing import Data, Values
 from geomstats_prodmed.data.chunk import Chunk, check_weights, make_chunk, row_ranges
+from geomstats_prodmed.data.ranges import common_ranges
 from geomstats_prodmed.data.sample import MemorySample, Sample
+from geomstats_prodmed.geometry.adapters.base import Adapter
+from geomstats_prodmed.geometry.adapters.euclidean import EuclideanAdapter
 from geomstats_prodmed.geometry.product import Product
+
+#: Sums of squares of weights below this cannot overflow.
+_HEAVIEST = 1e150
+
+_NO_ROTATIONS = EuclideanAdapter(1)
 
 
 def _as_array(value: Any, name: str) -> Any:
@@ -43,12 +52,13 @@ def _as_rows(array: Any, shape: tuple[int, ...], single: bool) -> Any:
 def _by_factor(product: Product, X: Sequence[object], name: str, single: bool) -> list[Any]:
     parts = []
     for label, adapter, value in zip(product.names, product.adapters, X, strict=True):
-        array = _as_array(value, f"In {name}, {label}")
+        place = f"In {name}, {label}"
+        array = _as_array(_from_scipy(adapter, value, place), place)
         rows = _as_rows(array, adapter.shape, single)
         if rows is None:
             raise ValueError(
                 f"In {name}, {label} has shape {array.shape}, but each row from row 0 "
-                f"on must have shape {adapter.shape}.{_hint(product)}"
+                f"on must have shape {adapter.shape}.{adapter.hint(array.shape)}"
             )
         parts.append(rows)
         if len(rows) != len(parts[0]):
@@ -60,21 +70,36 @@ def _by_factor(product: Product, X: Sequence[object], name: str, single: bool) -
 
 
 def _by_point(product: Product, X: Data, name: str, single: bool) -> list[Any]:
-    array = _as_array(X, name)
+    whole = product.adapters[0] if product.n_factors == 1 else _NO_ROTATIONS
+    array = _as_array(_from_scipy(whole, X, name), name)
     rows = _as_rows(array, product.layout.shape, single)
     if rows is None:
         raise ValueError(
             f"{name} has shape {array.shape}, but each row from row 0 on must have shape "
             f"{product.layout.shape} to hold {', '.join(product.names)}. Pass such rows, "
-            f"or a tuple with one array per factor.{_hint(product)}"
+            f"or a tuple with one array per factor.{_hints(product, array.shape)}"
         )
     return product.layout.split(rows)
 
 
-def _hint(product: Product) -> str:
-    if any("Hypersphere" in name for name in product.names):
-        return " A sphere takes unit vectors: see from_latlon and from_angles."
-    return ""
+def _hints(product: Product, shape: tuple[int, ...]) -> str:
+    return "".join(dict.fromkeys(adapter.hint(shape) for adapter in product.adapters))
+
+
+def _from_scipy(adapter: Adapter, value: object, name: str) -> object:
+    """Turn SciPy's rotations into the factor's points, and pass anything else through."""
+    if isinstance(value, list | tuple) and value and all(isinstance(v, Rotation) for v in value):
+        value = Rotation.concatenate(value)
+    if type(value).__name__ == "RigidTransform":
+        raise TypeError(f"{name} is a RigidTransform. Split it with from_poses, for pose_space().")
+    if not isinstance(value, Rotation):
+        return value
+    if (points := adapter.from_rotation(value)) is None:
+        raise TypeError(
+            f"{name} is a SciPy Rotation, which only an SO(3) factor takes. Use "
+            "SpecialOrthogonal(3), or pose_space() with a tuple (rotations, translations)."
+        )
+    return points
 
 
 def split_input(
@@ -129,16 +154,29 @@ def _split_rows(product: Product, X: Data, weights: Any, single: bool) -> tuple[
     return parts, None if weights is None else _read_weights(weights, len(parts[0]))
 
 
-def _chunks(product: Product, parts: list[Any], weights: Array) -> list[Chunk]:
+def checked_chunks(product: Product, parts: list[Any], weights: Array) -> list[Chunk]:
+    """Check and project rows that are already split by factor."""
     return [
         make_chunk(product, [part[start:stop] for part in parts], weights[start:stop], start)
         for start, stop in row_ranges(product, len(weights))
     ]
 
 
-def read(product: Product, X: Data, weights: Values | None = None, single: bool = False) -> Sample:
-    """Check data and sample weights, and return them as a sample."""
+def read(
+    product: Product,
+    X: Data,
+    weights: Values | None = None,
+    *,
+    single: bool = False,
+    narrow: bool = False,
+) -> Sample:
+    """Check data and sample weights, and return them as a sample.
+
+    With `narrow`, the sample's product is held to the range that its covariances share.
+    """
     parts, weights = _split_rows(product, X, weights, single)
+    if narrow:
+        product = product.within(common_ranges(product, parts, weights))
     if is_lazy(weights) or any(is_lazy(part) for part in parts):
         from geomstats_prodmed.data.lazy import LazySample
 
@@ -152,27 +190,27 @@ def read(product: Product, X: Data, weights: Values | None = None, single: bool 
             raise ValueError("All weights are 0. Give at least one row a positive weight.")
         weights = weights / weights.max()
         weights /= weights.sum()
-    return MemorySample(product, _chunks(product, parts, weights))
+    return MemorySample(product, checked_chunks(product, parts, weights))
 
 
 def restore(product: Product, parts: list[Array], weights: Array | None) -> Sample:
     """Undo `Sample.arrays`, to the last digit."""
     if weights is None or is_lazy(weights):
         return read(product, tuple(parts), weights)
-    return MemorySample(product, _chunks(product, parts, weights))
+    return MemorySample(product, checked_chunks(product, parts, weights))
 
 
-def read_batch(product: Product, X: Data, weights: Any) -> list[Chunk]:
-    """Check one batch of a stream. Its weights stay as given, and may all be 0."""
-    parts, weights = _split_rows(product, X, weights, single=True)
-    weights = np.ones(len(parts[0])) if weights is None else to_numpy(weights)
-    check_weights(weights)
-    if weights.max() > 1e150:
+def split_batch(product: Product, X: Data, weights: Values | None) -> tuple[list[Array], Array]:
+    """Return a batch of a stream, its rows unchecked. Weights stay as given, and may all be 0."""
+    parts, given = _split_rows(product, X, weights, single=True)
+    given = np.ones(len(parts[0])) if given is None else to_numpy(given)
+    check_weights(given)
+    if given.max() > _HEAVIEST:
         raise ValueError(
-            f"The weight of row {weights.argmax()} is above 1e150, so a stream's total could "
+            f"The weight of row {given.argmax()} is above {_HEAVIEST:g}, so a stream's total could "
             "overflow. Scale the weights down."
         )
-    return _chunks(product, parts, weights)
+    return parts, given
 
 
 def read_point(product: Product, point: Any, name: str) -> list[Array]:

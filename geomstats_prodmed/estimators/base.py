@@ -7,11 +7,12 @@ from geomstats.geometry.manifold import Manifold
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 
-from geomstats_prodmed._arrays import to_backend, to_numpy
+from geomstats_prodmed._arrays import Array, to_backend, to_numpy
 from geomstats_prodmed._checks import check_number
 from geomstats_prodmed._format import State, stamped, unstamped
 from geomstats_prodmed._typing import Data
 from geomstats_prodmed.data import door
+from geomstats_prodmed.data.sample import MemorySample, Sample
 from geomstats_prodmed.exceptions import DegenerateDataWarning
 from geomstats_prodmed.geometry.pickling import arrived, portable
 from geomstats_prodmed.geometry.product import Point, Product
@@ -19,6 +20,27 @@ from geomstats_prodmed.solver.fit import Fit, Learnt, Note
 from geomstats_prodmed.solver.stopping import Limits
 from geomstats_prodmed.storage import format1
 from geomstats_prodmed.weighting.rule import Rule
+
+_PRIVATE = ("_axes_format", "_ranges")
+
+#: A pattern that is clear at all is clear on this many rows.
+_REMARKED_ROWS = 256
+
+
+def remark_on(sample: Sample, stacklevel: int = 3) -> None:
+    """Warn of rows that are valid, but look like a known mistake with a compact factor."""
+    small = sample if isinstance(sample, MemorySample) else sample.pilot
+    assert small is not None
+    for j, (name, adapter) in enumerate(
+        zip(small.product.names, small.product.adapters, strict=True)
+    ):
+        if adapter.convex_radius == np.inf:
+            continue
+        (rows,), weights = small.factor(j).thinned(_REMARKED_ROWS)
+        if (text := adapter.remark(rows, weights)) is not None:
+            warnings.warn(
+                f"The rows of {name} {text}.", DegenerateDataWarning, stacklevel=stacklevel
+            )
 
 
 def warn_about(fit: Fit, stacklevel: int = 3) -> None:
@@ -49,6 +71,7 @@ class SpaceEstimator(BaseEstimator):
     """A scikit-learn estimator whose first parameter is a geomstats space."""
 
     space: Manifold
+    _ranges: list[Array | None] | None
 
     def __getstate__(self) -> State:
         return stamped({**super().__getstate__(), "space": portable(self.space, self.space)})
@@ -58,12 +81,17 @@ class SpaceEstimator(BaseEstimator):
         state["space"] = arrived(state["space"])
         super().__setstate__(format1.estimator_state(state) if number == 1 else state)
 
-    def _forget(self) -> None:
-        """Drop what an earlier fit left."""
-        for name in [
-            name for name in self.__dict__ if name.endswith("_") or name == "_axes_format"
-        ]:
+    def fitted_product(self) -> Product:
+        """Return the factors as they were fitted: covariances may be held to a range."""
+        return Product.of(self.space).within(self.__dict__.get("_ranges"))
+
+    def _begin(self, sample: Sample) -> None:
+        """Drop what an earlier fit left, and keep what describes this one's rows."""
+        for name in [name for name in self.__dict__ if name.endswith("_") or name in _PRIVATE]:
             del self.__dict__[name]
+        self.n_samples_ = sample.n
+        if sample.product.ranges is not None:
+            self._ranges = sample.product.ranges
 
 
 class Iterative(SpaceEstimator):

@@ -17,10 +17,11 @@ from geomstats_prodmed.estimators.base import (
     Iterative,
     SpaceEstimator,
     learnt_attributes,
+    remark_on,
     warn_about,
 )
 from geomstats_prodmed.estimators.solved import Solved
-from geomstats_prodmed.geometry.adapters.base import Frame, LogError, OutsideError
+from geomstats_prodmed.geometry.adapters.base import ROUGHLY, Frame, LogError, OutsideError
 from geomstats_prodmed.geometry.product import Chart, Product
 from geomstats_prodmed.solver.fit import Fit
 from geomstats_prodmed.solver.sums import coordinates
@@ -54,7 +55,7 @@ class Median(TransformerMixin, SpaceEstimator, auto_wrap_output_keys=None):  # t
 
     def _chart(self) -> tuple[Chart, Array]:
         check_is_fitted(self)
-        product = Product.of(self.space)
+        product = self.fitted_product()
         chart = product.chart(product.layout.split(to_numpy(self.estimate_)))
         if "_axes_format" in vars(self):
             chart = format1.with_released_axes(self.space, chart)
@@ -154,7 +155,7 @@ def _exp_rows(name: str, frame: Frame, coords: Array) -> Array:
 
 
 def _on_logs(combine: Callable[..., Array], chart: Chart, chunk: Chunk) -> Array:
-    chart.verify(chunk.parts)
+    chart.verify(chunk.parts, ROUGHLY)
     return combine(coordinates(chart, chunk))
 
 
@@ -176,7 +177,7 @@ class IterativeMedian(Median, Iterative, auto_wrap_output_keys=None):  # type: i
     def solved(self) -> Solved:
         """Return the fitted median with the rule that made it, as inference needs them."""
         check_is_fitted(self)
-        product = Product.of(self.space)
+        product = self.fitted_product()
         rule, point = self.weighting_rule(product), to_numpy(self.estimate_).copy()
         return Solved(
             product,
@@ -204,10 +205,11 @@ class IterativeMedian(Median, Iterative, auto_wrap_output_keys=None):  # type: i
         -------
         self
         """
-        product = Product.of(self.space)
-        sample = door.read(product, X, weights)
+        sample = door.read(Product.of(self.space), X, weights, narrow=True)
+        product = sample.product
         fit = self.weighting_rule(product).solve(sample, self._start(product))
-        self._forget()
-        self.__dict__.update(self._attributes(product, fit), n_samples_=sample.n)
+        self._begin(sample)
+        self.__dict__.update(self._attributes(product, fit))
+        remark_on(sample)
         warn_about(fit)
         return self

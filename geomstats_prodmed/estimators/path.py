@@ -11,7 +11,7 @@ from geomstats_prodmed._arrays import Array, to_backend, to_numpy
 from geomstats_prodmed._checks import check_number
 from geomstats_prodmed._typing import Data, Values
 from geomstats_prodmed.data import door
-from geomstats_prodmed.estimators.base import Iterative, learnt_attributes
+from geomstats_prodmed.estimators.base import Iterative, learnt_attributes, remark_on
 from geomstats_prodmed.estimators.solved import Grid, Solved
 from geomstats_prodmed.exceptions import DegenerateDataWarning
 from geomstats_prodmed.geometry.product import Product
@@ -115,7 +115,7 @@ class MedianPath(Iterative):
     def solved(self) -> Solved:
         """Return the fitted medians with the rule that made them, as inference needs them."""
         check_is_fitted(self)
-        product = Product.of(self.space)
+        product = self.fitted_product()
         rule = self.weighting_rule(product)
         return Solved(
             product,
@@ -143,8 +143,8 @@ class MedianPath(Iterative):
         -------
         self
         """
-        product = Product.of(self.space)
-        sample = door.read(product, X, weights)
+        sample = door.read(Product.of(self.space), X, weights, narrow=True)
+        product = sample.product
         rule, alphas, start = self.weighting_rule(product), self._grid(), self._start(product)
         base = rule.weigh(sample)
         stations, centre = trace(sample, base, self.factor, alphas, rule.limits, start)
@@ -154,7 +154,7 @@ class MedianPath(Iterative):
         speeds = np.array([station.speeds for station in stations])
         shares = np.array([station.shares for station in stations])[:, self.factor]
         objectives = np.array([fit.objective for fit in fits])
-        self._forget()
+        self._begin(sample)
         self.alphas_ = to_backend(alphas)
         self.factor_weights_ = to_backend(factor_weights)
         self.estimates_ = to_backend(product.layout.join(parts))
@@ -167,10 +167,10 @@ class MedianPath(Iterative):
         self.balance_ = to_backend((product.n_factors * shares - 1) / (product.n_factors - 1))
         self.converged_ = to_backend([fit.converged for fit in fits])
         self.naive_alpha_ = float(alphas[objectives.argmin()])
-        self.n_samples_ = sample.n
         self.__dict__.update(learnt_attributes(base.learnt))
         for note in base.notes:
             warnings.warn(note.message, note.category, stacklevel=2)
+        remark_on(sample)
         _warn_about_grid(alphas, fits)
         return self
 

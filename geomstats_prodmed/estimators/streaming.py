@@ -7,11 +7,13 @@ from geomstats.geometry.manifold import Manifold
 
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed._checks import check_number
+from geomstats_prodmed._format import State
 from geomstats_prodmed._typing import Alpha, Data, Values
 from geomstats_prodmed.data import door
-from geomstats_prodmed.data.chunk import stack_rows
+from geomstats_prodmed.data.chunk import Chunk, stack_rows
+from geomstats_prodmed.data.ranges import common_ranges
 from geomstats_prodmed.data.sample import MemorySample
-from geomstats_prodmed.estimators.base import warn_about
+from geomstats_prodmed.estimators.base import remark_on, warn_about
 from geomstats_prodmed.estimators.median import Median
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.solver.median import SingularMedianError
@@ -69,7 +71,8 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
         wild outliers, which thinning may drop or magnify.
     """
 
-    _estimates: dict[str, Any]
+    _estimates: State
+    _pieces: list[Piece]
 
     def __init__(
         self,
@@ -91,11 +94,11 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
         known = name in _ESTIMATES or any(name in rule.reported for rule in Rule.named.values())
         if known and "_pieces" in self.__dict__:
             if not self._estimates:
-                product = Product.of(self.space)
-                fit = self.weighting_rule(product).solve(
-                    MemorySample.of(product, *stack_rows(self._pieces))
-                )
+                product = self.fitted_product()
+                sample = MemorySample.of(product, *stack_rows(self._pieces))
+                fit = self.weighting_rule(product).solve(sample)
                 self._estimates = self._attributes(product, fit)
+                remark_on(sample)
                 warn_about(fit)
             if name in self._estimates:
                 return self._estimates[name]
@@ -142,14 +145,16 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
         self._take(X, weights, {}).__dict__.pop("_axes_format", None)
         return self
 
-    def _take(self, X: Data, weights: Any, state: dict[str, Any]) -> "StreamingMedian":
+    def _take(self, X: Data, weights: Any, state: State) -> "StreamingMedian":
         product = Product.of(self.space)
         rule, size = self.weighting_rule(product), self._size(product)
         pieces: list[Piece] = list(state.get("_pieces", ()))
         n_thinnings, n_samples = state.get("_n_thinnings", 0), state.get("n_samples_", 0)
         if pieces and [p.shape[1:] for p in pieces[0][0]] != [a.shape for a in product.adapters]:
             raise ValueError("The space has changed in mid-stream. Call fit to start again.")
-        for chunk in door.read_batch(product, X, weights):
+        batch = door.split_batch(product, X, weights)
+        product, chunks = _widened(product, state.get("_ranges"), pieces, batch)
+        for chunk in chunks:
             start = 0
             while start < len(chunk.weights):
                 room = 2 * size - sum(len(piece[1]) for piece in pieces)
@@ -167,7 +172,7 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
         if len(pieces) > _MOST_PIECES:
             pieces = [stack_rows(pieces)]
         self._pieces, self._n_thinnings, self.n_samples_ = pieces, n_thinnings, n_samples
-        self._estimates = {}
+        self._estimates, self._ranges = {}, product.ranges
         return self
 
     def _thinned(self, product: Product, rule: Rule, piece: Piece, size: int, number: int) -> Piece:
@@ -187,3 +192,26 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
             equations, importance = np.vstack([equations, own[0]]), importance + own[1]
         shares = thin(equations, importance, sample.weights, size, rng)
         return [part[shares > 0] for part in parts], shares[shares > 0] * weights.sum()
+
+
+def _widened(
+    product: Product, ranges: list[Array | None] | None, pieces: list[Piece], batch: Piece
+) -> tuple[Product, list[Chunk]]:
+    """Check a batch, in the range that its covariances share with the rows so far."""
+    if not pieces:
+        product = product.within(common_ranges(product, *batch))
+        return product, door.checked_chunks(product, *batch)
+    try:
+        narrow = product.within(ranges)
+        return narrow, door.checked_chunks(narrow, *batch)
+    except ValueError as error:
+        if ranges is None:
+            raise
+        # Under a metric that allows singular rows, the range can grow.
+        parts, weights = stack_rows([*pieces, batch])
+        product = product.within(common_ranges(product, parts, weights))
+        try:
+            door.checked_chunks(product, *stack_rows(pieces))
+        except ValueError:
+            raise error from None
+        return product, door.checked_chunks(product, *batch)

@@ -13,6 +13,7 @@ from geomstats.geometry.hypersphere import HypersphereMetric
 from geomstats.geometry.manifold import Manifold
 from geomstats.geometry.matrices import MatricesMetric
 from geomstats.geometry.poincare_ball import PoincareBallMetric
+from geomstats.geometry.rank_k_psd_matrices import PSDBuresWassersteinMetric
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.spd_matrices import (
     SPDAffineMetric,
@@ -22,7 +23,26 @@ from geomstats.geometry.spd_matrices import (
 
 from geomstats_prodmed._typing import BackendArray
 
-_FLAT = (CanonicalEuclideanMetric, EuclideanMetric, MatricesMetric, SPDLogEuclideanMetric)
+
+class LeanEuclideanMetric(CanonicalEuclideanMetric):
+    """The canonical metric, which makes its identity matrix only when that is asked for."""
+
+    def __init__(self, space: Manifold) -> None:
+        RiemannianMetric.__init__(self, space)
+
+    @property
+    def metric_matrix_(self) -> BackendArray:
+        """The identity, shape=[dim, dim]."""
+        return gs.eye(self._space.dim)
+
+
+_FLAT = (
+    LeanEuclideanMetric,
+    CanonicalEuclideanMetric,
+    EuclideanMetric,
+    MatricesMetric,
+    SPDLogEuclideanMetric,
+)
 _POWERS = {SPDBuresWassersteinMetric: 0.5, SPDAffineMetric: 0.0, SPDLogEuclideanMetric: 0.0}
 _NON_POSITIVE = (HyperboloidMetric, PoincareBallMetric, SPDAffineMetric)
 
@@ -36,7 +56,7 @@ def squared_dist(
     metric: RiemannianMetric, point_a: BackendArray, point_b: BackendArray
 ) -> BackendArray:
     """Return the squared distance: accurate for near points, differentiable at equal ones."""
-    if type(metric) is CanonicalEuclideanMetric:
+    if type(metric) in (CanonicalEuclideanMetric, LeanEuclideanMetric):
         return gs.sum((point_a - point_b) ** 2, axis=-1)
     if type(metric) is HypersphereMetric:
         apart, together = (gs.sum((point_a + s * point_b) ** 2, axis=-1) for s in (-1, 1))
@@ -61,9 +81,28 @@ def _root(matrix: BackendArray) -> BackendArray:
 
 
 def mended(metric: RiemannianMetric) -> RiemannianMetric:
-    """Return the metric, or a stand-in on SPD(1), where geomstats' maps crash."""
+    """Return the metric, or a stand-in where geomstats' maps crash or are wrong."""
+    if type(metric) is PSDBuresWassersteinMetric:
+        return _LowRankBures(metric._space, metric._total_space)
     power = _POWERS.get(type(metric))
     return metric if power is None or metric._space.dim > 1 else _Variances(metric._space, power)
+
+
+class _LowRankBures(PSDBuresWassersteinMetric):
+    """Geomstats aligns roots by rotations alone, so its logs follow the signs of eigenvectors."""
+
+    def _aligned(
+        self, point: BackendArray, base_point: BackendArray
+    ) -> tuple[BackendArray, BackendArray]:
+        root, base = self._fiber_bundle.lift(point), self._fiber_bundle.lift(base_point)
+        left, _, right = gs.linalg.svd(gs.einsum("...ki,...kj->...ij", root, base))
+        return root @ left @ right - base, base
+
+    def log(self, point: BackendArray, base_point: BackendArray) -> BackendArray:
+        return self._fiber_bundle.tangent_riemannian_submersion(*self._aligned(point, base_point))
+
+    def squared_dist(self, point_a: BackendArray, point_b: BackendArray) -> BackendArray:
+        return gs.sum(self._aligned(point_a, point_b)[0] ** 2, axis=(-2, -1))
 
 
 class _Variances(RiemannianMetric):

@@ -2,20 +2,23 @@
 
 import contextlib
 import pickle
+import re
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any, SupportsIndex
 
 import geomstats.backend as gs
-from geomstats.geometry.euclidean import Euclidean
+from geomstats.geometry.complex_manifold import ComplexManifold
 from geomstats.geometry.manifold import Manifold
+from geomstats.geometry.nfold_manifold import NFoldManifold
 from geomstats.geometry.product_manifold import ProductManifold
-from geomstats.geometry.spd_matrices import SPDBuresWassersteinMetric, SPDMatrices
+from geomstats.geometry.spd_matrices import SPDBuresWassersteinMetric
 
 from geomstats_prodmed._format import State, stamped, unstamped
 from geomstats_prodmed._typing import Alpha, BackendArray
 from geomstats_prodmed.geometry.layout import Layout, unwrap
 from geomstats_prodmed.geometry.metric import ScaledProductMetric
-from geomstats_prodmed.geometry.pickling import StandIn, has_scalar_metric
+from geomstats_prodmed.geometry.pickling import StandIn, has_closures
 
 
 class ScaledProductManifold(ProductManifold):
@@ -40,12 +43,19 @@ class ScaledProductManifold(ProductManifold):
         if not factors:
             raise ValueError("A product needs at least one factor.")
         for j, factor in enumerate(factors):
-            if not isinstance(factor, Manifold) or not hasattr(factor, "metric"):
+            check_space(factor, f"Factor {j}")
+            if not hasattr(factor, "metric"):
                 raise TypeError(
                     f"Factor {j} must be a geomstats manifold with a metric, such as "
                     f"Euclidean(2), not {factor!r}."
                 )
-        super().__init__(factors, point_ndim=point_ndim, equip=False)
+        if all(map(_has_embedding, factors)):
+            super().__init__(factors, point_ndim=point_ndim, equip=False)
+        else:
+            # geomstats would recurse without end, looking for the space that they lie in.
+            sizes = [SimpleNamespace(dim=f.dim, shape=f.shape, intrinsic=True) for f in factors]
+            super().__init__(sizes, point_ndim=point_ndim, equip=False)
+            self.factors, self.intrinsic = factors, False
         self.equip_with_metric(alpha=alpha)
 
     @staticmethod
@@ -75,7 +85,7 @@ class ScaledProductManifold(ProductManifold):
         self.__dict__.update(unstamped(state, self)[0])
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
-        if has_scalar_metric(self):
+        if has_closures(self):
             # If that fails too, as on a local class, copy and cloudpickle manage without it.
             with contextlib.suppress(pickle.PicklingError, AttributeError):
                 return StandIn(self).__reduce__()
@@ -88,34 +98,41 @@ class ScaledProductManifold(ProductManifold):
         return f"ScaledProductManifold([{factors}]{weights})"
 
 
+def check_space(space: object, name: str) -> None:
+    """Require a real manifold, and say why geomstats' other kinds of space have no median here."""
+    if any(isinstance(part, ComplexManifold) for part in (space, *getattr(space, "factors", ()))):
+        raise TypeError(
+            f"{name} must be a real geomstats manifold: there is no median on complex ones here, "
+            f"such as {type(space).__name__}. A Hermitian matrix A + iB can be written as the "
+            "real symmetric [[A, -B], [B, A]]."
+        )
+    if not isinstance(space, Manifold):
+        stratified = "stratified" in type(space).__module__
+        raise TypeError(
+            f"{name} must be a real geomstats manifold with a metric, such as Euclidean(2) or "
+            f"gaussian_space(3), not {space!r}."
+            + " That space is stratified, so it has no tangent spaces to work in."
+            * stratified
+        )
+
+
+def _has_embedding(space: Manifold) -> bool:
+    """Tell whether the chain of embedding spaces ends in an intrinsic one."""
+    return space.intrinsic or (
+        hasattr(space, "embedding_space") and _has_embedding(space.embedding_space)
+    )
+
+
 def describe(space: Manifold) -> str:
     """Name a geomstats space briefly, for messages and summaries."""
     if isinstance(space, ScaledProductManifold) or not isinstance(space, Manifold):
         return repr(space)
+    if isinstance(space, NFoldManifold):
+        return f"{space.n_copies} × {describe(space.base_manifold)}"
     if isinstance(space, ProductManifold):
         return " × ".join(describe(factor) for factor in space.factors)
     if type(unwrap(getattr(space, "metric", None))[0]) is SPDBuresWassersteinMetric:
         return f"BuresWasserstein({space.n})"
-    return f"{type(space).__name__.lstrip('_')}({getattr(space, 'n', space.dim)})"
-
-
-def bures_wasserstein_space(n: int) -> SPDMatrices:
-    """Return SPD(n) with the Bures-Wasserstein metric.
-
-    Parameters
-    ----------
-    n : int
-        Points are covariance matrices, shape=[n, n].
-    """
-    return SPDMatrices(n, equip=False).equip_with_metric(SPDBuresWassersteinMetric)
-
-
-def gaussian_space(dim: int) -> ScaledProductManifold:
-    """Return R^dim × SPD(dim), whose distance is the 2-Wasserstein one of Gaussians.
-
-    Parameters
-    ----------
-    dim : int
-        Means have shape [dim] and covariances [dim, dim].
-    """
-    return ScaledProductManifold([Euclidean(dim), bures_wasserstein_space(dim)])
+    name = re.sub(r"^_(\D+?)\d?(Matrices|Vectors)$", r"\1", type(space).__name__)
+    sizes = [getattr(space, size) for size in ("m", "n", "p", "k") if hasattr(space, size)]
+    return f"{name}({', '.join(map(str, sizes or [space.dim]))})"

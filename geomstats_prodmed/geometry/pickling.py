@@ -1,4 +1,4 @@
-"""Pickle spaces that hold geomstats' `ScalarProductMetric`, which plain pickle cannot."""
+"""Pickle the spaces in which geomstats keeps closures: scaled metrics, and families of laws."""
 
 import io
 import pickle
@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from geomstats.geometry.manifold import Manifold
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.scalar_product_metric import ScalarProductMetric
+from geomstats.information_geometry.base import ScipyRandomVariable
 
 T = TypeVar("T")
 
@@ -26,7 +27,7 @@ class StandIn:
 
 def portable(value: T, space: Manifold) -> T | StandIn:
     """Return `value`, which refers to `space`, or a stand-in if pickle needs one."""
-    return StandIn(value) if has_scalar_metric(space) else value
+    return StandIn(value) if has_closures(space) else value
 
 
 def arrived(value: T | StandIn) -> T:
@@ -34,12 +35,12 @@ def arrived(value: T | StandIn) -> T:
     return value.value if isinstance(value, StandIn) else value  # type: ignore[return-value]
 
 
-def has_scalar_metric(space: object) -> bool:
+def has_closures(space: object) -> bool:
     """Look through factors and also through metrics: that of the normal laws hides one."""
     pending, seen = [space], set()
     while pending:
         item = pending.pop()
-        if isinstance(item, ScalarProductMetric):
+        if isinstance(item, ScalarProductMetric | ScipyRandomVariable):
             return True
         if isinstance(item, tuple | list):
             pending += item
@@ -61,6 +62,8 @@ class _Pickler(pickle.Pickler):
         if isinstance(obj, ScalarProductMetric):
             state = (obj._space, obj.underlying_metric, obj.scale)
             return object.__new__, (type(obj),), state, None, None, _rewrap
+        if isinstance(obj, ScipyRandomVariable):
+            return type(obj), (obj.space,)
         if isinstance(obj, Manifold):
             # Not through a space's own __reduce_ex__, which would lead back here.
             return object.__reduce_ex__(obj, pickle.DEFAULT_PROTOCOL)

@@ -4,28 +4,27 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from geomstats.geometry.complex_manifold import ComplexManifold
-from geomstats.geometry.euclidean import CanonicalEuclideanMetric
-from geomstats.geometry.hypersphere import HypersphereMetric
+from geomstats.geometry.landmarks import L2LandmarksMetric
 from geomstats.geometry.manifold import Manifold
+from geomstats.geometry.nfold_manifold import NFoldMetric
+from geomstats.geometry.poincare_polydisk import PoincarePolydiskMetric
 from geomstats.geometry.product_manifold import ProductManifold, ProductRiemannianMetric
-from geomstats.geometry.spd_matrices import SPDBuresWassersteinMetric
 
-from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._arrays import Array, to_numpy
 from geomstats_prodmed._typing import Alpha
 from geomstats_prodmed.geometry.adapters.base import Adapter, Frame, LogError, Logs
-from geomstats_prodmed.geometry.adapters.bures import BuresAdapter
+from geomstats_prodmed.geometry.adapters.choice import choose
 from geomstats_prodmed.geometry.adapters.composite import CompositeAdapter, coordinate_blocks
-from geomstats_prodmed.geometry.adapters.euclidean import EuclideanAdapter
-from geomstats_prodmed.geometry.adapters.generic import GenericAdapter
-from geomstats_prodmed.geometry.adapters.sphere import SphereAdapter
-from geomstats_prodmed.geometry.factor_formulas import mended
+from geomstats_prodmed.geometry.adapters.euclidean import WIDE, EuclideanAdapter
+from geomstats_prodmed.geometry.adapters.linear import EntriesAdapter
 from geomstats_prodmed.geometry.layout import Layout, unwrap, weights_from_alpha
-from geomstats_prodmed.geometry.manifold import describe
+from geomstats_prodmed.geometry.manifold import check_space, describe
 from geomstats_prodmed.geometry.metric import ScaledProductMetric
 
 #: A point of a product: one array per factor.
 Point = Sequence[Array]
+
+_FOLDS = (NFoldMetric, L2LandmarksMetric, PoincarePolydiskMetric)
 
 #: Up to this size a matrix of ones and zeros sums by factor faster than a loop does.
 _SELECTOR_FLOATS = 2**14
@@ -40,36 +39,29 @@ def is_product(space: Manifold) -> bool:
 
 
 def adapt(space: Manifold, scale: float = 1.0) -> Adapter:
-    """Choose the adapter by the exact type of the metric: a subclass may differ."""
-    if not isinstance(space, Manifold) or isinstance(space, ComplexManifold):
-        raise TypeError(
-            "space must be a real geomstats manifold, such as Euclidean(2) or "
-            f"gaussian_space(3), not {space!r}."
-        )
+    """Return the adapter of a manifold whose metric is multiplied by `scale`."""
+    check_space(space, "space")
     if is_product(space):
         product = Product.of(space)
         return CompositeAdapter(product.adapters, scale * product.weights, product.layout)
     if not hasattr(space, "metric"):
         raise TypeError(f"{describe(space)} has no metric. Call equip_with_metric first.")
     metric, own_scale = unwrap(space.metric)
-    adapter: Adapter
-    if type(metric) is CanonicalEuclideanMetric:
-        adapter = EuclideanAdapter(space.dim)
-    elif type(metric) is HypersphereMetric:
-        if space.intrinsic:
-            raise ValueError(
-                "geomstats has no log on a Hypersphere with intrinsic=True. Use "
-                "extrinsic coordinates: see from_latlon and from_angles."
-            )
-        adapter = SphereAdapter(metric)
-    elif type(metric) is SPDBuresWassersteinMetric:
-        adapter = BuresAdapter(metric)
-    else:
-        adapter = GenericAdapter(mended(metric))
+    adapter = _copies(metric) if type(metric) in _FOLDS else choose(metric)
     if scale * own_scale == 1:
         return adapter
     layout = Layout(space.shape, (space.shape,))
     return CompositeAdapter([adapter], np.array([scale * own_scale]), layout)
+
+
+def _copies(metric: NFoldMetric) -> Adapter:
+    """Return the adapter of an `NFoldManifold`, which is a product of its base."""
+    space, base = metric._space, adapt(metric._space.base_manifold)
+    if metric.scales is None and isinstance(base, EuclideanAdapter):
+        return EntriesAdapter(space.shape)
+    weights = np.ones(space.n_copies) if metric.scales is None else to_numpy(metric.scales)
+    layout = Layout(space.shape, (base.shape,) * space.n_copies)
+    return CompositeAdapter([base] * space.n_copies, weights, layout)
 
 
 class Product:
@@ -85,6 +77,8 @@ class Product:
         The space's own factor weights.
     blocks : list of slice
         Each factor's place among the `dim` coordinates.
+    ranges : list of (array or None), or None
+        For each stack of covariances, the columns that span it if its rows share a null space.
     owners : array of int, shape=[dim]
         The factor of each coordinate.
     """
@@ -94,11 +88,13 @@ class Product:
     ) -> None:
         self.adapters, self.names = adapters, names
         self.layout, self.weights = layout, weights
+        self.ranges: list[Array | None] | None = None
         self.blocks = coordinate_blocks(adapters)
         self.n_factors, self.dim = len(adapters), self.blocks[-1].stop
         self.dims = np.array([adapter.dim for adapter in adapters])
         self.owners = np.arange(self.n_factors).repeat(self.dims)
         self.exact = all(adapter.exact for adapter in adapters)
+        self.wide = any(adapter.dim > WIDE for adapter in adapters)
         self._selector = None
         if self.n_factors * self.dim <= _SELECTOR_FLOATS:
             self._selector = np.eye(self.n_factors).repeat(self.dims, axis=1)
@@ -117,6 +113,16 @@ class Product:
             weights = np.ones(1)
         names = [f"factor {j} ({describe(factor)})" for j, factor in enumerate(factors)]
         return cls(adapters, names, layout, weights)
+
+    def within(self, ranges: list[Array | None] | None) -> "Product":
+        """Return the product with its covariances held to the given ranges."""
+        if ranges is None or all(basis is None for basis in ranges):
+            return self
+        remaining = iter(ranges)
+        adapters = [adapter.within(remaining) for adapter in self.adapters]
+        product = Product(adapters, self.names, self.layout, self.weights)
+        product.ranges = ranges
+        return product
 
     def factor(self, j: int) -> "Product":
         """Return factor `j` alone, under its name in the whole product."""
@@ -157,6 +163,9 @@ class Product:
 
     def squares(self, coords: Array) -> Array:
         """Return each factor's squared norm of coordinates, shape=[dim, ...] to [K, ...]."""
+        if self.wide:
+            # Without a temporary as large as the data.
+            return np.array([np.einsum("i...,i...", coords[b], coords[b]) for b in self.blocks])
         return self.by_factor(coords * coords)
 
     def norms(self, coords: Array) -> Array:
@@ -178,7 +187,9 @@ class Chart:
 
     def logs(self, parts: Point) -> tuple[Array, list[Logs]]:
         """Return the rows' coordinates, shape=[dim, n], and each factor's logs."""
-        coords = np.empty((self.product.dim, len(parts[0])))
+        coords = np.empty(
+            (self.product.dim, len(parts[0])), order="F" if self.product.wide else "C"
+        )
         logs = []
         for frame, block, rows, name in self._each(parts, self.product.names):
             try:
@@ -187,12 +198,12 @@ class Chart:
                 raise error.of(name) from None
         return coords, logs
 
-    def verify(self, parts: Point) -> None:
+    def verify(self, parts: Point, tol: float) -> None:
         """Raise `LogError` if a factor's logs of these rows cannot be trusted."""
         product = self.product
         for frame, _, adapter, rows, name in self._each(product.adapters, parts, product.names):
             try:
-                adapter.verify(frame, rows)
+                adapter.verify(frame, rows, tol)
             except LogError as error:
                 raise error.of(name) from None
 

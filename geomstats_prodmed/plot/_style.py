@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from sklearn.utils.validation import check_is_fitted
 
+from geomstats_prodmed.estimators.base import SpaceEstimator
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inference.report import Result
 
@@ -63,11 +64,11 @@ def check_result(result: object, estimator: object) -> None:
         raise ValueError("result belongs to another fit. Pass the estimator that it came from.")
 
 
-def product_of(estimator: object, kind: type) -> Product:
+def product_of(estimator: object, kind: type[SpaceEstimator]) -> Product:
     """Require a fitted estimator of the given kind, and return its factors."""
     if not isinstance(estimator, kind):
         raise TypeError(
             f"This plot needs a fitted {kind.__name__}, not {type(estimator).__name__}."
         )
     check_is_fitted(estimator)
-    return Product.of(estimator.space)  # type: ignore[attr-defined]
+    return estimator.fitted_product()

@@ -140,7 +140,12 @@ def region(
         )
     if result is not None:
         style.check_result(result, estimator)
-    rows = np.concatenate([chunk.parts[factor] for chunk in door.read_batch(product, X, None)])
+    rows = np.concatenate(
+        [
+            chunk.parts[factor]
+            for chunk in door.checked_chunks(product, *door.split_batch(product, X, None))
+        ]
+    )
     frame = adapter.frame(centre)
     view = _compass(frame) if spherical else np.eye(2)
 

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import helmert
-from scipy.sparse.linalg import LinearOperator, gmres
 from sklearn.exceptions import ConvergenceWarning
 
 from geomstats_prodmed._arrays import Array
@@ -17,6 +16,7 @@ from geomstats_prodmed.data.sample import Sample
 from geomstats_prodmed.geometry.product import Point
 from geomstats_prodmed.solver.descent import Solution
 from geomstats_prodmed.solver.fit import Fit, Note
+from geomstats_prodmed.solver.krylov import least_residual
 from geomstats_prodmed.solver.median import has_local_minima, median
 from geomstats_prodmed.solver.model import Model
 from geomstats_prodmed.solver.response import mean_shares, predicted, weight_response
@@ -53,7 +53,7 @@ _FLAT = 1e-12
 _MANY_FACTORS = 64
 
 #: Those products solve for the step to this share, which costs Newton at most one more step.
-_STEP_RTOL, _MOST_PRODUCTS = 1e-4, 30
+_STEP_RTOL = 1e-4
 
 
 @functools.lru_cache(maxsize=32)
@@ -161,8 +161,7 @@ def _newton_by_products(
         held = slopes.shares * change - slopes.share_products @ change
         return basis.T @ (held + moved) / slopes.mass
 
-    jacobian = LinearOperator((len(gap),) * 2, apply, dtype=float)
-    step = gmres(jacobian, -gap, rtol=_STEP_RTOL, restart=_MOST_PRODUCTS, maxiter=1)[0]
+    step = least_residual(apply, -gap, _STEP_RTOL)[0]
     if not step @ gap < 0:
         # The slope is not positive. Go as if each share were proportional to its weight.
         step = -len(basis) * gap

@@ -23,6 +23,9 @@ from geomstats_prodmed.solver.sums import Request, factor_distances
 #: A start from more rows than this is no nearer than one Newton step would bring it.
 _START_ROWS = 1024
 
+#: Logs that are coarse on all rows show it on so many.
+_TRIAL_ROWS = 4
+
 #: A pilot's solution need not beat its own sampling error.
 _PILOT_TOL, _PILOT_LAST_STEP = 1e-3, 0.1
 
@@ -84,7 +87,7 @@ def median(
         _check_resolved(sample, minima[0])
         best = _lowest(sample, minima, limits.tol)
         if not sample.product.exact:
-            sample.reduce(functools.partial(_verify, best.model.chart))
+            sample.reduce(functools.partial(_verify, best.model.chart, limits.tol))
     except LogError as error:
         raise sample.located(error) from None
     except OutsideError:
@@ -96,8 +99,8 @@ def median(
     return best
 
 
-def _verify(chart: Chart, chunk: Chunk) -> None:
-    chart.verify(chunk.parts)
+def _verify(chart: Chart, tol: float, chunk: Chunk) -> None:
+    chart.verify(chunk.parts, tol)
 
 
 def _lowest(sample: Sample, minima: list[Solution], tol: float) -> Solution:
@@ -139,8 +142,10 @@ def _minima(
             starts += [one.point for one in found if one.objective <= reach]
     elif start is None:
         assert isinstance(sample, MemorySample)
-        parts, weights = sample.thinned(_START_ROWS)
-        starts = [sample.product.start(parts, weights)]
+        starts = [sample.product.start(*sample.thinned(_START_ROWS))]
+        if not sample.product.exact:
+            # Logs that are too coarse would be refused in the end, after many slow steps.
+            sample.product.chart(starts[0]).verify(sample.thinned(_TRIAL_ROWS)[0], limits.tol)
     minima = [descend(sample, request, starts[0], limits)]
     if search and pilot is None:
         assert isinstance(sample, MemorySample)

@@ -5,11 +5,11 @@ import math
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed.data.sample import MemorySample, Sample
 from geomstats_prodmed.geometry.product import Chart
+from geomstats_prodmed.solver.krylov import least_residual
 from geomstats_prodmed.solver.sums import Request, Slopes, Sums, chunk_sums
 
 #: Above this dimension, Hessian-vector products beat forming the Hessian.
@@ -27,9 +27,6 @@ _NO_SCALE = 1e-290
 
 #: The relative error of the summed objective.
 _SUM_ERROR = 8 * EPS
-
-#: GMRES keeps this many vectors, and restarts this often, before more damping is cheaper.
-_KRYLOV_VECTORS, _RESTARTS = 40, 3
 
 #: A solve that misses its tolerance is still good for a step with this residual.
 _USABLE_RESIDUAL = 1e-5
@@ -183,15 +180,10 @@ class Model:
                 softened -= removed * (removed @ whitened)
             return vector - share / diagonal * softened / units
 
-        operator = LinearOperator((len(target),) * 2, apply, dtype=float)
         rtol = max(rtol, *[adapter.hessian_accuracy for adapter in self.product.adapters])
-        scaled = target / units / size
-        found, failed = gmres(
-            operator, scaled, rtol=rtol, restart=_KRYLOV_VECTORS, maxiter=_RESTARTS
-        )
-        failed = failed and np.abs(apply(found) - scaled).max() > _USABLE_RESIDUAL
+        found, left = least_residual(apply, target / units / size, rtol)
         solution = units * found * (size / diagonal)
-        if failed or not solution @ target > 0:
+        if not (left <= max(rtol, _USABLE_RESIDUAL) and solution @ target > 0):
             raise IndefiniteError
         return solution
 

@@ -32,6 +32,10 @@ _NEGLIGIBLE = 1e-6
 _ALWAYS_TRIED, _APART = 3, 0.1
 
 
+#: The cut locus is four convex radii away. Rows beyond three fold the objective nearby.
+_CUT = 3
+
+
 class _Effort(NamedTuple):
     """How many rows and lattice points are screened, and how many of them are probed."""
 
@@ -84,8 +88,14 @@ def _in_factor(
         sums = np.maximum(np.sqrt(others + weight * there) + here, TINY)
         return (there - squares[j]) / sums @ rows.weights
 
+    def pulls(there: Array) -> Array:
+        radii = 1 if request.squared else np.sqrt(others + weight * there)
+        return rows.weights / np.maximum(radii, _NEGLIGIBLE * here.max()) * np.ones_like(there)
+
     picked = _picks(len(here), adapter.n_candidates, effort)
     points = np.concatenate([rows.parts[j][picked], adapter.lattice(effort.lattice)])
+    if squares[j].max() > (_CUT * adapter.convex_radius) ** 2:
+        points = adapter.downhill(points, rows.parts[j], pulls)
     rises = rise(points)
     best = np.argsort(rises, kind="stable")[: effort.shortlist]
     coords = adapter.coords(frame, points[best]).T

@@ -7,9 +7,10 @@ coordinate-major, shape=[dim, n], which makes the sums over samples contiguous.
 import contextlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from geomstats_prodmed._arrays import Array, double_precision, to_backend, to_numpy
 from geomstats_prodmed._quantiles import midpoint_median
@@ -23,6 +24,9 @@ LARGEST = 1e140
 
 #: A row within this many roundings of a point, in every factor, is that point.
 COINCIDENT = 4
+
+#: Logs that are wrong by less than this share still point the way, and give a fair distance.
+ROUGHLY = 1e-3
 
 #: Of this many rows, one is almost surely no outlier.
 START_CANDIDATES = 5
@@ -193,6 +197,26 @@ class Adapter(ABC):
     def frame(self, point: Array) -> Frame:
         """Return the frame at a point. May raise `OutsideError`."""
 
+    def hint(self, shape: tuple[int, ...]) -> str:
+        """Return a sentence, after a space, that helps with input of a wrong shape."""
+        return ""
+
+    def remark(self, rows: Array, weights: Array) -> str | None:
+        """Continue "The rows ..." if they are valid, but look like a known mistake."""
+        return None
+
+    def from_rotation(self, rotation: Rotation) -> Array | None:
+        """Return a SciPy rotation as points, if this factor is SO(3)."""
+        return None
+
+    def covariance_rows(self, rows: Array) -> Iterator[Array]:
+        """Yield the stacks of covariance matrices in some rows, which may be lazy."""
+        yield from ()
+
+    def within(self, ranges: Iterator[Array | None]) -> "Adapter":
+        """Return the factor with each of those stacks held to the next range, if that is given."""
+        return self
+
     def coords(self, frame: Frame, rows: Array) -> Array:
         """Return the coordinates of the logs of `rows`, shape=[dim, n]."""
         return frame.logs(rows, np.empty((self.dim, len(rows)))).coords
@@ -217,12 +241,16 @@ class Adapter(ABC):
                 distances[k] = np.linalg.norm(self.coords(self.frame(point), rows), axis=0)
         return distances
 
-    def verify(self, frame: Frame, rows: Array) -> None:  # noqa: B027
-        """Raise `LogError` unless the logs are right. Needed if it is not `exact`."""
+    def verify(self, frame: Frame, rows: Array, tol: float) -> None:  # noqa: B027
+        """Raise `LogError` unless the logs are right to `tol`. Needed if it is not `exact`."""
 
     def seems_convex(self, frame: Frame, rows: Array) -> bool:
         """Tell whether rows beyond `convex_radius` still show no room for other minima."""
         return False
+
+    def downhill(self, points: Array, rows: Array, pulls: Callable[[Array], Array]) -> Array:
+        """Move starts towards their minima, if that is cheap. `pulls` weighs squared distances."""
+        return points
 
     def lattice(self, size: int) -> Array:
         """Return up to `size` points spread over the manifold, if it has a way to."""

@@ -5,51 +5,32 @@ work is in the eigenbasis Q, where the entries of L are orthogonal coordinates.
 The log of X has L = S^-½ P S^-½ - I, where P = (S^½ X S^½)^½ = U diag(σ) Uᵀ.
 """
 
-import functools
 import math
-from typing import Any
 
 import numpy as np
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 
-from geomstats_prodmed._arrays import EPS, Array
+from geomstats_prodmed._arrays import EPS, TINY, Array
 from geomstats_prodmed._quantiles import quantile_bounds
-from geomstats_prodmed.geometry.adapters import covariances
-from geomstats_prodmed.geometry.adapters.base import Adapter, Frame, Logs, OutsideError, call
+from geomstats_prodmed.geometry.adapters import covariances, symmetric
+from geomstats_prodmed.geometry.adapters.base import Frame, Logs, OutsideError, call
+from geomstats_prodmed.geometry.adapters.covariance_factor import CovarianceAdapter
+from geomstats_prodmed.geometry.adapters.symmetric import triangle
 
 #: Relative error in a log above which it is recomputed without squaring.
 _ACCURACY = 1e-10
 
-#: Numbers in one temporary of the dense Hessian, so that it stays in cache.
-_BLOCK_FLOATS = 2**16
+#: Squaring is tried only where the point's roots are within this ratio.
+_SQUARABLE = 100
 
-
-@functools.lru_cache(maxsize=16)
-def _triangle(size: int) -> tuple[Array, Array, Array]:
-    """Return the upper triangle's indices, and each entry's place among them."""
-    first, second = np.triu_indices(size)
-    places = np.empty((size, size), dtype=np.intp)
-    places[first, second] = places[second, first] = np.arange(len(first))
-    return first, second, places
+#: A start leaves out the rows whose trace is more than this many times the typical one.
+_HUGE = 4
 
 
 def _pair_inverses(values: Array) -> Array:
     """Return 1 / (σ_a + σ_b), and 0 where both vanish."""
     sums = values[:, :, None] + values[:, None, :]
     return np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
-
-
-def _fourth_moments(vectors: Array, kernel: Array) -> Any:
-    """Return Σ_i Σ_ab kernel_iab U_ka U_ma U_lb U_nb, for k ≤ m and l ≤ n."""
-    count, size, _ = vectors.shape
-    entries = np.ascontiguousarray(vectors.transpose(1, 0, 2))
-    pairs, stop = np.empty((size * (size + 1) // 2, count, size)), 0
-    for k in range(size):
-        start, stop = stop, stop + size - k
-        np.multiply(entries[k], entries[k:], out=pairs[start:stop])
-    mixed = np.empty_like(pairs)
-    np.matmul(pairs.transpose(1, 0, 2), kernel, out=mixed.transpose(1, 0, 2))
-    return pairs.reshape(stop, -1) @ mixed.reshape(stop, -1).T
 
 
 class BuresLogs(Logs):
@@ -66,7 +47,7 @@ class BuresLogs(Logs):
         self.frame, self.values, self.vectors = frame, values, vectors
 
     def _harmonic(self, weights: Array) -> Array:
-        inverses = 1 / np.maximum(self.values, 1e-300)
+        inverses = 1 / np.maximum(self.values, TINY)
         return weights[:, None, None] / (inverses[:, :, None] + inverses[:, None, :])
 
     def _transport_term(self, weights: Array, coords: Array) -> Array:
@@ -76,27 +57,18 @@ class BuresLogs(Logs):
         return frame.gradient(product)
 
     def bend(self, weights: Array, vector: Array) -> Array:
-        frame, vectors = self.frame, self.vectors
+        frame = self.frame
         whitened = frame.matrices(vector) * frame.whitening
-        rotated = vectors.transpose(0, 2, 1) @ (whitened @ vectors)
-        rotated *= self._harmonic(weights)
-        back = np.tensordot(vectors @ rotated, vectors, axes=([0, 2], [0, 2]))
+        back = symmetric.summed_filter(self.vectors, self._harmonic(weights), whitened)
         curved = frame.gradient(back * frame.whitening) / 2
         return self._transport_term(weights, vector) - curved
 
     def bend_matrix(self, weights: Array) -> Array:
         frame, dim = self.frame, len(self.coords)
-        first, second, places = _triangle(frame.size)
-        harmonic = self._harmonic(weights)
-        rows = max(_BLOCK_FLOATS // dim, dim) // frame.size + 1
-        blocks = [slice(start, start + rows) for start in range(0, len(weights), rows)]
-        moments: Any = sum(
-            _fourth_moments(self.vectors[block], harmonic[block]) for block in blocks
-        )
-        curved = moments[places[first][:, first], places[second][:, second]]
-        curved += moments[places[first][:, second], places[second][:, first]]
-        scales = (frame.whitening * frame.repeats)[first, second] / frame.norms
-        curved *= np.outer(scales, scales / 4)
+        first, second, _ = triangle(frame.size)
+        scales = frame.whitening[first, second] * symmetric.entry_norms(frame.size) / frame.norms
+        curved = symmetric.filter_matrix(self.vectors, self._harmonic(weights))
+        curved *= np.outer(scales, scales / 2)
         return self._transport_term(weights, np.eye(dim)) - curved
 
 
@@ -117,18 +89,18 @@ class BuresFrame(Frame):
         self.sums = roots[:, None] ** 2 + roots**2
         self.whitening = self.sums / np.outer(roots, roots)
         self.repeats = 2 - np.eye(self.size)
-        first, second, _ = _triangle(self.size)
+        first, second, _ = triangle(self.size)
         self.norms = np.sqrt(self.sums * self.repeats / 2)[first, second]
         rounding = (np.sqrt(point.diagonal()) @ np.abs(self.axes)) ** 2 / roots
         self.resolution = EPS * float(rounding.max() / 2 + self.size * roots[0])
 
     def matrices(self, coords: Array) -> Array:
         """Return the matrices L of coordinates, shape=[..., dim]."""
-        return (coords / self.norms)[..., _triangle(self.size)[2]]
+        return (coords / self.norms)[..., triangle(self.size)[2]]
 
     def gradient(self, matrices: Array) -> Array:
         """Apply the adjoint of `matrices`."""
-        first, second, _ = _triangle(self.size)
+        first, second, _ = triangle(self.size)
         both = matrices[..., first, second] + matrices[..., second, first]
         return both * (self.repeats[first, second] / (2 * self.norms))
 
@@ -155,8 +127,8 @@ class BuresFrame(Frame):
         return maps, values, vectors
 
     def logs(self, rows: Array, out: Array) -> Logs:
-        first, second, _ = _triangle(self.size)
-        well_conditioned = self.roots[0] < 100 * self.roots[-1]
+        first, second, _ = triangle(self.size)
+        well_conditioned = self.roots[0] < _SQUARABLE * self.roots[-1]
         maps, values, vectors = (self._by_eigh if well_conditioned else self._by_svd)(rows)
         np.multiply(maps[:, first, second].T, self.norms[:, None], out=out)
         if well_conditioned:
@@ -211,18 +183,10 @@ class BuresFrame(Frame):
         return outer @ (inner * _pair_inverses(values)) @ outer.transpose(0, 2, 1)
 
 
-class BuresAdapter(Adapter):
+class BuresAdapter(CovarianceAdapter):
     """SPD(n). Samples may be singular; a point that carries a frame may not."""
 
-    threaded = True
-
-    def __init__(self, metric: RiemannianMetric) -> None:
-        self.metric = metric
-        self.dim, self.shape = metric._space.dim, metric._space.shape
-        self.cheap_hessian = self.shape[0] <= 12
-
-    def prepare(self, rows: Array) -> Array:
-        return covariances.project(rows)
+    allows_singular = True
 
     def frame(self, point: Array) -> Frame:
         return BuresFrame(self.metric, point)
@@ -234,7 +198,7 @@ class BuresAdapter(Adapter):
         traces = np.einsum("nii->n", rows)
         typical = quantile_bounds(traces[None], weights)[0, 0]
         anchor = rows[np.argmax(traces == typical)]
-        for kept in (weights * (traces <= 4 * typical), weights):
+        for kept in (weights * (traces <= _HUGE * typical), weights):
             mean = anchor + np.tensordot(kept / kept.sum(), rows - anchor, axes=1)
             mean = (mean + mean.T) / 2
             if not self.on_edge(mean[None])[0]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.spatial.transform import Rotation
 
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.geometry.adapters.base import Adapter, Frame, Logs
@@ -84,7 +85,8 @@ class CompositeAdapter(Adapter):
     """The product of `parts` with the metric Σ_j weights_j g_j."""
 
     def __init__(self, parts: list[Adapter], weights: Array, layout: Layout) -> None:
-        self.parts, self.layout, self.stretches = parts, layout, np.sqrt(weights)
+        self.parts, self.weights, self.layout = parts, weights, layout
+        self.stretches = np.sqrt(weights)
         self.blocks = coordinate_blocks(parts)
         self.dim, self.shape = self.blocks[-1].stop, layout.shape
         radii = [part.convex_radius for part in parts]
@@ -113,11 +115,29 @@ class CompositeAdapter(Adapter):
         squares = [(s * part.distances(p, x)) ** 2 for (part, p), x, s in terms]
         return np.sqrt(np.sum(squares, axis=0))
 
-    def verify(self, frame: Frame, rows: Array) -> None:
+    def verify(self, frame: Frame, rows: Array, tol: float) -> None:
         for (part, x), point in zip(
             self._pieces(rows), self.layout.split(frame.point), strict=True
         ):
-            part.verify(part.frame(point), x)
+            if not part.exact:
+                part.verify(part.frame(point), x, tol)
+
+    def covariance_rows(self, rows: Array) -> Iterator[Array]:
+        for part, x in self._pieces(rows):
+            yield from part.covariance_rows(x)
+
+    def within(self, ranges: Iterator[Array | None]) -> Adapter:
+        parts = [part.within(ranges) for part in self.parts]
+        return CompositeAdapter(parts, self.weights, self.layout)
+
+    def hint(self, shape: tuple[int, ...]) -> str:
+        return self.parts[0].hint(shape) if len(self.parts) == 1 else ""
+
+    def remark(self, rows: Array, weights: Array) -> str | None:
+        return next(filter(None, (part.remark(x, weights) for part, x in self._pieces(rows))), None)
+
+    def from_rotation(self, rotation: Rotation) -> Array | None:
+        return self.parts[0].from_rotation(rotation) if len(self.parts) == 1 else None
 
     def lattice(self, size: int) -> Array:
         if len(self.parts) > 1:

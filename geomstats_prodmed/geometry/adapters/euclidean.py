@@ -9,6 +9,13 @@ from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed._quantiles import midpoint_median
 from geomstats_prodmed.geometry.adapters.base import Adapter, Frame, Logs, check_finite
 
+#: Above this dimension a chunk has about as few rows, and arrays are faster laid out row by row.
+WIDE = 128
+
+#: There, sorting every coordinate costs more than the solver. But all distances are alike, so
+#: a few Weiszfeld steps from the medians of this many rows come very near.
+_SORTED_ROWS, _WEISZFELD_STEPS = 9, 3
+
 
 class EuclideanFrame(Frame):
     """The canonical axes. Sums are written out: a geomstats call costs more."""
@@ -48,7 +55,7 @@ class EuclideanAdapter(Adapter):
         self.dim, self.shape = dim, (dim,)
 
     def prepare(self, rows: Array) -> Array:
-        rows = np.asfortranarray(rows)
+        rows = rows if self.dim > WIDE else np.asfortranarray(rows)
         check_finite(rows)
         return rows
 
@@ -56,7 +63,18 @@ class EuclideanAdapter(Adapter):
         return EuclideanFrame(point)
 
     def start(self, rows: Array, weights: Array) -> Array:
-        return midpoint_median(rows.T, weights)
+        stride = len(rows) // _SORTED_ROWS
+        if self.dim <= WIDE or stride < _WEISZFELD_STEPS:
+            return midpoint_median(rows.T, weights)
+        anchor = midpoint_median(rows[::stride].T, weights[::stride])
+        offsets, step = rows - anchor, np.zeros(self.dim)
+        squares = np.einsum("ni,ni->n", offsets, offsets)
+        for _ in range(_WEISZFELD_STEPS):
+            radii = np.sqrt(np.maximum(squares - 2 * (offsets @ step) + step @ step, 0))
+            if not radii.all():
+                break
+            step = (weights / radii) @ offsets / (weights / radii).sum()
+        return anchor + step
 
     def distances(self, points: Array, rows: Array) -> Array:
         return cdist(points, rows)

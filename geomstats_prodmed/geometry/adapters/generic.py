@@ -8,9 +8,10 @@ from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.spd_matrices import SPDMatrices
 from scipy.spatial.distance import cdist
 
-from geomstats_prodmed._arrays import EPS, Array, to_backend, to_numpy
+from geomstats_prodmed._arrays import Array, to_backend, to_numpy
 from geomstats_prodmed.geometry.adapters import covariances
 from geomstats_prodmed.geometry.adapters.base import (
+    ROUGHLY,
     ROUNDING,
     START_CANDIDATES,
     Adapter,
@@ -24,6 +25,7 @@ from geomstats_prodmed.geometry.adapters.base import (
 from geomstats_prodmed.geometry.adapters.generic_checks import verify
 from geomstats_prodmed.geometry.adapters.generic_frame import GenericFrame
 from geomstats_prodmed.geometry.adapters.generic_maps import Maps
+from geomstats_prodmed.geometry.adapters.hyperbolic import onto_hyperboloid
 
 #: Geomstats' logs can take a millisecond a row, so starts are ranked on this many rows.
 _RANKING_ROWS = 48
@@ -55,22 +57,12 @@ class GenericAdapter(Adapter):
         check_finite(rows)
         space = self.metric._space
         if isinstance(space, SPDMatrices):
-            rows = covariances.project(rows)
-            reject(
-                covariances.is_singular(rows),
-                "is singular, which this metric does not allow. Use "
-                "gaussians_from_groups(shrinkage=...) or bures_wasserstein_space",
-            )
-            return rows
-        problem = f"is not a point of {type(space).__name__}. Check its coordinates"
+            return covariances.definite(rows)
         if isinstance(space, Hyperboloid):
-            # geomstats' own check is absolute, and its projection moves far points.
-            heights = np.sqrt(1 + np.sum(rows[:, 1:] ** 2, axis=1))
-            errors = np.abs(rows[:, 0] / heights - 1)
-            reject(errors > ROUNDING, problem)
-            heights = np.where(errors > 4 * EPS, heights, rows[:, 0])
-            return np.column_stack([heights, rows[:, 1:]])
-        return self._project(rows, problem)
+            return onto_hyperboloid(rows)
+        return self._project(
+            rows, f"is not a point of {type(space).__name__}. Check its coordinates"
+        )
 
     def _project(self, rows: Array, problem: str) -> Array:
         space = self.metric._space
@@ -96,25 +88,25 @@ class GenericAdapter(Adapter):
     def frame(self, point: Array) -> GenericFrame:
         return GenericFrame(self.maps, self.prepare, point)
 
-    def verify(self, frame: Frame, rows: Array) -> None:
-        verify(self.frame(frame.point), rows)
+    def verify(self, frame: Frame, rows: Array, tol: float) -> None:
+        verify(frame if isinstance(frame, GenericFrame) else self.frame(frame.point), rows, tol)
 
     def start(self, rows: Array, weights: Array) -> Array:
         stride = -(-len(rows) // _RANKING_ROWS)
-        rows, weights, error = rows[::stride], weights[::stride], None
+        rows, weights, errors = rows[::stride], weights[::stride], []
         candidates = rows[:: -(-len(rows) // START_CANDIDATES)]
         # From a point where the logs fail, all rows can seem near. So the best must also pass.
         for k in np.argsort(self.distances(candidates, rows) @ weights):
             try:
                 frame = self.frame(candidates[k])
-                verify(frame, rows)
+                verify(frame, rows, ROUGHLY)
                 return self.tangent_median(frame, rows, weights)
             except LogError as failure:
-                error = error or failure
+                errors.append(failure)
             except OutsideError:
                 return candidates[k]
-        assert error is not None
-        raise error
+        # An outlier blames any row, and all other candidates blame the outlier.
+        raise max(errors, key=lambda one: sum(np.array_equal(one.row, e.row) for e in errors))  # type: ignore[arg-type]
 
     def seems_convex(self, frame: Frame, rows: Array) -> bool:
         coords = self.coords(frame, rows).T

@@ -12,7 +12,7 @@ from geomstats_prodmed.geometry.adapters.generic_frame import LEAST_PATCH, Gener
 from geomstats_prodmed.geometry.adapters.generic_maps import FAILURES, pattern, sizes
 
 #: Exp must bring a log back to its row within this share of the row's offset, or of the typical
-#: one, and these roundings. Exp loses digits too, so the solver's `tol` would refuse good logs.
+#: one, and these roundings. Exp loses digits too, so a finer `tol` would refuse good logs.
 _MISS, _MISS_ROUNDINGS = 1e-6, 256
 
 #: A row on the cut locus has a neighbour's log, which misses it by the nudge.
@@ -25,7 +25,7 @@ _LENGTH_ERROR, _SLOPE_ERROR = 1e-3, 1e-5
 _PROBED_ROWS, _PROBE = 5, 1e-4
 
 
-def verify(frame: GenericFrame, rows: Array) -> None:
+def verify(frame: GenericFrame, rows: Array, tol: float) -> None:
     """Raise `LogError` unless the frame's logs of the rows are those of a Riemannian metric."""
     logs, on_cut = frame.maps.log(rows, frame.point)
     coords = frame.to_coords(logs)
@@ -33,7 +33,7 @@ def verify(frame: GenericFrame, rows: Array) -> None:
     coords[lengths <= COINCIDENT * frame.resolution] = 0
     # At an ill-conditioned point, rounding alone blurs the logs. That excuses only so much.
     blur = _MISS_ROUNDINGS * frame.resolution / max(float(np.median(lengths)), TINY)
-    allowed = np.where(on_cut, _CUT_MISS, _MISS + min(blur, _LENGTH_ERROR))
+    allowed = np.where(on_cut, _CUT_MISS, max(_MISS, tol) + min(blur, _LENGTH_ERROR))
     missed = _misses(frame, rows, coords, allowed)
     if missed.any():
         raise frame.maps.inaccurate(rows[missed.argmax()])
@@ -43,7 +43,7 @@ def verify(frame: GenericFrame, rows: Array) -> None:
         wide = wide[np.argsort(lengths[wide])]
         _check_shortest(frame, rows[wide[-1]], lengths[wide[-1]])
         middle = wide[max(len(wide) - _PROBED_ROWS, 0) // 2 :][:_PROBED_ROWS]
-        _check_slopes(frame, rows[middle], coords[middle])
+        _check_slopes(frame, rows[middle], coords[middle], tol)
 
 
 def _misses(frame: GenericFrame, rows: Array, coords: Array, allowed: Array) -> Array:
@@ -82,17 +82,18 @@ def _check_shortest(frame: GenericFrame, row: Array, length: float) -> None:
         raise frame.maps.inaccurate(row)
 
 
-def _check_slopes(frame: GenericFrame, rows: Array, coords: Array) -> None:
+def _check_slopes(frame: GenericFrame, rows: Array, coords: Array, tol: float) -> None:
     """Require that minus the log is the gradient of half its squared length."""
     maps, lengths = frame.maps, np.linalg.norm(coords, axis=1)
     direction = pattern(maps.dim) / np.linalg.norm(pattern(maps.dim))
-    step = _PROBE * np.median(lengths)
+    # Coarser logs need a longer step.
+    step = max(_PROBE, tol ** (1 / 2)) * np.median(lengths)
     halves = []
     for point in frame.exp(np.outer([step, -step], direction)):
         logs = maps.log(rows, point)[0]
         halves.append(maps.inner_products(logs, logs, point) / 2)
     errors = np.abs((halves[0] - halves[1]) / (2 * step) + coords @ direction) / lengths
-    if np.median(errors) > _SLOPE_ERROR + _MISS_ROUNDINGS * frame.resolution / step:
+    if np.median(errors) > max(_SLOPE_ERROR, 100 * tol) + _MISS_ROUNDINGS * frame.resolution / step:
         raise LogError(
             f"geomstats' {type(maps.metric).__name__} gives no accurate log: it departs from the "
             f"gradient of the distance by {np.median(errors):.0e} of its length. Either its "

@@ -1,27 +1,34 @@
 """Coordinates, logs and Hessians from a geomstats metric alone."""
 
+import contextlib
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from geomstats_prodmed._arrays import EPS, Array
-from geomstats_prodmed._typing import BackendArray
 from geomstats_prodmed.geometry.adapters.base import COINCIDENT, Frame, Logs, call
-from geomstats_prodmed.geometry.adapters.generic_maps import FAILURES, Maps, pattern
+from geomstats_prodmed.geometry.adapters.generic_maps import FAILURES, Maps, orthonormal_span
 
 #: A patch of fewer roundings than this is too small to take differences over, and is flat.
 LEAST_PATCH = 1e10
 
-#: The share of a vector that is carried through exp and log in place of parallel transport.
-_CARRIED = 1e-2
+#: Vectors are carried through exp and log, in place of transport, at this share of the spread.
+_CARRIED = 1e-3
 
 #: A Gram matrix is whitened until its eigenvalues are within the first ratio. One round trusts
 #: them down to the second, so these rounds cover any metric that floating point can hold.
 _BENIGN, _TRUSTED, _ROUNDS = 1e-3, 1e-10, 5
 
-#: The ladder's error grows with the vectors, so it carries this share of the way's length,
-#: but at least this many roundings.
-_RUNG_SHARE, _RUNG_ROUNDINGS, _RUNGS = 1e-3, 1e8, 8
+#: Rungs of the ladder. Each is exact in a symmetric space, and of fourth order in any other.
+_RUNGS = 4
+
+#: Geomstats' transport is used if it keeps lengths to this share.
+_ISOMETRY = 1e-6
+
+#: Several of geomstats' exps take a step shorter than the first length for 0. Such a step is
+#: then scaled down from one of the second length.
+_SHORT, _RESOLVED = 1e-5, 1e-4
 
 #: Central differences step by this share of the spread, but at least this many roundings.
 _STEP_SHARE, _STEP_ROUNDINGS = 1e-5, 1e6
@@ -48,20 +55,20 @@ class GenericLogs(Logs):
             return np.zeros_like(vector)
         step = spread * max(frame.resolution / spread, EPS) ** 0.25
         ahead, behind = (
-            self._mean_log(point, weights / total)
+            self._mean_log(point, weights / total, spread)
             for point in frame.exp(np.outer([step, -step], vector / length))
         )
         return total * (vector + (ahead - behind) * length / (2 * step))
 
-    def _mean_log(self, point: Array, weights: Array) -> Array:
+    def _mean_log(self, point: Array, weights: Array, spread: float) -> Array:
         """Return the mean log at a nearby point, in the coordinates of this frame."""
         frame, maps = self.frame, self.frame.maps
         mean = np.tensordot(weights, maps.log(self.rows, point)[0], axes=1)
         # The differential of the log stands in for parallel transport, which not
         # every metric has; the two agree to first order.
-        ends = maps.exp(_CARRIED * np.array([mean, -mean]), point)
-        there, back = frame.coordinates(ends)
-        return (there - back) / (2 * _CARRIED)
+        scale = _CARRIED * spread / (np.linalg.norm(frame.to_coords(mean[None])) or 1)
+        there, back = frame.coordinates(maps.exp(scale * np.array([mean, -mean]), point))
+        return (there - back) / (2 * scale)
 
 
 class GenericFrame(Frame):
@@ -72,8 +79,8 @@ class GenericFrame(Frame):
         try:
             with np.errstate(all="ignore"):
                 self.basis, self.dual = self._orthonormal()
-        except NotImplementedError:
-            raise
+        except (NotImplementedError, AttributeError) as error:
+            raise maps.unsupported(error) from None
         except FAILURES:
             raise maps.inaccurate(point) from None
         rounding = EPS * np.abs(self.dual) @ np.abs(point.ravel())
@@ -84,13 +91,9 @@ class GenericFrame(Frame):
         """Return a basis, and the matrix of v -> <basis, v> on flat tangent vectors."""
         maps, point = self.maps, self.point
         spanning = maps.tangent_axes(point)
-        basis = np.eye(point.size)
-        if maps.dim < point.size:
-            span = np.linalg.svd(spanning.reshape(point.size, -1))[2][: maps.dim]
-            # The nearest orthonormal set to fixed vectors: singular vectors tie, and so
-            # depend on rounding.
-            left, _, right = np.linalg.svd(pattern(*span.shape) @ span.T)
-            basis = left @ right @ span
+        basis = (
+            orthonormal_span(spanning, maps.dim) if maps.dim < point.size else np.eye(point.size)
+        )
         for _ in range(_ROUNDS):
             dual = np.array([maps.inner_products(spanning, b, point) for b in maps.rows(basis)])
             gram = dual @ basis.T
@@ -111,7 +114,18 @@ class GenericFrame(Frame):
         return GenericLogs(out, self, rows) if len(out) > 1 else Logs(out)
 
     def exp(self, coords: Array) -> Array:
-        return self.maps.exp(self.to_tangent(coords), self.point)
+        points, lengths = (
+            self.maps.exp(self.to_tangent(coords), self.point),
+            np.linalg.norm(coords, axis=1),
+        )
+        short = np.flatnonzero((lengths > COINCIDENT * self.resolution) & (lengths < _SHORT))
+        if len(short):
+            misses = np.linalg.norm(self.coordinates(points[short]) - coords[short], axis=1)
+            for k in short[misses > _AGREEMENT * lengths[short] + COINCIDENT * self.resolution]:
+                steps = self.to_tangent(np.outer([_RESOLVED, -_RESOLVED], coords[k] / lengths[k]))
+                ahead, behind = self.maps.exp(steps, self.point)
+                points[k] = self.point + (ahead - behind) * lengths[k] / (2 * _RESOLVED)
+        return points
 
     def to_tangent(self, coords: Array) -> Array:
         return np.tensordot(coords, self.basis, axes=1)
@@ -120,27 +134,26 @@ class GenericFrame(Frame):
         return vectors.reshape(len(vectors), -1) @ self.dual.T
 
     def transport(self, coords: Array, end: Frame) -> Array:
-        vectors, metric = self.to_tangent(coords), self.maps.metric
-        direction = self.maps.log(end.point[None], self.point)[0][0]
-        try:
-            moved = [
-                call(metric.parallel_transport, vector, self.point, direction=direction)
-                for vector in vectors
-            ]
-        except NotImplementedError:
-            length = float(np.linalg.norm(self.to_coords(direction[None])))
-            size = max(_RUNG_SHARE * length, _RUNG_ROUNDINGS * self.resolution) or 1
-
-            def ladder(*arrays: BackendArray) -> BackendArray:
-                rungs = metric.ladder_parallel_transport(*arrays, n_rungs=_RUNGS)
-                return rungs["transported_tangent_vec"]
-
-            moved = [call(ladder, size * v, self.point, direction) / size for v in vectors]
-        if self.maps.total is not None:
-            # They arrive at another point of the end's orbit.
-            there = GenericFrame(self.maps, self.prepare, self.maps.exp(direction, self.point)[0])
-            return _relabelled(there, end, there.to_coords(np.array(moved)))
-        return end.to_coords(np.array(moved))
+        maps, axes = self.maps, np.eye(len(self.basis))
+        direction = maps.log(end.point[None], self.point)[0][0]
+        # In a quotient, geomstats' vectors arrive at another point of the end's orbit.
+        if maps.total is None:
+            with contextlib.suppress(*FAILURES, IndexError):
+                carry = functools.partial(call, maps.metric.parallel_transport, direction=direction)
+                moved = end.to_coords(np.array([carry(v, self.point) for v in self.basis]))
+                if np.abs(moved @ moved.T - axes).max() < _ISOMETRY:
+                    return coords @ moved
+        length = float(np.linalg.norm(self.to_coords(direction[None])))
+        size = max(length / _RUNGS, LEAST_PATCH * self.resolution) or _RESOLVED
+        way = maps.exp(
+            np.multiply.outer(np.arange(1, 2 * _RUNGS, 2) / 2 / _RUNGS, direction), self.point
+        )
+        # The pole ladder: reflections in the midpoints of the rungs.
+        points = self.exp(size * np.vstack([axes, -axes]))
+        for middle in way:
+            points = maps.exp(-maps.log(points, middle)[0], middle)
+        ahead, behind = np.split(end.to_coords(maps.log(points, end.point)[0]), 2)
+        return coords @ (ahead - behind) / (2 * size * (-1) ** _RUNGS)
 
     # The adjoints are differences of exp and log themselves. Formulas would assume that
     # tangent vectors are ambient velocities, which in several of geomstats' spaces is false.
@@ -195,13 +208,3 @@ def _derivative(
     if np.abs(fine - coarse).max() > _AGREEMENT * max(np.abs(fine).max(), typical):
         return None
     return (4 * fine - coarse) / 3
-
-
-def _relabelled(frame: GenericFrame, end: Frame, coords: Array) -> Array:
-    """Carry coordinates between frames at two forms of one point of a quotient."""
-    assert isinstance(end, GenericFrame)
-    step = np.sqrt(end.resolution * np.linalg.norm(end.point))
-    ahead, behind = (
-        end.coordinates(frame.exp(t * np.eye(len(frame.basis)))) for t in (step, -step)
-    )
-    return coords @ (ahead - behind) / (2 * step)

@@ -1,12 +1,16 @@
 """A geomstats metric's maps on NumPy rows, with its failures made visible."""
 
 import numpy as np
+from geomstats.geometry.positive_lower_triangular_matrices import UnitNormedRowsPLTMatrices
 from geomstats.geometry.quotient_metric import QuotientMetric
+from geomstats.geometry.rank_k_psd_matrices import RankKPSDMatrices
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.spd_matrices import SPDMatrices
+from geomstats.geometry.symmetric_matrices import SymmetricHollowMatrices
 
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.geometry.adapters.base import LogError, OutsideError, call
+from geomstats_prodmed.geometry.adapters.symmetric import symmetric_part
 
 #: What geomstats raises, or makes `call` raise, where a formula does not hold.
 FAILURES = (ValueError, TypeError, ArithmeticError, RuntimeError)
@@ -27,9 +31,23 @@ def pattern(*shape: int) -> Array:
     return np.cos(np.arange(1.0, np.prod(shape) + 1) ** 2).reshape(shape)
 
 
+def orthonormal_span(spanning: Array, dim: int) -> Array:
+    """Return `dim` orthonormal flat vectors with the same span.
+
+    They are the nearest such to fixed vectors. Singular vectors tie, and so follow rounding.
+    """
+    span = np.linalg.svd(spanning.reshape(len(spanning), -1), full_matrices=False)[2][:dim]
+    left, _, right = np.linalg.svd(pattern(*span.shape) @ span.T)
+    return left @ right @ span
+
+
 def sizes(rows: Array) -> Array:
     """Return each row's largest entry in absolute value."""
     return np.abs(rows).reshape(len(rows), -1).max(axis=1)
+
+
+class _Unsupported(NotImplementedError, TypeError):
+    """Geomstats lacks a map that the median needs."""
 
 
 class Maps:
@@ -38,7 +56,8 @@ class Maps:
     Attributes
     ----------
     dim : int
-        The true one: a quotient that keeps its total space's points reports theirs.
+        The true one. Geomstats reports that of a quotient's total space, infinity for functions
+        on a grid, and a wrong one for two spaces of matrices.
     """
 
     def __init__(self, metric: RiemannianMetric) -> None:
@@ -46,9 +65,16 @@ class Maps:
         total = metric._total_space if isinstance(metric, QuotientMetric) else None
         self.total = total if type(total) is type(self.space) else None
         self.dim = self.space.dim
-        if self.total is not None:
-            point = call(self.space.projection, pattern(*self.shape))
-            spanning = self.tangent_axes(point).reshape(point.size, -1)
+        if isinstance(self.space, RankKPSDMatrices):
+            self.dim = self.space.rank * (2 * self.space.n - self.space.rank + 1) // 2
+        elif isinstance(self.space, UnitNormedRowsPLTMatrices):
+            self.dim = self.space.n * (self.space.n - 1) // 2
+        if self.total is not None or self.dim == np.inf:
+            try:
+                point = call(self.space.projection, pattern(*self.shape))
+                spanning = self.tangent_axes(point).reshape(point.size, -1)
+            except NotImplementedError as error:
+                raise self.unsupported(error) from None
             self.dim = int(np.linalg.matrix_rank(spanning, _RANK_GAP))
 
     def rows(self, array: Array) -> Array:
@@ -57,7 +83,14 @@ class Maps:
 
     def tangent_axes(self, point: Array) -> Array:
         """Return the ambient axes projected to the tangent space, shape=[size, *shape]."""
-        vectors = call(self.space.to_tangent, self.rows(np.eye(point.size)), point)
+        vectors = self.rows(np.eye(point.size))
+        if isinstance(self.space, RankKPSDMatrices | SymmetricHollowMatrices):
+            # Geomstats' projections leave out symmetry, or mistake the null space.
+            vectors = symmetric_part(vectors)
+        if isinstance(self.space, RankKPSDMatrices):
+            null = np.linalg.eigh(point)[1][:, : -self.space.rank]
+            return vectors - null @ (null.T @ vectors @ null) @ null.T
+        vectors = call(self.space.to_tangent, vectors, point)
         if self.total is not None:
             vectors = call(self.total.fiber_bundle.horizontal_projection, vectors, point)
         return self.rows(vectors)
@@ -77,22 +110,22 @@ class Maps:
         """Return geomstats' exp, or raise `OutsideError`."""
         try:
             points = self.rows(call(self.metric.exp, vectors, point))
-        except NotImplementedError:
-            raise
+        except (NotImplementedError, AttributeError) as error:
+            raise self.unsupported(error) from None
         except FAILURES:
             raise OutsideError from None
         if not np.isfinite(points).all():
             raise OutsideError
         if isinstance(self.space, SPDMatrices):
-            return (points + points.transpose(0, 2, 1)) / 2
+            return symmetric_part(points)
         return points
 
     def raw_log(self, rows: Array, point: Array) -> Array | None:
         """Return geomstats' logs, or None if any of them fails."""
         try:
             logs = self.rows(call(self.metric.log, rows, point))
-        except NotImplementedError:
-            raise
+        except (NotImplementedError, AttributeError) as error:
+            raise self.unsupported(error) from None
         except FAILURES:
             return None
         return logs if np.isfinite(logs).all() else None
@@ -125,11 +158,25 @@ class Maps:
                 logs[k], on_cut[k] = other[0], True
         return logs, on_cut
 
+    def unsupported(self, error: Exception) -> NotImplementedError:
+        """Return the error for a space that lacks one of the maps."""
+        if isinstance(error, _Unsupported):
+            return error
+        return _Unsupported(
+            f"There is no median on {type(self.space).__name__} under "
+            f"{type(self.metric).__name__}: it needs exp, log, inner_product and to_tangent, and "
+            f"under this backend geomstats lacks one ({error!r}). Choose another metric or backend."
+        )
+
     def inaccurate(self, row: Array) -> LogError:
-        """Return the error for a row that geomstats' formulas cannot reach."""
+        """Return the error for a row that geomstats' maps cannot reach."""
+        cause = (
+            "its exp does not undo its log. The rows may be too far apart, too close together, "
+            "or too small or ill-conditioned for its formulas. Drop extreme rows, bring the data "
+            "nearer to unit size, or choose another metric."
+        )
+        if getattr(self.metric, "log_solver", None) is not None:
+            cause = "it finds them numerically, and too coarsely. Raise tol, or refine its solver."
         return LogError(
-            f"geomstats' {type(self.metric).__name__} gives no accurate log: the rows are too "
-            "far apart, too close together, or too small or ill-conditioned for its formulas. "
-            "Drop extreme rows, or bring the data nearer to unit size.",
-            row,
+            f"geomstats' {type(self.metric).__name__} gives no accurate log: {cause}", row
         )

@@ -18,9 +18,16 @@ from geomstats_prodmed.geometry.adapters.base import (
     reject,
 )
 
+#: Less weight than this on the far side moves a median little.
+_MINORITY = 0.1
 
-class SphereLogs(Logs):
-    """Logs on a sphere, where I - H = (1 - θ cot θ)(I - eeᵀ)."""
+#: Clusters are clear if this share lies within these degrees of an axis. On a circle, uniform
+#: rows do that in about 1% of samples of 7 rows, and under the looser rule of `_MANY_ROWS`.
+_TIGHT_CLUSTERS, _LOOSE_CLUSTERS, _MANY_ROWS = (30, 0.9), (40, 0.8), 25
+
+
+class RoundLogs(Logs):
+    """Logs where I - H = (1 - θ cot θ)(I - eeᵀ): on a sphere, or with coth on the hyperboloid."""
 
     flat = False
 
@@ -78,7 +85,7 @@ class SphereFrame(Frame):
         out *= stretch
         if len(out) == 1:
             return Logs(out)
-        return SphereLogs(out, angles, stretch * cosines)
+        return RoundLogs(out, angles, stretch * cosines)
 
     def exp(self, coords: Array) -> Array:
         points = call(self.metric.exp, self.to_tangent(coords), self.point)
@@ -127,6 +134,18 @@ class SphereAdapter(Adapter):
         self.metric = metric
         self.dim, self.shape = metric._space.dim, metric._space.shape
 
+    def hint(self, shape: tuple[int, ...]) -> str:
+        return " A sphere takes unit vectors: see from_latlon and from_angles."
+
+    def remark(self, rows: Array, weights: Array) -> str | None:
+        if not _is_axial(rows, weights / weights.sum()):
+            return None
+        return (
+            "form two opposite clusters, and the median treats v and -v as far apart. If they are "
+            "the same axis, convert with from_axes. If they are quaternions, pass a SciPy Rotation "
+            "to an SO(3) factor, as in pose_space"
+        )
+
     def prepare(self, rows: Array) -> Array:
         rows = np.asfortranarray(rows)
         check_finite(rows)
@@ -155,11 +174,22 @@ class SphereAdapter(Adapter):
         return np.arccos(np.clip(points @ rows.T, -1, 1))
 
     def lattice(self, size: int) -> Array:
-        return _lattice(self.dim, size)
+        return lattice(self.dim, size)
+
+
+def _is_axial(rows: Array, weights: Array) -> bool:
+    """Tell whether the rows lie in two clear clusters at the ends of one axis."""
+    if np.linalg.norm(weights @ rows) > 1 - 2 * _MINORITY + ROUNDING:
+        return False
+    axis = np.linalg.svd(rows * np.sqrt(weights)[:, None], full_matrices=False)[2][0]
+    angle, share = _LOOSE_CLUSTERS if len(rows) >= _MANY_ROWS else _TIGHT_CLUSTERS
+    ends = np.outer([1, -1], rows @ axis) > math.cos(math.radians(angle))
+    masses = ends @ weights
+    return ends.sum(axis=1).min() >= 2 and masses.min() >= _MINORITY and masses.sum() >= share
 
 
 @functools.lru_cache(maxsize=16)
-def _lattice(dim: int, size: int) -> Array:
+def lattice(dim: int, size: int) -> Array:
     """Spread points evenly on the circle or the 2-sphere, at random above."""
     fractions = (np.arange(size) + 0.5) / size
     if dim == 1:

@@ -1,0 +1,122 @@
+"""Time the tuned and generic factors beside their peers, on one thread and at matched accuracy."""
+
+import logging
+import tracemalloc
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+from geomstats.geometry.grassmannian import Grassmannian
+from geomstats.geometry.matrices import Matrices
+from geomstats.geometry.spd_matrices import SPDMatrices
+from geomstats.geometry.special_euclidean import SpecialEuclidean
+from geomstats.learning.geometric_median import GeometricMedian
+from pyriemann.geometry.median import median_riemann
+from scipy.spatial.transform import Rotation
+
+from benchmarks.common import hardware, one_thread, table, timed, verdict
+from benchmarks.speed import ACCURACY, error_against, iterations_needed
+from geomstats_prodmed import ProductMedian, euclidean_space, pose_space, to_poses
+
+
+def _row(name: str, peer: str, times: list[float], goal: float) -> list[str]:
+    ours, theirs = times
+    cells = [
+        f"{1e3 * ours:.3g} ms",
+        peer,
+        f"{float(f'{1e3 * theirs:.3g}'):g} ms",
+        f"{theirs / ours:.1f}×",
+    ]
+    return [name, *cells, verdict(theirs / ours >= goal, f"{goal:g}×")]
+
+
+def affine(size: int, spread: float, rng: np.random.Generator) -> list[str]:
+    """Time covariances of few observations, mixed, with log-normal channel gains."""
+    signals = rng.normal(size=(300, size, 4 * size)) * np.exp(
+        spread * rng.normal(size=(300, size, 1))
+    )
+    signals = (np.eye(size) + 0.3 * rng.normal(size=(size, size))) @ signals
+    space, X = SPDMatrices(size), signals @ signals.transpose(0, 2, 1)
+    error, counts = error_against(space, X), {}
+    assert error(ProductMedian(space).fit(X).estimate_) <= ACCURACY
+    for step in (1, 0.5):
+        try:
+            counts[step] = iterations_needed(
+                lambda point, step=step: median_riemann(
+                    X, tol=0, maxiter=1, init=point, step_size=step
+                ),
+                X.mean(axis=0),
+                error,
+                most=min(counts.values(), default=60),
+            )
+        except RuntimeError:
+            continue
+    step = min(counts, key=counts.get)
+    times = timed(
+        lambda: ProductMedian(space).fit(X),
+        lambda: median_riemann(X, tol=0, maxiter=counts[step], step_size=step),
+    )
+    name = f"Affine-invariant SPD({size}), n = 300, gains ±{spread:g}"
+    return _row(name, f"pyRiemann ({counts[step]} steps of {step})", times, 2)
+
+
+def _poses(n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    turns = Rotation.from_rotvec([1, 0.5, 0]) * Rotation.from_rotvec(0.3 * rng.normal(size=(n, 3)))
+    return turns.as_matrix(), rng.normal(size=(n, 3))
+
+
+def poses(rng: np.random.Generator) -> list[str]:
+    """Time the median of whole poses against the mean of their rotations."""
+    space, X = pose_space(), _poses(100_000, rng)
+    times = timed(lambda: ProductMedian(space).fit(X), lambda: Rotation.from_matrix(X[0]).mean())
+    return _row("`pose_space()`, n = 100,000", "SciPy's mean of the rotations", times, 1)
+
+
+def generic(rng: np.random.Generator) -> Iterator[list[str]]:
+    """Time spaces that geomstats' own median also takes."""
+    frames = np.linalg.qr(np.eye(4, 2) + 0.25 * rng.normal(size=(100, 4, 2)))[0]
+    for name, space, X in [
+        ("Grassmannian(4, 2), n = 100", Grassmannian(4, 2), frames @ frames.transpose(0, 2, 1)),
+        ("SE(3) matrices, n = 100", SpecialEuclidean(3), to_poses(_poses(100, rng))),
+        ("Matrices(16, 16), n = 300", Matrices(16, 16), rng.normal(size=(300, 16, 16))),
+    ]:
+        yield _beside_geomstats(name, space, X)
+
+
+def _beside_geomstats(name: str, space, X: np.ndarray) -> list[str]:
+    def geomstats(count: int, start=None) -> np.ndarray:
+        return GeometricMedian(space, max_iter=count, epsilon=0, init_point=start).fit(X).estimate_
+
+    error = error_against(space, X)
+    assert error(ProductMedian(space).fit(X).estimate_) <= ACCURACY, name
+    count = iterations_needed(lambda point: geomstats(1, point), X[-1], error)
+    times = timed(lambda: ProductMedian(space).fit(X), lambda: geomstats(count))
+    return _row(name, f"geomstats ({count} steps)", times, 0.5)
+
+
+def wide_memory(rng: np.random.Generator) -> str:
+    """Measure the peak of allocations beyond the input."""
+    X = rng.normal(size=(20, 10**6))
+    tracemalloc.start()
+    ProductMedian(euclidean_space(10**6)).fit(X)
+    ratio = tracemalloc.get_traced_memory()[1] / X.nbytes
+    tracemalloc.stop()
+    peak = verdict(ratio < 4, f"{ratio:.2f}")
+    return f"20 rows of R^1,000,000 peak at {peak} times the input (< 4)."
+
+
+def main() -> None:
+    """Print the table."""
+    logging.disable(logging.WARNING)
+    warnings.filterwarnings("ignore", "Convergence not reached")
+    rng = np.random.default_rng(0)
+    print(hardware(), end="\n\n")
+    with one_thread():
+        rows = [affine(size, spread, rng) for size in (8, 32) for spread in (0.2, 1)]
+        rows += [poses(rng), *generic(rng)]
+    print(table(["Case", "This package", "Peer", "Peer's time", "Speed-up", "Target"], rows))
+    print(wide_memory(rng))
+
+
+if __name__ == "__main__":
+    main()

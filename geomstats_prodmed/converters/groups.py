@@ -1,0 +1,95 @@
+"""Observations in groups, summarised as Gaussians."""
+
+import numbers
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array, to_backend
+from geomstats_prodmed._typing import BackendArray, Values
+from geomstats_prodmed.converters._common import finite, require
+
+
+def _label_codes(groups: Values, n_rows: int) -> tuple[Array, Array]:
+    """Return the sorted labels, and each row's place among them."""
+    labels = np.asarray(groups)
+    if labels.ndim not in (1, 2) or len(labels) != n_rows:
+        raise ValueError(
+            f"groups has shape {labels.shape}, but values has {n_rows} rows. "
+            "Pass one label per row."
+        )
+    if hasattr(groups, "isna"):
+        missing = np.asarray(groups.isna())
+    else:
+        missing = labels != labels
+        if labels.dtype == object:
+            missing |= np.vectorize(lambda label: label is None)(labels)
+    require(~missing, "groups", "has no label. Drop the row or give it a group")
+    columns = labels.reshape(n_rows, -1).T
+    codes = np.column_stack([np.unique(column, return_inverse=True)[1] for column in columns])
+    _, first, places = np.unique(codes, axis=0, return_index=True, return_inverse=True)
+    return labels[first], places.ravel()
+
+
+def gaussians_from_groups(
+    values: Values, groups: Values, *, shrinkage: float | None = None
+) -> tuple[Array, BackendArray, BackendArray]:
+    """Summarise each group of observations by its mean and covariance.
+
+    Parameters
+    ----------
+    values : array-like, shape=[n, d]
+    groups : array-like, shape=[n] or [n, n_keys]
+        The label of each row; several columns make one label together.
+    shrinkage : float in [0, 1], optional
+        Replace each covariance C by (1 - shrinkage) C + shrinkage D. D is
+        diagonal, with each variable's median variance over the groups in which
+        it varies, so the result respects each variable's units. Any positive
+        value makes singular covariances positive definite.
+
+    Returns
+    -------
+    labels : ndarray, shape=[n_groups] or [n_groups, n_keys]
+        Sorted.
+    means : array, shape=[n_groups, d]
+    covariances : array, shape=[n_groups, d, d]
+        With the divisor n - 1.
+    """
+    if shrinkage is not None:
+        if isinstance(shrinkage, bool) or not isinstance(shrinkage, numbers.Real):
+            raise TypeError(f"shrinkage must be None or a number, not {shrinkage!r}.")
+        if not 0 <= shrinkage <= 1:
+            raise ValueError(f"shrinkage must lie between 0 and 1, not {shrinkage}.")
+    values = finite(values, "values")
+    if values.ndim not in (1, 2) or not values.size:
+        raise ValueError(f"values has shape {values.shape}. Pass observations of shape (n, d).")
+    values = values.reshape(len(values), -1)
+    labels, places = _label_codes(groups, len(values))
+    counts = np.bincount(places)
+    if counts.min() < 2:
+        row = np.argmax(counts[places] < 2)
+        raise ValueError(
+            f"Group {labels[places[row]]} has only row {row}, and a covariance needs two. "
+            "Drop the group, or merge it with another."
+        )
+    means, covariances = [], []
+    for block in np.split(values[np.argsort(places, kind="stable")], np.cumsum(counts)[:-1]):
+        # Measured from a row, a constant variable has a variance of exactly 0.
+        shifted = block - block[0]
+        means.append(block[0] + shifted.mean(axis=0))
+        covariances.append(np.atleast_2d(np.cov(shifted, rowvar=False)))
+    stacked = np.array(covariances)
+    if shrinkage:
+        stacked = (1 - shrinkage) * stacked + shrinkage * np.diag(_typical_variances(stacked))
+    return labels, to_backend(means), to_backend(stacked)
+
+
+def _typical_variances(covariances: Array) -> list[float]:
+    typical = []
+    for column, variances in enumerate(np.einsum("nii->in", covariances)):
+        if not variances.any():
+            raise ValueError(
+                f"Column {column} of values is constant within every group, so shrinkage "
+                "has no variance to give it. Drop the column."
+            )
+        typical.append(np.median(variances[variances > 0]))
+    return typical
