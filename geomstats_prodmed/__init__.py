@@ -30,6 +30,7 @@ from geomstats_prodmed.geometry.spaces import (
     pose_space,
 )
 from geomstats_prodmed.inference.bootstrap import bootstrap
+from geomstats_prodmed.inference.compare import compare
 from geomstats_prodmed.inference.infer import infer
 from geomstats_prodmed.inference.report import Interval
 from geomstats_prodmed.storage import format1 as _format1
@@ -52,6 +53,7 @@ __all__ = [
     "StreamingMedian",
     "bootstrap",
     "bures_wasserstein_space",
+    "compare",
     "datasets",
     "euclidean_space",
     "from_angles",

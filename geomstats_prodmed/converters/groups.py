@@ -6,28 +6,8 @@ import numpy as np
 
 from geomstats_prodmed._arrays import Array, to_backend
 from geomstats_prodmed._typing import BackendArray, Values
-from geomstats_prodmed.converters._common import finite, require
-
-
-def _label_codes(groups: Values, n_rows: int) -> tuple[Array, Array]:
-    """Return the sorted labels, and each row's place among them."""
-    labels = np.asarray(groups)
-    if labels.ndim not in (1, 2) or len(labels) != n_rows:
-        raise ValueError(
-            f"groups has shape {labels.shape}, but values has {n_rows} rows. "
-            "Pass one label per row."
-        )
-    if hasattr(groups, "isna"):
-        missing = np.asarray(groups.isna())
-    else:
-        missing = labels != labels
-        if labels.dtype == object:
-            missing |= np.vectorize(lambda label: label is None)(labels)
-    require(~missing, "groups", "has no label. Drop the row or give it a group")
-    columns = labels.reshape(n_rows, -1).T
-    codes = np.column_stack([np.unique(column, return_inverse=True)[1] for column in columns])
-    _, first, places = np.unique(codes, axis=0, return_index=True, return_inverse=True)
-    return labels[first], places.ravel()
+from geomstats_prodmed.converters._common import finite
+from geomstats_prodmed.data.labels import read_labels
 
 
 def gaussians_from_groups(
@@ -63,7 +43,7 @@ def gaussians_from_groups(
     if values.ndim not in (1, 2) or not values.size:
         raise ValueError(f"values has shape {values.shape}. Pass observations of shape (n, d).")
     values = values.reshape(len(values), -1)
-    labels, places = _label_codes(groups, len(values))
+    labels, places = read_labels(groups, "groups", len(values))
     counts = np.bincount(places)
     if counts.min() < 2:
         row = np.argmax(counts[places] < 2)

@@ -92,9 +92,20 @@ class Sample(ABC):
         return LogError(error.problem, None, f"{error.factor}, row {found[0]}") if found else error
 
     @functools.cached_property
+    def index(self) -> Array:
+        """The places in the input of the rows of positive weight, shape=[n]."""
+        if self.n == self.n_rows:
+            return np.arange(self.n)
+        return np.concatenate(self.reduce(_index))
+
+    @functools.cached_property
     def n_effective(self) -> float:
         """Kish's effective sample size."""
         return float(1 / self.reduce(_sum_of_squares))
+
+
+def _index(chunk: Chunk) -> list[Array]:
+    return [chunk.index]
 
 
 def _copies(j: int, row: Array, chunk: Chunk) -> list[int]:

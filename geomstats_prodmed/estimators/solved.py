@@ -65,3 +65,13 @@ class Solvable(Protocol):
 
     def solved(self) -> Solved:
         """Return the fitted medians, with the rule that made them."""
+
+
+@runtime_checkable
+class HasRule(Protocol):
+    """An estimator, fitted or not, that gives a space and a way to weigh its factors."""
+
+    space: Manifold
+
+    def weighting_rule(self, product: Product) -> Rule:
+        """Return the rule that its parameters stand for."""

@@ -11,20 +11,27 @@ from tqdm import tqdm
 from geomstats_prodmed._arrays import Array, check_memory
 from geomstats_prodmed._checks import check_flag, check_number
 from geomstats_prodmed._typing import Data, Seed, Values
+from geomstats_prodmed.data.chunk import Chunk
 from geomstats_prodmed.data.sample import MemorySample
 from geomstats_prodmed.data.threads import in_parallel
 from geomstats_prodmed.estimators.solved import Solvable, Solved
 from geomstats_prodmed.exceptions import InferenceError, InferenceWarning
 from geomstats_prodmed.geometry.pickling import StandIn, arrived, portable
+from geomstats_prodmed.inference.assumptions import assume, check_arguments
 from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap, PathBootstrap
+from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inference.fitted import Fitted
 from geomstats_prodmed.solver.jacobian import Jacobian
 from geomstats_prodmed.solver.median import SingularMedianError
 from geomstats_prodmed.solver.model import Model, prefers_dense
 from geomstats_prodmed.solver.response import predicted
+from geomstats_prodmed.solver.sums import look
 
 #: Enough tasks to share out evenly, and few enough that sending the data to each is cheap.
 _MOST_BATCHES = 64
+
+#: Resamples of fewer rows than this vary so little that no interval covers.
+_LEAST_SIZE = 10
 
 #: The estimates and factor weights of a resample, or why it failed.
 Outcome = tuple[Array, Array] | str
@@ -36,29 +43,16 @@ class _Resampler:
 
     solved: Solved
     sample: MemorySample
+    dependence: Dependence
     entropy: list[int]
     #: The model at the estimate and the rows' influence, which predict each refit.
     predictor: tuple[Model, Array] | None
-
-    @classmethod
-    def of(cls, fitted: Fitted, sample: MemorySample, rng: Seed) -> "_Resampler":
-        """Check that the fit is that of this data, and draw the entropy."""
-        index, dense, predictor = fitted.solved.reference, prefers_dense(sample), None
-        model = fitted.check(index, fitted.model(index, dense))
-        # Weights that depend on the median move too far between resamples for a linear guess.
-        if dense and not fitted.solved.rule.joint:
-            jacobian = Jacobian(sample, model, strict=False)
-            predictor = (model, sample.values(lambda chunk: jacobian.direct(chunk)[1]))
-        entropy = np.random.default_rng(rng).integers(2**32, size=4).tolist()
-        return cls(fitted.solved, sample, entropy, predictor)
 
     def one(self, number: int) -> Outcome:
         """Refit to one resample."""
         sample, start = self.sample, self.solved.points[self.solved.reference]
         rng = np.random.default_rng([*self.entropy, number])
-        weights = sample.weights * np.bincount(
-            rng.integers(sample.n, size=sample.n), minlength=sample.n
-        )
+        weights = sample.weights * self.dependence.counts(rng)
         if self.predictor is not None:
             model, influence = self.predictor
             start = predicted(model, influence @ weights / weights.sum(), start)
@@ -73,6 +67,19 @@ class _Resampler:
         return np.array(points), np.array([fit.factor_weights for fit in fits])
 
 
+def _predictor(solved: Solved, sample: MemorySample, model: Model) -> tuple[Model, Array] | None:
+    # Weights that depend on the median move too far between resamples for a linear guess.
+    if not model.request.dense or solved.rule.joint:
+        return None
+    jacobian = Jacobian(sample, model, strict=False)
+    return model, sample.values(lambda chunk: jacobian.direct(chunk)[1])
+
+
+def _scores(model: Model, chunk: Chunk) -> Array:
+    rows = look(model.chart, model.request.factor_weights, chunk)
+    return rows.coords * rows.inverses
+
+
 def _run(resampler: _Resampler | StandIn, numbers: range) -> list[Outcome]:
     return [*map(arrived(resampler).one, numbers)]
 
@@ -82,6 +89,8 @@ def bootstrap(
     X: Data,
     weights: Values | None = None,
     *,
+    clusters: Values | None = None,
+    serial: bool | None = None,
     n_resamples: int = 999,
     rng: Seed = None,
     n_jobs: int | None = None,
@@ -98,6 +107,9 @@ def bootstrap(
     weights : array-like, shape=[n], optional
         The weights that it was fitted with. Rows are drawn uniformly, and keep
         their weights.
+    clusters, serial
+        As in `infer`. Whole clusters are drawn, or blocks of a series whose length
+        follows its memory. Few of those vary too little, so intervals are widened.
     n_resamples : int, default=999
     rng : int or numpy.random.Generator, optional
         Fixes the result, whatever `n_jobs` is.
@@ -113,6 +125,7 @@ def bootstrap(
     """
     check_number(n_resamples, "n_resamples", 1, np.inf, integer=True)
     check_flag(progress, "progress")
+    check_arguments(clusters, serial)
     fitted = Fitted.of(estimator, X, weights)
     sample = fitted.sample
     if not isinstance(sample, MemorySample):
@@ -121,9 +134,17 @@ def bootstrap(
         )
     shape = (len(fitted.solved.points), *sample.product.layout.shape)
     check_memory("The replicates", n_resamples * int(np.prod(shape)), "Lower n_resamples.")
-    resampler = portable(_Resampler.of(fitted, sample, rng), estimator.space)
+    solved = fitted.solved
+    model = fitted.check(solved.reference, fitted.model(solved.reference, prefers_dense(sample)))
     if sample.n < 2:
         raise InferenceError("One row cannot be resampled. Pass more samples.")
+    scores = functools.partial(_scores, model)
+    dependence, notes = assume(sample, clusters, serial, scores, sample.product.owners)
+    entropy = np.random.default_rng(rng).integers(2**32, size=4).tolist()
+    predictor = _predictor(solved, sample, model)
+    resampler = portable(
+        _Resampler(solved, sample, dependence, entropy, predictor), estimator.space
+    )
 
     size = -(-n_resamples // _MOST_BATCHES)
     batches = [range(k, min(k + size, n_resamples)) for k in range(0, n_resamples, size)]
@@ -135,7 +156,6 @@ def bootstrap(
 
     replicates = [outcome for outcome in outcomes if not isinstance(outcome, str)]
     reasons = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
-    notes = []
     if reasons:
         text = (
             f"{reasons.total()} of {n_resamples} resamples failed ({reasons.most_common(1)[0][0]})"
@@ -143,7 +163,7 @@ def bootstrap(
         if len(replicates) < 2:
             raise InferenceError(f"{text}. Use more data, or an estimator with fixed weights.")
         notes.append(f"{text} and are left out, which can make intervals too narrow.")
-    if sample.n_effective < 10 - 1e-6:
+    if round(sample.n_effective, 6) < _LEAST_SIZE:
         notes.append(
             f"An effective size of {sample.n_effective:.3g} is too small for intervals to cover."
         )
@@ -151,4 +171,4 @@ def bootstrap(
         warnings.warn(note, InferenceWarning, stacklevel=2)
     estimates, factor_weights = map(np.array, zip(*replicates, strict=True))
     result = MedianBootstrap if fitted.solved.grid is None else PathBootstrap
-    return result(fitted, notes, estimates, factor_weights, reasons.total())
+    return result(fitted, dependence, notes, estimates, factor_weights, reasons.total())

@@ -1,25 +1,28 @@
 """Intervals, regions and bands from bootstrap replicates."""
 
+import contextlib
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import special
 
 from geomstats_prodmed._arrays import Array, check_memory, to_numpy
 from geomstats_prodmed._typing import BackendArray, Data, Seed, Summary
 from geomstats_prodmed.data import door
 from geomstats_prodmed.exceptions import InferenceError
-from geomstats_prodmed.geometry.adapters.base import COINCIDENT
-from geomstats_prodmed.geometry.product import Chart
-from geomstats_prodmed.inference import report, summaries
+from geomstats_prodmed.geometry.adapters.base import COINCIDENT, OutsideError
+from geomstats_prodmed.geometry.layout import log_odds
+from geomstats_prodmed.geometry.product import Chart, Point
+from geomstats_prodmed.inference import report, score, summaries
+from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inference.fitted import Fitted
-from geomstats_prodmed.inference.report import Interval, Result, Table, frozen
-from geomstats_prodmed.inference.score import mahalanobis
-
-
-def _percentiles(values: Array, confidence_level: float) -> Array:
-    tail = (1 - report.check_level(confidence_level)) / 2
-    return np.quantile(values, [tail, 1 - tail], axis=0, method="weibull")
+from geomstats_prodmed.inference.mean_tests import PER_DIMENSION, TIE, mahalanobis
+from geomstats_prodmed.inference.printing import Table, check_level, frozen
+from geomstats_prodmed.inference.report import Interval, Result
+from geomstats_prodmed.solver.model import prefers_dense
+from geomstats_prodmed.weighting.rule import Drift
 
 
 class _Replicates(Result):
@@ -38,9 +41,17 @@ class _Replicates(Result):
     _coords: Array
 
     def __init__(
-        self, fitted: Fitted, notes: Sequence[str], estimates: Array, weights: Array, n_failed: int
+        self,
+        fitted: Fitted,
+        dependence: Dependence,
+        notes: Sequence[str],
+        estimates: Array,
+        weights: Array,
+        n_failed: int,
     ) -> None:
-        super().__init__(fitted, notes, estimates=estimates, weights=weights, n_failed=n_failed)
+        super().__init__(
+            fitted, dependence, notes, estimates=estimates, weights=weights, n_failed=n_failed
+        )
         product, is_path = fitted.sample.product, fitted.solved.grid is not None
         charts = [fitted.chart(index) for index in range(estimates.shape[1])]
         coords = np.array(
@@ -53,11 +64,22 @@ class _Replicates(Result):
             estimates=frozen(estimates if is_path else estimates[:, 0]),
             factor_weights=frozen(weights if is_path else weights[:, 0]),
             factor_standard_errors=self._public(
-                report.factor_errors(product, coords.var(axis=2, ddof=1))
+                report.factor_errors(product, coords.var(axis=2, ddof=1) * self._inflation)
             ),
             n_resamples=len(estimates) + n_failed,
             n_failed=n_failed,
         )
+
+    @property
+    def _inflation(self) -> float:
+        """The factor on the replicates' variances in what is shown."""
+        return self._dependence.reported(1.0, self._dependence.shortfall)
+
+    def _percentiles(self, values: Array, centre: Array, confidence_level: float) -> Array:
+        """Return the ends, shape=[2, ...], moved outward where the resamples vary too little."""
+        level = check_level(confidence_level)
+        ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+        return ends + (self._dependence.widening(level) - 1) * (ends - centre)
 
     def _public(self, array: Array) -> BackendArray:
         return frozen(array if self._is_path else array[0])
@@ -72,7 +94,7 @@ class _Replicates(Result):
             "Use factor_standard_errors or interval.",
         )
         centred = self._coords - self._coords.mean(axis=2, keepdims=True)
-        return self._public(centred @ centred.transpose(0, 2, 1) / (count - 1))
+        return self._public(centred @ centred.transpose(0, 2, 1) / (count - 1) * self._inflation)
 
     @functools.cached_property
     def basis(self) -> BackendArray:
@@ -81,10 +103,10 @@ class _Replicates(Result):
 
     def _values(self, function: Summary) -> tuple[Array, Array]:
         """Return the function at the estimates, and at the replicates."""
-        join = self._fitted.sample.product.layout.join
-        own = [summaries.evaluate(function, join(point)) for point in self._fitted.solved.points]
-        others = [[summaries.evaluate(function, point) for point in row] for row in self._estimates]
-        return np.array(own), np.array(others)
+        pairs = zip(self._charts, self._estimates.swapaxes(0, 1), strict=True)
+        own, others = zip(*[summaries.around(function, *pair) for pair in pairs], strict=True)
+        shifts = self._fitted.shifts(function)
+        return np.array(own) + shifts, np.transpose(others) + shifts
 
     def interval(self, function: Summary, confidence_level: float = 0.95) -> Interval:
         """Return the percentile interval of a scalar function of the median.
@@ -100,7 +122,8 @@ class _Replicates(Result):
         interval : Interval
             For a path, arrays that hold at each grid value alone.
         """
-        ends = _percentiles(self._values(function)[1], confidence_level)
+        own, replicates = self._values(function)
+        ends = self._percentiles(replicates, own, confidence_level)
         return Interval(*(map(frozen, ends) if self._is_path else ends[:, 0].tolist()))
 
     def _method(self) -> str:
@@ -123,7 +146,8 @@ class MedianBootstrap(_Replicates):
     @property
     def weight_standard_errors(self) -> BackendArray:
         """The standard deviation of each weight's replicates, shape=[n_factors]."""
-        return frozen((self._weights[:, 0] - self._weights[0, 0]).std(axis=0, ddof=1))
+        variances = (self._weights[:, 0] - self._weights[0, 0]).var(axis=0, ddof=1)
+        return frozen(np.sqrt(variances * self._inflation))
 
     @property
     def alpha_standard_error(self) -> float:
@@ -135,7 +159,15 @@ class MedianBootstrap(_Replicates):
     ) -> Interval:
         """Return percentile intervals of the factor weights, shape=[n_factors] each."""
         report.check_method(method, ["percentile"])
-        return Interval(*map(frozen, _percentiles(self._weights[:, 0], confidence_level)))
+        return Interval(*map(frozen, self._weight_ends(confidence_level)))
+
+    def _weight_ends(self, confidence_level: float) -> Array:
+        own, replicates = self._fitted.solved.factor_weights[0], self._weights[:, 0]
+        if self._dependence.df == math.inf or not np.ptp(replicates, axis=0).any():
+            return self._percentiles(replicates, own, confidence_level)
+        # Moved outward in the log odds, which keeps them within (0, K).
+        odds = np.array([[log_odds(row, j) for j in range(len(own))] for row in [own, *replicates]])
+        return len(own) * special.expit(self._percentiles(odds[1:], odds[0], confidence_level))
 
     def alpha_interval(
         self, confidence_level: float = 0.95, method: str = "percentile"
@@ -143,45 +175,86 @@ class MedianBootstrap(_Replicates):
         """Return the percentile interval of `alpha_`."""
         return Interval(*[float(end[0]) for end in self.weight_intervals(confidence_level, method)])
 
+    @functools.cached_property
+    def _test(self) -> Callable[[Point], float]:
+        """The p-value of a point's score, with estimated weights allowed for where a theory is."""
+        fitted, drift = self._fitted, Drift()
+        model = fitted.model(0, dense := prefers_dense(fitted.sample))
+        with contextlib.suppress(InferenceError):
+            drift = (
+                fitted.solved.rule.drift(fitted.sample, model, fitted.solved.learnt)
+                if dense
+                else drift
+            )
+        request, chart = model.request, fitted.sample.product.chart
+        return lambda point: score.location_pvalue(self._dependence, request, drift, chart(point))
+
+    @functools.cached_property
+    def _pvalues(self) -> Array:
+        split = self._fitted.sample.product.layout.split
+        return np.array([self._test(split(point)) for point in self._estimates[:, 0]])
+
     def contains(
-        self, point: Data, confidence_level: float = 0.95, method: str = "percentile"
+        self, point: Data, confidence_level: float = 0.95, method: str | None = None
     ) -> bool:
-        """Tell whether a point is in the ellipsoid that holds this share of the replicates.
+        """Tell whether a point is in the confidence region of the median.
 
         Parameters
         ----------
         point : array-like, shape=[*space.shape], or one array per factor
         confidence_level : float, default=0.95
-        method : {"percentile"}
+        method : {"score", "percentile"}, optional
+            "score", the default, asks whether the rows surround the point as evenly as they do this
+            share of the replicates. "percentile" is the ellipsoid that holds that share,
+            which is too small where the estimate's law is skewed.
         """
-        level, chart, coords = (
-            report.check_level(confidence_level),
-            self._charts[0],
-            self._coords[0],
-        )
-        report.check_method(method, ["percentile"])
-        dim, count = coords.shape
+        level, home, dependence = check_level(confidence_level), self._charts[0], self._dependence
+        parts = door.read_point(home.product, point, "point")
+        methods = ["score", "percentile"] if dependence.adjusted else ["percentile", "score"]
+        if report.check_method(method, methods) == "percentile":
+            return self._in_ellipsoid(home.log(parts), level)
+        try:
+            chart = home.product.chart(parts)
+        except OutsideError:
+            return False
+        if score.is_higher(dependence, self._fitted.solved.factor_weights[0], home, chart, level):
+            return False
+        pvalue = self._test(parts)
+        # Resamples of few totals misjudge the tail, where flipping the totals' signs is exact.
+        if dependence.df == math.inf and self._fitted.sample.n >= PER_DIMENSION * home.product.dim:
+            rank = int((1 - level + TIE) * (len(self._pvalues) + 1))
+            if rank:
+                return bool(pvalue >= np.sort(self._pvalues)[rank - 1])
+        return pvalue > 1 - level
+
+    def _in_ellipsoid(self, coords: Array, level: float) -> bool:
+        chart, replicates, df = self._charts[0], self._coords[0], self._dependence.df
+        dim, count = replicates.shape
         if min(count, self._fitted.sample.n_effective) <= 2 * dim:
             raise InferenceError(
-                f"A region in {dim} dimensions needs more than {2 * dim} samples and as many "
-                "resamples. Raise n_resamples, or use interval on a summary."
+                f"An ellipsoid in {dim} dimensions needs more than {2 * dim} samples and as many "
+                'resamples. Raise n_resamples, or use method="score".'
             )
-        vectors = np.vstack([chart.log(door.read_point(chart.product, point, "point")), coords.T])
-        blur = COINCIDENT * chart.resolution[chart.product.owners]
-        distances = mahalanobis(vectors, to_numpy(self.covariance), blur)[0]
+        blur, covariance = (
+            COINCIDENT * chart.resolution[chart.product.owners],
+            to_numpy(self.covariance),
+        )
+        if df < math.inf:
+            return score.within(coords, covariance, level, df, blur)
+        distances = mahalanobis(np.vstack([coords, replicates.T]), covariance, blur)[0]
         return bool(distances[0] <= np.quantile(distances[1:], level, method="higher"))
 
     def _contents(self, confidence_level: float) -> tuple[str, list[Table]]:
         intervals = None
         if np.ptp(self._weights, axis=0).any():
-            intervals = Interval(*_percentiles(self._weights[:, 0], confidence_level))
+            intervals = Interval(*self._weight_ends(confidence_level))
         parts = self._fitted.sample.product.layout.split(self._estimates[:, 0])
         tables = report.median_tables(
             self._fitted,
             to_numpy(self.factor_standard_errors),
             intervals,
             confidence_level,
-            lambda j: parts[j].std(axis=0, ddof=1),
+            lambda j: np.sqrt(parts[j].var(axis=0, ddof=1) * self._inflation),
         )
         return self._method() + ("; percentile intervals." if intervals else "."), tables
 
@@ -213,11 +286,15 @@ class PathBootstrap(_Replicates):
         -------
         band : Interval of arrays, shape=[n_alphas]
         """
-        level = report.check_level(confidence_level)
+        level = check_level(confidence_level)
         values, replicates = self._values(function)
         errors = np.sqrt(np.mean((replicates - values) ** 2, axis=0))
         largest = (np.abs(replicates - values) / np.where(errors > 0, errors, 1)).max(axis=1)
-        half = np.quantile(largest, level, method="weibull") * errors
+        half = (
+            np.quantile(largest, level, method="weibull")
+            * errors
+            * self._dependence.widening(level)
+        )
         return Interval(frozen(values - half), frozen(values + half))
 
     def _contents(self, confidence_level: float) -> tuple[str, list[Table]]:

@@ -7,12 +7,13 @@ import numpy as np
 
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed._format import State
-from geomstats_prodmed._typing import Data, Values
+from geomstats_prodmed._typing import Data, Summary, Values
 from geomstats_prodmed.data import door
 from geomstats_prodmed.data.sample import MemorySample, Sample
 from geomstats_prodmed.estimators.solved import Solvable, Solved
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.product import Chart
+from geomstats_prodmed.inference.summaries import path_shifts
 from geomstats_prodmed.solver.model import Model
 from geomstats_prodmed.solver.sums import Request
 from geomstats_prodmed.storage import format1
@@ -84,6 +85,12 @@ class Fitted:
         if self.axes is None:
             return chart
         return format1.with_released_axes(self.estimator.space, chart, self.axes[index])
+
+    def shifts(self, function: Summary) -> Array:
+        """Return what keeps an angle continuous along the path, shape=[n_medians]."""
+        solved = self.solved
+        grid = np.ones(1) if solved.grid is None else solved.grid.alphas
+        return path_shifts(function, solved.product, solved.points, grid)
 
     def model(self, index: int, dense: bool = True) -> Model:
         """Return the model at one median, with slopes if it is dense."""

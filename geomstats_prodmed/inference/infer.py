@@ -1,5 +1,6 @@
 """The entry to large-sample inference, and the cases in which it declines."""
 
+import math
 import warnings
 
 import numpy as np
@@ -10,6 +11,8 @@ from geomstats_prodmed.data.sample import MemorySample, Sample
 from geomstats_prodmed.estimators.solved import Solvable
 from geomstats_prodmed.exceptions import InferenceError, InferenceWarning
 from geomstats_prodmed.geometry.product import Chart
+from geomstats_prodmed.inference.assumptions import assume, check_arguments
+from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inference.fitted import Fitted
 from geomstats_prodmed.inference.linearization import Linearization, Reliability, sandwich
 from geomstats_prodmed.inference.median_inference import MedianInference, odds_slopes
@@ -21,9 +24,28 @@ from geomstats_prodmed.solver.median import other_minima
 #: A Jacobian that rests on fewer rows than this is mostly noise.
 _LEAST_SUPPORT = 4
 
+#: So is one that the score outruns by this factor. A score of this size is at its limit of 1.
+_OUTRUN, _SATURATED = 2.5, 0.99
+
+#: Below the first effective size there is no covariance to speak of, and below the second it
+#: is rough.
+_LEAST_SIZE, _SMALL_SIZE = 8, 20
+
+#: A rival this many standard errors away is distant, and within the second of the objective
+#: it is as good.
+_DISTANT, _AS_GOOD = 3, 2
+
+#: So much weight on the far side of a compact factor could win another sample.
+_FAR_WEIGHT = 0.2
+
 
 def infer(
-    estimator: Solvable, X: Data, weights: Values | None = None
+    estimator: Solvable,
+    X: Data,
+    weights: Values | None = None,
+    *,
+    clusters: Values | None = None,
+    serial: bool | None = None,
 ) -> MedianInference | PathInference:
     """Return standard errors, intervals and regions from large-sample theory.
 
@@ -32,10 +54,17 @@ def infer(
     estimator : ProductMedian, CalibratedMedian, BalancedMedian or MedianPath
         Fitted.
     X : array-like, shape=[n, *space.shape], or one array per factor
-        The data that it was fitted to. Rows must be independent.
+        The data that it was fitted to.
     weights : array-like, shape=[n], optional
         The weights that it was fitted with, read as sampling weights: their
         scale does not matter, and they do not count as repeats.
+    clusters : array-like, shape=[n], optional
+        A label for each row, such as its site, subject or run. Rows with different
+        labels are independent, and those with one label may depend in any way.
+    serial : bool, optional
+        True if the rows are a stationary series, in order. False if they are
+        independent. By default they are taken to be, with a warning if neighbours
+        are alike.
 
     Returns
     -------
@@ -46,6 +75,7 @@ def infer(
     InferenceError
         Where the theory does not apply. The message names the remedy.
     """
+    check_arguments(clusters, serial)
     fitted = Fitted.of(estimator, X, weights)
     sample, solved, dim = fitted.sample, fitted.solved, fitted.sample.product.dim
     check_memory(
@@ -53,7 +83,7 @@ def infer(
         (5 + 3 * len(solved.points)) * dim**2,
         "Use bootstrap, whose standard errors need no dense covariance.",
     )
-    linears, covariances, reliable = [], [], True
+    linears, plain, reliable, tied = [], [], True, 0.0
     for index in range(len(solved.points)):
         model = fitted.check(index, fitted.model(index))
         if not index:
@@ -67,55 +97,80 @@ def infer(
         except InferenceError as error:
             where = "" if solved.grid is None else f"At α = {solved.grid.alphas[index]:g}: "
             raise InferenceError(f"{where}{error}") from None
-        covariances.append(joint[:dim, :dim])
-    if not reliable:
-        notes.append(
-            "The Jacobian rests on a few rows near the median, or changes quickly around it, so "
-            "standard errors and Wald intervals are unreliable. Use the score methods or bootstrap."
-        )
-    notes += _check_local(fitted, linears[solved.reference], np.array(covariances))
+        plain.append(joint if solved.grid is None else joint[:dim, :dim])
+        tied = max(tied, model.on_sample * model.sums.nearest.weight)
+    # No single row can hold more weight than this.
+    if tied > 1 / math.sqrt(sample.n_effective):
+        notes.append(_TIED.format(tied))
+    elif not reliable:
+        notes.append(_UNRELIABLE)
+    home = linears[solved.reference]
+    owners = np.r_[
+        sample.product.owners, sample.product.n_factors + np.arange(sample.product.n_factors)
+    ]
+    dependence, alike = assume(sample, clusters, serial, home, owners)
+    adjusted = plain
+    if dependence.df < math.inf:
+        adjusted = [
+            dependence.covariance(one if solved.grid is None else one.location) for one in linears
+        ]
+    shown = np.array([*map(dependence.reported, plain, adjusted)])
+    notes += alike + _check_local(dependence, home, shown[:, :dim, :dim])
     for note in notes:
         warnings.warn(note, InferenceWarning, stacklevel=2)
     if solved.grid is not None:
-        return PathInference(fitted, notes, np.array(covariances), linears)
+        return PathInference(fitted, dependence, notes, shown, linears)
     odds = odds_slopes(solved.factor_weights[0])
-    odds_errors = np.sqrt(np.abs(np.diag(odds @ joint[dim:, dim:] @ odds.T)))
-    return MedianInference(fitted, notes, covariances[0], odds_errors, linears)
+    errors = [
+        np.sqrt(np.abs(np.diag(odds @ c[dim:, dim:] @ odds.T))) for c in (shown[0], adjusted[0])
+    ]
+    covariances = [c[:dim, :dim] for c in (shown[0], adjusted[0])]
+    return MedianInference(fitted, dependence, notes, covariances, errors, linears)
+
+
+_UNRELIABLE = (
+    "The Jacobian rests on a few rows near the median, or changes quickly around it, so "
+    "standard errors and Wald intervals are unreliable. Use the score methods or bootstrap."
+)
+_TIED = (
+    "{:.0%} of the weight ties exactly on the median, as on rounded data, so standard errors and "
+    "Wald intervals are only rough. The score methods allow for ties, as does bootstrap."
+)
 
 
 def _check_jacobian(reliability: Reliability, estimated: bool) -> bool:
     """Tell whether standard errors can be trusted; refuse ones that exceed the data."""
     support, predicted, observed = reliability
     # With estimated weights the score intervals are worth having even then.
-    if observed > 0.99 and not estimated:
+    if observed > _SATURATED and not estimated:
         raise InferenceError(
             "The Jacobian of the median is nearly singular, because one coordinate outweighs "
             "the others: standard errors would exceed the range of the data. Use "
             "CalibratedMedian, or bootstrap."
         )
-    return support >= _LEAST_SUPPORT and observed <= min(2.5 * predicted, 0.99)
+    return support >= _LEAST_SUPPORT and observed <= min(_OUTRUN * predicted, _SATURATED)
 
 
 def _check_size(sample: Sample) -> list[str]:
-    size, dim = sample.n_effective, sample.product.dim
-    needed = max(dim + sample.product.n_factors + 1, 8)
-    if size < needed - 1e-6:
+    size, dim = round(sample.n_effective, 6), sample.product.dim
+    needed = max(dim + sample.product.n_factors + 1, _LEAST_SIZE)
+    if size < needed:
         raise InferenceError(
             f"Too few samples: an effective size of {size:.3g} cannot give a covariance in "
             f"{dim} dimensions, which needs {needed}. Use bootstrap for standard errors, or "
             "reduce the dimension."
         )
-    if size < max(3 * dim, 20) - 1e-6:
+    if size < _SMALL_SIZE:
         return [
-            f"An effective size of {size:.3g} is small for {dim} dimensions: Wald regions will "
-            "be too small, and score regions too large. Compare with bootstrap."
+            f"An effective size of {size:.3g} is small for {dim} dimensions: intervals are "
+            "rough, and Wald regions too small. Compare with bootstrap."
         ]
     return []
 
 
-def _check_local(fitted: Fitted, linear: Linearization, covariances: Array) -> list[str]:
+def _check_local(dependence: Dependence, linear: Linearization, covariances: Array) -> list[str]:
     """Warn if the estimate could have been far away, where no local theory reaches."""
-    sample, weights = fitted.sample, linear.request.factor_weights
+    sample, weights = dependence.sample, linear.request.factor_weights
     product, remedy = sample.product, "Standard errors say little: use contains, or bootstrap."
     errors = factor_errors(product, np.einsum("gii->gi", covariances)).max(axis=0)
     for name, adapter, error in zip(product.names, product.adapters, errors, strict=True):
@@ -123,8 +178,11 @@ def _check_local(fitted: Fitted, linear: Linearization, covariances: Array) -> l
             return [f"The median of {name} is uncertain over much of the manifold. {remedy}"]
     minima = [one.point for one in other_minima(sample, linear.request, linear.chart.point)]
     for rival in minima + _far_clusters(sample, linear.chart):
-        distant = (product.norms(linear.chart.log(rival)) > 3 * errors).any()
-        if distant and rise_statistic(sample, weights, linear.chart, product.chart(rival)) < 2:
+        distant = (product.norms(linear.chart.log(rival)) > _DISTANT * errors).any()
+        if (
+            distant
+            and rise_statistic(dependence, weights, linear.chart, product.chart(rival)) < _AS_GOOD
+        ):
             return [f"A distant point is as good, within sampling error. {remedy}"]
     return []
 
@@ -135,9 +193,9 @@ def _far_clusters(sample: Sample, chart: Chart) -> list[list[Array]]:
     assert isinstance(small, MemorySample)
     for j, adapter in enumerate(sample.product.adapters):
         if 0 < adapter.convex_radius < np.inf:
-            parts, weights = small.factor(j).thinned(512)
+            parts, weights = small.factor(j).thinned(adapter.n_screened)
             far = adapter.distances(chart.point[j][None], parts[0])[0] > 2 * adapter.convex_radius
-            if weights @ far > 0.2:
+            if weights @ far > _FAR_WEIGHT:
                 centre = adapter.start(parts[0][far], weights[far])
                 points.append([*chart.point[:j], centre, *chart.point[j + 1 :]])
     return points

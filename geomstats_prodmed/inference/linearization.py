@@ -73,9 +73,8 @@ def _moments(linear: Linearization, softest: Array, chunk: Chunk) -> tuple[Array
     weighted = linear.influence(chunk, rows, direct) * chunk.weights
     cosines = softest @ rows.coords * rows.inverses
     stiffness, scores = chunk.weights * rows.inverses * (1 - cosines**2), chunk.weights * cosines
-    return weighted @ weighted.T, np.array(
-        [stiffness.sum(), stiffness @ stiffness, scores @ scores]
-    )
+    sums = [stiffness.sum(), stiffness @ stiffness, scores @ scores]
+    return weighted @ weighted.T, np.array(sums)
 
 
 def _secant(linear: Linearization, softest: Array, reach: float, chunk: Chunk) -> float:
@@ -88,7 +87,7 @@ def _secant(linear: Linearization, softest: Array, reach: float, chunk: Chunk) -
 
 
 def sandwich(sample: Sample, model: Model, linear: Linearization) -> tuple[Array, Reliability]:
-    """Return the covariance of the location and θ, and how far to trust it."""
+    """Return the covariance of the location and θ for independent rows, and how far to trust it."""
     assert model.sums.softening is not None
     values, vectors = np.linalg.eigh(model.sums.softening)
     softest = model.roots * vectors[:, -1]

@@ -6,16 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._arrays import Array, to_numpy
 from geomstats_prodmed._typing import BackendArray, Data, Summary
 from geomstats_prodmed.data import door
 from geomstats_prodmed.data.sample import MemorySample
 from geomstats_prodmed.geometry.adapters.base import COINCIDENT, OutsideError
 from geomstats_prodmed.geometry.layout import log_odds
 from geomstats_prodmed.inference import report, score, summaries, tilting
+from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inference.fitted import Fitted
 from geomstats_prodmed.inference.linearization import Linearization, linearize
-from geomstats_prodmed.inference.report import Interval, Result, Table, frozen
+from geomstats_prodmed.inference.printing import Table, check_level, frozen
+from geomstats_prodmed.inference.report import Interval, Result
 
 
 def odds_slopes(weights: Array) -> Array:
@@ -35,8 +37,8 @@ class MedianInference(Result):
     basis : array, shape=[dim, *space.shape]
         Tangent vectors, orthonormal for the unweighted product metric.
     influence : array, shape=[n, dim]
-        With weights w that sum to 1, `covariance` is Σ w_i² influence_i
-        influence_iᵀ. Rows of weight 0 have influence 0. Lazy for Dask input.
+        For independent rows with weights w that sum to 1, `covariance` is Σ w_i²
+        influence_i influence_iᵀ. Rows of weight 0 have influence 0. Lazy for Dask input.
     weight_influence : array, shape=[n, n_factors]
         The same for `factor_weights_`.
     factor_standard_errors : array, shape=[n_factors]
@@ -44,6 +46,7 @@ class MedianInference(Result):
     weight_standard_errors : array, shape=[n_factors]
     alpha_standard_error : float
         The first of them; 0 for fixed weights.
+    degrees_of_freedom : float
     notes : tuple of str
     """
 
@@ -60,24 +63,29 @@ class MedianInference(Result):
     def __init__(
         self,
         fitted: Fitted,
+        dependence: Dependence,
         notes: Sequence[str],
-        covariance: Array,
-        odds_errors: Array,
+        covariances: Sequence[Array],
+        odds_errors: Sequence[Array],
         linears: list[Linearization] | None = None,
     ) -> None:
-        super().__init__(fitted, notes, covariance=covariance, odds_errors=odds_errors)
+        super().__init__(
+            fitted, dependence, notes, covariances=covariances, odds_errors=odds_errors
+        )
+        # Each pair holds what is shown, and what intervals use.
+        covariance, shown_errors = covariances[0], odds_errors[0]
         product, weights = fitted.sample.product, fitted.solved.factor_weights[0]
         stretch = weights * ((1 - np.eye(len(weights))) @ weights) / len(weights)
         self._set(
-            _covariance=covariance,
-            _odds_errors=odds_errors,
-            _weight_errors=stretch * odds_errors,
+            _covariance=covariances[1],
+            _odds_errors=odds_errors[1],
+            _weight_errors=stretch * odds_errors[1],
             _weight_slopes=stretch[:, None] * odds_slopes(weights),
             _inverted={},
             covariance=frozen(covariance),
             factor_standard_errors=frozen(report.factor_errors(product, np.diag(covariance))),
-            weight_standard_errors=frozen(stretch * odds_errors),
-            alpha_standard_error=float(stretch[0] * odds_errors[0]),
+            weight_standard_errors=frozen(stretch * shown_errors),
+            alpha_standard_error=float(stretch[0] * shown_errors[0]),
         )
         if linears is not None:
             self._set(_linear=linears[0])
@@ -108,7 +116,7 @@ class MedianInference(Result):
         self, j: int, confidence_level: float, method: str | None
     ) -> tuple[float, float]:
         critical, weights = (
-            report.critical_value(confidence_level),
+            self._critical(confidence_level),
             self._fitted.solved.factor_weights[0],
         )
         method = report.check_method(method, self._linear.drift.methods)
@@ -132,7 +140,7 @@ class MedianInference(Result):
         if (j, critical) not in self._inverted:
             error = self._odds_errors[j]
             self._inverted[j, critical] = score.odds_interval(
-                fitted.sample, self._linear, j, critical, error
+                self._dependence, self._linear, j, critical, error
             )
         return self._inverted[j, critical]
 
@@ -174,19 +182,24 @@ class MedianInference(Result):
             "wald" is the ellipsoid of `covariance`, too small in small samples.
         """
         level, sample, own = (
-            report.check_level(confidence_level),
+            check_level(confidence_level),
             self._fitted.sample,
             self._linear.chart,
         )
         parts = door.read_point(sample.product, point, "point")
         if report.check_method(method, ["score", "wald"]) == "wald":
             blur = COINCIDENT * own.resolution[sample.product.owners]
-            return score.within(own.log(parts), self._covariance, level, blur)
+            return score.within(own.log(parts), self._covariance, level, self._dependence.df, blur)
         try:
             chart = sample.product.chart(parts)
         except OutsideError:
             return False
-        return score.accepts_location(sample, self._linear, chart, level)
+        request = self._linear.request
+        if score.is_higher(self._dependence, request.factor_weights, own, chart, level):
+            return False
+        return (
+            score.location_pvalue(self._dependence, request, self._linear.drift, chart) > 1 - level
+        )
 
     def interval(
         self, function: Summary, confidence_level: float = 0.95, method: str | None = None
@@ -196,7 +209,8 @@ class MedianInference(Result):
         Parameters
         ----------
         function : callable
-            Maps a point, shape=[*space.shape], to a number.
+            Maps a point, shape=[*space.shape], to a number. An angle's interval
+            runs on across its cut, as from 173° to 185°.
         confidence_level : float, default=0.95
         method : {"score", "wald"}, optional
             "score", the default, is the function's range over the fits to all
@@ -207,11 +221,11 @@ class MedianInference(Result):
         -------
         interval : Interval
         """
-        critical, sample = report.critical_value(confidence_level), self._fitted.sample
+        critical, sample = self._critical(confidence_level), self._fitted.sample
         if report.check_method(method, tilting.methods(self._fitted)) == "score":
             return Interval(
                 *tilting.score_range(
-                    self._fitted, self._linear, self._covariance, function, critical
+                    self._dependence, self._linear, self._covariance, function, critical
                 )
             )
         value = summaries.evaluate(
@@ -222,7 +236,11 @@ class MedianInference(Result):
         return Interval(value - half, value + half)
 
     def _contents(self, confidence_level: float) -> tuple[str, list[Table]]:
-        product, intervals = self._fitted.sample.product, None
+        product, intervals, covariance = (
+            self._fitted.sample.product,
+            None,
+            to_numpy(self.covariance),
+        )
         line = "Sandwich standard errors; the weights are fixed."
         if self._weight_errors.any():
             # Printing should not start dozens of fits on a cluster.
@@ -241,9 +259,9 @@ class MedianInference(Result):
         def entry_errors(j: int) -> Array:
             block = product.blocks[j]
             axes = self._linear.chart.frames[j].to_tangent(np.eye(product.dims[j]))
-            return np.sqrt(np.abs(np.diag(axes.T @ self._covariance[block, block] @ axes)))
+            return np.sqrt(np.abs(np.diag(axes.T @ covariance[block, block] @ axes)))
 
-        errors = report.factor_errors(product, np.diag(self._covariance))
+        errors = report.factor_errors(product, np.diag(covariance))
         return line, report.median_tables(
             self._fitted, errors, intervals, confidence_level, entry_errors
         )

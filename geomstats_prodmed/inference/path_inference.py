@@ -1,6 +1,7 @@
 """Large-sample inference for a whole path."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,10 +11,13 @@ from geomstats_prodmed._typing import BackendArray, Seed, Summary
 from geomstats_prodmed.data.chunk import Chunk
 from geomstats_prodmed.data.sample import MemorySample
 from geomstats_prodmed.inference import report, summaries, tilting
+from geomstats_prodmed.inference.dependence import Dependence, Independent
 from geomstats_prodmed.inference.fitted import Fitted
 from geomstats_prodmed.inference.linearization import Linearization, linearize
-from geomstats_prodmed.inference.report import Interval, Result, Table, frozen
+from geomstats_prodmed.inference.printing import Table, check_level, frozen
+from geomstats_prodmed.inference.report import Interval, Result
 
+#: These place a 95% critical value to 1%.
 _MULTIPLIER_DRAWS = 9999
 
 
@@ -26,11 +30,6 @@ def _influences(linears: list[Linearization], maps: list[Array], chunk: Chunk) -
         on_weights = linear.on_weights(chunk, rows, direct) if on_weights is None else on_weights
         stacked.append(matrix @ (direct + linear.response @ on_weights))
     return np.vstack(stacked)
-
-
-def _second_moment(linears: list[Linearization], maps: list[Array], chunk: Chunk) -> Array:
-    weighted = _influences(linears, maps, chunk) * chunk.weights
-    return weighted @ weighted.T
 
 
 class PathInference(Result):
@@ -48,6 +47,7 @@ class PathInference(Result):
         parallel transport into `basis[reference]`.
     reference : int
         The index of the grid value nearest to 1.
+    degrees_of_freedom : float
     notes : tuple of str
     """
 
@@ -59,11 +59,12 @@ class PathInference(Result):
     def __init__(
         self,
         fitted: Fitted,
+        dependence: Dependence,
         notes: Sequence[str],
         covariances: Array,
         linears: list[Linearization] | None = None,
     ) -> None:
-        super().__init__(fitted, notes, covariances=covariances)
+        super().__init__(fitted, dependence, notes, covariances=covariances)
         variances = np.einsum("gii->gi", covariances)
         self._set(
             _covariances=covariances,
@@ -99,7 +100,9 @@ class PathInference(Result):
         check_memory("The covariance kernel", 4 * (size * dim) ** 2, "Use a coarser grid, or band.")
         home = self._linears[self.reference].chart
         maps = [linear.chart.transport(np.eye(dim), home).T for linear in self._linears]
-        moment = self._fitted.sample.reduce(functools.partial(_second_moment, self._linears, maps))
+        rows, dependence = functools.partial(_influences, self._linears, maps), self._dependence
+        plain = Independent(self._fitted.sample, adjusted=False)
+        moment = dependence.reported(plain, dependence).covariance(rows)
         return frozen(moment.reshape(size, dim, size, dim).transpose(0, 2, 1, 3))
 
     def _summarise(self, function: Summary) -> tuple[Array, Array]:
@@ -111,9 +114,8 @@ class PathInference(Result):
         ]
         pairs = zip(self._linears, self._covariances, strict=True)
         maps = [summaries.gradient(function, linear.chart, own)[None] for linear, own in pairs]
-        return np.array(values), sample.reduce(
-            functools.partial(_second_moment, self._linears, maps)
-        )
+        rows = functools.partial(_influences, self._linears, maps)
+        return np.array(values), self._dependence.covariance(rows)
 
     def _ends(
         self, function: Summary, values: Array, errors: Array, critical: float, method: str
@@ -123,16 +125,20 @@ class PathInference(Result):
             pairs = zip(self._linears, self._covariances, strict=True)
             ends = list(
                 np.transpose(
-                    [tilting.score_range(self._fitted, *pair, function, critical) for pair in pairs]
+                    [
+                        tilting.score_range(self._dependence, *pair, function, critical)
+                        for pair in pairs
+                    ]
                 )
             )
-        return Interval(*map(frozen, ends))
+        shifts = self._fitted.shifts(function)
+        return Interval(*[frozen(end + shifts) for end in ends])
 
     def interval(
         self, function: Summary, confidence_level: float = 0.95, method: str | None = None
     ) -> Interval:
         """Return intervals that hold at each grid value alone. Arguments as in `band`."""
-        critical = report.critical_value(confidence_level)
+        critical = self._critical(confidence_level)
         method = report.check_method(method, tilting.methods(self._fitted))
         values, covariance = self._summarise(function)
         return self._ends(function, values, np.sqrt(np.diag(covariance)), critical, method)
@@ -163,7 +169,7 @@ class PathInference(Result):
         -------
         band : Interval of arrays, shape=[n_alphas]
         """
-        level = report.check_level(confidence_level)
+        level = check_level(confidence_level)
         method = report.check_method(method, tilting.methods(self._fitted))
         values, covariance = self._summarise(function)
         errors = np.sqrt(np.diag(covariance))
@@ -172,7 +178,10 @@ class PathInference(Result):
         # so they are drawn without another pass over the data.
         spectrum, axes = np.linalg.eigh(covariance / units / units[:, None])
         root = (axes * np.sqrt(np.maximum(spectrum, 0))) @ axes.T
-        draws = np.random.default_rng(rng).normal(size=(_MULTIPLIER_DRAWS, len(values))) @ root
+        rng, df = np.random.default_rng(rng), self._dependence.df
+        draws = rng.normal(size=(_MULTIPLIER_DRAWS, len(values))) @ root
+        if df < math.inf:
+            draws /= np.sqrt(rng.chisquare(df, size=(_MULTIPLIER_DRAWS, 1)) / df)
         critical = float(np.quantile(np.abs(draws).max(axis=1), level))
         return self._ends(function, values, errors, critical, method)
 

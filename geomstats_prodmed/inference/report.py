@@ -1,19 +1,17 @@
-"""What results share: intervals, frozen arrays, and the printed tables."""
+"""What the results of `infer` and `bootstrap` share."""
 
-import html
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import FrozenInstanceError, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
-from geomstats_prodmed._arrays import Array, check_memory, to_backend
-from geomstats_prodmed._checks import check_number
+from geomstats_prodmed._arrays import Array, check_memory
 from geomstats_prodmed._format import State, stamped, unstamped
-from geomstats_prodmed._typing import BackendArray
 from geomstats_prodmed.geometry.product import Chart, Product
+from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inference.fitted import Fitted
+from geomstats_prodmed.inference.printing import Printed, Table, check_level
 from geomstats_prodmed.storage import format1
 
 
@@ -24,17 +22,6 @@ class Interval(NamedTuple):
     high: Any
 
 
-def check_level(confidence_level: float) -> float:
-    """Require a probability."""
-    check_number(confidence_level, "confidence_level", 0, 1)
-    return float(confidence_level)
-
-
-def critical_value(confidence_level: float) -> float:
-    """Return the two-sided normal quantile."""
-    return float(special.ndtri((1 + check_level(confidence_level)) / 2))
-
-
 def check_method(method: str | None, allowed: Sequence[str]) -> str:
     """Require one of the allowed names. None means the first."""
     if method is not None and method not in allowed:
@@ -42,14 +29,6 @@ def check_method(method: str | None, allowed: Sequence[str]) -> str:
             f"method must be one of {', '.join(map(repr, allowed))} here, not {method!r}."
         )
     return method or allowed[0]
-
-
-def frozen(array: Array) -> BackendArray:
-    """Return a backend copy, read-only where the backend can be."""
-    copy = to_backend(array)
-    if isinstance(copy, np.ndarray):
-        copy.flags.writeable = False
-    return copy
 
 
 def basis_of(charts: Sequence[Chart]) -> Array:
@@ -65,96 +44,55 @@ def factor_errors(product: Product, variances: Array) -> Array:
     return np.sqrt(product.by_factor(variances.T).T)
 
 
-@dataclass(frozen=True)
-class Table:
-    """A header and rows. The first column is text, and the others numbers."""
-
-    header: Sequence[str]
-    rows: Sequence[Sequence[Any]]
-
-    def cells(self) -> list[list[str]]:
-        """Return all cells as text, the header first."""
-        rows = [[c if isinstance(c, str) else f"{c:.5g}" for c in row] for row in self.rows]
-        return [list(self.header), *rows]
-
-    def text(self) -> str:
-        """Lay the table out for a terminal."""
-        cells = self.cells()
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines = [
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-            for row in cells
-        ]
-        return "\n".join([lines[0], "-" * len(lines[0]), *lines[1:]])
-
-    def html(self) -> str:
-        """Lay the table out for a notebook."""
-        lines = []
-        for number, row in enumerate(self.cells()):
-            tag = "td" if number else "th"
-            lines.append("".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row))
-        return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
-
-
-class Result:
-    """A result that cannot be changed, and prints as tables.
-
-    Attributes
-    ----------
-    notes : tuple of str
-        Reasons for caution. Each was also given as an `InferenceWarning`.
-    """
+class Result(Printed):
+    """What `infer` and `bootstrap` return."""
 
     _fitted: Fitted
+    _dependence: Dependence
     _stored: State
-    notes: tuple[str, ...]
 
-    def __init__(self, fitted: Fitted, notes: Sequence[str], **stored: object) -> None:
+    def __init__(
+        self, fitted: Fitted, dependence: Dependence, notes: Sequence[str], **stored: object
+    ) -> None:
         """Keep `stored`, the subclass's other arguments, which is what a pickle holds."""
-        self._set(_fitted=fitted, notes=tuple(notes), _stored=stored)
-
-    def _set(self, **attributes: object) -> None:
-        self.__dict__.update(attributes)
+        self._set(_fitted=fitted, _dependence=dependence, notes=tuple(notes), _stored=stored)
 
     def __getstate__(self) -> State:
-        return stamped({"source": self._fitted.state(), "notes": self.notes, **self._stored})
+        common = {"source": self._fitted.state(), "dependence": self._dependence.state()}
+        return stamped({**common, "notes": self.notes, **self._stored})
 
     def __setstate__(self, state: State) -> None:
         state, number = unstamped(state, self)
         state = format1.result_state(state) if number == 1 else state
-        type(self).__init__(self, Fitted.restored(state.pop("source")), **state)
+        fitted = Fitted.restored(state.pop("source"))
+        dependence = Dependence.restored(fitted.sample, state.pop("dependence"))
+        type(self).__init__(self, fitted, dependence, **state)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise FrozenInstanceError(f"cannot assign to {name!r}: results are frozen")
+    @property
+    def degrees_of_freedom(self) -> float:
+        """Of the variances behind the intervals; infinite where the normal law is used."""
+        return self._dependence.df
 
-    def __delattr__(self, name: str) -> None:
-        raise FrozenInstanceError(f"cannot delete {name!r}: results are frozen")
+    def _critical(self, confidence_level: float) -> float:
+        return self._dependence.critical(check_level(confidence_level))
 
     def _contents(self, confidence_level: float) -> tuple[str, list[Table]]:
         """Return a line that names the method, and the tables."""
         raise NotImplementedError
 
-    def _title(self) -> str:
-        sample = self._fitted.sample
+    def _page(self, confidence_level: float) -> tuple[list[str], list[Table]]:
+        sample, df = self._fitted.sample, self._dependence.df
         size = f"n = {sample.n}"
-        if sample.n_effective < 0.999 * sample.n:
+        if round(sample.n_effective) < sample.n:
             size += f" (effective {sample.n_effective:.0f})"
-        return f"{type(self._fitted.estimator).__name__}, {size}, dimension {sample.product.dim}"
-
-    def summary(self, confidence_level: float = 0.95) -> str:
-        """Return the printed form, with intervals at the given level."""
-        method, tables = self._contents(check_level(confidence_level))
-        notes = [f"Caution: {note}" for note in self.notes]
-        return "\n\n".join([f"{self._title()}\n{method}", *[t.text() for t in tables], *notes])
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        method, tables = self._contents(0.95)
-        notes = [f"<p>Caution: {html.escape(note)}</p>" for note in self.notes]
-        head = f"<p><b>{html.escape(self._title())}</b><br>{html.escape(method)}</p>"
-        return "".join([head, *[table.html() for table in tables], *notes])
+        title = f"{type(self._fitted.estimator).__name__}, {size}, dimension {sample.product.dim}"
+        count = "infinite" if df == math.inf else f"{round(df, 1):g}"
+        method, tables = self._contents(confidence_level)
+        return [
+            title,
+            method,
+            f"{self._dependence.assumption}: {count} degrees of freedom.",
+        ], tables
 
 
 def median_tables(

@@ -5,93 +5,104 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize, special
 
-from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed.data.chunk import Chunk
-from geomstats_prodmed.data.sample import Sample
+from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.layout import log_odds
 from geomstats_prodmed.geometry.product import Chart
+from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inference.linearization import Linearization
+from geomstats_prodmed.inference.mean_tests import mahalanobis
 from geomstats_prodmed.solver.median import has_local_minima
-from geomstats_prodmed.solver.sums import look
+from geomstats_prodmed.solver.sums import Request, look, unit_scores
+from geomstats_prodmed.weighting.rule import Drift
 
 #: Log odds this far from the estimate stand for the end of the range.
 _FARTHEST = 25.0
 
+#: The walk outward starts with a standard error within these bounds. Its strides then grow by
+#: the factor, up to the length or the share of the way so far: longer ones could jump a dip.
+_FIRST_STRIDES, _GROWTH, _LONGEST, _LONGEST_SHARE = (1e-6, 0.4), 1.4, 0.6, 0.2
 
-def mahalanobis(vectors: Array, covariance: Array, blur: Array | float = 0.0) -> tuple[Array, int]:
-    """Return vᵀ C⁺ v for vectors, shape=[m, dim], and the rank of C.
+#: An end is placed to this share of its stride.
+_END_ACCURACY = 1e-4
 
-    A vector that leaves the range of C, by more than `blur` in a coordinate that
-    does not vary, is infinitely far.
-    """
-    deviations = np.sqrt(np.diag(covariance))
-    varying = deviations > blur
-    scaled = vectors[:, varying] / deviations[varying]
-    correlation = covariance[varying][:, varying] / deviations[varying] / deviations[varying, None]
-    values, axes = np.linalg.eigh(correlation)
-    distances = (scaled @ axes) ** 2 @ (1 / np.maximum(values, 1e-12))
-    outside = (np.abs(vectors) > blur)[:, ~varying].any(axis=1)
-    return np.where(outside, np.inf, distances), int((values > 1e-12).sum())
+#: Shares are pure numbers, and a standard error of theirs below this is rounding.
+_LEAST_ERROR = 1e-12
 
 
 def within(
-    vector: Array, covariance: Array, confidence_level: float, blur: Array | float = 0.0
+    vector: Array, covariance: Array, confidence_level: float, df: float, blur: Array
 ) -> bool:
-    """Tell whether a normal vector with this covariance could be so long."""
+    """Tell whether a vector could be so long, if its covariance has `df` degrees of freedom."""
     (distance,), rank = mahalanobis(vector[None], covariance, blur)
-    return bool(distance <= stats.chi2.ppf(confidence_level, max(rank, 1)))
+    if df < len(vector):
+        raise InferenceError(
+            f"An ellipsoid in {len(vector)} dimensions needs as many degrees of freedom, and "
+            f'there are {df:.3g}. Use method="score".'
+        )
+    return bool(distance <= _squared_radius(rank, df, confidence_level))
 
 
-def accepts_location(
-    sample: Sample, linear: Linearization, chart: Chart, confidence_level: float
-) -> bool:
+def _squared_radius(dim: int, df: float, level: float) -> float:
+    """Return the quantile of Hotelling's T², which is χ² at infinite degrees of freedom."""
+    if df == math.inf:
+        return float(special.chdtri(dim, 1 - level))
+    return float(special.fdtri(dim, df - dim + 1, level) * df * dim / (df - dim + 1))
+
+
+def location_pvalue(dependence: Dependence, request: Request, drift: Drift, chart: Chart) -> float:
     """Test that the score, corrected for estimated weights, has mean 0 at a point."""
-    weights = linear.request.factor_weights
-    if has_local_minima(sample.product):
-        # The score vanishes at maxima and higher minima too. Near the estimate this
-        # statistic is half the score test's root, so it takes nothing away there.
-        critical = math.sqrt(stats.chi2.ppf(confidence_level, sample.product.dim))
-        if rise_statistic(sample, weights, linear.chart, chart) > critical:
-            return False
-    weights, correction = linear.drift.at_candidate(sample, chart, linear.request)
+    weights, correction = drift.at_candidate(dependence.sample, chart, request)
+    scores = unit_scores(dependence.sample, chart, weights)
 
-    def moments(chunk: Chunk) -> tuple[Array, Array]:
+    def corrected(chunk: Chunk) -> Array:
         rows = look(chart, weights, chunk)
-        scores = (rows.coords * rows.inverses + correction(chunk, rows)) * chunk.weights
-        return scores.sum(axis=1), scores @ scores.T
+        return scores(rows) + correction(chunk, rows)
 
-    mean, covariance = sample.reduce(moments)
-    return within(mean, covariance, confidence_level)
+    return dependence.pvalue(corrected, chart.product.owners)
 
 
-def rise_statistic(sample: Sample, weights: Array, home: Chart, chart: Chart) -> float:
+def is_higher(
+    dependence: Dependence, weights: Array, home: Chart, chart: Chart, level: float
+) -> bool:
+    """Rule out maxima and higher minima, where the score vanishes too.
+
+    Near the estimate the statistic is half the score test's root, so it takes nothing away there.
+    """
+    if not has_local_minima(chart.product):
+        return False
+    dim = chart.product.dim
+    critical = math.sqrt(_squared_radius(dim, max(dependence.df, dim + 1), level))
+    return rise_statistic(dependence, weights, home, chart) > critical
+
+
+def rise_statistic(dependence: Dependence, weights: Array, home: Chart, chart: Chart) -> float:
     """Return how many standard errors higher the objective is at `chart` than at `home`."""
 
-    def moments(chunk: Chunk) -> tuple[float, float]:
+    def rises(chunk: Chunk) -> Array:
         there, here = (look(one, weights, chunk).radii for one in (chart, home))
-        rises = (there - here) * chunk.weights
-        return rises.sum(), rises @ rises
+        return (there - here)[None]
 
-    rise, squares = sample.reduce(moments)
-    return rise / math.sqrt(squares) if squares else 0.0
+    rise = dependence.sample.reduce(lambda chunk: rises(chunk)[0] @ chunk.weights)
+    return rise / max(math.sqrt(dependence.covariance(rises).item()), TINY)
 
 
 def odds_interval(
-    sample: Sample, linear: Linearization, j: int, critical: float, standard_error: float
+    dependence: Dependence, linear: Linearization, j: int, critical: float, standard_error: float
 ) -> tuple[float, float]:
     """Return the hull of the log odds of weight `j` that its score test accepts."""
-    score = linear.drift.weight_score(sample, linear.request, linear.chart.point, j)
+    score = linear.drift.weight_score(dependence.sample, linear.request, linear.chart.point, j)
 
     @functools.cache
     def statistic(odds: float) -> float:
         gap, terms = score(odds)
-        variance = sample.reduce(lambda chunk: np.sum((terms(chunk) * chunk.weights) ** 2))
-        return abs(gap) / max(math.sqrt(variance), 1e-12)
+        return abs(gap) / max(math.sqrt(dependence.covariance(terms).item()), _LEAST_ERROR)
 
     estimate = log_odds(linear.request.factor_weights, j)
-    first = min(max(standard_error, 1e-6), 0.4)
+    first = float(np.clip(standard_error, *_FIRST_STRIDES))
     low, high = (_outermost(statistic, estimate, s * first, critical) for s in (-1, 1))
     return low, high
 
@@ -100,7 +111,7 @@ def _outermost(
     statistic: Callable[[float], float], inside: float, step: float, critical: float
 ) -> float:
     """Walk outward until rejection is beyond doubt; locate the last acceptance."""
-    origin, here, outside, longest = inside, inside, None, 0.6
+    origin, here, outside = inside, inside, None
     while abs(here - origin) < _FARTHEST:
         here += step
         value = statistic(here)
@@ -110,11 +121,11 @@ def _outermost(
             outside = here
         if value > 2 * critical + 1:
             break
-        longest = max(longest, abs(here - origin) / 5)
-        step = math.copysign(min(1.4 * abs(step), longest), step)
+        longest = max(_LONGEST, _LONGEST_SHARE * abs(here - origin))
+        step = math.copysign(min(_GROWTH * abs(step), longest), step)
     if outside is None:
         return math.copysign(math.inf, step)
     if statistic(inside) > critical:
         return inside
-    tolerance = 1e-4 * abs(outside - inside)
+    tolerance = _END_ACCURACY * abs(outside - inside)
     return optimize.brentq(lambda odds: statistic(odds) - critical, inside, outside, xtol=tolerance)

@@ -2,22 +2,41 @@
 
 The score test of an estimating equation accepts, at the critical value z, the
 solutions under all weights w (1 + t) with |t| ≤ z. A summary's interval is its
-range over that ball, which is reached along its own influence values.
+range over that ball, which is reached along its own influence values. Dependence
+stretches the ball by as much as it does the standard error.
 """
 
+import math
+
 import numpy as np
+from scipy import optimize
 
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed._typing import Summary
 from geomstats_prodmed.data.sample import MemorySample
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.inference import summaries
+from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inference.fitted import Fitted
 from geomstats_prodmed.inference.linearization import Linearization
 from geomstats_prodmed.solver.model import Model
 from geomstats_prodmed.solver.sums import Request
 
+#: The direction of the tilt settles within this many refits.
 _MOST_TILTS = 5
+
+#: A first refit within this share of its prediction is final, as is one that gains the second.
+_STRAIGHT, _SETTLED = 0.1, 0.02
+
+#: Every row keeps this share of its weight, so that none is lost to the next tilt.
+_LEAST_KEPT = 0.01
+
+#: A tilt that has to be this many times stronger to reach its aim has run out of rows.
+_STRONGEST = 16
+
+#: With fewer degrees of freedom the ball reaches negative weights, which no refit can follow.
+#: The interval then holds Wald's too: alone, it covered 90% under log-normal weights.
+_FEW = 100
 
 
 def methods(fitted: Fitted) -> list[str]:
@@ -26,37 +45,89 @@ def methods(fitted: Fitted) -> list[str]:
 
 
 def score_range(
-    fitted: Fitted, linear: Linearization, covariance: Array, function: Summary, critical: float
+    dependence: Dependence,
+    linear: Linearization,
+    covariance: Array,
+    function: Summary,
+    critical: float,
 ) -> tuple[float, float]:
     """Return the least and greatest value of a summary that the score test accepts."""
-    low, high = (_extreme(fitted, linear, covariance, function, s * critical) for s in (-1, 1))
+    slopes = summaries.gradient(function, linear.chart, covariance)
+    low, high = (
+        _extreme(dependence, linear, covariance, function, slopes, s * critical) for s in (-1, 1)
+    )
+    # Wald's is added on a tie too, from which the way out need not follow the summary.
+    if dependence.df < _FEW or (dependence.adjusted and linear.on_sample and len(slopes) > 1):
+        sample, home = dependence.sample, linear.chart
+        value = summaries.evaluate(function, sample.product.layout.join(home.point))
+        variance = dependence.covariance(lambda chunk: slopes[None] @ linear.location(chunk))
+        half = critical * math.sqrt(variance.item())
+        return min(low, value - half), max(high, value + half)
     return low, high
 
 
-def _extreme(
-    fitted: Fitted, home: Linearization, covariance: Array, function: Summary, radius: float
-) -> float:
-    sample, linear = fitted.sample, home
+def _tilted(dependence: Dependence, effects: Array, radius: float) -> Array:
+    """Return the weights that move a summary by `radius` standard errors, to first order."""
+    sample = dependence.sample
     assert isinstance(sample, MemorySample)
-    product, base = sample.product, sample.weights
+    base = sample.weights
+    centred = effects - np.average(effects, weights=base**2)
+    centred /= np.abs(centred).max()
+    tilt = base * centred
+    if dependence.df == math.inf:
+        return base * np.maximum(1 + radius * tilt / np.linalg.norm(tilt), _LEAST_KEPT)
+    by_row = np.zeros((1, sample.n_rows))
+    by_row[0, sample.index] = centred
+    aim = radius * math.sqrt(dependence.covariance(lambda chunk: by_row[:, chunk.index]).item())
+    centred -= base @ centred
+    first = aim / (base @ (tilt * centred))
+
+    # Such tilts are strong, so they are stretched to make up for the weights that stop at 0.
+    def weights(stretch: float) -> Array:
+        return base * np.maximum(1 + stretch * first * tilt, _LEAST_KEPT)
+
+    def missing(stretch: float) -> float:
+        return abs(aim) - abs(np.average(centred, weights=weights(stretch)))
+
+    if not aim or missing(_STRONGEST) > 0:
+        return weights(_STRONGEST)
+    return weights(optimize.brentq(missing, 0, _STRONGEST, rtol=_SETTLED / 10))
+
+
+def _effects(sample: MemorySample, linear: Linearization, slopes: Array, radius: float) -> Array:
+    """Return each row's influence on the summary, shape=[n]."""
+    effects = slopes @ sample.values(linear.location)
+    if linear.on_sample and radius:
+        # Rows on the median hold it back, whichever way it is pushed.
+        held = sample.values(lambda chunk: linear.direct(chunk)[0].radii[None] == 0)[0]
+        effects[held] = -math.copysign(np.abs(effects).max(), radius)
+    return effects
+
+
+def _extreme(
+    dependence: Dependence,
+    home: Linearization,
+    covariance: Array,
+    function: Summary,
+    slopes: Array,
+    radius: float,
+) -> float:
+    sample, linear = dependence.sample, home
+    assert isinstance(sample, MemorySample)
+    product = sample.product
     best = value = summaries.evaluate(function, product.layout.join(home.chart.point))
     for _ in range(_MOST_TILTS):
-        effects = summaries.gradient(function, linear.chart, covariance) @ sample.values(
-            linear.location
-        )
-        tilt = base * (effects - np.average(effects, weights=base**2))
-        if not tilt.any():
+        effects = _effects(sample, linear, slopes, radius * dependence.adjusted)
+        if not np.ptp(effects):
             break
-        tilt /= np.abs(tilt).max()
-        weights = base * np.maximum(1 + radius * tilt / np.linalg.norm(tilt), 0.01)
-        tilted = sample.reweighted(weights)
+        tilted = sample.reweighted(_tilted(dependence, effects, radius))
         fit = home.drift.refit(tilted, home.request.factor_weights, linear.chart.point)
-        reached = summaries.evaluate(function, product.layout.join(fit.point))
+        reached = summaries.continued(function, home.chart, value, fit.point)
         gain, expected = (reached - best) * np.sign(radius), effects @ tilted.weights
         # Where the first step went as predicted, the direction will not turn either.
-        straight = best == value and abs(reached - value - expected) <= 0.1 * abs(expected)
+        straight = best == value and abs(reached - value - expected) <= _STRAIGHT * abs(expected)
         best = reached if gain > 0 else best
-        if straight or gain <= 0.02 * abs(best - value):
+        if straight or gain <= _SETTLED * abs(best - value):
             break
         request = Request(fit.factor_weights, True, home.request.divisors)
         try:
@@ -64,4 +135,5 @@ def _extreme(
             linear = Linearization(tilted, model, home.drift)
         except InferenceError:
             break
+        slopes = summaries.gradient(function, linear.chart, covariance)
     return best

@@ -1,9 +1,10 @@
-"""Plots of paths, regions and outliers.
+"""Plots of paths, regions, groups and outliers.
 
 Each function draws on `ax`, or on a new figure, and returns the axes. None
 changes matplotlib's settings or calls `show`.
 """
 
+from geomstats_prodmed.plot.comparisons import groups
 from geomstats_prodmed.plot.paths import (
     balance,
     band,
@@ -20,6 +21,7 @@ __all__ = [
     "displacement",
     "distances",
     "ellipses",
+    "groups",
     "objective",
     "region",
     "replicates",

@@ -139,8 +139,9 @@ def band(
     style.check_result(result, path)
     ax, alphas, order = _start(path, ax, label)
     low, high = (to_numpy(end)[order] for end in result.band(function, confidence_level, rng))
-    values = [evaluate(function, point) for point in to_numpy(path.estimates_)[order]]
-    ax.plot(alphas, values, color=style.BLUE, label="estimate")
+    values = [evaluate(function, point) for point in to_numpy(path.estimates_)]
+    continuous = (values + result._fitted.shifts(function))[order]
+    ax.plot(alphas, continuous, color=style.BLUE, label="estimate")
     name = f"{100 * confidence_level:g}% simultaneous band"
     ax.fill_between(alphas, low, high, color=style.SKY, alpha=0.35, linewidth=0, label=name)
     return _finish(ax, path, marks)

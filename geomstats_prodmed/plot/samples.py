@@ -1,10 +1,9 @@
 """Plots of one median: its data, its region and its replicates."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from scipy import stats
 
 from geomstats_prodmed._arrays import Array, to_numpy
 from geomstats_prodmed._checks import check_number
@@ -12,17 +11,14 @@ from geomstats_prodmed._typing import Data, Summary
 from geomstats_prodmed.converters import to_latlon
 from geomstats_prodmed.data import door
 from geomstats_prodmed.estimators.median import Median
-from geomstats_prodmed.geometry.adapters.base import Frame
 from geomstats_prodmed.geometry.adapters.composite import CompositeAdapter
 from geomstats_prodmed.geometry.adapters.euclidean import EuclideanAdapter
 from geomstats_prodmed.geometry.adapters.sphere import SphereAdapter
 from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap
 from geomstats_prodmed.inference.median_inference import MedianInference
-from geomstats_prodmed.inference.report import Interval
-from geomstats_prodmed.inference.summaries import evaluate
+from geomstats_prodmed.inference.summaries import around
 from geomstats_prodmed.plot import _style as style
-
-_SIDES = 12
+from geomstats_prodmed.plot._regions import compass, outline_of
 
 
 def replicates(
@@ -54,8 +50,7 @@ def replicates(
         values, estimate = to_numpy(result.factor_weights)[:, 0], solved.factor_weights[0, 0]
         interval = result.alpha_interval(confidence_level)
     else:
-        values = np.array([evaluate(function, point) for point in to_numpy(result.estimates)])
-        estimate = evaluate(function, solved.product.layout.join(solved.points[0]))
+        estimate, values = around(function, result._fitted.chart(0), to_numpy(result.estimates))
         interval = result.interval(function, confidence_level)
     ax = style.axes(ax, label or ("α" if function is None else "summary"), "resamples")
     name = f"{100 * confidence_level:g}% percentile interval"
@@ -64,44 +59,6 @@ def replicates(
     ax.hist(np.full_like(values, estimate) if constant else values, bins=30, color=style.BLUE)
     ax.axvline(estimate, color="black", linestyle="--", label="estimate")
     return style.legend(ax)
-
-
-def _outline(
-    result: MedianInference | MedianBootstrap,
-    coordinates: Callable[[Array], Array],
-    block: slice,
-    level: float,
-) -> Array:
-    """Return the region's boundary, shape=[2, 200], from intervals in many directions."""
-    # Each interval is as wide as the shadow of a two-dimensional region.
-    level = stats.chi2.cdf(stats.chi2.ppf(level, 2), 1)
-    # The directions are spread evenly around the Wald ellipse, however thin it is.
-    variances, axes = np.linalg.eigh(to_numpy(result.covariance)[block, block])
-    root = axes * np.sqrt(np.maximum(variances, 0))
-    turns, fine = np.arange(2 * _SIDES) * np.pi / _SIDES, np.linspace(0, 2 * np.pi, 200)
-    normals = np.column_stack([np.cos(turns), np.sin(turns)])
-    probes = normals[:_SIDES] @ np.linalg.pinv(root)
-
-    def shadow(probe: Array) -> Interval:
-        return result.interval(lambda point: probe @ coordinates(point), level)
-
-    ends = [*map(shadow, probes)]
-    reaches = np.maximum([high for _, high in ends] + [-low for low, _ in ends], 0)
-    rays = np.array([np.cos(fine), np.sin(fine)])
-    slants = normals @ rays
-    lengths = np.divide(
-        reaches[:, None], slants, out=np.full_like(slants, np.inf), where=slants > 1e-9
-    )
-    return root @ (rays * lengths.min(axis=0))
-
-
-def _compass(frame: Frame) -> Array:
-    """Return the map from a sphere's coordinates to degrees east (and north)."""
-    centre = frame.point
-    longitude = np.arctan2(centre[1], centre[0])
-    east = np.array([-np.sin(longitude), np.cos(longitude), 0])
-    axes = [east, np.cross(centre, east)] if len(centre) == 3 else [east[:2]]
-    return np.degrees(frame.to_coords(np.array(axes)))
 
 
 def region(
@@ -146,8 +103,8 @@ def region(
             for chunk in door.checked_chunks(product, *door.split_batch(product, X, None))
         ]
     )
-    frame = adapter.frame(centre)
-    view = _compass(frame) if spherical else np.eye(2)
+    frame, block = adapter.frame(centre), product.blocks[factor]
+    view = compass(frame) if spherical else np.eye(2)
 
     def coordinates(point: Array) -> Array:
         return adapter.coords(frame, product.layout.split(to_numpy(point))[factor][None])[:, 0]
@@ -178,7 +135,9 @@ def region(
             )
         ax, points = style.axes(ax, *labels), view @ adapter.coords(frame, rows) + spot[:, None]
         if result is not None:
-            outline = _outline(result, coordinates, product.blocks[factor], confidence_level)
+            outline = outline_of(
+                result, coordinates, to_numpy(result.covariance)[block, block], confidence_level
+            )
             outline = view @ outline + spot[:, None]
             ax.fill(
                 *outline,

@@ -7,7 +7,7 @@ import numpy as np
 
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.data.chunk import Chunk
-from geomstats_prodmed.data.sample import Sample
+from geomstats_prodmed.data.sample import RowFunction, Sample
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.product import Chart
 from geomstats_prodmed.solver.model import IndefiniteError, Model
@@ -19,6 +19,10 @@ SAFE_MARGIN = -1e-10
 #: The half-width in probability of a density's window is this times n^(-1/3), the rate
 #: that is best for coverage (Hall and Sheather, 1988), and stops short of the extremes.
 _BANDWIDTH, _WIDEST = 0.75, 0.45
+
+#: Rounding puts less than this weight on one point of a plane, unless the spread is under half a
+#: unit. On a line, the sign test holds whatever the ties.
+_ATOM = 0.4
 
 _SINGULAR = (
     "The Jacobian of the median is singular: the rows lie on one geodesic, or one "
@@ -42,11 +46,17 @@ def _mass_opposite(chart: Chart, reach: float, chunk: Chunk) -> float:
     return chunk.weights @ (np.abs(coordinates(chart, chunk)[0]) > reach)
 
 
+def _spacing(sample: Sample, logs: RowFunction, low: float, high: float) -> float:
+    return float(sample.quantiles(logs, high).mean() - sample.quantiles(logs, low).mean())
+
+
 def line_inverse(sample: Sample, chart: Chart) -> float:
     """Return -1 / A for a one-dimensional median, whose sample Jacobian is 0."""
     low, high = density_window(sample)
     logs = functools.partial(coordinates, chart)
-    width = float(sample.quantiles(logs, high).mean() - sample.quantiles(logs, low).mean())
+    while not (width := _spacing(sample, logs, low, high)) and high < 1:
+        # On rounded data the window can lie within one value.
+        low, high = max(2 * low - 0.5, 0), min(2 * high - 0.5, 1)
     mass = high - low
     # On a circle, rows that pass the antipode change sides too.
     antipode = 4 * sample.product.adapters[0].convex_radius
@@ -84,7 +94,7 @@ class Jacobian:
     """
 
     def __init__(self, sample: Sample, model: Model, strict: bool = True) -> None:
-        self.chart, self.request = model.chart, model.request
+        self.chart, self.request, self.on_sample = model.chart, model.request, model.on_sample
         self.inverse = _checked_inverse(sample, model) if strict else _lenient_inverse(model)
         slopes = model.slopes
         self.response = self.inverse @ slopes.score_by_weights
@@ -104,7 +114,7 @@ class Jacobian:
 
 def _checked_inverse(sample: Sample, model: Model) -> Array:
     mass = model.sums.nearest.weight
-    if model.on_sample and mass > heavy_mass(sample):
+    if model.on_sample and mass > _ATOM and (sample.product.dim > 1 or not model.sums.pull):
         raise InferenceError(
             f"{mass:.0%} of the weight lies exactly on the median, so the estimate has no "
             "normal limit: small changes to the data do not move it. Use bootstrap."

@@ -4,14 +4,17 @@ Row i has weight w, log u, distance r = (uᵀΛu)^½ and pull c = w / r. Rows th
 coincide with the point have no direction, and enter only through `Nearest`.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed.data.chunk import Chunk
+from geomstats_prodmed.data.sample import Sample
 from geomstats_prodmed.geometry.adapters.base import COINCIDENT, Logs
 from geomstats_prodmed.geometry.product import Chart
 
@@ -277,3 +280,16 @@ _FLAT = Logs(np.empty((0, 0)))
 def coordinates(chart: Chart, chunk: Chunk) -> Array:
     """Return the coordinates of a chunk's logs, shape=[dim, n]."""
     return chart.logs(chunk.parts)[0]
+
+
+def _score_and_mass(chart: Chart, factor_weights: Array, chunk: Chunk) -> tuple[Array, float]:
+    rows = look(chart, factor_weights, chunk)
+    return rows.coords @ (chunk.weights * rows.inverses), chunk.weights @ (rows.radii == 0)
+
+
+def unit_scores(sample: Sample, chart: Chart, factor_weights: Array) -> Callable[[Rows], Array]:
+    """Return ψ = u / r, shape=[dim, n]. Rows on the point pull against the rest, within reach."""
+    score, mass = sample.reduce(functools.partial(_score_and_mass, chart, factor_weights))
+    slope = math.sqrt(factor_weights[chart.product.owners] @ score**2)
+    held = -score[:, None] / max(slope, mass, TINY)
+    return lambda rows: rows.coords * rows.inverses + held * (rows.radii == 0)

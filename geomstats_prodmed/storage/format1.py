@@ -82,11 +82,12 @@ def result_state(old: State) -> State:
         own = {"covariances": old["_covariances"]}
     else:
         charts = [vars(old["_linear"])["chart"]]
-        own = {"covariance": old["_covariance"], "odds_errors": old["_odds_errors"]}
+        own = {"covariances": [old["_covariance"]] * 2, "odds_errors": [old["_odds_errors"]] * 2}
     parts, weights = _rows(vars(fitted["sample"]))
     axes = [list(_stored_bases(vars(chart))) for chart in charts]
     source = {"estimator": fitted["estimator"], "parts": parts, "weights": weights, "axes": axes}
-    return {"source": source, "notes": old["notes"], **own}
+    dependence = {"kind": "Independent", "adjusted": False}
+    return {"source": source, "dependence": dependence, "notes": old["notes"], **own}
 
 
 def _rows(sample: State) -> tuple[list[Array], Array | None]:

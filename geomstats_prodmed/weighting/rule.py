@@ -86,7 +86,10 @@ class MarginalDrift(Drift, ABC):
     def at_candidate(
         self, sample: Sample, chart: Chart, request: Request
     ) -> tuple[Array, Correction]:
-        lever = slopes_at(sample, chart, request).score_by_weights
+        slopes = slopes_at(sample, chart, request)
+        # Scaling all weights alike only scales the score. Left in, that would be pure noise.
+        common = np.outer(slopes.score_by_weights.sum(axis=1), slopes.shares / (slopes.mass or 1))
+        lever = slopes.score_by_weights - common
         return request.factor_weights, lambda chunk, rows: lever @ self(chunk)
 
     def refit(self, tilted: MemorySample, factor_weights: Array, start: Point) -> Fit:

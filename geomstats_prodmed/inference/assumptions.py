@@ -1,0 +1,166 @@
+"""From the arguments `clusters` and `serial` to a dependence, with the checks that go with it."""
+
+import functools
+import math
+
+import numpy as np
+from scipy import special
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._checks import check_flag
+from geomstats_prodmed.data.chunk import Chunk
+from geomstats_prodmed.data.labels import read_labels
+from geomstats_prodmed.data.sample import RowFunction, Sample
+from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.inference.dependence import (
+    Clusters,
+    Dependence,
+    Independent,
+    Serial,
+    cosine_sums,
+)
+
+#: With fewer totals, not even the most extreme sample is rare at the 5% level.
+LEAST_TOTALS = 5
+
+#: Clusters so unequal that they count for fewer than this say next to nothing of the variance.
+_LEAST_EFFECTIVE = 2.5
+
+#: A block spans this many times the series' memory, which keeps a variance's bias near 3%, and
+#: at least this many rows.
+_MEMORIES, _LEAST_ROWS = 8, 4
+
+#: Bounded scores lose much of their correlation in the first step and little after it, so
+#: neighbours understate the memory by about this factor.
+_UNDERSTATED = 1.8
+
+#: More degrees of freedom than this, or than this many per dimension, narrow no interval.
+_ENOUGH, _ENOUGH_EACH, _MOST = 64, 4, 512
+
+#: The slowest quarter of the waves is too strong if that has this chance under a flat spectrum.
+_UNEVEN = 0.01
+
+#: The chance that independent rows are reported as dependent. It is small because every call
+#: runs the check, and dependence that matters is far beyond it.
+_FALSE_ALARM = 1e-4
+
+#: A correlation below this widens no interval by more than 5%.
+_HARMLESS = 0.05
+
+_ALIKE = (
+    "Neighbouring rows are alike in {} (correlation {:.2f}), so they may not be independent, and "
+    "{}. If rows come in runs, sites or subjects, pass their labels as clusters. "
+)
+_IN_ORDER = (
+    "If they are a series in order, pass serial=True. If they are independent and merely sorted, "
+    "pass serial=False."
+)
+
+
+def check_arguments(clusters: object, serial: bool | None) -> None:
+    """Require at most one kind of dependence."""
+    if serial is not None:
+        check_flag(serial, "serial")
+    if serial and clusters is not None:
+        raise ValueError(
+            "Pass clusters or serial=True, not both. Clusters allow any dependence within each, "
+            "so for several series give each its own label."
+        )
+
+
+def assume(
+    sample: Sample, clusters: object, serial: bool | None, function: RowFunction, owners: Array
+) -> tuple[Dependence, list[str]]:
+    """Return the dependence asked for, and a note if the rows belie the default.
+
+    `function` gives bounded values with mean 0, whose entries belong to the factors `owners`.
+    """
+    if clusters is not None:
+        return clustered(sample, clusters), []
+    if serial:
+        return _series(sample, function, owners), []
+    alike = (
+        None if serial is False else likeness(sample, function, owners, "intervals are too narrow")
+    )
+    return Independent(sample), [] if alike is None else [alike + _IN_ORDER]
+
+
+def clustered(sample: Sample, clusters: object) -> Clusters:
+    """Check the labels of the rows that count."""
+    dependence = Clusters(
+        sample, read_labels(clusters, "clusters", sample.n_rows, sample.index).codes
+    )
+    effective = 1 / (dependence.shares @ dependence.shares)
+    if dependence.count < LEAST_TOTALS or effective < _LEAST_EFFECTIVE:
+        unequal = f", which by their sizes count for {effective:.1f}" * (
+            dependence.count >= LEAST_TOTALS
+        )
+        raise InferenceError(
+            f"Too few clusters: there are {dependence.count}{unequal}, and it takes "
+            f"{LEAST_TOTALS} to see how they vary. Use finer clusters that are still "
+            "independent, or collect more."
+        )
+    return dependence
+
+
+def _neighbours(function: RowFunction, owners: Array, chunk: Chunk) -> tuple[Array, Array, Array]:
+    """Sum the products of neighbours and their sizes by entry, and their squares by factor."""
+    values = function(chunk) * chunk.weights
+    ahead, behind = values[:, 1:], values[:, :-1]
+    products, plain = ahead * behind, values / chunk.weights
+    sizes = (plain[:, 1:] ** 2 + plain[:, :-1] ** 2) @ (chunk.weights[1:] * chunk.weights[:-1]) / 2
+    by_factor = np.add.reduceat(products, np.flatnonzero(np.diff(owners, prepend=-1)), axis=0)
+    return products.sum(axis=1), sizes, (by_factor**2).sum(axis=1)
+
+
+def _ratio(above: Array, below: Array) -> Array:
+    return np.divide(above, below, out=np.zeros_like(above), where=below > 0)
+
+
+def likeness(sample: Sample, function: RowFunction, owners: Array, harm: str) -> str | None:
+    """Return a note if neighbouring rows are more alike than independent ones could be."""
+    products, sizes, variances = sample.reduce(functools.partial(_neighbours, function, owners))
+    products, sizes = np.bincount(owners, products), np.bincount(owners, sizes)
+    correlations = _ratio(products, sizes)
+    scores = _ratio(products, np.sqrt(variances)) * (correlations > _HARMLESS)
+    j = scores.argmax()
+    if scores[j] < -special.ndtri(_FALSE_ALARM / len(scores)):
+        return None
+    names = sample.product.names
+    return _ALIKE.format(names[j % len(names)], correlations[j], harm)
+
+
+def _waves(function: RowFunction, span: tuple[int, int], count: int, chunk: Chunk) -> Array:
+    places = (chunk.index - span[0] + 0.5) / (span[1] - span[0])
+    return cosine_sums(function(chunk) * chunk.weights, places, count + 1)[:, 1:]
+
+
+def _series(sample: Sample, function: RowFunction, owners: Array) -> Serial:
+    """Choose as many waves as are slow enough to outlast the series' memory."""
+    n, least = sample.n, LEAST_TOTALS - 1
+    if n < _LEAST_ROWS * LEAST_TOTALS:
+        raise InferenceError(
+            f"A series of {n} rows is too short to show how it varies: serial=True needs "
+            f"{_LEAST_ROWS * LEAST_TOTALS}. Collect more rows."
+        )
+    products, sizes, _ = sample.reduce(functools.partial(_neighbours, function, owners))
+    by_factor = _ratio(np.bincount(owners, products), np.bincount(owners, sizes))
+    # One slow coordinate among many would hide in its factor, so each counts beyond its noise.
+    noise = math.sqrt(2 * math.log(2 * len(owners)) / sample.n_effective)
+    correlation = np.clip(max(by_factor.max(), _ratio(products, sizes).max() - noise), 0, 1 - 1 / n)
+    memory = float(1 + _UNDERSTATED * 2 * correlation / (1 - correlation))
+    most = min(n // _LEAST_ROWS, max(_ENOUGH, _ENOUGH_EACH * len(owners)), _MOST)
+    count = int(np.clip(n / memory / _MEMORIES, least, most))
+    span = (int(sample.index[0]), int(sample.index[-1]) + 1)
+    # A slow drift under fast noise leaves neighbours unalike, but shows in the slowest waves.
+    powers = sample.reduce(functools.partial(_waves, function, span, count)) ** 2
+    while count > least and _is_uneven(powers[:, :count]):
+        count = max(count // 2, least)
+    return Serial(sample, span, count + 1, memory)
+
+
+def _is_uneven(powers: Array) -> bool:
+    count, slow = powers.shape[1], max(powers.shape[1] // 4, 1)
+    shares = _ratio(powers[:, :slow].sum(axis=1), powers.sum(axis=1))
+    chance = special.betainc((count - slow) / 2, slow / 2, 1 - shares.max())
+    return bool(chance < _UNEVEN / len(powers))

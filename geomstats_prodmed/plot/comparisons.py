@@ -1,0 +1,132 @@
+"""The plot of a comparison of groups."""
+
+import contextlib
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from geomstats_prodmed._arrays import Array, to_numpy
+from geomstats_prodmed._checks import check_number
+from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.geometry.adapters.base import Frame
+from geomstats_prodmed.geometry.adapters.euclidean import EuclideanAdapter
+from geomstats_prodmed.geometry.adapters.sphere import SphereAdapter
+from geomstats_prodmed.geometry.product import Product
+from geomstats_prodmed.inference.comparison import Comparison
+from geomstats_prodmed.inference.median_inference import MedianInference
+from geomstats_prodmed.plot import _style as style
+from geomstats_prodmed.plot._regions import compass, outline_of
+
+_MARKERS = "osD^vP"
+
+
+@dataclass(frozen=True)
+class _View:
+    """A map from one factor to a line or a plane."""
+
+    product: Product
+    factor: int
+    frame: Frame
+    matrix: Array
+    offset: Array
+    labels: list[str]
+
+    @classmethod
+    def of(cls, product: Product, factor: int, medians: Array) -> "_View":
+        """Show up to two dimensions whole, and of more the plane where the medians differ most."""
+        adapter = product.adapters[factor]
+        frame, dim = adapter.frame(adapter.start(medians, np.ones(len(medians)))), adapter.dim
+        matrix, offset, labels = (
+            np.eye(dim),
+            np.zeros(min(dim, 2)),
+            ["coordinate 0", "coordinate 1"],
+        )
+        if dim > 2:
+            coords = adapter.coords(frame, medians)
+            # With two groups the second axis is any that is square to the first.
+            spanning = np.hstack([coords - coords.mean(axis=1, keepdims=True), np.zeros((dim, 2))])
+            matrix = np.linalg.svd(spanning, full_matrices=False)[0][:, :2].T
+            labels = ["main direction of difference", "second direction"]
+        elif isinstance(adapter, EuclideanAdapter):
+            offset = frame.point
+        elif isinstance(adapter, SphereAdapter):
+            matrix, east = compass(frame), np.degrees(np.arctan2(frame.point[1], frame.point[0]))
+            if dim == 1:
+                offset, labels = np.array([east]), ["degrees"]
+            else:
+                north = np.degrees(np.arcsin(frame.point[2]))
+                labels = [f"degrees east of ({north:.1f}°, {east:.1f}°)", "degrees north"]
+        return cls(product, factor, frame, matrix, offset, labels)
+
+    def __call__(self, point: Array) -> Array:
+        """Return where a point of the product is drawn."""
+        part = self.product.layout.split(to_numpy(point))[self.factor]
+        coords = self.product.adapters[self.factor].coords(self.frame, part[None])[:, 0]
+        return self.matrix @ coords + self.offset
+
+    def region(self, result: MedianInference, estimate: Array, level: float) -> Array:
+        """Return the ends of an interval, or the boundary of a region, shape=[2, m]."""
+        if len(self.offset) == 1:
+            return np.array(result.interval(self, level))
+        spot, block = self(estimate), self.product.blocks[self.factor]
+        axes = self.product.layout.split(to_numpy(result.basis)[block])[self.factor]
+        shown = self.matrix @ self.frame.to_coords(axes).T
+        covariance = shown @ to_numpy(result.covariance)[block, block] @ shown.T
+        return (
+            outline_of(result, lambda point: self(point) - spot, covariance, level) + spot[:, None]
+        )
+
+
+def groups(
+    comparison: Comparison,
+    *,
+    factor: int = 0,
+    confidence_level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the groups' medians in one factor, each with its confidence region.
+
+    Regions that overlap can still differ, above all in a paired design: the title gives the test.
+
+    Parameters
+    ----------
+    comparison : what `compare` returned
+    factor : int, default=0
+        One of more than two dimensions is shown in the plane where the medians differ most.
+    confidence_level : float, default=0.95
+        A group that is too small for a region says so in its label.
+    ax : Axes, optional
+    """
+    if not isinstance(comparison, Comparison):
+        raise TypeError(f"This plot needs what compare returned, not {type(comparison).__name__}.")
+    product, estimates = comparison._product, to_numpy(comparison.estimates)
+    check_number(factor, "factor", -1, product.n_factors, integer=True)
+    view = _View.of(product, factor, product.layout.split(estimates)[factor])
+    on_line, names = len(view.offset) == 1, comparison._names
+    ax = style.axes(ax, view.labels[0], "" if on_line else view.labels[1])
+    for g, estimate in enumerate(estimates):
+        colour, region = style.factor_colour(g), None
+        # The comparison has given its own cautions.
+        with warnings.catch_warnings(), contextlib.suppress(InferenceError):
+            warnings.simplefilter("ignore")
+            region = view.region(comparison._infer(g), estimate, confidence_level)
+        if region is None:
+            names[g] += " (too small for a region)"
+        elif on_line:
+            ax.plot(region, [g, g], color=colour, linewidth=2)
+        else:
+            ax.fill(*region, facecolor=colour, edgecolor=colour, alpha=0.3)
+        spot = [*view(estimate), g][:2]
+        ax.plot(*spot, _MARKERS[g % len(_MARKERS)], color=colour, label=names[g])
+    pvalue = float(comparison.factor_pvalues[factor])
+    kind = "intervals" if on_line else "regions"
+    title = f"{product.names[factor]}: {100 * confidence_level:g}% {kind}"
+    ax.set_title(f"{title}, adjusted p = {pvalue:.2g}", fontsize="medium")
+    if on_line:
+        ax.set_yticks(range(len(names)), names)
+        ax.set_ylim(len(names) - 0.5, -0.5)
+        return ax
+    ax.set_aspect("equal", adjustable="datalim")
+    return style.legend(ax)

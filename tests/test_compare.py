@@ -1,0 +1,126 @@
+import pickle
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from geomstats.geometry.euclidean import Euclidean
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import geomstats_prodmed as pm
+from benchmarks import dependence as study
+from tests.cases import ESTIMATORS, case
+
+CURVED = study.GEOMETRIES[1]
+
+
+@pytest.mark.parametrize("number", [1, 5, 8, 10])
+def test_size(number):
+    rate = float(
+        study.rates(study.NULLS[number], CURVED, 200, lambda tasks: [f(*a) for f, a, _ in tasks])[0]
+    )
+    assert 0.01 <= rate <= 0.05 + 3 * np.sqrt(0.05 * 0.95 / 200)
+
+
+def test_power_beside_hotelling():
+    for outliers, least in [(0, 0.8), (0.1, 2)]:
+        records = [
+            study.reject(study.NULLS[0], study.GEOMETRIES[0], k, 0.8, outliers) for k in range(100)
+        ]
+        values = study.gather(records)
+        assert sum(values["whole"]) > least * sum(values["Hotelling"])
+
+
+def test_on_a_line_it_is_moods_test(rng):
+    values, by = rng.normal(size=600) + 0.15 * (np.arange(600) % 2), np.arange(600) % 2
+    expected = stats.median_test(values[::2], values[1::2], correction=False).pvalue
+    found = pm.compare(pm.ProductMedian(Euclidean(1)), values, by, n_resamples=9999, rng=0)
+    assert_allclose(found.pvalue, expected, rtol=0.2)
+    assert_allclose(found.estimates[:, 0], [np.median(values[::2]), np.median(values[1::2])])
+
+
+def shifted(names="S2 BW2 R1", n=90):
+    space, parts = case(names, n=n)
+    by = np.array(["b", "c", "a"])[np.arange(n) % 3]
+    parts[-1][by == "c"] += 2
+    return space, parts, by
+
+
+@pytest.mark.parametrize("Estimator", ESTIMATORS[1:])
+def test_it_names_the_factor_whatever_the_units(Estimator):
+    space, parts, by = shifted()
+    result = pm.compare(Estimator(space), parts, by, rng=0)
+    assert (
+        result.pvalue < 0.01 and result.factor_pvalues[2] < 0.01 < result.factor_pvalues[:2].min()
+    )
+    scaled = pm.compare(Estimator(space), (parts[0], 1e-12 * parts[1], 1e9 * parts[2]), by, rng=0)
+    assert_array_equal(
+        [scaled.pvalue, *scaled.factor_pvalues], [result.pvalue, *result.factor_pvalues]
+    )
+    assert list(result.labels) == ["a", "b", "c"] and list(result.n_samples) == [30] * 3
+    own = pm.ProductMedian(space, result.factor_weights).fit([part[by == "c"] for part in parts])
+    assert_allclose(result.estimates[2], own.estimate_, atol=1e-7)
+    assert (
+        str(pickle.loads(pickle.dumps(result))) == str(result)
+        and "adjusted p" in result._repr_html_()
+    )
+    with pytest.raises(AttributeError):
+        result.pvalue = 1
+
+
+def test_pairs_reveal_what_subjects_hide(rng):
+    subjects, by = np.arange(80) // 2, np.arange(80) % 2
+    rows = rng.normal(size=(40, 3))[subjects] + 0.1 * rng.normal(size=(80, 3)) + 0.1 * by[:, None]
+    median = pm.ProductMedian(Euclidean(3))
+    with pytest.warns(pm.InferenceWarning, match="Neighbouring rows"):
+        assert pm.compare(median, rows, by, rng=0).pvalue > 0.5
+    assert pm.compare(median, rows, by, clusters=subjects, rng=0).pvalue < 0.01
+
+
+@pytest.mark.parametrize(("n", "dim"), [(24, 1000), (6000, 2)])
+def test_many_dimensions_and_many_rows(n, dim, rng):
+    rows, by, median = (
+        rng.normal(size=(n, dim)),
+        np.arange(n) % 2,
+        pm.ProductMedian(pm.euclidean_space(dim)),
+    )
+    assert pm.compare(median, rows, by, rng=0).pvalue > 0.01
+    assert pm.compare(median, rows + 0.25 * by[:, None], by, rng=0).pvalue < 0.01
+
+
+def test_rows_of_weight_zero_need_no_label():
+    space, parts, by = shifted("R2 R1")
+    expected = pm.compare(pm.CalibratedMedian(space), [part[1:] for part in parts], by[1:], rng=0)
+    found = pm.compare(pm.CalibratedMedian(space), parts, [None, *by[1:]], np.arange(90) > 0, rng=0)
+    assert_array_equal(found.factor_pvalues, expected.factor_pvalues)
+
+
+def test_bad_groups():
+    space, parts, by = shifted("R2 R1")
+    refused = {
+        "only the group a": (["a"] * 90, None),
+        "Group z has only one row": (["z", *by[1:]], None),
+        "Group a has only one cluster": (by, np.where(by == "a", -1, np.arange(90))),
+        "row 0 has no label": ([np.nan, *by[1:]], None),
+        "one label per row": (by[1:], None),
+    }
+    for message, (labels, clusters) in refused.items():
+        with pytest.raises(ValueError, match=message):
+            pm.compare(pm.CalibratedMedian(space), parts, labels, clusters=clusters)
+    with pytest.raises(TypeError, match="rather than ScaledProductManifold"):
+        pm.compare(space, parts, by)
+
+
+@pytest.mark.parametrize("factor", [0, 1, 2])
+def test_the_plot(factor):
+    space, parts, by = shifted()
+    result = pm.compare(pm.CalibratedMedian(space), parts, [*by[:-4], *"zzzz"], rng=0)
+    ax = pm.plot.groups(result, factor=factor)
+    marks = [line for line in ax.lines if len(line.get_xdata()) == 1]
+    assert [line.get_label() for line in marks] == ["a", "b", "c", "z (too small for a region)"]
+    if factor == 2:
+        assert_allclose([line.get_xdata()[0] for line in marks], result.factor_estimates[2][:, 0])
+    else:
+        pairs = zip(ax.patches, marks[:3], strict=True)
+        assert all(patch.get_path().contains_point(line.get_xydata()[0]) for patch, line in pairs)
+    plt.close("all")
