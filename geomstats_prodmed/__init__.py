@@ -34,20 +34,26 @@ from geomstats_prodmed.inference.compare import compare
 from geomstats_prodmed.inference.infer import infer
 from geomstats_prodmed.inference.report import Interval
 from geomstats_prodmed.storage import format1 as _format1
+from geomstats_prodmed.tables.columns import Angle, Direction, LatLon, Quaternion
+from geomstats_prodmed.tables.space import table_space
 
 _format1.keep_names()
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Angle",
     "BalancedMedian",
     "CalibratedMedian",
     "DegenerateDataWarning",
+    "Direction",
     "InferenceError",
     "InferenceWarning",
     "Interval",
+    "LatLon",
     "MedianPath",
     "ProductMedian",
+    "Quaternion",
     "ScaledProductManifold",
     "ScaledProductMetric",
     "StreamingMedian",
@@ -67,6 +73,7 @@ __all__ = [
     "plot",
     "pose_space",
     "product_median",
+    "table_space",
     "to_angles",
     "to_axes",
     "to_latlon",

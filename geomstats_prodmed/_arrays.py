@@ -37,8 +37,8 @@ def is_box(value: object) -> bool:
 
 def is_traced(value: object) -> bool:
     """Tell whether a gradient is being recorded for `value`, or for an entry of it."""
-    if isinstance(value, list | tuple):
-        return any(map(is_traced, value))
+    if isinstance(value, list | tuple | dict):
+        return any(map(is_traced, value.values() if isinstance(value, dict) else value))
     return is_box(value) or (is_tensor(value) and getattr(value, "requires_grad", False))
 
 
@@ -61,8 +61,12 @@ def to_numpy(value: Any, name: str = "The input") -> Array:
         return np.where(np.ma.getmaskarray(value), np.nan, to_numpy(value.data, name))
     elif isinstance(value, list | tuple) and any(hasattr(item, "shape") for item in value):
         value = [to_numpy(item, name) for item in value]
-    elif hasattr(value, "isna") and value.isna().to_numpy().any():
-        value = value.astype(object).mask(value.isna(), np.nan)
+    elif hasattr(value, "isna") and not hasattr(value, "dask") and np.asarray(value.isna()).any():
+        value = np.where(np.asarray(value.isna()), np.nan, np.asarray(value, dtype=object))
+    elif type(value).__module__.startswith("scipy.sparse"):
+        raise TypeError(
+            f"{name} is sparse, and sparse input is not supported. Call toarray() on it."
+        )
     try:
         array = np.asarray(value)
     except ValueError:
@@ -71,13 +75,12 @@ def to_numpy(value: Any, name: str = "The input") -> Array:
             "product, join its parts with embed_to_product."
         ) from None
     if array.dtype.kind in "biufO":
-        try:
+        with contextlib.suppress(TypeError, ValueError):
             return array.astype(np.float64, copy=False)
-        except (TypeError, ValueError):
-            pass
     raise TypeError(
         f"{name} must hold real numbers, but it is a {type(value).__name__} of "
-        f"{array.dtype}. Convert it to floats, and leave out labels and dates."
+        f"{array.dtype}. Convert it to floats and leave out labels, or read a table's "
+        "columns, dates and durations included, through table_space."
     )
 
 

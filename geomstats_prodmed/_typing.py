@@ -1,10 +1,11 @@
 """Names for the kinds of value that the public interface takes and gives."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.spatial.transform import Rotation
 
 
 class Shaped(Protocol):
@@ -20,11 +21,11 @@ BackendArray: TypeAlias = NDArray[Any]
 
 Values: TypeAlias = ArrayLike | Shaped
 
-#: Points of a product, or one array for each of its factors.
-Data: TypeAlias = Values | Sequence[Values]
+#: Points of a product, one array for each of its factors, or a table.
+Data: TypeAlias = Values | Sequence[Values | Rotation] | Mapping[str, Values | Rotation] | Rotation
 
 #: One weight per factor, or for two factors a number in (0, 2).
-Alpha: TypeAlias = Values | None
+Alpha: TypeAlias = Values | Mapping[str, float] | None
 
 Seed: TypeAlias = int | np.random.Generator | None
 

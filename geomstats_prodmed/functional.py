@@ -1,7 +1,7 @@
 """The fixed-weight median as a differentiable function."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -11,7 +11,9 @@ from geomstats_prodmed._arrays import Array, is_box, is_tensor, is_traced, to_ba
 from geomstats_prodmed._typing import Alpha, BackendArray, Data, Values
 from geomstats_prodmed.data import door
 from geomstats_prodmed.data.sample import MemorySample
+from geomstats_prodmed.data.shapes import split_input
 from geomstats_prodmed.estimators.base import remark_on, warn_about
+from geomstats_prodmed.geometry.layout import by_keys
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.solver.adjoint import pull_back
 from geomstats_prodmed.solver.stopping import Limits
@@ -52,7 +54,12 @@ def product_median(
     median : array, shape=[*space.shape]
         A tensor has the device of `X`, and the widest of its floating types.
     """
-    X, alpha, weights = map(_by_entry, (X, _traced_alpha(space, alpha), weights))
+    alpha, keys = _traced_alpha(space, alpha), getattr(space, "names", None)
+    if is_traced(X) and getattr(space, "kinds", None) and isinstance(X, Mapping):
+        raise TypeError(
+            "product_median has no gradient in a table's columns. Pass the factors' points."
+        )
+    X, alpha, weights = (_by_entry(a, keys) for a in (X, alpha, weights))
     sample = door.read(Product.of(space), X, weights, narrow=True)
     product = sample.product
     every_leaf = _leaves([X, alpha, weights])
@@ -72,7 +79,7 @@ def product_median(
 
     def backward(gradient: Array) -> list[Any]:
         found = pull_back(sample, fit.factor_weights, fit.point, product.layout.split(gradient))
-        by_factor = door.split_input(product, X)[1]
+        by_factor = leaves[0][0][0] > 0 or split_input(product, X)[1]
         gradients: list[Any] = [
             found.parts if by_factor else product.layout.join(found.parts),
             None,
@@ -122,7 +129,9 @@ def _like_data(result: "Tensor", data: list[Any]) -> "Tensor":
     return result.to(tensors[0].device, functools.reduce(torch.promote_types, types))
 
 
-def _by_entry(value: Any) -> Any:
+def _by_entry(value: Any, keys: Sequence[str] | None) -> Any:
+    if isinstance(value._value if is_box(value) else value, dict) and is_traced(value):
+        return by_keys({key: value[key] for key in value}, keys, "The dict")
     # autograd traces a tuple as a whole; indexing it traces the entries.
     return list(value) if _is_sequence(value) and is_box(value) else value
 

@@ -31,7 +31,7 @@ def feed(stream, parts, size, weights=None):
 def errors_apart(stream, parts, weights=None):
     """Return the stream's distance from the batch fit, in standard errors."""
     batch = RULES[stream.alpha](stream.space).fit(parts, weights=weights)
-    result = infer(batch, parts, weights)
+    result = infer(batch, parts, weights, serial=False)
     location = batch.factor_dists(stream.estimate_)[0] / result.factor_standard_errors
     return max(*location, abs(stream.alpha_ - batch.alpha_) / (result.alpha_standard_error or 1))
 

@@ -1,13 +1,94 @@
 """Latitudes, longitudes, angles and axes."""
 
+import re
+from collections.abc import Sequence
+
 import numpy as np
 
-from geomstats_prodmed._arrays import Array, to_backend
+from geomstats_prodmed._arrays import EPS, Array, to_backend
+from geomstats_prodmed._checks import check_number
+from geomstats_prodmed._containers import caution, check_indexes, column_names, in_radians
 from geomstats_prodmed._typing import BackendArray, Values
 from geomstats_prodmed.converters._common import checked, finite, require
 from geomstats_prodmed.geometry.adapters.axes import AxisAdapter
 from geomstats_prodmed.geometry.adapters.base import ROUNDING
 from geomstats_prodmed.geometry.adapters.spherical import top_vectors
+
+#: A latitude may pass the pole by this share, as π / 2 does in float32.
+_POLE_ROUNDING = 1e-6
+
+#: Angles look like radians if there are this many, all within one turn of 2π, and each
+#: quarter of that turn holds this share. Degrees that are as small crowd in the middle.
+_MANY_ANGLES, _FILLED = 20, 0.1
+
+
+def check_degrees(angles: Array, name: str, remedy: str) -> None:
+    """Warn if angles that are read as degrees fill one turn in radians."""
+    if angles.size < _MANY_ANGLES or np.fmax.reduce(np.abs(angles.ravel()[:_MANY_ANGLES])) > 7:
+        return
+    angles = angles[~np.isnan(angles)]
+    if angles.size < _MANY_ANGLES or (angles == angles.round()).all():
+        return
+    start = -np.pi if angles.min() < 0 else 0
+    counts = np.histogram(angles, 4, (start - ROUNDING * 5, start + 2 * np.pi + ROUNDING * 5))[0]
+    if counts.sum() == angles.size and counts.min() >= _FILLED * angles.size:
+        caution(f"{name} fills a range of 2π, as radians would, but is read as degrees. {remedy}")
+
+
+def check_order(names: Sequence[str]) -> None:
+    """Warn if the names of a latitude and a longitude say that they are swapped."""
+    words = [re.split(r"[^a-z]+", name.lower()) for name in names]
+    east, north = {"lon", "lng", "long", "longitude"}, {"lat", "latitude"}
+    if len(names) == 2 and (east & {*words[0]} or north & {*words[1]}):
+        caution(
+            f"The column {names[0]!r} is read as the latitude and {names[1]!r} as the longitude. "
+            "Pass the latitude first."
+        )
+
+
+def beyond_poles(north: Array) -> Array:
+    """Flag latitudes, in radians, that are none."""
+    return np.abs(north) > np.pi / 2 * (1 + _POLE_ROUNDING)
+
+
+def sphere_points(north: Array, east: Array) -> Array:
+    """Return unit vectors from latitudes and longitudes in radians."""
+    radius = np.cos(north)
+    return np.moveaxis(
+        np.array([radius * np.cos(east), radius * np.sin(east), np.sin(north)]), 0, -1
+    )
+
+
+def sphere_angles(points: Array) -> Array:
+    """Undo `sphere_points`, shape=[2, ...]."""
+    x, y, z = np.moveaxis(points, -1, 0)
+    return np.array([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
+
+
+def _radians(angles: Values, name: str, turn: float) -> Array:
+    """Return angles in radians. A quantity has its own unit, and a frame of one column is that."""
+    own = in_radians(angles)
+    array = finite(angles if own is None else own, name)
+    array = array[:, 0] if array.shape[1:] == (1,) and (hasattr(angles, "columns")) else array
+    if own is None and turn == 360:
+        pairs = name == "latitude" and array.shape[-1:] == (2,)
+        check_degrees(
+            array[..., 1] if pairs else array, name, "If it is in radians, pass degrees=False."
+        )
+    return (
+        array
+        if own is not None
+        else np.radians(array)
+        if turn == 360
+        else array * (2 * np.pi / turn)
+    )
+
+
+def _turn(degrees: bool, period: float | None) -> float:
+    if period is None:
+        return 360 if degrees else 2 * np.pi
+    check_number(period, "period", 0, np.inf)
+    return period
 
 
 def _unit_vectors(points: Values, size: int) -> Array:
@@ -37,9 +118,12 @@ def from_latlon(
     points : array, shape=[..., 3]
         The north pole is (0, 0, 1), and latitude and longitude 0 are (1, 0, 0).
     """
-    north = finite(latitude, "latitude")
+    turn, given = _turn(degrees, None), {"latitude": latitude, "longitude": longitude}
+    check_indexes(given)
+    check_order([name for values in given.values() for name in column_names(values) or ()])
+    north = _radians(latitude, "latitude", turn)
     if longitude is not None:
-        east = finite(longitude, "longitude")
+        east = _radians(longitude, "longitude", turn)
     elif north.shape[-1:] == (2,):
         north, east = north[..., 0], north[..., 1]
     else:
@@ -49,18 +133,12 @@ def from_latlon(
             f"latitude has shape {north.shape} and longitude {east.shape}. "
             "Pass one of each per row."
         )
-    if degrees:
-        north, east = np.radians(north), np.radians(east)
     require(
-        np.abs(north) <= np.pi / 2 * (1 + 1e-6),
+        ~beyond_poles(north),
         "latitude",
         "lies beyond the poles. Pass the latitude first, and check `degrees`",
     )
-    north, east = np.broadcast_arrays(north, east)
-    radius = np.cos(north)
-    return to_backend(
-        np.stack([radius * np.cos(east), radius * np.sin(east), np.sin(north)], axis=-1)
-    )
+    return to_backend(sphere_points(*np.broadcast_arrays(north, east)))
 
 
 def to_latlon(points: Values, *, degrees: bool = True) -> tuple[BackendArray, BackendArray]:
@@ -76,44 +154,54 @@ def to_latlon(points: Values, *, degrees: bool = True) -> tuple[BackendArray, Ba
     latitude, longitude : arrays, shape=[...]
         Longitudes lie in [-180, 180].
     """
-    x, y, z = np.moveaxis(_unit_vectors(points, 3), -1, 0)
     unit = 180 / np.pi if degrees else 1
-    north, east = np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)
+    north, east = sphere_angles(_unit_vectors(points, 3))
     return to_backend(unit * north)[()], to_backend(unit * east)[()]
 
 
-def from_angles(angles: Values, *, degrees: bool = True) -> BackendArray:
+def from_angles(
+    angles: Values, *, degrees: bool = True, period: float | None = None
+) -> BackendArray:
     """Return the points (cos, sin) of `Hypersphere(1)`.
 
     Parameters
     ----------
     angles : array-like, shape=[...]
+        An astropy or pint quantity is read in its own unit.
     degrees : bool, default=True
+        False for radians.
+    period : float, optional
+        One whole turn in any other unit, such as 24 for hours. It overrides `degrees`.
 
     Returns
     -------
     points : array, shape=[..., 2]
     """
-    angles = finite(angles, "angles")
-    angles = np.radians(angles) if degrees else angles
-    return to_backend(np.stack([np.cos(angles), np.sin(angles)], axis=-1))
+    turns = _radians(angles, "angles", _turn(degrees, period))
+    return to_backend(np.stack([np.cos(turns), np.sin(turns)], axis=-1))
 
 
-def to_angles(points: Values, *, degrees: bool = True) -> BackendArray:
+def to_angles(points: Values, *, degrees: bool = True, period: float | None = None) -> BackendArray:
     """Undo `from_angles`.
 
     Parameters
     ----------
     points : array-like, shape=[..., 2]
     degrees : bool, default=True
+    period : float, optional
 
     Returns
     -------
     angles : array, shape=[...]
-        In [-180, 180].
+        In [-180, 180] or [-π, π]; with a period, in [0, period).
     """
     points = _unit_vectors(points, 2)
     angles = np.arctan2(points[..., 1], points[..., 0])
+    if period is not None:
+        turns = angles / (2 * np.pi)
+        return to_backend(
+            _turn(degrees, period) * np.where(turns < -4 * EPS, turns + 1, np.abs(turns))
+        )[()]
     return to_backend(np.degrees(angles) if degrees else angles)[()]
 
 

@@ -5,9 +5,10 @@ import numbers
 import numpy as np
 
 from geomstats_prodmed._arrays import Array, to_backend
+from geomstats_prodmed._containers import check_indexes
+from geomstats_prodmed._labels import read_labels
 from geomstats_prodmed._typing import BackendArray, Values
 from geomstats_prodmed.converters._common import finite
-from geomstats_prodmed.data.labels import read_labels
 
 
 def gaussians_from_groups(
@@ -39,6 +40,7 @@ def gaussians_from_groups(
             raise TypeError(f"shrinkage must be None or a number, not {shrinkage!r}.")
         if not 0 <= shrinkage <= 1:
             raise ValueError(f"shrinkage must lie between 0 and 1, not {shrinkage}.")
+    check_indexes({"values": values, "groups": groups})
     values = finite(values, "values")
     if values.ndim not in (1, 2) or not values.size:
         raise ValueError(f"values has shape {values.shape}. Pass observations of shape (n, d).")

@@ -18,6 +18,11 @@ _CHUNK_FLOATS = 2**16
 #: Batched linear algebra needs this many rows to pay, unless they hold more numbers than this.
 _LEAST_ROWS, _MOST_FLOATS = 32, 2**20
 
+NO_ROWS = (
+    "All weights are 0, or all rows are incomplete. Give at least one complete row a weight "
+    "above zero."
+)
+
 
 @dataclass(frozen=True)
 class Chunk:
@@ -112,7 +117,8 @@ def check_weights(weights: Array, offset: int = 0) -> None:
         row = np.argmin((weights >= 0) & (weights < math.inf))
         raise ValueError(
             f"The weight of row {offset + row} is {weights[row]}. Weights must be "
-            "finite and not negative; a weight of 0 leaves a row out."
+            "finite and not negative; a weight of 0 leaves a row out, as NaN does under "
+            'nan_policy="omit".'
         )
 
 

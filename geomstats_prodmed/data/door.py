@@ -1,165 +1,166 @@
 """The one place where data is checked and split into factors."""
 
-import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from geomstats_prodmed._arrays import Array, is_lazy, to_numpy
+from geomstats_prodmed._containers import bare, check_indexes, column_names, is_dask_frame
+from geomstats_prodmed._labels import Labels, missing_labels, read_labels
 from geomstats_prodmed._typing import Data, Values
-from geomstats_prodmed.data.chunk import Chunk, check_weights, make_chunk, row_ranges
+from geomstats_prodmed.data.chunk import NO_ROWS, Chunk, check_weights, make_chunk, row_ranges
 from geomstats_prodmed.data.ranges import common_ranges
-from geomstats_prodmed.data.sample import MemorySample, Sample
-from geomstats_prodmed.geometry.adapters.base import Adapter
-from geomstats_prodmed.geometry.adapters.euclidean import EuclideanAdapter
+from geomstats_prodmed.data.sample import MemorySample, Origin, Sample
+from geomstats_prodmed.data.shapes import as_array, split_input
 from geomstats_prodmed.geometry.product import Product
+from geomstats_prodmed.tables.frames import header, labels_of
+from geomstats_prodmed.tables.reading import Reader
 
 #: Sums of squares of weights below this cannot overflow.
 _HEAVIEST = 1e150
 
-_NO_ROTATIONS = EuclideanAdapter(1)
 
+class Input(NamedTuple):
+    """Data that is split by factor, but whose rows are not yet checked.
 
-def _as_array(value: Any, name: str) -> Any:
-    """Leave Dask and plain numeric arrays whole: they are converted chunk by chunk."""
-    if is_lazy(value):
-        if any(math.isnan(length) for length in value.shape):
-            raise ValueError(
-                f"{name} is a Dask array of unknown size. Call compute_chunk_sizes() on it."
-            )
-        return value
-    if type(value) in (np.ndarray, np.memmap) and value.dtype.kind in "biuf":
-        return np.asarray(value)
-    if value is None:
-        raise TypeError(f"{name} must be an array, not None.")
-    return to_numpy(value, name)
-
-
-def _as_rows(array: Any, shape: tuple[int, ...], single: bool) -> Any:
-    """Return the array with shape [n, *shape], or None if it has no such reading."""
-    size = math.prod(shape)
-    if array.ndim and array.shape[1:] == shape:
-        return array
-    if (array.ndim == 2 and array.shape[1] == size) or (array.ndim == 1 and size == 1):
-        return array.reshape((array.shape[0], *shape))
-    if single and (array.shape in (shape, (size,)) or (size == 1 and not array.ndim)):
-        return array.reshape((1, *shape))
-    return None
-
-
-def _by_factor(product: Product, X: Sequence[object], name: str, single: bool) -> list[Any]:
-    parts = []
-    for label, adapter, value in zip(product.names, product.adapters, X, strict=True):
-        place = f"In {name}, {label}"
-        array = _as_array(_from_scipy(adapter, value, place), place)
-        rows = _as_rows(array, adapter.shape, single)
-        if rows is None:
-            raise ValueError(
-                f"In {name}, {label} has shape {array.shape}, but each row from row 0 "
-                f"on must have shape {adapter.shape}.{adapter.hint(array.shape)}"
-            )
-        parts.append(rows)
-        if len(rows) != len(parts[0]):
-            raise ValueError(
-                f"In {name}, {label} has {len(rows)} rows, but {product.names[0]} has "
-                f"{len(parts[0])}. Give every factor one row per sample."
-            )
-    return parts
-
-
-def _by_point(product: Product, X: Data, name: str, single: bool) -> list[Any]:
-    whole = product.adapters[0] if product.n_factors == 1 else _NO_ROTATIONS
-    array = _as_array(_from_scipy(whole, X, name), name)
-    rows = _as_rows(array, product.layout.shape, single)
-    if rows is None:
-        raise ValueError(
-            f"{name} has shape {array.shape}, but each row from row 0 on must have shape "
-            f"{product.layout.shape} to hold {', '.join(product.names)}. Pass such rows, "
-            f"or a tuple with one array per factor.{_hints(product, array.shape)}"
-        )
-    return product.layout.split(rows)
-
-
-def _hints(product: Product, shape: tuple[int, ...]) -> str:
-    return "".join(dict.fromkeys(adapter.hint(shape) for adapter in product.adapters))
-
-
-def _from_scipy(adapter: Adapter, value: object, name: str) -> object:
-    """Turn SciPy's rotations into the factor's points, and pass anything else through."""
-    if isinstance(value, list | tuple) and value and all(isinstance(v, Rotation) for v in value):
-        value = Rotation.concatenate(value)
-    if type(value).__name__ == "RigidTransform":
-        raise TypeError(f"{name} is a RigidTransform. Split it with from_poses, for pose_space().")
-    if not isinstance(value, Rotation):
-        return value
-    if (points := adapter.from_rotation(value)) is None:
-        raise TypeError(
-            f"{name} is a SciPy Rotation, which only an SO(3) factor takes. Use "
-            "SpecialOrthogonal(3), or pose_space() with a tuple (rotations, translations)."
-        )
-    return points
-
-
-def split_input(
-    product: Product, X: Data, name: str = "X", single: bool = False
-) -> tuple[list[Any], bool]:
-    """Return one unchecked array per factor, and whether `X` came that way.
-
-    With `single`, a lone point counts as one row.
+    Attributes
+    ----------
+    parts : list of arrays, shape=[n, *factor_shape]
+    weights : array, shape=[n], or None
+        As given, and 0 on rows that are dropped.
     """
-    if not isinstance(X, tuple | list):
-        return _by_point(product, X, name, single), False
-    if not X:
-        raise ValueError(f"{name} has no rows. Pass at least one sample.")
-    if len(X) != product.n_factors:
-        try:
-            return _by_point(product, X, name, single), False
-        except ValueError as error:
-            raise ValueError(
-                f"{name} has {len(X)} entries, so it is not one array for each of the "
-                f"{product.n_factors} factors. Read as rows: {error}"
-            ) from None
-    try:
-        parts = _by_factor(product, X, name, single)
-    except ValueError as error:
-        try:
-            return _by_point(product, X, name, single), False
-        except ValueError:
-            raise error from None
-    if isinstance(X, list) and isinstance(X[0], list) and len(parts[0]) == len(X) > 1:
-        shapes = {adapter.shape for adapter in product.adapters}
-        if len(shapes) == 1:
-            raise ValueError(
-                f"{name} is a nested list that reads both as {len(X)} rows and as "
-                f"{len(X)} factors. Pass a NumPy array of rows, or a tuple of factors."
-            )
-    return parts, True
+
+    parts: list[Array]
+    weights: Array | None
+    origin: Origin
 
 
-def _read_weights(weights: Any, n_rows: int) -> Any:
-    weights = weights if is_lazy(weights) else to_numpy(weights, "weights")
-    if _as_array(weights, "weights").shape != (n_rows,):
-        raise ValueError(
-            f"weights has shape {weights.shape}, but X has {n_rows} rows. Pass one weight per row."
+def check_policy(nan_policy: str) -> bool:
+    """Tell whether incomplete rows are to be dropped."""
+    if nan_policy not in ("raise", "omit"):
+        raise ValueError(f'nan_policy must be "raise" or "omit", not {nan_policy!r}.')
+    return nan_policy == "omit"
+
+
+def _as_weights(X: Data, weights: Any) -> Array | None:
+    if isinstance(weights, str):
+        raise TypeError(
+            f"weights is the text {weights!r}, but only a table_space reads columns by name. "
+            "Pass one weight per row."
         )
-    return weights
+    if weights is None:
+        return None
+    check_indexes({"X": X[0] if isinstance(X, tuple) else X, "weights": weights})
+    weights = bare(weights)
+    return as_array(weights, "weights") if is_lazy(weights) else to_numpy(weights, "weights")
 
 
-def _split_rows(product: Product, X: Data, weights: Any, single: bool) -> tuple[list[Any], Any]:
-    parts = split_input(product, X, single=single)[0]
-    if not len(parts[0]):
-        raise ValueError("X has no rows in any factor. Pass at least one sample.")
-    return parts, None if weights is None else _read_weights(weights, len(parts[0]))
+def _is_table(product: Product, X: Data) -> bool:
+    """Tell a table from a dict of the factors' points, which a table's space takes too."""
+    if product.kinds is None or (names := header(X)) is None:
+        return False
+    columns = {column for kind in product.kinds for column in kind.columns}
+    return not (isinstance(X, Mapping) and {*names} == {*(product.keys or ())} != columns)
 
 
-def checked_chunks(product: Product, parts: list[Any], weights: Array) -> list[Chunk]:
+def _from_table(product: Product, X: Data, weights: Any, single: bool, omit: bool) -> Input:
+    assert product.kinds is not None
+    column = weights if isinstance(weights, str) else None
+    reader, given = Reader(product.kinds, column, omit), None if column else _as_weights(X, weights)
+    if is_dask_frame(X):
+        # Rows that are only mapped need no numbers, so those results start no computation.
+        found = reader.read_lazily(X, given, product.layout.factor_shapes, counted=not single)
+    else:
+        found = reader.read(X, None if given is None else to_numpy(given))
+    return Input(*found[:2], Origin(Reader(product.kinds, None, omit).columns, found[2]))
+
+
+def _from_arrays(product: Product, X: Data, weights: Any, name: str, single: bool) -> Input:
+    parts, by_factor = split_input(product, X, name, single)
+    given = _as_weights(X, weights)
+    if given is not None and given.shape != (len(parts[0]),):
+        raise ValueError(
+            f"weights has shape {given.shape}, but X has {len(parts[0])} rows. Pass one "
+            "weight per row."
+        )
+    names = [*map(column_names, X if by_factor and isinstance(X, tuple | list) else [X])]
+    if by_factor and not isinstance(X, tuple | list):
+        names = [None]
+    return Input(
+        parts, given, Origin(None if None in names else [n for some in names for n in some or ()])
+    )
+
+
+def _omitting(data: Input) -> Input:
+    """Give incomplete rows the weight 0."""
+    weights: Any = 1.0 if data.weights is None else data.weights
+    gaps = np.isnan(weights)
+    for part in data.parts:
+        gaps = gaps | np.isnan(part).any(axis=tuple(range(1, part.ndim)))
+    if not is_lazy(gaps) and not gaps.any():
+        return data
+    origin = replace(data.origin, dropped=(gaps & (weights != 0)).sum())
+    return Input(data.parts, np.where(gaps, 0.0, weights), origin)
+
+
+def split(
+    product: Product,
+    X: Data,
+    weights: Values | None = None,
+    *,
+    name: str = "X",
+    single: bool = False,
+    omit: bool = False,
+) -> Input:
+    """Split data by factor. With `single`, a lone point counts as one row."""
+    if _is_table(product, X):
+        data = _from_table(product, X, weights, single, omit)
+    else:
+        data = _from_arrays(product, X, weights, name, single)
+    if data.parts[0].shape[0] == 0:
+        raise ValueError(f"{name} has no rows in any factor. Pass at least one sample.")
+    return _omitting(data) if omit else data
+
+
+def checked_chunks(product: Product, parts: list[Array], weights: Array) -> list[Chunk]:
     """Check and project rows that are already split by factor."""
     return [
         make_chunk(product, [part[start:stop] for part in parts], weights[start:stop], start)
         for start, stop in row_ranges(product, len(weights))
     ]
+
+
+def sample_of(product: Product, data: Input, narrow: bool = False) -> Sample:
+    """Check the rows and their weights.
+
+    With `narrow`, the sample's product is held to the range that its covariances share.
+    """
+    parts, weights, origin = data
+    if narrow:
+        product = product.within(common_ranges(product, parts, weights))
+    sample: Sample
+    if is_lazy(weights) or any(is_lazy(part) for part in parts):
+        from geomstats_prodmed.data.lazy import LazySample
+
+        sample = LazySample.of(product, parts, weights)
+    else:
+        sample = MemorySample(
+            product, checked_chunks(product, parts, _shares(weights, len(parts[0])))
+        )
+    sample.origin = origin
+    return sample
+
+
+def _shares(weights: Array | None, n_rows: int) -> Array:
+    if weights is None:
+        return np.full(n_rows, 1 / n_rows)
+    check_weights(weights)
+    if not weights.any():
+        raise ValueError(NO_ROWS)
+    weights = weights / weights.max()
+    return weights / weights.sum()
 
 
 def read(
@@ -169,56 +170,75 @@ def read(
     *,
     single: bool = False,
     narrow: bool = False,
+    omit: bool = False,
 ) -> Sample:
-    """Check data and sample weights, and return them as a sample.
-
-    With `narrow`, the sample's product is held to the range that its covariances share.
-    """
-    parts, weights = _split_rows(product, X, weights, single)
-    if narrow:
-        product = product.within(common_ranges(product, parts, weights))
-    if is_lazy(weights) or any(is_lazy(part) for part in parts):
-        from geomstats_prodmed.data.lazy import LazySample
-
-        return LazySample.of(product, parts, weights)
-    if weights is None:
-        weights = np.broadcast_to(1 / len(parts[0]), len(parts[0]))
-        weights = np.ascontiguousarray(weights)
-    else:
-        check_weights(weights)
-        if not weights.any():
-            raise ValueError("All weights are 0. Give at least one row a positive weight.")
-        weights = weights / weights.max()
-        weights /= weights.sum()
-    return MemorySample(product, checked_chunks(product, parts, weights))
+    """Do `split` and `sample_of`."""
+    return sample_of(product, split(product, X, weights, single=single, omit=omit), narrow)
 
 
 def restore(product: Product, parts: list[Array], weights: Array | None) -> Sample:
     """Undo `Sample.arrays`, to the last digit."""
     if weights is None or is_lazy(weights):
-        return read(product, tuple(parts), weights)
+        return sample_of(product, Input(parts, weights, Origin()))
     return MemorySample(product, checked_chunks(product, parts, weights))
 
 
-def split_batch(product: Product, X: Data, weights: Values | None) -> tuple[list[Array], Array]:
-    """Return a batch of a stream, its rows unchecked. Weights stay as given, and may all be 0."""
-    parts, given = _split_rows(product, X, weights, single=True)
-    given = np.ones(len(parts[0])) if given is None else to_numpy(given)
+def split_batch(
+    product: Product, X: Data, weights: Values | None, omit: bool
+) -> tuple[list[Array], Array, Origin]:
+    """Return a batch of a stream, in memory. Its weights stay as given, and may all be 0."""
+    X = X.compute() if is_dask_frame(X) else X  # type: ignore[union-attr]
+    data = split(product, X, weights, single=True, omit=omit)
+    given = np.ones(len(data.parts[0])) if data.weights is None else to_numpy(data.weights)
     check_weights(given)
     if given.max() > _HEAVIEST:
         raise ValueError(
             f"The weight of row {given.argmax()} is above {_HEAVIEST:g}, so a stream's total could "
             "overflow. Scale the weights down."
         )
-    return parts, given
+    return data.parts, given, data.origin
 
 
-def read_point(product: Product, point: Any, name: str) -> list[Array]:
-    """Check one point, given whole or factor by factor."""
-    parts = split_input(product, point, name, single=True)[0]
+def read_point(product: Product, point: Data, name: str) -> list[Array]:
+    """Check one point, given whole, factor by factor, or column by column."""
+    parts = split(product, point, name=name, single=True).parts
     if len(parts[0]) != 1:
         raise ValueError(
             f"{name} must be one point of shape {product.layout.shape}, but it holds "
             f"{len(parts[0])}."
         )
     return [part[0].copy() for part in make_chunk(product, parts, np.ones(1), 0, name).parts]
+
+
+def labels(X: Data, given: Values, name: str, sample: Sample) -> Labels:
+    """Check a label for each row that counts. With a table, `given` may name columns."""
+    return read_labels(labels_of(X, given, name), name, sample.n_rows, sample.index)
+
+
+def read_labelled(
+    product: Product, X: Data, given: Values, name: str, weights: Values | None, omit: bool
+) -> tuple[MemorySample, Labels]:
+    """Read rows in groups. Under `omit`, a row without a label is incomplete."""
+    data, given = split(product, X, weights, omit=omit), labels_of(X, given, name)
+    if (
+        omit
+        and not is_lazy(data.weights)
+        and (gaps := missing_labels(given, name, len(data.parts[0]))[1]).any()
+    ):
+        own = np.ones(len(gaps)) if data.weights is None else data.weights
+        origin = replace(
+            data.origin, dropped=data.origin.dropped + int(np.count_nonzero(own[gaps]))
+        )
+        data = Input(data.parts, np.where(gaps, 0, own), origin)
+    sample = in_memory(sample_of(product, data, narrow=True))
+    return sample, read_labels(given, name, sample.n_rows, sample.index)
+
+
+def in_memory(sample: Sample) -> MemorySample:
+    """Refuse lazy data where rows are drawn or sorted into groups."""
+    if not isinstance(sample, MemorySample):
+        raise TypeError(
+            "This needs the data in memory. Call compute() on the Dask collection. The medians "
+            "and infer take lazy data."
+        )
+    return sample

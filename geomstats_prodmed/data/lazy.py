@@ -12,6 +12,7 @@ import numpy as np
 from geomstats_prodmed._arrays import Array, is_lazy, to_numpy
 from geomstats_prodmed.data import selection
 from geomstats_prodmed.data.chunk import (
+    NO_ROWS,
     Chunk,
     check_weights,
     make_chunk,
@@ -92,6 +93,11 @@ class LazySample(Sample):
         # The finest chunking among the factors, since merging blocks costs memory.
         lazy = [part for part in parts if is_lazy(part)] or [weights]
         sizes = tuple(filter(None, max((array.chunks[0] for array in lazy), key=len)))
+        if np.isnan(sizes).any():
+            # The partitions of a frame, which are already alike.
+            return cls(
+                product, [list(p.to_delayed().ravel()) for p in parts], [None] * len(sizes), sizes
+            )
         blocks = []
         for array in arrays:
             chunks = (sizes, *array.shape[1:])
@@ -101,7 +107,7 @@ class LazySample(Sample):
         return cls(product, blocks, block_weights, sizes)
 
     def _tasks(self, work: Callable[..., Any]) -> list[Any]:
-        offsets = np.cumsum((0, *self._sizes[:-1])).tolist()
+        offsets = np.nan_to_num(np.cumsum((0, *self._sizes[:-1]))).astype(int).tolist()
         delayed = dask.delayed(work, name="prodmed", pure=False, traverse=False)
         return [
             delayed(*block) for block in zip(offsets, self._weights, *self._blocks, strict=True)
@@ -120,7 +126,7 @@ class LazySample(Sample):
         size = pilot_size(self.product, min(_PILOT_ROWS, max(64, self.n_rows // 16)))
         found = self._reduce(functools.partial(_survey_chunk, size / self.n_rows), 1.0)
         if found is None:
-            raise ValueError("All weights are 0. Give at least one row a positive weight.")
+            raise ValueError(NO_ROWS)
         n, total, pieces, spare = found
         if not np.isfinite(total):
             raise ValueError("The sum of the weights overflows. Scale them down.")

@@ -4,11 +4,13 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._format import State
 from geomstats_prodmed._quantiles import quantile_bounds
 from geomstats_prodmed.data.chunk import Chunk, merge, row_ranges, stack_rows
 from geomstats_prodmed.data.threads import map_chunks
@@ -31,12 +33,30 @@ def pilot_size(product: Product, wanted: int) -> int:
 
 def spread_rows(function: RowFunction, width: int, chunk: Chunk) -> Array:
     """Return the function's values, shape=[size, width], 0 on rows of weight 0."""
-    if chunk.kept is None:
+    if chunk.kept is None and chunk.size:
         return function(chunk).T
     values = np.zeros((chunk.size, width))
-    if len(chunk.kept):
+    if chunk.kept is not None and len(chunk.kept):
         values[chunk.kept] = function(chunk).T
     return values
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What the input said beside its numbers.
+
+    Attributes
+    ----------
+    columns : list of str, or None
+    styles : dict
+        By column, the range of an angle or the type of a date.
+    dropped : int
+        Incomplete rows that were left out. Lazy for lazy data.
+    """
+
+    columns: list[str] | None = None
+    styles: dict[str, State] = field(default_factory=dict)
+    dropped: int = 0
 
 
 class Sample(ABC):
@@ -57,6 +77,7 @@ class Sample(ABC):
     n_rows: int
     n: int
     threaded: bool = False
+    origin = Origin()
 
     @abstractmethod
     def reduce(self, function: Callable[[Chunk], Any]) -> Any:

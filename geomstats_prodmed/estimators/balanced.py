@@ -21,7 +21,7 @@ class BalancedMedian(IterativeMedian):
     space : Manifold
     dimension_adjusted : bool, default=False
         Balance the shares of d_j² / dim_j instead.
-    tol, max_iter, init_point
+    tol, max_iter, init_point, nan_policy
         As in `ProductMedian`. `tol` also bounds the error of the log weights.
 
     Attributes
@@ -40,12 +40,14 @@ class BalancedMedian(IterativeMedian):
         tol: float = 1e-8,
         max_iter: int = 200,
         init_point: Data | None = None,
+        nan_policy: str = "raise",
     ) -> None:
         self.space = space
         self.dimension_adjusted = dimension_adjusted
         self.tol = tol
         self.max_iter = max_iter
         self.init_point = init_point
+        self.nan_policy = nan_policy
 
     def weighting_rule(self, product: Product) -> Rule:
         """Check the parameters, and return the rule that they stand for."""

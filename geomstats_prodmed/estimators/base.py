@@ -1,27 +1,31 @@
 """What the estimators share."""
 
+import math
 import warnings
+from typing import ClassVar
 
 import numpy as np
 from geomstats.geometry.manifold import Manifold
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 
-from geomstats_prodmed._arrays import Array, to_backend, to_numpy
+from geomstats_prodmed._arrays import to_backend, to_numpy
 from geomstats_prodmed._checks import check_number
+from geomstats_prodmed._containers import caution
 from geomstats_prodmed._format import State, stamped, unstamped
-from geomstats_prodmed._typing import Data
+from geomstats_prodmed._typing import Data, Values
 from geomstats_prodmed.data import door
-from geomstats_prodmed.data.sample import MemorySample, Sample
+from geomstats_prodmed.data.sample import MemorySample, Origin, Sample
 from geomstats_prodmed.exceptions import DegenerateDataWarning
 from geomstats_prodmed.geometry.pickling import arrived, portable
 from geomstats_prodmed.geometry.product import Point, Product
 from geomstats_prodmed.solver.fit import Fit, Learnt, Note
 from geomstats_prodmed.solver.stopping import Limits
 from geomstats_prodmed.storage import format1
+from geomstats_prodmed.tables.readout import Readout
 from geomstats_prodmed.weighting.rule import Rule
 
-_PRIVATE = ("_axes_format", "_ranges")
+_PRIVATE = ("_axes_format", "_ranges", "_styles", "_columns")
 
 #: A pattern that is clear at all is clear on this many rows.
 _REMARKED_ROWS = 256
@@ -41,6 +45,22 @@ def remark_on(sample: Sample, stacklevel: int = 3) -> None:
             warnings.warn(
                 f"The rows of {name} {text}.", DegenerateDataWarning, stacklevel=stacklevel
             )
+
+
+def check_columns(columns: list[str] | None, fitted: list[str] | None) -> None:
+    """Warn if columns that are read by position are not the fitted ones."""
+    if columns and fitted and columns != fitted:
+        caution(
+            f"X has the columns {columns}, but those fitted were {fitted}. They are read by "
+            "position: put them in that order, or use a table_space, which goes by name."
+        )
+
+
+def either(weights: Values | None, sample_weight: Values | None) -> Values | None:
+    """Return the sample weights, under geomstats' name or scikit-learn's."""
+    if weights is not None and sample_weight is not None:
+        raise ValueError("Pass weights or sample_weight, not both. They mean the same.")
+    return sample_weight if weights is None else weights
 
 
 def warn_about(fit: Fit, stacklevel: int = 3) -> None:
@@ -71,7 +91,10 @@ class SpaceEstimator(BaseEstimator):
     """A scikit-learn estimator whose first parameter is a geomstats space."""
 
     space: Manifold
-    _ranges: list[Array | None] | None
+    nan_policy: str = "raise"
+
+    # Weights that a pipeline routes are meant for the median too, unless the user says otherwise.
+    __metadata_request__fit: ClassVar = {"sample_weight": True}
 
     def __getstate__(self) -> State:
         return stamped({**super().__getstate__(), "space": portable(self.space, self.space)})
@@ -85,13 +108,30 @@ class SpaceEstimator(BaseEstimator):
         """Return the factors as they were fitted: covariances may be held to a range."""
         return Product.of(self.space).within(self.__dict__.get("_ranges"))
 
-    def _begin(self, sample: Sample) -> None:
+    def readout(self) -> Readout:
+        """Return the names and units in which fitted points are shown."""
+        return Readout(self.fitted_product(), self.__dict__.get("_styles"))
+
+    def _read(self, X: Data, weights: Values | None, sample_weight: Values | None) -> Sample:
+        omit, weights = door.check_policy(self.nan_policy), either(weights, sample_weight)
+        return door.read(Product.of(self.space), X, weights, narrow=True, omit=omit)
+
+    def _read_new(self, product: Product, X: Data) -> Sample:
+        """Read rows that are to be measured against the fit."""
+        sample = door.read(product, X, single=True)
+        check_columns(sample.origin.columns, self.__dict__.get("_columns"))
+        return sample
+
+    def _begin(self, product: Product, origin: Origin, n_samples: int) -> None:
         """Drop what an earlier fit left, and keep what describes this one's rows."""
         for name in [name for name in self.__dict__ if name.endswith("_") or name in _PRIVATE]:
             del self.__dict__[name]
-        self.n_samples_ = sample.n
-        if sample.product.ranges is not None:
-            self._ranges = sample.product.ranges
+        self.n_samples_, self.n_dropped_ = n_samples, int(origin.dropped)
+        self.n_features_in_ = len(origin.columns or ()) or math.prod(product.layout.shape)
+        if origin.columns:
+            self.feature_names_in_ = np.array(origin.columns, dtype=object)
+        kept = {"_ranges": product.ranges, "_styles": origin.styles, "_columns": origin.columns}
+        self.__dict__.update({name: value for name, value in kept.items() if value})
 
 
 class Iterative(SpaceEstimator):

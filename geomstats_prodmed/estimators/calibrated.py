@@ -25,7 +25,7 @@ class CalibratedMedian(IterativeMedian):
         Use λ_j ∝ dim_j / s_j², so that each coordinate counts alike.
     clip : float in (0, 1), optional
         Raise smaller weights to this, with a warning: it brings the units back.
-    tol, max_iter, init_point
+    tol, max_iter, init_point, nan_policy
         As in `ProductMedian`.
 
     Attributes
@@ -48,6 +48,7 @@ class CalibratedMedian(IterativeMedian):
         tol: float = 1e-8,
         max_iter: int = 200,
         init_point: Data | None = None,
+        nan_policy: str = "raise",
     ) -> None:
         self.space = space
         self.scale = scale
@@ -56,6 +57,7 @@ class CalibratedMedian(IterativeMedian):
         self.tol = tol
         self.max_iter = max_iter
         self.init_point = init_point
+        self.nan_policy = nan_policy
 
     def weighting_rule(self, product: Product) -> Rule:
         """Check the parameters, and return the rule that they stand for."""

@@ -18,7 +18,7 @@ class ProductMedian(IterativeMedian):
     ----------
     space : Manifold
         A product manifold, or any other manifold as a single factor.
-    alpha : float or array-like, shape=[n_factors], optional
+    alpha : float, dict or array-like, shape=[n_factors], optional
         The weights λ. A number in (0, 2) means (alpha, 2 - alpha). Default: the
         space's own.
     tol : float, default=1e-8
@@ -27,6 +27,8 @@ class ProductMedian(IterativeMedian):
         The most steps from any one start.
     init_point : array-like, shape=[*space.shape], optional
         The first start. Default: a robust point of the data.
+    nan_policy : {"raise", "omit"}, default="raise"
+        "omit" fits without the rows in which a value or the weight is missing.
 
     Attributes
     ----------
@@ -45,6 +47,10 @@ class ProductMedian(IterativeMedian):
         The estimated distance to the solution, in units of the spread.
     n_samples_ : int
         The rows of positive weight.
+    n_dropped_ : int
+        The incomplete rows that were left out.
+    n_features_in_, feature_names_in_
+        As in scikit-learn: the columns that were read, and their names if they had any.
     """
 
     def __init__(
@@ -55,12 +61,14 @@ class ProductMedian(IterativeMedian):
         tol: float = 1e-8,
         max_iter: int = 200,
         init_point: Data | None = None,
+        nan_policy: str = "raise",
     ) -> None:
         self.space = space
         self.alpha = alpha
         self.tol = tol
         self.max_iter = max_iter
         self.init_point = init_point
+        self.nan_policy = nan_policy
 
     def weighting_rule(self, product: Product) -> Rule:
         """Check the parameters, and return the rule that they stand for."""

@@ -1,7 +1,7 @@
 """What every estimator of a single median does: fit, measure and transform."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -11,7 +11,6 @@ from sklearn.utils.validation import check_is_fitted
 from geomstats_prodmed._arrays import Array, to_backend, to_numpy
 from geomstats_prodmed._format import State
 from geomstats_prodmed._typing import BackendArray, Data, Values
-from geomstats_prodmed.data import door
 from geomstats_prodmed.data.chunk import Chunk
 from geomstats_prodmed.estimators.base import (
     Iterative,
@@ -26,11 +25,12 @@ from geomstats_prodmed.geometry.product import Chart, Product
 from geomstats_prodmed.solver.fit import Fit
 from geomstats_prodmed.solver.sums import coordinates
 from geomstats_prodmed.storage import format1
+from geomstats_prodmed.tables.values import Value
 
 Self = TypeVar("Self", bound="IterativeMedian")
 
 
-class Median(TransformerMixin, SpaceEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+class Median(TransformerMixin, SpaceEstimator):
     """The methods of a fitted median."""
 
     estimate_: BackendArray
@@ -66,18 +66,41 @@ class Median(TransformerMixin, SpaceEstimator, auto_wrap_output_keys=None):  # t
         chart, weights = self._chart()
         combine = functools.partial(combine, chart.product, weights)
         width = len(combine(np.zeros((chart.product.dim, 1))))
-        sample = door.read(chart.product, X, single=True)
+        sample = self._read_new(chart.product, X)
         try:
             return to_backend(sample.map(functools.partial(_on_logs, combine, chart), width))
         except LogError as error:
             raise sample.located(error) from None
+
+    def to_dict(self) -> dict[str | int, Value | BackendArray]:
+        """Return the median by name.
+
+        Returns
+        -------
+        values : dict
+            On a `table_space`, each column's value in the table's own units, type and range
+            of angles. Otherwise each factor's array, under its name or number.
+        """
+        check_is_fitted(self)
+        return self.readout().to_dict(to_numpy(self.estimate_))
+
+    def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> Array:
+        """Return the names of the columns of `transform`, shape=[space.dim].
+
+        Parameters
+        ----------
+        input_features : sequence of str, optional
+            Ignored: the names are the factors'.
+        """
+        check_is_fitted(self)
+        return np.array(self.readout().coordinate_names(), dtype=object)
 
     def factor_dists(self, X: Data) -> BackendArray:
         """Return each row's distance to the median in each factor, unweighted.
 
         Parameters
         ----------
-        X : array-like, shape=[n, *space.shape], or one array per factor
+        X : array-like, shape=[n, *space.shape], one array per factor, or a table
 
         Returns
         -------
@@ -90,7 +113,7 @@ class Median(TransformerMixin, SpaceEstimator, auto_wrap_output_keys=None):  # t
 
         Parameters
         ----------
-        X : array-like, shape=[n, *space.shape], or one array per factor
+        X : array-like, shape=[n, *space.shape], one array per factor, or a table
 
         Returns
         -------
@@ -103,7 +126,7 @@ class Median(TransformerMixin, SpaceEstimator, auto_wrap_output_keys=None):  # t
 
         Parameters
         ----------
-        X : array-like, shape=[n, *space.shape], or one array per factor
+        X : array-like, shape=[n, *space.shape], one array per factor, or a table
 
         Returns
         -------
@@ -171,7 +194,7 @@ def _whitened(product: Product, weights: Array, coords: Array) -> Array:
     return np.sqrt(weights)[product.owners, None] * coords
 
 
-class IterativeMedian(Median, Iterative, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+class IterativeMedian(Median, Iterative):
     """A median that is fitted to all of its data at once."""
 
     def solved(self) -> Solved:
@@ -189,26 +212,35 @@ class IterativeMedian(Median, Iterative, auto_wrap_output_keys=None):  # type: i
             self.converged_,
         )
 
-    def fit(self: Self, X: Data, y: object = None, weights: Values | None = None) -> Self:
+    def fit(
+        self: Self,
+        X: Data,
+        y: object = None,
+        weights: Values | None = None,
+        *,
+        sample_weight: Values | None = None,
+    ) -> Self:
         """Compute the median.
 
         Parameters
         ----------
-        X : array-like, shape=[n, *space.shape], or one array per factor
+        X : array-like, shape=[n, *space.shape], one array per factor, or a table
             NumPy, backend or Dask arrays, or anything that converts to one.
         y : None
             Ignored.
-        weights : array-like, shape=[n], optional
+        weights : array-like, shape=[n], or a column's name, optional
             Sample weights, of any sum. A row of weight 0 is left out.
+        sample_weight : array-like, shape=[n], optional
+            The same as `weights`, under scikit-learn's name.
 
         Returns
         -------
         self
         """
-        sample = door.read(Product.of(self.space), X, weights, narrow=True)
+        sample = self._read(X, weights, sample_weight)
         product = sample.product
         fit = self.weighting_rule(product).solve(sample, self._start(product))
-        self._begin(sample)
+        self._begin(product, sample.origin, sample.n)
         self.__dict__.update(self._attributes(product, fit))
         remark_on(sample)
         warn_about(fit)

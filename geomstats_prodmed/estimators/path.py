@@ -1,6 +1,7 @@
 """The median as a function of the weight."""
 
 import warnings
+from typing import TYPE_CHECKING
 
 import numpy as np
 from geomstats.geometry.manifold import Manifold
@@ -8,9 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from geomstats_prodmed._arrays import Array, to_backend, to_numpy
-from geomstats_prodmed._checks import check_number
 from geomstats_prodmed._typing import Data, Values
-from geomstats_prodmed.data import door
 from geomstats_prodmed.estimators.base import Iterative, learnt_attributes, remark_on
 from geomstats_prodmed.estimators.solved import Grid, Solved
 from geomstats_prodmed.exceptions import DegenerateDataWarning
@@ -19,6 +18,9 @@ from geomstats_prodmed.solver.fit import Fit
 from geomstats_prodmed.solver.path import trace
 from geomstats_prodmed.weighting.fixed import Fixed
 from geomstats_prodmed.weighting.rule import Rule
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class MedianPath(Iterative):
@@ -34,8 +36,9 @@ class MedianPath(Iterative):
     relative_to : {None, "calibrated"}, default=None
         "calibrated" multiplies these into the calibrated weights, so that α = 1
         is the calibrated median. Use it whenever the factors' units differ.
-    factor : int, default=0
-    tol, max_iter, init_point
+    factor : int or str, default=0
+        A number, or a name.
+    tol, max_iter, init_point, nan_policy
         As in `ProductMedian`. The walk starts at α = 1.
 
     Attributes
@@ -72,10 +75,11 @@ class MedianPath(Iterative):
         alphas: Values | None = None,
         *,
         relative_to: str | None = None,
-        factor: int = 0,
+        factor: int | str = 0,
         tol: float = 1e-8,
         max_iter: int = 200,
         init_point: Data | None = None,
+        nan_policy: str = "raise",
     ) -> None:
         self.space = space
         self.alphas = alphas
@@ -84,6 +88,7 @@ class MedianPath(Iterative):
         self.tol = tol
         self.max_iter = max_iter
         self.init_point = init_point
+        self.nan_policy = nan_policy
 
     def _grid(self) -> Array:
         if self.alphas is None:
@@ -103,7 +108,7 @@ class MedianPath(Iterative):
             raise ValueError(
                 "A path weighs factors against each other. Pass a product of two or more."
             )
-        check_number(self.factor, "factor", -1, product.n_factors, integer=True)
+        product.index(self.factor)
         if self.relative_to is None:
             return Fixed(limits=limits, factor_weights=np.ones(product.n_factors))
         names = [name for name, rule in Rule.named.items() if not rule.joint]
@@ -111,6 +116,11 @@ class MedianPath(Iterative):
             choices = " or ".join(map(repr, [None, *names]))
             raise ValueError(f"relative_to must be {choices}, not {self.relative_to!r}.")
         return Rule.named[self.relative_to](limits=limits)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the medians as a pandas frame: a row for each α, a column for each entry."""
+        check_is_fitted(self)
+        return self.readout().to_frame(to_numpy(self.estimates_), to_numpy(self.alphas_), "alpha")
 
     def solved(self) -> Solved:
         """Return the fitted medians with the rule that made them, as inference needs them."""
@@ -125,10 +135,17 @@ class MedianPath(Iterative):
             to_numpy(self.factor_weights_).copy(),
             to_numpy(self.objectives_),
             bool(to_numpy(self.converged_).all()),
-            Grid(self.factor, to_numpy(self.alphas_), to_numpy(self.displacement_)),
+            Grid(product.index(self.factor), to_numpy(self.alphas_), to_numpy(self.displacement_)),
         )
 
-    def fit(self, X: Data, y: object = None, weights: Values | None = None) -> "MedianPath":
+    def fit(
+        self,
+        X: Data,
+        y: object = None,
+        weights: Values | None = None,
+        *,
+        sample_weight: Values | None = None,
+    ) -> "MedianPath":
         """Compute the path.
 
         Parameters
@@ -136,25 +153,27 @@ class MedianPath(Iterative):
         X : array-like, shape=[n, *space.shape], or one array per factor
         y : None
             Ignored.
-        weights : array-like, shape=[n], optional
+        weights : array-like, shape=[n], or a column's name, optional
             Sample weights.
+        sample_weight : array-like, shape=[n], optional
+            The same as `weights`, under scikit-learn's name.
 
         Returns
         -------
         self
         """
-        sample = door.read(Product.of(self.space), X, weights, narrow=True)
+        sample = self._read(X, weights, sample_weight)
         product = sample.product
         rule, alphas, start = self.weighting_rule(product), self._grid(), self._start(product)
-        base = rule.weigh(sample)
-        stations, centre = trace(sample, base, self.factor, alphas, rule.limits, start)
+        base, factor = rule.weigh(sample), product.index(self.factor)
+        stations, centre = trace(sample, base, factor, alphas, rule.limits, start)
         fits = [station.fit for station in stations]
         parts = [np.array(rows) for rows in zip(*[fit.point for fit in fits], strict=True)]
         factor_weights = np.array([fit.factor_weights for fit in fits])
         speeds = np.array([station.speeds for station in stations])
-        shares = np.array([station.shares for station in stations])[:, self.factor]
+        shares = np.array([station.shares for station in stations])[:, factor]
         objectives = np.array([fit.objective for fit in fits])
-        self._begin(sample)
+        self._begin(product, sample.origin, sample.n)
         self.alphas_ = to_backend(alphas)
         self.factor_weights_ = to_backend(factor_weights)
         self.estimates_ = to_backend(product.layout.join(parts))

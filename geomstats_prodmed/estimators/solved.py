@@ -11,6 +11,7 @@ from geomstats_prodmed.data.sample import Sample
 from geomstats_prodmed.geometry.product import Point, Product
 from geomstats_prodmed.solver.fit import Fit, Learnt
 from geomstats_prodmed.solver.path import trace
+from geomstats_prodmed.tables.readout import Readout
 from geomstats_prodmed.weighting.rule import Rule
 
 
@@ -62,6 +63,10 @@ class Solvable(Protocol):
     """An estimator that `infer` and `bootstrap` can work with."""
 
     space: Manifold
+    nan_policy: str
+
+    def readout(self) -> Readout:
+        """Return the names and units in which fitted points are shown."""
 
     def solved(self) -> Solved:
         """Return the fitted medians, with the rule that made them."""
@@ -72,6 +77,7 @@ class HasRule(Protocol):
     """An estimator, fitted or not, that gives a space and a way to weigh its factors."""
 
     space: Manifold
+    nan_policy: str
 
     def weighting_rule(self, product: Product) -> Rule:
         """Return the rule that its parameters stand for."""

@@ -1,6 +1,6 @@
 """The median of a stream, in bounded memory."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from geomstats.geometry.manifold import Manifold
@@ -12,13 +12,14 @@ from geomstats_prodmed._typing import Alpha, Data, Values
 from geomstats_prodmed.data import door
 from geomstats_prodmed.data.chunk import Chunk, stack_rows
 from geomstats_prodmed.data.ranges import common_ranges
-from geomstats_prodmed.data.sample import MemorySample
-from geomstats_prodmed.estimators.base import remark_on, warn_about
+from geomstats_prodmed.data.sample import MemorySample, Origin
+from geomstats_prodmed.estimators.base import check_columns, either, remark_on, warn_about
 from geomstats_prodmed.estimators.median import Median
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.solver.median import SingularMedianError
 from geomstats_prodmed.solver.stopping import Limits
 from geomstats_prodmed.solver.thinning import median_equations, thin
+from geomstats_prodmed.tables.values import merged
 from geomstats_prodmed.weighting.fixed import rule_of
 from geomstats_prodmed.weighting.rule import Rule
 
@@ -42,7 +43,7 @@ _MOST_DIM = 1024
 _MOST_PIECES = 32
 
 
-class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+class StreamingMedian(Median):
     """The median of rows that arrive in batches, in memory that does not grow.
 
     It holds a weighted summary of at most 2 · `summary_size` rows. A full summary
@@ -60,6 +61,8 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
         Default: max(4096, 16 · space.dim).
     random_state : int, default=0
         Seeds the thinning.
+    nan_policy : {"raise", "omit"}, default="raise"
+        "omit" fits without the rows in which a value or the weight is missing.
 
     Attributes
     ----------
@@ -73,6 +76,7 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
 
     _estimates: State
     _pieces: list[Piece]
+    __metadata_request__partial_fit: ClassVar = {"sample_weight": True}
 
     def __init__(
         self,
@@ -81,11 +85,13 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
         *,
         summary_size: int | None = None,
         random_state: int = 0,
+        nan_policy: str = "raise",
     ) -> None:
         self.space = space
         self.alpha = alpha
         self.summary_size = summary_size
         self.random_state = random_state
+        self.nan_policy = nan_policy
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_pieces" in self.__dict__
@@ -121,7 +127,12 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
         return self.summary_size
 
     def partial_fit(
-        self, X: Data, y: object = None, weights: Values | None = None
+        self,
+        X: Data,
+        y: object = None,
+        weights: Values | None = None,
+        *,
+        sample_weight: Values | None = None,
     ) -> "StreamingMedian":
         """Take in a batch. If it is rejected, nothing has changed.
 
@@ -133,27 +144,38 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
             Ignored.
         weights : array-like, shape=[n], optional
             On one scale for the whole stream. Default: 1 for each row.
+        sample_weight : array-like, shape=[n], optional
+            The same as `weights`, under scikit-learn's name.
 
         Returns
         -------
         self
         """
-        return self._take(X, weights, self.__dict__)
+        return self._take(X, either(weights, sample_weight), dict(self.__dict__))
 
-    def fit(self, X: Data, y: object = None, weights: Values | None = None) -> "StreamingMedian":
+    def fit(
+        self,
+        X: Data,
+        y: object = None,
+        weights: Values | None = None,
+        *,
+        sample_weight: Values | None = None,
+    ) -> "StreamingMedian":
         """Forget the stream so far, and take in a batch as `partial_fit` does."""
-        self._take(X, weights, {}).__dict__.pop("_axes_format", None)
-        return self
+        return self._take(X, either(weights, sample_weight), {})
 
-    def _take(self, X: Data, weights: Any, state: State) -> "StreamingMedian":
+    def _take(self, X: Data, weights: Values | None, state: State) -> "StreamingMedian":
         product = Product.of(self.space)
         rule, size = self.weighting_rule(product), self._size(product)
         pieces: list[Piece] = list(state.get("_pieces", ()))
         n_thinnings, n_samples = state.get("_n_thinnings", 0), state.get("n_samples_", 0)
         if pieces and [p.shape[1:] for p in pieces[0][0]] != [a.shape for a in product.adapters]:
             raise ValueError("The space has changed in mid-stream. Call fit to start again.")
-        batch = door.split_batch(product, X, weights)
-        product, chunks = _widened(product, state.get("_ranges"), pieces, batch)
+        parts, given, origin = door.split_batch(
+            product, X, weights, door.check_policy(self.nan_policy)
+        )
+        check_columns(origin.columns, state.get("_columns"))
+        product, chunks = _widened(product, state.get("_ranges"), pieces, (parts, given))
         for chunk in chunks:
             start = 0
             while start < len(chunk.weights):
@@ -168,11 +190,18 @@ class StreamingMedian(Median, auto_wrap_output_keys=None):  # type: ignore[call-
                     n_thinnings += 1
             n_samples += len(chunk.weights)
         if not pieces:
-            raise ValueError("All weights so far are 0. Give at least one row a positive weight.")
+            raise ValueError("All weights so far are 0. Give a complete row a weight above zero.")
         if len(pieces) > _MOST_PIECES:
             pieces = [stack_rows(pieces)]
-        self._pieces, self._n_thinnings, self.n_samples_ = pieces, n_thinnings, n_samples
-        self._estimates, self._ranges = {}, product.ranges
+        styles, dropped = (
+            merged(state.get("_styles", {}), origin.styles),
+            state.get("n_dropped_", 0),
+        )
+        columns = state.get("_columns", origin.columns)
+        self._begin(product, Origin(columns, styles, dropped + origin.dropped), n_samples)
+        self._pieces, self._n_thinnings, self._estimates = pieces, n_thinnings, {}
+        if "_axes_format" in state:
+            self._axes_format = state["_axes_format"]
         return self
 
     def _thinned(self, product: Product, rule: Rule, piece: Piece, size: int, number: int) -> Piece:

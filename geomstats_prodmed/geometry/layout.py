@@ -5,9 +5,9 @@ storage sizes, so all splitting and joining goes through here.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from geomstats.geometry.manifold import Manifold
@@ -16,6 +16,7 @@ from geomstats.geometry.scalar_product_metric import ScalarProductMetric
 
 from geomstats_prodmed._arrays import Array, to_numpy
 
+T = TypeVar("T")
 Shape = tuple[int, ...]
 
 
@@ -70,10 +71,27 @@ def unwrap(metric: RiemannianMetric) -> tuple[Any, float]:
     return metric, 1.0
 
 
-def weights_from_alpha(alpha: Any, n_factors: int) -> Array:
+def by_keys(values: Mapping[str, T], keys: Sequence[str] | None, name: str) -> list[T]:
+    """Return a dict's values in the order of the factors, which it must name exactly."""
+    if keys is None:
+        raise TypeError(
+            f"{name} is a dict, but the factors have no names. Pass a sequence, or build the "
+            "space from a dict or with table_space."
+        )
+    if set(values) != set(keys):
+        raise ValueError(
+            f"{name} has the keys {', '.join(map(repr, values))}, but the factors are "
+            f"{', '.join(map(repr, keys))}. Give each factor exactly one entry."
+        )
+    return [values[key] for key in keys]
+
+
+def weights_from_alpha(alpha: Any, n_factors: int, keys: Sequence[str] | None = None) -> Array:
     """Turn the public `alpha` into one positive weight per factor, not normalised."""
     if alpha is None:
         return np.ones(n_factors)
+    if isinstance(alpha, Mapping):
+        alpha = by_keys(alpha, keys, "alpha")
     if isinstance(alpha, str | bool):
         raise TypeError(f"alpha must be a number or {n_factors} positive weights, not {alpha!r}.")
     weights = np.array(to_numpy(alpha, "alpha"))
@@ -96,18 +114,19 @@ def weights_from_alpha(alpha: Any, n_factors: int) -> Array:
     for j, weight in enumerate(weights):
         if not 0 < weight < math.inf:
             raise ValueError(
-                f"alpha gives factor {j} the weight {weight}. Use a positive, finite "
-                "weight, or drop the factor from the space."
+                f"alpha gives {keys[j] if keys else f'factor {j}'} the weight {weight}. Use a "
+                "positive, finite weight, or drop the factor from the space."
             )
     return weights
 
 
-def normalize_weights(weights: Array) -> Array:
+def normalize_weights(weights: Array, names: Sequence[str] = ()) -> Array:
     """Scale factor weights so that they sum to their number."""
     weights = weights / weights.max()
     if not weights.min() > 1e-290:
+        name = names[weights.argmin()] if names else f"factor {weights.argmin()}"
         raise ValueError(
-            f"The weight of factor {weights.argmin()} is below 1e-290 of the largest, "
+            f"The weight of {name} is below 1e-290 of the largest, "
             "which floating point cannot carry. Bring the factors' units closer."
         )
     return weights * (len(weights) / weights.sum())

@@ -3,7 +3,7 @@
 import contextlib
 import pickle
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, SupportsIndex
 
@@ -26,27 +26,42 @@ class ScaledProductManifold(ProductManifold):
 
     Parameters
     ----------
-    factors : sequence of Manifold
-        Each with its metric. A factor may itself be a product.
+    factors : sequence of Manifold, or dict of them
+        Each with its metric. A factor may itself be a product. With a dict the factors
+        have names: data and `alpha` may then be dicts too, and results use the names.
     alpha : float or array-like, shape=[n_factors], optional
         Weights of the squared factor distances. A number in (0, 2) means
         (alpha, 2 - alpha). Default: all ones.
     point_ndim : int, optional
         1 stores points flat. By default factors of one shape give points of
         shape [n_factors, *factor_shape], and other factors give flat points.
+
+    Attributes
+    ----------
+    names : tuple of str, or None
     """
 
+    names: tuple[str, ...] | None = None
+
     def __init__(
-        self, factors: Sequence[Manifold], alpha: Alpha = None, point_ndim: int | None = None
+        self,
+        factors: Sequence[Manifold] | Mapping[str, Manifold],
+        alpha: Alpha = None,
+        point_ndim: int | None = None,
     ) -> None:
+        if isinstance(factors, Mapping):
+            if not all(isinstance(name, str) for name in factors):
+                raise TypeError(f"The names of factors must be text, not {list(factors)}.")
+            self.names, factors = tuple(factors), list(factors.values())
         factors = tuple(factors)
         if not factors:
             raise ValueError("A product needs at least one factor.")
         for j, factor in enumerate(factors):
-            check_space(factor, f"Factor {j}")
+            name = f"Factor {self.names[j] if self.names else j}"
+            check_space(factor, name)
             if not hasattr(factor, "metric"):
                 raise TypeError(
-                    f"Factor {j} must be a geomstats manifold with a metric, such as "
+                    f"{name} must be a geomstats manifold with a metric, such as "
                     f"Euclidean(2), not {factor!r}."
                 )
         if all(map(_has_embedding, factors)):
@@ -95,7 +110,10 @@ class ScaledProductManifold(ProductManifold):
         alpha = getattr(self.metric, "alpha", None)
         weights = "" if alpha is None else f", alpha={alpha}"
         factors = ", ".join(describe(factor) for factor in self.factors)
-        return f"ScaledProductManifold([{factors}]{weights})"
+        if self.names is None:
+            return f"ScaledProductManifold([{factors}]{weights})"
+        pairs = zip(self.names, map(describe, self.factors), strict=True)
+        return f"ScaledProductManifold({{{', '.join(f'{k!r}: {v}' for k, v in pairs)}}}{weights})"
 
 
 def check_space(space: object, name: str) -> None:

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NoReturn
 
 import geomstats.backend as gs
@@ -15,7 +15,7 @@ from geomstats_prodmed._arrays import Array, is_traced, to_numpy
 from geomstats_prodmed._format import State, stamped, unstamped
 from geomstats_prodmed._typing import Alpha, BackendArray
 from geomstats_prodmed.geometry import factor_formulas
-from geomstats_prodmed.geometry.layout import Layout, unwrap, weights_from_alpha
+from geomstats_prodmed.geometry.layout import Layout, by_keys, unwrap, weights_from_alpha
 
 
 def _total(terms: Iterable[BackendArray]) -> BackendArray:
@@ -50,7 +50,9 @@ class ScaledProductMetric(ProductRiemannianMetric):
             )
         super().__init__(space)
         self.alpha = alpha
-        self.factor_weights = weights_from_alpha(alpha, len(space.factors))
+        self.factor_weights = weights_from_alpha(
+            alpha, len(space.factors), getattr(space, "names", None)
+        )
 
     def __getstate__(self) -> State:
         return stamped({name: value for name, value in self.__dict__.items() if name != "_layout"})
@@ -67,6 +69,7 @@ class ScaledProductMetric(ProductRiemannianMetric):
         alpha: Any = self.alpha
         if not is_traced(alpha):
             return self.factor_weights
+        alpha = by_keys(alpha, self._space.names, "alpha") if isinstance(alpha, Mapping) else alpha
         return alpha if to_numpy(alpha).ndim else [alpha, 2 - alpha]
 
     def project_from_product(self, point: BackendArray) -> list[BackendArray]:

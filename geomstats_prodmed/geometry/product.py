@@ -11,6 +11,7 @@ from geomstats.geometry.poincare_polydisk import PoincarePolydiskMetric
 from geomstats.geometry.product_manifold import ProductManifold, ProductRiemannianMetric
 
 from geomstats_prodmed._arrays import Array, to_numpy
+from geomstats_prodmed._checks import check_number
 from geomstats_prodmed._typing import Alpha
 from geomstats_prodmed.geometry.adapters.base import Adapter, Frame, LogError, Logs
 from geomstats_prodmed.geometry.adapters.choice import choose
@@ -72,6 +73,10 @@ class Product:
     adapters : list of Adapter
     names : list of str
         How messages refer to each factor.
+    labels : list of str
+        The same in short.
+    keys, kinds : tuples or None
+        The names that the user gave the factors, and for a table their columns.
     layout : Layout
     weights : array, shape=[K]
         The space's own factor weights.
@@ -88,6 +93,9 @@ class Product:
     ) -> None:
         self.adapters, self.names = adapters, names
         self.layout, self.weights = layout, weights
+        self.keys: tuple[str, ...] | None = None
+        self.kinds: tuple[Any, ...] | None = None
+        self.labels = names
         self.ranges: list[Array | None] | None = None
         self.blocks = coordinate_blocks(adapters)
         self.n_factors, self.dim = len(adapters), self.blocks[-1].stop
@@ -111,8 +119,24 @@ class Product:
             adapters = [adapt(space)]
             factors, layout = [space], Layout(space.shape, (space.shape,))
             weights = np.ones(1)
-        names = [f"factor {j} ({describe(factor)})" for j, factor in enumerate(factors)]
-        return cls(adapters, names, layout, weights)
+        keys, kinds = getattr(space, "names", None), getattr(space, "kinds", None)
+        labels = list(keys or [f"factor {j}" for j in range(len(factors))])
+        details = [", ".join(kind.columns) for kind in kinds] if kinds else map(describe, factors)
+        names = [a if a == b else f"{a} ({b})" for a, b in zip(labels, details, strict=True)]
+        product = cls(adapters, names, layout, weights)
+        product.keys, product.kinds, product.labels = keys, kinds, labels
+        return product
+
+    def index(self, factor: int | str) -> int:
+        """Check a factor's number or name, and return the number."""
+        if isinstance(factor, str) and self.keys is not None:
+            if factor not in self.keys:
+                raise ValueError(
+                    f"factor must be one of {', '.join(map(repr, self.keys))}, not {factor!r}."
+                )
+            return self.keys.index(factor)
+        check_number(factor, "factor", -1, self.n_factors, integer=True)
+        return int(factor)
 
     def within(self, ranges: list[Array | None] | None) -> "Product":
         """Return the product with its covariances held to the given ranges."""
@@ -121,6 +145,7 @@ class Product:
         remaining = iter(ranges)
         adapters = [adapter.within(remaining) for adapter in self.adapters]
         product = Product(adapters, self.names, self.layout, self.weights)
+        product.keys, product.kinds, product.labels = self.keys, self.kinds, self.labels
         product.ranges = ranges
         return product
 
@@ -151,7 +176,9 @@ class Product:
 
     def given_weights(self, alpha: Alpha) -> Array:
         """Return the weights that `alpha` asks for, or else the space's own, as given."""
-        return self.weights if alpha is None else weights_from_alpha(alpha, self.n_factors)
+        return (
+            self.weights if alpha is None else weights_from_alpha(alpha, self.n_factors, self.keys)
+        )
 
     def by_factor(self, values: Array) -> Array:
         """Sum over each factor's coordinates, shape=[dim, ...] to [K, ...]."""

@@ -8,8 +8,8 @@ from scipy import special
 
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed._checks import check_flag
+from geomstats_prodmed._labels import Labels
 from geomstats_prodmed.data.chunk import Chunk
-from geomstats_prodmed.data.labels import read_labels
 from geomstats_prodmed.data.sample import RowFunction, Sample
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.inference.dependence import (
@@ -69,7 +69,11 @@ def check_arguments(clusters: object, serial: bool | None) -> None:
 
 
 def assume(
-    sample: Sample, clusters: object, serial: bool | None, function: RowFunction, owners: Array
+    sample: Sample,
+    clusters: Labels | None,
+    serial: bool | None,
+    function: RowFunction,
+    owners: Array,
 ) -> tuple[Dependence, list[str]]:
     """Return the dependence asked for, and a note if the rows belie the default.
 
@@ -85,11 +89,9 @@ def assume(
     return Independent(sample), [] if alike is None else [alike + _IN_ORDER]
 
 
-def clustered(sample: Sample, clusters: object) -> Clusters:
-    """Check the labels of the rows that count."""
-    dependence = Clusters(
-        sample, read_labels(clusters, "clusters", sample.n_rows, sample.index).codes
-    )
+def clustered(sample: Sample, clusters: Labels) -> Clusters:
+    """Require enough clusters."""
+    dependence = Clusters(sample, clusters.codes)
     effective = 1 / (dependence.shares @ dependence.shares)
     if dependence.count < LEAST_TOTALS or effective < _LEAST_EFFECTIVE:
         unequal = f", which by their sizes count for {effective:.1f}" * (

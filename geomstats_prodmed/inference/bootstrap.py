@@ -11,6 +11,7 @@ from tqdm import tqdm
 from geomstats_prodmed._arrays import Array, check_memory
 from geomstats_prodmed._checks import check_flag, check_number
 from geomstats_prodmed._typing import Data, Seed, Values
+from geomstats_prodmed.data import door
 from geomstats_prodmed.data.chunk import Chunk
 from geomstats_prodmed.data.sample import MemorySample
 from geomstats_prodmed.data.threads import in_parallel
@@ -102,9 +103,9 @@ def bootstrap(
     ----------
     estimator : ProductMedian, CalibratedMedian, BalancedMedian or MedianPath
         Fitted.
-    X : array-like, shape=[n, *space.shape], or one array per factor
+    X : array-like, shape=[n, *space.shape], one array per factor, or a table
         The data that it was fitted to, in memory.
-    weights : array-like, shape=[n], optional
+    weights : array-like, shape=[n], or a column's name, optional
         The weights that it was fitted with. Rows are drawn uniformly, and keep
         their weights.
     clusters, serial
@@ -127,11 +128,7 @@ def bootstrap(
     check_flag(progress, "progress")
     check_arguments(clusters, serial)
     fitted = Fitted.of(estimator, X, weights)
-    sample = fitted.sample
-    if not isinstance(sample, MemorySample):
-        raise TypeError(
-            "bootstrap needs the data in memory. Call compute() on the Dask arrays, or use infer."
-        )
+    sample = door.in_memory(fitted.sample)
     shape = (len(fitted.solved.points), *sample.product.layout.shape)
     check_memory("The replicates", n_resamples * int(np.prod(shape)), "Lower n_resamples.")
     solved = fitted.solved
@@ -139,7 +136,8 @@ def bootstrap(
     if sample.n < 2:
         raise InferenceError("One row cannot be resampled. Pass more samples.")
     scores = functools.partial(_scores, model)
-    dependence, notes = assume(sample, clusters, serial, scores, sample.product.owners)
+    labels = None if clusters is None else door.labels(X, clusters, "clusters", sample)
+    dependence, notes = assume(sample, labels, serial, scores, sample.product.owners)
     entropy = np.random.default_rng(rng).integers(2**32, size=4).tolist()
     predictor = _predictor(solved, sample, model)
     resampler = portable(

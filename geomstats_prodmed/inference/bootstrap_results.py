@@ -101,19 +101,20 @@ class _Replicates(Result):
         """A tangent basis, orthonormal without weights, shape=[..., dim, *space.shape]."""
         return self._public(report.basis_of(self._charts))
 
-    def _values(self, function: Summary) -> tuple[Array, Array]:
+    def _values(self, function: Summary | str) -> tuple[Array, Array]:
         """Return the function at the estimates, and at the replicates."""
+        function = self._fitted.summary(function)
         pairs = zip(self._charts, self._estimates.swapaxes(0, 1), strict=True)
         own, others = zip(*[summaries.around(function, *pair) for pair in pairs], strict=True)
         shifts = self._fitted.shifts(function)
         return np.array(own) + shifts, np.transpose(others) + shifts
 
-    def interval(self, function: Summary, confidence_level: float = 0.95) -> Interval:
+    def interval(self, function: Summary | str, confidence_level: float = 0.95) -> Interval:
         """Return the percentile interval of a scalar function of the median.
 
         Parameters
         ----------
-        function : callable
+        function : callable, or the name of a column or entry
             Maps a point, shape=[*space.shape], to a number.
         confidence_level : float, default=0.95
 
@@ -248,13 +249,12 @@ class MedianBootstrap(_Replicates):
         intervals = None
         if np.ptp(self._weights, axis=0).any():
             intervals = Interval(*self._weight_ends(confidence_level))
-        parts = self._fitted.sample.product.layout.split(self._estimates[:, 0])
         tables = report.median_tables(
             self._fitted,
             to_numpy(self.factor_standard_errors),
             intervals,
             confidence_level,
-            lambda j: np.sqrt(parts[j].var(axis=0, ddof=1) * self._inflation),
+            lambda function, j: math.sqrt(self._values(function)[1].var(ddof=1) * self._inflation),
         )
         return self._method() + ("; percentile intervals." if intervals else "."), tables
 
@@ -271,12 +271,14 @@ class PathBootstrap(_Replicates):
         As in `PathInference`.
     """
 
-    def band(self, function: Summary, confidence_level: float = 0.95, rng: Seed = None) -> Interval:
+    def band(
+        self, function: Summary | str, confidence_level: float = 0.95, rng: Seed = None
+    ) -> Interval:
         """Return a band that holds this share of the replicated paths whole.
 
         Parameters
         ----------
-        function : callable
+        function : callable, or the name of a column or entry
             Maps a point, shape=[*space.shape], to a number.
         confidence_level : float, default=0.95
         rng : None

@@ -7,11 +7,11 @@ import numpy as np
 
 from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed._checks import check_number
+from geomstats_prodmed._labels import Labels
 from geomstats_prodmed._quantiles import quantile_bounds
 from geomstats_prodmed._typing import Data, Seed, Values
 from geomstats_prodmed.data import door
 from geomstats_prodmed.data.chunk import Chunk
-from geomstats_prodmed.data.labels import Labels, read_labels
 from geomstats_prodmed.data.sample import MemorySample
 from geomstats_prodmed.estimators.base import remark_on, warn_about
 from geomstats_prodmed.estimators.solved import HasRule
@@ -65,10 +65,10 @@ def compare(
     ----------
     estimator : ProductMedian, CalibratedMedian or BalancedMedian
         Fitted or not: it gives the space and the rule, which weighs the pooled rows.
-    X : array-like, shape=[n, *space.shape], or one array per factor
+    X : array-like, shape=[n, *space.shape], one array per factor, or a table
         In memory.
     by : array-like, shape=[n]
-        Each row's group.
+        Each row's group. With a table, this and the next two may be columns' names.
     weights : array-like, shape=[n], optional
         Sampling weights.
     clusters : array-like, shape=[n], optional
@@ -88,11 +88,11 @@ def compare(
             f"than {type(estimator).__name__}."
         )
     check_number(n_resamples, "n_resamples", 0, np.inf, integer=True)
-    sample = door.read(Product.of(estimator.space), X, weights, narrow=True)
-    if not isinstance(sample, MemorySample):
-        raise TypeError("compare needs the data in memory. Call compute() on it.")
-    labels = read_labels(by, "by", sample.n_rows, sample.index)
-    units = None if clusters is None else clustered(sample, clusters).codes
+    omit = door.check_policy(estimator.nan_policy)
+    sample, labels = door.read_labelled(Product.of(estimator.space), X, by, "by", weights, omit)
+    units = None
+    if clusters is not None:
+        units = clustered(sample, door.labels(X, clusters, "clusters", sample)).codes
     notes = _check_groups(labels, sample.index, units)
 
     rule = estimator.weighting_rule(sample.product)

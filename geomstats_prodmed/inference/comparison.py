@@ -2,21 +2,29 @@
 
 import functools
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from geomstats.geometry.manifold import Manifold
 
 from geomstats_prodmed._arrays import Array, to_numpy
 from geomstats_prodmed._format import State, stamped, unstamped
+from geomstats_prodmed._labels import Labels
 from geomstats_prodmed._typing import BackendArray
-from geomstats_prodmed.data.labels import Labels
 from geomstats_prodmed.data.sample import MemorySample
 from geomstats_prodmed.estimators.fixed import ProductMedian
 from geomstats_prodmed.geometry.pickling import arrived, portable
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inference.infer import infer
 from geomstats_prodmed.inference.median_inference import MedianInference
-from geomstats_prodmed.inference.printing import Printed, Table, frozen
+from geomstats_prodmed.inference.printing import Printed, Table, dropped_text, frozen
+from geomstats_prodmed.tables.readout import Readout
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: More entries of the groups' medians than this would not fit on a line.
+_MOST_ENTRIES = 8
 
 
 class Comparison(Printed):
@@ -68,6 +76,7 @@ class Comparison(Printed):
         rows = {"parts": parts, "weights": weights, "codes": labels.codes, "units": units}
         found = {"estimates": estimates, "factor_weights": factor_weights, "pvalues": pvalues}
         described = {"space": space, "ranges": sample.product.ranges, "labels": labels.values}
+        described |= {"styles": sample.origin.styles, "dropped": int(sample.origin.dropped)}
         result = cls.__new__(cls)
         result.__setstate__(
             stamped(rows | found | described | {"n_resamples": n_resamples, "notes": tuple(notes)})
@@ -102,6 +111,14 @@ class Comparison(Printed):
     def _names(self) -> list[str]:
         return [*map(Labels(self.labels, self._state["codes"]).name, range(len(self.labels)))]
 
+    @property
+    def _readout(self) -> Readout:
+        return Readout(self._product, self._state["styles"])
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the medians as a pandas frame: a row for each group, a column for each entry."""
+        return self._readout.to_frame(self._state["estimates"], self.labels, "group")
+
     def _infer(self, group: int) -> MedianInference:
         """Return the inference for one group's median, under the common weights."""
         state = self._state
@@ -118,31 +135,29 @@ class Comparison(Printed):
         flipped = (
             "rows, taken to be independent" if units is None else f"{units.max() + 1} clusters"
         )
+        size = str(self.n_samples.sum()) + dropped_text(self._state["dropped"])
         lines = [
-            f"{len(self.labels)} groups, n = {self.n_samples.sum()}: p = {self.pvalue:.3g}",
+            f"{len(self.labels)} groups, n = {size}: p = {self.pvalue:.3g}",
             f"From {self.n_resamples} random sign changes of {flipped}.",
         ]
         factors = zip(
             product.names, to_numpy(self.factor_weights), to_numpy(self.factor_pvalues), strict=True
         )
-        names, values = shown_entries(product, self._state["estimates"])
-        groups = zip(self._names, map(str, self.n_samples), *values.T, strict=True)
+        readout, shown = self._readout, self._readout.shown()[:_MOST_ENTRIES]
+        names = [readout.names[k] for k in shown]
+        cells = (
+            [
+                [readout.cell(k, row[k]) for k in shown]
+                for row in readout.numbers(self._state["estimates"])
+            ]
+            if shown
+            else [[]] * len(self.labels)
+        )
+        groups = [
+            [name, str(n), *row]
+            for name, n, row in zip(self._names, self.n_samples, cells, strict=True)
+        ]
         return lines, [
             Table(["", "weight", "adjusted p"], list(factors)),
             Table(["", "n", *names], list(groups)),
         ]
-
-
-#: A table of groups shows at most this many entries of their medians.
-_MOST_ENTRIES = 8
-
-
-def shown_entries(product: Product, points: Array) -> tuple[list[str], Array]:
-    """Return the names and values, shape=[n, m], of the entries of factors that are vectors."""
-    names: list[str] = []
-    columns = []
-    for j, part in enumerate(product.layout.split(points)):
-        if part.ndim == 2 and len(names) + part.shape[1] <= _MOST_ENTRIES:
-            names += [f"factor {j} [{k}]" for k in range(part.shape[1])]
-            columns += list(part.T)
-    return names, np.reshape(columns, (len(names), len(points))).T

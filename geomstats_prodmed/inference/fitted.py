@@ -1,6 +1,7 @@
 """A fitted estimator together with its data, checked to belong to each other."""
 
 import copy
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from geomstats_prodmed.inference.summaries import path_shifts
 from geomstats_prodmed.solver.model import Model
 from geomstats_prodmed.solver.sums import Request
 from geomstats_prodmed.storage import format1
+from geomstats_prodmed.tables.readout import Readout
 
 #: The same data gives the same objective within `tol` or this, and some roundings.
 _SAME_OBJECTIVE, _OBJECTIVE_ROUNDINGS = 1e-9, 8
@@ -57,7 +59,7 @@ class Fitted:
                 "describes. Follow the fit's warning: raise max_iter, or use "
                 "CalibratedMedian where no balancing weight exists."
             )
-        sample = door.read(solved.product, X, weights)
+        sample = door.read(solved.product, X, weights, omit=door.check_policy(estimator.nan_policy))
         if isinstance(sample, MemorySample):
             # Results compute on demand, and the caller may reuse the arrays by then.
             chunks = [
@@ -85,6 +87,18 @@ class Fitted:
         if self.axes is None:
             return chart
         return format1.with_released_axes(self.estimator.space, chart, self.axes[index])
+
+    @functools.cached_property
+    def readout(self) -> Readout:
+        """The names and units in which the medians are shown."""
+        return self.estimator.readout()
+
+    def summary(self, function: Summary | str) -> Summary:
+        """Return a function as it is, or the entry of the median that has this name."""
+        if not isinstance(function, str):
+            return function
+        home = self.solved.product.layout.join(self.solved.points[self.solved.reference])
+        return self.readout.function(self.readout.find(function), home)
 
     def shifts(self, function: Summary) -> Array:
         """Return what keeps an angle continuous along the path, shape=[n_medians]."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from geomstats_prodmed._arrays import Array, check_memory
 from geomstats_prodmed._typing import Data, Values
+from geomstats_prodmed.data import door
 from geomstats_prodmed.data.sample import MemorySample, Sample
 from geomstats_prodmed.estimators.solved import Solvable
 from geomstats_prodmed.exceptions import InferenceError, InferenceWarning
@@ -53,12 +54,12 @@ def infer(
     ----------
     estimator : ProductMedian, CalibratedMedian, BalancedMedian or MedianPath
         Fitted.
-    X : array-like, shape=[n, *space.shape], or one array per factor
+    X : array-like, shape=[n, *space.shape], one array per factor, or a table
         The data that it was fitted to.
-    weights : array-like, shape=[n], optional
+    weights : array-like, shape=[n], or a column's name, optional
         The weights that it was fitted with, read as sampling weights: their
         scale does not matter, and they do not count as repeats.
-    clusters : array-like, shape=[n], optional
+    clusters : array-like, shape=[n], or a column's name, optional
         A label for each row, such as its site, subject or run. Rows with different
         labels are independent, and those with one label may depend in any way.
     serial : bool, optional
@@ -108,7 +109,8 @@ def infer(
     owners = np.r_[
         sample.product.owners, sample.product.n_factors + np.arange(sample.product.n_factors)
     ]
-    dependence, alike = assume(sample, clusters, serial, home, owners)
+    labels = None if clusters is None else door.labels(X, clusters, "clusters", sample)
+    dependence, alike = assume(sample, labels, serial, home, owners)
     adjusted = plain
     if dependence.df < math.inf:
         adjusted = [

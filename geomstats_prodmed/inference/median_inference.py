@@ -202,13 +202,13 @@ class MedianInference(Result):
         )
 
     def interval(
-        self, function: Summary, confidence_level: float = 0.95, method: str | None = None
+        self, function: Summary | str, confidence_level: float = 0.95, method: str | None = None
     ) -> Interval:
         """Return an interval for a smooth scalar function of the median.
 
         Parameters
         ----------
-        function : callable
+        function : callable, or the name of a column or entry
             Maps a point, shape=[*space.shape], to a number. An angle's interval
             runs on across its cut, as from 173° to 185°.
         confidence_level : float, default=0.95
@@ -221,6 +221,7 @@ class MedianInference(Result):
         -------
         interval : Interval
         """
+        function = self._fitted.summary(function)
         critical, sample = self._critical(confidence_level), self._fitted.sample
         if report.check_method(method, tilting.methods(self._fitted)) == "score":
             return Interval(
@@ -256,12 +257,12 @@ class MedianInference(Result):
             how = "score inversion" if method == "score" else "Wald on the log ratio"
             line = f"Sandwich standard errors with estimated weights; intervals by {how}."
 
-        def entry_errors(j: int) -> Array:
-            block = product.blocks[j]
-            axes = self._linear.chart.frames[j].to_tangent(np.eye(product.dims[j]))
-            return np.sqrt(np.abs(np.diag(axes.T @ covariance[block, block] @ axes)))
+        def entry_error(function: Summary, j: int) -> float:
+            own = np.diag(np.diag(covariance) * (product.owners == j))
+            slopes = summaries.gradient(function, self._linear.chart, own)
+            return float(np.sqrt(abs(slopes @ covariance @ slopes)))
 
         errors = report.factor_errors(product, np.diag(covariance))
         return line, report.median_tables(
-            self._fitted, errors, intervals, confidence_level, entry_errors
+            self._fitted, errors, intervals, confidence_level, entry_error
         )

@@ -135,17 +135,18 @@ class PathInference(Result):
         return Interval(*[frozen(end + shifts) for end in ends])
 
     def interval(
-        self, function: Summary, confidence_level: float = 0.95, method: str | None = None
+        self, function: Summary | str, confidence_level: float = 0.95, method: str | None = None
     ) -> Interval:
         """Return intervals that hold at each grid value alone. Arguments as in `band`."""
         critical = self._critical(confidence_level)
         method = report.check_method(method, tilting.methods(self._fitted))
+        function = self._fitted.summary(function)
         values, covariance = self._summarise(function)
         return self._ends(function, values, np.sqrt(np.diag(covariance)), critical, method)
 
     def band(
         self,
-        function: Summary,
+        function: Summary | str,
         confidence_level: float = 0.95,
         rng: Seed = None,
         method: str | None = None,
@@ -156,7 +157,7 @@ class PathInference(Result):
 
         Parameters
         ----------
-        function : callable
+        function : callable, or the name of a column or entry
             Maps a point, shape=[*space.shape], smoothly to a number.
         confidence_level : float, default=0.95
         rng : int or numpy.random.Generator, optional
@@ -171,6 +172,7 @@ class PathInference(Result):
         """
         level = check_level(confidence_level)
         method = report.check_method(method, tilting.methods(self._fitted))
+        function = self._fitted.summary(function)
         values, covariance = self._summarise(function)
         errors = np.sqrt(np.diag(covariance))
         units = np.where(errors > 0, errors, 1)

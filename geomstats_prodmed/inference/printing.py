@@ -17,6 +17,11 @@ def check_level(confidence_level: float) -> float:
     return float(confidence_level)
 
 
+def dropped_text(count: int) -> str:
+    """Return the words, if any, on rows that `nan_policy` left out."""
+    return f" ({count} incomplete row{'s' * (count > 1)} dropped)" if count else ""
+
+
 def frozen(array: Array) -> BackendArray:
     """Return a backend copy, read-only where the backend can be."""
     copy = to_backend(array)

@@ -2,17 +2,23 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array, check_memory
+from geomstats_prodmed._arrays import Array, check_memory, to_numpy
 from geomstats_prodmed._format import State, stamped, unstamped
+from geomstats_prodmed._typing import Summary
 from geomstats_prodmed.geometry.product import Chart, Product
 from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inference.fitted import Fitted
-from geomstats_prodmed.inference.printing import Printed, Table, check_level
+from geomstats_prodmed.inference.printing import Printed, Table, check_level, dropped_text
+from geomstats_prodmed.inference.summaries import evaluate
 from geomstats_prodmed.storage import format1
+from geomstats_prodmed.tables.readout import require_pandas
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Interval(NamedTuple):
@@ -76,6 +82,46 @@ class Result(Printed):
     def _critical(self, confidence_level: float) -> float:
         return self._dependence.critical(check_level(confidence_level))
 
+    def interval(self, function: Summary | str, confidence_level: float = 0.95) -> Interval:
+        """Return an interval for a scalar function of the median, or for a named entry."""
+        raise NotImplementedError
+
+    def to_frame(self, confidence_level: float = 0.95) -> "pd.DataFrame":
+        """Return each column of the median with its interval.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            Of each interval alone.
+
+        Returns
+        -------
+        frame : pandas.DataFrame
+            `estimate`, `low` and `high` in the table's own units, indexed by column, or on other
+            spaces by entry. A path's is indexed by α too.
+        """
+        pandas, solved, readout = require_pandas(), self._fitted.solved, self._fitted.readout
+        numbers = readout.numbers(np.array([solved.product.layout.join(p) for p in solved.points]))
+        rows = []
+        for k, name in enumerate(readout.names):
+            ends = [np.atleast_1d(to_numpy(end)) for end in self.interval(name, confidence_level)]
+            values = numbers[:, k]
+            if solved.grid is not None:
+                function = self._fitted.summary(name)
+                values = [
+                    function(solved.product.layout.join(p)) for p in solved.points
+                ] + self._fitted.shifts(function)
+            rows += [
+                [readout.typed(k, number) for number in row]
+                for row in zip(values, *ends, strict=True)
+            ]
+        index = pandas.Index(readout.names, name="column")
+        if solved.grid is not None:
+            index = pandas.MultiIndex.from_product(
+                [index, solved.grid.alphas], names=["column", "alpha"]
+            )
+        return pandas.DataFrame(rows, index, ["estimate", "low", "high"])
+
     def _contents(self, confidence_level: float) -> tuple[str, list[Table]]:
         """Return a line that names the method, and the tables."""
         raise NotImplementedError
@@ -85,6 +131,7 @@ class Result(Printed):
         size = f"n = {sample.n}"
         if round(sample.n_effective) < sample.n:
             size += f" (effective {sample.n_effective:.0f})"
+        size += dropped_text(getattr(self._fitted.estimator, "n_dropped_", 0))
         title = f"{type(self._fitted.estimator).__name__}, {size}, dimension {sample.product.dim}"
         count = "infinite" if df == math.inf else f"{round(df, 1):g}"
         method, tables = self._contents(confidence_level)
@@ -100,11 +147,11 @@ def median_tables(
     errors: Array,
     intervals: Interval | None,
     confidence_level: float,
-    entry_errors: Callable[[int], Array],
+    entry_error: Callable[[Summary, int], float],
 ) -> list[Table]:
-    """Tabulate the factors, and the entries of those that are short vectors.
+    """Tabulate the factors, and a table's columns or the entries of short vectors.
 
-    `entry_errors(j)` gives the standard errors of factor j's entries.
+    `entry_error(function, j)` gives the standard error of a function of factor j.
     """
     product, percent = fitted.sample.product, f"{100 * confidence_level:g}%"
     columns: list[Any] = [product.names, product.dims, fitted.solved.factor_weights[0]]
@@ -113,12 +160,14 @@ def median_tables(
         columns += list(intervals)
         header += [f"{percent} low", f"{percent} high"]
     tables = [Table([*header, "location s.e."], list(zip(*columns, errors, strict=True)))]
-    entries = []
-    for j, part in enumerate(fitted.solved.points[0]):
-        if part.ndim == 1 and len(part) <= 8:
-            pairs = enumerate(zip(part, entry_errors(j), strict=True))
-            entries += [(f"factor {j} [{k}]", value, error) for k, (value, error) in pairs]
-    if 0 < len(entries) <= 24:
+    readout, home, entries = fitted.readout, product.layout.join(fitted.solved.points[0]), []
+    for k in readout.shown():
+        function = readout.function(k, home)
+        value, error = evaluate(function, home), entry_error(function, readout.owner(k))
+        entries.append(
+            [readout.names[k], readout.cell(k, value), readout.cell(k, error, spread=True)]
+        )
+    if entries:
         tables.append(Table(["", "estimate", "s.e."], entries))
     return tables
 
@@ -127,7 +176,8 @@ def path_table(fitted: Fitted, errors: Array) -> Table:
     """Tabulate displacements and standard errors at up to nine grid values."""
     grid, factors = fitted.solved.grid, range(errors.shape[1])
     assert grid is not None
-    header = ["alpha", *[f"moved {j}" for j in factors], *[f"s.e. {j}" for j in factors]]
+    names = fitted.solved.product.keys or factors
+    header = ["alpha", *[f"moved {j}" for j in names], *[f"s.e. {j}" for j in names]]
     shown = np.unique(np.linspace(0, len(errors) - 1, 9).round().astype(int))
     return Table(
         header, [[f"{grid.alphas[k]:g}", *grid.displacement[k], *errors[k]] for k in shown]

@@ -72,3 +72,11 @@ def product_of(estimator: object, kind: type[SpaceEstimator]) -> Product:
         )
     check_is_fitted(estimator)
     return estimator.fitted_product()
+
+
+def axis_names(product: Product, factor: int) -> tuple[str, str]:
+    """Return the names of a flat factor's first two coordinates."""
+    columns = () if product.kinds is None else product.kinds[factor].columns
+    if product.dims[factor] == 1:
+        return columns[0] if columns else product.labels[factor], ""
+    return (columns[0], columns[1]) if columns else ("coordinate 0", "coordinate 1")

@@ -8,7 +8,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from geomstats_prodmed._arrays import Array, to_numpy
-from geomstats_prodmed._checks import check_number
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.adapters.base import Frame
 from geomstats_prodmed.geometry.adapters.euclidean import EuclideanAdapter
@@ -50,7 +49,7 @@ class _View:
             matrix = np.linalg.svd(spanning, full_matrices=False)[0][:, :2].T
             labels = ["main direction of difference", "second direction"]
         elif isinstance(adapter, EuclideanAdapter):
-            offset = frame.point
+            offset, labels = frame.point, list(style.axis_names(product, factor))
         elif isinstance(adapter, SphereAdapter):
             matrix, east = compass(frame), np.degrees(np.arctan2(frame.point[1], frame.point[0]))
             if dim == 1:
@@ -82,7 +81,7 @@ class _View:
 def groups(
     comparison: Comparison,
     *,
-    factor: int = 0,
+    factor: int | str = 0,
     confidence_level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
@@ -93,7 +92,7 @@ def groups(
     Parameters
     ----------
     comparison : what `compare` returned
-    factor : int, default=0
+    factor : int or str, default=0
         One of more than two dimensions is shown in the plane where the medians differ most.
     confidence_level : float, default=0.95
         A group that is too small for a region says so in its label.
@@ -102,7 +101,7 @@ def groups(
     if not isinstance(comparison, Comparison):
         raise TypeError(f"This plot needs what compare returned, not {type(comparison).__name__}.")
     product, estimates = comparison._product, to_numpy(comparison.estimates)
-    check_number(factor, "factor", -1, product.n_factors, integer=True)
+    factor = product.index(factor)
     view = _View.of(product, factor, product.layout.split(estimates)[factor])
     on_line, names = len(view.offset) == 1, comparison._names
     ax = style.axes(ax, view.labels[0], "" if on_line else view.labels[1])

@@ -10,7 +10,6 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from geomstats_prodmed._arrays import Array, to_numpy
-from geomstats_prodmed._checks import check_number
 from geomstats_prodmed._typing import BackendArray, Seed, Summary
 from geomstats_prodmed.estimators.median import Median
 from geomstats_prodmed.estimators.path import MedianPath
@@ -23,23 +22,27 @@ from geomstats_prodmed.plot import _style as style
 
 def _start(path: MedianPath, ax: Axes | None, ylabel: str) -> tuple[Axes, Array, Array]:
     """Return labelled axes, the sorted grid, and the order that sorts it."""
-    style.product_of(path, MedianPath)
+    product = style.product_of(path, MedianPath)
     relative = ", relative to calibrated" if path.relative_to else ""
-    ax = style.axes(ax, f"α, the weight of factor {path.factor}{relative}", ylabel)
+    ax = style.axes(ax, f"α, the weight of {product.labels[_factor(path)]}{relative}", ylabel)
     order = np.argsort(to_numpy(path.alphas_))
     return ax, to_numpy(path.alphas_)[order], order
+
+
+def _factor(path: MedianPath) -> int:
+    return path.fitted_product().index(path.factor)
 
 
 def _on_grid(path: MedianPath, weight: float, rest: float) -> float:
     """Return the path's α at which its factor has `weight` against the others' `rest`."""
     alpha, weights = float(path.alphas_[0]), to_numpy(path.factor_weights_)[0]
-    base = weights[path.factor] / np.delete(weights, path.factor).sum() * (2 - alpha) / alpha
+    base = weights[_factor(path)] / np.delete(weights, _factor(path)).sum() * (2 - alpha) / alpha
     return 2 * weight / (weight + base * rest)
 
 
 def _alpha_of(path: MedianPath, estimator: Median) -> float:
     weights = to_numpy(estimator.factor_weights_)
-    return _on_grid(path, weights[path.factor], np.delete(weights, path.factor).sum())
+    return _on_grid(path, weights[_factor(path)], np.delete(weights, _factor(path)).sum())
 
 
 def _name(estimator: Median) -> str:
@@ -113,12 +116,12 @@ def sensitivity(path: MedianPath, marks: Sequence[Median] = (), *, ax: Axes | No
 def band(
     path: MedianPath,
     result: PathInference | PathBootstrap,
-    function: Summary,
+    function: Summary | str,
     marks: Sequence[Median] = (),
     *,
     confidence_level: float = 0.95,
     rng: Seed = None,
-    label: str = "summary",
+    label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw a scalar summary along the path, inside its simultaneous band.
@@ -127,16 +130,18 @@ def band(
     ----------
     path : MedianPath
     result : what `infer` or `bootstrap` returned for it
-    function : callable
+    function : callable, or a column's name
         Maps a point, shape=[*space.shape], to a number.
     marks : sequence of fitted medians
     confidence_level : float, default=0.95
     rng : int or numpy.random.Generator, optional
-    label : str
+    label : str, optional
         The name of the summary.
     ax : Axes, optional
     """
     style.check_result(result, path)
+    label = label or (function if isinstance(function, str) else "summary")
+    function = result._fitted.summary(function)
     ax, alphas, order = _start(path, ax, label)
     low, high = (to_numpy(end)[order] for end in result.band(function, confidence_level, rng))
     values = [evaluate(function, point) for point in to_numpy(path.estimates_)]
@@ -179,12 +184,12 @@ def balance(
         ends = np.array([to_numpy(end) for end in result.weight_intervals(confidence_level)])
         # With two factors the other weight's end is exact where 2 - α would round.
         rests = (
-            ends[::-1, 1 - path.factor]
+            ends[::-1, 1 - _factor(path)]
             if ends.shape[1] == 2
-            else ends.shape[1] - ends[:, path.factor]
+            else ends.shape[1] - ends[:, _factor(path)]
         )
         low, high = (
-            _on_grid(path, *pair) for pair in zip(ends[:, path.factor], rests, strict=True)
+            _on_grid(path, *pair) for pair in zip(ends[:, _factor(path)], rests, strict=True)
         )
         name = f"{100 * confidence_level:g}% interval"
         ax.axvspan(low, high, color=style.ORANGE, alpha=0.25, linewidth=0, label=name)
@@ -195,7 +200,7 @@ def ellipses(
     path: MedianPath,
     marks: Sequence[Median] = (),
     *,
-    factor: int = 1,
+    factor: int | str = 1,
     variables: tuple[int, int] = (0, 1),
     ax: Axes | None = None,
 ) -> Axes:
@@ -206,13 +211,13 @@ def ellipses(
     path : MedianPath
     marks : sequence of fitted medians
         Their covariances are drawn on top.
-    factor : int, default=1
+    factor : int or str, default=1
         A factor of covariance matrices.
     variables : pair of int, default=(0, 1)
     ax : Axes, optional
     """
     product = style.product_of(path, MedianPath)
-    check_number(factor, "factor", -1, product.n_factors, integer=True)
+    factor = product.index(factor)
     shape = product.adapters[factor].shape
     if len(shape) != 2 or max(variables) >= shape[0] or variables[0] == variables[1]:
         raise ValueError(

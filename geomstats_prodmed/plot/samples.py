@@ -1,5 +1,6 @@
 """Plots of one median: its data, its region and its replicates."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,20 +11,24 @@ from geomstats_prodmed._checks import check_number
 from geomstats_prodmed._typing import Data, Summary
 from geomstats_prodmed.converters import to_latlon
 from geomstats_prodmed.data import door
+from geomstats_prodmed.data.sample import MemorySample
 from geomstats_prodmed.estimators.median import Median
 from geomstats_prodmed.geometry.adapters.composite import CompositeAdapter
 from geomstats_prodmed.geometry.adapters.euclidean import EuclideanAdapter
 from geomstats_prodmed.geometry.adapters.sphere import SphereAdapter
+from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap
 from geomstats_prodmed.inference.median_inference import MedianInference
 from geomstats_prodmed.inference.summaries import around
 from geomstats_prodmed.plot import _style as style
 from geomstats_prodmed.plot._regions import compass, outline_of
+from geomstats_prodmed.solver.sums import factor_distances
+from geomstats_prodmed.tables.frames import labels_of
 
 
 def replicates(
     result: MedianBootstrap,
-    function: Summary | None = None,
+    function: Summary | str | None = None,
     *,
     confidence_level: float = 0.95,
     label: str | None = None,
@@ -50,6 +55,8 @@ def replicates(
         values, estimate = to_numpy(result.factor_weights)[:, 0], solved.factor_weights[0, 0]
         interval = result.alpha_interval(confidence_level)
     else:
+        label = label or (function if isinstance(function, str) else None)
+        function = result._fitted.summary(function)
         estimate, values = around(function, result._fitted.chart(0), to_numpy(result.estimates))
         interval = result.interval(function, confidence_level)
     ax = style.axes(ax, label or ("α" if function is None else "summary"), "resamples")
@@ -61,12 +68,18 @@ def replicates(
     return style.legend(ax)
 
 
+def _complete(estimator: Median, product: Product, X: Data) -> MemorySample:
+    """Read the rows that a fit would use."""
+    parts, weights, _ = door.split_batch(product, X, None, door.check_policy(estimator.nan_policy))
+    return MemorySample(product, door.checked_chunks(product, parts, weights))
+
+
 def region(
     estimator: Median,
     X: Data,
     result: MedianInference | MedianBootstrap | None = None,
     *,
-    factor: int = 0,
+    factor: int | str = 0,
     confidence_level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
@@ -78,14 +91,14 @@ def region(
     X : array-like, shape=[n, *space.shape], or one array per factor
     result : what `infer` or `bootstrap` returned, optional
         The region is built from its default intervals.
-    factor : int, default=0
+    factor : int or str, default=0
         A plane, a circle or a 2-sphere. The sphere is mapped around the median,
         with true distances and bearings from it.
     confidence_level : float, default=0.95
     ax : Axes, optional
     """
     product = style.product_of(estimator, Median)
-    check_number(factor, "factor", -1, product.n_factors, integer=True)
+    factor = product.index(factor)
     adapter, centre = product.adapters[factor], to_numpy(estimator.factor_estimates_[factor])
     if isinstance(adapter, CompositeAdapter) and len(adapter.parts) == 1:
         adapter = adapter.parts[0]
@@ -98,10 +111,7 @@ def region(
     if result is not None:
         style.check_result(result, estimator)
     rows = np.concatenate(
-        [
-            chunk.parts[factor]
-            for chunk in door.checked_chunks(product, *door.split_batch(product, X, None))
-        ]
+        [chunk.parts[factor] for chunk in _complete(estimator, product, X).chunks]
     )
     frame, block = adapter.frame(centre), product.blocks[factor]
     view = compass(frame) if spherical else np.eye(2)
@@ -126,7 +136,7 @@ def region(
                 label=name,
             )
     else:
-        spot, labels = centre, ("coordinate 0", "coordinate 1")
+        spot, labels = centre, style.axis_names(product, factor)
         if spherical:
             north, east = map(float, to_latlon(centre))
             spot, labels = (
@@ -159,6 +169,8 @@ def region(
     )
     ax.plot(*spot, "+", color="black", markersize=10, markeredgewidth=1.5, zorder=4, label="median")
     ax.set_aspect("equal", adjustable="datalim")
+    if product.keys is not None:
+        ax.set_title(product.names[factor], fontsize="medium")
     return style.legend(ax)
 
 
@@ -178,16 +190,25 @@ def distances(
     X : array-like, shape=[n, *space.shape], or one array per factor
     n_largest : int, default=25
         How many rows to show.
-    labels : sequence, shape=[n], optional
+    labels : sequence, shape=[n], or a column's name, optional
         Names of the rows. Default: their numbers.
     ax : Axes, optional
     """
     product = style.product_of(estimator, Median)
     check_number(n_largest, "n_largest", 0, np.inf, integer=True)
-    terms = to_numpy(estimator.factor_dists(X)) ** 2 * to_numpy(estimator.factor_weights_)
+    sample, chart = (
+        _complete(estimator, product, X),
+        product.chart([*map(to_numpy, estimator.factor_estimates_)]),
+    )
+    terms = sample.values(functools.partial(factor_distances, chart)).T ** 2 * to_numpy(
+        estimator.factor_weights_
+    )
+    labels = labels_of(X, labels, "labels")
     radii = np.sqrt(terms.sum(axis=1))
-    if labels is not None and len(labels) != len(radii):
-        raise ValueError(f"There are {len(labels)} labels for {len(radii)} rows. Pass one per row.")
+    if labels is not None and len(labels) != sample.n_rows:
+        raise ValueError(
+            f"There are {len(labels)} labels for {sample.n_rows} rows. Pass one per row."
+        )
     rows = np.argsort(-radii, kind="stable")[:n_largest]
     heights = terms[rows] / np.where(radii[rows] > 0, radii[rows], 1)[:, None]
     ax, places = style.axes(ax, "row", "distance to the median"), np.arange(len(rows))
@@ -203,7 +224,7 @@ def distances(
         np.median(radii), color="black", linestyle="--", linewidth=1, label="typical distance"
     )
     if len(rows) <= 50:
-        names = rows if labels is None else np.asarray(labels)[rows]
+        names = sample.index[rows] if labels is None else np.asarray(labels)[sample.index[rows]]
         ax.set_xticks(places, [str(name) for name in names], rotation=90, fontsize="x-small")
     else:
         ax.set_xlabel("rank of the row")

@@ -66,8 +66,9 @@ def keep_names() -> None:
 
 
 def estimator_state(state: State) -> State:
-    """Mark a fitted estimator, so that its `transform` keeps its axes until the next `fit`."""
-    return {**state, "_axes_format": 1} if "n_samples_" in state else state
+    """Add what is new. A fitted estimator is marked, to keep its axes until the next `fit`."""
+    state = {**state, "nan_policy": "raise"}
+    return {**state, "_axes_format": 1, "n_dropped_": 0} if "n_samples_" in state else state
 
 
 def result_state(old: State) -> State:

@@ -1,6 +1,7 @@
 """Weights from each factor's own radial scale."""
 
 import functools
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,7 +49,9 @@ class Calibrated(Rule, name="calibrated"):
         for j in np.flatnonzero(scales == 0):
             scales[j] = _positive_scale(sample, chart, j)
             notes.append(Note(DegenerateDataWarning, _zero_scale_text(product.names[j], scales[j])))
-        weights = weights_from_scales(scales, product.dims if self.dimension_adjusted else 1)
+        weights = weights_from_scales(
+            scales, product.names, product.dims if self.dimension_adjusted else 1
+        )
         if self.clip is not None and weights.min() < self.clip:
             text = (
                 f"clip={self.clip} raised the weight of {product.names[weights.argmin()]} from "
@@ -104,13 +107,15 @@ class Calibrated(Rule, name="calibrated"):
 _NO_CENTRE = "A factor's own centre did not converge"
 
 
-def weights_from_scales(scales: Array, counts: Array | int = 1) -> Array:
+def weights_from_scales(scales: Array, names: list[str], counts: Array | int = 1) -> Array:
     """Return weights ∝ counts / scales² that sum to K."""
     weights, varying = np.ones(len(scales)), scales > 0
     if varying.any():
         # A constant factor adds nothing to any distance, so it keeps the weight 1.
         ratios = np.maximum((scales[varying].min() / scales[varying]) ** 2, _LEAST_RATIO)
-        weights[varying] = normalize_weights(ratios * (counts * weights)[varying])
+        weights[varying] = normalize_weights(
+            ratios * (counts * weights)[varying], [*itertools.compress(names, varying)]
+        )
     return weights
 
 

@@ -20,7 +20,7 @@ class Fixed(Rule):
     factor_weights: Array
 
     def weigh(self, sample: Sample, hint: Learnt | None = None) -> Weighing:
-        return Weighing(normalize_weights(self.factor_weights))
+        return Weighing(normalize_weights(self.factor_weights, sample.product.names))
 
     def drift(self, sample: Sample, model: Model, learnt: Learnt) -> Drift:
         return Drift()

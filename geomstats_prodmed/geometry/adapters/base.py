@@ -19,6 +19,9 @@ from geomstats_prodmed._typing import BackendArray
 #: Relative departure from the manifold that is taken for rounding by storage.
 ROUNDING = 1e-3
 
+#: The remedy for a missing value.
+GAP = 'Drop the row or fill in the value. A fit drops such rows itself under nan_policy="omit"'
+
 #: Squared distances must stay within floating point.
 LARGEST = 1e140
 
@@ -73,8 +76,7 @@ def check_finite(rows: Array) -> None:
     if rows.size and not (rows.min() > -LARGEST and rows.max() < LARGEST):
         flat = rows.reshape(len(rows), -1)
         reject(
-            ~np.isfinite(flat).all(axis=1),
-            "has a missing or infinite value. Drop the row or fill in the value",
+            ~np.isfinite(flat).all(axis=1), f"has a missing or infinite value (NaN or inf). {GAP}"
         )
         reject(
             (np.abs(flat) >= LARGEST).any(axis=1),

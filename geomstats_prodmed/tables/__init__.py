@@ -1,0 +1,1 @@
+"""Tables: named columns, how they become points, and how points are read out again."""
