@@ -1,6 +1,7 @@
 """Geometric medians on product manifolds, with scale selection and inference."""
 
 from geomstats_prodmed import datasets, plot
+from geomstats_prodmed.batch.median import batch_median
 from geomstats_prodmed.converters import (
     from_angles,
     from_axes,
@@ -33,6 +34,9 @@ from geomstats_prodmed.inference.bootstrap import bootstrap
 from geomstats_prodmed.inference.compare import compare
 from geomstats_prodmed.inference.infer import infer
 from geomstats_prodmed.inference.report import Interval
+from geomstats_prodmed.learners.clusters import KMedians
+from geomstats_prodmed.learners.envelope import MedianEnvelope
+from geomstats_prodmed.learners.groups import GroupMedians, NearestMedian
 from geomstats_prodmed.storage import format1 as _format1
 from geomstats_prodmed.tables.columns import Angle, Direction, LatLon, Quaternion
 from geomstats_prodmed.tables.space import table_space
@@ -47,16 +51,21 @@ __all__ = [
     "CalibratedMedian",
     "DegenerateDataWarning",
     "Direction",
+    "GroupMedians",
     "InferenceError",
     "InferenceWarning",
     "Interval",
+    "KMedians",
     "LatLon",
+    "MedianEnvelope",
     "MedianPath",
+    "NearestMedian",
     "ProductMedian",
     "Quaternion",
     "ScaledProductManifold",
     "ScaledProductMetric",
     "StreamingMedian",
+    "batch_median",
     "bootstrap",
     "bures_wasserstein_space",
     "compare",

@@ -74,12 +74,15 @@ def to_numpy(value: Any, name: str = "The input") -> Array:
             f"{name} has rows of different lengths. Give every row the same shape; for a nested "
             "product, join its parts with embed_to_product."
         ) from None
+    cause = ""
     if array.dtype.kind in "biufO":
-        with contextlib.suppress(TypeError, ValueError):
+        try:
             return array.astype(np.float64, copy=False)
+        except (TypeError, ValueError) as error:
+            cause = f" ({error})"
     raise TypeError(
         f"{name} must hold real numbers, but it is a {type(value).__name__} of "
-        f"{array.dtype}. Convert it to floats and leave out labels, or read a table's "
+        f"{array.dtype}{cause}. Convert it to floats and leave out labels, or read a table's "
         "columns, dates and durations included, through table_space."
     )
 

@@ -38,6 +38,16 @@ def quantile_bounds(values: Array, weights: Array, level: float = 0.5) -> Array:
     return values[rows, order[rows, np.minimum(places, n - 1)]]
 
 
+def row_bounds(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the places of each row's lower and upper median, under weights that sum to 1 there."""
+    order = np.argsort(values, axis=1)
+    reached = np.cumsum(np.take_along_axis(weights, order, axis=1), axis=1)
+    rows = np.arange(len(values))
+    return order[rows, (reached >= 0.5 - TIE).argmax(axis=1)], order[
+        rows, (reached > 0.5 + TIE).argmax(axis=1)
+    ]
+
+
 def midpoint_median(values: Array, weights: Array) -> Array:
     """Return each row's weighted median, the midpoint if an interval ties."""
     step = max(_BLOCK_FLOATS // len(weights), 1)

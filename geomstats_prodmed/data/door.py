@@ -216,7 +216,13 @@ def labels(X: Data, given: Values, name: str, sample: Sample) -> Labels:
 
 
 def read_labelled(
-    product: Product, X: Data, given: Values, name: str, weights: Values | None, omit: bool
+    product: Product,
+    X: Data,
+    given: Values,
+    name: str,
+    weights: Values | None,
+    omit: bool,
+    narrow: bool = True,
 ) -> tuple[MemorySample, Labels]:
     """Read rows in groups. Under `omit`, a row without a label is incomplete."""
     data, given = split(product, X, weights, omit=omit), labels_of(X, given, name)
@@ -230,7 +236,7 @@ def read_labelled(
             data.origin, dropped=data.origin.dropped + int(np.count_nonzero(own[gaps]))
         )
         data = Input(data.parts, np.where(gaps, 0, own), origin)
-    sample = in_memory(sample_of(product, data, narrow=True))
+    sample = in_memory(sample_of(product, data, narrow))
     return sample, read_labels(given, name, sample.n_rows, sample.index)
 
 

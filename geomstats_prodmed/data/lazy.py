@@ -143,6 +143,10 @@ class LazySample(Sample):
     def pilot(self) -> MemorySample:
         return self._survey.pilot
 
+    @functools.cached_property
+    def index(self) -> Array:
+        return np.arange(self.n) if self.n == self.n_rows else super().index
+
     def reduce(self, function: Callable[[Chunk], Any]) -> Any:
         return self._reduce(function, self._survey.total_weight)
 

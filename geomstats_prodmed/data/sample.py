@@ -115,8 +115,6 @@ class Sample(ABC):
     @functools.cached_property
     def index(self) -> Array:
         """The places in the input of the rows of positive weight, shape=[n]."""
-        if self.n == self.n_rows:
-            return np.arange(self.n)
         return np.concatenate(self.reduce(_index))
 
     @functools.cached_property
@@ -151,14 +149,28 @@ class MemorySample(Sample):
         self.threaded = len(self.chunks) > 1 and any(a.threaded for a in product.adapters)
 
     @classmethod
-    def of(cls, product: Product, parts: Sequence[Array], weights: Array) -> "MemorySample":
-        """Wrap rows that are already checked, with positive weights of any sum."""
-        weights = weights / weights.sum()
-        chunks = [
-            Chunk([part[start:stop] for part in parts], weights[start:stop], start, stop - start)
-            for start, stop in row_ranges(product, len(weights))
-        ]
+    def of(
+        cls, product: Product, parts: Sequence[Array], weights: Array, index: Array | None = None
+    ) -> "MemorySample":
+        """Wrap rows that are already checked, with positive weights of any sum.
+
+        `index` gives their places in the input, by which errors name them.
+        """
+        weights, chunks = weights / weights.sum(), []
+        for start, stop in row_ranges(product, len(weights)):
+            rows = [part[start:stop] for part in parts], weights[start:stop]
+            places = (
+                (start, stop - start) if index is None else (0, stop - start, index[start:stop])
+            )
+            chunks.append(Chunk(*rows, *places))
         return cls(product, chunks)
+
+    @property
+    def parts(self) -> list[Array]:
+        """The rows of positive weight, one array per factor."""
+        return [
+            np.concatenate(pieces) for pieces in zip(*[c.parts for c in self.chunks], strict=True)
+        ]
 
     @functools.cached_property
     def weights(self) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial.transform import Rotation
 
 from geomstats_prodmed._arrays import is_lazy, to_numpy
@@ -110,7 +111,7 @@ def split_input(
 
     With `single`, a lone point counts as one row.
     """
-    if isinstance(X, Mapping):
+    if isinstance(X, Mapping) and not sparse.issparse(X):
         X = by_keys(X, product.keys, name)
         return _by_factor(product, X, name, single), True
     if product.keys is not None and {*product.keys} <= {*(header(X) or ())}:

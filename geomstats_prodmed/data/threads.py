@@ -57,11 +57,13 @@ def map_chunks(function: Callable[[T], U], items: Sequence[T], threaded: bool) -
             yield from pool.map(function, items)
 
 
-def in_parallel(function: Callable[[T], U], items: Sequence[T], n_jobs: int | None) -> Iterator[U]:
+def in_parallel(
+    function: Callable[[T], U], items: Sequence[T], n_jobs: int | None, prefer: str | None = None
+) -> Iterator[U]:
     """Apply `function` on joblib's active backend, and yield the results in order."""
     try:
-        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+        parallel = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")
     except ValueError:
         # The multiprocessing backend can only return everything at the end.
-        parallel = joblib.Parallel(n_jobs=n_jobs)
+        parallel = joblib.Parallel(n_jobs=n_jobs, prefer=prefer)
     yield from parallel(joblib.delayed(function)(item) for item in items)

@@ -63,8 +63,8 @@ def either(weights: Values | None, sample_weight: Values | None) -> Values | Non
     return sample_weight if weights is None else weights
 
 
-def warn_about(fit: Fit, stacklevel: int = 3) -> None:
-    """Give the warnings that a fit has earned."""
+def notes_on(fit: Fit) -> list[Note]:
+    """Return the warnings that a fit has earned."""
     notes = list(fit.notes)
     if not fit.converged and not any(note.category is ConvergenceWarning for note in notes):
         text = (
@@ -75,7 +75,12 @@ def warn_about(fit: Fit, stacklevel: int = 3) -> None:
     if fit.tied:
         text = "Several distinct points tie for the median, and one of them is returned."
         notes.append(Note(DegenerateDataWarning, text))
-    for note in notes:
+    return notes
+
+
+def warn_about(fit: Fit, stacklevel: int = 3) -> None:
+    """Give the warnings that a fit has earned."""
+    for note in notes_on(fit):
         warnings.warn(note.message, note.category, stacklevel=stacklevel)
 
 

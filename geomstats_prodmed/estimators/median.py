@@ -12,6 +12,7 @@ from geomstats_prodmed._arrays import Array, to_backend, to_numpy
 from geomstats_prodmed._format import State
 from geomstats_prodmed._typing import BackendArray, Data, Values
 from geomstats_prodmed.data.chunk import Chunk
+from geomstats_prodmed.data.sample import Sample
 from geomstats_prodmed.estimators.base import (
     Iterative,
     SpaceEstimator,
@@ -197,6 +198,10 @@ def _whitened(product: Product, weights: Array, coords: Array) -> Array:
 class IterativeMedian(Median, Iterative):
     """A median that is fitted to all of its data at once."""
 
+    def _keep(self, sample: Sample, fit: Fit) -> None:
+        self._begin(sample.product, sample.origin, sample.n)
+        self.__dict__.update(self._attributes(sample.product, fit))
+
     def solved(self) -> Solved:
         """Return the fitted median with the rule that made it, as inference needs them."""
         check_is_fitted(self)
@@ -240,8 +245,7 @@ class IterativeMedian(Median, Iterative):
         sample = self._read(X, weights, sample_weight)
         product = sample.product
         fit = self.weighting_rule(product).solve(sample, self._start(product))
-        self._begin(product, sample.origin, sample.n)
-        self.__dict__.update(self._attributes(product, fit))
+        self._keep(sample, fit)
         remark_on(sample)
         warn_about(fit)
         return self

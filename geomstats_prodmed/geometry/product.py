@@ -228,6 +228,8 @@ class Chart:
     def verify(self, parts: Point, tol: float) -> None:
         """Raise `LogError` if a factor's logs of these rows cannot be trusted."""
         product = self.product
+        if product.exact:
+            return
         for frame, _, adapter, rows, name in self._each(product.adapters, parts, product.names):
             try:
                 adapter.verify(frame, rows, tol)

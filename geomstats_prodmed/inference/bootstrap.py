@@ -3,7 +3,6 @@
 import functools
 import warnings
 from collections import Counter
-from dataclasses import dataclass
 
 import numpy as np
 from tqdm import tqdm
@@ -13,19 +12,15 @@ from geomstats_prodmed._checks import check_flag, check_number
 from geomstats_prodmed._typing import Data, Seed, Values
 from geomstats_prodmed.data import door
 from geomstats_prodmed.data.chunk import Chunk
-from geomstats_prodmed.data.sample import MemorySample
 from geomstats_prodmed.data.threads import in_parallel
-from geomstats_prodmed.estimators.solved import Solvable, Solved
+from geomstats_prodmed.estimators.solved import Solvable
 from geomstats_prodmed.exceptions import InferenceError, InferenceWarning
-from geomstats_prodmed.geometry.pickling import StandIn, arrived, portable
+from geomstats_prodmed.geometry.pickling import portable
 from geomstats_prodmed.inference.assumptions import assume, check_arguments
 from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap, PathBootstrap
-from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inference.fitted import Fitted
-from geomstats_prodmed.solver.jacobian import Jacobian
-from geomstats_prodmed.solver.median import SingularMedianError
+from geomstats_prodmed.inference.resampling import Resampler, predictor_of, run
 from geomstats_prodmed.solver.model import Model, prefers_dense
-from geomstats_prodmed.solver.response import predicted
 from geomstats_prodmed.solver.sums import look
 
 #: Enough tasks to share out evenly, and few enough that sending the data to each is cheap.
@@ -34,55 +29,10 @@ _MOST_BATCHES = 64
 #: Resamples of fewer rows than this vary so little that no interval covers.
 _LEAST_SIZE = 10
 
-#: The estimates and factor weights of a resample, or why it failed.
-Outcome = tuple[Array, Array] | str
-
-
-@dataclass(frozen=True)
-class _Resampler:
-    """All that a worker needs. Resample k depends on `entropy` and k alone."""
-
-    solved: Solved
-    sample: MemorySample
-    dependence: Dependence
-    entropy: list[int]
-    #: The model at the estimate and the rows' influence, which predict each refit.
-    predictor: tuple[Model, Array] | None
-
-    def one(self, number: int) -> Outcome:
-        """Refit to one resample."""
-        sample, start = self.sample, self.solved.points[self.solved.reference]
-        rng = np.random.default_rng([*self.entropy, number])
-        weights = sample.weights * self.dependence.counts(rng)
-        if self.predictor is not None:
-            model, influence = self.predictor
-            start = predicted(model, influence @ weights / weights.sum(), start)
-        try:
-            fits = self.solved.refit(sample.reweighted(weights), start)
-        except SingularMedianError:
-            return "The median is a singular matrix"
-        for fit in fits:
-            if fit.failure is not None:
-                return fit.failure
-        points = [sample.product.layout.join(fit.point) for fit in fits]
-        return np.array(points), np.array([fit.factor_weights for fit in fits])
-
-
-def _predictor(solved: Solved, sample: MemorySample, model: Model) -> tuple[Model, Array] | None:
-    # Weights that depend on the median move too far between resamples for a linear guess.
-    if not model.request.dense or solved.rule.joint:
-        return None
-    jacobian = Jacobian(sample, model, strict=False)
-    return model, sample.values(lambda chunk: jacobian.direct(chunk)[1])
-
 
 def _scores(model: Model, chunk: Chunk) -> Array:
     rows = look(model.chart, model.request.factor_weights, chunk)
     return rows.coords * rows.inverses
-
-
-def _run(resampler: _Resampler | StandIn, numbers: range) -> list[Outcome]:
-    return [*map(arrived(resampler).one, numbers)]
 
 
 def bootstrap(
@@ -139,16 +89,13 @@ def bootstrap(
     labels = None if clusters is None else door.labels(X, clusters, "clusters", sample)
     dependence, notes = assume(sample, labels, serial, scores, sample.product.owners)
     entropy = np.random.default_rng(rng).integers(2**32, size=4).tolist()
-    predictor = _predictor(solved, sample, model)
-    resampler = portable(
-        _Resampler(solved, sample, dependence, entropy, predictor), estimator.space
-    )
-
-    size = -(-n_resamples // _MOST_BATCHES)
+    resampler = Resampler(solved, sample, dependence, entropy, predictor_of(solved, sample, model))
+    work = functools.partial(run, portable(resampler, estimator.space))
+    size = max(-(-n_resamples // _MOST_BATCHES), resampler.block_size)
     batches = [range(k, min(k + size, n_resamples)) for k in range(0, n_resamples, size)]
     outcomes = []
     with tqdm(total=n_resamples, desc="bootstrap", disable=not progress) as bar:
-        for batch in in_parallel(functools.partial(_run, resampler), batches, n_jobs):
+        for batch in in_parallel(work, batches, n_jobs):
             outcomes += batch
             bar.update(len(batch))
 

@@ -10,6 +10,7 @@ from geomstats_prodmed._checks import check_number
 from geomstats_prodmed._labels import Labels
 from geomstats_prodmed._quantiles import quantile_bounds
 from geomstats_prodmed._typing import Data, Seed, Values
+from geomstats_prodmed.batch.groups import Groups
 from geomstats_prodmed.data import door
 from geomstats_prodmed.data.chunk import Chunk
 from geomstats_prodmed.data.sample import MemorySample
@@ -97,11 +98,11 @@ def compare(
 
     rule = estimator.weighting_rule(sample.product)
     pooled = rule.solve(sample)
-    remark_on(sample)
     warn_about(pooled)
     codes = labels.codes[sample.index]
-    groups = [sample.reweighted(sample.weights * (codes == g)) for g in range(len(labels.values))]
+    groups = [*map(Groups(sample, codes).__getitem__, range(len(labels.values)))]
     fits = [Fit.of(median(group, pooled.factor_weights, rule.limits)) for group in groups]
+    remark_on(max(groups, key=lambda group: group.n))
     for fit in fits:
         warn_about(fit)
 
@@ -109,7 +110,7 @@ def compare(
     drawn = np.arange(sample.n) if units is None else units[sample.index]
     statistics = test.statistics(drawn, n_resamples, np.random.default_rng(rng))
     if units is None:
-        notes += _check_independent(sample, codes, fits)
+        notes += _check_independent(sample, groups, fits)
     for note in notes:
         warnings.warn(note, InferenceWarning, stacklevel=2)
     points = [sample.product.layout.join(fit.point) for fit in fits]
@@ -145,14 +146,13 @@ def _check_groups(labels: Labels, index: Array, units: Array | None) -> list[str
     return []
 
 
-def _check_independent(sample: MemorySample, codes: Array, fits: list[Fit]) -> list[str]:
+def _check_independent(
+    sample: MemorySample, groups: list[MemorySample], fits: list[Fit]
+) -> list[str]:
     """Look at each row from its own group's median, or groups in runs would seem dependent."""
     scores = np.zeros((sample.product.dim, sample.n_rows))
-    for g, fit in enumerate(fits):
-        group, chart = (
-            sample.reweighted(sample.weights * (codes == g)),
-            sample.product.chart(fit.point),
-        )
+    for group, fit in zip(groups, fits, strict=True):
+        chart = sample.product.chart(fit.point)
         scores[:, group.index] = _directions(group, chart, fit.factor_weights)
     harm = "the p-value is too small"
     note = likeness(sample, lambda chunk: scores[:, chunk.index], sample.product.owners, harm)

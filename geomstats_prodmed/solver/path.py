@@ -44,11 +44,14 @@ class Station:
     shares: Array
 
 
+def multipliers(n_factors: int, factor: int, alpha: float) -> Array:
+    """Return α for one factor and 2 - α for the others."""
+    return np.where(np.arange(n_factors) == factor, alpha, 2 - alpha)
+
+
 def grid_weights(base: Array, factor: int, alpha: float) -> Array:
     """Multiply one factor's weight by α and the others' by 2 - α."""
-    weights = base * (2 - alpha)
-    weights[factor] = base[factor] * alpha
-    return normalize_weights(weights)
+    return normalize_weights(base * multipliers(len(base), factor, alpha))
 
 
 def trace(

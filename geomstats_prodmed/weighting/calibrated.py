@@ -2,12 +2,14 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._quantiles import quantile_bounds, row_bounds
 from geomstats_prodmed.data.chunk import Chunk
 from geomstats_prodmed.data.sample import MemorySample, Sample
 from geomstats_prodmed.data.threads import reserve_cores
@@ -15,6 +17,7 @@ from geomstats_prodmed.exceptions import DegenerateDataWarning, InferenceError
 from geomstats_prodmed.geometry.layout import normalize_weights
 from geomstats_prodmed.geometry.product import Chart, Point, Product
 from geomstats_prodmed.solver.fit import Fit, Learnt, Note, Weighing
+from geomstats_prodmed.solver.many.problems import Problems
 from geomstats_prodmed.solver.median import median
 from geomstats_prodmed.solver.model import Model
 from geomstats_prodmed.solver.sums import factor_directions, factor_distances
@@ -61,6 +64,51 @@ class Calibrated(Rule, name="calibrated"):
             weights = _clipped(weights, self.clip)
         learnt: Learnt = {"scales_": scales, "marginal_estimates_": centres}
         return Weighing(weights, learnt, notes, failure)
+
+    def weigh_within(
+        self, sample: Sample, distances: Callable[[int], Array], weights: Array
+    ) -> Weighing:
+        if not weights.any():
+            return self.weigh(sample)
+        product, notes = sample.product, []
+        scales = np.zeros(product.n_factors)
+        for j, name in enumerate(product.names):
+            own = distances(j)
+            away = (own > 0) & (weights > 0)
+            scales[j] = quantile_bounds(own[None, weights > 0], weights[weights > 0])[0, 0]
+            if scales[j]:
+                continue
+            if away.any():
+                scales[j] = quantile_bounds(own[None, away], weights[away])[0, 0]
+                text = _zero_scale_text(name, scales[j])
+            else:
+                scales[j] = self.weigh(sample.factor(j)).learnt["scales_"][0]
+                pooled = (
+                    f"The rows of {name} are constant within groups, so all rows set its scale."
+                )
+                text = pooled if scales[j] else _zero_scale_text(name, 0)
+            notes.append(Note(DegenerateDataWarning, text))
+        return Weighing(weights_from_scales(scales, product.names), {"scales_": scales}, notes)
+
+    def weigh_many(self, problems: Problems, hint: Learnt | None = None) -> Array | None:
+        if self.rms:
+            return None
+        starts, size = (hint or {}).get("marginal_estimates_"), len(problems.factors)
+        scales = np.empty((len(problems.weights), size))
+        for j in range(size):
+            distances = problems.radial_distances(j, None if starts is None else starts[j])
+            scales[:, j] = distances[
+                np.arange(len(scales)), row_bounds(distances, problems.weights)[0]
+            ]
+        # A scale of 0, and a weight that is clipped or underflows, need a note.
+        scales[scales == 0] = np.nan
+        weights = (scales.min(axis=1, keepdims=True) / scales) ** 2
+        weights *= [
+            factor.adapter.dim if self.dimension_adjusted else 1 for factor in problems.factors
+        ]
+        weights *= size / weights.sum(axis=1, keepdims=True)
+        weights[weights.min(axis=1) < (self.clip or _LEAST_RATIO**0.5)] = np.nan
+        return weights
 
     def _centres(
         self, sample: Sample, starts: Point | Array | None

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed._typing import Alpha
 from geomstats_prodmed.data.sample import Sample
 from geomstats_prodmed.geometry.layout import normalize_weights
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.solver.fit import Learnt, Weighing
+from geomstats_prodmed.solver.many.problems import Problems
 from geomstats_prodmed.solver.model import Model
 from geomstats_prodmed.solver.stopping import Limits
 from geomstats_prodmed.weighting.rule import Drift, Rule
@@ -21,6 +24,9 @@ class Fixed(Rule):
 
     def weigh(self, sample: Sample, hint: Learnt | None = None) -> Weighing:
         return Weighing(normalize_weights(self.factor_weights, sample.product.names))
+
+    def weigh_many(self, problems: Problems, hint: Learnt | None = None) -> Array:
+        return np.tile(normalize_weights(self.factor_weights), (len(problems.weights), 1))
 
     def drift(self, sample: Sample, model: Model, learnt: Learnt) -> Drift:
         return Drift()

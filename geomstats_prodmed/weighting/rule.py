@@ -14,6 +14,7 @@ from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.product import Chart, Point, Product
 from geomstats_prodmed.solver.fit import Fit, Learnt, Weighing
 from geomstats_prodmed.solver.jacobian import Jacobian
+from geomstats_prodmed.solver.many.problems import Problems
 from geomstats_prodmed.solver.median import median
 from geomstats_prodmed.solver.model import Model
 from geomstats_prodmed.solver.stopping import Limits
@@ -155,6 +156,27 @@ class Rule(ABC):
         """Choose the weights and find the median, warning of nothing."""
         weighing = self.weigh(sample, hint)
         return Fit.of(median(sample, weighing.factor_weights, self.limits, start), weighing)
+
+    def choose(self, sample: Sample) -> Weighing:
+        """Return the weights that `solve` ends with."""
+        if not self.joint:
+            return self.weigh(sample)
+        fit = self.solve(sample)
+        return Weighing(fit.factor_weights, fit.learnt, fit.notes, fit.failure)
+
+    def weigh_within(
+        self, sample: Sample, distances: Callable[[int], Array], weights: Array
+    ) -> Weighing:
+        """Return weights for rows in groups. This base class pools them.
+
+        `distances(j)` gives each row's distance in factor j to its group's own median there,
+        and `weights` how much each of those counts.
+        """
+        return self.choose(sample)
+
+    def weigh_many(self, problems: Problems, hint: Learnt | None = None) -> Array | None:
+        """Return weights, shape=[B, K], with NaN where `solve` must decide, or None for all."""
+        return None
 
     def divisors(self, product: Product) -> Array:
         """Return what each squared distance is divided by in the shares, shape=[K]."""

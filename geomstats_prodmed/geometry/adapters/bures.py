@@ -11,6 +11,7 @@ import numpy as np
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 
 from geomstats_prodmed._arrays import EPS, TINY, Array
+from geomstats_prodmed._eigen import eigh
 from geomstats_prodmed._quantiles import quantile_bounds
 from geomstats_prodmed.geometry.adapters import covariances, symmetric
 from geomstats_prodmed.geometry.adapters.base import Frame, Logs, OutsideError, call
@@ -108,7 +109,7 @@ class BuresFrame(Frame):
         """Return L, σ and U from S^½ X S^½: fast, but it squares the conditioning."""
         half = self.axes * self.roots
         right = (rows.reshape(-1, self.size) @ half).reshape(rows.shape)
-        squares, vectors = np.linalg.eigh(half.T @ right)
+        squares, vectors = eigh(half.T @ right)
         values = np.sqrt(np.maximum(squares, 0))
         maps = (vectors * values[:, None, :]) @ vectors.transpose(0, 2, 1)
         maps /= np.outer(self.roots, self.roots)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from geomstats_prodmed._arrays import EPS, Array
+from geomstats_prodmed._eigen import eigh
 from geomstats_prodmed.geometry.adapters.base import ROUNDING, OutsideError, check_finite, reject
 
 #: Within this ratio of eigenvalues, `eigh` gives their logarithms to 1e-11.
@@ -116,8 +117,8 @@ def log_spectra(matrices: Array, sources: Array, left: Array | None = None) -> t
     The matrices are `left @ sources @ left.T`. Ill-conditioned ones are decomposed again
     from the roots of `sources`, which squares nothing.
     """
-    values, vectors = np.linalg.eigh(matrices)
-    coarse = np.flatnonzero(~(values[:, 0] * WELL_CONDITIONED > values[:, -1]))
+    values, vectors = eigh(matrices)
+    coarse = np.flatnonzero(~(values.min(axis=1) * WELL_CONDITIONED > values.max(axis=1)))
     if len(coarse):
         try:
             factors = np.linalg.cholesky(sources[coarse])

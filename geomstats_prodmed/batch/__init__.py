@@ -1,0 +1,1 @@
+"""A median for every pixel, voxel or window."""

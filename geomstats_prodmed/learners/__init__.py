@@ -1,0 +1,1 @@
+"""scikit-learn learners on the median. The rule, the solver and the batch do their work."""

@@ -1,0 +1,82 @@
+"""What the learners with several centres share."""
+
+import functools
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from sklearn.base import TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from geomstats_prodmed._arrays import Array, to_backend, to_numpy
+from geomstats_prodmed._typing import Alpha, BackendArray, Data
+from geomstats_prodmed.data.chunk import Chunk
+from geomstats_prodmed.data.sample import Sample
+from geomstats_prodmed.estimators.base import SpaceEstimator
+from geomstats_prodmed.geometry.adapters.base import ROUGHLY, LogError
+from geomstats_prodmed.geometry.product import Chart, Product
+from geomstats_prodmed.solver.fit import Note
+from geomstats_prodmed.solver.stopping import Limits
+from geomstats_prodmed.solver.sums import look
+from geomstats_prodmed.weighting.fixed import rule_of
+from geomstats_prodmed.weighting.rule import Rule
+
+
+def _radii(charts: list[Chart], factor_weights: Array, chunk: Chunk) -> Array:
+    for chart in charts:
+        chart.verify(chunk.parts, ROUGHLY)
+    return np.array([look(chart, factor_weights, chunk).radii for chart in charts])
+
+
+def distances_to(sample: Sample, centres: Array, factor_weights: Array) -> Array:
+    """Return each row's distance to each centre, shape=[n_rows, n_centres]."""
+    product = sample.product
+    try:
+        charts = [product.chart(product.layout.split(centre)) for centre in centres]
+        return sample.map(functools.partial(_radii, charts, factor_weights), len(charts))
+    except LogError as error:
+        raise sample.located(error) from None
+
+
+def give(notes: list[Note]) -> None:
+    """Warn, at the line that called `fit`."""
+    for note in notes:
+        warnings.warn(note.message, note.category, stacklevel=3)
+
+
+class Centres(TransformerMixin, SpaceEstimator):
+    """Several medians under common factor weights."""
+
+    alpha: Alpha | str
+    factor_weights_: BackendArray
+
+    def _centres(self) -> tuple[BackendArray, list[str]]:
+        """Return the fitted centres, and their names."""
+        raise NotImplementedError
+
+    def weighting_rule(self, product: Product) -> Rule:
+        """Check `alpha`, and return the rule that it stands for."""
+        return rule_of(product, self.alpha, Limits())
+
+    def _distances(self, X: Data) -> Array:
+        check_is_fitted(self)
+        sample = self._read_new(self.fitted_product(), X)
+        return distances_to(sample, to_numpy(self._centres()[0]), to_numpy(self.factor_weights_))
+
+    def transform(self, X: Data) -> BackendArray:
+        """Return each row's distance to each median, under `factor_weights_`.
+
+        Parameters
+        ----------
+        X : array-like, shape=[n, *space.shape], one array per factor, or a table
+
+        Returns
+        -------
+        distances : array, shape=[n, n_medians]
+        """
+        return to_backend(self._distances(X))
+
+    def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> Array:
+        """Return the names of the columns of `transform`. The argument is ignored."""
+        check_is_fitted(self)
+        return np.array([f"distance_{name}" for name in self._centres()[1]], dtype=object)

@@ -1,0 +1,190 @@
+"""A median for each group, and the classifier that picks the nearest."""
+
+import functools
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+from geomstats.geometry.manifold import Manifold
+from sklearn.base import ClassifierMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from geomstats_prodmed._arrays import Array, to_backend, to_numpy
+from geomstats_prodmed._containers import caution
+from geomstats_prodmed._labels import Labels
+from geomstats_prodmed._typing import Alpha, BackendArray, Data, Values
+from geomstats_prodmed.batch.groups import Groups
+from geomstats_prodmed.data import door
+from geomstats_prodmed.data.sample import MemorySample
+from geomstats_prodmed.estimators.base import check_columns, either, learnt_attributes, remark_on
+from geomstats_prodmed.geometry.product import Product
+from geomstats_prodmed.learners.base import Centres, distances_to, give
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Self = TypeVar("Self", bound="GroupMedians")
+
+
+class GroupMedians(Centres):
+    """One median for each group, under factor weights that all groups share.
+
+    Parameters
+    ----------
+    space : Manifold
+    alpha : {"calibrated", "balanced"}, float, dict or array-like, default="calibrated"
+        "calibrated" takes each factor's scale from the distances to each group's own
+        median, so that a factor in which the groups lie far apart is not played down.
+        "balanced" balances the pooled rows. Anything else is as in `ProductMedian`.
+    nan_policy : {"raise", "omit"}, default="raise"
+        "omit" fits without the rows in which a value, the weight or the label is missing.
+
+    Attributes
+    ----------
+    classes_ : ndarray, shape=[n_groups]
+        The sorted labels.
+    estimates_ : array, shape=[n_groups, *space.shape]
+    factor_estimates_ : list of arrays, shape=[n_groups, *factor.shape]
+    factor_weights_ : array, shape=[n_factors]
+    scales_ : array, shape=[n_factors]
+        If `alpha` is "calibrated".
+    class_sizes_ : ndarray of int, shape=[n_groups]
+    """
+
+    def __init__(
+        self, space: Manifold, alpha: Alpha | str = "calibrated", *, nan_policy: str = "raise"
+    ) -> None:
+        self.space = space
+        self.alpha = alpha
+        self.nan_policy = nan_policy
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+    def _check_labels(self, labels: Labels) -> None:
+        """Refuse labels that this learner cannot use."""
+
+    def _labelled(
+        self, product: Product, X: Data, y: Values | None, weights: Values | None, narrow: bool
+    ) -> tuple[MemorySample, Labels]:
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None. Pass a "
+                "label for each row, or a column's name."
+            )
+        omit = door.check_policy(self.nan_policy)
+        sample, (values, codes) = door.read_labelled(product, X, y, "y", weights, omit, narrow)
+        if values.shape[1:] == (1,):
+            caution("A column-vector y was passed when a 1d array was expected. It is read as one.")
+            values = values[:, 0]
+        return sample, Labels(values, codes)
+
+    def fit(
+        self: Self,
+        X: Data,
+        y: Values | None,
+        weights: Values | None = None,
+        *,
+        sample_weight: Values | None = None,
+    ) -> Self:
+        """Compute the medians.
+
+        Parameters
+        ----------
+        X : array-like, shape=[n, *space.shape], one array per factor, or a table
+        y : array-like, shape=[n], or a column's name
+            Each row's group.
+        weights, sample_weight : array-like, shape=[n], or a column's name, optional
+            Either of them.
+
+        Returns
+        -------
+        self
+        """
+        sample, labels = self._labelled(
+            Product.of(self.space), X, y, either(weights, sample_weight), True
+        )
+        self._check_labels(labels)
+        rule = self.weighting_rule(sample.product)
+        groups = Groups(sample, labels.codes[sample.index], labels.name)
+        # A group of one point says nothing of the spread.
+        telling = sample.weights * groups.varied[groups.codes]
+        distances = functools.partial(groups.radial_distances, limits=rule.limits)
+        weighing = rule.weigh_within(sample, distances, telling)
+        estimates, notes = groups.medians(weighing.factor_weights, rule.limits)
+        self._begin(sample.product, sample.origin, sample.n)
+        self.classes_, self.class_sizes_ = labels.values, groups.sizes
+        self.estimates_ = to_backend(estimates)
+        self.factor_estimates_ = [*map(to_backend, sample.product.layout.split(estimates))]
+        self.factor_weights_ = to_backend(weighing.factor_weights)
+        self.__dict__.update(learnt_attributes(weighing.learnt))
+        # Opposite clusters that are different groups are no mistake.
+        remark_on(groups[int(groups.sizes.argmax())])
+        give(weighing.notes + notes)
+        return self
+
+    def _centres(self) -> tuple[BackendArray, list[str]]:
+        labels = Labels(self.classes_, np.empty(0))
+        return self.estimates_, [*map(labels.name, range(len(self.classes_)))]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the medians as a pandas frame: a row for each group, a column for each entry."""
+        check_is_fitted(self)
+        return self.readout().to_frame(to_numpy(self.estimates_), self.classes_, "group")
+
+
+class NearestMedian(ClassifierMixin, GroupMedians):
+    """Give each row the class whose median is nearest.
+
+    Unlike a class's mean, its median stays in place when some training rows are spoilt.
+    The parameters and attributes are those of `GroupMedians`.
+    """
+
+    def _check_labels(self, labels: Labels) -> None:
+        values = labels.values
+        if values.ndim > 1 or (
+            values.dtype.kind == "f"
+            and not (np.isfinite(values) & (values == values.round())).all()
+        ):
+            raise ValueError(
+                "Unknown label type: y is continuous, or has several columns. Pass one class "
+                "per row."
+            )
+        if len(values) < 2:
+            raise ValueError(f"y has only one class, {labels.name(0)}. It takes two to classify.")
+
+    def decision_function(self, X: Data) -> Array:
+        """Return a score for each class, which is higher where its median is nearer.
+
+        Parameters
+        ----------
+        X : array-like, shape=[n, *space.shape], one array per factor, or a table
+
+        Returns
+        -------
+        scores : ndarray, shape=[n, n_classes]
+            Minus the distances. For two classes, shape=[n]: by how much the second is nearer.
+        """
+        scores = -to_numpy(self._distances(X))
+        return scores[:, 1] - scores[:, 0] if scores.shape[1] == 2 else scores
+
+    def predict(self, X: Data) -> Array:
+        """Return the class of the nearest median, shape=[n]."""
+        nearest = to_numpy(self._distances(X)).argmin(axis=1)
+        return self.classes_[nearest]
+
+    def score(self, X: Data, y: Values, sample_weight: Values | None = None) -> float:
+        """Return the weighted share of right predictions. Rows are read as `fit` reads them."""
+        check_is_fitted(self)
+        sample, labels = self._labelled(self.fitted_product(), X, y, sample_weight, False)
+        check_columns(sample.origin.columns, self.__dict__.get("_columns"))
+        distances = distances_to(sample, to_numpy(self.estimates_), to_numpy(self.factor_weights_))
+        predicted = self.classes_[distances[sample.index].argmin(axis=1)].astype(object)
+        return float(
+            np.average(
+                predicted == labels.values[labels.codes[sample.index]].astype(object),
+                weights=sample.weights,
+            )
+        )

@@ -1,0 +1,195 @@
+"""Euclidean medians of a block of problems, in NumPy.
+
+Points have shape [B, d, n] and weights [B, n], which sum to 1 in each problem.
+`compiled` is the same method, one problem at a time.
+"""
+
+import numpy as np
+
+from geomstats_prodmed._arrays import EPS, Array
+from geomstats_prodmed._quantiles import row_bounds
+
+#: Verdicts beside the number of the row that is the median.
+BETWEEN, UNCERTIFIED = -1, -2
+
+#: Weiszfeld steps from the mean, before Newton's are worth their cost.
+WARM_STEPS = 2
+
+#: Each step from a wild outlier's mean gains a digit or so, and the rest need a handful.
+MOST_STEPS = 80
+
+#: A row with this share of the pull is tested for being the median, and limits the step.
+DOMINANT = 0.25
+
+#: After this many steps every row limits the step, which ends any zigzag.
+BOLD_STEPS = 8
+
+#: A step goes this share of the way to the nearest row, at most.
+REACH = 0.8
+
+#: Steps creep near a row that is not the median. So they start again where Weiszfeld's step from
+#: that row ends, if that is this many times as far from it.
+RESTART = 2.0
+
+#: A row holds the median, and a Hessian is definite, by at least this share, or there may be a tie.
+MARGIN = 1e-7
+
+#: Newton's next step is within this many times the estimate from the Hessian's rate of change.
+SAFETY = 2.0
+
+#: Above this dimension, LAPACK one problem at a time beats array operations on all.
+_UNROLLED = 10
+
+#: Settled problems are carried along until less than this share is left, since packing copies.
+_WORTH_PACKING = 0.7
+
+#: A squared distance beyond any that the door lets in.
+_ABSENT = 1e300
+
+
+def on_line(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Return weighted medians of values, shape=[B, n], midway where an interval ties."""
+    lower, upper = row_bounds(values, weights)
+    both = np.take_along_axis(values, np.column_stack([lower, upper]), axis=1)
+    return both.mean(axis=1, keepdims=True), np.where(both[:, 0] == both[:, 1], lower, BETWEEN)
+
+
+def _look(points: Array, weights: Array, centres: Array) -> tuple[Array, Array, Array]:
+    offsets = points - centres[:, None]
+    # Rows of weight 0 are as good as infinitely far.
+    radii = np.sqrt(np.einsum("dnb,dnb->nb", offsets, offsets) + _ABSENT * (weights == 0))
+    return offsets, radii, weights / radii
+
+
+def _lengths(vectors: Array) -> Array:
+    return np.sqrt(np.einsum("db,db->b", vectors, vectors))
+
+
+def _at_row(points: Array, weights: Array, rows: Array) -> tuple[Array, Array, Array]:
+    """Return by what share the pull on a row exceeds its weight, the row, and the step from it."""
+    centres = points[:, rows, np.arange(len(rows))]
+    offsets, radii, pulls = _look(points, weights, centres)
+    copies = radii == 0
+    pulls[copies] = 0
+    score = np.einsum("dnb,nb->db", offsets, pulls)
+    excess = _lengths(score) / np.einsum("nb,nb->b", weights, copies) - 1
+    # Where squares underflow, distinct rows would pass for copies.
+    excess[(offsets * copies).any(axis=(0, 1))] = np.nan
+    return excess, centres, score * (excess / (1 + excess) / pulls.sum(axis=0))
+
+
+def _newton(directed: Array, plain: Array) -> tuple[Array, Array, Array]:
+    """Solve (I - V Vᵀ) step = plain. Also bound the least eigenvalue, and return diag(V Vᵀ)."""
+    dim = len(plain)
+    if dim > _UNROLLED:
+        return _newton_by_lapack(np.ascontiguousarray(directed.transpose(2, 0, 1)), plain)
+    # Cholesky's method on all problems at once, with the right-hand side as one more column.
+    matrix = np.zeros((dim, dim + 1, plain.shape[1]))
+    for k in range(dim):
+        np.einsum("jnb,nb->jb", directed[k:], directed[k], out=matrix[k, k:dim])
+    shares = matrix[range(dim), range(dim)]
+    squares = 2 * np.einsum("ijb,ijb->b", matrix, matrix) - np.einsum("ib,ib->b", shares, shares)
+    matrix *= -1
+    matrix[range(dim), range(dim)] += 1 + MARGIN / 100
+    matrix[:, dim] = plain
+    for k in range(dim):
+        matrix[k, k:] -= np.einsum("mjb,mb->jb", matrix[:k, k:], matrix[:k, k])
+        matrix[k, k:] /= np.sqrt(matrix[k, k])
+    step = matrix[:, dim]
+    for k in reversed(range(dim)):
+        step[k] -= np.einsum("jb,jb->b", matrix[k, k + 1 : dim], step[k + 1 :])
+        step[k] /= matrix[k, k]
+    return step, 1 - np.sqrt(squares), shares
+
+
+def _newton_by_lapack(directed: Array, plain: Array) -> tuple[Array, Array, Array]:
+    """Do the same for V of shape [B, d, n], through the smaller of its two Gram matrices."""
+    transposed, wide = directed.swapaxes(1, 2), directed.shape[1] > directed.shape[2]
+    gram, target = transposed @ directed if wide else directed @ transposed, plain.T[:, :, None]
+    softest = 1 - np.sqrt(np.einsum("bij,bij->b", gram, gram))
+    gram[~np.isfinite(softest)] = 0
+    matrix = (1 + MARGIN / 100) * np.eye(gram.shape[1]) - gram
+    step = (
+        target + directed @ np.linalg.solve(matrix, transposed @ target)
+        if wide
+        else np.linalg.solve(matrix, target)
+    )
+    return step[:, :, 0].T, softest, np.einsum("bdn,bdn->db", directed, directed)
+
+
+def solve(
+    points: Array, weights: Array, tol: float, start: Array | None = None
+) -> tuple[Array, Array]:
+    """Return medians, shape=[B, d], right to `tol` of each coordinate's spread, and verdicts."""
+    if points.shape[1] == 1:
+        return on_line(points[:, 0], weights)
+    # With the problems last, every operation runs along one long axis.
+    points, weights = map(np.ascontiguousarray, (points.transpose(1, 2, 0), weights.T))
+    with np.errstate(all="ignore"):
+        medians, verdicts = _solve(points, weights, tol, None if start is None else start.T)
+    return medians.T, verdicts
+
+
+def _solve(points: Array, weights: Array, tol: float, start: Array | None) -> tuple[Array, Array]:
+    active = np.arange(weights.shape[1])
+    # Two equal weights tie along their segment, and the convention is its midpoint.
+    verdicts = np.where(np.count_nonzero(weights == 0.5, axis=0) == 2, BETWEEN, UNCERTIFIED)
+    # From a row, so that a constant coordinate stays exact.
+    medians = points[:, weights.argmax(axis=0), active]
+    if start is None or (verdicts == BETWEEN).any():
+        medians += np.einsum("dnb,nb->db", points - medians[:, None], weights)
+    centres, pending = (
+        np.array(medians if start is None else start, order="C"),
+        verdicts == UNCERTIFIED,
+    )
+    for count in range(WARM_STEPS * (start is not None), MOST_STEPS):
+        if not pending.any():
+            break
+        if pending.mean() < _WORTH_PACKING:
+            arrays = (active, points, weights, centres, pending)
+            active, points, weights, centres, pending = (
+                a.compress(pending, axis=-1) for a in arrays
+            )
+        centres, found = _step(points, weights, centres, count, tol)
+        settled = pending & ((found != UNCERTIFIED) | ~np.isfinite(centres.sum(axis=0)))
+        medians[:, active[settled]], verdicts[active[settled]] = centres[:, settled], found[settled]
+        pending &= ~settled
+    return medians, verdicts
+
+
+def _step(
+    points: Array, weights: Array, centres: Array, count: int, tol: float
+) -> tuple[Array, Array]:
+    """Return the next centres, and the verdicts on them."""
+    offsets, radii, pulls = _look(points, weights, centres)
+    gap, pull = radii.min(axis=0), pulls.sum(axis=0)
+    pulls /= pull
+    step, verdicts = np.einsum("dnb,nb->db", offsets, pulls), np.full(len(pull), UNCERTIFIED)
+    doubtful = gap == 0
+    if count >= WARM_STEPS:
+        crowded, inverses = (pulls.max(axis=0) >= DOMINANT) | (count >= BOLD_STEPS), 1 / radii
+        offsets *= np.sqrt(pulls) * inverses
+        newton, softest, shares = _newton(offsets, step)
+        length, change = _lengths(newton), np.einsum("nb,nb->b", pulls, inverses)
+        # What is left after the step, as a share of it: the Hessian's change over its least value.
+        left, rounding = (
+            np.minimum((SAFETY * length * change + MARGIN) / softest, 1),
+            EPS * np.abs(centres),
+        )
+        short = (np.abs(newton) * left <= np.sqrt(shares) * (tol / pull) + rounding).all(axis=0)
+        short &= length * left <= tol / pull + rounding.max(axis=0)
+        verdicts[short & (softest > MARGIN) & (length < REACH * gap)] = BETWEEN
+        limit = REACH * np.where(crowded, gap, 1 / pull)
+        bold = (length <= limit) | (limit > _lengths(step))
+        step = np.where(bold, newton * np.minimum(limit / length, 1), step)
+        doubtful |= crowded & (verdicts == UNCERTIFIED)
+    moved, tested = centres + step, np.flatnonzero(doubtful)
+    if len(tested):
+        nearest = radii[:, tested].argmin(axis=0)
+        excess, rows, away = _at_row(points.take(tested, axis=2), weights[:, tested], nearest)
+        held = excess < -MARGIN
+        verdicts[tested[held]] = nearest[held]
+        restart = held | (_lengths(away) > RESTART * gap[tested])
+        moved[:, tested[restart]] = (rows + np.where(held, 0, away))[:, restart]
+        moved[:, tested[~(np.abs(excess) >= MARGIN)]] = np.nan
+    return moved, verdicts

@@ -1,0 +1,93 @@
+"""scikit-learn's own checks, and its habits."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn
+from geomstats.geometry.euclidean import Euclidean
+from numpy.testing import assert_array_equal
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import geomstats_prodmed as pm
+from geomstats_prodmed.geometry.product import Product
+
+ESTIMATORS = [pm.ProductMedian, pm.CalibratedMedian, pm.BalancedMedian, pm.StreamingMedian]
+LEARNERS = [pm.GroupMedians, pm.NearestMedian, pm.MedianEnvelope]
+CHECKED = [Estimator("any width") for Estimator in ESTIMATORS + LEARNERS]
+CHECKED += [pm.KMedians("any width", 2, n_init=2), pm.MedianPath("any width", [0.5, 1])]
+
+
+@pytest.fixture
+def any_width(monkeypatch):
+    """The checks bring data of any width, where a space has one. So make one for each fit."""
+    widths, plain = [], Product.of
+
+    def noting(method):
+        def fit(self, X, *arguments, **options):
+            shape = X.shape if hasattr(X, "shape") else np.asarray(X).shape
+            widths.append(max(shape[1], 1) if len(shape) > 1 else 2)
+            return method(self, X, *arguments, **options)
+
+        return functools.wraps(method)(fit)
+
+    def of(space):
+        if isinstance(space, str):
+            space = pm.ScaledProductManifold([Euclidean(1)] * widths[-1], point_ndim=1)
+        return plain(space)
+
+    for Estimator in {type(estimator) for estimator in CHECKED}:
+        monkeypatch.setattr(Estimator, "fit", noting(Estimator.fit))
+    monkeypatch.setattr(pm.StreamingMedian, "partial_fit", noting(pm.StreamingMedian.partial_fit))
+    monkeypatch.setattr(Product, "of", of)
+
+
+def cannot_apply(estimator):
+    worded = "A ValueError is raised, but it names the factors instead of using these words."
+    reasons = {
+        "check_complex_data": "Complex data is refused with the TypeError of every wrong type.",
+        "check_estimators_empty_data_messages": worded,
+    }
+    if isinstance(estimator, pm.MedianPath):
+        return reasons | {"check_fit2d_1feature": "A path needs two factors, and says so."}
+    reasons["check_n_features_in_after_fitting"] = worded
+    reasons["check_fit2d_predict1d"] = "A single point is valid input, as it is in geomstats."
+    if isinstance(estimator, pm.StreamingMedian):
+        reasons["check_dict_unchanged"] = (
+            "The stream fits its summary when first read, and keeps that."
+        )
+    return reasons
+
+
+@pytest.mark.filterwarnings("ignore")
+@parametrize_with_checks(CHECKED, expected_failed_checks=cannot_apply)
+def test_scikit_learns_checks(estimator, check, any_width):
+    check(estimator)
+
+
+def test_routed_weights_reach_the_median():
+    X, weights = np.array([[1.0], [5], [9]]), np.array([3, 1, 1])
+    with sklearn.config_context(enable_metadata_routing=True):
+        last = LinearRegression().set_fit_request(sample_weight=True)
+        for request, expected in [({}, 1), ({"sample_weight": False}, 5)]:
+            pipeline = make_pipeline(
+                pm.ProductMedian(Euclidean(1)).set_fit_request(**request), last
+            )
+            assert pipeline.fit(X, X[:, 0], sample_weight=weights)[0].estimate_ == expected
+    with pytest.raises(ValueError, match="not both"):
+        pm.ProductMedian(Euclidean(1)).fit(X, weights=weights, sample_weight=weights)
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_set_output(library, rng):
+    table = pd.DataFrame(
+        rng.normal(size=(9, 5)), columns=["lat", "lon", "x", "y", "depth"], index=[*"abcdefghi"]
+    )
+    space = pm.table_space(place=pm.LatLon("lat", "lon"), shift=["x", "y"], depth="depth")
+    found = pm.CalibratedMedian(space).set_output(transform=library).fit_transform(table)
+    assert list(found.columns) == ["place_0", "place_1", "shift_x", "shift_y", "depth"]
+    assert_array_equal(found.to_numpy(), pm.CalibratedMedian(space).fit_transform(table))
+    assert library == "polars" or found.index.equals(table.index)
