@@ -85,7 +85,9 @@ def test_hessian_passes_a_taylor_check(factor, rng):
     weights, vector = rng.random(len(rows)), rng.normal(size=adapter.dim)
     logs = frame.logs(rows, np.empty((adapter.dim, len(rows))))
     bend = logs.bend_matrix(weights)
-    assert_allclose(logs.bend(weights, vector), bend @ vector, rtol=1e-4, atol=1e-9)
+    # The Hessian is the total weight less the bend, and differences give it to about √eps.
+    noise = (1e-12 if adapter.exact else 1e-8) * weights.sum()
+    assert_allclose(logs.bend(weights, vector), bend @ vector, rtol=1e-4, atol=noise)
 
     def cost(t):
         point = metric.exp(frame.to_tangent(t * vector[None])[0], frame.point)

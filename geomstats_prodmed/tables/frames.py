@@ -10,6 +10,9 @@ from narwhals.dependencies import is_into_dataframe, is_polars_lazyframe
 
 from geomstats_prodmed._containers import caution, check_indexes, is_dask_frame
 
+#: A message lists at most this many of a table's columns.
+_LISTED = 12
+
 
 def header(table: Any) -> list[object] | None:
     """Return the names of a table's columns, or None if it is no table."""
@@ -46,9 +49,6 @@ def _absent(column: str, names: list[object]) -> str:
     return f"Its columns are {shown}. If those are data or a title, read the file from its header."
 
 
-_LISTED = 12
-
-
 def check_header(names: list[object], columns: Sequence[str], what: str) -> None:
     """Require each of the columns exactly once."""
     for column in columns:
@@ -76,9 +76,8 @@ def select(table: Any, columns: Sequence[str], what: str = "X") -> dict[str, Any
         check_indexes({repr(column): values for column, values in found.items()})
         return {name: _series(values) for name, values in found.items()}
     unique = list(dict.fromkeys(columns))
-    narrow = nw.from_native(
-        table.select(unique) if hasattr(type(table), "select") else table[unique]
-    )
+    chosen = table.select(unique) if hasattr(type(table), "select") else table[unique]
+    narrow = nw.from_native(chosen.compute() if is_dask_frame(chosen) else chosen)
     frame = narrow.collect() if isinstance(narrow, nw.LazyFrame) else narrow
     return {column: frame.get_column(column) for column in columns}
 

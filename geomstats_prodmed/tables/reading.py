@@ -35,9 +35,8 @@ class Reader:
     @property
     def columns(self) -> list[str]:
         """All the columns that are read."""
-        return [c for kind in self.kinds for c in kind.columns] + [self.weights or ""][
-            : bool(self.weights)
-        ]
+        own = [column for kind in self.kinds for column in kind.columns]
+        return [*own, self.weights] if self.weights else own
 
     def read(
         self, table: Any, given: Array | None = None, offset: int = 0

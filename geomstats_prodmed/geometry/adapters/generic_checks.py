@@ -41,9 +41,9 @@ def verify(frame: GenericFrame, rows: Array, tol: float) -> None:
     wide = np.flatnonzero(~on_cut & (lengths > LEAST_PATCH * frame.resolution))
     if len(wide):
         wide = wide[np.argsort(lengths[wide])]
-        _check_shortest(frame, rows[wide[-1]], lengths[wide[-1]])
         middle = wide[max(len(wide) - _PROBED_ROWS, 0) // 2 :][:_PROBED_ROWS]
         _check_slopes(frame, rows[middle], coords[middle], tol)
+        _check_shortest(frame, rows[wide[-1]], lengths[wide[-1]])
 
 
 def _misses(frame: GenericFrame, rows: Array, coords: Array, allowed: Array) -> Array:
@@ -79,7 +79,17 @@ def _check_shortest(frame: GenericFrame, row: Array, length: float) -> None:
     except FAILURES:
         return
     if abs(distance / length - 1) > _LENGTH_ERROR:
-        raise frame.maps.inaccurate(row)
+        finding = f"its length is {length:.4g}, but the distance is {distance:.4g}"
+        raise _inconsistent(frame, finding, row)
+
+
+def _inconsistent(frame: GenericFrame, finding: str, row: Array | None = None) -> LogError:
+    return LogError(
+        f"geomstats' {type(frame.maps.metric).__name__} gives no accurate log: {finding}. Either "
+        "its formulas are not those of one Riemannian metric, or they fail in these units. Choose "
+        "another metric, or bring the data nearer to unit size.",
+        row,
+    )
 
 
 def _check_slopes(frame: GenericFrame, rows: Array, coords: Array, tol: float) -> None:
@@ -94,9 +104,5 @@ def _check_slopes(frame: GenericFrame, rows: Array, coords: Array, tol: float) -
         halves.append(maps.inner_products(logs, logs, point) / 2)
     errors = np.abs((halves[0] - halves[1]) / (2 * step) + coords @ direction) / lengths
     if np.median(errors) > max(_SLOPE_ERROR, 100 * tol) + _MISS_ROUNDINGS * frame.resolution / step:
-        raise LogError(
-            f"geomstats' {type(maps.metric).__name__} gives no accurate log: it departs from the "
-            f"gradient of the distance by {np.median(errors):.0e} of its length. Either its "
-            "formulas are not those of one Riemannian metric, or they fail in these units. Choose "
-            "another metric, or bring the data nearer to unit size."
-        )
+        finding = f"it departs from the gradient of the distance by {np.median(errors):.0e}"
+        raise _inconsistent(frame, f"{finding} of its length")
