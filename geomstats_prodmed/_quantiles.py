@@ -1,5 +1,7 @@
 """Weighted quantiles of values in memory."""
 
+import math
+
 import numpy as np
 
 from geomstats_prodmed._arrays import Array
@@ -28,7 +30,7 @@ def quantile_bounds(values: Array, weights: Array, level: float = 0.5) -> Array:
     """
     n = len(weights)
     if weights.min() == weights.max():
-        ranks = [int(np.ceil(n * (level - TIE))) - 1, int(n * (level + TIE))]
+        ranks = [math.ceil(n * (level - TIE)) - 1, int(n * (level + TIE))]
         return np.sort(values, axis=1)[:, [min(max(r, 0), n - 1) for r in ranks]].T
     order = np.argsort(values, axis=1)
     reached = np.cumsum(weights[order], axis=1)
@@ -43,14 +45,13 @@ def row_bounds(values: Array, weights: Array) -> tuple[Array, Array]:
     order = np.argsort(values, axis=1)
     reached = np.cumsum(np.take_along_axis(weights, order, axis=1), axis=1)
     rows = np.arange(len(values))
-    return order[rows, (reached >= 0.5 - TIE).argmax(axis=1)], order[
-        rows, (reached > 0.5 + TIE).argmax(axis=1)
-    ]
+    lower, upper = (reached >= 0.5 - TIE).argmax(axis=1), (reached > 0.5 + TIE).argmax(axis=1)
+    return order[rows, lower], order[rows, upper]
 
 
 def midpoint_median(values: Array, weights: Array) -> Array:
     """Return each row's weighted median, the midpoint if an interval ties."""
     step = max(_BLOCK_FLOATS // len(weights), 1)
     blocks = [quantile_bounds(values[k : k + step], weights) for k in range(0, len(values), step)]
-    lower, upper = np.hstack(blocks)
+    lower, upper = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
     return (lower + upper) / 2

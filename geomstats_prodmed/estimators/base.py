@@ -35,12 +35,11 @@ def remark_on(sample: Sample, stacklevel: int = 3) -> None:
     """Warn of rows that are valid, but look like a known mistake with a compact factor."""
     small = sample if isinstance(sample, MemorySample) else sample.pilot
     assert small is not None
-    for j, (name, adapter) in enumerate(
-        zip(small.product.names, small.product.adapters, strict=True)
-    ):
-        if adapter.convex_radius == np.inf:
-            continue
-        (rows,), weights = small.factor(j).thinned(_REMARKED_ROWS)
+    product = small.product
+    if all(adapter.convex_radius == np.inf for adapter in product.adapters):
+        return
+    parts, weights = small.thinned(_REMARKED_ROWS)
+    for name, adapter, rows in zip(product.names, product.adapters, parts, strict=True):
         if (text := adapter.remark(rows, weights)) is not None:
             warnings.warn(
                 f"The rows of {name} {text}.", DegenerateDataWarning, stacklevel=stacklevel

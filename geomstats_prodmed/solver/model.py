@@ -66,8 +66,10 @@ class Model:
         The score, less what coincident rows can hold back: 0 at a minimum.
     scales : array, shape=[K]
         Each factor's spread as seen from here, which outliers cannot inflate.
+    moves : array, shape=[K]
+        The length of a Weiszfeld step in each factor.
     imbalance : float
-        The length of a Weiszfeld step in units of `scales`.
+        The longest of them in units of `scales`.
     """
 
     def __init__(self, sample: Sample, request: Request, chart: Chart) -> None:
@@ -83,7 +85,8 @@ class Model:
             self.gradient, self.slope = sums.score * (excess and excess / self.slope), excess
         self.pull = sums.pull or 1.0
         self.scales = self.scales_of(sums.spreads, self.pull)
-        self.imbalance = self.relative(self.gradient / self.pull)
+        self.moves = product.norms(self.gradient / self.pull)
+        self.imbalance = float((self.moves / self.scales).max())
 
     @property
     def slopes(self) -> Slopes:

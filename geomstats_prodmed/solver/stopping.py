@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed.solver.model import Model
 from geomstats_prodmed.solver.step import Step
@@ -79,8 +81,9 @@ class Progress:
 
     def has_stalled(self, model: Model) -> bool:
         """Count a step whose gradient could be rounding, and tell whether it is one too many."""
-        left = beyond_rounding(model, model.gradient / model.pull, _NOISE_ROUNDINGS)
-        self.idle += model.relative(left) <= min(_NOISE_IMBALANCE, self.limits.tol)
+        noise = min(_NOISE_IMBALANCE, self.limits.tol) * model.scales
+        rounding = _NOISE_ROUNDINGS * model.chart.resolution
+        self.idle += bool((model.moves <= np.maximum(noise, rounding)).all())
         return self.idle > _PATIENCE
 
     def needs_curvature(self, model: Model, n_iter: int) -> bool:
@@ -90,9 +93,9 @@ class Progress:
     def error_after(self, model: Model, step: Step, damping: float) -> float:
         """Estimate the distance to the minimum that would remain after the step."""
         tol, storable = self.limits.tol, beyond_rounding(model, step.coords, 1)
-        if step.size > self.limits.last_step and model.relative(storable) > tol:
-            return step.size
         size = step.size if storable is step.coords else min(step.size, model.relative(storable))
+        if step.size > self.limits.last_step and size > tol:
+            return step.size
         # How much longer the step is than Weiszfeld's: the Hessian's condition.
         gain = max(step.size / (model.imbalance or 1), 1) / max(damping, 1)
         dense = model.sums.softening is not None

@@ -25,6 +25,9 @@ _MINORITY = 0.1
 #: rows do that in about 1% of samples of 7 rows, and under the looser rule of `_MANY_ROWS`.
 _TIGHT_CLUSTERS, _LOOSE_CLUSTERS, _MANY_ROWS = (30, 0.9), (40, 0.8), 25
 
+#: Along a step shorter than this, as most last steps are, arc and tangent agree to rounding.
+_STRAIGHT = EPS ** (1 / 3)
+
 
 class RoundLogs(Logs):
     """Logs where I - H = (1 - θ cot θ)(I - eeᵀ): on a sphere, or with coth on the hyperboloid."""
@@ -88,7 +91,11 @@ class SphereFrame(Frame):
         return RoundLogs(out, angles, stretch * cosines)
 
     def exp(self, coords: Array) -> Array:
-        points = call(self.metric.exp, self.to_tangent(coords), self.point)
+        vectors = self.to_tangent(coords)
+        if np.vdot(coords, coords) < _STRAIGHT**2:
+            points = self.point + vectors
+        else:
+            points = call(self.metric.exp, vectors, self.point)
         return points / np.linalg.norm(points, axis=1, keepdims=True)
 
     def to_tangent(self, coords: Array) -> Array:
