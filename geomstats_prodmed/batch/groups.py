@@ -38,6 +38,8 @@ class Groups:
         self.sample, self.codes, self.name, self.sizes = sample, codes, name, np.bincount(codes)
         self.members = np.split(np.argsort(codes, kind="stable"), np.cumsum(self.sizes)[:-1])
         self.parts = sample.parts
+        # With one factor, calibration has already found the medians.
+        self._found: dict[tuple[bytes, Limits], tuple[Array, list[Note]]] = {}
 
     def __getitem__(self, g: int) -> MemorySample:
         rows, sample = self.members[g], self.sample
@@ -57,6 +59,12 @@ class Groups:
 
     def medians(self, factor_weights: Array, limits: Limits) -> tuple[Array, list[Note]]:
         """Return the medians, shape=[n_groups, *shape], and the first warning of each kind."""
+        key = factor_weights.tobytes(), limits
+        if key not in self._found:
+            self._found[key] = self._solve(factor_weights, limits)
+        return self._found[key]
+
+    def _solve(self, factor_weights: Array, limits: Limits) -> tuple[Array, list[Note]]:
         product, rule = self.sample.product, Fixed(factor_weights=factor_weights, limits=limits)
         points, notes = np.empty((len(self.sizes), *product.layout.shape)), list[tuple[int, Note]]()
         # Groups within a factor 2 in size share a stack, padded with rows of weight 0.
@@ -89,10 +97,8 @@ class Groups:
 
     def radial_distances(self, j: int, limits: Limits) -> Array:
         """Return each row's distance in factor j to its group's median there, shape=[n]."""
-        own, distances = (
-            Groups(self.sample.factor(j), self.codes, self.name),
-            np.empty(self.sample.n),
-        )
+        alone, distances = self.sample.product.n_factors == 1, np.empty(self.sample.n)
+        own = self if alone else Groups(self.sample.factor(j), self.codes, self.name)
         for g, centre in enumerate(own.medians(np.ones(1), limits)[0]):
             chart = own.sample.product.chart([centre])
             distances[own.members[g]] = own[g].values(functools.partial(factor_distances, chart))[0]
