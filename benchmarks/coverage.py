@@ -168,10 +168,8 @@ def _coverage_rows(label: str, values: dict, replications: int) -> list[list[str
 def _error_row(label: str, values: dict, truth: dict, space) -> list[str]:
     row = [label]
     for rule in RULES:
-        estimates, errors = (
-            np.array(values[rule, "estimates"]),
-            np.mean(values[rule, "errors"], axis=0),
-        )
+        estimates = np.array(values[rule, "estimates"])
+        errors = np.mean(values[rule, "errors"], axis=0)
         metric = np.repeat(truth[rule].factor_weights_, [factor.dim for factor in space.factors])
         row.append(f"{errors[1] / np.sqrt(estimates[:, 1:].var(axis=0) @ (1 / metric)):.2f}")
         if rule != "fixed":

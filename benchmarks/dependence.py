@@ -191,10 +191,8 @@ NULLS = [
 
 def _hotelling(rows: np.ndarray, by: np.ndarray) -> float:
     one, other, (n, dim) = rows[by == 0], rows[by == 1], rows.shape
-    gap, residuals = (
-        one.mean(axis=0) - other.mean(axis=0),
-        np.vstack([one - one.mean(axis=0), other - other.mean(axis=0)]),
-    )
+    gap = one.mean(axis=0) - other.mean(axis=0)
+    residuals = np.vstack([one - one.mean(axis=0), other - other.mean(axis=0)])
     square = len(one) * len(other) / n * gap @ np.linalg.solve(residuals.T @ residuals, gap)
     return stats.f.sf(square * (n - dim - 1) / dim, dim, n - dim - 1)
 

@@ -62,10 +62,8 @@ def _variants(name: str, path: str, size: int, metrics: str) -> dict:
 
 
 _SPHERE, _CORRELATIONS = make("hypersphere.Hypersphere", 2), "full_rank_correlation_matrices"
-_CHOLESKY, _CURVES = (
-    "positive_lower_triangular_matrices",
-    "discrete_curves.DiscreteCurvesStartingAtOrigin",
-)
+_CHOLESKY = "positive_lower_triangular_matrices"
+_CURVES = "discrete_curves.DiscreteCurvesStartingAtOrigin"
 SPACES = {
     "Euclidean": make("euclidean.Euclidean", 3),
     "Hypersphere": _SPHERE,

@@ -1,7 +1,7 @@
 """Geometric medians on product manifolds, with scale selection and inference."""
 
 from geomstats_prodmed import datasets, plot
-from geomstats_prodmed.batch.median import batch_median
+from geomstats_prodmed.batch.median import BatchResult, batch_median
 from geomstats_prodmed.converters import (
     from_angles,
     from_axes,
@@ -31,8 +31,12 @@ from geomstats_prodmed.geometry.spaces import (
     pose_space,
 )
 from geomstats_prodmed.inference.bootstrap import bootstrap
+from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap, PathBootstrap
 from geomstats_prodmed.inference.compare import compare
+from geomstats_prodmed.inference.comparison import Comparison
 from geomstats_prodmed.inference.infer import infer
+from geomstats_prodmed.inference.median_inference import MedianInference
+from geomstats_prodmed.inference.path_inference import PathInference
 from geomstats_prodmed.inference.report import Interval
 from geomstats_prodmed.learners.clusters import KMedians
 from geomstats_prodmed.learners.envelope import MedianEnvelope
@@ -43,12 +47,14 @@ from geomstats_prodmed.tables.space import table_space
 
 _format1.keep_names()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Angle",
     "BalancedMedian",
+    "BatchResult",
     "CalibratedMedian",
+    "Comparison",
     "DegenerateDataWarning",
     "Direction",
     "GroupMedians",
@@ -57,9 +63,13 @@ __all__ = [
     "Interval",
     "KMedians",
     "LatLon",
+    "MedianBootstrap",
     "MedianEnvelope",
+    "MedianInference",
     "MedianPath",
     "NearestMedian",
+    "PathBootstrap",
+    "PathInference",
     "ProductMedian",
     "Quaternion",
     "ScaledProductManifold",

@@ -53,6 +53,16 @@ def product_median(
     -------
     median : array, shape=[*space.shape]
         A tensor has the device of `X`, and the widest of its floating types.
+
+    Examples
+    --------
+    >>> import autograd
+    >>> import numpy as np
+    >>> import geomstats_prodmed as pm
+    >>> space, X = pm.euclidean_space(2), np.array([[0.0, 0], [2, 0], [1, 3]])
+    >>> height = autograd.grad(lambda X: pm.product_median(space, X)[1])
+    >>> print(height(X)[0].round(3))
+    [-0.289  0.5  ]
     """
     alpha, keys = _traced_alpha(space, alpha), getattr(space, "names", None)
     if is_traced(X) and getattr(space, "kinds", None) and isinstance(X, Mapping):

@@ -128,10 +128,8 @@ def test_vectorised_factors(kernel, looped, names, alpha, rng):
 @pytest.mark.parametrize("noise", [0.3, 0.6, 1.5])
 @pytest.mark.parametrize("dim", [1, 2])
 def test_scattered_directions_get_the_global_minimum(dim, noise, rng):
-    rows, space = (
-        unit(np.eye(dim + 1)[0] + noise * rng.normal(size=(7, 60, dim + 1))),
-        case(f"S{dim}")[0].factors[0],
-    )
+    rows = unit(np.eye(dim + 1)[0] + noise * rng.normal(size=(7, 60, dim + 1)))
+    space = case(f"S{dim}")[0].factors[0]
     expected = [pm.ProductMedian(space).fit(rows[:, k]).estimate_ for k in range(60)]
     assert_allclose(pm.batch_median(space, rows).estimates, expected, atol=1e-7)
 

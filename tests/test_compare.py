@@ -79,11 +79,9 @@ def test_pairs_reveal_what_subjects_hide(rng):
 
 @pytest.mark.parametrize(("n", "dim"), [(24, 1000), (6000, 2)])
 def test_many_dimensions_and_many_rows(n, dim, rng):
-    rows, by, median = (
-        rng.normal(size=(n, dim)),
-        np.arange(n) % 2,
-        pm.ProductMedian(pm.euclidean_space(dim)),
-    )
+    rows = rng.normal(size=(n, dim))
+    by = np.arange(n) % 2
+    median = pm.ProductMedian(pm.euclidean_space(dim))
     assert pm.compare(median, rows, by, rng=0).pvalue > 0.01
     assert pm.compare(median, rows + 0.25 * by[:, None], by, rng=0).pvalue < 0.01
 

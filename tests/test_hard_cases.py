@@ -270,10 +270,8 @@ def test_inference_follows_the_units(Estimator, scale):
 @pytest.mark.parametrize("names", CORE)
 def test_zero_weight_rows_are_absent_from_inference(names):
     space, parts = case(names, n=60)
-    padded, weights = (
-        [np.concatenate([np.nan * p[:2], p]) for p in parts],
-        np.r_[0, 0, np.ones(60)],
-    )
+    padded = [np.concatenate([np.nan * p[:2], p]) for p in parts]
+    weights = np.r_[0, 0, np.ones(60)]
     fitted = CalibratedMedian(space).fit(padded, weights=weights)
     assert score_residual(fitted, parts) < 1e-8
     with warnings.catch_warnings():

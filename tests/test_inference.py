@@ -127,17 +127,13 @@ def test_score_interval_ends_where_the_test_rejects():
 
         def equations(point, alpha=alpha):
             logs = rows - point
-            a, b = (
-                alpha * anp.sum(logs[:, :2] ** 2, 1),
-                (2 - alpha) * anp.sum(logs[:, 2:] ** 2, 1),
-            )
+            a = alpha * anp.sum(logs[:, :2] ** 2, 1)
+            b = (2 - alpha) * anp.sum(logs[:, 2:] ** 2, 1)
             return anp.hstack([logs / anp.sqrt(a + b)[:, None], ((a - b) / (a + b))[:, None]])
 
         point = ProductMedian(space, alpha).fit(parts).estimate_
-        values, slopes = (
-            equations(point),
-            autograd.jacobian(lambda m: anp.mean(equations(m), 0))(point),
-        )
+        values = equations(point)
+        slopes = autograd.jacobian(lambda m: anp.mean(equations(m), 0))(point)
         corrected = values[:, 5] - values[:, :5] @ np.linalg.solve(slopes[:5].T, slopes[5])
         assert_allclose(abs(values[:, 5].mean()) * np.sqrt(200) / corrected.std(), 1.96, rtol=1e-3)
 
@@ -194,10 +190,8 @@ def test_path_kernel_and_band(relative_to):
     inner = [space.metric.inner_product(result.basis[1], v, path.estimates_[1]) for v in moved]
     expected = (result.influence[0] @ inner).T @ result.influence[1] / 200**2
     assert_allclose(result.kernel[0, 1], expected, atol=1e-10)
-    pointwise, band = (
-        result.interval(first, method="wald"),
-        result.band(first, rng=0, method="wald"),
-    )
+    pointwise = result.interval(first, method="wald")
+    band = result.band(first, rng=0, method="wald")
     assert_allclose(np.array(pointwise)[:, 1], alone.interval(first, method="wald"), rtol=1e-5)
     ratio = np.subtract(*band) / np.subtract(*pointwise)
     assert (ratio > 1).all() and (ratio < stats.norm.ppf(1 - 0.025 / 3) / 1.96).all()

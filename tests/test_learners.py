@@ -111,10 +111,8 @@ def test_gaps(table):
     table.loc[0, "speed"], table.loc[1, "sign"] = np.nan, None
     with pytest.raises(ValueError, match="row 0 has no label"):
         pm.NearestMedian(WIND).fit(table[1:], "sign")
-    fitted, expected = (
-        pm.NearestMedian(WIND, nan_policy="omit").fit(table, "sign"),
-        pm.NearestMedian(WIND).fit(complete, "sign"),
-    )
+    fitted = pm.NearestMedian(WIND, nan_policy="omit").fit(table, "sign")
+    expected = pm.NearestMedian(WIND).fit(complete, "sign")
     assert_allclose(fitted.estimates_, expected.estimates_)
     assert fitted.score(table, "sign") == pytest.approx(
         np.mean(expected.predict(complete) == complete.sign)
@@ -165,10 +163,8 @@ def test_outliers_get_no_cluster(outliers, seed):
 def test_an_empty_cluster_is_refilled(rng):
     rows = rng.normal(size=(60, 2)) + 20 * np.eye(3, 2)[np.arange(60) % 3]
     sample = door.read(Product.of(PLANE), rows)
-    candidates, centres = (
-        clusters.Candidates(sample, np.ones(1), 3),
-        np.array([rows[0], rows[1], [1e6, 1e6]]),
-    )
+    candidates = clusters.Candidates(sample, np.ones(1), 3)
+    centres = np.array([rows[0], rows[1], [1e6, 1e6]])
     run = clusters._lloyd(sample, centres, np.ones(1), candidates, 20)
     assert adjusted_rand_score(np.arange(60) % 3, run.labels) == 1
 

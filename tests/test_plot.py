@@ -47,10 +47,8 @@ def test_by_factor_with_marks_on_the_relative_grid(ax, draw, values):
 def test_band(ax):
     result = infer(PATH, PARTS)
     plot.band(PATH, result, first, rng=0, ax=ax)
-    heights, (low, high) = (
-        ax.collections[0].get_paths()[0].vertices[:, 1],
-        result.band(first, rng=0),
-    )
+    heights = ax.collections[0].get_paths()[0].vertices[:, 1]
+    low, high = result.band(first, rng=0)
     assert_allclose([heights.min(), heights.max()], [low.min(), high.max()])
 
 

@@ -89,10 +89,8 @@ def test_an_old_result_opens_before_the_package_is_imported():
 
 
 def test_a_new_fit_takes_new_axes():
-    old, X = (
-        pickle.loads(ARCHIVES["format1"].read("SO3/calibrated.pickle")),
-        pinned("format1")["SO3/X"],
-    )
+    old = pickle.loads(ARCHIVES["format1"].read("SO3/calibrated.pickle"))
+    X = pinned("format1")["SO3/X"]
     new = pm.CalibratedMedian(old.space).fit(X)
     assert_allclose(old.fit(X).transform(X), new.transform(X))
 
@@ -118,3 +116,12 @@ def test_a_newer_format_is_refused(monkeypatch):
     for data in stored:
         with pytest.raises(pickle.UnpicklingError, match=r"newer .* Upgrade"):
             pickle.loads(data)
+
+
+def test_spaces_import_from_the_module_that_first_held_them():
+    from geomstats_prodmed.geometry.manifold import bures_wasserstein_space, gaussian_space
+
+    assert (bures_wasserstein_space, gaussian_space) == (
+        pm.bures_wasserstein_space,
+        pm.gaussian_space,
+    )

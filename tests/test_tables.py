@@ -314,3 +314,11 @@ def test_orders_that_look_wrong_are_reported():
         pm.ProductMedian(space).fit(frame).dist(frame[["y", "x"]])
     with pytest.warns(DataConversionWarning, match="'lon' is read as the latitude"):
         pm.from_latlon(pd.DataFrame({"lon": [10], "lat": [50]}))
+
+
+def test_an_interval_for_a_latitude_stops_at_the_pole(rng):
+    table = {"lat": rng.uniform(80, 90, 30), "lon": rng.normal(0, 90, 30)}
+    median = pm.ProductMedian(pm.table_space(place=pm.LatLon("lat", "lon"))).fit(table)
+    result = pm.infer(median, table, clusters=np.arange(30) % 5)
+    low, high = result.interval(lambda point: pm.to_latlon(point.ravel())[0], 0.999)
+    assert high > 90 and result.interval("lat", 0.999) == pytest.approx((low, 90))

@@ -81,10 +81,8 @@ def test_uniform_directions_seldom_pass_for_axes(n, rng):
 
 @pytest.mark.parametrize("space", [SO3, VECTORS])
 def test_a_half_turn(space):
-    near, half = (
-        Rotation.from_rotvec(np.pad(0.01 * TRIANGLE, [(0, 0), (0, 1)])),
-        Rotation.from_rotvec(np.pi * np.array([1, 2, 2]) / 3),
-    )
+    near = Rotation.from_rotvec(np.pad(0.01 * TRIANGLE, [(0, 0), (0, 1)]))
+    half = Rotation.from_rotvec(np.pi * np.array([1, 2, 2]) / 3)
     home = Rotation.from_matrix(pm.ProductMedian(SO3).fit(near).estimate_)
     assert_allclose(home.as_rotvec()[:2], 0.01 * FERMAT, rtol=1e-3)
     assert pm.ProductMedian(space).fit(half * near).dist(half * home) < 1e-9
@@ -178,10 +176,8 @@ def test_fits_and_inference_in_the_range_are_those_of_the_smaller_matrices(metri
     small, basis = covariances(3)(70, rng), np.linalg.qr(rng.normal(size=(5, 3)))[0]
     rows = store(basis @ small @ basis.T)
     size = float(rows[0, 0, 0] / (basis @ small[0] @ basis.T)[0, 0])
-    fitted, expected = (
-        pm.ProductMedian(spd(5, metric)).fit(rows),
-        pm.ProductMedian(spd(3, metric)).fit(size * small),
-    )
+    fitted = pm.ProductMedian(spd(5, metric)).fit(rows)
+    expected = pm.ProductMedian(spd(3, metric)).fit(size * small)
     assert_allclose(fitted.estimate_, basis @ expected.estimate_ @ basis.T, atol=1e-4 * size)
     results = pm.infer(fitted, rows), pm.infer(expected, size * small)
     assert_allclose(*[one.factor_standard_errors for one in results], rtol=1e-3)

@@ -133,10 +133,8 @@ class Job:
         empty, none = outcomes[:, -1] == 0, np.zeros(len(weights), dtype=bool)
         # Rows that do not count are overwritten by one that does, of the same problem if possible.
         size, checked, images = len(weights), [], []
-        unread, donors = (
-            np.flatnonzero(weights.T == 0),
-            weights.argmax(axis=1) * size + np.arange(size),
-        )
+        unread = np.flatnonzero(weights.T == 0)
+        donors = weights.argmax(axis=1) * size + np.arange(size)
         donors[empty] = donors[empty.argmin()]
         donors = donors[unread % size]
         try:

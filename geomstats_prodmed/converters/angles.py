@@ -75,13 +75,9 @@ def _radians(angles: Values, name: str, turn: float) -> Array:
         check_degrees(
             array[..., 1] if pairs else array, name, "If it is in radians, pass degrees=False."
         )
-    return (
-        array
-        if own is not None
-        else np.radians(array)
-        if turn == 360
-        else array * (2 * np.pi / turn)
-    )
+    if own is not None:
+        return array
+    return np.radians(array) if turn == 360 else array * (2 * np.pi / turn)
 
 
 def _turn(degrees: bool, period: float | None) -> float:
@@ -117,6 +113,13 @@ def from_latlon(
     -------
     points : array, shape=[..., 3]
         The north pole is (0, 0, 1), and latitude and longitude 0 are (1, 0, 0).
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> print(pm.from_latlon([90, 0], [0, 90]).round(3))
+    [[0. 0. 1.]
+     [0. 1. 0.]]
     """
     turn, given = _turn(degrees, None), {"latitude": latitude, "longitude": longitude}
     check_indexes(given)
@@ -176,6 +179,13 @@ def from_angles(
     Returns
     -------
     points : array, shape=[..., 2]
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> print(pm.from_angles([0, 6], period=24).round(3))
+    [[1. 0.]
+     [0. 1.]]
     """
     turns = _radians(angles, "angles", _turn(degrees, period))
     return to_backend(np.stack([np.cos(turns), np.sin(turns)], axis=-1))
@@ -217,6 +227,13 @@ def from_axes(vectors: Values) -> BackendArray:
     -------
     points : array, shape=[..., d, d]
         The projectors v vᵀ. Geomstats' distance between two is √2 times their angle.
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> print(pm.to_axes(pm.from_axes([[3, 4], [-3, -4]])).round(3))
+    [[0.6 0.8]
+     [0.6 0.8]]
     """
     array = finite(vectors, "vectors")
     if not array.ndim or array.shape[-1] < 2:

@@ -34,6 +34,13 @@ def gaussians_from_groups(
     means : array, shape=[n_groups, d]
     covariances : array, shape=[n_groups, d, d]
         With the divisor n - 1.
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> labels, means, covariances = pm.gaussians_from_groups([1, 3, 10, 20], [*"aabb"])
+    >>> print(labels, means.ravel(), covariances.ravel())
+    ['a' 'b'] [ 2. 15.] [ 2. 50.]
     """
     if shrinkage is not None:
         if isinstance(shrinkage, bool) or not isinstance(shrinkage, numbers.Real):

@@ -43,6 +43,14 @@ def from_packed(values: Values, order: str | Sequence[str]) -> BackendArray:
     -------
     matrices : array, shape=[..., d, d]
         A missing entry stays NaN, for `nan_policy` to deal with.
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> print(pm.from_packed([1, 2, 3, 0.1, 0.2, 0.3], "xx yy zz xy yz xz"))
+    [[1.  0.1 0.3]
+     [0.1 2.  0.2]
+     [0.3 0.2 3. ]]
     """
     array = to_numpy(values, "values")
     count = array.shape[-1] if array.ndim else 0

@@ -24,6 +24,14 @@ def from_poses(poses: Values) -> tuple[BackendArray, BackendArray]:
     rotations : array, shape=[..., dim, dim]
     translations : array, shape=[..., dim]
         A missing entry stays NaN, for `nan_policy` to deal with.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import geomstats_prodmed as pm
+    >>> rotations, translations = pm.from_poses(np.tile(np.eye(4), (5, 1, 1)))
+    >>> print(rotations.shape, translations.shape)
+    (5, 3, 3) (5, 3)
     """
     if isinstance(poses, Rotation):
         raise TypeError(

@@ -81,10 +81,8 @@ def _tolerance(head: Array) -> float:
 
 
 def _common_range(stack: Array, weights: Array | None) -> Array | None:
-    head, head_weights = (
-        to_numpy(stack[:_HEAD]),
-        None if weights is None else to_numpy(weights[:_HEAD]),
-    )
+    head = to_numpy(stack[:_HEAD])
+    head_weights = None if weights is None else to_numpy(weights[:_HEAD])
     first = _usable(head[:1], None if head_weights is None else head_weights[:1])
     if (covariances.lowest_values(first) > _CLEARLY_POSITIVE).any():
         return None

@@ -68,10 +68,8 @@ def _narrow(tally: _Tally, level: float) -> tuple[bool, Array]:
         # Each collected value becomes a bin of its own.
         values, weights = tally.inside[:, np.argsort(tally.inside[0])]
         mass = np.r_[mass[0], weights, mass[-1]]
-        least, greatest = (
-            np.r_[least[0], values, least[-1]],
-            np.r_[greatest[0], values, greatest[-1]],
-        )
+        least = np.r_[least[0], values, least[-1]]
+        greatest = np.r_[greatest[0], values, greatest[-1]]
     filled = np.flatnonzero(mass)
     reached = np.cumsum(mass[filled]) / mass.sum()
     places = [(reached < level - TIE).sum(), (reached <= level + TIE).sum()]

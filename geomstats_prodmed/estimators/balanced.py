@@ -30,6 +30,15 @@ class BalancedMedian(IterativeMedian):
         The mean shares, over the rows that differ from the median.
     estimate_, factor_estimates_, factor_weights_, alpha_, objective_
         As in `ProductMedian`, like `converged_`, `n_iter_` and `residual_`.
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> space = pm.datasets.euclidean_mixture_space()
+    >>> X = pm.datasets.make_euclidean_mixture(300, rng=0)
+    >>> median = pm.BalancedMedian(space).fit(X)
+    >>> print(median.factor_weights_.round(2), median.shares_.round(2))
+    [1.85 0.15] [0.5 0.5]
     """
 
     def __init__(

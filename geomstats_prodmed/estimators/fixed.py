@@ -51,6 +51,13 @@ class ProductMedian(IterativeMedian):
         The incomplete rows that were left out.
     n_features_in_, feature_names_in_
         As in scikit-learn: the columns that were read, and their names if they had any.
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> space = pm.euclidean_space(2)
+    >>> print(pm.ProductMedian(space).fit([[0, 0], [2, 0], [1, 3]]).estimate_.round(3))
+    [1.    0.577]
     """
 
     def __init__(

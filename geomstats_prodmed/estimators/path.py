@@ -67,6 +67,17 @@ class MedianPath(Iterative):
     scales_, marginal_estimates_
         As in `CalibratedMedian`, if `relative_to="calibrated"`.
     n_samples_ : int
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> space = pm.datasets.euclidean_mixture_space()
+    >>> X = pm.datasets.make_euclidean_mixture(300, rng=0)
+    >>> path = pm.MedianPath(space, [0.5, 1, 1.5], relative_to="calibrated").fit(X)
+    >>> print(path.displacement_.round(2))
+    [[0.11 0.09]
+     [0.   0.  ]
+     [0.08 0.13]]
     """
 
     def __init__(

@@ -72,6 +72,15 @@ class StreamingMedian(Median):
         Those of `CalibratedMedian`, `BalancedMedian` or `ProductMedian`.
         `objective_` is the summary's: a rough figure, and no guide if there are
         wild outliers, which thinning may drop or magnify.
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> stream = pm.StreamingMedian(pm.datasets.euclidean_mixture_space())
+    >>> for seed in range(5):
+    ...     stream = stream.partial_fit(pm.datasets.make_euclidean_mixture(200, rng=seed))
+    >>> print(stream.n_samples_, round(stream.alpha_, 2))
+    1000 0.98
     """
 
     _estimates: State
@@ -193,10 +202,8 @@ class StreamingMedian(Median):
             raise ValueError("All weights so far are 0. Give a complete row a weight above zero.")
         if len(pieces) > _MOST_PIECES:
             pieces = [stack_rows(pieces)]
-        styles, dropped = (
-            merged(state.get("_styles", {}), origin.styles),
-            state.get("n_dropped_", 0),
-        )
+        styles = merged(state.get("_styles", {}), origin.styles)
+        dropped = state.get("n_dropped_", 0)
         columns = state.get("_columns", origin.columns)
         self._begin(product, Origin(columns, styles, dropped + origin.dropped), n_samples)
         self._pieces, self._n_thinnings, self._estimates = pieces, n_thinnings, {}
@@ -214,10 +221,8 @@ class StreamingMedian(Median):
             # Later rows may outvote the singular ones, so the stream must go on.
             equations, importance = np.empty((0, sample.n)), np.ones(sample.n)
         else:
-            (equations, importance), own = (
-                median_equations(sample, fit),
-                rule.equations(sample, fit),
-            )
+            equations, importance = median_equations(sample, fit)
+            own = rule.equations(sample, fit)
             equations, importance = np.vstack([equations, own[0]]), importance + own[1]
         shares = thin(equations, importance, sample.weights, size, rng)
         return [part[shares > 0] for part in parts], shares[shares > 0] * weights.sum()

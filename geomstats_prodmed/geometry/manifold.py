@@ -3,6 +3,7 @@
 import contextlib
 import pickle
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, SupportsIndex
@@ -39,6 +40,14 @@ class ScaledProductManifold(ProductManifold):
     Attributes
     ----------
     names : tuple of str, or None
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> factors = {"cov": pm.bures_wasserstein_space(2), "height": pm.euclidean_space(1)}
+    >>> space = pm.ScaledProductManifold(factors, alpha={"cov": 1, "height": 4})
+    >>> print(space.dim, space.shape, space.names)
+    4 (5,) ('cov', 'height')
     """
 
     names: tuple[str, ...] | None = None
@@ -154,3 +163,10 @@ def describe(space: Manifold) -> str:
     name = re.sub(r"^_(\D+?)\d?(Matrices|Vectors)$", r"\1", type(space).__name__)
     sizes = [getattr(space, size) for size in ("m", "n", "p", "k") if hasattr(space, size)]
     return f"{name}({', '.join(map(str, sizes or [space.dim]))})"
+
+
+def __getattr__(name: str) -> object:
+    """Keep two imports of release 0.1 working."""
+    if name in ("bures_wasserstein_space", "gaussian_space"):
+        return getattr(sys.modules["geomstats_prodmed.geometry.spaces"], name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -41,6 +41,14 @@ class ScaledProductMetric(ProductRiemannianMetric):
     ----------
     factor_weights : ndarray, shape=[n_factors]
         The weights λ.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import geomstats_prodmed as pm
+    >>> space = pm.ScaledProductManifold([pm.euclidean_space(1)] * 2, alpha=[9, 16])
+    >>> print(type(space.metric).__name__, space.metric.dist(np.zeros((2, 1)), np.ones((2, 1))))
+    ScaledProductMetric 5.0
     """
 
     def __init__(self, space: Manifold, alpha: Alpha = None) -> None:

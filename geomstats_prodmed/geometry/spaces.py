@@ -28,6 +28,12 @@ def euclidean_space(dim: int) -> Euclidean:
     ----------
     dim : int
         Points have shape [dim].
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> print(pm.euclidean_space(10**6).dim)
+    1000000
     """
     check_number(dim, "dim", 0, np.inf, integer=True)
     return Euclidean(int(dim), equip=False).equip_with_metric(LeanEuclideanMetric)
@@ -40,6 +46,15 @@ def bures_wasserstein_space(n: int) -> SPDMatrices:
     ----------
     n : int
         Points are covariance matrices, shape=[n, n].
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import geomstats_prodmed as pm
+    >>> X = np.multiply.outer([1, 4, 100], np.eye(2))
+    >>> print(pm.ProductMedian(pm.bures_wasserstein_space(2)).fit(X).estimate_)
+    [[4. 0.]
+     [0. 4.]]
     """
     return SPDMatrices(n, equip=False).equip_with_metric(SPDBuresWassersteinMetric)
 
@@ -54,6 +69,15 @@ def gaussian_space(dim: int, *, metric: str = "bures-wasserstein") -> ScaledProd
     metric : {"bures-wasserstein", "affine-invariant", "log-euclidean"}
         Of the covariances. The default makes the distance the 2-Wasserstein one of
         Gaussians. The others compare variances by their ratios.
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> X = pm.datasets.make_gaussian_mixture(100, dim=3, rng=0)
+    >>> space = pm.gaussian_space(3, metric="affine-invariant")
+    >>> mean, covariance = pm.CalibratedMedian(space).fit(X).factor_estimates_
+    >>> print(mean.shape, covariance.shape)
+    (3,) (3, 3)
     """
     if metric not in _COVARIANCE_METRICS:
         names = ", ".join(map(repr, _COVARIANCE_METRICS))
@@ -73,6 +97,16 @@ def pose_space(dim: int = 3) -> ScaledProductManifold:
     dim : int, default=3
         Rotations have shape [dim, dim], or in three dimensions are a SciPy `Rotation`.
         Positions have shape [dim].
+
+    Examples
+    --------
+    >>> from scipy.spatial.transform import Rotation
+    >>> import geomstats_prodmed as pm
+    >>> turns = Rotation.from_euler("z", [[10], [20], [90]], degrees=True)
+    >>> places = [[1, 0, 0], [2, 0, 0], [9, 0, 0]]
+    >>> turn, place = pm.ProductMedian(pm.pose_space()).fit((turns, places)).factor_estimates_
+    >>> print(Rotation.from_matrix(turn).as_rotvec(degrees=True)[2].round(), place)
+    20.0 [2. 0. 0.]
     """
     check_number(dim, "dim", 1, np.inf, integer=True)
     return ScaledProductManifold([SpecialOrthogonal(dim), Euclidean(dim)])

@@ -73,6 +73,16 @@ def bootstrap(
     -------
     result : MedianBootstrap or PathBootstrap
         Resamples that fail are left out, counted, and reported in a warning.
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> space = pm.datasets.euclidean_mixture_space()
+    >>> X = pm.datasets.make_euclidean_mixture(300, rng=0)
+    >>> result = pm.bootstrap(pm.CalibratedMedian(space).fit(X), X, rng=0)
+    >>> low, high = result.interval(lambda point: point[0, 0])
+    >>> print(f"{low:.2f} to {high:.2f}")
+    0.14 to 0.63
     """
     check_number(n_resamples, "n_resamples", 1, np.inf, integer=True)
     check_flag(progress, "progress")

@@ -22,6 +22,7 @@ from geomstats_prodmed.inference.mean_tests import PER_DIMENSION, TIE, mahalanob
 from geomstats_prodmed.inference.printing import Table, check_level, frozen
 from geomstats_prodmed.inference.report import Interval, Result
 from geomstats_prodmed.solver.model import prefers_dense
+from geomstats_prodmed.tables.readout import possible
 from geomstats_prodmed.weighting.rule import Drift
 
 
@@ -125,6 +126,7 @@ class _Replicates(Result):
         """
         own, replicates = self._values(function)
         ends = self._percentiles(replicates, own, confidence_level)
+        ends = possible(self._fitted.summary(function), ends)
         return Interval(*(map(frozen, ends) if self._is_path else ends[:, 0].tolist()))
 
     def _method(self) -> str:
@@ -236,10 +238,8 @@ class MedianBootstrap(_Replicates):
                 f"An ellipsoid in {dim} dimensions needs more than {2 * dim} samples and as many "
                 'resamples. Raise n_resamples, or use method="score".'
             )
-        blur, covariance = (
-            COINCIDENT * chart.resolution[chart.product.owners],
-            to_numpy(self.covariance),
-        )
+        blur = COINCIDENT * chart.resolution[chart.product.owners]
+        covariance = to_numpy(self.covariance)
         if df < math.inf:
             return score.within(coords, covariance, level, df, blur)
         distances = mahalanobis(np.vstack([coords, replicates.T]), covariance, blur)[0]
@@ -297,7 +297,8 @@ class PathBootstrap(_Replicates):
             * errors
             * self._dependence.widening(level)
         )
-        return Interval(frozen(values - half), frozen(values + half))
+        ends = possible(self._fitted.summary(function), [values - half, values + half])
+        return Interval(*map(frozen, ends))
 
     def _contents(self, confidence_level: float) -> tuple[str, list[Table]]:
         line = (

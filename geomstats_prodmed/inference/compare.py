@@ -82,6 +82,17 @@ def compare(
     Returns
     -------
     result : Comparison
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import geomstats_prodmed as pm
+    >>> rng, site = np.random.default_rng(0), np.arange(60) % 2
+    >>> wind = {"bearing": rng.normal(40 * site, 20), "speed": rng.gamma(4, 2, 60)}
+    >>> space = pm.table_space(heading=pm.Angle("bearing"), speed="speed")
+    >>> result = pm.compare(pm.CalibratedMedian(space), wind, by=site, rng=0)
+    >>> print(result.pvalue, result.factor_pvalues < 0.05)
+    0.0005 [ True False]
     """
     if not isinstance(estimator, HasRule):
         raise TypeError(
@@ -131,10 +142,8 @@ def _check_groups(labels: Labels, index: Array, units: Array | None) -> list[str
     if len(labels.values) < 2:
         raise ValueError(f"by has only the group {labels.name(0)}. It takes two to compare.")
     pairs = np.column_stack([labels.codes[index], index if units is None else units[index]])
-    counts, unit = (
-        np.bincount(np.unique(pairs, axis=0)[:, 0]),
-        "row" if units is None else "cluster",
-    )
+    counts = np.bincount(np.unique(pairs, axis=0)[:, 0])
+    unit = "row" if units is None else "cluster"
     name = labels.name(int(counts.argmin()))
     if counts.min() < 2:
         raise InferenceError(

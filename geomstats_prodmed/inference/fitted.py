@@ -114,10 +114,8 @@ class Fitted:
 
     def check(self, index: int, model: Model) -> Model:
         """Return the model at one median, if that is the median of this data."""
-        fitted, slack = (
-            self.solved.objectives[index],
-            max(_SAME_OBJECTIVE, self.solved.rule.limits.tol),
-        )
+        fitted = self.solved.objectives[index]
+        slack = max(_SAME_OBJECTIVE, self.solved.rule.limits.tol)
         change = abs(model.sums.objective - fitted)
         same_objective = change <= slack * fitted + _OBJECTIVE_ROUNDINGS * model.noise
         # Outliers can blind the objective to a change of data, but not the score.

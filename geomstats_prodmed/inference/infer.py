@@ -75,6 +75,16 @@ def infer(
     ------
     InferenceError
         Where the theory does not apply. The message names the remedy.
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> space = pm.datasets.euclidean_mixture_space()
+    >>> X = pm.datasets.make_euclidean_mixture(300, rng=0)
+    >>> result = pm.infer(pm.CalibratedMedian(space).fit(X), X)
+    >>> low, high = result.interval(lambda point: point[0, 0])
+    >>> print(f"{low:.2f} to {high:.2f}")
+    0.14 to 0.64
     """
     check_arguments(clusters, serial)
     fitted = Fitted.of(estimator, X, weights)

@@ -18,6 +18,7 @@ from geomstats_prodmed.inference.fitted import Fitted
 from geomstats_prodmed.inference.linearization import Linearization, linearize
 from geomstats_prodmed.inference.printing import Table, check_level, frozen
 from geomstats_prodmed.inference.report import Interval, Result
+from geomstats_prodmed.tables.readout import possible
 
 
 def odds_slopes(weights: Array) -> Array:
@@ -115,10 +116,8 @@ class MedianInference(Result):
     def _weight_interval(
         self, j: int, confidence_level: float, method: str | None
     ) -> tuple[float, float]:
-        critical, weights = (
-            self._critical(confidence_level),
-            self._fitted.solved.factor_weights[0],
-        )
+        critical = self._critical(confidence_level)
+        weights = self._fitted.solved.factor_weights[0]
         method = report.check_method(method, self._linear.drift.methods)
         if method == "wald" or not self._weight_errors[j]:
             half = critical * self._weight_errors[j]
@@ -181,11 +180,9 @@ class MedianInference(Result):
         method : {"score", "wald"}, default="score"
             "wald" is the ellipsoid of `covariance`, too small in small samples.
         """
-        level, sample, own = (
-            check_level(confidence_level),
-            self._fitted.sample,
-            self._linear.chart,
-        )
+        level = check_level(confidence_level)
+        sample = self._fitted.sample
+        own = self._linear.chart
         parts = door.read_point(sample.product, point, "point")
         if report.check_method(method, ["score", "wald"]) == "wald":
             blur = COINCIDENT * own.resolution[sample.product.owners]
@@ -224,24 +221,21 @@ class MedianInference(Result):
         function = self._fitted.summary(function)
         critical, sample = self._critical(confidence_level), self._fitted.sample
         if report.check_method(method, tilting.methods(self._fitted)) == "score":
-            return Interval(
-                *tilting.score_range(
-                    self._dependence, self._linear, self._covariance, function, critical
-                )
+            ends = tilting.score_range(
+                self._dependence, self._linear, self._covariance, function, critical
             )
-        value = summaries.evaluate(
-            function, sample.product.layout.join(self._fitted.solved.points[0])
-        )
-        slopes = summaries.gradient(function, self._linear.chart, self._covariance)
-        half = critical * float(np.sqrt(abs(slopes @ self._covariance @ slopes)))
-        return Interval(value - half, value + half)
+        else:
+            home = sample.product.layout.join(self._fitted.solved.points[0])
+            value = summaries.evaluate(function, home)
+            slopes = summaries.gradient(function, self._linear.chart, self._covariance)
+            half = critical * float(np.sqrt(abs(slopes @ self._covariance @ slopes)))
+            ends = value - half, value + half
+        return Interval(*possible(function, ends).tolist())
 
     def _contents(self, confidence_level: float) -> tuple[str, list[Table]]:
-        product, intervals, covariance = (
-            self._fitted.sample.product,
-            None,
-            to_numpy(self.covariance),
-        )
+        product = self._fitted.sample.product
+        intervals = None
+        covariance = to_numpy(self.covariance)
         line = "Sandwich standard errors; the weights are fixed."
         if self._weight_errors.any():
             # Printing should not start dozens of fits on a cluster.

@@ -16,6 +16,7 @@ from geomstats_prodmed.inference.fitted import Fitted
 from geomstats_prodmed.inference.linearization import Linearization, linearize
 from geomstats_prodmed.inference.printing import Table, check_level, frozen
 from geomstats_prodmed.inference.report import Interval, Result
+from geomstats_prodmed.tables.readout import possible
 
 #: These place a 95% critical value to 1%.
 _MULTIPLIER_DRAWS = 9999
@@ -132,7 +133,7 @@ class PathInference(Result):
                 )
             )
         shifts = self._fitted.shifts(function)
-        return Interval(*[frozen(end + shifts) for end in ends])
+        return Interval(*[frozen(possible(function, end + shifts)) for end in ends])
 
     def interval(
         self, function: Summary | str, confidence_level: float = 0.95, method: str | None = None

@@ -103,6 +103,14 @@ class KMedians(ClusterMixin, Centres):
     objective_ : float
         The weighted mean distance to the nearest centre.
     n_iter_ : int
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> wind = {"bearing": [350, 5, 15, 110, 125, 140], "speed": [4, 7, 5, 12, 9, 14]}
+    >>> space = pm.table_space(heading=pm.Angle("bearing"), speed="speed")
+    >>> print(pm.KMedians(space, 2, random_state=0).fit(wind).labels_)
+    [0 0 0 1 1 1]
     """
 
     def __init__(
@@ -148,10 +156,8 @@ class KMedians(ClusterMixin, Centres):
         """
         for name in ("n_clusters", "n_init", "max_iter"):
             check_number(getattr(self, name), name, 0, np.inf, integer=True)
-        sample, rng = (
-            door.in_memory(self._read(X, weights, sample_weight)),
-            check_random_state(self.random_state),
-        )
+        sample = door.in_memory(self._read(X, weights, sample_weight))
+        rng = check_random_state(self.random_state)
         weighing = self.weighting_rule(sample.product).choose(sample)
         factor_weights, best, least = weighing.factor_weights, None, np.inf
         candidates = Candidates(sample, factor_weights, self.n_clusters)
@@ -168,10 +174,8 @@ class KMedians(ClusterMixin, Centres):
         self._begin(sample.product, sample.origin, sample.n)
         self.labels_ = np.full(sample.n_rows, -1)
         self.labels_[sample.index] = best.labels
-        self.cluster_centers_, self.factor_weights_ = (
-            to_backend(best.centres),
-            to_backend(factor_weights),
-        )
+        self.cluster_centers_ = to_backend(best.centres)
+        self.factor_weights_ = to_backend(factor_weights)
         self.objective_, self.n_iter_ = float(best.radii @ sample.weights), best.n_iter
         self.__dict__.update(learnt_attributes(weighing.learnt))
         give(weighing.notes + best.notes)

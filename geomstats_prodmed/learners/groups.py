@@ -49,6 +49,17 @@ class GroupMedians(Centres):
     scales_ : array, shape=[n_factors]
         If `alpha` is "calibrated".
     class_sizes_ : ndarray of int, shape=[n_groups]
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> wind = {"bearing": [350, 5, 15, 170, 185, 200], "speed": [4, 7, 5, 12, 9, 14]}
+    >>> space = pm.table_space(heading=pm.Angle("bearing"), speed="speed")
+    >>> print(pm.GroupMedians(space).fit(wind, ["day"] * 3 + ["night"] * 3).to_frame().round(1))
+           bearing  speed
+    group
+    day        7.2    5.3
+    night    177.7   11.8
     """
 
     def __init__(
@@ -140,6 +151,15 @@ class NearestMedian(ClassifierMixin, GroupMedians):
 
     Unlike a class's mean, its median stays in place when some training rows are spoilt.
     The parameters and attributes are those of `GroupMedians`.
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> wind = {"bearing": [350, 5, 15, 170, 185, 200], "speed": [4, 7, 5, 12, 9, 14]}
+    >>> space = pm.table_space(heading=pm.Angle("bearing"), speed="speed")
+    >>> classifier = pm.NearestMedian(space).fit(wind, ["day"] * 3 + ["night"] * 3)
+    >>> print(classifier.predict({"bearing": [359, 160], "speed": [8, 8]}))
+    ['day' 'night']
     """
 
     def _check_labels(self, labels: Labels) -> None:

@@ -37,11 +37,9 @@ class _View:
         """Show up to two dimensions whole, and of more the plane where the medians differ most."""
         adapter = product.adapters[factor]
         frame, dim = adapter.frame(adapter.start(medians, np.ones(len(medians)))), adapter.dim
-        matrix, offset, labels = (
-            np.eye(dim),
-            np.zeros(min(dim, 2)),
-            ["coordinate 0", "coordinate 1"],
-        )
+        matrix = np.eye(dim)
+        offset = np.zeros(min(dim, 2))
+        labels = ["coordinate 0", "coordinate 1"]
         if dim > 2:
             coords = adapter.coords(frame, medians)
             # With two groups the second axis is any that is square to the first.

@@ -139,10 +139,8 @@ def region(
         spot, labels = centre, style.axis_names(product, factor)
         if spherical:
             north, east = map(float, to_latlon(centre))
-            spot, labels = (
-                np.zeros(2),
-                (f"degrees east of ({north:.1f}°, {east:.1f}°)", "degrees north"),
-            )
+            spot = np.zeros(2)
+            labels = (f"degrees east of ({north:.1f}°, {east:.1f}°)", "degrees north")
         ax, points = style.axes(ax, *labels), view @ adapter.coords(frame, rows) + spot[:, None]
         if result is not None:
             outline = outline_of(
@@ -196,10 +194,8 @@ def distances(
     """
     product = style.product_of(estimator, Median)
     check_number(n_largest, "n_largest", 0, np.inf, integer=True)
-    sample, chart = (
-        _complete(estimator, product, X),
-        product.chart([*map(to_numpy, estimator.factor_estimates_)]),
-    )
+    sample = _complete(estimator, product, X)
+    chart = product.chart([*map(to_numpy, estimator.factor_estimates_)])
     terms = sample.values(functools.partial(factor_distances, chart)).T ** 2 * to_numpy(
         estimator.factor_weights_
     )

@@ -32,6 +32,10 @@ class Kind(ABC):
         """The columns that are angles, with a whole turn of each."""
         return {}
 
+    def bound(self, column: str) -> float:
+        """Return the largest size that a column's value can have."""
+        return math.inf
+
     @abstractmethod
     def factor(self) -> Manifold:
         """Return the manifold."""
@@ -86,6 +90,14 @@ class LatLon(Kind):
     ----------
     latitude, longitude : str
         The columns' names.
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> space = pm.table_space(place=pm.LatLon("lat", "lon"))
+    >>> median = pm.ProductMedian(space).fit({"lat": [0, 0, 3], "lon": [178, -178, 180]})
+    >>> print(round(median.to_dict()["lat"], 2))
+    1.16
     """
 
     latitude: str
@@ -102,6 +114,9 @@ class LatLon(Kind):
     @property
     def periods(self) -> dict[str, float]:
         return {self.longitude: 360}
+
+    def bound(self, column: str) -> float:
+        return 90 if column == self.latitude else math.inf
 
     def factor(self) -> Manifold:
         return Hypersphere(2)
@@ -129,6 +144,13 @@ class Angle(Kind):
     period : float, default=360
         One whole turn, in the column's unit. For strikes, which repeat after half a
         turn, pass 180.
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> space = pm.table_space(time=pm.Angle("hour", period=24))
+    >>> print(round(pm.ProductMedian(space).fit({"hour": [22, 23, 3]}).to_dict()["hour"], 1))
+    23.0
     """
 
     column: str
@@ -180,6 +202,14 @@ class Direction(Kind):
     axial : bool, default=False
         Whether v and -v are the same, as for a fibre or a fold axis. The result then
         has its largest component positive.
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> space = pm.table_space(fibre=pm.Direction("x", "y", axial=True))
+    >>> median = pm.ProductMedian(space).fit({"x": [1, -4, 1], "y": [0, -3, 1]})
+    >>> print({column: round(value, 1) for column, value in median.to_dict().items()})
+    {'x': 0.8, 'y': 0.6}
     """
 
     names: tuple[str, ...]
@@ -195,6 +225,9 @@ class Direction(Kind):
     @property
     def columns(self) -> tuple[str, ...]:
         return self.names
+
+    def bound(self, column: str) -> float:
+        return 1
 
     def factor(self) -> Manifold:
         return Grassmannian(len(self.names), 1) if self.axial else Hypersphere(len(self.names) - 1)
@@ -222,6 +255,14 @@ class Quaternion(Kind):
     x, y, z, w : str
         The columns' names; w is the scalar part. Programs order them differently,
         so they are passed by keyword.
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> space = pm.table_space(turn=pm.Quaternion(x="i", y="j", z="k", w="s"))
+    >>> turns = {"i": [0, 0, 0], "j": [0, 0, 0], "k": [0, -0.6, 0.8], "s": [1, -0.8, 0.6]}
+    >>> print(round(pm.ProductMedian(space).fit(turns).to_dict()["k"], 1))
+    0.6
     """
 
     x: str
@@ -232,6 +273,9 @@ class Quaternion(Kind):
     @property
     def columns(self) -> tuple[str, ...]:
         return self.x, self.y, self.z, self.w
+
+    def bound(self, column: str) -> float:
+        return 1
 
     def factor(self) -> Manifold:
         return SpecialOrthogonal(3)

@@ -2,10 +2,12 @@
 
 import functools
 import math
+from dataclasses import dataclass
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from geomstats_prodmed._arrays import Array, to_backend, to_numpy
 from geomstats_prodmed._typing import BackendArray, Summary
@@ -18,6 +20,24 @@ if TYPE_CHECKING:
 
 #: Printed tables show the entries of vectors up to the first length, and the second in all.
 _SHORT, _MOST_SHOWN = 8, 24
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A named value as a function of the point, with the largest size that it can have."""
+
+    read: Summary
+    bound: float
+
+    def __call__(self, point: BackendArray) -> ArrayLike:
+        """Return the value."""
+        return self.read(point)
+
+
+def possible(function: Summary, ends: ArrayLike) -> Array:
+    """Cut the ends of an interval to the values that an entry can take, as a latitude's to ±90°."""
+    bound = function.bound if isinstance(function, Entry) else math.inf
+    return np.clip(ends, -bound, bound)
 
 
 class Readout:
@@ -77,11 +97,12 @@ class Readout:
         factors = range(self.product.n_factors)
         return np.array([np.concatenate([self._of_factor(j, p) for j in factors]) for p in points])
 
-    def function(self, entry: int, home: Array) -> Summary:
+    def function(self, entry: int, home: Array) -> Entry:
         """Return an entry as a function of the point, whose sign does not flip near `home`."""
-        _, j, k = self._entries[entry]
+        name, j, k = self._entries[entry]
         near = self._of_factor(j, home)
-        return lambda point: self._of_factor(j, to_numpy(point), near)[k]
+        bound = math.inf if self.kinds is None else self.kinds[j].bound(name)
+        return Entry(lambda point: self._of_factor(j, to_numpy(point), near)[k], bound)
 
     def find(self, name: str) -> int:
         """Return the entry that has this name."""

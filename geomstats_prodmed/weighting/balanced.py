@@ -107,10 +107,8 @@ class BalancedDrift(Drift):
         return self.rule.solve(tilted, start)
 
     def weight_score(self, sample: Sample, request: Request, point: Point, j: int) -> WeightScore:
-        free, divisors = (
-            np.arange(sample.product.n_factors) != j,
-            self.rule.divisors(sample.product),
-        )
+        free = np.arange(sample.product.n_factors) != j
+        divisors = self.rule.divisors(sample.product)
         solved = {log_odds(request.factor_weights, j): (request.factor_weights, point)}
 
         def score(odds: float) -> tuple[float, RowFunction]:

@@ -133,10 +133,8 @@ def log_spectra(matrices: Array, sources: Array, left: Array | None = None) -> t
 
 def exp_slopes(values: Array) -> Array:
     """Return the divided differences of exp between all pairs of values, shape=[n, d, d]."""
-    higher, gaps = (
-        np.maximum(values[:, :, None], values[:, None, :]),
-        values[:, :, None] - values[:, None, :],
-    )
+    higher = np.maximum(values[:, :, None], values[:, None, :])
+    gaps = values[:, :, None] - values[:, None, :]
     return np.exp(higher) * special.exprel(-np.abs(gaps))
 
 

@@ -114,10 +114,8 @@ class GenericFrame(Frame):
         return GenericLogs(out, self, rows) if len(out) > 1 else Logs(out)
 
     def exp(self, coords: Array) -> Array:
-        points, lengths = (
-            self.maps.exp(self.to_tangent(coords), self.point),
-            np.linalg.norm(coords, axis=1),
-        )
+        points = self.maps.exp(self.to_tangent(coords), self.point)
+        lengths = np.linalg.norm(coords, axis=1)
         short = np.flatnonzero((lengths > COINCIDENT * self.resolution) & (lengths < _SHORT))
         if len(short):
             misses = np.linalg.norm(self.coordinates(points[short]) - coords[short], axis=1)

@@ -138,10 +138,8 @@ def _solve(points: Array, weights: Array, tol: float, start: Array | None) -> tu
     medians = points[:, weights.argmax(axis=0), active]
     if start is None or (verdicts == BETWEEN).any():
         medians += np.einsum("dnb,nb->db", points - medians[:, None], weights)
-    centres, pending = (
-        np.array(medians if start is None else start, order="C"),
-        verdicts == UNCERTIFIED,
-    )
+    centres = np.array(medians if start is None else start, order="C")
+    pending = verdicts == UNCERTIFIED
     for count in range(WARM_STEPS * (start is not None), MOST_STEPS):
         if not pending.any():
             break
@@ -172,10 +170,8 @@ def _step(
         newton, softest, shares = _newton(offsets, step)
         length, change = _lengths(newton), np.einsum("nb,nb->b", pulls, inverses)
         # What is left after the step, as a share of it: the Hessian's change over its least value.
-        left, rounding = (
-            np.minimum((SAFETY * length * change + MARGIN) / softest, 1),
-            EPS * np.abs(centres),
-        )
+        left = np.minimum((SAFETY * length * change + MARGIN) / softest, 1)
+        rounding = EPS * np.abs(centres)
         short = (np.abs(newton) * left <= np.sqrt(shares) * (tol / pull) + rounding).all(axis=0)
         short &= length * left <= tol / pull + rounding.max(axis=0)
         verdicts[short & (softest > MARGIN) & (length < REACH * gap)] = BETWEEN

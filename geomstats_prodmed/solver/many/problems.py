@@ -141,12 +141,10 @@ class Problems:
         pairs = zip(self.factors, self.images, strict=True)
         points = start or [factor.start(rows, self.weights) for factor, rows in pairs]
         result = Proposal([part.copy() for part in points], np.full(len(roots), flat.UNCERTIFIED))
-        active, left, relaxation, previous = (
-            np.arange(len(roots)),
-            self,
-            np.ones((len(roots), 1)),
-            None,
-        )
+        active = np.arange(len(roots))
+        left = self
+        relaxation = np.ones((len(roots), 1))
+        previous = None
         for _ in range(_MOST_ROUNDS):
             points, verdicts, settled, moves = left._advance(roots, points, relaxation)
             for whole, part in zip(
@@ -230,10 +228,8 @@ def _spreads(squares: Array, roots: Array, weights: Array, verdicts: Array) -> A
 def _is_global(j: int, radius: float, squares: Array, roots: Array, weights: Array) -> Array:
     """Tell whether compact factor j leaves no room for a lower minimum."""
     angles, metric = np.sqrt(squares[j]), roots[:, j, None] ** 2
-    totals, farthest = (
-        np.einsum("kbn,bk->bn", squares, roots**2),
-        (angles * (weights > 0)).max(axis=1),
-    )
+    totals = np.einsum("kbn,bk->bn", squares, roots**2)
+    farthest = (angles * (weights > 0)).max(axis=1)
 
     def is_higher_at(distance: float) -> Array:
         # By the triangle inequality, no row is nearer than this to a point so far away.
