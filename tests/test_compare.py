@@ -122,3 +122,12 @@ def test_the_plot(factor):
         pairs = zip(ax.patches, marks[:3], strict=True)
         assert all(patch.get_path().contains_point(line.get_xydata()[0]) for patch, line in pairs)
     plt.close("all")
+
+
+def test_a_single_number_does_not_hide_a_factor_of_many(rng):
+    space = pm.ScaledProductManifold([pm.euclidean_space(40), pm.euclidean_space(1)])
+    by = np.arange(200) % 2
+    X = rng.normal(size=(200, 40)) + 0.17 * by[:, None], rng.normal(size=200)
+    alone = pm.compare(pm.ProductMedian(space.factors[0]), X[0], by, rng=0).pvalue
+    many, single = pm.compare(pm.CalibratedMedian(space), X, by, rng=0).factor_pvalues
+    assert alone < 0.005 and many < 0.01 < single

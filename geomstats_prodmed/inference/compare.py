@@ -45,6 +45,9 @@ _BLOCK_FLOATS = 2**22
 #: A group of fewer independent units shows too little of its own spread for an exact level.
 _FEW_UNITS = 4
 
+#: Standardised statistics this close tie, as the observed one does with its mirror image.
+_SAME_SCORE = 1e-6
+
 
 def compare(
     estimator: HasRule,
@@ -277,11 +280,12 @@ def _totals(scores: Array, units: Array) -> tuple[Array, Array]:
 def _pvalues(statistics: Array) -> Array:
     """Return the p-value of the whole, and then each factor's against the largest of all."""
     whole, statistics = statistics[:, 0], statistics[:, 1:]
-    means = statistics.mean(axis=0)
-    ratios = np.divide(
-        statistics, means, out=np.zeros_like(statistics), where=means > TIE**2 * means.max()
-    )
-    reached = np.column_stack(
-        [whole >= (1 - TIE) * whole[0], ratios.max(axis=1)[:, None] >= (1 - TIE) * ratios[0]]
-    )
+    # Cube roots of sums of squares are near normal in any dimension. Raw ones would let the
+    # long tail of a single number hide a difference in a factor of many.
+    roots, means = np.cbrt(statistics), statistics.mean(axis=0)
+    varies = (means > TIE**2 * means.max()) & (roots.std(axis=0) > TIE * roots.mean(axis=0))
+    scores = np.full_like(roots, -np.inf)
+    scores[:, varies] = (roots - roots.mean(axis=0))[:, varies] / roots.std(axis=0)[varies]
+    largest = scores.max(axis=1)[:, None]
+    reached = np.column_stack([whole >= (1 - TIE) * whole[0], largest >= scores[0] - _SAME_SCORE])
     return reached.mean(axis=0)
