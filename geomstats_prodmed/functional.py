@@ -34,7 +34,7 @@ _FIRST_ONLY = "product_median has first derivatives in reverse mode only."
 def product_median(
     space: Manifold, X: Data, alpha: Alpha = None, weights: Values | None = None
 ) -> BackendArray:
-    """Return the minimiser of Σ_i w_i (Σ_j λ_j d_j(m, x_i)²)^½.
+    """Return what `ProductMedian` estimates, as a function with a gradient.
 
     Under autograd and PyTorch it is differentiable once, in reverse mode, in `X`,
     `alpha` and `weights`. The gradient comes from the implicit function theorem,

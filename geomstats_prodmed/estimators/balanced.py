@@ -11,7 +11,9 @@ from geomstats_prodmed.weighting.rule import Rule
 
 
 class BalancedMedian(IterativeMedian):
-    """The median whose weights solve mean_i λ_j d_ij² / Σ_k λ_k d_ik² = 1 / K.
+    r"""The median at which all K factors have the same mean share of the squared distance.
+
+    .. math:: \sum_i w_i \frac{\lambda_j d_{ij}^2}{\sum_k \lambda_k d_{ik}^2} = \frac{1}{K}
 
     The root is sought from the calibrated weights, so no change of units moves
     it. Where there is none, a `ConvergenceWarning` says why.
@@ -20,7 +22,7 @@ class BalancedMedian(IterativeMedian):
     ----------
     space : Manifold
     dimension_adjusted : bool, default=False
-        Balance the shares of d_j² / dim_j instead.
+        Divide each squared distance by its factor's dimension in the shares.
     tol, max_iter, init_point, nan_policy
         As in `ProductMedian`. `tol` also bounds the error of the log weights.
 

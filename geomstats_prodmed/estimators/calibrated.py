@@ -11,9 +11,11 @@ from geomstats_prodmed.weighting.rule import Rule
 
 
 class CalibratedMedian(IterativeMedian):
-    """The median with weights λ_j ∝ 1 / s_j², which no change of units moves.
+    r"""The median that no change of units moves: each factor is measured in its own scale.
 
-    The scale s_j is the lower median of the distances to factor j's own median.
+    .. math:: \lambda_j \propto 1 / s_j^2
+
+    The radial scale :math:`s_j` is the lower median of the distances to factor j's own median.
 
     Parameters
     ----------
@@ -22,7 +24,7 @@ class CalibratedMedian(IterativeMedian):
         "rms" takes the root mean square distance to the Fréchet mean instead.
         It is not robust, and is there for comparison.
     dimension_adjusted : bool, default=False
-        Use λ_j ∝ dim_j / s_j², so that each coordinate counts alike.
+        Multiply each weight by its dimension, so that each coordinate counts alike.
     clip : float in (0, 1), optional
         Raise smaller weights to this, with a warning: it brings the units back.
     tol, max_iter, init_point, nan_policy
@@ -31,7 +33,7 @@ class CalibratedMedian(IterativeMedian):
     Attributes
     ----------
     scales_ : array, shape=[n_factors]
-        The scales s_j; 0 for a constant factor.
+        The radial scales; 0 for a constant factor.
     marginal_estimates_ : list of arrays
         The centres about which they are taken.
     estimate_, factor_estimates_, factor_weights_, alpha_, objective_

@@ -10,7 +10,9 @@ from geomstats_prodmed.weighting.rule import Rule
 
 
 class ProductMedian(IterativeMedian):
-    """Minimise Σ_i w_i (Σ_j λ_j d_j(m, x_i)²)^½ for given factor weights λ.
+    r"""The point with the least mean distance to the rows, for given factor weights λ.
+
+    .. math:: \hat m = \arg\min_m \sum_i w_i \sqrt{\sum_j \lambda_j d_j(m, x_i)^2}
 
     The result depends on the factors' units; `CalibratedMedian`'s does not.
 

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class MedianPath(Iterative):
-    """The medians m(α) along a grid, with their derivatives dm/dα = -A⁻¹B.
+    """The medians along a grid of weights α, with their derivatives in α.
 
     Factor `factor` has the weight α and every other factor 2 - α.
 

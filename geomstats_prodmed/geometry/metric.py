@@ -23,7 +23,9 @@ def _total(terms: Iterable[BackendArray]) -> BackendArray:
 
 
 class ScaledProductMetric(ProductRiemannianMetric):
-    """The metric g = Σ_j λ_j g_j on a product, so that d² = Σ_j λ_j d_j².
+    r"""The metric of a product in which each factor has a weight λ.
+
+    .. math:: g = \sum_j \lambda_j g_j, \qquad d^2 = \sum_j \lambda_j d_j^2
 
     Geodesics, exp, log and parallel transport are those of the factors. Points
     and tangent vectors have shape [..., *space.shape], as in geomstats. The

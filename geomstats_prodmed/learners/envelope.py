@@ -44,7 +44,7 @@ class MedianEnvelope(OutlierMixin, IterativeMedian):
         The median, which is also `estimate_`.
     radius_ : float
         The median distance of the fitted rows, which is the unit of the scores.
-    dist_ : ndarray, shape=[n_samples_]
+    dist_ : ndarray, shape=[n]
         `mahalanobis` of the rows that were fitted.
     offset_ : float
         `decision_function` is `score_samples` less this.
