@@ -22,6 +22,16 @@ def is_dask_frame(value: object) -> bool:
     return hasattr(type(value), "to_dask_array")
 
 
+def is_row(value: object) -> bool:
+    """Tell whether `value` is a pandas series indexed by text, as one row of a frame is."""
+    pandas = sys.modules.get("pandas")
+    return (
+        pandas is not None
+        and isinstance(value, pandas.Series)
+        and value.index.inferred_type == "string"
+    )
+
+
 def bare(value: Any) -> Any:
     """Return the array inside an xarray object or a Dask frame, as lazy as it was."""
     if is_dask_frame(value):

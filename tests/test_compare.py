@@ -112,10 +112,11 @@ def test_bad_groups():
 @pytest.mark.parametrize("factor", [0, 1, 2])
 def test_the_plot(factor):
     space, parts, by = shifted()
-    result = pm.compare(pm.CalibratedMedian(space), parts, [*by[:-4], *"zzzz"], rng=0)
+    with pytest.warns(pm.InferenceWarning, match="Group z has only 4 rows"):
+        result = pm.compare(pm.CalibratedMedian(space), parts, [*by[:-4], *"zzzz"], rng=0)
     ax = pm.plot.groups(result, factor=factor)
     marks = [line for line in ax.lines if len(line.get_xdata()) == 1]
-    assert [line.get_label() for line in marks] == ["a", "b", "c", "z (too small for a region)"]
+    assert [line.get_label() for line in marks] == ["a", "b", "c", "z (no region)"]
     if factor == 2:
         assert_allclose([line.get_xdata()[0] for line in marks], result.factor_estimates[2][:, 0])
     else:
@@ -131,3 +132,41 @@ def test_a_single_number_does_not_hide_a_factor_of_many(rng):
     alone = pm.compare(pm.ProductMedian(space.factors[0]), X[0], by, rng=0).pvalue
     many, single = pm.compare(pm.CalibratedMedian(space), X, by, rng=0).factor_pvalues
     assert alone < 0.005 and many < 0.01 < single
+
+
+PAIR = pm.CalibratedMedian(pm.table_space(a="a", b="b"))
+
+
+def test_a_shift_in_one_factor_is_not_blamed_on_a_correlated_one(rng):
+    by, b = np.arange(1000) % 2, rng.normal(size=1000)
+    table = {"a": 0.8 * b + 0.6 * rng.normal(size=1000) + by, "b": b}
+    shifted_, same = pm.compare(PAIR, table, by, rng=0).factor_pvalues
+    assert shifted_ < 0.001 and same > 0.1
+
+
+@pytest.mark.parametrize(("counts", "same"), [([20, 35, 45], True), ([10, 15, 75], False)])
+def test_ratings_differ_only_if_their_medians_do(counts, same, rng):
+    order = rng.permutation(200)
+    ratings = np.repeat([2, 3, 4] * 2, [45, 35, 20, *counts])[order]
+    result = pm.compare(pm.ProductMedian(Euclidean(1)), ratings, order // 100, rng=0)
+    assert result.pvalue > 0.5 if same else result.pvalue < 0.05
+
+
+def test_five_pairs_cannot_be_significant_and_say_so(rng):
+    by = np.arange(100) % 2
+    table = {"a": rng.normal(size=100) + 100 * by, "b": rng.normal(size=100)}
+    with pytest.warns(pm.InferenceWarning, match="much below 0.062"):
+        result = pm.compare(PAIR, table, by, clusters=np.arange(100) // 20, rng=0)
+    assert result.pvalue == pytest.approx(1 / 16, abs=0.02)
+
+
+def test_the_plot_shows_a_column_in_its_own_unit(rng):
+    by = np.arange(80) % 2
+    days = np.datetime64("2020-01-01") + rng.integers(0, 9000, 80).astype("m8[h]")
+    table = {"hour": rng.normal(19 + by, 1), "day": days}
+    space = pm.table_space(time=pm.Angle("hour", period=24), day="day")
+    result = pm.compare(pm.CalibratedMedian(space), table, by, rng=0)
+    marks = [line.get_xdata()[0] for line in pm.plot.groups(result).lines[1::2]]
+    assert_allclose(marks, result.to_frame().hour)
+    assert pm.plot.groups(result, factor="day").get_xticklabels()[1].get_text().startswith("2020-")
+    plt.close("all")

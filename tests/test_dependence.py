@@ -227,3 +227,9 @@ def test_the_bootstraps_region_follows_the_score():
         verdicts == [statistic(point) <= critical for point in candidates]
         and 0 < sum(verdicts) < 40
     )
+
+
+def test_a_trend_is_no_stationary_series(rng):
+    table = {"a": np.linspace(0, 50, 300) + rng.normal(size=300), "b": rng.normal(size=300)}
+    with pytest.warns(pm.InferenceWarning, match="has a trend"):
+        pm.infer(pm.CalibratedMedian(pm.table_space(a="a", b="b")).fit(table), table, serial=True)

@@ -322,3 +322,12 @@ def test_an_interval_for_a_latitude_stops_at_the_pole(rng):
     result = pm.infer(median, table, clusters=np.arange(30) % 5)
     low, high = result.interval(lambda point: pm.to_latlon(point.ravel())[0], 0.999)
     assert high > 90 and result.interval("lat", 0.999) == pytest.approx((low, 90))
+
+
+def test_a_row_of_a_frame_is_a_point_and_a_factor_names_its_column(rng):
+    table = pd.DataFrame({"bearing": rng.normal(0, 20, 60), "speed": rng.gamma(4, 2, 60)})
+    median = pm.CalibratedMedian(pm.table_space(heading=pm.Angle("bearing"), v="speed")).fit(table)
+    result = pm.infer(median, table)
+    assert result.contains(result.to_frame().estimate)
+    assert_allclose(median.dist(table.iloc[3][::-1]), median.dist(table)[3])
+    assert result.interval("heading") == result.interval("bearing")

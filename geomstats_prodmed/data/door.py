@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geomstats_prodmed._arrays import Array, is_lazy, to_numpy
-from geomstats_prodmed._containers import bare, check_indexes, column_names, is_dask_frame
+from geomstats_prodmed._containers import bare, check_indexes, column_names, is_dask_frame, is_row
 from geomstats_prodmed._labels import Labels, missing_labels, read_labels
 from geomstats_prodmed._typing import Data, Values
 from geomstats_prodmed.data.chunk import NO_ROWS, Chunk, check_weights, make_chunk, row_ranges
@@ -115,6 +115,8 @@ def split(
     omit: bool = False,
 ) -> Input:
     """Split data by factor. With `single`, a lone point counts as one row."""
+    if single and product.kinds is not None and is_row(X):
+        X = dict(X)  # type: ignore[arg-type]
     if _is_table(product, X):
         data = _from_table(product, X, weights, single, omit)
     else:

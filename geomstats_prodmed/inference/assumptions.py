@@ -40,6 +40,10 @@ _ENOUGH, _ENOUGH_EACH, _MOST = 64, 4, 512
 #: The slowest quarter of the waves is too strong if that has this chance under a flat spectrum.
 _UNEVEN = 0.01
 
+#: A steady trend puts about 0.8 of a score's variance into the slowest wave, and 300 rows of
+#: AR(0.9) about 0.05.
+_TREND = 0.55
+
 #: The chance that independent rows are reported as dependent. It is small because every call
 #: runs the check, and dependence that matters is far beyond it.
 _FALSE_ALARM = 1e-4
@@ -50,6 +54,10 @@ _HARMLESS = 0.05
 _ALIKE = (
     "Neighbouring rows are alike in {} (correlation {:.2f}), so they may not be independent, and "
     "{}. If rows come in runs, sites or subjects, pass their labels as clusters. "
+)
+_DRIFTING = (
+    "The series has a trend, or is hardly longer than its memory, so it may have no stable centre "
+    "and intervals are rough. Remove the trend, or use a longer series."
 )
 _IN_ORDER = (
     "If they are a series in order, pass serial=True. If they are independent and merely sorted, "
@@ -82,7 +90,7 @@ def assume(
     if clusters is not None:
         return clustered(sample, clusters), []
     if serial:
-        return _series(sample, function, owners), []
+        return _series(sample, function, owners)
     alike = (
         None if serial is False else likeness(sample, function, owners, "intervals are too narrow")
     )
@@ -137,7 +145,7 @@ def _waves(function: RowFunction, span: tuple[int, int], count: int, chunk: Chun
     return cosine_sums(function(chunk) * chunk.weights, places, count + 1)[:, 1:]
 
 
-def _series(sample: Sample, function: RowFunction, owners: Array) -> Serial:
+def _series(sample: Sample, function: RowFunction, owners: Array) -> tuple[Serial, list[str]]:
     """Choose as many waves as are slow enough to outlast the series' memory."""
     n, least = sample.n, LEAST_TOTALS - 1
     if n < _LEAST_ROWS * LEAST_TOTALS:
@@ -158,7 +166,8 @@ def _series(sample: Sample, function: RowFunction, owners: Array) -> Serial:
     powers = sample.reduce(functools.partial(_waves, function, span, count)) ** 2
     while count > least and _is_uneven(powers[:, :count]):
         count = max(count // 2, least)
-    return Serial(sample, span, count + 1, memory)
+    slowest = _ratio(2 * powers[:, 0], sample.n_effective * sizes).max()
+    return Serial(sample, span, count + 1, memory), [_DRIFTING] * bool(slowest > _TREND)
 
 
 def _is_uneven(powers: Array) -> bool:

@@ -35,7 +35,7 @@ class Comparison(Printed):
     pvalue : float
         The chance of groups at least this far apart, if they share one median.
     factor_pvalues : array, shape=[n_factors]
-        The same for each factor, adjusted for their number.
+        The same for each factor taken alone, adjusted for their number.
     labels : ndarray, shape=[n_groups]
         Sorted.
     estimates : array, shape=[n_groups, *space.shape]

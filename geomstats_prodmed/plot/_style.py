@@ -4,11 +4,14 @@ from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import MaxNLocator
 from sklearn.utils.validation import check_is_fitted
 
 from geomstats_prodmed.estimators.base import SpaceEstimator
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inference.report import Result
+from geomstats_prodmed.tables.readout import Readout
 
 # The Okabe-Ito palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
@@ -80,3 +83,10 @@ def axis_names(product: Product, factor: int) -> tuple[str, str]:
     if product.dims[factor] == 1:
         return columns[0] if columns else product.labels[factor], ""
     return (columns[0], columns[1]) if columns else ("coordinate 0", "coordinate 1")
+
+
+def show_times(axis: Axis, readout: Readout, name: object) -> None:
+    """Label the ticks with dates or durations, if `name` is a column of those."""
+    if isinstance(name, str) and readout.is_time(entry := readout.find(name)):
+        axis.set_major_formatter(lambda seconds, _: str(readout.typed(entry, seconds)))
+        axis.set_major_locator(MaxNLocator(3))

@@ -17,6 +17,9 @@ from geomstats_prodmed.inference.comparison import Comparison
 from geomstats_prodmed.inference.median_inference import MedianInference
 from geomstats_prodmed.plot import _style as style
 from geomstats_prodmed.plot._regions import compass, outline_of
+from geomstats_prodmed.tables.columns import Angle
+from geomstats_prodmed.tables.readout import Readout
+from geomstats_prodmed.tables.values import in_range
 
 _MARKERS = "osD^vP"
 
@@ -33,9 +36,10 @@ class _View:
     labels: list[str]
 
     @classmethod
-    def of(cls, product: Product, factor: int, medians: Array) -> "_View":
+    def of(cls, readout: Readout, factor: int, medians: Array) -> "_View":
         """Show up to two dimensions whole, and of more the plane where the medians differ most."""
-        adapter = product.adapters[factor]
+        product = readout.product
+        adapter, kind = product.adapters[factor], product.kinds and product.kinds[factor]
         frame, dim = adapter.frame(adapter.start(medians, np.ones(len(medians)))), adapter.dim
         matrix = np.eye(dim)
         offset = np.zeros(min(dim, 2))
@@ -50,7 +54,11 @@ class _View:
             offset, labels = frame.point, list(style.axis_names(product, factor))
         elif isinstance(adapter, SphereAdapter):
             matrix, east = compass(frame), np.degrees(np.arctan2(frame.point[1], frame.point[0]))
-            if dim == 1:
+            if isinstance(kind, Angle):
+                turn, used = kind.period / 360, readout.styles.get(kind.column, {})
+                matrix, labels = matrix * turn, [kind.column]
+                offset = np.array([in_range(east * turn, kind.period, used)])
+            elif dim == 1:
                 offset, labels = np.array([east]), ["degrees"]
             else:
                 north = np.degrees(np.arcsin(frame.point[2]))
@@ -93,14 +101,14 @@ def groups(
     factor : int or str, default=0
         One of more than two dimensions is shown in the plane where the medians differ most.
     confidence_level : float, default=0.95
-        A group that is too small for a region says so in its label.
+        A group for which `infer` gives no region, as a very small one, says so in its label.
     ax : Axes, optional
     """
     if not isinstance(comparison, Comparison):
         raise TypeError(f"This plot needs what compare returned, not {type(comparison).__name__}.")
     product, estimates = comparison._product, to_numpy(comparison.estimates)
     factor = product.index(factor)
-    view = _View.of(product, factor, product.layout.split(estimates)[factor])
+    view = _View.of(comparison._readout, factor, product.layout.split(estimates)[factor])
     on_line, names = len(view.offset) == 1, comparison._names
     ax = style.axes(ax, view.labels[0], "" if on_line else view.labels[1])
     for g, estimate in enumerate(estimates):
@@ -110,7 +118,7 @@ def groups(
             warnings.simplefilter("ignore")
             region = view.region(comparison._infer(g), estimate, confidence_level)
         if region is None:
-            names[g] += " (too small for a region)"
+            names[g] += " (no region)"
         elif on_line:
             ax.plot(region, [g, g], color=colour, linewidth=2)
         else:
@@ -122,6 +130,9 @@ def groups(
     title = f"{product.names[factor]}: {100 * confidence_level:g}% {kind}"
     ax.set_title(f"{title}, adjusted p = {pvalue:.2g}", fontsize="medium")
     if on_line:
+        style.show_times(
+            ax.xaxis, comparison._readout, product.kinds and product.kinds[factor].columns[0]
+        )
         ax.set_yticks(range(len(names)), names)
         ax.set_ylim(len(names) - 0.5, -0.5)
         return ax

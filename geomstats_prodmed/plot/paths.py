@@ -141,8 +141,9 @@ def band(
     """
     style.check_result(result, path)
     label = label or (function if isinstance(function, str) else "summary")
-    function = result._fitted.summary(function)
     ax, alphas, order = _start(path, ax, label)
+    style.show_times(ax.yaxis, result._fitted.readout, function)
+    function = result._fitted.summary(function)
     low, high = (to_numpy(end)[order] for end in result.band(function, confidence_level, rng))
     values = [evaluate(function, point) for point in to_numpy(path.estimates_)]
     continuous = (values + result._fitted.shifts(function))[order]

@@ -39,7 +39,7 @@ def replicates(
     Parameters
     ----------
     result : what `bootstrap` returned for one median
-    function : callable, optional
+    function : callable, or a column's name, optional
         Maps a point, shape=[*space.shape], to a number. Default: plot `alpha_`.
     confidence_level : float, default=0.95
     label : str, optional
@@ -50,7 +50,7 @@ def replicates(
         raise TypeError(
             f"This plot needs the bootstrap of one median, not {type(result).__name__}."
         )
-    solved = result._fitted.solved
+    solved, column = result._fitted.solved, function
     if function is None:
         values, estimate = to_numpy(result.factor_weights)[:, 0], solved.factor_weights[0, 0]
         interval = result.alpha_interval(confidence_level)
@@ -60,6 +60,7 @@ def replicates(
         estimate, values = around(function, result._fitted.chart(0), to_numpy(result.estimates))
         interval = result.interval(function, confidence_level)
     ax = style.axes(ax, label or ("α" if function is None else "summary"), "resamples")
+    style.show_times(ax.xaxis, result._fitted.readout, column)
     name = f"{100 * confidence_level:g}% percentile interval"
     ax.axvspan(*interval, color=style.ORANGE, alpha=0.25, linewidth=0, label=name)
     constant = np.ptp(values) <= 1e-12 * np.abs(values).max()

@@ -1,5 +1,6 @@
 """A point as the named values that users read: a table's columns, or the factors' entries."""
 
+import difflib
 import functools
 import math
 from dataclasses import dataclass
@@ -12,7 +13,6 @@ from numpy.typing import ArrayLike
 from geomstats_prodmed._arrays import Array, to_backend, to_numpy
 from geomstats_prodmed._typing import BackendArray, Summary
 from geomstats_prodmed.geometry.product import Product
-from geomstats_prodmed.tables.frames import check_header
 from geomstats_prodmed.tables.values import Style, Value, in_range, typed
 
 if TYPE_CHECKING:
@@ -105,17 +105,28 @@ class Readout:
         return Entry(lambda point: self._of_factor(j, to_numpy(point), near)[k], bound)
 
     def find(self, name: str) -> int:
-        """Return the entry that has this name."""
-        check_header(list(self.names), [name], "The median")
-        return self.names.index(name)
+        """Return the entry that has this name, or the only one of a factor that has it."""
+        names, labels = self.names, self.product.labels
+        own = [k for k, (_, j, _) in enumerate(self._entries) if labels[j] == name]
+        if name in names or len(own) == 1:
+            return names.index(name) if name in names else own[0]
+        close = [names[k] for k in own] or difflib.get_close_matches(name, names) or names
+        raise ValueError(
+            f"The median has no column {name!r}. Pass one such as "
+            f"{', '.join(map(repr, close[:_SHORT]))}, or a function of the point."
+        )
 
     def typed(self, entry: int, number: float) -> Value:
         """Return a number as a date or a duration, if its column held those."""
         return typed(number, self.styles.get(self._entries[entry][0], {}))
 
+    def is_time(self, entry: int) -> bool:
+        """Tell whether an entry counts the seconds of a date or a duration."""
+        return "type" in self.styles.get(self._entries[entry][0], {})
+
     def cell(self, entry: int, number: float, spread: bool = False) -> str | float:
         """Return a value for a printed table. The `spread` of dates is a duration."""
-        if "type" not in self.styles.get(self._entries[entry][0], {}):
+        if not self.is_time(entry):
             return number
         return str(
             typed(number, {"type": "duration", "library": "python"})

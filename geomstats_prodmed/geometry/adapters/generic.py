@@ -60,9 +60,8 @@ class GenericAdapter(Adapter):
             return covariances.definite(rows)
         if isinstance(space, Hyperboloid):
             return onto_hyperboloid(rows)
-        return self._project(
-            rows, f"is not a point of {type(space).__name__}. Check its coordinates"
-        )
+        remedy = "Check its coordinates, or map raw data onto it with space.projection"
+        return self._project(rows, f"is not a point of {type(space).__name__}. {remedy}")
 
     def _project(self, rows: Array, problem: str) -> Array:
         space = self.metric._space
