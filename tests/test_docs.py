@@ -1,5 +1,6 @@
-"""Every code block of the README and the manual runs, and prints what it says."""
+"""Every example of the README, the manual and the docstrings runs, and prints what it says."""
 
+import doctest
 import re
 import shlex
 import subprocess
@@ -9,10 +10,10 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
-import geomstats_prodmed
+import geomstats_prodmed as pm
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -28,14 +29,14 @@ def run_last_step(command):
 def test_code_blocks(page, capsys):
     names, printed = {}, None
     text = page.read_text(encoding="utf-8")
-    for language, block in re.findall(r"^```(\w*)\n(.*?)^```", text, re.S | re.M):
-        assert language in ("python", "text", "sh")
+    for language, block in re.findall(r"^```(\S*)\n(.*?)^```", text, re.S | re.M):
+        assert language in ("python", "text", "sh", "{toctree}")
         if language == "python":
             exec(compile(block, str(page), "exec"), names)
             printed = capsys.readouterr().out
         elif language == "text":
-            assert block == printed
-        else:
+            assert [*map(str.rstrip, printed.splitlines())] == block.splitlines()
+        elif language == "sh":
             run_last_step(block)
     plt.close("all")
 
@@ -48,5 +49,14 @@ def test_links(page):
 
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    modules = (geomstats_prodmed, geomstats_prodmed.plot, geomstats_prodmed.datasets)
-    assert [name for module in modules for name in module.__all__ if f"`{name}" not in text] == []
+    names = [name for name in pm.__all__ if name not in ("plot", "datasets")]
+    names += [f"plot.{name}" for name in pm.plot.__all__]
+    names += [f"datasets.{name}" for name in pm.datasets.__all__]
+    assert [name for name in names if f"`{name}`" not in text] == []
+
+
+@pytest.mark.parametrize("name", [n for n in pm.__all__ if ">>>" in getattr(pm, n).__doc__])
+def test_docstring_examples(name):
+    test = doctest.DocTestParser().get_doctest(getattr(pm, name).__doc__, {}, name, None, None)
+    failed, tried = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(test)
+    assert tried and not failed
