@@ -107,10 +107,10 @@ def growth() -> list[list[str]]:
     for stack in stacks:
         tracemalloc.start()
         result = pm.batch_median(BANDS, stack, nan_policy="omit")
-        kept, peak = tracemalloc.get_traced_memory()
+        peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        extras.append(f"{(peak - kept) / 2**20:.1f} MB")
-        del result
+        # The estimates are a view of the one array that is held while blocks are solved.
+        extras.append(f"{(peak - result.estimates.base.nbytes) / 2**20:.1f} MB")
     return [
         ["20,000 to 200,000 pixels", f"{long / short:.1f} times the time"],
         ["The same, memory beyond input and output", " to ".join(extras)],

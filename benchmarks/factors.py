@@ -22,7 +22,7 @@ from geomstats_prodmed import ProductMedian, euclidean_space, pose_space, to_pos
 def _row(name: str, peer: str, times: list[float], goal: float) -> list[str]:
     ours, theirs = times
     cells = [
-        f"{1e3 * ours:.3g} ms",
+        f"{float(f'{1e3 * ours:.3g}'):g} ms",
         peer,
         f"{float(f'{1e3 * theirs:.3g}'):g} ms",
         f"{theirs / ours:.1f}×",

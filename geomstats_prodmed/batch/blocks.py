@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from joblib import effective_n_jobs
 from tqdm import tqdm
 
 from geomstats_prodmed._arrays import Array
@@ -23,7 +24,13 @@ from geomstats_prodmed.solver.many.problems import Kernel, Problems, factors_for
 from geomstats_prodmed.weighting.rule import Rule
 
 #: Numbers in one block: enough to hide Python's overhead, and few enough to stay in cache.
-_BLOCK_FLOATS = 2**17
+_BLOCK_FLOATS = 2**18
+
+#: Threads hand the interpreter's lock over at every array operation, so theirs must be longer.
+_THREADED_FLOATS = 2**20
+
+#: With this many blocks for each thread, none waits long for the last.
+_BLOCKS_EACH = 4
 
 #: Problems in one block that the general solver takes whole, so that progress shows.
 _LOOPED = 32
@@ -59,7 +66,9 @@ class Job:
     ) -> Array:
         """Return the outcomes, shape=[*stack.shape, width], of a stack that begins at `corner`."""
         count, factors = math.prod(stack.shape), factors_for(self.product, stack.n_rows)
-        size = max(_BLOCK_FLOATS // (stack.n_rows * math.prod(self.product.layout.shape)), 1)
+        each, jobs = stack.n_rows * math.prod(self.product.layout.shape), effective_n_jobs(n_jobs)
+        shared = min(_THREADED_FLOATS // each, count // (_BLOCKS_EACH * jobs)) if jobs > 1 else 0
+        size = max(_BLOCK_FLOATS // each, shared, 1)
         size = size if factors else min(size, _LOOPED)
         outcomes, complaints = np.empty((count, self.width)), Complaints()
         starts = range(0, count, size)

@@ -78,7 +78,8 @@ class Chunk:
 
 def take(part: Array, rows: Array) -> Array:
     """Select rows, keeping vectors coordinate-major."""
-    return part.T.take(rows, axis=1).T if part.ndim == 2 else part.take(rows, axis=0)
+    # Not `take` on matrices: it would first copy all of those that are laid out by entry.
+    return part.T.take(rows, axis=1).T if part.ndim == 2 else part[rows]
 
 
 def stack_rows(pieces: Sequence[tuple[list[Array], Array]]) -> tuple[list[Array], Array]:

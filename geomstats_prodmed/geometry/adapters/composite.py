@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.spatial.transform import Rotation
 
 from geomstats_prodmed._arrays import Array
@@ -32,7 +31,10 @@ class CompositeLogs(Logs):
         return np.concatenate([part.bend(weights, vector[block]) for part, block in pairs])
 
     def bend_matrix(self, weights: Array) -> Array:
-        return block_diag(*[part.bend_matrix(weights) for part in self.parts])
+        matrix = np.zeros((len(self.coords),) * 2)
+        for part, block in zip(self.parts, self.blocks, strict=True):
+            matrix[block, block] = part.bend_matrix(weights)
+        return matrix
 
 
 class CompositeFrame(Frame):
