@@ -23,7 +23,7 @@ settings.load_profile("quick")
 
 
 def pytest_configure(config):
-    # xdist would start the file with the fewest tests last, and that is the slowest one.
+    # xdist would start the files with few tests last, and those are among the slowest.
     config.option.loadscopereorder = False
 
 

@@ -243,6 +243,7 @@ def test_xarray_keeps_its_coordinates_and_stays_lazy(rng):
     )
 
 
+@pytest.mark.slow
 def test_a_stack_larger_than_the_workers_memory():
     # 0.72 GB, on two workers of 0.35 GB. Every pixel is a shifted copy of one problem.
     rows = np.random.default_rng(0).normal(size=(30, 1, 1, 6))

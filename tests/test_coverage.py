@@ -14,6 +14,7 @@ def test_population_values_of_the_mixture():
     np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "count"),
     list(zip(DESIGNS, (150, 150, 60), strict=True)),

@@ -22,6 +22,7 @@ from geomstats_prodmed import (
     StreamingMedian,
     bootstrap,
     datasets,
+    euclidean_space,
     from_latlon,
     infer,
 )
@@ -266,7 +267,7 @@ def test_an_antipodal_cluster_of_nearly_equal_size_is_reported(rng):
 
 def test_too_much_memory_is_refused(rng):
     rows = rng.normal(size=(12, 20_000))
-    fitted = ProductMedian(Euclidean(20_000)).fit(rows)
+    fitted = ProductMedian(euclidean_space(20_000)).fit(rows)
     with pytest.raises(ValueError, match="limit is 1 GiB"):
         infer(fitted, rows)
     result = bootstrap(fitted, rows, n_resamples=3, rng=0)

@@ -2,11 +2,17 @@
 
 import numpy as np
 import pytest
-from geomstats.geometry.euclidean import Euclidean
 from geomstats.geometry.hypersphere import Hypersphere
 from scipy.optimize import minimize
 
-from geomstats_prodmed import ProductMedian, datasets, from_angles, from_latlon, gaussian_space
+from geomstats_prodmed import (
+    ProductMedian,
+    datasets,
+    euclidean_space,
+    from_angles,
+    from_latlon,
+    gaussian_space,
+)
 from geomstats_prodmed.data import chunk, sample
 from geomstats_prodmed.solver import descent, model
 from tests.cases import CORE, OTHERS, case, gap, score_residual, unit
@@ -131,5 +137,5 @@ def test_fast_paths_agree_with_plain_ones(name, n, dim, monkeypatch):
 
 def test_tens_of_thousands_of_dimensions(rng):
     rows = rng.normal(size=(30, 20_000))
-    estimate = ProductMedian(Euclidean(20_000)).fit(rows).estimate_
+    estimate = ProductMedian(euclidean_space(20_000)).fit(rows).estimate_
     assert np.linalg.norm(unit(rows - estimate).mean(axis=0)) < 1e-8

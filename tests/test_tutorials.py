@@ -20,6 +20,7 @@ def printed(notebook, stream):
     return "".join(output.text for output in outputs if output.get("name") == stream)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
 def test_notebook_prints_what_is_stored(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
