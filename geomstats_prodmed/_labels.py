@@ -1,5 +1,6 @@
 """A label for each row: groups, classes and clusters."""
 
+import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,15 +34,16 @@ def _as_array(labels: Any) -> Array:
     return array
 
 
-def _lacks(label: object) -> bool:
+def lacks(label: object) -> bool:
+    """Tell whether an object marks a gap: None, NaN, NaT or NA."""
     # pandas' NA is neither equal nor unequal to itself.
     same = label == label
-    return label is None or not isinstance(same, bool | np.bool_) or not same
+    return label is None or (not same if isinstance(same, bool | np.bool_) else same is label)
 
 
 def _is_missing(labels: Array) -> Array:
     if labels.dtype == object:
-        return np.asarray(np.frompyfunc(_lacks, 1, 1)(labels), dtype=bool)
+        return np.asarray(np.frompyfunc(lacks, 1, 1)(labels), dtype=bool)
     return labels != labels
 
 
@@ -88,4 +90,8 @@ def read_labels(labels: object, name: str, n_rows: int, used: Array | None = Non
         )[1:]
     codes = np.full(n_rows, -1)
     codes[used] = places
-    return Labels(array[first], codes)
+    values = array[first]
+    # Numbers are objects only because of gaps, and scikit-learn's metrics refuse objects.
+    if values.dtype == object and all(isinstance(v, numbers.Real | np.bool_) for v in values.flat):
+        values = np.array(values.tolist())
+    return Labels(values, codes)

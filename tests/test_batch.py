@@ -6,6 +6,7 @@ import warnings
 import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
@@ -277,3 +278,40 @@ def test_the_closed_form_decomposition(values, rng):
     assert_allclose(np.sort(found), np.linalg.eigvalsh(matrices), rtol=0, atol=slack)
     assert_allclose(matrices @ vectors, vectors * found[:, None], rtol=0, atol=slack)
     assert_allclose(vectors @ vectors.swapaxes(1, 2), [np.eye(3)] * 300, atol=1e-14)
+
+
+@pytest.mark.parametrize("names", ["S2 R1", "BW3 R1", "AI3 R2", "SO3 R2", "H2 R1", "R2 R3"])
+@pytest.mark.parametrize("copies", [1, 3])
+def test_two_points_of_equal_weight_give_their_midpoint(names, copies):
+    space, parts = case(names, n=16)
+    stack = np.tile(space.embed_to_product(parts).reshape(2, 8, -1), (copies, 1, 1))
+    found = pm.batch_median(space, stack).estimates
+    for k, point in enumerate(found):
+        fitted = pm.ProductMedian(space).fit(stack[:, k])
+        halves = fitted.dist(stack[:2, k])
+        whole = space.metric.dist(*stack[:2, k].reshape(2, *space.shape))
+        assert_allclose(halves, whole / 2, rtol=1e-6)
+        assert fitted.dist(point) < 1e-7 * whole
+
+
+def test_a_lazy_stack_without_problems():
+    found = pm.batch_median(PLANE, da.ones((4, 0, 2)))
+    assert found.estimates.compute().shape == (0, 2)
+
+
+@pytest.mark.parametrize("chunks", [None, {"y": 2}])
+def test_a_dataset_with_a_variable_for_each_band(chunks, rng):
+    stack = rng.normal(size=(9, 4, 3))
+    bands = {name: (("time", "y"), stack[..., k]) for k, name in enumerate(["red", "nir", "heat"])}
+    data = xr.Dataset(bands, {"y": [10, 20, 30, 40]})
+    space = pm.table_space(light=["red", "nir"], heat="heat")
+    found = pm.batch_median(space, data.chunk(chunks) if chunks else data, axis="time")
+    light, heat = found.factor_estimates
+    assert (light.chunks is None) == (chunks is None)
+    expected = pm.ProductMedian(Euclidean(3)).fit(stack[:, 1]).estimate_
+    assert_allclose([light.sel(y=20, light="nir"), heat.sel(y=20)[0]], expected[1:], atol=1e-7)
+
+
+def test_a_frame_is_not_read_by_position():
+    with pytest.raises(TypeError, match="GroupMedians"):
+        pm.batch_median(pm.table_space(a="a", b="b"), pd.DataFrame({"b": [1, 2], "a": [3, 4]}))

@@ -1,3 +1,4 @@
+import functools
 import pickle
 
 import numpy as np
@@ -7,7 +8,7 @@ from geomstats.geometry.euclidean import Euclidean
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics import accuracy_score, adjusted_rand_score
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 
@@ -190,3 +191,41 @@ def test_the_envelope_names_the_factor(rng):
     )
     assert fitted.score(table, np.where(np.arange(200) < 10, -1, 1)) == 1
     assert (pm.MedianEnvelope(WIND, contamination=0.5).fit_predict(table) == -1).sum() == 100
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_clusters_of_ratings_do_not_follow_the_units(seed):
+    ratings = pd.DataFrame(np.random.default_rng(seed).integers(1, 6, (300, 2)), columns=["a", "b"])
+    learner = pm.KMedians(pm.table_space(a="a", b="b"), 3, random_state=0)
+    assert_array_equal(
+        learner.fit_predict(ratings), learner.fit_predict(ratings.assign(a=2.54 * ratings.a))
+    )
+
+
+def test_classes_of_two_rows_do_not_follow_the_units():
+    space, (places, heights) = case("S2 R1", n=212)
+    found = [
+        pm.NearestMedian(space)
+        .fit((places[:12], unit * heights[:12]), np.arange(12) // 2)
+        .predict((places[12:], unit * heights[12:]))
+        for unit in (1, 1e-3)
+    ]
+    assert_array_equal(*found)
+
+
+@pytest.mark.parametrize("dtype", ["Int64", float])
+def test_numeric_labels_with_a_gap_stay_numeric(dtype):
+    table = pd.DataFrame({"x": [0, 1, 5, 9, 10], "y": pd.array([0, 0, None, 1, 1], dtype=dtype)})
+    fitted = pm.NearestMedian(pm.table_space(x="x"), nan_policy="omit").fit(table, "y")
+    assert accuracy_score([0, 1], fitted.predict({"x": [2, 8]})) == 1
+
+
+@pytest.mark.parametrize("name", ["R1", "S2", "BW2"])
+def test_a_product_of_one_factor_is_that_factor(name):
+    space, parts = case(name)
+    y = np.arange(40) % 2
+    for learner in (pm.GroupMedians, functools.partial(pm.KMedians, n_clusters=2, random_state=0)):
+        assert_allclose(
+            learner(space).fit_transform(parts, y),
+            learner(space.factors[0]).fit_transform(parts[0], y),
+        )

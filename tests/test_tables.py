@@ -331,3 +331,74 @@ def test_a_row_of_a_frame_is_a_point_and_a_factor_names_its_column(rng):
     assert result.contains(result.to_frame().estimate)
     assert_allclose(median.dist(table.iloc[3][::-1]), median.dist(table)[3])
     assert result.interval("heading") == result.interval("bearing")
+
+
+WHEN = pm.table_space(when="when")
+DAYS = pd.Series(pd.to_datetime(["2020-01-01", None, "2020-01-03", "2020-07-09"]))
+PACIFIC = datetime.timezone(datetime.timedelta(hours=-8), "PST")
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        DAYS.dt.date,
+        DAYS.dt.date.where(DAYS.notna(), np.nan),
+        list(DAYS.dt.tz_localize("Asia/Tokyo")),
+        np.ma.masked_array(DAYS.bfill().to_numpy(), DAYS.isna()),
+    ],
+)
+def test_gaps_among_dates(column):
+    fitted = pm.ProductMedian(WHEN, nan_policy="omit").fit({"when": column})
+    assert fitted.n_dropped_ == 1
+    assert str(fitted.to_dict()["when"]).startswith("2020-01-03")
+
+
+@pytest.mark.parametrize("container", [pd.Series, lambda dates: [d.to_pydatetime() for d in dates]])
+@pytest.mark.parametrize(
+    "zone", ["Europe/Berlin", "dateutil/Europe/Berlin", "dateutil/UTC", "+02:00", "UTC", PACIFIC]
+)
+def test_any_kind_of_zone_comes_back(zone, container):
+    # The median is in summer, and the first row is not.
+    dates = pd.Series(pd.to_datetime(["2020-01-01", "2020-07-03", "2020-07-09"]).tz_localize(zone))
+    found = pm.ProductMedian(WHEN).fit({"when": container(dates)}).to_dict()["when"]
+    assert found.isoformat() == dates[1].isoformat()
+
+
+def test_new_rows_must_hold_the_fitted_kind_of_time():
+    naive = DAYS.dropna()
+    zoned = naive.dt.tz_localize("Asia/Tokyo")
+    stream = pm.StreamingMedian(WHEN, nan_policy="omit").fit({"when": zoned})
+    for column, kind in [(naive, "dates without"), (naive - naive[0], "dur"), ([1], "numbers")]:
+        for method in (stream.dist, stream.partial_fit):
+            with pytest.raises(TypeError, match=f"'when' holds {kind}.* with a time zone were"):
+                method({"when": column})
+    assert stream.partial_fit({"when": [None]}).n_dropped_ == 1
+    elsewhere = pd.DataFrame({"when": zoned.dt.tz_convert("UTC")})
+    assert_allclose(stream.dist(dd.from_pandas(elsewhere, 1)).compute()[0], 2 * 86400)
+
+
+def test_groups_keep_their_time_zone():
+    days = DAYS.dropna().dt.tz_localize("Asia/Tokyo")
+    fitted = pm.GroupMedians(pm.table_space(x="x"), None).fit({"x": [1, 2, 3], "day": days}, "day")
+    assert list(fitted.to_frame().index) == list(days)
+
+
+@pytest.mark.parametrize(("months", "expected"), [([11, 12, 12, 1], 12), ([11, 0, 0, 1], 0)])
+def test_an_angle_that_counts_from_one(months, expected):
+    space = pm.table_space(month=pm.Angle("month", period=12))
+    assert pm.ProductMedian(space).fit({"month": months}).to_dict() == {"month": expected}
+
+
+def test_ticks_are_in_a_columns_own_terms(rng):
+    when = pd.Timestamp("2021-03-03", tz="Asia/Tokyo") + pd.to_timedelta(rng.normal(0, 30, 60), "D")
+    table = {"when": when, "hour": rng.normal(6, 1, 60)}
+    space = pm.table_space(when="when", time=pm.Angle("hour", period=24))
+    fitted = pm.CalibratedMedian(space).fit(table)
+    ax = pm.plot.replicates(pm.bootstrap(fitted, table, n_resamples=99, rng=0), "when")
+    ax.figure.canvas.draw()
+    ticks = dict(zip([t.get_text() for t in ax.get_xticklabels()], ax.get_xticks(), strict=True))
+    assert_allclose(ticks["Mar"], pd.Timestamp("2021-03-01", tz=when.tz).timestamp(), rtol=1e-9)
+    ax = pm.plot.region(fitted, table, factor="time")
+    spots = {text.get_text(): text.get_position() for text in ax.texts}
+    assert_allclose(ax.lines[-1].get_xydata()[0], np.sign(np.round(spots["6"])), atol=0.1)
+    plt.close("all")

@@ -100,6 +100,6 @@ class Groups:
         alone, distances = self.sample.product.n_factors == 1, np.empty(self.sample.n)
         own = self if alone else Groups(self.sample.factor(j), self.codes, self.name)
         for g, centre in enumerate(own.medians(np.ones(1), limits)[0]):
-            chart = own.sample.product.chart([centre])
+            chart = own.sample.product.chart(own.sample.product.layout.split(centre))
             distances[own.members[g]] = own[g].values(functools.partial(factor_distances, chart))[0]
         return distances

@@ -25,6 +25,8 @@ def run_lazily(job: Job, stack: Stack) -> Array:
     """Return what `Job.run` would, as a Dask array with a task for each block of problems."""
     import dask.array as da
 
+    if 0 in stack.shape:
+        return da.zeros((*stack.shape, job.width), chunks=-1)
     count, arrays = len(stack.shape), []
     lead: Any = next(array for array in [*stack.parts, stack.weights] if is_lazy(array))
     # Gathering each problem's rows must not make the blocks larger than they were.

@@ -14,7 +14,8 @@ from geomstats_prodmed._containers import bare
 from geomstats_prodmed.geometry.adapters.base import BadRowError
 from geomstats_prodmed.geometry.layout import by_keys
 from geomstats_prodmed.geometry.product import Product
-from geomstats_prodmed.tables.frames import check_header
+from geomstats_prodmed.tables.columns import Kind, Numbers
+from geomstats_prodmed.tables.frames import check_header, header
 
 
 @dataclass(frozen=True)
@@ -123,11 +124,15 @@ def _with_point_axes(array: Array, shape: tuple[int, ...], name: str, hint: str)
 
 def by_factor(product: Product, X: Any) -> list[Any] | None:
     """Return the factors' stacks as they were given, or None if `X` holds whole points."""
+    if product.kinds is not None and not isinstance(X, Mapping) and header(X) is not None:
+        raise TypeError(
+            "X is a table, but batch_median takes stacks: pass a dict with an array for each "
+            "column. For a median of each group of a table's rows, use GroupMedians."
+        )
     if isinstance(X, Mapping) and product.kinds is not None and {*X} != {*(product.keys or ())}:
         check_header(list(X), [column for kind in product.kinds for column in kind.columns], "X")
-        return [
-            _from_columns(kind, [X[column] for column in kind.columns]) for kind in product.kinds
-        ]
+        pairs = zip(product.labels, product.kinds, strict=True)
+        return [_from_columns(key, kind, [X[c] for c in kind.columns]) for key, kind in pairs]
     if isinstance(X, Mapping):
         return by_keys(X, product.keys, "X")
     is_sequence = isinstance(X, tuple) or (
@@ -136,11 +141,16 @@ def by_factor(product: Product, X: Any) -> list[Any] | None:
     return list(X) if is_sequence and len(X) == product.n_factors else None
 
 
-def _from_columns(kind: Any, columns: list[Any]) -> Array:
+def _from_columns(key: str, kind: Kind, columns: list[Any]) -> Array:
+    if isinstance(kind, Numbers) and all(hasattr(column, "dims") for column in columns):
+        import xarray as xr
+
+        names = xr.DataArray(list(kind.columns), dims=key)
+        return xr.concat(columns, names, join="exact").transpose(..., key)
     if any(hasattr(column, "dims") or is_lazy(column) for column in columns):
         raise TypeError(
-            "batch_median reads a table's columns from NumPy arrays only. Pass one array of "
-            "points per factor."
+            f"batch_median reads the columns {kind.columns} from NumPy arrays only. Pass one array "
+            "of points per factor."
         )
     values = np.array([to_numpy(column, "X") for column in columns])
     try:

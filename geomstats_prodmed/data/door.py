@@ -74,7 +74,8 @@ def _from_table(product: Product, X: Data, weights: Any, single: bool, omit: boo
         found = reader.read_lazily(X, given, product.layout.factor_shapes, counted=not single)
     else:
         found = reader.read(X, None if given is None else to_numpy(given))
-    return Input(*found[:2], Origin(Reader(product.kinds, None, omit).columns, found[2]))
+    columns, unread = Reader(product.kinds, None, omit).columns, single and is_dask_frame(X)
+    return Input(*found[:2], Origin(columns, found[2], inspected=not unread))
 
 
 def _from_arrays(product: Product, X: Data, weights: Any, name: str, single: bool) -> Input:
@@ -101,7 +102,9 @@ def _omitting(data: Input) -> Input:
         gaps = gaps | np.isnan(part).any(axis=tuple(range(1, part.ndim)))
     if not is_lazy(gaps) and not gaps.any():
         return data
-    origin = replace(data.origin, dropped=(gaps & (weights != 0)).sum())
+    # Nothing but gaps shows no type.
+    inspected = data.origin.inspected and (is_lazy(gaps) or not gaps.all())
+    origin = replace(data.origin, dropped=(gaps & (weights != 0)).sum(), inspected=inspected)
     return Input(data.parts, np.where(gaps, 0.0, weights), origin)
 
 

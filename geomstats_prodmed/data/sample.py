@@ -52,11 +52,14 @@ class Origin:
         By column, the range of an angle or the type of a date.
     dropped : int
         Incomplete rows that were left out. Lazy for lazy data.
+    inspected : bool
+        Whether `styles` comes from the columns' values. A lazy table may still be unread.
     """
 
     columns: list[str] | None = None
     styles: dict[str, State] = field(default_factory=dict)
     dropped: int = 0
+    inspected: bool = False
 
 
 class Sample(ABC):

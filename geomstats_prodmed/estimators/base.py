@@ -23,6 +23,7 @@ from geomstats_prodmed.solver.fit import Fit, Learnt, Note
 from geomstats_prodmed.solver.stopping import Limits
 from geomstats_prodmed.storage import format1
 from geomstats_prodmed.tables.readout import Readout
+from geomstats_prodmed.tables.values import check_types
 from geomstats_prodmed.weighting.rule import Rule
 
 _PRIVATE = ("_axes_format", "_ranges", "_styles", "_columns")
@@ -46,8 +47,11 @@ def remark_on(sample: Sample, stacklevel: int = 3) -> None:
             )
 
 
-def check_columns(columns: list[str] | None, fitted: list[str] | None) -> None:
-    """Warn if columns that are read by position are not the fitted ones."""
+def check_columns(origin: Origin, state: State) -> None:
+    """Compare new rows' columns with those in a fitted estimator's state."""
+    columns, fitted = origin.columns, state.get("_columns")
+    if columns and columns == fitted and origin.inspected:
+        check_types(columns, origin.styles, state.get("_styles", {}))
     if columns and fitted and columns != fitted:
         caution(
             f"X has the columns {columns}, but those fitted were {fitted}. They are read by "
@@ -123,7 +127,7 @@ class SpaceEstimator(BaseEstimator):
     def _read_new(self, product: Product, X: Data) -> Sample:
         """Read rows that are to be measured against the fit."""
         sample = door.read(product, X, single=True)
-        check_columns(sample.origin.columns, self.__dict__.get("_columns"))
+        check_columns(sample.origin, self.__dict__)
         return sample
 
     def _begin(self, product: Product, origin: Origin, n_samples: int) -> None:

@@ -183,7 +183,7 @@ class StreamingMedian(Median):
         parts, given, origin = door.split_batch(
             product, X, weights, door.check_policy(self.nan_policy)
         )
-        check_columns(origin.columns, state.get("_columns"))
+        check_columns(origin, state)
         product, chunks = _widened(product, state.get("_ranges"), pieces, (parts, given))
         for chunk in chunks:
             start = 0

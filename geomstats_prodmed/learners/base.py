@@ -21,6 +21,9 @@ from geomstats_prodmed.solver.sums import look
 from geomstats_prodmed.weighting.fixed import rule_of
 from geomstats_prodmed.weighting.rule import Rule
 
+#: Distances to centres tie within this share: the centres are only accurate to a hundredth of it.
+_TIED = 1e-6
+
 
 def _radii(charts: list[Chart], factor_weights: Array, chunk: Chunk) -> Array:
     for chart in charts:
@@ -36,6 +39,14 @@ def distances_to(sample: Sample, centres: Array, factor_weights: Array) -> Array
         return sample.map(functools.partial(_radii, charts, factor_weights), len(charts))
     except LogError as error:
         raise sample.located(error) from None
+
+
+def first_least(values: Array) -> Array:
+    """Return `argmin` along the last axis, with ties broken by order.
+
+    Rounding would break them in a way that follows the units.
+    """
+    return np.argmax(values <= values.min(axis=-1, keepdims=True) * (1 + _TIED), axis=-1)
 
 
 def give(notes: list[Note]) -> None:

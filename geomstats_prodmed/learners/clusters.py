@@ -16,7 +16,7 @@ from geomstats_prodmed.batch.groups import Groups
 from geomstats_prodmed.data import door
 from geomstats_prodmed.data.sample import MemorySample
 from geomstats_prodmed.estimators.base import check_columns, learnt_attributes
-from geomstats_prodmed.learners.base import Centres, distances_to, give
+from geomstats_prodmed.learners.base import Centres, distances_to, first_least, give
 from geomstats_prodmed.learners.seeding import Candidates
 from geomstats_prodmed.solver.fit import Note
 from geomstats_prodmed.solver.stopping import Limits
@@ -39,7 +39,7 @@ class _Run(NamedTuple):
 
 def _assign(sample: MemorySample, centres: Array, factor_weights: Array) -> tuple[Array, Array]:
     distances = distances_to(sample, centres, factor_weights)[sample.index]
-    return distances.argmin(axis=1), distances.min(axis=1)
+    return first_least(distances), distances.min(axis=1)
 
 
 def _filled(
@@ -52,7 +52,8 @@ def _filled(
         if not len(empty):
             return labels, radii
         needs = _assign(candidates.sample, centres, factor_weights)[1] * candidates.weights
-        centres[empty[0]] = candidates.points[(needs * candidates.usable).argmax()]
+        with np.errstate(divide="ignore"):
+            centres[empty[0]] = candidates.points[first_least(1 / (needs * candidates.usable))]
     raise ValueError(
         f"n_clusters={len(centres)}, but X has fewer distinct points. Ask for fewer clusters."
     )
@@ -186,14 +187,14 @@ class KMedians(ClusterMixin, Centres):
 
     def predict(self, X: Data) -> Array:
         """Return the number of the nearest centre, shape=[n]."""
-        return to_numpy(self._distances(X)).argmin(axis=1)
+        return first_least(to_numpy(self._distances(X)))
 
     def score(self, X: Data, y: object = None, sample_weight: Values | None = None) -> float:
         """Return minus the weighted mean distance to the nearest centre. `y` is ignored."""
         check_is_fitted(self)
         omit = door.check_policy(self.nan_policy)
         sample = door.in_memory(door.read(self.fitted_product(), X, sample_weight, omit=omit))
-        check_columns(sample.origin.columns, self.__dict__.get("_columns"))
+        check_columns(sample.origin, self.__dict__)
         radii = _assign(sample, to_numpy(self.cluster_centers_), to_numpy(self.factor_weights_))[1]
         return -float(radii @ sample.weights)
 

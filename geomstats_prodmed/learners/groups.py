@@ -18,7 +18,7 @@ from geomstats_prodmed.data import door
 from geomstats_prodmed.data.sample import MemorySample
 from geomstats_prodmed.estimators.base import check_columns, either, learnt_attributes, remark_on
 from geomstats_prodmed.geometry.product import Product
-from geomstats_prodmed.learners.base import Centres, distances_to, give
+from geomstats_prodmed.learners.base import Centres, distances_to, first_least, give
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -192,16 +192,16 @@ class NearestMedian(ClassifierMixin, GroupMedians):
 
     def predict(self, X: Data) -> Array:
         """Return the class of the nearest median, shape=[n]."""
-        nearest = to_numpy(self._distances(X)).argmin(axis=1)
+        nearest = first_least(to_numpy(self._distances(X)))
         return self.classes_[nearest]
 
     def score(self, X: Data, y: Values, sample_weight: Values | None = None) -> float:
         """Return the weighted share of right predictions. Rows are read as `fit` reads them."""
         check_is_fitted(self)
         sample, labels = self._labelled(self.fitted_product(), X, y, sample_weight, False)
-        check_columns(sample.origin.columns, self.__dict__.get("_columns"))
+        check_columns(sample.origin, self.__dict__)
         distances = distances_to(sample, to_numpy(self.estimates_), to_numpy(self.factor_weights_))
-        predicted = self.classes_[distances[sample.index].argmin(axis=1)].astype(object)
+        predicted = self.classes_[first_least(distances[sample.index])].astype(object)
         return float(
             np.average(
                 predicted == labels.values[labels.codes[sample.index]].astype(object),

@@ -8,6 +8,7 @@ from geomstats_prodmed._arrays import Array
 from geomstats_prodmed._quantiles import TIE
 from geomstats_prodmed.data.sample import MemorySample
 from geomstats_prodmed.geometry.adapters.base import LARGEST
+from geomstats_prodmed.learners.base import first_least
 
 #: Seeds are chosen among this many rows for each cluster, and at least the second number.
 _ROWS_EACH, _LEAST_ROWS = 24, 160
@@ -72,14 +73,9 @@ class Candidates:
                 len(chances), 2 + int(2 * math.log(self.count)), p=chances / chances.sum()
             )
             costs = np.minimum(self.between[trials], nearest) @ self.weights
-            seeds.append(int(trials[_first_least(costs)]))
+            seeds.append(int(trials[first_least(costs)]))
             nearest = np.minimum(nearest, self.between[seeds[-1]])
         return np.array(seeds)
-
-
-def _first_least(values: Array) -> int:
-    """Break ties by order, not by rounding, which would follow the units."""
-    return int(np.argmax(values <= values.min() * (1 + math.sqrt(TIE))))
 
 
 def _distinct(points: Array, weights: Array) -> tuple[Array, Array]:

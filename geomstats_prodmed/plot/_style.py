@@ -4,14 +4,11 @@ from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
-from matplotlib.ticker import MaxNLocator
 from sklearn.utils.validation import check_is_fitted
 
 from geomstats_prodmed.estimators.base import SpaceEstimator
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inference.report import Result
-from geomstats_prodmed.tables.readout import Readout
 
 # The Okabe-Ito palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
@@ -47,7 +44,7 @@ def axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     return ax
 
 
-def legend(ax: Axes, place: Literal["best", "upper center"] = "best") -> Axes:
+def legend(ax: Axes, place: Literal["best", "center", "upper center"] = "best") -> Axes:
     """Add the legend, and return the axes."""
     count = len(ax.get_legend_handles_labels()[1])
     ax.legend(loc=place, fontsize="small" if count < 9 else "x-small", ncols=1 + count // 9)
@@ -83,10 +80,3 @@ def axis_names(product: Product, factor: int) -> tuple[str, str]:
     if product.dims[factor] == 1:
         return columns[0] if columns else product.labels[factor], ""
     return (columns[0], columns[1]) if columns else ("coordinate 0", "coordinate 1")
-
-
-def show_times(axis: Axis, readout: Readout, name: object) -> None:
-    """Label the ticks with dates or durations, if `name` is a column of those."""
-    if isinstance(name, str) and readout.is_time(entry := readout.find(name)):
-        axis.set_major_formatter(lambda seconds, _: str(readout.typed(entry, seconds)))
-        axis.set_major_locator(MaxNLocator(3))

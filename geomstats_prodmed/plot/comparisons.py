@@ -17,6 +17,7 @@ from geomstats_prodmed.inference.comparison import Comparison
 from geomstats_prodmed.inference.median_inference import MedianInference
 from geomstats_prodmed.plot import _style as style
 from geomstats_prodmed.plot._regions import compass, outline_of
+from geomstats_prodmed.plot._ticks import show_times
 from geomstats_prodmed.tables.columns import Angle
 from geomstats_prodmed.tables.readout import Readout
 from geomstats_prodmed.tables.values import in_range
@@ -130,7 +131,7 @@ def groups(
     title = f"{product.names[factor]}: {100 * confidence_level:g}% {kind}"
     ax.set_title(f"{title}, adjusted p = {pvalue:.2g}", fontsize="medium")
     if on_line:
-        style.show_times(
+        show_times(
             ax.xaxis, comparison._readout, product.kinds and product.kinds[factor].columns[0]
         )
         ax.set_yticks(range(len(names)), names)

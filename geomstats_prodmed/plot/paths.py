@@ -18,6 +18,7 @@ from geomstats_prodmed.inference.median_inference import MedianInference
 from geomstats_prodmed.inference.path_inference import PathInference
 from geomstats_prodmed.inference.summaries import evaluate
 from geomstats_prodmed.plot import _style as style
+from geomstats_prodmed.plot._ticks import show_times
 
 
 def _start(path: MedianPath, ax: Axes | None, ylabel: str) -> tuple[Axes, Array, Array]:
@@ -142,7 +143,7 @@ def band(
     style.check_result(result, path)
     label = label or (function if isinstance(function, str) else "summary")
     ax, alphas, order = _start(path, ax, label)
-    style.show_times(ax.yaxis, result._fitted.readout, function)
+    show_times(ax.yaxis, result._fitted.readout, function)
     function = result._fitted.summary(function)
     low, high = (to_numpy(end)[order] for end in result.band(function, confidence_level, rng))
     values = [evaluate(function, point) for point in to_numpy(path.estimates_)]

@@ -22,7 +22,9 @@ from geomstats_prodmed.inference.median_inference import MedianInference
 from geomstats_prodmed.inference.summaries import around
 from geomstats_prodmed.plot import _style as style
 from geomstats_prodmed.plot._regions import compass, outline_of
+from geomstats_prodmed.plot._ticks import show_dial, show_times
 from geomstats_prodmed.solver.sums import factor_distances
+from geomstats_prodmed.tables.columns import Angle
 from geomstats_prodmed.tables.frames import labels_of
 
 
@@ -60,7 +62,7 @@ def replicates(
         estimate, values = around(function, result._fitted.chart(0), to_numpy(result.estimates))
         interval = result.interval(function, confidence_level)
     ax = style.axes(ax, label or ("α" if function is None else "summary"), "resamples")
-    style.show_times(ax.xaxis, result._fitted.readout, column)
+    show_times(ax.xaxis, result._fitted.readout, column)
     name = f"{100 * confidence_level:g}% percentile interval"
     ax.axvspan(*interval, color=style.ORANGE, alpha=0.25, linewidth=0, label=name)
     constant = np.ptp(values) <= 1e-12 * np.abs(values).max()
@@ -122,15 +124,19 @@ def region(
 
     name = f"{100 * confidence_level:g}% region"
     if adapter.dim == 1:
-        ax, points, spot = style.axes(ax, "cos", "sin"), rows.T, centre
+        # A column of angles is drawn as a clock or a compass is.
+        ax, kind = style.axes(ax, "cos", "sin"), product.kinds and product.kinds[factor]
+        order = slice(None, None, -1 if isinstance(kind, Angle) else 1)
+        points, spot = rows.T[order], centre[order]
+        if isinstance(kind, Angle):
+            show_dial(ax, kind.period, estimator.readout().styles.get(kind.column, {}))
         turns = np.linspace(0, 2 * np.pi, 200)
         ax.plot(np.cos(turns), np.sin(turns), color=style.GREY, linewidth=0.5)
         if result is not None:
             ends = result.interval(lambda point: view @ coordinates(point), confidence_level)
             arc = np.arctan2(centre[1], centre[0]) + np.radians(np.linspace(*ends))
             ax.plot(
-                np.cos(arc),
-                np.sin(arc),
+                *[np.cos(arc), np.sin(arc)][order],
                 color=style.ORANGE,
                 linewidth=12,
                 solid_capstyle="butt",
@@ -170,7 +176,7 @@ def region(
     ax.set_aspect("equal", adjustable="datalim")
     if product.keys is not None:
         ax.set_title(product.names[factor], fontsize="medium")
-    return style.legend(ax)
+    return style.legend(ax, "center" if adapter.dim == 1 else "best")
 
 
 def distances(

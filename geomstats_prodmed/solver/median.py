@@ -19,6 +19,7 @@ from geomstats_prodmed.solver.model import prefers_dense
 from geomstats_prodmed.solver.search import rival_starts
 from geomstats_prodmed.solver.stopping import Limits
 from geomstats_prodmed.solver.sums import Request, factor_distances
+from geomstats_prodmed.solver.ties import midway
 
 #: A start from more rows than this is no nearer than one Newton step would bring it.
 _START_ROWS = 1024
@@ -85,7 +86,7 @@ def median(
         with reserve_cores(sample.threaded):
             minima = _minima(sample, request, limits, start, search)
         _check_resolved(sample, minima[0])
-        best = _lowest(sample, minima, limits.tol)
+        best = midway(sample, _lowest(sample, minima, limits.tol))
         if not sample.product.exact:
             sample.reduce(functools.partial(_verify, best.model.chart, limits.tol))
     except LogError as error:

@@ -105,7 +105,8 @@ def _objects(values: Any) -> Any:
     if not isinstance(values, nw.Series):
         return values if isinstance(values, list | tuple) else np.asarray(values)
     gaps = values.is_null().to_numpy()
-    if not gaps.any():
+    # NumPy's dates have no time zone.
+    if not gaps.any() and not getattr(values.dtype, "time_zone", None):
         return values.to_numpy()
     objects = np.array(values.to_list(), dtype=object)
     objects[gaps] = None

@@ -1,5 +1,6 @@
 """A point as the named values that users read: a table's columns, or the factors' entries."""
 
+import datetime
 import difflib
 import functools
 import math
@@ -128,11 +129,10 @@ class Readout:
         """Return a value for a printed table. The `spread` of dates is a duration."""
         if not self.is_time(entry):
             return number
-        return str(
-            typed(number, {"type": "duration", "library": "python"})
-            if spread
-            else self.typed(entry, number)
-        )
+        if spread or self.styles[self._entries[entry][0]]["type"] == "duration":
+            # Python would write minus an hour as "-1 day, 23:00:00".
+            return "-" * bool(number < 0) + str(datetime.timedelta(seconds=abs(number)))
+        return str(self.typed(entry, number))
 
     def to_dict(self, point: Array) -> dict[str | int, Value | BackendArray]:
         """Return column → value, or where there are no columns factor → array."""

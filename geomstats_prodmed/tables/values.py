@@ -14,6 +14,7 @@ import numpy as np
 
 from geomstats_prodmed._arrays import Array, to_numpy
 from geomstats_prodmed._format import State
+from geomstats_prodmed._labels import lacks
 
 Style = State
 
@@ -22,6 +23,9 @@ Value = float | datetime.datetime | datetime.timedelta | np.datetime64 | np.time
 
 _EPOCH = datetime.datetime(1970, 1, 1)
 _UTC = datetime.timezone.utc
+
+#: An angle within this share of a turn from the cut is on it, whichever way it was rounded.
+_ON_THE_CUT = 1e-14
 
 #: Text that is no number, and what it is likely to be.
 _CAUSES = {
@@ -39,8 +43,7 @@ def _parsed(values: Array, column: str, offset: int) -> Array:
     numbers = np.empty(len(values))
     for row, value in enumerate(values.tolist()):
         try:
-            gap = value is None or type(value).__name__ in ("NAType", "NaTType")
-            numbers[row] = math.nan if gap else float(value)
+            numbers[row] = math.nan if value is None else float(value)
         except (TypeError, ValueError):
             text = str(value).strip().lower()
             causes = (cause for form, cause in _CAUSES.items() if re.fullmatch(form, text))
@@ -62,17 +65,17 @@ def _seconds(values: Array, style: Style) -> tuple[Array, Style]:
 
 def _from_objects(values: Array) -> tuple[Array, Style] | None:
     """Read Python's own dates and durations."""
-    first = next((value for value in values.tolist() if value is not None and value == value), None)
+    first = next((value for value in values.tolist() if value is not None), None)
     if isinstance(first, datetime.timedelta):
         return _seconds(values.astype("m8[us]"), {"library": "python"})
     if not isinstance(first, datetime.date):
         return None
-    zone = getattr(first, "tzinfo", None)
+    zone = _zone_name(first)
     if zone is not None:
         values = np.array(
             [value and value.astimezone(_UTC).replace(tzinfo=None) for value in values]
         )
-    return _seconds(values.astype("M8[us]"), {"library": "python", "zone": zone and str(zone)})
+    return _seconds(values.astype("M8[us]"), {"library": "python", "zone": zone})
 
 
 def to_floats(values: Any, column: str, offset: int = 0) -> tuple[Array, Style]:
@@ -82,8 +85,9 @@ def to_floats(values: Any, column: str, offset: int = 0) -> tuple[Array, Style]:
         style = {"library": "pandas" if values.implementation.is_pandas_like() else "python"}
         if values.dtype.is_numeric():
             return to_numpy(values.cast(nw.Float64).to_numpy()), {}
-        if zone := getattr(values.dtype, "time_zone", None):
-            style["zone"] = zone
+        if getattr(values.dtype, "time_zone", None):
+            present = values.drop_nulls()
+            style["zone"] = _zone_name(present[0]) if len(present) else "UTC"
             values = values.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
         values = values.to_numpy()
     array = np.atleast_1d(values if isinstance(values, np.ma.MaskedArray) else np.asarray(values))
@@ -92,12 +96,10 @@ def to_floats(values: Any, column: str, offset: int = 0) -> tuple[Array, Style]:
             f"In X, column {column!r} has shape {array.shape}. Pass one number per row."
         )
     if array.dtype.kind in "mM":
-        return _seconds(array, style)
+        return _seconds(np.ma.filled(array, array.dtype.type("NaT")), style)
     if array.dtype.kind in "OUS":
-        known = np.array(
-            [None if type(v).__name__ == "NAType" else v for v in array.tolist()], dtype=object
-        )
-        return _from_objects(known) or (_parsed(array, column, offset), {})
+        known = np.array([None if lacks(v) else v for v in array.tolist()], dtype=object)
+        return _from_objects(known) or (_parsed(known, column, offset), {})
     return to_numpy(array, f"In X, column {column!r}"), {}
 
 
@@ -122,6 +124,22 @@ def merged(styles: dict[str, Style], more: dict[str, Style]) -> dict[str, Style]
     return both
 
 
+def _described(style: Style) -> str:
+    if style.get("type") == "date":
+        return f"dates {'with' if style.get('zone') else 'without'} a time zone"
+    return "durations" if "type" in style else "numbers"
+
+
+def check_types(columns: list[str], styles: dict[str, Style], fitted: dict[str, Style]) -> None:
+    """Refuse columns whose floats would not mean what the fitted ones' did."""
+    for column in columns:
+        new, old = (_described(given.get(column, {})) for given in (styles, fitted))
+        if new != old:
+            raise TypeError(
+                f"In X, column {column!r} holds {new}, but {old} were fitted. Convert it."
+            )
+
+
 def in_range(angle: float, period: float, style: Style) -> float:
     """Return an angle in the turn that the data used: from a multiple of the period, or about 0."""
     low, high = style.get("low", -1), style.get("high", 0)
@@ -129,8 +147,12 @@ def in_range(angle: float, period: float, style: Style) -> float:
     if high > start + period or -period / 2 <= low < 0:
         start = period * round((low + high) / 2 / period) - period / 2
     found = start + (angle - start) % period
-    # Rounding must not carry an angle at the start of the turn to its end.
-    return start if math.isclose(found, start + period, rel_tol=1e-14) and start == 0 else found
+    if min(found - start, start + period - found) > _ON_THE_CUT * period:
+        return found
+    # Months and weekdays count from 1, so the turn holds its end and not its start.
+    if high == start + period and low > start:
+        return high
+    return start if start == 0 else found
 
 
 def typed(number: float, style: Style) -> Value:
@@ -145,12 +167,25 @@ def typed(number: float, style: Style) -> Value:
         import pandas as pd
 
         value = pd.Timestamp(value) if style["type"] == "date" else pd.Timedelta(value)
-    if zone := style.get("zone"):
-        value = value.replace(tzinfo=_UTC).astimezone(_zone(zone))
+    if style.get("zone"):
+        value = value.replace(tzinfo=_UTC).astimezone(zone_of(style))
     return value
 
 
-def _zone(name: str) -> datetime.tzinfo:
-    if offset := re.search(r"[-+]\d\d:\d\d$", name):
+def _zone_name(moment: datetime.date) -> str | None:
+    """Return a date's zone by its name in the tz database, or else by its offset."""
+    if not isinstance(moment, datetime.datetime) or moment.tzinfo is None:
+        return None
+    zone = moment.tzinfo
+    # In turn: zoneinfo's, pytz's and dateutil's.
+    path = re.search(r"tzfile\('(?:.*zoneinfo/)?([^/].*)'\)", repr(zone))
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None) or (path and path[1])
+    return name or (moment.strftime("%z") if moment.utcoffset() else "UTC")
+
+
+def zone_of(style: Style) -> datetime.tzinfo:
+    """Return the zone of a column of dates. Those without one are counted as if in UTC."""
+    name = style.get("zone") or "UTC"
+    if offset := re.search(r"[-+]\d\d:?\d\d$", name):
         return datetime.datetime.strptime(offset[0], "%z").tzinfo or _UTC
     return _UTC if name == "UTC" else zoneinfo.ZoneInfo(name)

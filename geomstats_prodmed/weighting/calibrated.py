@@ -189,7 +189,10 @@ def _positive_scale(sample: Sample, chart: Chart, j: int) -> float:
 
 def _zero_scale_text(name: str, scale: float) -> str:
     if not scale:
-        return f"The rows of {name} are constant, so its weight has no effect and is left at 1."
+        return (
+            f"The rows of {name} are constant, so its weight is left at 1. That has no effect on "
+            "the median, but the distances of new rows depend on its unit."
+        )
     return (
         f"The radial scale of {name} is 0, because at least half of the weight lies on "
         f"one value. The median of its positive distances, {scale:.6g}, stands in."

@@ -20,7 +20,10 @@ from geomstats_prodmed._typing import BackendArray
 ROUNDING = 1e-3
 
 #: The remedy for a missing value.
-GAP = 'Drop the row or fill in the value. A fit drops such rows itself under nan_policy="omit"'
+GAP = (
+    'Drop the row or fill in the value. Under nan_policy="omit" a fit drops such rows itself, but '
+    "distances and predictions still need whole ones"
+)
 
 #: Squared distances must stay within floating point.
 LARGEST = 1e140
@@ -75,9 +78,10 @@ def check_finite(rows: Array) -> None:
     """Reject missing values, and values whose squares overflow."""
     if rows.size and not (rows.min() > -LARGEST and rows.max() < LARGEST):
         flat = rows.reshape(len(rows), -1)
-        reject(
-            ~np.isfinite(flat).all(axis=1), f"has a missing or infinite value (NaN or inf). {GAP}"
-        )
+        bad = ~np.isfinite(flat).all(axis=1)
+        is_gap = np.isnan(flat[bad.argmax()]).any()
+        remedy = f"(NaN). {GAP}" if is_gap else "(inf). Drop the row, or set the value to NaN"
+        reject(bad, f"has a missing or infinite value {remedy}")
         reject(
             (np.abs(flat) >= LARGEST).any(axis=1),
             f"has a value beyond {LARGEST:g}. Use larger units, or drop the row",

@@ -175,7 +175,9 @@ class Maps:
             "or too small or ill-conditioned for its formulas. Drop extreme rows, bring the data "
             "nearer to unit size, or choose another metric."
         )
-        if getattr(self.metric, "log_solver", None) is not None:
+        # A pullback metric takes its logs from the one that it pulls back.
+        source = getattr(self.metric, "image_space", self.space).metric
+        if any(getattr(one, "log_solver", None) is not None for one in (self.metric, source)):
             cause = "it finds them numerically, and too coarsely. Raise tol, or refine its solver."
         return LogError(
             f"geomstats' {type(self.metric).__name__} gives no accurate log: {cause}", row
