@@ -168,5 +168,5 @@ def test_the_plot_shows_a_column_in_its_own_unit(rng):
     result = pm.compare(pm.CalibratedMedian(space), table, by, rng=0)
     marks = [line.get_xdata()[0] for line in pm.plot.groups(result).lines[1::2]]
     assert_allclose(marks, result.to_frame().hour)
-    assert pm.plot.groups(result, factor="day").get_xticklabels()[1].get_text().startswith("2020-")
+    assert "Jul" in [t.get_text() for t in pm.plot.groups(result, factor="day").get_xticklabels()]
     plt.close("all")

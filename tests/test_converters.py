@@ -6,9 +6,11 @@ from numpy.testing import assert_allclose
 from geomstats_prodmed import (
     datasets,
     from_angles,
+    from_axes,
     from_latlon,
     gaussians_from_groups,
     to_angles,
+    to_axes,
     to_latlon,
 )
 
@@ -76,3 +78,8 @@ def test_simulation_designs_have_the_stated_moments():
     means, covariances = datasets.make_gaussian_mixture(50_000, 2, rng=0)
     assert_allclose(means.mean(axis=0), [0.75, 0], atol=0.02)
     assert_allclose(covariances.mean(axis=0), [[1, 0.175], [0.175, 1]], atol=0.02)
+
+
+def test_a_gap_passes_through_the_axes():
+    found = to_axes(from_axes([[0, -2], [np.nan, 1]]))
+    assert_allclose(found, [[0, 1], [np.nan, np.nan]])

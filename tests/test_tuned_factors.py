@@ -1,7 +1,9 @@
 """Rotations, axes, hyperbolic space and covariances, on the inputs that break other code."""
 
+import functools
 import tracemalloc
 
+import autograd
 import dask.array as da
 import numpy as np
 import pytest
@@ -283,3 +285,87 @@ def test_packed_orders():
             pm.from_packed(np.ones(6), order)
     with pytest.raises(ValueError, match="row 1 is not a symmetric"):
         pm.to_packed([np.eye(2), [[1, 1], [0, 1]]], "lower")
+
+
+def referenced(rng):
+    signals = rng.normal(size=(15, 4, 20))
+    signals -= signals.mean(axis=1, keepdims=True)
+    return signals @ signals.swapaxes(1, 2) / 20
+
+
+@every_metric
+def test_the_gradient_follows_a_null_space_that_turns(metric, rng):
+    rows, means, target = referenced(rng), rng.normal(size=(15, 4)), rng.normal(size=20)
+    space = pm.gaussian_space(4, metric=metric)
+    weights, change = np.r_[0, rng.uniform(1, 2, 14)], rng.normal(size=(4, 4))
+
+    def loss(step):
+        mixing = np.eye(4) + step * change
+        return pm.product_median(space, (means, mixing @ rows @ mixing.T), weights=weights) @ target
+
+    assert_allclose(autograd.grad(loss)(0.0), (loss(1e-5) - loss(-1e-5)) / 2e-5, rtol=1e-5)
+
+
+@every_metric
+@pytest.mark.parametrize("removed", [0, 2])
+def test_axes_in_a_shared_range_do_not_follow_the_rows_order(metric, removed, rng):
+    kept = np.linalg.qr(rng.normal(size=(6, 6)))[0][:, removed:]
+    projector = kept @ kept.T if removed else np.eye(6) - 1 / 6
+    rows = projector @ covariances(6)(40, rng) @ projector
+    one, other = (pm.ProductMedian(spd(6, metric)).fit(X) for X in (rows, rows[::-1]))
+    assert_allclose(one.transform(rows), other.transform(rows), atol=1e-6)
+
+
+def test_a_null_space_that_float32_has_blurred(rng):
+    signals = (rng.normal(size=(30, 8, 200)) + 100 * rng.normal(size=(8, 1))).astype(np.float32)
+    signals -= signals.mean(axis=1, keepdims=True)
+    with pytest.warns(pm.DegenerateDataWarning, match="nearly share a null space"):
+        pm.ProductMedian(spd(8, "affine-invariant")).fit(np.array([*map(np.cov, signals)]))
+
+
+def test_the_row_without_the_reference_is_blamed(rng):
+    rows = referenced(rng)
+    rows[11] = np.eye(4)
+    with pytest.raises(ValueError, match="row 11 has full rank"):
+        pm.ProductMedian(spd(4, "affine-invariant")).fit(rows)
+
+
+@pytest.mark.parametrize("method", [pm.infer, functools.partial(pm.bootstrap, rng=0)])
+def test_a_rotation_vectors_interval_runs_on_past_a_half_turn(method, rng):
+    noise = Rotation.from_rotvec(0.05 * rng.normal(size=(80, 3)))
+    rows = Rotation.from_rotvec(np.pi * unit(np.array([1, 0.2, 0]))) * noise
+    fitted = pm.ProductMedian(VECTORS).fit(rows)
+    wald = pm.infer(fitted, rows).interval(first, method="wald")
+    assert_allclose(method(fitted, rows).interval(first), wald, atol=0.2 * np.ptp(wald))
+
+
+@pytest.mark.parametrize(
+    "method", [pm.infer, functools.partial(pm.bootstrap, n_resamples=99, rng=0)]
+)
+def test_an_axis_keeps_its_sign_in_an_interval(method, rng):
+    rows = pm.from_axes([1, -1, 0] + 0.2 * rng.normal(size=(80, 3)))
+    fitted = pm.ProductMedian(Grassmannian(3, 1)).fit(rows)
+    result, sign = method(fitted, rows), np.sign(pm.to_axes(fitted.estimate_)[0])
+    smooth = result.interval(lambda point: sign * np.sqrt(point[0, 0]))
+    assert smooth.low < sign * 0.5**0.5 < smooth.high
+    assert_allclose(result.interval(lambda point: pm.to_axes(point)[0]), smooth, rtol=1e-6)
+
+
+def test_rotations_about_one_axis_tie_quietly(rng):
+    for _ in range(10):
+        yaws = 0.3 * rng.normal(size=(80, 1))
+        found = pm.ProductMedian(SO3).fit(Rotation.from_euler("z", yaws)).estimate_
+        low, high = np.sort(yaws[:, 0])[39:41]
+        assert low - 1e-9 <= Rotation.from_matrix(found).as_rotvec()[2] <= high + 1e-9
+
+
+def test_rotation_vectors_in_degrees(rng):
+    with pytest.warns(pm.DegenerateDataWarning, match="degrees"):
+        pm.ProductMedian(VECTORS).fit([10, 20, 30] + 0.1 * rng.normal(size=(9, 3)))
+
+
+def test_scipys_rotations_join_and_stack(rng):
+    turns, shifts = Rotation.from_rotvec(0.2 * rng.normal(size=(9, 3))), rng.normal(size=(9, 3))
+    space = pm.pose_space()
+    expected = pm.ProductMedian(space).fit(space.embed_to_product((turns, shifts))).estimate_
+    assert_allclose(pm.batch_median(space, (turns, shifts)).estimates, expected, atol=1e-7)

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array, to_numpy
+from geomstats_prodmed._arrays import Array, is_traced, to_numpy
+from geomstats_prodmed._containers import caution
 from geomstats_prodmed._typing import Values
 from geomstats_prodmed.geometry.adapters.base import BadRowError
 
@@ -16,9 +17,24 @@ def require(good: Array, name: str, problem: str) -> None:
         raise ValueError(f"In {name}, row {row} {problem}.")
 
 
+def keeps_graph(values: object) -> bool:
+    """Tell whether `values` is one array that records a gradient, which indexing would keep."""
+    return is_traced(values) and hasattr(values, "shape")
+
+
+def detached(values: Values, name: str) -> Array:
+    """Return the values as float64, and say so if that loses a gradient."""
+    if is_traced(values):
+        caution(
+            f"{name} records a gradient, which this converter drops. Detach it, or convert it with "
+            "your backend's own functions."
+        )
+    return to_numpy(values, name)
+
+
 def finite(values: Values, name: str) -> Array:
     """Return the values as float64, or name the first row with a gap."""
-    array = to_numpy(values, name)
+    array = detached(values, name)
     require(np.isfinite(array), name, "is missing or infinite. Drop the row or fill in the value")
     return array
 

@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from geomstats_prodmed._arrays import EPS, Array, to_backend
+from geomstats_prodmed._arrays import EPS, Array, to_backend, to_numpy
 from geomstats_prodmed._checks import check_number
 from geomstats_prodmed._containers import caution, check_indexes, column_names, in_radians
 from geomstats_prodmed._typing import BackendArray, Values
-from geomstats_prodmed.converters._common import checked, finite, require
+from geomstats_prodmed.converters._common import checked, detached, finite, keeps_graph, require
 from geomstats_prodmed.geometry.adapters.axes import AxisAdapter
 from geomstats_prodmed.geometry.adapters.base import ROUNDING
 from geomstats_prodmed.geometry.adapters.spherical import top_vectors
@@ -227,6 +228,7 @@ def from_axes(vectors: Values) -> BackendArray:
     -------
     points : array, shape=[..., d, d]
         The projectors v vᵀ. Geomstats' distance between two is √2 times their angle.
+        A row with a gap is NaN, for `nan_policy` to deal with.
 
     Examples
     --------
@@ -235,16 +237,18 @@ def from_axes(vectors: Values) -> BackendArray:
     [[0.6 0.8]
      [0.6 0.8]]
     """
-    array = finite(vectors, "vectors")
+    given: Any = vectors if keeps_graph(vectors) else detached(vectors, "vectors")
+    array = to_numpy(given)
     if not array.ndim or array.shape[-1] < 2:
         raise ValueError(
             f"vectors has shape {array.shape}. Pass vectors of shape (n, d), with d > 1."
         )
     sizes = np.abs(array).max(axis=-1, keepdims=True)
-    require(sizes[..., 0] > 0, "vectors", "is 0, so it has no direction. Drop the row")
-    array = array / sizes
-    array /= np.linalg.norm(array, axis=-1, keepdims=True)
-    return to_backend(array[..., :, None] * array[..., None, :])
+    require(sizes != 0, "vectors", "is 0, so it has no direction. Drop the row")
+    require(sizes != np.inf, "vectors", "is infinite. Drop the row, or set the value to NaN")
+    given = given if keeps_graph(given) else array / sizes
+    points = given[..., :, None] * given[..., None, :] / (given * given).sum(-1)[..., None, None]
+    return points if keeps_graph(given) else to_backend(points)
 
 
 def to_axes(points: Values) -> BackendArray:
@@ -257,10 +261,11 @@ def to_axes(points: Values) -> BackendArray:
     Returns
     -------
     vectors : array, shape=[..., d]
-        Of length 1, with the largest entry positive.
+        Of length 1, with the largest entry positive. A point with a gap gives NaN.
     """
-    array = finite(points, "points")
+    array = detached(points, "points")
     if array.ndim < 2 or not array.shape[-1] == array.shape[-2] > 1:
         raise ValueError(f"points has shape {array.shape}. Pass projectors of shape (n, d, d).")
-    rows = checked(AxisAdapter(array.shape[-1]).prepare, array, 2, "points")
-    return to_backend(top_vectors(rows).reshape(array.shape[:-1]))
+    adapter, gaps = AxisAdapter(array.shape[-1]), np.isnan(array.sum(axis=(-2, -1)))[..., None]
+    rows = checked(adapter.prepare, np.where(gaps[..., None], adapter.anchor, array), 2, "points")
+    return to_backend(np.where(gaps, np.nan, top_vectors(rows).reshape(array.shape[:-1])))

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array, to_backend, to_numpy
+from geomstats_prodmed._arrays import Array, to_backend
 from geomstats_prodmed._typing import BackendArray, Values
-from geomstats_prodmed.converters._common import checked
+from geomstats_prodmed.converters._common import checked, detached, keeps_graph
 from geomstats_prodmed.geometry.adapters.covariances import symmetrize
 
 _LETTERS = "xyz"
@@ -52,7 +53,7 @@ def from_packed(values: Values, order: str | Sequence[str]) -> BackendArray:
      [0.1 2.  0.2]
      [0.3 0.2 3. ]]
     """
-    array = to_numpy(values, "values")
+    array: Any = values if keeps_graph(values) else detached(values, "values")
     count = array.shape[-1] if array.ndim else 0
     size = (math.isqrt(8 * count + 1) - 1) // 2
     if not 0 < count == size * (size + 1) // 2:
@@ -61,9 +62,9 @@ def from_packed(values: Values, order: str | Sequence[str]) -> BackendArray:
             "for 2 × 2 matrices, 6 for 3 × 3, and so on."
         )
     first, second = _places(order, size)
-    matrices = np.empty((*array.shape[:-1], size, size))
-    matrices[..., first, second] = matrices[..., second, first] = array
-    return to_backend(matrices)
+    places = np.empty((size, size), dtype=int)
+    places[first, second] = places[second, first] = np.arange(count)
+    return array[..., places] if keeps_graph(values) else to_backend(array[..., places])
 
 
 def to_packed(matrices: Values, order: str | Sequence[str]) -> BackendArray:
@@ -78,7 +79,7 @@ def to_packed(matrices: Values, order: str | Sequence[str]) -> BackendArray:
     -------
     values : array, shape=[..., d (d + 1) / 2]
     """
-    array = to_numpy(matrices, "matrices")
+    array = detached(matrices, "matrices")
     if array.ndim < 2 or array.shape[-1] != array.shape[-2]:
         raise ValueError(f"matrices has shape {array.shape}. Pass shape (n, d, d).")
     checked(symmetrize, np.nan_to_num(array), 2, "matrices")

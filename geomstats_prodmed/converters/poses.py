@@ -1,14 +1,19 @@
 """Homogeneous matrices."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from geomstats_prodmed._arrays import to_backend, to_numpy
 from geomstats_prodmed._typing import BackendArray, Values
-from geomstats_prodmed.converters._common import require
+from geomstats_prodmed.converters._common import detached, keeps_graph, require
 from geomstats_prodmed.geometry.adapters.base import ROUNDING
+
+
+def _matrix(value: Any) -> Any:
+    return value.as_matrix() if hasattr(value, "as_matrix") else value
 
 
 def from_poses(poses: Values) -> tuple[BackendArray, BackendArray]:
@@ -37,7 +42,8 @@ def from_poses(poses: Values) -> tuple[BackendArray, BackendArray]:
         raise TypeError(
             "poses is a Rotation alone. Pass the tuple (rotations, translations) to fit."
         )
-    array = to_numpy(poses.as_matrix() if hasattr(poses, "as_matrix") else poses, "poses")
+    given: Any = [*map(_matrix, poses)] if isinstance(poses, list | tuple) else _matrix(poses)
+    array = to_numpy(given) if keeps_graph(given) else detached(given, "poses")
     if array.shape[-2:] not in ((4, 4), (3, 4), (3, 3), (2, 3)):
         raise ValueError(
             f"poses has shape {array.shape}. Pass homogeneous matrices of shape (n, 4, 4) or "
@@ -49,6 +55,8 @@ def from_poses(poses: Values) -> tuple[BackendArray, BackendArray]:
         "poses",
         f"does not end in the row ({'0, ' * dim}1). If its translation stands there, transpose it",
     )
+    if keeps_graph(given):
+        return given[..., :dim, :dim], given[..., :dim, dim]
     return to_backend(array[..., :dim, :dim]), to_backend(array[..., :dim, dim])
 
 
@@ -68,10 +76,7 @@ def to_poses(parts: Sequence[Values | Rotation]) -> BackendArray:
         raise TypeError(
             "parts must be a pair (rotations, translations), such as factor_estimates_."
         )
-    turns = to_numpy(
-        parts[0].as_matrix() if isinstance(parts[0], Rotation) else parts[0], "rotations"
-    )
-    shifts = to_numpy(parts[1], "translations")
+    turns, shifts = detached(_matrix(parts[0]), "rotations"), detached(parts[1], "translations")
     if not shifts.ndim or turns.shape != (*shifts.shape, shifts.shape[-1]):
         raise ValueError(
             f"The rotations have shape {turns.shape} and the translations {shifts.shape}. Pass "

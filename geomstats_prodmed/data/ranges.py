@@ -7,7 +7,6 @@ import itertools
 import math
 
 import numpy as np
-from scipy import linalg
 
 from geomstats_prodmed._arrays import EPS, Array, is_lazy, to_numpy
 from geomstats_prodmed.geometry.adapters import covariances
@@ -27,6 +26,9 @@ _DOUBLE, _SINGLE = 64 * EPS, 4 * float(np.finfo(np.float32).eps)
 
 #: Where a quarter of the rows are this far below 0, the mean within so many times that is 0.
 _NOISY_SHARE, _NOISE_MULTIPLE = 0.25, 4
+
+#: The first entry within this share of the largest is the pivot: an average reference ties all.
+_AS_LARGE = 0.9
 
 
 def common_ranges(
@@ -95,7 +97,17 @@ def _common_range(stack: Array, weights: Array | None) -> Array | None:
     null = vectors[:, np.abs(values) <= tolerance] / deviations[:, None]
     if not 0 < null.shape[1] < len(null):
         return None
+    return _complement(null)
+
+
+def _complement(null: Array) -> Array:
+    """Return orthonormal columns square to these, which depend on their span alone."""
+    left, pivots = np.linalg.qr(null)[0], []
+    for _ in range(null.shape[1]):
+        sizes = np.linalg.norm(left, axis=1)
+        pivots.append(pivot := int(np.argmax(sizes >= _AS_LARGE * sizes.max())))
+        left = left - np.outer(left @ left[pivot], left[pivot]) / sizes[pivot] ** 2
     # Reflections that pivot on the null vectors' large entries leave other variables unmixed.
-    order = linalg.qr(np.linalg.qr(null)[0].T, mode="r", pivoting=True)[1]
-    order[null.shape[1] :].sort()
-    return np.linalg.qr(null[order], mode="complete")[0][np.argsort(order), null.shape[1] :]
+    order = np.r_[pivots, np.setdiff1d(np.arange(len(null)), pivots)]
+    reflected = np.linalg.qr(null[order] @ np.linalg.inv(null[pivots]), mode="complete")[0]
+    return reflected[np.argsort(order), len(pivots) :]

@@ -17,7 +17,8 @@ from geomstats_prodmed.geometry.layout import by_keys
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.tables.frames import header
 
-_NO_ROTATIONS = EuclideanAdapter(1)
+#: Stands for a product of several factors, which no rotation is a point of.
+NO_ROTATIONS = EuclideanAdapter(1)
 
 
 def as_array(value: Any, name: str) -> Any:
@@ -53,7 +54,7 @@ def _by_factor(product: Product, X: Sequence[object], name: str, single: bool) -
     check_indexes(dict(zip(product.names, X, strict=True)))
     for label, adapter, value in zip(product.names, product.adapters, X, strict=True):
         place = f"In {name}, {label}"
-        array = as_array(_from_scipy(adapter, value, place), place)
+        array = as_array(from_scipy(adapter, value, place), place)
         rows = _as_rows(array, adapter.shape, single)
         if rows is None:
             raise ValueError(
@@ -70,8 +71,8 @@ def _by_factor(product: Product, X: Sequence[object], name: str, single: bool) -
 
 
 def _by_point(product: Product, X: Data, name: str, single: bool) -> list[Any]:
-    whole = product.adapters[0] if product.n_factors == 1 else _NO_ROTATIONS
-    array = as_array(_from_scipy(whole, X, name), name)
+    whole = product.adapters[0] if product.n_factors == 1 else NO_ROTATIONS
+    array = as_array(from_scipy(whole, X, name), name)
     rows = _as_rows(array, product.layout.shape, single)
     if rows is None:
         raise ValueError(
@@ -88,7 +89,7 @@ def _hints(product: Product, shape: tuple[int, ...]) -> str:
     return "".join(dict.fromkeys(adapter.hint(shape) for adapter in product.adapters))
 
 
-def _from_scipy(adapter: Adapter, value: object, name: str) -> object:
+def from_scipy(adapter: Adapter, value: object, name: str) -> object:
     """Turn SciPy's rotations into the factor's points, and pass anything else through."""
     if isinstance(value, list | tuple) and value and all(isinstance(v, Rotation) for v in value):
         value = Rotation.concatenate(value)

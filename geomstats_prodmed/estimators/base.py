@@ -33,11 +33,11 @@ _REMARKED_ROWS = 256
 
 
 def remark_on(sample: Sample, stacklevel: int = 3) -> None:
-    """Warn of rows that are valid, but look like a known mistake with a compact factor."""
+    """Warn of rows that are valid, but look like a known mistake."""
     small = sample if isinstance(sample, MemorySample) else sample.pilot
     assert small is not None
     product = small.product
-    if all(adapter.convex_radius == np.inf for adapter in product.adapters):
+    if not any(adapter.has_remarks for adapter in product.adapters):
         return
     parts, weights = small.thinned(_REMARKED_ROWS)
     for name, adapter, rows in zip(product.names, product.adapters, parts, strict=True):

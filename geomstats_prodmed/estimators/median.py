@@ -131,8 +131,9 @@ class Median(TransformerMixin, SpaceEstimator):
 
         Returns
         -------
-        coords : array, shape=[n, space.dim]
-            The norm of each row is `dist`.
+        coords : array, shape=[n, dim]
+            The norm of each row is `dist`. `dim` is `space.dim`, or less on a quotient or where
+            covariances share a null space.
         """
         return self._rows(X, _whitened)
 
@@ -141,7 +142,7 @@ class Median(TransformerMixin, SpaceEstimator):
 
         Parameters
         ----------
-        X : array-like, shape=[n, space.dim]
+        X : array-like, shape=[n, dim]
 
         Returns
         -------

@@ -14,6 +14,7 @@ from geomstats.geometry.manifold import Manifold
 from geomstats.geometry.nfold_manifold import NFoldManifold
 from geomstats.geometry.product_manifold import ProductManifold
 from geomstats.geometry.spd_matrices import SPDBuresWassersteinMetric
+from scipy.spatial.transform import Rotation
 
 from geomstats_prodmed._format import State, stamped, unstamped
 from geomstats_prodmed._typing import Alpha, BackendArray
@@ -94,6 +95,7 @@ class ScaledProductManifold(ProductManifold):
     def embed_to_product(self, points: Sequence[BackendArray]) -> BackendArray:
         """Join one array per factor into points, shape=[..., *shape]."""
         shapes = [factor.shape for factor in self.factors]
+        points = [_from_rotation(*pair) for pair in zip(points, shapes, strict=True)]
         for j, (point, shape) in enumerate(zip(points, shapes, strict=True)):
             if tuple(point.shape[-len(shape) :]) != shape:
                 raise ValueError(
@@ -123,6 +125,12 @@ class ScaledProductManifold(ProductManifold):
             return f"ScaledProductManifold([{factors}]{weights})"
         pairs = zip(self.names, map(describe, self.factors), strict=True)
         return f"ScaledProductManifold({{{', '.join(f'{k!r}: {v}' for k, v in pairs)}}}{weights})"
+
+
+def _from_rotation(value: BackendArray, shape: tuple[int, ...]) -> BackendArray:
+    if not isinstance(value, Rotation):
+        return value
+    return gs.from_numpy(value.as_rotvec() if shape == (3,) else value.as_matrix())
 
 
 def check_space(space: object, name: str) -> None:

@@ -1,12 +1,14 @@
 """Scalar functions of a product point, as users pass them to `interval` and `band`.
 
 An angle or a longitude jumps by a whole period at its cut. Such a jump goes against
-the function's slope on both sides, and it is taken out wherever it lies between two points.
+the function's slope on both sides. An axis's entries change sign at theirs, slope and all.
+Either is taken out wherever it lies between two points.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +27,9 @@ _HALVINGS = 44
 #: The slopes beside a jump are read over this share of the way.
 _BESIDE = 1e-3
 
+#: The values on the two sides of a change of sign cancel to this share of the jump.
+_MIRRORED = 1e-6
+
 
 def evaluate(function: Summary, point: Array) -> float:
     """Return the function's value at a point, shape=[*space.shape]."""
@@ -40,51 +45,81 @@ def evaluate(function: Summary, point: Array) -> float:
     return value.item()
 
 
+def _at(function: Summary, chart: Chart, point: Point) -> float:
+    """Return the function at a point, written as is nearest to the chart's."""
+    terms = zip(chart.product.adapters, point, chart.point, strict=True)
+    parts = [adapter.like(part[None], near)[0] for adapter, part, near in terms]
+    return evaluate(function, chart.product.layout.join(parts))
+
+
 def _along(function: Summary, chart: Chart, move: Array) -> Callable[[float], float]:
-    return lambda t: evaluate(function, chart.product.layout.join(chart.step(t * move)))
+    return lambda t: _at(function, chart, chart.step(t * move))
 
 
-def _wrap(curve: Callable[[float], float], ends: list[float], values: list[float]) -> float:
-    """Return the jump of one period that a curve makes between two times, or 0."""
-    change, beside = abs(values[1] - values[0]), _BESIDE * (ends[1] - ends[0])
+class _Cut(NamedTuple):
+    """What a function does between two points: it may change sign, or jump by a period."""
+
+    sign: int = 1
+    jump: float = 0.0
+
+    def undone(self, value: float) -> float:
+        return self.sign * value - self.jump
+
+
+def _cut(curve: Callable[[float], float], first: float, last: float) -> _Cut:
+    """Find the cut that a curve crosses between its values at 0 and at 1."""
+    ends, values = [0.0, 1.0], [first, last]
     try:
         for _ in range(_HALVINGS):
-            if not abs(values[1] - values[0]) > change / 2:
-                return 0.0
+            if not abs(values[1] - values[0]) > abs(last - first) / 2:
+                return _Cut()
             value = curve(middle := (ends[0] + ends[1]) / 2)
             dropped = int(abs(value - values[0]) > abs(values[1] - value))
             ends[dropped], values[dropped] = middle, value
         jump = values[1] - values[0]
-        slopes = values[0] - curve(ends[0] - beside), curve(ends[1] + beside) - values[1]
+        slopes = values[0] - curve(ends[0] - _BESIDE), curve(ends[1] + _BESIDE) - values[1]
     except OutsideError:
-        return 0.0
-    return jump if max(slopes[0] * jump, slopes[1] * jump) < 0 else 0.0
+        return _Cut()
+    if max(slopes[0] * jump, slopes[1] * jump) < 0:
+        return _Cut(jump=jump)
+    mirrored = slopes[0] * slopes[1] < 0 and abs(sum(values)) < _MIRRORED * abs(jump)
+    return _Cut(sign=-1 if mirrored else 1)
 
 
-def continued(function: Summary, chart: Chart, home: float, point: Point) -> float:
-    """Return the function at a point, on the branch through its value `home` at the chart."""
-    value = evaluate(function, chart.product.layout.join(point))
-    return value - _wrap(_along(function, chart, chart.log(point)), [0, 1], [home, value])
+def _cut_to(function: Summary, chart: Chart, home: float, point: Point) -> tuple[_Cut, float]:
+    value = _at(function, chart, point)
+    return _cut(_along(function, chart, chart.log(point)), home, value), value
+
+
+def continued(function: Summary, chart: Chart, home: float, point: Point) -> tuple[float, Summary]:
+    """Return the function at a point and near it, on the branch through `home` at the chart."""
+    cut, value = _cut_to(function, chart, home, point)
+    split = chart.product.layout.split
+    return cut.undone(value), lambda near: cut.undone(_at(function, chart, split(to_numpy(near))))
 
 
 def around(function: Summary, chart: Chart, points: Array) -> tuple[float, Array]:
     """Return the function at the chart's point, and on that branch at many points near it."""
     layout = chart.product.layout
     home = evaluate(function, layout.join(chart.point))
+    terms = zip(chart.product.adapters, layout.split(points), chart.point, strict=True)
+    points = layout.join([adapter.like(rows, near) for adapter, rows, near in terms])
     values = np.array([evaluate(function, point) for point in points])
     # If any point lies across the cut, the farthest value is such a one.
-    farthest = np.abs(values - home).argmax()
-    period = values[farthest] - continued(function, chart, home, layout.split(points[farthest]))
-    return home, values - period * np.round((values - home) / period) if period else values
+    cut = _cut_to(function, chart, home, layout.split(points[np.abs(values - home).argmax()]))[0]
+    if cut.sign < 0:
+        found = [continued(function, chart, home, layout.split(point))[0] for point in points]
+        return home, np.array(found)
+    return home, values - cut.jump * np.round((values - home) / cut.jump) if cut.jump else values
 
 
 def path_shifts(function: Summary, product: Product, points: Sequence[Point], grid: Array) -> Array:
-    """Return what to add at each grid value to stay on the branch of the one nearest to 1."""
-    values = [evaluate(function, product.layout.join(point)) for point in points]
+    """Return what to add at each grid value to stay on the turn of the one nearest to 1."""
     order, shifts = np.argsort(grid), np.zeros(len(grid))
     for last, k in itertools.pairwise(order):
-        onward = continued(function, product.chart(points[last]), values[last], points[k])
-        shifts[k] = shifts[last] + onward - values[k]
+        value = evaluate(function, product.layout.join(points[last]))
+        cut = _cut_to(function, product.chart(points[last]), value, points[k])[0]
+        shifts[k] = shifts[last] - cut.jump
     return shifts - shifts[np.abs(grid - 1).argmin()]
 
 
@@ -96,9 +131,11 @@ def gradient(function: Summary, chart: Chart, covariance: Array) -> Array:
     steps = np.minimum(steps, _EDGE * chart.clearance[product.owners])
     slopes, home = np.zeros(product.dim), evaluate(function, product.layout.join(chart.point))
     for k in np.flatnonzero(np.diag(covariance)):
-        curve = _along(function, chart, np.where(np.arange(product.dim) == k, steps, 0))
-        ahead, behind = curve(1), curve(-1)
-        if (ahead - home) * (home - behind) < 0:
-            ahead -= _wrap(curve, [-1, 1], [behind, ahead])
+        move = np.where(np.arange(product.dim) == k, steps, 0)
+        curves = _along(function, chart, move), _along(function, chart, -move)
+        ahead, behind = (curve(1) for curve in curves)
+        if abs(ahead + behind - 2 * home) > abs(ahead - behind) / 2:
+            pairs = zip(curves, (ahead, behind), strict=True)
+            ahead, behind = (_cut(curve, home, value).undone(value) for curve, value in pairs)
         slopes[k] = (ahead - behind) / (2 * steps[k])
     return slopes

@@ -122,7 +122,7 @@ def _extreme(
             break
         tilted = sample.reweighted(_tilted(dependence, effects, radius))
         fit = home.drift.refit(tilted, home.request.factor_weights, linear.chart.point)
-        reached = summaries.continued(function, home.chart, value, fit.point)
+        reached, branch = summaries.continued(function, home.chart, value, fit.point)
         gain, expected = (reached - best) * np.sign(radius), effects @ tilted.weights
         # Where the first step went as predicted, the direction will not turn either.
         straight = best == value and abs(reached - value - expected) <= _STRAIGHT * abs(expected)
@@ -135,5 +135,5 @@ def _extreme(
             linear = Linearization(tilted, model, home.drift)
         except InferenceError:
             break
-        slopes = summaries.gradient(function, linear.chart, covariance)
+        slopes = summaries.gradient(branch, linear.chart, covariance)
     return best

@@ -55,6 +55,10 @@ def pull_back(
         log_weights += on_log_weights
         for j, (frame, block) in enumerate(zip(chart.frames, product.blocks, strict=True)):
             parts[j][chunk.index] = frame.log_adjoint(chunk.parts[j], on_logs[block])
+    if product.ranges:
+        for j, (adapter, rows) in enumerate(zip(product.adapters, sample.parts, strict=True)):
+            turning = adapter.range_adjoint(point[j], gradient[j], rows, sample.weights)
+            parts[j][sample.index] += turning
     return Gradients(parts, weights, log_weights)
 
 

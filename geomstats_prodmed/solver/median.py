@@ -19,7 +19,7 @@ from geomstats_prodmed.solver.model import prefers_dense
 from geomstats_prodmed.solver.search import rival_starts
 from geomstats_prodmed.solver.stopping import Limits
 from geomstats_prodmed.solver.sums import Request, factor_distances
-from geomstats_prodmed.solver.ties import midway
+from geomstats_prodmed.solver.ties import is_one_valley, midway
 
 #: A start from more rows than this is no nearer than one Newton step would bring it.
 _START_ROWS = 1024
@@ -110,7 +110,7 @@ def _lowest(sample: Sample, minima: list[Solution], tol: float) -> Solution:
         rise, margin = _rise(sample, best, rival, tol)
         if rise < -margin:
             best = rival
-        elif rise <= margin < math.inf:
+        elif rise <= margin < math.inf and not is_one_valley(sample, best, rival):
             best.tied = True
     return best
 

@@ -1,4 +1,4 @@
-"""The convention for two points of equal weight, between which every point is a median."""
+"""Ties along a geodesic: where its rows split evenly, every point between them is a median."""
 
 import numpy as np
 
@@ -7,6 +7,9 @@ from geomstats_prodmed.data.sample import MemorySample, Sample
 from geomstats_prodmed.geometry.adapters.base import OutsideError
 from geomstats_prodmed.solver.descent import Solution
 from geomstats_prodmed.solver.model import Model
+
+#: Along a tied segment the objective is constant to this share.
+_LEVEL = 1e-10
 
 
 def midway(sample: Sample, found: Solution) -> Solution:
@@ -34,3 +37,13 @@ def midway(sample: Sample, found: Solution) -> Solution:
             middle, there.sums.objective, True, found.n_iter, 0.0, there, rest, found.tied
         )
     return found
+
+
+def is_one_valley(sample: Sample, one: Solution, other: Solution) -> bool:
+    """Tell whether two tied minima are near, and level all the way, as two middle rows are."""
+    chart, product = one.model.chart, sample.product
+    gap = chart.log(other.point)
+    if (product.norms(gap) > [adapter.convex_radius for adapter in product.adapters]).any():
+        return False
+    middle = Model(sample, one.model.request, product.chart(chart.step(gap / 2)))
+    return middle.sums.objective <= one.objective * (1 + _LEVEL)

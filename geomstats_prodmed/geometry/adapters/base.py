@@ -176,6 +176,8 @@ class Adapter(ABC):
         Whether `Logs.bend_matrix` costs less than a few `Logs.bend`.
     hessian_accuracy : float
         The relative error of `Logs.bend`, below which no solve can go.
+    has_remarks : bool
+        Whether `remark` can say anything, so that rows are worth drawing for it.
     exact : bool
         Whether it has formulas of its own. If not, its logs are verified, and its
         Hessians are so costly that steps try to do without.
@@ -192,6 +194,7 @@ class Adapter(ABC):
     hessian_accuracy: float = 1e-11
     threaded: bool = False
     exact: bool = True
+    has_remarks: bool = False
     n_candidates: int = 24
     n_screened: int = 512
 
@@ -222,6 +225,14 @@ class Adapter(ABC):
     def within(self, ranges: Iterator[Array | None]) -> "Adapter":
         """Return the factor with each of those stacks held to the next range, if that is given."""
         return self
+
+    def range_adjoint(self, point: Array, gradient: Array, rows: Array, weights: Array) -> Array:
+        """Pull a gradient in the median back to the rows, through a range that they set."""
+        return np.zeros_like(rows)
+
+    def like(self, rows: Array, point: Array) -> Array:
+        """Return the rows as they are written next to `point`, where a point has several forms."""
+        return rows
 
     def coords(self, frame: Frame, rows: Array) -> Array:
         """Return the coordinates of the logs of `rows`, shape=[dim, n]."""

@@ -97,6 +97,7 @@ class CompositeAdapter(Adapter):
         self.hessian_accuracy = max(part.hessian_accuracy for part in parts)
         self.threaded = all(part.threaded for part in parts)
         self.exact = all(part.exact for part in parts)
+        self.has_remarks = any(part.has_remarks for part in parts)
         self.n_candidates = min(part.n_candidates for part in parts)
         self.n_screened = min(part.n_screened for part in parts)
 
@@ -131,6 +132,14 @@ class CompositeAdapter(Adapter):
     def within(self, ranges: Iterator[Array | None]) -> Adapter:
         parts = [part.within(ranges) for part in self.parts]
         return CompositeAdapter(parts, self.weights, self.layout)
+
+    def range_adjoint(self, point: Array, gradient: Array, rows: Array, weights: Array) -> Array:
+        terms = zip(self.parts, *map(self.layout.split, (point, gradient, rows)), strict=True)
+        return self.layout.join([part.range_adjoint(p, g, x, weights) for part, p, g, x in terms])
+
+    def like(self, rows: Array, point: Array) -> Array:
+        terms = zip(self._pieces(rows), self.layout.split(point), strict=True)
+        return self.layout.join([part.like(x, near) for (part, x), near in terms])
 
     def hint(self, shape: tuple[int, ...]) -> str:
         return self.parts[0].hint(shape) if len(self.parts) == 1 else ""

@@ -10,6 +10,10 @@ from geomstats_prodmed.geometry.adapters import covariances, symmetric
 from geomstats_prodmed.geometry.adapters.base import ROUNDING, Adapter, Frame, reject
 from geomstats_prodmed.geometry.adapters.isometric import IsometricAdapter, IsometricFrame
 
+#: Correlations' eigenvalues below the first number, and the second times below the next, are
+#: what a null space becomes when signals are projected in float32.
+_NEARLY_NULL, _NULL_GAP = 1e-9, 1e6
+
 
 class CovarianceAdapter(Adapter):
     """SPD(n) under some metric.
@@ -28,6 +32,20 @@ class CovarianceAdapter(Adapter):
         self.metric, self.resized = metric, resized
         self.dim, self.shape = metric._space.dim, metric._space.shape
         self.cheap_hessian = self.shape[0] <= symmetric.DENSE_SIZE
+        self.has_remarks = not self.allows_singular and self.shape[0] > 2
+
+    def remark(self, rows: Array, weights: Array) -> str | None:
+        if not self.has_remarks:
+            return None
+        mean = np.tensordot(weights / np.einsum("nii->n", rows), rows, axes=1)
+        values = np.linalg.eigvalsh(covariances.correlations(mean[None])[0][0])
+        if not ((values[:-1] < _NEARLY_NULL) & (values[1:] > _NULL_GAP * values[:-1])).any():
+            return None
+        return (
+            f"nearly share a null space, with an eigenvalue of {values[0]:.0e} in their "
+            "correlations, and this metric counts that direction in full. If it is only rounding, "
+            "as after re-referencing in float32, do that step in float64"
+        )
 
     def hint(self, shape: tuple[int, ...]) -> str:
         return covariances.packing_hint(shape, self.shape[0])
@@ -88,6 +106,16 @@ class RangeAdapter(IsometricAdapter):
 
     def pull(self, rows: Array, gradients: Array, near: Array) -> Array:
         return self.backward(gradients, near)
+
+    def range_adjoint(self, point: Array, gradient: Array, rows: Array, weights: Array) -> Array:
+        # The range is that of any positive sum S of the rows. It turns by (I - QQᵀ) dS S⁺, and
+        # the median turns with it.
+        basis, traces = self.basis, np.einsum("nii->n", rows)
+        shares = weights / np.where(traces > 0, traces, np.inf)
+        total = basis.T @ np.tensordot(shares, rows, axes=1) @ basis
+        turning = (gradient + gradient.T) @ point @ basis @ np.linalg.solve(total, basis.T)
+        turning -= basis @ (basis.T @ turning)
+        return np.multiply.outer(shares, (turning + turning.T) / 2)
 
     def start(self, rows: Array, weights: Array) -> Array:
         if (rows == rows[0]).all():

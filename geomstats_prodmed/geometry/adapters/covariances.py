@@ -86,8 +86,14 @@ def definite(matrices: Array) -> Array:
         # With this much off the diagonal, the factor exists only for safely definite ones.
         np.linalg.cholesky(matrices * (1 - 4 * EPS * size * np.eye(size)))
     except np.linalg.LinAlgError:
+        singular = is_singular(project(matrices))
         reject(
-            is_singular(project(matrices)),
+            ~singular & (singular.mean() > 0.5),
+            "has full rank, but most rows are singular, which this metric allows only if all "
+            "share their null space. Give it their reference or projection, or drop the row",
+        )
+        reject(
+            singular,
             "is singular, which this metric allows only if all rows share their null space. "
             "Clip the eigenvalues at a small positive value, drop the row, add shrinkage as in "
             "gaussians_from_groups, or use bures_wasserstein_space",

@@ -84,6 +84,9 @@ class GenericAdapter(Adapter):
         reject(off & ~(moves <= allowed), problem)
         return projected
 
+    def like(self, rows: Array, point: Array) -> Array:
+        return rows if self.maps.total is None else self.maps.like(rows, point)
+
     def frame(self, point: Array) -> GenericFrame:
         return GenericFrame(self.maps, self.prepare, point)
 

@@ -126,7 +126,7 @@ class _Spatial(SphericalAdapter):
     def hint(self, shape: tuple[int, ...]) -> str:
         if len(shape) > 2 and shape[-2:] in ((4, 4), (3, 4)):
             return " Split homogeneous matrices with from_poses."
-        return " Pass quaternions or Euler angles as a SciPy Rotation, as from Rotation.from_quat."
+        return " Pass other forms as a SciPy Rotation, as from Rotation.from_quat or from_rotvec."
 
 
 class RotationMatrixAdapter(_Spatial, MatrixAdapter):
@@ -172,6 +172,8 @@ def _positive(quaternions: Array) -> Array:
 class RotationVectorAdapter(_Spatial):
     """SO(3) as axis times angle."""
 
+    has_remarks = True
+
     def __init__(self) -> None:
         super().__init__(np.zeros(3))
 
@@ -181,6 +183,16 @@ class RotationVectorAdapter(_Spatial):
     def prepare(self, rows: Array) -> Array:
         check_finite(rows)
         return rows
+
+    def remark(self, rows: Array, weights: Array) -> str | None:
+        if weights @ (np.linalg.norm(rows, axis=1) > 2 * np.pi) <= weights.sum() / 2:
+            return None
+        return "mostly exceed a whole turn, in radians. If they are degrees, use numpy.radians"
+
+    def like(self, rows: Array, point: Array) -> Array:
+        angles = np.linalg.norm(rows, axis=1, keepdims=True)
+        axes = rows / np.where(angles > 0, angles, 1)
+        return rows + 2 * np.pi * np.round(((axes @ point)[:, None] - angles) / (2 * np.pi)) * axes
 
     def rounding(self, point: Array) -> float:
         return EPS * (1 + math.sqrt(point @ point))

@@ -136,6 +136,7 @@ class SphereAdapter(Adapter):
 
     convex_radius = math.pi / 4
     n_candidates = 512
+    has_remarks = True
 
     def __init__(self, metric: RiemannianMetric) -> None:
         self.metric = metric
