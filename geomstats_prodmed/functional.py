@@ -13,7 +13,7 @@ from geomstats_prodmed.data import door
 from geomstats_prodmed.data.sample import MemorySample
 from geomstats_prodmed.data.shapes import split_input
 from geomstats_prodmed.estimators.base import remark_on, warn_about
-from geomstats_prodmed.geometry.layout import by_keys
+from geomstats_prodmed.geometry.layout import by_keys, keys_of
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.solver.adjoint import pull_back
 from geomstats_prodmed.solver.stopping import Limits
@@ -64,8 +64,8 @@ def product_median(
     >>> print(height(X)[0].round(3))
     [-0.289  0.5  ]
     """
-    alpha, keys = _traced_alpha(space, alpha), getattr(space, "names", None)
-    if is_traced(X) and getattr(space, "kinds", None) and isinstance(X, Mapping):
+    alpha, keys = _traced_alpha(space, alpha), keys_of(space)
+    if is_traced(X) and isinstance(X, Mapping) and Product.of(space).kinds:
         raise TypeError(
             "product_median has no gradient in a table's columns. Pass the factors' points."
         )

@@ -81,6 +81,37 @@ def test_routed_weights_reach_the_median():
         pm.ProductMedian(Euclidean(1)).fit(X, weights=weights, sample_weight=weights)
 
 
+class Counting(pm.ProductMedian):
+    def fit(self, X, y=None, weights=None):
+        self.calls_ = getattr(self, "calls_", 0) + 1
+        return super().fit(X, y, weights)
+
+
+def test_weights_are_routed_under_geomstats_name_too():
+    X, weights = np.array([[1.0], [5], [9]]), np.array([3, 1, 1])
+    with sklearn.config_context(enable_metadata_routing=True):
+        last = LinearRegression().set_fit_request(sample_weight=True)
+        for median, more, expected in [
+            (pm.ProductMedian(Euclidean(1)).set_fit_request(weights="sample_weight"), {}, 1),
+            (
+                pm.ProductMedian(Euclidean(1)).set_fit_request(weights=True),
+                {"weights": weights[::-1]},
+                9,
+            ),
+            (Counting(Euclidean(1)), {}, 1),
+        ]:
+            pipeline = make_pipeline(median, last).fit(X, X[:, 0], sample_weight=weights, **more)
+            assert pipeline[0].estimate_ == expected
+
+
+def test_users_own_attributes_are_left_alone():
+    space = pm.ScaledProductManifold([Euclidean(2), Euclidean(1)])
+    space.names, space.kinds = list("xyz"), ["place", "height"]
+    fitted = Counting(space).fit(np.eye(3)).fit(np.eye(3))
+    assert fitted.calls_ == 2
+    assert list(fitted.to_dict()) == [0, 1] and "'x'" not in repr(space)
+
+
 @pytest.mark.parametrize("library", ["pandas", "polars"])
 def test_set_output(library, rng):
     table = pd.DataFrame(

@@ -1,5 +1,6 @@
 """Pickles of every stored format open, and give the values that they gave then."""
 
+import contextlib
 import functools
 import io
 import pickle
@@ -54,7 +55,9 @@ def test_a_stored_object_gives_its_values(version, name):
     # Through the current format too, which must lose nothing of the old one.
     again = pickle.dumps(pickle.loads(ARCHIVES[version].read(f"{name}.pickle")))
     assert_plain(again)
-    found = readings(pickle.loads(again), values[f"{folder}/X"])
+    lost = version == "format1" and "unread" in name and folder != "native"
+    with pytest.warns(UserWarning, match="axes") if lost else contextlib.nullcontext():
+        found = readings(pickle.loads(again), values[f"{folder}/X"])
     expected = {key.split("/")[2]: v for key, v in values.items() if key.startswith(f"{name}/")}
     assert expected and expected.keys() <= found.keys()
     # Format 1 took generic axes from singular vectors at each call, and their signs and ties follow
@@ -86,6 +89,15 @@ def test_an_old_result_opens_before_the_package_is_imported():
     data = ARCHIVES["format1"].read("native/calibrated infer.pickle")
     run = subprocess.run([sys.executable, "-c", code], input=data, capture_output=True)
     assert b"CalibratedMedian, n = 48" in run.stdout, run.stderr
+
+
+@pytest.mark.parametrize("method", [pm.infer, functools.partial(pm.bootstrap, n_resamples=3)])
+def test_new_results_have_a_stored_estimators_axes(method):
+    old = pickle.loads(ARCHIVES["format1"].read("SO3/calibrated.pickle"))
+    X = pinned("format1")["SO3/X"]
+    coords = old.transform(X) / np.sqrt(old.factor_weights_).repeat([3, 1])
+    logs = old.space.metric.log(X, old.estimate_)
+    assert_allclose(coords @ pickle.loads(pickle.dumps(method(old, X))).basis, logs, atol=1e-7)
 
 
 def test_a_new_fit_takes_new_axes():

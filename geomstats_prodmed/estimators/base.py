@@ -1,5 +1,7 @@
 """What the estimators share."""
 
+import inspect
+import itertools
 import math
 import warnings
 from typing import ClassVar
@@ -8,6 +10,7 @@ import numpy as np
 from geomstats.geometry.manifold import Manifold
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.metadata_routing import MetadataRequest
 
 from geomstats_prodmed._arrays import to_backend, to_numpy
 from geomstats_prodmed._checks import check_number
@@ -26,7 +29,8 @@ from geomstats_prodmed.tables.readout import Readout
 from geomstats_prodmed.tables.values import check_types
 from geomstats_prodmed.weighting.rule import Rule
 
-_PRIVATE = ("_axes_format", "_ranges", "_styles", "_columns")
+#: What only some fits set, beside what their rule has learnt.
+_OCCASIONAL = ("_axes_format", "_axes_lost", "_ranges", "_styles", "_columns", "feature_names_in_")
 
 #: A pattern that is clear at all is clear on this many rows.
 _REMARKED_ROWS = 256
@@ -104,6 +108,22 @@ class SpaceEstimator(BaseEstimator):
     # Weights that a pipeline routes are meant for the median too, unless the user says otherwise.
     __metadata_request__fit: ClassVar = {"sample_weight": True}
 
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Return scikit-learn's requests. A request for `weights` replaces `sample_weight`'s."""
+        routing = super().get_metadata_routing()
+        for method in ("fit", "partial_fit"):
+            own = getattr(routing, method)
+            if own.requests.get("sample_weight") is not True:
+                continue
+            # A subclass's method may know only geomstats' name.
+            known = inspect.signature(getattr(self, method)).parameters
+            takes = "sample_weight" in known or any(p.kind is p.VAR_KEYWORD for p in known.values())
+            if not takes and own.requests.get("weights", False) is None:
+                own.add_request(param="weights", alias="sample_weight")
+            if not takes or own.requests.get("weights"):
+                own.add_request(param="sample_weight", alias=False)
+        return routing
+
     def __getstate__(self) -> State:
         return stamped({**super().__getstate__(), "space": portable(self.space, self.space)})
 
@@ -132,8 +152,8 @@ class SpaceEstimator(BaseEstimator):
 
     def _begin(self, product: Product, origin: Origin, n_samples: int) -> None:
         """Drop what an earlier fit left, and keep what describes this one's rows."""
-        for name in [name for name in self.__dict__ if name.endswith("_") or name in _PRIVATE]:
-            del self.__dict__[name]
+        for name in itertools.chain(_OCCASIONAL, *[rule.reported for rule in Rule.named.values()]):
+            self.__dict__.pop(name, None)
         self.n_samples_, self.n_dropped_ = n_samples, int(origin.dropped)
         self.n_features_in_ = len(origin.columns or ()) or math.prod(product.layout.shape)
         if origin.columns:

@@ -1,6 +1,7 @@
 """What every estimator of a single median does: fit, measure and transform."""
 
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -135,6 +136,13 @@ class Median(TransformerMixin, SpaceEstimator):
             The norm of each row is `dist`. `dim` is `space.dim`, or less on a quotient or where
             covariances share a null space.
         """
+        if "_axes_lost" in vars(self):
+            warnings.warn(
+                "Release 0.1 stored this stream before computing its median, so the axes of "
+                "transform may differ from that release's. Refit later pipeline steps, or read "
+                "estimate_ under 0.1 and store the stream again.",
+                stacklevel=3,
+            )
         return self._rows(X, _whitened)
 
     def inverse_transform(self, X: Data) -> BackendArray:
@@ -216,6 +224,7 @@ class IterativeMedian(Median, Iterative):
             np.array([to_numpy(self.factor_weights_)]),
             np.array([self.objective_]),
             self.converged_,
+            released_axes="_axes_format" in vars(self),
         )
 
     def fit(

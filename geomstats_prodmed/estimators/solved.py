@@ -33,6 +33,8 @@ class Solved:
     points : list of points
     factor_weights : array, shape=[n_medians, K]
     objectives : array, shape=[n_medians]
+    released_axes : bool
+        Whether `transform` has the axes of stored format 1, which results must then share.
     """
 
     product: Product
@@ -43,6 +45,7 @@ class Solved:
     objectives: Array
     converged: bool
     grid: Grid | None = None
+    released_axes: bool = False
 
     @property
     def reference(self) -> int:

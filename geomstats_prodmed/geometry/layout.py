@@ -71,6 +71,11 @@ def unwrap(metric: RiemannianMetric) -> tuple[Any, float]:
     return metric, 1.0
 
 
+def keys_of(space: Manifold) -> tuple[str, ...] | None:
+    """Return the names of a product's factors. Not from `names`, which users may have set."""
+    return getattr(space, "_factor_names", None)
+
+
 def by_keys(values: Mapping[str, T], keys: Sequence[str] | None, name: str) -> list[T]:
     """Return a dict's values in the order of the factors, which it must name exactly."""
     if keys is None:

@@ -18,7 +18,7 @@ from scipy.spatial.transform import Rotation
 
 from geomstats_prodmed._format import State, stamped, unstamped
 from geomstats_prodmed._typing import Alpha, BackendArray
-from geomstats_prodmed.geometry.layout import Layout, unwrap
+from geomstats_prodmed.geometry.layout import Layout, keys_of, unwrap
 from geomstats_prodmed.geometry.metric import ScaledProductMetric
 from geomstats_prodmed.geometry.pickling import StandIn, has_closures
 
@@ -62,7 +62,8 @@ class ScaledProductManifold(ProductManifold):
         if isinstance(factors, Mapping):
             if not all(isinstance(name, str) for name in factors):
                 raise TypeError(f"The names of factors must be text, not {list(factors)}.")
-            self.names, factors = tuple(factors), list(factors.values())
+            self.names = self._factor_names = tuple(factors)
+            factors = list(factors.values())
         factors = tuple(factors)
         if not factors:
             raise ValueError("A product needs at least one factor.")
@@ -121,9 +122,9 @@ class ScaledProductManifold(ProductManifold):
         alpha = getattr(self.metric, "alpha", None)
         weights = "" if alpha is None else f", alpha={alpha}"
         factors = ", ".join(describe(factor) for factor in self.factors)
-        if self.names is None:
+        if (names := keys_of(self)) is None:
             return f"ScaledProductManifold([{factors}]{weights})"
-        pairs = zip(self.names, map(describe, self.factors), strict=True)
+        pairs = zip(names, map(describe, self.factors), strict=True)
         return f"ScaledProductManifold({{{', '.join(f'{k!r}: {v}' for k, v in pairs)}}}{weights})"
 
 

@@ -15,7 +15,7 @@ from geomstats_prodmed._arrays import Array, is_traced, to_numpy
 from geomstats_prodmed._format import State, stamped, unstamped
 from geomstats_prodmed._typing import Alpha, BackendArray
 from geomstats_prodmed.geometry import factor_formulas
-from geomstats_prodmed.geometry.layout import Layout, by_keys, unwrap, weights_from_alpha
+from geomstats_prodmed.geometry.layout import Layout, by_keys, keys_of, unwrap, weights_from_alpha
 
 
 def _total(terms: Iterable[BackendArray]) -> BackendArray:
@@ -60,9 +60,7 @@ class ScaledProductMetric(ProductRiemannianMetric):
             )
         super().__init__(space)
         self.alpha = alpha
-        self.factor_weights = weights_from_alpha(
-            alpha, len(space.factors), getattr(space, "names", None)
-        )
+        self.factor_weights = weights_from_alpha(alpha, len(space.factors), keys_of(space))
 
     def __getstate__(self) -> State:
         return stamped({name: value for name, value in self.__dict__.items() if name != "_layout"})

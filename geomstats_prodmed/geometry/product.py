@@ -18,7 +18,7 @@ from geomstats_prodmed.geometry.adapters.choice import choose
 from geomstats_prodmed.geometry.adapters.composite import CompositeAdapter, coordinate_blocks
 from geomstats_prodmed.geometry.adapters.euclidean import WIDE, EuclideanAdapter
 from geomstats_prodmed.geometry.adapters.linear import EntriesAdapter
-from geomstats_prodmed.geometry.layout import Layout, unwrap, weights_from_alpha
+from geomstats_prodmed.geometry.layout import Layout, keys_of, unwrap, weights_from_alpha
 from geomstats_prodmed.geometry.manifold import check_space, describe
 from geomstats_prodmed.geometry.metric import ScaledProductMetric
 
@@ -119,7 +119,7 @@ class Product:
             adapters = [adapt(space)]
             factors, layout = [space], Layout(space.shape, (space.shape,))
             weights = np.ones(1)
-        keys, kinds = getattr(space, "names", None), getattr(space, "kinds", None)
+        keys, kinds = keys_of(space), getattr(space, "_column_kinds", None)
         labels = list(keys or [f"factor {j}" for j in range(len(factors))])
         details = [", ".join(kind.columns) for kind in kinds] if kinds else map(describe, factors)
         names = [a if a == b else f"{a} ({b})" for a, b in zip(labels, details, strict=True)]

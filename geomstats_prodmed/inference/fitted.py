@@ -84,9 +84,10 @@ class Fitted:
     def chart(self, index: int) -> Chart:
         """Return the coordinates at one median, in which results are given."""
         chart = self.sample.product.chart(self.solved.points[index])
-        if self.axes is None:
+        if self.axes is None and not self.solved.released_axes:
             return chart
-        return format1.with_released_axes(self.estimator.space, chart, self.axes[index])
+        bases = None if self.axes is None else self.axes[index]
+        return format1.with_released_axes(self.estimator.space, chart, bases)
 
     @functools.cached_property
     def readout(self) -> Readout:

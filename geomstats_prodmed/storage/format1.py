@@ -67,8 +67,17 @@ def keep_names() -> None:
 
 def estimator_state(state: State) -> State:
     """Add what is new. A fitted estimator is marked, to keep its axes until the next `fit`."""
-    state = {**state, "nan_policy": "raise"}
+    state = {"nan_policy": "raise", **state}
+    if state.get("_estimates") == {} and not _keeps_axes(state["space"]):
+        # An unread stream had no median yet, and its axes would follow that one's last digits.
+        state["_axes_lost"] = True
     return {**state, "_axes_format": 1, "n_dropped_": 0} if "n_samples_" in state else state
+
+
+def _keeps_axes(space: Manifold) -> bool:
+    if is_product(space):
+        return all(map(_keeps_axes, space.factors))
+    return type(unwrap(space.metric)[0]) in _SAME_AXES
 
 
 def result_state(old: State) -> State:

@@ -18,7 +18,7 @@ class TableSpace(ScaledProductManifold):
 
     def __init__(self, kinds: Mapping[str, Kind]) -> None:
         super().__init__({name: kind.factor() for name, kind in kinds.items()})
-        self.kinds = tuple(kinds.values())
+        self.kinds = self._column_kinds = tuple(kinds.values())
 
     def __repr__(self) -> str:
         pairs = zip(self.names or (), self.kinds, strict=True)

@@ -112,20 +112,68 @@ def objects(space, X, everything):
     yield "read stream", stream
 
 
+def since_format_2():
+    """Yield (case, X, objects by name) for what format 1 did not have."""
+    rng, runs, kinds = np.random.default_rng(1), np.arange(N_ROWS) // 4, np.arange(N_ROWS) % 2
+    numbers = rng.normal(size=(10, N_ROWS))
+    table = dict(zip("abcdefghij", numbers, strict=True))
+    table["c"] = 30 * numbers[2] % 360
+    table["d"] = np.datetime64("2020-01-01") + (1e6 * numbers[3]).astype("m8[s]")
+    table |= dict(zip("efgh", pm.to_axes(pm.from_axes(numbers[4:8].T + 5)).T, strict=True))
+    table["i"][5] = np.nan
+    space = pm.table_space(
+        place=pm.LatLon("a", "b"),
+        heading=pm.Angle("c"),
+        time="d",
+        turn=pm.Quaternion(x="e", y="f", z="g", w="h"),
+        shift=["i", "j"],
+    )
+    fitted = pm.CalibratedMedian(space, nan_policy="omit").fit(table)
+    X = fitted.inverse_transform(fitted.transform({key: v[8:] for key, v in table.items()}))
+    stored = {
+        "space": space,
+        "calibrated": fitted,
+        "clusters infer": pm.infer(fitted, table, clusters=runs),
+        "serial infer": pm.infer(fitted, table, serial=True),
+        "clusters bootstrap": pm.bootstrap(fitted, table, clusters=runs, n_resamples=20, rng=0),
+        "serial bootstrap": pm.bootstrap(fitted, table, serial=True, n_resamples=20, rng=0),
+        "comparison": pm.compare(fitted, table, kinds, clusters=runs, rng=0),
+        "groups": pm.GroupMedians(space, nan_policy="omit").fit(table, kinds),
+        "nearest": pm.NearestMedian(space, nan_policy="omit").fit(table, kinds),
+        "k medians": pm.KMedians(space, 2, random_state=0, nan_policy="omit").fit(table),
+        "envelope": pm.MedianEnvelope(space, nan_policy="omit").fit(table),
+        "batch": pm.batch_median(space, X.reshape(10, 4, -1), "calibrated"),
+    }
+    yield "table", X, stored
+    signals = rng.normal(size=(N_ROWS, 3, 20))
+    signals -= signals.mean(axis=1, keepdims=True)
+    referenced = SPDMatrices(3), signals @ signals.swapaxes(1, 2)
+    space, X = product(referenced, around(Euclidean(1), [3], rng))
+    stream = pm.StreamingMedian(space).fit(X)
+    yield "null space", X, {"stream": stream, **dict(objects(space, X, False))}
+
+
+def all_objects():
+    """Yield (case, X, pairs of a name and an object)."""
+    for case, space, X, everything in cases():
+        yield case, X, objects(space, X, everything)
+        if case == "native":
+            lazy = pm.infer(pm.CalibratedMedian(space).fit(X), da.from_array(X, (20, -1)))
+            yield case, X, [("dask infer", lazy)]
+    if hasattr(pm, "table_space"):
+        yield from ((case, X, stored.items()) for case, X, stored in since_format_2())
+
+
 def main(target):
     warnings.simplefilter("ignore")
     values = {"rounding probe": rounding_probe(), "dask version": dask.__version__}
     with zipfile.ZipFile(target, "w", zipfile.ZIP_LZMA) as archive:
-        for case, space, X, everything in cases():
-            values[f"{case}/X"], more = X, []
-            if case == "native":
-                lazy = pm.infer(pm.CalibratedMedian(space).fit(X), da.from_array(X, (20, -1)))
-                more = [("dask infer", lazy)]
-            for source in (objects(space, X, everything), more):
-                for name, stored in source:
-                    archive.writestr(f"{case}/{name}.pickle", pickle.dumps(stored, protocol=4))
-                    found = readings(stored, X)
-                    values |= {f"{case}/{name}/{key}": value for key, value in found.items()}
+        for case, X, pairs in all_objects():
+            values[f"{case}/X"] = X
+            for name, stored in pairs:
+                archive.writestr(f"{case}/{name}.pickle", pickle.dumps(stored, protocol=4))
+                found = readings(stored, X)
+                values |= {f"{case}/{name}/{key}": value for key, value in found.items()}
         buffer = io.BytesIO()
         np.savez(buffer, **values)
         archive.writestr("values.npz", buffer.getvalue())

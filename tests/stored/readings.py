@@ -19,15 +19,21 @@ def _space(space, X):
 
 def _estimator(estimator, X):
     found = {}
-    if hasattr(estimator, "transform"):
+    if hasattr(estimator, "predict"):
+        found["predict"] = estimator.predict(X[:6])
+    if hasattr(estimator, "transform") and not hasattr(estimator, "dist"):
+        found["transform"] = estimator.transform(X[:6])
+    elif hasattr(estimator, "transform"):
         coords = estimator.transform(X[:6])
-        found = {"transform": coords, "dist": estimator.dist(X[:6])}
+        found |= {"transform": coords, "dist": estimator.dist(X[:6])}
         found["inverse_transform"] = estimator.inverse_transform(coords / 2)
         found["estimate_"] = estimator.estimate_
     for name, value in vars(estimator).items():
-        if name.endswith("_") and not name.startswith("_"):
+        if name.endswith("_") and not name.startswith("_") and name != "feature_names_in_":
             pieces = value if isinstance(value, list) else [value]
             found[name] = np.concatenate([np.ravel(piece) for piece in pieces])
+    if hasattr(estimator, "feature_names_in_") and hasattr(estimator, "to_dict"):
+        found |= {f"column {name}": value for name, value in estimator.to_dict().items()}
     if hasattr(estimator, "partial_fit"):
         fed = copy.deepcopy(estimator).partial_fit(X[:5])
         found |= {"fed estimate_": fed.estimate_, "fed n_samples_": fed.n_samples_}
@@ -52,9 +58,15 @@ def _result(result, X):
     return found
 
 
+def _record(result, X):
+    names = "pvalue factor_pvalues labels estimates factor_weights converged n_samples"
+    return {name: getattr(result, name) for name in names.split() if hasattr(result, name)}
+
+
 def readings(stored, X):
     """Return the values by name. `X` holds points of the object's space."""
-    read = _estimator if hasattr(stored, "fit") else _result if hasattr(stored, "notes") else _space
+    readers = {"fit": _estimator, "interval": _result, "metric": _space, "estimates": _record}
+    read = next(reader for attribute, reader in readers.items() if hasattr(stored, attribute))
     return {name: np.array(value, dtype=float) for name, value in read(stored, X).items()}
 
 
