@@ -358,6 +358,8 @@ def test_gaps_among_dates(column):
     "zone", ["Europe/Berlin", "dateutil/Europe/Berlin", "dateutil/UTC", "+02:00", "UTC", PACIFIC]
 )
 def test_any_kind_of_zone_comes_back(zone, container):
+    if zone == "dateutil/Europe/Berlin" and int(pd.__version__.split(".")[0]) < 3:
+        pytest.skip("pandas 2 can fail to build dates in this zone.")
     # The median is in summer, and the first row is not.
     dates = pd.Series(pd.to_datetime(["2020-01-01", "2020-07-03", "2020-07-09"]).tz_localize(zone))
     found = pm.ProductMedian(WHEN).fit({"when": container(dates)}).to_dict()["when"]

@@ -37,7 +37,7 @@ _FIRST_RADIUS, _BALANCED, _MOST_STEPS = 2.0, 1e-9, 60
 
 
 @dataclass(frozen=True, kw_only=True)
-class Balanced(Rule, name="balanced"):
+class Balanced(Rule, alias="balanced"):
     """The root of the balance equation that is reached from the calibrated weights."""
 
     dimension_adjusted: bool = False

@@ -33,7 +33,7 @@ _SMOOTHING = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
-class Calibrated(Rule, name="calibrated"):
+class Calibrated(Rule, alias="calibrated"):
     """Weights ∝ 1 / s_j², or dim_j / s_j². The fields are `CalibratedMedian`'s parameters."""
 
     rms: bool = False

@@ -127,7 +127,7 @@ class Rule(ABC):
     ----------
     limits : Limits
     named : dict
-        The rules that `alpha` can name. A subclass enters by `class Mine(Rule, name="mine")`.
+        The rules that `alpha` can name. A subclass enters by `class Mine(Rule, alias="mine")`.
     reported : tuple of str
         The fitted attributes that the rule learns, beside the weights.
     joint : bool
@@ -140,9 +140,10 @@ class Rule(ABC):
     reported: ClassVar[tuple[str, ...]] = ()
     joint: ClassVar[bool] = False
 
-    def __init_subclass__(cls, name: str | None = None) -> None:
-        if name is not None:
-            Rule.named[name] = cls
+    # Not `name`, which Python 3.10's ABCMeta takes for itself.
+    def __init_subclass__(cls, alias: str | None = None) -> None:
+        if alias is not None:
+            Rule.named[alias] = cls
 
     @abstractmethod
     def weigh(self, sample: Sample, hint: Learnt | None = None) -> Weighing:
