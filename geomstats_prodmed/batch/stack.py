@@ -11,7 +11,7 @@ import numpy as np
 from geomstats_prodmed._arrays import Array, is_lazy, is_tensor, is_traced, to_numpy
 from geomstats_prodmed._checks import check_number
 from geomstats_prodmed._containers import bare
-from geomstats_prodmed.data.shapes import NO_ROTATIONS, from_scipy
+from geomstats_prodmed.data.shapes import from_scipy, whole_from_scipy
 from geomstats_prodmed.geometry.adapters.base import BadRowError
 from geomstats_prodmed.geometry.layout import by_keys
 from geomstats_prodmed.geometry.product import Product
@@ -166,8 +166,7 @@ def read_stack(product: Product, X: Any, weights: Any, axis: int) -> Stack:
     """Check the shapes, and move `axis` to the end of the leading ones."""
     given, shapes = by_factor(product, X), product.layout.factor_shapes
     if given is None:
-        whole = product.adapters[0] if product.n_factors == 1 else NO_ROTATIONS
-        array = _as_array(from_scipy(whole, X, "X"), "X")
+        array = _as_array(whole_from_scipy(product, X, "X"), "X")
         hint = "".join(dict.fromkeys(adapter.hint(array.shape) for adapter in product.adapters))
         parts = product.layout.split(_with_point_axes(array, product.layout.shape, "X", hint))
     else:

@@ -18,7 +18,7 @@ from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.tables.frames import header
 
 #: Stands for a product of several factors, which no rotation is a point of.
-NO_ROTATIONS = EuclideanAdapter(1)
+_NO_ROTATIONS = EuclideanAdapter(1)
 
 
 def as_array(value: Any, name: str) -> Any:
@@ -71,8 +71,7 @@ def _by_factor(product: Product, X: Sequence[object], name: str, single: bool) -
 
 
 def _by_point(product: Product, X: Data, name: str, single: bool) -> list[Any]:
-    whole = product.adapters[0] if product.n_factors == 1 else NO_ROTATIONS
-    array = as_array(from_scipy(whole, X, name), name)
+    array = as_array(whole_from_scipy(product, X, name), name)
     rows = _as_rows(array, product.layout.shape, single)
     if rows is None:
         raise ValueError(
@@ -103,6 +102,11 @@ def from_scipy(adapter: Adapter, value: object, name: str) -> object:
             "SpecialOrthogonal(3), or pose_space() with a tuple (rotations, translations)."
         )
     return points
+
+
+def whole_from_scipy(product: Product, value: object, name: str) -> object:
+    """Do as `from_scipy` does, for whole points of a product."""
+    return from_scipy(product.adapters[0] if product.n_factors == 1 else _NO_ROTATIONS, value, name)
 
 
 def split_input(

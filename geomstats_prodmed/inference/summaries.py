@@ -45,11 +45,14 @@ def evaluate(function: Summary, point: Array) -> float:
     return value.item()
 
 
+def _like(chart: Chart, parts: list[Array]) -> Array:
+    """Join rows into points, shape=[n, *space.shape], written as is nearest to the chart's."""
+    terms = zip(chart.product.adapters, parts, chart.point, strict=True)
+    return chart.product.layout.join([adapter.like(rows, near) for adapter, rows, near in terms])
+
+
 def _at(function: Summary, chart: Chart, point: Point) -> float:
-    """Return the function at a point, written as is nearest to the chart's."""
-    terms = zip(chart.product.adapters, point, chart.point, strict=True)
-    parts = [adapter.like(part[None], near)[0] for adapter, part, near in terms]
-    return evaluate(function, chart.product.layout.join(parts))
+    return evaluate(function, _like(chart, [part[None] for part in point])[0])
 
 
 def _along(function: Summary, chart: Chart, move: Array) -> Callable[[float], float]:
@@ -102,8 +105,7 @@ def around(function: Summary, chart: Chart, points: Array) -> tuple[float, Array
     """Return the function at the chart's point, and on that branch at many points near it."""
     layout = chart.product.layout
     home = evaluate(function, layout.join(chart.point))
-    terms = zip(chart.product.adapters, layout.split(points), chart.point, strict=True)
-    points = layout.join([adapter.like(rows, near) for adapter, rows, near in terms])
+    points = _like(chart, layout.split(points))
     values = np.array([evaluate(function, point) for point in points])
     # If any point lies across the cut, the farthest value is such a one.
     cut = _cut_to(function, chart, home, layout.split(points[np.abs(values - home).argmax()]))[0]
