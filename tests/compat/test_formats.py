@@ -31,7 +31,8 @@ PICKLES = [
     for name in archive.namelist()
     if name.endswith(".pickle")
 ]
-RELEASED = json.loads((FOLDER / "names-0.2.0.json").read_text(encoding="utf-8"))
+RELEASED = json.loads((FOLDER / "names-0.3.0.json").read_text(encoding="utf-8"))
+LIMITS = {"interval", "band", "weight_intervals", "radii", "differences", "pairs", "intervals"}
 
 
 @functools.cache
@@ -55,6 +56,7 @@ def assert_plain(data):
     assert not [name for name in named if name not in homes]
 
 
+@pytest.mark.filterwarnings("ignore:The rotation is within its uncertainty of gimbal lock")
 @pytest.mark.parametrize(("version", "name"), PICKLES)
 def test_a_stored_object_gives_its_values(version, name):
     values, folder = pinned(version), name.split("/")[0]
@@ -77,7 +79,7 @@ def test_a_stored_object_gives_its_values(version, name):
         if key == "transform" and version == "format1" and folder != "native" and not same_axes:
             actual, value = actual @ actual.T, value @ value.T
         # Intervals are found by refits and root searches, which stop at about this accuracy.
-        accuracy = 1e-4 if key in ("interval", "band", "weight_intervals") else 1e-6
+        accuracy = 1e-4 if key in LIMITS else 1e-6
         if key not in ("n_iter_", "residual_") or "stream" not in name:
             assert_allclose(actual, value, rtol=0, atol=accuracy * np.abs(value).max(), err_msg=key)
 

@@ -1,7 +1,7 @@
-"""Pickle what `make.py` leaves out of format 2: small objects, unfitted ones and odd states.
+"""Pickle what `make.py` leaves out: small objects, unfitted ones and odd states.
 
-git worktree add ../release 0c6ec15
-PYTHONPATH=../release python tests/stored/make_rest.py tests/stored/format2-rest.zip
+git worktree add ../release 657ec68
+PYTHONPATH=../release python tests/stored/make_rest.py tests/stored/format3-rest.zip
 """
 
 import pickle
@@ -20,6 +20,7 @@ from geomstats.information_geometry.normal import NormalDistributions
 from make import N_ROWS, around, cases, main, product, scaled
 
 import geomstats_prodmed as pm
+from geomstats_prodmed._format import FORMAT
 
 
 def small_objects():
@@ -35,15 +36,15 @@ def small_objects():
         yield Error.__name__, Error("Some text.")
 
 
-def from_format_1():
-    """Yield objects of format 1 as format 2 writes them again."""
-    with zipfile.ZipFile(Path(__file__).with_name("format1.zip")) as archive:
+def from_format(number):
+    """Yield objects of an earlier format as this release writes them again."""
+    with zipfile.ZipFile(Path(__file__).with_name(f"format{number}.zip")) as archive:
         values = np.load(archive.open("values.npz"))
         for case in ("native", "generic"):
             names = ["calibrated infer", "calibrated bootstrap", "path infer"]
             names += ["calibrated", "read stream", "unread stream"] * (case == "native")
             stored = {name: pickle.loads(archive.read(f"{case}/{name}.pickle")) for name in names}
-            yield f"old {case}", values[f"{case}/X"], stored.items()
+            yield f"format {number} {case}", values[f"{case}/X"], stored.items()
 
 
 def lazy_results():
@@ -97,7 +98,8 @@ def the_rest():
     fitted = pm.CalibratedMedian(space).fit(table)
     stored = {"calibrated": fitted, "stream": pm.StreamingMedian(space).fit(table)}
     yield "directions", fitted.inverse_transform(fitted.transform(table)), stored.items()
-    yield from from_format_1()
+    for number in range(1, FORMAT):
+        yield from from_format(number)
     yield from lazy_results()
 
 

@@ -5,6 +5,8 @@ import re
 
 import numpy as np
 
+NEW_COVARIATES = {"day": np.array(["2020-03-01"], "M8[D]"), "kind": ["v"]}
+
 
 def first(point):
     return point.ravel()[0]
@@ -68,21 +70,34 @@ def _result(result, X):
     else:
         found["weight_intervals"] = result.weight_intervals()
         found["contains"] = [result.contains(point) for point in X[:3]]
+    if hasattr(result, "radii"):
+        found["radii"] = list(result.radii().values())
     assert "n = " in result.summary()
     return found
 
 
 def _record(result, X):
     names = "pvalue factor_pvalues labels estimates factor_weights converged n_samples"
-    return {name: getattr(result, name) for name in names.split() if hasattr(result, name)}
+    found = {name: getattr(result, name) for name in names.split() if hasattr(result, name)}
+    if hasattr(result, "pairs"):
+        frames = ("differences", "pairs", "intervals", "spreads")
+        found |= {name: _floats(getattr(result, name)()) for name in frames}
+        found["spread_pvalues"] = result.spread_pvalues
+    return found
+
+
+def _floats(frame):
+    """Return a frame's rows of plain numbers, without those of dates and durations."""
+    return [row for row in frame.to_numpy(object) if isinstance(row[0], float)]
 
 
 def _regression(model, X):
-    return {"predict": model.predict({"day": np.array(["2020-03-01"], "M8[D]"), "kind": ["v"]})}
+    return {"predict": model.predict(NEW_COVARIATES)}
 
 
 def _slopes(result, X):
-    return {"interval": result.to_frame(), "pvalues": list(result.pvalues.values())}
+    found = {"interval": result.to_frame(), "pvalues": list(result.pvalues.values())}
+    return found | {"band": result.band("d", NEW_COVARIATES)}
 
 
 def readings(stored, X):
