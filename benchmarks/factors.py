@@ -17,7 +17,7 @@ from scipy.spatial.transform import Rotation
 from benchmarks.common import hardware, one_thread, table, timed, verdict
 from benchmarks.speed import ACCURACY, error_against, iterations_needed
 from geomstats_prodmed import ProductMedian, euclidean_space, pose_space, to_poses
-from geomstats_prodmed.geometry.spaces import rotation_space
+from geomstats_prodmed.geometry.manifold import rotation_space
 
 
 def _row(name: str, peer: str, times: list[float], goal: float) -> list[str]:

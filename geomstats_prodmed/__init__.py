@@ -4,23 +4,21 @@ from geomstats_prodmed import _compat, datasets, plot
 from geomstats_prodmed.batch.median import batch_median
 from geomstats_prodmed.batch.result import BatchResult
 from geomstats_prodmed.batch.rolling import rolling_median
-from geomstats_prodmed.estimators.balanced import BalancedMedian
-from geomstats_prodmed.estimators.calibrated import CalibratedMedian
-from geomstats_prodmed.estimators.fixed import ProductMedian
+from geomstats_prodmed.estimators.by_rule import BalancedMedian, CalibratedMedian, ProductMedian
 from geomstats_prodmed.estimators.path import MedianPath
 from geomstats_prodmed.estimators.regression import MedianRegression
 from geomstats_prodmed.estimators.streaming import StreamingMedian
 from geomstats_prodmed.exceptions import DegenerateDataWarning, InferenceError, InferenceWarning
 from geomstats_prodmed.functional import product_median
-from geomstats_prodmed.geometry.manifold import ScaledProductManifold
-from geomstats_prodmed.geometry.metric import ScaledProductMetric
-from geomstats_prodmed.geometry.spaces import (
+from geomstats_prodmed.geometry.manifold import (
+    ScaledProductManifold,
     bures_wasserstein_space,
     euclidean_space,
     gaussian_space,
     pose_space,
     rotation_space,
 )
+from geomstats_prodmed.geometry.metric import ScaledProductMetric
 from geomstats_prodmed.inference.bootstrap import bootstrap
 from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap, PathBootstrap
 from geomstats_prodmed.inference.compare import compare
@@ -43,9 +41,14 @@ from geomstats_prodmed.inputs.converters import (
     to_packed,
     to_poses,
 )
-from geomstats_prodmed.inputs.tables.columns import Angle, Direction, LatLon, Quaternion
+from geomstats_prodmed.inputs.tables.columns import (
+    Angle,
+    Direction,
+    LatLon,
+    Quaternion,
+    table_space,
+)
 from geomstats_prodmed.inputs.tables.euler import Euler
-from geomstats_prodmed.inputs.tables.space import table_space
 from geomstats_prodmed.learners.envelope import MedianEnvelope
 from geomstats_prodmed.learners.groups import GroupMedians, NearestMedian
 from geomstats_prodmed.learners.kmedians import KMedians

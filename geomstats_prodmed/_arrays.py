@@ -1,16 +1,18 @@
-"""Arrays at the package's edge: any container in, the active backend's out.
+"""Values at the package's edge: their types and checks, any container in, the backend's out.
 
 Everything between computes in NumPy float64.
 """
 
 import contextlib
+import numbers
 import sys
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import geomstats.backend as gs
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+from scipy.spatial.transform import Rotation
 
 Array = NDArray[Any]
 
@@ -26,6 +28,31 @@ GEOMETRIES = (
     "geometries. Take their coordinates as columns, as in "
     "frame.assign(lat=frame.geometry.y, lon=frame.geometry.x)"
 )
+
+
+class Shaped(Protocol):
+    """An array that NumPy's own types do not cover: a tensor, a Dask array or a table."""
+
+    @property
+    def shape(self) -> tuple[Any, ...]:
+        """The length of each axis."""
+
+
+#: An array of geomstats' active backend. NumPy's type stands for the others.
+BackendArray: TypeAlias = NDArray[Any]
+
+Values: TypeAlias = ArrayLike | Shaped
+
+#: Points of a product, one array for each of its factors, or a table.
+Data: TypeAlias = Values | Sequence[Values | Rotation] | Mapping[str, Values | Rotation] | Rotation
+
+#: One weight per factor, or for two factors a number in (0, 2).
+Alpha: TypeAlias = Values | Mapping[str, float] | None
+
+Seed: TypeAlias = int | np.random.Generator | None
+
+#: A scalar function of a point of the space.
+Summary: TypeAlias = Callable[[BackendArray], ArrayLike]
 
 
 def is_tensor(value: object) -> bool:
@@ -127,3 +154,24 @@ def check_memory(what: str, n_floats: int, remedy: str) -> None:
             f"{what} would take {8 * n_floats / 2**30:.1f} GiB of memory, and the "
             f"limit is {MEMORY_LIMIT / 2**30:g} GiB. {remedy}"
         )
+
+
+def check_number(value: object, name: str, low: float, high: float, integer: bool = False) -> None:
+    """Require low < value < high."""
+    kind = "an integer" if integer else "a number"
+    if isinstance(value, bool) or not isinstance(
+        value, numbers.Integral if integer else numbers.Real
+    ):
+        raise TypeError(f"{name} must be {kind}, not {value!r}.")
+    if not low < value < high:  # type: ignore[operator]
+        if integer:
+            bounds = f"of at least {low + 1}" if high == np.inf else f"from {low + 1} to {high - 1}"
+        else:
+            bounds = f"strictly between {low} and {high}"
+        raise ValueError(f"{name} must be {kind} {bounds}, not {value}.")
+
+
+def check_flag(value: object, name: str) -> None:
+    """Require a boolean."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")

@@ -5,9 +5,7 @@ from __future__ import annotations
 import numpy as np
 from geomstats.geometry.euclidean import Euclidean
 
-from geomstats_prodmed._arrays import to_backend
-from geomstats_prodmed._checks import check_number
-from geomstats_prodmed._typing import BackendArray, Seed
+from geomstats_prodmed._arrays import BackendArray, Seed, check_number, to_backend
 from geomstats_prodmed.factors.spd.covariances import gram
 from geomstats_prodmed.geometry.manifold import ScaledProductManifold
 

@@ -9,16 +9,26 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 from geomstats.geometry.manifold import Manifold
 
-from geomstats_prodmed._arrays import Array, is_box, is_tensor, is_traced, to_backend, to_numpy
-from geomstats_prodmed._typing import Alpha, BackendArray, Data, Values
-from geomstats_prodmed.estimators.notes import remark_on, warn_about
+from geomstats_prodmed._arrays import (
+    Alpha,
+    Array,
+    BackendArray,
+    Data,
+    Values,
+    is_box,
+    is_tensor,
+    is_traced,
+    to_backend,
+    to_numpy,
+)
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.geometry.weights import by_keys, keys_of
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.arrays import split_input
-from geomstats_prodmed.solver.gradients import pull_back
+from geomstats_prodmed.solver.fit import remark_on, warn_about
+from geomstats_prodmed.solver.implicit import pull_back
 from geomstats_prodmed.solver.newton import Limits
-from geomstats_prodmed.weighting.fixed import Fixed
+from geomstats_prodmed.weighting.rule import Fixed
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -4,6 +4,20 @@ import importlib
 import sys
 import types
 
+#: By module, the released modules that are now part of it, if users or pickles name them.
+MERGED = {
+    "batch.blocks": "batch.lazy",
+    "estimators.by_rule": "estimators.fixed estimators.calibrated estimators.balanced",
+    "factors.spd.stand_ins": "factors.spd.variances factors.spd.low_rank",
+    "geometry.manifold": "geometry.spaces",
+    "inputs.converters.matrices": (
+        "inputs.converters.packed inputs.converters.poses inputs.converters.groups"
+    ),
+    "inputs.sample": "inputs.chunk",
+    "inputs.tables.columns": "inputs.tables.space",
+    "inputs.tables.reader": "inputs.tables.stacks",
+    "weighting.rule": "weighting.fixed",
+}
 #: Old module, new module, and the names that went there. "Old=New" is a name that changed too.
 MOVED = [
     ("batch.median", "batch.result", "BatchResult"),
@@ -16,12 +30,11 @@ MOVED = [
     ("converters.packed", "inputs.converters", "from_packed to_packed"),
     ("converters.poses", "inputs.converters", "from_poses to_poses"),
     ("geometry.factor_formulas", "factors.euclidean", "LeanEuclideanMetric"),
-    ("geometry.manifold", "geometry.spaces", "bures_wasserstein_space gaussian_space"),
     ("inference.comparison", "inference.comparison_result", "Comparison"),
     ("inference.report", "inference.result", "Interval"),
     ("learners.clusters", "learners.kmedians", "KMedians"),
     ("tables.columns", "inputs.tables.columns", "Angle Direction LatLon Numbers Quaternion"),
-    ("tables.space", "inputs.tables.space", "TableSpace table_space"),
+    ("tables.space", "inputs.tables.columns", "TableSpace table_space"),
     # In format 2, the Dask graph of a lazy result names the code that it runs.
     ("geometry.adapters.affine", "factors.spd.affine_invariant", "AffineAdapter"),
     ("geometry.adapters.axes", "factors.axes", "AxisAdapter"),
@@ -38,8 +51,8 @@ MOVED = [
     ("geometry.adapters.rotations", "factors.rotations", "RotationMatrixAdapter"),
     ("geometry.adapters.rotations", "factors.rotations", "RotationVectorAdapter"),
     ("geometry.adapters.sphere", "factors.sphere", "SphereAdapter"),
-    ("geometry.factor_formulas", "factors.spd.low_rank", "_LowRankBures"),
-    ("geometry.factor_formulas", "factors.spd.variances", "_Variances=Variances"),
+    ("geometry.factor_formulas", "factors.spd.stand_ins", "_LowRankBures"),
+    ("geometry.factor_formulas", "factors.spd.stand_ins", "_Variances=Variances"),
     ("geometry.layout", "factors.layout", "Layout"),
     ("solver.many.problems", "solver.batched.problems", "fastest"),
     ("solver.stopping", "solver.newton", "Limits"),
@@ -69,25 +82,33 @@ class Bag:
     """Takes the place of a class that is gone."""
 
 
+def _register(path: str, module: types.ModuleType) -> types.ModuleType:
+    """Make a module importable at a path in the package, and an attribute of its parent."""
+    parent, _, name = path.rpartition(".")
+    setattr(_module(parent), name, module)
+    sys.modules[f"geomstats_prodmed.{path}"] = module
+    return module
+
+
 def _module(path: str) -> types.ModuleType:
-    """Return the module at a path, after making an empty one if it is gone."""
-    parent, _, name = f"geomstats_prodmed.{path}".rpartition(".")
-    outer = _module(path.rpartition(".")[0]) if "." in path else sys.modules[parent]
+    """Return the module at a path in the package, after making an empty one if it is gone."""
+    name = f"geomstats_prodmed.{path}".rstrip(".")
     try:
-        return importlib.import_module(f"{parent}.{name}")
+        return importlib.import_module(name)
     except ModuleNotFoundError:
-        module = sys.modules[f"{parent}.{name}"] = types.ModuleType(f"{parent}.{name}")
+        module = types.ModuleType(name)
         module.__path__ = []
-        setattr(outer, name, module)
-        return module
+        return _register(path, module)
 
 
 def install() -> None:
     """Make every old name importable."""
+    for new, olds in MERGED.items():
+        for old in olds.split():
+            _register(old, _module(new))
     for old, new, names in MOVED:
-        home = importlib.import_module(f"geomstats_prodmed.{new}")
         for name in names.split():
-            setattr(_module(old), name.split("=")[0], getattr(home, name.split("=")[-1]))
+            setattr(_module(old), name.split("=")[0], getattr(_module(new), name.split("=")[-1]))
     for old, names in GONE.items():
         for name in names.split():
             vars(_module(old)).setdefault(name, Bag)

@@ -11,13 +11,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from geomstats_prodmed._arrays import Array
-from geomstats_prodmed.estimators.notes import notes_on
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.geometry.product import Point, Product
 from geomstats_prodmed.inputs.sample import Sample
 from geomstats_prodmed.solver.batched import flat
 from geomstats_prodmed.solver.batched.problems import Problems, Proposal
-from geomstats_prodmed.solver.fit import Learnt, MedianFit, Note
+from geomstats_prodmed.solver.fit import Learnt, MedianFit, Note, notes_on
 from geomstats_prodmed.solver.objective import factor_distances
 from geomstats_prodmed.weighting.rule import Rule
 

@@ -6,10 +6,8 @@ import math
 
 from geomstats.geometry.manifold import Manifold
 
-from geomstats_prodmed._checks import check_flag, check_number
-from geomstats_prodmed._typing import Alpha, Data, Values
-from geomstats_prodmed.batch.blocks import Job
-from geomstats_prodmed.batch.lazy import run_lazily
+from geomstats_prodmed._arrays import Alpha, Data, Values, check_flag, check_number
+from geomstats_prodmed.batch.blocks import Job, run_lazily
 from geomstats_prodmed.batch.result import BatchResult, names_of, result_of
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs import parser
@@ -17,7 +15,7 @@ from geomstats_prodmed.inputs.parser import check_policy
 from geomstats_prodmed.inputs.xarray import Axis
 from geomstats_prodmed.solver.batched.problems import worth_compiling
 from geomstats_prodmed.solver.newton import Limits
-from geomstats_prodmed.weighting.fixed import rule_of
+from geomstats_prodmed.weighting.rule import rule_of
 
 
 def batch_median(

@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 import geomstats.backend as gs
 import numpy as np
 
-from geomstats_prodmed._arrays import Array, is_lazy, to_numpy
+from geomstats_prodmed._arrays import Array, BackendArray, is_lazy, to_numpy
 from geomstats_prodmed._format import Stamped, State
-from geomstats_prodmed._typing import BackendArray
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs.containers import is_dataset, is_labelled
 from geomstats_prodmed.inputs.parser import StackInput

@@ -9,22 +9,19 @@ from typing import Any
 import numpy as np
 from geomstats.geometry.manifold import Manifold
 
-from geomstats_prodmed._arrays import Array
-from geomstats_prodmed._checks import check_flag
-from geomstats_prodmed._typing import Alpha, Data, Values
+from geomstats_prodmed._arrays import Alpha, Array, Data, Values, check_flag
 from geomstats_prodmed.batch import windows
 from geomstats_prodmed.batch.result import BatchResult, names_of, result_of
 from geomstats_prodmed.batch.segments import Segments
-from geomstats_prodmed.estimators.notes import warn_of
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs import parser
-from geomstats_prodmed.inputs.chunk import take
 from geomstats_prodmed.inputs.containers import collected, index_of
 from geomstats_prodmed.inputs.labels import missing_labels, read_labels
+from geomstats_prodmed.inputs.sample import take
 from geomstats_prodmed.inputs.tables.frames import labels_of
+from geomstats_prodmed.solver.fit import warn_of
 from geomstats_prodmed.solver.newton import Limits
-from geomstats_prodmed.weighting.fixed import rule_of
-from geomstats_prodmed.weighting.rule import Rule
+from geomstats_prodmed.weighting.rule import Rule, rule_of
 
 #: The factors' scales are medians over at most so many windows, evenly spaced.
 _SCALED_WINDOWS = 4096

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array
-from geomstats_prodmed._checks import check_number
+from geomstats_prodmed._arrays import Array, check_number
 from geomstats_prodmed.inputs.labels import missing_labels
 from geomstats_prodmed.inputs.tables.output import require_pandas
 

@@ -14,10 +14,16 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from geomstats_prodmed._arrays import Array, to_backend, to_numpy
-from geomstats_prodmed._checks import check_number
+from geomstats_prodmed._arrays import (
+    Array,
+    BackendArray,
+    Data,
+    Values,
+    check_number,
+    to_backend,
+    to_numpy,
+)
 from geomstats_prodmed._format import State, stamped, unstamped
-from geomstats_prodmed._typing import BackendArray, Data, Values
 from geomstats_prodmed.estimators.state import FitState
 from geomstats_prodmed.geometry.pickling import arrived, portable
 from geomstats_prodmed.geometry.product import Point, Product

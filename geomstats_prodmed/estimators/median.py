@@ -10,18 +10,15 @@ import numpy as np
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from geomstats_prodmed._arrays import Array, to_backend, to_numpy
+from geomstats_prodmed._arrays import Array, BackendArray, Data, Values, to_backend, to_numpy
 from geomstats_prodmed._format import State
-from geomstats_prodmed._typing import BackendArray, Data, Values
 from geomstats_prodmed.estimators.base import Iterative, SpaceEstimator, learnt_attributes
-from geomstats_prodmed.estimators.notes import remark_on, warn_about
 from geomstats_prodmed.estimators.protocols import Estimates
 from geomstats_prodmed.factors.frames import ROUGHLY, LogError
 from geomstats_prodmed.geometry.product import NormalChart, Product, exp_rows
-from geomstats_prodmed.inputs.chunk import Chunk
-from geomstats_prodmed.inputs.sample import Sample
+from geomstats_prodmed.inputs.sample import Chunk, Sample
 from geomstats_prodmed.inputs.tables.values import Value
-from geomstats_prodmed.solver.fit import MedianFit
+from geomstats_prodmed.solver.fit import MedianFit, remark_on, warn_about
 from geomstats_prodmed.solver.objective import coordinates
 
 Self = TypeVar("Self", bound="IterativeMedian")

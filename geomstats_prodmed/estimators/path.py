@@ -10,18 +10,15 @@ from geomstats.geometry.manifold import Manifold
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from geomstats_prodmed._arrays import Array, to_backend, to_numpy
-from geomstats_prodmed._typing import Data, Values
+from geomstats_prodmed._arrays import Array, Data, Values, to_backend, to_numpy
 from geomstats_prodmed.estimators.base import Iterative, learnt_attributes
-from geomstats_prodmed.estimators.notes import remark_on
 from geomstats_prodmed.estimators.protocols import Estimates, Grid
 from geomstats_prodmed.exceptions import DegenerateDataWarning
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs.labels import Labels
 from geomstats_prodmed.solver.continuation import trace
-from geomstats_prodmed.solver.fit import MedianFit
-from geomstats_prodmed.weighting.fixed import Fixed
-from geomstats_prodmed.weighting.rule import Rule
+from geomstats_prodmed.solver.fit import MedianFit, remark_on
+from geomstats_prodmed.weighting.rule import Fixed, Rule
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,8 +6,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from geomstats.geometry.manifold import Manifold
 
-from geomstats_prodmed._arrays import Array
-from geomstats_prodmed._typing import Data, Values
+from geomstats_prodmed._arrays import Array, Data, Values
 from geomstats_prodmed.estimators.state import Conventions
 from geomstats_prodmed.geometry.product import Point, Product, exp_rows
 from geomstats_prodmed.inputs.covariates import Covariate, Rows, read_rows

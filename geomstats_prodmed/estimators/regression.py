@@ -14,11 +14,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from geomstats_prodmed._arrays import Array, to_backend, to_numpy
+from geomstats_prodmed._arrays import Alpha, Array, BackendArray, Data, Values, to_backend, to_numpy
 from geomstats_prodmed._format import State
-from geomstats_prodmed._typing import Alpha, BackendArray, Data, Values
 from geomstats_prodmed.estimators.base import Iterative, either, learnt_attributes
-from geomstats_prodmed.estimators.notes import notes_on, warn_of
 from geomstats_prodmed.estimators.protocols import FittedCurve
 from geomstats_prodmed.exceptions import DegenerateDataWarning
 from geomstats_prodmed.factors.frames import LogError, OutsideError
@@ -29,15 +27,14 @@ from geomstats_prodmed.inputs.covariates import covariates_of, read_new, read_ro
 from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.inputs.tables.frames import header
 from geomstats_prodmed.inputs.tables.output import frame_of, require_pandas
-from geomstats_prodmed.solver.fit import Note, Weighing
+from geomstats_prodmed.solver.fit import Note, Weighing, notes_on, warn_of
 from geomstats_prodmed.solver.median import median
 from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.solver.objective import factor_distances
 from geomstats_prodmed.solver.regression.curve import Curve, CurveFit
 from geomstats_prodmed.solver.regression.fit import fit_curve
 from geomstats_prodmed.solver.regression.norms import lengths
-from geomstats_prodmed.weighting.fixed import rule_of
-from geomstats_prodmed.weighting.rule import Rule
+from geomstats_prodmed.weighting.rule import Rule, rule_of
 
 if TYPE_CHECKING:
     import pandas as pd

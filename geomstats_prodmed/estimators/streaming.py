@@ -7,25 +7,21 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from geomstats.geometry.manifold import Manifold
 
-from geomstats_prodmed._arrays import Array
-from geomstats_prodmed._checks import check_number
+from geomstats_prodmed._arrays import Alpha, Array, Data, Values, check_number
 from geomstats_prodmed._format import State
-from geomstats_prodmed._typing import Alpha, Data, Values
 from geomstats_prodmed.estimators.base import either
 from geomstats_prodmed.estimators.median import Median
-from geomstats_prodmed.estimators.notes import remark_on, warn_about
 from geomstats_prodmed.estimators.state import FitState
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs import parser
-from geomstats_prodmed.inputs.chunk import Chunk, stack_rows
 from geomstats_prodmed.inputs.ranges import common_ranges
-from geomstats_prodmed.inputs.sample import MemorySample, Origin
-from geomstats_prodmed.inputs.tables.turns import merged
+from geomstats_prodmed.inputs.sample import Chunk, MemorySample, Origin, stack_rows
+from geomstats_prodmed.inputs.tables.values import merged
 from geomstats_prodmed.solver.coreset import median_equations, reduce_to
+from geomstats_prodmed.solver.fit import remark_on, warn_about
 from geomstats_prodmed.solver.median import SingularMedianError
 from geomstats_prodmed.solver.newton import Limits
-from geomstats_prodmed.weighting.fixed import rule_of
-from geomstats_prodmed.weighting.rule import Rule
+from geomstats_prodmed.weighting.rule import Rule, rule_of
 
 Piece = tuple[list[Array], Array]
 

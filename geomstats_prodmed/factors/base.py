@@ -2,21 +2,249 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 from geomstats.geometry.riemannian_metric import RiemannianMetric
+from scipy.spatial.transform import Rotation
 
-from geomstats_prodmed._typing import BackendArray
-from geomstats_prodmed.factors.starts import Starts
-from geomstats_prodmed.factors.validation import Validation
+from geomstats_prodmed._arrays import Array, BackendArray
+from geomstats_prodmed._quantiles import midpoint_median
+from geomstats_prodmed.factors.batched import BatchedMaps
+from geomstats_prodmed.factors.frames import Frame, OutsideError
+from geomstats_prodmed.factors.validation import LARGEST
+
+#: The ladder carries this share of a log, which stays clear of an edge or the cut locus.
+_RUNG = 0.01
+
+#: Of this many rows, one is almost surely no outlier.
+START_CANDIDATES = 5
 
 
-class Adapter(Validation, Starts):
+class Adapter(ABC):
     """One factor of a product, as the solver sees it.
 
-    A subclass sets `dim` and `shape`, and writes `prepare` and `frame`. All else has a default.
+    A subclass must set `dim` and `shape`, and write `prepare` and `frame`. Every other method
+    has a default that needs only those two, and is overridden for speed or for better messages.
+
+    Attributes
+    ----------
+    dim : int
+    shape : tuple of int
+    cheap_hessian : bool
+        Whether `Logs.curvature_matrix` costs less than a few `Logs.curvature_product`.
+    hessian_accuracy : float
+        The relative error of `Logs.curvature_product`, below which no solve can go.
+    exact : bool
+        Whether it has formulas of its own. If not, its logs are verified, and its
+        Hessians are so costly that steps try to do without.
+    in_body_frame : bool
+        Whether the factor is a group in which two points differ by a⁻¹b, and not by transport.
+    threaded : bool
+        Whether `Frame.logs` is slow, thread-safe and outside the GIL.
+    has_remarks : bool
+        Whether `remark` can say anything, so that rows are worth drawing for it.
+    n_candidates, n_screened : int
+        How many starts a search for other minima can afford to screen, and on how many rows.
     """
+
+    dim: int
+    shape: tuple[int, ...]
+    cheap_hessian: bool = True
+    hessian_accuracy: float = 1e-11
+    threaded: bool = False
+    exact: bool = True
+    in_body_frame: bool = False
+    has_remarks: bool = False
+    n_candidates: int = 24
+    n_screened: int = 512
+
+    @abstractmethod
+    def prepare(self, rows: Array) -> Array:
+        """Check and project rows, leaving the argument as it is."""
+
+    @abstractmethod
+    def frame(self, point: Array) -> Frame:
+        """Return the frame at a point. May raise `OutsideError`."""
+
+    def __init_subclass__(cls) -> None:
+        # A subclass may have another geometry, which its parent's batched maps would not see.
+        if "batched" not in vars(cls):
+            cls.batched = Adapter.batched  # type: ignore[method-assign]
+
+    # The geometry.
+
+    @property
+    def injectivity_radius(self) -> float:
+        """The distance to the cut locus: infinite if there is none, and 0 if it is unknown."""
+        return math.inf
+
+    @property
+    def convex_radius(self) -> float:
+        """Rows within this distance of a local minimum leave no other.
+
+        That is Afsari's (2011) bound for the median, where the curvature is as on a sphere.
+        """
+        return self.injectivity_radius / 4
+
+    @property
+    def diameter(self) -> float:
+        """A bound on all distances."""
+        return math.inf
+
+    def batched(self) -> BatchedMaps | None:
+        """Return vectorised maps, if this very class has them. They are never inherited."""
+        return None
+
+    def coords(self, frame: Frame, rows: Array) -> Array:
+        """Return the coordinates of the logs of `rows`, shape=[dim, n]."""
+        return frame.logs(rows, np.empty((self.dim, len(rows)))).coords
+
+    @property
+    def width(self) -> int:
+        """The number of coordinates that `log` gives."""
+        batched = self.batched()
+        return self.dim if batched is None else batched.width
+
+    def logs(self, points: Array, stacks: Sequence[Array]) -> Array:
+        """Return `log` of several arrays of rows at the same points, shape=[m, n, width]."""
+        if (batched := self.batched()) is not None:
+            embedded = batched.embed(points)
+            return np.array([batched.paired_logs(embedded, batched.embed(rows)) for rows in stacks])
+        pairs = zip(points, np.stack(stacks, axis=1), strict=True)
+        return np.stack([self.coords(self.frame(point), rows).T for point, rows in pairs], axis=1)
+
+    def log(self, points: Array, rows: Array) -> Array:
+        """Return the log of each row at its own base point, shape=[n, width].
+
+        The coordinates have the metric's inner products, and `exp` reads them at that point.
+        """
+        return self.logs(points, [rows])[0]
+
+    def dist(self, points: Array, rows: Array) -> Array:
+        """Return the distance of each row from its own base point, shape=[n]."""
+        with np.errstate(all="ignore"):
+            lengths = np.linalg.norm(self.log(points, rows), axis=1)
+        return np.where((points == rows).reshape(len(rows), -1).all(axis=1), 0, lengths)
+
+    def exp(self, points: Array, coords: Array) -> Array:
+        """Move each point by its own coordinates, shape=[n, width]. Undoes `log`."""
+        if (batched := self.batched()) is not None:
+            embedded = batched.embed(points)
+            return batched.restore(
+                embedded + coords if batched.flat else batched.exp(embedded, coords)
+            )
+        pairs = zip(points, coords, strict=True)
+        return np.array([self.frame(point).exp(own[None])[0] for point, own in pairs])
+
+    def origin_of_differences(self, centre: Array) -> Frame:
+        """Return the frame in which differences of rows about a centre are compared."""
+        return self.frame(centre)
+
+    def carried_logs(self, points: Array, rows: Array, origin: Frame) -> Array:
+        """Return `log` in the coordinates of `origin_of_differences`, shape=[n, dim].
+
+        Parallel transport is one rung of the pole ladder, a reflection in the midpoint. That is
+        exact in a symmetric space (Pennec, 2018), and elsewhere it is made to keep lengths.
+        """
+        logs, batched = self.log(points, rows), self.batched()
+        if batched is not None and (batched.flat or self.dim == 1):
+            return logs
+        lengths = np.linalg.norm(logs, axis=1, keepdims=True)
+        middles = self.exp(
+            points, self.log(points, np.broadcast_to(origin.point, points.shape)) / 2
+        )
+        ahead, behind = (
+            self.coords(origin, self.exp(middles, -self.log(middles, self.exp(points, s * logs)))).T
+            for s in (-_RUNG, _RUNG)
+        )
+        sizes = np.linalg.norm(ahead - behind, axis=1, keepdims=True)
+        return (ahead - behind) * np.divide(
+            lengths, sizes, out=np.zeros_like(sizes), where=sizes > 0
+        )
+
+    def like(self, rows: Array, point: Array) -> Array:
+        """Return the rows as they are written next to `point`, where a point has several forms."""
+        return rows
+
+    def variant(self, points: Array, near: Array | None = None) -> Array:
+        """Return points, shape=[n, *shape], as results are written, if symmetry leaves a choice.
+
+        That is by the factor's own rule, or nearest to `near`: one point, or one for each.
+        """
+        return points
+
+    def verify(self, frame: Frame, rows: Array, tol: float) -> None:  # noqa: B027
+        """Raise `LogError` unless the logs are right to `tol`. Needed if it is not `exact`."""
+
+    # Where the solver starts, and where it looks for other minima.
+
+    def start(self, rows: Array, weights: Array) -> Array:
+        """Return a robust first guess: a tangent median at a central row."""
+        candidates = rows[:: -(-len(rows) // START_CANDIDATES)]
+        costs = self.distances(candidates, rows) @ weights
+        return self.tangent_median(self.frame(candidates[costs.argmin()]), rows, weights)
+
+    def tangent_median(self, frame: Frame, rows: Array, weights: Array) -> Array:
+        """Return the point whose coordinates are the medians of the rows'."""
+        step = midpoint_median(self.coords(frame, rows), weights)
+        return frame.exp(step[None])[0] if step.any() else frame.point
+
+    def distances(self, points: Array, rows: Array) -> Array:
+        """Return distances, shape=[m, n], good enough to rank starts."""
+        distances = np.full((len(points), len(rows)), LARGEST)
+        for k, point in enumerate(points):
+            # A point that the metric cannot work from, such as a wild outlier, ranks last.
+            with contextlib.suppress(OutsideError):
+                distances[k] = np.linalg.norm(self.coords(self.frame(point), rows), axis=0)
+        return distances
+
+    def seems_convex(self, frame: Frame, rows: Array) -> bool:
+        """Tell whether rows beyond `convex_radius` still show no room for other minima."""
+        return False
+
+    def downhill(
+        self, points: Array, rows: Array, weiszfeld_weights: Callable[[Array], Array]
+    ) -> Array:
+        """Move starts towards their minima, if that is cheap.
+
+        `weiszfeld_weights` maps squared distances, shape=[m, n], to the weights of a step.
+        """
+        return points
+
+    def lattice(self, size: int) -> Array:
+        """Return up to `size` points spread over the manifold, if it has a way to."""
+        return np.empty((0, *self.shape))
+
+    # Raw rows, and words for users.
+
+    def hint(self, shape: tuple[int, ...]) -> str:
+        """Return a sentence, after a space, that helps with input of a wrong shape."""
+        return ""
+
+    def remark(self, rows: Array, weights: Array) -> str | None:
+        """Continue "The rows ..." if they are valid, but look like a known mistake."""
+        return None
+
+    def from_rotation(self, rotation: Rotation) -> Array | None:
+        """Return a SciPy rotation as points, if this factor is SO(3)."""
+        return None
+
+    def on_edge(self, rows: Array) -> Array:
+        """Flag the rows that are valid samples but cannot carry a frame."""
+        return np.zeros(len(rows), dtype=bool)
+
+    def unreachable(self, rows: Array) -> Array:
+        """Flag unchecked rows that are no points because they are infinitely far from all."""
+        return np.zeros(len(rows), dtype=bool)
+
+    def in_words(self, point: Array) -> str | None:
+        """Describe a point whose entries are hard to read."""
+        return None
 
 
 @dataclass(frozen=True)

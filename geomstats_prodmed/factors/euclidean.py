@@ -11,9 +11,8 @@ from geomstats.geometry.manifold import Manifold
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 from scipy.spatial.distance import cdist
 
-from geomstats_prodmed._arrays import EPS, Array
+from geomstats_prodmed._arrays import EPS, Array, BackendArray
 from geomstats_prodmed._quantiles import midpoint_median
-from geomstats_prodmed._typing import BackendArray
 from geomstats_prodmed.factors.base import Adapter, Factor
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.frames import Frame, Logs

@@ -13,8 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array, double_precision, to_backend, to_numpy
-from geomstats_prodmed._typing import BackendArray
+from geomstats_prodmed._arrays import Array, BackendArray, double_precision, to_backend, to_numpy
 
 #: A row within this many roundings of a point, in every factor, is that point.
 COINCIDENT = 4

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 
-from geomstats_prodmed._typing import BackendArray
+from geomstats_prodmed._arrays import BackendArray
 from geomstats_prodmed.factors import (
     axes,
     euclidean,
@@ -20,7 +20,7 @@ from geomstats_prodmed.factors.spd import (
     affine_invariant,
     bures_wasserstein,
     log_euclidean,
-    low_rank,
+    stand_ins,
 )
 
 FACTORS = [
@@ -34,7 +34,7 @@ FACTORS = [
     bures_wasserstein.FACTOR,
     affine_invariant.FACTOR,
     log_euclidean.FACTOR,
-    low_rank.FACTOR,
+    stand_ins.FACTOR,
 ]
 _UNKNOWN = Factor(metrics=(), adapter=lambda metric: None)
 

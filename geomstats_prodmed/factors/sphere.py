@@ -14,9 +14,8 @@ import numpy as np
 from geomstats.geometry.hypersphere import HypersphereMetric
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 
-from geomstats_prodmed._arrays import EPS, TINY, Array
+from geomstats_prodmed._arrays import EPS, TINY, Array, BackendArray
 from geomstats_prodmed._quantiles import midpoint_median
-from geomstats_prodmed._typing import BackendArray
 from geomstats_prodmed.factors.base import Adapter, Factor
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.frames import Frame, Logs, call

@@ -18,8 +18,7 @@ from geomstats.geometry.manifold import Manifold
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from scipy.spatial.transform import Rotation
 
-from geomstats_prodmed._arrays import TINY, Array, to_backend, to_numpy
-from geomstats_prodmed._typing import BackendArray
+from geomstats_prodmed._arrays import TINY, Array, BackendArray, to_backend, to_numpy
 from geomstats_prodmed.factors.base import Factor
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.frames import Frame

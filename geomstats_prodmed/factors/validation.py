@@ -1,9 +1,6 @@
-"""Checks that rows are points of a factor, and hints for those that are not."""
-
-from abc import ABC, abstractmethod
+"""Checks that rows are points of a factor."""
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from geomstats_prodmed._arrays import Array
 
@@ -44,43 +41,3 @@ def check_finite(rows: Array) -> None:
             (np.abs(flat) >= LARGEST).any(axis=1),
             f"has a value beyond {LARGEST:g}. Use larger units, or drop the row",
         )
-
-
-class Validation(ABC):
-    """The part of an adapter that meets raw rows.
-
-    Attributes
-    ----------
-    has_remarks : bool
-        Whether `remark` can say anything, so that rows are worth drawing for it.
-    """
-
-    has_remarks: bool = False
-
-    @abstractmethod
-    def prepare(self, rows: Array) -> Array:
-        """Check and project rows, leaving the argument as it is."""
-
-    def hint(self, shape: tuple[int, ...]) -> str:
-        """Return a sentence, after a space, that helps with input of a wrong shape."""
-        return ""
-
-    def remark(self, rows: Array, weights: Array) -> str | None:
-        """Continue "The rows ..." if they are valid, but look like a known mistake."""
-        return None
-
-    def from_rotation(self, rotation: Rotation) -> Array | None:
-        """Return a SciPy rotation as points, if this factor is SO(3)."""
-        return None
-
-    def on_edge(self, rows: Array) -> Array:
-        """Flag the rows that are valid samples but cannot carry a frame."""
-        return np.zeros(len(rows), dtype=bool)
-
-    def unreachable(self, rows: Array) -> Array:
-        """Flag unchecked rows that are no points because they are infinitely far from all."""
-        return np.zeros(len(rows), dtype=bool)
-
-    def in_words(self, point: Array) -> str | None:
-        """Describe a point whose entries are hard to read."""
-        return None

@@ -13,9 +13,8 @@ from geomstats.geometry.manifold import Manifold
 from geomstats.geometry.product_manifold import ProductManifold, ProductRiemannianMetric
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 
-from geomstats_prodmed._arrays import Array, is_traced, to_numpy
+from geomstats_prodmed._arrays import Alpha, Array, BackendArray, is_traced, to_numpy
 from geomstats_prodmed._format import Stamped, State
-from geomstats_prodmed._typing import Alpha, BackendArray
 from geomstats_prodmed.factors import registry
 from geomstats_prodmed.factors.layout import Layout, unwrap
 from geomstats_prodmed.geometry.weights import by_keys, keys_of, weights_from_alpha

@@ -13,9 +13,7 @@ from geomstats.geometry.nfold_manifold import NFoldMetric
 from geomstats.geometry.poincare_polydisk import PoincarePolydiskMetric
 from geomstats.geometry.product_manifold import ProductManifold, ProductRiemannianMetric
 
-from geomstats_prodmed._arrays import Array, to_numpy
-from geomstats_prodmed._checks import check_number
-from geomstats_prodmed._typing import Alpha
+from geomstats_prodmed._arrays import Alpha, Array, check_number, to_numpy
 from geomstats_prodmed.factors.base import Adapter
 from geomstats_prodmed.factors.composite import CompositeAdapter, coordinate_blocks
 from geomstats_prodmed.factors.euclidean import WIDE, EuclideanAdapter

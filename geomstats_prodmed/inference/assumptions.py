@@ -6,8 +6,7 @@ import math
 import numpy as np
 from scipy import special
 
-from geomstats_prodmed._arrays import Array
-from geomstats_prodmed._checks import check_flag
+from geomstats_prodmed._arrays import Array, check_flag
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.inference.dependence import (
     Clusters,
@@ -16,9 +15,8 @@ from geomstats_prodmed.inference.dependence import (
     Serial,
     cosine_sums,
 )
-from geomstats_prodmed.inputs.chunk import Chunk
 from geomstats_prodmed.inputs.labels import Labels
-from geomstats_prodmed.inputs.sample import RowFunction, Sample
+from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
 
 #: With fewer clusters, not even the most extreme sample is rare at the 5% level.
 LEAST_CLUSTERS = 5

@@ -9,9 +9,15 @@ from collections import Counter
 import numpy as np
 from tqdm import tqdm
 
-from geomstats_prodmed._arrays import Array, check_memory
-from geomstats_prodmed._checks import check_flag, check_number
-from geomstats_prodmed._typing import Data, Seed, Values
+from geomstats_prodmed._arrays import (
+    Array,
+    Data,
+    Seed,
+    Values,
+    check_flag,
+    check_memory,
+    check_number,
+)
 from geomstats_prodmed.estimators.protocols import SupportsInference
 from geomstats_prodmed.exceptions import InferenceError, InferenceWarning
 from geomstats_prodmed.geometry.pickling import portable
@@ -20,8 +26,8 @@ from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap, PathB
 from geomstats_prodmed.inference.resampling import Resampler, predictor_of, run
 from geomstats_prodmed.inference.source import Source
 from geomstats_prodmed.inputs import parser
-from geomstats_prodmed.inputs.chunk import Chunk
 from geomstats_prodmed.inputs.containers import collected
+from geomstats_prodmed.inputs.sample import Chunk
 from geomstats_prodmed.inputs.threads import in_parallel
 from geomstats_prodmed.solver.objective import residuals_at
 from geomstats_prodmed.solver.quadratic import QuadraticModel, prefers_dense

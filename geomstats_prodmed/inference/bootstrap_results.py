@@ -11,8 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import special
 
-from geomstats_prodmed._arrays import Array, check_memory, to_numpy
-from geomstats_prodmed._typing import BackendArray, Seed, Summary
+from geomstats_prodmed._arrays import Array, BackendArray, Seed, Summary, check_memory, to_numpy
 from geomstats_prodmed.exceptions import InferenceError, InferenceWarning
 from geomstats_prodmed.geometry.product import NormalChart
 from geomstats_prodmed.geometry.weights import log_odds

@@ -12,8 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from geomstats_prodmed._arrays import Array, to_numpy
-from geomstats_prodmed._typing import BackendArray, Summary
+from geomstats_prodmed._arrays import Array, BackendArray, Summary, to_numpy
 from geomstats_prodmed.estimators.state import Conventions
 from geomstats_prodmed.inference import summaries, tilting
 from geomstats_prodmed.inference.dependence import Dependence, FewSums

@@ -6,11 +6,8 @@ import warnings
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array, check_memory
-from geomstats_prodmed._checks import check_number
-from geomstats_prodmed._typing import Data, Seed, Values
-from geomstats_prodmed.batch.groups import Groups
-from geomstats_prodmed.estimators.notes import remark_on, warn_about, warn_of
+from geomstats_prodmed._arrays import Array, Data, Seed, Values, check_memory, check_number
+from geomstats_prodmed.batch.segments import Groups
 from geomstats_prodmed.estimators.protocols import HasRule
 from geomstats_prodmed.exceptions import InferenceError, InferenceWarning
 from geomstats_prodmed.geometry.product import Product
@@ -24,6 +21,7 @@ from geomstats_prodmed.inference.comparisons.tests import GroupTests, all_pairs
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.containers import collected
 from geomstats_prodmed.inputs.labels import Labels
+from geomstats_prodmed.solver.fit import remark_on, warn_about, warn_of
 
 #: A group of fewer independent units shows too little of its own spread for an exact level.
 _FEW_UNITS = 4

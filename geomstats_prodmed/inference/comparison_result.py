@@ -11,11 +11,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from geomstats.geometry.manifold import Manifold
 
-from geomstats_prodmed._arrays import Array, to_numpy
+from geomstats_prodmed._arrays import Array, BackendArray, to_numpy
 from geomstats_prodmed._format import State, stamped, unstamped
-from geomstats_prodmed._typing import BackendArray
-from geomstats_prodmed.batch.groups import Groups
-from geomstats_prodmed.estimators.fixed import ProductMedian
+from geomstats_prodmed.batch.segments import Groups
+from geomstats_prodmed.estimators.by_rule import ProductMedian
 from geomstats_prodmed.exceptions import InferenceWarning
 from geomstats_prodmed.geometry.pickling import arrived, portable
 from geomstats_prodmed.geometry.product import Product

@@ -16,8 +16,7 @@ from scipy import fft, special
 from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed._format import State
 from geomstats_prodmed.inference import mean_tests
-from geomstats_prodmed.inputs.chunk import Chunk
-from geomstats_prodmed.inputs.sample import RowFunction, Sample
+from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
 
 T = TypeVar("T")
 

@@ -7,8 +7,7 @@ import warnings
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array, check_memory
-from geomstats_prodmed._typing import Data, Values
+from geomstats_prodmed._arrays import Array, Data, Values, check_memory
 from geomstats_prodmed.estimators.protocols import HasCurve, SupportsInference
 from geomstats_prodmed.exceptions import InferenceError, InferenceWarning
 from geomstats_prodmed.geometry.product import NormalChart

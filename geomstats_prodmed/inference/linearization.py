@@ -12,8 +12,7 @@ import numpy as np
 
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.inference.source import Source
-from geomstats_prodmed.inputs.chunk import Chunk
-from geomstats_prodmed.inputs.sample import Sample
+from geomstats_prodmed.inputs.sample import Chunk, Sample
 from geomstats_prodmed.solver.implicit import Jacobian
 from geomstats_prodmed.solver.objective import Residuals, residuals_at
 from geomstats_prodmed.solver.quadratic import QuadraticModel

@@ -9,8 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from geomstats_prodmed._arrays import Array, to_numpy
-from geomstats_prodmed._typing import BackendArray, Summary
+from geomstats_prodmed._arrays import Array, BackendArray, Summary, to_numpy
 from geomstats_prodmed.exceptions import InferenceWarning
 from geomstats_prodmed.factors.frames import COINCIDENT
 from geomstats_prodmed.geometry.product import NormalChart
@@ -25,7 +24,7 @@ from geomstats_prodmed.inference.region import Region
 from geomstats_prodmed.inference.result import Interval, check_method, factor_errors
 from geomstats_prodmed.inference.source import Source
 from geomstats_prodmed.inference.summaries import TURNS
-from geomstats_prodmed.inputs.chunk import Chunk
+from geomstats_prodmed.inputs.sample import Chunk
 from geomstats_prodmed.inputs.tables.output import possible
 from geomstats_prodmed.solver.objective import coordinates
 

@@ -12,8 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array, check_memory, to_numpy
-from geomstats_prodmed._typing import BackendArray, Seed, Summary
+from geomstats_prodmed._arrays import Array, BackendArray, Seed, Summary, check_memory, to_numpy
 from geomstats_prodmed.inference import summaries, tilting
 from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inference.linearization import Linearization, linearize
@@ -26,7 +25,7 @@ from geomstats_prodmed.inference.result import (
     path_table,
 )
 from geomstats_prodmed.inference.source import Source
-from geomstats_prodmed.inputs.chunk import Chunk
+from geomstats_prodmed.inputs.sample import Chunk
 from geomstats_prodmed.inputs.tables.output import possible
 
 #: These place a 95% critical value to 1%.

@@ -8,9 +8,7 @@ from dataclasses import FrozenInstanceError, dataclass
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array, to_backend
-from geomstats_prodmed._checks import check_number
-from geomstats_prodmed._typing import BackendArray
+from geomstats_prodmed._arrays import Array, BackendArray, check_number, to_backend
 
 
 def check_level(confidence_level: float) -> float:

@@ -4,8 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from geomstats_prodmed._arrays import Array
-from geomstats_prodmed._typing import Data, Summary
+from geomstats_prodmed._arrays import Array, Data, Summary
 from geomstats_prodmed.factors.frames import COINCIDENT, OutsideError
 from geomstats_prodmed.geometry.product import NormalChart
 from geomstats_prodmed.inference import score

@@ -11,10 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from geomstats_prodmed._arrays import Array
-from geomstats_prodmed._checks import check_flag
+from geomstats_prodmed._arrays import Array, Data, Values, check_flag
 from geomstats_prodmed._format import State, stamped, unstamped
-from geomstats_prodmed._typing import Data, Values
 from geomstats_prodmed.estimators.protocols import FittedCurve, HasCurve
 from geomstats_prodmed.exceptions import InferenceError, InferenceWarning
 from geomstats_prodmed.inference.assumptions import LEAST_CLUSTERS, assume, counts_hint

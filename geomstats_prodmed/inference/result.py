@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array, check_memory, to_numpy
+from geomstats_prodmed._arrays import Array, BackendArray, Summary, check_memory, to_numpy
 from geomstats_prodmed._format import State, stamped, unstamped
-from geomstats_prodmed._typing import BackendArray, Summary
 from geomstats_prodmed.exceptions import InferenceError, InferenceWarning
 from geomstats_prodmed.geometry.product import NormalChart, Product
 from geomstats_prodmed.inference.dependence import Dependence

@@ -19,7 +19,7 @@ from geomstats_prodmed.geometry.weights import log_odds
 from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inference.linearization import Linearization
 from geomstats_prodmed.inference.mean_tests import mahalanobis
-from geomstats_prodmed.inputs.chunk import Chunk
+from geomstats_prodmed.inputs.sample import Chunk
 from geomstats_prodmed.solver.multistart import has_local_minima
 from geomstats_prodmed.solver.objective import Request, residuals_at, unit_scores
 from geomstats_prodmed.weighting.rule import WeightInfluence

@@ -7,9 +7,8 @@ import functools
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._arrays import Array, Data, Summary, Values
 from geomstats_prodmed._format import State
-from geomstats_prodmed._typing import Data, Summary, Values
 from geomstats_prodmed.estimators.protocols import Estimates, HasCurve, SupportsInference
 from geomstats_prodmed.estimators.state import Conventions
 from geomstats_prodmed.exceptions import InferenceError

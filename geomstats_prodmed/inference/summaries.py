@@ -14,8 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geomstats_prodmed._arrays import EPS, Array, to_backend, to_numpy
-from geomstats_prodmed._typing import Summary
+from geomstats_prodmed._arrays import EPS, Array, Summary, to_backend, to_numpy
 from geomstats_prodmed.factors.frames import OutsideError
 from geomstats_prodmed.geometry.product import NormalChart, Point, Product
 

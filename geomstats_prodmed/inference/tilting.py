@@ -13,8 +13,7 @@ import math
 import numpy as np
 from scipy import optimize, special
 
-from geomstats_prodmed._arrays import Array
-from geomstats_prodmed._typing import Summary
+from geomstats_prodmed._arrays import Array, Summary
 from geomstats_prodmed.estimators.state import Conventions
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.inference import summaries

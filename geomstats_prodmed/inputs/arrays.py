@@ -15,8 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.transform import Rotation
 
-from geomstats_prodmed._arrays import is_lazy, is_tensor, is_traced, to_numpy
-from geomstats_prodmed._typing import Data
+from geomstats_prodmed._arrays import Data, is_lazy, is_tensor, is_traced, to_numpy
 from geomstats_prodmed.factors.base import Adapter
 from geomstats_prodmed.factors.euclidean import EuclideanAdapter
 from geomstats_prodmed.geometry.product import Product

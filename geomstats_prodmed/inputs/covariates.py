@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from geomstats_prodmed._arrays import EPS, Array, is_lazy, to_numpy
+from geomstats_prodmed._arrays import EPS, Array, Data, Values, is_lazy, to_numpy
 from geomstats_prodmed._format import State
-from geomstats_prodmed._typing import Data, Values
 from geomstats_prodmed.factors.validation import GAP
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs import parser

@@ -9,12 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from narwhals.dependencies import is_polars_lazyframe
 
-from geomstats_prodmed._arrays import Array, is_lazy, to_numpy
-from geomstats_prodmed._typing import Data, Values
+from geomstats_prodmed._arrays import Array, Data, Values, is_lazy, to_numpy
 from geomstats_prodmed.factors.layout import Layout
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs.arrays import Leading, as_array, named_entries, split_input
-from geomstats_prodmed.inputs.chunk import NO_ROWS, Chunk, check_weights, make_chunk, row_ranges
 from geomstats_prodmed.inputs.containers import (
     bare,
     check_indexes,
@@ -26,12 +24,22 @@ from geomstats_prodmed.inputs.containers import (
 )
 from geomstats_prodmed.inputs.labels import Labels, missing_labels, read_labels
 from geomstats_prodmed.inputs.ranges import common_ranges, has_covariances
-from geomstats_prodmed.inputs.sample import NOT_LAZY, MemorySample, Origin, Sample, check_lazy_dim
+from geomstats_prodmed.inputs.sample import (
+    NO_ROWS,
+    NOT_LAZY,
+    Chunk,
+    MemorySample,
+    Origin,
+    Sample,
+    check_lazy_dim,
+    check_weights,
+    make_chunk,
+    row_ranges,
+)
 from geomstats_prodmed.inputs.stack import Stack
 from geomstats_prodmed.inputs.tables.columns import Numbers
 from geomstats_prodmed.inputs.tables.frames import as_table, header, labels_of, select
-from geomstats_prodmed.inputs.tables.reader import Reader
-from geomstats_prodmed.inputs.tables.stacks import read_stack
+from geomstats_prodmed.inputs.tables.reader import Reader, read_stack
 from geomstats_prodmed.inputs.xarray import Axis, Labelled, Variable
 
 #: Sums of squares of weights below this cannot overflow.

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array, is_lazy, to_numpy
-from geomstats_prodmed._checks import check_number
+from geomstats_prodmed._arrays import Array, check_number, is_lazy, to_numpy
 from geomstats_prodmed.factors.layout import Shape
 
 

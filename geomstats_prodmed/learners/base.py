@@ -10,17 +10,14 @@ import numpy as np
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from geomstats_prodmed._arrays import Array, to_backend, to_numpy
-from geomstats_prodmed._typing import Alpha, BackendArray, Data
+from geomstats_prodmed._arrays import Alpha, Array, BackendArray, Data, to_backend, to_numpy
 from geomstats_prodmed.estimators.base import SpaceEstimator
 from geomstats_prodmed.factors.frames import ROUGHLY, LogError
 from geomstats_prodmed.geometry.product import NormalChart, Product
-from geomstats_prodmed.inputs.chunk import Chunk
-from geomstats_prodmed.inputs.sample import MemorySample, RowFunction, Sample
+from geomstats_prodmed.inputs.sample import Chunk, MemorySample, RowFunction, Sample
 from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.solver.objective import residuals_at
-from geomstats_prodmed.weighting.fixed import rule_of
-from geomstats_prodmed.weighting.rule import Rule
+from geomstats_prodmed.weighting.rule import Rule, rule_of
 
 #: Distances to centres tie within this share: the centres are only accurate to a hundredth of it.
 _TIED = 1e-6

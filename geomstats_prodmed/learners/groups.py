@@ -13,19 +13,26 @@ from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from geomstats_prodmed._arrays import TINY, Array, to_backend, to_numpy
-from geomstats_prodmed._typing import Alpha, BackendArray, Data, Values
-from geomstats_prodmed.batch.groups import Groups
+from geomstats_prodmed._arrays import (
+    TINY,
+    Alpha,
+    Array,
+    BackendArray,
+    Data,
+    Values,
+    to_backend,
+    to_numpy,
+)
+from geomstats_prodmed.batch.segments import Groups
 from geomstats_prodmed.estimators.base import either, learnt_attributes
-from geomstats_prodmed.estimators.notes import remark_on, warn_of
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs import parser
-from geomstats_prodmed.inputs.chunk import take
 from geomstats_prodmed.inputs.containers import caution, collected
 from geomstats_prodmed.inputs.labels import Labels, missing_labels, read_labels
-from geomstats_prodmed.inputs.sample import MemorySample, Sample
+from geomstats_prodmed.inputs.sample import MemorySample, Sample, take
 from geomstats_prodmed.inputs.tables.frames import labels_of
 from geomstats_prodmed.learners.base import Centres, distances_of, distances_to, first_least
+from geomstats_prodmed.solver.fit import remark_on, warn_of
 
 if TYPE_CHECKING:
     import pandas as pd

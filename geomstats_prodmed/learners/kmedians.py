@@ -12,17 +12,23 @@ from sklearn.base import ClusterMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from geomstats_prodmed._arrays import Array, to_backend, to_numpy
-from geomstats_prodmed._checks import check_number
-from geomstats_prodmed._typing import Alpha, BackendArray, Data, Values
+from geomstats_prodmed._arrays import (
+    Alpha,
+    Array,
+    BackendArray,
+    Data,
+    Values,
+    check_number,
+    to_backend,
+    to_numpy,
+)
 from geomstats_prodmed.estimators.base import learnt_attributes
-from geomstats_prodmed.estimators.notes import warn_of
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.labels import Labels
 from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.learners.base import Centres, first_least
-from geomstats_prodmed.learners.lloyd import Lloyd, Run, nearest
-from geomstats_prodmed.learners.seeding import Candidates
+from geomstats_prodmed.learners.lloyd import Candidates, Lloyd, Run, nearest
+from geomstats_prodmed.solver.fit import warn_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,8 +12,7 @@ from matplotlib.ticker import Locator, MaxNLocator, MultipleLocator
 
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.inputs.tables.output import Readout
-from geomstats_prodmed.inputs.tables.turns import in_range
-from geomstats_prodmed.inputs.tables.values import DAY, Style, typed, zone_of
+from geomstats_prodmed.inputs.tables.values import DAY, Style, in_range, typed, zone_of
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.timezone.utc)
 

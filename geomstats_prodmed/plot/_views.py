@@ -21,7 +21,7 @@ from geomstats_prodmed.inference.result import Interval
 from geomstats_prodmed.inputs.converters.angles import sphere_angles
 from geomstats_prodmed.inputs.tables.columns import Angle, LatLon
 from geomstats_prodmed.inputs.tables.output import Readout
-from geomstats_prodmed.inputs.tables.turns import in_range
+from geomstats_prodmed.inputs.tables.values import in_range
 from geomstats_prodmed.plot import _style as style
 from geomstats_prodmed.plot._ticks import show_column, show_turns
 from geomstats_prodmed.solver.regression.norms import lengths

@@ -11,8 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
-from geomstats_prodmed._arrays import Array, to_numpy
-from geomstats_prodmed._typing import BackendArray, Seed, Summary
+from geomstats_prodmed._arrays import Array, BackendArray, Seed, Summary, to_numpy
 from geomstats_prodmed.estimators.median import Median
 from geomstats_prodmed.estimators.path import MedianPath
 from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap, PathBootstrap

@@ -10,9 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.transforms import ScaledTranslation
 
-from geomstats_prodmed._arrays import Array, to_numpy
-from geomstats_prodmed._checks import check_number
-from geomstats_prodmed._typing import Data, Summary
+from geomstats_prodmed._arrays import Array, Data, Summary, check_number, to_numpy
 from geomstats_prodmed.estimators.median import Median
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap

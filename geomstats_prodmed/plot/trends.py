@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from geomstats_prodmed._arrays import Array, to_numpy
-from geomstats_prodmed._typing import Data
+from geomstats_prodmed._arrays import Array, Data, to_numpy
 from geomstats_prodmed.estimators.regression import MedianRegression
 from geomstats_prodmed.inference.regression_result import RegressionInference
 from geomstats_prodmed.inputs.tables.output import Readout

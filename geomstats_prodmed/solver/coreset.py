@@ -9,8 +9,7 @@ import numpy as np
 
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed._quantiles import quantile_bounds
-from geomstats_prodmed.inputs.chunk import Chunk
-from geomstats_prodmed.inputs.sample import MemorySample
+from geomstats_prodmed.inputs.sample import Chunk, MemorySample
 from geomstats_prodmed.solver.fit import MedianFit
 from geomstats_prodmed.solver.objective import residuals_at, shares_of
 

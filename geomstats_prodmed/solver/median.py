@@ -10,14 +10,12 @@ from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.factors.frames import LogError, OutsideError
 from geomstats_prodmed.factors.validation import LARGEST
 from geomstats_prodmed.geometry.product import NormalChart, Point, Product
-from geomstats_prodmed.inputs.chunk import Chunk
-from geomstats_prodmed.inputs.sample import Sample
+from geomstats_prodmed.inputs.sample import Chunk, Sample
 from geomstats_prodmed.inputs.threads import reserve_cores
-from geomstats_prodmed.solver.multistart import has_local_minima, local_minima, lowest_of
+from geomstats_prodmed.solver.multistart import has_local_minima, local_minima, lowest_of, midway
 from geomstats_prodmed.solver.newton import Limits, LocalMinimum
 from geomstats_prodmed.solver.objective import Request
 from geomstats_prodmed.solver.quadratic import QuadraticModel, prefers_dense
-from geomstats_prodmed.solver.ties import midway
 
 #: Below this, squares of differences underflow.
 _SMALLEST = 1 / LARGEST

@@ -2,6 +2,7 @@
 
 Rows within a quarter of the injectivity radius of a minimum leave no other (Afsari, 2011).
 Otherwise rows and a lattice are screened, and descents start from those in other basins.
+Where rows split evenly along a geodesic, every point between them is a median.
 """
 
 import contextlib
@@ -13,14 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from geomstats_prodmed._arrays import TINY, Array
+from geomstats_prodmed._quantiles import TIE
 from geomstats_prodmed.factors.frames import OutsideError
 from geomstats_prodmed.geometry.product import NormalChart, Point, Product
-from geomstats_prodmed.inputs.chunk import Chunk
-from geomstats_prodmed.inputs.sample import MemorySample, Sample
+from geomstats_prodmed.inputs.sample import Chunk, MemorySample, Sample
 from geomstats_prodmed.solver.newton import Limits, LocalMinimum, descend
 from geomstats_prodmed.solver.objective import Request, factor_distances
-from geomstats_prodmed.solver.quadratic import prefers_dense
-from geomstats_prodmed.solver.ties import is_one_valley
+from geomstats_prodmed.solver.quadratic import QuadraticModel, prefers_dense
 
 #: Descents cost most, so each factor gets at most this many, and the product twice that.
 _MOST_STARTS = 8
@@ -59,6 +59,9 @@ _SAME_TOLS, _SAME_RESIDUALS, _SAME_ROUNDINGS = 30, 10, 100
 _SAME_LEAST, _SAME_MOST = 1e-5, 0.05
 #: Objectives closer than the first are compared row by row, and tie within the second.
 _CLOSE_OBJECTIVES, _TIED_OBJECTIVES = 1e-9, 1e-11
+
+#: Along a tied segment the objective is constant to this share.
+_LEVEL = 1e-10
 
 
 class _Effort(NamedTuple):
@@ -260,3 +263,40 @@ def _whole_rows(
     worth = (squares[:, picked] > reach**2).any(axis=0) | (values < here)
     best = picked[worth][np.argsort(values[worth])[:_MOST_WHOLE_ROWS]]
     return [[part[row] for part in rows.parts] for row in best]
+
+
+def midway(sample: Sample, found: LocalMinimum) -> LocalMinimum:
+    """Return the midpoint if the rows are two such points, or else what was found.
+
+    Steps would end wherever rounding took them, and so follow the units and the rows' order.
+    """
+    model, product = found.model, sample.product
+    is_even = abs(model.sums.nearest.weight - 0.5) <= TIE and not model.request.squared
+    if not is_even or sample.is_lazy or product.dim == 1:
+        return found
+    ends = np.unique(product.layout.join(sample.in_memory().parts), axis=0)
+    if len(ends) != 2:
+        return found
+    # A singular covariance has no chart, but the other end may.
+    for one, other in (ends, ends[::-1]):
+        try:
+            chart = product.chart(product.layout.split(one))
+            middle = chart.step(chart.log(product.layout.split(other)) / 2)
+            there = QuadraticModel(sample, model.request, product.chart(middle))
+        except OutsideError:
+            continue
+        rest = np.zeros(product.dim)
+        return LocalMinimum(
+            middle, there.sums.objective, True, found.n_iter, 0.0, there, rest, found.tied
+        )
+    return found
+
+
+def is_one_valley(sample: Sample, one: LocalMinimum, other: LocalMinimum) -> bool:
+    """Tell whether two tied minima are near, and level all the way, as two middle rows are."""
+    chart, product = one.model.chart, sample.product
+    gap = chart.log(other.point)
+    if (product.norms(gap) > [adapter.convex_radius for adapter in product.adapters]).any():
+        return False
+    middle = QuadraticModel(sample, one.model.request, product.chart(chart.step(gap / 2)))
+    return middle.sums.objective <= one.objective * (1 + _LEVEL)

@@ -17,8 +17,7 @@ from geomstats_prodmed.geometry.product import NormalChart, Point
 from geomstats_prodmed.inputs.sample import Sample
 from geomstats_prodmed.solver.objective import Request, coordinates
 from geomstats_prodmed.solver.quadratic import IndefiniteError, QuadraticModel
-from geomstats_prodmed.solver.refinement import refinable, refine
-from geomstats_prodmed.solver.step import Step, propose
+from geomstats_prodmed.solver.step import Step, propose, refinable, refine
 
 #: A last step below this many roundings would only disturb a factor that is exact.
 _LEAST_MOVE = 0.25

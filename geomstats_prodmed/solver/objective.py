@@ -17,8 +17,7 @@ import numpy as np
 from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed.factors.frames import COINCIDENT, Logs
 from geomstats_prodmed.geometry.product import NormalChart
-from geomstats_prodmed.inputs.chunk import Chunk
-from geomstats_prodmed.inputs.sample import Sample
+from geomstats_prodmed.inputs.sample import Chunk, Sample
 
 #: Only rows whose distances agree to this share can be copies of each other.
 _SAME_RADIUS = 1e-12

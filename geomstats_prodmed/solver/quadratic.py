@@ -1,10 +1,13 @@
 """The second-order model of the objective at a point, and its linear algebra.
 
 On a row, the score counts only by as much as it exceeds that row's weight (Vardi and Zhang, 2000).
+A Hessian that is too large to form is solved by GMRES (Saad and Schultz, 1986), whose iterates
+come from generalised conjugate residuals (Eisenstat, Elman and Schultz, 1983).
 """
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import lapack
@@ -12,7 +15,6 @@ from scipy.linalg import lapack
 from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed.geometry.product import NormalChart
 from geomstats_prodmed.inputs.sample import Sample, check_lazy_dim
-from geomstats_prodmed.solver.gmres import least_residual
 from geomstats_prodmed.solver.objective import Request, Slopes, Sums, chunk_sums
 
 #: Above this dimension, Hessian-vector products beat forming the Hessian.
@@ -31,6 +33,10 @@ _SUM_ERROR = 8 * EPS
 
 #: A solve that misses its tolerance is still good for a step with this residual.
 _USABLE_RESIDUAL = 1e-5
+
+#: Directions that are kept at once, and how often they may be dropped to start afresh. A
+#: system that needs more is better served by more damping.
+_MEMORY, _RESTARTS = 40, 3
 
 
 class IndefiniteError(ArithmeticError):
@@ -199,3 +205,35 @@ class QuadraticModel:
             return self.solve(whitened, diagonal) / self.roots[:, None]
         columns = [self.solve(column, diagonal) for column in whitened.T]
         return np.array(columns).T / self.roots[:, None]
+
+
+def least_residual(
+    apply: Callable[[Array], Array], target: Array, rtol: float
+) -> tuple[Array, float]:
+    """Return the iterate of GMRES that reaches `rtol`, or the last, with its relative residual.
+
+    It is found by conjugate residuals. SciPy's `gmres` spends one more product on each solve
+    and allocates all its vectors first, and most solves here take two or three.
+    """
+    solution, residual = np.zeros_like(target), target.copy()
+    size = left = math.sqrt(target @ target)
+    known: list[tuple[Array, Array]] = []
+    for _ in range(_MEMORY * _RESTARTS):
+        if left <= rtol * size:
+            break
+        direction, image = residual.copy(), apply(residual)
+        for old_direction, old_image in known:
+            overlap = old_image @ image
+            direction -= overlap * old_direction
+            image -= overlap * old_image
+        length = math.sqrt(image @ image)
+        if not length > 0:
+            break
+        direction /= length
+        image /= length
+        step = image @ residual
+        solution += step * direction
+        residual -= step * image
+        left = math.sqrt(residual @ residual)
+        known = [*known, (direction, image)] if len(known) < _MEMORY else []
+    return solution, left / (size or 1)

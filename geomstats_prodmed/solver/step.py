@@ -4,15 +4,25 @@ Damping 0 is Newton's step and damping 1 is Weiszfeld's, which always descends w
 is not negative. Larger values shorten that. Near a sample of weight w the model keeps its cone
 w |z|, and the step solves (M + s I) z = f with s |z| = w. That is found by Newton's method on
 1 / |z|, as Moré and Sorensen (1983) find a trust-region step.
+
+Far from the minimum, Newton's error comes from the cones |u - v| and not from the curvature. So a
+long step is refined in the tangent space, where the cones can be summed again without new logs.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from geomstats_prodmed._arrays import Array
-from geomstats_prodmed.solver.quadratic import QuadraticModel
+from geomstats_prodmed.factors.base import Adapter
+from geomstats_prodmed.factors.euclidean import EuclideanAdapter
+from geomstats_prodmed.factors.layout import Layout
+from geomstats_prodmed.geometry.product import Product
+from geomstats_prodmed.inputs.sample import SMALL, MemorySample, Sample
+from geomstats_prodmed.solver.objective import Request
+from geomstats_prodmed.solver.quadratic import IndefiniteError, QuadraticModel
 
 #: A sample with more than this share of the Weiszfeld weights is too near for a quadratic model.
 _DOMINANT = 0.1
@@ -36,6 +46,9 @@ _HELD = 1e-14
 #: The search for the cone's shift: enough Newton steps from any start, the error and the change
 #: at which it has reached rounding, and the most that one step may divide it by.
 _SHIFT_STEPS, _SHIFT_ERROR, _SHIFT_CHANGE, _SHIFT_FALL = 30, 1e-13, 1e-11, 100
+
+#: After a step shorter than this, in spreads, one more pass reaches the default `tol` anyway.
+_WORTHWHILE = 3e-3
 
 
 class Step(NamedTuple):
@@ -137,3 +150,40 @@ def _leave_apex(
             break
         shift = max(shift + change, shift / _SHIFT_FALL)
     return away
+
+
+def refinable(sample: Sample, request: Request) -> bool:
+    """Tell whether logs are slow enough, and few enough, to be worth keeping."""
+    slow = any(adapter.threaded for adapter in sample.product.adapters)
+    return slow and not request.squared and not sample.is_lazy and sample.n <= SMALL
+
+
+def refine(model: QuadraticModel, step: Step) -> Step:
+    """Return a better step if the model kept its logs and Newton contracts on them."""
+    if not model.sums.tangent or step.kinked or step.size < _WORTHWHILE:
+        return step
+    product, roots = model.product, model.roots
+    coords, weights, curvature_terms = zip(*model.sums.tangent, strict=True)
+    logs, curvature_term = np.hstack(coords), np.sum(curvature_terms, axis=0)
+    shapes = tuple((adapter.dim,) for adapter in product.adapters)
+    axes: list[Adapter] = [EuclideanAdapter(dim) for (dim,) in shapes]
+    plane = Product(axes, product.names, Layout((product.dim,), shapes), product.weights)
+    flat = MemorySample.of(plane, plane.layout.split(logs.T), np.concatenate(weights))
+    request = replace(model.request, divisors=None, keep_logs=False)
+    move, size = step.coords, step.size
+    while size > _WORTHWHILE:
+        there = QuadraticModel(flat, request, plane.chart(plane.layout.split(move)))
+        there.sums.softening += curvature_term
+        try:
+            change = (
+                there.solve(
+                    roots * there.sums.score + curvature_term @ (roots * move), there.weiszfeld_sum
+                )
+                / roots
+            )
+        except IndefiniteError:
+            return step
+        if there.on_sample or not model.relative(change) < size / 2:
+            return step
+        move, size = move + change, model.relative(change)
+    return Step(move, model.relative(move))

@@ -1,27 +1,36 @@
-"""The rule of balanced weights (You, 2026), and its linearised equation."""
+"""The balance equation of You (2026): weights that give the factors equal mean shares.
 
+It is Σ_i w_i λ_j d_ij² / r_i² = 1 / K for each factor j. It is solved in θ = log λ with the
+median profiled out, by Newton's method inside a trust radius that halves whenever a step crosses
+the root.
+"""
+
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
+from scipy.linalg import helmert
+from sklearn.exceptions import ConvergenceWarning
 
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.product import NormalChart, Point, Product
 from geomstats_prodmed.geometry.weights import log_odds
-from geomstats_prodmed.inputs.chunk import Chunk
-from geomstats_prodmed.inputs.sample import MemorySample, RowFunction, Sample
-from geomstats_prodmed.solver.fit import Learnt, MedianFit, Weighing
-from geomstats_prodmed.solver.implicit import Jacobian, share_gaps
-from geomstats_prodmed.solver.objective import Request
-from geomstats_prodmed.solver.quadratic import QuadraticModel
-from geomstats_prodmed.weighting.balance_equation import (
-    AT_RADIUS,
-    balance,
-    contrasts,
-    moves,
-    newton_direction,
+from geomstats_prodmed.inputs.sample import Chunk, MemorySample, RowFunction, Sample
+from geomstats_prodmed.solver.fit import Learnt, MedianFit, Note, Weighing
+from geomstats_prodmed.solver.implicit import (
+    Jacobian,
+    mean_shares,
+    predicted,
+    share_gaps,
+    weight_response,
 )
+from geomstats_prodmed.solver.median import median
+from geomstats_prodmed.solver.multistart import has_local_minima
+from geomstats_prodmed.solver.newton import Limits, LocalMinimum
+from geomstats_prodmed.solver.objective import Request
+from geomstats_prodmed.solver.quadratic import QuadraticModel, least_residual
 from geomstats_prodmed.weighting.calibrated import Calibrated
 from geomstats_prodmed.weighting.rule import (
     REFIT_LIMITS,
@@ -39,7 +48,40 @@ _LEAST_SLOPE = 1e-10
 
 #: Balancing at a fixed location: the first trust radius in θ, the gap in the shares that
 #: no test could see, and enough steps to cross the range of floating point's ratios.
-_FIRST_RADIUS, _BALANCED, _MOST_STEPS = 2.0, 1e-9, 60
+_FIXED_POINT_RADIUS, _BALANCED, _MOST_STEPS = 2.0, 1e-9, 60
+
+#: How far weight ratios may stray from the start. A root beyond would be the work
+#: of outliers, and would carry the median off to them.
+_REACH = 1e6
+
+#: The trust radius in θ: a factor e at first, and never so long that it could skip a root.
+_FIRST_RADIUS, _LONGEST_RADIUS = 1.0, 4.0
+
+#: A step this near the radius was cut short by it. After this many in a row it doubles.
+AT_RADIUS, _STREAK = 0.999, 3
+
+#: Until the steps in θ are this short, the medians need only steer them.
+_NEAR_ROOT = 1e-2
+_ROUGH_TOL, _ROUGH_LAST_STEP = 1e-4, 1e-2
+
+#: The equation can be so flat that it magnifies the location's error, so the last medians are
+#: solved to this share of `tol`, and end on a step short enough for their slopes.
+_FINE_SHARE, _FINE_LAST_STEP = 0.1, 1e-5
+
+#: Shares that agree this well are equal to rounding.
+_EQUAL_SHARES = 1e-14
+
+#: A gap of this many `tol`, left when the radius has closed, is a jump and not a root.
+_JUMP_TOLS = 100
+
+#: A slope of the shares below this is not safely positive.
+_FLAT = 1e-12
+
+#: Above this many factors, forming the Jacobian costs more than a few products with it.
+_MANY_FACTORS = 64
+
+#: Those products solve for the step to this share, which costs Newton at most one more step.
+_STEP_RTOL = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,7 +142,7 @@ class BalancedInfluence(WeightInfluence):
     ) -> tuple[Array, Correction]:
         weights = request.factor_weights
         basis = contrasts(np.ones(len(weights), dtype=bool))
-        radius, direction = _FIRST_RADIUS, np.zeros(basis.shape[1])
+        radius, direction = _FIXED_POINT_RADIUS, np.zeros(basis.shape[1])
         for _ in range(_MOST_STEPS):
             slopes = slopes_at(sample, chart, replace(request, factor_weights=weights))
             gap = basis.T @ slopes.shares
@@ -143,3 +185,155 @@ class BalancedInfluence(WeightInfluence):
             return gap, terms
 
         return score
+
+
+@functools.lru_cache(maxsize=32)
+def _helmert(size: int) -> Array:
+    return helmert(size).T if size > 1 else np.zeros((size, 0))
+
+
+def contrasts(free: Array) -> Array:
+    """Return an orthonormal basis, shape=[K, F - 1], of contrasts of the free factors."""
+    basis = _helmert(int(free.sum()))
+    full = np.zeros((len(free), basis.shape[1]))
+    full[free] = basis
+    return full
+
+
+def moves(weights: Array, free: Array) -> Array:
+    """Return the changes of θ, shape=[K, F - 1], that keep the free weights' sum."""
+    basis = contrasts(free)
+    return basis - np.outer(free, weights @ basis / (weights @ free or 1))
+
+
+def shifted(weights: Array, change: Array, free: Array) -> Array:
+    """Add `change` to θ, keeping the sum of the free weights."""
+    moved = weights * np.exp(change)
+    return np.where(free, moved * (weights @ free / (moved @ free)), weights)
+
+
+def balance(
+    sample: Sample,
+    weights: Array,
+    free: Array,
+    divisors: Array,
+    limits: Limits,
+    start: Point | None,
+) -> MedianFit:
+    """Equalise the shares of the `free` factors, starting from `weights`.
+
+    Where no root exists the fit says why, and keeps the starting weights or the
+    weights at which the shares jump.
+    """
+    basis, origin, n_iter = contrasts(free), weights, 0
+    radius, streak, direction, search = _FIRST_RADIUS, 0, np.zeros(basis.shape[1]), True
+    fine = replace(limits, tol=_FINE_SHARE * limits.tol, last_step=_FINE_LAST_STEP)
+    rough = replace(limits, tol=max(_ROUGH_TOL, limits.tol), last_step=_ROUGH_LAST_STEP)
+    inner = rough if basis.size else limits
+    for _ in range(limits.max_iter + 1):
+        solution = median(sample, weights, inner, start, divisors=divisors, search=search)
+        model, n_iter = solution.model, n_iter + max(solution.n_iter, 1)
+        if not (basis.size and model.slopes.mass):
+            return _fit(solution, n_iter, 0.0)
+        shares = mean_shares(solution)
+        gap = basis.T @ shares
+        if gap @ direction > 0:
+            radius, streak = min(radius, float(np.abs(direction).max()) / 2), 0
+        elif streak >= _STREAK:
+            radius = min(2 * radius, _LONGEST_RADIUS)
+        newton = _newton_by_products if len(weights) > _MANY_FACTORS else _newton
+        steps = moves(weights, free)
+        direction, move = newton(model, basis, steps, gap, radius)
+        length, error = float(np.abs(direction).max()), float(np.abs(gap).max())
+        streak = streak + 1 if length >= AT_RADIUS * radius else 0
+        settled = error <= _EQUAL_SHARES or max(error, length) <= limits.tol
+        if inner is fine and (settled or radius < limits.tol / 4):
+            if not search and has_local_minima(sample.product):
+                search, start = True, solution.point
+                direction = np.zeros_like(direction)
+                continue
+            jumps = error > _JUMP_TOLS * limits.tol
+            return _fit(solution, n_iter, error, (NO_BALANCE, _JUMP) if jumps else None)
+        if length < _NEAR_ROOT and inner is not fine:
+            inner, radius = fine, max(radius, 2 * _NEAR_ROOT)
+        weights = shifted(weights, steps @ direction, free)
+        if np.ptp(np.log(weights / origin)) > np.log(_REACH):
+            solution = median(sample, origin, limits, divisors=divisors)
+            order = [sample.product.names[j] for j in np.argsort(shares) if free[j]]
+            error = float(np.abs(basis.T @ mean_shares(solution)).max())
+            text = _NO_ROOT.format(order[-1], order[0], _REACH)
+            return _fit(solution, n_iter, error, (NO_BALANCE, text))
+        start = predicted(model, solution.last_step + move, solution.point)
+        # Rough solves stay on their branch; a root is then checked by a search.
+        search = search and inner is fine
+    error = max(error, length)
+    return _fit(solution, n_iter, error, (_UNSOLVED, f"residual {error:.1e}. Raise max_iter."))
+
+
+def _newton(
+    model: QuadraticModel, basis: Array, steps: Array, gap: Array, radius: float
+) -> tuple[Array, Array]:
+    """Return the step in contrasts of θ, and the move of the median that it causes."""
+    response = weight_response(model)
+    jacobian = basis.T @ model.slopes.profiled(response) @ steps / model.slopes.mass
+    direction = newton_direction(gap, jacobian, radius)
+    return direction, response @ steps @ direction
+
+
+def _newton_by_products(
+    model: QuadraticModel, basis: Array, steps: Array, gap: Array, radius: float
+) -> tuple[Array, Array]:
+    """Do as `_newton` does in time K², where that takes K³."""
+    slopes = model.slopes
+
+    def apply(direction: Array) -> Array:
+        change = steps @ direction
+        moved = slopes.shares_by_point @ weight_response(model, change[:, None])[:, 0]
+        held = slopes.shares * change - slopes.share_products @ change
+        return basis.T @ (held + moved) / slopes.mass
+
+    step = least_residual(apply, -gap, _STEP_RTOL)[0]
+    if not step @ gap < 0:
+        # The slope is not positive. Go as if each share were proportional to its weight.
+        step = -len(basis) * gap
+    direction = _within(step, radius)
+    return direction, weight_response(model, steps @ direction[:, None])[:, 0]
+
+
+def _within(step: Array, radius: float) -> Array:
+    return step * min(1, radius / (np.abs(step).max() or 1))
+
+
+def newton_direction(gap: Array, jacobian: Array, radius: float) -> Array:
+    """Return Newton's step, or the longest allowed one where the slope is not positive."""
+    lowest = jacobian[0, 0] if len(gap) == 1 else np.linalg.eigvals(jacobian).real.min()
+    if lowest < _FLAT:
+        lift = _FLAT - lowest + np.abs(gap).max() / (2 * radius)
+        jacobian = jacobian + lift * np.eye(len(gap))
+    return _within(-np.linalg.solve(jacobian, gap), radius)
+
+
+def _fit(
+    solution: LocalMinimum, n_iter: int, error: float, failure: tuple[str, str] | None = None
+) -> MedianFit:
+    """Return the fit. A failure is its reason in a few words, and the explanation."""
+    fit = MedianFit.of(solution)
+    fit.n_iter, fit.residual = n_iter, max(fit.residual, error)
+    fit.learnt = {"shares_": mean_shares(solution)}
+    if failure is not None:
+        fit.failure = failure[0]
+        fit.notes.append(Note(ConvergenceWarning, ": ".join(failure)))
+    return fit
+
+
+NO_BALANCE = "No balancing weight exists"
+_UNSOLVED = "The balance equation did not converge"
+_JUMP = (
+    "the shares jump past balance where the median lands on a sample or moves to another "
+    "minimum. The weights at the jump are returned. Use CalibratedMedian, which needs no root."
+)
+_NO_ROOT = (
+    "the share of {} stays above that of {} within a factor {:g} of the calibrated weights, as "
+    "it does when many rows tie in one factor or are outliers in it. The calibrated weights are "
+    "returned. Use CalibratedMedian, which needs no root."
+)

@@ -1,4 +1,6 @@
-"""What a weighting rule must answer: its weights, and how they move with the data."""
+"""What a weighting rule must answer, and the simplest rule: weights that are given."""
+
+from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -7,11 +9,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._arrays import Alpha, Array
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.product import NormalChart, Point, Product
-from geomstats_prodmed.inputs.chunk import Chunk
-from geomstats_prodmed.inputs.sample import MemorySample, RowFunction, Sample
+from geomstats_prodmed.geometry.weights import normalize_weights
+from geomstats_prodmed.inputs.sample import Chunk, MemorySample, RowFunction, Sample
 from geomstats_prodmed.solver.batched.problems import Problems
 from geomstats_prodmed.solver.fit import Learnt, MedianFit, Weighing
 from geomstats_prodmed.solver.implicit import Jacobian
@@ -138,7 +140,7 @@ class Rule(ABC):
 
     limits: Limits = Limits()  # noqa: RUF009 (it is frozen)
 
-    named: ClassVar[dict[str, type["Rule"]]] = {}
+    named: ClassVar[dict[str, type[Rule]]] = {}
     reported: ClassVar[tuple[str, ...]] = ()
     joint: ClassVar[bool] = False
 
@@ -200,3 +202,31 @@ class Rule(ABC):
             How much more each row matters for them.
         """
         return np.empty((0, sample.n)), np.zeros(sample.n)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fixed(Rule):
+    """The same weights, of any sum, whatever the data."""
+
+    factor_weights: Array
+
+    def weigh(self, sample: Sample, hint: Learnt | None = None) -> Weighing:
+        return Weighing(normalize_weights(self.factor_weights, sample.product.names))
+
+    def weigh_batch(self, problems: Problems, hint: Learnt | None = None) -> Array:
+        return np.tile(normalize_weights(self.factor_weights), (len(problems.weights), 1))
+
+    def weight_influence(
+        self, sample: Sample, model: QuadraticModel, learnt: Learnt
+    ) -> WeightInfluence:
+        return WeightInfluence()
+
+
+def rule_of(product: Product, alpha: Alpha | str, limits: Limits) -> Rule:
+    """Return the rule that `alpha` names, or the fixed weights that it gives."""
+    if not isinstance(alpha, str):
+        return Fixed(factor_weights=product.given_weights(alpha), limits=limits)
+    if alpha not in Rule.named:
+        names = ", ".join(map(repr, Rule.named))
+        raise ValueError(f"alpha must be {names}, a number or weights, not {alpha!r}.")
+    return Rule.named[alpha](limits=limits)

@@ -81,7 +81,9 @@ def test_a_stored_object_gives_its_values(version, name):
         # Intervals are found by refits and root searches, which stop at about this accuracy.
         accuracy = 1e-4 if key in LIMITS else 1e-6
         if key not in ("n_iter_", "residual_") or "stream" not in name:
-            assert_allclose(actual, value, rtol=0, atol=accuracy * np.abs(value).max(), err_msg=key)
+            assert_allclose(
+                actual, value, rtol=0, atol=accuracy * np.nanmax(np.abs(value)), err_msg=key
+            )
 
 
 def test_the_migration_lists_every_private_module_of_format_1():

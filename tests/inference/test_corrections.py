@@ -45,7 +45,7 @@ def test_a_pair_of_small_groups_has_the_mean_statistic_of_its_permutations(monke
 
 
 def test_a_regressions_band_allows_for_the_spheres_curvature(rng):
-    directions, x = unit(rng.normal(size=(3000, 3)) + [0, 0, 1.3]), rng.normal(size=3000)
+    directions, x = unit(rng.normal(size=(3000, 3)) + np.array([0, 0, 1.3])), rng.normal(size=3000)
     table = dict(zip("abc", directions.T, strict=True)) | {"x": x}
     trend = pm.MedianRegression(pm.table_space(way=pm.Direction(*"abc")), ["x"]).fit(table)
     low, high = pm.infer(trend, table).band("a", {"x": [0.0]})

@@ -5,14 +5,14 @@ from geomstats.geometry.euclidean import Euclidean
 from numpy.testing import assert_array_equal
 
 from geomstats_prodmed.geometry.product import Product
-from geomstats_prodmed.inputs import parser, selection
+from geomstats_prodmed.inputs import dask, parser
 
 
 @pytest.mark.parametrize("kind", ["continuous", "tied", "two values", "sorted", "wide"])
 @pytest.mark.parametrize("level", [0.3, 0.5])
 def test_quantiles_are_exact(kind, level, rng, monkeypatch):
-    monkeypatch.setattr(selection, "_MOST_COLLECTED", 5)
-    monkeypatch.setattr(selection, "_BINS", 8)
+    monkeypatch.setattr(dask, "_MOST_COLLECTED", 5)
+    monkeypatch.setattr(dask, "_BINS", 8)
     values = {
         "continuous": rng.normal(size=4000),
         "tied": rng.integers(0, 5, 4000),

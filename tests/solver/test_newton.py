@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from geomstats_prodmed import ProductMedian, datasets, euclidean_space, gaussian_space
-from geomstats_prodmed.inputs import chunk, sample
+from geomstats_prodmed.inputs import sample
 from geomstats_prodmed.solver import newton, quadratic
 from tests.cases import CORE, OTHERS, case, gap, score_residual, unit
 
@@ -67,7 +67,7 @@ def test_a_sample_is_returned_exactly(names):
 
 
 PLAIN = {
-    "one chunk, so no threads": (chunk, "_CHUNK_FLOATS", 2**40),
+    "one chunk, so no threads": (sample, "_CHUNK_FLOATS", 2**40),
     "no pilot": (sample, "SMALL", 2**40),
     "Hessian-vector products": (quadratic, "_DENSE_DIM", 0),
     "no refinement": (newton, "refine", lambda model, step: step),

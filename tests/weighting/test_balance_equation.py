@@ -12,7 +12,7 @@ def test_many_factors_balance_as_few_do(tails, rng, monkeypatch):
     fitted = pm.BalancedMedian(space).fit(rows)
     terms = fitted.factor_weights_ * (rows - fitted.estimate_[:, 0]) ** 2
     assert_allclose((terms / terms.sum(axis=1, keepdims=True)).mean(axis=0), 1 / 80, rtol=1e-6)
-    monkeypatch.setattr("geomstats_prodmed.weighting.balance_equation._MANY_FACTORS", 100)
+    monkeypatch.setattr("geomstats_prodmed.weighting.balanced._MANY_FACTORS", 100)
     assert_allclose(
         pm.BalancedMedian(space).fit(rows).factor_weights_, fitted.factor_weights_, rtol=1e-6
     )

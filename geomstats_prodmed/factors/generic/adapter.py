@@ -1,4 +1,8 @@
-"""Any geomstats manifold, through its metric alone."""
+"""Any geomstats manifold, through its metric alone.
+
+geomstats' logs can fail without a sign, so `verify` checks them against the metric's other maps.
+No log vouches for itself, so the verdict does not depend on how a cancellation happens to round.
+"""
 
 import functools
 import math
@@ -9,15 +13,20 @@ from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.spd_matrices import SPDMatrices
 from scipy.spatial.distance import cdist
 
-from geomstats_prodmed._arrays import Array, to_backend, to_numpy
-from geomstats_prodmed.factors.base import Adapter
-from geomstats_prodmed.factors.frames import ROUGHLY, Frame, LogError, OutsideError, call
-from geomstats_prodmed.factors.generic.checks import verify
-from geomstats_prodmed.factors.generic.frame import GenericFrame
-from geomstats_prodmed.factors.generic.maps import GeomstatsMaps
+from geomstats_prodmed._arrays import EPS, TINY, Array, to_backend, to_numpy
+from geomstats_prodmed.factors.base import START_CANDIDATES, Adapter
+from geomstats_prodmed.factors.frames import (
+    COINCIDENT,
+    ROUGHLY,
+    Frame,
+    LogError,
+    OutsideError,
+    call,
+)
+from geomstats_prodmed.factors.generic.frame import LEAST_PATCH, GenericFrame
+from geomstats_prodmed.factors.generic.maps import FAILURES, GeomstatsMaps, pattern, sizes
 from geomstats_prodmed.factors.hyperbolic import onto_hyperboloid
 from geomstats_prodmed.factors.spd import covariances
-from geomstats_prodmed.factors.starts import START_CANDIDATES
 from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 
 #: Geomstats' logs can take a millisecond a row, so starts are ranked on this many rows.
@@ -26,6 +35,19 @@ _RANKING_ROWS = 48
 #: On a sphere, the tangent space overstates distances by this share of the data's radius when
 #: that radius is π / 4, within which the median is unique.
 _CONVEX_SHORTFALL = 0.08
+
+#: Exp must bring a log back to its row within this share of the row's offset, or of the typical
+#: one, and these roundings. Exp loses digits too, so a finer `tol` would refuse good logs.
+_MISS, _MISS_ROUNDINGS = 1e-6, 256
+
+#: A row on the cut locus has a neighbour's log, which misses it by the nudge.
+_CUT_MISS = 1e-2
+
+#: Lengths and distances, and slopes and logs, agree to these shares in a true metric.
+_LENGTH_ERROR, _SLOPE_ERROR = 1e-3, 1e-5
+
+#: Whether the maps belong to one metric shows on a few rows, over a short step.
+_PROBED_ROWS, _PROBE = 5, 1e-4
 
 
 class GenericAdapter(Adapter):
@@ -113,3 +135,88 @@ class GenericAdapter(Adapter):
         ends = [farthest, np.linalg.norm(coords - coords[farthest], axis=1).argmax()]
         shortfall = cdist(coords[ends], coords) - self.distances(rows[ends], rows)
         return bool(shortfall.max() <= _CONVEX_SHORTFALL * lengths[farthest])
+
+
+def verify(frame: GenericFrame, rows: Array, tol: float) -> None:
+    """Raise `LogError` unless the frame's logs of the rows are those of a Riemannian metric."""
+    logs, on_cut = frame.maps.log(rows, frame.point)
+    coords = frame.to_coords(logs)
+    lengths = np.linalg.norm(coords, axis=1)
+    coords[lengths <= COINCIDENT * frame.resolution] = 0
+    # At an ill-conditioned point, rounding alone disturbs the logs. That excuses only so much.
+    rounding_error = _MISS_ROUNDINGS * frame.resolution / max(float(np.median(lengths)), TINY)
+    allowed = np.where(on_cut, _CUT_MISS, max(_MISS, tol) + min(rounding_error, _LENGTH_ERROR))
+    missed = _misses(frame, rows, coords, allowed)
+    if missed.any():
+        raise frame.maps.inaccurate(rows[missed.argmax()])
+    # In a smaller patch, every pair of mutually inverse maps gives the right median.
+    wide = np.flatnonzero(~on_cut & (lengths > LEAST_PATCH * frame.resolution))
+    if len(wide):
+        wide = wide[np.argsort(lengths[wide])]
+        middle = wide[max(len(wide) - _PROBED_ROWS, 0) // 2 :][:_PROBED_ROWS]
+        _check_slopes(frame, rows[middle], coords[middle], tol)
+        _check_shortest(frame, rows[wide[-1]], lengths[wide[-1]])
+
+
+def _misses(frame: GenericFrame, rows: Array, coords: Array, allowed: Array) -> Array:
+    """Flag the rows to which exp does not lead back, in the ambient space or in the frame."""
+    maps, point = frame.maps, frame.point
+    try:
+        ends = frame.exp(coords)
+        errors = rows - ends
+        if (sizes(errors) > allowed * sizes(rows - point)).any():
+            rewritten = maps.like(rows, ends) - maps.like(ends, ends)
+            better = sizes(rewritten) < sizes(errors)
+            errors[better], rows = rewritten[better], np.where(_per_row(better, rows), ends, rows)
+    except (OutsideError, *FAILURES):
+        return np.linalg.norm(coords, axis=1) == np.linalg.norm(coords, axis=1).max()
+    rounding = _MISS_ROUNDINGS * EPS * np.maximum(np.abs(rows), np.abs(point))
+    missed = np.zeros(len(rows), dtype=bool)
+    # The frame's view keeps a coordinate in small units from hiding behind a large one.
+    for view, least in ((np.eye(point.size), 0), (frame.dual, sizes(coords))):
+        error, offset = (sizes(a.reshape(len(a), -1) @ view.T) for a in (errors, rows - point))
+        offset = np.maximum(offset, least)
+        rounding_error = sizes(rounding.reshape(len(rows), -1) @ np.abs(view.T))
+        missed |= ~(
+            error <= allowed * np.maximum(offset, np.quantile(offset, 0.25)) + rounding_error
+        )
+    return missed
+
+
+def _per_row(values: Array, rows: Array) -> Array:
+    return values.reshape((-1,) + (1,) * (rows.ndim - 1))
+
+
+def _check_shortest(frame: GenericFrame, row: Array, length: float) -> None:
+    try:
+        distance = call(frame.maps.metric.dist, row, frame.point).item()
+    except FAILURES:
+        return
+    if abs(distance / length - 1) > _LENGTH_ERROR:
+        finding = f"its length is {length:.4g}, but the distance is {distance:.4g}"
+        raise _inconsistent(frame, finding, row)
+
+
+def _inconsistent(frame: GenericFrame, finding: str, row: Array | None = None) -> LogError:
+    return LogError(
+        f"geomstats' {type(frame.maps.metric).__name__} gives no accurate log: {finding}. Either "
+        "its formulas are not those of one Riemannian metric, or they fail in these units. Choose "
+        "another metric, or bring the data nearer to unit size.",
+        row,
+    )
+
+
+def _check_slopes(frame: GenericFrame, rows: Array, coords: Array, tol: float) -> None:
+    """Require that minus the log is the gradient of half its squared length."""
+    maps, lengths = frame.maps, np.linalg.norm(coords, axis=1)
+    direction = pattern(maps.dim) / np.linalg.norm(pattern(maps.dim))
+    # Coarser logs need a longer step.
+    step = max(_PROBE, tol ** (1 / 2)) * np.median(lengths)
+    halves = []
+    for point in frame.exp(np.outer([step, -step], direction)):
+        logs = maps.log(rows, point)[0]
+        halves.append(maps.inner_products(logs, logs, point) / 2)
+    errors = np.abs((halves[0] - halves[1]) / (2 * step) + coords @ direction) / lengths
+    if np.median(errors) > max(_SLOPE_ERROR, 100 * tol) + _MISS_ROUNDINGS * frame.resolution / step:
+        finding = f"it departs from the gradient of the distance by {np.median(errors):.0e}"
+        raise _inconsistent(frame, f"{finding} of its length")

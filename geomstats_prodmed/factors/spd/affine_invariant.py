@@ -17,8 +17,8 @@ from geomstats_prodmed.factors.base import Adapter, Factor
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.frames import COINCIDENT, Frame, Logs, OutsideError, call
 from geomstats_prodmed.factors.spd import covariances, symmetric
-from geomstats_prodmed.factors.spd.base import CovarianceAdapter
-from geomstats_prodmed.factors.spd.batched import (
+from geomstats_prodmed.factors.spd.base import (
+    CovarianceAdapter,
     CovarianceMaps,
     condition,
     powers,
@@ -26,8 +26,8 @@ from geomstats_prodmed.factors.spd.batched import (
     spectra,
 )
 from geomstats_prodmed.factors.spd.log_euclidean import LogEuclideanAdapter
+from geomstats_prodmed.factors.spd.stand_ins import on_variances
 from geomstats_prodmed.factors.spd.symmetric import to_matrices, to_vectors
-from geomstats_prodmed.factors.spd.variances import on_variances
 
 
 class AffineLogs(Logs):

@@ -16,24 +16,22 @@ import numpy as np
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.spd_matrices import SPDBuresWassersteinMetric
 
-from geomstats_prodmed._arrays import EPS, TINY, Array
+from geomstats_prodmed._arrays import EPS, TINY, Array, BackendArray
 from geomstats_prodmed._quantiles import quantile_bounds
-from geomstats_prodmed._typing import BackendArray
 from geomstats_prodmed.factors.base import Factor
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.frames import Frame, Logs, OutsideError, call
 from geomstats_prodmed.factors.spd import covariances, symmetric
-from geomstats_prodmed.factors.spd.base import CovarianceAdapter
-from geomstats_prodmed.factors.spd.batched import (
+from geomstats_prodmed.factors.spd.base import (
+    CovarianceAdapter,
     CovarianceMaps,
     condition,
     powers,
     sandwiched,
     spectra,
 )
-from geomstats_prodmed.factors.spd.eigen import eigh
-from geomstats_prodmed.factors.spd.symmetric import triangle
-from geomstats_prodmed.factors.spd.variances import on_variances
+from geomstats_prodmed.factors.spd.stand_ins import on_variances
+from geomstats_prodmed.factors.spd.symmetric import eigh, triangle
 
 #: Relative error in a log above which it is recomputed without squaring.
 _ACCURACY = 1e-10

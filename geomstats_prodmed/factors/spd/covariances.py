@@ -8,7 +8,7 @@ from scipy import special
 
 from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed.factors.frames import OutsideError
-from geomstats_prodmed.factors.spd.eigen import eigh
+from geomstats_prodmed.factors.spd.symmetric import eigh
 from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 
 #: Within this ratio of eigenvalues, `eigh` gives their logarithms to 1e-11.

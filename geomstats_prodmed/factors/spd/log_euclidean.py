@@ -17,8 +17,8 @@ from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.isometric import IsometricFrame
 from geomstats_prodmed.factors.spd import covariances, symmetric
 from geomstats_prodmed.factors.spd.base import CovarianceAdapter
+from geomstats_prodmed.factors.spd.stand_ins import on_variances
 from geomstats_prodmed.factors.spd.symmetric import to_matrices, to_vectors
-from geomstats_prodmed.factors.spd.variances import on_variances
 from geomstats_prodmed.factors.vector_spaces import FlatAdapter, IsometricFlatMaps
 
 

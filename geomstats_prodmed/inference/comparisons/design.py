@@ -5,19 +5,18 @@ import functools
 import numpy as np
 
 from geomstats_prodmed._arrays import Array, check_memory
-from geomstats_prodmed.batch.groups import Groups
+from geomstats_prodmed.batch.segments import Groups
 from geomstats_prodmed.estimators.state import Conventions
 from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.geometry.manifold import euclidean_space
 from geomstats_prodmed.geometry.product import NormalChart, Point, Product
-from geomstats_prodmed.geometry.spaces import euclidean_space
 from geomstats_prodmed.inference.assumptions import clustered
 from geomstats_prodmed.inference.centre import Centre
 from geomstats_prodmed.inference.comparisons.location import own_median
 from geomstats_prodmed.inference.dependence import Dependence, Independent
 from geomstats_prodmed.inference.linearization import Linearization
-from geomstats_prodmed.inputs.chunk import take
 from geomstats_prodmed.inputs.labels import Labels
-from geomstats_prodmed.inputs.sample import MemorySample
+from geomstats_prodmed.inputs.sample import MemorySample, take
 from geomstats_prodmed.solver.fit import MedianFit
 from geomstats_prodmed.solver.median import median
 from geomstats_prodmed.solver.newton import Limits

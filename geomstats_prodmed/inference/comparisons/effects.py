@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array, to_numpy
+from geomstats_prodmed._arrays import Array, BackendArray, Summary, to_numpy
 from geomstats_prodmed._quantiles import midpoint_median
-from geomstats_prodmed._typing import BackendArray, Summary
 from geomstats_prodmed.geometry.product import Point, Product
 from geomstats_prodmed.inference.centre import Centre, ball_radius, pooled_df, student
 from geomstats_prodmed.inference.comparisons.design import Design, as_sample, centre_of

@@ -14,12 +14,11 @@ import numpy as np
 
 from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed._quantiles import quantile_bounds
-from geomstats_prodmed.batch.groups import Groups
+from geomstats_prodmed.batch.segments import Groups
 from geomstats_prodmed.geometry.product import NormalChart, Point
 from geomstats_prodmed.inference.mean_tests import TIE
 from geomstats_prodmed.inference.sign_flips import SignFlips
-from geomstats_prodmed.inputs.chunk import Chunk
-from geomstats_prodmed.inputs.sample import MemorySample
+from geomstats_prodmed.inputs.sample import Chunk, MemorySample
 from geomstats_prodmed.solver.implicit import density_window, heavy_mass
 from geomstats_prodmed.solver.median import SingularMedianError, median
 from geomstats_prodmed.solver.newton import Limits

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from geomstats_prodmed._arrays import TINY, Array
-from geomstats_prodmed.batch.groups import Groups
+from geomstats_prodmed.batch.segments import Groups
 from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.geometry.manifold import euclidean_space
 from geomstats_prodmed.geometry.product import Product
-from geomstats_prodmed.geometry.spaces import euclidean_space
 from geomstats_prodmed.inference.comparisons.design import Design
 from geomstats_prodmed.inference.comparisons.location import own_median, whitening
 from geomstats_prodmed.inference.comparisons.multiple import SEPARATION_SHARE

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special, stats
 
 from geomstats_prodmed._arrays import EPS, TINY, Array
-from geomstats_prodmed.batch.groups import Groups
+from geomstats_prodmed.batch.segments import Groups
 from geomstats_prodmed.factors.base import Adapter
 from geomstats_prodmed.factors.frames import OutsideError
 from geomstats_prodmed.inference.comparisons.multiple import SEPARATION_SHARE

@@ -13,7 +13,7 @@ import numpy as np
 
 from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed._quantiles import midpoint_median
-from geomstats_prodmed.batch.groups import Groups
+from geomstats_prodmed.batch.segments import Groups
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.product import NormalChart
 from geomstats_prodmed.inference.centre import median_levels
@@ -22,11 +22,10 @@ from geomstats_prodmed.inference.comparisons.effects import Effect, no_interval
 from geomstats_prodmed.inference.comparisons.location import statistics
 from geomstats_prodmed.inference.quantiles import interpolated
 from geomstats_prodmed.inference.sign_flips import SignFlips
-from geomstats_prodmed.inputs.chunk import Chunk
-from geomstats_prodmed.inputs.sample import MemorySample
+from geomstats_prodmed.inputs.sample import Chunk, MemorySample
 from geomstats_prodmed.solver.implicit import density_window
 from geomstats_prodmed.solver.objective import factor_directions
-from geomstats_prodmed.weighting.scales import centre_inverse
+from geomstats_prodmed.weighting.calibrated import centre_inverse
 
 #: Distances within this share of the pooled spread are equal, as those of rounded rows are.
 _SAME = 1e-9

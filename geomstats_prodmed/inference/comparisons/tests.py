@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from geomstats_prodmed._arrays import Array
-from geomstats_prodmed.batch.groups import Groups
+from geomstats_prodmed.batch.segments import Groups
 from geomstats_prodmed.geometry.product import Point
 from geomstats_prodmed.inference.comparisons.design import Design
 from geomstats_prodmed.inference.comparisons.location import own_median, statistics

@@ -8,9 +8,13 @@ from geomstats_prodmed.inputs.converters.angles import (
     to_axes,
     to_latlon,
 )
-from geomstats_prodmed.inputs.converters.groups import gaussians_from_groups
-from geomstats_prodmed.inputs.converters.packed import from_packed, to_packed
-from geomstats_prodmed.inputs.converters.poses import from_poses, to_poses
+from geomstats_prodmed.inputs.converters.matrices import (
+    from_packed,
+    from_poses,
+    gaussians_from_groups,
+    to_packed,
+    to_poses,
+)
 
 __all__ = [
     "from_angles",

@@ -6,8 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array, is_traced, to_numpy
-from geomstats_prodmed._typing import Values
+from geomstats_prodmed._arrays import Array, Values, is_traced, to_numpy
 from geomstats_prodmed.factors.validation import BadRowError
 from geomstats_prodmed.inputs.containers import caution
 

@@ -8,9 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_prodmed._arrays import EPS, Array, to_backend, to_numpy
-from geomstats_prodmed._checks import check_number
-from geomstats_prodmed._typing import BackendArray, Values
+from geomstats_prodmed._arrays import (
+    EPS,
+    Array,
+    BackendArray,
+    Values,
+    check_number,
+    to_backend,
+    to_numpy,
+)
 from geomstats_prodmed.factors.axes import AxisAdapter
 from geomstats_prodmed.factors.unit_vectors import top_vectors
 from geomstats_prodmed.factors.validation import ROUNDING

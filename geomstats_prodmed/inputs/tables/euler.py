@@ -10,13 +10,11 @@ import numpy as np
 from geomstats.geometry.manifold import Manifold
 from scipy.spatial.transform import Rotation
 
-from geomstats_prodmed._arrays import Array
-from geomstats_prodmed._checks import check_flag
+from geomstats_prodmed._arrays import Array, check_flag
 from geomstats_prodmed.factors.symmetric_rotations import Symmetry
-from geomstats_prodmed.geometry.spaces import rotation_space
+from geomstats_prodmed.geometry.manifold import rotation_space
 from geomstats_prodmed.inputs.tables.columns import Kind, symmetry_text
-from geomstats_prodmed.inputs.tables.turns import in_range
-from geomstats_prodmed.inputs.tables.values import Style
+from geomstats_prodmed.inputs.tables.values import Style, in_range
 
 
 @dataclass(frozen=True, init=False)

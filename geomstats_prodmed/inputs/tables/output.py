@@ -14,14 +14,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from geomstats_prodmed._arrays import Array, to_backend, to_numpy
-from geomstats_prodmed._typing import BackendArray, Summary
+from geomstats_prodmed._arrays import Array, BackendArray, Summary, to_backend, to_numpy
 from geomstats_prodmed.factors.layout import Shape
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs.labels import Labels
 from geomstats_prodmed.inputs.tables.columns import Angle, Kind
-from geomstats_prodmed.inputs.tables.turns import in_range
-from geomstats_prodmed.inputs.tables.values import Style, Value, typed, typed_array, zone_of
+from geomstats_prodmed.inputs.tables.values import (
+    Style,
+    Value,
+    in_range,
+    typed,
+    typed_array,
+    zone_of,
+)
 
 if TYPE_CHECKING:
     import pandas as pd

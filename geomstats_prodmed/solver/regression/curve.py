@@ -14,11 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from geomstats_prodmed._arrays import EPS, Array, check_memory
-from geomstats_prodmed.factors.base import Adapter
+from geomstats_prodmed.factors.base import START_CANDIDATES, Adapter
 from geomstats_prodmed.factors.frames import OutsideError
-from geomstats_prodmed.factors.starts import START_CANDIDATES
 from geomstats_prodmed.geometry.product import NormalChart, Point, Product
-from geomstats_prodmed.inputs.chunk import take
+from geomstats_prodmed.inputs.sample import take
 from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.solver.regression.norms import (
     Block,

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from geomstats_prodmed.factors.spd.eigen import eigh
+from geomstats_prodmed.factors.spd.symmetric import eigh
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,7 @@
-"""1 × 1 covariances, on which geomstats' maps crash: it drops their axes of length 1."""
+"""Metrics that replace geomstats' own on covariances, where those crash or are wrong.
+
+geomstats drops the axes of 1 × 1 matrices, and misaligns the roots of matrices of low rank.
+"""
 
 from __future__ import annotations
 
@@ -6,9 +9,11 @@ import math
 
 import geomstats.backend as gs
 from geomstats.geometry.manifold import Manifold
+from geomstats.geometry.rank_k_psd_matrices import PSDBuresWassersteinMetric
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 
-from geomstats_prodmed._typing import BackendArray
+from geomstats_prodmed._arrays import BackendArray
+from geomstats_prodmed.factors.base import Factor
 
 
 class Variances(RiemannianMetric):
@@ -53,3 +58,27 @@ class Variances(RiemannianMetric):
 def on_variances(power: float, metric: RiemannianMetric) -> RiemannianMetric:
     """Return the metric, or on 1 × 1 matrices the straight line that it is there."""
     return metric if metric._space.dim > 1 else Variances(metric._space, power)
+
+
+class _LowRankBures(PSDBuresWassersteinMetric):
+    """Geomstats aligns roots by rotations alone, so its logs follow the signs of eigenvectors."""
+
+    def _aligned(
+        self, point: BackendArray, base_point: BackendArray
+    ) -> tuple[BackendArray, BackendArray]:
+        root, base = self._fiber_bundle.lift(point), self._fiber_bundle.lift(base_point)
+        left, _, right = gs.linalg.svd(gs.einsum("...ki,...kj->...ij", root, base))
+        return root @ left @ right - base, base
+
+    def log(self, point: BackendArray, base_point: BackendArray) -> BackendArray:
+        return self._fiber_bundle.tangent_riemannian_submersion(*self._aligned(point, base_point))
+
+    def squared_dist(self, point_a: BackendArray, point_b: BackendArray) -> BackendArray:
+        return gs.sum(self._aligned(point_a, point_b)[0] ** 2, axis=(-2, -1))
+
+
+FACTOR = Factor(
+    metrics=(PSDBuresWassersteinMetric,),
+    adapter=lambda metric: None,
+    stand_in=lambda metric: _LowRankBures(metric._space, metric._total_space),
+)
