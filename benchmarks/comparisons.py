@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import joblib
 import numpy as np
-from scipy import stats
+from scipy import signal, stats
 from scipy.spatial.transform import Rotation
 
 import geomstats_prodmed as pm
-from benchmarks.common import hotelling, table
+from benchmarks.common import hotelling, one_thread, table, timed, verdict
 
 RESAMPLES = 399
 #: The standard deviation of each coordinate, in degrees or the column's unit.
@@ -256,16 +256,94 @@ def covers(design: Design, geometry: Geometry, number: int) -> list[bool]:
     dim = 1 if geometry.name == "flat" else geometry.dim
     spread = NOISE * np.ravel(design.spreads)[0] * stats.chi.median(dim)
     # One row each of `differences` and `pairs`, and a printed radius, which is found as `radii` is.
-    effects, readout = result._effects, result._readout
+    groups, readout = result.source, result.source.readout
     rows = [
-        (effects.differences(1, 0, [readout.find(geometry.column)], 0.95)[0], difference),
-        (effects.distance(1, 0, 0, 0.95), true_distance(design, geometry) / readout.units[0]),
+        (groups.difference((1, 0), readout.find(geometry.column), 0.95), difference),
+        (groups.distance((1, 0), 0, 0.95), true_distance(design, geometry) / readout.units[0]),
         (result.spreads().iloc[0], spread),
     ]
     truth = geometry.place(np.zeros((1, geometry.dim)), np.zeros(1))
     miss = pm.ProductMedian(geometry.estimator.space).fit(truth).factor_dists(result.estimates[0])
-    within = miss[0, 0] <= effects.radius(0, 0, 0.95)
+    within = miss[0, 0] <= groups.median(0).radius(0, 0.95)
     return [row.low <= value <= row.high for row, value in rows] + [within]
+
+
+#: The rows of each series, and the correlations of neighbouring rows.
+SERIES_ROWS, MEMORIES = 300, [0, 0.5, 0.8]
+
+
+def serial(
+    memory: float, beside: bool, geometry: Geometry, shift: float, number: int
+) -> list[float]:
+    """Tell whether `compare(serial=True)` rejects, and a t test with Newey and West's variance.
+
+    The groups are two stretches of one series, or run side by side and share half their variance.
+    Rows have Student's tails on 3 degrees of freedom. `shift` is in standard errors of normal rows.
+    """
+    from statsmodels.api import OLS, add_constant
+
+    rng, n = np.random.default_rng([9, number]), 2 * SERIES_ROWS
+    noise = rng.normal(size=(3, 100 + n, geometry.dim))
+    noise = signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], noise, axis=1)[:, 100:]
+    by, times = np.divmod(np.arange(n), SERIES_ROWS)
+    if beside:
+        times, by = np.divmod(np.arange(n), 2)
+    noise = (noise[by, times] + noise[2, times]) / np.sqrt(2) if beside else noise[0]
+    error = np.sqrt((1 + memory) / (1 - memory) * (2 - beside) / SERIES_ROWS)
+    noise = NOISE / 2 * stats.t.ppf(stats.norm.cdf(noise), 3)
+    columns = geometry.place(noise, NOISE / 2 * shift * error * by)
+    found = pm.compare(geometry.estimator, columns, by, serial=True, n_resamples=RESAMPLES, rng=rng)
+    lags = {
+        "maxlags": (1 + beside)
+        * int(1.15 * (SERIES_ROWS * 4 * memory**2 / (1 - memory**2) ** 2) ** (1 / 3) + 2)
+    }
+    peer = OLS(columns[geometry.column], add_constant(by)).fit(cov_type="HAC", cov_kwds=lags)
+    return [found.pvalue <= 0.05, peer.pvalues[1] <= 0.05]
+
+
+def adjusted(design: Design, geometry: Geometry, shift: float, number: int) -> list[bool]:
+    """Tell whether `compare(covariates=)` rejects and covers, and whether regression rejects.
+
+    The covariate's mean differs by one standard deviation between the groups.
+    """
+    rng = np.random.default_rng([10, number])
+    by = np.repeat(np.arange(len(design.sizes)), design.sizes)
+    x, last = rng.normal(size=len(by)) + by, by == by[-1]
+    noise = NOISE / 2 * rng.standard_t(5, (len(by), geometry.dim))
+    noise *= np.broadcast_to(design.spreads, len(design.sizes))[by, None]
+    rows = geometry.place(noise, NOISE / 2 * (x - x.mean()) + shift * last)
+    rows |= {"x": x, "by": by.astype(str)}
+    found = pm.compare(geometry.estimator, rows, "by", covariates=["x"], serial=False)
+    model = pm.MedianRegression(geometry.estimator.space, ["x", "by"]).fit(rows)
+    peer = pm.infer(model, rows, serial=False).pvalues["by"]
+    entry = found.source.readout.find(geometry.column)
+    _, low, high, *_ = found.source.difference((by[-1], 0), entry, 0.95)
+    truth = np.sin(np.radians(shift) / 2) if geometry.dim == 3 else shift
+    return [found.pvalue <= 0.05, peer <= 0.05, low <= truth <= high]
+
+
+ADJUSTED = [
+    Design("30 and 30 rows", (30, 30)),
+    Design("20 wide rows and 100", (20, 100), (1.5, 0.7)),
+    Design("three groups of 30", (30,) * 3),
+]
+
+
+def speed() -> list[list[str]]:
+    """Time `differences` on connectomes: 86 correlation matrices of 28 regions."""
+    from geomstats.datasets.utils import load_connectomes
+
+    matrices, _, by = load_connectomes()
+    median = pm.ProductMedian(pm.bures_wasserstein_space(28))
+
+    def run() -> pm.Comparison:
+        return pm.compare(median, matrices, by, rng=0)
+
+    with warnings.catch_warnings(), one_thread():
+        warnings.simplefilter("ignore")
+        alone, both = timed(run, lambda: run().differences())
+    text = f"{both - alone:.1f} s, {both / alone - 1:.0f}× the time of `compare`"
+    return [["`differences()` on 28 × 28 connectomes", verdict(both <= 26 * alone, text)]]
 
 
 def bootstrap_radius(n: int, geometry: Geometry, number: int) -> bool:
@@ -291,7 +369,17 @@ def one_column(n: int) -> float:
 
 def main() -> None:
     """Print the tables, in percent."""
-    sections = ["apart", "classical", "power", "size", "coverage", "radii"]
+    sections = [
+        "apart",
+        "classical",
+        "power",
+        "size",
+        "coverage",
+        "radii",
+        "serial",
+        "covariates",
+        "speed",
+    ]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=sections, nargs="+", default=sections)
     parser.add_argument("--rows", type=int, nargs="+", help="of each table, counted from 0")
@@ -336,6 +424,30 @@ def main() -> None:
         # The target, here and below: 93 to 98.
         rows = ([d.name, *[cell(covers, d, g) for g in GEOMETRIES]] for d in chosen(COVERED))
         show(["Difference, distance, spread, radius", *names], rows)
+    if "serial" in options.only:
+        # The targets: a size of 3 to 7, and at least 85% of the t test's power.
+        cases = chosen([(memory, beside) for beside in (False, True) for memory in MEMORIES])
+        rows = (
+            [
+                f"{'side by side' if case[1] else 'two stretches'}, AR({case[0]})",
+                *[
+                    cell(serial, *case, GEOMETRIES[k], shift)
+                    for k, shift in [(0, 0), (2, 0), (1, 0), (1, 3.5)]
+                ],
+            ]
+            for case in cases
+        )
+        show(["`compare`, HAC t test", "flat", "sphere", "circle", "circle, shifted"], rows)
+    if "covariates" in options.only:
+        # The targets: a size of 3 to 7, and at least 90% of the regression's power.
+        rows = (
+            [f"{d.name}, {shift}°", *[cell(adjusted, d, g, shift) for g in GEOMETRIES]]
+            for d in chosen(ADJUSTED)
+            for shift in (0, NOISE // 2)
+        )
+        show(["`compare`, regression, coverage", *names], rows)
+    if "speed" in options.only:
+        show(["Case", "Result"], speed())
     if "radii" in options.only:
         rows = ([str(n), *[cell(bootstrap_radius, n, g) for g in GEOMETRIES]] for n in (15, 60))
         show(["A bootstrap's radius, rows", *names], rows)

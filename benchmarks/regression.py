@@ -96,13 +96,14 @@ def truth(design: Design, space: str):
     return lambda x: columns(space, offset, SLOPE * np.array([x]))[SPACES[space][1]][0]
 
 
-def covers(design: Design, space: str, number: int) -> list[float]:
+def covers(design: Design, space: str, number: int, resampled: bool = False) -> list[float]:
     """Return the errors and the limits, less the truth, of a slope and of the curve."""
     rows, options = design.draw(space, SLOPE, np.random.default_rng([7, number]))
     fitted, column, curve = model(space).fit(rows), SPACES[space][1], truth(design, space)
-    result, centre = pm.infer(fitted, rows, **options), rows["x"].mean()
+    method = functools.partial(pm.bootstrap, n_resamples=199, rng=number) if resampled else pm.infer
+    result, centre = method(fitted, rows, **options), rows["x"].mean()
     # One column of `to_frame`.
-    slope = result._slopes(0.95, [fitted.readout().find(column)])[0, 0]
+    slope = np.array(result._rows([fitted.readout().find(column)], 0.95)[0].find()[:3])
     slope -= (curve(centre + 1e-3) - curve(centre - 1e-3)) / 2e-3
     at = {"x": [AT]}
     band = np.hstack([fitted.predict_frame(at)[column], *result.band(column, at)]) - curve(AT)
@@ -159,13 +160,22 @@ def speed() -> list[list[str]]:
         ratios = long / short, peaks[1] / peaks[0]
         text = "ten times the rows: {:.1f}× the time, {:.1f}× the memory".format(*ratios)
         rows.append([case, verdict(max(ratios) <= 12, text)])
+    n = 60_000
+    for case, x, response in zip(fits, [X[:n, 0], X[:n]], [points[:n], y[:n]], strict=True):
+        fitted = fits[case](n)
+        call = functools.partial(pm.infer, fitted, x, y=response)
+        fit, alone, shown = timed(functools.partial(fits[case], n), call, lambda f=call: str(f()))
+        text = f"`infer` takes {alone / fit:.1f}× the fit's time, and with its summary {shown / fit:.1f}×"
+        rows.append([f"{case}, {n:,} rows", verdict(shown <= 2 * fit, text)])
     return rows
 
 
 def main() -> None:
     """Print the tables, in percent."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("section", choices=["coverage", "size", "power", "speed"], nargs="+")
+    parser.add_argument(
+        "section", choices=["coverage", "bootstrap", "size", "power", "speed"], nargs="+"
+    )
     parser.add_argument("--spaces", choices=SPACES, nargs="+", default=list(SPACES))
     parser.add_argument("--replications", type=int, default=1000)
     parser.add_argument("--n-jobs", type=int, default=-1)
@@ -176,9 +186,11 @@ def main() -> None:
         tasks = (joblib.delayed(quietly)(work, range(k, count, 4)) for k in range(4))
         return np.concatenate(joblib.Parallel(options.n_jobs)(tasks))
 
-    def coverage(design: Design, space: str) -> str:
-        # The target: 93 to 98, at a width of at most 1.5.
-        errors, low, high = run(covers, design, space).reshape(-1, 2, 3).T
+    def coverage(design: Design, space: str, resampled: bool = False) -> str:
+        # The target: 93 to 98, or 92 for the bootstrap, at a width of at most 1.5.
+        errors, low, high = (
+            run(functools.partial(covers, resampled=resampled), design, space).reshape(-1, 2, 3).T
+        )
         shares = 100 * np.mean((low <= 0) & (high >= 0), axis=1)
         widths = np.median(high - low, axis=1) / (2 * 1.96 * errors.std(axis=1))
         return ", ".join(f"{s:.1f} ({w:.2f})" for s, w in zip(shares, widths, strict=True))
@@ -196,7 +208,10 @@ def main() -> None:
             with one_thread():
                 print(hardware(), table(["Case", "Result"], speed()), sep="\n\n")
             continue
-        cell = {"coverage": coverage, "size": rates, "power": power}[section]
+        resampled = functools.partial(coverage, resampled=True)
+        cell = {"coverage": coverage, "bootstrap": resampled, "size": rates, "power": power}[
+            section
+        ]
         print(table([section, *options.spaces], []), end="")
         for design in DESIGNS:
             cells = [cell(design, space) for space in options.spaces]

@@ -55,7 +55,11 @@ INTERNAL = {
     "near_singularity",
 }
 INTERNAL |= {
+    "fit_rows",
     "fitted_curve",
+    "difference_rows",
+    "band_at",
+    "warn",
     "fitted_product",
     "readout",
     "solved",

@@ -20,14 +20,13 @@ from geomstats_prodmed.geometry.manifold import (
 )
 from geomstats_prodmed.geometry.metric import ScaledProductMetric
 from geomstats_prodmed.inference.bootstrap import bootstrap
-from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap, PathBootstrap
 from geomstats_prodmed.inference.compare import compare
-from geomstats_prodmed.inference.comparison_result import Comparison
 from geomstats_prodmed.inference.infer import infer
-from geomstats_prodmed.inference.median_inference import MedianInference
-from geomstats_prodmed.inference.path_inference import PathInference
-from geomstats_prodmed.inference.regression_result import RegressionInference
-from geomstats_prodmed.inference.result import Interval
+from geomstats_prodmed.inference.results.base import Interval
+from geomstats_prodmed.inference.results.comparison import Comparison
+from geomstats_prodmed.inference.results.median import MedianBootstrap, MedianInference
+from geomstats_prodmed.inference.results.path import PathBootstrap, PathInference
+from geomstats_prodmed.inference.results.regression import RegressionBootstrap, RegressionInference
 from geomstats_prodmed.inputs.converters import (
     from_angles,
     from_axes,
@@ -82,6 +81,7 @@ __all__ = [
     "PathInference",
     "ProductMedian",
     "Quaternion",
+    "RegressionBootstrap",
     "RegressionInference",
     "ScaledProductManifold",
     "ScaledProductMetric",

@@ -25,7 +25,7 @@ from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.geometry.weights import by_keys, keys_of
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.arrays import split_input
-from geomstats_prodmed.solver.fit import remark_on, warn_about
+from geomstats_prodmed.solver.fit import notes_on, remark_on, warn_of
 from geomstats_prodmed.solver.implicit import pull_back
 from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.weighting.rule import Fixed
@@ -93,7 +93,7 @@ def product_median(
     given = product.given_weights(alpha)
     fit = Fixed(factor_weights=given, limits=_LIMITS).solve(sample)
     remark_on(sample)
-    warn_about(fit)
+    warn_of(notes_on(fit))
     value = product.layout.join(fit.point)
     if not leaves or sample.is_lazy:
         return to_backend(value)

@@ -133,8 +133,9 @@ def test_zero_radial_scale():
     with pytest.warns(DegenerateDataWarning, match="radial scale of factor 1"):
         fitted = CalibratedMedian(space).fit(parts)
     assert fitted.scales_[1] == np.sort(np.abs(parts[1][70:, 0]))[14]
+    result = infer(fitted, parts)
     with pytest.warns(InferenceWarning, match=r"factor 1 .* taken as given"):
-        result = infer(fitted, parts)
+        result.alpha_interval()
     fixed = infer(ProductMedian(space, fitted.factor_weights_).fit(parts), parts)
     assert_allclose(result.factor_standard_errors, fixed.factor_standard_errors, rtol=0.15)
     assert bootstrap(fitted, parts, n_resamples=20, rng=0).alpha_standard_error > 0

@@ -5,7 +5,6 @@ read here as bags of attributes, so the classes behind their names may change or
 """
 
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,15 +17,13 @@ from geomstats.geometry.spd_matrices import SPDBuresWassersteinMetric
 from scipy.linalg import block_diag
 
 from geomstats_prodmed._arrays import Array
-from geomstats_prodmed._compat.turned_frame import TurnedFrame
 from geomstats_prodmed._format import State
-from geomstats_prodmed.estimators.state import Conventions
 from geomstats_prodmed.factors.frames import call
 from geomstats_prodmed.factors.layout import Layout, unwrap
 from geomstats_prodmed.factors.registry import mended
-from geomstats_prodmed.geometry.product import NormalChart, adapt, is_product
-from geomstats_prodmed.inference.dependence import Independent, sum_and_squares
-from geomstats_prodmed.inference.mean_tests import by_hotelling
+from geomstats_prodmed.geometry.product import Point, Turns, adapt, is_product
+from geomstats_prodmed.inference.dependence import Independent
+from geomstats_prodmed.inference.tests import hotelling_tail, mahalanobis
 from geomstats_prodmed.inputs.sample import RowFunction
 
 #: The metrics whose axes are what they were. All others had the generic ones below.
@@ -104,61 +101,41 @@ def _stored_bases(node: State) -> Iterator[Array]:
         yield from _stored_bases(vars(frame))
 
 
-class Axes(Conventions):
-    """An estimator keeps the axes of its `transform` until it is fitted again."""
-
-    def chart(self, space: Manifold, chart: NormalChart, index: int = 0) -> NormalChart:
-        return _with_axes(space, chart)
+class Axes:
+    """Marks, in formats 2 and 3, an estimator whose `transform` has the axes of format 1."""
 
 
 class LostAxes(Axes):
-    """A stream that was stored unread has no median at which to repeat its axes."""
-
-    def before_transform(self) -> None:
-        warnings.warn(
-            "Release 0.1 stored this stream before computing its median, so the axes of "
-            "transform may differ from that release's. Refit later pipeline steps, or read "
-            "estimate_ under 0.1 and store the stream again.",
-            stacklevel=4,
-        )
-
-    def continued(self) -> Conventions:
-        return Axes()
+    """Marks a stream that was stored unread, and so has no median at which to repeat its axes."""
 
 
-class ResultConventions(Conventions):
-    """A result keeps its methods, and the bases that it had at each median."""
-
-    allows_for_ties = allows_for_few_rows = False
-    bootstrap_regions = ("percentile", "score")
+class ResultConventions:
+    """Holds, in format 3, the bases that a result of format 1 had at each median."""
 
     def __init__(self, bases: list[list[Array]]) -> None:
         self.bases = bases
-
-    def chart(self, space: Manifold, chart: NormalChart, index: int = 0) -> NormalChart:
-        return _with_axes(space, chart, self.bases[index])
 
 
 class LargeSample(Independent):
     """Independent rows under the normal and χ² laws, whatever their number and weights."""
 
-    df = math.inf
+    df, is_exchangeable = math.inf, False
 
-    def pvalue(self, function: RowFunction, owners: Array) -> float:
-        return by_hotelling(*sum_and_squares(self.sample, function), math.inf)
+    def pvalue(self, function: RowFunction, owners: Array, effective: float | None = None) -> float:
+        total, squares = self.moments(function)
+        (statistic,), rank = mahalanobis(total[None], squares)
+        return hotelling_tail(statistic, rank, math.inf)
 
 
-def _with_axes(
-    space: Manifold, chart: NormalChart, bases: list[Array] | None = None
-) -> NormalChart:
-    """Return the chart in the axes of format 1: the stored `bases`, or else computed alike."""
+def turns_to(space: Manifold, point: Point, bases: list[Array] | None = None) -> Turns:
+    """Return the rotations into the axes of format 1: the stored `bases`, or else its own."""
     stored = None if bases is None else iter(bases)
-    frames = []
-    factors = space.factors if is_product(space) else [space]
-    for factor, frame in zip(factors, chart.frames, strict=True):
-        same = type(unwrap(getattr(factor, "metric", None))[0]) in _SAME_AXES
-        frames.append(frame if same else TurnedFrame(frame, _turn(factor, frame.point, stored)))
-    return NormalChart(chart.product, frames)
+    return [
+        None
+        if type(unwrap(getattr(factor, "metric", None))[0]) in _SAME_AXES
+        else _turn(factor, part, stored)
+        for factor, part in zip(space.factors if is_product(space) else [space], point, strict=True)
+    ]
 
 
 def _turn(space: Manifold, point: Array, stored: Iterator[Array] | None) -> Array:

@@ -2,9 +2,9 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import uuid
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +14,7 @@ from joblib import effective_n_jobs
 
 from geomstats_prodmed._arrays import Array, is_lazy
 from geomstats_prodmed.batch import driver
+from geomstats_prodmed.exceptions import warn
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.euclidean import FlatMaps
 from geomstats_prodmed.factors.frames import OutsideError
@@ -47,11 +48,7 @@ Complaints = dict[type[Warning], tuple[int, Index, str]]
 
 @dataclass(frozen=True)
 class Job:
-    """What is to be done to every problem.
-
-    A problem's outcome is one row of floats: the point, the factor weights, whether it
-    converged, how many rows it had, and any spreads.
-    """
+    """What is to be done to every problem of a stack."""
 
     product: Product
     rule: Rule
@@ -59,17 +56,10 @@ class Job:
     spreads: bool = False
     compiled: bool = False
 
-    @property
-    def width(self) -> int:
-        """The length of an outcome."""
-        return (
-            math.prod(self.product.layout.shape) + self.product.n_factors * (1 + self.spreads) + 2
-        )
-
     def run(
         self, stack: Stack, corner: Sequence[int], n_jobs: int | None = None, progress: bool = False
-    ) -> Array:
-        """Return the outcomes, shape=[*stack.shape, width], of a stack that begins at `corner`."""
+    ) -> driver.Medians:
+        """Return the medians, under the leading axes of a stack that begins at `corner`."""
         count, factors = math.prod(stack.shape), factors_for(self.product, stack.n_rows)
         # A worker may lack the numba that the caller has.
         compiled = self.compiled and worth_compiling(self.product, math.inf)
@@ -77,7 +67,7 @@ class Job:
         shared = min(_THREADED_FLOATS // each, count // (_BLOCKS_EACH * jobs)) if jobs > 1 else 0
         size = max(driver.BLOCK_FLOATS // each, shared, 1)
         size = size if factors else min(size, driver.LOOPED)
-        outcomes, complaints = np.empty((count, self.width)), Complaints()
+        found, complaints = driver.Medians.unsolved(self.product, count, self.spreads), Complaints()
         starts = range(0, count, size)
 
         def name(place: int) -> Index:
@@ -94,16 +84,14 @@ class Job:
             for start, (block, notes) in zip(
                 starts, in_parallel(work, starts, n_jobs, threads=True), strict=True
             ):
-                outcomes[start : start + size] = block
+                found.put(slice(start, start + size), block)
                 for index, note in notes:
                     earned, first, text = complaints.get(note.category, (0, index, note.message))
                     complaints[note.category] = (earned + 1, first, text)
-                advance(len(block))
+                advance(len(block.counts))
         for category, (earned, first, text) in complaints.items():
-            warnings.warn(
-                f"In {earned} of {count} problems, first in {first}: {text}", category, stacklevel=3
-            )
-        return outcomes.reshape(*stack.shape, self.width)
+            warn(f"In {earned} of {count} problems, first in {first}: {text}", category)
+        return driver.Medians(*[field.reshape((*stack.shape, *field.shape[1:])) for field in found])
 
     def _block(
         self,
@@ -112,13 +100,13 @@ class Job:
         name: Callable[[int], Index],
         size: int,
         start: int,
-    ) -> tuple[Array, list[tuple[Index, Note]]]:
+    ) -> tuple[driver.Medians, list[tuple[Index, Note]]]:
         own = stack.section(start, min(start + size, math.prod(stack.shape)))
         block = _StackBlock(self, own, lambda k: name(start + k))
         found = solver.solve(block)
         firsts = {(k, note.category): note for k, note in found.notes[::-1]}
         notes = [(block.name(k), note) for (k, _), note in reversed(firsts.items())]
-        return found.as_rows(), notes
+        return found.medians, notes
 
 
 class _StackBlock(driver.Block):
@@ -131,11 +119,7 @@ class _StackBlock(driver.Block):
     def _copies(self, stack: Stack) -> tuple[list[Array], Array]:
         parts, weights = stack.copies()
         if self.job.omit:
-            gaps = np.isnan(weights)
-            for part in parts:
-                # The maximum is NaN if any entry is.
-                gaps |= np.isnan(part.max(axis=tuple(range(2, part.ndim))))
-            np.putmask(weights.T, gaps.T, 0)
+            np.putmask(weights.T, parser.incomplete(parts, weights, 2).T, 0)
         return parts, weights
 
     def _in_place(self, maps: Sequence[BatchedMaps], tol: float) -> Problems:
@@ -194,20 +178,37 @@ class _StackBlock(driver.Block):
 
 
 def _on_block(job: Job, *arrays: Array, block_info: Any) -> Array:
-    """Solve one block. Its arrays hold the factors' points flat, and then any weights."""
+    """Solve one block. Its arrays hold the factors' points flat, and then any weights.
+
+    A Dask task gives one array, so the fields of the medians come back side by side.
+    """
     corner = [start for start, _ in block_info[None]["array-location"][:-1]]
     shapes, leading = job.product.layout.factor_shapes, arrays[0].shape[:-1]
     parts = [part.reshape(*leading, *shape) for part, shape in zip(arrays, shapes, strict=False)]
     weights = arrays[-1][..., 0] if len(arrays) > len(shapes) else None
-    return job.run(Stack(parts, weights, leading[:-1]), corner)
+    found, count = job.run(Stack(parts, weights, leading[:-1]), corner), len(corner)
+    flat = [field.reshape((*leading[:-1], math.prod(field.shape[count:]))) for field in found]
+    return np.concatenate(flat, axis=-1, dtype=float)
 
 
-def run_lazily(job: Job, stack: Stack) -> Array:
-    """Return what `Job.run` would, as a Dask array with a task for each block of problems."""
+def run_lazily(job: Job, stack: Stack) -> driver.Medians:
+    """Return what `Job.run` would, as Dask arrays with a task for each block of problems."""
+    fields = driver.Medians.unsolved(job.product, 1, job.spreads)
+    edges = [0, *itertools.accumulate(field.size for field in fields)]
+    packed = _packed_lazily(job, stack, edges[-1])
+    return driver.Medians._make(
+        packed[..., start:stop].reshape((*stack.shape, *field.shape[1:])).astype(field.dtype)
+        if field.size
+        else field.reshape(0)
+        for field, (start, stop) in zip(fields, itertools.pairwise(edges), strict=True)
+    )
+
+
+def _packed_lazily(job: Job, stack: Stack, width: int) -> Array:
     import dask.array as da
 
     if 0 in stack.shape:
-        return da.zeros((*stack.shape, job.width), chunks=-1)
+        return da.zeros((*stack.shape, width), chunks=-1)
     count, arrays = len(stack.shape), []
     lead: Any = next(array for array in [*stack.parts, stack.weights] if is_lazy(array))
     # Gathering each problem's rows must not make the blocks larger than they were.
@@ -227,7 +228,7 @@ def run_lazily(job: Job, stack: Stack) -> Array:
         arrays.append(lazy.reshape((*stack.shape, stack.n_rows, -1)))
     work = functools.partial(_on_block, job)
     shapes = {
-        "chunks": (*chunks, (job.width,)),
+        "chunks": (*chunks, (width,)),
         "drop_axis": count,
         "meta": np.empty((0,) * (count + 1)),
     }

@@ -7,6 +7,7 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,6 +59,42 @@ class Block(ABC):
         """Return the medians of problem k, or why there are none."""
 
 
+class Medians(NamedTuple):
+    """One median for each of many problems. The floats are NaN for a problem that has none.
+
+    Attributes
+    ----------
+    points : array, shape=[..., *shape]
+    factor_weights : array, shape=[..., K]
+    converged : array of bool, shape=[...]
+    counts : array of int, shape=[...]
+        The rows that counted.
+    spreads : array, shape=[..., K], or [..., 0] if nobody asked for them
+    """
+
+    points: Array
+    factor_weights: Array
+    converged: Array
+    counts: Array
+    spreads: Array
+
+    @classmethod
+    def unsolved(cls, product: Product, size: int, spreads: bool) -> "Medians":
+        """Return room for `size` problems."""
+        return cls(
+            np.full((size, *product.layout.shape), np.nan),
+            np.full((size, product.n_factors), np.nan),
+            np.zeros(size, dtype=bool),
+            np.zeros(size, dtype=int),
+            np.full((size, product.n_factors * spreads), np.nan),
+        )
+
+    def put(self, places: Array | slice, found: "Medians") -> None:
+        """Fill in some of the problems."""
+        for whole, some in zip(self, found, strict=True):
+            whole[places] = some
+
+
 @dataclass(frozen=True)
 class Outcomes:
     """The medians of a block, NaN for a problem that has none.
@@ -82,12 +119,13 @@ class Outcomes:
     failures: dict[int, str] = field(default_factory=dict)
     notes: list[tuple[int, Note]] = field(default_factory=list)
 
-    def as_rows(self) -> Array:
-        """Return each problem's point, factor weights, success, count and any spreads."""
+    @property
+    def medians(self) -> Medians:
+        """The first median of each problem."""
         converged = self.counts > 0
         converged[list(self.failures)] = False
-        columns = [self.points.reshape(len(converged), -1), self.factor_weights[:, 0]]
-        return np.column_stack([*columns, converged, self.counts, self.spreads])
+        weights = self.factor_weights[:, 0]
+        return Medians(self.points[:, 0], weights, converged, self.counts, self.spreads)
 
 
 @dataclass(frozen=True)

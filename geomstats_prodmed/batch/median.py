@@ -89,9 +89,9 @@ def batch_median(
         spreads,
         worth_compiling(product, math.prod(stack.shape) * stack.n_rows),
     )
-    outcomes = (
+    found = (
         run_lazily(job, stack)
         if stack.is_lazy
         else job.run(stack, [0] * len(stack.shape), n_jobs, progress)
     )
-    return result_of(product, outcomes, names_of(product, X, given), given)
+    return result_of(product, found, names_of(product, X, given), given)

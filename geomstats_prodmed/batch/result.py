@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+import textwrap
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import geomstats.backend as gs
 import numpy as np
 
-from geomstats_prodmed._arrays import Array, BackendArray, is_lazy, to_numpy
+from geomstats_prodmed._arrays import Array, BackendArray, check_flag, is_lazy, to_numpy
 from geomstats_prodmed._format import Stamped, State
+from geomstats_prodmed.batch.driver import Medians
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs.containers import is_dataset, is_labelled
 from geomstats_prodmed.inputs.parser import StackInput
 from geomstats_prodmed.inputs.tables.columns import Kind
 from geomstats_prodmed.inputs.tables.output import (
+    Unit,
     column_values,
+    distance_unit,
     entry_names,
     frame_of,
     require_pandas,
@@ -30,6 +35,10 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+#: The characters in a line of a printed result.
+_WIDTH = 100
+
+
 class _Names(NamedTuple):
     """What the medians are shown by. A result holds it as a dict.
 
@@ -39,6 +48,8 @@ class _Names(NamedTuple):
         By column, the attributes and encoding of the variable that it came from.
     attrs, extras : dict
         A `Dataset`'s own attributes, and its variables that state a coordinate system.
+    in_radians : list of bool
+        Whether each factor's own distance is an angle.
     """
 
     kinds: Sequence[Kind] | None = None
@@ -48,9 +59,10 @@ class _Names(NamedTuple):
     columns: Mapping[Hashable, tuple[Any, Any]] = {}
     attrs: Mapping[Hashable, Any] = {}
     extras: Mapping[Hashable, Any] = {}
+    in_radians: Sequence[bool] = ()
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class BatchResult(Stamped):
     """What `batch_median` and `rolling_median` return.
 
@@ -67,7 +79,8 @@ class BatchResult(Stamped):
     n_samples : array of int, shape=[...]
         The rows that counted.
     spreads : array, shape=[..., n_factors], or None
-        The median distance from a problem's rows to its median, in each factor's own distance.
+        The median distance from a problem's rows to its median, in each factor's own distance:
+        radians for an angle. `to_frame` and `to_xarray` give it in reading units.
     factor_dists : array, shape=[n, n_factors], or None
         From `rolling_median`: each row's distance to its window's median, likewise.
     """
@@ -79,7 +92,7 @@ class BatchResult(Stamped):
     n_samples: BackendArray
     spreads: BackendArray | None = field(default=None, kw_only=True)
     factor_dists: BackendArray | None = field(default=None, kw_only=True)
-    _names: State | None = field(default=None, kw_only=True, repr=False)
+    _names: State | None = field(default=None, kw_only=True)
 
     @property
     def _shown(self) -> _Names:
@@ -97,6 +110,52 @@ class BatchResult(Stamped):
                 values = _on_blocks(_columns, values, len(own), float, names.kinds[j], names.styles)
             numbers |= {name: values[..., k] for k, name in enumerate(own)}
         return numbers
+
+    def _spreads(self, taken: Collection[object]) -> dict[str, tuple[Array, Unit]]:
+        """Return each factor's spreads and their reading unit, under a name not `taken`."""
+        if self.spreads is None:
+            raise ValueError("There are no spreads here. Call batch_median with spreads=True.")
+        names, spreads, found = self._shown, _plain(self.spreads), {}
+        for j in range(len(self.factor_estimates)):
+            name = f"{names.keys[j] if names.keys else f'factor_{j}'}_spread"
+            if name in taken:
+                raise ValueError(f"The medians have a column {name!r} too. Rename its factor.")
+            kind = names.kinds[j] if names.kinds else None
+            unit = distance_unit(kind, names.styles, any(names.in_radians[j : j + 1]))
+            found[name] = spreads[..., j], unit
+        return found
+
+    def __repr__(self) -> str:
+        names, converged = self._shown, _plain(self.converged)
+        shapes = [part.shape[converged.ndim :] or (1,) for part in self.factor_estimates]
+        entries = [*itertools.chain(*entry_names(names.kinds, names.keys, shapes))]
+        count = " × ".join(f"{size:,}" for size in converged.shape) or "1"
+        lines = [
+            f"BatchResult: {count} medians" + ", not yet computed" * is_lazy(converged),
+            textwrap.shorten(f"Columns: {', '.join(entries[:_WIDTH])}", _WIDTH, placeholder=" …"),
+        ]
+        if not is_lazy(converged):
+            lines += self._description(~np.isnan(_plain(self.factor_weights)[..., 0]))
+        calls = "to_frame(), to_dict() or to_xarray()"
+        return "\n".join([*lines, f"For the medians, call {calls}."])
+
+    def _description(self, solved: Array) -> list[str]:
+        """Say how many rows the medians rest on, which are missing, and how spread the rows are."""
+        if not solved.any():
+            return ["No median has enough rows, so all are NaN."]
+        counts = _plain(self.n_samples)[solved].astype(int)
+        sizes = " to ".join(f"{size:,}" for size in np.unique([counts.min(), counts.max()]))
+        failed = solved & (_plain(self.converged) == 0)
+        flags = {"NaN, for too few rows": ~solved, "Not converged": failed}
+        lines = [f"Rows for each: {sizes}"]
+        lines += [f"{what}: {flagged.sum():,}" for what, flagged in flags.items() if flagged.any()]
+        if self.spreads is not None:
+            typical = ", ".join(
+                name.removesuffix("_spread") + " " + unit.text(float(np.median(own[solved])), 3)
+                for name, (own, unit) in self._spreads(()).items()
+            )
+            lines.append(textwrap.shorten(f"Typical spread: {typical}", _WIDTH, placeholder=" …"))
+        return lines
 
     def to_dict(self) -> dict[str | int, BackendArray]:
         """Return the medians by name.
@@ -137,8 +196,14 @@ class BatchResult(Stamped):
             return pandas.MultiIndex.from_product(levels)
         return levels[0] if levels else pandas.RangeIndex(1)
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self, *, spreads: bool = False) -> pd.DataFrame:
         """Return the medians as a pandas frame, in memory.
+
+        Parameters
+        ----------
+        spreads : bool, default=False
+            Add a column `<factor>_spread` for each factor, in reading units. The frame's
+            `attrs["units"]` names those.
 
         Returns
         -------
@@ -146,15 +211,27 @@ class BatchResult(Stamped):
             A row for each problem, under the input's index or coordinates, and a column for each
             of the table's, or else for each entry.
         """
+        check_flag(spreads, "spreads")
         numbers, styles = self._numbers(), self._shown.styles
+        added = self._spreads(numbers) if spreads else {}
+        numbers |= {name: unit.scale * values for name, (values, unit) in added.items()}
         if any(map(is_lazy, numbers.values())):
             import dask
 
             numbers, styles = dask.compute(numbers, styles)
-        return frame_of({name: np.ravel(v) for name, v in numbers.items()}, styles, self._index())
+        frame = frame_of({name: np.ravel(v) for name, v in numbers.items()}, styles, self._index())
+        if added:
+            frame.attrs["units"] = {name: unit.label for name, (_, unit) in added.items()}
+        return frame
 
-    def to_xarray(self) -> xr.Dataset:
+    def to_xarray(self, *, spreads: bool = False) -> xr.Dataset:
         """Return `to_dict` as a `Dataset` that is ready to save, and as lazy as the input was.
+
+        Parameters
+        ----------
+        spreads : bool, default=False
+            Add a variable `<factor>_spread` for each factor, in reading units. It has the
+            attribute `units` if those are known.
 
         Returns
         -------
@@ -164,7 +241,8 @@ class BatchResult(Stamped):
         """
         import xarray as xr
 
-        names, count, variables = self._shown, self.converged.ndim, {}
+        check_flag(spreads, "spreads")
+        names, count, variables = self._shown, self.converged.ndim, dict[Any, Any]()
         dims = [f"dim_{k}" for k in range(count)]
         for key, array in self.to_dict().items():
             name = key if isinstance(key, str) else getattr(array, "name", None) or f"factor_{key}"
@@ -172,6 +250,14 @@ class BatchResult(Stamped):
                 own = [f"{name}_{k}" for k in range(array.ndim - count)]
                 array = xr.DataArray(_plain(array), dims=[*dims, *own])
             variables[name] = array
+        added = self._spreads(variables) if spreads else {}
+        for j, (name, (values, unit)) in enumerate(added.items()):
+            # The factor's first variable lends its dimensions, coordinate system and unit.
+            first = variables[names.kinds[j].columns[0] if names.kinds else [*variables][j]]
+            attrs = {key: v for key, v in first.attrs.items() if key in ("units", "grid_mapping")}
+            attrs |= {"units": unit.name} if unit.name else {}
+            encoding = {key: v for key, v in first.encoding.items() if key == "grid_mapping"}
+            variables[name] = xr.Variable(first.dims[:count], unit.scale * values, attrs, encoding)
         dataset = xr.Dataset(variables, attrs=dict(names.attrs)).assign(names.extras)
         if names.index is None:
             return dataset
@@ -215,7 +301,8 @@ def _columns(flat: Array, kind: Kind, styles: Mapping[str, Style]) -> Array:
 
 def names_of(product: Product, X: object, given: StackInput | None = None, **more: Any) -> State:
     """Return what a result keeps of its input's labels."""
-    names = {"kinds": product.kinds, "keys": product.keys, **more}
+    in_radians = [adapter.in_radians for adapter in product.adapters]
+    names = {"kinds": product.kinds, "keys": product.keys, "in_radians": in_radians, **more}
     if given is None:
         return names
     names["styles"] = {
@@ -236,9 +323,13 @@ def names_of(product: Product, X: object, given: StackInput | None = None, **mor
 
 
 def result_of(
-    product: Product, outcomes: Array, names: State, given: StackInput | None = None
+    product: Product,
+    found: Medians,
+    names: State,
+    given: StackInput | None = None,
+    factor_dists: Array | None = None,
 ) -> BatchResult:
-    """Cut outcomes, shape=[..., width], as `Job` lays them out, into a result's fields."""
+    """Return medians in the backend's arrays, or labelled as the `given` stack was."""
     labelled, variables = (None, []) if given is None else (given.labelled, given.variables)
 
     def shown(array: Array, variable: Variable | None = None, stem: str = "entry") -> BackendArray:
@@ -248,18 +339,14 @@ def result_of(
         # No copy: these are the only large arrays.
         return array if is_lazy(array) else gs.from_numpy(np.asarray(array))
 
-    size, count = math.prod(product.layout.shape), product.n_factors
-    estimates = outcomes[..., :size].reshape((*outcomes.shape[:-1], *product.layout.shape))
-    own = variables if len(variables) == count else [None] * count
-    # Each further field has one number for each factor.
-    starts = range(size + count + 2, outcomes.shape[-1], count)
-    more = [shown(outcomes[..., start : start + count], stem="factor") for start in starts]
+    own = variables if len(variables) == product.n_factors else [None] * product.n_factors
     return BatchResult(
-        shown(estimates, variables[0] if len(variables) == 1 else None),
-        [shown(*pair) for pair in zip(product.layout.split(estimates), own, strict=True)],
-        shown(outcomes[..., size : size + count], stem="factor"),
-        shown(outcomes[..., size + count] > 0),
-        shown(outcomes[..., size + count + 1].astype(int)),
-        **dict(zip(["spreads", "factor_dists"], more, strict=False)),
+        shown(found.points, variables[0] if len(variables) == 1 else None),
+        [shown(*pair) for pair in zip(product.layout.split(found.points), own, strict=True)],
+        shown(found.factor_weights, stem="factor"),
+        shown(found.converged),
+        shown(found.counts),
+        spreads=shown(found.spreads, stem="factor") if found.spreads.shape[-1] else None,
+        factor_dists=None if factor_dists is None else shown(factor_dists),
         _names=names,
     )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,12 @@ from geomstats.geometry.manifold import Manifold
 
 from geomstats_prodmed._arrays import Alpha, Array, Data, Values, check_flag
 from geomstats_prodmed.batch import windows
+from geomstats_prodmed.batch.driver import Medians
 from geomstats_prodmed.batch.result import BatchResult, names_of, result_of
 from geomstats_prodmed.batch.segments import Segments
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.containers import collected, index_of
-from geomstats_prodmed.inputs.labels import missing_labels, read_labels
 from geomstats_prodmed.inputs.sample import take
 from geomstats_prodmed.inputs.tables.frames import labels_of
 from geomstats_prodmed.solver.fit import warn_of
@@ -89,20 +88,18 @@ def rolling_median(
     check_flag(center, "center")
     check_flag(progress, "progress")
     X, omit, product = collected(X), parser.check_policy(nan_policy), Product.of(space)
-    data = parser.split(product, X, weights, omit=omit, lazy=False)
+    data = parser.split(product, X, weights, labels={"by": by}, omit=omit, lazy=False)
     n_rows, index = len(data.parts[0]), index_of(X)
     codes = np.zeros(n_rows, dtype=np.intp)
-    if by is not None:
-        given = labels_of(X, by, "by")
-        known = np.flatnonzero(~missing_labels(given, "by", n_rows)[1]) if omit else None
-        codes = read_labels(given, "by", n_rows, known).codes
+    # If no row has a group, all rows are dropped, and every window is empty.
+    if (groups := data.origin.labels.get("by")) and not (omit and groups.gaps.all()):
+        codes = groups.numbered(None if omit else np.arange(n_rows)).codes
     order = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
     starts, stops = _bounds(X, index, window, on, center, codes, order)
     least = windows.least_rows(window, min_periods)
 
-    size = math.prod(product.layout.shape)
-    outcomes = np.full((n_rows, size + 3 * product.n_factors + 2), np.nan)
-    outcomes[:, size + product.n_factors : size + product.n_factors + 2] = 0
+    found = Medians.unsolved(product, n_rows, spreads=True)
+    distances = np.full((n_rows, product.n_factors), np.nan)
     if data.weights is None or data.weights.any():
         sample = parser.sample_of(product, data, narrow=True).in_memory()
         rule = rule_of(sample.product, alpha, Limits())
@@ -111,17 +108,18 @@ def rolling_median(
         places[sample.index] = np.arange(sample.n)
         before = np.r_[0, np.cumsum(places[order] >= 0)]
         starts, stops = before[starts], before[stops]
-        outcomes[order, size + product.n_factors + 1] = stops - starts
+        found.counts[order] = stops - starts
         full = stops - starts >= least
         rows, members = order[full], places[order][places[order] >= 0]
         runs = Segments(
             sample, members, starts[full], stops[full], lambda k: f"The window of row {rows[k]}"
         )
         if len(rows):
-            outcomes[rows] = _solve(runs, rule, places[rows], n_jobs, progress)
-    return result_of(
-        product, outcomes, names_of(product, X, styles=data.origin.styles, index=index)
-    )
+            solved = _solve(runs, rule, n_jobs, progress)
+            found.put(rows, solved)
+            distances[rows] = _distances(runs, solved.points, places[rows])
+    names = names_of(product, X, styles=data.origin.styles, index=index)
+    return result_of(product, found, names, factor_dists=distances)
 
 
 def _bounds(
@@ -141,8 +139,8 @@ def _bounds(
     )
 
 
-def _solve(runs: Segments, rule: Rule, own: Array, n_jobs: int | None, progress: bool) -> Array:
-    """Return the windows' outcomes. `own` has the sample's row of each, or -1."""
+def _solve(runs: Segments, rule: Rule, n_jobs: int | None, progress: bool) -> Medians:
+    """Return the windows' medians, under factor weights that all windows share."""
     product, notes = runs.sample.product, []
     factor_weights = np.ones(1)
     if product.n_factors > 1:
@@ -155,14 +153,16 @@ def _solve(runs: Segments, rule: Rule, own: Array, n_jobs: int | None, progress:
     found, more = runs.solve(
         factor_weights, rule.limits, spreads=True, n_jobs=n_jobs, progress=progress
     )
-    warn_of([*notes, *more], stacklevel=4)
-    medians = found[:, : math.prod(product.layout.shape)].reshape(-1, *product.layout.shape)
+    warn_of([*notes, *more])
+    return found
+
+
+def _distances(runs: Segments, medians: Array, own: Array) -> Array:
+    """Return each window's distance from its own row of the sample, or NaN where that is -1."""
+    product = runs.sample.product
     terms = zip(product.adapters, product.layout.split(medians), runs.parts, strict=True)
-    distances = np.column_stack(
-        [adapter.dist(part, take(rows, own)) for adapter, part, rows in terms]
-    )
-    distances[own < 0] = np.nan
-    return np.hstack([found, distances])
+    distances = [adapter.dist(part, take(rows, own)) for adapter, part, rows in terms]
+    return np.where(own >= 0, distances, np.nan).T
 
 
 def _radial_scales(runs: Segments, chosen: Array, limits: Limits, j: int) -> Array:
@@ -175,4 +175,4 @@ def _radial_scales(runs: Segments, chosen: Array, limits: Limits, j: int) -> Arr
         lambda k: runs.name(chosen[k]),
     )
     own.effort = runs.effort
-    return own.solve(np.ones(1), limits, spreads=True)[0][:, -1]
+    return own.solve(np.ones(1), limits, spreads=True)[0].spreads[:, 0]

@@ -1,7 +1,6 @@
 """Problems that are runs of one sample's rows, as groups and windows are."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -62,13 +61,13 @@ class Segments:
         spreads: bool = False,
         n_jobs: int | None = None,
         progress: bool = False,
-    ) -> tuple[Array, list[Note]]:
-        """Return `Outcomes.as_rows` of all problems, and the first warning of each kind.
+    ) -> tuple[driver.Medians, list[Note]]:
+        """Return the medians of all problems, and the first warning of each kind.
 
         `start`, shape=[n_problems, *shape], holds points near the medians.
         """
         product, rule = self.sample.product, Fixed(factor_weights=factor_weights, limits=limits)
-        size, compiled = math.prod(product.layout.shape), worth_compiling(product, self.effort)
+        compiled = worth_compiling(product, self.effort)
         # Problems of like size share blocks, in which NumPy fills them up with rows of weight 0.
         classes, blocks = np.ceil(np.log2(self.sizes) / (1 + 2 * compiled)), []
         for alike in (np.flatnonzero(classes == one) for one in np.unique(classes)):
@@ -85,28 +84,18 @@ class Segments:
             solver = driver.Driver(product, rule, maps, compiled, starts=[near], spreads=spreads)
             return solver.solve(_SegmentBlock(self, chosen, rule, near))
 
-        rows = np.empty((len(self.sizes), size + product.n_factors * (1 + spreads) + 2))
+        medians = driver.Medians.unsolved(product, len(self.sizes), spreads)
         notes = list[tuple[int, Note]]()
-        with progress_bar(len(rows), progress) as advance:
+        with progress_bar(len(self.sizes), progress) as advance:
             outcomes = (
                 in_parallel(work, blocks, n_jobs, threads=True) if n_jobs else map(work, blocks)
             )
             for (_, chosen), found in zip(blocks, outcomes, strict=True):
-                rows[chosen] = found.as_rows()
+                medians.put(chosen, found.medians)
                 notes += [(chosen[k], note) for k, note in found.notes]
                 advance(len(chosen))
         firsts = {note.category: f"{self.name(k)}: {note.message}" for k, note in notes[::-1]}
-        return rows, [Note(*pair) for pair in firsts.items()]
-
-    def medians(
-        self, factor_weights: Array, limits: Limits, start: Array | None = None
-    ) -> tuple[Array, list[Note]]:
-        """Return the medians, shape=[n_problems, *shape], and the first warning of each kind."""
-        shape, (rows, notes) = (
-            self.sample.product.layout.shape,
-            self.solve(factor_weights, limits, start=start),
-        )
-        return rows[:, : math.prod(shape)].reshape(-1, *shape), notes
+        return medians, [Note(*pair) for pair in firsts.items()]
 
     def embedded(self, maps: Sequence[BatchedMaps]) -> tuple[list[Array], Array | None, Array]:
         """Return the embedded rows in order: by factor, and side by side. Then their weights."""
@@ -205,7 +194,8 @@ class Groups(Segments):
         """Return the medians, shape=[n_groups, *shape], and the first warning of each kind."""
         key = factor_weights.tobytes(), limits
         if key not in self._found:
-            self._found[key] = super().medians(factor_weights, limits, start)
+            found, notes = self.solve(factor_weights, limits, start=start)
+            self._found[key] = found.points, notes
         return self._found[key]
 
     def radial_distances(self, j: int, limits: Limits) -> Array:

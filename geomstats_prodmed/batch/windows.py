@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from geomstats_prodmed._arrays import Array, check_number
-from geomstats_prodmed.inputs.labels import missing_labels
+from geomstats_prodmed.inputs.labels import LabelColumn
 from geomstats_prodmed.inputs.tables.output import require_pandas
 
 Window = int | str | datetime.timedelta | np.timedelta64
@@ -40,7 +40,7 @@ def read_times(given: Any, n_rows: int) -> Any:
     """Return a pandas index of dates or durations, without gaps."""
     pandas = require_pandas()
     if not isinstance(given, pandas.Index | pandas.Series) and given is not None:
-        given = missing_labels(given, "on", n_rows)[0]
+        given = LabelColumn(given, "on", n_rows).values
     times = pandas.Index([] if given is None else given)
     times = pandas.Index(times.tolist()) if times.dtype == object else times
     if isinstance(times, pandas.PeriodIndex):

@@ -24,7 +24,7 @@ from geomstats_prodmed._arrays import (
     to_numpy,
 )
 from geomstats_prodmed._format import State, stamped, unstamped
-from geomstats_prodmed.estimators.state import FitState
+from geomstats_prodmed.estimators.records import FitState
 from geomstats_prodmed.geometry.pickling import arrived, portable
 from geomstats_prodmed.geometry.product import Point, Product
 from geomstats_prodmed.inputs import parser

@@ -13,12 +13,13 @@ from sklearn.utils.validation import check_is_fitted
 from geomstats_prodmed._arrays import Array, BackendArray, Data, Values, to_backend, to_numpy
 from geomstats_prodmed._format import State
 from geomstats_prodmed.estimators.base import Iterative, SpaceEstimator, learnt_attributes
-from geomstats_prodmed.estimators.protocols import Estimates
+from geomstats_prodmed.estimators.records import Estimates
+from geomstats_prodmed.exceptions import warn
 from geomstats_prodmed.factors.frames import ROUGHLY, LogError
 from geomstats_prodmed.geometry.product import NormalChart, Product, exp_rows
 from geomstats_prodmed.inputs.sample import Chunk, Sample
 from geomstats_prodmed.inputs.tables.values import Value
-from geomstats_prodmed.solver.fit import MedianFit, remark_on, warn_about
+from geomstats_prodmed.solver.fit import MedianFit, notes_on, remark_on, warn_of
 from geomstats_prodmed.solver.objective import coordinates
 
 Self = TypeVar("Self", bound="IterativeMedian")
@@ -51,7 +52,7 @@ class Median(TransformerMixin, SpaceEstimator):
         check_is_fitted(self)
         product = self.fitted_product()
         chart = product.chart(product.layout.split(to_numpy(self.estimate_)))
-        return self._fit_state.conventions.chart(self.space, chart), to_numpy(self.factor_weights_)
+        return chart.turned(self._fit_state.turns), to_numpy(self.factor_weights_)
 
     @staticmethod
     def _measured(
@@ -131,7 +132,8 @@ class Median(TransformerMixin, SpaceEstimator):
             The norm of each row is `dist`. `dim` is `space.dim`, or less on a quotient or where
             covariances share a null space.
         """
-        self._fit_state.conventions.before_transform()
+        if text := self._fit_state.turns_warning:
+            warn(text, UserWarning)
         return self._as_output(self._rows(X, whitened), X)
 
     def inverse_transform(self, X: Data) -> BackendArray:
@@ -194,7 +196,7 @@ class IterativeMedian(Median, Iterative):
             np.array([to_numpy(self.factor_weights_)]),
             np.array([self.objective_]),
             self.converged_,
-            conventions=self._fit_state.conventions,
+            turns=self._fit_state.turns,
         )
 
     def fit(
@@ -227,5 +229,5 @@ class IterativeMedian(Median, Iterative):
         fit = self.weighting_rule(product).solve(sample, self._start(product))
         self._keep(sample, fit)
         remark_on(sample)
-        warn_about(fit)
+        warn_of(notes_on(fit))
         return self

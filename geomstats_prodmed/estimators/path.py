@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,12 +11,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from geomstats_prodmed._arrays import Array, Data, Values, to_backend, to_numpy
 from geomstats_prodmed.estimators.base import Iterative, learnt_attributes
-from geomstats_prodmed.estimators.protocols import Estimates, Grid
-from geomstats_prodmed.exceptions import DegenerateDataWarning
+from geomstats_prodmed.estimators.records import Estimates, Grid
+from geomstats_prodmed.exceptions import DegenerateDataWarning, warn
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs.labels import Labels
 from geomstats_prodmed.solver.continuation import trace
-from geomstats_prodmed.solver.fit import MedianFit, remark_on
+from geomstats_prodmed.solver.fit import MedianFit, remark_on, warn_of
 from geomstats_prodmed.weighting.rule import Fixed, Rule
 
 if TYPE_CHECKING:
@@ -201,8 +200,7 @@ class MedianPath(Iterative):
         self.converged_ = to_backend([fit.converged for fit in fits])
         self.naive_alpha_ = float(alphas[objectives.argmin()])
         self._set_attributes(learnt_attributes(base.learnt))
-        for note in base.notes:
-            warnings.warn(note.message, note.category, stacklevel=2)
+        warn_of(base.notes)
         remark_on(sample)
         _warn_about_grid(alphas, fits)
         return self
@@ -211,17 +209,15 @@ class MedianPath(Iterative):
 def _warn_about_grid(alphas: Array, fits: list[MedianFit]) -> None:
     stopped, tied = alphas[[not f.converged for f in fits]], alphas[[f.tied for f in fits]]
     if len(stopped):
-        warnings.warn(
+        text = (
             f"The median did not converge at {len(stopped)} grid values, from α = "
             f"{stopped[0]:g} on: the residual is up to {max(f.residual for f in fits):.1e} "
-            "of the spread. Raise max_iter or tol.",
-            ConvergenceWarning,
-            stacklevel=3,
+            "of the spread. Raise max_iter or tol."
         )
+        warn(text, ConvergenceWarning)
     if len(tied):
-        warnings.warn(
+        text = (
             f"Several distinct points tie for the median at {len(tied)} grid values, from "
-            f"α = {tied[0]:g} on, and one of them is returned.",
-            DegenerateDataWarning,
-            stacklevel=3,
+            f"α = {tied[0]:g} on, and one of them is returned."
         )
+        warn(text, DegenerateDataWarning)

@@ -17,13 +17,13 @@ from sklearn.utils.validation import check_is_fitted
 from geomstats_prodmed._arrays import Alpha, Array, BackendArray, Data, Values, to_backend, to_numpy
 from geomstats_prodmed._format import State
 from geomstats_prodmed.estimators.base import Iterative, either, learnt_attributes
-from geomstats_prodmed.estimators.protocols import FittedCurve
+from geomstats_prodmed.estimators.records import FittedCurve
 from geomstats_prodmed.exceptions import DegenerateDataWarning
 from geomstats_prodmed.factors.frames import LogError, OutsideError
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.containers import index_of, is_row
-from geomstats_prodmed.inputs.covariates import covariates_of, read_new, read_rows, whitening
+from geomstats_prodmed.inputs.covariates import Rows, covariates_of, read_new, read_rows, whitening
 from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.inputs.tables.frames import header
 from geomstats_prodmed.inputs.tables.output import frame_of, require_pandas
@@ -145,9 +145,17 @@ class MedianRegression(RegressorMixin, Iterative):
         names = [self.covariates] if isinstance(self.covariates, str) else self.covariates
         omit, weights = parser.check_policy(self.nan_policy), either(weights, sample_weight)
         rows = read_rows(Product.of(self.space), X, y, weights, names, omit)
+        notes = self.fit_rows(rows, self.weighting_rule(rows.sample.product))
+        if all(isinstance(name, str) for name in header(X) or [None]):
+            self.feature_names_in_ = np.array([c.name for c in rows.covariates], dtype=object)
+        warn_of(notes)
+        return self
+
+    def fit_rows(self, rows: Rows, rule: Rule) -> list[Note]:
+        """Fit rows that are already checked, and return the warnings that the fit has earned."""
         sample, (centre, matrix) = rows.sample, whitening(rows)
         design = (rows.design - centre) @ matrix
-        fit, weighing = _fit(sample, design, matrix, self.weighting_rule(sample.product))
+        fit, weighing = _fit(sample, design, matrix, rule)
         product, chart = sample.product, fit.curve.chart
 
         self._begin(product, sample.origin, sample.n)
@@ -156,8 +164,6 @@ class MedianRegression(RegressorMixin, Iterative):
         self.n_features_in_ = len(rows.covariates)
         with contextlib.suppress(AttributeError):
             del self.feature_names_in_
-        if all(isinstance(name, str) for name in header(X) or [None]):
-            self.feature_names_in_ = np.array([c.name for c in rows.covariates], dtype=object)
         self.center_ = to_backend(centre)
         self.intercept_ = to_backend(product.layout.join(chart.point))
         slopes = matrix @ fit.curve.slopes
@@ -169,8 +175,7 @@ class MedianRegression(RegressorMixin, Iterative):
         self.objective_ = float(sample.weights @ radii)
         self.converged_, self.n_iter_ = fit.converged, fit.n_iter
         self._set_attributes(learnt_attributes(weighing.learnt))
-        warn_of(weighing.notes + _leverage_notes(sample, design))
-        return self
+        return weighing.notes + _leverage_notes(sample, design)
 
     def fitted_curve(self) -> FittedCurve:
         """Return the curve, with what is needed to read rows for it."""

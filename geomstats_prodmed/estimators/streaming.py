@@ -11,14 +11,14 @@ from geomstats_prodmed._arrays import Alpha, Array, Data, Values, check_number
 from geomstats_prodmed._format import State
 from geomstats_prodmed.estimators.base import either
 from geomstats_prodmed.estimators.median import Median
-from geomstats_prodmed.estimators.state import FitState
+from geomstats_prodmed.estimators.records import FitState
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.ranges import common_ranges
 from geomstats_prodmed.inputs.sample import Chunk, MemorySample, Origin, stack_rows
 from geomstats_prodmed.inputs.tables.values import merged
 from geomstats_prodmed.solver.coreset import median_equations, reduce_to
-from geomstats_prodmed.solver.fit import remark_on, warn_about
+from geomstats_prodmed.solver.fit import notes_on, remark_on, warn_of
 from geomstats_prodmed.solver.median import SingularMedianError
 from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.weighting.rule import Rule, rule_of
@@ -133,7 +133,7 @@ class StreamingMedian(Median):
                 fit = self.weighting_rule(product).solve(sample)
                 attributes.update(self._attributes(product, fit))
                 remark_on(sample)
-                warn_about(fit)
+                warn_of(notes_on(fit))
             if name in attributes:
                 return attributes[name]
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
@@ -225,7 +225,7 @@ class StreamingMedian(Median):
             pieces = [stack_rows(pieces)]
         columns, styles = state.columns or origin.columns, merged(state.styles, origin.styles)
         self._begin(product, Origin(columns, styles, dropped + origin.dropped), n_samples)
-        self._fit_state = self._fit_state._replace(conventions=state.conventions.continued())
+        self._fit_state = self._fit_state._replace(turns=state.turns)
         self._summary = _Summary(pieces, n_reductions, {})
         return self
 

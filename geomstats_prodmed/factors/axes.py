@@ -26,12 +26,16 @@ class AxisAdapter(MatrixAdapter):
     """The image of v vᵀ is ±v. Geomstats' distance is √2 times the angle."""
 
     stretch = frobenius = math.sqrt(2)
+    noun = "axis"
 
     def __init__(self, size: int) -> None:
         super().__init__(size - 1, np.diag(np.eye(size)[0]))
 
     def hint(self, shape: tuple[int, ...]) -> str:
         return " Axes are stored as projectors: convert vectors with from_axes."
+
+    def in_words(self, point: Array) -> str:
+        return f"along ({', '.join(f'{entry:.3f}' for entry in top_vectors(point[None])[0])})"
 
     def prepare(self, rows: Array) -> Array:
         check_finite(rows)

@@ -46,6 +46,10 @@ class Adapter(ABC):
         Whether the factor is a group in which two points differ by a⁻¹b, and not by transport.
     threaded : bool
         Whether `Frame.logs` is slow, thread-safe and outside the GIL.
+    noun : str or None
+        What summaries call the factor, if the user gave it no name.
+    in_radians : bool
+        Whether distances are angles.
     has_remarks : bool
         Whether `remark` can say anything, so that rows are worth drawing for it.
     n_candidates, n_screened : int
@@ -59,6 +63,8 @@ class Adapter(ABC):
     threaded: bool = False
     exact: bool = True
     in_body_frame: bool = False
+    noun: str | None = None
+    in_radians: bool = False
     has_remarks: bool = False
     n_candidates: int = 24
     n_screened: int = 512

@@ -1,4 +1,4 @@
-"""Several weighted factors seen as one: a nested product, or a rescaled metric."""
+"""Frames that are made of others: a nested product, a rescaled metric, and rotated axes."""
 
 import functools
 import itertools
@@ -99,6 +99,7 @@ class CompositeAdapter(Adapter):
         self.hessian_accuracy = max(part.hessian_accuracy for part in parts)
         self.threaded = all(part.threaded for part in parts)
         self.exact = all(part.exact for part in parts)
+        self.noun = parts[0].noun if len(parts) == 1 else None
         self.has_remarks = any(part.has_remarks for part in parts)
         self.n_candidates = min(part.n_candidates for part in parts)
         self.n_screened = min(part.n_screened for part in parts)
@@ -195,3 +196,48 @@ class CompositeAdapter(Adapter):
 
     def on_edge(self, rows: Array) -> Array:
         return np.any([part.on_edge(x) for part, x in self._pieces(rows)], axis=0)
+
+
+class TurnedLogs(Logs):
+    """Logs in rotated coordinates."""
+
+    def __init__(self, coords: Array, inner: Logs, turn: Array) -> None:
+        super().__init__(coords)
+        self.inner, self.turn, self.flat = inner, turn, inner.flat
+
+    def curvature_product(self, weights: Array, vector: Array) -> Array:
+        return self.turn @ self.inner.curvature_product(weights, vector @ self.turn)
+
+    def curvature_matrix(self, weights: Array) -> Array:
+        return self.turn @ self.inner.curvature_matrix(weights) @ self.turn.T
+
+
+class TurnedFrame(Frame):
+    """Its coordinates are `turn`, an orthogonal matrix, times those of `inner`."""
+
+    def __init__(self, inner: Frame, turn: Array) -> None:
+        self.inner, self.turn = inner, turn
+        self.point, self.resolution, self.clearance = inner.point, inner.resolution, inner.clearance
+
+    def logs(self, rows: Array, out: Array) -> Logs:
+        logs = self.inner.logs(rows, np.empty_like(out))
+        return TurnedLogs(np.matmul(self.turn, logs.coords, out=out), logs, self.turn)
+
+    def exp(self, coords: Array) -> Array:
+        return self.inner.exp(coords @ self.turn)
+
+    def to_tangent(self, coords: Array) -> Array:
+        return self.inner.to_tangent(coords @ self.turn)
+
+    def to_coords(self, vectors: Array) -> Array:
+        return self.inner.to_coords(vectors) @ self.turn.T
+
+    def transport(self, coords: Array, end: Frame) -> Array:
+        assert isinstance(end, TurnedFrame)
+        return self.inner.transport(coords @ self.turn, end.inner) @ end.turn.T
+
+    def tangent_adjoint(self, gradient: Array) -> Array:
+        return self.turn @ self.inner.tangent_adjoint(gradient)
+
+    def log_adjoint(self, rows: Array, gradients: Array) -> Array:
+        return self.inner.log_adjoint(rows, self.turn.T @ gradients)

@@ -88,7 +88,7 @@ def rotation_points(rotation: Rotation, shape: tuple[int, ...]) -> Array:
 class PlanarMatrixAdapter(MatrixAdapter):
     """SO(2) as matrices. The image is the first column."""
 
-    projective = False
+    projective, in_radians, noun = False, True, "rotation"
     frobenius = math.sqrt(2)
 
     def __init__(self) -> None:
@@ -106,11 +106,14 @@ class PlanarMatrixAdapter(MatrixAdapter):
     def backward(self, images: Array, near: Array) -> Array:
         return np.stack([images, images[:, ::-1] * [-1, 1]], axis=2)
 
+    def in_words(self, point: Array) -> str:
+        return f"{math.degrees(math.atan2(point[1, 0], point[0, 0])):.5g}°"
+
 
 class PlanarVectorAdapter(UnitVectorAdapter):
     """SO(2) as angles in [-π, π]."""
 
-    projective = False
+    projective, in_radians, noun = False, True, "rotation"
 
     def __init__(self) -> None:
         super().__init__(1, np.zeros(1))
@@ -138,8 +141,8 @@ class PlanarVectorAdapter(UnitVectorAdapter):
 class _Spatial(UnitVectorAdapter):
     """SO(3). The image is the quaternion of the turn from `near`, scalar first."""
 
-    stretch = 2.0
-    in_body_frame = True
+    stretch, noun = 2.0, "rotation"
+    in_body_frame = in_radians = True
 
     def __init__(self, identity: Array) -> None:
         super().__init__(3, identity)

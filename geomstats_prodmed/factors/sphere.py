@@ -225,7 +225,7 @@ class SphereAdapter(Adapter):
 
     injectivity_radius = diameter = math.pi
     n_candidates = 512
-    has_remarks = True
+    has_remarks = in_radians = True
 
     def __init__(self, metric: RiemannianMetric) -> None:
         self.metric = metric

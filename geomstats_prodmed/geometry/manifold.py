@@ -75,6 +75,8 @@ class ScaledProductManifold(Stamped, ProductManifold):
     """
 
     _factor_names: tuple[str, ...] | None = None
+    #: What summaries call the factors of a ready-made space, whose results go by number.
+    _nouns: tuple[str, ...] | None = None
 
     def __init__(
         self,
@@ -256,7 +258,7 @@ def gaussian_space(dim: int, *, metric: str = "bures-wasserstein") -> ScaledProd
         names = ", ".join(map(repr, _COVARIANCE_METRICS))
         raise ValueError(f"metric must be one of {names}, not {metric!r}.")
     covariances = SPDMatrices(dim, equip=False).equip_with_metric(_COVARIANCE_METRICS[metric])
-    return ScaledProductManifold([Euclidean(dim), covariances])
+    return _with_nouns(mean=Euclidean(dim), covariance=covariances)
 
 
 def rotation_space(*, symmetry: Symmetry = None) -> Manifold:
@@ -316,4 +318,10 @@ def pose_space(dim: int = 3, *, symmetry: Symmetry = None) -> ScaledProductManif
             "symmetry is for three dimensions. In the plane, use Angle with a shorter period."
         )
     turns = rotation_space(symmetry=symmetry) if dim == 3 else SpecialOrthogonal(dim)
-    return ScaledProductManifold([turns, Euclidean(dim)])
+    return _with_nouns(rotation=turns, position=Euclidean(dim))
+
+
+def _with_nouns(**factors: Manifold) -> ScaledProductManifold:
+    space = ScaledProductManifold([*factors.values()])
+    space._nouns = tuple(factors)
+    return space

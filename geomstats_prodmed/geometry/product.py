@@ -15,7 +15,7 @@ from geomstats.geometry.product_manifold import ProductManifold, ProductRiemanni
 
 from geomstats_prodmed._arrays import Alpha, Array, check_number, to_numpy
 from geomstats_prodmed.factors.base import Adapter
-from geomstats_prodmed.factors.composite import CompositeAdapter, coordinate_blocks
+from geomstats_prodmed.factors.composite import CompositeAdapter, TurnedFrame, coordinate_blocks
 from geomstats_prodmed.factors.euclidean import WIDE, EuclideanAdapter
 from geomstats_prodmed.factors.frames import Frame, LogError, Logs, OutsideError
 from geomstats_prodmed.factors.layout import Layout, unwrap
@@ -28,6 +28,9 @@ from geomstats_prodmed.geometry.weights import keys_of, weights_from_alpha
 
 #: A point of a product: one array per factor.
 Point = Sequence[Array]
+
+#: For each factor, None or the orthogonal matrix that takes its frame's coordinates to others.
+Turns = Sequence[Array | None]
 
 _FOLDS = (NFoldMetric, L2LandmarksMetric, PoincarePolydiskMetric)
 
@@ -79,6 +82,8 @@ class Product:
         How messages refer to each factor.
     labels : list of str
         The same in short.
+    titles : list of str
+        What summaries call each factor: its name, or else what it is.
     keys, kinds : tuples or None
         The names that the user gave the factors, and for a table their columns.
     layout : Layout
@@ -99,7 +104,7 @@ class Product:
         self.layout, self.weights = layout, weights
         self.keys: tuple[str, ...] | None = None
         self.kinds: tuple[Any, ...] | None = None
-        self.labels = names
+        self.labels = self.titles = names
         self.ranges: list[Array | None] | None = None
         self.blocks = coordinate_blocks(adapters)
         self.n_factors, self.dim = len(adapters), self.blocks[-1].stop
@@ -129,10 +134,15 @@ class Product:
         names = [a if a == b else f"{a} ({b})" for a, b in zip(labels, details, strict=True)]
         product = cls(adapters, names, layout, weights)
         product.keys, product.kinds, product.labels = keys, kinds, labels
+        nouns = keys or getattr(space, "_nouns", None) or [adapter.noun for adapter in adapters]
+        pairs = zip(nouns, labels, strict=True)
+        product.titles = [noun if noun and nouns.count(noun) == 1 else own for noun, own in pairs]
         return product
 
     def index(self, factor: int | str) -> int:
         """Check a factor's number or name, or one of its columns, and return the number."""
+        if factor in self.titles:
+            return self.titles.index(str(factor))
         if isinstance(factor, str) and self.keys is not None:
             owners = [j for j, kind in enumerate(self.kinds or ()) if factor in kind.columns]
             if owners and factor not in self.keys:
@@ -153,7 +163,7 @@ class Product:
         adapters = [within_ranges(adapter, remaining) for adapter in self.adapters]
         product = Product(adapters, self.names, self.layout, self.weights)
         product.keys, product.kinds, product.labels = self.keys, self.kinds, self.labels
-        product.ranges = ranges
+        product.titles, product.ranges = self.titles, ranges
         return product
 
     def factor(self, j: int) -> Product:
@@ -242,6 +252,14 @@ class NormalChart:
             except LogError as error:
                 raise error.of(name) from None
         return coords, logs
+
+    def turned(self, turns: Turns | None) -> NormalChart:
+        """Return the chart with some factors' axes rotated."""
+        if turns is None:
+            return self
+        pairs = zip(self.frames, turns, strict=True)
+        frames = [frame if turn is None else TurnedFrame(frame, turn) for frame, turn in pairs]
+        return NormalChart(self.product, frames)
 
     def verify(self, parts: Point, tol: float) -> None:
         """Raise `LogError` if a factor's logs of these rows cannot be trusted."""

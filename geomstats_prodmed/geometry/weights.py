@@ -81,3 +81,10 @@ def normalize_weights(weights: Array, names: Sequence[str] = ()) -> Array:
 def log_odds(weights: Array, j: int) -> float:
     """Return the log of factor `j`'s weight over the sum of the others."""
     return math.log(weights[j] / np.delete(weights, j).sum())
+
+
+def odds_slopes(weights: Array) -> Array:
+    """Return the gradient of each weight's log odds in the log weights, exact at extremes too."""
+    others = 1 - np.eye(len(weights))
+    rest = others @ weights
+    return np.eye(len(weights)) - others * weights / np.where(rest, rest, 1)[:, None]

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
@@ -15,7 +16,6 @@ from geomstats_prodmed.inference.dependence import (
     Serial,
     cosine_sums,
 )
-from geomstats_prodmed.inputs.labels import Labels
 from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
 
 #: With fewer clusters, not even the most extreme sample is rare at the 5% level.
@@ -57,7 +57,7 @@ _DRIFTING = (
     "The series has a trend, or is hardly longer than its memory, so it may have no stable centre "
     "and intervals are rough. Remove the trend, or use a longer series."
 )
-_IN_ORDER = (
+IN_ORDER = (
     "If they are a series in order, pass serial=True. If they are independent and merely sorted, "
     "pass serial=False."
 )
@@ -75,40 +75,30 @@ def check_arguments(clusters: object, serial: bool | None) -> None:
 
 
 def assume(
-    sample: Sample,
-    clusters: Labels | None,
-    serial: bool | None,
-    function: RowFunction,
-    owners: Array,
+    sample: Sample, serial: bool | None, function: RowFunction, owners: Array
 ) -> tuple[Dependence, list[str]]:
     """Return the dependence asked for, and a note if the rows belie the default.
 
     `function` gives bounded values with mean 0, whose entries belong to the factors `owners`.
     """
-    if clusters is not None:
-        return clustered(sample, clusters), []
+    if (clusters := sample.labels("clusters")) is not None:
+        return clustered(sample, clusters.codes), []
     if serial:
-        return _series(sample, function, owners)
-    alike = (
-        None
-        if serial is False
-        else autocorrelation_note(sample, function, owners, "intervals are too narrow")
-    )
-    return Independent(sample), [] if alike is None else [alike + _IN_ORDER]
+        return series(sample, function, owners)
+    harm = "intervals are too narrow"
+    alike = None if serial is False else autocorrelation_note(sample, function, owners, harm)
+    return Independent(sample), [] if alike is None else [alike + IN_ORDER]
 
 
-def clustered(sample: Sample, clusters: Labels) -> Clusters:
-    """Require enough clusters."""
-    dependence = Clusters(sample, clusters.codes)
-    effective = 1 / (dependence.shares @ dependence.shares)
-    if dependence.count < LEAST_CLUSTERS or effective < _LEAST_EFFECTIVE:
-        unequal = f", which by their sizes count for {effective:.1f}" * (
-            dependence.count >= LEAST_CLUSTERS
-        )
+def clustered(sample: Sample, codes: Array) -> Clusters:
+    """Return the dependence of rows in numbered clusters, if those are enough."""
+    dependence = Clusters(sample, codes)
+    count, effective = dependence.count, dependence.effective
+    if count < LEAST_CLUSTERS or effective < _LEAST_EFFECTIVE:
+        unequal = f", which by their sizes count for {effective:.1f}" * (count >= LEAST_CLUSTERS)
         raise InferenceError(
-            f"Too few clusters: there are {dependence.count}{unequal}, and it takes "
-            f"{LEAST_CLUSTERS} to see how they vary. Use finer clusters that are still "
-            "independent, or collect more."
+            f"Too few clusters: there are {count}{unequal}, and it takes {LEAST_CLUSTERS} to see "
+            "how they vary. Use finer clusters that are still independent, or collect more."
         )
     return dependence
 
@@ -142,12 +132,9 @@ def autocorrelation_note(
     return _ALIKE.format(names[j % len(names)], correlations[j], harm)
 
 
-def _cosine_terms(function: RowFunction, span: tuple[int, int], count: int, chunk: Chunk) -> Array:
-    places = (chunk.index - span[0] + 0.5) / (span[1] - span[0])
-    return cosine_sums(function(chunk) * chunk.weights, places, count + 1)[:, 1:]
-
-
-def _series(sample: Sample, function: RowFunction, owners: Array) -> tuple[Serial, list[str]]:
+def series(
+    sample: Sample, function: RowFunction, owners: Array, memories: float = _MEMORIES
+) -> tuple[Serial, list[str]]:
     """Choose as many cosines as are slow enough to outlast the series' memory."""
     n, least = sample.n, LEAST_CLUSTERS - 1
     if n < _LEAST_ROWS * LEAST_CLUSTERS:
@@ -162,10 +149,11 @@ def _series(sample: Sample, function: RowFunction, owners: Array) -> tuple[Seria
     correlation = np.clip(max(by_factor.max(), _ratio(products, sizes).max() - noise), 0, 1 - 1 / n)
     memory = float(1 + _UNDERSTATED * 2 * correlation / (1 - correlation))
     most = min(n // _LEAST_ROWS, max(_ENOUGH, _ENOUGH_EACH * len(owners)), _MOST)
-    count = int(np.clip(n / memory / _MEMORIES, least, most))
+    count = int(np.clip(n / memory / memories, least, most))
     span = (int(sample.index[0]), int(sample.index[-1]) + 1)
     # A slow drift under fast noise leaves neighbours unalike, but shows in the first cosines.
-    powers = sample.reduce(functools.partial(_cosine_terms, function, span, count)) ** 2
+    project = functools.partial(cosine_sums, span, count + 1)
+    powers = sample.reduce(lambda c: project(function(c) * c.weights, c.index))[:, 1:] ** 2
     while count > least and _is_uneven(powers[:, :count]):
         count = max(count // 2, least)
     slowest = _ratio(2 * powers[:, 0], sample.n_effective * sizes).max()
@@ -173,10 +161,35 @@ def _series(sample: Sample, function: RowFunction, owners: Array) -> tuple[Seria
 
 
 def _is_uneven(powers: Array) -> bool:
+    """Tell whether the slowest quarter of the cosines is too strong for a flat spectrum."""
     count, slow = powers.shape[1], max(powers.shape[1] // 4, 1)
     shares = _ratio(powers[:, :slow].sum(axis=1), powers.sum(axis=1))
     chance = special.betainc((count - slow) / 2, slow / 2, 1 - shares.max())
     return bool(chance < _UNEVEN / len(powers))
+
+
+def common_blocks(spans: Sequence[tuple[Array, int]], n_times: int) -> Array:
+    """Cut time into blocks that are nearly independent in each of several series.
+
+    Each series gives the times of its rows, and the number of blocks that its memory allows.
+    Where series overlap, the longest memory decides. Returns the block of each time.
+    """
+    rates, needed = np.full(n_times, np.inf), np.zeros(n_times)
+    for times, count in spans:
+        own, length = slice(times.min(), times.max() + 1), np.ptp(times) + 1
+        rates[own] = np.minimum(rates[own], count / length)
+        needed[own] = np.maximum(needed[own], LEAST_CLUSTERS / length)
+    rates = np.maximum(np.where(needed > 0, rates, 0), needed)
+    return (np.cumsum(rates) - rates / 2).astype(int)
+
+
+def check_size(sample: Sample, needed: int, aim: str, remedy: str) -> None:
+    """Require an effective number of rows."""
+    if round(sample.n_effective, 6) < needed:
+        raise InferenceError(
+            f"Too few samples: an effective size of {sample.n_effective:.3g} cannot give {aim}, "
+            f"which needs {needed}.{counts_hint(sample)} {remedy}"
+        )
 
 
 def counts_hint(sample: Sample) -> str:

@@ -1,36 +1,26 @@
-"""The bootstrap (Efron, 1979): refits of an estimator to resampled rows."""
+"""The bootstrap (Efron, 1979): an estimating equation, solved again on resampled rows."""
 
 from __future__ import annotations
 
 import functools
-import warnings
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
-from geomstats_prodmed._arrays import (
-    Array,
-    Data,
-    Seed,
-    Values,
-    check_flag,
-    check_memory,
-    check_number,
-)
-from geomstats_prodmed.estimators.protocols import SupportsInference
-from geomstats_prodmed.exceptions import InferenceError, InferenceWarning
-from geomstats_prodmed.geometry.pickling import portable
-from geomstats_prodmed.inference.assumptions import assume, check_arguments, counts_hint
-from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap, PathBootstrap
-from geomstats_prodmed.inference.resampling import Resampler, predictor_of, run
-from geomstats_prodmed.inference.source import Source
-from geomstats_prodmed.inputs import parser
-from geomstats_prodmed.inputs.containers import collected
-from geomstats_prodmed.inputs.sample import Chunk
+from geomstats_prodmed._arrays import Data, Seed, Values, check_flag, check_number
+from geomstats_prodmed.estimators.records import HasCurve, SupportsInference
+from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.geometry.pickling import StandIn, arrived, portable
+from geomstats_prodmed.inference.assumptions import check_arguments, counts_hint
+from geomstats_prodmed.inference.dependence import Dependence
+from geomstats_prodmed.inference.equations.base import Outcome, Refits
+from geomstats_prodmed.inference.infer import equation_of
+from geomstats_prodmed.inference.results.median import MedianBootstrap
+from geomstats_prodmed.inference.results.path import PathBootstrap
+from geomstats_prodmed.inference.results.regression import RegressionBootstrap
 from geomstats_prodmed.inputs.threads import in_parallel
-from geomstats_prodmed.solver.objective import residuals_at
-from geomstats_prodmed.solver.quadratic import QuadraticModel, prefers_dense
 
 #: Enough tasks to share out evenly, and few enough that sending the data to each is cheap.
 _MOST_BATCHES = 64
@@ -38,35 +28,57 @@ _MOST_BATCHES = 64
 #: Resamples of fewer rows than this vary so little that no interval covers.
 _LEAST_SIZE = 10
 
+_RESULTS: dict[str, type[MedianBootstrap | PathBootstrap | RegressionBootstrap]] = {
+    "median": MedianBootstrap,
+    "path": PathBootstrap,
+    "curve": RegressionBootstrap,
+}
 
-def _scores(model: QuadraticModel, chunk: Chunk) -> Array:
-    rows = residuals_at(model.chart, model.request.factor_weights, chunk)
-    return rows.coords * rows.inverses
+
+class _Resampler(NamedTuple):
+    """All that a worker needs. Resample k depends on `entropy` and k alone."""
+
+    refits: Refits
+    dependence: Dependence
+    entropy: list[int]
+
+
+def _run(resampler: _Resampler | StandIn, numbers: range) -> list[Outcome]:
+    """Draw and solve some resamples."""
+    (refits, dependence, entropy), outcomes = arrived(resampler), []
+    for start in range(0, len(numbers), refits.block_size):
+        chosen = numbers[start : start + refits.block_size]
+        counts = [dependence.counts(np.random.default_rng([*entropy, k])) for k in chosen]
+        outcomes += refits(dependence.sample.in_memory().weights * np.array(counts))
+    return outcomes
 
 
 def bootstrap(
-    estimator: SupportsInference,
+    estimator: SupportsInference | HasCurve,
     X: Data,
     weights: Values | None = None,
     *,
+    y: Data | None = None,
     clusters: Values | None = None,
     serial: bool | None = None,
     n_resamples: int = 999,
     rng: Seed = None,
     n_jobs: int | None = None,
     progress: bool = False,
-) -> MedianBootstrap | PathBootstrap:
+) -> MedianBootstrap | PathBootstrap | RegressionBootstrap:
     """Refit an estimator, its weights included, to rows drawn with replacement.
 
     Parameters
     ----------
-    estimator : ProductMedian, CalibratedMedian, BalancedMedian or MedianPath
-        Fitted.
+    estimator : ProductMedian, CalibratedMedian, BalancedMedian, MedianPath or MedianRegression
+        Fitted. A regression keeps its factor weights in every resample.
     X : array-like, shape=[n, *space.shape], one array per factor, or a table
         The data that it was fitted to, in memory.
     weights : array-like, shape=[n], or a column's name, optional
         The weights that it was fitted with. Rows are drawn uniformly, and keep
         their weights.
+    y : array-like or a table, optional
+        For a regression, the points, if they were passed to `fit` as `y`.
     clusters, serial
         As in `infer`. Whole clusters are drawn, or blocks of a series whose length
         follows its memory. Few of those vary too little, so intervals are widened.
@@ -80,7 +92,7 @@ def bootstrap(
 
     Returns
     -------
-    result : MedianBootstrap or PathBootstrap
+    result : MedianBootstrap, PathBootstrap or RegressionBootstrap
         Resamples that fail are left out, counted, and reported in a warning.
 
     Examples
@@ -96,28 +108,18 @@ def bootstrap(
     check_number(n_resamples, "n_resamples", 1, np.inf, integer=True)
     check_flag(progress, "progress")
     check_arguments(clusters, serial)
-    X = collected(X)
-    source = Source.of(estimator, X, weights, lazy=False)
-    sample = source.sample.in_memory()
-    shape = (len(source.estimates.points), *sample.product.layout.shape)
-    check_memory("The replicates", n_resamples * int(np.prod(shape)), "Lower n_resamples.")
-    solved = source.estimates
-    model = source.check(solved.reference, source.model(solved.reference, prefers_dense(sample)))
+    equation = equation_of(estimator, X, y, weights, clusters, lazy=False)
+    sample, scores, refits = equation.sample, equation.scores(), equation.refits(n_resamples)
     if sample.n < 2:
         raise InferenceError("One row cannot be resampled. Pass more samples.")
-    scores = functools.partial(_scores, model)
-    labels = None if clusters is None else parser.labels(X, clusters, "clusters", sample)
-    dependence, notes = assume(sample, labels, serial, scores, sample.product.owners)
+    notes = equation.assume(serial, *scores)
     entropy = np.random.default_rng(rng).integers(2**32, size=4).tolist()
-    resampler = Resampler(
-        solved, sample, dependence, entropy, predictor_of(solved, sample, model), n_resamples
-    )
-    work = functools.partial(run, portable(resampler, estimator.space))
-    size = max(-(-n_resamples // _MOST_BATCHES), resampler.block_size)
+    resampler = portable(_Resampler(refits, equation.dependence, entropy), estimator.space)
+    size = max(-(-n_resamples // _MOST_BATCHES), refits.block_size)
     batches = [range(k, min(k + size, n_resamples)) for k in range(0, n_resamples, size)]
     outcomes = []
     with tqdm(total=n_resamples, desc="bootstrap", disable=not progress) as bar:
-        for batch in in_parallel(work, batches, n_jobs):
+        for batch in in_parallel(functools.partial(_run, resampler), batches, n_jobs):
             outcomes += batch
             bar.update(len(batch))
 
@@ -135,10 +137,5 @@ def bootstrap(
             f"An effective size of {sample.n_effective:.3g} is too small for intervals to cover."
             + counts_hint(sample)
         )
-    for note in notes:
-        warnings.warn(note, InferenceWarning, stacklevel=2)
-    estimates, factor_weights = map(np.array, zip(*replicates, strict=True))
-    result = MedianBootstrap if source.estimates.grid is None else PathBootstrap
-    return result(
-        source, dependence, notes, estimates, factor_weights, reasons.total()
-    )._noting_gimbal_lock()
+    kept = {name: np.array([one[name] for one in replicates]) for name in replicates[0]}
+    return _RESULTS[equation.kind].of(equation, notes, **kept, n_failed=reasons.total())

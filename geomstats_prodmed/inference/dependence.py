@@ -8,6 +8,7 @@
 import functools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar, TypeVar
 
 import numpy as np
@@ -15,8 +16,8 @@ from scipy import fft, special
 
 from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed._format import State
-from geomstats_prodmed.inference import mean_tests
-from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
+from geomstats_prodmed.inference import tests
+from geomstats_prodmed.inputs.sample import RowFunction, Sample
 
 T = TypeVar("T")
 
@@ -32,14 +33,23 @@ class Dependence(ABC):
 
     Attributes
     ----------
+    count : int
+        The number of independent sums.
+    effective : float
+        The number of equal sums that would vary as much as these do.
     df : float
         The degrees of freedom of a variance.
+    is_exchangeable : bool
+        Whether rows are independent and of equal weight, so that exact small-sample laws apply.
     assumption : str
         What summaries say was assumed.
     """
 
     kinds: ClassVar[dict[str, type["Dependence"]]] = {}
+    count: int
+    effective: float
     df: float
+    is_exchangeable = False
     assumption: str
 
     def __init__(self, sample: Sample, **stored: object) -> None:
@@ -59,29 +69,38 @@ class Dependence(ABC):
         return Dependence.kinds[arguments.pop("kind")](sample, **arguments)
 
     @abstractmethod
-    def covariance(self, function: RowFunction) -> Array:
-        """Estimate the covariance of the weighted sum of `function`, whose mean is about 0."""
+    def sums(self, function: RowFunction) -> Array:
+        """Add up the weighted rows of `function` into independent sums, shape=[width, count]."""
 
     @abstractmethod
-    def pvalue(self, function: RowFunction, owners: Array) -> float:
-        """Test that `function` has mean 0. `owners` numbers the factor of each entry."""
+    def covariance(self, function: RowFunction) -> Array:
+        """Estimate the covariance of the weighted sum of `function`, whose mean is about 0."""
 
     @abstractmethod
     def counts(self, rng: np.random.Generator) -> Array:
         """Return how often a resample draws each row of positive weight, shape=[n]."""
 
-    @abstractmethod
-    def sums(self, values: Array) -> Array:
-        """Add up values in memory, shape=[m, n], with their weights, into independent sums."""
+    def moments(self, function: RowFunction) -> tuple[Array, Array]:
+        """Return the total of the independent sums, and the total of their outer squares."""
+        return _moments(self.sums(function))
 
-    def projected(self, levers: Array, directions: Array) -> tuple[float, float]:
+    def pvalue(self, function: RowFunction, owners: Array, effective: float | None = None) -> float:
+        """Test that `function` has mean 0. `owners` numbers the factor of each of its entries.
+
+        `effective` replaces the attribute, where the function is larger on some rows by design.
+        """
+        effective = effective or self.effective
+        if tests.needs_flips(self.count, effective, len(owners)):
+            return tests.by_flips(self.sums(function), owners, effective)
+        return tests.by_hotelling(*self.moments(function), self.count)
+
+    def projected(self, loadings: Array, directions: Array) -> tuple[float, float]:
         """Return the variance and degrees of freedom of Σ wᵢ bᵢ · uᵢ, which a fit has made 0.
 
-        The levers b and the residuals' directions u have shape [width, n].
+        The `loadings` b and the residuals' `directions` u have shape [width, n].
         """
-        sums, leverage = self.sums(
-            np.array([np.einsum("wn,wn->n", levers, other) for other in (directions, levers)])
-        )
+        products = [np.einsum("wn,wn->n", loadings, other) for other in (directions, loadings)]
+        sums, leverage = self.sums(self.sample.in_memory().lookup(np.array(products)))
         shares = np.abs(leverage) / np.abs(leverage).sum()
         sums = sums / (1 - np.minimum(shares, _LARGEST_SHARE))
         return float(sums @ sums) * (1 - 1 / len(sums)), max(1 / (shares @ shares) - 1, 1)
@@ -92,12 +111,8 @@ class Dependence(ABC):
         """The ratio of an estimate's true variance to that of its resamples."""
 
     def reported(self, plain: T, adjusted: T) -> T:
-        """Choose what results show: the plain sandwich of independent rows, or this one's own."""
+        """Choose what a result's attributes hold: the plain sandwich, or this dependence's own."""
         return adjusted
-
-    def reported_covariance(self, function: RowFunction) -> Array:
-        """Return the covariance that results show."""
-        return self.covariance(function)
 
     def critical(self, confidence_level: float) -> float:
         """Return how many standard errors reach each end of an interval."""
@@ -123,43 +138,53 @@ class Independent(Dependence):
     towards themselves.
     """
 
-    assumption = "Rows are taken to be independent"
+    assumption = "Rows are taken to be independent."
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return self.sample.n
+
+    @property
+    def effective(self) -> float:  # type: ignore[override]
+        return self.sample.n_effective
 
     @functools.cached_property
     def df(self) -> float:  # type: ignore[override]
-        """Those that the weights cost beyond what equal ones would."""
-        n, effective = self.sample.n, self.sample.n_effective
-        if effective > (1 - _EQUAL) * n:
+        """The degrees of freedom that unequal weights cost, beyond what equal ones would."""
+        if self.effective > (1 - _EQUAL) * self.count:
             return math.inf
-        return 1 / (1 / max(effective - 1, 1) - 1 / max(n - 1, 2))
+        return 1 / (1 / max(self.effective - 1, 1) - 1 / max(self.count - 1, 2))
+
+    @property
+    def is_exchangeable(self) -> bool:  # type: ignore[override]
+        return self.df == math.inf
+
+    def sums(self, function: RowFunction) -> Array:
+        return np.hstack(self.sample.reduce(lambda chunk: [function(chunk) * chunk.weights]))
+
+    def moments(self, function: RowFunction) -> tuple[Array, Array]:
+        # Chunk by chunk, since there may be more rows than memory holds.
+        return self.sample.reduce(lambda chunk: _moments(function(chunk) * chunk.weights))
 
     def covariance(self, function: RowFunction) -> Array:
-        equal = None if self.df == math.inf else 1 / self.sample.n
-        return self.sample.reduce(functools.partial(_row_moment, function, equal))
+        if self.df == math.inf:
+            return self.moments(function)[1]
+        kept = 1 - 1 / self.count
+        return self.moments(
+            lambda chunk: function(chunk) * (kept / (1 - np.minimum(chunk.weights, _LARGEST_SHARE)))
+        )[1]
 
     def reported(self, plain: T, adjusted: T) -> T:
         return plain
 
-    def reported_covariance(self, function: RowFunction) -> Array:
-        return sum_and_squares(self.sample, function)[1]
-
-    def pvalue(self, function: RowFunction, owners: Array) -> float:
-        sample = self.sample
-        if mean_tests.needs_flips(sample.n, sample.n_effective, len(owners)):
-            cluster_sums = sample.reduce(functools.partial(_weighted_rows, function))
-            return mean_tests.by_flips(np.hstack(cluster_sums), owners, sample.n_effective)
-        return mean_tests.by_hotelling(*sum_and_squares(sample, function), sample.n)
-
     def counts(self, rng: np.random.Generator) -> Array:
-        return np.bincount(rng.integers(self.sample.n, size=self.sample.n), minlength=self.sample.n)
+        return np.bincount(rng.integers(self.count, size=self.count), minlength=self.count)
 
-    def sums(self, values: Array) -> Array:
-        return values * self.sample.in_memory().weights
-
-    def projected(self, levers: Array, directions: Array) -> tuple[float, float]:
+    def projected(self, loadings: Array, directions: Array) -> tuple[float, float]:
         # A row on the curve has lost its direction, but would have one about the true curve.
-        sizes = self.sums(np.einsum("wn,wn->n", levers, levers)) * self.sample.in_memory().weights
-        seen = self.sums(np.einsum("wn,wn->n", levers, directions)) ** 2
+        weights = self.sample.in_memory().weights
+        sizes = np.einsum("wn,wn->n", loadings, loadings) * weights**2
+        seen = (np.einsum("wn,wn->n", loadings, directions) * weights) ** 2
         known = np.einsum("wn,wn->n", directions, directions)
         cosines = np.divide(seen, sizes * known, out=np.zeros_like(seen), where=sizes * known > 0)
         typical = np.average(cosines, weights=known * (sizes > 0) + TINY)
@@ -174,95 +199,52 @@ class Independent(Dependence):
         return _residual_shortfall(self.sample.in_memory().weights) * (1 - 1 / self.sample.n)
 
 
-def _weighted_rows(function: RowFunction, chunk: Chunk) -> list[Array]:
-    return [function(chunk) * chunk.weights]
+def _moments(sums: Array) -> tuple[Array, Array]:
+    return sums.sum(axis=1), sums @ sums.T
 
 
-def sum_and_squares(sample: Sample, function: RowFunction) -> tuple[Array, Array]:
-    """Return the sum of the weighted rows of `function`, and that of their outer squares."""
-    return sample.reduce(functools.partial(_sum_and_squares, function))
-
-
-def _sum_and_squares(function: RowFunction, chunk: Chunk) -> tuple[Array, Array]:
-    (cluster_sums,) = _weighted_rows(function, chunk)
-    return cluster_sums.sum(axis=1), cluster_sums @ cluster_sums.T
-
-
-def _row_moment(function: RowFunction, equal: float | None, chunk: Chunk) -> Array:
-    (cluster_sums,) = _weighted_rows(function, chunk)
-    if equal is not None:
-        cluster_sums *= (1 - equal) / (1 - np.minimum(chunk.weights, _LARGEST_SHARE))
-    return cluster_sums @ cluster_sums.T
-
-
-class _Summer(ABC):
-    """Sums a chunk into sums. It goes to workers, so it holds no sample."""
-
-    @abstractmethod
-    def add_up(self, values: Array, index: Array) -> Array:
-        """Sum values, shape=[m, n], of the rows `index` into sums, shape=[m, count]."""
-
-    def __call__(self, function: RowFunction, chunk: Chunk) -> Array:
-        """Return the sums of the weights, and below them those of the weighted function."""
-        return self.add_up(np.vstack([chunk.weights, function(chunk) * chunk.weights]), chunk.index)
-
-
-def _nothing(chunk: Chunk) -> Array:
-    return np.empty((0, len(chunk.weights)))
+#: Adds values, shape=[m, n], of the rows at some places in the input into sums, shape=[m, count].
+#: It is sent to Dask's workers, so it must not hold the sample.
+AddUp = Callable[[Array, Array], Array]
 
 
 class FewSums(Dependence):
-    """Rows that add up to `count` independent sums."""
+    """Rows that `add_up` turns into `count` independent sums."""
 
-    count: int
-    summer: _Summer
+    add_up: AddUp
 
-    def cluster_sums(self, function: RowFunction) -> tuple[Array, Array]:
-        """Return each sum's share of the weight, and the sums, shape=[m, count]."""
-        found = self.sample.reduce(functools.partial(self.summer, function))
-        return found[0], found[1:]
-
-    def sums(self, values: Array) -> Array:
-        return self.summer.add_up(values * self.sample.in_memory().weights, self.sample.index)
+    def sums(self, function: RowFunction) -> Array:
+        add_up = self.add_up
+        return self.sample.reduce(lambda c: add_up(function(c) * c.weights, c.index))
 
     @functools.cached_property
     def shares(self) -> Array:
         """Each sum's share of the weight."""
-        return self.cluster_sums(_nothing)[0]
+        return self.sums(lambda chunk: np.ones((1, len(chunk.weights))))[0]
 
-    @functools.cached_property
+    @property
+    def effective(self) -> float:  # type: ignore[override]
+        return float(1 / (self.shares @ self.shares))
+
+    @property
     def df(self) -> float:  # type: ignore[override]
-        """One less than the effective number of sums."""
-        return max(float(1 / (self.shares @ self.shares)) - 1, 1)
+        return max(self.effective - 1, 1)
 
     def covariance(self, function: RowFunction) -> Array:
-        shares, cluster_sums = self.cluster_sums(function)
+        sums = self.sums(function)
         # The jackknife: a cluster pulls the estimate towards itself by its share.
-        residuals = cluster_sums - np.outer(cluster_sums.sum(axis=1), shares)
-        residuals /= 1 - np.minimum(shares, _LARGEST_SHARE)
+        residuals = sums - np.outer(sums.sum(axis=1), self.shares)
+        residuals /= 1 - np.minimum(self.shares, _LARGEST_SHARE)
         return residuals @ residuals.T * (1 - 1 / self.count)
-
-    def pvalue(self, function: RowFunction, owners: Array) -> float:
-        shares, cluster_sums = self.cluster_sums(function)
-        effective = float(1 / (shares @ shares))
-        if mean_tests.needs_flips(self.count, effective, len(owners)):
-            return mean_tests.by_flips(cluster_sums, owners, effective)
-        return mean_tests.by_hotelling(
-            cluster_sums.sum(axis=1), cluster_sums @ cluster_sums.T, self.count
-        )
 
     @property
     def shortfall(self) -> float:
         return _residual_shortfall(self.shares)
 
 
-class _ByCluster(_Summer):
-    def __init__(self, codes: Array, count: int) -> None:
-        self.codes, self.count = codes, count
-
-    def add_up(self, values: Array, index: Array) -> Array:
-        codes = self.codes[index]
-        return np.array([np.bincount(codes, row, self.count) for row in values])
+def _by_cluster(codes: Array, count: int, values: Array, index: Array) -> Array:
+    own = codes[index]
+    return np.array([np.bincount(own, row, count) for row in values])
 
 
 class Clusters(FewSums):
@@ -271,44 +253,42 @@ class Clusters(FewSums):
     def __init__(self, sample: Sample, codes: Array) -> None:
         super().__init__(sample, codes=codes)
         self.codes, self.count = codes, int(codes.max()) + 1
-        self.summer = _ByCluster(codes, self.count)
-        self.assumption = f"Rows are taken to lie in {self.count} independent clusters"
+        self.add_up = functools.partial(_by_cluster, codes, self.count)
+        self.assumption = f"Rows are taken to lie in {self.count} independent clusters."
 
     def counts(self, rng: np.random.Generator) -> Array:
         drawn = np.bincount(rng.integers(self.count, size=self.count), minlength=self.count)
         return drawn[self.codes[self.codes >= 0]]
 
 
-def cosine_sums(values: Array, places: Array, count: int) -> Array:
-    """Project values, shape=[m, n], at places in (0, 1) on the first `count` cosines."""
+def cosine_sums(span: tuple[int, int], count: int, values: Array, index: Array) -> Array:
+    """Project values, shape=[m, n], of the rows `index` on the first `count` cosines of a span."""
+    places = (index - span[0] + 0.5) / (span[1] - span[0])
     # Chebyshev's recurrence, since cos(kθ) = T_k(cos θ).
     return values @ np.polynomial.chebyshev.chebvander(np.cos(np.pi * places), count - 1)
 
 
-class _ByCosines(_Summer):
-    def __init__(self, span: tuple[int, int], count: int, memory: float) -> None:
-        self.span, self.count = span, count
-        # A short series needs cosines over which its spectrum already falls, as an AR(1)'s would.
-        frequencies = np.pi * np.arange(count) / (span[1] - span[0])
-        self.gains = 2 * np.hypot(1, np.minimum(frequencies * memory / 2, 1))
-
-    def add_up(self, values: Array, index: Array) -> Array:
-        places = (index - self.span[0] + 0.5) / (self.span[1] - self.span[0])
-        return fft.idct(self.gains * cosine_sums(values, places, self.count), axis=1)
+def _by_cosines(span: tuple[int, int], gains: Array, values: Array, index: Array) -> Array:
+    return fft.idct(gains * cosine_sums(span, len(gains), values, index), axis=1)
 
 
 class Serial(FewSums):
     """A stationary series over the rows `span`, in which `memory` rows count for one.
 
-    Its first `count` cosine projections are nearly independent, with one variance. Turned
-    back, they are the sums of as many blocks with soft edges.
+    Its first `count` cosine projections are nearly independent, with one variance. Their
+    inverse transform gives the sums of as many blocks with soft edges.
     """
-
-    assumption = "Rows are taken to be a stationary series"
 
     def __init__(self, sample: Sample, span: tuple[int, int], count: int, memory: float) -> None:
         super().__init__(sample, span=span, count=count, memory=memory)
-        self.count, self.summer = count, _ByCosines(span, count, memory)
+        # A short series needs cosines over which its spectrum already falls, as an AR(1)'s would.
+        frequencies = np.pi * np.arange(count) / (span[1] - span[0])
+        gains = 2 * np.hypot(1, np.minimum(frequencies * memory / 2, 1))
+        self.count, self.add_up = count, functools.partial(_by_cosines, span, gains)
+        self.assumption = (
+            "Rows are taken to be a stationary series, which has no trend. It counts as "
+            f"{count} independent stretches."
+        )
 
     def counts(self, rng: np.random.Generator) -> Array:
         # Blocks that wrap around, so that every row is as likely.

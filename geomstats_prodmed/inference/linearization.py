@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from geomstats_prodmed._arrays import Array
-from geomstats_prodmed.inference.source import Source
 from geomstats_prodmed.inputs.sample import Chunk, Sample
 from geomstats_prodmed.solver.implicit import Jacobian
 from geomstats_prodmed.solver.objective import Residuals, residuals_at
@@ -34,6 +33,13 @@ class Linearization(Jacobian):
     ) -> None:
         super().__init__(sample, model, strict)
         self.weight_influence, self.on_weights = weight_influence, weight_influence.on_weights(self)
+        #: The weight of the rows that lie exactly on the median.
+        self.tied_weight = model.on_sample * model.sums.nearest.weight
+        assert model.sums.softening is not None
+        values, vectors = np.linalg.eigh(model.sums.softening)
+        #: The direction in which the rows hold the median least, and the Hessian along it.
+        self.softest = model.roots * vectors[:, -1]
+        self.least_stiffness = model.weiszfeld_sum - values[-1]
 
     def influence(self, chunk: Chunk, rows: Residuals, direct: Array) -> Array:
         """Complete the influence from what `direct` returned."""
@@ -47,20 +53,6 @@ class Linearization(Jacobian):
     def location(self, chunk: Chunk) -> Array:
         """Return the influence on the location alone, shape=[dim, n]."""
         return self(chunk)[: len(self.inverse)]
-
-
-def linearize(source: Source) -> list[Linearization]:
-    """Linearise at every median of a fit that `infer` has accepted."""
-    solved, linears = source.estimates, list[Linearization]()
-    for index in range(len(solved.points)):
-        model = source.model(index)
-        weight_influence = (
-            linears[0].weight_influence
-            if index
-            else solved.rule.weight_influence(source.sample, model, solved.learnt)
-        )
-        linears.append(Linearization(source.sample, model, weight_influence))
-    return linears
 
 
 class Reliability(NamedTuple):
@@ -79,37 +71,29 @@ class Reliability(NamedTuple):
     observed: float = 0.0
 
 
-def _moments(linear: Linearization, softest: Array, chunk: Chunk) -> tuple[Array, Array]:
+def _moments(linear: Linearization, chunk: Chunk) -> tuple[Array, Array]:
     rows, direct = linear.direct(chunk)
     weighted = linear.influence(chunk, rows, direct) * chunk.weights
-    cosines = softest @ rows.coords * rows.inverses
+    cosines = linear.softest @ rows.coords * rows.inverses
     stiffness, scores = chunk.weights * rows.inverses * (1 - cosines**2), chunk.weights * cosines
     sums = [stiffness.sum(), stiffness @ stiffness, scores @ scores]
     return weighted @ weighted.T, np.array(sums)
 
 
-def _secant(linear: Linearization, softest: Array, reach: float, chunk: Chunk) -> float:
-    """Return half the fall of the score from -reach to +reach, in the tangent space."""
+def _secant(linear: Linearization, shift: float, chunk: Chunk) -> float:
+    """Return half the fall of the score from -shift to +shift, in the tangent space."""
     rows = residuals_at(linear.chart, linear.request.factor_weights, chunk)
-    along = softest @ rows.coords
+    along = linear.softest @ rows.coords
     across = np.sqrt(np.maximum(rows.radii**2 - along**2, 0))
-    behind, ahead = (np.cos(np.arctan2(across, along + shift)) for shift in (reach, -reach))
+    behind, ahead = (np.cos(np.arctan2(across, along + shift)) for shift in (shift, -shift))
     return float(chunk.weights @ (behind - ahead)) / 2
 
 
-def sandwich(
-    sample: Sample, model: QuadraticModel, linear: Linearization
-) -> tuple[Array, Reliability]:
+def sandwich(sample: Sample, linear: Linearization) -> tuple[Array, Reliability]:
     """Return the covariance of the location and θ for independent rows, and how far to trust it."""
-    assert model.sums.softening is not None
-    values, vectors = np.linalg.eigh(model.sums.softening)
-    softest = model.roots * vectors[:, -1]
-    covariance, (total, squares, variance) = sample.reduce(
-        functools.partial(_moments, linear, softest)
-    )
+    covariance, (total, squares, variance) = sample.reduce(functools.partial(_moments, linear))
     if sample.product.dim == 1 or not squares:
         return covariance, Reliability()
     predicted = 2 * math.sqrt(variance)
-    reach = predicted / (model.weiszfeld_sum - values[-1])
-    observed = sample.reduce(functools.partial(_secant, linear, softest, reach))
+    observed = sample.reduce(functools.partial(_secant, linear, predicted / linear.least_stiffness))
     return covariance, Reliability(total**2 / squares, predicted, observed)

@@ -1,8 +1,8 @@
 """Tests and intervals for a median regression, from the directions of its residuals.
 
 On one column these are the regression rank score test (Gutenbrunner, Jurečková, Koenker and
-Portnoy, 1993) and its inversion. An end of an interval for aᵀθ is where the score along a is at its
-critical value, which is the minimum of the objective less a multiple of aᵀθ.
+Portnoy, 1993) and its inversion. An interval for aᵀθ ends where the score along a is at its
+critical value. That point minimises the *tilted* objective, from which a multiple of aᵀθ is taken.
 """
 
 import functools
@@ -15,7 +15,6 @@ from scipy import special
 
 from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed.factors.frames import OutsideError
-from geomstats_prodmed.inference import mean_tests
 from geomstats_prodmed.inference.dependence import Dependence, FewSums
 from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.solver.regression.curve import Curve, Regression, is_linear
@@ -23,20 +22,23 @@ from geomstats_prodmed.solver.regression.fit import start_of
 from geomstats_prodmed.solver.regression.norms import SumOfNorms, lengths, solve_definite
 
 #: Fits that only place a limit or give a score need few digits.
-_LIMITS = Limits(tol=1e-4)
+ROUGH_LIMITS = Limits(tol=1e-4)
 #: The Jacobian is smoothed over this multiple of the residuals' size, times n^(-1/5).
 _BANDWIDTH = 0.8
-#: Curvature is not taken to shorten an arm by more than this factor.
+#: Curvature is never taken to shorten a margin of error to less than this share.
 _LEAST_STRETCH = 0.5
-#: Residuals within this angle of one axis are outweighed by it, unless they are off it by no more
-#: than so many roundings.
-_OUTWEIGHED, _ROUNDINGS = 0.02, 1e6
-#: A tilt is followed to this share of the most that the score can be.
+#: One coordinate outweighs the others if most residuals lie within this angle of its axis...
+_OUTWEIGHED = 0.02
+#: ... unless they leave the axis by no more than this many roundings, as constant columns do.
+_ROUNDINGS = 1e6
+#: The objective is tilted by at most this share of the largest possible score.
 _FOLLOWED = 0.4
-#: Scores cancel where a curve goes this share of the way to the cut locus, and clusters cap them.
+#: Scores can cancel once a curve goes this share of the way to the cut locus.
 _WINDING = 0.4
-#: There a Wald test counts too, at this share of the level, with the error seen at two sigma.
-_WALD_SHARE, _TWO_SIGMA = 0.02, 2.0
+#: Where scores may cancel, or few clusters cap them, a Wald test counts at this share of the level.
+_WALD_SHARE = 0.02
+#: That test's standard error comes from the interval at this normal quantile.
+_TWO_SIGMA = 2.0
 
 
 class RankScores:
@@ -45,8 +47,10 @@ class RankScores:
     Attributes
     ----------
     linear : SumOfNorms
-    scores : array, shape=[n_variables, n]
-        The rows' terms of the estimating equations.
+    size : float
+        The typical length of a residual.
+    found : Solution
+        The linear problem's own solution, whose residuals have a direction on the curve too.
     """
 
     def __init__(self, problem: Regression, curve: Curve) -> None:
@@ -56,10 +60,15 @@ class RankScores:
         #: Smoothing by about one spacing interpolates between order statistics.
         self.share = 1 / len(self.radii)
         self.found = self.linear.minimise(self.share * self.size, self.share)
-        self.scores = self.linear.adjoint(self.found.directions)
 
     @functools.cached_property
-    def _hessian(self) -> Array:
+    def scores(self) -> Array:
+        """The rows' terms of the estimating equations, shape=[n_variables, n]."""
+        return self.linear.adjoint(self.found.directions)
+
+    @functools.cached_property
+    def hessian(self) -> Array:
+        """The objective's Hessian, smoothed."""
         return kernel_hessian(self.linear, self.size)
 
     @property
@@ -74,13 +83,19 @@ class RankScores:
         resolved = np.median(across * self.radii) > noise
         return bool(resolved and np.median(across) < _OUTWEIGHED)
 
-    def errors(self, gradients: Array) -> Array:
-        """Return relative standard errors of linear functions, shape=[m, n_variables]."""
-        directions = solve_definite(self._hessian, gradients.T)
+    def influence(self, gradients: Array) -> Array:
+        """Return each row's influence on linear functions, shape=[m, n_variables] to [m, n]."""
+        return solve_definite(self.hessian, gradients.T).T @ self.scores
+
+    def relative_errors(self, gradients: Array) -> Array:
+        """Return what the standard errors of linear functions are proportional to, shape=[m]."""
+        directions = solve_definite(self.hessian, gradients.T)
         middle = self.linear.gram(self.linear.weights**2)
         return np.sqrt(np.einsum("pm,pm->m", directions, middle @ directions))
 
-    def arms(self, dependence: Dependence, gradient: Array, level: float, rank: int = 1) -> Array:
+    def margins(
+        self, dependence: Dependence, gradient: Array, level: float, rank: int = 1
+    ) -> Array:
         """Return how far below and above the estimate a linear function may lie.
 
         With a `rank` above 1, the limits hold for all functions in a space of that dimension.
@@ -96,36 +111,36 @@ class RankScores:
         if not (gradient.any() and self.size):
             return np.zeros(len(signs)), 1
         gradient, scale = gradient / np.abs(gradient).max(), np.abs(gradient).max()
-        direction = solve_definite(self._hessian, gradient)
-        levers = linear.apply(direction / (gradient @ direction))
-        variance, df = dependence.projected(levers, self.found.directions)
+        direction = solve_definite(self.hessian, gradient)
+        loadings = linear.apply(direction / (gradient @ direction))
+        variance, df = dependence.projected(loadings, self.found.directions)
         if not variance:
             return np.zeros(len(signs)), 1
         # Dependence can ask for more than the score can reach, so far limits are extrapolated.
-        sizes = weights * lengths(levers)
+        sizes = weights * lengths(loadings)
         most = max(_FOLLOWED * sizes.sum(), normal * math.sqrt(sizes @ sizes))
         tilt = min(normal * math.sqrt(variance), most)
-        reaches = np.abs([self._reach(sign * tilt * gradient, gradient) for sign in signs])
+        moves = np.abs([self._move(sign * tilt * gradient, gradient) for sign in signs])
         spare = len(weights) - self.problem.design.shape[1] - 1
-        return scale * reaches * math.sqrt(variance) / tilt, min(df, spare)
+        return scale * moves * math.sqrt(variance) / tilt, min(df, spare)
 
-    def _reach(self, tilt: Array, gradient: Array) -> float:
+    def _move(self, tilt: Array, gradient: Array) -> float:
         """Return how far a tilt moves a linear function."""
         linear, problem = self.linear, self.problem
         found = linear.minimise(self.size * math.sqrt(self.share), self.share, tilt)
-        reach = float(gradient @ found.step) if found.converged else math.inf
+        move = float(gradient @ found.step) if found.converged else math.inf
         if not found.converged or all(map(is_linear, problem.product.adapters)):
-            return reach
-        # The linear problem lacks the manifold's curvature, which the true rise shows.
+            return move
+        # The linear problem lacks the manifold's curvature. The true objective's rise shows that.
         try:
             radii = problem.radii(self.curve.moved(problem.unpacked(found.step)))
         except OutsideError:
-            return reach
+            return move
         rise = float(linear.weights @ (radii - self.radii))
         predicted = linear.rise(linear.residuals, found.residuals - linear.residuals)
         if not (predicted > found.smoothing * self.share and rise < math.inf):
-            return reach
-        return reach * max(predicted / rise, _LEAST_STRETCH) if rise > 0 else math.inf
+            return move
+        return move * max(predicted / rise, _LEAST_STRETCH) if rise > 0 else math.inf
 
     def pvalue(self, dependence: Dependence, design: Array, terms: Array) -> float:
         """Test that the columns `terms` of the centred design have no effect."""
@@ -138,13 +153,13 @@ class RankScores:
         kept, product = others.shape[1], problem.product
         null = replace(problem, design=white[:, :kept])
         starts = [start_of(null.factor(j), np.eye(kept)) for j in range(product.n_factors)]
-        curve = null.descend(Curve.joined(product, starts), _LIMITS).curve
+        curve = null.descend(Curve.joined(product, starts), ROUGH_LIMITS).curve
         slopes = np.vstack([curve.slopes, np.zeros((len(terms), product.dim))])
         problem = replace(problem, design=white)
         pvalue = _score_pvalue(dependence, problem, null, Curve(curve.chart, slopes))
-        reach = product.norms((self.problem.design @ self.curve.slopes).T).max(axis=1)
+        extent = product.norms((self.problem.design @ self.curve.slopes).T).max(axis=1)
         radii = np.array([adapter.injectivity_radius for adapter in product.adapters])
-        if isinstance(dependence, FewSums) or (reach > _WINDING * radii)[radii > 0].any():
+        if isinstance(dependence, FewSums) or (extent > _WINDING * radii)[radii > 0].any():
             return min(pvalue, self._wald_pvalue(dependence, design, terms) / _WALD_SHARE)
         return pvalue
 
@@ -156,9 +171,7 @@ class RankScores:
         ]
         slopes = to_terms @ self.curve.slopes * roots[problem.product.owners]
         by_variable = np.vstack([np.zeros(slopes.shape[1]), to_terms.T @ slopes])
-        gradient = np.concatenate(
-            [by_variable[:, block].ravel() for block in problem.product.blocks]
-        )
+        gradient = problem.packed(by_variable)
         (error,), df = self._errors(dependence, gradient, _TWO_SIGMA, [-1])
         if not error > 0:
             return 1.0
@@ -174,19 +187,18 @@ def _score_pvalue(
     linear = problem.linearised(curve)
     rows = np.concatenate([np.arange(1 + problem.design.shape[1]).repeat(d) for d in product.dims])
     tested, hessian = rows > kept, kernel_hessian(linear, fitted.size)
-    # Less what the other coefficients absorb.
+    # The tested scores are taken less what the other coefficients would absorb of them.
     directions = np.eye(len(rows))[:, tested]
     directions[~tested] = -solve_definite(hessian[~tested][:, ~tested], hessian[~tested][:, tested])
-    sums = dependence.sums(directions.T @ linear.adjoint(fitted.found.directions))
-    leverage = dependence.sums(lengths(problem.design[:, kept:].T)[None] ** 2)[0]
+    lookup = dependence.sample.in_memory().lookup
+    scores = lookup(directions.T @ linear.adjoint(fitted.found.directions))
+    (leverage,) = dependence.sums(lookup(lengths(problem.design[:, kept:].T)[None] ** 2))
     effective = leverage.sum() ** 2 / (leverage @ leverage)
-    if mean_tests.needs_flips(sums.shape[1], effective, len(sums)):
-        return mean_tests.by_flips(sums, linear.owners[tested], effective)
-    return mean_tests.by_hotelling(sums.sum(axis=1), sums @ sums.T, sums.shape[1])
+    return dependence.pvalue(scores, linear.owners[tested], effective)
 
 
 def kernel_hessian(linear: SumOfNorms, size: float) -> Array:
-    """Estimate the objective's Hessian, given the size of the residuals. Only its shape counts."""
+    """Estimate the objective's Hessian, given the size of the residuals."""
     weights = linear.weights
     width = _BANDWIDTH * size * (weights @ weights) ** 0.2 + TINY**0.25
     radii = np.hypot(lengths(linear.residuals), width)

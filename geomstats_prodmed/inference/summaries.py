@@ -34,11 +34,6 @@ _MIRRORED = 1e-6
 #: A second difference of fewer roundings of the value than this is noise.
 _ROUNDINGS = 1000
 
-TURNS = (
-    "function has a kink or an extremum at the estimate, as the distance to it has, so this "
-    "interval does not cover. For how far the true median may lie, use radii."
-)
-
 
 def evaluate(function: Summary, point: Array) -> float:
     """Return the function's value at a point, shape=[*space.shape]."""

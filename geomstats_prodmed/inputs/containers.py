@@ -2,7 +2,6 @@
 
 import functools
 import sys
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,19 +11,15 @@ from numpy.typing import DTypeLike
 from sklearn.exceptions import DataConversionWarning
 
 from geomstats_prodmed._arrays import is_lazy
+from geomstats_prodmed.exceptions import warn
 
 #: The attributes that mark gaps: netCDF's two, and that of rasters.
 NO_DATA = ("_FillValue", "missing_value", "nodata")
 
 
 def caution(text: str) -> None:
-    """Warn, at the caller's line, of valid input that may not mean what the caller thinks."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(
-        "geomstats_prodmed"
-    ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(text, DataConversionWarning, stacklevel=level)
+    """Warn of valid input that may not mean what the caller thinks."""
+    warn(text, DataConversionWarning)
 
 
 def is_dask_frame(value: object) -> bool:

@@ -19,7 +19,7 @@ from geomstats_prodmed.inputs.containers import (
     is_pandas,
     is_row,
 )
-from geomstats_prodmed.inputs.labels import missing_labels, read_labels
+from geomstats_prodmed.inputs.labels import LabelColumn
 from geomstats_prodmed.inputs.sample import NOT_LAZY, MemorySample
 from geomstats_prodmed.inputs.tables.frames import as_table, column_of, header, labels_of, select
 from geomstats_prodmed.inputs.tables.values import DAY, Style, check_types, to_floats
@@ -107,7 +107,8 @@ def _encoded(covariate: Covariate, values: Any, used: Array | None) -> Array:
         floats, style = _numbers(name, values)
         check_types([name], {name: style}, {name: covariate.style})
         return floats[:, None]
-    labels, gaps = missing_labels(values, name, len(values))
+    column = LabelColumn(values, name, len(values))
+    labels, gaps = column.values, column.gaps
     places = {level: place for place, level in enumerate(levels)}
     codes = np.full(len(labels), -1)
     codes[~gaps] = [places.get(label, -1) for label in labels[~gaps].tolist()]
@@ -162,8 +163,8 @@ def _count(columns: dict[str, Any], n_rows: int | None = None) -> int:
 def _described(name: str, values: Any, used: Array) -> Covariate:
     if not _is_category(values):
         return Covariate(name, _numbers(name, values)[1])
-    known = np.intersect1d(used, np.flatnonzero(~missing_labels(values, name, len(values))[1]))
-    labels = read_labels(values, name, len(values), known)
+    column = LabelColumn(values, name, len(values))
+    labels = column.numbered(used[~column.gaps[used]])
     return Covariate(name, {}, labels.values[labels.order].tolist())
 
 
@@ -183,6 +184,7 @@ def read_rows(
     names: Sequence[str] | None,
     omit: bool,
     fitted: list[Covariate] | None = None,
+    clusters: Values | None = None,
 ) -> Rows:
     """Read covariates from `X`, and points from `y` or from the same table.
 
@@ -206,22 +208,35 @@ def read_rows(
             ]
         y = X if product.kinds else select(X, taken)
     columns = columns_of(X, names) if names is None or len(names) else {}
-    if isinstance(weights, str) and y is not X:
-        weights = labels_of(X, weights, "weights")
-    check_indexes({"X": X, "y": y})
-    data = parser.split(product, y, weights, name="X" if y is X else "y", omit=omit, lazy=False)
+    if y is not X:
+        # Names are those of columns of X, in which the points do not stand.
+        weights = labels_of(X, weights, "weights") if isinstance(weights, str) else weights
+        clusters = labels_of(X, clusters, "clusters")
+        check_indexes({"X": X, "y": y})
+    labels, name = {"clusters": clusters}, "X" if y is X else "y"
+    data = parser.split(product, y, weights, labels=labels, name=name, omit=omit, lazy=False)
+    return rows_of(product, data, columns, omit, fitted)
+
+
+def _gaps(name: str, values: Any) -> Array:
+    if _is_category(values):
+        return LabelColumn(values, name, len(values)).gaps
+    return np.isnan(_numbers(name, values)[0])
+
+
+def rows_of(
+    product: Product,
+    data: parser.Input,
+    columns: dict[str, Any],
+    omit: bool,
+    fitted: list[Covariate] | None = None,
+) -> Rows:
+    """Check points together with the columns of their covariates."""
     n_rows = _count(columns, len(data.parts[0]))
     for name, values in columns.items() if omit else ():
-        gaps = (
-            missing_labels(values, name, n_rows)[1]
-            if _is_category(values)
-            else np.isnan(_numbers(name, values)[0])
-        )
-        data = parser.without(data, gaps)
+        data = data.without(_gaps(name, values))
     sample = parser.sample_of(product, data, narrow=fitted is None).in_memory()
-    covariates = fitted or [
-        _described(name, values, sample.index) for name, values in columns.items()
-    ]
+    covariates = fitted or [_described(name, own, sample.index) for name, own in columns.items()]
     return Rows(sample, covariates, design_of(covariates, columns, n_rows, sample.index))
 
 

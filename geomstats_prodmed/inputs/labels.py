@@ -1,7 +1,7 @@
 """A label for each row: groups, classes and clusters."""
 
 import datetime
-import numbers
+from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
 import narwhals.stable.v2 as nw
@@ -142,40 +142,48 @@ def _codes(column: Array) -> Array:
     return np.array([places[label] for label in column.tolist()], dtype=np.intp)
 
 
-def missing_labels(labels: object, name: str, n_rows: int) -> tuple[Array, Array]:
-    """Return the labels as an array with one entry or row for each row, and flag the gaps."""
-    if isinstance(labels, str):
-        raise TypeError(
-            f"{name} is the text {labels!r}, but the data is no table with such a column. "
-            "Pass one label per row."
-        )
-    array = _as_array(labels)
-    if array.ndim not in (1, 2) or len(array) != n_rows:
-        raise ValueError(
-            f"{name} has shape {array.shape}, but the data has {n_rows} rows. "
-            "Pass one label per row."
-        )
-    return array, np.asarray(_is_missing(array).reshape(n_rows, -1).any(axis=1))
+class LabelColumn:
+    """A label for each row, not yet numbered. Several columns make one label together.
 
+    Attributes
+    ----------
+    values : array, shape=[n] or [n, n_keys]
+    gaps : array of bool, shape=[n]
+        The rows that lack a label.
+    """
 
-def read_labels(labels: object, name: str, n_rows: int, used: Array | None = None) -> Labels:
-    """Check and number the labels of the rows `used`. Several columns make one label together."""
-    array, missing = missing_labels(labels, name, n_rows)
-    used = np.arange(n_rows) if used is None else used
-    if missing[used].any():
-        row = used[missing[used].argmax()]
-        raise ValueError(f"In {name}, row {row} has no label. Drop the row or give it a group.")
-    array = array[used]
-    places, *others = map(_codes, array.reshape(len(used), -1).T)
-    for own in others:
-        places = _codes(places * (own.max() + 1) + own)
-    first = np.full(places.max() + 1, len(used))
-    np.minimum.at(first, places, np.arange(len(used)))
-    codes = np.full(n_rows, -1)
-    codes[used] = places
-    values = array[first]
-    # Numbers are objects only because of gaps, and scikit-learn's metrics refuse objects.
-    if values.dtype == object and all(isinstance(v, numbers.Real | np.bool_) for v in values.flat):
-        values = np.array(values.tolist())
-    categories = tuple(map(_categories, _keys(labels)))
-    return Labels(values, codes, categories if any(categories) else None)
+    def __init__(self, labels: object, name: str, n_rows: int) -> None:
+        if isinstance(labels, str):
+            raise TypeError(
+                f"{name} is the text {labels!r}, but the data is no table with such a column. "
+                "Pass one label per row."
+            )
+        self.name, self.values = name, _as_array(labels)
+        if self.values.ndim not in (1, 2) or len(self.values) != n_rows:
+            raise ValueError(
+                f"{name} has shape {self.values.shape}, but the data has {n_rows} rows. "
+                "Pass one label per row."
+            )
+        self.gaps = np.asarray(_is_missing(self.values).reshape(n_rows, -1).any(axis=1))
+        self.categories = tuple(map(_categories, _keys(labels)))
+
+    def numbered(self, used: Array | None = None) -> Labels:
+        """Sort and number the labels of the rows `used`: by default, all rows that have one."""
+        used = np.flatnonzero(~self.gaps) if used is None else used
+        if self.gaps[used].any():
+            raise ValueError(
+                f"In {self.name}, row {used[self.gaps[used].argmax()]} has no label. Drop the row "
+                "or give it a group."
+            )
+        array = self.values[used]
+        places, *others = map(_codes, array.reshape(len(used), -1).T)
+        for own in others:
+            places = _codes(places * (own.max() + 1) + own)
+        first = np.full(places.max() + 1, len(used))
+        np.minimum.at(first, places, np.arange(len(used)))
+        codes = np.full(len(self.gaps), -1)
+        codes[used], values = places, array[first]
+        # Numbers are objects only because of gaps, and scikit-learn's metrics refuse objects.
+        if values.dtype == object and all(isinstance(v, Real | np.bool_) for v in values.flat):
+            values = np.array(values.tolist())
+        return Labels(values, codes, self.categories if any(self.categories) else None)

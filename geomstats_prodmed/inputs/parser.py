@@ -1,7 +1,12 @@
-"""The one place where data is checked and split by factor: samples, stacks and lazy ones."""
+"""The one place where data is checked and split by factor: samples, stacks and lazy ones.
+
+Data is read in one pass: first what its container is, then its columns, and then its gaps.
+"""
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -22,7 +27,7 @@ from geomstats_prodmed.inputs.containers import (
     is_labelled,
     is_row,
 )
-from geomstats_prodmed.inputs.labels import Labels, missing_labels, read_labels
+from geomstats_prodmed.inputs.labels import LabelColumn
 from geomstats_prodmed.inputs.ranges import common_ranges, has_covariances
 from geomstats_prodmed.inputs.sample import (
     NO_ROWS,
@@ -67,6 +72,17 @@ class Input(NamedTuple):
     def is_lazy(self) -> bool:
         """Whether any array is Dask's."""
         return any(map(is_lazy, [*self.parts, self.weights]))
+
+    def without(self, gaps: Array) -> Input:
+        """Give the weight 0 to the incomplete rows that `gaps` flags, and count them."""
+        if not is_lazy(gaps) and not gaps.any():
+            return self
+        weights = 1.0 if self.weights is None else _unmasked(self.weights)
+        dropped = self.origin.dropped + (gaps & (weights != 0)).sum()
+        # Columns of nothing but gaps show no type.
+        inspected = self.origin.inspected and (is_lazy(gaps) or not gaps.all())
+        origin = replace(self.origin, dropped=dropped, inspected=inspected)
+        return Input(self.parts, np.where(gaps, 0.0, weights), origin)
 
 
 def check_policy(nan_policy: str) -> bool:
@@ -147,18 +163,13 @@ def _unmasked(array: Any) -> Array:
     return array.map_blocks(to_numpy, meta=np.empty((0,) * array.ndim))
 
 
-def _omitting(data: Input) -> Input:
-    """Give incomplete rows the weight 0."""
-    weights: Any = 1.0 if data.weights is None else _unmasked(data.weights)
-    gaps = np.isnan(weights)
-    for part in map(_unmasked, data.parts):
-        gaps = gaps | np.isnan(part).any(axis=tuple(range(1, part.ndim)))
-    if not is_lazy(gaps) and not gaps.any():
-        return data
-    # Nothing but gaps shows no type.
-    inspected = data.origin.inspected and (is_lazy(gaps) or not gaps.all())
-    origin = replace(data.origin, dropped=(gaps & (weights != 0)).sum(), inspected=inspected)
-    return Input(data.parts, np.where(gaps, 0.0, weights), origin)
+def incomplete(parts: list[Array], weights: Array | None, n_leading: int = 1) -> Array:
+    """Flag the rows in which a value or the weight is NaN. Rows lie along the leading axes."""
+    gaps: Any = False if weights is None else np.isnan(_unmasked(weights))
+    for part in map(_unmasked, parts):
+        # The maximum is NaN if any entry is.
+        gaps = gaps | np.isnan(part.max(axis=tuple(range(n_leading, part.ndim))))
+    return gaps
 
 
 def split(
@@ -166,6 +177,7 @@ def split(
     X: Data,
     weights: Values | None = None,
     *,
+    labels: Mapping[str, Values | None] | None = None,
     name: str = "X",
     single: bool = False,
     omit: bool = False,
@@ -173,22 +185,33 @@ def split(
 ) -> Input:
     """Split data by factor. With `single`, a lone point counts as one row.
 
+    `labels` maps arguments' names to a label for each row, or to the columns that hold those.
     Unless `lazy`, Dask's collections are refused before they are computed.
     """
-    X = _normalised(product, X)
+    given = {key: value for key, value in (labels or {}).items() if value is not None}
+    # A query must give its labels and its points in one run, or their orders could differ.
+    X = _normalised(product, collected(X) if given else X)
     if not lazy and any(map(is_dask_frame, X if isinstance(X, tuple) else [X])):
         raise TypeError(NOT_LAZY)
     if single and product.kinds is not None and is_row(X):
         X = dict(X)  # type: ignore[arg-type]
+
     if _is_table(product, X):
         data = _from_table(product, X, weights, single, omit)
     else:
         data = _from_arrays(product, X, weights, name, single)
     if not lazy and data.is_lazy:
         raise TypeError(NOT_LAZY)
-    if data.parts[0].shape[0] == 0:
+    if (n_rows := data.parts[0].shape[0]) == 0:
         raise ValueError(f"{name} has no rows in any factor. Pass at least one sample.")
-    return _omitting(data) if omit else data
+    columns = {key: LabelColumn(labels_of(X, v, key), key, n_rows) for key, v in given.items()}
+    data.origin.labels.update(columns)
+
+    if not omit:
+        return data
+    # A row without a cluster stays, and is an error later: the fit that it belongs to used it.
+    unlabelled = [column.gaps for key, column in columns.items() if key != "clusters"]
+    return data.without(functools.reduce(operator.or_, unlabelled, incomplete(*data[:2])))
 
 
 class StackInput(NamedTuple):
@@ -322,15 +345,15 @@ def read(
     X: Data,
     weights: Values | None = None,
     *,
+    labels: Mapping[str, Values | None] | None = None,
     single: bool = False,
     narrow: bool = False,
     omit: bool = False,
     lazy: bool = True,
 ) -> Sample:
     """Do `split` and `sample_of`."""
-    return sample_of(
-        product, split(product, X, weights, single=single, omit=omit, lazy=lazy), narrow
-    )
+    data = split(product, X, weights, labels=labels, single=single, omit=omit, lazy=lazy)
+    return sample_of(product, data, narrow)
 
 
 def restore(product: Product, parts: list[Array], weights: Array | None) -> Sample:
@@ -370,39 +393,3 @@ def read_points(product: Product, points: Data, name: str, count: int) -> list[A
 def read_point(product: Product, point: Data, name: str) -> list[Array]:
     """Check one point."""
     return [part[0] for part in read_points(product, point, name, 1)]
-
-
-def labels(X: Data, given: Values, name: str, sample: Sample) -> Labels:
-    """Check a label for each row that counts. With a table, `given` may name columns."""
-    return read_labels(labels_of(X, given, name), name, sample.n_rows, sample.index)
-
-
-def without(data: Input, gaps: Array) -> Input:
-    """Drop more incomplete rows, which `gaps` flags."""
-    if not gaps.any():
-        return data
-    own = np.ones(len(gaps)) if data.weights is None else data.weights
-    origin = replace(data.origin, dropped=data.origin.dropped + int(np.count_nonzero(own[gaps])))
-    return Input(data.parts, np.where(gaps, 0, own), origin)
-
-
-def read_labelled(
-    product: Product,
-    X: Data,
-    given: Values,
-    name: str,
-    weights: Values | None,
-    omit: bool,
-    narrow: bool = True,
-    subjects: Values | None = None,
-) -> tuple[MemorySample, Labels]:
-    """Read rows in groups. Under `omit`, a row without a label or a subject is incomplete."""
-    X = collected(X)
-    data, given = split(product, X, weights, omit=omit, lazy=False), labels_of(X, given, name)
-    gaps = np.zeros(1, dtype=bool)
-    if omit:
-        gaps = missing_labels(given, name, len(data.parts[0]))[1]
-        if subjects is not None:
-            gaps |= missing_labels(labels_of(X, subjects, "paired"), "paired", len(gaps))[1]
-    sample = sample_of(product, without(data, gaps), narrow).in_memory()
-    return sample, read_labels(given, name, sample.n_rows, sample.index)

@@ -20,6 +20,7 @@ from geomstats_prodmed._quantiles import quantile_bounds
 from geomstats_prodmed.factors.frames import LogError
 from geomstats_prodmed.factors.validation import BadRowError
 from geomstats_prodmed.geometry.product import Product
+from geomstats_prodmed.inputs.labels import LabelColumn, Labels
 from geomstats_prodmed.inputs.threads import map_chunks
 
 #: Numbers in one chunk, so that its temporaries stay in cache.
@@ -209,12 +210,15 @@ class Origin:
         Incomplete rows that were left out. Lazy for lazy data.
     inspected : bool
         Whether `styles` comes from the columns' values. A lazy table may still be unread.
+    labels : dict
+        By the argument that gave them, the rows' groups, subjects or clusters.
     """
 
     columns: list[str] | None = None
     styles: dict[str, State] = field(default_factory=dict)
     dropped: int = 0
     inspected: bool = False
+    labels: dict[str, LabelColumn] = field(default_factory=dict)
 
 
 class Sample(ABC):
@@ -276,6 +280,11 @@ class Sample(ABC):
     @abstractmethod
     def pilot(self) -> "MemorySample | None":
         """A subsample to start from, or None if this one is small and in memory."""
+
+    def labels(self, name: str) -> Labels | None:
+        """Return the labels that were read for an argument, numbered over the rows that count."""
+        column = self.origin.labels.get(name)
+        return None if column is None else column.numbered(self.index)
 
     def located(self, error: LogError) -> LogError:
         """Return the error with the number of its row, which may have come from a subsample."""
@@ -359,6 +368,12 @@ class MemorySample(Sample):
         """Return `function` on the rows of positive weight, shape=[width, n]."""
         return np.hstack(list(map_chunks(function, self.chunks, self.threaded)))
 
+    def lookup(self, values: Array) -> RowFunction:
+        """Undo `values`: return the function whose values these are, shape=[width, n]."""
+        by_row = np.zeros((len(values), self.index.max() + 1))
+        by_row[:, self.index] = values
+        return lambda chunk: by_row[:, chunk.index]
+
     def map(self, function: RowFunction, width: int) -> Array:
         spread = functools.partial(spread_rows, function, width)
         return np.vstack(list(map_chunks(spread, self.all_chunks, self.threaded)))
@@ -394,7 +409,9 @@ class MemorySample(Sample):
             replace(chunk, parts=[np.copy(p) if p.base is not None else p for p in chunk.parts])
             for chunk in self.all_chunks
         ]
-        return MemorySample(self.product, chunks)
+        sample = MemorySample(self.product, chunks)
+        sample.origin = self.origin
+        return sample
 
     def subsample(self, size: int) -> tuple[list[Array], Array]:
         pieces = [c.subsample(-(-size * len(c.weights) // self.n)) for c in self.chunks]

@@ -27,10 +27,9 @@ from geomstats_prodmed.batch.segments import Groups
 from geomstats_prodmed.estimators.base import either, learnt_attributes
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs import parser
-from geomstats_prodmed.inputs.containers import caution, collected
-from geomstats_prodmed.inputs.labels import Labels, missing_labels, read_labels
+from geomstats_prodmed.inputs.containers import caution
+from geomstats_prodmed.inputs.labels import Labels
 from geomstats_prodmed.inputs.sample import MemorySample, Sample, take
-from geomstats_prodmed.inputs.tables.frames import labels_of
 from geomstats_prodmed.learners.base import Centres, distances_of, distances_to, first_least
 from geomstats_prodmed.solver.fit import remark_on, warn_of
 
@@ -101,9 +100,7 @@ class GroupMedians(Centres):
         tags.target_tags.required = True
         return tags
 
-    def _all_labels(
-        self, X: Data, y: Values | None, labels: Labels, weights: Values | None
-    ) -> Array:
+    def _all_labels(self, sample: Sample, labels: Labels, weighted: bool) -> Array:
         """Check the labels of the rows that count, and return those that `classes_` lists."""
         return labels.values
 
@@ -116,9 +113,10 @@ class GroupMedians(Centres):
                 "label for each row, or a column's name."
             )
         omit = parser.check_policy(self.nan_policy)
-        sample, (values, codes, categories) = parser.read_labelled(
-            product, X, y, "y", weights, omit, narrow
-        )
+        sample = parser.read(
+            product, X, weights, labels={"y": y}, narrow=narrow, omit=omit, lazy=False
+        ).in_memory()
+        values, codes, categories = sample.origin.labels["y"].numbered(sample.index)
         if values.shape[1:] == (1,):
             caution("A column-vector y was passed when a 1d array was expected. It is read as one.")
             values = values[:, 0]
@@ -146,9 +144,9 @@ class GroupMedians(Centres):
         -------
         self
         """
-        X, weights = collected(X), either(weights, sample_weight)
+        weights = either(weights, sample_weight)
         sample, labels = self._labelled(Product.of(self.space), X, y, weights, True)
-        known = self._all_labels(X, y, labels, weights)
+        known = self._all_labels(sample, labels, weights is not None)
         rule = self.weighting_rule(sample.product)
         groups = Groups(sample, labels.codes[sample.index], labels.name)
         # A group of one point says nothing of the spread.
@@ -213,14 +211,11 @@ class NearestMedian(ClassifierMixin, GroupMedians):
     ['day' 'night']
     """
 
-    def _all_labels(
-        self, X: Data, y: Values | None, labels: Labels, weights: Values | None
-    ) -> Array:
+    def _all_labels(self, sample: Sample, labels: Labels, weighted: bool) -> Array:
         values = labels.values
-        if weights is not None and values.ndim == 1:
+        if weighted and values.ndim == 1:
             # Ensembles leave rows out by their weights, and expect a score for every class.
-            given, gaps = missing_labels(labels_of(X, y, "y"), "y", len(labels.codes))
-            values = read_labels(given, "y", len(gaps), np.flatnonzero(~gaps)).values.ravel()
+            values = sample.origin.labels["y"].numbered().values.ravel()
         if values.ndim > 1 or (
             values.dtype.kind == "f"
             and not (np.isfinite(values) & (values == values.round())).all()

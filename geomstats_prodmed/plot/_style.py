@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.estimators.base import SpaceEstimator
 from geomstats_prodmed.geometry.product import Product
-from geomstats_prodmed.inference.result import Result
+from geomstats_prodmed.inference.results.points import PointsResult
 from geomstats_prodmed.inputs.tables.output import Readout
 
 # The Okabe-Ito palette, which colour-blind readers can tell apart.
@@ -79,8 +79,7 @@ def scatter(ax: Axes, points: Array) -> None:
 
 def column_label(readout: Readout, entry: int) -> str:
     """Return a column's name, with its unit if that is known."""
-    name, kind = readout.names[entry], readout.kinds and readout.kinds[readout.owner(entry)]
-    return name + ", degrees" * bool(kind and kind.angular.get(name) == 360)
+    return readout.names[entry] + ", degrees" * bool(readout.value_unit(entry).name)
 
 
 def axes(ax: Axes | None, xlabel: str, ylabel: str, rows: float | None = None) -> Axes:
@@ -137,12 +136,12 @@ def legend(ax: Axes) -> Axes:
 
 def check_result(result: object, estimator: object) -> None:
     """Require what `infer` or `bootstrap` returned for this very fit."""
-    if not isinstance(result, Result):
+    if not isinstance(result, PointsResult):
         raise TypeError(
             f"result must come from infer or bootstrap, not be a {type(result).__name__}."
         )
     mine, theirs = (
-        getattr(one, "factor_estimates_", []) for one in (estimator, result._source.estimator)
+        getattr(one, "factor_estimates_", []) for one in (estimator, result.source.estimator)
     )
     if len(mine) != len(theirs) or not all(map(np.array_equal, mine, theirs)):
         raise ValueError("result belongs to another fit. Pass the estimator that it came from.")

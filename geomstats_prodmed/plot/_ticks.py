@@ -101,7 +101,7 @@ def show_column(axis: Axis, readout: Readout, name: object) -> None:
     if style.get("type") == "date":
         show_dates(axis, style)
     elif style.get("type") == "clock":
-        axis.set_major_formatter(lambda seconds, _: f"{readout.typed(entry, seconds):%H:%M}")
+        axis.set_major_formatter(lambda seconds, _: f"{typed(seconds, style):%H:%M}")
         axis.set_major_locator(_ClockLocator(7, least=60))
     elif "type" in style:
         show_durations(axis, readout, entry)
@@ -118,7 +118,7 @@ def show_dates(axis: Axis, style: Style) -> None:
 
 def show_durations(axis: Axis, readout: Readout, entry: int) -> None:
     """Label ticks that count seconds as durations."""
-    axis.set_major_formatter(lambda seconds, _: str(readout.cell(entry, seconds, spread=True)))
+    axis.set_major_formatter(lambda seconds, _: readout.change_unit(entry).text(seconds))
     axis.set_major_locator(_ClockLocator(5))
 
 

@@ -15,9 +15,7 @@ from geomstats_prodmed.factors.composite import CompositeAdapter
 from geomstats_prodmed.factors.euclidean import EuclideanAdapter
 from geomstats_prodmed.factors.frames import Frame
 from geomstats_prodmed.factors.sphere import SphereAdapter
-from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap
-from geomstats_prodmed.inference.median_inference import MedianInference
-from geomstats_prodmed.inference.result import Interval
+from geomstats_prodmed.inference.uncertainty import Uncertainty
 from geomstats_prodmed.inputs.converters.angles import sphere_angles
 from geomstats_prodmed.inputs.tables.columns import Angle, LatLon
 from geomstats_prodmed.inputs.tables.output import Readout
@@ -126,9 +124,9 @@ class View:
         """Return where points of the factor are drawn, shape=[1 or 2, n]."""
         return self._drawn(self._linear(rows))
 
-    def region(self, result: MedianInference | MedianBootstrap, level: float) -> Array:
+    def region(self, median: Uncertainty, level: float) -> Array:
         """Return the ends of an interval, shape=[1, 2], or a region's boundary, shape=[2, m]."""
-        product, own = self.readout.product, result._charts[0].frames[self.factor]
+        product, own = self.readout.product, median.chart.frames[self.factor]
         spot, block = self._linear(own.point[None]), product.blocks[self.factor]
 
         def coordinates(point: Array) -> Array:
@@ -136,10 +134,13 @@ class View:
             return (self._linear(part[None]) - spot)[:, 0]
 
         if len(spot) == 1:
-            return self._drawn(spot + result.interval(coordinates, level))
-        shown = self.matrix @ own.transport(np.eye(self.matrix.shape[1]), self.frame).T
-        covariance = shown @ to_numpy(result.covariance)[block, block] @ shown.T
-        return self._drawn(spot + _outline(result, coordinates, covariance, level))
+            return self._drawn(spot + median.interval(coordinates, level)[1:3])
+        # A stored result may have other axes than the view's frame, which tangent vectors undo.
+        plain = product.adapters[self.factor].frame(own.point)
+        axes = plain.to_coords(own.to_tangent(np.eye(self.matrix.shape[1])))
+        shown = self.matrix @ plain.transport(axes, self.frame).T
+        covariance = shown @ median.covariance[block, block] @ shown.T
+        return self._drawn(spot + _outline(median, coordinates, covariance, level))
 
     def dress(self, ax: Axes) -> None:
         """Give axes this view's proportions and ticks."""
@@ -171,17 +172,14 @@ def _combination(axis: Array, names: list[str]) -> str:
 
 
 def _outline(
-    result: MedianInference | MedianBootstrap,
-    coordinates: Callable[[Array], Array],
-    covariance: Array,
-    level: float,
+    median: Uncertainty, coordinates: Callable[[Array], Array], covariance: Array, level: float
 ) -> Array:
     """Return the region's boundary, shape=[2, 200], from intervals in many directions.
 
     `coordinates` maps a point to the plane, with the estimate at 0 and this `covariance`.
     """
     # Each interval is as wide as the shadow of a two-dimensional region.
-    df = min(result.degrees_of_freedom, _NORMAL)
+    df = min(median.dependence.df, _NORMAL)
     level = stats.f.cdf(stats.f.ppf(level, 2, max(df - 1, 1)) * 2 * df / max(df - 1, 1), 1, df)
     # The directions are spread evenly around the Wald ellipse, however thin it is.
     variances, axes = np.linalg.eigh(covariance)
@@ -190,8 +188,8 @@ def _outline(
     normals = np.column_stack([np.cos(turns), np.sin(turns)])
     probes = normals[:_SIDES] @ np.linalg.pinv(root)
 
-    def shadow(probe: Array) -> Interval:
-        return result.interval(lambda point: probe @ coordinates(point), level)
+    def shadow(probe: Array) -> tuple[float, float]:
+        return median.interval(lambda point: probe @ coordinates(point), level)[1:3]
 
     ends = [*map(shadow, probes)]
     reaches = np.maximum([high for _, high in ends] + [-low for low, _ in ends], 0)

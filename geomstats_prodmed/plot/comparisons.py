@@ -1,17 +1,14 @@
 """Plots of a comparison of groups."""
 
-import contextlib
-import warnings
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
-from geomstats_prodmed._arrays import to_numpy
-from geomstats_prodmed.exceptions import InferenceError, InferenceWarning
-from geomstats_prodmed.inference.comparison_result import Comparison
-from geomstats_prodmed.inference.comparisons.effects import condensed
-from geomstats_prodmed.inference.printing import check_level
+from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.inference.groups.design import Design
+from geomstats_prodmed.inference.results.base import check_level
+from geomstats_prodmed.inference.results.comparison import Comparison
+from geomstats_prodmed.inference.results.effects import Effects, condensed
 from geomstats_prodmed.plot import _style as style
 from geomstats_prodmed.plot._ticks import show_durations
 from geomstats_prodmed.plot._views import View
@@ -36,26 +33,21 @@ def groups(
     factor : int or str, default=0
         One of more than two dimensions is shown in the plane where the medians differ most.
     confidence_level : float, default=0.95
-        A group for which `infer` gives no region, as a very small one, says so in its label.
+        A group that has no region, such as a very small one, says so in its label.
     ax : Axes, optional
     """
-    _check(comparison)
-    product, estimates = comparison._product, to_numpy(comparison.estimates)
-    factor = product.index(factor)
-    medians, order, names = (
-        product.layout.split(estimates)[factor],
-        comparison._order,
-        comparison._names,
-    )
+    design, level = _design_of(comparison), check_level(confidence_level)
+    product, order = design.product, design.labels.order
+    factor, names = product.index(factor), [*map(design.labels.name, range(design.count))]
+    medians = product.layout.split(design.estimates)[factor]
     centre = product.adapters[factor].start(medians, np.ones(len(medians)))
-    view = View.of(comparison._readout, factor, centre, medians, "difference")
+    view = View.of(design.readout, factor, centre, medians, "difference")
     spots, regions = view(medians), {}
     for g in order:
-        # The comparison has given its own cautions.
-        with warnings.catch_warnings(), contextlib.suppress(InferenceError):
-            warnings.simplefilter("ignore")
-            regions[g] = view.region(comparison._infer(g), confidence_level)
-        names[g] += " (no region)" * (g not in regions)
+        try:
+            regions[g] = view.region(design.median(g), level)
+        except InferenceError:
+            names[g] += " (no region)"
     if on_line := len(spots) == 1:
         ax = style.row_axes(ax, view.labels[0], [names[g] for g in order])
     else:
@@ -96,29 +88,28 @@ def differences(
     confidence_level : float, default=0.95
     ax : Axes, optional
     """
-    _check(comparison)
-    readout, level, names = comparison._readout, check_level(confidence_level), comparison._names
+    design, level = _design_of(comparison), check_level(confidence_level)
+    readout, pairs = design.readout, design.pairs(reference)
     entry = 0 if column is None else readout.find(column)
-    pairs = comparison._pairs(reference)
-    effects = [comparison._effects.differences(*pair, [entry], level)[0] for pair in pairs]
+    effects = Effects(comparison.difference_rows(pairs, [entry], level), level).found
     labels = [
-        " − ".join(names[g] for g in pair) + " (no interval)" * bool(effect.gap)
+        " − ".join(map(design.labels.name, pair)) + " (no interval)" * bool(effect.gap)
         for pair, effect in zip(pairs, effects, strict=True)
     ]
-    for note in condensed(effect.caution for effect in effects):
-        warnings.warn(note, InferenceWarning, stacklevel=2)
+    comparison.warn(condensed(effect.caution for effect in effects))
     ax = style.row_axes(ax, f"difference in {style.column_label(readout, entry)}", labels)
     ax.axvline(0, color=style.GREY, linewidth=0.8)
     for row, effect in enumerate(effects):
         ax.plot([effect.low, effect.high], [row] * 2, color=style.BLUE, linewidth=2)
         ax.plot(effect.estimate, row, "o", color=style.BLUE)
-    if readout.is_time(entry):
+    if readout.value_unit(entry).style:
         show_durations(ax.xaxis, readout, entry)
-    kind = "Differences" if comparison._design.subjects is None else "Paired differences"
+    kind = "Differences" if design.subjects is None else "Paired differences"
     ax.set_title(f"{kind}, with {100 * level:g}% intervals", fontsize="medium")
     return ax
 
 
-def _check(comparison: object) -> None:
+def _design_of(comparison: object) -> Design:
     if not isinstance(comparison, Comparison):
         raise TypeError(f"This plot needs what compare returned, not {type(comparison).__name__}.")
+    return comparison.source

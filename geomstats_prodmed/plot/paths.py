@@ -14,9 +14,8 @@ from matplotlib.colors import Normalize
 from geomstats_prodmed._arrays import Array, BackendArray, Seed, Summary, to_numpy
 from geomstats_prodmed.estimators.median import Median
 from geomstats_prodmed.estimators.path import MedianPath
-from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap, PathBootstrap
-from geomstats_prodmed.inference.median_inference import MedianInference
-from geomstats_prodmed.inference.path_inference import PathInference
+from geomstats_prodmed.inference.results.median import MedianBootstrap, MedianInference
+from geomstats_prodmed.inference.results.path import PathBootstrap, PathInference
 from geomstats_prodmed.inference.summaries import evaluate
 from geomstats_prodmed.plot import _style as style
 from geomstats_prodmed.plot._ticks import show_column
@@ -141,11 +140,11 @@ def band(
     style.check_result(result, path)
     label = label or (function if isinstance(function, str) else "summary")
     ax, alphas, order = _start(path, ax, label)
-    show_column(ax.yaxis, result._source.readout, function)
-    function = result._source.summary(function)
+    show_column(ax.yaxis, result.source.readout, function)
+    function = result.source.summary(function)
     low, high = (to_numpy(end)[order] for end in result.band(function, confidence_level, rng))
     values = [evaluate(function, point) for point in to_numpy(path.estimates_)]
-    continuous = (values + result._source.shifts(function))[order]
+    continuous = (values + result.source.shifts(function))[order]
     ax.plot(alphas, continuous, color=style.BLUE, label="estimate")
     name = f"{100 * confidence_level:g}% simultaneous band"
     ax.fill_between(alphas, low, high, color=style.SKY, alpha=0.35, linewidth=0, label=name)

@@ -13,12 +13,12 @@ from matplotlib.transforms import ScaledTranslation
 from geomstats_prodmed._arrays import Array, Data, Summary, check_number, to_numpy
 from geomstats_prodmed.estimators.median import Median
 from geomstats_prodmed.geometry.product import Product
-from geomstats_prodmed.inference.bootstrap_results import MedianBootstrap
-from geomstats_prodmed.inference.median_inference import MedianInference
+from geomstats_prodmed.inference.results.base import check_level
+from geomstats_prodmed.inference.results.median import MedianBootstrap, MedianInference
 from geomstats_prodmed.inference.summaries import around
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.containers import index_of
-from geomstats_prodmed.inputs.labels import Labels, missing_labels
+from geomstats_prodmed.inputs.labels import LabelColumn, Labels
 from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.inputs.tables.columns import Angle
 from geomstats_prodmed.inputs.tables.frames import labels_of
@@ -57,17 +57,17 @@ def replicates(
         raise TypeError(
             f"This plot needs the bootstrap of one median, not {type(result).__name__}."
         )
-    solved, column = result._source.estimates, function
+    solved, column = result.source.estimates, function
     if function is None:
         values, estimate = to_numpy(result.factor_weights)[:, 0], solved.factor_weights[0, 0]
         interval = result.alpha_interval(confidence_level)
     else:
         label = label or (function if isinstance(function, str) else None)
-        function = result._source.summary(function)
-        estimate, values = around(function, result._source.chart(0), to_numpy(result.estimates))
+        function = result.source.summary(function)
+        estimate, values = around(function, result.source.charts[0], to_numpy(result.estimates))
         interval = result.interval(function, confidence_level)
     ax = style.axes(ax, label or ("α" if function is None else "summary"), "resamples")
-    show_column(ax.xaxis, result._source.readout, column)
+    show_column(ax.xaxis, result.source.readout, column)
     name = f"{100 * confidence_level:g}% percentile interval"
     ax.axvspan(*interval, color=style.ORANGE, alpha=0.25, linewidth=0, label=name)
     constant = np.ptp(values) <= 1e-12 * np.abs(values).max()
@@ -114,7 +114,9 @@ def region(
     centre, rows = to_numpy(estimator.factor_estimates_[factor]), _complete(estimator, product, X)
     view = View.of(estimator.readout(), factor, centre, rows.parts[factor], "spread")
     points, spot = view(rows.parts[factor]), view(centre[None])[:, 0]
-    outline = None if result is None else view.region(result, confidence_level)
+    outline = (
+        None if result is None else view.region(result.points[0], check_level(confidence_level))
+    )
     name = f"{100 * confidence_level:g}% region"
     if len(spot) == 2:
         ax = style.axes(ax, view.labels[0], view.labels[1])
@@ -228,8 +230,7 @@ def distances(
     for j, name in enumerate(product.names):
         if not alone:
             # What a weighted distance of 1 is in this factor alone.
-            length = readout.length_cell(j, float(f"{readout.units[j] / np.sqrt(weights[j]):.3g}"))
-            name += f", in units of {length if isinstance(length, str) else format(length, 'g')}"
+            name += f", in units of {readout.distance_units[j].text(weights[j] ** -0.5, 3)}"
         ax.bar(
             places,
             heights[:, j],
@@ -242,7 +243,7 @@ def distances(
     )
     if len(rows) <= _MOST_NAMED:
         given = np.arange(sample.n_rows) if labels is None else labels
-        known = Labels(missing_labels(given, "labels", sample.n_rows)[0], np.empty(0))
+        known = Labels(LabelColumn(given, "labels", sample.n_rows).values, np.empty(0))
         names = [style.shortened(known.name(k)) for k in sample.index[rows]]
         ax.set_xticks(places, names, rotation=90, fontsize="x-small", parse_math=False)
     else:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from geomstats_prodmed._arrays import Array, Data, to_numpy
 from geomstats_prodmed.estimators.regression import MedianRegression
-from geomstats_prodmed.inference.regression_result import RegressionInference
+from geomstats_prodmed.inference.results.regression import RegressionInference
 from geomstats_prodmed.inputs.tables.output import Readout
 from geomstats_prodmed.inputs.tables.values import DAY
 from geomstats_prodmed.plot import _style as style
@@ -40,7 +40,7 @@ def regression(
     model : fitted MedianRegression
     X, y
         As in `fit`.
-    result : what `infer` returned, optional
+    result : what `infer` or `bootstrap` returned, optional
         The band holds at each value of the covariate alone.
     column, covariate : str, optional
         Default: the first.
@@ -51,9 +51,9 @@ def regression(
     fitted, readout = model.fitted_curve(), model.readout()
     if result is not None and not (
         isinstance(result, RegressionInference)
-        and np.array_equal(result._fitted.curve.slopes, fitted.curve.slopes)
+        and np.array_equal(result.source.fitted.curve.slopes, fitted.curve.slopes)
     ):
-        raise ValueError("result must be what infer returned for this very fit.")
+        raise ValueError("result must be what infer or bootstrap returned for this very fit.")
     names = [one.name for one in fitted.covariates]
     if (covariate := covariate or next(iter(names), "")) not in names:
         raise ValueError(f"covariate must be one of the model's, {names}, not {covariate!r}.")
@@ -76,7 +76,7 @@ def regression(
 
     expected = fitted.at(rows.design)[j]
     points = product.adapters[j].variant(rows.sample.parts[j], expected)
-    residuals = readout.differences(j, points, expected)[readout.entries_of(j).index(entry)]
+    residuals = readout.differences(j, points, expected)[readout.place(entry)]
     values = np.interp(places, steps, curve) + residuals
     adjusted = ", allowing for the other covariates" * (len(names) > 1)
     unit = ", days" * (shown.style.get("type") == "duration")
@@ -94,7 +94,7 @@ def regression(
     if result is not None:
         some = slice(None, None, 1 if shown.levels else _CURVE_POINTS // (_BAND_POINTS - 1))
         ends = np.array(
-            [*map(to_numpy, result._band(entry, design[some], confidence_level, False))]
+            [*map(to_numpy, result.band_at(entry, design[some], confidence_level, False))]
         )
         ends = ends + (curve - written)[some]
         look: dict[str, Any] = {

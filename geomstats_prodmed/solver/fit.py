@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from sklearn.exceptions import ConvergenceWarning
 
 from geomstats_prodmed._arrays import Array
-from geomstats_prodmed.exceptions import DegenerateDataWarning
+from geomstats_prodmed.exceptions import DegenerateDataWarning, warn
 from geomstats_prodmed.inputs.sample import Sample
 from geomstats_prodmed.solver.newton import LocalMinimum
 
@@ -86,7 +86,7 @@ class MedianFit:
         )
 
 
-def remark_on(sample: Sample, stacklevel: int = 3) -> None:
+def remark_on(sample: Sample) -> None:
     """Warn of rows that are valid, but look like a known mistake."""
     product = sample.product
     if not any(adapter.has_remarks for adapter in product.adapters):
@@ -94,9 +94,7 @@ def remark_on(sample: Sample, stacklevel: int = 3) -> None:
     parts, weights = sample.subsample(_REMARKED_ROWS)
     for name, adapter, rows in zip(product.names, product.adapters, parts, strict=True):
         if (text := adapter.remark(rows, weights)) is not None:
-            warnings.warn(
-                f"The rows of {name} {text}.", DegenerateDataWarning, stacklevel=stacklevel
-            )
+            warn(f"The rows of {name} {text}.", DegenerateDataWarning)
 
 
 def notes_on(fit: MedianFit) -> list[Note]:
@@ -114,13 +112,7 @@ def notes_on(fit: MedianFit) -> list[Note]:
     return notes
 
 
-def warn_about(fit: MedianFit, stacklevel: int = 3) -> None:
-    """Give the warnings that a fit has earned."""
-    for note in notes_on(fit):
-        warnings.warn(note.message, note.category, stacklevel=stacklevel)
-
-
-def warn_of(notes: list[Note], stacklevel: int = 3) -> None:
-    """Warn, at the line that called `fit`."""
-    for note in notes:
-        warnings.warn(note.message, note.category, stacklevel=stacklevel)
+def warn_of(notes: Iterable[Note]) -> None:
+    """Give each distinct note as a warning."""
+    for note in dict.fromkeys(notes):
+        warn(note.message, note.category)

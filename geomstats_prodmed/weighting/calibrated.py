@@ -63,18 +63,21 @@ class Calibrated(Rule, alias="calibrated"):
         for j in np.flatnonzero(scales == 0):
             scales[j] = _positive_scale(sample, chart, j)
             notes.append(Note(DegenerateDataWarning, _zero_scale_text(product.names[j], scales[j])))
-        weights = weights_from_scales(
-            scales, product.names, product.dims if self.dimension_adjusted else 1
-        )
-        if self.clip is not None and weights.min() < self.clip:
-            text = (
-                f"clip={self.clip} raised the weight of {product.names[weights.argmin()]} from "
-                f"{weights.min():.3g}, so the median now depends on the units. Use clip=None."
-            )
-            notes.append(Note(DegenerateDataWarning, text))
-            weights = _clipped(weights, self.clip)
         learnt: Learnt = {"scales_": scales, "marginal_estimates_": centres}
-        return Weighing(weights, learnt, notes, failure)
+        return Weighing(self._weights(product, scales, notes), learnt, notes, failure)
+
+    def _weights(self, product: Product, scales: Array, notes: list[Note]) -> Array:
+        """Turn scales into weights, and add to `notes` if those are clipped."""
+        counts = product.dims if self.dimension_adjusted else 1
+        weights = weights_from_scales(scales, product.names, counts)
+        if self.clip is None or weights.min() >= self.clip:
+            return weights
+        text = (
+            f"clip={self.clip} raised the weight of {product.names[weights.argmin()]} from "
+            f"{weights.min():.3g}, so the median now depends on the units. Use clip=None."
+        )
+        notes.append(Note(DegenerateDataWarning, text))
+        return _clipped(weights, self.clip)
 
     def weigh_within(
         self, sample: Sample, distances: Callable[[int], Array], weights: Array
@@ -87,6 +90,8 @@ class Calibrated(Rule, alias="calibrated"):
             own = distances(j)
             away = (own > 0) & (weights > 0)
             scales[j] = quantile_bounds(own[None, weights > 0], weights[weights > 0])[0, 0]
+            if self.rms:
+                scales[j] = np.sqrt(np.average(own**2, weights=weights))
             if scales[j]:
                 continue
             if away.any():
@@ -100,7 +105,7 @@ class Calibrated(Rule, alias="calibrated"):
                 )
                 text = pooled if scales[j] else _zero_scale_text(name, 0)
             notes.append(Note(DegenerateDataWarning, text))
-        return Weighing(weights_from_scales(scales, product.names), {"scales_": scales}, notes)
+        return Weighing(self._weights(product, scales, notes), {"scales_": scales}, notes)
 
     def weigh_batch(self, problems: Problems, hint: Learnt | None = None) -> Array | None:
         if self.rms:
@@ -206,7 +211,7 @@ def _zero_scale_text(name: str, scale: float) -> str:
         )
     return (
         f"The radial scale of {name} is 0, because at least half of the weight lies on "
-        f"one value. The median of its positive distances, {scale:.6g}, stands in."
+        "one value. The median of its positive distances stands in."
     )
 
 

@@ -37,5 +37,6 @@ def test_a_released_name(name, then):
         if member == "contains":
             # None stands for the default method, which is "score".
             arguments = [[n, kind, "None" if n == "method" else d] for n, kind, d in arguments]
-        if arguments is not None:
+        # `Comparison.of` took the package's private objects, and was on no reference page.
+        if arguments is not None and member != "of":
             assert_takes(now["members"][member], arguments, member)

@@ -194,8 +194,6 @@ def test_other_refusals():
         fitted.predict(rows.assign(site="moor"))
     with pytest.raises(TypeError, match=r"holds numbers, but dates"):
         fitted.predict(rows.assign(date=1.0))
-    with pytest.raises(TypeError, match="no bootstrap"):
-        pm.bootstrap(fitted, rows)
     with pytest.raises(TypeError, match="compute"):
         pm.MedianRegression(LINE).fit(da.ones((9, 1)), np.ones(9))
     x = np.arange(1.0, 6)

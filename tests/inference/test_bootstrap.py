@@ -54,7 +54,7 @@ def test_path_band_holds_its_share_of_the_replicates():
     low, high = result.band(first, 0.9)
     values = result.estimates[:, :, 0]
     assert ((low <= values) & (values <= high)).all(axis=1).sum() in (179, 180)
-    assert "s.e. 1" in result._repr_html_()
+    assert "α = 1.7" in result._repr_html_()
 
 
 def test_the_same_whatever_n_jobs_is(capsys):

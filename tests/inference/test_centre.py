@@ -62,5 +62,6 @@ def test_counts_as_weights_are_told_to_be_repeated():
 
 def test_an_interval_of_rounded_rows_says_what_it_is_for(rng):
     rows = rng.normal(size=200).round()
-    with pytest.warns(pm.InferenceWarning, match="of the rounded values"):
-        assert pm.infer(LINE.fit(rows), rows).interval(first) == (0, 0)
+    result = pm.infer(LINE.fit(rows), rows)
+    assert result.interval(first) == (0, 0)
+    assert "of the rounded values" in " ".join(str(result).split())

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import geomstats_prodmed as pm
+from geomstats_prodmed.inference.groups import design
 from tests.cases import first, unit
 
 LINE = pm.ProductMedian(pm.table_space(a="a"))
@@ -26,11 +27,9 @@ def test_a_difference_allows_for_clusters_that_both_groups_share(rng):
 
 
 def test_a_pair_of_small_groups_has_the_mean_statistic_of_its_permutations(monkeypatch):
-    from geomstats_prodmed.inference.comparisons import tests
-
-    seen, adjusted = [], tests.adjusted_pvalues
+    seen, adjusted = [], design.adjusted_pvalues
     monkeypatch.setattr(
-        tests, "adjusted_pvalues", lambda s: adjusted(seen.append(x) or x for x in s)
+        design, "adjusted_pvalues", lambda s: adjusted(seen.append(x) or x for x in s)
     )
     table, ratios = {"a": np.r_[-4:0, 1:5, 20:24]}, []
     for chosen in itertools.combinations(range(8), 4):

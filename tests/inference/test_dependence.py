@@ -107,7 +107,7 @@ def test_copies_of_rows_in_a_cluster_add_nothing(Estimator, method):
     if Estimator is not pm.MedianPath:
         assert_allclose(*[np.subtract(*one.alpha_interval()) for one in (result, plain)], rtol=0.25)
         assert result.contains(median.estimate_) and not result.contains(([1, 0, 0], [0, 0]))
-    assert "119 degrees of freedom" in str(result)
+    assert result.degrees_of_freedom == pytest.approx(119) and "120 independent" in str(result)
 
 
 @pytest.mark.parametrize("name", ["20 equal clusters", "AR(0.9)"])

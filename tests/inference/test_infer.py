@@ -232,8 +232,10 @@ def test_where_the_theory_does_not_apply(rng):
     with pytest.warns(UserWarning), pytest.raises(InferenceError, match="clip"):
         infer(CalibratedMedian(space, clip=0.99).fit(parts), parts)
     rounded = (parts[0], np.round(3 * parts[1]))
+    result = infer(CalibratedMedian(space).fit(rounded), rounded)
+    assert "radial scale" not in str(result) and not result.notes
     with pytest.warns(InferenceWarning, match="ties at the radial scale of factor 1"):
-        infer(CalibratedMedian(space).fit(rounded), rounded)
+        result.alpha_interval()
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -242,12 +244,12 @@ def test_a_dominant_coordinate_gets_no_silent_nonsense(unit, seed):
     space, (line, plane) = case("R1 R2", n=201, seed=seed)
     parts = (unit * line, plane)
     try:
-        result = infer(ProductMedian(space).fit(parts), parts)
+        errors = infer(ProductMedian(space).fit(parts), parts).factor_standard_errors
     except (InferenceError, InferenceWarning) as objection:
         # A coordinate of twice the others' spread is ordinary.
         assert unit > 2 and "bootstrap" in str(objection)
     else:
-        ratio = result.factor_standard_errors[0] / (unit * 1.6 / np.sqrt(201))
+        ratio = errors[0] / (unit * 1.6 / np.sqrt(201))
         assert ratio < 3 and (ratio > 0.5 or unit > 2)
 
 
@@ -290,7 +292,7 @@ def test_results_are_frozen_readable_and_independent():
         result.alpha_interval() == expected == pickle.loads(pickle.dumps(result)).alpha_interval()
     )
     for text in (str(result), result._repr_html_()):
-        assert "BuresWasserstein(2)" in text and f"{expected.low:.5g}" in text
+        assert "covariance" in text and f"{result.interval(first).low:.5g}" in text
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.covariance = None
     with pytest.raises(ValueError, match="read-only"):

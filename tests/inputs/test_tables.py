@@ -105,17 +105,16 @@ def test_frames_of_intervals_are_in_the_tables_units(method, quakes):
     assert_allclose(np.cos(np.radians(frames[1])), np.cos(np.radians(frames[0])), atol=1e-6)
     result = method(pm.CalibratedMedian(SPACE).fit(quakes), quakes)
     assert_allclose(frames[0].loc["depth"][1:], result.interval(lambda point: point[3], 0.9))
-    error = float(
-        next(line for line in str(result).splitlines() if line.startswith("latitude")).split()[-1]
-    )
-    assert_allclose(1.645 * error, np.ptp(frames[0].loc["latitude"]) / 2, rtol=0.2)
+    line = next(line for line in result.summary(0.9).splitlines() if line.startswith("latitude"))
+    printed = [float(cell.removesuffix("°")) for cell in line.split()[1:]]
+    assert_allclose(printed, frames[0].loc["latitude"], rtol=1e-4)
 
 
 def test_names_reach_paths_comparisons_and_plots(quakes):
     path = pm.MedianPath(SPACE, [0.5, 1], relative_to="calibrated", factor="depth").fit(quakes)
     assert_array_equal(path.estimates_, clone(path).set_params(factor=1).fit(quakes).estimates_)
     result, median = pm.infer(path, quakes), pm.CalibratedMedian(SPACE).fit(quakes)
-    assert "moved depth" in str(result)
+    assert "the weight of depth" in str(result)
     assert_allclose(result.to_frame().loc["mag", "estimate"], path.to_frame()["mag"])
     ax = pm.plot.band(path, result, "depth", [median], rng=0)
     assert ax.get_ylabel() == "depth" and "weight of depth" in ax.get_xlabel()
@@ -127,7 +126,7 @@ def test_names_reach_paths_comparisons_and_plots(quakes):
     found = pm.compare(
         median.set_params(nan_policy="omit"), quakes, by="net", clusters="sequence", rng=0
     )
-    assert "1 incomplete row dropped" in str(found) and "size (mag)" in str(found)
+    assert "1 incomplete row dropped" in str(found) and "\nsize " in str(found)
     assert list(found.to_frame().index) == ["ak", "jp", "us"]
     assert pm.plot.groups(found, factor="size").get_xlabel() == "mag"
     with pytest.warns(pm.DegenerateDataWarning, match=r"size \(mag\) are constant"):

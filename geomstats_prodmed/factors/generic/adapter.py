@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 from geomstats.geometry.hyperboloid import Hyperboloid
+from geomstats.geometry.pre_shape import PreShapeSpace
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.spd_matrices import SPDMatrices
 from scipy.spatial.distance import cdist
@@ -62,6 +63,15 @@ class GenericAdapter(Adapter):
         self.metric, self.maps = metric, GeomstatsMaps(metric)
         self.dim, self.shape = self.maps.dim, metric._space.shape
         self.cheap_hessian = self.dim <= 10
+        if isinstance(metric._space, PreShapeSpace):
+            self.noun, self.in_radians = "shape", True
+
+    def in_words(self, point: Array) -> str | None:
+        if self.noun != "shape":
+            return None
+        extents = np.linalg.svd(point, compute_uv=False)
+        ratios = " : ".join(f"{extent / extents[0]:.2g}" for extent in extents)
+        return f"{len(point)} landmarks, with main axes as {ratios}"
 
     @functools.cached_property
     def injectivity_radius(self) -> float:

@@ -21,7 +21,7 @@ _NEARLY_NULL, _NULL_GAP = 1e-9, 1e6
 class CovarianceAdapter(Adapter):
     """SPD(n) under some metric."""
 
-    threaded = True
+    threaded, noun = True, "covariance"
     allows_singular = False
 
     def __init__(self, metric: RiemannianMetric) -> None:
@@ -45,6 +45,9 @@ class CovarianceAdapter(Adapter):
 
     def hint(self, shape: tuple[int, ...]) -> str:
         return covariances.packing_hint(shape, self.shape[0])
+
+    def in_words(self, point: Array) -> str:
+        return covariances.in_words(point)
 
     def prepare(self, rows: Array) -> Array:
         return covariances.project(rows) if self.allows_singular else covariances.definite(rows)

@@ -14,6 +14,9 @@ from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 #: Within this ratio of eigenvalues, `eigh` gives their logarithms to 1e-11.
 WELL_CONDITIONED = 1e5
 
+#: Longer lists of numbers are given by their range.
+_MOST_LISTED = 3
+
 
 def _deviations(matrices: Array) -> Array:
     """Return the standard deviations, with those lost in rounding raised to it."""
@@ -26,6 +29,20 @@ def correlations(matrices: Array) -> tuple[Array, Array]:
     """Return the correlation matrices, and the standard deviations."""
     deviations = _deviations(matrices)
     return matrices / (deviations[:, :, None] * deviations[:, None, :]), deviations
+
+
+def in_words(matrix: Array) -> str:
+    """Describe one covariance by its standard deviations and correlations, or by their ranges."""
+
+    def listed(values: Array, form: str) -> str:
+        if len(values) > _MOST_LISTED:
+            return f"{values.min():{form}} to {values.max():{form}}"
+        return ", ".join(format(value, form) for value in values)
+
+    (scaled,), (deviations,) = correlations(matrix[None])
+    pairs = scaled[np.triu_indices(len(matrix), 1)]
+    text = f"s.d. {listed(deviations, '.3g')}"
+    return f"{text}; correlation {listed(pairs, '.2f')}" if len(pairs) else text
 
 
 def symmetrize(matrices: Array) -> Array:

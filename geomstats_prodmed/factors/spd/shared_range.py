@@ -20,7 +20,7 @@ from geomstats_prodmed.factors.validation import ROUNDING, reject
 class RangeAdapter(IsometricAdapter):
     """Matrices Q X Qᵀ, for orthonormal columns Q and X in the factor `inner`."""
 
-    threaded = True
+    threaded, noun = True, "covariance"
 
     def __init__(self, inner: Adapter, basis: Array) -> None:
         self.inner, self.basis = inner, basis
@@ -28,6 +28,9 @@ class RangeAdapter(IsometricAdapter):
 
     def hint(self, shape: tuple[int, ...]) -> str:
         return covariances.packing_hint(shape, self.shape[0])
+
+    def in_words(self, point: Array) -> str:
+        return covariances.in_words(point)
 
     def prepare(self, rows: Array) -> Array:
         rows = covariances.symmetrize(rows)

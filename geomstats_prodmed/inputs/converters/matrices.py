@@ -21,7 +21,7 @@ from geomstats_prodmed.inputs.converters._common import (
     keeps_graph,
     require,
 )
-from geomstats_prodmed.inputs.labels import read_labels
+from geomstats_prodmed.inputs.labels import LabelColumn
 
 _LETTERS = "xyz"
 
@@ -217,7 +217,7 @@ def gaussians_from_groups(
     if values.ndim not in (1, 2) or not values.size:
         raise ValueError(f"values has shape {values.shape}. Pass observations of shape (n, d).")
     values = values.reshape(len(values), -1)
-    labels, places, _ = read_labels(groups, "groups", len(values))
+    labels, places, _ = LabelColumn(groups, "groups", len(values)).numbered(np.arange(len(values)))
     counts = np.bincount(places)
     if counts.min() < 2:
         row = np.argmax(counts[places] < 2)

@@ -5,11 +5,13 @@ from __future__ import annotations
 import datetime
 import difflib
 import functools
+import itertools
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +20,7 @@ from geomstats_prodmed._arrays import Array, BackendArray, Summary, to_backend, 
 from geomstats_prodmed.factors.layout import Shape
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs.labels import Labels
-from geomstats_prodmed.inputs.tables.columns import Angle, Kind
+from geomstats_prodmed.inputs.tables.columns import Angle, Kind, Numbers
 from geomstats_prodmed.inputs.tables.values import (
     Style,
     Value,
@@ -31,14 +33,80 @@ from geomstats_prodmed.inputs.tables.values import (
 if TYPE_CHECKING:
     import pandas as pd
 
-#: Printed tables show the entries of vectors up to the first length, and the second in all.
-_SHORT, _MOST_SHOWN = 8, 24
+#: Summaries show the entries of vectors up to this length, unless they are a table's columns.
+_SHORT = 8
+
+#: A number with more digits than this before its point is printed with an exponent.
+_MOST_WHOLE = 9
+
+_SYMBOLS = {"degrees": "°", "seconds": " s"}
 
 
-GIMBAL_LOCK = (
-    "The rotation is within its uncertainty of gimbal lock, where the first and last Euler angle "
-    "can be anything, so they get no interval. Use radii, or another sequence of axes."
-)
+#: The end of a date that says nothing: midnight, or a fraction of a second that is 0.
+_IDLE_ZEROS = re.compile(r"[T ]00:00:00(\.0+)?$|\.0+$")
+
+
+class Unit(NamedTuple):
+    """The *reading unit* of a number: that in which frames, summaries and plots show it.
+
+    Attributes
+    ----------
+    name : {"degrees", "radians", "seconds", ""}
+        Empty for the data's own unit, whose name is unknown.
+    scale : float
+        What the computed number is multiplied by.
+    style : dict
+        For a date, a duration or a time of day, its type.
+    is_typed : bool
+        Whether frames hold that type too, and not plain seconds.
+    """
+
+    name: str = ""
+    scale: float = 1.0
+    style: Style = {}  # noqa: RUF012 (it is never changed)
+    is_typed: bool = True
+
+    @property
+    def label(self) -> str:
+        """The unit, as the `attrs` of a frame state it."""
+        return self.name or "as in the data"
+
+    def value(self, number: float) -> Value:
+        """Return a computed number as a frame holds it."""
+        return typed(self.scale * number, self.style if self.is_typed else {})
+
+    def text(self, number: float, digits: int = 5) -> str:
+        """Return a computed number as a summary prints it."""
+        number = self.scale * number
+        if not math.isfinite(number):
+            return "none" if math.isnan(number) else f"{number:g}"
+        if self.name == "radians":
+            return f"{number:.{digits}g} rad ({math.degrees(number):.3g}°)"
+        # Whole units are never rounded away, so that a year or a date keeps its last digit.
+        whole = len(f"{abs(number):.0f}")
+        digits = max(digits, whole) if "type" in self.style or whole <= _MOST_WHOLE else digits
+        text = f"{number + 0:.{digits}g}"
+        if self.style.get("type") == "duration":
+            # Python would write minus an hour as "-1 day, 23:00:00".
+            return "-" * bool(number < 0) + str(datetime.timedelta(seconds=abs(float(text))))
+        if "type" in self.style:
+            return _IDLE_ZEROS.sub("", str(typed(float(text), self.style)))
+        return text + _SYMBOLS.get(self.name, "")
+
+
+def distance_unit(kind: Kind | None, styles: Mapping[str, Style], radians: bool = False) -> Unit:
+    """Return the unit of a factor's distances. Only a table's columns are rescaled."""
+    if kind is None:
+        return Unit("radians" * radians)
+    # The style of a lazy column of angles is not yet computed, and has no type.
+    if isinstance(style := styles.get(kind.columns[0]), dict) and "type" in style:
+        return Unit("seconds", kind.unit, _as_duration(style), is_typed=False)
+    degrees = kind.turn == 360 if isinstance(kind, Angle) else kind.unit != 1
+    return Unit("degrees" * degrees, kind.unit)
+
+
+def _as_duration(style: Style) -> Style:
+    return {**style, "type": "duration", "zone": None} if "type" in style else {}
 
 
 @dataclass(frozen=True)
@@ -47,6 +115,8 @@ class Entry:
 
     read: Summary
     bound: float
+    #: If the value is simply an entry of a factor's array: that factor, and the entry's place.
+    raw: tuple[int, int] | None = None
 
     def __call__(self, point: BackendArray) -> ArrayLike:
         """Return the value."""
@@ -94,7 +164,7 @@ class Readout:
         names = entry_names(self.kinds, product.keys, product.layout.factor_shapes)
         return [(name, j, k) for j, own in enumerate(names) for k, name in enumerate(own)]
 
-    @property
+    @functools.cached_property
     def names(self) -> list[str]:
         """The name of each entry."""
         return [name for name, _, _ in self._entries]
@@ -104,20 +174,41 @@ class Readout:
         """Each factor's name, or else its number."""
         return list(self.product.keys or range(self.product.n_factors))
 
+    @functools.cached_property
+    def distance_units(self) -> list[Unit]:
+        """The reading unit of each factor's distances."""
+        pairs = zip(self.kinds or itertools.repeat(None), self.product.adapters, strict=False)
+        return [distance_unit(kind, self.styles, adapter.in_radians) for kind, adapter in pairs]
+
     @property
     def units(self) -> Array:
         """What turns each factor's distances into reading units, shape=[K]."""
-        return np.array([kind.unit for kind in self.kinds or ()] or np.ones(self.product.n_factors))
+        return np.array([unit.scale for unit in self.distance_units])
+
+    def value_unit(self, entry: int) -> Unit:
+        """Return the reading unit of an entry."""
+        name, j, _ = self._entries[entry]
+        if "type" in (style := self.styles.get(name, {})):
+            return Unit(style=style)
+        return Unit("degrees" * bool(self.kinds and self.kinds[j].angular.get(name) == 360))
+
+    def change_unit(self, entry: int) -> Unit:
+        """Return the reading unit of a difference in an entry: a duration, if it is a time."""
+        unit = self.value_unit(entry)
+        return unit._replace(style=_as_duration(unit.style))
+
+    @functools.cached_property
+    def titles(self) -> list[str]:
+        """What summaries call each entry."""
+        product = self.product
+        keys = product.keys or (product.titles if product.titles != product.labels else None)
+        return [*itertools.chain(*entry_names(self.kinds, keys, product.layout.factor_shapes))]
 
     def shown(self) -> list[int]:
-        """Return the entries that are worth printing."""
+        """Return the entries that are worth printing: a table's columns, and short vectors'."""
         shapes = self.product.layout.factor_shapes
-        if self.kinds is not None:
-            return list(range(min(len(self._entries), _MOST_SHOWN)))
-        starts = np.cumsum([0, *map(math.prod, shapes)])
-        short = [j for j, shape in enumerate(shapes) if len(shape) == 1 and shape[0] <= _SHORT]
-        entries = [k for j in short for k in range(starts[j], starts[j + 1])]
-        return entries if len(entries) <= _MOST_SHOWN else []
+        short = [len(shape) == 1 and shape[0] <= _SHORT for shape in shapes]
+        return [k for k, (_, j, _) in enumerate(self._entries) if self.kinds or short[j]]
 
     def owner(self, entry: int) -> int:
         """Return the factor of an entry."""
@@ -126,6 +217,10 @@ class Readout:
     def entries_of(self, j: int) -> list[int]:
         """Return the entries of a factor."""
         return [k for k, (_, owner, _) in enumerate(self._entries) if owner == j]
+
+    def place(self, entry: int) -> int:
+        """Return an entry's place among those of its factor."""
+        return self._entries[entry][2]
 
     def _of_factor(self, j: int, point: Array, near: Array | None = None) -> Array:
         part = self.product.layout.split(point)[j]
@@ -147,11 +242,18 @@ class Readout:
         name, j, k = self._entries[entry]
         near = self._of_factor(j, home)
         bound = math.inf if self.kinds is None else self.kinds[j].bound(name)
-        return Entry(lambda point: self._of_factor(j, to_numpy(point), near)[k], bound)
+        is_raw = self.kinds is None or isinstance(self.kinds[j], Numbers)
+        return Entry(
+            lambda point: self._of_factor(j, to_numpy(point), near)[k],
+            bound,
+            (j, k) if is_raw else None,
+        )
 
     def find(self, name: str) -> int:
         """Return the entry that has this name, or the only one of a factor that has it."""
         names, labels = self.names, self.product.labels
+        if name not in names and name in self.titles:
+            return self.titles.index(name)
         own = [k for k, (_, j, _) in enumerate(self._entries) if labels[j] == name]
         if name in names or len(own) == 1:
             return names.index(name) if name in names else own[0]
@@ -161,36 +263,6 @@ class Readout:
             f"{', '.join(map(repr, close[:_SHORT]))}, or a function of the point."
         )
 
-    def typed(self, entry: int, number: float) -> Value:
-        """Return a number as a date or a duration, if its column held those."""
-        return typed(number, self.styles.get(self._entries[entry][0], {}))
-
-    def is_time(self, entry: int) -> bool:
-        """Tell whether an entry counts the seconds of a date or a duration."""
-        return "type" in self.styles.get(self._entries[entry][0], {})
-
-    def cell(self, entry: int, number: float, spread: bool = False) -> str | float:
-        """Return a value for a printed table. The `spread` of dates is a duration."""
-        if not self.is_time(entry) or math.isnan(number):
-            return number
-        if spread or self.styles[self._entries[entry][0]]["type"] == "duration":
-            # Python would write minus an hour as "-1 day, 23:00:00".
-            return "-" * bool(number < 0) + str(datetime.timedelta(seconds=abs(number)))
-        return str(self.typed(entry, number))
-
-    def length_cell(self, j: int, length: float) -> str | float:
-        """Return a distance in factor j, already in reading units, for a printed table."""
-        if self.kinds is None or math.isnan(length):
-            return length
-        if self.in_degrees(j):
-            return f"{length:.5g}°"
-        return self.cell(self.names.index(self.kinds[j].columns[0]), length, spread=True)
-
-    def span(self, entry: int, number: float) -> Value:
-        """Return a difference of an entry's values: a duration, if those are times."""
-        style = self.styles.get(self._entries[entry][0], {})
-        return typed(number, {**style, "type": "duration", "zone": None} if "type" in style else {})
-
     def period(self, entry: int) -> float | None:
         """Return a whole turn of an entry that is an angle."""
         name, j, _ = self._entries[entry]
@@ -198,8 +270,7 @@ class Readout:
 
     def in_degrees(self, j: int) -> bool:
         """Tell whether factor j's distances are read in degrees."""
-        kind = self.kinds and self.kinds[j]
-        return bool(kind) and (kind.turn == 360 if isinstance(kind, Angle) else kind.unit != 1)  # type: ignore[union-attr]
+        return self.distance_units[j].name == "degrees"
 
     def undefined(self, entry: int, parts: Array, reach: ArrayLike) -> Array:
         """Flag the points of an entry's factor within `reach` of where the entry has no value."""
@@ -208,11 +279,10 @@ class Readout:
             return np.zeros(len(parts), dtype=bool)
         return self.kinds[j].near_singularity(parts, np.asarray(reach))[k]
 
-    def in_words(self, point: Array) -> dict[str, str]:
-        """Describe the factors whose entries are hard to read, by their labels."""
-        product = self.product
-        terms = zip(product.labels, product.adapters, product.layout.split(point), strict=True)
-        return {label: text for label, adapter, part in terms if (text := adapter.in_words(part))}
+    def in_words(self, point: Array) -> list[str]:
+        """Describe each factor of a point whose entries are hard to read, and else give ""."""
+        pairs = zip(self.product.adapters, self.product.layout.split(point), strict=True)
+        return [adapter.in_words(part) or "" for adapter, part in pairs]
 
     def differences(self, j: int, rows: Array, references: Array) -> Array:
         """Return factor j's entries at rows less those at references, shape=[n_entries, n].
@@ -235,7 +305,7 @@ class Readout:
             parts = map(to_backend, self.product.layout.split(point))
             return dict(zip(self.factor_keys, parts, strict=True))
         numbers = self.numbers(point[None])[0]
-        return {name: self.typed(k, numbers[k]) for k, name in enumerate(self.names)}
+        return {name: self.value_unit(k).value(numbers[k]) for k, name in enumerate(self.names)}
 
     def to_frame(self, points: Array, labels: Labels, name: str) -> pd.DataFrame:
         """Return a pandas frame with a row for each label's point, and a column for each entry."""

@@ -216,6 +216,16 @@ class Regression:
         pieces = np.split(step, count * np.cumsum(self.product.dims)[:-1])
         return np.hstack([p.reshape(count, -1) / r for p, r in zip(pieces, roots, strict=True)])
 
+    def step_between(self, start: Curve, end: Curve) -> Array:
+        """Return the step of the linear problem at `start` that leads to `end`."""
+        slopes = end.chart.transport(end.slopes, start.chart) - start.slopes
+        step = np.vstack([start.chart.log(end.chart.point), slopes])
+        return self.packed(step * np.sqrt(self.factor_weights)[self.product.owners])
+
+    def packed(self, values: Array) -> Array:
+        """Order values, shape=[1 + n_covariates, dim], as the linear problem's variables are."""
+        return np.concatenate([values[:, block].ravel() for block in self.product.blocks])
+
     def _advanced(self, curve: Curve, step: Array, radii: Array, noise: float) -> Curve | None:
         """Return the curve after as much of a step as lowers the objective, if any does."""
         for halvings in range(_MOST_HALVINGS):

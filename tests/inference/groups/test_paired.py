@@ -111,7 +111,7 @@ def test_repeated_rows_count_by_their_median(visits):
 def test_conditions_that_no_subject_shares(visits):
     apart = visits[(visits.visit == 0) | (visits.visit == 1 + visits.subject % 2)]
     found = pm.compare(LINE, apart, "visit", paired="subject", rng=0)
-    with pytest.warns(pm.InferenceWarning, match="of 2 and 1 has no interval. No subject"):
+    with pytest.warns(pm.InferenceWarning, match="of 2 and 1 has no interval: no subject"):
         assert list(found.pairs().isna().sum(axis=1)) == [0, 0, 3]
 
 

@@ -17,7 +17,7 @@ from geomstats_prodmed._arrays import EPS, TINY, Array
 from geomstats_prodmed.batch.segments import Groups
 from geomstats_prodmed.factors.base import Adapter
 from geomstats_prodmed.factors.frames import OutsideError
-from geomstats_prodmed.inference.comparisons.multiple import SEPARATION_SHARE
+from geomstats_prodmed.inference.groups.design import SEPARATION_SHARE
 
 #: More folds would cost fits, and gain little.
 _FOLDS = 4

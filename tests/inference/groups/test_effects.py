@@ -57,11 +57,13 @@ def test_units_change_nothing(wind):
 
 def test_a_small_group_costs_the_others_nothing(wind):
     wind.loc[:5, "site"] = "z"
-    found = pm.compare(WIND, wind, "site", rng=0)
-    assert "Group z has no interval" in found.notes[0]
-    for method in (found.differences, found.pairs, found.intervals):
+    for method in (pm.Comparison.differences, pm.Comparison.pairs, pm.Comparison.intervals):
+        found = pm.compare(WIND, wind, "site", rng=0)
+        assert "Group z has no interval" in found.notes[0]
         with pytest.warns(pm.InferenceWarning, match="Group z has no interval.*below 8"):
-            frame = method()
+            frame = method(found)
+        # The same result does not warn again.
+        assert method(found).equals(frame)
         assert list(frame.low.isna()) == ["z" in key for key in frame.index]
         assert frame.iloc[:, 0].notna().all()
 
@@ -117,8 +119,8 @@ def test_power_beside_the_classical_test(name):
 def test_a_difference_that_is_due_to_another_factor_is_named(rng):
     x, space = rng.exponential(size=500), pm.table_space(x="x", y="y")
     rows = {"x": np.r_[x, x], "y": rng.normal(size=1000) * np.r_[x**2, 1 / (x + 0.2)]}
-    result = pm.compare(pm.CalibratedMedian(space), rows, np.arange(1000) // 500, rng=0)
-    for frame in (result.pairs, result.differences):
+    for frame in (pm.Comparison.pairs, pm.Comparison.differences):
+        result = pm.compare(pm.CalibratedMedian(space), rows, np.arange(1000) // 500, rng=0)
         with pytest.warns(pm.InferenceWarning, match="In x, the joint medians of 1 and 0"):
-            assert np.prod(frame().iloc[0][["low", "high"]]) > 0
-    assert "also follow the other factors" in str(result)
+            assert np.prod(frame(result).iloc[0][["low", "high"]]) > 0
+    assert "also follow the other factors" in " ".join(str(result).split())

@@ -1,7 +1,7 @@
 """The test that groups share a median: how far their scores are from cancelling.
 
 With a sign ε for each independent unit, group g has T = Σ_g εψ - A_g A⁻¹ Σ εψ, where the second
-term is what a refit would take away. The statistic is Σ |T|² over each group's weight, and its
+term is what a refit would absorb. The statistic is Σ |T|² over each group's weight, and its
 null law comes from random signs (Hemerik, Goeman and Finos, 2020). On a line it is Mood's (1950)
 test, made to allow for unequal spreads.
 """
@@ -16,19 +16,17 @@ from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed._quantiles import quantile_bounds
 from geomstats_prodmed.batch.segments import Groups
 from geomstats_prodmed.geometry.product import NormalChart, Point
-from geomstats_prodmed.inference.mean_tests import TIE
-from geomstats_prodmed.inference.sign_flips import SignFlips
+from geomstats_prodmed.inference.groups.design import directions
+from geomstats_prodmed.inference.tests import TIE, SignFlips
 from geomstats_prodmed.inputs.sample import Chunk, MemorySample
 from geomstats_prodmed.solver.implicit import density_window, heavy_mass
-from geomstats_prodmed.solver.median import SingularMedianError, median
-from geomstats_prodmed.solver.newton import Limits
-from geomstats_prodmed.solver.objective import residuals_at, unit_scores
+from geomstats_prodmed.solver.objective import residuals_at
 
 #: Above this dimension all directions are nearly orthogonal, and a Jacobian is a multiple of I.
 _DENSE_DIM = 256
 
-#: This share of a group's rows, the nearest, count as spread over a ball. Else one row that
-#: happens to lie near the median would be the whole Jacobian.
+#: This share of a group's rows, the nearest to the median, counts as spread over a ball. Otherwise
+#: one row that happens to lie near the median would be the whole Jacobian.
 _SMOOTHED = 0.1
 
 #: From this many rows in every group, the steps of sums of signs are too fine to matter.
@@ -39,13 +37,6 @@ _PER_DIMENSION = 10
 
 #: Numbers in one temporary of flipped sums.
 _BLOCK_FLOATS = 2**22
-
-
-def directions(sample: MemorySample, chart: NormalChart, factor_weights: Array) -> Array:
-    """Return the rows' unit scores in the weighted metric, shape=[dim, n]."""
-    scores = unit_scores(sample, chart, factor_weights)
-    roots = np.sqrt(factor_weights)[sample.product.owners, None]
-    return roots * sample.values(lambda chunk: scores(residuals_at(chart, factor_weights, chunk)))
 
 
 def _stiffness(group: MemorySample, chart: NormalChart, factor_weights: Array) -> Array:
@@ -96,7 +87,7 @@ def statistics(
         # As in a mid-rank test: ties score 0, and the median stays while the scores are centred.
         scores *= radii > 0
         scores -= (scores @ sample.weights)[:, None]
-        takes = masses[:, None, None]
+        absorbed = masses[:, None, None]
     else:
         coarse = dim == 1 and groups.sizes.min() < _FINE_STEPS
         if ramp := max(error, _ramp_width(radii) if coarse else 0.0):
@@ -105,11 +96,11 @@ def statistics(
             [_stiffness(groups[g], chart, factor_weights) for g in range(len(masses))]
         )
         hessians *= masses[:, None, None]
-        takes = hessians @ np.linalg.pinv(hessians.sum(axis=0), hermitian=True)
+        absorbed = hessians @ np.linalg.pinv(hessians.sum(axis=0), hermitian=True)
     scores = ((scores if extra is None or heavy else scores + extra) * sample.weights).T
     terms = [flips.terms(scores, rows) for rows in groups.members]
     precision = whitening([sums for _, sums in terms], len(np.unique(flips.bundles)))
-    measure = functools.partial(_gaps, masses, takes, precision)
+    measure = functools.partial(_gaps, masses, absorbed, precision)
     found = [measure(np.array([scores[rows].sum(axis=0)[None] for rows in groups.members]))]
     step = max(_BLOCK_FLOATS // (len(masses) * dim), 1)
     for start in range(0, len(flips.signs), step):
@@ -138,21 +129,13 @@ def whitening(terms: Sequence[Array], n_units: int) -> Array | None:
     """Return the precision of the units' scores, shape=[n_units, dim] each, if they are enough."""
     if n_units < _PER_DIMENSION * terms[0].shape[1]:
         return None
-    # No change of signs moves this, so it adds power and costs no validity.
+    # No change of signs alters this matrix, so whitening adds power and costs no validity.
     return np.linalg.pinv(np.sum([sums.T @ sums for sums in terms], axis=0), TIE, hermitian=True)
 
 
-def _gaps(masses: Array, takes: Array, precision: Array | None, sums: Array) -> Array:
+def _gaps(masses: Array, absorbed: Array, precision: Array | None, sums: Array) -> Array:
     """Map the groups' sums, shape=[n_groups, m, dim], to statistics, shape=[m]."""
     total = sums.sum(axis=0)
-    taken = takes * total if takes.shape[1] == 1 else total @ takes.swapaxes(1, 2)
+    taken = absorbed * total if absorbed.shape[1] == 1 else total @ absorbed.swapaxes(1, 2)
     gaps = (sums - taken) / np.sqrt(masses)[:, None, None]
     return ((gaps if precision is None else gaps @ precision) * gaps).sum(axis=(0, 2))
-
-
-def own_median(sample: MemorySample, limits: Limits, start: Point | None = None) -> list[Array]:
-    """Return the median of one factor. If it has none, return the start as the nearest thing."""
-    try:
-        return median(sample, np.ones(1), limits, start).point
-    except SingularMedianError:
-        return list(start or sample.product.start(sample.parts, sample.weights))

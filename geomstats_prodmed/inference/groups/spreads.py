@@ -16,12 +16,11 @@ from geomstats_prodmed._quantiles import midpoint_median
 from geomstats_prodmed.batch.segments import Groups
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.product import NormalChart
-from geomstats_prodmed.inference.centre import median_levels
-from geomstats_prodmed.inference.comparisons.design import Design, as_sample, dependence_of
-from geomstats_prodmed.inference.comparisons.effects import Effect, no_interval
-from geomstats_prodmed.inference.comparisons.location import statistics
-from geomstats_prodmed.inference.quantiles import interpolated
-from geomstats_prodmed.inference.sign_flips import SignFlips
+from geomstats_prodmed.inference.groups.design import Design, as_sample
+from geomstats_prodmed.inference.groups.location import statistics
+from geomstats_prodmed.inference.score import interpolated, median_levels
+from geomstats_prodmed.inference.tests import SignFlips
+from geomstats_prodmed.inference.uncertainty import Effect, or_gap
 from geomstats_prodmed.inputs.sample import Chunk, MemorySample
 from geomstats_prodmed.solver.implicit import density_window
 from geomstats_prodmed.solver.objective import factor_directions
@@ -44,7 +43,7 @@ class Spreads:
     corrections : array, shape=[n]
         What the estimated centres add to the signs of the distances about their median.
     trusted : array, shape=[n_groups]
-        The share of those that is not noise. Intervals take that, and tests, for caution, all.
+        Shrinks `corrections`. Intervals apply it; tests use the full correction.
     offsets : array, shape=[n]
         What `stretches` adds to the mean of those signs.
     stretches : array, shape=[n_groups]
@@ -87,15 +86,12 @@ class Spreads:
 
     def effect(self, g: int, level: float) -> Effect:
         """Return a group's spread, with its limits."""
-        rows = self.design.groups.members[g]
-        sample = as_sample(self.distances[rows], self.design.sample.weights[rows])
-        spread = self.estimate(g)
-        try:
-            dependence = dependence_of(sample, self.design.rows(g)[1])
-        except InferenceError as error:
-            return Effect(
-                spread, gap=no_interval(f"Group {self.design.groups.label(g)}", str(error))
-            )
+        return or_gap(self.estimate(g), functools.partial(self._effect, g, level))
+
+    def _effect(self, g: int, level: float) -> Effect:
+        rows, spread = self.design.groups.members[g], self.estimate(g)
+        dependence = self.design.dependence(g, self.distances[rows])
+        sample = dependence.sample.in_memory()
         middle = midpoint_median(self.merged[None, rows], sample.weights)[0]
         signs = np.sign(self.merged[rows] - middle) + self.trusted[g] * self.corrections[rows]
         levels = median_levels(dependence, signs / 2, level)

@@ -1,21 +1,68 @@
-"""What a fitted estimator hands to inference, so that nothing there asks for its class."""
+"""What a fit keeps beside its public attributes, and what it hands to inference."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from geomstats.geometry.manifold import Manifold
 
 from geomstats_prodmed._arrays import Array, Data, Values
-from geomstats_prodmed.estimators.state import Conventions
-from geomstats_prodmed.geometry.product import Point, Product, exp_rows
+from geomstats_prodmed._format import State
+from geomstats_prodmed.geometry.product import Point, Product, Turns, exp_rows
+from geomstats_prodmed.inputs.containers import caution
 from geomstats_prodmed.inputs.covariates import Covariate, Rows, read_rows
-from geomstats_prodmed.inputs.sample import Sample
+from geomstats_prodmed.inputs.labels import Categories
+from geomstats_prodmed.inputs.sample import Origin, Sample
 from geomstats_prodmed.inputs.tables.output import Readout
+from geomstats_prodmed.inputs.tables.values import Style, check_types
 from geomstats_prodmed.solver.continuation import trace
 from geomstats_prodmed.solver.fit import Learnt, MedianFit
 from geomstats_prodmed.solver.regression.curve import Curve
 from geomstats_prodmed.weighting.rule import Rule
+
+
+class FitState(NamedTuple):
+    """What new rows are read against, and results are shown in.
+
+    Attributes
+    ----------
+    columns : list of str, or None
+    styles : dict
+        By column, the range of an angle or the type of a date.
+    ranges : list of (array or None), or None
+        As in `Product`.
+    turns : list of (array or None), or None
+        Where an earlier release stored the estimator, they rotate today's tangent coordinates into
+        those that `transform` gave then.
+    turns_warning : str or None
+        Why those rotations may be wrong.
+    categories : tuple or None
+        Of the groups' labels, as in `Labels`.
+    """
+
+    columns: list[str] | None = None
+    styles: Mapping[str, Style] = {}
+    ranges: list[Array | None] | None = None
+    turns: Turns | None = None
+    turns_warning: str | None = None
+    categories: Categories = None
+
+    def plain(self) -> State:
+        """Return the fields that differ from their defaults, for a pickle."""
+        defaults = self._field_defaults
+        return {name: v for name, v in self._asdict().items() if v is not defaults[name]}
+
+    def check(self, origin: Origin) -> None:
+        """Compare new rows' columns with the fitted ones."""
+        columns = origin.columns
+        if columns and columns == self.columns and origin.inspected:
+            check_types(columns, origin.styles, self.styles)
+        if columns and self.columns and columns != self.columns:
+            caution(
+                f"X has the columns {columns}, but those fitted were {self.columns}. They are read "
+                "by position: put them in that order, or use a table_space, which goes by name."
+            )
 
 
 @dataclass(frozen=True)
@@ -36,8 +83,8 @@ class Estimates:
     points : list of points
     factor_weights : array, shape=[n_medians, K]
     objectives : array, shape=[n_medians]
-    conventions : Conventions
-        Those of `transform`, which results share.
+    turns : list of (array or None), or None
+        As in `FitState`. Results share the axes of `transform`.
     """
 
     product: Product
@@ -48,7 +95,7 @@ class Estimates:
     objectives: Array
     converged: bool
     grid: Grid | None = None
-    conventions: Conventions = field(default_factory=Conventions)
+    turns: Turns | None = None
 
     @property
     def reference(self) -> int:
@@ -113,10 +160,17 @@ class FittedCurve(NamedTuple):
     objective: float
     converged: bool
 
-    def read(self, X: Data, y: Data | None, weights: Values | None) -> Rows:
+    @property
+    def terms(self) -> list[str]:
+        """The names of the design's columns."""
+        return [term for covariate in self.covariates for term in covariate.terms]
+
+    def read(
+        self, X: Data, y: Data | None, weights: Values | None, clusters: Values | None = None
+    ) -> Rows:
         """Read rows as the fit read its own."""
-        names = [covariate.name for covariate in self.covariates]
-        return read_rows(self.curve.chart.product, X, y, weights, names, self.omit, self.covariates)
+        product, names = self.curve.chart.product, [one.name for one in self.covariates]
+        return read_rows(product, X, y, weights, names, self.omit, self.covariates, clusters)
 
     def at(self, design: Array) -> list[Array]:
         """Return the fitted points by factor, or say which row has none."""

@@ -1,0 +1,139 @@
+"""From each stored format to the next. A pickle of format 2 or 3 may hold objects of format 1."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from geomstats_prodmed._arrays import to_numpy
+from geomstats_prodmed._compat import format1
+from geomstats_prodmed._format import MIGRATIONS, State
+from geomstats_prodmed.estimators.base import SpaceEstimator
+from geomstats_prodmed.geometry.product import Product
+from geomstats_prodmed.inference.dependence import Independent
+from geomstats_prodmed.inference.results.comparison import Comparison
+from geomstats_prodmed.inference.results.points import PointsResult
+from geomstats_prodmed.inference.results.regression import RegressionInference
+from geomstats_prodmed.inputs.sample import MemorySample, stack_rows
+from geomstats_prodmed.solver.newton import Limits
+from geomstats_prodmed.weighting.rule import rule_of
+
+_LOST_AXES = (
+    "Release 0.1 stored this stream before computing its median, so the axes of transform may "
+    "differ from that release's. Refit later pipeline steps, or read estimate_ under 0.1 and store "
+    "the stream again."
+)
+
+
+class Format2Conventions:
+    """Marks, in format 3, a result of format 2."""
+
+
+class ManyRows(Independent):
+    """Independent rows as format 2 took them: without the exact laws for few rows."""
+
+    is_exchangeable = False
+
+
+def _estimator_from_2(state: State) -> State:
+    """Gather the private attributes of a fit into their records."""
+    if "n_samples_" not in state:
+        return state
+    kept = {
+        key: state.pop(f"_{key}") for key in ("columns", "styles", "ranges") if f"_{key}" in state
+    }
+    lost = state.pop("_axes_lost", False)
+    if state.pop("_axes_format", None):
+        kept["conventions"] = format1.LostAxes() if lost else format1.Axes()
+    if "_pieces" in state:
+        fields = {"pieces": "_pieces", "n_reductions": "_n_thinnings", "attributes": "_estimates"}
+        state["_summary"] = {field: state.pop(old) for field, old in fields.items()}
+    return state | {"_fit_state": kept}
+
+
+def _result_from_2(state: State) -> State:
+    """Turn the marks of format 1 into those of format 3, and a kind of dependence."""
+    source, dependence = dict(state["source"]), dict(state["dependence"])
+    bases = source.pop("axes")
+    source["conventions"] = (
+        Format2Conventions() if bases is None else format1.ResultConventions(bases)
+    )
+    if not dependence.pop("adjusted", True):
+        dependence["kind"] = format1.LargeSample.__name__
+    return state | {"source": source, "dependence": dependence}
+
+
+def _estimator_from_3(state: State) -> State:
+    """Turn the mark of format 1's axes into plain rotations."""
+    kept = dict(state.get("_fit_state", {}))
+    if (mark := kept.pop("conventions", None)) is None:
+        return state
+    product, summary = Product.of(state["space"]), state.get("_summary")
+    attributes = state if summary is None else summary["attributes"]
+    if "estimate_" in attributes:
+        kept["turns"] = format1.turns_to(
+            state["space"], product.layout.split(to_numpy(attributes["estimate_"]))
+        )
+    elif summary is not None:
+        rows = MemorySample.of(product, *stack_rows(summary["pieces"]))
+        point = rule_of(product, state["alpha"], Limits()).solve(rows).point
+        kept["turns"] = format1.turns_to(state["space"], point)
+    kept["turns_warning"] = _LOST_AXES if isinstance(mark, format1.LostAxes) else None
+    return state | {"_fit_state": kept}
+
+
+def _result_from_3(state: State) -> State:
+    """Turn the marks of earlier formats into rotations and a kind of dependence."""
+    source = state["source"] | {"dependence": dict(state.pop("dependence"))}
+    estimator, mark = source["estimator"], source.pop("conventions")
+    if isinstance(mark, format1.ResultConventions):
+        pairs = zip(estimator.solved().points, mark.bases, strict=True)
+        source["turns"] = [format1.turns_to(estimator.space, *pair) for pair in pairs]
+        state |= {"default_region": "percentile"} if "n_failed" in state else {}
+    elif mark is not None and source["dependence"]["kind"] == Independent.__name__:
+        source["dependence"]["kind"] = ManyRows.__name__
+    if "covariances" in state:
+        # One median had its two covariances, and a path one for each grid value.
+        own, lone = np.asarray(state["covariances"]), "odds_errors" in state
+        state |= {"covariances": own[:, None] if lone else np.array([own, own]), "error_notes": ()}
+    return state | {"source": source}
+
+
+def _regression_from_3(state: State) -> State:
+    notes, estimator = state.pop("notes"), state.pop("model")
+    return {"source": state | {"estimator": estimator}, "notes": notes}
+
+
+def _comparison_from_3(state: State) -> State:
+    """Gather the design. Formats 2 and 3 labelled every row, even those that do not count."""
+    counted = state["weights"] > 0
+    clusters, subjects = (
+        None if (own := state.get(key)) is None else own[counted] for key in ("units", "subjects")
+    )
+    source = {
+        key: state[key] for key in ("space", "ranges", "styles", "dropped", "parts", "weights")
+    }
+    source |= {
+        "kind": "Unpaired" if subjects is None else "Paired",
+        "labels": (state["labels"], state["codes"], state.get("categories")),
+        "given": (state["n_resamples"], clusters, subjects),
+        "found": {
+            key: state[key] for key in ("estimates", "factor_weights", "seed") if key in state
+        },
+    }
+    return {"source": source, "notes": state["notes"], "pvalues": state["pvalues"]}
+
+
+def install() -> None:
+    """Register the migrations."""
+    migrations: dict[tuple[int, type], Callable[[State], State]] = {
+        (1, SpaceEstimator): format1.estimator_state,
+        (1, PointsResult): format1.result_state,
+        (2, SpaceEstimator): _estimator_from_2,
+        (2, PointsResult): _result_from_2,
+        (3, SpaceEstimator): _estimator_from_3,
+        (3, PointsResult): _result_from_3,
+        (3, RegressionInference): _regression_from_3,
+        (3, Comparison): _comparison_from_3,
+    }
+
+    MIGRATIONS.update(migrations)

@@ -1,1 +1,0 @@
-"""The tests and effect sizes behind `compare`."""

@@ -1,0 +1,1 @@
+"""The estimating equations of medians, paths and regressions: scores, Jacobian and refits."""

@@ -1,0 +1,111 @@
+"""What every fit has in common, as inference sees it: it solves Σ wᵢ ψ(xᵢ; θ) = 0 on its rows."""
+
+from __future__ import annotations
+
+import functools
+from abc import ABC, abstractmethod
+from typing import Protocol
+
+from geomstats.geometry.manifold import Manifold
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._format import State
+from geomstats_prodmed.inference.assumptions import assume
+from geomstats_prodmed.inference.dependence import Dependence, Independent
+from geomstats_prodmed.inputs import parser
+from geomstats_prodmed.inputs.sample import RowFunction, Sample
+from geomstats_prodmed.inputs.tables.output import Readout
+
+#: The arrays that a result keeps of one resample, by name, or why its refit failed.
+Outcome = dict[str, Array] | str
+
+
+class Fitted(Protocol):
+    """A fitted estimator."""
+
+    space: Manifold
+
+    def readout(self) -> Readout:
+        """Return the names and units in which fitted points are shown."""
+
+
+class Refits(Protocol):
+    """Solves an equation again under other weights of its rows. It is sent to workers."""
+
+    @property
+    def block_size(self) -> int:
+        """How many resamples are best solved together."""
+
+    def __call__(self, weights: Array) -> list[Outcome]:
+        """Solve under each row of `weights`, shape=[n_resamples, n]."""
+
+
+class Equation(ABC):
+    """A fitted estimator with its rows, and what is assumed of those.
+
+    Attributes
+    ----------
+    estimator : estimator
+        A copy, which later changes to the caller's do not reach.
+    sample : Sample
+    dependence : Dependence
+    kind : {"median", "path", "curve"}
+    """
+
+    kind: str
+
+    def __init__(self, estimator: Fitted, sample: Sample) -> None:
+        self.estimator, self.sample = estimator, sample
+        self.dependence: Dependence = Independent(sample)
+
+    @abstractmethod
+    def scores(self) -> tuple[RowFunction, Array]:
+        """Return ψ at the estimate, and the factor of each of its entries.
+
+        Raises `InferenceError` if these are not the rows that the estimator was fitted to.
+        """
+
+    @abstractmethod
+    def large_sample(self, serial: bool | None) -> tuple[list[str], State]:
+        """Do `assume`, and check the Jacobian. Return cautions, and what a result keeps."""
+
+    @abstractmethod
+    def refits(self, n_resamples: int) -> Refits:
+        """Return what solves the equation on so many resamples."""
+
+    @abstractmethod
+    def _stored(self) -> State:
+        """Return the subclass's own arguments, as plain values."""
+
+    def assume(self, serial: bool | None, function: RowFunction, owners: Array) -> list[str]:
+        """Set the dependence, and return cautions if the rows' `function` belies it."""
+        self.dependence, notes = assume(self.sample, serial, function, owners)
+        return notes
+
+    @functools.cached_property
+    def readout(self) -> Readout:
+        """The names and units in which estimates are shown."""
+        return self.estimator.readout()
+
+    @property
+    def n_dropped(self) -> int:
+        """The incomplete rows that the fit left out."""
+        return getattr(self.estimator, "n_dropped_", 0)
+
+    def state(self) -> State:
+        """Return the estimator and plain arrays, for `restored`."""
+        parts, weights = self.sample.arrays()
+        rows = {"parts": parts, "weights": weights, "dependence": self.dependence.state()}
+        return {"estimator": self.estimator, **rows, **self._stored()}
+
+    @classmethod
+    def restored(cls, state: State) -> Equation:
+        """Undo `state`."""
+        state = dict(state)
+        estimator, dependence = state.pop("estimator"), state.pop("dependence")
+        sample = parser.restore(
+            estimator.readout().product, state.pop("parts"), state.pop("weights")
+        )
+        equation = cls(estimator, sample, **state)
+        equation.dependence = Dependence.restored(sample, dependence)
+        return equation

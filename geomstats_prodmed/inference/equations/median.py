@@ -1,0 +1,283 @@
+"""The equation of a median, or of all medians of a path, and where its theory does not apply."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import functools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array, Data, Summary, Values, check_memory
+from geomstats_prodmed._format import State
+from geomstats_prodmed.estimators.records import SupportsInference
+from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.geometry.product import NormalChart, Turns
+from geomstats_prodmed.geometry.weights import odds_slopes
+from geomstats_prodmed.inference.assumptions import check_size, counts_hint
+from geomstats_prodmed.inference.equations.base import Equation
+from geomstats_prodmed.inference.equations.refits import MedianRefits
+from geomstats_prodmed.inference.linearization import Linearization, Reliability, sandwich
+from geomstats_prodmed.inference.score import rise_statistic
+from geomstats_prodmed.inference.summaries import path_shifts
+from geomstats_prodmed.inputs import parser
+from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
+from geomstats_prodmed.solver.multistart import other_minima
+from geomstats_prodmed.solver.objective import Request, residuals_at
+from geomstats_prodmed.solver.quadratic import QuadraticModel, prefers_dense
+from geomstats_prodmed.weighting.rule import WeightInfluence
+
+#: The fitted rows give the fitted objective within `tol` or this share, and so many roundings.
+_SAME_OBJECTIVE, _OBJECTIVE_ROUNDINGS = 1e-9, 8
+
+#: Their score is within this many `tol` of 0, and so many roundings: the Hessian may be stiff.
+_SCORE_TOLS, _SCORE_ROUNDINGS = 1e3, 16
+
+#: A Jacobian that rests on fewer rows than this is mostly noise.
+_LEAST_SUPPORT = 4
+
+#: Distrust the Jacobian if the score changes this many times more than it predicts.
+_OUTRUN = 2.5
+
+#: A mean of unit vectors that has changed by this much is at its limit of 1.
+_SATURATED = 0.99
+
+#: Below the first effective size no covariance is given, and below the second it gets a caution.
+_LEAST_SIZE, _SMALL_SIZE = 8, 20
+
+#: Another minimum is distant beyond the first number of standard errors. It is as good as the
+#: estimate if its objective is within the second number of standard errors.
+_DISTANT, _AS_GOOD = 3, 2
+
+#: With this much weight on the far side of a compact factor, that side could win another sample.
+_FAR_WEIGHT = 0.2
+
+_UNRELIABLE = (
+    "The Jacobian rests on a few rows near the median, or changes quickly around it, so "
+    "standard errors and Wald intervals are unreliable. Use the default intervals, or bootstrap."
+)
+_TIED = (
+    "{:.0%} of the weight ties exactly on the median, as on rounded data, so standard errors and "
+    "Wald intervals are only rough. Use the default intervals, or bootstrap."
+)
+
+
+class MedianEquation(Equation):
+    """The rows' unit vectors from each median sum to 0.
+
+    Parameters
+    ----------
+    turns : list, optional
+        For each median, the axes of a result that an earlier release stored. Default: those of
+        the estimator's `transform`.
+    """
+
+    def __init__(
+        self, estimator: SupportsInference, sample: Sample, turns: Sequence[Turns] | None = None
+    ) -> None:
+        super().__init__(estimator, sample)
+        self.estimates, self.turns = estimator.solved(), turns
+        self.kind = "median" if self.estimates.grid is None else "path"
+
+    @classmethod
+    def of(
+        cls,
+        estimator: SupportsInference,
+        X: Data,
+        weights: Values | None,
+        clusters: Values | None,
+        lazy: bool,
+    ) -> MedianEquation:
+        """Read the rows of a fit."""
+        if not (solved := estimator.solved()).converged:
+            raise InferenceError(
+                "The fit did not converge, so it solves no equation that the theory "
+                "describes. Follow the fit's warning: raise max_iter, or use "
+                "CalibratedMedian where no balancing weight exists."
+            )
+        omit, labels = parser.check_policy(estimator.nan_policy), {"clusters": clusters}
+        sample = parser.read(solved.product, X, weights, labels=labels, omit=omit, lazy=lazy)
+        # Results compute on demand, and the caller may reuse the arrays by then.
+        return cls(copy.copy(estimator), sample.detached())
+
+    def _stored(self) -> State:
+        return {"turns": self.turns}
+
+    @functools.cached_property
+    def charts(self) -> list[NormalChart]:
+        """The coordinates at each median, in which results are given."""
+        points = self.estimates.points
+        turns: Sequence[Turns | None] = self.turns or [self.estimates.turns] * len(points)
+        pairs = zip(points, turns, strict=True)
+        return [self.sample.product.chart(point).turned(turns) for point, turns in pairs]
+
+    def summary(self, function: Summary | str) -> Summary:
+        """Return a function as it is, or the entry of the median that has this name."""
+        if not isinstance(function, str):
+            return function
+        home = self.estimates.product.layout.join(self.estimates.points[self.estimates.reference])
+        return self.readout.function(self.readout.find(function), home)
+
+    def shifts(self, function: Summary) -> Array:
+        """Return what keeps an angle continuous along the path, shape=[n_medians]."""
+        solved = self.estimates
+        grid = np.ones(1) if solved.grid is None else solved.grid.alphas
+        return path_shifts(function, solved.product, solved.points, grid)
+
+    def model(self, index: int, dense: bool = True) -> QuadraticModel:
+        """Return the objective about one median, with its slopes in the weights if it is dense.
+
+        Raises `InferenceError` unless that point is the median of these rows.
+        """
+        solved = self.estimates
+        divisors = solved.rule.divisors(self.sample.product) if dense else None
+        request = Request(solved.factor_weights[index], dense, divisors)
+        model = QuadraticModel(self.sample, request, self.charts[index])
+        expected, slack = solved.objectives[index], max(_SAME_OBJECTIVE, solved.rule.limits.tol)
+        change = abs(model.sums.objective - expected)
+        # Outliers can blind the objective to a change of data, but not the score.
+        rounding = _SCORE_ROUNDINGS * model.rounding_error * model.weiszfeld_sum
+        if not (
+            change <= slack * expected + _OBJECTIVE_ROUNDINGS * model.noise
+            and model.slope <= _SCORE_TOLS * slack + rounding
+        ):
+            raise InferenceError(
+                "X and weights are not what the estimator was fitted to: its estimate is "
+                "not their median. Pass the same X and weights as to fit, or fit again."
+            )
+        return model
+
+    @functools.cached_property
+    def central(self) -> QuadraticModel:
+        """The model at the median whose α is nearest to 1, dense only if that is cheap."""
+        return self.model(self.estimates.reference, prefers_dense(self.sample))
+
+    def weight_influence(self, model: QuadraticModel) -> WeightInfluence:
+        """Return how the fitted factor weights move with the rows."""
+        return self.estimates.rule.weight_influence(self.sample, model, self.estimates.learnt)
+
+    @functools.cached_property
+    def linears(self) -> list[Linearization]:
+        """The equation, linearised at each median."""
+        linears = list[Linearization]()
+        for index in range(len(self.charts)):
+            model = self.model(index)
+            on_weights = linears[0].weight_influence if index else self.weight_influence(model)
+            with self._at(index):
+                linears.append(Linearization(self.sample, model, on_weights))
+        return linears
+
+    @contextlib.contextmanager
+    def _at(self, index: int) -> Iterator[None]:
+        """Say where on a path an error arose."""
+        try:
+            yield
+        except InferenceError as error:
+            if (grid := self.estimates.grid) is None:
+                raise
+            raise InferenceError(f"At α = {grid.alphas[index]:g}: {error}") from None
+
+    def scores(self) -> tuple[RowFunction, Array]:
+        return functools.partial(_scores, self.central), self.sample.product.owners
+
+    def refits(self, n_resamples: int) -> MedianRefits:
+        return MedianRefits(self.estimates, self.sample.in_memory(), self.central, n_resamples)
+
+    def large_sample(self, serial: bool | None) -> tuple[list[str], State]:
+        sample, product, size = self.sample, self.sample.product, len(self.charts)
+        dim, is_path = product.dim, self.kind == "path"
+        remedy = "Use bootstrap, whose standard errors need no dense covariance."
+        check_memory(f"Inference in {dim} dimensions", (5 + 3 * size) * dim**2, remedy)
+        notes, plain, reliable = _check_size(sample), [], True
+        for index, linear in enumerate(self.linears):
+            with self._at(index):
+                joint, reliability = sandwich(sample, linear)
+                reliable &= _is_reliable(reliability, linear.weight_influence.estimated)
+            plain.append(joint[:dim, :dim] if is_path else joint)
+        # The factor weights' influence values follow the location's.
+        owners = np.r_[product.owners, product.n_factors + np.arange(product.n_factors)]
+        notes += self.assume(serial, self.linears[self.estimates.reference], owners)
+        adjusted = plain
+        if self.dependence.df < math.inf:
+            influences = [linear.location if is_path else linear for linear in self.linears]
+            adjusted = [*map(self.dependence.covariance, influences)]
+        joints = np.array([self.dependence.reported(plain, adjusted), adjusted])
+        notes += self._check_local(joints[0, :, :dim, :dim])
+        tied = max(linear.tied_weight for linear in self.linears)
+        doubts = [_TIED.format(tied)] if self.is_tied else [_UNRELIABLE] * (not reliable)
+        kept = {"covariances": joints[..., :dim, :dim], "error_notes": doubts}
+        if is_path:
+            return notes, kept
+        odds = odds_slopes(self.estimates.factor_weights[0])
+        variances = np.einsum("ij,pjk,ik->pi", odds, joints[:, 0, dim:, dim:], odds)
+        return notes, kept | {"odds_errors": np.sqrt(np.abs(variances))}
+
+    @property
+    def is_tied(self) -> bool:
+        """Whether more weight lies on a median than any single row could hold."""
+        return max(linear.tied_weight for linear in self.linears) > self.sample.n_effective**-0.5
+
+    def _check_local(self, covariances: Array) -> list[str]:
+        """Warn if the estimate could have been far away, where no local theory reaches."""
+        sample, linear = self.sample, self.linears[self.estimates.reference]
+        product, remedy = sample.product, "Standard errors say little: use contains, or bootstrap."
+        errors = np.sqrt(product.by_factor(np.einsum("gii->ig", covariances))).max(axis=1)
+        for name, adapter, error in zip(product.names, product.adapters, errors, strict=True):
+            if error > adapter.convex_radius > 0:
+                return [f"The median of {name} is uncertain over much of the manifold. {remedy}"]
+        rise = functools.partial(rise_statistic, self.dependence, linear.request.factor_weights)
+        minima = [one.point for one in other_minima(sample, linear.request, linear.chart.point)]
+        for rival in minima + _far_clusters(sample, linear.chart):
+            distant = (product.norms(linear.chart.log(rival)) > _DISTANT * errors).any()
+            if distant and rise(linear.chart, product.chart(rival)) < _AS_GOOD:
+                return [f"A distant point is as good, within sampling error. {remedy}"]
+        return []
+
+
+def _scores(model: QuadraticModel, chunk: Chunk) -> Array:
+    rows = residuals_at(model.chart, model.request.factor_weights, chunk)
+    return rows.coords * rows.inverses
+
+
+def _is_reliable(reliability: Reliability, estimated: bool) -> bool:
+    """Tell whether standard errors can be trusted; refuse ones that exceed the data."""
+    support, predicted, observed = reliability
+    # With estimated weights the score intervals are worth having even then.
+    if observed > _SATURATED and not estimated:
+        raise InferenceError(
+            "The Jacobian of the median is nearly singular, because one coordinate outweighs "
+            "the others: standard errors would exceed the range of the data. Use "
+            "CalibratedMedian, or bootstrap."
+        )
+    return support >= _LEAST_SUPPORT and observed <= min(_OUTRUN * predicted, _SATURATED)
+
+
+def _check_size(sample: Sample) -> list[str]:
+    size, dim = round(sample.n_effective, 6), sample.product.dim
+    needed = max(dim + sample.product.n_factors + 1, _LEAST_SIZE)
+    remedy = "Use bootstrap for standard errors, or reduce the dimension."
+    check_size(sample, needed, f"a covariance in {dim} dimensions", remedy)
+    if size < _SMALL_SIZE:
+        return [
+            f"An effective size of {size:.3g} is small for {dim} dimensions: intervals are "
+            f"rough, and Wald regions too small.{counts_hint(sample)} Compare with bootstrap."
+        ]
+    return []
+
+
+def _far_clusters(sample: Sample, chart: NormalChart) -> list[list[Array]]:
+    """Move each compact factor to its far side's rows, which another sample may favour."""
+    small, points = sample.pilot or sample, []
+    for j, adapter in enumerate(sample.product.adapters):
+        if 0 < adapter.injectivity_radius < np.inf:
+            parts, weights = small.factor(j).subsample(adapter.n_screened)
+            far = (
+                adapter.distances(chart.point[j][None], parts[0])[0]
+                > adapter.injectivity_radius / 2
+            )
+            if weights @ far > _FAR_WEIGHT:
+                centre = adapter.start(parts[0][far], weights[far])
+                points.append([*chart.point[:j], centre, *chart.point[j + 1 :]])
+    return points

@@ -1,0 +1,108 @@
+"""Refits of a median to resamples: many at once where that is faster, and else one by one."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array, check_memory
+from geomstats_prodmed.batch.driver import Block, Driver
+from geomstats_prodmed.estimators.records import Estimates
+from geomstats_prodmed.factors.batched import BatchedMaps
+from geomstats_prodmed.inference.equations.base import Outcome
+from geomstats_prodmed.inputs.sample import MemorySample, Sample
+from geomstats_prodmed.solver.batched.problems import Problems, factors_for, worth_compiling
+from geomstats_prodmed.solver.continuation import multipliers
+from geomstats_prodmed.solver.fit import MedianFit
+from geomstats_prodmed.solver.implicit import Jacobian, predicted
+from geomstats_prodmed.solver.median import SingularMedianError
+from geomstats_prodmed.solver.quadratic import QuadraticModel
+
+#: Beyond this many numbers in a sample, the overhead of a single fit no longer matters.
+_MOST_FLOATS = 2**13
+
+#: On larger matrices the kernels take more rounds than Newton's method does.
+_LARGEST_MATRIX = 3
+
+#: Numbers in one block of resamples, so that it stays in cache.
+_BLOCK_FLOATS = 2**17
+
+
+class MedianRefits:
+    """Solves the medians of an estimator, and its factor weights, under other row weights.
+
+    Attributes
+    ----------
+    influence : array, shape=[dim, n], or None
+        The rows' influence at `model`, if it predicts a refit well enough to start from.
+    """
+
+    def __init__(
+        self, estimates: Estimates, sample: MemorySample, model: QuadraticModel, n_resamples: int
+    ) -> None:
+        product, joint = sample.product, estimates.rule.joint
+        size = n_resamples * len(estimates.points) * math.prod(product.layout.shape)
+        check_memory("The replicates", size, "Lower n_resamples.")
+        self.estimates, self.sample, self.model, self.influence = estimates, sample, model, None
+        # Weights that depend on the median move too far between resamples for a linear guess.
+        if model.request.dense and not joint:
+            jacobian = Jacobian(sample, model, strict=False)
+            self.influence = sample.values(lambda chunk: jacobian.direct(chunk)[1])
+        shapes = product.layout.factor_shapes
+        small = all(len(shape) == 1 or shape[0] <= _LARGEST_MATRIX for shape in shapes)
+        few = sample.n * product.dim <= _MOST_FLOATS or product.dim == 1
+        self.maps = factors_for(product, sample.n) if small and few and not joint else None
+        self.block_size = max(_BLOCK_FLOATS // (sample.n * product.dim), 1) if self.maps else 1
+        self.effort = n_resamples * sample.n * len(estimates.points)
+
+    def __call__(self, weights: Array) -> list[Outcome]:
+        """Return the points and factor weights under each row of `weights`."""
+        estimates, product, along = self.estimates, self.sample.product, None
+        if (grid := estimates.grid) is not None:
+            along = np.array([multipliers(product.n_factors, grid.factor, a) for a in grid.alphas])
+        driver = Driver(
+            product,
+            estimates.rule,
+            self.maps,
+            worth_compiling(product, self.effort),
+            estimates.learnt,
+            estimates.points,
+            along,
+            as_starts=True,
+        )
+        found = driver.solve(_Resamples(self, weights))
+        return [
+            found.failures.get(k, {"estimates": points, "weights": found.factor_weights[k]})
+            for k, points in enumerate(found.points)
+        ]
+
+
+class _Resamples(Block):
+    """The same rows under many weights."""
+
+    def __init__(self, refits: MedianRefits, weights: Array) -> None:
+        self.refits, self.weights, self.size = refits, weights, len(weights)
+
+    def problems(self, maps: Sequence[BatchedMaps], tol: float, compiled: bool) -> Problems:
+        embedded = [
+            np.asfortranarray(own.embed(part)) if own.model else own.embed(part)
+            for own, part in zip(maps, self.refits.sample.parts, strict=True)
+        ]
+        shared = [np.broadcast_to(rows, (self.size, *rows.shape)) for rows in embedded]
+        return Problems(maps, shared, self.weights, tol, compiled)
+
+    def rows_at(self, problems: Array, rows: Array) -> list[Array]:
+        return [part[rows] for part in self.refits.sample.parts]
+
+    def sample(self, k: int) -> Sample:
+        return self.refits.sample.reweighted(self.weights[k])
+
+    def fit_alone(self, k: int, sample: Sample) -> list[MedianFit] | str:
+        estimates, weights = self.refits.estimates, self.weights[k]
+        start = estimates.points[estimates.reference]
+        if (influence := self.refits.influence) is not None:
+            start = predicted(self.refits.model, influence @ weights / weights.sum(), start)
+        try:
+            return estimates.refit(sample, start)
+        except SingularMedianError:
+            return "The median is a singular matrix"

@@ -1,0 +1,1 @@
+"""The designs, tests and differences behind `compare`."""

@@ -1,0 +1,475 @@
+"""What every comparison has: rows in groups, their medians, and how the rows depend."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from typing import ClassVar
+
+import numpy as np
+from geomstats.geometry.manifold import Manifold
+
+from geomstats_prodmed._arrays import Array, Summary, check_memory
+from geomstats_prodmed._format import State
+from geomstats_prodmed.batch.segments import Groups
+from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.geometry.manifold import euclidean_space
+from geomstats_prodmed.geometry.pickling import arrived, portable
+from geomstats_prodmed.geometry.product import NormalChart, Point, Product
+from geomstats_prodmed.inference.assumptions import clustered, common_blocks, series
+from geomstats_prodmed.inference.dependence import Dependence, Independent
+from geomstats_prodmed.inference.linearization import Linearization
+from geomstats_prodmed.inference.summaries import evaluate
+from geomstats_prodmed.inference.tests import SignFlips, adjusted_pvalues
+from geomstats_prodmed.inference.uncertainty import (
+    Effect,
+    LinearMedian,
+    NoIntervalError,
+    Sandwich,
+    or_gap,
+)
+from geomstats_prodmed.inputs import parser
+from geomstats_prodmed.inputs.labels import Labels
+from geomstats_prodmed.inputs.sample import MemorySample, Origin, take
+from geomstats_prodmed.inputs.tables.output import Readout, label_index
+from geomstats_prodmed.solver.fit import MedianFit, Note, notes_on
+from geomstats_prodmed.solver.median import SingularMedianError, median
+from geomstats_prodmed.solver.newton import Limits
+from geomstats_prodmed.solver.objective import Request, factor_distances, residuals_at, unit_scores
+from geomstats_prodmed.solver.quadratic import QuadraticModel
+from geomstats_prodmed.weighting.rule import REFIT_LIMITS, Rule, WeightInfluence
+
+#: A group and its reference, by their numbers.
+Pair = tuple[int, int]
+
+#: A test's statistic, as observed and then under each pattern of signs, and the p-value of the
+#: test of separation that goes with it.
+Tested = tuple[Array, float]
+
+#: Below these effective sizes a median has no interval: on a line, and elsewhere.
+_LEAST_ON_LINE, _LEAST_SIZE = 6, 8
+
+#: The test of separation counts at this share of the level. It is cautious: at 5%, it rejected
+#: at most 0.5% of the null samples that were tried.
+SEPARATION_SHARE = 0.5
+
+#: The factors' own tests count at this share of the level in the joint test.
+_FACTOR_SHARE = 0.1
+
+#: A block of a series spans this many times its memory. That is half of what `infer` takes, since
+#: a test has no power on a handful of blocks.
+_MEMORIES = 4
+
+#: A group of fewer independent units shows too little of its own spread for an exact level.
+_FEW_UNITS = 4
+
+#: This many units have too few patterns of signs for a p-value below 0.05. One group is limited so
+#: too, if the other groups hold the second number of times as many units.
+_TOO_FEW_PATTERNS, _OUTNUMBERED = 5, 2
+
+#: An error lists at most this many groups.
+_MOST_LISTED = 12
+
+
+class Design(ABC):
+    """Groups of rows under common factor weights. Arrays by row cover the rows that count.
+
+    Attributes
+    ----------
+    clusters, subjects : arrays of int, shape=[n], or None
+    serial : bool
+        Whether the clusters are the blocks of a series.
+    estimates : array, shape=[n_groups, *shape]
+    factor_weights : array, shape=[K]
+    seed : int
+        Of the random signs behind the tests that are made on demand.
+    """
+
+    kinds: ClassVar[dict[str, type[Design]]] = {}
+    estimates: Array
+    factor_weights: Array
+    pooled: Point
+    serial, seed = False, 0
+
+    def __init__(
+        self,
+        space: Manifold,
+        sample: MemorySample,
+        labels: Labels,
+        n_resamples: int,
+        clusters: Array | None,
+        subjects: Array | None,
+    ) -> None:
+        self.space, self.sample, self.product = space, sample, sample.product
+        self.labels, self.n_resamples, self.count = labels, n_resamples, len(labels.values)
+        self.clusters, self.subjects = clusters, subjects
+        self.groups = Groups(sample, labels.codes[sample.index], labels.name)
+        self.readout, self.n_dropped = (
+            Readout(self.product, sample.origin.styles),
+            sample.origin.dropped,
+        )
+        self._medians: dict[int, Sandwich] = {}
+        self._factor_medians: dict[tuple[int, int], list[Array]] = {}
+
+    def __init_subclass__(cls) -> None:
+        Design.kinds[cls.__name__] = cls
+
+    def _found(self) -> State:
+        """Return the attributes that were computed from the rows, for a pickle."""
+        names = "estimates", "factor_weights", "serial", "seed"
+        return {name: getattr(self, name) for name in names}
+
+    def state(self) -> State:
+        """Return plain values, for `restored`."""
+        parts, weights = self.sample.arrays()
+        return {
+            "kind": type(self).__name__,
+            "space": portable(self.space, self.space),
+            "ranges": self.product.ranges,
+            "styles": self.readout.styles,
+            "dropped": int(self.n_dropped),
+            "parts": parts,
+            "weights": weights,
+            "labels": tuple(self.labels),
+            "given": (self.n_resamples, self.clusters, self.subjects),
+            "found": self._found(),
+        }
+
+    @staticmethod
+    def restored(state: State) -> Design:
+        """Undo `state`."""
+        space = arrived(state["space"])
+        product = Product.of(space).within(state["ranges"])
+        sample = parser.restore(product, state["parts"], state["weights"]).in_memory()
+        sample.origin = Origin(styles=state["styles"], dropped=state["dropped"])
+        design = Design.kinds[state["kind"]](
+            space, sample, Labels(*state["labels"]), *state["given"]
+        )
+        vars(design).update(state["found"])
+        return design
+
+    # The groups' medians.
+
+    def fit(self, rule: Rule) -> list[Note]:
+        """Weigh the pooled rows, and find each group's median. Return the fits' warnings."""
+        pooled = rule.solve(self.sample)
+        self.pooled, self.factor_weights = pooled.point, pooled.factor_weights
+        estimates, notes = self.groups.medians(pooled.factor_weights, rule.limits)
+        self._keep(self.product.layout.split(estimates))
+        return notes_on(pooled) + notes
+
+    def _keep(self, parts: list[Array]) -> None:
+        # Under a symmetry, differences need all groups in one variant.
+        near = [part[self.labels.order[0]] for part in parts]
+        self.estimates = self.product.layout.join(self.product.variant(parts, near))
+
+    def point(self, g: int) -> list[Array]:
+        """Return a group's median, by factor."""
+        return self.product.layout.split(self.estimates[g])
+
+    @functools.cached_property
+    def factors(self) -> list[Groups]:
+        """The groups in each factor alone."""
+        groups, count = self.groups, self.product.n_factors
+        return [Groups(self.sample.factor(j), groups.codes, groups.label) for j in range(count)]
+
+    def factor_median(self, g: int, j: int) -> list[Array]:
+        """Return a group's median in factor j alone, as a point of that one factor."""
+        if (g, j) not in self._factor_medians:
+            self._factor_medians[g, j] = own_median(self.factors[j][g], [self.point(g)[j]])
+        return self._factor_medians[g, j]
+
+    # How the rows depend on each other.
+
+    @property
+    def units(self) -> Array:
+        """Each row's independent unit: its cluster, or else its subject, or else itself."""
+        units = self.subjects if self.clusters is None else self.clusters
+        return np.arange(self.sample.n) if units is None else units
+
+    @property
+    def tested_units(self) -> Array:
+        """The units whose signs the tests of location change."""
+        return self.units
+
+    @property
+    def unit_name(self) -> str:
+        """What messages call a unit."""
+        if self.clusters is not None:
+            return "block" if self.serial else "cluster"
+        return "row" if self.subjects is None else "subject"
+
+    @property
+    def assumption(self) -> str:
+        """What summaries say was assumed."""
+        count = len(np.unique(self.tested_units))
+        if self.serial:
+            return (
+                "Rows are taken to be stationary series, which have no trend. They count as "
+                f"{count} independent blocks."
+            )
+        if self.unit_name == "row":
+            return Independent.assumption
+        return f"The {count} {self.unit_name}s are taken to be independent."
+
+    def rows(self, g: int) -> tuple[MemorySample, Array | None]:
+        """Return a group's rows, numbered from 0, and their units unless each row is its own."""
+        rows = self.groups.members[g]
+        parts, units = [take(part, rows) for part in self.groups.parts], self.units[rows]
+        alone = self.clusters is None and len(np.unique(units)) == len(rows)
+        sample = MemorySample.of(self.product, parts, self.sample.weights[rows])
+        return sample, None if alone else units
+
+    def scores(self) -> tuple[Array, Array]:
+        """Return each row's direction from its group's median, and the factor of each entry."""
+        scores = np.zeros((self.product.dim, self.sample.n))
+        for g, rows in enumerate(self.groups.members):
+            chart = self.product.chart(self.point(g))
+            scores[:, rows] = directions(self.groups[g], chart, self.factor_weights)
+        return scores, self.product.owners
+
+    def cut_into_blocks(self, times: Array) -> list[str]:
+        """Take each group for a series at the rows' `times`, and make clusters of its blocks."""
+        (scores, owners), members = self.scores(), self.groups.members
+        spans = [
+            (f"group {self.labels.name(g)}", times[k], scores[:, k]) for g, k in enumerate(members)
+        ]
+        blocks, notes = blocks_of(spans, owners, times.max() + 1)
+        self.clusters, self.serial = np.unique(blocks[times], return_inverse=True)[1], True
+        return notes
+
+    def count_units(self) -> Array:
+        """Return how many independent units each group has, if every group has several."""
+        cells = np.unique(self.units * self.count + self.groups.codes)
+        if (counts := np.bincount(cells % self.count)).min() < 2:
+            raise InferenceError(
+                f"Group {self.labels.name(int(counts.argmin()))} has only one {self.unit_name}, "
+                "which cannot show how the group varies. Drop the group, or merge it with another."
+            )
+        return counts
+
+    # Tests.
+
+    def flips(self, units: Array, rng: np.random.Generator | None = None) -> SignFlips:
+        """Draw random signs. They are not kept, since they can take more memory than the rows."""
+        rng = rng or np.random.default_rng(self.seed)
+        return SignFlips.drawn(units, self.n_resamples, rng, normal=self.serial)
+
+    @abstractmethod
+    def _test_factor(self, j: int, pair: Pair | None, flips: SignFlips) -> Tested:
+        """Test factor j alone, on two groups or on all."""
+
+    @abstractmethod
+    def _test_whole(self, flips: SignFlips) -> Array:
+        """Return the statistic of all factors together, as observed and then for each flip."""
+
+    def test(self, rng: np.random.Generator) -> Array:
+        """Return the p-value of the whole, and then the adjusted ones of the factors."""
+        flips = self.flips(self.tested_units, rng)
+        own = [self._test_factor(j, None, flips) for j in range(self.product.n_factors)]
+        whole, factors = self._test_whole(flips) if own[1:] else own[0][0], self._adjusted(own)
+        # A factor of many dimensions can hide a plain difference in a single number.
+        apart = len(own) * min(pvalue for _, pvalue in own) / SEPARATION_SHARE
+        least = min(apart, factors.min() / _FACTOR_SHARE)
+        return np.r_[self._lowered(adjusted_pvalues([whole]), least), factors]
+
+    def test_pairs(self) -> Array:
+        """Return the p-values of `all_pairs`, shape=[n_pairs, K], adjusted over all of them."""
+        flips, factors = self.flips(self.tested_units), range(self.product.n_factors)
+        tests = (
+            self._test_factor(j, pair, flips) for pair in all_pairs(self.count) for j in factors
+        )
+        return self._adjusted(tests).reshape(-1, len(factors))
+
+    def _adjusted(self, tests: Iterable[Tested]) -> Array:
+        apart: list[float] = []
+
+        def statistics() -> Iterator[Array]:
+            # One test at a time, since those of many pairs would fill the memory.
+            for own, pvalue in tests:
+                apart.append(pvalue)
+                yield own
+
+        pvalues = adjusted_pvalues(statistics())
+        return self._lowered(pvalues, len(apart) * np.array(apart) / SEPARATION_SHARE)
+
+    def _lowered(self, pvalues: Array, others: Array | float) -> Array:
+        """Lower p-values to those of a supporting test, but not below what the signs resolve."""
+        return np.minimum(pvalues, np.maximum(others, 1 / (self.n_resamples + 1)))
+
+    def _fewest_units(self, counts: Array) -> tuple[int, str]:
+        """Return how many units limit the patterns of signs, and a sentence that says so."""
+        total, name = len(np.unique(self.units)), self.labels.name(int(counts.argmin()))
+        fewest = counts.min() if total - counts.min() >= _OUTNUMBERED * counts.min() else total
+        return fewest, f"Group {name} has only {counts.min()} {self.unit_name}s, so its difference"
+
+    def cautions(self, pvalues: Array, checked: bool) -> list[str]:
+        """Return reasons to distrust the p-values. If `checked`, look for unstated dependence."""
+        counts, unit = self.count_units(), self.unit_name
+        if counts.min() < _FEW_UNITS:
+            name = self.labels.name(int(counts.argmin()))
+            return [f"Group {name} has only {counts.min()} {unit}s, so the p-value is rough."]
+        fewest, text = self._fewest_units(counts)
+        if fewest > _TOO_FEW_PATTERNS or pvalues[0] < 0.5**fewest or self.serial:
+            return []
+        return [
+            f"{text}, however large, may not give a p-value much below {2.0 ** (1 - fewest):.2g}. "
+            f"Collect more {unit}s."
+        ]
+
+    # Estimates with their limits. Each method may raise `InferenceError` for a gap.
+
+    def dependence(self, g: int, values: Array | None = None) -> Dependence:
+        """Return what is assumed of a group's rows, or of a number for each of those."""
+        sample, units = self.rows(g)
+        sample = sample if values is None else as_sample(values, sample.weights)
+        return dependence_of(sample, units, f"group {self.labels.name(g)}")
+
+    def _linearised(self, g: int) -> Sandwich:
+        subject = f"group {self.labels.name(g)}"
+        return linearised(self.dependence(g), self.factor_weights, self.point(g), subject)
+
+    def median(self, g: int) -> Sandwich:
+        """Return the uncertainty of a group's median."""
+        if g not in self._medians:
+            self._medians[g] = self._linearised(g)
+        return self._medians[g]
+
+    def function(self, g: int, entry: int) -> Summary:
+        """Return an entry as a function of points near a group's median."""
+        return self.readout.function(entry, self.estimates[g])
+
+    def entry(self, g: int, entry: int, level: float) -> Effect:
+        """Return an entry of a group's median."""
+        function = self.function(g, entry)
+        value = evaluate(function, self.estimates[g])
+        return or_gap(value, lambda: self.median(g).entry(self.readout, entry, function, level))
+
+    @abstractmethod
+    def difference(self, pair: Pair, entry: int, level: float) -> Effect:
+        """Return a group less its reference, in one entry."""
+
+    @abstractmethod
+    def distance(self, pair: Pair, j: int, level: float) -> Effect:
+        """Return how far apart two groups are in factor j."""
+
+    def pairs(self, reference: object = None) -> list[Pair]:
+        """Return every group with the one that has this label, or else every pair, as shown."""
+        order = self.labels.order.tolist()
+        if reference is None:
+            return [(order[a], order[b]) for a, b in all_pairs(self.count)]
+        known = label_index(self.labels, "group")
+        if reference not in known or not isinstance(
+            base := known.get_loc(reference), int | np.integer
+        ):
+            names = [
+                *map(self.labels.name, order[:_MOST_LISTED]),
+                *["..."] * (self.count > _MOST_LISTED),
+            ]
+            raise ValueError(
+                f"reference must be one of the groups {', '.join(names)}, not {reference!r}."
+            )
+        return [(g, int(base)) for g in order if g != base]
+
+
+def all_pairs(count: int) -> list[Pair]:
+    """Return each (group, reference), with the later one as the group."""
+    return [(g, reference) for reference, g in itertools.combinations(range(count), 2)]
+
+
+def blocks_of(
+    spans: Sequence[tuple[str, Array, Array]], owners: Array, n_times: int
+) -> tuple[Array, list[str]]:
+    """Return the block of each time, and cautions, for series of a name, times and scores."""
+    counted, notes = [], []
+    for name, times, scores in spans:
+        sample, order = as_sample(np.zeros(len(times)), np.ones(len(times))), np.argsort(times)
+        try:
+            dependence, own = series(sample, sample.lookup(scores[:, order]), owners, _MEMORIES)
+        except InferenceError as error:
+            raise InferenceError(f"In {name}: {error}") from None
+        counted.append((times, dependence.count))
+        notes += own
+    return common_blocks(counted, n_times), notes
+
+
+def directions(sample: MemorySample, chart: NormalChart, factor_weights: Array) -> Array:
+    """Return the rows' unit scores in the weighted metric, shape=[dim, n]."""
+    scores = unit_scores(sample, chart, factor_weights)
+    roots = np.sqrt(factor_weights)[sample.product.owners, None]
+    return roots * sample.values(lambda chunk: scores(residuals_at(chart, factor_weights, chunk)))
+
+
+def own_median(sample: MemorySample, start: Point | None = None) -> list[Array]:
+    """Return the median of one factor. If that is singular, return the start in its place."""
+    try:
+        return median(sample, np.ones(1), Limits(), start).point
+    except SingularMedianError:
+        return list(start or sample.product.start(sample.parts, sample.weights))
+
+
+def dependence_of(sample: MemorySample, units: Array | None, subject: str) -> Dependence:
+    """Return what is assumed of some rows, or raise `NoIntervalError` if they are too few."""
+    least, size = _LEAST_ON_LINE if sample.product.dim == 1 else _LEAST_SIZE, sample.n_effective
+    if round(size, 6) < least:
+        reason = f"An effective size of {size:.3g} is below {least}. Collect more rows."
+        raise NoIntervalError(subject, reason)
+    if units is None:
+        return Independent(sample)
+    try:
+        return clustered(sample, np.unique(units, return_inverse=True)[1])
+    except InferenceError as error:
+        raise NoIntervalError(subject, error) from None
+
+
+class _Fixed(WeightInfluence):
+    """Fixed weights, whose refits search for other minima only if the rows are widely spread."""
+
+    def __init__(self, sample: MemorySample, chart: NormalChart) -> None:
+        farthest = sample.values(functools.partial(factor_distances, chart)).max(axis=1)
+        radii = np.array([adapter.injectivity_radius for adapter in sample.product.adapters])
+        self.search = bool((farthest > radii / 2).any())
+
+    def refit(self, tilted: MemorySample, factor_weights: Array, start: Point) -> MedianFit:
+        return MedianFit.of(median(tilted, factor_weights, REFIT_LIMITS, start, search=self.search))
+
+
+def linearised(
+    dependence: Dependence, factor_weights: Array, point: Point, subject: str
+) -> LinearMedian:
+    """Linearise a median under fixed weights, or raise `NoIntervalError`."""
+    sample, product = dependence.sample.in_memory(), dependence.sample.product
+    try:
+        check_memory(f"An interval in {product.dim} dimensions", 8 * product.dim**2, "")
+        request = Request(factor_weights, True, np.ones(product.n_factors))
+        model = QuadraticModel(sample, request, product.chart(point))
+        # Rows that are all equal have no Jacobian, and no error.
+        varied = bool(model.sums.weiszfeld_sum)
+        linear = Linearization(sample, model, _Fixed(sample, model.chart), strict=varied)
+    except ValueError as error:
+        raise NoIntervalError(subject, error) from None
+    return LinearMedian(dependence, linear, dependence.covariance(linear.location))
+
+
+def as_sample(values: Array, weights: Array) -> MemorySample:
+    """Return numbers as a sample."""
+    return MemorySample.of(Product.of(euclidean_space(1)), [values[:, None]], weights)
+
+
+def error_along(direction: Array, covariance: Array) -> Array:
+    """Return the standard error along a direction, or the largest if that is 0, shape=[1]."""
+    if not (length := np.linalg.norm(direction)):
+        return np.sqrt(np.abs(np.linalg.eigvalsh(covariance)[-1:]))
+    return np.sqrt(np.abs([(direction / length) @ covariance @ (direction / length)]))
+
+
+def distance_limits(distance: float, margin: float, radius: float, diameter: float) -> Effect:
+    """Return the limits of a distance, from the margin along it and the radius of all errors.
+
+    Errors across the distance only lengthen it, so the lower limit is 0 while the ball holds 0.
+    """
+    low = math.sqrt(max(max(distance - margin, 0) ** 2 - max(radius - margin, 0) ** 2, 0))
+    return Effect(distance, low, max(min(distance + margin, diameter), distance))

@@ -1,0 +1,1 @@
+"""What `infer`, `bootstrap` and `compare` return: views of one table of effects."""

@@ -1,0 +1,182 @@
+"""What every result shares: it is frozen, warns of each thing once, prints, and pickles."""
+
+from __future__ import annotations
+
+import html
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import FrozenInstanceError
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array, BackendArray, check_number, to_backend
+from geomstats_prodmed._format import State, stamped, unstamped
+from geomstats_prodmed.exceptions import InferenceWarning, warn
+from geomstats_prodmed.inference.equations.base import Equation
+from geomstats_prodmed.inference.groups.design import Design
+from geomstats_prodmed.inference.results.effects import Effects, Row, Table, wrapped
+from geomstats_prodmed.inputs.labels import Labels
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Self = TypeVar("Self", bound="Result")
+
+UNITS = "Numbers are in the units of the data, unless they are marked."
+ROUNDED = (
+    "Many rows tie, as rounded values do. Limits are for the median of the rounded values, and "
+    "can have the width 0."
+)
+
+
+class Interval(NamedTuple):
+    """The ends of an interval, or arrays of them for a band or several weights."""
+
+    low: Any
+    high: Any
+
+
+def check_method(method: str | None, allowed: Sequence[str]) -> str:
+    """Require one of the allowed names. None means the first."""
+    if method is not None and method not in allowed:
+        raise ValueError(
+            f"method must be one of {', '.join(map(repr, allowed))} here, not {method!r}."
+        )
+    return method or allowed[0]
+
+
+def check_level(confidence_level: float) -> float:
+    """Require a probability."""
+    check_number(confidence_level, "confidence_level", 0, 1)
+    return float(confidence_level)
+
+
+def frozen(array: Array) -> BackendArray:
+    """Return a backend copy, read-only where the backend can be."""
+    copy = to_backend(array)
+    if isinstance(copy, np.ndarray):
+        copy.flags.writeable = False
+    return copy
+
+
+class Page(NamedTuple):
+    """A summary: its title, its tables, sentences on how to read them, and further cautions."""
+
+    title: str
+    tables: Sequence[Table]
+    sentences: Sequence[str]
+    remarks: Sequence[str] = ()
+
+
+class Result(ABC):
+    """The outcome of inference. It holds its rows, and computes limits when they are asked for.
+
+    Attributes
+    ----------
+    notes : tuple of str
+        Reasons for caution. Each was also given as an `InferenceWarning`, or for a missing
+        interval will be when that is asked for.
+    source : Equation or Design
+        The fit with its rows. It serves the package's own plots, and is not for users.
+    """
+
+    notes: tuple[str, ...]
+    source: Equation | Design
+    _source_type: ClassVar[type[Equation | Design]]
+    _stored: State
+    _warned: set[str]
+    _pages: dict[float, Page]
+
+    def __init__(self, source: Equation | Design, notes: Iterable[str], **stored: Any) -> None:
+        """Keep `stored`, the subclass's other arguments, which a pickle holds too."""
+        self._set(source=source, notes=tuple(dict.fromkeys(notes)), _stored=stored)
+        self._set(_warned=set(), _pages={})
+
+    @classmethod
+    def of(cls: type[Self], source: Equation | Design, notes: Sequence[str], **kept: Any) -> Self:
+        """Return a new result, and give its notes as warnings."""
+        result = cls(source, notes, **kept)
+        result._set(notes=(*result.notes, *result._missing_limits()))
+        result.warn(notes)
+        return result
+
+    def _missing_limits(self) -> list[str]:
+        """Return notes on the limits that are already known to be missing."""
+        return []
+
+    def __getstate__(self) -> State:
+        return stamped({"source": self.source.state(), "notes": self.notes, **self._stored})
+
+    def __setstate__(self, state: State) -> None:
+        state = unstamped(state, self)
+        type(self).__init__(self, self._source_type.restored(state.pop("source")), **state)
+
+    def _set(self, **attributes: object) -> None:
+        for name, value in attributes.items():
+            object.__setattr__(self, name, value)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise FrozenInstanceError(f"cannot assign to {name!r}: results are frozen")
+
+    def __delattr__(self, name: str) -> None:
+        raise FrozenInstanceError(f"cannot delete {name!r}: results are frozen")
+
+    def warn(self, texts: Iterable[str]) -> None:
+        """Give the warnings that this result has not given yet."""
+        for text in texts:
+            if text not in self._warned:
+                warn(text, InferenceWarning)
+                self._warned.add(text)
+
+    def _frame(
+        self, rows: Sequence[Row], level: float, levels: Sequence[str], groups: Labels | None = None
+    ) -> pd.DataFrame:
+        """Find effects, warn of their gaps and cautions, and return them as a frame."""
+        effects = Effects(rows, level)
+        self.warn(effects.remarks)
+        return effects.to_frame(levels, groups)
+
+    def _size(self) -> str:
+        """Say how many rows there are, for a title."""
+        sample, dropped = self.source.sample, self.source.n_dropped
+        effective = round(sample.n_effective)
+        details = [f"worth {effective} of equal weight"] * (effective < sample.n)
+        details += [f"{dropped} incomplete row{'s' * int(dropped > 1)} dropped"] * bool(dropped)
+        return f"n = {sample.n}" + f" ({', '.join(details)})" * bool(details)
+
+    @abstractmethod
+    def _page(self, level: float) -> Page:
+        """Return the contents of the summary."""
+
+    def _printed(self, level: float) -> tuple[str, list[Table], list[str]]:
+        """Return the title, the tables that have rows, and the paragraphs below them."""
+        if level not in self._pages:
+            self._pages[level] = self._page(level)
+        title, tables, sentences, remarks = self._pages[level]
+        # A warning has given each note in full, so the summary only recalls it.
+        heads = [re.split(r"(?<=[.]) (?=[A-Z])", note)[0] for note in self.notes]
+        cautions = [f"{head} See notes." if head not in self.notes else head for head in heads]
+        cautions += [text for text in remarks if not text.startswith(tuple(heads))]
+        paragraphs = [" ".join(filter(None, sentences)), *[f"Caution: {c}" for c in cautions]]
+        return title, [table for table in tables if table.rows], paragraphs
+
+    def summary(self, confidence_level: float = 0.95) -> str:
+        """Return the printed form, with limits at the given level."""
+        title, tables, paragraphs = self._printed(check_level(confidence_level))
+        text = "\n".join(map(wrapped, paragraphs))
+        return "\n\n".join([wrapped(title), *[table.text() for table in tables], text])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        title, tables, paragraphs = self._printed(0.95)
+        blocks = [f"<p><b>{html.escape(title)}</b></p>", *[table.html() for table in tables]]
+        return "".join(blocks + [f"<p>{html.escape(text)}</p>" for text in paragraphs])
+
+
+def resamples_text(n_resamples: int, n_failed: int) -> str:
+    """Return the end of a bootstrap's title."""
+    return f", {n_resamples} resamples, {n_failed} failed"

@@ -1,0 +1,167 @@
+"""The table of effects behind every frame, summary and plot, and its printed form."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+from tqdm import tqdm
+
+from geomstats_prodmed.inference.uncertainty import Effect, Remark
+from geomstats_prodmed.inputs.labels import Labels
+from geomstats_prodmed.inputs.tables.output import Unit, label_index, require_pandas
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: A summary has lines of at most this many characters.
+WIDTH = 100
+#: The leading table of a summary has at most the first number of rows, and any other the second.
+MOST_EFFECTS, MOST_ROWS = 12, 8
+#: Names in a table that is too wide are shortened, but to no fewer characters than this.
+_LEAST_NAME = 24
+#: Numbers are printed with at least this many digits, and with two of their interval's width.
+_DIGITS = 5
+#: A remark names at most this many further subjects.
+_MOST_NAMED = 4
+#: Work that takes longer than so many seconds shows a progress bar.
+_PATIENCE = 3
+
+
+class Table(NamedTuple):
+    """Cells of text under a header. `omitted` more rows are to be found by the call `see`."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    omitted: int = 0
+    see: str = "to_frame()"
+
+    def _cells(self) -> list[list[str]]:
+        """Return the cells, header first, without the columns that are empty."""
+        kept = [k for k in range(len(self.header)) if any(row[k] for row in self.rows)]
+        return [[row[k] for k in kept] for row in [self.header, *self.rows]]
+
+    @property
+    def _footer(self) -> str:
+        return f"… and {self.omitted} more: see {self.see}" if self.omitted else ""
+
+    def text(self) -> str:
+        """Lay the table out for a terminal. Long names are shortened, and then columns dropped."""
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        room = WIDTH - sum(widths[1:]) - 2 * len(widths[1:])
+        widths[0], cut = min(widths[0], max(room, _LEAST_NAME)), ""
+        while sum(widths) + 2 * len(widths[1:]) + len(cut) > WIDTH:
+            widths, cut = widths[:-1], "  …"
+        lines = [
+            "  ".join([_fitted(name, widths[0]), *map(str.rjust, rest, widths[1:])]) + cut
+            for name, *rest in cells
+        ]
+        lines.insert(1, "-" * len(lines[0]))
+        return "\n".join([*map(str.rstrip, lines), self._footer]).rstrip()
+
+    def html(self) -> str:
+        """Lay the table out for a notebook."""
+        lines = []
+        for number, row in enumerate(self._cells()):
+            tag = "td" if number else "th"
+            lines.append("".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row))
+        footer = f"<p>{html.escape(self._footer)}</p>" * bool(self.omitted)
+        return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>" + footer
+
+
+def short_table(header: Sequence[str], rows: Sequence[Sequence[str]], see: str) -> Table:
+    """Return a table of the first few rows."""
+    return Table(header, rows[:MOST_ROWS], max(len(rows) - MOST_ROWS, 0), see)
+
+
+def _fitted(name: str, width: int) -> str:
+    """Pad a name, or cut out its middle: names that are alike tend to differ at their ends."""
+    half = width // 2
+    return name.ljust(width) if len(name) <= width else f"{name[: width - half - 1]}…{name[-half:]}"
+
+
+def wrapped(text: str) -> str:
+    """Break a paragraph into lines."""
+    return textwrap.fill(text, WIDTH, break_on_hyphens=False)
+
+
+class Row(NamedTuple):
+    """An effect that is yet to be found.
+
+    Attributes
+    ----------
+    key : tuple
+        Its place in the index of a frame.
+    title : str
+        What a summary calls it.
+    """
+
+    key: tuple[object, ...]
+    title: str
+    unit: Unit
+    find: Callable[[], Effect]
+
+
+class Effects:
+    """Estimates with their limits, each in a reading unit.
+
+    Parameters
+    ----------
+    most : int, optional
+        Find only so many of the rows, since each may cost refits.
+    """
+
+    def __init__(self, rows: Sequence[Row], level: float, most: int | None = None) -> None:
+        self.rows, self.level, self.omitted = rows[:most], level, len(rows) - len(rows[:most])
+        bar = tqdm(self.rows, "intervals", leave=False, delay=_PATIENCE)
+        self.found = [row.find() for row in bar]
+
+    @property
+    def remarks(self) -> list[str]:
+        """Why some limits are missing, and which numbers are easily misread."""
+        gaps, cautions = [one.gap for one in self.found], [one.caution for one in self.found]
+        return condensed(gaps) + condensed(cautions)
+
+    def to_frame(self, levels: Sequence[str], groups: Labels | None = None) -> pd.DataFrame:
+        """Return the effects under an index of these levels. Keys give `groups` by number."""
+        pandas, keys = (
+            require_pandas(),
+            [*map(list, zip(*[row.key for row in self.rows], strict=True))],
+        )
+        for k, name in enumerate(levels):
+            if groups is not None and name in ("group", "reference"):
+                keys[k] = label_index(groups, name).to_flat_index()[keys[k]]
+        index = pandas.MultiIndex.from_arrays(keys or [[]] * len(levels), names=levels)
+        pairs = zip(self.rows, self.found, strict=True)
+        values = [[*map(row.unit.value, effect[:3])] for row, effect in pairs]
+        index = index if len(levels) > 1 else index.get_level_values(0)
+        frame = pandas.DataFrame(values, index, ["estimate", "low", "high"])
+        named = levels.index("column" if "column" in levels else "factor")
+        frame.attrs["units"] = {row.key[named]: row.unit.label for row in self.rows}
+        return frame
+
+    def table(self, estimate: str, see: str = "to_frame()") -> Table:
+        """Return the printed form, with this heading over the estimates."""
+        rows, percent = [], f"{100 * self.level:g}%"
+        for row, (value, low, high, _, _) in zip(self.rows, self.found, strict=True):
+            ratio = abs(value) / (high - low) if 0 < high - low < math.inf else 0
+            digits = min(max(math.ceil(math.log10(ratio or 1)) + 2, _DIGITS), 3 * _DIGITS)
+            rows.append([row.title, *[row.unit.text(x, digits) for x in (value, low, high)]])
+        return Table(["", estimate, f"{percent} low", f"{percent} high"], rows, self.omitted, see)
+
+
+def condensed(remarks: Iterable[Remark | None]) -> list[str]:
+    """Return each remark once. Of those with subjects, give the first, and name the others."""
+    distinct = [*dict.fromkeys(filter(None, remarks))]
+    texts = [remark.text for remark in distinct if not remark.subject]
+    named = [remark for remark in distinct if remark.subject]
+    if not named:
+        return texts
+    first, *rest = named
+    names = [remark.subject for remark in rest[:_MOST_NAMED]]
+    names += [f"{len(rest) - _MOST_NAMED} more"] * (len(rest) > _MOST_NAMED)
+    return [first.text + f" The same holds for {'; '.join(names)}." * bool(names), *texts]

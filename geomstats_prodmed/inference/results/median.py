@@ -1,0 +1,396 @@
+"""What `infer` and `bootstrap` return for one median."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from geomstats_prodmed._arrays import Array, BackendArray, Data, Summary, to_numpy
+from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.factors.frames import COINCIDENT, OutsideError
+from geomstats_prodmed.geometry.product import NormalChart
+from geomstats_prodmed.geometry.weights import log_odds, odds_slopes
+from geomstats_prodmed.inference import score
+from geomstats_prodmed.inference.results.base import (
+    UNITS,
+    Interval,
+    Page,
+    check_level,
+    check_method,
+    frozen,
+)
+from geomstats_prodmed.inference.results.effects import MOST_EFFECTS, MOST_ROWS, Effects, Table
+from geomstats_prodmed.inference.results.points import (
+    BootstrapResult,
+    LargeSampleResult,
+    PointsResult,
+)
+from geomstats_prodmed.inference.tests import PER_DIMENSION, TIE, mahalanobis
+from geomstats_prodmed.inference.uncertainty import percentiles
+from geomstats_prodmed.inputs import parser
+from geomstats_prodmed.inputs.sample import Chunk
+from geomstats_prodmed.solver.objective import coordinates, factor_distances
+from geomstats_prodmed.weighting.rule import WeightInfluence
+
+
+class Region(PointsResult):
+    """The result for a single median. Its region holds the points that a test does not reject."""
+
+    #: The name of the method whose region is an ellipsoid.
+    _ellipsoid: ClassVar[str]
+
+    @abstractmethod
+    def _score_pvalue(self, chart: NormalChart) -> float:
+        """Test that the score has mean 0 at the chart's point."""
+
+    @abstractmethod
+    def _ellipsoid_pvalue(self, coords: Array, rounding_error: Array) -> float:
+        """Test that the estimate could lie so far from the median, shape=[dim]."""
+
+    def radii(self, confidence_level: float = 0.95) -> dict[str | int, float]:
+        """Return for each factor the radius about the estimate that holds the true median.
+
+        On a sphere this is the α95 of directional statistics.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            Of each radius alone.
+
+        Returns
+        -------
+        radii : dict
+            By the factor's name, or else its number. In reading units: degrees on `LatLon`,
+            `Direction`, `Quaternion` and `Euler`, the column's unit on `Angle`, seconds for times,
+            and else the factor's own distance.
+        """
+        level, readout = check_level(confidence_level), self.source.readout
+        terms = enumerate(zip(readout.factor_keys, readout.distance_units, strict=True))
+        return {
+            key: unit.scale * float(self.points[0].radius(j, level)) for j, (key, unit) in terms
+        }
+
+    def pvalue(self, point: Data, *, method: str | None = None) -> float:
+        """Test that a point is the true median.
+
+        Parameters
+        ----------
+        point : array-like, shape=[*space.shape], one array per factor, or a row of a table
+        method : str, optional
+            As in `contains`.
+
+        Returns
+        -------
+        pvalue : float
+            The least level at which `contains` rejects the point.
+        """
+        home, weights = self.source.charts[0], self.source.estimates.factor_weights[0]
+        product = home.product
+        parts = parser.read_point(product, point, "point")
+        method = method or self._stored.get("default_region")
+        if check_method(method, ["score", self._ellipsoid]) != "score":
+            rounding_error = COINCIDENT * home.resolution[product.owners]
+            return self._ellipsoid_pvalue(home.log(parts), rounding_error)
+        try:
+            chart = product.chart(parts)
+        except OutsideError:
+            return 0.0
+        rise = score.rise_pvalue(self.source.dependence, weights, home, chart)
+        return min(rise, self._score_pvalue(chart))
+
+    def contains(
+        self, point: Data, confidence_level: float = 0.95, method: str | None = None
+    ) -> bool:
+        """Tell whether a point is in the confidence region of the median.
+
+        Parameters
+        ----------
+        point : array-like, shape=[*space.shape], one array per factor, or a row of a table
+        confidence_level : float, default=0.95
+        method : {"score", "wald", "percentile"}, optional
+            "score", the default, asks whether the rows surround the point evenly enough.
+            After `infer`, "wald" is the ellipsoid of `covariance`, and after `bootstrap`,
+            "percentile" is the one that holds this share of the replicates. Both are too small
+            in small samples, and where the estimate's law is skewed.
+        """
+        level = check_level(confidence_level)
+        return self.pvalue(point, method=method) > (1 - level) * (1 + TIE)
+
+    def _page(self, level: float) -> Page:
+        (point,), readout, sample = self.points, self.source.readout, self.source.sample
+        product, shown, units = sample.product, readout.shown(), readout.distance_units
+        effects = Effects(self._rows(shown, [0], level), level, MOST_EFFECTS)
+        lengths = sample.quantiles(functools.partial(factor_distances, point.chart)).mean(axis=0)
+        spreads = [unit.text(length) for unit, length in zip(units, lengths, strict=True)]
+        # The limits of a factor of one column say all that its radius would.
+        owners = [*map(readout.owner, shown)]
+        columns = {j for j in owners if len(readout.entries_of(j)) == 1}
+        table = effects.table("median")
+        rows = [
+            [*row, spreads[j] * (j in columns)] for row, j in zip(table.rows, owners, strict=False)
+        ]
+        others = [j for j in range(product.n_factors) if j not in columns]
+        words = readout.in_words(product.layout.join(point.chart.point))
+        factors = [
+            [product.titles[j], words[j], units[j].text(point.radius(j, level)), spreads[j]]
+            for j in others[:MOST_ROWS]
+        ]
+        header = ["", "median", f"{100 * level:g}% radius", "spread"]
+        tables = [
+            table._replace(header=[*table.header, "spread"], rows=rows),
+            Table(header, factors, len(others) - len(factors), "radii()"),
+        ]
+        sentences = [
+            *self._assumptions,
+            "Half of the rows lie within a spread of the median.",
+            "The true median lies within a radius of it." * bool(factors),
+            UNITS,
+        ]
+        return Page(self._title, tables, sentences, effects.remarks)
+
+
+def _sides(chart: NormalChart, chunk: Chunk) -> Array:
+    logs, rounding_error = coordinates(chart, chunk)[0], COINCIDENT * chart.resolution[0]
+    return np.array([np.sum(logs < -rounding_error), np.sum(logs > rounding_error)])
+
+
+class MedianInference(LargeSampleResult, Region):
+    """What `infer` returns for a `ProductMedian`, `CalibratedMedian` or `BalancedMedian`.
+
+    Attributes
+    ----------
+    covariance : array, shape=[dim, dim]
+        Of the estimate, in `basis`, with the effect of estimated weights.
+    basis : array, shape=[dim, *space.shape]
+        Tangent vectors, orthonormal for the unweighted product metric.
+    influence : array, shape=[n, dim]
+        For independent rows with weights w that sum to 1, `covariance` is Σ w_i²
+        influence_i influence_iᵀ. Rows of weight 0 have influence 0. Lazy for Dask input.
+    weight_influence : array, shape=[n, n_factors]
+        The same for `factor_weights_`.
+    factor_standard_errors : array, shape=[n_factors]
+        The root of the trace of each factor's block.
+    weight_standard_errors : array, shape=[n_factors]
+    alpha_standard_error : float
+        The first of them; 0 for fixed weights.
+    degrees_of_freedom : float
+    notes : tuple of str
+    """
+
+    _ellipsoid = "wald"
+
+    @property
+    def _weights(self) -> Array:
+        """The factor weights. Only someone who asks about them is warned of their theory."""
+        self.warn(self.points[0].linear.weight_influence.notes)
+        return self.source.estimates.factor_weights[0]
+
+    @property
+    def _odds_stretch(self) -> Array:
+        """The derivative of each weight in its log odds."""
+        weights = self._weights
+        return weights * ((1 - np.eye(len(weights))) @ weights) / len(weights)
+
+    @property
+    def weight_standard_errors(self) -> BackendArray:
+        """The standard error of each factor weight, shape=[n_factors]."""
+        return frozen(self._odds_stretch * self._stored["odds_errors"][0])
+
+    @property
+    def alpha_standard_error(self) -> float:
+        """The standard error of the first weight."""
+        return float(self.weight_standard_errors[0])
+
+    @functools.cached_property
+    def influence(self) -> BackendArray:
+        """Each row's influence on the estimate, shape=[n, dim]."""
+        sample = self.source.sample
+        return frozen(sample.map(self.points[0].linear.location, sample.product.dim))
+
+    @functools.cached_property
+    def weight_influence(self) -> BackendArray:
+        """Each row's influence on the factor weights, shape=[n, n_factors]."""
+        slopes = self._odds_stretch[:, None] * odds_slopes(self._weights)
+        linear, width = self.points[0].linear, len(slopes)
+        return frozen(self.source.sample.map(lambda chunk: slopes @ linear(chunk)[-width:], width))
+
+    def _weight_interval(self, j: int, level: float, method: str | None) -> Array:
+        weights, error = self._weights, self._stored["odds_errors"][1][j]
+        critical = self.source.dependence.critical(check_level(level))
+        method = check_method(method, self.points[0].linear.weight_influence.methods)
+        margins = np.array([-1, 1]) * critical * error
+        if method == "wald" or not self._odds_stretch[j] * error:
+            return weights[j] + self._odds_stretch[j] * margins
+        if method == "log":
+            return len(weights) * special.expit(log_odds(weights, j) + margins)
+        # The log odds of the second of two weights are minus those of the first.
+        mirrored = len(weights) == 2 and j == 1
+        odds = -self._score_odds(0, critical)[::-1] if mirrored else self._score_odds(j, critical)
+        return len(weights) * special.expit(odds)
+
+    @functools.cached_property
+    def _score_odds(self) -> Callable[[int, float], Array]:
+        """Gives the score interval of a weight's log odds, and keeps it: it takes many fits."""
+        found, errors = (
+            (self.source.dependence, self.points[0].linear),
+            self._stored["odds_errors"][1],
+        )
+        return functools.cache(lambda j, z: np.array(score.odds_interval(*found, j, z, errors[j])))
+
+    def alpha_interval(self, confidence_level: float = 0.95, method: str | None = None) -> Interval:
+        """Return an interval for `alpha_`.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+        method : {"score", "log", "wald"}, optional
+            "score", the default for balanced weights, inverts the score test and
+            can reach 0 or n_factors. "log", the default for calibrated weights,
+            is Wald on the log weight ratio. "wald" is the plain one, which covers
+            far too little for balanced weights.
+
+        Returns
+        -------
+        interval : Interval
+            A single value for fixed weights.
+        """
+        return Interval(*map(float, self._weight_interval(0, confidence_level, method)))
+
+    def weight_intervals(
+        self, confidence_level: float = 0.95, method: str | None = None
+    ) -> Interval:
+        """Return `alpha_interval` for each factor's weight, shape=[n_factors] each."""
+        factors = range(self.source.sample.product.n_factors)
+        ends = np.array([self._weight_interval(j, confidence_level, method) for j in factors])
+        return Interval(frozen(ends[:, 0]), frozen(ends[:, 1]))
+
+    def _score_pvalue(self, chart: NormalChart) -> float:
+        linear, sample = self.points[0].linear, self.source.sample
+        if self.points[0].by_signs:
+            beyond = sample.reduce(functools.partial(_sides, chart)).max()
+            return float(score.sign_pvalue(beyond, sample.n))
+        return score.location_pvalue(
+            self.source.dependence, linear.request, linear.weight_influence, chart
+        )
+
+    def _ellipsoid_pvalue(self, coords: Array, rounding_error: Array) -> float:
+        self.warn(self._stored["error_notes"])
+        return score.wald_pvalue(
+            coords, self.points[0].covariance, self.degrees_of_freedom, rounding_error
+        )
+
+    def interval(
+        self, function: Summary | str, confidence_level: float = 0.95, method: str | None = None
+    ) -> Interval:
+        """Return an interval for a smooth scalar function of the median.
+
+        Parameters
+        ----------
+        function : callable, or the name of a column or entry
+            Maps a point, shape=[*space.shape], to a number. An angle's interval
+            runs on across its cut, as from 173° to 185°.
+        confidence_level : float, default=0.95
+        method : {"score", "wald"}, optional
+            "score", the default, is the function's range over the fits to all
+            reweightings of the data that the score test accepts; for one column, between two
+            order statistics. "wald" is the delta method, and the only one on Dask arrays.
+
+        Returns
+        -------
+        interval : Interval
+        """
+        return self._limits(function, confidence_level, method)
+
+
+class MedianBootstrap(BootstrapResult, Region):
+    """What `bootstrap` returns for one median.
+
+    Attributes
+    ----------
+    estimates : array, shape=[n_resamples - n_failed, *space.shape]
+    factor_weights : array, shape=[n_resamples - n_failed, n_factors]
+    n_resamples, n_failed : int
+    covariance, basis, factor_standard_errors, notes
+        As in `MedianInference`, like `weight_standard_errors` and
+        `alpha_standard_error`.
+    """
+
+    _ellipsoid = "percentile"
+
+    @property
+    def weight_standard_errors(self) -> BackendArray:
+        """The standard deviation of each weight's replicates, shape=[n_factors]."""
+        weights = self._stored["weights"][:, 0]
+        return frozen(
+            np.sqrt((weights - weights[0]).var(axis=0, ddof=1) * self.points[0].inflation)
+        )
+
+    @property
+    def alpha_standard_error(self) -> float:
+        """The standard deviation of the first weight's replicates."""
+        return float(self.weight_standard_errors[0])
+
+    def weight_intervals(
+        self, confidence_level: float = 0.95, method: str = "percentile"
+    ) -> Interval:
+        """Return percentile intervals of the factor weights, shape=[n_factors] each."""
+        check_method(method, ["percentile"])
+        own, replicates = self.source.estimates.factor_weights[0], self._stored["weights"][:, 0]
+        dependence, level = self.source.dependence, check_level(confidence_level)
+        if dependence.df == math.inf or not np.ptp(replicates, axis=0).any():
+            return Interval(*map(frozen, percentiles(dependence, replicates, own, level)))
+        # The limits are moved outward in the log odds, which keeps them within (0, K).
+        odds = np.array([[log_odds(row, j) for j in range(len(own))] for row in [own, *replicates]])
+        ends = len(own) * special.expit(percentiles(dependence, odds[1:], odds[0], level))
+        return Interval(*map(frozen, ends))
+
+    def alpha_interval(
+        self, confidence_level: float = 0.95, method: str = "percentile"
+    ) -> Interval:
+        """Return the percentile interval of `alpha_`."""
+        return Interval(*[float(end[0]) for end in self.weight_intervals(confidence_level, method)])
+
+    @functools.cached_property
+    def _test(self) -> Callable[[NormalChart], float]:
+        """Gives the p-value of a point's score, allowing for estimated weights where it can."""
+        model, influence = self.source.central, WeightInfluence()
+        with contextlib.suppress(InferenceError):
+            influence = self.source.weight_influence(model) if model.request.dense else influence
+        return functools.partial(
+            score.location_pvalue, self.source.dependence, model.request, influence
+        )
+
+    @functools.cached_property
+    def _pvalues(self) -> Array:
+        product = self.source.sample.product
+        points = map(product.layout.split, self.points[0].replicates)
+        return np.array([self._test(product.chart(point)) for point in points])
+
+    def _score_pvalue(self, chart: NormalChart) -> float:
+        pvalue, sample = self._test(chart), self.source.sample
+        # Resamples of few clusters misjudge the tail, where flipping their signs is exact.
+        if self.source.dependence.df < math.inf or sample.n < PER_DIMENSION * sample.product.dim:
+            return pvalue
+        as_low, count = np.count_nonzero(self._pvalues <= pvalue), len(self._pvalues)
+        return (as_low + 1) / (count + 1) if as_low else min(pvalue, 1 / (count + 1))
+
+    def _ellipsoid_pvalue(self, coords: Array, rounding_error: Array) -> float:
+        replicates, df = self.points[0].coords, self.source.dependence.df
+        dim, count = replicates.shape
+        if min(count, self.source.sample.n_effective) <= 2 * dim:
+            raise InferenceError(
+                f"An ellipsoid in {dim} dimensions needs more than {2 * dim} samples and as many "
+                'resamples. Raise n_resamples, or use method="score".'
+            )
+        covariance = to_numpy(self.covariance)
+        if df < math.inf:
+            return score.wald_pvalue(coords, covariance, df, rounding_error)
+        distances = mahalanobis(np.vstack([coords, replicates.T]), covariance, rounding_error)[0]
+        return min(float(np.sum(distances[1:] >= distances[0])) / (count - 1), 1.0)

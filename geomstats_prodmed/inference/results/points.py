@@ -1,0 +1,283 @@
+"""What the results for one median and for a path share. A lone median is a path of one point."""
+
+from __future__ import annotations
+
+import functools
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array, BackendArray, Summary, check_memory
+from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.inference.equations.median import MedianEquation
+from geomstats_prodmed.inference.results.base import (
+    ROUNDED,
+    Interval,
+    Result,
+    check_level,
+    check_method,
+    frozen,
+    resamples_text,
+)
+from geomstats_prodmed.inference.results.effects import Row, condensed
+from geomstats_prodmed.inference.uncertainty import (
+    GIMBAL_LOCK,
+    Effect,
+    LinearMedian,
+    ResampledMedian,
+    Uncertainty,
+    bounded,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class PointsResult(Result):
+    """The result for the medians of an estimator."""
+
+    source: MedianEquation
+    _source_type = MedianEquation
+
+    @property
+    @abstractmethod
+    def points(self) -> Sequence[Uncertainty]:
+        """The uncertainty of each median. It serves the package's own plots."""
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """Of the variances behind the intervals; infinite where the normal law is used."""
+        return self.source.dependence.df
+
+    def _public(self, arrays: Array | Sequence[Array]) -> BackendArray:
+        """Return values by median as users see them: only a path has an axis for that."""
+        return frozen(np.asarray(arrays) if self.source.kind == "path" else arrays[0])
+
+    def _factor_errors(self, variances: Sequence[Array]) -> BackendArray:
+        return self._public(
+            np.sqrt(self.source.sample.product.by_factor(np.transpose(variances)).T)
+        )
+
+    @functools.cached_property
+    def basis(self) -> BackendArray:
+        """Tangent vectors, orthonormal without weights, shape=[..., dim, *space.shape]."""
+        product = self.source.sample.product
+        size = len(self.source.charts) * product.dim * math.prod(product.layout.shape)
+        check_memory("The tangent basis", size, "Use factor_standard_errors or interval.")
+        axes = np.eye(product.dim)
+        return self._public(np.array([chart.to_tangent(axes) for chart in self.source.charts]))
+
+    def _missing_limits(self) -> list[str]:
+        readout = self.source.readout
+        try:
+            for entry in range(len(readout.names)) if readout.kinds else ():
+                self._function(readout.names[entry], 0.95)
+        except InferenceError:
+            self.warn([GIMBAL_LOCK])
+            return [GIMBAL_LOCK]
+        return []
+
+    def _function(self, function: Summary | str, level: float) -> Summary:
+        """Return a function as it is, or the entry that has this name, if it has an interval."""
+        if isinstance(function, str):
+            for point in self.points:
+                point.require_defined(
+                    self.source.readout, self.source.readout.find(function), level
+                )
+        return self.source.summary(function)
+
+    def _interval(self, function: Summary, effects: Sequence[Effect]) -> Interval:
+        """Return the limits of a function at each median, and warn of their cautions."""
+        self.warn(condensed(effect.caution for effect in effects))
+        pairs = zip(effects, self.source.shifts(function), strict=True)
+        ends = np.array([_shifted(function, *pair)[1:3] for pair in pairs]).T
+        return Interval(*(map(frozen, ends) if self.source.kind == "path" else ends[:, 0].tolist()))
+
+    def _rows(self, entries: Sequence[int], medians: Sequence[int], level: float) -> list[Row]:
+        """Return the effects of some entries at some of the medians."""
+        source, readout, grid = self.source, self.source.readout, self.source.estimates.grid
+        shifts = functools.cache(lambda k: source.shifts(source.summary(readout.names[k])))
+
+        def find(k: int, m: int) -> Effect:
+            function = source.summary(readout.names[k])
+            return _shifted(
+                function, self.points[m].entry(readout, k, function, level), shifts(k)[m]
+            )
+
+        return [
+            Row(
+                (readout.names[k],) if grid is None else (readout.names[k], grid.alphas[m]),
+                readout.titles[k] + ("" if grid is None else f" at α = {grid.alphas[m]:g}"),
+                readout.value_unit(k),
+                functools.partial(find, k, m),
+            )
+            for k in entries
+            for m in medians
+        ]
+
+    def to_frame(self, confidence_level: float = 0.95) -> pd.DataFrame:
+        """Return each column of the median with its interval.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            Of each interval alone.
+
+        Returns
+        -------
+        frame : pandas.DataFrame
+            `estimate`, `low` and `high` in the table's own units, indexed by column, or on other
+            spaces by entry. A path's is indexed by α too. Euler angles near gimbal lock have NaN
+            for limits, with a warning. `attrs["units"]` names each column's unit.
+        """
+        level, entries = check_level(confidence_level), range(len(self.source.readout.names))
+        levels = ["column", "alpha"] if self.source.kind == "path" else ["column"]
+        return self._frame(self._rows(entries, range(len(self.points)), level), level, levels)
+
+    @property
+    def _title(self) -> str:
+        return f"{type(self.source.estimator).__name__}, {self._size()}"
+
+    @property
+    def _assumptions(self) -> list[str]:
+        return [self.source.dependence.assumption]
+
+
+def _shifted(function: Summary, effect: Effect, shift: float) -> Effect:
+    """Move an angle by whole turns, and cut its limits to the values that it can take."""
+    estimate, low, high = np.add(effect[:3], shift).tolist()
+    return bounded(function, effect._replace(estimate=estimate, low=low, high=high))
+
+
+class LargeSampleResult(PointsResult):
+    """What `infer` returns for medians.
+
+    Parameters
+    ----------
+    covariances : array, shape=[2, n_medians, dim, dim]
+        Those that the attributes hold, and those that intervals use.
+    error_notes : sequence of str
+        Reasons to distrust standard errors, which the default intervals do not rest on.
+    """
+
+    def __init__(
+        self,
+        source: MedianEquation,
+        notes: Sequence[str],
+        covariances: Array,
+        error_notes: Sequence[str],
+        **more: Any,
+    ) -> None:
+        super().__init__(source, notes, covariances=covariances, error_notes=error_notes, **more)
+
+    @functools.cached_property
+    def points(self) -> list[LinearMedian]:
+        pairs = zip(self.source.linears, self._stored["covariances"][1], strict=True)
+        return [LinearMedian(self.source.dependence, *pair) for pair in pairs]
+
+    def _shown_covariances(self) -> Array:
+        self.warn(self._stored["error_notes"])
+        return self._stored["covariances"][0]
+
+    @property
+    def covariance(self) -> BackendArray:
+        """The covariance of each estimate in its `basis`, shape=[..., dim, dim]."""
+        return self._public(self._shown_covariances())
+
+    @property
+    def factor_standard_errors(self) -> BackendArray:
+        """The root of the trace of each factor's block, shape=[..., n_factors]."""
+        return self._factor_errors(np.einsum("gii->gi", self._shown_covariances()))
+
+    def _is_wald(self, method: str | None) -> bool:
+        """Check the name of a method for an interval, and tell whether it is Wald's."""
+        wald = check_method(method, ["wald"] if self.source.sample.is_lazy else ["score", "wald"])
+        self.warn(self._stored["error_notes"] if wald == "wald" else ())
+        return wald == "wald"
+
+    def _limits(self, function: Summary | str, level: float, method: str | None) -> Interval:
+        function, wald = self._function(function, check_level(level)), self._is_wald(method)
+        return self._interval(
+            function, [one.interval(function, level, wald) for one in self.points]
+        )
+
+    def _rows(self, entries: Sequence[int], medians: Sequence[int], level: float) -> list[Row]:
+        self._is_wald(None)
+        return super()._rows(entries, medians, level)
+
+    @property
+    def _assumptions(self) -> list[str]:
+        return [*super()._assumptions, ROUNDED * self.source.is_tied]
+
+
+class BootstrapResult(PointsResult):
+    """What `bootstrap` returns for medians.
+
+    Parameters
+    ----------
+    estimates : array, shape=[n_replicates, n_medians, *shape]
+    weights : array, shape=[n_replicates, n_medians, K]
+    """
+
+    estimates: BackendArray
+    factor_weights: BackendArray
+    factor_standard_errors: BackendArray
+    n_resamples: int
+    n_failed: int
+
+    def __init__(
+        self,
+        source: MedianEquation,
+        notes: Sequence[str],
+        estimates: Array,
+        weights: Array,
+        n_failed: int,
+        **more: Any,
+    ) -> None:
+        super().__init__(
+            source, notes, estimates=estimates, weights=weights, n_failed=n_failed, **more
+        )
+        own = slice(None) if source.kind == "path" else 0
+        self._set(
+            estimates=frozen(estimates[:, own]),
+            factor_weights=frozen(weights[:, own]),
+            factor_standard_errors=self._factor_errors([point.variances for point in self.points]),
+            n_resamples=len(estimates) + n_failed,
+            n_failed=n_failed,
+        )
+
+    @functools.cached_property
+    def points(self) -> list[ResampledMedian]:
+        pairs = zip(self.source.charts, self._stored["estimates"].swapaxes(0, 1), strict=True)
+        return [ResampledMedian(self.source.dependence, *pair) for pair in pairs]
+
+    @functools.cached_property
+    def covariance(self) -> BackendArray:
+        """The covariance of the replicates in `basis`, shape=[..., dim, dim]."""
+        dim, remedy = self.source.sample.product.dim, "Use factor_standard_errors or interval."
+        check_memory(f"A covariance in {dim} dimensions", 2 * len(self.points) * dim**2, remedy)
+        return self._public([point.covariance for point in self.points])
+
+    def interval(self, function: Summary | str, confidence_level: float = 0.95) -> Interval:
+        """Return the percentile interval of a scalar function of the median.
+
+        Parameters
+        ----------
+        function : callable, or the name of a column or entry
+            Maps a point, shape=[*space.shape], to a number.
+        confidence_level : float, default=0.95
+
+        Returns
+        -------
+        interval : Interval
+            For a path, arrays that hold at each grid value alone.
+        """
+        function = self._function(function, level := check_level(confidence_level))
+        return self._interval(function, [point.interval(function, level) for point in self.points])
+
+    @property
+    def _title(self) -> str:
+        return super()._title + resamples_text(self.n_resamples, self.n_failed)

@@ -1,0 +1,198 @@
+"""Tests that independent sums have mean 0, and their adjustment for several tests at once.
+
+Many equal sums get Hotelling's (1931) test. Otherwise the null law comes from random changes of the
+sums' signs (Hemerik, Goeman and Finos, 2020). Several tests under the same signs are adjusted by
+Westfall and Young's (1993) max-T.
+"""
+
+import functools
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from geomstats_prodmed._arrays import Array, check_memory
+
+#: This many patterns of signs give a p-value of 0.05 to ±0.003. A region is tested with the same
+#: patterns at every point, so that its boundary is well defined.
+_N_PATTERNS = 4095
+#: Fewer units have too few patterns of signs to give a p-value near 0.05. Their sums are rotated at
+#: random instead, which is exact if the sums are normal and have one variance.
+_LEAST_FLIPPED = 8
+#: More units than these are flipped in bundles, which keeps the law and bounds the cost.
+_MOST_FIXED, _MOST_DRAWN = 1024, 2048
+
+#: Eigenvalues of a correlation matrix below this are rounding.
+_SINGULAR = 1e-12
+
+#: Hotelling's statistic needs this many sums for each dimension to be worth its noise.
+PER_DIMENSION = 3
+
+#: Hotelling's F law holds if the sums are this nearly equal in size, or effectively this many.
+_NEARLY_EQUAL, _MANY = 0.9, 200
+
+
+#: Statistics within this share tie, as the observed one does with its mirror image.
+TIE = 1e-9
+
+#: Standardised statistics this close tie, as the observed one does with its mirror image.
+_SAME_SCORE = 1e-6
+#: Notes explain p-values up to this, which most readers will take for a finding.
+SMALL_PVALUE = 0.05
+
+
+def _random_signs(rng: np.random.Generator, n_draws: int, count: int) -> Array:
+    """Return ±1, shape=[n_draws, count]."""
+    return 2.0 * rng.integers(2, size=(n_draws, count), dtype=np.int8) - 1
+
+
+def _random_rotations(rng: np.random.Generator, n_draws: int, count: int) -> Array:
+    """Return vectors as long as a pattern of signs, in random directions."""
+    draws = rng.normal(size=(n_draws, count))
+    return draws * np.sqrt(count / (draws**2).sum(axis=1, keepdims=True))
+
+
+@functools.lru_cache(maxsize=4)
+def _patterns(count: int) -> Array:
+    """Return all patterns of signs up to a mirror image, or a fixed draw; the first is all +1."""
+    rng = np.random.default_rng(0)
+    if count < _LEAST_FLIPPED:
+        return np.vstack([np.ones(count), _random_rotations(rng, _N_PATTERNS, count)])
+    if 2 ** (count - 1) <= _N_PATTERNS + 1:
+        return 1.0 - 2 * (np.arange(2 ** (count - 1))[:, None] >> np.arange(count) & 1)
+    return np.vstack([np.ones(count), _random_signs(rng, _N_PATTERNS, count)])
+
+
+@dataclass(frozen=True)
+class SignFlips:
+    """Patterns of signs for rows, of which those in one independent unit flip together.
+
+    Attributes
+    ----------
+    signs : array, shape=[n_patterns, n_bundles]
+    bundles : array of int, shape=[n]
+        Each row's unit, or where there are very many, its bundle of units.
+    within : array, shape=[n]
+        Each row's sign inside its bundle.
+    """
+
+    signs: Array
+    bundles: Array
+    within: Array
+
+    @classmethod
+    def fixed(cls, count: int) -> "SignFlips":
+        """Return the same patterns at every call, for rows that are units. The first is all +1."""
+        size = min(count, _MOST_FIXED)
+        bundles = np.arange(size).repeat(np.diff(np.arange(size + 1) * count // size))
+        return cls(_patterns(size), bundles, np.ones(count))
+
+    @classmethod
+    def drawn(
+        cls, units: Array, n_patterns: int, rng: np.random.Generator, normal: bool = False
+    ) -> "SignFlips":
+        """Return random patterns for rows whose units are numbered, shape=[n].
+
+        If the units' sums are nearly `normal`, as those of long blocks are, they are rotated.
+        """
+        count, within = units.max() + 1, np.ones(len(units))
+        if count > _MOST_DRAWN:
+            within = _random_signs(rng, 1, count)[0, units]
+            units, count = rng.integers(_MOST_DRAWN, size=count)[units], _MOST_DRAWN
+        check_memory("The random signs", n_patterns * int(count), "Lower n_resamples.")
+        draw = _random_rotations if normal else _random_signs
+        return cls(draw(rng, n_patterns, count), units, within)
+
+    def of(self, rows: Array) -> "SignFlips":
+        """Return the same patterns for some of the rows."""
+        return SignFlips(self.signs, self.bundles[rows], self.within[rows])
+
+    def terms(self, values: Array, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """Return the bundles of some rows, and their sums of values, shape=[n, m].
+
+        The flipped sums are then `signs[:, bundles] @ sums`.
+        """
+        order = np.argsort(self.bundles[rows], kind="stable")
+        bundles, starts = np.unique(self.bundles[rows][order], return_index=True)
+        return bundles, np.add.reduceat((values[rows] * self.within[rows, None])[order], starts)
+
+
+def mahalanobis(
+    vectors: Array, covariance: Array, rounding_error: Array | float = 0.0
+) -> tuple[Array, int]:
+    """Return vᵀ C⁺ v for vectors, shape=[m, dim], and the rank of C.
+
+    A vector that leaves the range of C, by more than `rounding_error` in a coordinate that
+    does not vary, is infinitely far.
+    """
+    deviations = np.sqrt(np.diag(covariance))
+    varying = deviations > rounding_error
+    scaled = vectors[:, varying] / deviations[varying]
+    correlation = covariance[varying][:, varying] / deviations[varying] / deviations[varying, None]
+    values, axes = np.linalg.eigh(correlation)
+    distances = (scaled @ axes) ** 2 @ (1 / np.maximum(values, _SINGULAR))
+    outside = (np.abs(vectors) > rounding_error)[:, ~varying].any(axis=1)
+    return np.where(outside, np.inf, distances), max(int((values > _SINGULAR).sum()), 1)
+
+
+def hotelling_tail(statistic: float, dim: int, df: float) -> float:
+    """Return the upper tail of Hotelling's T², which is χ² at infinite degrees of freedom."""
+    if df == math.inf:
+        return float(special.chdtrc(dim, statistic))
+    return float(special.fdtrc(dim, df - dim + 1, statistic * (df - dim + 1) / (df * dim)))
+
+
+def needs_flips(count: float, effective: float, dim: int) -> bool:
+    """Tell whether the sums are too few, or too unequal, for Hotelling's law."""
+    return effective < PER_DIMENSION * dim or effective < min(_NEARLY_EQUAL * count, _MANY)
+
+
+def by_hotelling(total: Array, squares: Array, count: float) -> float:
+    """Return the p-value from the sum of `count` sums, and the sum of their outer squares."""
+    (statistic,), rank = mahalanobis(total[None], squares)
+    # Hotelling's F, written for squares that are not centred.
+    return float(special.betainc((count - rank) / 2, rank / 2, max(1 - statistic / count, 0)))
+
+
+def by_flips(cluster_sums: Array, owners: Array, effective: float) -> float:
+    """Return the p-value of sums, shape=[dim, count], against those with random signs."""
+    flips = SignFlips.fixed(cluster_sums.shape[1])
+    cluster_sums = flips.terms(cluster_sums.T)[1].T
+    sums = flips.signs @ cluster_sums.T
+    if effective >= PER_DIMENSION * len(cluster_sums):
+        statistics = mahalanobis(sums, cluster_sums @ cluster_sums.T)[0]
+    else:
+        # Each factor is divided by its mean square, so that none hides behind another's units.
+        sizes = np.bincount(owners, (cluster_sums**2).sum(axis=1)) / np.bincount(owners)
+        statistics = (
+            sums**2 @ np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)[owners]
+        )
+    return float(np.mean(statistics >= (1 - TIE) * statistics[0]))
+
+
+def adjusted_pvalues(tests: Iterable[Array]) -> Array:
+    """Refer each test to the most extreme of them all.
+
+    Each gives its statistic as observed, and then for each pattern of signs.
+    """
+    observed, largest = [], np.array(-np.inf)
+    for statistics in tests:
+        # Cube roots of sums of squares are near normal in any dimension (Wilson and Hilferty,
+        # 1931). Raw ones would let the long tail of a single number hide a factor of many.
+        roots = np.cbrt(np.maximum(statistics, 0))
+        varies = roots.std() > TIE * roots.mean()
+        scores = (roots - roots.mean()) / roots.std() if varies else np.full_like(roots, -np.inf)
+        observed.append(scores[0])
+        largest = np.maximum(largest, scores)
+    lower = np.searchsorted(np.sort(largest), np.array(observed) - _SAME_SCORE)
+    return (len(largest) - lower) / len(largest)
+
+
+def holm(pvalues: Array) -> Array:
+    """Adjust p-values for their number, whatever their dependence (Holm, 1979)."""
+    order = np.argsort(pvalues, axis=None)
+    adjusted = np.empty(pvalues.size)
+    adjusted[order] = np.maximum.accumulate(pvalues.flat[order] * np.arange(pvalues.size, 0, -1))
+    return np.minimum(adjusted, 1).reshape(pvalues.shape)

@@ -1,0 +1,352 @@
+"""The uncertainty of one estimated point: intervals for its entries, and a radius for each factor.
+
+A factor's radius is a quantile of the distance from the estimate to the truth: Fisher's (1953)
+α95 on a sphere. In large-sample theory it comes from the factor's covariance, whose main axes are
+rescaled to their score intervals, and from an F law with the squared distance's first two moments.
+"""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from geomstats_prodmed._arrays import Array, BackendArray, Summary, to_numpy
+from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.geometry.product import NormalChart
+from geomstats_prodmed.inference import score, summaries
+from geomstats_prodmed.inference.dependence import Dependence
+from geomstats_prodmed.inference.linearization import Linearization
+from geomstats_prodmed.inputs.tables.output import Entry, Readout, possible
+from geomstats_prodmed.solver.objective import coordinates
+
+#: Each axis of a factor costs a score interval, so only this many get one. The other axes take the
+#: mean rescaling of these.
+_SCALED_AXES = 3
+#: The entries of a factor with more dimensions than this take their errors from its rescaled
+#: covariance. There the objective is nearly quadratic, and refits for each entry would add little.
+_WIDE = 64
+#: Rows beyond this share of the way to the antipode may change sides within an interval.
+_NEAR_CUT = 0.75
+#: If this share of the replicates, and this many, lie on one side of the estimate and none on the
+#: other, the function has an extremum there. Ties would leave more of them on the estimate.
+_ONE_SIDED, _ENOUGH = 0.75, 20
+
+GIMBAL_LOCK = (
+    "The rotation is within its uncertainty of gimbal lock, where the first and last Euler angle "
+    "can be anything, so they get no interval. Use radii, Quaternion columns, or another sequence "
+    "of axes."
+)
+_KINK = (
+    "function has a kink or an extremum at the estimate, as the distance to it has, so this "
+    "interval does not cover. For how far the true median may lie, use radii."
+)
+
+
+class Remark(NamedTuple):
+    """A sentence for the user. Remarks of one kind are shown once, with a list of `subject`s."""
+
+    text: str
+    subject: str = ""
+
+
+class NoIntervalError(InferenceError):
+    """A group, or a difference of groups, has too few rows for an interval."""
+
+    def __init__(self, subject: str, reason: object) -> None:
+        super().__init__(subject, reason)
+        text = f"{subject} has no interval".replace(subject[0], subject[0].upper(), 1)
+        self.remark = Remark(f"{text}: {str(reason)[0].lower()}{str(reason)[1:].strip()}", subject)
+
+    def __str__(self) -> str:
+        return self.remark.text
+
+
+class Effect(NamedTuple):
+    """An estimate and its limits, which are NaN if there is a reason for a `gap`.
+
+    A `caution` says that the numbers are easily misread.
+    """
+
+    estimate: float
+    low: float = math.nan
+    high: float = math.nan
+    gap: Remark | None = None
+    caution: Remark | None = None
+
+
+def or_gap(estimate: float, find: Callable[[], Effect]) -> Effect:
+    """Return what `find` does, or the bare estimate with the reason why it has no interval."""
+    try:
+        return find()
+    except InferenceError as error:
+        return Effect(estimate, gap=getattr(error, "remark", Remark(str(error))))
+
+
+def require_defined(readout: Readout, entry: int, parts: Array, radius: Array | float) -> None:
+    """Refuse an Euler angle that is undefined within `radius` of some points of its factor."""
+    if readout.undefined(entry, parts, radius).any():
+        raise InferenceError(GIMBAL_LOCK)
+
+
+class Uncertainty(ABC):
+    """How far an estimated point may lie from the true one.
+
+    Attributes
+    ----------
+    chart : NormalChart
+        At the estimate.
+    covariance : array, shape=[dim, dim]
+        In that chart.
+    df : float
+        The degrees of freedom of a variance, finite for independent rows too.
+    """
+
+    covariance: Array
+
+    def __init__(self, dependence: Dependence, chart: NormalChart) -> None:
+        self.dependence, self.chart, self.product = dependence, chart, chart.product
+        self.df = min(dependence.df, dependence.sample.n - 1)
+
+    @abstractmethod
+    def interval(self, function: Summary, level: float) -> Effect:
+        """Return a function of the point, with its limits."""
+
+    @abstractmethod
+    def radius(self, j: int, level: float) -> float:
+        """Return the distance in factor j within which the true point lies."""
+
+    @property
+    def variances(self) -> Array:
+        """The diagonal of the covariance."""
+        return np.diag(self.covariance)
+
+    def value(self, function: Summary) -> float:
+        """Return a function at the estimate."""
+        return summaries.evaluate(function, self.product.layout.join(self.chart.point))
+
+    def require_defined(self, readout: Readout, entry: int, level: float) -> None:
+        """Refuse an Euler angle near gimbal lock. The point may be of that angle's factor alone."""
+        j = readout.owner(entry) if self.product.n_factors > 1 else 0
+        error = math.sqrt(abs(self.variances[self.product.blocks[j]].sum()))
+        require_defined(readout, entry, self.chart.point[j][None], student(self.df, level) * error)
+
+    def entry(self, readout: Readout, entry: int, function: Summary, level: float) -> Effect:
+        """Return the entry that `function` reads, with limits that it can take."""
+
+        def find() -> Effect:
+            self.require_defined(readout, entry, level)
+            return bounded(function, self.interval(function, level))
+
+        return or_gap(self.value(function), find)
+
+
+def bounded(function: Summary, effect: Effect) -> Effect:
+    """Cut the limits to the values that an entry can take."""
+    low, high = possible(function, [effect.low, effect.high]).tolist()
+    return effect._replace(low=low, high=high)
+
+
+class Sandwich(Uncertainty):
+    """An uncertainty from large-sample theory."""
+
+    def __init__(self, dependence: Dependence, chart: NormalChart, covariance: Array) -> None:
+        super().__init__(dependence, chart)
+        self.covariance, self._blocks = covariance, dict[tuple[int, float], Array]()
+
+    @abstractmethod
+    def _score_errors(self, function: Summary, slopes: Array, level: float) -> Array:
+        """Do `errors` by inverting the score test, given the function's gradient."""
+
+    @property
+    @abstractmethod
+    def influence(self) -> Array:
+        """Each row's influence on the point times its weight, shape=[dim, n]."""
+
+    def _wide_entry(self, function: Summary) -> tuple[int, int] | None:
+        """Return the factor and the place of an entry, if that factor has many dimensions."""
+        raw = function.raw if isinstance(function, Entry) else None
+        return raw if raw and self.product.dims[raw[0]] > _WIDE else None
+
+    @functools.cached_property
+    def _basis(self) -> list[Array]:
+        axes = self.chart.to_tangent(np.eye(self.product.dim))
+        return [part.reshape(self.product.dim, -1) for part in self.product.layout.split(axes)]
+
+    def slopes(self, function: Summary) -> Array:
+        """Return a function's gradient in the chart."""
+        if raw := self._wide_entry(function):
+            return self._basis[raw[0]][:, raw[1]]
+        return summaries.gradient(function, self.chart, self.covariance)
+
+    def errors(self, function: Summary, level: float) -> Array:
+        """Return a function's margins of error over their t quantile: below, and above."""
+        slopes = self.slopes(function)
+        if not (raw := self._wide_entry(function)):
+            return self._score_errors(function, slopes, level)
+        own = slopes[self.product.blocks[raw[0]]]
+        return np.full(2, math.sqrt(abs(own @ self.factor_covariance(raw[0], level) @ own)))
+
+    def interval(self, function: Summary, level: float) -> Effect:
+        value, margins = (
+            self.value(function),
+            self.errors(function, level) * student(self.df, level),
+        )
+        return Effect(value, value - margins[0], value + margins[1])
+
+    def factor_covariance(self, j: int, level: float) -> Array:
+        """Return factor j's block of the covariance, rescaled to agree with score intervals."""
+        if (j, level) not in self._blocks:
+            block, slopes = self.product.blocks[j], np.zeros(self.product.dim)
+            variances, axes = np.linalg.eigh(self.covariance[block, block])
+            variances, ratios = np.maximum(variances, 0), np.ones(len(variances))
+            for k in np.flatnonzero(variances)[-_SCALED_AXES:]:
+                along, slopes[block] = functools.partial(self._along, j, axes[:, k]), axes[:, k]
+                ratios[k] = np.mean(self._score_errors(along, slopes, level) ** 2) / variances[k]
+            ratios[:-_SCALED_AXES] = ratios[-_SCALED_AXES:].mean()
+            self._blocks[j, level] = (axes * variances * ratios) @ axes.T
+        return self._blocks[j, level]
+
+    def _along(self, j: int, axis: Array, point: BackendArray) -> float:
+        part = self.product.layout.split(to_numpy(point))[j]
+        return (axis @ self.product.adapters[j].coords(self.chart.frames[j], part[None])).item()
+
+    def radius(self, j: int, level: float) -> float:
+        radius = ball_radius([self.factor_covariance(j, level)], [self.df], level)
+        return min(radius, self.product.adapters[j].diameter)
+
+
+class LinearMedian(Sandwich):
+    """A linearised median. Lazy rows cannot be reweighted, so they get Wald's intervals."""
+
+    def __init__(self, dependence: Dependence, linear: Linearization, covariance: Array) -> None:
+        super().__init__(dependence, linear.chart, covariance)
+        self.linear, self.sample = linear, dependence.sample
+        #: Whether the sign test applies, which needs one number and equal, independent rows.
+        self.by_signs = self.product.dim == 1 and dependence.is_exchangeable
+
+    @functools.cached_property
+    def influence(self) -> Array:
+        sample = self.sample.in_memory()
+        return sample.values(self.linear.location) * sample.weights
+
+    @functools.cached_property
+    def _logs(self) -> Array:
+        return self.sample.in_memory().values(functools.partial(coordinates, self.chart))[0]
+
+    def _along_line(self, function: Summary, logs: Array) -> list[float]:
+        value, points = self.value(function), (self.chart.step(log[None]) for log in logs)
+        return [value, *[summaries.continued(function, self.chart, value, p)[0] for p in points]]
+
+    def _wraps(self) -> bool:
+        radius = self.product.adapters[0].injectivity_radius
+        return bool(0 < _NEAR_CUT * radius < np.abs(self._logs).max())
+
+    def score_range(self, function: Summary, slopes: Array, critical: float) -> tuple[float, float]:
+        """Return the range of a function over the medians that the score test accepts."""
+        found = self.dependence, self.linear, self.covariance
+        return score.score_range(*found, function, slopes, critical)
+
+    def _accepted(self, function: Summary, slopes: Array, level: float) -> list[float]:
+        """Return values of a function whose extremes are the ends of its interval."""
+        ends = []
+        if self.by_signs:
+            ends += self._along_line(function, score.order_limits(self._logs, level))
+        if not self.by_signs or self._wraps():
+            ends += self.score_range(function, slopes, self.dependence.critical(level))
+        return ends
+
+    def _score_errors(self, function: Summary, slopes: Array, level: float) -> Array:
+        if self.sample.is_lazy:
+            return np.full(2, math.sqrt(abs(slopes @ self.covariance @ slopes)))
+        if self.product.dim == 1 and not self._wraps():
+            levels = score.median_levels(self.dependence, np.sign(self._logs) / 2, level)
+            logs = score.interpolated(self._logs, self.sample.in_memory().weights, levels)
+            ends = self._along_line(function, logs)
+        else:
+            ends = self._accepted(function, slopes, level)
+        margins = np.abs(np.subtract([min(ends), max(ends)], self.value(function)))
+        return margins / student(self.df, level)
+
+    def interval(self, function: Summary, level: float, wald: bool = False) -> Effect:
+        wald = wald or self.sample.is_lazy
+        if self._wide_entry(function) and not wald:
+            return super().interval(function, level)
+        value, slopes = self.value(function), self.slopes(function)
+        if wald:
+            error = math.sqrt(abs(slopes @ self.covariance @ slopes))
+            ends = [value + sign * self.dependence.critical(level) * error for sign in (-1, 1)]
+        else:
+            ends = self._accepted(function, slopes, level)
+        kinked = not self._wide_entry(function) and summaries.turns_at(
+            function, self.chart, self.covariance
+        )
+        return Effect(value, min(ends), max(ends), caution=Remark(_KINK) if kinked else None)
+
+
+class ResampledMedian(Uncertainty):
+    """A median with its bootstrap replicates, shape=[n_replicates, *shape]."""
+
+    def __init__(self, dependence: Dependence, chart: NormalChart, replicates: Array) -> None:
+        super().__init__(dependence, chart)
+        self.replicates, self.coords = (
+            replicates,
+            chart.logs(self.product.layout.split(replicates))[0],
+        )
+        #: The factor on the replicates' variances in what is shown.
+        self.inflation = dependence.reported(1.0, dependence.shortfall)
+
+    @property
+    def variances(self) -> Array:
+        return self.coords.var(axis=1, ddof=1) * self.inflation
+
+    @functools.cached_property
+    def covariance(self) -> Array:  # type: ignore[override]
+        return np.atleast_2d(np.cov(self.coords)) * self.inflation
+
+    def interval(self, function: Summary, level: float) -> Effect:
+        value, values = summaries.around(function, self.chart, self.replicates)
+        fewer, more = sorted(np.count_nonzero([values < value, values > value], axis=1))
+        kinked = not fewer and more >= max(_ONE_SIDED * len(values), _ENOUGH)
+        low, high = percentiles(self.dependence, values, value, level).tolist()
+        return Effect(value, low, high, caution=Remark(_KINK) if kinked else None)
+
+    def radius(self, j: int, level: float) -> float:
+        radius = np.quantile(self.product.norms(self.coords)[j], level, method="weibull")
+        return min(
+            float(radius) * self.dependence.widening(level), self.product.adapters[j].diameter
+        )
+
+
+def percentiles(
+    dependence: Dependence, values: Array, centre: Array | float, level: float
+) -> Array:
+    """Return percentile limits, shape=[2, ...], moved outward where resamples vary too little."""
+    ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+    return ends + (dependence.widening(level) - 1) * (ends - centre)
+
+
+def student(df: float, level: float) -> float:
+    """Return the two-sided quantile of Student's law."""
+    return float(special.stdtrit(df, (1 + level) / 2))
+
+
+def pooled_df(variances: Sequence[float], dfs: Sequence[float]) -> float:
+    """Return the degrees of freedom of a sum of estimated variances, by its two moments."""
+    if not sum(variances):
+        return min(dfs)
+    return float(1 / np.sum((np.array(variances) / sum(variances)) ** 2 / dfs))
+
+
+def ball_radius(covariances: Sequence[Array], dfs: Sequence[float], level: float) -> float:
+    """Return a quantile of the length of a sum of independent errors."""
+    traces = [float(np.trace(covariance)) for covariance in covariances]
+    if not (total := sum(traces)):
+        return 0.0
+    # The effective dimension is the mean of the errors' own, weighted by their sizes.
+    dims = [1 / np.sum((c / t) ** 2) if t else 0 for c, t in zip(covariances, traces, strict=True)]
+    dim = float(np.dot(dims, traces)) / total
+    return math.sqrt(total * special.fdtri(dim, dim * pooled_df(traces, dfs), level))
