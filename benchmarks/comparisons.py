@@ -456,4 +456,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    # Workers find cached functions by their module's name, which must not be `__main__`.
+    from benchmarks import comparisons
+
+    comparisons.main()

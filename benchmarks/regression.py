@@ -165,7 +165,7 @@ def speed() -> list[list[str]]:
         fitted = fits[case](n)
         call = functools.partial(pm.infer, fitted, x, y=response)
         fit, alone, shown = timed(functools.partial(fits[case], n), call, lambda f=call: str(f()))
-        text = f"`infer` takes {alone / fit:.1f}× the fit's time, and with its summary {shown / fit:.1f}×"
+        text = f"`infer`: {alone / fit:.1f}× the fit's time, or {shown / fit:.1f}× with its summary"
         rows.append([f"{case}, {n:,} rows", verdict(shown <= 2 * fit, text)])
     return rows
 
@@ -219,4 +219,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    # Workers find cached functions by their module's name, which must not be `__main__`.
+    from benchmarks import regression
+
+    regression.main()
