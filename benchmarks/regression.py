@@ -100,7 +100,7 @@ def covers(design: Design, space: str, number: int, resampled: bool = False) -> 
     """Return the errors and the limits, less the truth, of a slope and of the curve."""
     rows, options = design.draw(space, SLOPE, np.random.default_rng([7, number]))
     fitted, column, curve = model(space).fit(rows), SPACES[space][1], truth(design, space)
-    method = functools.partial(pm.bootstrap, n_resamples=199, rng=number) if resampled else pm.infer
+    method = functools.partial(pm.bootstrap, n_resamples=99, rng=number) if resampled else pm.infer
     result, centre = method(fitted, rows, **options), rows["x"].mean()
     # One column of `to_frame`.
     slope = np.array(result._rows([fitted.readout().find(column)], 0.95)[0].find()[:3])

@@ -25,6 +25,9 @@ from geomstats_prodmed.solver.regression.norms import SumOfNorms, lengths, solve
 ROUGH_LIMITS = Limits(tol=1e-4)
 #: The Jacobian is smoothed over this multiple of the residuals' size, times n^(-1/5).
 _BANDWIDTH = 0.8
+#: From this many rows on, residuals are smoothed over about a standard error. That hardly moves a
+#: limit, and saves most of Newton's steps.
+_MANY_ROWS = 10_000
 #: Curvature is never taken to shorten a margin of error to less than this share.
 _LEAST_STRETCH = 0.5
 #: One coordinate outweighs the others if most residuals lie within this angle of its axis...
@@ -57,8 +60,9 @@ class RankScores:
         self.problem, self.curve, self.linear = problem, curve, problem.linearised(curve)
         self.radii = lengths(self.linear.residuals)
         self.size = float(np.median(self.radii)) or float(self.radii.mean())
-        #: Smoothing by about one spacing interpolates between order statistics.
-        self.share = 1 / len(self.radii)
+        n = len(self.radii)
+        #: The smoothing, over `size`. About one spacing interpolates between order statistics.
+        self.share = 1 / n if n < _MANY_ROWS else n**-0.5
         self.found = self.linear.minimise(self.share * self.size, self.share)
 
     @functools.cached_property
@@ -127,8 +131,10 @@ class RankScores:
     def _move(self, tilt: Array, gradient: Array) -> float:
         """Return how far a tilt moves a linear function."""
         linear, problem = self.linear, self.problem
-        found = linear.minimise(self.size * math.sqrt(self.share), self.share, tilt)
-        move = float(gradient @ found.step) if found.converged else math.inf
+        n = len(self.radii)
+        found = linear.minimise(self.size / math.sqrt(n), self.share, tilt)
+        start = 0.0 if n < _MANY_ROWS else self.found.step
+        move = float(gradient @ (found.step - start)) if found.converged else math.inf
         if not found.converged or all(map(is_linear, problem.product.adapters)):
             return move
         # The linear problem lacks the manifold's curvature. The true objective's rise shows that.
@@ -138,7 +144,7 @@ class RankScores:
             return move
         rise = float(linear.weights @ (radii - self.radii))
         predicted = linear.rise(linear.residuals, found.residuals - linear.residuals)
-        if not (predicted > found.smoothing * self.share and rise < math.inf):
+        if not (predicted > found.smoothing / n and rise < math.inf):
             return move
         return move * max(predicted / rise, _LEAST_STRETCH) if rise > 0 else math.inf
 

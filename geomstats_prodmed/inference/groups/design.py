@@ -59,9 +59,9 @@ SEPARATION_SHARE = 0.5
 #: The factors' own tests count at this share of the level in the joint test.
 _FACTOR_SHARE = 0.1
 
-#: A block of a series spans this many times its memory. That is half of what `infer` takes, since
+#: A block of a series spans this many times its memory. That is less than `infer` takes, since
 #: a test has no power on a handful of blocks.
-_MEMORIES = 4
+_MEMORIES = 6
 
 #: A group of fewer independent units shows too little of its own spread for an exact level.
 _FEW_UNITS = 4
