@@ -54,7 +54,7 @@ from geomstats_prodmed.learners.kmedians import KMedians
 
 _compat.install()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Angle",

@@ -128,3 +128,25 @@ def test_memory_does_not_grow_with_the_window(kernel, rng):
 def test_errors(options, error, words):
     with pytest.raises(error, match=words):
         pm.rolling_median(COLUMN, **{"X": {"x": [1, 2, 3, 4]}, **options})
+
+
+def test_a_result_prints_briefly_and_labels_its_spreads_in_reading_units(rng):
+    wind = pd.DataFrame({"bearing": rng.normal(size=2500) * 20, "speed": rng.gamma(4, 2, 2500)})
+    space = pm.table_space(heading=pm.Angle("bearing"), speed="speed")
+    result = pm.rolling_median(space, wind, 21)
+    text, frame = str(result), result.to_frame(spreads=True)
+    assert len(text.splitlines()) < 10 and "2,500" in text and "too few rows: 20" in text
+    expected = (wind[-21:] - frame[["bearing", "speed"]].iloc[-1]).abs().median()
+    assert_allclose(frame[["heading_spread", "speed_spread"]].iloc[-1], expected)
+    assert f"heading {frame.heading_spread.median():.3g}°" in text
+    assert_allclose(result.to_xarray(spreads=True).heading_spread, frame.heading_spread)
+    with pytest.raises(ValueError, match="spreads=True"):
+        pm.batch_median(space, (np.ones((5, 3, 2)) / 2**0.5, np.ones((5, 3, 1)))).to_frame(
+            spreads=True
+        )
+
+
+def test_no_row_has_a_label():
+    rows = pd.DataFrame({"a": [1.0, 2, 3], "site": [None] * 3})
+    result = pm.rolling_median(pm.table_space(a="a"), rows, 2, by="site", nan_policy="omit")
+    assert result.to_frame().a.isna().all() and "all are NaN" in str(result)
