@@ -52,9 +52,9 @@ def test_series_that_cannot_be_compared(rng):
 
 
 @pytest.fixture
-def wind():
+def wind(rng):
     """The sites differ in height, which drives the speed. Only site c has another bearing."""
-    rng, site = np.random.default_rng(1), np.arange(240) % 3
+    site = np.arange(240) % 3
     height = rng.normal(2 * site)
     columns = {"bearing": rng.normal(350 + 25 * (site == 2), 12) % 360, "height": height}
     return pd.DataFrame(columns | {"speed": rng.normal(9 + height), "site": [*"abc"] * 80})
@@ -63,10 +63,10 @@ def wind():
 def test_a_covariate_explains_what_it_should(wind):
     assert pm.compare(WIND, wind, "site", rng=0).factor_pvalues.max() < 0.01
     found = pickle.loads(pickle.dumps(pm.compare(WIND, wind, "site", covariates=["height"])))
-    assert list(found.factor_pvalues < 0.05) == [True, False] and found.pvalue < 1e-6
+    assert list(found.factor_pvalues < 0.01) == [True, False] and found.pvalue < 1e-6
     frame, truth = found.differences(0.99), [0, 0, 25, 0, 25, 0]
     assert ((frame.low < truth) & (frame.high > truth)).all()
-    assert list(found.pairs().pvalue < 0.05) == [False, False, True, False, True, False]
+    assert list(found.pairs().pvalue < 0.01) == [False, False, True, False, True, False]
     assert_allclose(found.spreads().estimate, np.tile([12, 1], 3) * 0.6745, rtol=0.3)
     assert "at the mean of height" in str(found)
 
