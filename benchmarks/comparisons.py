@@ -312,9 +312,9 @@ def adjusted(design: Design, geometry: Geometry, shift: float, number: int) -> l
     noise = NOISE / 2 * rng.standard_t(5, (len(by), geometry.dim))
     noise *= np.broadcast_to(design.spreads, len(design.sizes))[by, None]
     rows = geometry.place(noise, NOISE / 2 * (x - x.mean()) + shift * last)
-    rows |= {"x": x, "by": by.astype(str)}
-    found = pm.compare(geometry.estimator, rows, "by", covariates=["x"], serial=False)
-    model = pm.MedianRegression(geometry.estimator.space, ["x", "by"]).fit(rows)
+    rows |= {"age": x, "by": by.astype(str)}
+    found = pm.compare(geometry.estimator, rows, "by", covariates=["age"], serial=False)
+    model = pm.MedianRegression(geometry.estimator.space, ["age", "by"]).fit(rows)
     peer = pm.infer(model, rows, serial=False).pvalues["by"]
     entry = found.source.readout.find(geometry.column)
     _, low, high, *_ = found.source.difference((by[-1], 0), entry, 0.95)
@@ -325,7 +325,6 @@ def adjusted(design: Design, geometry: Geometry, shift: float, number: int) -> l
 ADJUSTED = [
     Design("30 and 30 rows", (30, 30)),
     Design("20 wide rows and 100", (20, 100), (1.5, 0.7)),
-    Design("three groups of 30", (30,) * 3),
 ]
 
 

@@ -134,11 +134,10 @@ def test_zero_radial_scale():
         fitted = CalibratedMedian(space).fit(parts)
     assert fitted.scales_[1] == np.sort(np.abs(parts[1][70:, 0]))[14]
     result = infer(fitted, parts)
-    with pytest.warns(InferenceWarning, match=r"factor 1 .* taken as given"):
-        result.alpha_interval()
-    fixed = infer(ProductMedian(space, fitted.factor_weights_).fit(parts), parts)
-    assert_allclose(result.factor_standard_errors, fixed.factor_standard_errors, rtol=0.15)
-    assert bootstrap(fitted, parts, n_resamples=20, rng=0).alpha_standard_error > 0
+    resampled = bootstrap(fitted, parts, n_resamples=199, rng=0)
+    assert_allclose(result.alpha_standard_error, resampled.alpha_standard_error, rtol=0.5)
+    with pytest.warns(InferenceWarning, match="70% of the weight ties exactly on one value"):
+        assert result.factor_standard_errors.all()
 
 
 @pytest.mark.filterwarnings("ignore::geomstats_prodmed.DegenerateDataWarning")

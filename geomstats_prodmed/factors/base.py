@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from geomstats_prodmed._arrays import Array, BackendArray
 from geomstats_prodmed._quantiles import midpoint_median
 from geomstats_prodmed.factors.batched import BatchedMaps
-from geomstats_prodmed.factors.frames import Frame, OutsideError
+from geomstats_prodmed.factors.frames import Frame, OutsideError, is_rounding, same_points
 from geomstats_prodmed.factors.validation import LARGEST
 
 #: The ladder carries this share of a log, which stays clear of an edge or the cut locus.
@@ -110,6 +110,11 @@ class Adapter(ABC):
         """Return the coordinates of the logs of `rows`, shape=[dim, n]."""
         return frame.logs(rows, np.empty((self.dim, len(rows)))).coords
 
+    def offsets(self, frame: Frame, rows: Array) -> Array:
+        """Do `coords`, with exactly 0 for the rows that are the frame's point."""
+        coords = self.coords(frame, rows)
+        return coords * ~is_rounding(np.linalg.norm(coords, axis=0), frame.resolution)
+
     @property
     def width(self) -> int:
         """The number of coordinates that `log` gives."""
@@ -135,7 +140,7 @@ class Adapter(ABC):
         """Return the distance of each row from its own base point, shape=[n]."""
         with np.errstate(all="ignore"):
             lengths = np.linalg.norm(self.log(points, rows), axis=1)
-        return np.where((points == rows).reshape(len(rows), -1).all(axis=1), 0, lengths)
+        return np.where(same_points(rows, points), 0, lengths)
 
     def exp(self, points: Array, coords: Array) -> Array:
         """Move each point by its own coordinates, shape=[n, width]. Undoes `log`."""

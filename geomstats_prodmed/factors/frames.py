@@ -13,12 +13,30 @@ from collections.abc import Callable
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array, BackendArray, double_precision, to_backend, to_numpy
+from geomstats_prodmed._arrays import (
+    EPS,
+    Array,
+    BackendArray,
+    double_precision,
+    to_backend,
+    to_numpy,
+)
 
 #: A row within this many roundings of a point, in every factor, is that point.
 COINCIDENT = 4
 #: Logs that are wrong by less than this share still point the way, and give a fair distance.
 ROUGHLY = 1e-3
+
+
+def is_rounding(lengths: Array | float, resolution: Array | float) -> Array:
+    """Tell whether distances from a point are only rounding, so that they join equal points."""
+    return np.asarray(lengths <= COINCIDENT * resolution)
+
+
+def same_points(rows: Array, others: Array) -> Array:
+    """Tell the same of pairs of rows, shape=[n, *shape] each, by their entries alone."""
+    gaps, sizes = (np.abs(a).max(axis=tuple(range(1, a.ndim))) for a in (rows - others, others))
+    return is_rounding(gaps, EPS * sizes)
 
 
 class OutsideError(ArithmeticError):

@@ -1,21 +1,44 @@
-"""The influence of each row on a median and on its log weights θ, and the sandwich covariance.
+"""The influence of each row on a median and on its log weights θ, for the sandwich covariance.
 
 Both solve estimating equations, so their covariance is Σ w² φφᵀ for the influence values φ
 (Huber, 1967; Stefanski and Boos, 2002).
 """
 
 import functools
-import math
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
+from scipy import linalg
 
-from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._arrays import TINY, Array
+from geomstats_prodmed.factors.frames import OutsideError
+from geomstats_prodmed.geometry.product import NormalChart
 from geomstats_prodmed.inputs.sample import Chunk, Sample
-from geomstats_prodmed.solver.implicit import Jacobian
-from geomstats_prodmed.solver.objective import Residuals, residuals_at
+from geomstats_prodmed.solver.implicit import Jacobian, checked_inverse
+from geomstats_prodmed.solver.objective import residuals_at
 from geomstats_prodmed.solver.quadratic import QuadraticModel
 from geomstats_prodmed.weighting.rule import WeightInfluence
+
+#: A secant spans this many standard errors each way, which are found anew up to so many times.
+_ERRORS, _ROUNDS = 3, 3
+#: Its steps change the score by at most this much, and go at most this share of the way to a cut
+#: locus or an edge. Steps of fewer roundings than the last number are not taken.
+_LARGEST_CHANGE, _LONGEST, _ROUNDINGS = 0.5, 0.4, 1000
+#: The Hessian stands if a secant is within this factor of it. Sampling noise alone does less.
+_AGREES = 1.25
+#: A secant is final once it changes by less than this factor. Near a cut locus, where the Hessian
+#: is biased and not only noisy, it also replaces one that is off by more than this.
+_SETTLED = 1.1
+#: Away from a cut locus only long axes mislead, so only this many of the longest get a secant.
+_MOST_AXES = 6
+#: Rows beyond this share of the way to a cut locus may cross it.
+_NEAR_CUT = 0.75
+#: A secant is taken to be at least this share of the Hessian.
+_LEAST_SHARE = 0.02
+#: A row lies nearly on an axis if it is within this angle of it.
+_ALIGNED = 0.02
+#: So many rows show heavy ties.
+_TIE_ROWS = 512
 
 
 class Linearization(Jacobian):
@@ -30,70 +53,149 @@ class Linearization(Jacobian):
         model: QuadraticModel,
         weight_influence: WeightInfluence,
         strict: bool = True,
+        inverse: Array | None = None,
     ) -> None:
-        super().__init__(sample, model, strict)
+        super().__init__(sample, model, strict, inverse)
         self.weight_influence, self.on_weights = weight_influence, weight_influence.on_weights(self)
         #: The weight of the rows that lie exactly on the median.
         self.tied_weight = model.on_sample * model.sums.nearest.weight
-        assert model.sums.softening is not None
-        values, vectors = np.linalg.eigh(model.sums.softening)
-        #: The direction in which the rows hold the median least, and the Hessian along it.
-        self.softest = model.roots * vectors[:, -1]
-        self.least_stiffness = model.weiszfeld_sum - values[-1]
-
-    def influence(self, chunk: Chunk, rows: Residuals, direct: Array) -> Array:
-        """Complete the influence from what `direct` returned."""
-        on_weights = self.on_weights(chunk, rows, direct)
-        return np.vstack([direct + self.response @ on_weights, on_weights])
 
     def __call__(self, chunk: Chunk) -> Array:
         """Return the influence of the chunk's rows."""
-        return self.influence(chunk, *self.direct(chunk))
+        rows, direct = self.direct(chunk)
+        on_weights = self.on_weights(chunk, rows, direct)
+        return np.vstack([direct + self.response @ on_weights, on_weights])
 
     def location(self, chunk: Chunk) -> Array:
         """Return the influence on the location alone, shape=[dim, n]."""
         return self(chunk)[: len(self.inverse)]
 
 
-class Reliability(NamedTuple):
-    """Checks of the Jacobian in its softest direction.
+class Secant:
+    """The Jacobian as a difference of the summed scores, over a few standard errors.
+
+    The Hessian at the estimate misleads in two cases. It leaves out the jump in the score of a row
+    that crosses a cut locus. And on elongated rows it hangs on the few nearest to the median.
 
     Attributes
     ----------
-    support : float
-        The effective number of rows that it rests on.
-    predicted, observed : float
-        The change of the score, at most 1, over two standard errors of the estimate.
+    axes : array, shape=[dim, dim]
+        Orthonormal columns in the weighted metric, along which the score varies most first.
+    hessian : array, shape=[dim, dim]
+        In those axes.
     """
 
-    support: float = math.inf
-    predicted: float = 0.0
-    observed: float = 0.0
+    def __init__(self, sample: Sample, model: QuadraticModel) -> None:
+        assert model.sums.softening is not None
+        checked_inverse(sample, model)
+        self.sample, self.model, self.product = sample, model, sample.product
+        self.radii = np.array([a.injectivity_radius or np.inf for a in self.product.adapters])
+        variance, outer = sample.reduce(self._variance_and_outer)
+        # The rows hold the median least along their own long axis. The Hessian's axes would not
+        # do, since a single near row can turn them.
+        variances, axes = np.linalg.eigh(variance)
+        self.variances, self.axes, self.near_cut = variances[::-1], axes[:, ::-1], bool(outer)
+        softening = self.axes.T @ model.sums.softening @ self.axes
+        self.hessian = model.weiszfeld_sum * np.eye(len(axes)) - softening
+
+    def _variance_and_outer(self, chunk: Chunk) -> tuple[Array, int]:
+        """Return the variance of independent rows' score, and how many factors near a cut."""
+        rows = residuals_at(self.model.chart, self.model.request.factor_weights, chunk)
+        scores = self.model.roots[:, None] * rows.coords * (chunk.weights * rows.inverses)
+        outer = rows.squares.max(axis=1) > (_NEAR_CUT * self.radii) ** 2
+        return scores @ scores.T, int(outer.sum())
+
+    def _stiffness(self, chunk: Chunk) -> Array:
+        rows = residuals_at(self.model.chart, self.model.request.factor_weights, chunk)
+        sines = 1 - ((self.axes[:, 0] * self.model.roots) @ rows.coords * rows.inverses) ** 2
+        terms = chunk.weights * rows.inverses * sines
+        return np.array([terms.sum(), terms @ terms, chunk.weights @ (sines < _ALIGNED**2)])
+
+    def long_axis(self) -> tuple[float, bool]:
+        """Return how many rows carry the Hessian along the long axis, and if most lie on that."""
+        total, squares, aligned = self.sample.reduce(self._stiffness)
+        return float(total**2 / max(squares, TINY)), bool(aligned > 0.5)
+
+    def _scores(self, charts: Sequence[NormalChart], chunk: Chunk) -> Array:
+        """Return the score at each chart, from the rows that are not on the median."""
+        weights = self.model.request.factor_weights
+        counted = chunk.weights
+        if self.model.on_sample:
+            counted = counted * (residuals_at(self.model.chart, weights, chunk).radii > 0)
+        found = (residuals_at(chart, weights, chunk) for chart in charts)
+        return np.array([rows.coords @ (counted * rows.inverses) for rows in found])
+
+    def _columns(self, hessian: Array, count: int) -> Array:
+        """Return the first columns of the Jacobian along `axes`, at this Hessian's errors."""
+        home, roots, inverse = self.model.chart, self.model.roots, np.linalg.inv(hessian)[:count]
+        lengths = _ERRORS * np.sqrt(np.abs(inverse**2 @ self.variances))
+        # The score levels off at 1, and a step must stay where the chart is good.
+        lengths = np.minimum(lengths, _LARGEST_CHANGE / np.diag(hessian)[:count])
+        room = np.minimum(_LONGEST * self.radii, _LONGEST * home.clearance)[:, None]
+        directions = self.axes[:, :count] / roots[:, None]
+        lengths = np.minimum(
+            lengths, 1 / (self.product.norms(directions) / room + TINY).max(axis=0)
+        )
+        # Where the rows do not vary there is nothing to difference.
+        varies, columns = (
+            lengths > _ROUNDINGS * self.model.rounding_error,
+            hessian[:, :count].copy(),
+        )
+        moves = (directions * lengths).T[varies]
+        if not len(moves):
+            return columns
+        charts = [self.product.chart(home.step(move)) for move in [*-moves, *moves]]
+        scores = self.sample.reduce(functools.partial(self._scores, charts))
+        carried = [
+            chart.transport(s[None], home)[0] for chart, s in zip(charts, scores, strict=True)
+        ]
+        behind, ahead = np.split(np.array(carried) * roots, 2)
+        columns[:, varies] = self.axes.T @ (behind - ahead).T / (2 * lengths[varies])
+        return columns
+
+    def inverse(self) -> Array | None:
+        """Return -A⁻¹ by secants, or None where one probe agrees with the Hessian."""
+        dim, hessian = self.product.dim, self.hessian.copy()
+        count = dim if self.near_cut else min(dim, _MOST_AXES)
+        try:
+            probed = np.diag(self._columns(hessian, count if self.near_cut else 1))
+            if _within(
+                probed, np.diag(hessian)[: len(probed)], _SETTLED if self.near_cut else _AGREES
+            ):
+                return None
+            for _ in range(_ROUNDS):
+                previous, columns = np.diag(hessian).copy(), self._columns(hessian, count)
+                hessian[:, :count], hessian[:count] = columns, columns.T
+                hessian[:count, :count] = (columns[:count] + columns[:count].T) / 2
+                hessian = self._definite(hessian)
+                if _within(np.diag(hessian), previous, _SETTLED):
+                    break
+        except OutsideError:
+            return None
+        inverse = self.axes @ np.linalg.inv(hessian) @ self.axes.T
+        return inverse * self.model.roots / self.model.roots[:, None]
+
+    def _definite(self, hessian: Array) -> Array:
+        """Keep a secant positive, which on nearly uniform rows it need not be."""
+        values, axes = linalg.eigh(hessian, self.hessian)
+        axes = self.hessian @ axes
+        return (axes * np.maximum(values, _LEAST_SHARE)) @ axes.T
 
 
-def _moments(linear: Linearization, chunk: Chunk) -> tuple[Array, Array]:
-    rows, direct = linear.direct(chunk)
-    weighted = linear.influence(chunk, rows, direct) * chunk.weights
-    cosines = linear.softest @ rows.coords * rows.inverses
-    stiffness, scores = chunk.weights * rows.inverses * (1 - cosines**2), chunk.weights * cosines
-    sums = [stiffness.sum(), stiffness @ stiffness, scores @ scores]
-    return weighted @ weighted.T, np.array(sums)
+def _within(values: Array, others: Array, factor: float) -> bool:
+    return bool(((values < factor * others) & (others < factor * values)).all())
 
 
-def _secant(linear: Linearization, shift: float, chunk: Chunk) -> float:
-    """Return half the fall of the score from -shift to +shift, in the tangent space."""
-    rows = residuals_at(linear.chart, linear.request.factor_weights, chunk)
-    along = linear.softest @ rows.coords
-    across = np.sqrt(np.maximum(rows.radii**2 - along**2, 0))
-    behind, ahead = (np.cos(np.arctan2(across, along + shift)) for shift in (shift, -shift))
-    return float(chunk.weights @ (behind - ahead)) / 2
-
-
-def sandwich(sample: Sample, linear: Linearization) -> tuple[Array, Reliability]:
-    """Return the covariance of the location and θ for independent rows, and how far to trust it."""
-    covariance, (total, squares, variance) = sample.reduce(functools.partial(_moments, linear))
-    if sample.product.dim == 1 or not squares:
-        return covariance, Reliability()
-    predicted = 2 * math.sqrt(variance)
-    observed = sample.reduce(functools.partial(_secant, linear, predicted / linear.least_stiffness))
-    return covariance, Reliability(total**2 / squares, predicted, observed)
+def heaviest_ties(sample: Sample) -> Array:
+    """Return the most weight that copies of one row have in each factor that is a line, else 0."""
+    (parts, weights), found = (
+        (sample.pilot or sample).subsample(_TIE_ROWS),
+        np.zeros(sample.product.n_factors),
+    )
+    for j in np.flatnonzero(np.equal(sample.product.dims, 1)):
+        rows = parts[j].reshape(len(weights), -1)
+        # A point of a line is known by its first and last entry, as an angle is by its two.
+        codes = np.unique(rows[:, 0] + 1j * rows[:, -1], return_inverse=True)[1]
+        masses = np.bincount(codes, weights) * (np.bincount(codes) > 2)
+        found[j] = masses.max() / weights.sum() if codes.any() else 0
+    return found

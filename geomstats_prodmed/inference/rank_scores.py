@@ -28,6 +28,8 @@ _BANDWIDTH = 0.8
 #: From this many rows on, residuals are smoothed over about a standard error. That hardly moves a
 #: limit, and saves most of Newton's steps.
 _MANY_ROWS = 10_000
+#: A residual within this many roundings is 0.
+_ON_CURVE = 1000
 #: Curvature is never taken to shorten a margin of error to less than this share.
 _LEAST_STRETCH = 0.5
 #: One coordinate outweighs the others if most residuals lie within this angle of its axis...
@@ -59,7 +61,10 @@ class RankScores:
     def __init__(self, problem: Regression, curve: Curve) -> None:
         self.problem, self.curve, self.linear = problem, curve, problem.linearised(curve)
         self.radii = lengths(self.linear.residuals)
-        self.size = float(np.median(self.radii)) or float(self.radii.mean())
+        # Most rows may lie on the curve, as the zeros of a rain gauge do.
+        away = self.radii > _ON_CURVE * self.linear.rounding.sum()
+        counted = self.radii[away] if 0 < away.mean() <= 0.5 else self.radii
+        self.size = float(np.median(counted)) or float(self.radii.mean())
         n = len(self.radii)
         #: The smoothing, over `size`. About one spacing interpolates between order statistics.
         self.share = 1 / n if n < _MANY_ROWS else n**-0.5

@@ -74,6 +74,9 @@ _STRONGEST = 16
 #: score interval is then joined with Wald's: alone, it covered 90% under log-normal weights.
 _FEW = 100
 
+#: A circle is scanned at so many points, for up to so many rows. More rows place even a faint mode.
+_AROUND, _MOST_SCANNED = 72, 20_000
+
 
 def wald_pvalue(vector: Array, covariance: Array, df: float, rounding_error: Array) -> float:
     """Return the chance of so long a vector, if its covariance has `df` degrees of freedom."""
@@ -298,3 +301,19 @@ def _extreme(
             break
         slopes = summaries.gradient(branch, linear.chart, covariance)
     return best
+
+
+def accepted_on_circle(dependence: Dependence, logs: Array, radius: float, level: float) -> Array:
+    """Return the logs of the points, all round a circle, that the score and the objective accept.
+
+    Nearly uniform rows can accept distant points, which no refit from the estimate would find.
+    """
+    sample, candidates = dependence.sample.in_memory(), np.linspace(-radius, radius, _AROUND + 1)
+    if sample.n > _MOST_SCANNED:
+        return np.zeros(0)
+    gaps = (logs - candidates[:, None] + radius) % (2 * radius) - radius
+    rises = np.abs(gaps) - np.abs(logs)
+    terms = np.vstack([np.sign(gaps), rises - (rises @ sample.weights)[:, None]])
+    errors = np.sqrt(np.diag(dependence.covariance(sample.lookup(terms))))
+    means = np.r_[np.abs(terms[: len(gaps)] @ sample.weights), rises @ sample.weights]
+    return candidates[(means < dependence.critical(level) * errors).reshape(2, -1).all(axis=0)]

@@ -19,7 +19,7 @@ from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.product import NormalChart
 from geomstats_prodmed.inference import score, summaries
 from geomstats_prodmed.inference.dependence import Dependence
-from geomstats_prodmed.inference.linearization import Linearization
+from geomstats_prodmed.inference.linearization import Linearization, heaviest_ties
 from geomstats_prodmed.inputs.tables.output import Entry, Readout, possible
 from geomstats_prodmed.solver.objective import coordinates
 
@@ -34,6 +34,17 @@ _NEAR_CUT = 0.75
 #: If this share of the replicates, and this many, lie on one side of the estimate and none on the
 #: other, the function has an extremum there. Ties would leave more of them on the estimate.
 _ONE_SIDED, _ENOUGH = 0.75, 20
+
+#: Only within so many standard errors of a pole is it worth asking whether the radius holds it.
+_NEAR_POLE = 6
+#: A line is coarse if this share of the weight lies on one value.
+_COARSE = 0.15
+#: The antipode is approached to this share, so that each side keeps its own way round.
+_INSIDE = 1 - 1e-12
+#: A Jacobian that rests on fewer rows than this is noisy enough to cost a Wald interval coverage.
+_FEW_ROWS = 30
+#: A limit is 0 if its margin cancels the estimate to this share, as on rounded rows it does.
+_CANCELLED = 1e-9
 
 GIMBAL_LOCK = (
     "The rotation is within its uncertainty of gimbal lock, where the first and last Euler angle "
@@ -76,6 +87,13 @@ class Effect(NamedTuple):
     high: float = math.nan
     gap: Remark | None = None
     caution: Remark | None = None
+
+
+def around(estimate: float, below: float, above: float, noise: float = 0.0) -> Effect:
+    """Return an estimate with limits at two margins. What is only `noise` or rounding becomes 0."""
+    numbers = estimate + np.array([0, -below, above])
+    numbers[np.abs(numbers) <= noise + _CANCELLED * abs(estimate)] = 0
+    return Effect(*numbers.tolist())
 
 
 def or_gap(estimate: float, find: Callable[[], Effect]) -> Effect:
@@ -129,8 +147,8 @@ class Uncertainty(ABC):
         return summaries.evaluate(function, self.product.layout.join(self.chart.point))
 
     def require_defined(self, readout: Readout, entry: int, level: float) -> None:
-        """Refuse an Euler angle near gimbal lock. The point may be of that angle's factor alone."""
-        j = readout.owner(entry) if self.product.n_factors > 1 else 0
+        """Refuse an Euler angle near gimbal lock."""
+        j = readout.owner(entry)
         error = math.sqrt(abs(self.variances[self.product.blocks[j]].sum()))
         require_defined(readout, entry, self.chart.point[j][None], student(self.df, level) * error)
 
@@ -139,15 +157,29 @@ class Uncertainty(ABC):
 
         def find() -> Effect:
             self.require_defined(readout, entry, level)
-            return bounded(function, self.interval(function, level))
+            return self.bounded(function, self.interval(function, level), level)
 
         return or_gap(self.value(function), find)
 
-
-def bounded(function: Summary, effect: Effect) -> Effect:
-    """Cut the limits to the values that an entry can take."""
-    low, high = possible(function, [effect.low, effect.high]).tolist()
-    return effect._replace(low=low, high=high)
+    def bounded(self, function: Summary, effect: Effect, level: float) -> Effect:
+        """Cut the limits to the values that an entry can take, and let them reach a pole."""
+        estimate, low, high = effect[:3]
+        if isinstance(function, Entry) and (j := function.globe) is not None:
+            *across, up = self.chart.point[j]
+            gap, variance = (
+                math.atan2(math.hypot(*across), abs(up)),
+                self.variances[self.product.blocks[j]].sum(),
+            )
+            if gap < _NEAR_POLE * math.sqrt(abs(variance)) and gap <= self.radius(j, level):
+                # At the pole a latitude is at its bound, and a longitude can be anything.
+                ends = (
+                    [math.copysign(90, up)]
+                    if function.bound == 90
+                    else [estimate - 180, estimate + 180]
+                )
+                low, high = (min(low, *ends), max(high, *ends)) if function.bound == 90 else ends
+        low, high = possible(function, [low, high]).tolist()
+        return effect._replace(low=low, high=high)
 
 
 class Sandwich(Uncertainty):
@@ -191,21 +223,25 @@ class Sandwich(Uncertainty):
         return np.full(2, math.sqrt(abs(own @ self.factor_covariance(raw[0], level) @ own)))
 
     def interval(self, function: Summary, level: float) -> Effect:
-        value, margins = (
-            self.value(function),
-            self.errors(function, level) * student(self.df, level),
-        )
-        return Effect(value, value - margins[0], value + margins[1])
+        return around(self.value(function), *self.errors(function, level) * student(self.df, level))
+
+    def errors_along(self, j: int, axis: Array, level: float) -> Array:
+        """Do `errors` for the position along a unit vector of factor j."""
+        slopes = np.zeros(self.product.dim)
+        slopes[self.product.blocks[j]] = axis
+        return self._score_errors(functools.partial(self._along, j, axis), slopes, level)
 
     def factor_covariance(self, j: int, level: float) -> Array:
         """Return factor j's block of the covariance, rescaled to agree with score intervals."""
         if (j, level) not in self._blocks:
-            block, slopes = self.product.blocks[j], np.zeros(self.product.dim)
+            block = self.product.blocks[j]
             variances, axes = np.linalg.eigh(self.covariance[block, block])
             variances, ratios = np.maximum(variances, 0), np.ones(len(variances))
             for k in np.flatnonzero(variances)[-_SCALED_AXES:]:
-                along, slopes[block] = functools.partial(self._along, j, axes[:, k]), axes[:, k]
-                ratios[k] = np.mean(self._score_errors(along, slopes, level) ** 2) / variances[k]
+                # Where rows tie, the error can be all on one side.
+                squares = self.errors_along(j, axes[:, k], level) ** 2
+                coarse = len(variances) == 1 and heaviest_ties(self.dependence.sample)[j] > _COARSE
+                ratios[k] = (squares.max() if coarse else squares.mean()) / variances[k]
             ratios[:-_SCALED_AXES] = ratios[-_SCALED_AXES:].mean()
             self._blocks[j, level] = (axes * variances * ratios) @ axes.T
         return self._blocks[j, level]
@@ -257,6 +293,12 @@ class LinearMedian(Sandwich):
             ends += self._along_line(function, score.order_limits(self._logs, level))
         if not self.by_signs or self._wraps():
             ends += self.score_range(function, slopes, self.dependence.critical(level))
+        if self.product.dim == 1 and self._wraps():
+            radius = self.product.adapters[0].injectivity_radius
+            logs = score.accepted_on_circle(self.dependence, self._logs, radius, level)
+            ends += self._along_line(
+                function, _INSIDE * np.array([logs.min(initial=0), logs.max(initial=0)])
+            )
         return ends
 
     def _score_errors(self, function: Summary, slopes: Array, level: float) -> Array:
@@ -271,14 +313,19 @@ class LinearMedian(Sandwich):
         margins = np.abs(np.subtract([min(ends), max(ends)], self.value(function)))
         return margins / student(self.df, level)
 
-    def interval(self, function: Summary, level: float, wald: bool = False) -> Effect:
+    def interval(
+        self, function: Summary, level: float, wald: bool = False, support: float = math.inf
+    ) -> Effect:
+        """Do `Uncertainty.interval`. Wald's allows for a Jacobian of little `support`, in rows."""
         wald = wald or self.sample.is_lazy
         if self._wide_entry(function) and not wald:
             return super().interval(function, level)
         value, slopes = self.value(function), self.slopes(function)
         if wald:
             error = math.sqrt(abs(slopes @ self.covariance @ slopes))
-            ends = [value + sign * self.dependence.critical(level) * error for sign in (-1, 1)]
+            few = support < min(_FEW_ROWS, self.dependence.df)
+            critical = student(max(support, 2), level) if few else self.dependence.critical(level)
+            ends = [value + sign * critical * error for sign in (-1, 1)]
         else:
             ends = self._accepted(function, slopes, level)
         kinked = not self._wide_entry(function) and summaries.turns_at(

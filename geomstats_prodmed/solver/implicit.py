@@ -59,9 +59,9 @@ def heavy_mass(sample: Sample) -> float:
     return 0.5 / math.sqrt(sample.n_effective)
 
 
-def density_window(sample: Sample) -> tuple[float, float]:
-    """Return the levels between which a density at the median is estimated."""
-    half = min(_BANDWIDTH * sample.n_effective ** (-1 / 3), _WIDEST)
+def density_window(sample: Sample, share: float = 1.0) -> tuple[float, float]:
+    """Return the levels between which a share of the rows shows the density at its median."""
+    half = min(_BANDWIDTH * (share * sample.n_effective) ** (-1 / 3), _WIDEST)
     return 0.5 - half, 0.5 + half
 
 
@@ -105,6 +105,8 @@ class Jacobian:
         Dense, and with slopes.
     strict : bool
         Refuse a fit that the theory does not describe, rather than approximate.
+    inverse : array, optional
+        A better estimate of -A⁻¹ than the Hessian's.
 
     Attributes
     ----------
@@ -116,9 +118,17 @@ class Jacobian:
         The derivative of the shares in θ, with the median following.
     """
 
-    def __init__(self, sample: Sample, model: QuadraticModel, strict: bool = True) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        model: QuadraticModel,
+        strict: bool = True,
+        inverse: Array | None = None,
+    ) -> None:
         self.chart, self.request, self.on_sample = model.chart, model.request, model.on_sample
-        self.inverse = _checked_inverse(sample, model) if strict else _lenient_inverse(model)
+        if inverse is None:
+            inverse = checked_inverse(sample, model) if strict else _lenient_inverse(model)
+        self.inverse = inverse
         slopes = model.slopes
         self.response = self.inverse @ slopes.score_by_weights
         self.shares_by_point = slopes.shares_by_point
@@ -135,7 +145,8 @@ class Jacobian:
         return share_gaps(rows, coefficients) + self.shares_by_point @ direct
 
 
-def _checked_inverse(sample: Sample, model: QuadraticModel) -> Array:
+def checked_inverse(sample: Sample, model: QuadraticModel) -> Array:
+    """Return -A⁻¹, or refuse a median that has no normal limit."""
     mass = model.sums.nearest.weight
     if (
         model.on_sample

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geomstats_prodmed._arrays import TINY, Array
-from geomstats_prodmed.factors.frames import COINCIDENT, Logs
+from geomstats_prodmed.factors.frames import COINCIDENT, Logs, is_rounding
 from geomstats_prodmed.geometry.product import NormalChart
 from geomstats_prodmed.inputs.sample import Chunk, Sample
 
@@ -36,7 +36,7 @@ class Nearest:
     def __add__(self, other: "Nearest") -> "Nearest":
         near, far = (self, other) if self.radius <= other.radius else (other, self)
         gap = self.chart.product.norms(near.coords - far.coords)
-        if (gap > COINCIDENT * self.chart.resolution).any():
+        if not is_rounding(gap, self.chart.resolution).all():
             return near
         return Nearest(near.radius, near.weight + far.weight, near.coords, near.point, self.chart)
 
@@ -83,7 +83,7 @@ def factor_distances(chart: NormalChart, chunk: Chunk) -> Array:
 
 def _distances(chart: NormalChart, coords: Array) -> Array:
     distances = chart.product.norms(coords)
-    distances[distances <= COINCIDENT * chart.resolution[:, None]] = 0
+    distances[is_rounding(distances, chart.resolution[:, None])] = 0
     return distances
 
 
@@ -101,7 +101,7 @@ def _nearest(chart: NormalChart, rows: Residuals, chunk: Chunk) -> Nearest:
     copies = rows.radii <= radius * (1 + _SAME_RADIUS)
     if np.count_nonzero(copies) > 1:
         gaps = chart.product.norms(rows.coords[:, copies] - coords[:, None])
-        same = (gaps <= COINCIDENT * chart.resolution[:, None]).all(axis=0)
+        same = is_rounding(gaps, chart.resolution[:, None]).all(axis=0)
         weight = chunk.weights[copies] @ same
     point = [part[row].copy() for part in chunk.parts]
     return Nearest(float(radius), float(weight), coords, point, chart)
@@ -287,8 +287,9 @@ _FLAT = Logs(np.empty((0, 0)))
 
 
 def coordinates(chart: NormalChart, chunk: Chunk) -> Array:
-    """Return the coordinates of a chunk's logs, shape=[dim, n]."""
-    return chart.logs(chunk.parts)[0]
+    """Return the coordinates of a chunk's logs, shape=[dim, n], 0 where they are only rounding."""
+    coords = chart.logs(chunk.parts)[0]
+    return coords * (_distances(chart, coords) > 0)[chart.product.owners]
 
 
 def _score_and_mass(chart: NormalChart, factor_weights: Array, chunk: Chunk) -> tuple[Array, float]:

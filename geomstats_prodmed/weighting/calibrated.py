@@ -282,8 +282,9 @@ class RadialMedianInfluence(MarginalInfluence):
         1 / f(s).
     below : array, shape=[K]
         F(s).
-    given : array of bool, shape=[K]
-        The factors whose rows lie mostly on one value, and whose scale counts as fixed.
+    heaped : array of bool, shape=[K]
+        The factors whose rows lie mostly on one value, which sampling does not move. Their scale
+        is the median of the positive distances.
     levers : array, shape=[dim]
         -A⁻¹ē, factor by factor.
     """
@@ -291,14 +292,14 @@ class RadialMedianInfluence(MarginalInfluence):
     def __init__(self, sample: Sample, chart: NormalChart, scales: Array) -> None:
         product = sample.product
         on_centres = sample.reduce(functools.partial(_mass_on_centres, chart))
-        self.given = on_centres >= 0.5 - TIE
-        self.notes = tuple(
-            f"The radial scale of {product.names[j]} is 0, and the scale that stands in for it has "
-            "no theory, so its weight is taken as given. Use bootstrap to allow for it."
-            for j in np.flatnonzero(self.given)
-        )
+        self.heaped = on_centres >= 0.5 - TIE
         distances = functools.partial(factor_distances, chart)
         inner, outer = (sample.quantiles(distances, q).mean(axis=0) for q in density_window(sample))
+        for j in np.flatnonzero(self.heaped):
+            levels = on_centres[j] + (1 - on_centres[j]) * np.array(
+                density_window(sample, 1 - on_centres[j])
+            )
+            inner[j], outer[j] = (sample.quantiles(distances, q)[:, j].mean() for q in levels)
         # Centred on the scale, by the nearer quantile: the farther one may lie
         # across a gap, in another cluster.
         nearer, farther = np.sort([np.abs(scales - inner), np.abs(outer - scales)], axis=0)
@@ -306,15 +307,14 @@ class RadialMedianInfluence(MarginalInfluence):
         levels = np.array([scales - reach, scales, scales + reach])
         sums = sample.reduce(functools.partial(_radial_sums, chart, levels))
         mass, directions, self.below, tied_mass, tied_rows = sums
+        self.below = np.where(self.heaped, 0.5, self.below)
         directions = directions / mass[product.owners]
         levers = []
         for j, block in enumerate(product.blocks):
-            if self.given[j]:
-                levers.append(np.zeros(product.dims[j]))
-                continue
             marginal = sample.factor(j)
             own = NormalChart(marginal.product, [chart.frames[j]])
-            levers.append(centre_inverse(marginal, own, directions[block]))
+            lean = directions[block]
+            levers.append(0 * lean if self.heaped[j] else centre_inverse(marginal, own, lean))
             # Two rows tie about any centre that is midway between them.
             if tied_rows[j] > 2 and tied_mass[j] > heavy_mass(sample):
                 self.notes += (
@@ -328,6 +328,8 @@ class RadialMedianInfluence(MarginalInfluence):
     def __call__(self, chunk: Chunk) -> Array:
         distances, units = factor_directions(self.chart, chunk)
         inside = distances / self.scales[:, None] <= 1 + _SAME
-        on_scale = self.sparsities[:, None] * (self.below[:, None] - inside)
+        # The median of the positive distances leaves out the rows on the centre.
+        counted = (distances > 0) | ~self.heaped[:, None]
+        on_scale = self.sparsities[:, None] * (self.below[:, None] - inside) * counted
         on_scale -= self.chart.product.by_factor(self.levers[:, None] * units)
-        return -2 * on_scale / self.scales[:, None] * ~self.given[:, None]
+        return -2 * on_scale / self.scales[:, None]

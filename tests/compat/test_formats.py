@@ -33,6 +33,14 @@ PICKLES = [
 ]
 RELEASED = json.loads((FOLDER / "names-0.3.0.json").read_text(encoding="utf-8"))
 LIMITS = {"interval", "band", "weight_intervals", "radii", "differences", "pairs", "intervals"}
+#: What stored comparisons compute on demand, and `docs/storage.md` lists as corrected. The tests
+#: of `tests/inference/test_awkward_data.py` check the new values.
+CORRECTED = {
+    ("format3", "symmetry/paired"): {"differences", "spread_pvalues"},
+    ("format3", "table/comparison"): {"spread_pvalues"},
+    ("format3-rest", "closures/comparison"): {"spread_pvalues"},
+    ("format3-rest", "named/comparison"): {"spread_pvalues"},
+}
 
 
 @functools.cache
@@ -80,7 +88,14 @@ def test_a_stored_object_gives_its_values(version, name):
             actual, value = actual @ actual.T, value @ value.T
         # Intervals are found by refits and root searches, which stop at about this accuracy.
         accuracy = 1e-4 if key in LIMITS else 1e-6
-        if key not in ("n_iter_", "residual_") or "stream" not in name:
+        if key in CORRECTED.get((version, name), ()):
+            assert actual.shape == value.shape and np.isfinite(actual).all()
+        elif key in ("differences", "pairs", "intervals") and (version, name) in CORRECTED:
+            # Only the limits are corrected, and on these plain rows by little.
+            assert_allclose(*np.delete([actual, value], [1, 2], axis=2), rtol=1e-6, err_msg=key)
+            widths = np.ptp(value[:, 1:3], axis=1, keepdims=True)
+            assert (np.abs(actual - value)[:, 1:3] <= 0.15 * widths).all(), key
+        elif key not in ("n_iter_", "residual_") or "stream" not in name:
             assert_allclose(
                 actual, value, rtol=0, atol=accuracy * np.nanmax(np.abs(value)), err_msg=key
             )

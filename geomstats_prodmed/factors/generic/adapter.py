@@ -17,12 +17,12 @@ from scipy.spatial.distance import cdist
 from geomstats_prodmed._arrays import EPS, TINY, Array, to_backend, to_numpy
 from geomstats_prodmed.factors.base import START_CANDIDATES, Adapter
 from geomstats_prodmed.factors.frames import (
-    COINCIDENT,
     ROUGHLY,
     Frame,
     LogError,
     OutsideError,
     call,
+    is_rounding,
 )
 from geomstats_prodmed.factors.generic.frame import LEAST_PATCH, GenericFrame
 from geomstats_prodmed.factors.generic.maps import FAILURES, GeomstatsMaps, pattern, sizes
@@ -152,7 +152,7 @@ def verify(frame: GenericFrame, rows: Array, tol: float) -> None:
     logs, on_cut = frame.maps.log(rows, frame.point)
     coords = frame.to_coords(logs)
     lengths = np.linalg.norm(coords, axis=1)
-    coords[lengths <= COINCIDENT * frame.resolution] = 0
+    coords[is_rounding(lengths, frame.resolution)] = 0
     # At an ill-conditioned point, rounding alone disturbs the logs. That excuses only so much.
     rounding_error = _MISS_ROUNDINGS * frame.resolution / max(float(np.median(lengths)), TINY)
     allowed = np.where(on_cut, _CUT_MISS, max(_MISS, tol) + min(rounding_error, _LENGTH_ERROR))

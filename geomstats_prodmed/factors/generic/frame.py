@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from geomstats_prodmed._arrays import EPS, Array
-from geomstats_prodmed.factors.frames import COINCIDENT, Frame, Logs, call
+from geomstats_prodmed.factors.frames import COINCIDENT, Frame, Logs, call, is_rounding
 from geomstats_prodmed.factors.generic.maps import FAILURES, GeomstatsMaps, orthonormal_span
 
 #: A patch of fewer roundings than this is too small to take differences over, and is flat.
@@ -117,7 +117,7 @@ class GenericFrame(Frame):
 
     def logs(self, rows: Array, out: Array) -> Logs:
         out[:] = self.coordinates(rows).T
-        out[:, np.linalg.norm(out, axis=0) <= COINCIDENT * self.resolution] = 0
+        out[:, is_rounding(np.linalg.norm(out, axis=0), self.resolution)] = 0
         return GenericLogs(out, self, rows) if len(out) > 1 else Logs(out)
 
     def exp(self, coords: Array) -> Array:

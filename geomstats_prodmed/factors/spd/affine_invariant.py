@@ -15,7 +15,7 @@ from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed._quantiles import quantile_bounds
 from geomstats_prodmed.factors.base import Adapter, Factor
 from geomstats_prodmed.factors.batched import BatchedMaps
-from geomstats_prodmed.factors.frames import COINCIDENT, Frame, Logs, OutsideError, call
+from geomstats_prodmed.factors.frames import Frame, Logs, OutsideError, call, is_rounding
 from geomstats_prodmed.factors.spd import covariances, symmetric
 from geomstats_prodmed.factors.spd.base import (
     CovarianceAdapter,
@@ -71,7 +71,7 @@ class AffineFrame(Frame):
     def logs(self, rows: Array, out: Array) -> Logs:
         values, vectors = self._spectra(rows)
         # A row that is the point has a log of exactly 0, whatever its weight.
-        values[np.abs(values).max(axis=1) <= COINCIDENT * self.resolution] = 0
+        values[is_rounding(np.abs(values).max(axis=1), self.resolution)] = 0
         out[:] = to_vectors(symmetric.with_values(vectors, values)).T
         return AffineLogs(out, values, vectors)
 

@@ -19,7 +19,7 @@ from geomstats_prodmed.geometry.weights import odds_slopes
 from geomstats_prodmed.inference.assumptions import check_size, counts_hint
 from geomstats_prodmed.inference.equations.base import Equation
 from geomstats_prodmed.inference.equations.refits import MedianRefits
-from geomstats_prodmed.inference.linearization import Linearization, Reliability, sandwich
+from geomstats_prodmed.inference.linearization import Linearization, Secant, heaviest_ties
 from geomstats_prodmed.inference.score import rise_statistic
 from geomstats_prodmed.inference.summaries import path_shifts
 from geomstats_prodmed.inputs import parser
@@ -36,13 +36,10 @@ _SAME_OBJECTIVE, _OBJECTIVE_ROUNDINGS = 1e-9, 8
 _SCORE_TOLS, _SCORE_ROUNDINGS = 1e3, 16
 
 #: A Jacobian that rests on fewer rows than this is mostly noise.
-_LEAST_SUPPORT = 4
+_LEAST_SUPPORT = 3
 
-#: Distrust the Jacobian if the score changes this many times more than it predicts.
-_OUTRUN = 2.5
-
-#: A mean of unit vectors that has changed by this much is at its limit of 1.
-_SATURATED = 0.99
+#: With this share of the weight on one value of a factor, the estimate is far from normal.
+_HEAPED = 0.2
 
 #: Below the first effective size no covariance is given, and below the second it gets a caution.
 _LEAST_SIZE, _SMALL_SIZE = 8, 20
@@ -55,11 +52,11 @@ _DISTANT, _AS_GOOD = 3, 2
 _FAR_WEIGHT = 0.2
 
 _UNRELIABLE = (
-    "The Jacobian rests on a few rows near the median, or changes quickly around it, so "
+    "The Jacobian rests on a few rows near the median, so "
     "standard errors and Wald intervals are unreliable. Use the default intervals, or bootstrap."
 )
 _TIED = (
-    "{:.0%} of the weight ties exactly on the median, as on rounded data, so standard errors and "
+    "{:.0%} of the weight ties exactly on {}, so standard errors and "
     "Wald intervals are only rough. Use the default intervals, or bootstrap."
 )
 
@@ -72,13 +69,19 @@ class MedianEquation(Equation):
     turns : list, optional
         For each median, the axes of a result that an earlier release stored. Default: those of
         the estimator's `transform`.
+    inverses : list, optional
+        For each median, the inverse Jacobian if it is not the Hessian's.
     """
 
     def __init__(
-        self, estimator: SupportsInference, sample: Sample, turns: Sequence[Turns] | None = None
+        self,
+        estimator: SupportsInference,
+        sample: Sample,
+        turns: Sequence[Turns] | None = None,
+        inverses: Sequence[Array | None] = (),
     ) -> None:
         super().__init__(estimator, sample)
-        self.estimates, self.turns = estimator.solved(), turns
+        self.estimates, self.turns, self.inverses = estimator.solved(), turns, inverses
         self.kind = "median" if self.estimates.grid is None else "path"
 
     @classmethod
@@ -103,7 +106,7 @@ class MedianEquation(Equation):
         return cls(copy.copy(estimator), sample.detached())
 
     def _stored(self) -> State:
-        return {"turns": self.turns}
+        return {"turns": self.turns, "inverses": self.inverses}
 
     @functools.cached_property
     def charts(self) -> list[NormalChart]:
@@ -161,13 +164,22 @@ class MedianEquation(Equation):
     @functools.cached_property
     def linears(self) -> list[Linearization]:
         """The equation, linearised at each median."""
-        linears = list[Linearization]()
+        return self._linearised(probe=False)[0]
+
+    def _linearised(self, probe: bool) -> tuple[list[Linearization], list[Secant]]:
+        """Do `linears`. With `probe`, first settle `inverses`, and return the secants too."""
+        linears, secants, inverses = list[Linearization](), [], [*self.inverses]
         for index in range(len(self.charts)):
             model = self.model(index)
             on_weights = linears[0].weight_influence if index else self.weight_influence(model)
             with self._at(index):
-                linears.append(Linearization(self.sample, model, on_weights))
-        return linears
+                if probe and self.sample.product.dim > 1:
+                    secants.append(Secant(self.sample, model))
+                    inverses.append(secants[-1].inverse())
+                inverse = inverses[index] if inverses else None
+                linears.append(Linearization(self.sample, model, on_weights, inverse=inverse))
+        self.inverses = inverses
+        return linears, secants
 
     @contextlib.contextmanager
     def _at(self, index: int) -> Iterator[None]:
@@ -190,29 +202,45 @@ class MedianEquation(Equation):
         dim, is_path = product.dim, self.kind == "path"
         remedy = "Use bootstrap, whose standard errors need no dense covariance."
         check_memory(f"Inference in {dim} dimensions", (5 + 3 * size) * dim**2, remedy)
-        notes, plain, reliable = _check_size(sample), [], True
-        for index, linear in enumerate(self.linears):
-            with self._at(index):
-                joint, reliability = sandwich(sample, linear)
-                reliable &= _is_reliable(reliability, linear.weight_influence.estimated)
-            plain.append(joint[:dim, :dim] if is_path else joint)
+        notes, (self.linears, secants) = _check_size(sample), self._linearised(probe=True)
+        axes = [secant.long_axis() for secant in secants]
+        # With estimated weights the score intervals are worth having even then.
+        if any(aligned for _, aligned in axes) and not self.linears[0].weight_influence.estimated:
+            raise InferenceError(
+                "One coordinate outweighs the others, whose medians then rest on a few rows. Use "
+                "CalibratedMedian with a factor for each unit, or bootstrap."
+            )
+        support = min((rows for rows, _ in axes), default=math.inf)
+        influences = [linear.location if is_path else linear for linear in self.linears]
+        plain = [self.dependence.moments(influence)[1] for influence in influences]
         # The factor weights' influence values follow the location's.
         owners = np.r_[product.owners, product.n_factors + np.arange(product.n_factors)]
         notes += self.assume(serial, self.linears[self.estimates.reference], owners)
         adjusted = plain
         if self.dependence.df < math.inf:
-            influences = [linear.location if is_path else linear for linear in self.linears]
             adjusted = [*map(self.dependence.covariance, influences)]
         joints = np.array([self.dependence.reported(plain, adjusted), adjusted])
         notes += self._check_local(joints[0, :, :dim, :dim])
-        tied = max(linear.tied_weight for linear in self.linears)
-        doubts = [_TIED.format(tied)] if self.is_tied else [_UNRELIABLE] * (not reliable)
-        kept = {"covariances": joints[..., :dim, :dim], "error_notes": doubts}
+        kept = {
+            "covariances": joints[..., :dim, :dim],
+            "error_notes": self._doubts(support),
+            "support": support,
+        }
         if is_path:
             return notes, kept
         odds = odds_slopes(self.estimates.factor_weights[0])
         variances = np.einsum("ij,pjk,ik->pi", odds, joints[:, 0, dim:, dim:], odds)
         return notes, kept | {"odds_errors": np.sqrt(np.abs(variances))}
+
+    def _doubts(self, support: float) -> list[str]:
+        """Return a reason to distrust the standard errors, if there is one."""
+        if self.is_tied:
+            return [_TIED.format(max(linear.tied_weight for linear in self.linears), "the median")]
+        if (ties := heaviest_ties(self.sample)).max() > _HEAPED:
+            return [
+                _TIED.format(ties.max(), f"one value of {self.sample.product.names[ties.argmax()]}")
+            ]
+        return [_UNRELIABLE] * (support < _LEAST_SUPPORT)
 
     @property
     def is_tied(self) -> bool:
@@ -239,19 +267,6 @@ class MedianEquation(Equation):
 def _scores(model: QuadraticModel, chunk: Chunk) -> Array:
     rows = residuals_at(model.chart, model.request.factor_weights, chunk)
     return rows.coords * rows.inverses
-
-
-def _is_reliable(reliability: Reliability, estimated: bool) -> bool:
-    """Tell whether standard errors can be trusted; refuse ones that exceed the data."""
-    support, predicted, observed = reliability
-    # With estimated weights the score intervals are worth having even then.
-    if observed > _SATURATED and not estimated:
-        raise InferenceError(
-            "The Jacobian of the median is nearly singular, because one coordinate outweighs "
-            "the others: standard errors would exceed the range of the data. Use "
-            "CalibratedMedian, or bootstrap."
-        )
-    return support >= _LEAST_SUPPORT and observed <= min(_OUTRUN * predicted, _SATURATED)
 
 
 def _check_size(sample: Sample) -> list[str]:

@@ -21,7 +21,7 @@ from geomstats_prodmed.geometry.pickling import arrived, portable
 from geomstats_prodmed.geometry.product import NormalChart, Point, Product
 from geomstats_prodmed.inference.assumptions import clustered, common_blocks, series
 from geomstats_prodmed.inference.dependence import Dependence, Independent
-from geomstats_prodmed.inference.linearization import Linearization
+from geomstats_prodmed.inference.linearization import Linearization, Secant
 from geomstats_prodmed.inference.summaries import evaluate
 from geomstats_prodmed.inference.tests import SignFlips, adjusted_pvalues
 from geomstats_prodmed.inference.uncertainty import (
@@ -29,6 +29,7 @@ from geomstats_prodmed.inference.uncertainty import (
     LinearMedian,
     NoIntervalError,
     Sandwich,
+    around,
     or_gap,
 )
 from geomstats_prodmed.inputs import parser
@@ -448,7 +449,8 @@ def linearised(
         model = QuadraticModel(sample, request, product.chart(point))
         # Rows that are all equal have no Jacobian, and no error.
         varied = bool(model.sums.weiszfeld_sum)
-        linear = Linearization(sample, model, _Fixed(sample, model.chart), strict=varied)
+        inverse = Secant(sample, model).inverse() if varied and product.dim > 1 else None
+        linear = Linearization(sample, model, _Fixed(sample, model.chart), varied, inverse)
     except ValueError as error:
         raise NoIntervalError(subject, error) from None
     return LinearMedian(dependence, linear, dependence.covariance(linear.location))
@@ -473,3 +475,9 @@ def distance_limits(distance: float, margin: float, radius: float, diameter: flo
     """
     low = math.sqrt(max(max(distance - margin, 0) ** 2 - max(radius - margin, 0) ** 2, 0))
     return Effect(distance, low, max(min(distance + margin, diameter), distance))
+
+
+def line_limits(distance: float, margins: Array, diameter: float) -> Effect:
+    """Return the limits of a distance on a line, from the margins that lead apart and together."""
+    _, low, high, *_ = around(distance, margins[1], margins[0])
+    return Effect(distance, max(low, 0), max(min(max(high, -low), diameter), distance))

@@ -67,17 +67,11 @@ def _stiffness(group: MemorySample, chart: NormalChart, factor_weights: Array) -
 
 
 def statistics(
-    groups: Groups,
-    point: Point,
-    factor_weights: Array,
-    flips: SignFlips,
-    extra: Array | None = None,
-    error: float = 0.0,
+    groups: Groups, point: Point, factor_weights: Array, flips: SignFlips
 ) -> tuple[Array, bool]:
     """Return the statistic at the pooled median, as observed and then for each flip.
 
-    `extra`, shape=[dim, n], is added to the rows' scores. On a line, rows may be known only to
-    within `error`, and their signs are smoothed over that. Also tell whether ties are heavy.
+    Also tell whether ties are heavy.
     """
     sample, masses = groups.sample, np.bincount(groups.codes, groups.sample.weights)
     chart, dim = sample.product.chart(point), sample.product.dim
@@ -87,26 +81,39 @@ def statistics(
         # As in a mid-rank test: ties score 0, and the median stays while the scores are centred.
         scores *= radii > 0
         scores -= (scores @ sample.weights)[:, None]
-        absorbed = masses[:, None, None]
+        absorbed = None
     else:
-        coarse = dim == 1 and groups.sizes.min() < _FINE_STEPS
-        if ramp := max(error, _ramp_width(radii) if coarse else 0.0):
-            scores = scores * np.minimum(radii / ramp, 1)
+        if dim == 1 and groups.sizes.min() < _FINE_STEPS:
+            scores = scores * np.minimum(radii / _ramp_width(radii), 1)
         hessians = np.array(
             [_stiffness(groups[g], chart, factor_weights) for g in range(len(masses))]
         )
         hessians *= masses[:, None, None]
         absorbed = hessians @ np.linalg.pinv(hessians.sum(axis=0), hermitian=True)
-    scores = ((scores if extra is None or heavy else scores + extra) * sample.weights).T
+    return flipped(groups, scores, flips, absorbed), heavy
+
+
+def flipped(
+    groups: Groups, scores: Array, flips: SignFlips, absorbed: Array | None = None
+) -> Array:
+    """Return the statistic of scores, shape=[dim, n], as observed and then for each flip.
+
+    `absorbed` is A_g A⁻¹ for each group. By default that is the group's share of the weight.
+    """
+    masses, dim = np.bincount(groups.codes, groups.sample.weights), len(scores)
+    absorbed = masses[:, None, None] if absorbed is None else absorbed
+    scores = (scores * groups.sample.weights).T
     terms = [flips.terms(scores, rows) for rows in groups.members]
     precision = whitening([sums for _, sums in terms], len(np.unique(flips.bundles)))
-    measure = functools.partial(_gaps, masses, absorbed, precision)
+    measure = functools.partial(
+        _gaps, masses, absorbed, precision, TIE * np.abs(scores).max(axis=0)
+    )
     found = [measure(np.array([scores[rows].sum(axis=0)[None] for rows in groups.members]))]
     step = max(_BLOCK_FLOATS // (len(masses) * dim), 1)
     for start in range(0, len(flips.signs), step):
         signs = flips.signs[start : start + step]
         found.append(measure(np.array([signs[:, own] @ sums for own, sums in terms])))
-    return np.concatenate(found), heavy
+    return np.concatenate(found)
 
 
 def _ramp_width(radii: Array) -> float:
@@ -133,9 +140,12 @@ def whitening(terms: Sequence[Array], n_units: int) -> Array | None:
     return np.linalg.pinv(np.sum([sums.T @ sums for sums in terms], axis=0), TIE, hermitian=True)
 
 
-def _gaps(masses: Array, absorbed: Array, precision: Array | None, sums: Array) -> Array:
+def _gaps(
+    masses: Array, absorbed: Array, precision: Array | None, noise: Array, sums: Array
+) -> Array:
     """Map the groups' sums, shape=[n_groups, m, dim], to statistics, shape=[m]."""
     total = sums.sum(axis=0)
     taken = absorbed * total if absorbed.shape[1] == 1 else total @ absorbed.swapaxes(1, 2)
-    gaps = (sums - taken) / np.sqrt(masses)[:, None, None]
+    gaps = sums - taken
+    gaps *= (np.abs(gaps) > noise) / np.sqrt(masses)[:, None, None]
     return ((gaps if precision is None else gaps @ precision) * gaps).sum(axis=(0, 2))

@@ -18,6 +18,7 @@ from geomstats_prodmed._format import State
 from geomstats_prodmed._quantiles import midpoint_median
 from geomstats_prodmed.batch.segments import Groups
 from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.factors.frames import is_rounding, same_points
 from geomstats_prodmed.geometry.manifold import euclidean_space
 from geomstats_prodmed.geometry.product import Point, Product
 from geomstats_prodmed.inference.groups.design import (
@@ -31,6 +32,7 @@ from geomstats_prodmed.inference.groups.design import (
     dependence_of,
     distance_limits,
     error_along,
+    line_limits,
     linearised,
     own_median,
 )
@@ -47,7 +49,6 @@ from geomstats_prodmed.inference.uncertainty import (
 )
 from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.inputs.tables.columns import Angle
-from geomstats_prodmed.inputs.tables.output import Readout
 from geomstats_prodmed.solver.newton import Limits
 
 #: The point to which differences are carried need only lie among the rows, so this many find it.
@@ -113,7 +114,7 @@ class Subjects:
     def _vectors(self, j: int, own: Array, others: Array) -> Array:
         adapter, origin, part = self.design.product.adapters[j], self.origins[j], self.parts[j]
         vectors = np.zeros((len(own), adapter.dim))
-        moved = (part[own] != part[others]).any(axis=tuple(range(1, part.ndim)))
+        moved = ~same_points(part[own], part[others])
         if not moved.any():
             return vectors
         rows, bases = part[own[moved]], part[others[moved]]
@@ -132,6 +133,9 @@ class Subjects:
         vectors[moved] = np.where(
             sizes > lengths, mean * (lengths / np.maximum(sizes, TINY)), there
         )
+        if adapter.in_body_frame:
+            # Under a symmetry, two spellings of a rotation differ in their entries too.
+            vectors[is_rounding(np.linalg.norm(vectors, axis=1), origin.resolution)] = 0
         return vectors
 
     def as_points(self, j: int, found: Differences) -> tuple[MemorySample, Array]:
@@ -283,11 +287,14 @@ class Paired(Design):
     def _distance(self, pair: Pair, j: int, level: float) -> Effect:
         sample, origin = self.cells.as_points(j, self._shared(pair))
         adapter, point = sample.product.adapters[0], own_median(sample)
-        towards = adapter.coords(adapter.frame(point[0]), origin[None])[:, 0]
+        towards = adapter.offsets(adapter.frame(point[0]), origin[None])[:, 0]
         distance = float(np.linalg.norm(towards))
 
         def find() -> Effect:
             median = self._uncertainty(pair, sample, point)
+            if adapter.dim == 1:
+                errors = median.errors_along(0, np.copysign(1, towards), level)
+                return line_limits(distance, errors * student(median.df, level), adapter.diameter)
             error = error_along(towards, median.factor_covariance(0, level))[0]
             margin, radius = error * student(median.df, level), median.radius(0, level)
             return distance_limits(distance, margin, radius, adapter.diameter)
@@ -303,7 +310,6 @@ class Paired(Design):
 
         def find() -> Effect:
             median = self._uncertainty(pair, sample, point)
-            median.require_defined(self.readout, entry, level)
             return Sandwich.interval(median, function, level)
 
         return or_gap(value, find)
@@ -313,19 +319,25 @@ class Paired(Design):
     ) -> tuple[MemorySample, Point, Summary]:
         """Return the subjects' differences, their median, and what reads an entry off that."""
         readout, j, place = self.readout, self.readout.owner(entry), self.readout.place(entry)
-        if self.product.adapters[j].in_body_frame:
+        # Euler angles are compared one by one, as their columns' names promise.
+        if self.product.adapters[j].in_body_frame and readout.period(entry) is None:
             sample, identity = self.cells.as_points(j, found)
-            # A difference is in no range of the data's.
-            plain = Readout(self.product, {})
 
             def less_identity(turn: BackendArray) -> float:
-                return plain.differences(j, to_numpy(turn)[None], identity[None])[place, 0]
+                return readout.differences(j, to_numpy(turn)[None], identity[None])[place, 0]
 
             return sample, own_median(sample), less_identity
         part = self.cells.parts[j]
         values = readout.differences(j, part[found.cells], part[found.references])[place]
         if (period := readout.period(entry)) is not None:
-            values = _unwrapped(values, found.weights, period)
+            kind = Angle("difference", period=period)
+            points = [kind.points(values[None])]
+            circle = MemorySample.of(Product.of(kind.factor()), points, found.weights)
+            return (
+                circle,
+                own_median(circle),
+                lambda point: kind.values(to_numpy(point)[None]).item(),
+            )
         point = [midpoint_median(values[None], found.weights)]
         return as_sample(values, found.weights), point, np.squeeze
 
@@ -335,11 +347,3 @@ def _signs(vectors: Sequence[Array]) -> Array:
     joined = np.hstack(vectors)
     lengths = np.linalg.norm(joined, axis=1, keepdims=True)
     return joined / np.where(lengths > 0, lengths, 1)
-
-
-def _unwrapped(angles: Array, weights: Array, period: float) -> Array:
-    """Write angles within half a turn of their median on the circle, and that within one of 0."""
-    kind = Angle("difference", period=period)
-    circle = MemorySample.of(Product.of(kind.factor()), [kind.points(angles[None])], weights)
-    centre = kind.values(own_median(circle)[0][None]).item()
-    return angles - period * np.round((angles - centre) / period)

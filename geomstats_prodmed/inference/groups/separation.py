@@ -40,7 +40,7 @@ class Separation(NamedTuple):
         return Separation(self.adapter, self.rows[chosen], self.weights[chosen], self.units[chosen])
 
     def _distances(self, point: Array) -> Array:
-        return np.linalg.norm(self.adapter.coords(self.adapter.frame(point), self.rows), axis=0)
+        return np.linalg.norm(self.adapter.offsets(self.adapter.frame(point), self.rows), axis=0)
 
     def _by_unit(self, values: Array) -> tuple[Array, Array]:
         """Return each unit's mean, and its share of the weight."""

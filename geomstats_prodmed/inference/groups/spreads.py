@@ -1,142 +1,157 @@
 """Each group's spread in a factor: the median distance to its own median there.
 
-Spreads are compared by testing the medians of those distances, in the manner of Brown and Forsythe
-(1974). Two corrections allow for the estimated centre. It lies nearer to the rows than the true one
-does. And where the rows are skewed, its error moves the spread.
+The test of equal spreads compares the mean distances, as Brown and Forsythe's (1974) does, but caps
+them so that outliers cannot sway it. Both the test and the intervals allow for the estimated
+centre. That lies nearer to the rows than the true one does, and where the rows are skewed, its
+error moves their distances.
 """
 
 import contextlib
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from geomstats_prodmed._arrays import TINY, Array
-from geomstats_prodmed._quantiles import midpoint_median
-from geomstats_prodmed.batch.segments import Groups
+from geomstats_prodmed._quantiles import midpoint_median, quantile_bounds
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.product import NormalChart
-from geomstats_prodmed.inference.groups.design import Design, as_sample
-from geomstats_prodmed.inference.groups.location import statistics
+from geomstats_prodmed.inference.groups.design import Design, dependence_of, linearised
+from geomstats_prodmed.inference.groups.location import flipped
 from geomstats_prodmed.inference.score import interpolated, median_levels
 from geomstats_prodmed.inference.tests import SignFlips
-from geomstats_prodmed.inference.uncertainty import Effect, or_gap
+from geomstats_prodmed.inference.uncertainty import Effect, or_gap, student
 from geomstats_prodmed.inputs.sample import Chunk, MemorySample
 from geomstats_prodmed.solver.implicit import density_window
-from geomstats_prodmed.solver.objective import factor_directions
+from geomstats_prodmed.solver.objective import factor_directions, factor_distances
 from geomstats_prodmed.weighting.calibrated import centre_inverse
 
-#: Distances within this share of the pooled spread are equal, as those of rounded rows are.
+#: Distances within this share of each other are equal, as those of rounded rows are.
 _SAME = 1e-9
 #: A centre is taken to leave at least this share of the squared distances, as two rows' does.
 _LEAST_LEFT = 0.5
+#: Distances are capped at this multiple of this quantile of the positive ones. On a normal column
+#: that is about four spreads, and it stays clear of a heap of zeros.
+_CAP, _CAPPED_LEVEL = 2, 0.8
 
 
-class Spreads:
-    """The distances of one factor's rows to their groups' medians.
+class _Group(NamedTuple):
+    """One group's rows in one factor, as seen from their own median.
 
     Attributes
     ----------
-    distances : array, shape=[n]
-    merged : array, shape=[n]
-        The same, with ties made exact.
-    corrections : array, shape=[n]
-        What the estimated centres add to the signs of the distances about their median.
-    trusted : array, shape=[n_groups]
-        Shrinks `corrections`. Intervals apply it; tests use the full correction.
-    offsets : array, shape=[n]
-        What `stretches` adds to the mean of those signs.
-    stretches : array, shape=[n_groups]
-        What distances to the true centres would be, over those to the estimated ones.
+    directions : array, shape=[dim, n]
+    units : array of int, shape=[n]
+        Each row's independent unit.
     """
 
-    def __init__(self, design: Design, j: int) -> None:
-        self.design, groups = design, design.factors[j]
-        self.distances, self.corrections = np.zeros((2, design.sample.n))
-        self.stretches, self.offsets = np.ones(design.count), np.zeros(design.sample.n)
-        self.trusted, self.dim = np.zeros(design.count), groups.sample.product.dim
-        for g, rows in enumerate(groups.members):
-            sample = groups[g]
-            chart = sample.product.chart(design.factor_median(g, j))
-            found = sample.values(functools.partial(_polar, chart))
-            self.distances[rows] = found[0]
-            self._correct(g, sample, chart, found[0], found[1:])
-        typical = np.median(self.distances[self.distances > 0]) if self.distances.any() else 1.0
-        self.merged = _merged(self.distances, _SAME * typical)
+    sample: MemorySample
+    chart: NormalChart
+    distances: Array
+    directions: Array
+    units: Array
 
-    def _correct(
-        self, g: int, sample: MemorySample, chart: NormalChart, distances: Array, units: Array
-    ) -> None:
-        rows, weights = self.design.groups.members[g], sample.weights
-        codes = np.unique(self.design.units[rows], return_inverse=True)[1]
-        sums = np.array([np.bincount(codes, weights * entries) for entries in units])
-        self.stretches[g] = 1 / math.sqrt(max(1 - np.sum(sums**2), _LEAST_LEFT))
-        low, high = interpolated(distances, weights, np.array(density_window(sample)))
-        near = weights * ((distances >= low) & (distances <= high))
-        if not (high - low > _SAME * high and near.any()):
-            return
-        density, shares = near.sum() / (high - low), near / near.sum()
-        spread = midpoint_median(distances[None], weights)[0]
-        self.offsets[rows] = 2 * density * spread * (self.stretches[g] - 1)
-        # The mean direction of the rows near the spread, and its square under symmetry.
-        lean, noise = units @ shares, np.sum(np.bincount(codes, shares) ** 2)
+    @property
+    def stretch(self) -> float:
+        """The distances to the true centre, over those to the estimated one."""
+        sums = [np.bincount(self.units, self.sample.weights * own) for own in self.directions]
+        return 1 / math.sqrt(max(1 - np.sum(np.square(sums)), _LEAST_LEFT))
+
+    def centre_error(self, lean: Array) -> Array:
+        """Return each row's influence on the centre's position along `lean`, shape=[n]."""
         with contextlib.suppress(InferenceError):
-            self.corrections[rows] = -2 * density * centre_inverse(sample, chart, lean) @ units
-        self.trusted[g] = math.sqrt(max(1 - noise / max(lean @ lean, TINY), 0))
+            return centre_inverse(self.sample, self.chart, lean) @ self.directions
+        return np.zeros(self.sample.n)
+
+    def quantiles(self, move: Array, levels: Array) -> Array:
+        """Return quantiles of the distances from a point that lies `move` away from the centre."""
+        chart = self.sample.product.chart(self.chart.step(move))
+        distances = self.sample.values(functools.partial(factor_distances, chart))[0]
+        return interpolated(distances, self.sample.weights, levels)
+
+
+class Spreads:
+    """The distances of one factor's rows to their groups' medians."""
+
+    def __init__(self, design: Design, j: int) -> None:
+        self.design, self.groups, groups = design, list[_Group](), design.factors[j]
+        for g, rows in enumerate(groups.members):
+            chart = groups.sample.product.chart(design.factor_median(g, j))
+            found = groups[g].values(functools.partial(_polar, chart))
+            units = np.unique(design.units[rows], return_inverse=True)[1]
+            self.groups.append(_Group(groups[g], chart, found[0], found[1:], units))
 
     def effect(self, g: int, level: float) -> Effect:
         """Return a group's spread, with its limits."""
-        return or_gap(self.estimate(g), functools.partial(self._effect, g, level))
+        group = self.groups[g]
+        spread = float(midpoint_median(group.distances[None], group.sample.weights)[0])
+        return or_gap(spread, functools.partial(self._effect, g, spread, level))
 
-    def _effect(self, g: int, level: float) -> Effect:
-        rows, spread = self.design.groups.members[g], self.estimate(g)
-        dependence = self.design.dependence(g, self.distances[rows])
-        sample = dependence.sample.in_memory()
-        middle = midpoint_median(self.merged[None, rows], sample.weights)[0]
-        signs = np.sign(self.merged[rows] - middle) + self.trusted[g] * self.corrections[rows]
-        levels = median_levels(dependence, signs / 2, level)
-        low, high = self.stretches[g] * interpolated(self.distances[rows], sample.weights, levels)
-        if np.ptp(interpolated(self.merged[rows], sample.weights, levels)) == 0:
-            return Effect(spread, spread, spread)
-        return Effect(spread, min(low, spread), max(high, spread))
-
-    def estimate(self, g: int) -> float:
-        """Return a group's spread."""
-        rows = self.design.groups.members[g]
-        return float(
-            midpoint_median(self.distances[None, rows], self.design.sample.weights[rows])[0]
+    def _effect(self, g: int, spread: float, level: float) -> Effect:
+        group, dependence = self.groups[g], self.design.dependence(g, self.groups[g].distances)
+        distances, weights = group.distances, group.sample.weights
+        signs = np.sign(distances - spread) * (np.abs(distances - spread) > _SAME * spread)
+        levels = median_levels(dependence, (signs + _correction(group)) / 2, level)
+        low, high = interpolated(distances, weights, levels)
+        inside = (distances >= low * (1 - _SAME)) & (distances <= high * (1 + _SAME))
+        copies, counts = np.unique(
+            group.directions[:, inside] * distances[inside], axis=1, return_counts=True
         )
+        if counts.max(initial=0) <= 2:
+            return Effect(
+                spread, min(group.stretch * low, spread), max(group.stretch * high, spread)
+            )
+        # Copies of one row all move with the centre, so their number says nothing of the error.
+        moves = self._centre_limits(g, copies[:, counts.argmax()], level)
+        ends = np.hstack([spread, low, high, *[group.quantiles(move, levels) for move in moves]])
+        return Effect(spread, ends.min(), ends.max())
+
+    def _centre_limits(self, g: int, direction: Array, level: float) -> list[Array]:
+        """Return the moves to the limits of a group's median in one direction."""
+        group, length = self.groups[g], np.linalg.norm(direction)
+        axis = direction / length if length else np.eye(len(direction))[0]
+        dependence = dependence_of(group.sample, self.design.rows(g)[1], "a group")
+        try:
+            centre = linearised(dependence, np.ones(1), group.chart.point, "a group")
+        except InferenceError:
+            # So many rows lie on this median that sampling does not move it.
+            return []
+        margins = centre.errors_along(0, axis, level) * student(centre.df, level) * [-1, 1]
+        return [margin * axis for margin in margins]
 
     def statistics(self, flips: SignFlips) -> Array:
         """Return the statistic for equal spreads: as observed, and for each flip."""
-        sample, members = (
-            as_sample(self.merged, self.design.sample.weights),
-            self.design.groups.members,
-        )
-        if not np.ptp(
-            [midpoint_median(self.merged[None, rows], sample.weights[rows]) for rows in members]
-        ):
-            # Tied distances can fall differently about one spread, which is not the question.
+        groups, weights = self.design.groups, self.design.sample.weights
+        values = np.empty(len(weights))
+        for rows, group in zip(groups.members, self.groups, strict=True):
+            values[rows] = group.distances * group.stretch
+        if not (away := values > 0).any():
             return np.zeros(len(flips.signs) + 1)
-        pooled = [midpoint_median(self.merged[None], sample.weights)]
-        extra = (self.corrections + self.offsets)[None]
-        # Off a line, a centre's error splits tied distances, and differently in each group.
-        error = pooled[0][0] * math.sqrt(1 - self.stretches.max() ** -2) if self.dim > 1 else 0.0
-        groups = Groups(sample, self.design.groups.codes)
-        found = statistics(groups, pooled, np.ones(1), flips, extra, error)[0]
-        # The corrections are of first order, which is too little for a small, skewed group.
-        found[0] *= 1 - 1 / self.design.groups.sizes.min()
-        return found
+        shares = weights[away] / weights[away].sum()
+        cap = _CAP * quantile_bounds(values[None, away], shares, _CAPPED_LEVEL).mean()
+        for rows, group in zip(groups.members, self.groups, strict=True):
+            # The directions sum to 0, so a move of the centre shows only by the capped rows.
+            lean = group.directions @ (group.sample.weights * (values[rows] > cap))
+            errors = group.centre_error(lean)
+            values[rows] = np.minimum(values[rows], cap) + errors - group.sample.weights @ errors
+        scores = (values - weights @ values) / cap
+        return flipped(groups, scores[None] * (np.ptp(scores) > _SAME), flips)
 
 
 def _polar(chart: NormalChart, chunk: Chunk) -> Array:
     return np.vstack(factor_directions(chart, chunk))
 
 
-def _merged(values: Array, tolerance: float) -> Array:
-    """Give each run of values that differ by rounding its least one."""
-    order = np.argsort(values)
-    firsts = np.diff(values[order], prepend=-np.inf) > tolerance
-    merged = np.empty_like(values)
-    merged[order] = values[order][firsts][np.cumsum(firsts) - 1]
-    return merged
+def _correction(group: _Group) -> Array:
+    """Return what the estimated centre adds to the signs of the distances about their median."""
+    distances, weights = group.distances, group.sample.weights
+    low, high = interpolated(distances, weights, np.array(density_window(group.sample)))
+    near = weights * ((distances >= low) & (distances <= high))
+    if not (high - low > _SAME * high and near.any()):
+        return np.zeros(len(distances))
+    density, shares = near.sum() / (high - low), near / near.sum()
+    # The mean direction of the rows near the spread counts only by as much as it exceeds noise.
+    lean, noise = group.directions @ shares, np.sum(np.bincount(group.units, shares) ** 2)
+    trusted = math.sqrt(max(1 - noise / max(lean @ lean, TINY), 0))
+    return -2 * density * trusted * group.centre_error(lean)

@@ -18,6 +18,7 @@ from geomstats_prodmed.inference.groups.design import (
     Tested,
     distance_limits,
     error_along,
+    line_limits,
     own_median,
 )
 from geomstats_prodmed.inference.groups.location import statistics
@@ -26,6 +27,7 @@ from geomstats_prodmed.inference.tests import SMALL_PVALUE, SignFlips
 from geomstats_prodmed.inference.uncertainty import (
     Effect,
     Remark,
+    around,
     ball_radius,
     or_gap,
     pooled_df,
@@ -142,7 +144,7 @@ class Unpaired(Design):
                 pair, lambda g: self.median(g).slopes(self.function(g, entry))
             )
             below, above = _joined(ahead[::sign], behind[::-1], correlation, self._dfs(pair), level)
-            return self._checked(Effect(value, value - below, value + above), alone, pair, j)
+            return self._checked(around(value, below, above), alone, pair, j)
 
         return or_gap(value, find)
 
@@ -151,13 +153,26 @@ class Unpaired(Design):
         towards = {g: np.zeros(product.dim) for g in pair}
         for g, other in (pair, pair[::-1]):
             frame, end = adapter.frame(self.point(g)[j]), self.point(other)[j]
-            towards[g][product.blocks[j]] = adapter.coords(frame, end[None])[:, 0]
+            towards[g][product.blocks[j]] = adapter.offsets(frame, end[None])[:, 0]
         distance = float(np.linalg.norm(towards[pair[0]]))
 
         def alone() -> float:
             return float(adapter.dist(*[self._alone(g, j) for g in pair])[0])
 
         def find() -> Effect:
+            # Each median looks at the other, so errors that go together point opposite ways.
+            correlation = -self._correlation(pair, towards.__getitem__)
+            if adapter.dim == 1:
+                # On rounded rows a median's error is all on one side, which a ball would halve.
+                signs = [1.0, -1.0] if towards[pair[0]].sum() >= 0 else [-1.0, 1.0]
+                one, other = (
+                    self.median(g).errors_along(j, np.array([sign]), level)
+                    for g, sign in zip(pair, signs, strict=True)
+                )
+                margins = _joined(one, other, correlation, self._dfs(pair), level)
+                return self._checked(
+                    line_limits(distance, margins, adapter.diameter), alone, pair, j
+                )
             covariances, dfs = (
                 [self.median(g).factor_covariance(j, level) for g in pair],
                 self._dfs(pair),
@@ -166,8 +181,6 @@ class Unpaired(Design):
                 error_along(towards[g][product.blocks[j]], covariance)
                 for g, covariance in zip(pair, covariances, strict=True)
             )
-            # Each median looks at the other, so errors that go together point opposite ways.
-            correlation = -self._correlation(pair, towards.__getitem__)
             margin, apart = (_joined(one, other, own, dfs, level)[0] for own in (correlation, 0.0))
             radius = ball_radius(covariances, dfs, level) * (margin / apart if apart else 1)
             effect = distance_limits(distance, margin, radius, adapter.diameter)
@@ -222,4 +235,7 @@ def _joined(
     # Shared clusters are one sample. Where the errors cancel, the noise in their estimates stays.
     df = min(df, *dfs) if correlation else df
     variances = one**2 + other**2 - 2 * correlation * one * other
-    return student(df, level) * np.sqrt(np.maximum(variances, 0))
+    margins = student(df, level) * np.sqrt(np.maximum(variances, 0))
+    # More degrees of freedom must not pull a limit inside the step that rounding has left open.
+    alone = np.maximum(student(dfs[0], level) * one, student(dfs[1], level) * other)
+    return margins if correlation else np.maximum(margins, alone)

@@ -152,7 +152,8 @@ class Comparison(Result):
 
         These are differences of joint medians, which also follow the other factors. Angles go
         the short way round. A paired difference is the median of the subjects' own
-        differences. On rotations those are R₁⁻¹R₂, written less the identity's entries.
+        differences. On quaternions and rotation matrices those are R₁⁻¹R₂, written less the
+        identity's entries.
 
         Parameters
         ----------

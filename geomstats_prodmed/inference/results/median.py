@@ -157,8 +157,8 @@ class Region(PointsResult):
 
 
 def _sides(chart: NormalChart, chunk: Chunk) -> Array:
-    logs, rounding_error = coordinates(chart, chunk)[0], COINCIDENT * chart.resolution[0]
-    return np.array([np.sum(logs < -rounding_error), np.sum(logs > rounding_error)])
+    logs = coordinates(chart, chunk)[0]
+    return np.array([np.sum(logs < 0), np.sum(logs > 0)])
 
 
 class MedianInference(LargeSampleResult, Region):
@@ -282,9 +282,9 @@ class MedianInference(LargeSampleResult, Region):
 
     def _ellipsoid_pvalue(self, coords: Array, rounding_error: Array) -> float:
         self.warn(self._stored["error_notes"])
-        return score.wald_pvalue(
-            coords, self.points[0].covariance, self.degrees_of_freedom, rounding_error
-        )
+        # The Jacobian is an estimate too, from about as many rows as it rests on.
+        df = min(self.degrees_of_freedom, max(self._support, len(coords) + 1))
+        return score.wald_pvalue(coords, self.points[0].covariance, df, rounding_error)
 
     def interval(
         self, function: Summary | str, confidence_level: float = 0.95, method: str | None = None

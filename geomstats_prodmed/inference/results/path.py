@@ -162,7 +162,7 @@ class PathInference(LargeSampleResult, _Path):
                 else point.score_range(function, own, critical)
             )
             effects.append(Effect(value, *ends))
-        return self._interval(function, effects)
+        return self._interval(function, effects, level)
 
 
 class PathBootstrap(BootstrapResult, _Path):
@@ -204,4 +204,4 @@ class PathBootstrap(BootstrapResult, _Path):
         )
         pairs = zip(found, critical * errors, strict=True)
         effects = [Effect(value, value - margin, value + margin) for (value, _), margin in pairs]
-        return self._interval(function, effects)
+        return self._interval(function, effects, level)

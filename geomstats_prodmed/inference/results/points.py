@@ -29,7 +29,6 @@ from geomstats_prodmed.inference.uncertainty import (
     LinearMedian,
     ResampledMedian,
     Uncertainty,
-    bounded,
 )
 
 if TYPE_CHECKING:
@@ -89,11 +88,14 @@ class PointsResult(Result):
                 )
         return self.source.summary(function)
 
-    def _interval(self, function: Summary, effects: Sequence[Effect]) -> Interval:
+    def _interval(self, function: Summary, effects: Sequence[Effect], level: float) -> Interval:
         """Return the limits of a function at each median, and warn of their cautions."""
         self.warn(condensed(effect.caution for effect in effects))
-        pairs = zip(effects, self.source.shifts(function), strict=True)
-        ends = np.array([_shifted(function, *pair)[1:3] for pair in pairs]).T
+        limited = [
+            one.bounded(function, e, level)[1:3]
+            for one, e in zip(self.points, effects, strict=True)
+        ]
+        ends = np.transpose(limited) + self.source.shifts(function)
         return Interval(*(map(frozen, ends) if self.source.kind == "path" else ends[:, 0].tolist()))
 
     def _rows(self, entries: Sequence[int], medians: Sequence[int], level: float) -> list[Row]:
@@ -103,9 +105,9 @@ class PointsResult(Result):
 
         def find(k: int, m: int) -> Effect:
             function = source.summary(readout.names[k])
-            return _shifted(
-                function, self.points[m].entry(readout, k, function, level), shifts(k)[m]
-            )
+            effect = self.points[m].entry(readout, k, function, level)
+            estimate, low, high = np.add(effect[:3], shifts(k)[m]).tolist()
+            return effect._replace(estimate=estimate, low=low, high=high)
 
         return [
             Row(
@@ -144,12 +146,6 @@ class PointsResult(Result):
     @property
     def _assumptions(self) -> list[str]:
         return [self.source.dependence.assumption]
-
-
-def _shifted(function: Summary, effect: Effect, shift: float) -> Effect:
-    """Move an angle by whole turns, and cut its limits to the values that it can take."""
-    estimate, low, high = np.add(effect[:3], shift).tolist()
-    return bounded(function, effect._replace(estimate=estimate, low=low, high=high))
 
 
 class LargeSampleResult(PointsResult):
@@ -192,6 +188,11 @@ class LargeSampleResult(PointsResult):
         """The root of the trace of each factor's block, shape=[..., n_factors]."""
         return self._factor_errors(np.einsum("gii->gi", self._shown_covariances()))
 
+    @property
+    def _support(self) -> float:
+        """The effective number of rows that the Jacobian rests on."""
+        return self._stored.get("support", math.inf)
+
     def _is_wald(self, method: str | None) -> bool:
         """Check the name of a method for an interval, and tell whether it is Wald's."""
         wald = check_method(method, ["wald"] if self.source.sample.is_lazy else ["score", "wald"])
@@ -201,7 +202,9 @@ class LargeSampleResult(PointsResult):
     def _limits(self, function: Summary | str, level: float, method: str | None) -> Interval:
         function, wald = self._function(function, check_level(level)), self._is_wald(method)
         return self._interval(
-            function, [one.interval(function, level, wald) for one in self.points]
+            function,
+            [one.interval(function, level, wald, self._support) for one in self.points],
+            level,
         )
 
     def _rows(self, entries: Sequence[int], medians: Sequence[int], level: float) -> list[Row]:
@@ -276,7 +279,9 @@ class BootstrapResult(PointsResult):
             For a path, arrays that hold at each grid value alone.
         """
         function = self._function(function, level := check_level(confidence_level))
-        return self._interval(function, [point.interval(function, level) for point in self.points])
+        return self._interval(
+            function, [point.interval(function, level) for point in self.points], level
+        )
 
     @property
     def _title(self) -> str:

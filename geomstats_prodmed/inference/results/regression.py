@@ -33,13 +33,14 @@ from geomstats_prodmed.inference.results.effects import (
 from geomstats_prodmed.inference.uncertainty import (
     GIMBAL_LOCK,
     Effect,
+    around,
     or_gap,
     percentiles,
     require_defined,
 )
 from geomstats_prodmed.inputs.covariates import read_new
 from geomstats_prodmed.inputs.tables.output import Unit, possible
-from geomstats_prodmed.solver.regression.curve import Curve
+from geomstats_prodmed.solver.regression.curve import Curve, is_linear
 from geomstats_prodmed.solver.regression.norms import lengths
 
 if TYPE_CHECKING:
@@ -47,6 +48,8 @@ if TYPE_CHECKING:
 
 #: A band is solved at so many rows at most. Other rows scale the margins of the nearest of those.
 _MOST_SOLVED = 40
+#: A fit leaves a slope that is 0 within so many roundings of it.
+_ROUNDINGS = 10
 
 
 class RegressionInference(Result):
@@ -72,11 +75,12 @@ class RegressionInference(Result):
     @functools.cached_property
     def _pvalues(self) -> dict[str, float]:
         source, covariates = self.source, self.source.fitted.covariates
-        owners = np.repeat(range(len(covariates)), [len(one.terms) for one in covariates])
         test = functools.partial(
             source.linear.pvalue, source.dependence, source.design - source.fitted.centre
         )
-        return {one.name: test(np.flatnonzero(owners == k)) for k, one in enumerate(covariates)}
+        return {
+            one.name: test(np.flatnonzero(self._owners == k)) for k, one in enumerate(covariates)
+        }
 
     @property
     def pvalues(self) -> dict[str, float]:
@@ -90,7 +94,29 @@ class RegressionInference(Result):
         moves = size * np.eye(curve.slopes.shape[1])
         home = np.repeat(source.curve.chart.point[j][None], len(moves), axis=0)
         ahead, behind = (source.readout.differences(j, frame.exp(m), home) for m in (moves, -moves))
-        return source.whitening @ curve.slopes @ (ahead - behind).T / (2 * size)
+        rates = source.whitening @ curve.slopes @ (ahead - behind).T / (2 * size)
+        if not is_linear(source.sample.product.adapters[j]):
+            # On a curved factor, a whole step to another category is not the rate at its middle.
+            for term, ends in self._contrasts.items():
+                one, other = np.split(curve.at(ends)[0], 2)
+                rates[term] = source.readout.differences(j, one, other)[:, 0]
+        return rates
+
+    @functools.cached_property
+    def _contrasts(self) -> dict[int, Array]:
+        """For each term that is only 0 or 1, the white design with it and with its reference."""
+        source, found = self.source, {}
+        for term in np.flatnonzero(np.isin(source.design, (0, 1)).all(axis=0)):
+            ends = np.tile(source.fitted.centre, (2, 1))
+            ends[:, self._owners == self._owners[term]], ends[0, term] = 0, 1
+            found[int(term)] = source.white(ends)
+        return found
+
+    @property
+    def _owners(self) -> Array:
+        """The covariate of each term."""
+        covariates = self.source.fitted.covariates
+        return np.repeat(range(len(covariates)), [len(one.terms) for one in covariates])
 
     def _radii(self, entry: int, white: Array, level: float) -> tuple[Array, Array]:
         """Return an entry's factor at rows of a white design, and how far off each point may be.
@@ -121,8 +147,10 @@ class RegressionInference(Result):
 
             def limits() -> Effect:
                 require_defined(readout, k, *self._radii(k, np.zeros((1, len(terms))), level))
+                linear = source.linear.linear
+                noise = _ROUNDINGS * np.abs(gradient) @ linear.rounding[linear.owners]
                 below, above = self._margins(gradient, level)
-                return Effect(value, value - below, value + above)
+                return around(value, below, above, noise)
 
             return or_gap(value, limits)
 
@@ -142,6 +170,8 @@ class RegressionInference(Result):
 
     def to_frame(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Return each column's rate of change with each covariate, at `center_`.
+
+        For a category or a flag, that is the difference from its reference in `predict_frame`.
 
         Parameters
         ----------

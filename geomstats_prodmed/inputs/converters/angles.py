@@ -61,6 +61,11 @@ def check_order(names: Sequence[str]) -> None:
         )
 
 
+def wrapped(angles: Array, turn: float) -> Array:
+    """Take out whole turns, so that 360° and 0° become the same point to the last bit."""
+    return angles - turn * np.ceil(angles / turn - 0.5)
+
+
 def beyond_poles(north: Array) -> Array:
     """Flag latitudes, in radians, that are none."""
     return np.abs(north) > np.pi / 2 * (1 + _POLE_ROUNDING)
@@ -92,6 +97,7 @@ def _radians(angles: Values, name: str, turn: float) -> Array:
         )
     if own is not None:
         return array
+    array = array if name == "latitude" else wrapped(array, turn)
     return np.radians(array) if turn == 360 else array * (2 * np.pi / turn)
 
 

@@ -166,7 +166,7 @@ class LatLon(Kind):
         return Hypersphere(2)
 
     def points(self, values: Array) -> Array:
-        north, east = np.radians(values)
+        north, east = np.radians([values[0], angles.wrapped(values[1], 360)])
         reject(
             angles.beyond_poles(north),
             f"has a latitude beyond 90°. Check whether {self.latitude!r} and {self.longitude!r} "
@@ -237,7 +237,7 @@ class Angle(Kind):
         return Hypersphere(1)
 
     def points(self, values: Array) -> Array:
-        turns = values[0] * (2 * np.pi / self.turn)
+        turns = angles.wrapped(values[0], self.turn) * (2 * np.pi / self.turn)
         return np.array([np.cos(turns), np.sin(turns)]).T
 
     def values(self, points: Array) -> Array:

@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 from geomstats_prodmed._arrays import Array, check_flag
 from geomstats_prodmed.factors.symmetric_rotations import Symmetry
 from geomstats_prodmed.geometry.manifold import rotation_space
+from geomstats_prodmed.inputs.converters.angles import wrapped
 from geomstats_prodmed.inputs.tables.columns import Kind, symmetry_text
 from geomstats_prodmed.inputs.tables.values import Style, in_range
 
@@ -93,7 +94,7 @@ class Euler(Kind):
     def points(self, values: Array) -> Array:
         missing = np.isnan(values).any(axis=0)
         matrices = Rotation.from_euler(
-            self.seq, np.where(missing, 0, values).T, self.degrees
+            self.seq, wrapped(np.where(missing, 0, values), 2 * self._half_turn).T, self.degrees
         ).as_matrix()
         matrices[missing] = np.nan
         return matrices

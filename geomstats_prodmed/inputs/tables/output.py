@@ -17,10 +17,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from geomstats_prodmed._arrays import Array, BackendArray, Summary, to_backend, to_numpy
+from geomstats_prodmed.factors.frames import same_points
 from geomstats_prodmed.factors.layout import Shape
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs.labels import Labels
-from geomstats_prodmed.inputs.tables.columns import Angle, Kind, Numbers
+from geomstats_prodmed.inputs.tables.columns import Angle, Kind, LatLon, Numbers
 from geomstats_prodmed.inputs.tables.values import (
     Style,
     Value,
@@ -117,6 +118,8 @@ class Entry:
     bound: float
     #: If the value is simply an entry of a factor's array: that factor, and the entry's place.
     raw: tuple[int, int] | None = None
+    #: If the value is a latitude or a longitude: its factor, whose poles need care.
+    globe: int | None = None
 
     def __call__(self, point: BackendArray) -> ArrayLike:
         """Return the value."""
@@ -247,6 +250,7 @@ class Readout:
             lambda point: self._of_factor(j, to_numpy(point), near)[k],
             bound,
             (j, k) if is_raw else None,
+            j if self.kinds and isinstance(self.kinds[j], LatLon) else None,
         )
 
     def find(self, name: str) -> int:
@@ -289,15 +293,16 @@ class Readout:
 
         Angles go the short way round, and vectors without a sign take the nearer one.
         """
+        differ = ~same_points(rows, references)
         if self.kinds is None:
-            return (rows - references).reshape(len(rows), -1).T
+            return (rows - references).reshape(len(rows), -1).T * differ
         kind = self.kinds[j]
         own, others = (kind.restyled(kind.values(p), self.styles) for p in (rows, references))
         gaps = kind.like(own, others) - others
         for column, period in kind.periods.items():
             own = gaps[kind.columns.index(column)]
             own -= period * np.round(own / period)
-        return gaps
+        return gaps * differ
 
     def to_dict(self, point: Array) -> dict[str | int, Value | BackendArray]:
         """Return column → value, or where there are no columns factor → array."""

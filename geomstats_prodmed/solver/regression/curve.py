@@ -208,7 +208,22 @@ class Regression:
         blocks, logs = zip(*[self._block(curve, j) for j in range(product.n_factors)], strict=True)
         residuals = np.concatenate([root * own for root, own in zip(roots, logs, strict=True)])
         rounding = curve.chart.resolution + EPS * product.norms(np.abs(curve.slopes).sum(axis=0))
+        rounding = np.maximum(rounding, self._resolutions)
         return SumOfNorms([*blocks], residuals, self.weights, _ROUNDINGS * roots * rounding)
+
+    @functools.cached_property
+    def _resolutions(self) -> Array:
+        """The rounding error of each flat factor's typical row that is not 0.
+
+        A curve that is 0 has no rounding error of its own, at which a fit could stop.
+        """
+        found = np.zeros(self.product.n_factors)
+        for j, (adapter, part) in enumerate(zip(self.product.adapters, self.parts, strict=True)):
+            some = part[:: -(-len(part) // START_CANDIDATES**2)]
+            sizes = np.abs(some).reshape(len(some), -1).max(axis=1)
+            if is_linear(adapter) and (count := np.count_nonzero(sizes)):
+                found[j] = adapter.frame(some[np.argsort(sizes)[-1 - count // 2]]).resolution
+        return found
 
     def unpacked(self, step: Array) -> Array:
         """Turn a step of the linear problem into one for `Curve.moved`."""
