@@ -172,7 +172,9 @@ def classical(name: str, number: int) -> list[bool]:
             groups = [np.clip(rng.normal(mean, 1, size).round(), 1, 5) for mean in (3, 3.6)]
         pvalue = stats.median_test(*groups).pvalue
     elif kind == "Brown-Forsythe":
-        groups = [rng.standard_t(3 if "heavy" in name else 100, size) * ratio for ratio in (1, 2)]
+        rows = (rng.laplace if "Laplace" in name else rng.normal)(size=(2, size))
+        wild = rng.random((2, size)) < 0.1 * ("wild" in name)
+        groups = rows * [[1], [1.6]] * np.where(wild, 10, 1)
         pvalue = stats.levene(*groups).pvalue
     else:
         groups = rng.normal(size=(size, 8)) + (100 if "100" in name else 3) * np.eye(size, 1)
@@ -188,8 +190,8 @@ CLASSICAL = [f"sign test, pairs: {n}" for n in (12, 30, 100)]
 CLASSICAL += [f"Mood on {kind}, rows: {n}" for kind in ("counts", "ratings") for n in (30, 100)]
 CLASSICAL += [f"Kruskal-Wallis, {d} s.d., groups: {n}" for d in (3, 100) for n in (8, 16, 30)]
 CLASSICAL += [
-    f"Brown-Forsythe on {tails} tails, rows: {n}"
-    for tails in ("normal", "heavy")
+    f"Brown-Forsythe with {law}, rows: {n}"
+    for law in ("normal tails", "Laplace tails", "a tenth wild")
     for n in (30, 100)
 ]
 

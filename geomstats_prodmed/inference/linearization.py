@@ -5,6 +5,7 @@ Both solve estimating equations, so their covariance is Σ w² φφᵀ for the i
 """
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -83,6 +84,12 @@ class Secant:
         Orthonormal columns in the weighted metric, along which the score varies most first.
     hessian : array, shape=[dim, dim]
         In those axes.
+    stiffness, secant : float
+        The Hessian along the first axis, and one probe of it. Both leave out the curvature.
+    support : float
+        The effective number of rows that `stiffness` rests on.
+    is_outweighed : bool
+        Whether most rows lie nearly on that axis.
     """
 
     def __init__(self, sample: Sample, model: QuadraticModel) -> None:
@@ -97,6 +104,9 @@ class Secant:
         self.variances, self.axes, self.near_cut = variances[::-1], axes[:, ::-1], bool(outer)
         softening = self.axes.T @ model.sums.softening @ self.axes
         self.hessian = model.weiszfeld_sum * np.eye(len(axes)) - softening
+        total, squares, aligned, self.secant = sample.reduce(self._along_long_axis)
+        self.stiffness, self.support = total, float(total**2 / max(squares, TINY))
+        self.is_outweighed = bool(aligned > 0.5)
 
     def _variance_and_outer(self, chunk: Chunk) -> tuple[Array, int]:
         """Return the variance of independent rows' score, and how many factors near a cut."""
@@ -105,16 +115,19 @@ class Secant:
         outer = rows.squares.max(axis=1) > (_NEAR_CUT * self.radii) ** 2
         return scores @ scores.T, int(outer.sum())
 
-    def _stiffness(self, chunk: Chunk) -> Array:
+    def _along_long_axis(self, chunk: Chunk) -> Array:
+        """Sum what the attributes need, as if the tangent space were the manifold."""
         rows = residuals_at(self.model.chart, self.model.request.factor_weights, chunk)
-        sines = 1 - ((self.axes[:, 0] * self.model.roots) @ rows.coords * rows.inverses) ** 2
+        along = (self.axes[:, 0] * self.model.roots) @ rows.coords
+        squares = np.maximum(rows.radii**2 - along**2, 0)
+        sines = squares * rows.inverses**2
         terms = chunk.weights * rows.inverses * sines
-        return np.array([terms.sum(), terms @ terms, chunk.weights @ (sines < _ALIGNED**2)])
-
-    def long_axis(self) -> tuple[float, bool]:
-        """Return how many rows carry the Hessian along the long axis, and if most lie on that."""
-        total, squares, aligned = self.sample.reduce(self._stiffness)
-        return float(total**2 / max(squares, TINY)), bool(aligned > 0.5)
+        change = min(_ERRORS * math.sqrt(self.variances[0]), _LARGEST_CHANGE)
+        step = change / self.hessian[0, 0]
+        behind, ahead = (x / np.sqrt(x**2 + squares + TINY) for x in (along + step, along - step))
+        secant = (chunk.weights * (rows.radii > 0)) @ (behind - ahead) / (2 * step)
+        aligned = chunk.weights @ ((sines < _ALIGNED**2) & (rows.radii > 0))
+        return np.array([terms.sum(), terms @ terms, aligned, secant])
 
     def _scores(self, charts: Sequence[NormalChart], chunk: Chunk) -> Array:
         """Return the score at each chart, from the rows that are not on the median."""
@@ -157,18 +170,17 @@ class Secant:
         """Return -A⁻¹ by secants, or None where one probe agrees with the Hessian."""
         dim, hessian = self.product.dim, self.hessian.copy()
         count = dim if self.near_cut else min(dim, _MOST_AXES)
+        if not self.near_cut and _within(self.secant, self.stiffness, _AGREES):
+            return None
         try:
-            probed = np.diag(self._columns(hessian, count if self.near_cut else 1))
-            if _within(
-                probed, np.diag(hessian)[: len(probed)], _SETTLED if self.near_cut else _AGREES
-            ):
-                return None
-            for _ in range(_ROUNDS):
+            for turn in range(_ROUNDS):
                 previous, columns = np.diag(hessian).copy(), self._columns(hessian, count)
                 hessian[:, :count], hessian[:count] = columns, columns.T
                 hessian[:count, :count] = (columns[:count] + columns[:count].T) / 2
                 hessian = self._definite(hessian)
                 if _within(np.diag(hessian), previous, _SETTLED):
+                    if not turn:
+                        return None
                     break
         except OutsideError:
             return None
@@ -182,8 +194,8 @@ class Secant:
         return (axes * np.maximum(values, _LEAST_SHARE)) @ axes.T
 
 
-def _within(values: Array, others: Array, factor: float) -> bool:
-    return bool(((values < factor * others) & (others < factor * values)).all())
+def _within(values: Array | float, others: Array | float, factor: float) -> bool:
+    return bool(np.all((values < factor * others) & (others < factor * values)))
 
 
 def heaviest_ties(sample: Sample) -> Array:

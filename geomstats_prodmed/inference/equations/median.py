@@ -203,14 +203,16 @@ class MedianEquation(Equation):
         remedy = "Use bootstrap, whose standard errors need no dense covariance."
         check_memory(f"Inference in {dim} dimensions", (5 + 3 * size) * dim**2, remedy)
         notes, (self.linears, secants) = _check_size(sample), self._linearised(probe=True)
-        axes = [secant.long_axis() for secant in secants]
         # With estimated weights the score intervals are worth having even then.
-        if any(aligned for _, aligned in axes) and not self.linears[0].weight_influence.estimated:
+        if (
+            any(one.is_outweighed for one in secants)
+            and not self.linears[0].weight_influence.estimated
+        ):
             raise InferenceError(
                 "One coordinate outweighs the others, whose medians then rest on a few rows. Use "
                 "CalibratedMedian with a factor for each unit, or bootstrap."
             )
-        support = min((rows for rows, _ in axes), default=math.inf)
+        support = min((one.support for one in secants), default=math.inf)
         influences = [linear.location if is_path else linear for linear in self.linears]
         plain = [self.dependence.moments(influence)[1] for influence in influences]
         # The factor weights' influence values follow the location's.

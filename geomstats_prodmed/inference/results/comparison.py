@@ -44,7 +44,7 @@ class Comparison(Result):
     factor_pvalues : array, shape=[n_factors]
         The same for each factor taken alone, adjusted for their number.
     spread_pvalues : array, shape=[n_factors]
-        The same for each factor's `spreads` being equal.
+        The same for the groups being equally spread in each factor, by their capped mean distances.
     labels : ndarray, shape=[n_groups]
         Sorted, as the arrays below are. Frames, summaries and plots follow the order of an
         ordered categorical instead.

@@ -116,9 +116,9 @@ class Region(PointsResult):
         confidence_level : float, default=0.95
         method : {"score", "wald", "percentile"}, optional
             "score", the default, asks whether the rows surround the point evenly enough.
-            After `infer`, "wald" is the ellipsoid of `covariance`, and after `bootstrap`,
-            "percentile" is the one that holds this share of the replicates. Both are too small
-            in small samples, and where the estimate's law is skewed.
+            After `infer`, "wald" is an ellipsoid from `covariance`. After `bootstrap`,
+            "percentile" is the one that holds this share of the replicates, which is too small
+            in small samples. Neither follows a skewed law of the estimate.
         """
         level = check_level(confidence_level)
         return self.pvalue(point, method=method) > (1 - level) * (1 + TIE)

@@ -72,8 +72,9 @@ class PointsResult(Result):
     def _missing_limits(self) -> list[str]:
         readout = self.source.readout
         try:
-            for entry in range(len(readout.names)) if readout.kinds else ():
-                self._function(readout.names[entry], 0.95)
+            for entry in filter(readout.period, range(len(readout.names))) if readout.kinds else ():
+                for point in self.points:
+                    point.require_defined(readout, entry, 0.95)
         except InferenceError:
             self.warn([GIMBAL_LOCK])
             return [GIMBAL_LOCK]
