@@ -87,8 +87,8 @@ def compare(
     >>> print(result.differences().loc[1, 0].round(1))
              estimate   low  high
     column
-    bearing      48.8  34.6  65.1
-    speed         1.3  -0.9   4.0
+    bearing      48.8  37.0  63.8
+    speed         1.3  -0.7   3.8
     """
     if not isinstance(estimator, HasRule):
         raise TypeError(
