@@ -22,7 +22,8 @@ def halves(space, values, **options):
     """Compare the even rows with the odd ones."""
     rows = values if isinstance(space, Hypersphere) else {"v": values}
     by, median = np.arange(len(values)) % 2, pm.ProductMedian(space)
-    return pm.compare(median, rows, by, serial=False, n_resamples=199, rng=0, **options)
+    serial = False if options.get("clusters") is None else None
+    return pm.compare(median, rows, by, serial=serial, n_resamples=199, rng=0, **options)
 
 
 @pytest.mark.filterwarnings("ignore::geomstats_prodmed.InferenceWarning")
@@ -109,11 +110,14 @@ def test_spreads_are_told_apart_as_well_as_by_brown_and_forsythe(wild):
     assert own > (2 if wild else 0.85) * classical > 0
 
 
-def test_the_spread_of_a_zero_heavy_column_moves_with_its_centre():
+@pytest.mark.parametrize("clusters", [None, np.arange(600) // 10])
+def test_the_spread_of_a_zero_heavy_column_moves_with_its_centre(clusters):
     # The zeros all lie one median away, which makes that the spread.
     def covers(number):
         rng = np.random.default_rng(number)
-        frame = halves(V, rng.exponential(size=600) * (rng.random(600) > 0.4)).spreads()
+        frame = halves(
+            V, rng.exponential(size=600) * (rng.random(600) > 0.4), clusters=clusters
+        ).spreads()
         return (frame.low <= np.log(1.2)) & (np.log(1.2) <= frame.high)
 
     assert rates(covers, 30).mean() >= 0.9

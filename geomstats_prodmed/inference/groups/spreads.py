@@ -111,7 +111,8 @@ class Spreads:
         """Return the moves to the limits of a group's median in one direction."""
         group, length = self.groups[g], np.linalg.norm(direction)
         axis = direction / length if length else np.eye(len(direction))[0]
-        dependence = dependence_of(group.sample, self.design.rows(g)[1], "a group")
+        sample = MemorySample.of(group.sample.product, group.sample.parts, group.sample.weights)
+        dependence = dependence_of(sample, self.design.rows(g)[1], "a group")
         try:
             centre = linearised(dependence, np.ones(1), group.chart.point, "a group")
         except InferenceError:
