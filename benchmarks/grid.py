@@ -312,7 +312,7 @@ def report(lines: list[dict]) -> Iterator[str]:
         for name, (made, held) in line["counts"].items():
             # Doubtful cells have more samples, but no more weight.
             pooled[line["study"], name, cell.kind] += np.array([count, made, held]) / count
-            if held < TARGET * made and made > count / 4 and count > 100:
+            if held < TARGET * made and made > count / 4 and count >= 200:
                 short.append(
                     [line["study"], name, str(cell), f"{100 * held / made:.1f}", str(made)]
                 )

@@ -23,7 +23,6 @@ from geomstats_prodmed.inference.score import interpolated, median_levels
 from geomstats_prodmed.inference.tests import SignFlips
 from geomstats_prodmed.inference.uncertainty import Effect, or_gap, student
 from geomstats_prodmed.inputs.sample import Chunk, MemorySample
-from geomstats_prodmed.solver.implicit import density_window
 from geomstats_prodmed.solver.objective import factor_directions, factor_distances
 from geomstats_prodmed.weighting.calibrated import centre_inverse
 
@@ -64,6 +63,26 @@ class _Group(NamedTuple):
             return centre_inverse(self.sample, self.chart, lean) @ self.directions
         return np.zeros(self.sample.n)
 
+    def _between(self, low: float, high: float) -> Array:
+        return (self.distances >= low * (1 - _SAME)) & (self.distances <= high * (1 + _SAME))
+
+    def has_copies(self, low: float, high: float) -> bool:
+        """Tell whether several rows with distances in a range are one point."""
+        logs = (self.directions * self.distances)[:, self._between(low, high)]
+        return np.unique(logs, axis=1, return_counts=True)[1].max(initial=0) > 2
+
+    def lean(self, low: float, high: float) -> tuple[Array, float]:
+        """Return the unit mean direction of the rows in a range of distances, or else any.
+
+        Also return the share of that mean which exceeds noise, if these are half of the rows.
+        """
+        near = self.sample.weights * self._between(low, high)
+        shares = near / max(near.sum(), TINY)
+        lean, noise = self.directions @ shares, np.sum(np.bincount(self.units, shares) ** 2) / 2
+        if not (square := lean @ lean):
+            return np.eye(len(lean))[0], 0.0
+        return lean / math.sqrt(square), math.sqrt(max(1 - noise / square, 0))
+
     def quantiles(self, move: Array, levels: Array) -> Array:
         """Return quantiles of the distances from a point that lies `move` away from the centre."""
         chart = self.sample.product.chart(self.chart.step(move))
@@ -92,34 +111,29 @@ class Spreads:
         group, dependence = self.groups[g], self.design.dependence(g, self.groups[g].distances)
         distances, weights = group.distances, group.sample.weights
         signs = np.sign(distances - spread) * (np.abs(distances - spread) > _SAME * spread)
-        levels = median_levels(dependence, (signs + _correction(group)) / 2, level)
+        levels = median_levels(dependence, signs / 2, level)
         low, high = interpolated(distances, weights, levels)
-        inside = (distances >= low * (1 - _SAME)) & (distances <= high * (1 + _SAME))
-        copies, counts = np.unique(
-            group.directions[:, inside] * distances[inside], axis=1, return_counts=True
-        )
-        if counts.max(initial=0) <= 2:
-            return Effect(
-                spread, min(group.stretch * low, spread), max(group.stretch * high, spread)
-            )
-        # Copies of one row all move with the centre, so their number says nothing of the error.
-        moves = self._centre_limits(g, copies[:, counts.argmax()], level)
-        ends = np.hstack([spread, low, high, *[group.quantiles(move, levels) for move in moves]])
-        return Effect(spread, ends.min(), ends.max())
+        # The centre is an estimate too. Its error moves the distances of rows that lie to one
+        # side, and those of copies of one row all together.
+        if group.has_copies(low, high):
+            ends, axis, share = [low, high], group.lean(low, high)[0], 1.0
+        else:
+            ends, (axis, share) = [group.stretch * low, group.stretch * high], group.lean(0, spread)
+        for margin in self._centre_margins(g, axis, level) if share else ():
+            ends += [*group.quantiles(share * margin * axis, levels)]
+        return Effect(spread, min(spread, *ends), max(spread, *ends))
 
-    def _centre_limits(self, g: int, direction: Array, level: float) -> list[Array]:
-        """Return the moves to the limits of a group's median in one direction."""
-        group, length = self.groups[g], np.linalg.norm(direction)
-        axis = direction / length if length else np.eye(len(direction))[0]
+    def _centre_margins(self, g: int, axis: Array, level: float) -> Array:
+        """Return the limits of a group's median along a unit vector, from its estimate."""
+        group = self.groups[g]
         sample = MemorySample.of(group.sample.product, group.sample.parts, group.sample.weights)
         dependence = dependence_of(sample, self.design.rows(g)[1], "a group")
         try:
             centre = linearised(dependence, np.ones(1), group.chart.point, "a group")
         except InferenceError:
             # So many rows lie on this median that sampling does not move it.
-            return []
-        margins = centre.errors_along(0, axis, level) * student(centre.df, level) * [-1, 1]
-        return [margin * axis for margin in margins]
+            return np.zeros(0)
+        return centre.errors_along(0, axis, level) * student(centre.df, level) * [-1, 1]
 
     def statistics(self, flips: SignFlips) -> Array:
         """Return the statistic for equal spreads: as observed, and for each flip."""
@@ -142,17 +156,3 @@ class Spreads:
 
 def _polar(chart: NormalChart, chunk: Chunk) -> Array:
     return np.vstack(factor_directions(chart, chunk))
-
-
-def _correction(group: _Group) -> Array:
-    """Return what the estimated centre adds to the signs of the distances about their median."""
-    distances, weights = group.distances, group.sample.weights
-    low, high = interpolated(distances, weights, np.array(density_window(group.sample)))
-    near = weights * ((distances >= low) & (distances <= high))
-    if not (high - low > _SAME * high and near.any()):
-        return np.zeros(len(distances))
-    density, shares = near.sum() / (high - low), near / near.sum()
-    # The mean direction of the rows near the spread counts only by as much as it exceeds noise.
-    lean, noise = group.directions @ shares, np.sum(np.bincount(group.units, shares) ** 2)
-    trusted = math.sqrt(max(1 - noise / max(lean @ lean, TINY), 0))
-    return -2 * density * trusted * group.centre_error(lean)
