@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from geomstats_prodmed._arrays import TINY, Array
-from geomstats_prodmed.factors.frames import OutsideError
+from geomstats_prodmed.factors.frames import OutsideError, same_points
 from geomstats_prodmed.geometry.product import NormalChart
 from geomstats_prodmed.inputs.sample import Chunk, Sample
 from geomstats_prodmed.solver.implicit import Jacobian, checked_inverse
@@ -199,15 +199,13 @@ def _within(values: Array | float, others: Array | float, factor: float) -> bool
 
 
 def heaviest_ties(sample: Sample) -> Array:
-    """Return the most weight that copies of one row have in each factor that is a line, else 0."""
-    (parts, weights), found = (
-        (sample.pilot or sample).subsample(_TIE_ROWS),
-        np.zeros(sample.product.n_factors),
-    )
-    for j in np.flatnonzero(np.equal(sample.product.dims, 1)):
-        rows = parts[j].reshape(len(weights), -1)
-        # A point of a line is known by its first and last entry, as an angle is by its two.
-        codes = np.unique(rows[:, 0] + 1j * rows[:, -1], return_inverse=True)[1]
-        masses = np.bincount(codes, weights) * (np.bincount(codes) > 2)
-        found[j] = masses.max() / weights.sum() if codes.any() else 0
-    return found
+    """Return the most weight that copies of one row have in each factor, or 0 if it is constant."""
+    (parts, weights), found = (sample.pilot or sample).subsample(_TIE_ROWS), []
+    for part in parts:
+        # Sorting by an irrational mixture of the entries brings copies together.
+        rows = part.reshape(len(weights), -1)
+        order = np.argsort(rows @ np.sqrt(2 + np.arange(rows.shape[1])))
+        codes = np.r_[0, np.cumsum(~same_points(rows[order[1:]], rows[order[:-1]]))]
+        masses = np.bincount(codes, weights[order]) * (np.bincount(codes) > 2)
+        found.append(masses.max() / weights.sum() * codes.any())
+    return np.array(found)

@@ -43,6 +43,8 @@ _COARSE = 0.15
 _INSIDE = 1 - 1e-12
 #: A Jacobian that rests on fewer rows than this is noisy enough to cost a Wald interval coverage.
 _FEW_ROWS = 30
+#: With fewer, reweighting those rows explores too little. Wald's interval is joined in.
+_VERY_FEW_ROWS = 4
 #: A limit is 0 if its margin cancels the estimate to this share, as on rounded rows it does.
 _CANCELLED = 1e-9
 
@@ -258,9 +260,13 @@ class Sandwich(Uncertainty):
 class LinearMedian(Sandwich):
     """A linearised median. Lazy rows cannot be reweighted, so they get Wald's intervals."""
 
-    def __init__(self, dependence: Dependence, linear: Linearization, covariance: Array) -> None:
+    def __init__(
+        self, dependence: Dependence, linear: Linearization, covariance: Array, support: float
+    ) -> None:
         super().__init__(dependence, linear.chart, covariance)
         self.linear, self.sample = linear, dependence.sample
+        #: The effective number of rows that the Jacobian rests on.
+        self.support = support
         #: Whether the sign test applies, which needs one number and equal, independent rows.
         self.by_signs = self.product.dim == 1 and dependence.is_exchangeable
 
@@ -293,6 +299,8 @@ class LinearMedian(Sandwich):
             ends += self._along_line(function, score.order_limits(self._logs, level))
         if not self.by_signs or self._wraps():
             ends += self.score_range(function, slopes, self.dependence.critical(level))
+        if self.support < _VERY_FEW_ROWS:
+            ends += self._wald_ends(function, slopes, level)
         if self.product.dim == 1 and self._wraps():
             radius = self.product.adapters[0].injectivity_radius
             logs = score.accepted_on_circle(self.dependence, self._logs, radius, level)
@@ -313,21 +321,18 @@ class LinearMedian(Sandwich):
         margins = np.abs(np.subtract([min(ends), max(ends)], self.value(function)))
         return margins / student(self.df, level)
 
-    def interval(
-        self, function: Summary, level: float, wald: bool = False, support: float = math.inf
-    ) -> Effect:
-        """Do `Uncertainty.interval`. Wald's allows for a Jacobian of little `support`, in rows."""
+    def _wald_ends(self, function: Summary, slopes: Array, level: float) -> list[float]:
+        few = self.support < min(_FEW_ROWS, self.dependence.df)
+        critical = student(max(self.support, 2), level) if few else self.dependence.critical(level)
+        margin = critical * math.sqrt(abs(slopes @ self.covariance @ slopes))
+        return [self.value(function) + sign * margin for sign in (-1, 1)]
+
+    def interval(self, function: Summary, level: float, wald: bool = False) -> Effect:
         wald = wald or self.sample.is_lazy
         if self._wide_entry(function) and not wald:
             return super().interval(function, level)
         value, slopes = self.value(function), self.slopes(function)
-        if wald:
-            error = math.sqrt(abs(slopes @ self.covariance @ slopes))
-            few = support < min(_FEW_ROWS, self.dependence.df)
-            critical = student(max(support, 2), level) if few else self.dependence.critical(level)
-            ends = [value + sign * critical * error for sign in (-1, 1)]
-        else:
-            ends = self._accepted(function, slopes, level)
+        ends = (self._wald_ends if wald else self._accepted)(function, slopes, level)
         kinked = not self._wide_entry(function) and summaries.turns_at(
             function, self.chart, self.covariance
         )

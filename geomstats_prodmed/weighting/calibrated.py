@@ -293,6 +293,11 @@ class RadialMedianInfluence(MarginalInfluence):
         product = sample.product
         on_centres = sample.reduce(functools.partial(_mass_on_centres, chart))
         self.heaped = on_centres >= 0.5 - TIE
+        self.notes = tuple(
+            f"About half of the rows of {product.names[j]} lie on one value, so its weight could "
+            "have been very different. The uncertainty of that is approximate: use bootstrap."
+            for j in np.flatnonzero(self.heaped & (on_centres < 0.5 + 2 * heavy_mass(sample)))
+        )
         distances = functools.partial(factor_distances, chart)
         inner, outer = (sample.quantiles(distances, q).mean(axis=0) for q in density_window(sample))
         for j in np.flatnonzero(self.heaped):

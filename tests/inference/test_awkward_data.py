@@ -218,3 +218,27 @@ def test_some_cells_of_the_grid(number):
     assert max(made for made, _ in counts.values()) > 0.8 * count
     for name, (made, held) in counts.items():
         assert stats.binom.cdf(held, made, grid.TARGET) > 0.02, name
+
+
+def test_a_weight_at_the_edge_of_its_definition_warns(rng):
+    rows = {"rain": rng.exponential(size=100) * (np.arange(100) > 52), "x": rng.normal(size=100)}
+    with pytest.warns(pm.DegenerateDataWarning):
+        fitted = pm.CalibratedMedian(pm.table_space(rain="rain", x="x")).fit(rows)
+    with pytest.warns(pm.InferenceWarning, match="About half of the rows of rain"):
+        pm.infer(fitted, rows, serial=False).alpha_interval()
+
+
+@pytest.mark.parametrize(
+    ("cell", "statement"),
+    [
+        (grid.Cell("elongated", "columns", True, 40), "Wald region"),
+        (grid.Cell("elongated", "rotations", False, 40), "interval"),
+        (grid.Cell("ratings", "column", False, 40), "radius"),
+    ],
+    ids=str,
+)
+@pytest.mark.slow
+def test_small_samples_get_the_allowances_that_they_need(cell, statement):
+    # Without its allowance, each of these holds in at most 86%.
+    made, held = grid.measure("median", cell, [150])[1][statement]
+    assert made > 100 and held >= 0.89 * made

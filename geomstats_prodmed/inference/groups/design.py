@@ -449,11 +449,12 @@ def linearised(
         model = QuadraticModel(sample, request, product.chart(point))
         # Rows that are all equal have no Jacobian, and no error.
         varied = bool(model.sums.weiszfeld_sum)
-        inverse = Secant(sample, model).inverse() if varied and product.dim > 1 else None
+        secant = Secant(sample, model) if varied and product.dim > 1 else None
+        inverse, support = (secant.inverse(), secant.support) if secant else (None, math.inf)
         linear = Linearization(sample, model, _Fixed(sample, model.chart), varied, inverse)
     except ValueError as error:
         raise NoIntervalError(subject, error) from None
-    return LinearMedian(dependence, linear, dependence.covariance(linear.location))
+    return LinearMedian(dependence, linear, dependence.covariance(linear.location), support)
 
 
 def as_sample(values: Array, weights: Array) -> MemorySample:

@@ -283,7 +283,7 @@ class MedianInference(LargeSampleResult, Region):
     def _ellipsoid_pvalue(self, coords: Array, rounding_error: Array) -> float:
         self.warn(self._stored["error_notes"])
         # The Jacobian is an estimate too, from about as many rows as it rests on.
-        df = min(self.degrees_of_freedom, max(self._support, len(coords) + 1))
+        df = min(self.degrees_of_freedom, max(self.points[0].support, len(coords) + 1))
         return score.wald_pvalue(coords, self.points[0].covariance, df, rounding_error)
 
     def interval(

@@ -173,7 +173,8 @@ class LargeSampleResult(PointsResult):
     @functools.cached_property
     def points(self) -> list[LinearMedian]:
         pairs = zip(self.source.linears, self._stored["covariances"][1], strict=True)
-        return [LinearMedian(self.source.dependence, *pair) for pair in pairs]
+        dependence, support = self.source.dependence, self._stored.get("support", math.inf)
+        return [LinearMedian(dependence, linear, own, support) for linear, own in pairs]
 
     def _shown_covariances(self) -> Array:
         self.warn(self._stored["error_notes"])
@@ -189,11 +190,6 @@ class LargeSampleResult(PointsResult):
         """The root of the trace of each factor's block, shape=[..., n_factors]."""
         return self._factor_errors(np.einsum("gii->gi", self._shown_covariances()))
 
-    @property
-    def _support(self) -> float:
-        """The effective number of rows that the Jacobian rests on."""
-        return self._stored.get("support", math.inf)
-
     def _is_wald(self, method: str | None) -> bool:
         """Check the name of a method for an interval, and tell whether it is Wald's."""
         wald = check_method(method, ["wald"] if self.source.sample.is_lazy else ["score", "wald"])
@@ -203,9 +199,7 @@ class LargeSampleResult(PointsResult):
     def _limits(self, function: Summary | str, level: float, method: str | None) -> Interval:
         function, wald = self._function(function, check_level(level)), self._is_wald(method)
         return self._interval(
-            function,
-            [one.interval(function, level, wald, self._support) for one in self.points],
-            level,
+            function, [one.interval(function, level, wald) for one in self.points], level
         )
 
     def _rows(self, entries: Sequence[int], medians: Sequence[int], level: float) -> list[Row]:
