@@ -321,7 +321,9 @@ def report(lines: list[dict]) -> Iterator[str]:
 
     def text(key: tuple) -> str:
         count, made, held = pooled.get(key, np.zeros(3))
-        return (f"{100 * held / made:.0f}" if made else "") + "*" * int(made < 0.75 * count)
+        return (f"{100 * held / made:.0f}" if made > count / 4 else "") + "*" * int(
+            made < 0.75 * count
+        )
 
     statements = dict.fromkeys(key[:2] for key in pooled)
     rows = [[": ".join(own), *[text((*own, kind)) for kind in KINDS]] for own in statements]

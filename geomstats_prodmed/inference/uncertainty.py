@@ -43,8 +43,9 @@ _COARSE = 0.15
 _INSIDE = 1 - 1e-12
 #: A Jacobian that rests on fewer rows than this is noisy enough to cost a Wald interval coverage.
 _FEW_ROWS = 30
-#: With fewer, reweighting those rows explores too little. Wald's interval is joined in.
-_VERY_FEW_ROWS = 4
+#: If it rests on fewer than this, and they are so small a share of all, reweighting explores too
+#: little. Wald's interval is then joined in.
+_VERY_FEW_ROWS, _SMALL_SHARE = 4, 0.1
 #: A limit is 0 if its margin cancels the estimate to this share, as on rounded rows it does.
 _CANCELLED = 1e-9
 
@@ -290,7 +291,10 @@ class LinearMedian(Sandwich):
     def score_range(self, function: Summary, slopes: Array, critical: float) -> tuple[float, float]:
         """Return the range of a function over the medians that the score test accepts."""
         found = self.dependence, self.linear, self.covariance
-        return score.score_range(*found, function, slopes, critical)
+        ends = [*score.score_range(*found, function, slopes, critical)]
+        if self.support < min(_VERY_FEW_ROWS, _SMALL_SHARE * self.sample.n):
+            ends += self._wald_ends(function, slopes, 2 * special.ndtr(critical) - 1)
+        return min(ends), max(ends)
 
     def _accepted(self, function: Summary, slopes: Array, level: float) -> list[float]:
         """Return values of a function whose extremes are the ends of its interval."""
@@ -299,8 +303,6 @@ class LinearMedian(Sandwich):
             ends += self._along_line(function, score.order_limits(self._logs, level))
         if not self.by_signs or self._wraps():
             ends += self.score_range(function, slopes, self.dependence.critical(level))
-        if self.support < _VERY_FEW_ROWS:
-            ends += self._wald_ends(function, slopes, level)
         if self.product.dim == 1 and self._wraps():
             radius = self.product.adapters[0].injectivity_radius
             logs = score.accepted_on_circle(self.dependence, self._logs, radius, level)

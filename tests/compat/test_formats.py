@@ -90,6 +90,9 @@ def test_a_stored_object_gives_its_values(version, name):
         accuracy = 1e-4 if key in LIMITS else 1e-6
         if key in CORRECTED.get((version, name), ()):
             assert actual.shape == value.shape and np.isfinite(actual).all()
+        elif key == "spreads" and (version, name) in CORRECTED:
+            assert_allclose(actual[:, 0], value[:, 0], rtol=1e-6)
+            assert (np.ptp(actual, axis=1) >= 0.8 * np.ptp(value, axis=1)).all()
         elif key in ("differences", "pairs", "intervals") and (version, name) in CORRECTED:
             # Only the limits are corrected, and on these plain rows by little.
             assert_allclose(*np.delete([actual, value], [1, 2], axis=2), rtol=1e-6, err_msg=key)
