@@ -293,7 +293,8 @@ class LinearMedian(Sandwich):
         found = self.dependence, self.linear, self.covariance
         ends = [*score.score_range(*found, function, slopes, critical)]
         if self.support < min(_VERY_FEW_ROWS, _SMALL_SHARE * self.sample.n):
-            ends += self._wald_ends(function, slopes, 2 * special.ndtr(critical) - 1)
+            level = 2 * special.stdtr(self.df, critical) - 1
+            ends += self._wald_ends(function, slopes, level)
         return min(ends), max(ends)
 
     def _accepted(self, function: Summary, slopes: Array, level: float) -> list[float]:
