@@ -282,8 +282,6 @@ def serial(
     The groups are two stretches of one series, or run side by side and share half their variance.
     Rows have Student's tails on 3 degrees of freedom. `shift` is in standard errors of normal rows.
     """
-    from statsmodels.api import OLS, add_constant
-
     rng, n = np.random.default_rng([9, number]), 2 * SERIES_ROWS
     noise = rng.normal(size=(3, 100 + n, geometry.dim))
     noise = signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], noise, axis=1)[:, 100:]
@@ -295,12 +293,17 @@ def serial(
     noise = NOISE / 2 * stats.t.ppf(stats.norm.cdf(noise), 3)
     columns = geometry.place(noise, NOISE / 2 * shift * error * by)
     found = pm.compare(geometry.estimator, columns, by, serial=True, n_resamples=RESAMPLES, rng=rng)
-    lags = {
-        "maxlags": (1 + beside)
-        * int(1.15 * (SERIES_ROWS * 4 * memory**2 / (1 - memory**2) ** 2) ** (1 / 3) + 2)
-    }
-    peer = OLS(columns[geometry.column], add_constant(by)).fit(cov_type="HAC", cov_kwds=lags)
-    return [found.pvalue <= 0.05, peer.pvalues[1] <= 0.05]
+    lags = int(1.15 * (SERIES_ROWS * 4 * memory**2 / (1 - memory**2) ** 2) ** (1 / 3) + 2)
+    peer = newey_west(columns[geometry.column], by, (1 + beside) * lags)
+    return [found.pvalue <= 0.05, peer <= 0.05]
+
+
+def newey_west(values: np.ndarray, by: np.ndarray, lags: int) -> float:
+    """Return the p-value for two equal means, with Bartlett's weights on so many lags."""
+    means = np.bincount(by, values) / np.bincount(by)
+    terms = (values - means[by]) * (2 * by - 1) / np.bincount(by)[by]
+    variance = terms @ np.convolve(terms, np.bartlett(2 * lags + 3), "same")
+    return 2 * stats.norm.sf(np.ptp(means) / np.sqrt(variance))
 
 
 def adjusted(design: Design, geometry: Geometry, shift: float, number: int) -> list[bool]:
