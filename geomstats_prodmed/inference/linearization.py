@@ -33,7 +33,7 @@ _SETTLED = 1.1
 #: Away from a cut locus only long axes mislead, so only this many of the longest get a secant.
 _MOST_AXES = 6
 #: Rows beyond this share of the way to a cut locus may cross it.
-_NEAR_CUT = 0.75
+NEAR_CUT = 0.75
 #: A secant is taken to be at least this share of the Hessian.
 _LEAST_SHARE = 0.02
 #: A row lies nearly on an axis if it is within this angle of it.
@@ -112,7 +112,7 @@ class Secant:
         """Return the variance of independent rows' score, and how many factors near a cut."""
         rows = residuals_at(self.model.chart, self.model.request.factor_weights, chunk)
         scores = self.model.roots[:, None] * rows.coords * (chunk.weights * rows.inverses)
-        outer = rows.squares.max(axis=1) > (_NEAR_CUT * self.radii) ** 2
+        outer = rows.squares.max(axis=1) > (NEAR_CUT * self.radii) ** 2
         return scores @ scores.T, int(outer.sum())
 
     def _along_long_axis(self, chunk: Chunk) -> Array:

@@ -19,7 +19,7 @@ from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.product import NormalChart
 from geomstats_prodmed.inference import score, summaries
 from geomstats_prodmed.inference.dependence import Dependence
-from geomstats_prodmed.inference.linearization import Linearization, heaviest_ties
+from geomstats_prodmed.inference.linearization import NEAR_CUT, Linearization, heaviest_ties
 from geomstats_prodmed.inputs.tables.output import Entry, Readout, possible
 from geomstats_prodmed.solver.objective import coordinates
 
@@ -29,8 +29,6 @@ _SCALED_AXES = 3
 #: The entries of a factor with more dimensions than this take their errors from its rescaled
 #: covariance. There the objective is nearly quadratic, and refits for each entry would add little.
 _WIDE = 64
-#: Rows beyond this share of the way to the antipode may change sides within an interval.
-_NEAR_CUT = 0.75
 #: If this share of the replicates, and this many, lie on one side of the estimate and none on the
 #: other, the function has an extremum there. Ties would leave more of them on the estimate.
 _ONE_SIDED, _ENOUGH = 0.75, 20
@@ -145,6 +143,10 @@ class Uncertainty(ABC):
         """The diagonal of the covariance."""
         return np.diag(self.covariance)
 
+    def _factor_error(self, j: int) -> float:
+        """Return the root of the trace of factor j's block of the covariance."""
+        return math.sqrt(abs(self.variances[self.product.blocks[j]].sum()))
+
     def value(self, function: Summary) -> float:
         """Return a function at the estimate."""
         return summaries.evaluate(function, self.product.layout.join(self.chart.point))
@@ -152,7 +154,7 @@ class Uncertainty(ABC):
     def require_defined(self, readout: Readout, entry: int, level: float) -> None:
         """Refuse an Euler angle near gimbal lock."""
         j = readout.owner(entry)
-        error = math.sqrt(abs(self.variances[self.product.blocks[j]].sum()))
+        error = self._factor_error(j)
         require_defined(readout, entry, self.chart.point[j][None], student(self.df, level) * error)
 
     def entry(self, readout: Readout, entry: int, function: Summary, level: float) -> Effect:
@@ -169,18 +171,14 @@ class Uncertainty(ABC):
         estimate, low, high = effect[:3]
         if isinstance(function, Entry) and (j := function.globe) is not None:
             *across, up = self.chart.point[j]
-            gap, variance = (
-                math.atan2(math.hypot(*across), abs(up)),
-                self.variances[self.product.blocks[j]].sum(),
-            )
-            if gap < _NEAR_POLE * math.sqrt(abs(variance)) and gap <= self.radius(j, level):
+            gap = math.atan2(math.hypot(*across), abs(up))
+            if gap < _NEAR_POLE * self._factor_error(j) and gap <= self.radius(j, level):
                 # At the pole a latitude is at its bound, and a longitude can be anything.
-                ends = (
-                    [math.copysign(90, up)]
-                    if function.bound == 90
-                    else [estimate - 180, estimate + 180]
-                )
-                low, high = (min(low, *ends), max(high, *ends)) if function.bound == 90 else ends
+                if function.bound == 90:
+                    pole = math.copysign(90, up)
+                    low, high = min(low, pole), max(high, pole)
+                else:
+                    low, high = estimate - 180, estimate + 180
         low, high = possible(function, [low, high]).tolist()
         return effect._replace(low=low, high=high)
 
@@ -286,7 +284,7 @@ class LinearMedian(Sandwich):
 
     def _wraps(self) -> bool:
         radius = self.product.adapters[0].injectivity_radius
-        return bool(0 < _NEAR_CUT * radius < np.abs(self._logs).max())
+        return bool(0 < NEAR_CUT * radius < np.abs(self._logs).max())
 
     def score_range(self, function: Summary, slopes: Array, critical: float) -> tuple[float, float]:
         """Return the range of a function over the medians that the score test accepts."""
