@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from geomstats.geometry.manifold import Manifold
 
-from geomstats_prodmed._arrays import Alpha, Data, Values, check_flag, check_number
+from geomstats_prodmed._arrays import Alpha, Array, Data, Values, check_flag, check_number, is_lazy
 from geomstats_prodmed.batch.blocks import Job, run_lazily
 from geomstats_prodmed.batch.result import BatchResult, names_of, result_of
+from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.parser import check_policy
 from geomstats_prodmed.inputs.xarray import Axis
@@ -91,9 +93,19 @@ def batch_median(
         spreads,
         worth_compiling(product, math.prod(stack.shape) * stack.n_rows),
     )
-    found = (
-        run_lazily(job, stack)
-        if stack.is_lazy
-        else job.run(stack, [0] * len(stack.shape), n_jobs, progress)
-    )
+    if stack.is_lazy:
+        found = run_lazily(job, stack)
+    else:
+        found = job.run(stack, [0] * len(stack.shape), n_jobs, progress)
+    if product.is_aligned and found.points.size:
+        found = found._replace(points=_aligned(product, found.points))
     return result_of(product, found, names_of(product, X, given), given)
+
+
+def _aligned(product: Product, points: Any) -> Array:
+    """Write a stack's medians, which may be lazy, next to that of its first problem."""
+    first = points[(0,) * (points.ndim - len(product.layout.shape))]
+    if not is_lazy(points):
+        return product.aligned(points, first)
+    whole_points = points.rechunk({-1 - k: -1 for k in range(first.ndim)})
+    return whole_points.map_blocks(product.aligned, first.rechunk(-1), meta=points)

@@ -11,18 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geomstats_prodmed._arrays import TINY, Array
+from geomstats_prodmed._arrays import EPS, TINY, Array
 from geomstats_prodmed.batch import driver
 from geomstats_prodmed.batch.segments import Segments
+from geomstats_prodmed.batch.vector_medians import VectorMedians
 from geomstats_prodmed.factors.base import Adapter
-from geomstats_prodmed.factors.euclidean import EuclideanAdapter, FlatMaps
 from geomstats_prodmed.factors.frames import OutsideError
 from geomstats_prodmed.factors.validation import absent_rows
 from geomstats_prodmed.geometry.weights import normalize_weights
 from geomstats_prodmed.inputs.sample import MemorySample, take
 from geomstats_prodmed.inputs.threads import in_parallel, progress_bar
-from geomstats_prodmed.solver.batched.flat import on_line
-from geomstats_prodmed.solver.batched.problems import Problems, Proposal, worth_compiling
+from geomstats_prodmed.solver.batched.problems import Proposal, worth_compiling
 from geomstats_prodmed.solver.fit import Note
 from geomstats_prodmed.weighting.rule import Fixed
 
@@ -34,52 +33,47 @@ _MOST_PASSES, _SETTLED = 3, 1 / 32
 _NEAR_CUT, _TIGHTER = 0.75, 4
 #: With fewer rows than this, half a window apart leaves too few pairs, and neighbours are taken.
 _FEW_ROWS = 5
+#: A carried row has the rounding of a few logs, times its lag over the time between those.
+_ROUNDINGS = 32
 
 
 class _Window(NamedTuple):
-    """Each row's weight, 0 if it is absent or fills up, and its time less the window's own."""
+    """B windows of n rows.
+
+    Attributes
+    ----------
+    weights : array, shape=[B, n]
+        0 for a row that is absent, or that only fills up a short window.
+    lags : array, shape=[B, n]
+        Each row's time, less the window's own.
+    tol : float
+    compiled : bool
+    resolution : float
+        The error that a curved factor's maps add to a log, whatever its length.
+    """
 
     weights: Array
     lags: Array
     tol: float
     compiled: bool
+    resolution: float = 0.0
 
     def of(self, chosen: Array) -> "_Window":
         return self._replace(weights=self.weights[chosen], lags=self.lags[chosen])
 
-    def medians(
-        self,
-        parts: list[Array],
-        factor_weights: Array,
-        scales: Array | None = None,
-        spreads: bool = True,
-    ) -> Proposal:
-        """Return the medians of vectors by factor, shape=[B, n, width], with their spreads."""
-        maps = [FlatMaps(EuclideanAdapter(part.shape[2])) for part in parts]
-        size = len(self.weights)
-        scales = scales if scales is None else np.tile(scales, (size, 1))
-        problems = Problems(
-            maps, parts, self.weights, self.tol, self.compiled, absent_scales=scales
-        )
-        found = problems.medians(np.tile(factor_weights, (size, 1)), None, spreads)
-        # The kernels leave rows on one line, which tie. Their coordinates' medians lie midway.
-        if len(tied := np.flatnonzero(~found.certified)):
-            for j, part in enumerate(parts):
-                own = self.of(tied)._replace(
-                    weights=self.weights[tied] * ~absent_rows(part[tied], 2)
-                )
-                rows = np.nan_to_num(part[tied])
-                centres = np.column_stack([own.middle(rows[:, :, k]) for k in range(part.shape[2])])
-                found.points[j][tied] = centres
-                lengths = np.linalg.norm(rows - centres[:, None], axis=2)
-                found.spreads[:, tied, j : j + 1] = own.middle(lengths)[:, None]
-        return found
+    def medians(self, vectors: Array, rounding_errors: Array, spreads: bool = True) -> Proposal:
+        """Return the medians of one factor's vectors, shape=[B, n, width]."""
+        solver = VectorMedians(np.ones(1), None, self.tol, self.compiled)
+        return solver.solve([vectors], self.weights, rounding_errors[None], spreads)
 
-    def middle(self, values: Array) -> Array:
-        """Return the weighted median of numbers, shape=[B, n] to [B]."""
-        return on_line(values, self.weights / (self.weights.sum(axis=1, keepdims=True) + TINY))[0][
-            :, 0
-        ]
+    def rounding_errors(self, vectors: Array) -> Array:
+        """Return the error of arithmetic on one factor's logs, shape=[B]."""
+        # On a steady track, the second smallest of four spaced rows is at least a fifth of the
+        # largest. Two wild rows do not inflate it.
+        last = np.count_nonzero(self.lags < self.lags[:, -1:], axis=1)
+        places = np.arange(4)[:, None] * last // 3
+        sizes = np.abs(vectors[np.arange(len(vectors)), places]).max(axis=2)
+        return _ROUNDINGS * (EPS * np.sort(sizes, axis=0)[1] + self.resolution)
 
     def velocities(self, logs: Array, radius: float | None = None) -> Array:
         """Return the median velocity between rows half a window apart.
@@ -110,12 +104,22 @@ class _Window(NamedTuple):
             rates *= np.where(lengths > radius, 1 - 2 * radius / lengths, 1)
         rates /= np.where(times > 0, times, np.inf)[:, :, None]
         paired[~paired.any(axis=1), 0] = 1
-        return self._replace(weights=paired).medians([rates], np.ones(1), spreads=False).points[0]
+        errors = self.rounding_errors(logs) / (times.max(axis=1) + TINY)
+        return self._replace(weights=paired).medians(rates, errors, spreads=False).points[0]
 
     def carried(self, logs: Array) -> tuple[Array, Proposal]:
         """Return the rows at the window's own time, and their median."""
         carried = logs - self.lags[:, :, None] * self.velocities(logs)[:, None]
-        return carried, self.medians([carried], np.ones(1))
+        errors = self.rounding_errors(logs)
+        found = self.medians(carried, errors)
+        # Where most rows move exactly, what is left of them is rounding, and no spread.
+        exact = np.flatnonzero(found.spreads[0, :, 0] <= errors)
+        if len(exact):
+            centres = found.points[0][exact, None]
+            is_on_line = np.linalg.norm(carried[exact] - centres, axis=2) <= errors[exact, None]
+            carried[exact] = np.where(is_on_line[:, :, None], centres, carried[exact])
+            found.spreads[:, exact] *= found.spreads[:, exact] > errors[exact, None]
+        return carried, found
 
     def unroll(self, logs: Array, radius: float, carried: Array, found: Proposal) -> None:
         """Replace what `carried` gave where the rows have gone round a sphere."""
@@ -185,6 +189,9 @@ def _followed(
     """
     maps, radius, left = adapter.batched(), adapter.injectivity_radius, np.arange(len(index))
     bases = _bases(adapter, rows, index, window)
+    if maps is None or not maps.flat:
+        # Distances on a curved factor have no unit, and its maps round at the scale of 1.
+        window = window._replace(resolution=EPS)
     for count in range(_MOST_PASSES):
         own = window.of(left) if count else window
         logs = _logs(adapter, bases[left], rows, index[left])
@@ -297,7 +304,11 @@ class MovingSegments(Segments):
             bases.append(points)
             having.append(has)
         if product.n_factors > 1:
-            found = whole.medians(carried, rule.factor_weights, product.absent_scales)
+            errors = np.array([whole.rounding_errors(np.nan_to_num(part)) for part in carried])
+            solver = VectorMedians(
+                rule.factor_weights, product.absent_scales, whole.tol, whole.compiled
+            )
+            found = solver.solve(carried, whole.weights, errors)
         result = driver.Medians.unsolved(product, len(chosen), True)
         parts = product.layout.split(result.points)
         for j, (adapter, has) in enumerate(zip(product.adapters, having, strict=True)):

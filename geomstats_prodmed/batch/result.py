@@ -417,8 +417,10 @@ def result_of(
         return array if is_lazy(array) else gs.from_numpy(np.asarray(array))
 
     own = variables if len(variables) == product.n_factors else [None] * product.n_factors
+    # A lone factor's dimensions label whole points too, unless those are its matrices laid flat.
+    labels_points = len(variables) == 1 and len(variables[0].dims) <= len(product.layout.shape)
     return BatchResult(
-        shown(found.points, variables[0] if len(variables) == 1 else None),
+        shown(found.points, variables[0] if labels_points else None),
         [shown(*pair) for pair in zip(product.layout.split(found.points), own, strict=True)],
         shown(found.factor_weights, stem="factor"),
         shown(found.converged),

@@ -7,6 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from geomstats.geometry.riemannian_metric import RiemannianMetric
@@ -16,13 +17,31 @@ from geomstats_prodmed._arrays import Array, BackendArray
 from geomstats_prodmed._quantiles import midpoint_median
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.frames import Frame, OutsideError, is_rounding, same_points
-from geomstats_prodmed.factors.validation import LARGEST, real_rows
+from geomstats_prodmed.factors.space_forms import SpaceForm
+from geomstats_prodmed.factors.validation import LARGEST, absent_rows, real_rows
 
 #: The ladder carries this share of a log, which stays clear of an edge or the cut locus.
 _RUNG = 0.01
 
 #: Of this many rows, one is almost surely no outlier.
 START_CANDIDATES = 5
+
+
+class Component(NamedTuple):
+    """A factor that is not itself a product, within one that may be.
+
+    Attributes
+    ----------
+    adapter : Adapter
+    start : int
+        The place of its first coordinate among those of the whole.
+    stretch : float
+        The whole multiplies its distances by this.
+    """
+
+    adapter: Adapter
+    start: int
+    stretch: float
 
 
 class Adapter(ABC):
@@ -37,6 +56,10 @@ class Adapter(ABC):
     shape : tuple of int
     is_complex : bool
         Whether points are complex. Coordinates are real all the same, and `dim` counts those.
+    is_flat : bool
+        Whether it is isometric to a convex part of Euclidean space.
+    is_hadamard : bool
+        Whether it is simply connected, with no positive curvature, so that distances are convex.
     cheap_hessian : bool
         Whether `Logs.curvature_matrix` costs less than a few `Logs.curvature_product`.
     hessian_accuracy : float
@@ -50,6 +73,8 @@ class Adapter(ABC):
         Whether `Frame.logs` is slow, thread-safe and outside the GIL.
     noun : str or None
         What summaries call the factor, if the user gave it no name.
+    is_aligned : bool
+        Whether a point has no standard form, so that results are written next to each other.
     in_radians : bool
         Whether distances are angles.
     has_remarks : bool
@@ -61,12 +86,15 @@ class Adapter(ABC):
     dim: int
     shape: tuple[int, ...]
     is_complex: bool = False
+    is_flat: bool = False
+    is_hadamard: bool = False
     cheap_hessian: bool = True
     hessian_accuracy: float = 1e-11
     threaded: bool = False
     exact: bool = True
     in_body_frame: bool = False
     noun: str | None = None
+    is_aligned: bool = False
     in_radians: bool = False
     has_remarks: bool = False
     n_candidates: int = 24
@@ -110,6 +138,15 @@ class Adapter(ABC):
     def diameter(self) -> float:
         """A bound on all distances."""
         return math.inf
+
+    @property
+    def space_form(self) -> SpaceForm | None:
+        """The sphere, or quotient of one, that the factor is isometric to, if there is one."""
+        return None
+
+    def components(self) -> list[Component]:
+        """Return the innermost factors of a nested product, or else this factor alone."""
+        return [Component(self, 0, 1.0)]
 
     def batched(self) -> BatchedMaps | None:
         """Return vectorised maps, if this very class has them. They are never inherited."""
@@ -197,6 +234,14 @@ class Adapter(ABC):
         That is by the factor's own rule, or nearest to `near`: one point, or one for each.
         """
         return points
+
+    def aligned(self, points: Array, references: Array) -> Array:
+        """Write points, shape=[n, *shape], next to the first of the references that is present.
+
+        Only a factor that `is_aligned` changes them, as Kendall's shapes are turned.
+        """
+        present = np.flatnonzero(~absent_rows(references)) if self.is_aligned else ()
+        return self.variant(points, references[present[0]]) if len(present) else points
 
     def verify(self, frame: Frame, rows: Array, tol: float) -> None:  # noqa: B027
         """Raise `LogError` unless the logs are right to `tol`. Needed if it is not `exact`."""

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from geomstats_prodmed._arrays import Array
-from geomstats_prodmed.factors.base import Adapter
+from geomstats_prodmed.factors.base import Adapter, Component
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.frames import Frame, Logs
 from geomstats_prodmed.factors.layout import Layout
@@ -131,6 +131,7 @@ class CompositeAdapter(Adapter):
         self.threaded = all(part.threaded for part in parts)
         self.exact = all(part.exact for part in parts)
         self.noun = parts[0].noun if len(parts) == 1 else None
+        self.is_aligned = any(part.is_aligned for part in parts)
         self.has_remarks = any(part.has_remarks for part in parts)
         self.n_candidates = min(part.n_candidates for part in parts)
         self.n_screened = min(part.n_screened for part in parts)
@@ -138,6 +139,13 @@ class CompositeAdapter(Adapter):
     @functools.cached_property
     def injectivity_radius(self) -> float:
         return float((self.stretches * [part.injectivity_radius for part in self.parts]).min())
+
+    def components(self) -> list[Component]:
+        return [
+            Component(inner.adapter, block.start + inner.start, stretch * inner.stretch)
+            for part, block, stretch in zip(self.parts, self.blocks, self.stretches, strict=True)
+            for inner in part.components()
+        ]
 
     def _pieces(self, rows: Array) -> Iterator[tuple[Adapter, Array]]:
         return zip(self.parts, self.layout.split(rows), strict=True)
@@ -208,6 +216,12 @@ class CompositeAdapter(Adapter):
         nears = [None] * len(self.parts) if near is None else self.layout.split(near)
         terms = zip(self._pieces(points), nears, strict=True)
         return self.layout.join([part.variant(x, own) for (part, x), own in terms])
+
+    def aligned(self, points: Array, references: Array) -> Array:
+        if not self.is_aligned:
+            return points
+        terms = zip(self._pieces(points), self.layout.split(references), strict=True)
+        return self.layout.join([part.aligned(own, others) for (part, own), others in terms])
 
     def unreachable(self, rows: Array) -> Array:
         return np.any([part.unreachable(x) for part, x in self._pieces(rows)], axis=0)

@@ -92,6 +92,7 @@ class FlatMaps(BatchedMaps):
 class EuclideanAdapter(Adapter):
     """R^dim with its canonical metric."""
 
+    is_flat = is_hadamard = True
     n_candidates = 512
 
     def __init__(self, dim: int) -> None:

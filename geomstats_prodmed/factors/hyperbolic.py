@@ -141,6 +141,8 @@ class HyperbolicMaps(BatchedMaps):
 class _Hyperbolic(IsometricAdapter):
     """Its maps broadcast `near`, so that each row may have its own."""
 
+    is_hadamard = True
+
     def __init__(self, dim: int, size: int) -> None:
         self.dim, self.shape = dim, (size,)
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 from geomstats.geometry.complex_poincare_disk import ComplexPoincareDiskMetric
+from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.siegel import SiegelMetric
 
 from geomstats_prodmed._arrays import EPS, TINY, Array, adjoint, real_entries
@@ -19,7 +20,7 @@ from geomstats_prodmed.factors.frames import Frame, Logs, OutsideError, is_round
 from geomstats_prodmed.factors.singular import SingularLogs, Spectra
 from geomstats_prodmed.factors.spd.symmetric import with_values
 from geomstats_prodmed.factors.sphere import ConstantCurvatureLogs
-from geomstats_prodmed.factors.validation import check_finite, reject
+from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 
 #: The largest singular value that a point may have.
 _RIM = 1 - 4 * EPS
@@ -164,16 +165,29 @@ class SiegelFrame(Frame):
 
 
 class SiegelAdapter(Adapter):
-    """Points of shape [n, n], or in Poincaré's disk of shape [1]."""
+    """Points of shape [n, n], or in Poincaré's disk of shape [1].
 
-    is_complex = True
+    If the space is `symmetric`, so are its rows. Geodesics between such rows stay symmetric.
+    """
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    is_complex = is_hadamard = True
+    symmetric = False
+
+    def __init__(self, shape: tuple[int, ...], symmetric: bool = False) -> None:
+        self.symmetric = symmetric
         self.dim, self.shape = 2 * math.prod(shape), shape
         self.maps, self.cheap_hessian = SiegelMaps(self.dim, shape, self.dim), self.dim <= 8
 
     def prepare(self, rows: Array) -> Array:
         check_finite(rows)
+        if self.symmetric:
+            asymmetries = np.abs(rows - rows.swapaxes(1, 2)).max(axis=(1, 2))
+            reject(
+                asymmetries > ROUNDING * np.abs(rows).max(axis=(1, 2)),
+                "is not a symmetric matrix, which this space requires. Replace it by "
+                "(Z + Z.T) / 2, or pass symmetric=False to Siegel",
+            )
+            rows = (rows + rows.swapaxes(1, 2)) / 2
         size = "modulus" if self.dim == 2 else "largest singular value"
         reject(
             _norms(self.maps.embed(rows)) > _RIM,
@@ -194,8 +208,13 @@ class SiegelAdapter(Adapter):
         return rows[0] + np.tensordot(weights / weights.sum(), rows - rows[0], axes=1)
 
 
+def _adapter(metric: RiemannianMetric) -> Adapter:
+    space = metric._space
+    return SiegelAdapter(space.shape, getattr(space, "symmetric", False))
+
+
 FACTOR = Factor(
     metrics=(ComplexPoincareDiskMetric, SiegelMetric),
-    adapter=lambda metric: SiegelAdapter(metric._space.shape),
+    adapter=_adapter,
     curvature_bound=lambda base_point: 0.0,
 )

@@ -19,6 +19,7 @@ from geomstats_prodmed._quantiles import midpoint_median
 from geomstats_prodmed.factors.base import Adapter, Factor
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.frames import Frame, Logs, call
+from geomstats_prodmed.factors.space_forms import Circle, SpaceForm, Sphere
 from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 
 #: Less weight than this on the far side moves a median little.
@@ -229,6 +230,10 @@ class SphereAdapter(Adapter):
     def __init__(self, metric: RiemannianMetric) -> None:
         self.metric = metric
         self.dim, self.shape = metric._space.dim, metric._space.shape
+
+    @property
+    def space_form(self) -> SpaceForm:
+        return Circle(1.0) if self.dim == 1 else Sphere(self.dim, 1.0)
 
     def hint(self, shape: tuple[int, ...]) -> str:
         return " A sphere takes unit vectors: see from_latlon and from_angles."

@@ -23,6 +23,7 @@ from geomstats_prodmed.factors.base import Factor
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.frames import Frame
 from geomstats_prodmed.factors.rotations import HAMILTON, RotationMatrixAdapter
+from geomstats_prodmed.factors.space_forms import ProjectiveQuotient, SpaceForm
 from geomstats_prodmed.factors.unit_vectors import EXACT, UnitVectorMaps, unit
 from geomstats_prodmed.factors.validation import ROUNDING
 
@@ -155,6 +156,10 @@ class SymmetricRotationAdapter(RotationMatrixAdapter):
     @property
     def injectivity_radius(self) -> float:
         return self._radius
+
+    @property
+    def space_form(self) -> SpaceForm:
+        return ProjectiveQuotient(self._maps.products, self.stretch, self._radius / self.stretch)
 
     def batched(self) -> BatchedMaps:
         return self._maps

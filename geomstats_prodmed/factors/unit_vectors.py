@@ -14,6 +14,7 @@ from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed.factors.frames import Frame
 from geomstats_prodmed.factors.isometric import STEP, IsometricAdapter
+from geomstats_prodmed.factors.space_forms import Circle, ProjectiveSpace, SpaceForm, Sphere
 from geomstats_prodmed.factors.sphere import SphereAdapter, SphereFrame, SphereMaps, lattice
 
 #: Products of entries round a few times more than the entries do.
@@ -66,6 +67,14 @@ class UnitVectorAdapter(IsometricAdapter):
     @property
     def diameter(self) -> float:
         return self.injectivity_radius
+
+    @property
+    def space_form(self) -> SpaceForm:
+        if self.dim == 1:
+            # Axes in a plane form a circle too, of half the length.
+            return Circle(self.injectivity_radius / math.pi)
+        form = ProjectiveSpace if self.projective else Sphere
+        return form(self.dim, self.stretch)
 
     def image_frame(self, image: Array) -> Frame:
         return SphereFrame(_sphere_metric(self.dim), image)

@@ -48,6 +48,7 @@ class FlatFrame(IsometricFrame):
 class FlatAdapter(IsometricAdapter):
     """A factor whose images are Euclidean, under a map that is the same at every point."""
 
+    is_flat = is_hadamard = True
     n_candidates = EuclideanAdapter.n_candidates
 
     def image_frame(self, image: Array) -> Frame:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from geomstats.geometry.landmarks import L2LandmarksMetric
@@ -27,6 +28,7 @@ from geomstats_prodmed.factors.euclidean import WIDE, EuclideanAdapter
 from geomstats_prodmed.factors.frames import Frame, LogError, Logs, OutsideError, PartialLogs
 from geomstats_prodmed.factors.layout import Layout, unwrap
 from geomstats_prodmed.factors.registry import choose
+from geomstats_prodmed.factors.space_forms import SpaceForm
 from geomstats_prodmed.factors.spd.shared_range import within_ranges
 from geomstats_prodmed.factors.validation import absent_rows, filled
 from geomstats_prodmed.factors.vector_spaces import EntriesAdapter
@@ -82,6 +84,29 @@ def _copies(metric: NFoldMetric) -> Adapter:
     weights = np.ones(space.n_copies) if metric.scales is None else to_numpy(metric.scales)
     layout = Layout(space.shape, (base.shape,) * space.n_copies)
     return CompositeAdapter([base] * space.n_copies, weights, layout)
+
+
+class CompactPart(NamedTuple):
+    """An innermost factor of a product that has a cut locus, or may have one.
+
+    Attributes
+    ----------
+    factor : int
+        The number of the product's factor that it is, or that holds it.
+    block : slice
+        Its place among the product's coordinates.
+    injectivity_radius : float
+        In those coordinates, and 0 if it is unknown.
+    form : SpaceForm or None
+    radius : float
+        In those coordinates, its distances are this multiple of the angles of `form`.
+    """
+
+    factor: int
+    block: slice
+    injectivity_radius: float
+    form: SpaceForm | None
+    radius: float
 
 
 class Product:
@@ -155,6 +180,28 @@ class Product:
         pairs = zip(nouns, labels, strict=True)
         product.titles = [noun if noun and nouns.count(noun) == 1 else own for noun, own in pairs]
         return product
+
+    @property
+    def innermost(self) -> list[Adapter]:
+        """The factors, with each nested product replaced by its own."""
+        return [inner.adapter for adapter in self.adapters for inner in adapter.components()]
+
+    @functools.cached_property
+    def compact_parts(self) -> list[CompactPart]:
+        """The innermost factors on which the objective can have several local minima."""
+        parts = []
+        for j, (whole, block) in enumerate(zip(self.adapters, self.blocks, strict=True)):
+            for adapter, offset, stretch in whole.components():
+                if adapter.injectivity_radius == math.inf:
+                    continue
+                start = block.start + offset
+                own_block = slice(start, start + adapter.dim)
+                form = adapter.space_form
+                radius = stretch * form.radius if form else math.nan
+                parts.append(
+                    CompactPart(j, own_block, stretch * adapter.injectivity_radius, form, radius)
+                )
+        return parts
 
     def index(self, factor: int | str) -> int:
         """Check a factor's number or name, or one of its columns, and return the number."""
@@ -253,6 +300,22 @@ class Product:
         nears: Sequence[Array | None] = [None] * self.n_factors
         terms = zip(self.adapters, parts, near or nears, strict=True)
         return [adapter.variant(part, own) for adapter, part, own in terms]
+
+    @property
+    def is_aligned(self) -> bool:
+        """Whether `aligned` can change a point."""
+        return any(adapter.is_aligned for adapter in self.adapters)
+
+    def aligned(self, points: Array, references: Array) -> Array:
+        """Do `Adapter.aligned` on whole points, shape=[..., *shape]."""
+        if not self.is_aligned:
+            return points
+        parts, reference_parts = (
+            self.layout.split(some.reshape(-1, *self.layout.shape)) for some in (points, references)
+        )
+        terms = zip(self.adapters, parts, reference_parts, strict=True)
+        found = self.layout.join([adapter.aligned(own, others) for adapter, own, others in terms])
+        return found.reshape(points.shape)
 
     def rewritten(self, point: Point, near: Point | None = None) -> Point | None:
         """Return a point's `variant`, unless it is written so already."""

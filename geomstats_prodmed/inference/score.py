@@ -32,9 +32,9 @@ from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inference.linearization import Linearization
 from geomstats_prodmed.inference.tests import hotelling_tail, mahalanobis
 from geomstats_prodmed.inputs.sample import Chunk, MemorySample
-from geomstats_prodmed.solver.multistart import has_local_minima
 from geomstats_prodmed.solver.objective import Request, residuals_at, unit_scores
 from geomstats_prodmed.solver.quadratic import QuadraticModel
+from geomstats_prodmed.solver.search.lowest import has_local_minima
 from geomstats_prodmed.weighting.rule import WeightInfluence
 
 #: Log odds this far from the estimate stand for the end of the range.

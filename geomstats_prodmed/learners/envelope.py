@@ -15,7 +15,7 @@ from scipy import special
 from sklearn.base import OutlierMixin
 from sklearn.metrics import accuracy_score
 
-from geomstats_prodmed._arrays import Alpha, Array, Data, Values, check_number, to_numpy
+from geomstats_prodmed._arrays import TINY, Alpha, Array, Data, Values, check_number, to_numpy
 from geomstats_prodmed._quantiles import quantile_bounds
 from geomstats_prodmed.estimators.median import IterativeMedian, whitened
 from geomstats_prodmed.exceptions import DegenerateDataWarning
@@ -43,8 +43,6 @@ _DEVIATIONS, _FOR_NOISE = 3.0, 3.0
 _TAIL = 1e-3
 #: Each round of trimming, concentrating or growing takes in more, and few are needed.
 _MOST_ROUNDS = 30
-#: The moments of the squared distance come from at most so many rows.
-_MOMENT_ROWS = 1024
 #: A direction with less than this share of the largest spread has none.
 _FLAT = 1e-7
 #: An ellipse needs so many rows for each dimension, and the second number more.
@@ -137,6 +135,7 @@ class MedianEnvelope(OutlierMixin, IterativeMedian):
         rows, product = sample.in_memory(), sample.product
         coords = rows.values(functools.partial(coordinates, product.chart(fit.point))).T
         coords, weights = coords * np.sqrt(fit.factor_weights)[product.owners], rows.weights
+        absent = np.isnan(coords)
         coords = _completed(product, fit.factor_weights, coords)
         ellipse = None
         if self.shape == "ellipse":
@@ -152,8 +151,10 @@ class MedianEnvelope(OutlierMixin, IterativeMedian):
         self.dist_ = self._squares(coords)
         if not isinstance(self.contamination, str):
             cutoff = quantile_bounds(self.dist_[None], weights, 1 - self.contamination).mean()
+        elif ellipse:
+            cutoff = ellipse.cutoff
         else:
-            cutoff = ellipse.cutoff if ellipse else ball_cutoff(coords / self.radius_, weights)
+            cutoff = ball_cutoff(coords / self.radius_, absent, weights)
         self.offset_ = -float(cutoff) * (1 + _BEYOND)
         self._flags = np.zeros(rows.n_rows, dtype=int)
         self._flags[rows.index] = np.where(-self.dist_ < self.offset_, -1, 1)
@@ -261,11 +262,14 @@ def _by_deviations(squares: Array, weights: Array) -> float:
     return cutoff**3
 
 
-def _by_moments(coords: Array, weights: Array) -> float:
+def _by_moments(coords: Array, absent: Array, weights: Array) -> float:
     """Return a high quantile of the squared length of normal rows like these, by three moments."""
-    stride = -(-len(weights) // _MOMENT_ROWS)
-    scaled = coords[::stride] * np.sqrt(weights[::stride] / weights[::stride].sum())[:, None]
-    variances = np.linalg.svd(scaled, compute_uv=False) ** 2
+    # What stands in for an absent coordinate has a length, but no direction. So each coordinate's
+    # moments come from the rows that have it.
+    shares = weights[:, None] * ~absent
+    scaled = coords * np.sqrt(shares / (shares.sum(axis=0) + TINY))
+    gram = scaled.T @ scaled if len(scaled) > scaled.shape[1] else scaled @ scaled.T
+    variances = np.linalg.eigvalsh(gram)
     if not (total := variances.sum()):
         return 0.0
     second, third = (((variances / total) ** power).sum() for power in (2, 3))
@@ -273,8 +277,11 @@ def _by_moments(coords: Array, weights: Array) -> float:
     return float(total * (1 + third / second * (special.chdtri(df, _TAIL) - df)))
 
 
-def ball_cutoff(coords: Array, weights: Array) -> float:
-    """Return the squared length beyond which rows, shape=[n, dim], are outliers."""
+def ball_cutoff(coords: Array, absent: Array, weights: Array) -> float:
+    """Return the squared length beyond which rows, shape=[n, dim], are outliers.
+
+    `absent`, of the same shape, flags the coordinates that only stand in for a missing factor.
+    """
     squares = np.einsum("nd,nd->n", coords, coords)
     # Rows on the median, which may be most, say nothing of the spread.
     if not (away := squares > 0).any():
@@ -284,7 +291,7 @@ def ball_cutoff(coords: Array, weights: Array) -> float:
     # One long axis among many short ones gives a longer tail than the cube root allows for.
     for _ in range(2):
         kept = counted & (squares <= cutoff * (1 + _FLAT))
-        cutoff = max(cutoff, _by_moments(coords[kept], weights[kept]))
+        cutoff = max(cutoff, _by_moments(coords[kept], absent[kept], weights[kept]))
     return cutoff
 
 

@@ -157,6 +157,7 @@ class GroupMedians(Centres):
 
     def fit_rows(self, sample: MemorySample, labels: Labels, weighted: bool) -> Array:
         """Fit rows that are already checked, and return the medians."""
+        sample.require_factors()
         known = self._all_labels(sample, labels, weighted)
         rule = self.weighting_rule(sample.product)
         groups = Groups(sample, labels.codes[sample.index], labels.name)
@@ -165,6 +166,7 @@ class GroupMedians(Centres):
         distances = functools.partial(groups.radial_distances, limits=rule.limits)
         weighing = rule.weigh_within(sample, distances, telling)
         estimates, notes = groups.medians(rule.fixed_at(weighing.factor_weights))
+        estimates = sample.product.aligned(estimates, estimates[labels.order])
         self._begin(sample.product, sample.origin, sample.n, sample.counts)
         self._fit_state = self._fit_state._replace(categories=labels.categories)
         self.classes_, self.class_sizes_ = known, groups.sizes

@@ -179,7 +179,7 @@ class KMedians(ClusterMixin, Centres):
         self._begin(sample.product, sample.origin, sample.n, sample.counts)
         self.labels_ = np.full(sample.n_rows, -1)
         self.labels_[sample.index] = best.labels
-        self.cluster_centers_ = to_backend(best.centres)
+        self.cluster_centers_ = to_backend(sample.product.aligned(best.centres, best.centres))
         self.factor_weights_ = to_backend(factor_weights)
         self.objective_ = float(nearest(sample, best.centres, factor_weights)[1] @ sample.weights)
         self.n_iter_ = best.n_iter

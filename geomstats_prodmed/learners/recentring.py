@@ -20,7 +20,7 @@ from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.arrays import split_input
 from geomstats_prodmed.inputs.containers import collected, is_dataset, is_labelled, is_pandas
 from geomstats_prodmed.inputs.netcdf import described, unbounded
-from geomstats_prodmed.inputs.sample import take
+from geomstats_prodmed.inputs.sample import MemorySample, take
 from geomstats_prodmed.inputs.tables.frames import header
 from geomstats_prodmed.inputs.tables.output import Readout, frame_of
 from geomstats_prodmed.inputs.tables.values import typed, typed_array
@@ -70,11 +70,12 @@ def recenter(
     sample, labels = groups.labelled(parser.product_of(space, nan_policy), X, by, None, True)
     product, codes = sample.product, labels.codes[sample.index]
     medians = product.layout.split(groups.fit_rows(sample, labels, False))
-    point = (
-        groups.weighting_rule(product).solve(sample).point
-        if target is None
-        else parser.read_point(product, target, "target")
-    )
+    if target is None:
+        # The groups' fit has left its own scales for absent factors in the sample's product.
+        pooled = MemorySample(product.partial(product.is_partial), sample.all_chunks)
+        point = groups.weighting_rule(product).solve(pooled).point
+    else:
+        point = parser.read_point(product, target, "target")
     moved: Array = np.full((sample.n_rows, *product.layout.shape), np.nan, product.layout.dtype)
     members = Groups(sample, codes).members
     for j, (adapter, whole) in enumerate(

@@ -18,6 +18,9 @@ Learnt = dict[str, Array | list[Array]]
 
 NOT_CONVERGED = "It did not converge"
 
+#: On circles and axes the manual promises that no point is lower by over this share.
+_PROVED_SHARE = 1e-7
+
 #: A pattern that is clear at all is clear on this many rows.
 _REMARKED_ROWS = 256
 
@@ -74,6 +77,14 @@ class MedianFit:
         """Keep what lasts of a solution, and free the rows that its model holds."""
         weights = solution.model.request.factor_weights
         weighing = weighing or Weighing(weights)
+        notes = list(weighing.notes)
+        if solution.unproved_share > _PROVED_SHARE and not solution.tied:
+            text = (
+                "The rows are spread so evenly that the search for the global minimum was cut "
+                f"short. Another point may have a mean distance that is lower by up to "
+                f"{solution.unproved_share:.0e} of itself. Such rows have no meaningful centre."
+            )
+            notes.append(Note(DegenerateDataWarning, text))
         return cls(
             solution.point,
             weights,
@@ -82,7 +93,7 @@ class MedianFit:
             solution.n_iter,
             solution.residual,
             solution.tied,
-            list(weighing.notes),
+            notes,
             dict(weighing.learnt),
         )
 

@@ -37,6 +37,7 @@ def marginals(
             centre = MedianFit.of(median(sample.factor(j), np.ones(1), limits, start, squared=rms))
         scales[j] = np.sqrt(2 * max(centre.objective, 0))
         fit.point += centre.point
+        fit.notes += centre.notes
         fit.n_iter = max(fit.n_iter, centre.n_iter)
         fit.residual = max(fit.residual, centre.residual)
         if not centre.converged:

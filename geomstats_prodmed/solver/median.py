@@ -13,10 +13,11 @@ from geomstats_prodmed.factors.validation import LARGEST
 from geomstats_prodmed.geometry.product import NormalChart, Point
 from geomstats_prodmed.inputs.sample import Chunk, Sample
 from geomstats_prodmed.inputs.threads import reserve_cores
-from geomstats_prodmed.solver.multistart import has_local_minima, local_minima, lowest_of, midway
 from geomstats_prodmed.solver.newton import Limits, LocalMinimum
 from geomstats_prodmed.solver.objective import Request
 from geomstats_prodmed.solver.quadratic import QuadraticModel, prefers_dense
+from geomstats_prodmed.solver.search.lowest import global_minimum, local_minimum
+from geomstats_prodmed.solver.search.minima import midway
 
 #: Below this, squares of differences underflow.
 _SMALLEST = 1 / LARGEST
@@ -59,12 +60,12 @@ def median(
         Under a symmetry, the result is the variant nearest to this, and not the standard one.
     """
     request = Request(factor_weights, prefers_dense(sample), divisors, squared)
-    search = search and has_local_minima(sample.product)
+    minimise = global_minimum if search else local_minimum
     try:
         with reserve_cores(sample.threaded):
-            minima = local_minima(sample, request, limits, start, search)
-        _check_resolved(sample, minima[0])
-        best = midway(sample, lowest_of(sample, minima, limits.tol))
+            best = minimise(sample, request, limits, start)
+        _check_resolved(sample, best)
+        best = midway(sample, best)
         if (variant := sample.product.rewritten(best.point, near)) is not None:
             best = _written_as(sample, best, list(variant))
         if not sample.product.exact:
@@ -84,7 +85,7 @@ def _written_as(sample: Sample, found: LocalMinimum, point: list[Array]) -> Loca
     """Return the minimum at another of its variants, where its model must stand too."""
     old, product = found.model.chart, sample.product
     chart = product.chart(product.rewritten(old.point, point) or old.point)
-    step = old.transport(found.last_step[None], chart)[0]
+    step = chart.log(point) if found.last_step.any() else found.last_step
     model = QuadraticModel(sample, found.model.request, chart)
     return replace(found, point=point, model=model, last_step=step)
 

@@ -149,6 +149,8 @@ class LocalMinimum:
     last_step: Array
     #: Another minimum has the same objective.
     tied: bool = False
+    #: If a proof of the global minimum was cut short, the share by which another could be lower.
+    unproved_share: float = 0.0
 
 
 class Damping:

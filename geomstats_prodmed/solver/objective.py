@@ -187,6 +187,41 @@ def slopes_of(
 
 
 @dataclass(slots=True)
+class Extents:
+    """How far the rows lie from the point, in each of the product's `compact_parts`.
+
+    Attributes
+    ----------
+    farthest : array, shape=[n_parts]
+        The largest distance d.
+    first_moments, second_moments : arrays, shape=[n_parts]
+        Σ c d and Σ c d², under the Weiszfeld weights c.
+    """
+
+    farthest: Array
+    first_moments: Array
+    second_moments: Array
+
+    def __add__(self, other: "Extents") -> "Extents":
+        return Extents(
+            np.maximum(self.farthest, other.farthest),
+            self.first_moments + other.first_moments,
+            self.second_moments + other.second_moments,
+        )
+
+
+def _extents(chart: NormalChart, coords: Array, weiszfeld_weights: Array) -> Extents:
+    """Sum the extents over a chunk, whose logs are `coords`, shape=[dim, n]."""
+    parts = chart.product.compact_parts
+    squares = np.empty((len(parts), coords.shape[1]))
+    for part, own in zip(parts, squares, strict=True):
+        np.einsum("in,in->n", coords[part.block], coords[part.block], out=own)
+    second_moments = squares @ weiszfeld_weights
+    distances = np.sqrt(squares, out=squares)
+    return Extents(distances.max(axis=1), distances @ weiszfeld_weights, second_moments)
+
+
+@dataclass(slots=True)
 class Sums:
     """The sums of one pass.
 
@@ -220,6 +255,7 @@ class Sums:
     tangent: list[tuple[Array, Array, Array]]
     nearest: Nearest
     slopes: Slopes | None
+    extents: Extents | None
 
     def __add__(self, other: "Sums") -> "Sums":
         pairs = [(getattr(self, name), getattr(other, name)) for name in self.__slots__]
@@ -245,6 +281,8 @@ class Request:
         Keep the logs, because taking them again would be slow.
     rough : bool
         Leave out the curvature of factors that have no formula for it.
+    extents : bool
+        Sum the `Extents` too, which show whether a minimum needs a search for lower ones.
     """
 
     factor_weights: Array
@@ -254,6 +292,7 @@ class Request:
     merged: float = 0.0
     keep_logs: bool = False
     rough: bool = False
+    extents: bool = False
 
 
 def chunk_sums(request: Request, chart: NormalChart, chunk: Chunk) -> Sums:
@@ -297,6 +336,7 @@ def chunk_sums(request: Request, chart: NormalChart, chunk: Chunk) -> Sums:
         tangent=tangent,
         nearest=_nearest(chart, rows, chunk),
         slopes=slopes,
+        extents=_extents(chart, rows.coords, weiszfeld_weights) if request.extents else None,
     )
 
 

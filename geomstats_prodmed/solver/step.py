@@ -165,7 +165,7 @@ def refine(model: QuadraticModel, step: Step) -> Step:
     logs, curvature_term = np.hstack(coords), np.sum(curvature_terms, axis=0)
     plane = flat_product(product.dims.tolist())
     flat = MemorySample.of(plane, plane.layout.split(logs.T), np.concatenate(weights))
-    request = replace(model.request, divisors=None, keep_logs=False)
+    request = replace(model.request, divisors=None, keep_logs=False, extents=False)
     move, size = step.coords, step.size
     while size > _WORTHWHILE:
         there = QuadraticModel(flat, request, plane.chart(plane.layout.split(move)))

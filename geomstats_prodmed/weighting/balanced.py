@@ -28,10 +28,10 @@ from geomstats_prodmed.solver.implicit import (
 )
 from geomstats_prodmed.solver.marginals import marginals
 from geomstats_prodmed.solver.median import median
-from geomstats_prodmed.solver.multistart import has_local_minima
 from geomstats_prodmed.solver.newton import Limits, LocalMinimum
 from geomstats_prodmed.solver.objective import Request, residuals_at, shares_of
 from geomstats_prodmed.solver.quadratic import QuadraticModel, least_residual
+from geomstats_prodmed.solver.search.lowest import has_local_minima
 from geomstats_prodmed.weighting.calibrated import Calibrated, RadialMedianInfluence
 from geomstats_prodmed.weighting.rule import (
     REFIT_LIMITS,

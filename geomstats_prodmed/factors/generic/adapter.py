@@ -23,12 +23,13 @@ from geomstats_prodmed.factors.frames import (
     OutsideError,
     call,
     is_rounding,
+    same_points,
 )
 from geomstats_prodmed.factors.generic.frame import LEAST_PATCH, GenericFrame
 from geomstats_prodmed.factors.generic.maps import FAILURES, GeomstatsMaps, pattern, sizes
 from geomstats_prodmed.factors.hyperbolic import onto_hyperboloid
 from geomstats_prodmed.factors.spd import covariances
-from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
+from geomstats_prodmed.factors.validation import ROUNDING, absent_rows, check_finite, reject
 
 #: Geomstats' logs can take a millisecond a row, so starts are ranked on this many rows.
 _RANKING_ROWS = 48
@@ -63,6 +64,7 @@ class GenericAdapter(Adapter):
         self.metric, self.maps = metric, GeomstatsMaps(metric)
         self.dim, self.shape = self.maps.dim, metric._space.shape
         self.cheap_hessian = self.dim <= 10
+        self.is_aligned = self.maps.total is not None
         if isinstance(metric._space, PreShapeSpace):
             self.noun, self.in_radians = "shape", True
 
@@ -114,6 +116,18 @@ class GenericAdapter(Adapter):
 
     def like(self, rows: Array, point: Array) -> Array:
         return rows if self.maps.total is None else self.maps.like(rows, point)
+
+    def variant(self, points: Array, near: Array | None = None) -> Array:
+        if near is None or not self.is_aligned:
+            return points
+        near = np.broadcast_to(near, points.shape)
+        # Aligning a point with itself would only add rounding.
+        differs = ~(absent_rows(points) | absent_rows(near) | same_points(points, near))
+        if not differs.any():
+            return points
+        variants = points.copy()
+        variants[differs] = self.like(points[differs], near[differs])
+        return variants
 
     def frame(self, point: Array) -> GenericFrame:
         return GenericFrame(self.maps, self.prepare, point)

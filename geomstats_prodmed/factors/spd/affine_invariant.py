@@ -131,6 +131,8 @@ class AffineMaps(CovarianceMaps):
 class AffineAdapter(CovarianceAdapter):
     """SPD(n) or HPD(n), for n of 2 or more."""
 
+    is_hadamard = True
+
     def frame(self, point: Array) -> Frame:
         return AffineFrame(self.metric, point)
 

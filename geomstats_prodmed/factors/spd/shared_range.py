@@ -25,6 +25,8 @@ class RangeAdapter(IsometricAdapter):
     def __init__(self, inner: Adapter, basis: Array) -> None:
         self.inner, self.basis, self.is_complex = inner, basis, inner.is_complex
         self.dim, self.shape, self.cheap_hessian = inner.dim, (len(basis),) * 2, inner.cheap_hessian
+        self.is_flat = inner.is_flat
+        self.is_hadamard = inner.is_hadamard
 
     def hint(self, shape: tuple[int, ...]) -> str:
         return covariances.packing_hint(shape, self.shape[0])

@@ -34,9 +34,9 @@ from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
 from geomstats_prodmed.solver.implicit import heavy_mass
 from geomstats_prodmed.solver.marginals import own_median
-from geomstats_prodmed.solver.multistart import other_minima
 from geomstats_prodmed.solver.objective import Request, factor_directions, residuals_at
 from geomstats_prodmed.solver.quadratic import QuadraticModel, prefers_dense
+from geomstats_prodmed.solver.search.lowest import other_minima
 from geomstats_prodmed.weighting.rule import WeightInfluence
 
 #: The fitted rows give the fitted objective within `tol` or this share, and so many roundings.

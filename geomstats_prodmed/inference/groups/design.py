@@ -153,6 +153,8 @@ class Design(ABC):
             space, sample, Labels(*state["labels"]), *state["given"]
         )
         vars(design).update(state["found"])
+        # Release 0.4.0 and earlier stored each group's shape as it happened to lie.
+        design.estimates = product.aligned(design.estimates, design.estimates[design.labels.order])
         return design
 
     # The groups' medians.

@@ -1,8 +1,10 @@
-"""Exact medians on the circle, for a block of problems.
+"""Exact medians on the circle, for one problem or a block of them.
 
-The objective is linear between the rows and their antipodes, and concave at those. So its least
-value is at a row, and one sort with cumulative sums gives the values at all rows.
+The objective is linear between the rows and their antipodes, and concave at the antipodes. So its
+least value is at a row, and one sort with cumulative sums gives the values at all rows.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +14,43 @@ from geomstats_prodmed.solver.batched.flat import BETWEEN, UNCERTIFIED
 
 #: Objectives within this share tie.
 _LEVEL = 1e-11
+
 #: A longer arc of minima is left to the general solver, which may warn of it.
 _LONGEST_ARC = 0.75 * np.pi
 
 
-def solve(angles: Array, weights: Array) -> tuple[Array, Array]:
-    """Return the medians, shape=[B], and the verdicts of `flat`.
+class Solution(NamedTuple):
+    """The medians of B problems of n rows.
+
+    Attributes
+    ----------
+    medians : array, shape=[B]
+        Where the minima form one short arc, its midpoint.
+    verdicts : array of int, shape=[B]
+        As in `flat`. A problem whose minima are not one short arc is uncertified.
+    order : array of int, shape=[B, n]
+        The rows, sorted by their angles.
+    is_lowest : array of bool, shape=[B, n]
+        In that order, whether each row is a global minimum.
+    """
+
+    medians: Array
+    verdicts: Array
+    order: Array
+    is_lowest: Array
+
+    @property
+    def is_unique(self) -> Array:
+        """Whether each problem has one median, or one short arc of them."""
+        return self.verdicts != UNCERTIFIED
+
+    def lowest_rows(self, problem: int) -> Array:
+        """Return the numbers of the rows that are global minima of one problem."""
+        return self.order[problem, self.is_lowest[problem]]
+
+
+def solve(angles: Array, weights: Array) -> Solution:
+    """Find the global minima.
 
     Parameters
     ----------
@@ -27,53 +60,70 @@ def solve(angles: Array, weights: Array) -> tuple[Array, Array]:
         Each problem's sum to 1.
     """
     order = np.argsort(angles, axis=1)
-    angles, weights = np.take_along_axis(angles, order, 1), _taken(weights, order)
+    angles = _taken(angles, order)
+    weights = _taken(weights, order)
+    objectives = _objectives_at_rows(angles, weights)
+    objectives[weights == 0] = np.inf
+    least = objectives.min(axis=1)
+    is_lowest = objectives <= (least + _LEVEL * np.abs(least))[:, None]
+
+    problems = np.arange(len(weights))
+    angles = np.broadcast_to(angles, weights.shape)
+    order = np.broadcast_to(order, weights.shape)
+    first = is_lowest.argmax(axis=1)
+    last = weights.shape[1] - 1 - is_lowest[:, ::-1].argmax(axis=1)
+    lower = angles[problems, first]
+    upper = angles[problems, last]
+    medians = lower + _wrapped(upper - lower) / 2
+    verdicts = np.where(lower == upper, order[problems, first], UNCERTIFIED)
+    has_rows = is_lowest.any(axis=1)
+    tied = np.flatnonzero((lower != upper) & has_rows)
+    if len(tied):
+        offsets = _wrapped(angles[tied] - medians[tied, None])
+        midway_objectives = np.einsum("bn,bn->b", weights[tied], np.abs(offsets))
+        midway_slopes = np.einsum("bn,bn->b", weights[tied], np.sign(offsets))
+        is_end = (angles[tied] == lower[tied, None]) | (angles[tied] == upper[tied, None])
+        is_arc = midway_objectives <= least[tied] * (1 + _LEVEL)
+        is_arc &= np.abs(midway_slopes) <= 2 * TIE
+        is_arc &= (is_end | ~is_lowest[tied]).all(axis=1)
+        is_arc &= np.abs(_wrapped(upper[tied] - lower[tied])) < _LONGEST_ARC
+        verdicts[tied[is_arc]] = BETWEEN
+    return Solution(medians, np.where(has_rows, verdicts, UNCERTIFIED), order, is_lowest)
+
+
+def _objectives_at_rows(angles: Array, weights: Array) -> Array:
+    """Return the mean distance from each row to all rows, shape=[B, n]. The angles are sorted."""
     masses, moments = np.zeros((2, len(weights), angles.shape[1] + 1))
     np.cumsum(weights, axis=1, out=masses[:, 1:])
     np.cumsum(weights * angles, axis=1, out=moments[:, 1:])
-    # Half the objective on the line. Then rows beyond a half turn come nearer.
-    values = angles * (masses[:, 1:] - 0.5) + (moments[:, -1:] / 2 - moments[:, 1:])
+    # First take the distances as on a line.
+    halves = angles * (masses[:, 1:] - 0.5) + (moments[:, -1:] / 2 - moments[:, 1:])
     if (angles[:, -1] - angles[:, 0]).max() > np.pi:
-        antipodes, below = angles - np.copysign(np.pi, angles), ~np.signbit(angles)
+        # A row that lies beyond the antipode is nearer than on the line, by twice its overshoot.
+        antipodes = angles - np.copysign(np.pi, angles)
         places = _places(angles, antipodes)
-        mass, moment = _taken(masses, places), _taken(moments, places)
-        mass -= ~below * masses[:, -1:]
-        moment -= ~below * moments[:, -1:]
-        values -= antipodes * mass - moment
-    values[weights == 0] = np.inf
-    least = values.min(axis=1, keepdims=True)
-    lowest = values <= least * (1 + _LEVEL)
-    first, last = lowest.argmax(axis=1), lowest.shape[1] - 1 - lowest[:, ::-1].argmax(axis=1)
-    problems = np.arange(len(weights))
-    angles, order = (np.broadcast_to(a, weights.shape) for a in (angles, order))
-    lower, upper = angles[problems, first], angles[problems, last]
-    verdicts, medians = np.where(lower == upper, order[problems, first], UNCERTIFIED), lower.copy()
-    if len(tied := np.flatnonzero((lower != upper) & lowest.any(axis=1))):
-        arcs = _wrapped(upper[tied] - lower[tied])
-        medians[tied] += arcs / 2
-        gaps, own = _wrapped(angles[tied] - medians[tied, None]), weights[tied]
-        level = np.einsum("bn,bn->b", own, np.abs(gaps)) <= 2 * least[tied, 0] * (1 + _LEVEL)
-        level &= np.abs(np.einsum("bn,bn->b", own, np.sign(gaps))) <= 2 * TIE
-        ends = (angles[tied] == lower[tied, None]) | (angles[tied] == upper[tied, None])
-        level &= (ends | ~lowest[tied]).all(axis=1) & (np.abs(arcs) < _LONGEST_ARC)
-        verdicts[tied[level]] = BETWEEN
-    return medians, np.where(lowest.any(axis=1), verdicts, UNCERTIFIED)
+        is_negative = np.signbit(angles)
+        mass_beyond = _taken(masses, places) - is_negative * masses[:, -1:]
+        moment_beyond = _taken(moments, places) - is_negative * moments[:, -1:]
+        halves -= antipodes * mass_beyond - moment_beyond
+    return 2 * halves
 
 
 def _wrapped(angles: Array) -> Array:
+    """Bring angles into [-π, π]."""
     return angles - 2 * np.pi * np.round(angles / (2 * np.pi))
 
 
 def _taken(values: Array, places: Array) -> Array:
-    return (
-        values.take(places[0], axis=1)
-        if len(places) == 1
-        else np.take_along_axis(values, places, 1)
-    )
+    """Do `take_along_axis` in each problem, where all problems may share one row of places."""
+    if len(places) == 1:
+        return values.take(places[0], axis=1)
+    return np.take_along_axis(values, places, 1)
 
 
 def _places(ordered: Array, values: Array) -> Array:
-    """Do `searchsorted` in each row, by laying the rows end to end."""
-    lifts = 8.0 * np.arange(len(ordered))[:, None]
-    places = np.searchsorted((ordered + lifts).ravel(), values + lifts)
+    """Do `searchsorted` in each problem, by laying the problems end to end."""
+    # The spacing is more than a whole turn, so that the problems do not overlap.
+    shifts = 8.0 * np.arange(len(ordered))[:, None]
+    places = np.searchsorted((ordered + shifts).ravel(), values + shifts)
     return places - ordered.shape[1] * np.arange(len(ordered))[:, None]

@@ -264,7 +264,7 @@ class Problems:
         rows = rows if rows.strides[0] else rows[:1]
         anchors, scale = rows[:, 0], factor.injectivity_radius / np.pi
         angles = np.ascontiguousarray(factor.logs(anchors, rows)[0][:, 0]) / scale
-        medians, verdicts = circle.solve(angles, rounds.weights)
+        medians, verdicts, *_ = circle.solve(angles, rounds.weights)
         points = factor.exp(np.broadcast_to(anchors, (size, 2)), scale * medians[:, None])
         squares = np.empty(0)
         if spreads:

@@ -9,14 +9,19 @@ convex function of t. Where the bound has risen, no lower point lies beyond. Wit
 the sum is convex, unless it crosses the cut locus of a *wild* row. Such rows are then taken by
 their second shortest geodesics, and the minima are compared. On a circle the sum is piecewise
 linear, and shows exactly which rows need that.
+
+For a circle beside flat factors, each such choice of geodesics is a convex problem, so the
+comparison is a proof. On axes, and beside curved factors, it is not. The manual promises a proof
+there, so a problem that has wild rows is left to the general solver's branch and bound.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from geomstats_prodmed._arrays import TINY, Array
+from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.solver.batched import flat
 from geomstats_prodmed.solver.batched.rounds import Minima, Rounds
 
@@ -190,6 +195,16 @@ def _trials(
     return np.concatenate([*places, some]), np.concatenate([*turned, wild[some] & picked]), covered
 
 
+def _needs_branch_and_bound(factors: Sequence[BatchedMaps]) -> bool:
+    """Tell whether a proof is promised on these factors, and comparing rivals gives none."""
+    compact = [factor for factor in factors if factor.injectivity_radius < np.inf]
+    if len(compact) != 1:
+        return False
+    if compact[0].dim == 1:
+        return sum(not factor.flat for factor in factors) > 1
+    return compact[0].dim == 2 and compact[0].model == "projective"
+
+
 def settle(rounds: Rounds, minima: Minima, descend: Descent) -> None:
     """Replace local minima by the global ones, or withdraw their verdicts."""
     radii = {
@@ -210,6 +225,10 @@ def settle(rounds: Rounds, minima: Minima, descend: Descent) -> None:
         offsets = [logs - origin[:, :, None] for logs, origin in zip(coords, origins, strict=True)]
         pulls = _pulls(own, offsets, minima.squares[:, chosen])
         cuts = {j: _cuts(j, own, points[j], coords[j], pulls[j]) for j in radii}
+        if _needs_branch_and_bound(own.factors):
+            (cut,) = cuts.values()
+            minima.verdicts[chosen[~cut.bounded | cut.wild.any(axis=1)]] = flat.UNCERTIFIED
+            continue
         places, turned, covered = _trials(own, cuts, coords, pulls)
         minima.verdicts[chosen[~covered]] = flat.UNCERTIFIED
         if not len(places):

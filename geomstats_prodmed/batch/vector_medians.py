@@ -1,0 +1,153 @@
+"""Medians of many small sets of tangent vectors, which moving windows need.
+
+Such vectors are computed, so they are often degenerate: rows that are equal in exact arithmetic
+differ by their rounding, and a track that keeps its course puts all rows on one line. The kernels
+certify neither. Every remedy here follows a rotation of the axes, as a median must.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geomstats_prodmed._arrays import EPS, TINY, Array
+from geomstats_prodmed.factors.euclidean import EuclideanAdapter, FlatMaps
+from geomstats_prodmed.factors.validation import absent_rows
+from geomstats_prodmed.geometry.product import flat_product
+from geomstats_prodmed.inputs.sample import MemorySample
+from geomstats_prodmed.solver.batched.flat import on_line
+from geomstats_prodmed.solver.batched.problems import Problems, Proposal
+from geomstats_prodmed.solver.median import median
+from geomstats_prodmed.solver.newton import Limits
+
+#: Rows are snapped to a grid of this many rounding errors. Two rows that differ by one rounding
+#: error then stay apart in only one case of so many.
+_GRID_ROUNDINGS = 64
+
+
+def weighted_middle(values: Array, weights: Array) -> Array:
+    """Return the weighted medians of numbers, shape=[B, n] to [B], midway where they tie."""
+    shares = weights / (weights.sum(axis=1, keepdims=True) + TINY)
+    return on_line(values, shares)[0][:, 0]
+
+
+@dataclass(frozen=True)
+class VectorMedians:
+    """How the medians of B sets of n vectors are to be found.
+
+    Attributes
+    ----------
+    factor_weights : array, shape=[K]
+    absent_scales : array, shape=[K], or None
+    tol : float
+    compiled : bool
+        Whether numba's kernel is used.
+    """
+
+    factor_weights: Array
+    absent_scales: Array | None
+    tol: float
+    compiled: bool
+
+    def solve(
+        self, parts: list[Array], weights: Array, rounding_errors: Array, spreads: bool = True
+    ) -> Proposal:
+        """Return the medians by factor, and if asked for, their spreads.
+
+        Parameters
+        ----------
+        parts : list of arrays, shape=[B, n, width]
+            NaN where a row lacks a factor.
+        weights : array, shape=[B, n]
+        rounding_errors : array, shape=[K, B]
+            The distance within which rows may differ only by their arithmetic.
+        spreads : bool
+        """
+        found = self._by_kernel(parts, weights, spreads)
+        left = np.flatnonzero(~found.certified)
+        if not len(left):
+            return found
+        parts = [part[left] for part in parts]
+        weights = weights[left]
+        points = self._degenerate(parts, weights, rounding_errors[:, left])
+        for j, (part, point) in enumerate(zip(parts, points, strict=True)):
+            found.points[j][left] = point
+            if spreads:
+                lengths = np.linalg.norm(np.nan_to_num(part) - point[:, None], axis=2)
+                found.spreads[:, left, j] = weighted_middle(lengths, _counted(part, weights))
+        return found
+
+    def _by_kernel(self, parts: list[Array], weights: Array, spreads: bool) -> Proposal:
+        maps = [FlatMaps(EuclideanAdapter(part.shape[2])) for part in parts]
+        size = len(weights)
+        scales = None if self.absent_scales is None else np.tile(self.absent_scales, (size, 1))
+        problems = Problems(maps, parts, weights, self.tol, self.compiled, absent_scales=scales)
+        return problems.medians(np.tile(self.factor_weights, (size, 1)), None, spreads)
+
+    def _degenerate(self, parts: list[Array], weights: Array, errors: Array) -> list[Array]:
+        """Return the medians of sets that the kernel has not certified."""
+        # On a line, the coordinates' medians are the median, midway where an interval ties.
+        points = [_coordinate_medians(part, weights) for part in parts]
+        left = np.flatnonzero(~self._is_collinear(parts, points, weights, errors))
+        if not len(left):
+            return points
+
+        # Snapping turns rows that differ only by their rounding into exact copies.
+        snapped = []
+        for part, point, error in zip(parts, points, errors, strict=True):
+            centres = point[left, None]
+            steps = _GRID_ROUNDINGS * error[left, None, None] + TINY
+            snapped.append(centres + steps * np.round((part[left] - centres) / steps))
+        second_try = self._by_kernel(snapped, weights[left], False)
+        for point, found in zip(points, second_try.points, strict=True):
+            point[left[second_try.certified]] = found[second_try.certified]
+
+        for k in left[~second_try.certified]:
+            self._by_general_solver([part[k] for part in parts], weights[k], [p[k] for p in points])
+        return points
+
+    def _is_collinear(
+        self, parts: list[Array], points: list[Array], weights: Array, errors: Array
+    ) -> Array:
+        """Flag the sets whose complete rows lie on one line through their points."""
+        is_collinear = np.ones(len(weights), dtype=bool)
+        offsets = []
+        for part, point, root in zip(parts, points, np.sqrt(self.factor_weights), strict=True):
+            counts = _counted(part, weights) > 0
+            # A factor that all rows lack is a constant. One that only some lack bends the line.
+            is_collinear &= (counts == (weights > 0)).all(axis=1) | ~counts.any(axis=1)
+            offsets.append(root * np.where(counts[:, :, None], part - point[:, None], 0))
+        joined = np.concatenate(offsets, axis=2)
+        lengths = np.linalg.norm(joined, axis=2)
+        problems = np.arange(len(joined))
+        longest = lengths.argmax(axis=1)
+        axes = joined[problems, longest] / (lengths[problems, longest, None] + TINY)
+        across = joined - np.einsum("bnd,bd->bn", joined, axes)[:, :, None] * axes[:, None]
+        allowed = (
+            np.sqrt(self.factor_weights @ errors**2)[:, None] + _GRID_ROUNDINGS * EPS * lengths
+        )
+        return is_collinear & (np.linalg.norm(across, axis=2) <= allowed).all(axis=1)
+
+    def _by_general_solver(self, parts: list[Array], weights: Array, point: list[Array]) -> None:
+        """Overwrite `point`, which is the start, with the median of one set."""
+        factors = [j for j, part in enumerate(parts) if weights @ ~absent_rows(part) > 0]
+        product = flat_product([parts[j].shape[1] for j in factors])
+        if self.absent_scales is not None:
+            product.absent_scales = self.absent_scales[factors]
+        rows = weights > 0
+        sample = MemorySample.of(product, [parts[j][rows] for j in factors], weights[rows])
+        start = [point[j].copy() for j in factors]
+        found = median(sample, self.factor_weights[factors], Limits(self.tol), start)
+        for j, part in zip(factors, found.point, strict=True):
+            point[j][:] = part
+
+
+def _counted(part: Array, weights: Array) -> Array:
+    """Return the weights, with 0 for the rows that lack a factor."""
+    return weights * ~absent_rows(part, 2)
+
+
+def _coordinate_medians(part: Array, weights: Array) -> Array:
+    """Return the median of each coordinate of one factor, shape=[B, width]."""
+    counted = _counted(part, weights)
+    columns = np.moveaxis(np.nan_to_num(part), 2, 0)
+    return np.column_stack([weighted_middle(column, counted) for column in columns])

@@ -1,0 +1,362 @@
+"""The distances from a local minimum at which no lower point can lie.
+
+At a minimum m, split the factors into *blocks*: each sphere or quotient alone, and the circles
+together with the factors that have no cut locus. Let dᵢ be row i's distance in one block, and
+aᵢ = wᵢ dᵢ(m) / rᵢ. By the inequality of Cauchy and Schwarz, the objective rises by at least the
+sum over the blocks of Σ aᵢ (dᵢ(x) - dᵢ(m)), and m is a critical point of each block's sum. So m is
+the global minimum if no block's sum is lower anywhere. At the distance t from m, a block's sum has
+risen by at least each of two bounds:
+
+- Far from m, the triangle inequality gives Σ aᵢ (|t - dᵢ| - dᵢ). That is positive beyond twice the
+  mean of the dᵢ under the weights aᵢ.
+- Near m, integrate the second derivative of dᵢ along a geodesic, using Clairaut's relation. For
+  t ≤ T that gives μ t² / 2 - 2 Σ aᵢ max(t - gᵢ, 0). Here gᵢ is the distance to row i's cut locus,
+  and μ is the least eigenvalue of Σ aᵢ κᵢ (I - uᵢuᵢᵀ), for the unit logs uᵢ. In a flat block
+  κᵢ = 1 / (dᵢ + T), and on a sphere κᵢ = (T - sin dᵢ sin T / sin(dᵢ + T)) / T².
+
+`doubtful_parts` needs no pass over the rows, and settles tight ones. `ExcludedShells` needs one
+pass, and also settles most samples whose far rows are a minority.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from geomstats_prodmed._arrays import TINY, Array
+from geomstats_prodmed.factors.space_forms import SpaceForm
+from geomstats_prodmed.geometry.product import CompactPart, NormalChart
+from geomstats_prodmed.inputs.sample import Chunk, Sample
+from geomstats_prodmed.solver.newton import LocalMinimum
+from geomstats_prodmed.solver.objective import Request, residuals_at
+
+#: The bounds are checked on shells whose radii grow by 2^(1/16), which weakens them by under 10%.
+_SHELLS_PER_OCTAVE = 16
+
+#: The innermost shell is a ball of 2^-30 half turns, which is finer than the search resolves.
+_N_SHELLS = 30 * _SHELLS_PER_OCTAVE
+
+#: Each shell's outer radius, as a share of the block's diameter.
+_RADII = 2.0 ** (np.arange(1 - _N_SHELLS, 1) / _SHELLS_PER_OCTAVE)
+
+#: Falls are overstated by this share, so that a distant point that ties is never excluded.
+_TIE_MARGIN = 1e-6
+
+#: An eigenvalue or a slope below this share of the terms that it was summed from is rounding.
+_ROUNDING = 1e-12
+
+#: A smaller T gives a larger μ on a smaller ball. To exclude what is near, T takes these shares.
+_NESTED_BALLS = 4.0 ** -np.arange(6)
+
+#: Above this dimension, a block's matrix would cost more than the passes of the fit.
+_LARGEST_BLOCK = 128
+
+
+def doubtful_parts(minimum: LocalMinimum) -> list[CompactPart]:
+    """Return the compact parts whose rows are not tight enough to rule out a lower point."""
+    model = minimum.model
+    extents = model.sums.extents
+    assert extents is not None
+    doubtful = []
+    for k, part in enumerate(model.product.compact_parts):
+        # The extents were summed before the last step.
+        step = minimum.last_step[part.block]
+        farthest = extents.farthest[k] + math.sqrt(step @ step)
+        # Afsari's (2011) bound for the median, where the curvature is as on a sphere.
+        if farthest <= part.injectivity_radius / 4:
+            continue
+        # All distances may be convex on the ball beyond which the triangle inequality takes over.
+        ball = 2 * extents.second_moments[k] / (extents.first_moments[k] + TINY)
+        if part.form is None or farthest + ball >= part.radius * part.form.convex_angle:
+            doubtful.append(part)
+    return doubtful
+
+
+class _Block(NamedTuple):
+    """Some factors whose distances are bounded together.
+
+    Attributes
+    ----------
+    parts : list of CompactPart
+        One sphere or quotient, or any number of circles.
+    places : array of int
+        The block's coordinates.
+    roots : array
+        The square roots of their weights.
+    scales : list of float
+        In the weighted metric, each part's distances are this multiple of its angles.
+    ball_radii : array
+        The values of T in the module's docstring, in the weighted metric.
+    """
+
+    parts: list[CompactPart]
+    places: Array
+    roots: Array
+    scales: list[float]
+    ball_radii: Array
+
+    @property
+    def forms(self) -> list[SpaceForm]:
+        """The parts' space forms."""
+        return [part.form for part in self.parts if part.form is not None]
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the parts are circles."""
+        return self.forms[0].dim == 1
+
+    @property
+    def is_sphere(self) -> bool:
+        """Whether distances turn concave before the cut locus."""
+        return self.forms[0].convex_angle < self.forms[0].cut_angle
+
+    @property
+    def diameter(self) -> float:
+        """A bound on the distances within the parts."""
+        return math.pi * math.hypot(*self.scales)
+
+
+def _blocks(minimum: LocalMinimum, parts: Sequence[CompactPart], shares: Array) -> list[_Block]:
+    """Return the blocks that hold some space forms, with balls of these shares of the largest."""
+    model = minimum.model
+    product = model.product
+    extents = model.sums.extents
+    assert extents is not None
+    blocks = []
+
+    def add(members: list[CompactPart], places: Array, ball_radius: float) -> None:
+        scales = [model.roots[part.block.start] * part.radius for part in members]
+        blocks.append(_Block(members, places, model.roots[places], scales, ball_radius * shares))
+
+    places = np.arange(product.dim)
+    circles = [part for part in parts if part.form is not None and part.form.dim == 1]
+    for part in parts:
+        if part.form is not None and 1 < part.form.dim <= _LARGEST_BLOCK:
+            k = product.compact_parts.index(part)
+            mean_distance = extents.second_moments[k] / (extents.first_moments[k] + TINY)
+            # The ball must reach one shell past the radius where the triangle inequality holds.
+            ball = 2 * mean_distance / _RADII[-3]
+            # Near a half turn the formula for κ has a pole.
+            ball = min(ball, part.radius * math.pi / 3)
+            add([part], places[part.block], model.roots[part.block.start] * ball)
+    if circles:
+        is_member = np.ones(product.dim, dtype=bool)
+        for part in product.compact_parts:
+            is_member[part.block] = part in circles
+        if np.count_nonzero(is_member) > _LARGEST_BLOCK:
+            is_member[:] = False
+            for part in circles:
+                is_member[part.block] = True
+        # The harmonic mean of the distances, which outliers do not inflate.
+        add(circles, places[is_member], 1 / model.weiszfeld_sum)
+    return blocks
+
+
+@dataclass(frozen=True)
+class _BlockSums:
+    """Sums over the rows in one block. The symbols are those of the module's docstring.
+
+    Attributes
+    ----------
+    total : float
+        Σ aᵢ.
+    passed_rows, passed_cuts : arrays, shape=[n_shells]
+        Σ aᵢ max(t - dᵢ, 0) and Σ aᵢ max(t - gᵢ, 0), at each shell's outer radius t.
+    curvatures : array, shape=[n_balls, dim, dim]
+        Σ aᵢ κᵢ (I - uᵢuᵢᵀ), for each T.
+    """
+
+    total: float
+    passed_rows: Array
+    passed_cuts: Array
+    curvatures: Array
+
+    def __add__(self, other: _BlockSums) -> _BlockSums:
+        return _BlockSums(
+            self.total + other.total,
+            self.passed_rows + other.passed_rows,
+            self.passed_cuts + other.passed_cuts,
+            self.curvatures + other.curvatures,
+        )
+
+
+def _shells_of(shares: Array) -> Array:
+    """Return the shell that holds each share of the diameter, or `_N_SHELLS` beyond the last."""
+    octaves = np.log2(np.clip(shares, _RADII[0], 2))
+    shells = np.ceil(_SHELLS_PER_OCTAVE * octaves).astype(np.intp) + (_N_SHELLS - 1)
+    return np.clip(shells, 0, _N_SHELLS)
+
+
+def _hinge_sums(values: Array, weights: Array, diameter: float) -> Array:
+    """Return Σ weights · max(t - values, 0) at each shell's outer radius t."""
+    shells = _shells_of(values / diameter)
+    masses = np.bincount(shells, weights, _N_SHELLS + 1)[:-1].cumsum()
+    moments = np.bincount(shells, weights * values, _N_SHELLS + 1)[:-1].cumsum()
+    return diameter * _RADII * masses - moments
+
+
+def _curvature_matrix(
+    block: _Block, units: Array, distances: Array, slopes: Array, present: Array, ball: float
+) -> Array:
+    """Return Σ aᵢ κᵢ (I - uᵢuᵢᵀ) for one ball. `present` flags each row's coordinates."""
+    isotropic = 0.0
+    if block.is_flat:
+        kappas = 1 / (distances + ball)
+    else:
+        scale = block.scales[0]
+        angles = distances / scale
+        ball_angle = ball / scale
+        # sin d sin T / sin(d + T) is 1 / (cot d + cot T), and holds while d + T is below π.
+        cotangents = 1 / np.tan(angles + TINY) + 1 / math.tan(ball_angle)
+        kappas = (ball_angle - 1 / np.maximum(cotangents, _ROUNDING)) / (ball_angle * ball)
+        if block.is_sphere:
+            # Near the antipode `Sphere.concavity` is the better bound, and holds in any ball.
+            concavities = 1 / (scale * np.maximum(math.pi - angles, _ROUNDING))
+            is_far = kappas < -concavities
+            isotropic = -(slopes * concavities) @ is_far
+            kappas *= ~is_far
+    coefficients = slopes * kappas
+    diagonal = (present * coefficients).sum(axis=1) + isotropic
+    return np.diag(diagonal) - (units * coefficients) @ units.T
+
+
+def _block_sums(block: _Block, logs: Array, weiszfeld_weights: Array, present: Array) -> _BlockSums:
+    """Sum one block over a chunk, given its logs, and flags for the coordinates that rows have."""
+    offsets = logs[block.places] * block.roots[:, None]
+    distances = np.sqrt(np.einsum("in,in->n", offsets, offsets))
+    units = offsets / (distances + TINY)
+    slopes = weiszfeld_weights * distances
+    present = present[block.places]
+    curvatures = [
+        _curvature_matrix(block, units, distances, slopes, present, ball)
+        for ball in block.ball_radii
+    ]
+    passed_cuts = np.zeros(_N_SHELLS)
+    for part, form, scale in zip(block.parts, block.forms, block.scales, strict=True):
+        if not block.is_sphere:
+            pole = np.eye(1, form.dim + 1)
+            view = form.view(pole, form.embed(logs[part.block] / part.radius))
+            passed_cuts += _hinge_sums(scale * view.cut_distances[0], slopes, block.diameter)
+    # A row that lacks a part of the block may not see a move at all. Its distance then stops
+    # falling at 0, but does not rise again, which is half of a complete row's change of slope.
+    shares = np.where(present.all(axis=0), 1, 0.5)
+    passed_rows = _hinge_sums(distances, slopes * shares, block.diameter)
+    return _BlockSums(float(slopes.sum()), passed_rows, passed_cuts, np.array(curvatures))
+
+
+def _chunk_sums(
+    blocks: Sequence[_Block], request: Request, chart: NormalChart, chunk: Chunk
+) -> tuple[Array | float | _BlockSums, ...]:
+    """Return the score, the weight of the rows on the point, and each block's sums."""
+    product = chart.product
+    rows = residuals_at(chart, request.factor_weights, chunk)
+    weiszfeld_weights = chunk.weights if request.squared else chunk.weights * rows.inverses
+    mass = 0.0 if request.squared else float(chunk.weights @ (rows.radii == 0))
+    present = np.ones((product.dim, 1), dtype=bool)
+    if product.is_partial:
+        present = ~chunk.absent[product.owners]
+    by_block = [_block_sums(block, rows.coords, weiszfeld_weights, present) for block in blocks]
+    return rows.coords @ weiszfeld_weights, mass, *by_block
+
+
+def _excluded(block: _Block, sums: _BlockSums, cone: float, surplus: float) -> Array:
+    """Flag the shells on which a block's sum is nowhere lower than at the minimum.
+
+    Rows that lie on the minimum add a cone of slope `cone`. After it has balanced the score of the
+    other rows, the slope `surplus` is left in every direction.
+    """
+    outer = block.diameter * _RADII
+    inner = np.r_[0, outer[:-1]]
+    # The triangle inequality's bound is convex and 0 at 0, so it stays positive once it is.
+    far_bound = 2 * sums.passed_rows + (cone - (1 + _TIE_MARGIN) * sums.total) * outer
+    is_far = np.r_[False, far_bound[:-1] > 0]
+
+    is_near = np.zeros(_N_SHELLS, dtype=bool)
+    kinks = 2 * (1 + _TIE_MARGIN) * sums.passed_cuts
+    least_eigenvalues = np.linalg.eigvalsh(sums.curvatures)[:, 0]
+    for ball, least in zip(block.ball_radii, least_eigenvalues, strict=True):
+        if block.is_sphere:
+            # This bound is increasing or concave, so it is least at an end of the shell.
+            at_ends = [surplus * t + least * t**2 / 2 for t in (inner, outer)]
+            rises = np.where(outer <= ball, np.minimum(*at_ends), -np.inf)
+        elif block.is_flat:
+            # A convex function grows at least linearly beyond the ball.
+            rises = surplus * inner + max(least, 0) * inner * np.minimum(inner, ball) / 2
+        else:
+            rises = surplus * inner + max(least, 0) * inner**2 / 2 * (outer <= ball)
+        is_near |= rises - kinks >= -_ROUNDING * sums.total * outer
+    is_near[0] = True
+    return is_far | is_near
+
+
+class ExcludedShells:
+    """For each block, the shells about a local minimum on which its sum is no lower.
+
+    Parameters
+    ----------
+    sample : Sample
+    minimum : LocalMinimum
+    parts : list of CompactPart
+        Those that are no space forms, or have very many dimensions, stay doubtful.
+    near : bool
+        Whether the shells are for a search. Smaller balls are then tried too, and a descent that
+        did not converge excludes nothing.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        minimum: LocalMinimum,
+        parts: Sequence[CompactPart],
+        near: bool = False,
+    ) -> None:
+        self.parts = parts
+        shares = _NESTED_BALLS if near else _NESTED_BALLS[:1]
+        self.blocks = _blocks(minimum, parts, shares) if minimum.converged or not near else []
+        #: For each block, how many shells are not excluded before each shell, and in all.
+        self.n_open: list[Array] = []
+        if not self.blocks:
+            return
+        model = minimum.model
+        chart = sample.product.chart(minimum.point)
+        score, mass, *by_block = sample.reduce(
+            functools.partial(_chunk_sums, self.blocks, model.request, chart)
+        )
+        # The rows on the minimum first balance each block's score, and share what they have left.
+        score = model.roots * score
+        spare = max(mass**2 - score @ score, 0) / len(self.blocks)
+        for block, sums in zip(self.blocks, by_block, strict=True):
+            balanced = min(float(np.linalg.norm(score[block.places])), mass)
+            cone = math.sqrt(balanced**2 + spare)
+            is_open = ~_excluded(block, sums, cone, cone - balanced)
+            self.n_open.append(np.r_[0, is_open.cumsum()])
+
+    @property
+    def doubtful(self) -> list[CompactPart]:
+        """The parts in which a lower point may still lie."""
+        pairs = zip(self.blocks, self.n_open, strict=True)
+        settled = [part for block, n_open in pairs if not n_open[-1] for part in block.parts]
+        return [part for part in self.parts if part not in settled]
+
+    def exclude(self, angles: Array, radii: Array) -> Array:
+        """Flag the cells that hold no point lower than the minimum.
+
+        Parameters
+        ----------
+        angles, radii : arrays, shape=[n_parts, m]
+            The cells' distances from the minimum, and their radii, as angles.
+        """
+        excluded = np.full(angles.shape[1], bool(self.blocks))
+        for block, n_open in zip(self.blocks, self.n_open, strict=True):
+            own = [self.parts.index(part) for part in block.parts]
+            scales = np.array(block.scales)[:, None] / block.diameter
+            nearest = np.linalg.norm(scales * np.maximum(angles[own] - radii[own], 0), axis=0)
+            farthest = np.linalg.norm(scales * (angles[own] + radii[own]), axis=0)
+            first, last = np.minimum(_shells_of(np.array([nearest, farthest])), _N_SHELLS - 1)
+            excluded &= n_open[last + 1] == n_open[first]
+        return excluded

@@ -1,0 +1,147 @@
+"""The route to the global minimum, which depends on the factors and on how wide the rows are.
+
+1. A circle alone, in memory, is solved exactly by one sort.
+2. Otherwise a descent finds one local minimum. `exclusion` proves that it is the global one if the
+   rows are tight, or if few of them are far away.
+3. Where doubt remains on circles, spheres and their quotients, `branch_and_bound` searches them.
+4. Where that cannot cover all of the doubt, `multistart` tries other starts too.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from geomstats_prodmed._arrays import real_entries
+from geomstats_prodmed.geometry.product import CompactPart, Point, Product
+from geomstats_prodmed.inputs.sample import MemorySample, Sample
+from geomstats_prodmed.solver.batched import circle
+from geomstats_prodmed.solver.newton import Limits, LocalMinimum, descend
+from geomstats_prodmed.solver.objective import Request
+from geomstats_prodmed.solver.quadratic import prefers_dense
+from geomstats_prodmed.solver.search.branch_and_bound import MOST_DIM, BranchAndBound, is_promised
+from geomstats_prodmed.solver.search.exclusion import ExcludedShells, doubtful_parts
+from geomstats_prodmed.solver.search.minima import distinct, lowest_of
+from geomstats_prodmed.solver.search.multistart import descents_from_other_basins
+
+#: A start from more rows than this is no nearer than one Newton step would bring it.
+_START_ROWS = 1024
+
+#: Logs that are coarse on all rows show it on so many.
+_TRIAL_ROWS = 4
+
+#: A pilot's solution need not beat its own sampling error.
+_PILOT_TOL = 1e-3
+_PILOT_LAST_STEP = 0.1
+
+
+def has_local_minima(product: Product) -> bool:
+    """Tell whether some factor can give the objective several local minima."""
+    return bool(product.compact_parts)
+
+
+def local_minimum(
+    sample: Sample, request: Request, limits: Limits, start: Point | None
+) -> LocalMinimum:
+    """Return the minimum below a start. The default start is a robust point."""
+    if start is None and (pilot := sample.pilot) is not None:
+        # A rare factor may be absent from the pilot.
+        pilot_start = None if pilot.counts.all() else sample.start(_START_ROWS)
+        plain = replace(request, dense=prefers_dense(pilot), divisors=None, extents=False)
+        start = local_minimum(pilot, plain, _rough(limits), pilot_start).point
+    elif start is None:
+        start = sample.start(_START_ROWS)
+        if not sample.product.exact:
+            # Logs that are too coarse would be refused in the end, after many slow steps.
+            sample.product.chart(start).verify(sample.subsample(_TRIAL_ROWS)[0], limits.tol)
+    return descend(sample, request, start, limits)
+
+
+def _rough(limits: Limits) -> Limits:
+    return replace(limits, tol=_PILOT_TOL, last_step=_PILOT_LAST_STEP)
+
+
+def global_minimum(
+    sample: Sample, request: Request, limits: Limits, start: Point | None
+) -> LocalMinimum:
+    """Return the lowest minimum, marked if another ties with it. A tie goes to the start's."""
+    product = sample.product
+    if not has_local_minima(product):
+        return local_minimum(sample, request, limits, start)
+    is_circle = product.dim == 1 and product.compact_parts[0].form is not None
+    if is_circle and not (sample.is_lazy or request.squared):
+        return _on_circle(sample.in_memory(), request, limits, start)
+
+    best = local_minimum(sample, replace(request, extents=True), limits, start)
+    doubtful = doubtful_parts(best)
+    if doubtful:
+        doubtful = ExcludedShells(sample, best, doubtful).doubtful
+    if not doubtful:
+        return best
+
+    groups = _searchable_groups(doubtful)
+    for parts in groups:
+        result = BranchAndBound(sample, limits, best, parts).run()
+        best = lowest_of(sample, distinct(result.minima, limits.tol), limits.tol)
+        if is_promised(product.compact_parts):
+            best.unproved_share = result.open_fall / best.objective
+    if groups == [doubtful] and _others_are_convex(product, doubtful):
+        return best
+    factors = sorted({part.factor for part in doubtful})
+    others = descents_from_other_basins(sample, request, limits, best.model.chart, factors)
+    return lowest_of(sample, distinct([best, *others], limits.tol), limits.tol)
+
+
+def _searchable_groups(parts: Sequence[CompactPart]) -> list[list[CompactPart]]:
+    """Return the space forms in one group if they can be searched jointly, and else one by one."""
+    searchable = [part for part in parts if part.form and part.form.dim <= MOST_DIM]
+    if searchable and sum(part.form.dim for part in searchable if part.form) <= MOST_DIM:
+        return [searchable]
+    return [[part] for part in searchable]
+
+
+def _others_are_convex(product: Product, parts: Sequence[CompactPart]) -> bool:
+    """Tell whether all factors but these parts are Hadamard manifolds."""
+    return sum(not adapter.is_hadamard for adapter in product.innermost) == len(parts)
+
+
+def _on_circle(
+    sample: MemorySample, request: Request, limits: Limits, start: Point | None
+) -> LocalMinimum:
+    """Return the exact median of a circle alone."""
+    product = sample.product
+    radius = product.compact_parts[0].radius
+    chart = product.chart([sample.chunks[0].parts[0][0]] if start is None else start)
+    angles = sample.values(lambda chunk: chart.logs(chunk.parts)[0]) / radius
+    solution = circle.solve(angles, sample.weights[None])
+    descend_from = functools.partial(descend, sample, request, limits=limits)
+    if solution.is_unique[0]:
+        return descend_from(chart.step(radius * solution.medians))
+
+    tied_rows = solution.lowest_rows(0)
+    tied_points = sample.parts[0][tied_rows]
+    tied_angles = angles[0, tied_rows]
+    if start is None:
+        # The choice among them must not depend on the order of the rows.
+        chosen = np.lexsort(real_entries(tied_points, False).T)[-1]
+    else:
+        chosen = np.abs(tied_angles).argmin()
+    farthest = np.cos(tied_angles - tied_angles[chosen]).argmin()
+    minima = [descend_from([tied_points[k]]) for k in (chosen, farthest)]
+    return lowest_of(sample, distinct(minima, limits.tol), limits.tol)
+
+
+def other_minima(sample: Sample, request: Request, point: Point) -> list[LocalMinimum]:
+    """Return the local minima, other than the one at `point`, that `multistart` finds."""
+    product = sample.product
+    if not has_local_minima(product):
+        return []
+    # These only prompt a caution, so the pilot of a large sample is enough.
+    rows = sample.pilot or sample
+    plain = Request(request.factor_weights, prefers_dense(rows))
+    limits = Limits() if rows is sample else _rough(Limits())
+    first = descend(rows, plain, point, limits)
+    factors = sorted({part.factor for part in product.compact_parts})
+    others = descents_from_other_basins(rows, plain, limits, first.model.chart, factors)
+    return [one for one in distinct([first, *others], limits.tol)[1:] if one.converged]

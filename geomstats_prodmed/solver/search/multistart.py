@@ -1,0 +1,216 @@
+"""A search for other local minima by descents from several starts, which proves nothing.
+
+It serves the factors that `branch_and_bound` has no cells for, and inference, which asks for the
+minima that are nearly as low as the lowest. Rows and a lattice are the candidates. A subsample
+shortens their list, and all rows then decide which of them lie in another basin.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from geomstats_prodmed._arrays import TINY, Array
+from geomstats_prodmed.factors.frames import OutsideError
+from geomstats_prodmed.factors.validation import absent_rows, filled
+from geomstats_prodmed.geometry.product import NormalChart, Point
+from geomstats_prodmed.inputs.sample import Chunk, Sample
+from geomstats_prodmed.solver.newton import Limits, LocalMinimum, descend
+from geomstats_prodmed.solver.objective import Request, factor_distances
+
+#: Descents cost most, so each factor gets at most this many, and the product twice that.
+_MOST_STARTS = 8
+
+#: Whole rows seldom win where single factors do not, so they get fewer descents.
+_MOST_WHOLE_ROWS = 4
+
+#: Less weight than this far away only ripples the objective of a large sample.
+_FAR_WEIGHT = 0.1
+
+#: Each candidate is probed at this share of its distance from the minimum in hand.
+_PROBE = 0.9
+
+#: In a convex basin the probe would keep at most `_PROBE` of the candidate's rise. A candidate
+#: whose probe keeps more than this share lies in another basin.
+_KEPT_RISE = 0.95
+
+#: Rises and lengths below this share of the largest are ties, or the minimum in hand.
+_NEGLIGIBLE = 1e-6
+
+#: This many of the lowest candidates are tried, however near they lie to each other.
+_ALWAYS_TRIED = 3
+
+#: Later ones must lie apart by this share of their distance from the minimum in hand.
+_APART = 0.1
+
+#: Rows beyond this share of the way to the cut locus put a ridge of the objective nearby.
+_NEAR_CUT = 0.75
+
+
+class _Effort(NamedTuple):
+    """How many rows and lattice points are candidates, and how many of those are probed.
+
+    A factor is searched only if more than `far_weight` lies beyond its convex radius.
+    """
+
+    rows: int
+    lattice: int
+    shortlist: int
+    far_weight: float
+
+
+#: A small sample has a local minimum near many of its rows.
+_SMALL_SAMPLE = _Effort(rows=512, lattice=128, shortlist=32, far_weight=0)
+
+#: In a large sample the basins are few and wide.
+_LARGE_SAMPLE = _Effort(rows=32, lattice=32, shortlist=8, far_weight=_FAR_WEIGHT)
+
+
+def descents_from_other_basins(
+    sample: Sample, request: Request, limits: Limits, chart: NormalChart, factors: Collection[int]
+) -> list[LocalMinimum]:
+    """Return the local minima below starts that differ from the chart's point in some factors."""
+    minima = []
+    for start in _other_starts(sample, request, chart, factors):
+        with contextlib.suppress(OutsideError):
+            minima.append(descend(sample, request, start, limits))
+    return minima
+
+
+def _other_starts(
+    sample: Sample, request: Request, chart: NormalChart, factors: Collection[int]
+) -> list[Point]:
+    """Return starts that do not slope down to the minimum at the chart's point."""
+    product = sample.product
+    size = min(adapter.n_screened for adapter in product.adapters)
+    parts, weights = (sample.pilot or sample).subsample(size)
+    rows = Chunk(parts, weights, 0, len(weights))
+    effort = _SMALL_SAMPLE if sample.n <= len(weights) else _LARGE_SAMPLE
+    distances = factor_distances(chart, rows)
+    nonconvex = []
+    for j in factors:
+        adapter = product.adapters[j]
+        is_wide = weights @ (distances[j] > adapter.convex_radius) > effort.far_weight
+        if is_wide and not adapter.seems_convex(chart.frames[j], parts[j][~rows.absent[j]]):
+            nonconvex.append(j)
+    squares = product.completed(distances) ** 2
+
+    ranked = []
+    for j in nonconvex:
+        candidates = _shortlist(j, rows, squares, request, chart, effort)
+        farthest = np.nanmax(distances[j])
+        for rank, part in enumerate(
+            _in_other_basins(j, candidates, farthest, sample, request, chart)
+        ):
+            ranked.append((rank, [*chart.point[:j], part, *chart.point[j + 1 :]]))
+    ranked.sort(key=lambda entry: entry[0])
+    starts: list[Point] = [start for _, start in ranked[: 2 * _MOST_STARTS]]
+    if nonconvex and product.n_factors > 1 and not request.squared:
+        starts += _whole_rows(rows, squares, request, chart, effort)
+    return starts
+
+
+def _rises(j: int, points: Array, request: Request, chart: NormalChart, chunk: Chunk) -> Array:
+    """Return a chunk's part of the objective's rise when factor j moves to each of some points."""
+    product = chart.product
+    # The rows that lack the factor do not change with it.
+    chunk = chunk.reweighted(chunk.weights * ~absent_rows(chunk.parts[j]))
+    if not len(chunk.weights):
+        return np.zeros(len(points))
+    squares = product.completed(factor_distances(chart, chunk)) ** 2
+    # A difference of two objectives would lose a factor of tiny weight.
+    changes = product.adapters[j].distances(points, chunk.parts[j]) ** 2 - squares[j]
+    if request.squared:
+        return changes @ chunk.weights
+    squared_radii = request.factor_weights @ squares
+    new_radii = np.sqrt(np.maximum(squared_radii + request.factor_weights[j] * changes, 0))
+    return changes / np.maximum(new_radii + np.sqrt(squared_radii), TINY) @ chunk.weights
+
+
+def _shortlist(
+    j: int, rows: Chunk, squares: Array, request: Request, chart: NormalChart, effort: _Effort
+) -> Array:
+    """Return the points of factor j that are lowest on a subsample, with the others held still.
+
+    `squares`, shape=[K, n], holds the subsample's squared distances from the chart's point.
+    """
+    adapter = chart.product.adapters[j]
+    weight = request.factor_weights[j]
+    has_factor = ~absent_rows(rows.parts[j])
+    rows = rows.reweighted(rows.weights * has_factor)
+    squares = squares[:, has_factor]
+    other_squares = np.delete(request.factor_weights, j) @ np.delete(squares, j, axis=0)
+    least_radius = _NEGLIGIBLE * math.sqrt((other_squares + weight * squares[j]).max())
+
+    def weiszfeld_weights(own_squares: Array) -> Array:
+        if request.squared:
+            return np.broadcast_to(rows.weights, own_squares.shape)
+        radii = np.sqrt(other_squares + weight * own_squares)
+        return rows.weights / np.maximum(radii, least_radius)
+
+    picked = _evenly_spaced(len(rows.weights), min(adapter.n_candidates, effort.rows))
+    points = np.concatenate([rows.parts[j][picked], adapter.lattice(effort.lattice)])
+    if squares[j].max() > (_NEAR_CUT * adapter.injectivity_radius) ** 2:
+        points = adapter.downhill(points, rows.parts[j], weiszfeld_weights)
+    order = np.argsort(_rises(j, points, request, chart, rows), kind="stable")
+    return points[order[: effort.shortlist]]
+
+
+def _in_other_basins(
+    j: int, points: Array, farthest: float, sample: Sample, request: Request, chart: NormalChart
+) -> Array:
+    """Return those points of factor j that lie in other basins on all rows, the lowest first.
+
+    `farthest` is about the largest distance of a row in that factor.
+    """
+    frame = chart.frames[j]
+    coords = chart.product.adapters[j].coords(frame, points).T
+    lengths = np.linalg.norm(coords, axis=1)
+    try:
+        probes = frame.exp(_PROBE * coords)
+    except OutsideError:
+        probes = points
+    summed = functools.partial(_rises, j, np.concatenate([points, probes]), request, chart)
+    rises, probe_rises = np.split(sample.reduce(summed), 2)
+    # A candidate about as low as the minimum is tried anyway, to find ties.
+    is_level = rises <= _NEGLIGIBLE * np.abs(rises).max()
+    is_worth_trying = (probe_rises > _KEPT_RISE * rises) | is_level
+    is_worth_trying &= lengths > _NEGLIGIBLE * farthest
+    chosen: list[int] = []
+    for k in np.argsort(rises, kind="stable"):
+        separation = np.linalg.norm(coords[chosen] - coords[k], axis=1).min(initial=math.inf)
+        least_share = _NEGLIGIBLE if len(chosen) < _ALWAYS_TRIED else _APART
+        if is_worth_trying[k] and separation > least_share * lengths[k]:
+            chosen.append(k)
+    return points[chosen[:_MOST_STARTS]]
+
+
+def _evenly_spaced(count: int, most: int) -> Array:
+    """Return the places of at most `most` rows among `count`."""
+    return np.arange(0, count, math.ceil(count / most))
+
+
+def _whole_rows(
+    rows: Chunk, squares: Array, request: Request, chart: NormalChart, effort: _Effort
+) -> list[Point]:
+    """Start on the best rows too: another basin may differ in several factors at once."""
+    adapters = chart.product.adapters
+    convex_radii = np.array([[adapter.convex_radius] for adapter in adapters])
+    if not (squares > (2 * convex_radii) ** 2).any(axis=0) @ rows.weights > _FAR_WEIGHT:
+        return []
+    most = min(effort.rows, *[adapter.n_candidates for adapter in adapters])
+    picked = _evenly_spaced(len(rows.weights), most)
+    starts = [filled(part[picked], own) for part, own in zip(rows.parts, chart.point, strict=True)]
+    squared_radii = np.zeros((len(picked), len(rows.weights)))
+    for j, (adapter, part) in enumerate(zip(adapters, rows.parts, strict=True)):
+        own = adapter.distances(starts[j], filled(part, chart.point[j])) ** 2
+        squared_radii += request.factor_weights[j] * np.where(absent_rows(part), squares[j], own)
+    objectives = np.sqrt(squared_radii) @ rows.weights
+    in_hand = np.sqrt(request.factor_weights @ squares) @ rows.weights
+    is_worth_trying = (squares[:, picked] > convex_radii**2).any(axis=0) | (objectives < in_hand)
+    order = np.argsort(objectives[is_worth_trying])
+    best = np.flatnonzero(is_worth_trying)[order[:_MOST_WHOLE_ROWS]]
+    return [[part[k] for part in starts] for k in best]
