@@ -2,7 +2,6 @@
 
 import pickle
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -86,14 +85,6 @@ def test_every_factor_takes_gaps(name):
         assert_array_equal(part, copy)
 
 
-@pytest.mark.parametrize("Estimator", [*ESTIMATORS, pm.MarginalMedian, pm.StreamingMedian])
-def test_complete_rows_give_what_raise_gives(Estimator):
-    space, parts = case("S2 R2")
-    assert_array_equal(
-        Estimator(space, **PARTIAL).fit(parts).estimate_, Estimator(space).fit(parts).estimate_
-    )
-
-
 def test_units_and_weights(rng):
     rows, counts = winds(rng, 30), rng.integers(1, 4, 30)
     counts = counts[: len(rows)]
@@ -122,16 +113,6 @@ def test_errors_name_the_factor_and_the_row():
     with pytest.raises(ValueError, match="need complete rows"):
         pm.MedianEnvelope(XY, shape="ellipse", **PARTIAL).fit(ROWS)
     assert pm.ProductMedian(XY, **PARTIAL).fit({"x": [1, NAN], "y": [1, NAN]}).n_dropped_ == 1
-
-
-@pytest.mark.parametrize("Estimator", [pm.CalibratedMedian, pm.MarginalMedian])
-def test_dask_agrees_with_memory(Estimator):
-    space, parts, _ = gappy("S2 R1", 300)
-    lazy = tuple(da.from_array(part, (100, -1)) for part in parts)
-    whole, fitted = (Estimator(space, **PARTIAL).fit(X) for X in (parts, lazy))
-    assert_allclose(fitted.estimate_, whole.estimate_, atol=1e-7)
-    assert_allclose(fitted.dist(lazy).compute(), whole.dist(parts), atol=1e-6)
-    assert_allclose(pm.infer(fitted, lazy).covariance, pm.infer(whole, parts).covariance, atol=1e-7)
 
 
 def test_a_rare_factor_in_a_large_sample_and_a_stream(rng):

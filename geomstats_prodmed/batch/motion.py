@@ -48,7 +48,7 @@ class _Window(NamedTuple):
         Each row's time, less the window's own.
     tol : float
     compiled : bool
-    resolution : float
+    resolutions : array, shape=[B]
         The error that a curved factor's maps add to a log, whatever its length.
     """
 
@@ -56,10 +56,14 @@ class _Window(NamedTuple):
     lags: Array
     tol: float
     compiled: bool
-    resolution: float = 0.0
+    resolutions: Array
 
     def of(self, chosen: Array) -> "_Window":
-        return self._replace(weights=self.weights[chosen], lags=self.lags[chosen])
+        return self._replace(
+            weights=self.weights[chosen],
+            lags=self.lags[chosen],
+            resolutions=self.resolutions[chosen],
+        )
 
     def medians(self, vectors: Array, rounding_errors: Array, spreads: bool = True) -> Proposal:
         """Return the medians of one factor's vectors, shape=[B, n, width]."""
@@ -73,7 +77,7 @@ class _Window(NamedTuple):
         last = np.count_nonzero(self.lags < self.lags[:, -1:], axis=1)
         places = np.arange(4)[:, None] * last // 3
         sizes = np.abs(vectors[np.arange(len(vectors)), places]).max(axis=2)
-        return _ROUNDINGS * (EPS * np.sort(sizes, axis=0)[1] + self.resolution)
+        return _ROUNDINGS * (EPS * np.sort(sizes, axis=0)[1] + self.resolutions)
 
     def velocities(self, logs: Array, radius: float | None = None) -> Array:
         """Return the median velocity between rows half a window apart.
@@ -189,9 +193,11 @@ def _followed(
     """
     maps, radius, left = adapter.batched(), adapter.injectivity_radius, np.arange(len(index))
     bases = _bases(adapter, rows, index, window)
-    if maps is None or not maps.flat:
-        # Distances on a curved factor have no unit, and its maps round at the scale of 1.
-        window = window._replace(resolution=EPS)
+    if maps is None:
+        resolutions = np.array([adapter.frame(base).resolution for base in bases])
+    else:
+        resolutions = maps.logs(bases, bases[:, None])[1]
+    window = window._replace(resolutions=resolutions)
     for count in range(_MOST_PASSES):
         own = window.of(left) if count else window
         logs = _logs(adapter, bases[left], rows, index[left])
@@ -284,6 +290,7 @@ class MovingSegments(Segments):
             lags,
             rule.limits.tol,
             worth_compiling(product, self.effort),
+            np.zeros(len(chosen)),
         )
         bases, carried, having, span = [], [], [], slice(index.min(), index.max() + 1)
         for adapter, part in zip(product.adapters, rows, strict=True):

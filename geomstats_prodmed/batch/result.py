@@ -412,15 +412,16 @@ def result_of(
     def shown(array: Array, variable: Variable | None = None, stem: str = "entry") -> BackendArray:
         if labelled is not None:
             dims = labelled.fresh(stem, array.ndim - len(labelled.dims))
-            return labelled.wrap(array, variable or Variable(dims))
+            # With one factor, the input's dimensions are either the factor's or the whole point's.
+            # A matrix's two cannot label its entries laid flat.
+            fits = variable is not None and len(variable.dims) in (0, 1, len(dims))
+            return labelled.wrap(array, variable if variable and fits else Variable(dims))
         # No copy: these are the only large arrays.
         return array if is_lazy(array) else gs.from_numpy(np.asarray(array))
 
     own = variables if len(variables) == product.n_factors else [None] * product.n_factors
-    # A lone factor's dimensions label whole points too, unless those are its matrices laid flat.
-    labels_points = len(variables) == 1 and len(variables[0].dims) <= len(product.layout.shape)
     return BatchResult(
-        shown(found.points, variables[0] if labels_points else None),
+        shown(found.points, variables[0] if len(variables) == 1 else None),
         [shown(*pair) for pair in zip(product.layout.split(found.points), own, strict=True)],
         shown(found.factor_weights, stem="factor"),
         shown(found.converged),

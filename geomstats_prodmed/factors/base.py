@@ -240,8 +240,10 @@ class Adapter(ABC):
 
         Only a factor that `is_aligned` changes them, as Kendall's shapes are turned.
         """
-        present = np.flatnonzero(~absent_rows(references)) if self.is_aligned else ()
-        return self.variant(points, references[present[0]]) if len(present) else points
+        absent = absent_rows(references)
+        if not self.is_aligned or absent.all():
+            return points
+        return self.variant(points, references[absent.argmin()])
 
     def verify(self, frame: Frame, rows: Array, tol: float) -> None:  # noqa: B027
         """Raise `LogError` unless the logs are right to `tol`. Needed if it is not `exact`."""

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,6 +15,7 @@ from geomstats_prodmed.factors.base import Adapter, Component
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.frames import Frame, Logs
 from geomstats_prodmed.factors.layout import Layout
+from geomstats_prodmed.factors.sphere import SphereMaps
 
 
 def coordinate_blocks(adapters: Sequence[Adapter]) -> list[slice]:
@@ -147,6 +149,10 @@ class CompositeAdapter(Adapter):
             for inner in part.components()
         ]
 
+    @property
+    def diameter(self) -> float:
+        return math.hypot(*(self.stretches * [part.diameter for part in self.parts]))
+
     def _pieces(self, rows: Array) -> Iterator[tuple[Adapter, Array]]:
         return zip(self.parts, self.layout.split(rows), strict=True)
 
@@ -158,8 +164,10 @@ class CompositeAdapter(Adapter):
         return CompositeFrame(self, point)
 
     def batched(self) -> BatchedMaps | None:
-        lone = self.shape == self.parts[0].shape and self.injectivity_radius == np.inf
-        maps = self.parts[0].batched() if lone and len(self.parts) == 1 else None
+        is_rescaled_factor = len(self.parts) == 1 and self.shape == self.parts[0].shape
+        maps = self.parts[0].batched() if is_rescaled_factor else None
+        if isinstance(maps, SphereMaps):
+            return maps.stretched(self.stretches[0])
         return maps and StretchedMaps(maps, self.stretches[0])
 
     @property

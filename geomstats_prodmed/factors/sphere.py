@@ -6,6 +6,7 @@ t² / 2 is eeᵀ + t cot t (I - eeᵀ). Exp and parallel transport are geomstats
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 
@@ -150,6 +151,13 @@ class SphereMaps(BatchedMaps):
             projective or self.dim == 1,
         )
 
+    def stretched(self, times: float) -> SphereMaps:
+        """Return the same maps under a metric whose distances are multiplied by a number."""
+        maps = copy.copy(self)
+        maps.stretch *= times
+        maps.injectivity_radius *= times
+        return maps
+
     def start(self, rows: Array, weights: Array) -> Array:
         # The mean of the rows near the most central of three. A constant stays exact.
         rows, weights, problems = rows.T, weights.T, np.arange(len(rows))
@@ -167,7 +175,7 @@ class SphereMaps(BatchedMaps):
 
     def logs(self, points: Array, rows: Array) -> tuple[Array, Array]:
         # With the problems last, every operation runs along one long axis.
-        offsets, errors = np.array(rows.T, order="C"), np.full(len(rows), 4 * EPS)
+        offsets, errors = np.array(rows.T, order="C"), np.full(len(rows), 4 * EPS * self.stretch)
         centres = np.ascontiguousarray(points.T)
         if self.projective:
             offsets *= np.copysign(1, np.einsum("dnb,db->nb", offsets, centres))

@@ -1,11 +1,9 @@
 """Tests that independent sums have mean 0, and their adjustment for several tests at once.
 
-Many equal sums get Hotelling's (1931) test. Otherwise the null law comes from random changes of the
-sums' signs (Hemerik, Goeman and Finos, 2020). Several tests under the same signs are adjusted by
-Westfall and Young's (1993) max-T.
+Many equal sums get Hotelling's (1931) test. Otherwise the null law is that of `sign_flips`.
+Several tests under the same random signs are adjusted by Westfall and Young's (1993) max-T.
 """
 
-import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,16 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from geomstats_prodmed._arrays import Array, check_memory
+from geomstats_prodmed._arrays import TINY, Array, check_memory
+from geomstats_prodmed.inference.sign_flips import TIE, flip_pvalue
 
-#: This many patterns of signs give a p-value of 0.05 to ±0.003. A region is tested with the same
-#: patterns at every point, so that its boundary is well defined.
-_N_PATTERNS = 4095
-#: Fewer units have too few patterns of signs to give a p-value near 0.05. Their sums are rotated at
-#: random instead, which is exact if the sums are normal and have one variance.
-_LEAST_FLIPPED = 8
 #: More units than these are flipped in bundles, which keeps the law and bounds the cost.
-_MOST_FIXED, _MOST_DRAWN = 1024, 2048
+_MOST_DRAWN = 2048
 
 #: Eigenvalues of a correlation matrix below this are rounding.
 _SINGULAR = 1e-12
@@ -32,10 +25,6 @@ PER_DIMENSION = 3
 
 #: Hotelling's F law holds if the sums are this nearly equal in size, or effectively this many.
 _NEARLY_EQUAL, _MANY = 0.9, 200
-
-
-#: Statistics within this share tie, as the observed one does with its mirror image.
-TIE = 1e-9
 
 #: Standardised statistics this close tie, as the observed one does with its mirror image.
 _SAME_SCORE = 1e-6
@@ -54,17 +43,6 @@ def _random_rotations(rng: np.random.Generator, n_draws: int, count: int) -> Arr
     return draws * np.sqrt(count / (draws**2).sum(axis=1, keepdims=True))
 
 
-@functools.lru_cache(maxsize=4)
-def _patterns(count: int) -> Array:
-    """Return all patterns of signs up to a mirror image, or a fixed draw; the first is all +1."""
-    rng = np.random.default_rng(0)
-    if count < _LEAST_FLIPPED:
-        return np.vstack([np.ones(count), _random_rotations(rng, _N_PATTERNS, count)])
-    if 2 ** (count - 1) <= _N_PATTERNS + 1:
-        return 1.0 - 2 * (np.arange(2 ** (count - 1))[:, None] >> np.arange(count) & 1)
-    return np.vstack([np.ones(count), _random_signs(rng, _N_PATTERNS, count)])
-
-
 @dataclass(frozen=True)
 class SignFlips:
     """Patterns of signs for rows, of which those in one independent unit flip together.
@@ -81,13 +59,6 @@ class SignFlips:
     signs: Array
     bundles: Array
     within: Array
-
-    @classmethod
-    def fixed(cls, count: int) -> "SignFlips":
-        """Return the same patterns at every call, for rows that are units. The first is all +1."""
-        size = min(count, _MOST_FIXED)
-        bundles = np.arange(size).repeat(np.diff(np.arange(size + 1) * count // size))
-        return cls(_patterns(size), bundles, np.ones(count))
 
     @classmethod
     def drawn(
@@ -158,18 +129,14 @@ def by_hotelling(total: Array, squares: Array, count: float) -> float:
 
 def by_flips(cluster_sums: Array, owners: Array, effective: float) -> float:
     """Return the p-value of sums, shape=[dim, count], against those with random signs."""
-    flips = SignFlips.fixed(cluster_sums.shape[1])
-    cluster_sums = flips.terms(cluster_sums.T)[1].T
-    sums = flips.signs @ cluster_sums.T
     if effective >= PER_DIMENSION * len(cluster_sums):
-        statistics = mahalanobis(sums, cluster_sums @ cluster_sums.T)[0]
-    else:
-        # Each factor is divided by its mean square, so that none hides behind another's units.
-        sizes = np.bincount(owners, (cluster_sums**2).sum(axis=1)) / np.bincount(owners)
-        statistics = (
-            sums**2 @ np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)[owners]
-        )
-    return float(np.mean(statistics >= (1 - TIE) * statistics[0]))
+        # The statistic is then Hotelling's, whose matrix no change of signs alters.
+        lengths = np.linalg.norm(cluster_sums, axis=1, keepdims=True)
+        _, sizes, axes = np.linalg.svd(cluster_sums / (lengths + TINY), full_matrices=False)
+        return flip_pvalue(axes[sizes**2 > _SINGULAR])
+    # Each factor is divided by its mean square, so that none hides behind another's units.
+    mean_squares = np.bincount(owners, (cluster_sums**2).sum(axis=1)) / np.bincount(owners)
+    return flip_pvalue(cluster_sums / np.sqrt(mean_squares + TINY)[owners, None])
 
 
 def adjusted_pvalues(tests: Iterable[Array]) -> Array:

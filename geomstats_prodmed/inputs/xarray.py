@@ -37,6 +37,8 @@ def point_dims(array: Any, shape: Shape, rows: Sequence[int | str]) -> Dims | No
     fits = named or unnamed or fits
     counted = {array.dims[k] for k in rows if not isinstance(k, str) and 0 <= k < array.ndim}
     fits = [dims for dims in fits if not counted & {*dims}] or fits
+    # A matrix of one row also fits without that row's dimension, which is no other reading.
+    fits = [dims for dims in fits if not any({*dims} < {*other} for other in fits)]
     if len(fits) < 2:
         return fits[0] if fits else None
     text = f"In X, the dimensions {' and '.join(map(str, fits))} could each hold a point's {shape}."

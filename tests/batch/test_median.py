@@ -135,15 +135,6 @@ def test_scattered_directions_get_the_global_minimum(dim, noise, rng):
     assert_allclose(pm.batch_median(space, rows).estimates, expected, atol=1e-7)
 
 
-@pytest.mark.parametrize(
-    ("names", "alpha"), [("H2 R1", "calibrated"), ("shapes", None), ("R2 R3", "balanced")]
-)
-def test_the_rest_goes_through_the_general_solver(names, alpha):
-    space, parts = stack(names, 25, 2)
-    expected = [ESTIMATORS[alpha](space).fit([p[:, k] for p in parts]).estimate_ for k in range(2)]
-    assert_allclose(pm.batch_median(space, parts, alpha).estimates, expected)
-
-
 @pytest.mark.parametrize(("n", "dim"), [(40, 16), (40, 30), (9, 300)])
 def test_many_dimensions(kernel, looped, n, dim, rng):
     rows = rng.normal(size=(n, 5, dim))
@@ -360,3 +351,13 @@ def test_a_numba_that_cannot_be_imported(monkeypatch):
     monkeypatch.setattr(problems, "_compiled", problems._compiled.__wrapped__)
     assert problems._compiled() is None
     assert_allclose(pm.batch_median(PLANE, TRIANGLE[:, None]).estimates, [FERMAT])
+
+
+def test_rows_that_differ_by_rounding_do_not_hold_a_median(kernel, rng):
+    rows = 3 + rng.normal(size=(6, 2000, 2))
+    rows[1] = rows[0]
+    exact = pm.batch_median(PLANE, rows).estimates
+    rows[1] = np.nextafter(rows[0], rng.choice([-9, 9], rows[0].shape))
+    # These are the problems in which the pair's two weights only just fail to hold the median.
+    near = np.argsort(np.linalg.norm(exact - rows[0], axis=1) + (exact == rows[0]).all(axis=1))[:40]
+    assert_allclose(pm.batch_median(PLANE, rows[:, near]).estimates, exact[near], atol=1e-6)

@@ -80,7 +80,8 @@ def test_glitches_are_certified_and_flagged(kernel, searched, factor, rng):
     coords[wild] = far * (lengths / np.linalg.norm(far, axis=1))[:, None]
     parts = frame.exp(coords), places
     result = pm.rolling_median(space, parts, 7, center=True)
-    assert len(searched) <= (14 if factor == "S2" else 0)
+    # On these two, the windows of the two rows nearest to the cut locus need the general search.
+    assert len(searched) <= (14 if factor in ("S2", "axes3") else 0)
     assert_array_equal(np.flatnonzero(result.factor_dists[:, 0] > 0.2), wild)
     for row in wild[-3:]:
         own = [part[row - 3 : row + 4] for part in parts]

@@ -40,6 +40,8 @@ CORRECTED = {
     ("format3", "table/comparison"): {"spread_pvalues"},
     ("format3-rest", "closures/comparison"): {"spread_pvalues"},
     ("format3-rest", "named/comparison"): {"spread_pvalues"},
+    ("format4", "gaps/formula infer"): {"pvalues"},
+    ("format4", "gaps/formula bootstrap"): {"pvalues"},
 }
 
 

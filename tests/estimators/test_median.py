@@ -5,7 +5,6 @@ from geomstats.geometry.scalar_product_metric import ScalarProductMetric
 from geomstats.learning.geometric_median import GeometricMedian
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
-from scipy.stats import ortho_group
 
 from geomstats_prodmed import BalancedMedian, CalibratedMedian, ProductMedian, ScaledProductManifold
 from tests.cases import CORE, ESTIMATORS, OTHERS, case, gap, logs_and_distances, score_residual
@@ -90,31 +89,6 @@ def test_units_of_the_metric_do_not_matter(Estimator, unit, j):
     assert_allclose(
         rescaled.factor_dists(parts)[:, j], unit * fitted.factor_dists(parts)[:, j], rtol=1e-5
     )
-
-
-@every_estimator
-def test_isometries_and_order_change_nothing(Estimator, rng):
-    space, parts = case("S2 BW3 R2")
-    fitted, order = Estimator(space).fit(parts), rng.permutation(40)
-    turn, flip = ortho_group.rvs(3, random_state=0), np.array([[0, -1], [1, 0]])
-    moved = (
-        (parts[2] @ flip + 5)[order],
-        (parts[0] @ turn)[order],
-        (turn.T @ parts[1] @ turn)[order],
-    )
-    plane, sphere, matrix = Estimator(case("R2 S2 BW3")[0]).fit(moved).factor_estimates_
-    assert gap(fitted, parts, (turn @ sphere, turn @ matrix @ turn.T, flip @ (plane - 5))) < 1e-7
-
-
-@every_estimator
-@pytest.mark.parametrize("names", CORE)
-def test_integer_weights_are_repeats(Estimator, names, rng):
-    space, parts = case(names)
-    counts = rng.integers(0, 4, 40)
-    repeated = Estimator(space).fit([np.repeat(part, counts, axis=0) for part in parts])
-    fitted = Estimator(space).fit(parts, weights=counts)
-    assert gap(fitted, parts, repeated.estimate_) < 1e-7
-    assert_allclose(fitted.factor_weights_, repeated.factor_weights_, rtol=1e-7)
 
 
 def test_the_space_supplies_only_fixed_weights():

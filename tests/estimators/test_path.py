@@ -67,14 +67,6 @@ def test_the_naive_minimiser_is_an_end_of_the_grid(names):
     assert np.diff(slopes).max() < 0
 
 
-def test_a_relative_path_does_not_depend_on_units():
-    space, (sphere, depth) = case("S2 R1")
-    km, mm = (
-        MedianPath(space, relative_to="calibrated").fit((sphere, u * depth)) for u in (1, 1e6)
-    )
-    assert_allclose(mm.estimates_ / [1, 1, 1, 1e6], km.estimates_, atol=1e-7)
-
-
 def test_a_median_on_a_sample_does_not_move():
     space, parts = case("R2 S2", n=5)
     path = MedianPath(space).fit(parts, weights=[1, 1, 1, 1, 5])

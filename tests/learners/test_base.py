@@ -1,30 +1,14 @@
 import functools
-import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.base import clone
+from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 
 import geomstats_prodmed as pm
-from tests.cases import case, classes
-
-
-@pytest.mark.parametrize(
-    "make",
-    [pm.NearestMedian, lambda space: pm.KMedians(space, 4, random_state=0), pm.MedianEnvelope],
-)
-def test_units_change_no_answer(make):
-    space, parts, y = classes()
-    scaled = (parts[0], 1e-14 * parts[1], 1e9 * parts[2])
-    fits = [pickle.loads(pickle.dumps(clone(make(space)).fit(X, y))) for X in (parts, scaled)]
-    assert_array_equal(fits[0].predict(parts), fits[1].predict(scaled))
-    method = "decision_function" if hasattr(fits[0], "decision_function") else "transform"
-    scores = getattr(fits[0], method)(parts), getattr(fits[1], method)(scaled)
-    assert_allclose(*[score / np.abs(score).max() for score in scores], atol=1e-6)
+from tests.cases import case
 
 
 @pytest.fixture

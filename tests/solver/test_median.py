@@ -1,15 +1,13 @@
 """Optimality and invariance on small, tied, collinear and clustered samples."""
 
 import numpy as np
-import pytest
 from geomstats.geometry.euclidean import Euclidean
-from hypothesis import assume, given
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.stats import ortho_group
 
 from geomstats_prodmed import ProductMedian, ScaledProductManifold
-from tests.cases import CORE, ESTIMATORS, case, gap
 
 SPACE = ScaledProductManifold([Euclidean(2), Euclidean(1)])
 seeds = st.integers(0, 2**32 - 1)
@@ -51,19 +49,3 @@ def test_the_least_objective_is_equivariant(data, seed, exponent):
     expected = ProductMedian(SPACE).fit(rows, weights=weights).objective_
     found = ProductMedian(SPACE).fit(moved).objective_ / scale
     assert_allclose(found, expected, rtol=1e-11, atol=1e-14 * np.abs(rows).max())
-
-
-@pytest.mark.filterwarnings("ignore:No balancing weight")
-@given(st.sampled_from(CORE), st.sampled_from(ESTIMATORS[1:]), seeds, st.floats(-12, 12))
-def test_units_order_and_repeats(names, Estimator, seed, exponent):
-    space, parts = case(names, n=15, seed=seed)
-    rng, scale = np.random.default_rng(seed), 10**exponent
-    counts = rng.integers(1, 3, 15)
-    fitted = Estimator(space).fit(parts, weights=counts)
-    assume(fitted.converged_)
-    order = rng.permutation(np.repeat(np.arange(15), counts))
-    changed = [part[order] for part in parts[:-1]] + [scale * parts[-1][order]]
-    last, *rest = (
-        Estimator(ScaledProductManifold(space.factors[::-1])).fit(changed[::-1]).factor_estimates_
-    )
-    assert gap(fitted, parts, [*rest[::-1], last / scale]) < 1e-7

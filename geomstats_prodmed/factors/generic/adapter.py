@@ -94,7 +94,7 @@ class GenericAdapter(Adapter):
         return self._project(rows, f"is not a point of {type(space).__name__}. {remedy}")
 
     def _project(self, rows: Array, problem: str) -> Array:
-        space = self.metric._space
+        space = self.maps.level_set
         try:
             off = call(space.belongs, rows).reshape(-1) == 0
         except NotImplementedError:

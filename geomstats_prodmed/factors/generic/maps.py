@@ -1,6 +1,7 @@
 """A geomstats metric's maps on NumPy rows, with its failures made visible."""
 
 import numpy as np
+from geomstats.geometry.manifold import Manifold
 from geomstats.geometry.positive_lower_triangular_matrices import UnitNormedRowsPLTMatrices
 from geomstats.geometry.quotient_metric import QuotientMetric
 from geomstats.geometry.rank_k_psd_matrices import RankKPSDMatrices
@@ -71,7 +72,7 @@ class GeomstatsMaps:
             self.dim = self.space.n * (self.space.n - 1) // 2
         if self.total is not None or self.dim == np.inf:
             try:
-                point = call(self.space.projection, pattern(*self.shape))
+                point = call(self.level_set.projection, pattern(*self.shape))
                 spanning = self.tangent_axes(point).reshape(point.size, -1)
             except NotImplementedError as error:
                 raise self.unsupported(error) from None
@@ -80,6 +81,14 @@ class GeomstatsMaps:
     def rows(self, array: Array) -> Array:
         """Give an array the shape [n, *shape]: geomstats drops a leading axis of length 1."""
         return array.reshape(-1, *self.shape)
+
+    @property
+    def level_set(self) -> Manifold:
+        """The manifold that projects points and vectors.
+
+        A quotient's own projections fail under a scaled metric, so its total space stands in.
+        """
+        return self.space if self.total is None else self.total
 
     def tangent_axes(self, point: Array) -> Array:
         """Return the ambient axes projected to the tangent space, shape=[size, *shape]."""
@@ -90,7 +99,7 @@ class GeomstatsMaps:
         if isinstance(self.space, RankKPSDMatrices):
             null = np.linalg.eigh(point)[1][:, : -self.space.rank]
             return vectors - null @ (null.T @ vectors @ null) @ null.T
-        vectors = call(self.space.to_tangent, vectors, point)
+        vectors = call(self.level_set.to_tangent, vectors, point)
         if self.total is not None:
             vectors = call(self.total.fiber_bundle.horizontal_projection, vectors, point)
         return self.rows(vectors)
@@ -135,7 +144,7 @@ class GeomstatsMaps:
         """On the cut locus any of several directions will do: take a neighbour's."""
         nudge = _NUDGE * np.abs(row).max() * pattern(*row.shape)
         try:
-            moved = self.exp(call(self.space.to_tangent, nudge, row), row)
+            moved = self.exp(call(self.level_set.to_tangent, nudge, row), row)
         except FAILURES:
             return None
         return self.raw_log(moved, point)

@@ -17,7 +17,8 @@ from geomstats_prodmed._quantiles import quantile_bounds
 from geomstats_prodmed.batch.segments import Groups
 from geomstats_prodmed.geometry.product import NormalChart, Point
 from geomstats_prodmed.inference.groups.design import directions
-from geomstats_prodmed.inference.tests import TIE, SignFlips
+from geomstats_prodmed.inference.sign_flips import TIE
+from geomstats_prodmed.inference.tests import SignFlips
 from geomstats_prodmed.inputs.sample import Chunk, MemorySample
 from geomstats_prodmed.solver.implicit import density_window, heavy_mass
 from geomstats_prodmed.solver.objective import residuals_at

@@ -34,7 +34,8 @@ from geomstats_prodmed.inference.results.points import (
     LargeSampleResult,
     PointsResult,
 )
-from geomstats_prodmed.inference.tests import PER_DIMENSION, TIE, mahalanobis
+from geomstats_prodmed.inference.sign_flips import TIE
+from geomstats_prodmed.inference.tests import PER_DIMENSION, mahalanobis
 from geomstats_prodmed.inference.uncertainty import percentiles, student
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.sample import Chunk

@@ -73,7 +73,7 @@ class RegressionInference(Result):
     ----------
     pvalues : dict
         By covariate, or by term of a formula, the chance of an effect this large if it has none on
-        any factor. On few rows it comes from random signs, and is at least 1 / 4096.
+        any factor. On few rows or clusters its law is that of flipping their signs.
     notes : tuple of str
     """
 

@@ -44,6 +44,10 @@ MARGIN = 1e-7
 #: Newton's next step is within this many times the estimate from the Hessian's rate of change.
 SAFETY = 2.0
 
+#: A median between rows must lie this many roundings from the nearest. Beside rows that differ
+#: only by rounding, steps are tiny even where the objective still falls.
+CLEAR_ROUNDINGS = 1024
+
 #: Above this dimension, LAPACK one problem at a time beats array operations on all.
 _UNROLLED = 10
 
@@ -218,6 +222,7 @@ def _step(
             axis=0
         )
         short &= length * left <= tol / weiszfeld_sum + rounding.max(axis=0)
+        short &= gap > CLEAR_ROUNDINGS * rounding.max(axis=0)
         verdicts[short & (softest > MARGIN) & (length < REACH * gap)] = BETWEEN
         limit = REACH * np.where(crowded, gap, 1 / weiszfeld_sum)
         bold = (length <= limit) | (limit > _lengths(step))

@@ -228,7 +228,9 @@ def _curvature(squares: Array, rounds: Rounds, curved: list[int]) -> Array:
     """Return the least rate at which moves are believed to shrink: 1 if no bound is known."""
     if any(rounds.factors[j].model is None for j in curved):
         return np.ones(1)
-    return np.einsum("kbn,bn->b", np.sqrt(squares[curved]), rounds.weights) ** 2 / 8
+    # A metric that is scaled down curves more.
+    radii = np.minimum([rounds.factors[j].stretch for j in curved], 1)
+    return np.einsum("k,kbn,bn->b", 1 / radii, np.sqrt(squares[curved]), rounds.weights) ** 2 / 8
 
 
 def _spreads(squares: Array, roots: Array, weights: Array) -> Array:

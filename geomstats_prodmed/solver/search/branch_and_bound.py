@@ -188,7 +188,7 @@ class BranchAndBound:
                 ranks = np.argsort(np.where(is_open, bounds.rises, np.inf), kind="stable")
                 is_open[ranks[beam_width:]] = False
                 needs_step[:] = False
-                beam_width = min(beam_width, np.count_nonzero(is_open)) // 2
+                beam_width = min(beam_width, int(is_open.sum())) // 2
 
             cells = replace(cells, others=cells.others + bounds.steps, attempts=cells.attempts + 1)
             children = cells[is_open].split(~needs_step[is_open])

@@ -77,7 +77,7 @@ class Cells:
         result = self[np.arange(len(self)).repeat(counts)]
         is_child = chosen.repeat(counts)
         half_widths = np.where(is_child, result.half_widths / 2, result.half_widths)
-        directions = np.tile(_corners(self.middles.shape[1]), (np.count_nonzero(chosen), 1))
+        directions = np.tile(_corners(self.middles.shape[1]), (int(chosen.sum()), 1))
         result.middles[is_child] += directions * half_widths[is_child, None]
         return replace(result, half_widths=half_widths, attempts=result.attempts * ~is_child)
 

@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from geomstats_prodmed._arrays import real_entries
+from geomstats_prodmed._quantiles import midpoint_median
 from geomstats_prodmed.geometry.product import CompactPart, Point, Product
 from geomstats_prodmed.inputs.sample import MemorySample, Sample
 from geomstats_prodmed.solver.batched import circle
@@ -34,6 +35,10 @@ _TRIAL_ROWS = 4
 #: A pilot's solution need not beat its own sampling error.
 _PILOT_TOL = 1e-3
 _PILOT_LAST_STEP = 0.1
+
+#: Rows within this angle of one point have the median that they would have on a line, which needs
+#: no sort. That holds up to π / 2, but a long arc of tied minima must get its warning.
+_AS_ON_LINE = np.pi / 3
 
 
 def has_local_minima(product: Product) -> bool:
@@ -114,8 +119,10 @@ def _on_circle(
     radius = product.compact_parts[0].radius
     chart = product.chart([sample.chunks[0].parts[0][0]] if start is None else start)
     angles = sample.values(lambda chunk: chart.logs(chunk.parts)[0]) / radius
-    solution = circle.solve(angles, sample.weights[None])
     descend_from = functools.partial(descend, sample, request, limits=limits)
+    if np.abs(angles).max() < _AS_ON_LINE:
+        return descend_from(chart.step(radius * midpoint_median(angles, sample.weights)))
+    solution = circle.solve(angles, sample.weights[None])
     if solution.is_unique[0]:
         return descend_from(chart.step(radius * solution.medians))
 

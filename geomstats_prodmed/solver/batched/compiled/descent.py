@@ -25,6 +25,7 @@ from geomstats_prodmed.solver.batched.compiled.geometry import (
 from geomstats_prodmed.solver.batched.flat import (
     BETWEEN,
     BOLD_STEPS,
+    CLEAR_ROUNDINGS,
     DOMINANT,
     MARGIN,
     MOST_STEPS,
@@ -295,6 +296,7 @@ def _descend(
             if short:
                 largest = rounding_errors(centre, layout, roots, rounding)
                 short = length * left <= tol * spread + largest
+                short &= gap > CLEAR_ROUNDINGS * largest
             for k in range(dim if short else 0):
                 short &= abs(step[k]) * left <= tol * math.sqrt(shares[k]) * spread + rounding[k]
             if short:

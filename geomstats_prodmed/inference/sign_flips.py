@@ -1,0 +1,108 @@
+"""The law of a squared length |Σ εᵢ yᵢ|² under random signs εᵢ, without random numbers.
+
+If independent sums yᵢ are symmetric about 0, every pattern of their signs is as likely as the one
+observed (Hemerik, Goeman and Finos, 2020). A few sums have few patterns, and all are counted.
+Otherwise the law's first three moments, which are exact, fix a curve of Pearson's family. So the
+p-value does not depend on the order of the sums, and it keeps falling as the evidence grows.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from geomstats_prodmed._arrays import Array
+
+#: Fewer sums have too few patterns of signs to give a p-value near 0.05. They are rotated instead,
+#: which is exact if they are normal and have one variance.
+_LEAST_FLIPPED = 8
+
+#: Up to this many sums, whose patterns number 4,096 up to a mirror image, all patterns are counted.
+_MOST_COUNTED = 13
+
+#: Statistics within this share tie, as the observed one does with its mirror image.
+TIE = 1e-9
+
+
+class _Cumulants(NamedTuple):
+    mean: float
+    variance: float
+    third: float
+
+
+def flip_pvalue(sums: Array) -> float:
+    """Return the chance that random signs give the total of some sums at least its length.
+
+    Parameters
+    ----------
+    sums : array, shape=[dim, count]
+    """
+    count = sums.shape[1]
+    observed = float(np.sum(sums.sum(axis=1) ** 2))
+    if count < _LEAST_FLIPPED:
+        return _pearson_tail(observed, _under_rotations(sums))
+    if count <= _MOST_COUNTED:
+        patterns = _all_patterns(count)
+        statistics = np.einsum("pi,pi->p", patterns @ (sums.T @ sums), patterns)
+        return float(np.mean(statistics >= (1 - TIE) * observed))
+    # The observed pattern and its mirror image are always among those that are as extreme.
+    return max(_pearson_tail(observed, _under_signs(sums)), 0.5 ** (count - 1))
+
+
+@functools.cache
+def _all_patterns(count: int) -> Array:
+    """Return every pattern of signs up to a mirror image, shape=[2^(count - 1), count]."""
+    bits = (np.arange(2 ** (count - 1))[:, None] >> np.arange(count)) & 1
+    return 1.0 - 2 * bits
+
+
+def _under_signs(sums: Array) -> _Cumulants:
+    """Return the cumulants of εᵀGε, for the Gram matrix G of the sums.
+
+    With G₀ for G without its diagonal, they are tr G, 2 tr G₀² and 8 tr G₀³.
+    """
+    if len(sums) > sums.shape[1]:
+        # The triangular factor has the same Gram matrix, in fewer dimensions.
+        sums = np.asarray(np.linalg.qr(sums, mode="r"))
+    scatter = sums @ sums.T
+    diagonal = np.einsum("in,in->n", sums, sums)
+    diagonal_of_square = np.einsum("in,in->n", scatter @ sums, sums)
+    trace_of_square = np.sum(scatter**2) - diagonal @ diagonal
+    trace_of_cube = np.sum(scatter @ scatter * scatter)
+    trace_of_cube += 2 * np.sum(diagonal**3) - 3 * diagonal @ diagonal_of_square
+    return _Cumulants(diagonal.sum(), 2 * trace_of_square, 8 * trace_of_cube)
+
+
+def _under_rotations(sums: Array) -> _Cumulants:
+    """Return the cumulants of εᵀGε for ε uniform on the sphere that holds the patterns of signs."""
+    count = sums.shape[1]
+    eigenvalues = np.linalg.eigvalsh(sums.T @ sums)
+    centred = eigenvalues - eigenvalues.mean()
+    variance = 2 * count * np.sum(centred**2) / (count + 2)
+    third = 8 * count**2 * np.sum(centred**3) / ((count + 2) * (count + 4))
+    return _Cumulants(eigenvalues.sum(), variance, third)
+
+
+def _pearson_tail(observed: float, law: _Cumulants) -> float:
+    """Return the upper tail of a law that has these cumulants, and no negative values.
+
+    That is a beta law on [0, U] if the skewness is below a gamma law's, and else a shifted gamma.
+    """
+    # If the sums are orthogonal, every pattern of signs gives the same length.
+    if not law.variance > TIE * law.mean**2:
+        return 1.0
+    relative_variance = law.variance / law.mean**2
+    # This is 2 for a gamma law that starts at 0.
+    skew_ratio = law.third * law.mean / law.variance**2
+    if skew_ratio > 2 - TIE:
+        scale = law.third / (2 * law.variance)
+        shape = law.variance / scale**2
+        return float(special.gammaincc(shape, max(shape + (observed - law.mean) / scale, 0)))
+    # A beta law with the shapes a and b has the relative variance b / (a (a + b + 1)), and the
+    # ratio 2 (b - a) (a + b + 1) / (b (a + b + 2)). These are solved for its mean a / (a + b).
+    mean_share = (2 - skew_ratio) / (4 - skew_ratio + skew_ratio * relative_variance)
+    total = max((1 - mean_share) / (mean_share * relative_variance) - 1, TIE)
+    upper_end = law.mean / mean_share
+    below_end = max(1 - observed / upper_end, 0)
+    return float(special.betainc(total * (1 - mean_share), total * mean_share, below_end))
