@@ -1,10 +1,10 @@
 """Geometric medians on product manifolds, with scale selection and inference."""
 
 from geomstats_prodmed import _compat, datasets, plot
-from geomstats_prodmed.batch.despike import despike
 from geomstats_prodmed.batch.median import batch_median
 from geomstats_prodmed.batch.result import BatchResult
-from geomstats_prodmed.batch.rolling import rolling_median
+from geomstats_prodmed.comparisons.compare import compare
+from geomstats_prodmed.comparisons.result import Comparison
 from geomstats_prodmed.estimators.by_rule import (
     BalancedMedian,
     CalibratedMedian,
@@ -12,7 +12,6 @@ from geomstats_prodmed.estimators.by_rule import (
     ProductMedian,
 )
 from geomstats_prodmed.estimators.path import MedianPath
-from geomstats_prodmed.estimators.regression import MedianRegression
 from geomstats_prodmed.estimators.streaming import StreamingMedian
 from geomstats_prodmed.exceptions import DegenerateDataWarning, InferenceError, InferenceWarning
 from geomstats_prodmed.functional import product_median
@@ -26,13 +25,10 @@ from geomstats_prodmed.geometry.manifold import (
 )
 from geomstats_prodmed.geometry.metric import ScaledProductMetric
 from geomstats_prodmed.inference.bootstrap import bootstrap
-from geomstats_prodmed.inference.compare import compare
 from geomstats_prodmed.inference.infer import infer
 from geomstats_prodmed.inference.results.base import Interval
-from geomstats_prodmed.inference.results.comparison import Comparison
 from geomstats_prodmed.inference.results.median import MedianBootstrap, MedianInference
 from geomstats_prodmed.inference.results.path import PathBootstrap, PathInference
-from geomstats_prodmed.inference.results.regression import RegressionBootstrap, RegressionInference
 from geomstats_prodmed.inputs.converters import (
     from_angles,
     from_axes,
@@ -59,6 +55,10 @@ from geomstats_prodmed.learners.envelope import MedianEnvelope
 from geomstats_prodmed.learners.groups import GroupMedians, NearestMedian
 from geomstats_prodmed.learners.kmedians import KMedians
 from geomstats_prodmed.learners.recentring import recenter
+from geomstats_prodmed.regression.estimator import MedianRegression
+from geomstats_prodmed.regression.results import RegressionBootstrap, RegressionInference
+from geomstats_prodmed.tracks.despike import despike
+from geomstats_prodmed.tracks.rolling import rolling_median
 
 _compat.install()
 

@@ -12,6 +12,9 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from geomstats_prodmed.batch import segments
+from geomstats_prodmed.solver.batched import problems
+
 settings.register_profile(
     "quick",
     derandomize=True,
@@ -38,3 +41,19 @@ def closed_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture(params=["numba", "numpy"])
+def kernel(request, monkeypatch):
+    monkeypatch.setenv("PRODMED_NUMBA", str(int(request.param == "numba")))
+    assert problems._compiled() is not None
+
+
+@pytest.fixture
+def searched(monkeypatch):
+    """Count the groups and windows that reach the general solver."""
+    calls, one = [], segments._SegmentBlock.fit_alone
+    monkeypatch.setattr(
+        segments._SegmentBlock, "fit_alone", lambda *arguments: calls.append(1) or one(*arguments)
+    )
+    return calls

@@ -11,17 +11,44 @@ import geomstats_prodmed as pm
 
 PACKAGE = Path(pm.__file__).parent
 SOURCES = sorted(PACKAGE.rglob("*.py"))
-LAYERS = "factors geometry inputs solver weighting estimators batch inference learners plot _compat"
+CORE = ["factors", "geometry", "inputs", "solver", "weighting", "estimators", "batch", "inference"]
+APPLICATIONS = ["regression", "comparisons", "tracks", "learners", "plot", "_compat"]
+
+
+def imports():
+    """Yield the part that each source file belongs to, the file, and each part that it imports."""
+    for path in SOURCES:
+        own = path.relative_to(PACKAGE).parts[0]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            modules = []
+            if isinstance(node, ast.ImportFrom):
+                modules = [f"{node.module}.{alias.name}" for alias in node.names]
+            elif isinstance(node, ast.Import):
+                modules = [alias.name for alias in node.names]
+            for module in modules:
+                if module.startswith("geomstats_prodmed."):
+                    yield own, path, module.split(".")[1]
+
+
+def test_every_folder_is_in_the_core_or_an_application():
+    folders = {path.relative_to(PACKAGE).parts[0] for path in SOURCES if path.parent != PACKAGE}
+    assert folders == {*CORE, *APPLICATIONS}
+
+
+def test_the_core_imports_no_application():
+    of_core = [(path, part) for own, path, part in imports() if own in CORE]
+    assert len(of_core) > 100
+    assert [(path, part) for path, part in of_core if part in APPLICATIONS] == []
 
 
 def test_imports_go_one_way():
-    ranks, wrong = {name: k for k, name in enumerate(LAYERS.split())}, []
-    for path in SOURCES:
-        own = ranks.get(path.relative_to(PACKAGE).parts[0], len(ranks))
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("geomstats_prodmed."):
-                wrong += [(path, node.module)] * (ranks.get(node.module.split(".")[1], -1) > own)
-    assert len(SOURCES) > 100 and wrong == []
+    ranks = {name: k for k, name in enumerate(CORE + APPLICATIONS)}
+    wrong = [
+        (path, part)
+        for own, path, part in imports()
+        if ranks.get(part, -1) > ranks.get(own, len(ranks))
+    ]
+    assert wrong == []
 
 
 def test_every_citation_is_in_the_bibliography():

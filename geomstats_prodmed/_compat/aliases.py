@@ -4,9 +4,11 @@ import importlib
 import sys
 import types
 
-#: By module, the released modules that are now part of it, if users or pickles name them.
+#: By module, the released modules that have become it or part of it, if users or pickles name them.
 MERGED = {
     "batch.blocks": "batch.lazy",
+    "comparisons.compare": "inference.compare",
+    "comparisons.result": "inference.results.comparison",
     "estimators.by_rule": "estimators.fixed estimators.calibrated estimators.balanced",
     "factors.spd.stand_ins": "factors.spd.variances factors.spd.low_rank",
     "geometry.manifold": "geometry.spaces",
@@ -16,6 +18,10 @@ MERGED = {
     "inputs.sample": "inputs.chunk",
     "inputs.tables.columns": "inputs.tables.space",
     "inputs.tables.reader": "inputs.tables.stacks",
+    "regression.estimator": "estimators.regression",
+    "regression.results": "inference.results.regression",
+    "tracks.despike": "batch.despike",
+    "tracks.rolling": "batch.rolling",
     "weighting.rule": "weighting.fixed",
 }
 #: Old module, new module, and the names that went there. "Old=New" is a name that changed too.
@@ -32,11 +38,11 @@ MOVED = [
     ("geometry.factor_formulas", "factors.euclidean", "LeanEuclideanMetric"),
     ("inference.bootstrap_results", "inference.results.median", "MedianBootstrap"),
     ("inference.bootstrap_results", "inference.results.path", "PathBootstrap"),
-    ("inference.comparison", "inference.results.comparison", "Comparison"),
-    ("inference.comparison_result", "inference.results.comparison", "Comparison"),
+    ("inference.comparison", "comparisons.result", "Comparison"),
+    ("inference.comparison_result", "comparisons.result", "Comparison"),
     ("inference.median_inference", "inference.results.median", "MedianInference"),
     ("inference.path_inference", "inference.results.path", "PathInference"),
-    ("inference.regression_result", "inference.results.regression", "RegressionInference"),
+    ("inference.regression_result", "regression.results", "RegressionInference"),
     ("inference.report", "inference.results.base", "Interval"),
     ("inference.result", "inference.results.base", "Interval"),
     ("_compat.format2", "_compat.migrations", "ResultConventions=Format2Conventions"),

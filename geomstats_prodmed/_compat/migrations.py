@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 from geomstats_prodmed._arrays import Array, to_numpy
 from geomstats_prodmed._compat import format1
 from geomstats_prodmed._format import MIGRATIONS, State
+from geomstats_prodmed.comparisons.result import Comparison
 from geomstats_prodmed.estimators.base import SpaceEstimator
 from geomstats_prodmed.factors.base import Adapter
 from geomstats_prodmed.factors.composite import CompositeAdapter
@@ -17,10 +18,9 @@ from geomstats_prodmed.factors.motions import MotionAdapter
 from geomstats_prodmed.factors.planes import PlaneAdapter
 from geomstats_prodmed.geometry.product import Point, Product, Turns
 from geomstats_prodmed.inference.dependence import Independent
-from geomstats_prodmed.inference.results.comparison import Comparison
 from geomstats_prodmed.inference.results.points import PointsResult
-from geomstats_prodmed.inference.results.regression import RegressionInference
 from geomstats_prodmed.inputs.sample import MemorySample, stack_rows
+from geomstats_prodmed.regression.results import RegressionInference
 from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.weighting.rule import rule_of
 

@@ -1,1 +1,1 @@
-"""A median for every pixel, voxel or window."""
+"""Many medians at once: one for every pixel, voxel, group or resample."""

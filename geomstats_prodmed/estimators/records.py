@@ -7,20 +7,16 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from geomstats.geometry.manifold import Manifold
 
-from geomstats_prodmed._arrays import Array, Data, Values
+from geomstats_prodmed._arrays import Array
 from geomstats_prodmed._format import State
-from geomstats_prodmed.geometry.product import Point, Product, Turns, exp_rows
+from geomstats_prodmed.geometry.product import Point, Product, Turns
 from geomstats_prodmed.inputs.containers import caution
-from geomstats_prodmed.inputs.design import Rows, Terms, read_rows
 from geomstats_prodmed.inputs.labels import Categories
-from geomstats_prodmed.inputs.leverage import against_leverage
 from geomstats_prodmed.inputs.sample import Origin, Sample
 from geomstats_prodmed.inputs.tables.output import Readout
 from geomstats_prodmed.inputs.tables.values import Style, check_types
 from geomstats_prodmed.solver.continuation import trace
 from geomstats_prodmed.solver.fit import Learnt, MedianFit
-from geomstats_prodmed.solver.regression.curve import Curve
-from geomstats_prodmed.solver.regression.turning import turned
 from geomstats_prodmed.weighting.rule import Rule
 
 
@@ -136,59 +132,3 @@ class HasRule(Protocol):
 
     def weighting_rule(self, product: Product) -> Rule:
         """Return the rule that its parameters stand for."""
-
-
-@runtime_checkable
-class HasCurve(Protocol):
-    """A fitted regression, which `infer` can work with."""
-
-    space: Manifold
-
-    def readout(self) -> Readout:
-        """Return the names and units in which fitted points are shown."""
-
-    def fitted_curve(self) -> "FittedCurve":
-        """Return the curve, with what is needed to read rows for it."""
-
-
-class FittedCurve(NamedTuple):
-    """A regression's curve, whose slopes are for each term's unit about `centre`.
-
-    Attributes
-    ----------
-    separate : bool
-        Whether each of several factors was fitted alone.
-    windings : array of int, shape=[n_angles, K]
-        The whole turns that circles make with covariates that wrap, on top of the curve.
-    ordinary : dict or None
-        The covariates' ordinary range, if rows beyond it count for less.
-    """
-
-    curve: Curve
-    centre: Array
-    terms: Terms
-    factor_weights: Array
-    omit: bool
-    objective: float
-    converged: bool
-    separate: bool
-    windings: Array
-    ordinary: State | None
-
-    def read(
-        self, X: Data, y: Data | None, weights: Values | None, clusters: Values | None = None
-    ) -> Rows:
-        """Read rows as the fit read its own."""
-        rows = read_rows(self.curve.chart.product, X, y, weights, self.terms, self.omit, clusters)
-        return against_leverage(rows, self.ordinary)
-
-    def at(self, design: Array) -> list[Array]:
-        """Return the fitted points by factor, or say which row has none."""
-        chart, remedy = self.curve.chart, "Predict nearer to the fitted covariates"
-        parts = exp_rows(chart, (design - self.centre) @ self.curve.slopes, remedy)
-        return turned(chart.product, parts, self.terms.phases(design, self.centre) @ self.windings)
-
-    def unwound(self, parts: Point, design: Array) -> list[Array]:
-        """Return rows without the `windings`, as the curve itself sees them."""
-        angles = self.terms.phases(design, self.centre) @ self.windings
-        return turned(self.curve.chart.product, parts, -angles)

@@ -10,16 +10,16 @@ import numpy as np
 from tqdm import tqdm
 
 from geomstats_prodmed._arrays import Data, Seed, Values, check_flag, check_number
-from geomstats_prodmed.estimators.records import HasCurve, SupportsInference
+from geomstats_prodmed.estimators.records import SupportsInference
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.pickling import StandIn, arrived, portable
 from geomstats_prodmed.inference.assumptions import check_arguments, counts_hint
 from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inference.equations.base import Outcome, Refits
-from geomstats_prodmed.inference.infer import equation_of
+from geomstats_prodmed.inference.infer import Model, Resampled_co, posed_equation
+from geomstats_prodmed.inference.results.base import Result
 from geomstats_prodmed.inference.results.median import MedianBootstrap
 from geomstats_prodmed.inference.results.path import PathBootstrap
-from geomstats_prodmed.inference.results.regression import RegressionBootstrap
 from geomstats_prodmed.inputs.threads import in_parallel
 
 #: Enough tasks to share out evenly, and few enough that sending the data to each is cheap.
@@ -27,12 +27,6 @@ _MOST_BATCHES = 64
 
 #: Resamples of fewer rows than this vary so little that no interval covers.
 _LEAST_SIZE = 10
-
-_RESULTS: dict[str, type[MedianBootstrap | PathBootstrap | RegressionBootstrap]] = {
-    "median": MedianBootstrap,
-    "path": PathBootstrap,
-    "curve": RegressionBootstrap,
-}
 
 
 class _Resampler(NamedTuple):
@@ -54,7 +48,7 @@ def _run(resampler: _Resampler | StandIn, numbers: range) -> list[Outcome]:
 
 
 def bootstrap(
-    estimator: SupportsInference | HasCurve,
+    estimator: SupportsInference | Model[Result, Resampled_co],
     X: Data,
     weights: Values | None = None,
     *,
@@ -65,7 +59,7 @@ def bootstrap(
     rng: Seed = None,
     n_jobs: int | None = None,
     progress: bool = False,
-) -> MedianBootstrap | PathBootstrap | RegressionBootstrap:
+) -> MedianBootstrap | PathBootstrap | Resampled_co:
     """Refit an estimator, its weights included, to rows drawn with replacement.
 
     Parameters
@@ -108,7 +102,8 @@ def bootstrap(
     check_number(n_resamples, "n_resamples", 1, np.inf, integer=True)
     check_flag(progress, "progress")
     check_arguments(clusters, serial)
-    equation = equation_of(estimator, X, y, weights, clusters, lazy=False)
+    posed = posed_equation(estimator, X, y, weights, clusters, lazy=False)
+    equation = posed.equation
     sample, scores, refits = equation.sample, equation.scores(), equation.refits(n_resamples)
     if sample.n < 2:
         raise InferenceError("One row cannot be resampled. Pass more samples.")
@@ -138,4 +133,4 @@ def bootstrap(
             + counts_hint(sample)
         )
     kept = {name: np.array([one[name] for one in replicates]) for name in replicates[0]}
-    return _RESULTS[equation.kind].of(equation, notes, **kept, n_failed=reasons.total())
+    return posed.resampled.of(equation, notes, **kept, n_failed=reasons.total())

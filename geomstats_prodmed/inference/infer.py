@@ -2,32 +2,54 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from typing import Any, Generic, Protocol, TypeVar, runtime_checkable
+
+from geomstats.geometry.manifold import Manifold
+
 from geomstats_prodmed._arrays import Data, Values
-from geomstats_prodmed.estimators.records import HasCurve, SupportsInference
+from geomstats_prodmed.estimators.records import SupportsInference
 from geomstats_prodmed.inference.assumptions import check_arguments
 from geomstats_prodmed.inference.equations.base import Equation
-from geomstats_prodmed.inference.equations.curve import CurveEquation
 from geomstats_prodmed.inference.equations.median import MedianEquation
-from geomstats_prodmed.inference.results.median import MedianInference
-from geomstats_prodmed.inference.results.path import PathInference
-from geomstats_prodmed.inference.results.regression import RegressionInference
+from geomstats_prodmed.inference.results.base import Result
+from geomstats_prodmed.inference.results.median import MedianBootstrap, MedianInference
+from geomstats_prodmed.inference.results.path import PathBootstrap, PathInference
 
-_RESULTS: dict[str, type[MedianInference | PathInference | RegressionInference]] = {
-    "median": MedianInference,
-    "path": PathInference,
-    "curve": RegressionInference,
-}
+Inferred_co = TypeVar("Inferred_co", bound=Result, covariant=True)
+Resampled_co = TypeVar("Resampled_co", bound=Result, covariant=True)
+
+
+@dataclass(frozen=True)
+class PosedEquation(Generic[Inferred_co, Resampled_co]):
+    """A fit's estimating equation, with the classes that `infer` and `bootstrap` return for it."""
+
+    equation: Equation
+    inferred: type[Inferred_co]
+    resampled: type[Resampled_co]
+
+
+@runtime_checkable
+class Model(Protocol[Inferred_co, Resampled_co]):
+    """A fitted estimator outside the core, such as a regression, that states its own equation."""
+
+    space: Manifold
+
+    def posed_equation(
+        self, X: Data, y: Data | None, weights: Values | None, clusters: Values | None
+    ) -> PosedEquation[Inferred_co, Resampled_co]:
+        """Read the rows of the fit, and return the equation that it solved on them."""
 
 
 def infer(
-    estimator: SupportsInference | HasCurve,
+    estimator: SupportsInference | Model[Inferred_co, Result],
     X: Data,
     weights: Values | None = None,
     *,
     y: Data | None = None,
     clusters: Values | None = None,
     serial: bool | None = None,
-) -> MedianInference | PathInference | RegressionInference:
+) -> MedianInference | PathInference | Inferred_co:
     """Return standard errors, intervals and regions from large-sample theory.
 
     Parameters
@@ -69,22 +91,22 @@ def infer(
     0.15 to 0.64
     """
     check_arguments(clusters, serial)
-    equation = equation_of(estimator, X, y, weights, clusters, lazy=True)
-    notes, kept = equation.large_sample(serial)
-    return _RESULTS[equation.kind].of(equation, notes, **kept)
+    posed = posed_equation(estimator, X, y, weights, clusters, lazy=True)
+    notes, kept = posed.equation.large_sample(serial)
+    return posed.inferred.of(posed.equation, notes, **kept)
 
 
-def equation_of(
+def posed_equation(
     estimator: object,
     X: Data,
     y: Data | None,
     weights: Values | None,
     clusters: Values | None,
     lazy: bool,
-) -> Equation:
+) -> PosedEquation[Any, Any]:
     """Return the equation that an estimator has solved, with its rows read again."""
-    if isinstance(estimator, HasCurve):
-        return CurveEquation.of(estimator, X, y, weights, clusters)
+    if isinstance(estimator, Model):
+        return estimator.posed_equation(X, y, weights, clusters)
     if y is not None:
         raise TypeError("y is only for a MedianRegression. Pass a median's points as X.")
     if not isinstance(estimator, SupportsInference):
@@ -92,4 +114,7 @@ def equation_of(
             "Pass a fitted ProductMedian, CalibratedMedian, BalancedMedian, MedianPath or "
             f"MedianRegression, not {type(estimator).__name__}."
         )
-    return MedianEquation.of(estimator, X, weights, clusters, lazy)
+    equation = MedianEquation.of(estimator, X, weights, clusters, lazy)
+    if equation.kind == "path":
+        return PosedEquation(equation, PathInference, PathBootstrap)
+    return PosedEquation(equation, MedianInference, MedianBootstrap)

@@ -29,7 +29,7 @@ from geomstats_prodmed.inputs.tables.output import Readout
 from geomstats_prodmed.inputs.tables.values import in_range
 from geomstats_prodmed.plot import _style as style
 from geomstats_prodmed.plot._ticks import show_column, show_turns
-from geomstats_prodmed.solver.regression.norms import lengths
+from geomstats_prodmed.regression.solver.norms import lengths
 
 #: A region is probed by intervals in so many directions, and smoothed to so many harmonics.
 _SIDES, _HARMONICS = 12, 4

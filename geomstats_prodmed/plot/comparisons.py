@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
+from geomstats_prodmed.comparisons.design import Design
+from geomstats_prodmed.comparisons.result import Comparison
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.factors.validation import absent_rows
-from geomstats_prodmed.inference.groups.design import Design
 from geomstats_prodmed.inference.results.base import check_level
-from geomstats_prodmed.inference.results.comparison import Comparison
 from geomstats_prodmed.inference.results.effects import Effects, condensed
 from geomstats_prodmed.plot import _style as style
 from geomstats_prodmed.plot._ticks import show_durations

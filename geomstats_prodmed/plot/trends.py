@@ -8,14 +8,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from geomstats_prodmed._arrays import Array, Data, to_numpy
-from geomstats_prodmed.estimators.regression import MedianRegression
-from geomstats_prodmed.inference.results.regression import RegressionInference
 from geomstats_prodmed.inputs.tables.columns import DecInc, LatLon
 from geomstats_prodmed.inputs.tables.output import Readout
 from geomstats_prodmed.inputs.tables.values import DAY, angle_style
 from geomstats_prodmed.plot import _style as style
 from geomstats_prodmed.plot._ticks import show_column, show_dates, show_turns
 from geomstats_prodmed.plot._views import View
+from geomstats_prodmed.regression.estimator import MedianRegression
+from geomstats_prodmed.regression.results import RegressionInference
 
 #: Points along the curve, and along the band, each of which costs two fits.
 _CURVE_POINTS, _BAND_POINTS = 201, 21

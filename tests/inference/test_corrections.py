@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import geomstats_prodmed as pm
-from geomstats_prodmed.inference.groups import design
+from geomstats_prodmed.comparisons import design
 from tests.cases import first, unit
 
 LINE = pm.ProductMedian(pm.table_space(a="a"))

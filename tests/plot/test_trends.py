@@ -2,7 +2,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import geomstats_prodmed as pm
-from tests.estimators.test_regression import WIND, wind
+from tests.regression.test_estimator import WIND, wind
 
 
 def test_rows_curve_and_band(ax):

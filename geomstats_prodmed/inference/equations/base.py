@@ -49,10 +49,7 @@ class Equation(ABC):
         A copy, which later changes to the caller's do not reach.
     sample : Sample
     dependence : Dependence
-    kind : {"median", "path", "curve"}
     """
-
-    kind: str
 
     def __init__(self, estimator: Fitted, sample: Sample) -> None:
         self.estimator, self.sample = estimator, sample

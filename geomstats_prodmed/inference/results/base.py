@@ -7,17 +7,16 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import FrozenInstanceError
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from geomstats_prodmed._arrays import Array, BackendArray, check_number, to_backend
 from geomstats_prodmed._format import State, stamped, unstamped
 from geomstats_prodmed.exceptions import InferenceWarning, warn
-from geomstats_prodmed.inference.equations.base import Equation
-from geomstats_prodmed.inference.groups.design import Design
 from geomstats_prodmed.inference.results.effects import MOST_EFFECTS, Effects, Row, Table, wrapped
 from geomstats_prodmed.inputs.labels import Labels
+from geomstats_prodmed.inputs.sample import Sample
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,6 +69,25 @@ class Page(NamedTuple):
     remarks: Sequence[str] = ()
 
 
+class Source(Protocol):
+    """A fit with its rows, from which a result computes what it is asked for."""
+
+    @property
+    def sample(self) -> Sample:
+        """The rows that count."""
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of incomplete rows that the fit left out."""
+
+    def state(self) -> State:
+        """Return plain values, for a pickle."""
+
+    @classmethod
+    def restored(cls, state: State) -> Source:
+        """Undo `state`."""
+
+
 class Result(ABC):
     """The outcome of inference. It holds its rows, and computes limits when they are asked for.
 
@@ -78,24 +96,24 @@ class Result(ABC):
     notes : tuple of str
         Reasons for caution. Each was also given as an `InferenceWarning`, or for a missing
         interval will be when that is asked for.
-    source : Equation or Design
+    source : Source
         The fit with its rows. It serves the package's own plots, and is not for users.
     """
 
     notes: tuple[str, ...]
-    source: Equation | Design
-    _source_type: ClassVar[type[Equation | Design]]
+    source: Source
+    _source_type: ClassVar[type[Source]]
     _stored: State
     _warned: set[str]
     _pages: dict[float, Page]
 
-    def __init__(self, source: Equation | Design, notes: Iterable[str], **stored: Any) -> None:
+    def __init__(self, source: Source, notes: Iterable[str], **stored: Any) -> None:
         """Keep `stored`, the subclass's other arguments, which a pickle holds too."""
         self._set(source=source, notes=tuple(dict.fromkeys(notes)), _stored=stored)
         self._set(_warned=set(), _pages={})
 
     @classmethod
-    def of(cls: type[Self], source: Equation | Design, notes: Sequence[str], **kept: Any) -> Self:
+    def of(cls: type[Self], source: Source, notes: Sequence[str], **kept: Any) -> Self:
         """Return a new result, and give its notes as warnings."""
         result = cls(source, notes, **kept)
         result._set(notes=(*result.notes, *result._missing_limits()))

@@ -1,0 +1,1 @@
+"""Comparisons of groups: the designs, tests and differences behind `compare`."""

@@ -1,0 +1,204 @@
+"""Groups that are compared at equal covariates, as in an analysis of covariance.
+
+The groups are one more category in a median regression. A group's median is that curve's point at
+the covariates' mean, and the tests are the regression's own.
+"""
+
+import functools
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array, Summary
+from geomstats_prodmed._format import State
+from geomstats_prodmed.batch.segments import Groups
+from geomstats_prodmed.comparisons.design import Pair, all_pairs
+from geomstats_prodmed.comparisons.unpaired import Unpaired
+from geomstats_prodmed.factors.base import Adapter
+from geomstats_prodmed.factors.validation import absent_rows, filled
+from geomstats_prodmed.geometry.product import Point, flat_product
+from geomstats_prodmed.inference.assumptions import clustered
+from geomstats_prodmed.inference.tests import holm
+from geomstats_prodmed.inference.uncertainty import NoIntervalError, Sandwich, student
+from geomstats_prodmed.inputs.sample import MemorySample
+from geomstats_prodmed.regression.equation import CurveEquation
+from geomstats_prodmed.regression.estimator import MedianRegression
+from geomstats_prodmed.regression.inputs.covariates import Covariate
+from geomstats_prodmed.regression.inputs.design import Rows
+from geomstats_prodmed.regression.solver.curve import Curve
+from geomstats_prodmed.solver.fit import Note
+from geomstats_prodmed.solver.marginals import own_median
+from geomstats_prodmed.weighting.rule import Rule
+
+#: A point lies on a row if it is within this share of the far rows' distance. So many show ties.
+_ON_ROW, _TIE_ROWS = 1e-12, 512
+
+
+class Adjusted(Unpaired):
+    """Unpaired groups with covariates.
+
+    Attributes
+    ----------
+    model : MedianRegression
+    matrix : array, shape=[n, n_terms]
+        Its design: the covariates' terms, and then an indicator for each group but the first.
+    """
+
+    model: MedianRegression
+    matrix: Array
+
+    def _found(self) -> State:
+        return super()._found() | {"model": self.model, "matrix": self.matrix}
+
+    def fit_with(self, rows: Rows, rule: Rule) -> list[Note]:
+        """Do `fit`, given the rows' covariates. The factors are weighed by the residuals."""
+        groups = Covariate("group", {}, [*map(self.labels.name, range(self.count))])
+        self.matrix = np.hstack([rows.design, np.eye(self.count)[self.groups.codes, 1:]])
+        self.separate = rule.separate and self.product.n_factors > 1
+        self.model = MedianRegression(
+            self.space,
+            alpha="marginal" if self.separate else "calibrated",
+            nan_policy="partial" if self.product.is_partial else "raise",
+        )
+        terms = rows.terms._replace(covariates=[*rows.terms.covariates, groups])
+        values = np.column_stack([rows.values, self.groups.codes])
+        notes = self.model.fit_rows(Rows(self.sample, terms, self.matrix, values), rule)
+        fitted = self.model.fitted_curve()
+        self.factor_weights = fitted.factor_weights
+        pairs = zip(
+            self.product.adapters, fitted.at(self._at_groups), self.sample.parts, strict=True
+        )
+        self._keep([_on_rows(*own) for own in pairs])
+        return notes
+
+    @property
+    def _at_groups(self) -> Array:
+        """The design of each group at the covariates' mean, shape=[n_groups, n_terms]."""
+        design = np.tile(self.model.fitted_curve().centre, (self.count, 1))
+        design[:, 1 - self.count :] = np.eye(self.count)[:, 1:]
+        return design
+
+    @functools.cached_property
+    def _regression(self) -> CurveEquation:
+        equation = CurveEquation(self.model, self.sample, self.matrix)
+        equation.check()
+        return equation
+
+    @functools.cached_property
+    def equation(self) -> CurveEquation:
+        """The regression, with the rows' clusters once those are settled."""
+        if self.clusters is not None:
+            codes = np.full(self.sample.n_rows, -1)
+            codes[self.sample.index] = self.clusters
+            self._regression.dependence = clustered(self.sample, codes)
+        return self._regression
+
+    @property
+    def assumption(self) -> str:
+        names = ", ".join(one.name for one in self.equation.fitted.terms.covariates[:-1])
+        return (
+            f"Groups are compared at the mean of {names}, whose effects are taken to be the same "
+            f"in every group. {super().assumption}"
+        )
+
+    def scores(self) -> tuple[Array, Array]:
+        own = self._regression.linear.directions
+        return np.vstack(own), np.arange(len(own)).repeat([*map(len, own)])
+
+    @functools.cached_property
+    def factors(self) -> list[Groups]:
+        """Each factor's residuals as vectors, whose spreads are the groups'."""
+        fitted, parts = self.equation.fitted, []
+        terms = zip(self.product.adapters, fitted.at(self.matrix), self.groups.parts, strict=True)
+        for (adapter, points, rows), centre in zip(terms, fitted.curve.chart.point, strict=True):
+            origin = adapter.origin_of_differences(centre)
+            parts.append(adapter.carried_logs(points, filled(rows, points), origin))
+            parts[-1][absent_rows(rows)] = np.nan
+        flat = MemorySample.of(
+            flat_product(self.product.dims.tolist()).partial(), parts, self.sample.weights
+        )
+        return [*map(Groups(flat, self.groups.codes).alone, range(len(parts)))]
+
+    def factor_median(self, g: int, j: int) -> list[Array]:
+        return own_median(self.factors[j][g])
+
+    def _pvalue(self, pair: Pair | None, j: int | None) -> float:
+        """Test that one group has no effect against its reference, or that no group has any."""
+        kept = self.matrix.shape[1] + 1 - self.count
+        others = np.delete(np.arange(self.count), pair[1] if pair else 0)
+        design = np.hstack([self.matrix[:, :kept], self.groups.codes[:, None] == others])
+        terms = kept + np.flatnonzero(others == pair[0] if pair else others)
+        return self.equation.pvalue(design, terms, j)
+
+    def _by_factor(self, pairs: list[Pair] | list[None]) -> Array:
+        """Return adjusted p-values, shape=[n_pairs, K], from each factor's own regression."""
+        factors = range(self.product.n_factors)
+        return holm(np.array([[self._pvalue(pair, j) for j in factors] for pair in pairs]))
+
+    def test(self, rng: np.random.Generator) -> Array:
+        (factors,) = self._by_factor([None])
+        self._tied.update(range(len(factors)) if self.equation.is_tied else ())
+        return np.r_[self._pvalue(None, None) if factors[1:].size else factors, factors]
+
+    def test_pairs(self) -> Array:
+        return self._by_factor(all_pairs(self.count))
+
+    def _check_unpaired(self) -> list[str]:
+        # With covariates, clusters are the way to pass subjects.
+        return []
+
+    def _linearised(self, g: int) -> Sandwich:
+        self.dependence(g)
+        white = self.equation.white(self._at_groups[[g]])
+        return _CurvePoint(self.equation, white, self.point(g), f"group {self.labels.name(g)}")
+
+    def _units_of(self, g: int) -> Array:
+        # Through the covariates' slopes, every row bears on every group.
+        return self.units
+
+    def _alone(self, g: int, j: int) -> Array:
+        equation, joint = self.equation, self.point(g)[j]
+        (own,) = equation.alone(j).at(equation.white(self._at_groups[[g]]))
+        return self.product.adapters[j].variant(own, joint)
+
+
+def _on_rows(adapter: Adapter, points: Array, rows: Array) -> Array:
+    """Replace points by the rows on which they lie, as a curve through tied rows does."""
+    rows = rows[:: -(-len(rows) // _TIE_ROWS)]
+    if not len(rows := rows[~absent_rows(rows)]):
+        return points
+    distances = adapter.distances(points, rows)
+    on_row = distances.min(axis=1) <= _ON_ROW * np.quantile(distances, 0.9, axis=1)
+    points[on_row] = adapter.like(rows[distances.argmin(axis=1)], points)[on_row]
+    return points
+
+
+class _CurvePoint(Sandwich):
+    """The point of a regression's curve at one row of whitened covariates."""
+
+    def __init__(self, equation: CurveEquation, white: Array, point: Point, subject: str) -> None:
+        product, self.linear, self.subject = equation.sample.product, equation.linear, subject
+        chart = product.chart(point)
+
+        def coordinates(j: int, curve: Curve) -> Array:
+            return product.adapters[j].coords(chart.frames[j], curve.at(white)[0])[:, 0]
+
+        self.gradients = np.vstack(
+            [
+                equation.gradients(j, functools.partial(coordinates, j))
+                for j in range(product.n_factors)
+            ]
+        )
+        influence = equation.sample.in_memory().lookup(self.linear.influence(self.gradients))
+        super().__init__(equation.dependence, chart, equation.dependence.covariance(influence))
+
+    @functools.cached_property
+    def influence(self) -> Array:
+        return self.linear.influence(self.gradients) * self.linear.problem.weights
+
+    def _score_errors(self, function: Summary, slopes: Array, level: float) -> Array:
+        gradient = slopes @ self.gradients
+        margins = self.linear.margins(self.dependence, gradient, level)
+        margins = margins * (margins > self.linear.noise(gradient))
+        if not np.isfinite(margins).all():
+            raise NoIntervalError(self.subject, "Too few rows bear on it. Use fewer covariates.")
+        return margins / student(self.df, level)

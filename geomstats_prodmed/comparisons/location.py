@@ -1,0 +1,175 @@
+"""The test that groups share a median: how far their scores are from cancelling.
+
+With a sign ε for each independent unit, group g has T = Σ_g εψ - A_g A⁻¹ Σ εψ, where the second
+term is what a refit would absorb. The statistic is Σ |T|² over each group's weight, and its
+null law comes from random signs (Hemerik, Goeman and Finos, 2020). On a line it is Mood's (1950)
+test, made to allow for unequal spreads.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from geomstats_prodmed._arrays import TINY, Array
+from geomstats_prodmed._quantiles import quantile_bounds
+from geomstats_prodmed.batch.segments import Groups
+from geomstats_prodmed.comparisons.design import directions
+from geomstats_prodmed.geometry.product import NormalChart, Point
+from geomstats_prodmed.inference.sign_flips import TIE
+from geomstats_prodmed.inference.tests import SignFlips
+from geomstats_prodmed.inputs.sample import Chunk, MemorySample
+from geomstats_prodmed.solver.implicit import density_window, heavy_mass
+from geomstats_prodmed.solver.objective import residuals_at
+
+#: Above this dimension all directions are nearly orthogonal, and a Jacobian is a multiple of I.
+_DENSE_DIM = 256
+
+#: This share of a group's rows, the nearest to the median, counts as spread over a ball. Otherwise
+#: one row that happens to lie near the median would be the whole Jacobian.
+_SMOOTHED = 0.1
+
+#: From this many rows in every group, the steps of sums of signs are too fine to matter.
+_FINE_STEPS = 200
+
+#: With this many units for each dimension, the scores are whitened by their covariance.
+_PER_DIMENSION = 10
+
+#: Numbers in one temporary of flipped sums.
+_BLOCK_FLOATS = 2**22
+
+
+def _stiffness(group: MemorySample, chart: NormalChart, factor_weights: Array) -> Array:
+    """Return the smoothed Hessian of a group's mean distance, or in many dimensions its size."""
+    product = group.product
+    radii = group.values(lambda chunk: residuals_at(chart, factor_weights, chunk).radii[None])
+    low, high = density_window(group)
+    level = _SMOOTHED if product.dim > 1 else high - low
+    tied = group.weights @ (radii[0] == 0)
+    ball = max(quantile_bounds(radii, group.weights, tied + (1 - tied) * level)[1, 0], TINY**0.5)
+
+    def hessian(chunk: Chunk) -> Array:
+        rows = residuals_at(chart, factor_weights, chunk)
+        weiszfeld_weights = chunk.weights / np.maximum(rows.radii, ball)
+        if product.dim > _DENSE_DIM:
+            return np.array([[weiszfeld_weights.sum()]])
+        units = np.sqrt(factor_weights)[product.owners, None] * rows.coords * rows.inverses
+        matrix = (
+            weiszfeld_weights.sum() * np.eye(product.dim)
+            - units * (weiszfeld_weights * (rows.radii > ball)) @ units.T
+        )
+        for logs, block in zip(rows.logs, product.blocks, strict=True):
+            if not logs.flat:
+                matrix[block, block] -= logs.curvature_matrix(weiszfeld_weights)
+        return matrix
+
+    return group.reduce(hessian)
+
+
+def statistics(
+    groups: Groups, point: Point, factor_weights: Array, flips: SignFlips
+) -> tuple[Array, bool]:
+    """Return the statistic at the pooled median, as observed and then for each flip.
+
+    Also tell whether ties are heavy.
+    """
+    scores, absorbed = _scored(groups, point, factor_weights)
+    return flipped(groups, scores, flips, absorbed), absorbed is None
+
+
+def marginal_statistics(
+    groups: Groups, factors: list[Groups], point: Point, flips: SignFlips
+) -> Array:
+    """Do the same with each factor's own scores, side by side."""
+    product, count = groups.sample.product, len(groups.sizes)
+    scores = np.zeros((product.dim, groups.sample.n))
+    absorbed = np.zeros((count, product.dim, product.dim))
+    for own, part, block in zip(factors, point, product.blocks, strict=True):
+        scores[block, own.rows], shares = _scored(own, [part], np.ones(1))
+        shares = (
+            np.bincount(own.codes, own.sample.weights)[:, None, None] if shares is None else shares
+        )
+        identity = np.eye(own.sample.product.dim)
+        absorbed[own.kept, block, block] = shares * identity if shares.shape[1] == 1 else shares
+    return flipped(groups, scores, flips, absorbed)
+
+
+def _scored(groups: Groups, point: Point, factor_weights: Array) -> tuple[Array, Array | None]:
+    """Return the scores, and what a refit would absorb of them unless ties are heavy."""
+    sample, masses = groups.sample, np.bincount(groups.codes, groups.sample.weights)
+    chart, dim = sample.product.chart(point), sample.product.dim
+    scores = directions(sample, chart, factor_weights)
+    radii = sample.values(lambda chunk: residuals_at(chart, factor_weights, chunk).radii[None])[0]
+    if is_heavily_tied(sample, radii == 0):
+        # As in a mid-rank test: ties score 0, and the median stays while the scores are centred.
+        scores *= radii > 0
+        scores -= (scores @ sample.weights)[:, None]
+        absorbed = None
+    else:
+        if dim == 1 and groups.sizes.min() < _FINE_STEPS:
+            scores = scores * np.minimum(radii / _ramp_width(radii), 1)
+        hessians = np.array(
+            [_stiffness(groups[g], chart, factor_weights) for g in range(len(masses))]
+        )
+        hessians *= masses[:, None, None]
+        absorbed = hessians @ np.linalg.pinv(hessians.sum(axis=0), hermitian=True)
+    return scores, absorbed
+
+
+def flipped(
+    groups: Groups, scores: Array, flips: SignFlips, absorbed: Array | None = None
+) -> Array:
+    """Return the statistic of scores, shape=[dim, n], as observed and then for each flip.
+
+    `absorbed` is A_g A⁻¹ for each group. By default that is the group's share of the weight.
+    """
+    masses, dim = np.bincount(groups.codes, groups.sample.weights), len(scores)
+    absorbed = masses[:, None, None] if absorbed is None else absorbed
+    scores = (scores * groups.sample.weights).T
+    terms = [flips.terms(scores, rows) for rows in groups.members]
+    precision = whitening([sums for _, sums in terms], len(np.unique(flips.bundles)))
+    measure = functools.partial(
+        _gaps, masses, absorbed, precision, TIE * np.abs(scores).max(axis=0)
+    )
+    found = [measure(np.array([scores[rows].sum(axis=0)[None] for rows in groups.members]))]
+    step = max(_BLOCK_FLOATS // (len(masses) * dim), 1)
+    for start in range(0, len(flips.signs), step):
+        signs = flips.signs[start : start + step]
+        found.append(measure(np.array([signs[:, own] @ sums for own, sums in terms])))
+    return np.concatenate(found)
+
+
+def _ramp_width(radii: Array) -> float:
+    """Return the distance of the √n nearest rows, whose signs grow with it.
+
+    At the pooled median, sums of plain signs move in steps twice as long as flipped ones do. In
+    small groups that makes some p-values far too small, and others too large.
+    """
+    count = min(math.isqrt(len(radii)) + 1, len(radii) - 1)
+    return float(max(np.partition(radii, count)[count], TINY))
+
+
+def is_heavily_tied(sample: MemorySample, tied: Array) -> bool:
+    """Tell whether so many rows lie on the median that sampling noise seldom moves it."""
+    # One row in each of two groups, or in each half of a pair, can be there by construction.
+    return bool(tied.sum() > 2 and sample.weights @ tied > heavy_mass(sample))
+
+
+def whitening(terms: Sequence[Array], n_units: int) -> Array | None:
+    """Return the precision of the units' scores, shape=[n_units, dim] each, if they are enough."""
+    if n_units < _PER_DIMENSION * terms[0].shape[1]:
+        return None
+    # No change of signs alters this matrix, so whitening adds power and costs no validity.
+    return np.linalg.pinv(np.sum([sums.T @ sums for sums in terms], axis=0), TIE, hermitian=True)
+
+
+def _gaps(
+    masses: Array, absorbed: Array, precision: Array | None, noise: Array, sums: Array
+) -> Array:
+    """Map the groups' sums, shape=[n_groups, m, dim], to statistics, shape=[m]."""
+    total = sums.sum(axis=0)
+    taken = absorbed * total if absorbed.shape[1] == 1 else total @ absorbed.swapaxes(1, 2)
+    gaps = sums - taken
+    gaps *= (np.abs(gaps) > noise) / np.sqrt(masses)[:, None, None]
+    return ((gaps if precision is None else gaps @ precision) * gaps).sum(axis=(0, 2))

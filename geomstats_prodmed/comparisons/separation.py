@@ -1,0 +1,106 @@
+"""A test that rows lie apart from a point, which sees what their directions cannot.
+
+Directions cancel at the antipode of a median too, and a small group has too few patterns of signs
+to stand out among many. So we test, by Student's t, that the rows are nearer to a centre of their
+own than to the point. That centre is fitted without the row's fold.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from geomstats_prodmed._arrays import EPS, TINY, Array
+from geomstats_prodmed.batch.segments import Groups
+from geomstats_prodmed.comparisons.design import SEPARATION_SHARE
+from geomstats_prodmed.factors.base import Adapter
+from geomstats_prodmed.factors.frames import OutsideError
+
+#: More folds would cost fits, and gain little.
+_FOLDS = 4
+#: Rows that miss this level even about a centre fitted to them all are not worth the refits.
+_PROMISING = 0.02
+#: Up to this many units on each side, the rank test's exact law is quick to compute.
+_EXACT_RANKS = 50
+
+
+class Separation(NamedTuple):
+    """Rows of one factor, with the number of each one's independent unit."""
+
+    adapter: Adapter
+    rows: Array
+    weights: Array
+    units: Array
+
+    def of(self, chosen: Array) -> "Separation":
+        """Return some of the rows."""
+        return Separation(self.adapter, self.rows[chosen], self.weights[chosen], self.units[chosen])
+
+    def _distances(self, point: Array) -> Array:
+        return np.linalg.norm(self.adapter.offsets(self.adapter.frame(point), self.rows), axis=0)
+
+    def _by_unit(self, values: Array) -> tuple[Array, Array]:
+        """Return each unit's mean, and its share of the weight."""
+        codes = np.unique(self.units, return_inverse=True)[1]
+        masses = np.bincount(codes, self.weights)
+        return np.bincount(codes, self.weights * values) / masses, masses / masses.sum()
+
+    def _student(self, gains: Array) -> float:
+        means, shares = self._by_unit(gains)
+        mean, df = shares @ means, 1 / (shares @ shares) - 1
+        if not (mean > 0 and df >= 1):
+            return 1.0
+        error = np.linalg.norm(shares * (means / mean - 1)) * math.sqrt(1 + 1 / df)
+        return float(special.stdtr(df, -1 / max(error, EPS)))
+
+    def pvalue(
+        self, point: Array, own: Array, others: Callable[[], "Separation"] | None = None
+    ) -> float:
+        """Test that the rows' median is at `point`, against its being near `own`.
+
+        A few rows from two tight clusters can all fall in one, which fools Student's test. So
+        the rows must also differ from `others`, by a rank test that holds for any law.
+        """
+        try:
+            there = self._distances(point)
+            if self._student(there - self._distances(own)) > _PROMISING:
+                return 1.0
+            folds, gains = np.unique(self.units, return_inverse=True)[1] % _FOLDS, there.copy()
+            for fold in np.unique(folds):
+                centre = self.adapter.start(self.rows[folds != fold], self.weights[folds != fold])
+                gains[folds == fold] -= self.of(folds == fold)._distances(centre)
+            if (pvalue := self._student(gains)) > _PROMISING or others is None:
+                return pvalue
+            rest = others()
+            theirs = rest._by_unit(rest._distances(point) - rest._distances(own))[0]
+        except OutsideError:
+            return 1.0
+        ours = self._by_unit(gains)[0]
+        method = "exact" if max(len(ours), len(theirs)) <= _EXACT_RANKS else "asymptotic"
+        return max(
+            pvalue, stats.mannwhitneyu(ours, theirs, alternative="greater", method=method).pvalue
+        )
+
+
+def any_separated(groups: Groups, units: Array, point: Array, centres: Array) -> float:
+    """Test the groups of one factor, with centres of their own, against their pooled median."""
+    sample, count = groups.sample, len(centres)
+    whole = Separation(sample.product.adapters[0], groups.parts[0], sample.weights, units)
+    pvalues = np.ones(count)
+    for g, rows in enumerate(groups.members):
+        others = functools.partial(_others, whole, groups.codes, g)
+        pvalues[g] = whole.of(rows).pvalue(point, centres[g], others)
+    # Units that span the groups may each have an effect of its own, and all fall one way.
+    least = SEPARATION_SHARE * 2.0 ** (1 - len(np.unique(units)))
+    if count == 2:
+        return min(max(2 * pvalues.min(), least), 1)
+    # Bonferroni's rule finds one far group, and Fisher's product several that lie together.
+    product = special.chdtrc(2 * count, -2 * np.log(np.maximum(pvalues, TINY)).sum())
+    return max(min(count * pvalues.min(), product, 1), least)
+
+
+def _others(whole: Separation, codes: Array, g: int) -> Separation:
+    return whole.of(codes != g)

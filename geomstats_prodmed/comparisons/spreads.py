@@ -1,0 +1,168 @@
+"""Each group's spread in a factor: the median distance to its own median there.
+
+The test of equal spreads compares the mean distances, as Brown and Forsythe's (1974) does, but caps
+them so that outliers cannot sway it. Both the test and the intervals allow for the estimated
+centre. That lies nearer to the rows than the true one does, and where the rows are skewed, its
+error moves their distances.
+"""
+
+import contextlib
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from geomstats_prodmed._arrays import TINY, Array
+from geomstats_prodmed._quantiles import midpoint_median, quantile_bounds
+from geomstats_prodmed.comparisons.design import Design, as_sample, dependence_of, linearised
+from geomstats_prodmed.comparisons.location import flipped, is_heavily_tied
+from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.geometry.product import NormalChart
+from geomstats_prodmed.inference.score import interpolated, median_levels
+from geomstats_prodmed.inference.tests import SignFlips
+from geomstats_prodmed.inference.uncertainty import Effect, or_gap, student
+from geomstats_prodmed.inputs.sample import Chunk, MemorySample
+from geomstats_prodmed.solver.objective import factor_directions, factor_distances
+from geomstats_prodmed.weighting.calibrated import centre_inverse
+
+#: Distances within this share of each other are equal, as those of rounded rows are.
+_SAME = 1e-9
+#: A centre is taken to leave at least this share of the squared distances, as two rows' does.
+_LEAST_LEFT = 0.5
+#: Distances are capped at this multiple of this quantile of the positive ones. On a normal column
+#: that is about four spreads, and it stays clear of a heap of zeros.
+_CAP, _CAPPED_LEVEL = 2, 0.8
+#: On a line, a lean of so many standard errors is allowed for even if the rows show none. Without
+#: that, a spread of 40 log-normal rows was covered in 90% of samples.
+_HIDDEN = 1.0
+
+
+class _Group(NamedTuple):
+    """One group's rows in one factor, as seen from their own median.
+
+    Attributes
+    ----------
+    directions : array, shape=[dim, n]
+    units : array of int, shape=[n]
+        Each row's independent unit.
+    """
+
+    sample: MemorySample
+    chart: NormalChart
+    distances: Array
+    directions: Array
+    units: Array
+
+    @property
+    def stretch(self) -> float:
+        """The distances to the true centre, over those to the estimated one."""
+        # Ties hold the centre. A stretch would also break those of the test, always in its favour.
+        if is_heavily_tied(self.sample, self.distances == 0):
+            return 1.0
+        sums = [np.bincount(self.units, self.sample.weights * own) for own in self.directions]
+        return 1 / math.sqrt(max(1 - np.sum(np.square(sums)), _LEAST_LEFT))
+
+    def centre_error(self, lean: Array) -> Array:
+        """Return each row's influence on the centre's position along `lean`, shape=[n]."""
+        with contextlib.suppress(InferenceError):
+            return centre_inverse(self.sample, self.chart, lean) @ self.directions
+        return np.zeros(self.sample.n)
+
+    def _between(self, low: float, high: float) -> Array:
+        return (self.distances >= low * (1 - _SAME)) & (self.distances <= high * (1 + _SAME))
+
+    def has_copies(self, low: float, high: float) -> bool:
+        """Tell whether several rows with distances in a range are one point."""
+        logs = (self.directions * self.distances)[:, self._between(low, high)]
+        return np.unique(logs, axis=1, return_counts=True)[1].max(initial=0) > 2
+
+    def lean(self, low: float, high: float) -> tuple[Array, float]:
+        """Return the unit mean direction of the rows in a range of distances, or else any.
+
+        Also return the share of that mean which exceeds noise, if these are half of the rows.
+        """
+        near = self.sample.weights * self._between(low, high)
+        shares = near / max(near.sum(), TINY)
+        lean, noise = self.directions @ shares, np.sum(np.bincount(self.units, shares) ** 2) / 2
+        hidden = min(_HIDDEN * math.sqrt(noise), 1) if len(lean) == 1 else 0.0
+        if not (square := lean @ lean):
+            return np.eye(len(lean))[0], hidden
+        return lean / math.sqrt(square), math.sqrt(max(1 - noise / square, hidden**2))
+
+    def quantiles(self, move: Array, levels: Array) -> Array:
+        """Return quantiles of the distances from a point that lies `move` away from the centre."""
+        chart = self.sample.product.chart(self.chart.step(move))
+        distances = self.sample.values(functools.partial(factor_distances, chart))[0]
+        return interpolated(distances, self.sample.weights, levels)
+
+
+class Spreads:
+    """The distances of one factor's rows to their groups' medians."""
+
+    def __init__(self, design: Design, j: int) -> None:
+        self.design, self.own, self.groups = design, design.factors[j], dict[int, _Group]()
+        for k, (g, rows) in enumerate(zip(self.own.kept.tolist(), self.own.members, strict=True)):
+            chart = self.own.sample.product.chart(design.factor_median(g, j))
+            found = self.own[k].values(functools.partial(_polar, chart))
+            units = np.unique(design.units[self.own.rows[rows]], return_inverse=True)[1]
+            self.groups[g] = _Group(self.own[k], chart, found[0], found[1:], units)
+
+    def effect(self, g: int, level: float) -> Effect:
+        """Return a group's spread, with its limits."""
+        group = self.groups[g]
+        spread = float(midpoint_median(group.distances[None], group.sample.weights)[0])
+        return or_gap(spread, functools.partial(self._effect, g, spread, level))
+
+    def _effect(self, g: int, spread: float, level: float) -> Effect:
+        group, subject = self.groups[g], f"group {self.design.labels.name(g)}"
+        distances, weights = group.distances, group.sample.weights
+        dependence = dependence_of(
+            as_sample(distances, weights), self.design.shared(group.units), subject
+        )
+        signs = np.sign(distances - spread) * (np.abs(distances - spread) > _SAME * spread)
+        levels = median_levels(dependence, signs / 2, level)
+        low, high = interpolated(distances, weights, levels)
+        # The centre is an estimate too. Its error moves the distances of rows that lie to one
+        # side, and those of copies of one row all together.
+        if group.has_copies(low, high):
+            ends, axis, share = [low, high], group.lean(low, high)[0], 1.0
+        else:
+            ends, (axis, share) = [group.stretch * low, group.stretch * high], group.lean(0, spread)
+        for margin in self._centre_margins(g, axis, level) if share else ():
+            ends += [*group.quantiles(share * margin * axis, levels)]
+        return Effect(spread, min(spread, *ends), max(spread, *ends))
+
+    def _centre_margins(self, g: int, axis: Array, level: float) -> Array:
+        """Return the limits of a group's median along a unit vector, from its estimate."""
+        group = self.groups[g]
+        sample = MemorySample.of(group.sample.product, group.sample.parts, group.sample.weights)
+        dependence = dependence_of(sample, self.design.shared(group.units), "a group")
+        try:
+            centre = linearised(dependence, np.ones(1), group.chart.point, "a group")
+        except InferenceError:
+            # So many rows lie on this median that sampling does not move it.
+            return np.zeros(0)
+        return centre.errors_along(0, axis, level) * student(centre.df, level) * [-1, 1]
+
+    def statistics(self, flips: SignFlips) -> Array:
+        """Return the statistic for equal spreads: as observed, and for each flip."""
+        groups, weights = self.own, self.own.sample.weights
+        values = np.empty(len(weights))
+        for rows, group in zip(groups.members, self.groups.values(), strict=True):
+            values[rows] = group.distances * group.stretch
+        if not (away := values > 0).any():
+            return np.zeros(len(flips.signs) + 1)
+        shares = weights[away] / weights[away].sum()
+        cap = _CAP * quantile_bounds(values[None, away], shares, _CAPPED_LEVEL).mean()
+        for rows, group in zip(groups.members, self.groups.values(), strict=True):
+            # The directions sum to 0, so a move of the centre shows only by the capped rows.
+            lean = group.directions @ (group.sample.weights * (values[rows] > cap))
+            errors = group.centre_error(lean)
+            values[rows] = np.minimum(values[rows], cap) + errors - group.sample.weights @ errors
+        scores = (values - weights @ values) / cap
+        return flipped(groups, scores[None] * (np.ptp(scores) > _SAME), flips.of(groups.rows))
+
+
+def _polar(chart: NormalChart, chunk: Chunk) -> Array:
+    return np.vstack(factor_directions(chart, chunk))

@@ -1,0 +1,246 @@
+"""Groups of different rows: their tests, and the differences of their medians.
+
+Two groups' limits are joined by the method of variance estimates recovery, MOVER (Zou and Donner,
+2008), which keeps their skewness.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed.batch.segments import Groups
+from geomstats_prodmed.comparisons.design import (
+    Design,
+    Pair,
+    Tested,
+    distance_limits,
+    error_along,
+    line_limits,
+)
+from geomstats_prodmed.comparisons.location import marginal_statistics, statistics
+from geomstats_prodmed.comparisons.separation import any_separated
+from geomstats_prodmed.inference.assumptions import IN_ORDER, autocorrelation_note
+from geomstats_prodmed.inference.tests import SMALL_PVALUE, SignFlips
+from geomstats_prodmed.inference.uncertainty import (
+    Effect,
+    Remark,
+    around,
+    ball_radius,
+    checked_alone,
+    or_gap,
+    pooled_df,
+    student,
+)
+from geomstats_prodmed.inputs.sample import MemorySample
+from geomstats_prodmed.solver.marginals import own_median
+
+#: If the directions of a cluster's rows have this mean cosine, two thirds of their variance is the
+#: cluster's.
+_ALIKE = 0.5
+
+
+class Unpaired(Design):
+    """Groups whose rows may share clusters, but are not matched."""
+
+    @functools.cached_property
+    def _tied(self) -> set[int]:
+        """The factors in which `test` found many rows on the pooled median."""
+        return set()
+
+    def _test_whole(self, flips: SignFlips) -> Array:
+        if self.separate:
+            return marginal_statistics(self.groups, self.factors, self.pooled, flips)
+        return statistics(self.groups, self.pooled, self.factor_weights, flips)[0]
+
+    def _test_factor(self, j: int, pair: Pair | None, flips: SignFlips) -> Tested:
+        # The factor is taken alone, since a shift in one moves the joint scores of the others.
+        groups = self.factors[j]
+        flips, units = flips.of(groups.rows), self.units[groups.rows]
+        centres = self.product.layout.split(self.estimates)[j][groups.kept]
+        if len(groups.kept) < 2 or self.lacking[list(pair or ()), j].any():
+            return np.zeros(len(flips.signs) + 1), 1.0
+        if pair is not None:
+            pair = groups.place(pair[0]), groups.place(pair[1])
+            rows, whole = np.concatenate([groups.members[g] for g in pair]), groups.sample
+            sample = MemorySample.of(whole.product, [groups.parts[0][rows]], whole.weights[rows])
+            groups = Groups(sample, (groups.codes[rows] == pair[0]).astype(int))
+            flips, units, centres = flips.of(rows), units[rows], centres[list(pair[::-1])]
+        point = own_median(groups.sample, None if pair else [self.pooled[j]])
+        found, tied = statistics(groups, point, np.ones(1), flips)
+        if pair is not None:
+            # Scores that must add up to 0 vary more than flipped ones, which shows far in the tail.
+            found[0] *= 1 - 1 / len(units)
+        elif tied:
+            self._tied.add(j)
+        return found, any_separated(groups, units, point[0], centres)
+
+    def cautions(self, pvalues: Array, checked: bool) -> list[str]:
+        parts = self.product.layout.split(self.estimates)
+        notes = super().cautions(pvalues, checked) + [
+            f"The groups have one median in {self.product.names[j]}, on which many rows tie. Its "
+            "p-value is small because their other rows fall differently on its two sides."
+            for j in sorted(self._tied)
+            if pvalues[1 + j] <= SMALL_PVALUE and (parts[j] == parts[j][0]).all()
+        ]
+        if self.clusters is None:
+            return notes + (self._check_independent() if checked else [])
+        return notes + ([] if self.serial else self._check_unpaired())
+
+    def _check_independent(self) -> list[str]:
+        """Look for likeness between neighbours: in the table, and then within each group."""
+        scores, owners = self.scores()
+        for order in (slice(None), self.groups.order):
+            function = self.sample.lookup(scores[:, order])
+            if note := autocorrelation_note(
+                self.sample, function, owners, "the p-value is too small"
+            ):
+                paired = (
+                    "If they are one subject under several conditions, pass its label as paired. "
+                )
+                return [note + paired + IN_ORDER]
+        return []
+
+    def _check_unpaired(self) -> list[str]:
+        """Point to `paired` if clusters span groups, and hide the differences within them."""
+        units, sizes = self.units, np.bincount(self.units)
+        cells = np.bincount(np.unique(units * self.count + self.groups.codes) // self.count)
+        if not (spanning := cells > 1).any():
+            return []
+        sums = np.array([np.bincount(units, entries) for entries in self.scores()[0]])
+        squares, pairs = (sums**2).sum(axis=0) - sizes, sizes * (sizes - 1)
+        if spanning.mean() < 0.5 or squares[spanning].sum() < _ALIKE * pairs[spanning].sum():
+            return []
+        return [
+            "The clusters span groups, and differ much more from each other than within, which "
+            "hides a difference between the groups. If each is one subject under several "
+            "conditions, pass the labels as paired."
+        ]
+
+    @functools.cached_property
+    def _errors(self) -> Callable[[int, int, float], Array]:
+        """Gives the one-sided errors of a group's entry, which several differences share."""
+        return functools.cache(
+            lambda g, k, level: self.median(g).errors(self.function(g, k), level)
+        )
+
+    def difference_alone(self, pair: Pair, entry: int) -> float:
+        """Return the difference of the factor's own medians, the same way round as the joint."""
+        readout, j, place = self.readout, self.readout.owner(entry), self.readout.place(entry)
+        own = readout.differences(j, *[self._alone(g, j) for g in pair])[place, 0]
+        if (period := readout.period(entry)) is None:
+            return own
+        joint = readout.differences(j, *[self.point(g)[j][None] for g in pair])[place, 0]
+        return own + period * round((joint - own) / period)
+
+    def difference(self, pair: Pair, entry: int, level: float) -> Effect:
+        readout, j, place = self.readout, self.readout.owner(entry), self.readout.place(entry)
+        value = readout.differences(j, *[self.point(g)[j][None] for g in pair])[place, 0]
+        period = readout.period(entry)
+
+        alone = functools.partial(self.difference_alone, pair, entry)
+
+        def find() -> Effect:
+            for g in pair:
+                self.median(g).require_defined(readout, entry, level)
+            ahead, behind = (self._errors(g, entry, level) for g in pair)
+            # A vector without a sign may have been reversed to face its reference.
+            own, other = readout.numbers(self.estimates[list(pair)])[:, entry]
+            sign = (
+                -1 if period is None and abs(value + other + own) < abs(value + other - own) else 1
+            )
+            correlation = sign * self._correlation(
+                pair, lambda g: self.median(g).slopes(self.function(g, entry))
+            )
+            below, above = _joined(ahead[::sign], behind[::-1], correlation, self._dfs(pair), level)
+            return self._checked(around(value, below, above), alone, pair, j)
+
+        return or_gap(value, find)
+
+    def distance(self, pair: Pair, j: int, level: float) -> Effect:
+        product, adapter = self.product, self.product.adapters[j]
+        towards = {g: np.zeros(product.dim) for g in pair}
+        for g, other in (pair, pair[::-1]):
+            frame, end = adapter.frame(self.point(g)[j]), self.point(other)[j]
+            towards[g][product.blocks[j]] = adapter.offsets(frame, end[None])[:, 0]
+        distance = float(np.linalg.norm(towards[pair[0]]))
+
+        def alone() -> float:
+            return float(adapter.dist(*[self._alone(g, j) for g in pair])[0])
+
+        def find() -> Effect:
+            # Each median looks at the other, so errors that go together point opposite ways.
+            correlation = -self._correlation(pair, towards.__getitem__)
+            if adapter.dim == 1:
+                # On rounded rows a median's error is all on one side, which a ball would halve.
+                signs = [1.0, -1.0] if towards[pair[0]].sum() >= 0 else [-1.0, 1.0]
+                one, other = (
+                    self.median(g).errors_along(j, np.array([sign]), level)
+                    for g, sign in zip(pair, signs, strict=True)
+                )
+                margins = _joined(one, other, correlation, self._dfs(pair), level)
+                return self._checked(
+                    line_limits(distance, margins, adapter.diameter), alone, pair, j
+                )
+            covariances = [self.median(g).factor_covariance(j, level) for g in pair]
+            dfs = self._dfs(pair)
+            one, other = (
+                error_along(towards[g][product.blocks[j]], covariance)
+                for g, covariance in zip(pair, covariances, strict=True)
+            )
+            margin, apart = (_joined(one, other, own, dfs, level)[0] for own in (correlation, 0.0))
+            radius = ball_radius(covariances, dfs, level) * (margin / apart if apart else 1)
+            effect = distance_limits(distance, margin, radius, adapter.diameter)
+            return self._checked(effect, alone, pair, j)
+
+        return or_gap(distance, find)
+
+    def _dfs(self, pair: Pair) -> list[float]:
+        return [self.median(g).df for g in pair]
+
+    def _units_of(self, g: int) -> Array:
+        """Return the unit of each row that bears on a group's median."""
+        return self.units[self.groups.members[g]]
+
+    def _correlation(self, pair: Pair, slopes: Callable[[int], Array]) -> float:
+        """Return the correlation of linear functions of two medians, through their shared units."""
+        units, count = [*map(self._units_of, pair)], self.units.max() + 1
+        if not (np.bincount(units[0], minlength=count) @ np.bincount(units[1], minlength=count)):
+            return 0.0
+        one, other = (
+            np.bincount(own, slopes(g) @ self.median(g).influence, count)
+            for g, own in zip(pair, units, strict=True)
+        )
+        size = np.linalg.norm(one) * np.linalg.norm(other)
+        return float(one @ other / size) if size else 0.0
+
+    def _alone(self, g: int, j: int) -> Array:
+        """Return a group's median in factor j by itself, shape=[1, *factor_shape]."""
+        joint = self.point(g)[j]
+        point = self.factor_median(g, j)[0] if self.is_joint else joint
+        return self.product.adapters[j].variant(point[None], joint)
+
+    def _checked(self, effect: Effect, alone: Callable[[], float], pair: Pair, j: int) -> Effect:
+        """Add a caution to a clear difference of joint medians that the factor `alone` lacks."""
+        name, groups = self.product.names[j], " and ".join(map(self.labels.name, pair))
+        text = (
+            f"In {name}, the joint medians of {groups} differ much more than that factor's own "
+            "medians do, since they also follow the other factors. For the factor by itself, "
+            'pass a MarginalMedian, which is what alpha="marginal" gives elsewhere.'
+        )
+        return checked_alone(effect, alone, Remark(text, f"{groups} in {name}"))
+
+
+def _joined(
+    one: Array, other: Array, correlation: float, dfs: Sequence[float], level: float
+) -> Array:
+    """Return the margins of a difference, from the errors of its two terms that lead each way."""
+    df = pooled_df([float(one @ one), float(other @ other)], dfs)
+    # Shared clusters are one sample. Where the errors cancel, the noise in their estimates stays.
+    df = min(df, *dfs) if correlation else df
+    variances = one**2 + other**2 - 2 * correlation * one * other
+    margins = student(df, level) * np.sqrt(np.maximum(variances, 0))
+    # More degrees of freedom must not pull a limit inside the step that rounding has left open.
+    alone = np.maximum(student(dfs[0], level) * one, student(dfs[1], level) * other)
+    return margins if correlation else np.maximum(margins, alone)

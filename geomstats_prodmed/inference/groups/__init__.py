@@ -1,1 +1,0 @@
-"""The designs, tests and differences behind `compare`."""

@@ -1,0 +1,1 @@
+"""Median regression: covariates, the solver for curves, the estimator and its inference."""

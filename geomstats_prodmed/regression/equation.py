@@ -1,0 +1,260 @@
+"""The equation of a regression: the residuals' directions are orthogonal to the covariates."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array, Data, Values
+from geomstats_prodmed._format import State
+from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.factors.frames import OutsideError
+from geomstats_prodmed.factors.validation import absent_rows
+from geomstats_prodmed.geometry.product import flat_product
+from geomstats_prodmed.inference.assumptions import LEAST_CLUSTERS, check_size
+from geomstats_prodmed.inference.equations.base import Equation, Outcome
+from geomstats_prodmed.inputs.sample import MemorySample, RowFunction
+from geomstats_prodmed.regression.fitted import HasCurve
+from geomstats_prodmed.regression.inputs.design import whitening
+from geomstats_prodmed.regression.rank_scores import MarginalScores, RankScores
+from geomstats_prodmed.regression.solver.curve import Curve, Regression
+from geomstats_prodmed.regression.solver.norms import lengths, solve_definite
+from geomstats_prodmed.regression.solver.turning import turned
+from geomstats_prodmed.solver.fit import NOT_CONVERGED
+from geomstats_prodmed.solver.marginals import marginals
+from geomstats_prodmed.solver.newton import Limits
+from geomstats_prodmed.weighting.calibrated import RadialMedianInfluence
+from geomstats_prodmed.weighting.rule import require_varying
+
+#: The fitted rows give the fitted objective within this share, and so many roundings.
+_SAME, _ROUNDINGS = 1e-6, 16
+#: It takes so many rows beyond the coefficients to see how the residuals vary.
+_LEAST_SPARE = 7
+#: If more than this share of the rows lie on the curve, they are ties.
+_TIED = 0.1
+#: A resample's curve need only be exact to a small part of its own sampling error.
+_RESAMPLE_LIMITS = Limits(tol=1e-2)
+#: A factor's own curve is printed with five digits.
+_ALONE_LIMITS = Limits(tol=1e-6)
+#: Limits that are too narrow by less than this factor still hold in 94%.
+_HARMLESS = 1.04
+#: A resample has lost a term if its white design has an eigenvalue below this.
+_SINGULAR = 1e-10
+
+
+class CurveEquation(Equation):
+    """A fitted regression with its rows.
+
+    Parameters
+    ----------
+    design : array, shape=[n, n_terms]
+
+    Attributes
+    ----------
+    linear : RankScores
+        The problem in whitened covariates, linearised at the fitted curve.
+    """
+
+    def __init__(self, estimator: HasCurve, sample: MemorySample, design: Array) -> None:
+        super().__init__(estimator, sample)
+        self.fitted, self.design = (fitted := estimator.fitted_curve()), design
+        self.whitening = whitening(sample.weights, fitted.terms, design)[1]
+        white, weights = self.white(design), fitted.factor_weights
+        self.problem = Regression(
+            sample.product,
+            fitted.unwound(sample.parts, design),
+            sample.weights,
+            white,
+            weights,
+            fitted.separate,
+        )
+        self.curve = Curve(fitted.curve.chart, np.linalg.solve(self.whitening, fitted.curve.slopes))
+        self._alone: dict[int, Curve] = {}
+
+    @classmethod
+    def of(
+        cls,
+        model: HasCurve,
+        X: Data,
+        y: Data | None,
+        weights: Values | None,
+        clusters: Values | None,
+    ) -> CurveEquation:
+        """Read the rows of a fit."""
+        if not (fitted := model.fitted_curve()).converged:
+            raise InferenceError("The fit did not converge. Follow its warning, and fit again.")
+        sample, _, design, _ = fitted.read(X, y, weights, clusters)
+        return cls(copy.copy(model), sample.detached(), design)
+
+    def _stored(self) -> State:
+        return {"design": self.design}
+
+    def white(self, design: Array) -> Array:
+        """Return rows of a design in the whitened covariates."""
+        return (design - self.fitted.centre) @ self.whitening
+
+    @functools.cached_property
+    def linear(self) -> RankScores:
+        return (MarginalScores if self.fitted.separate else RankScores)(self.problem, self.curve)
+
+    @property
+    def _slack(self) -> float:
+        """The distance that the fit's accuracy and rounding amount to."""
+        return _SAME * self.fitted.objective + _ROUNDINGS * self.linear.linear.rounding.sum()
+
+    @property
+    def is_tied(self) -> bool:
+        """Whether many more rows lie on the curve than its coefficients force onto it."""
+        on_curve = np.count_nonzero(self.linear.radii <= self._slack)
+        return bool(on_curve - len(self.linear.linear.owners) > _TIED * self.sample.n)
+
+    def scores(self) -> tuple[RowFunction, Array]:
+        if abs(self.problem.weights @ self.linear.radii - self.fitted.objective) > self._slack:
+            raise InferenceError(
+                "X, y and weights are not what the model was fitted to. Pass the same as to fit."
+            )
+        return self.sample.in_memory().lookup(self.linear.scores), self.linear.linear.owners
+
+    def assume(self, serial: bool | None, function: RowFunction, owners: Array) -> list[str]:
+        notes = super().assume(serial, function, owners)
+        if serial and not notes and self.dependence.count <= LEAST_CLUSTERS:
+            return [
+                "The residuals are a series that is hardly longer than its memory, as when the "
+                "curve has the wrong shape, so intervals are rough. Add covariates, or use a "
+                "longer series."
+            ]
+        return notes
+
+    def _check_size(self) -> None:
+        needed = self.design.shape[1] + _LEAST_SPARE + 1
+        check_size(self.sample, needed, "intervals for this model", "Use fewer covariates.")
+
+    def check(self) -> None:
+        """Refuse too few rows, and a fit whose slopes in some coordinates rest on a few rows."""
+        self._check_size()
+        if self.linear.is_outweighed:
+            raise InferenceError(
+                "One coordinate's residuals outweigh the others', whose slopes then rest on a few "
+                'rows. Use alpha="calibrated", with a factor for each unit.'
+            )
+
+    def large_sample(self, serial: bool | None) -> tuple[list[str], State]:
+        scores = self.scores()
+        self.check()
+        return self.assume(serial, *scores), {}
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether a factor's curve also follows the other factors."""
+        return self.sample.product.n_factors > 1 and not self.fitted.separate
+
+    def alone(self, j: int) -> Curve:
+        """Return the curve of factor j by itself."""
+        if j not in self._alone:
+            own = self.curve.factor(j)
+            self._alone[j] = (
+                self.problem.factor(j).descend(own, _ALONE_LIMITS).curve if self.is_joint else own
+            )
+        return self._alone[j]
+
+    def pvalue(self, design: Array, terms: Array, j: int | None = None) -> float:
+        """Test that some columns of a design have no effect: at all, or on factor j by itself."""
+        linear, dependence, fitted = self.linear, self.dependence, self.fitted
+        # A covariate without any effect would not wind the rows either.
+        windings = fitted.windings * np.isin(fitted.terms.cosines, terms)[:, None]
+        phases, design = fitted.terms.phases(self.design, fitted.centre), design.copy()
+        for first, phase, own in zip(fitted.terms.cosines, phases.T, windings, strict=True):
+            if count := np.abs(own if j is None else own[j]).max():
+                design[:, first : first + 2] = np.column_stack(
+                    [np.cos(count * phase), np.sin(count * phase)]
+                )
+        problem = replace(
+            self.problem, parts=turned(self.sample.product, self.problem.parts, phases @ windings)
+        )
+        if j is not None and self.sample.product.n_factors > 1:
+            linear = RankScores(self.problem.factor(j), self.alone(j))
+            problem, design = problem.factor(j), design[problem.having[j]]
+            dependence = dependence.on(self.sample.factor(j))
+        return linear.pvalue(dependence, problem, design - problem.weights @ design, terms)
+
+    @functools.cached_property
+    def _through_weights(self) -> Array:
+        """What calibrated weights add to the rows' scores, shape=[n_variables, n]."""
+        linear, scores = self.linear.linear, self.linear.scores
+        if not (self.is_joint and hasattr(self.estimator, "scales_")):
+            return 0 * scores
+        pairs = zip(linear.by_block(linear.residuals), self.problem.parts, strict=True)
+        parts = [np.where(absent_rows(rows)[:, None], np.nan, own.T) for own, rows in pairs]
+        vectors = MemorySample.of(
+            flat_product([p.shape[1] for p in parts]).partial(), parts, linear.weights
+        )
+        fit, scales, _ = marginals(vectors, _ALONE_LIMITS)
+        try:
+            require_varying(vectors.product, scales)
+            influence = RadialMedianInfluence(vectors, vectors.product.chart(fit.point), scales)
+        except InferenceError:
+            return 0 * scores
+        shares = np.array(
+            [lengths(self.linear.found.directions[own]) ** 2 for own in linear.coordinates]
+        )
+        return (scores * linear.weights) @ shares.T @ vectors.values(influence) / -2
+
+    def widening(self, gradient: Array) -> float:
+        """Return the factor by which estimated weights widen the limits of a linear function.
+
+        On skewed residuals the weights move the whole curve, though hardly its slopes.
+        """
+        direction, scores = solve_definite(self.linear.hessian, gradient), self.linear.scores
+        values = np.array([direction @ scores, direction @ (scores + self._through_weights)])
+        plain, whole = np.diag(self.dependence.covariance(self.sample.in_memory().lookup(values)))
+        return float(np.sqrt(whole / plain)) if whole > _HARMLESS**2 * plain > 0 else 1.0
+
+    def refits(self, n_resamples: int) -> _CurveRefits:
+        self._check_size()
+        return _CurveRefits(self.problem, self.curve)
+
+    def gradients(self, j: int, function: Callable[[Curve], Array]) -> Array:
+        """Differentiate a function of factor j's curve, from shape=[...] to [..., n_variables]."""
+        curve, size = self.curve.factor(j), self.problem.difference_step(self.curve, j)
+        shape, linear = (1 + len(curve.slopes), curve.slopes.shape[1]), self.linear.linear
+        nudges = size * np.eye(shape[0] * shape[1]).reshape(-1, *shape)
+        rises = np.stack([function(curve.moved(n)) - function(curve.moved(-n)) for n in nudges], -1)
+        gradients = np.zeros((*rises.shape[:-1], len(linear.owners)))
+        root = np.sqrt(self.fitted.factor_weights[j])
+        gradients[..., linear.variables[j]] = rises / (2 * size * root)
+        return gradients
+
+
+@dataclass(frozen=True)
+class _CurveRefits:
+    """Gives each resample's curve as a step of the linear problem at the fitted curve."""
+
+    problem: Regression
+    curve: Curve
+    block_size: int = 1
+
+    def __call__(self, weights: Array) -> list[Outcome]:
+        return [*map(self._refit, weights)]
+
+    def _refit(self, weights: Array) -> Outcome:
+        problem = replace(self.problem, weights=weights).of(np.flatnonzero(weights))
+        basis = np.column_stack([np.ones(len(problem.design)), problem.design])
+        for rows in problem.having:
+            if (
+                np.linalg.eigvalsh((basis[rows].T * problem.weights[rows]) @ basis[rows])[0]
+                < _SINGULAR
+            ):
+                return "A category was not drawn, or covariates were collinear"
+        try:
+            fit = problem.descend(self.curve, _RESAMPLE_LIMITS)
+        except OutsideError:
+            return "The curve reached the edge of the manifold"
+        return (
+            {"steps": problem.step_between(self.curve, fit.curve)}
+            if fit.converged
+            else NOT_CONVERGED
+        )

@@ -1,0 +1,1 @@
+"""From covariates or a formula to a design matrix."""

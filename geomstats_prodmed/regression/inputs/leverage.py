@@ -1,0 +1,79 @@
+"""Weights that take the leverage from rows with wild covariates."""
+
+import contextlib
+import warnings
+
+import numpy as np
+from scipy import special
+from sklearn.covariance import MinCovDet
+
+from geomstats_prodmed._arrays import EPS, Array
+from geomstats_prodmed._format import State
+from geomstats_prodmed.inputs.sample import Chunk
+from geomstats_prodmed.regression.inputs.design import Rows
+
+#: This share of normal covariates lies beyond the distance at which weights begin to fall.
+_TAIL = 0.025
+#: The covariates' ordinary range is found on at most so many rows.
+_MOST_ROWS = 1000
+
+
+def _positions(rows: Rows) -> tuple[Array, list[bool]]:
+    """Return the covariates as the curve sees them, such as log(x), and which are numbers."""
+    terms, values = rows.terms, rows.values.copy()
+    titles = [title for title, _ in terms.groups]
+    numeric = [
+        not one.angle and one.levels is None and (one.name in titles or not terms.is_category(one))
+        for one in terms.covariates
+    ]
+    reads = terms.reads
+    for k, own in enumerate(map(np.flatnonzero, reads & (reads.sum(axis=0) == 1))):
+        # Of several columns, as a spline or a bend has, none alone need show a wild value.
+        if numeric[k] and len(own) == 1 and len(np.unique(rows.design[:, own])) > 2:
+            values[:, k] = rows.design[:, own[0]]
+    return values, numeric
+
+
+def ordinary_range(rows: Rows) -> State:
+    """Return the robust centre and whitening of the numeric covariates, for `against_leverage`.
+
+    They are the minimum covariance determinant's (Rousseeuw and Van Driessen, 1999).
+    """
+    values, numeric = _positions(rows)
+    # Sorted, so that neither the draw nor the search follows the rows' order.
+    order = np.lexsort([rows.sample.weights, *values.T])
+    values, weights = values[order], rows.sample.weights[order]
+    if len(values) > _MOST_ROWS or np.ptp(weights):
+        (values,), _ = Chunk([values], weights, 0, len(values)).drawn(_MOST_ROWS)
+    centre = np.median(values, axis=0)
+    gaps = np.abs(values - centre)
+    # A flag has no ordinary range. A column that is mostly one value has that of its other rows.
+    chosen = np.flatnonzero(
+        np.array([len({*own}) > 2 for own in values.T], dtype=bool) & np.array(numeric, bool)
+    )
+    scales = np.median(gaps, axis=0)
+    for k in (heaped := chosen[scales[chosen] == 0]):
+        scales[k] = np.median(gaps[gaps[:, k] > 0, k])
+    centre, scales = centre[chosen], scales[chosen]
+    whitening = np.diag(special.ndtri(0.75) / scales)
+    smooth = np.flatnonzero(~np.isin(chosen, heaped))
+    with warnings.catch_warnings(), contextlib.suppress(ValueError, Warning):
+        # Where most rows lie in a plane, each covariate is taken alone.
+        warnings.simplefilter("error")
+        found = MinCovDet(random_state=0).fit(((values[:, chosen] - centre) / scales)[:, smooth])
+        root = np.linalg.cholesky(found.covariance_)
+        whitening[np.ix_(smooth, smooth)] = np.linalg.inv(root).T / scales[smooth, None]
+        centre[smooth] += scales[smooth] * found.location_
+    return {"chosen": chosen, "centre": centre, "whitening": whitening}
+
+
+def against_leverage(rows: Rows, ordinary: State | None) -> Rows:
+    """Multiply each row's weight by min(1, χ² / D²), for its covariates' robust distance D."""
+    if ordinary is None or not len(chosen := ordinary["chosen"]):
+        return rows
+    offsets = _positions(rows)[0][:, chosen] - ordinary["centre"]
+    squares = ((offsets @ ordinary["whitening"]) ** 2).sum(axis=1)
+    factors = 1 / np.maximum(squares / special.chdtri(len(chosen), _TAIL), 1)
+    sample = rows.sample.reweighted(rows.sample.weights * np.maximum(factors, EPS**4))
+    sample.origin = rows.sample.origin
+    return rows._replace(sample=sample)

@@ -1,0 +1,125 @@
+"""Steady turning on circles, spheres and rotations: where to look for it, and its evidence.
+
+A geodesic is a sinusoid in the embedded points, so its rate is a peak of their periodogram, as a
+tone's frequency is (Rife and Boorstyn, 1974). On a circle the peak is that of |Σ exp i(a - bx)|.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft, special
+
+from geomstats_prodmed._arrays import EPS, Array
+from geomstats_prodmed.factors.base import Adapter
+from geomstats_prodmed.factors.frames import OutsideError
+from geomstats_prodmed.geometry.product import Point, Product
+from geomstats_prodmed.regression.solver.curve import Curve, Regression
+
+#: So many of the highest peaks are tried.
+_PEAKS = 5
+#: Rates go up to half a turn in the median gap, or if rows are few and uneven, to so many turns.
+_FEW_TURNS = 48
+#: Rows are binned this many times finer than the fastest rate needs, into at most so many bins.
+_FINER, _MOST_BINS = 4, 2**17
+#: A peak is placed to this share of its width.
+_PADDING = 8
+#: The residuals' rate of decay is chosen from this grid, in units of the injectivity radius.
+_DECAYS = np.geomspace(0.05, 200, 60)
+
+
+def is_round(adapter: Adapter) -> bool:
+    """Tell whether a factor's points are unit vectors, perhaps without a sign."""
+    return (maps := adapter.batched()) is not None and maps.model in ("sphere", "projective")
+
+
+@functools.lru_cache(maxsize=16)
+def _log_masses(dim: int, projective: bool) -> Array:
+    """Return the log of the mean of exp(-decay · distance) over uniform points."""
+    distances = (np.arange(2000) + 0.5) / 2000
+    volumes = np.sin(distances * np.pi / (1 + projective)) ** (dim - 1)
+    return special.logsumexp(-np.outer(_DECAYS, distances), axis=1, b=volumes / volumes.sum())
+
+
+def evidence(adapter: Adapter, weights: Array, radii: Array) -> float:
+    """Return the log likelihood ratio of residuals under Laplace's law, against uniform ones."""
+    mean = max(weights @ radii / adapter.injectivity_radius, EPS)
+    masses = _log_masses(adapter.dim, getattr(adapter.batched(), "projective", False))
+    # Beyond the grid, the ratio grows as on a flat space.
+    beyond = adapter.dim * math.log(max(adapter.dim / (mean * _DECAYS[-1]), 1))
+    ratio = (-_DECAYS * max(mean, adapter.dim / _DECAYS[-1]) - masses).max() + beyond
+    return max(float(ratio), 0) / float(weights @ weights)
+
+
+def peaks(problem: Regression, mixture: Array) -> Iterator[Curve]:
+    """Yield the curves that turn with one covariate, `design @ mixture`, at its likeliest rates."""
+    (adapter,), x = problem.product.adapters, problem.design @ mixture
+    maps, distinct = adapter.batched(), np.unique(x.round(9))
+    if maps is None or len(distinct) < 2 * _FINER:
+        return
+    gaps, span = np.diff(distinct), np.ptp(distinct)
+    # On an even grid, faster rates only repeat slower ones.
+    gap = max(gaps.min(), min(np.median(gaps), span / _FEW_TURNS / 2), span * _FINER / _MOST_BINS)
+    points = maps.embed(problem.parts[0])
+    if projective := maps.model == "projective":
+        points = (points[:, :, None] * points[:, None]).reshape(len(x), -1)
+    mean = problem.weights @ points * projective
+    bins = np.rint((x - x.min()) * _FINER / gap).astype(int)
+    size = fft.next_fast_len(_PADDING * (bins.max() + 1), True)
+    sums = [np.bincount(bins, problem.weights * own) for own in (points - mean).T]
+    waves = np.array([fft.rfft(own, size)[: size // (2 * _FINER) + 1] for own in sums]).conj()
+    # The sum of the singular values of the cosine's and the sine's coefficients.
+    power, skew = (np.abs(waves) ** 2).sum(axis=0), np.abs((waves**2).sum(axis=0))
+    heights = power + np.sqrt(np.maximum(power**2 - skew**2, 0))
+    tops = 1 + np.flatnonzero(
+        (heights[1:] >= heights[:-1]) & (heights[1:] >= np.r_[heights[2:], 0])
+    )
+    for top in tops[np.argsort(-heights[tops])[:_PEAKS]]:
+        rate = 2 * np.pi * top * _FINER / (size * gap)
+        wave = waves[:, top] * np.exp(1j * rate * x.min())
+        left, _, right = np.linalg.svd(np.array([wave.real, wave.imag]), full_matrices=False)
+        # The points at the phases 0 and a quarter turn.
+        ends = left @ right
+        if projective:
+            side = math.isqrt(len(mean))
+            ends = np.linalg.eigh((mean + ends / math.sqrt(2)).reshape(2, side, side))[1][:, :, -1]
+        with contextlib.suppress(OutsideError):
+            start, ahead = maps.restore(ends)
+            chart = problem.product.chart([start])
+            if length := np.linalg.norm(towards := chart.log([ahead])):
+                speed = rate * adapter.injectivity_radius / np.pi
+                yield Curve(chart, np.outer(mixture, towards * speed / length))
+
+
+def piecewise(problem: Regression, x: Array, cells: Array) -> Curve:
+    """Return the curve nearest to one steady turning along x for each cell of rows.
+
+    A spline or an interaction can turn in a way that none of its own columns shows.
+    """
+    product, home, targets = problem.product, None, np.zeros((len(x), problem.product.dim))
+    for rows in (np.flatnonzero(cells == cell) for cell in np.unique(cells)):
+        own = replace(problem.of(rows), design=x[rows, None])
+        level = Curve.level(product, product.start(own.parts, own.weights), 1)
+        best = min([level, *peaks(own, np.ones(1))], key=lambda one: own.weights @ own.radii(one))
+        home = home or best.chart
+        targets[rows] = home.log(best.chart.point) + own.design @ best.chart.transport(
+            best.slopes, home
+        )
+    basis = np.column_stack([np.ones(len(x)), problem.design])
+    assert home is not None
+    return Curve(home, np.zeros((problem.design.shape[1], product.dim))).moved(
+        np.linalg.lstsq(basis, targets, rcond=None)[0]
+    )
+
+
+def turned(product: Product, parts: Point, angles: Array) -> list[Array]:
+    """Turn the rows of circles by angles, shape=[n, K], of which 2π is a whole turn."""
+    parts = [*parts]
+    for j in np.flatnonzero(angles.any(axis=0)):
+        adapter = product.adapters[j]
+        with np.errstate(invalid="ignore"):
+            parts[j] = adapter.exp(parts[j], angles[:, [j]] * adapter.injectivity_radius / np.pi)
+    return parts

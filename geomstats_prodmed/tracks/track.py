@@ -1,0 +1,171 @@
+"""Rows in order with a window for each, which rolling medians and the glitch filter share."""
+
+from __future__ import annotations
+
+import numpy as np
+from geomstats.geometry.manifold import Manifold
+
+from geomstats_prodmed._arrays import Array, Data, Values, check_number, to_numpy
+from geomstats_prodmed.batch.driver import Medians
+from geomstats_prodmed.batch.result import BatchResult, names_of, result_of
+from geomstats_prodmed.batch.segments import Segments
+from geomstats_prodmed.factors.validation import absent_rows
+from geomstats_prodmed.inputs import parser
+from geomstats_prodmed.inputs.containers import collected, index_of
+from geomstats_prodmed.inputs.sample import MemorySample, gaps_in, row_ranges
+from geomstats_prodmed.inputs.tables.frames import labels_of
+from geomstats_prodmed.solver.fit import warn_of
+from geomstats_prodmed.tracks import windows
+from geomstats_prodmed.tracks.motion import MovingSegments
+from geomstats_prodmed.weighting.rule import Fixed
+
+
+class Track:
+    """Arrays by row follow `order`, in which each group's rows are together, unless noted.
+
+    Attributes
+    ----------
+    order, codes : arrays of int
+        The input's rows that have a group, and their groups.
+    starts, stops : arrays of int
+        Each window's first row, and the row after its last.
+    ticks : array
+        The rows' times, or else their places.
+    sample : MemorySample or None
+        The rows that count, if any do.
+    """
+
+    def __init__(
+        self,
+        space: Manifold,
+        X: Data,
+        window: windows.Window,
+        weights: Values | None,
+        on: Values | None,
+        by: Values | None,
+        center: bool,
+        degree: int,
+        nan_policy: str,
+    ) -> None:
+        check_number(degree, "degree", -1, 2, integer=True)
+        X, omit = collected(X), parser.check_policy(nan_policy)
+        self.product, self.X, self.degree = parser.product_of(space, nan_policy), X, degree
+        self.data = data = parser.split(
+            self.product, X, weights, labels={"by": by}, omit=omit, lazy=False
+        )
+        self.n_rows = n_rows = len(data.parts[0])
+        codes = np.zeros(n_rows, dtype=np.intp)
+        # If no row has a group, all rows are dropped, and every window is empty.
+        if (groups := data.origin.labels.get("by")) and not (omit and groups.gaps.all()):
+            codes = groups.numbered(None if omit else np.arange(n_rows)).codes
+        self.order = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
+        self.codes, self.ticks = codes[self.order], np.arange(len(self.order))
+        given = index_of(X) if on is None else labels_of(X, on, "on")
+        if not windows.counts_rows(window) or (degree and on is not None):
+            times = windows.read_times(given, n_rows, window)
+            self.ticks = windows.ticks_of(times, self.codes, self.order)
+        self.starts, self.stops = (
+            windows.count_bounds(self.codes, window, center)
+            if windows.counts_rows(window)
+            else windows.span_bounds(self.codes, window, center, self.ticks, times.dtype)
+        )
+        self.sample, self.has_gaps = None, omit or data.weights is not None
+        if data.weights is None or data.weights.any():
+            self.sample = parser.sample_of(self.product, data, narrow=True).in_memory()
+
+    def bounds(self, sample: MemorySample) -> tuple[Array, Array, Array]:
+        """Return each row's place in a sample or else -1, and the windows among those it has."""
+        places = np.full(self.n_rows, -1)
+        places[sample.index] = np.arange(sample.n)
+        places = places[self.order]
+        before = np.r_[0, np.cumsum(places >= 0)]
+        return places, before[self.starts], before[self.stops]
+
+    def runs(
+        self, sample: MemorySample, bounds: tuple[Array, Array, Array], chosen: Array
+    ) -> Segments:
+        """Return the windows of some rows as problems, given the sample's `bounds`."""
+        (places, starts, stops), rows = bounds, self.order[chosen]
+        runs = sample, places[places >= 0], starts[chosen], stops[chosen]
+
+        def name(k: int) -> str:
+            return f"The window of row {rows[k]}"
+
+        times = self.ticks[places >= 0], self.ticks[chosen]
+        found = MovingSegments(*runs, name, *times) if self.degree else Segments(*runs, name)
+        found.effort = int((stops - starts).sum()) * self.product.n_factors
+        return found
+
+    def solve_alone(
+        self,
+        j: int,
+        alone: MemorySample,
+        bounds: tuple[Array, Array, Array],
+        chosen: Array,
+        found: Medians,
+        n_jobs: int | None,
+        progress: bool,
+    ) -> None:
+        """Write the medians of factor j by itself, in the windows of some rows, to `found`."""
+        rule, rows = Fixed(factor_weights=np.ones(1)), self.order[chosen]
+        own, notes = self.runs(alone, bounds, chosen).solve(
+            rule, spreads=True, n_jobs=n_jobs, progress=progress
+        )
+        self.product.layout.split(found.points)[j][rows] = own.points
+        is_first = np.isnan(found.factor_weights[rows, 0])
+        found.converged[rows] = own.converged & (found.converged[rows] | is_first)
+        found.spreads[rows, j], found.factor_weights[rows] = own.spreads[:, 0], 1
+        warn_of(notes)
+
+    def _neighbours(self, gaps: Array) -> Array:
+        """Return for each row of the input the nearest one of its group without a gap."""
+        places, has = np.arange(len(self.order)), ~gaps[self.order]
+        before = np.maximum.accumulate(np.where(has, places, -1))
+        after = np.minimum.accumulate(np.where(has, places, len(places))[::-1])[::-1]
+        first, last = windows.group_edges(self.codes)
+        is_later = (after < last) & ((before < first) | (after - places < places - before))
+        rows = np.arange(self.n_rows)
+        rows[self.order] = self.order[np.where(is_later, after, before)]
+        return rows
+
+    def measured(self, points: Array) -> Array:
+        """Return each input row's distance from its point, shape=[n, K], or else NaN."""
+        distances = np.full((self.n_rows, self.product.n_factors), np.nan)
+        for chunk in self.sample.chunks if self.sample else ():
+            own = self.product.layout.split(points[chunk.index])
+            distances[chunk.index] = self.sample.product.dists(own, chunk.parts).T  # type: ignore[union-attr]
+        return distances
+
+    def result(
+        self, found: Medians, distances: Array, outliers: Array | None = None
+    ) -> BatchResult:
+        """Return points that are written as their own rows are. Only `outliers` replace those.
+
+        A gap or a glitch has no sign or turn to go by, and takes its neighbour's.
+        """
+        product, parts = self.product, self.product.layout.split(found.points)
+        columns = parser.columns_of(product, self.X)
+        for j, (adapter, rows) in enumerate(
+            zip(product.adapters, map(to_numpy, self.data.parts), strict=True)
+        ):
+            rows = rows if adapter.is_complex else rows.real
+            gaps, near = gaps_in(rows) if self.has_gaps else np.zeros(self.n_rows, dtype=bool), None
+            if (borrowing := gaps if outliers is None else outliers[:, j]).any():
+                near = np.where(borrowing, self._neighbours(gaps | borrowing), np.arange(len(gaps)))
+                rows, gaps = rows[near], gaps[near]
+            for start, stop in row_ranges(product, self.n_rows):
+                own, written = rows[start:stop], parts[j][start:stop]
+                both = ~(gaps[start:stop] | absent_rows(written))
+                if both.all():
+                    written[:] = adapter.like(written, own)
+                elif both.any():
+                    written[both] = adapter.like(written[both], own[both])
+            if outliers is not None:
+                parts[j][~outliers[:, j]] = rows[~outliers[:, j]]
+            if columns and near is not None:
+                columns[j] = columns[j][:, near]
+        names = names_of(
+            product, self.X, styles=self.data.origin.styles, index=index_of(self.X), rows=columns
+        )
+        found = found._replace(points=product.layout.join(parts))
+        return result_of(product, found, names, factor_dists=distances, outliers=outliers)
