@@ -81,6 +81,8 @@ OTHERS = {
 SIZES = {20: 0.2, 21: 0.15, 60: 0.2, 300: 0.2, 1000: 0.13, 5000: 0.1, 20_000: 0.015, 100_000: 0.005}
 #: The length of the mean of the normal vectors whose directions are the rows.
 SHIFTS = [0.1, 0.3, 0.6, 1, 2, 8]
+#: The error of an angle between unit vectors, in radians.
+ROUNDING = 1e-15
 #: Steps of rounding, in degrees.
 STEPS = [0, 0, 0, 1, 5, 10, 22.5, 30, 45]
 
@@ -207,6 +209,8 @@ def trial(shapes: list[Shape], seed: int, most_rows: int = max(SIZES)) -> tuple[
     excesses = radii - problem.exact_radii(*problem.brute_force(rng))
     excess = excesses @ problem.weights
     standard_error = np.sqrt((excesses - excess) ** 2 @ problem.weights / n)
+    # Where all rows are equal, the whole objective is the rounding of their angles.
+    excess *= abs(excess) > ROUNDING
     is_cut_short = any("cut short" in str(warning.message) for warning in caught)
     return excess / (radii @ problem.weights or 1), excess / (standard_error + 1e-300), is_cut_short
 

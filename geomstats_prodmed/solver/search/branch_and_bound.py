@@ -190,7 +190,7 @@ class BranchAndBound:
                 needs_step[:] = False
                 beam_width = min(beam_width, int(is_open.sum())) // 2
 
-            cells = replace(cells, others=cells.others + bounds.steps, attempts=cells.attempts + 1)
+            cells = cells.stepped(bounds.steps)
             children = cells[is_open].split(~needs_step[is_open])
             cells, balls = self._refined(children, self._worthwhile_cells())
         self._descend_from_pending()

@@ -32,6 +32,8 @@ class Cells:
     half_widths : array, shape=[m]
     others : array, shape=[m, n_others]
         The best known position of the remaining factors at each centre.
+    last_steps : array, shape=[m, n_others]
+        The step that led to `others`.
     anchors : array of int, shape=[m]
         The number of the tangent space in which `others` is written.
     attempts : array of int, shape=[m]
@@ -42,6 +44,7 @@ class Cells:
     middles: Array
     half_widths: Array
     others: Array
+    last_steps: Array
     anchors: Array
     attempts: Array
 
@@ -56,6 +59,7 @@ class Cells:
             middles=np.zeros((size, sum(form.dim for form in forms))),
             half_widths=np.ones(size),
             others=np.zeros((size, n_others)),
+            last_steps=np.zeros((size, n_others)),
             anchors=np.zeros(size, dtype=int),
             attempts=np.zeros(size, dtype=int),
         )
@@ -70,6 +74,22 @@ class Cells:
     def n_children(self) -> int:
         """The number of pieces into which a cell is split."""
         return 2 ** self.middles.shape[1]
+
+    def stepped(self, steps: Array) -> Cells:
+        """Move the other factors by steps, shape=[m, n_others], and count that as an attempt.
+
+        Between two rows, Newton's steps can go back and forth for ever. So a step that turns back
+        is at most half as long as the one before it, as in a bisection.
+        """
+        turns_back = np.einsum("mi,mi->m", steps, self.last_steps) < 0
+        lengths = np.linalg.norm(steps, axis=1)
+        longest = np.linalg.norm(self.last_steps, axis=1) / 2
+        shares = np.ones(len(self))
+        np.divide(longest, lengths, out=shares, where=turns_back & (lengths > longest))
+        steps = steps * shares[:, None]
+        return replace(
+            self, others=self.others + steps, last_steps=steps, attempts=self.attempts + 1
+        )
 
     def split(self, chosen: Array) -> Cells:
         """Halve the flagged cells along every coordinate, and keep the others as they are."""

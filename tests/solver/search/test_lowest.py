@@ -199,3 +199,9 @@ def test_tight_rows_need_no_search(names, wild, monkeypatch, rng):
     if far:
         parts[0][:far] = adapter.frame(adapter.start(parts[0], np.ones(60))).exp(moves)
     assert ProductMedian(space).fit(parts).converged_
+
+
+@pytest.mark.parametrize("seed", [100_088, 100_108, 100_214, 100_466])
+def test_newton_steps_that_go_back_and_forth_do_not_cut_the_proof_short(seed):
+    excess, _, is_cut_short = minima.trial(minima.PROVED["Axes in a plane"], seed)
+    assert excess <= 1e-7 and not is_cut_short
