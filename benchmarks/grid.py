@@ -3,6 +3,9 @@
 A *cell* is a kind of data on one space, alone or beside a second factor, at one size. A *study*
 makes several 95% statements about one sample of a cell. To add either, add an entry to `KINDS` or
 to `STUDIES`. The truth comes from a fit to a very large sample.
+
+To compare the widths with another release's, run both with `--keep`, and pass the other's file as
+`--against`.
 """
 
 import argparse
@@ -13,16 +16,19 @@ import warnings
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import joblib
 import numpy as np
 from scipy import stats
+from sklearn.exceptions import ConvergenceWarning
 
 import geomstats_prodmed as pm
 from benchmarks.common import table
 from benchmarks.comparisons import GEOMETRIES
+from geomstats_prodmed.inputs.tables import columns
 
 #: A statement without a warning should hold in this share of the samples.
 TARGET = 0.92
@@ -31,6 +37,44 @@ POPULATION = 200_000
 #: Limits that miss by less than this, in degrees or the column's unit, lie on the truth.
 ROUNDING = 1e-7
 ALPHAS = [0.3, 1, 1.7]
+#: A real effect moves the first coordinate by this share of its interquartile range.
+EFFECT = 0.5
+#: A statement that ends in one of these is not counted.
+WITHHELD = pm.InferenceError, pm.InferenceWarning, ConvergenceWarning
+ESTIMATORS = {
+    "calibrated": pm.CalibratedMedian,
+    "balanced": pm.BalancedMedian,
+    "marginal": pm.MarginalMedian,
+}
+
+
+@dataclass(frozen=True)
+class Covariance(columns.Kind):
+    """The entries of a 2 × 2 covariance, under the Bures–Wasserstein metric."""
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The variances, with the covariance between them."""
+        return "xx", "xy", "yy"
+
+    def factor(self):
+        """Return the manifold."""
+        return pm.bures_wasserstein_space(2)
+
+    def points(self, values: np.ndarray) -> np.ndarray:
+        """Map columns, shape=[3, n], to matrices."""
+        return values[[0, 1, 1, 2]].T.reshape(-1, 2, 2)
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """Undo `points`."""
+        return points.reshape(-1, 4).T[[0, 1, 3]]
+
+
+def covariances(noise: np.ndarray) -> dict:
+    """Turn noise of about 10 into two log standard deviations and a correlation."""
+    first, second = 10 * np.exp(np.arcsinh(noise[:, :2].T / 40))
+    correlations = 0.9 * np.tanh(noise[:, 2] / 40)
+    return {"xx": first**2, "xy": correlations * first * second, "yy": second**2}
 
 
 class Space(NamedTuple):
@@ -49,9 +93,10 @@ SPACES = {
     "axes": Space(pm.Direction(*"uvw", axial=True), 2, "v", 30),
     "sphere": Space(pm.LatLon("lat", "lon"), 2, "lon", 50),
     "rotations": Space(pm.Quaternion(x="x", y="y", z="z", w="w"), 3, "z", 55),
+    "covariance": Space(Covariance(), 3, "xx"),
 }
 CURVED = ("circle", "axes", "sphere", "rotations")
-ALL = ("column", *CURVED)
+ALL = ("column", *CURVED, "covariance")
 
 
 class Kind(NamedTuple):
@@ -102,18 +147,24 @@ class Cell(NamedTuple):
     def __str__(self) -> str:
         return f"{self.kind}, {self.space}{' beside a speed' * self.beside}, {self.n} rows"
 
-    def draw(self, rng: np.random.Generator, n: int) -> dict:
-        """Return a table. Its odd rows may spell their points in a second way."""
+    def draw(self, rng: np.random.Generator, n: int, effects: np.ndarray | float = 0.0) -> dict:
+        """Return a table. Its odd rows may spell their points in a second way.
+
+        Each row is moved by its `effects`, in units of `EFFECT`, before it is rounded.
+        """
         kind, space = KINDS[self.kind], SPACES[self.space]
         noise, speed = kind.draw(rng, (n, space.dim), space.wide), rng.gamma(4, 2, n)
         if kind.respelt and n == POPULATION:
             # By symmetry the truth is a rounded value, on which limits of width 0 can lie.
             noise[n // 2 :], speed[n // 2 :] = -noise[: n // 2], speed[: n // 2]
+        noise[:, 0] += effects * effect_size(self.kind, self.space)
         if kind.step:
             noise, speed = kind.step * (noise / kind.step).round(), speed.round()
         rows, other = dict(zip("acd", noise.T, strict=False)), kind.respelt * (np.arange(n) % 2)
         if space.dim > 1 and self.space in CURVED:
             rows = GEOMETRIES[space.dim].place(noise, np.zeros(n))
+        if self.space == "covariance":
+            rows = covariances(noise)
         if self.space == "axes":
             rows = dict(zip("uvw", pm.from_latlon(rows["lat"], rows["lon"]).T, strict=True))
         if self.space in ("axes", "rotations"):
@@ -124,6 +175,14 @@ class Cell(NamedTuple):
         for name in [space.column, "speed"] if kind.gaps else ():
             rows[name] = np.where(rng.random(n) < kind.gaps, np.nan, rows[name])
         return rows
+
+
+@functools.cache
+def effect_size(kind: str, space: str) -> float:
+    """Return the size of a real effect, in the unit of the noise."""
+    shape = (10_000, SPACES[space].dim)
+    noise = KINDS[kind].draw(np.random.default_rng(0), shape, SPACES[space].wide)
+    return EFFECT * stats.iqr(noise[:, 0])
 
 
 CELLS = [
@@ -137,6 +196,13 @@ CELLS = [
 def space_of(name: str, beside: bool):
     """Return the table's space, whose first factor is `a`."""
     return pm.table_space(a=SPACES[name].kind, **{"speed": "speed"} if beside else {})
+
+
+class Verdict(NamedTuple):
+    """Whether a statement holds, and if it is an interval or a radius, how wide it is."""
+
+    holds: bool
+    width: float = 0.0
 
 
 class Truth:
@@ -155,8 +221,7 @@ class Truth:
 
     def estimator(self):
         """Return the estimator whose statements are judged."""
-        kind = pm.MarginalMedian if self.alpha == "marginal" else pm.CalibratedMedian
-        return kind(self.space, **self.policy)
+        return ESTIMATORS[self.alpha](self.space, **self.policy)
 
     def _rows(self) -> dict:
         return self.cell.draw(np.random.default_rng(0), POPULATION)
@@ -178,25 +243,51 @@ class Truth:
         )
         return path.to_frame()[self.column].to_numpy()
 
-    def holds(self, limits, value=None) -> bool | None:
+    @functools.cached_property
+    def groups(self) -> tuple[float, float]:
+        """Under a real effect, the column in the first group, and the second's difference."""
+        by = np.arange(POPULATION) // 2 % 2
+        rows = self.cell.draw(np.random.default_rng(0), POPULATION, by)
+        found = pm.compare(self.estimator(), rows, by, serial=False, n_resamples=1)
+        first, second = found.to_frame()[self.column]
+        return first, second - first
+
+    @functools.cached_property
+    def trend(self) -> tuple[float, float]:
+        """Under a real effect, the column's slope, and its value at t = 1."""
+        rng = np.random.default_rng(0)
+        times = rng.normal(size=POPULATION // 4)
+        rows = self.cell.draw(rng, len(times), times / 2) | {"t": times}
+        fitted = self.regression().fit(rows)
+        behind, ahead, at_one = fitted.predict_frame({"t": [-1e-3, 1e-3, 1]})[self.column]
+        return (ahead - behind) / 2e-3, at_one
+
+    def regression(self) -> pm.MedianRegression:
+        """Return the regression whose statements are judged."""
+        return pm.MedianRegression(self.space, ["t"], self.alpha, tol=1e-4, **self.policy)
+
+    def holds(self, limits, value=None) -> Verdict | None:
         """Tell whether the last two numbers or arrays enclose a value. None stands for a gap."""
         low, high = np.asarray(limits, dtype=float)[-2:]
+        if np.isnan(low).any():
+            return None
         value = self.value if value is None else value
-        if self.cell.space in ("circle", "sphere") and np.isfinite(low + high).all():
+        if self.cell.space in ("circle", "sphere") and np.isfinite([low, high]).all():
             value = value + 360 * np.round(((low + high) / 2 - value) / 360)
         inside = np.all((low - ROUNDING <= value) & (value <= high + ROUNDING))
-        return None if np.isnan(low).any() else bool(inside)
+        return Verdict(bool(inside), float(np.mean(high - low)))
 
-    def within(self, fitted, result) -> bool:
+    def within(self, fitted, result) -> Verdict:
         """Tell whether the first factor's radius holds the truth."""
         miss = self.unit * fitted.factor_dists(self.median.estimate_)[0, 0]
-        return miss <= result.radii()["a"] + ROUNDING
+        radius = result.radii()["a"]
+        return Verdict(bool(miss <= radius + ROUNDING), radius)
 
 
 truth_of = functools.cache(Truth)
 
 #: A study gives a result, and by name the functions that tell whether its statements hold.
-Study = tuple[object, dict[str, Callable[[], bool | None]]]
+Study = tuple[object, dict[str, Callable[[], Verdict | bool | None]]]
 
 
 def _median(truth: Truth, rng: np.random.Generator, n: int) -> Study:
@@ -264,9 +355,7 @@ def _groups(truth: Truth, rng: np.random.Generator, n: int, paired: bool = False
 def _regression(truth: Truth, rng: np.random.Generator, n: int) -> Study:
     """Fit a covariate that has no effect, which leaves the rows' ties as they are."""
     rows = truth.cell.draw(rng, n) | {"t": rng.normal(size=n)}
-    fitted = pm.MedianRegression(truth.space, ["t"], truth.alpha, tol=1e-4, **truth.policy).fit(
-        rows
-    )
+    fitted = truth.regression().fit(rows)
     found, entry = pm.infer(fitted, rows, serial=False), fitted.readout().find(truth.column)
     return found, {
         "slope": lambda: truth.holds(found._rows([entry], 0.95)[0].find()[:3], 0),
@@ -275,89 +364,184 @@ def _regression(truth: Truth, rng: np.random.Generator, n: int) -> Study:
     }
 
 
+def _interval(truth: Truth, rng: np.random.Generator, n: int) -> Study:
+    """Do `_median` for the default interval and radius alone."""
+    found, statements = _median(truth, rng, n)
+    return found, {name: statements[name] for name in ("interval", "radius")}
+
+
+def _unlike_groups(truth: Truth, rng: np.random.Generator, n: int) -> Study:
+    """Compare two groups of n rows, of which the second is moved."""
+    by = np.arange(2 * n) // 2 % 2
+    rows = truth.cell.draw(rng, 2 * n, by)
+    groups = pm.compare(truth.estimator(), rows, by, serial=False, n_resamples=1, rng=rng).source
+    entry = groups.readout.find(truth.column)
+    value, difference = truth.groups
+    return groups, {
+        "own interval": lambda: truth.holds(groups.entry(0, entry, 0.95)[:3], value),
+        "difference": lambda: truth.holds(groups.difference((1, 0), entry, 0.95)[:3], difference),
+    }
+
+
+def _trend(truth: Truth, rng: np.random.Generator, n: int) -> Study:
+    """Fit a covariate that moves the rows."""
+    times = rng.normal(size=n)
+    rows = truth.cell.draw(rng, n, times / 2) | {"t": times}
+    fitted = truth.regression().fit(rows)
+    found = pm.infer(fitted, rows, serial=False)
+    entry = fitted.readout().find(truth.column)
+    slope, value = truth.trend
+    return found, {
+        "band": lambda: truth.holds(np.ravel(found.band(truth.column, {"t": [1.0]})), value),
+        "slope": lambda: truth.holds(found._rows([entry], 0.95)[0].find()[:3], slope),
+    }
+
+
+#: A name that starts with a rule's is under that rule. The others are under calibrated weights.
 STUDIES = {
     "median": _median,
     "groups": _groups,
+    "unlike groups": _unlike_groups,
     "paired": functools.partial(_groups, paired=True),
     "regression": _regression,
+    "trend": _trend,
     "path": _path,
     "bootstrap": _bootstrap,
+    "balanced median": _interval,
+    "balanced unlike groups": _unlike_groups,
     "marginal median": _median,
     "marginal groups": _groups,
     "marginal regression": _regression,
 }
 
 
-def outcomes(study: str, cell: Cell, number: int) -> dict[str, bool | None]:
+def outcomes(study: str, cell: Cell, number: int) -> dict[str, Verdict | None]:
     """Tell which statements hold on one sample. Those that warn or are refused give None."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        truth = truth_of(cell._replace(n=0), "marginal" if "marginal" in study else "calibrated")
+        rule = next(filter(study.startswith, ESTIMATORS), "calibrated")
+        truth = truth_of(cell._replace(n=0), rule)
         rng = np.random.default_rng([number, zlib.crc32(f"{study}, {cell}".encode())])
         # A result gives no warning twice, but as errors they are never counted as given.
         warnings.simplefilter("error", pm.InferenceWarning)
+        warnings.simplefilter("error", ConvergenceWarning)
         try:
             statements = STUDIES[study](truth, rng, cell.n)[1]
-        except (pm.InferenceError, pm.InferenceWarning):
+        except WITHHELD:
             return {}
         found = {}
         for name, holds in statements.items():
             try:
-                found[name] = holds()
-            except (pm.InferenceError, pm.InferenceWarning):
-                found[name] = None
+                verdict = holds()
+            except WITHHELD:
+                verdict = None
+            found[name] = Verdict(verdict) if isinstance(verdict, bool | np.bool_) else verdict
         return found
 
 
-def measure(study: str, cell: Cell, sizes: list[int]) -> tuple[int, dict[str, list[int]]]:
-    """Take more samples while a statement is in doubt.
+@dataclass
+class Tally:
+    """How often a statement came without a warning and held, and its widths."""
 
-    Returns their number, and for each statement how often it came without a warning, and held.
-    """
-    counts = defaultdict(lambda: [0, 0])
+    made: int = 0
+    held: int = 0
+    unbounded: int = 0
+    total_width: float = 0.0
+
+    def add(self, verdict: Verdict | None) -> None:
+        """Count one sample."""
+        if verdict is None:
+            return
+        self.made += 1
+        self.held += bool(verdict.holds)
+        if np.isinf(verdict.width):
+            self.unbounded += 1
+        else:
+            self.total_width += verdict.width
+
+    @property
+    def mean_width(self) -> float:
+        """The mean of the finite widths."""
+        return self.total_width / max(self.made - self.unbounded, 1)
+
+
+def measure(
+    study: str, cell: Cell, sizes: list[int], seed: int = 0
+) -> tuple[int, dict[str, Tally]]:
+    """Take more samples while a statement is in doubt. Return their number, and the tallies."""
+    tallies = defaultdict(Tally)
     for start, stop in itertools.pairwise([0, *sizes]):
-        for number in range(start, stop):
-            for name, held in outcomes(study, cell, number).items():
-                counts[name][0] += held is not None
-                counts[name][1] += bool(held)
-        made, held = np.array([*counts.values(), [0, 0]]).T
+        for number in range(seed + start, seed + stop):
+            for name, verdict in outcomes(study, cell, number).items():
+                tallies[name].add(verdict)
+        made, held = np.array([*[[one.made, one.held] for one in tallies.values()], [0, 0]]).T
         clearly = stats.binom.cdf(held, made, TARGET) < 0.001
         if clearly.any() or not (held < (TARGET - 0.5 / (made + 1)) * made).any():
             break
-    return stop, dict(counts)
+    return stop, dict(tallies)
 
 
-def _line(study: str, cell: Cell, sizes: list[int]) -> dict:
-    count, counts = measure(study, cell, sizes)
+def _line(study: str, cell: Cell, sizes: list[int], seed: int) -> dict:
+    count, tallies = measure(study, cell, sizes, seed)
+    counts = {name: astuple(tally) for name, tally in tallies.items()}
     return {"study": study, "cell": cell, "samples": count, "counts": counts}
 
 
+def _tallies(lines: list[dict]) -> dict[tuple[str, str, Cell], tuple[int, Tally]]:
+    """Return the number of samples and the tally, by study, statement and cell."""
+    return {
+        (line["study"], name, Cell(*line["cell"])): (line["samples"], Tally(*counts))
+        for line in lines
+        for name, counts in line["counts"].items()
+    }
+
+
+def _by_kind(texts: dict[tuple[str, str, str], str]) -> str:
+    """Tabulate texts by study and statement, and by kind of data."""
+    statements = dict.fromkeys(key[:2] for key in texts)
+    rows = [
+        [": ".join(own), *[texts.get((*own, kind), "") for kind in KINDS]] for own in statements
+    ]
+    return table(["Statement", *KINDS], rows)
+
+
 def report(lines: list[dict]) -> Iterator[str]:
-    """Pool the cells of each kind of data, and list those that fall short or often warn."""
-    pooled, short, warned = defaultdict(lambda: np.zeros(3)), [], []
-    for line in lines:
-        cell, count = Cell(*line["cell"]), line["samples"]
-        for name, (made, held) in line["counts"].items():
-            # Doubtful cells have more samples, but no more weight.
-            pooled[line["study"], name, cell.kind] += np.array([count, made, held]) / count
-            if held < TARGET * made and made > count / 4 and count >= 200:
-                short.append(
-                    [line["study"], name, str(cell), f"{100 * held / made:.1f}", str(made)]
-                )
-            if made < 0.75 * count:
-                warned.append([line["study"], name, str(cell), f"{100 - 100 * made / count:.0f}"])
+    """Pool the cells of each kind of data, and list those that fall short or are unbounded."""
+    pooled = defaultdict(lambda: np.zeros(3))
+    short = []
+    unbounded = []
+    for (study, name, cell), (count, tally) in _tallies(lines).items():
+        # Doubtful cells have more samples, but no more weight.
+        pooled[study, name, cell.kind] += np.array([count, tally.made, tally.held]) / count
+        subject = [study, name, str(cell)]
+        if tally.held < TARGET * tally.made and tally.made > count / 4 and count >= 200:
+            short.append([*subject, f"{100 * tally.held / tally.made:.1f}", str(tally.made)])
+        if tally.unbounded > 0.01 * count:
+            unbounded.append([*subject, f"{100 * tally.unbounded / count:.0f}"])
 
-    def text(key: tuple) -> str:
-        count, made, held = pooled.get(key, np.zeros(3))
-        return (f"{100 * held / made:.0f}" if made > count / 4 else "") + "*" * int(
-            made < 0.75 * count
-        )
-
-    statements = dict.fromkeys(key[:2] for key in pooled)
-    rows = [[": ".join(own), *[text((*own, kind)) for kind in KINDS]] for own in statements]
-    yield table(["Statement", *KINDS], rows)
+    texts = {}
+    for key, (count, made, held) in pooled.items():
+        texts[key] = f"{100 * held / made:.1f}" if made > count / 4 else ""
+        if made < 0.75 * count:
+            texts[key] += "*"
+    yield _by_kind(texts)
     yield table(["Study", "Statement", "Cell", "Holds", "Of"], short)
-    yield table(["Study", "Statement", "Cell", "Warned or refused"], warned)
+    yield table(["Study", "Statement", "Cell", "Unbounded"], unbounded)
+
+
+def widths(lines: list[dict], others: list[dict]) -> str:
+    """Tabulate the mean widths over those of another run, in the cells where that one covered."""
+    theirs = _tallies(others)
+    ratios = defaultdict(list)
+    for key, (_, tally) in _tallies(lines).items():
+        other = theirs.get(key, (0, Tally()))[1]
+        if tally.made and other.mean_width and other.held >= TARGET * other.made:
+            ratios[key[0], key[1], key[2].kind].append(tally.mean_width / other.mean_width)
+    return _by_kind({key: f"{np.mean(own):.2f}" for key, own in ratios.items()})
+
+
+def _kept(path: Path | None) -> list[dict]:
+    return [*map(json.loads, path.read_text().splitlines())] if path and path.exists() else []
 
 
 def main() -> None:
@@ -366,23 +550,28 @@ def main() -> None:
     parser.add_argument("--studies", choices=STUDIES, nargs="+", default=list(STUDIES))
     parser.add_argument("--cells", nargs="+", default=[""], help="parts of their names")
     parser.add_argument("--samples", type=int, nargs="+", default=[100, 300, 1000])
+    parser.add_argument("--seed", type=int, default=0, help="the number of the first sample")
     parser.add_argument("--keep", type=Path, help="a file of finished cells, to go on from")
+    parser.add_argument("--against", type=Path, help="another run's file of finished cells")
     parser.add_argument("--n-jobs", type=int, default=-1)
     options = parser.parse_args()
-    kept = options.keep.read_text().splitlines() if options.keep and options.keep.exists() else []
-    lines = [*map(json.loads, kept)]
+    lines = _kept(options.keep)
     done = {(line["study"], Cell(*line["cell"])) for line in lines}
+    need_two_factors = ("path", "marginal", "balanced")
     tasks = (
-        joblib.delayed(_line)(study, cell, options.samples)
+        joblib.delayed(_line)(study, cell, options.samples, options.seed)
         for study, cell in itertools.product(options.studies, CELLS)
-        if (study, cell) not in done and (cell.beside or not study.startswith(("path", "marginal")))
+        if (study, cell) not in done and (cell.beside or not study.startswith(need_two_factors))
         if any(part in str(cell) for part in options.cells)
     )
-    for line in joblib.Parallel(options.n_jobs, return_as="generator", batch_size=1)(tasks):
+    # Each pair of cells shares a truth, which a worker then finds only once.
+    for line in joblib.Parallel(options.n_jobs, return_as="generator", batch_size=2)(tasks):
         lines.append(line)
         if options.keep:
             options.keep.write_text("\n".join(map(json.dumps, lines)))
     print(*report(lines), sep="\n")
+    if options.against:
+        print(widths(lines, _kept(options.against)))
 
 
 if __name__ == "__main__":

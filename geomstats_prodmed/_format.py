@@ -4,7 +4,7 @@ import pickle
 from collections.abc import Callable
 from typing import Any
 
-FORMAT = 4
+FORMAT = 5
 State = dict[str, Any]
 #: By format and class, what turns a stored state into the next format's. `_compat` fills it.
 MIGRATIONS: dict[tuple[int, type], Callable[[State], State]] = {}

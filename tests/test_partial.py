@@ -338,7 +338,8 @@ def test_a_factor_that_one_site_has_gets_no_interval(Estimator, rng):
     }
     fitted, trend = Estimator(XY, **PARTIAL).fit(rows), pm.MedianRegression(XY, ["t"], **PARTIAL)
     for call in (
-        lambda: pm.infer(fitted, rows, clusters=site),
+        # For a marginal median, `infer` itself succeeds.
+        lambda: pm.infer(fitted, rows, clusters=site).interval("y"),
         lambda: pm.infer(trend.fit(rows), rows, clusters=site),
         lambda: pm.compare(fitted, rows, np.arange(300) % 2, clusters=site),
     ):
@@ -347,7 +348,7 @@ def test_a_factor_that_one_site_has_gets_no_interval(Estimator, rng):
     for name in "xy":
         rows[name] = np.convolve(rng.normal(size=319), np.ones(20), "valid") + 0 * rows[name]
     with pytest.raises(pm.InferenceError, match="Too few stretches of the series have y"):
-        pm.infer(fitted.fit(rows), rows, serial=True)
+        pm.infer(fitted.fit(rows), rows, serial=True).interval("y")
 
 
 def test_degrees_of_freedom_follow_the_factor_with_the_fewest_clusters(rng):

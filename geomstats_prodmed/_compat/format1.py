@@ -119,10 +119,13 @@ class ResultConventions:
 class LargeSample(Independent):
     """Independent rows under the normal and χ² laws, whatever their number and weights."""
 
-    df, is_exchangeable = math.inf, False
+    df = math.inf
 
     def pvalue(self, function: RowFunction, owners: Array, effective: float | None = None) -> float:
-        total, squares = self.moments(function)
+        return self.pvalue_of_sums(self.sums(function), owners)
+
+    def pvalue_of_sums(self, sums: Array, owners: Array, effective: float | None = None) -> float:
+        total, squares = sums.sum(axis=1), sums @ sums.T
         (statistic,), rank = mahalanobis(total[None], squares)
         return hotelling_tail(statistic, rank, math.inf)
 

@@ -36,9 +36,7 @@ class Format2Conventions:
 
 
 class ManyRows(Independent):
-    """Independent rows as format 2 took them: without the exact laws for few rows."""
-
-    is_exchangeable = False
+    """Marks the independent rows of a result of format 2, in format 4."""
 
 
 def _estimator_from_2(state: State) -> State:
@@ -121,8 +119,6 @@ def _result_from_3(state: State) -> State:
         pairs = zip(estimator.solved().points, mark.bases, strict=True)
         source["turns"] = [format1.turns_to(estimator.space, *pair) for pair in pairs]
         state |= {"default_region": "percentile"} if "n_failed" in state else {}
-    elif mark is not None and source["dependence"]["kind"] == Independent.__name__:
-        source["dependence"]["kind"] = ManyRows.__name__
     if not isinstance(mark, format1.ResultConventions):
         product = estimator.fitted_product()
         if _were_generic(product.adapters):

@@ -5,6 +5,8 @@ the covariates' mean, and the tests are the regression's own.
 """
 
 import functools
+import itertools
+from typing import cast
 
 import numpy as np
 
@@ -23,7 +25,7 @@ from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.regression.equation import CurveEquation
 from geomstats_prodmed.regression.estimator import MedianRegression
 from geomstats_prodmed.regression.inputs.covariates import Covariate
-from geomstats_prodmed.regression.inputs.design import Rows
+from geomstats_prodmed.regression.inputs.design import Rows, Terms
 from geomstats_prodmed.regression.solver.curve import Curve
 from geomstats_prodmed.solver.fit import Note
 from geomstats_prodmed.solver.marginals import own_median
@@ -41,16 +43,52 @@ class Adjusted(Unpaired):
     model : MedianRegression
     matrix : array, shape=[n, n_terms]
         Its design: the covariates' terms, and then an indicator for each group but the first.
+    by_group : array of bool, shape=[n_terms], or None
+        If the formula uses the groups: flags for the columns that depend on them.
+    covariate_names : list of str, or None
+        If the formula uses the groups: the other covariates.
     """
 
     model: MedianRegression
     matrix: Array
+    by_group: Array | None = None
+    covariate_names: list[str] | None = None
 
     def _found(self) -> State:
-        return super()._found() | {"model": self.model, "matrix": self.matrix}
+        names = "model", "matrix", "by_group", "covariate_names"
+        return super()._found() | {name: getattr(self, name) for name in names}
+
+    def _without_group_effects(self, rows: Rows) -> Rows:
+        """Rewrite the terms that use the groups, such as age:group, so that they are 0 on average.
+
+        Such a term takes a part of the groups' difference from their indicators. So from its value
+        in each row, take its mean over all rows, had those been in the row's group. The indicators
+        then hold the whole difference at the covariates' mean.
+        """
+        terms = rows.terms
+        codes = self.groups.codes
+        is_grouping = np.array([_is_same_partition(own, codes) for own in rows.values.T])
+        by_group = terms.reads[is_grouping].any(axis=0)
+        # A formula of the groups alone is left to be refused as collinear.
+        if not by_group.any() or is_grouping.all():
+            return rows
+        design = rows.design.copy()
+        for members in self.groups.members:
+            as_members = np.where(is_grouping, rows.values[members[0]], rows.values)
+            means = self.sample.weights @ terms.design(as_members)
+            design[np.ix_(members, by_group)] -= means[by_group]
+        # A term of the groups alone is now 0, and the indicators stand for it.
+        is_kept = terms.reads[~is_grouping].any(axis=0)
+        self.by_group = np.concatenate([by_group[is_kept], np.zeros(self.count - 1, dtype=bool)])
+        names = [one.name for one in terms.covariates]
+        self.covariate_names = [*itertools.compress(names, ~is_grouping)]
+        columns = [Covariate(name, {}) for name in itertools.compress(terms.names, is_kept)]
+        return Rows(rows.sample, Terms(columns), design[:, is_kept], design[:, is_kept])
 
     def fit_with(self, rows: Rows, rule: Rule) -> list[Note]:
         """Do `fit`, given the rows' covariates. The factors are weighed by the residuals."""
+        if rows.terms.formula:
+            rows = self._without_group_effects(rows)
         groups = Covariate("group", {}, [*map(self.labels.name, range(self.count))])
         self.matrix = np.hstack([rows.design, np.eye(self.count)[self.groups.codes, 1:]])
         self.separate = rule.separate and self.product.n_factors > 1
@@ -75,6 +113,8 @@ class Adjusted(Unpaired):
         """The design of each group at the covariates' mean, shape=[n_groups, n_terms]."""
         design = np.tile(self.model.fitted_curve().centre, (self.count, 1))
         design[:, 1 - self.count :] = np.eye(self.count)[:, 1:]
+        if self.by_group is not None:
+            design[:, self.by_group] = 0
         return design
 
     @functools.cached_property
@@ -94,11 +134,13 @@ class Adjusted(Unpaired):
 
     @property
     def assumption(self) -> str:
-        names = ", ".join(one.name for one in self.equation.fitted.terms.covariates[:-1])
-        return (
-            f"Groups are compared at the mean of {names}, whose effects are taken to be the same "
-            f"in every group. {super().assumption}"
-        )
+        if self.covariate_names is not None:
+            names = ", ".join(self.covariate_names)
+            effects = "whose effects differ between the groups as the formula says"
+        else:
+            names = ", ".join(one.name for one in self.equation.fitted.terms.covariates[:-1])
+            effects = "whose effects are taken to be the same in every group"
+        return f"Groups are compared at the mean of {names}, {effects}. {super().assumption}"
 
     def scores(self) -> tuple[Array, Array]:
         own = self._regression.linear.directions
@@ -136,7 +178,6 @@ class Adjusted(Unpaired):
 
     def test(self, rng: np.random.Generator) -> Array:
         (factors,) = self._by_factor([None])
-        self._tied.update(range(len(factors)) if self.equation.is_tied else ())
         return np.r_[self._pvalue(None, None) if factors[1:].size else factors, factors]
 
     def test_pairs(self) -> Array:
@@ -151,6 +192,20 @@ class Adjusted(Unpaired):
         white = self.equation.white(self._at_groups[[g]])
         return _CurvePoint(self.equation, white, self.point(g), f"group {self.labels.name(g)}")
 
+    @functools.cached_property
+    def pooled_weights(self) -> None:
+        """Nothing, since the regression allows for estimated weights itself."""
+        return None
+
+    def _difference_margins(self, pair: Pair, entry: int, sign: int, level: float) -> Array:
+        # The difference is one linear function of the coefficients, with the regression's limits.
+        gradient = np.zeros(len(self.equation.linear.linear.owners))
+        for g, factor in zip(pair, (sign, -1), strict=True):
+            median = cast(_CurvePoint, self.median(g))
+            gradient += factor * median.slopes(self.function(g, entry)) @ median.gradients
+        names = " and ".join(map(self.labels.name, pair))
+        return _margins(self.equation, gradient, level, f"the difference of {names}")
+
     def _units_of(self, g: int) -> Array:
         # Through the covariates' slopes, every row bears on every group.
         return self.units
@@ -159,6 +214,14 @@ class Adjusted(Unpaired):
         equation, joint = self.equation, self.point(g)[j]
         (own,) = equation.alone(j).at(equation.white(self._at_groups[[g]]))
         return self.product.adapters[j].variant(own, joint)
+
+
+def _is_same_partition(values: Array, codes: Array) -> bool:
+    """Tell whether a covariate's values, shape=[n], are other names for the groups' codes."""
+    distinct, own_codes = np.unique(values, return_inverse=True)
+    n_groups = codes.max() + 1
+    n_cells = len(np.unique(own_codes * n_groups + codes))
+    return bool(len(distinct) == n_groups == n_cells)
 
 
 def _on_rows(adapter: Adapter, points: Array, rows: Array) -> Array:
@@ -176,7 +239,10 @@ class _CurvePoint(Sandwich):
     """The point of a regression's curve at one row of whitened covariates."""
 
     def __init__(self, equation: CurveEquation, white: Array, point: Point, subject: str) -> None:
-        product, self.linear, self.subject = equation.sample.product, equation.linear, subject
+        self.equation = equation
+        self.linear = equation.linear
+        self.subject = subject
+        product = equation.sample.product
         chart = product.chart(point)
 
         def coordinates(j: int, curve: Curve) -> Array:
@@ -196,9 +262,14 @@ class _CurvePoint(Sandwich):
         return self.linear.influence(self.gradients) * self.linear.problem.weights
 
     def _score_errors(self, function: Summary, slopes: Array, level: float) -> Array:
-        gradient = slopes @ self.gradients
-        margins = self.linear.margins(self.dependence, gradient, level)
-        margins = margins * (margins > self.linear.noise(gradient))
-        if not np.isfinite(margins).all():
-            raise NoIntervalError(self.subject, "Too few rows bear on it. Use fewer covariates.")
-        return margins / student(self.df, level)
+        return _margins(self.equation, slopes @ self.gradients, level, self.subject) / student(
+            self.df, level
+        )
+
+
+def _margins(equation: CurveEquation, gradient: Array, level: float, subject: str) -> Array:
+    """Return the regression's own margins of a linear function, below and above its estimate."""
+    margins = equation.margins(gradient, level)
+    if not np.isfinite(margins).all():
+        raise NoIntervalError(subject, "Too few rows bear on it. Use fewer covariates.")
+    return margins * (margins > equation.linear.noise(gradient))

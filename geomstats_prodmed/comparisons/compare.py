@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -118,6 +119,7 @@ def compare(
     kind = Adjusted if rows.terms.covariates else Unpaired if subjects is None else Paired
     design = kind(estimator.space, sample, labels, n_resamples, codes, subjects)
     design.count_units()
+    design.estimator = copy.copy(estimator)
     rule = estimator.weighting_rule(sample.product)
     warn_of(design.fit_with(rows, rule) if isinstance(design, Adjusted) else design.fit(rule))
     # Opposite clusters that are different groups are no mistake, so one group is looked at.

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -15,16 +16,18 @@ from geomstats.geometry.manifold import Manifold
 from geomstats_prodmed._arrays import Array, Summary, check_memory
 from geomstats_prodmed._format import State
 from geomstats_prodmed.batch.segments import Groups
+from geomstats_prodmed.comparisons.pooled import GroupFit, Member, PooledWeights
+from geomstats_prodmed.estimators.records import HasRule
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.factors.validation import absent_rows
 from geomstats_prodmed.geometry.pickling import arrived, portable
 from geomstats_prodmed.geometry.product import NormalChart, Point, Product, flat_product
 from geomstats_prodmed.inference.assumptions import clustered, common_blocks, series
-from geomstats_prodmed.inference.dependence import Dependence, Independent
+from geomstats_prodmed.inference.dependence import Clusters, Dependence, Independent
 from geomstats_prodmed.inference.linearization import Linearization, linearised_at
 from geomstats_prodmed.inference.marginal import MarginalLinearization, uncertainty_of
 from geomstats_prodmed.inference.summaries import evaluate
-from geomstats_prodmed.inference.tests import SignFlips, adjusted_pvalues
+from geomstats_prodmed.inference.tests import SignFlips, adjusted_pvalues, combined_pvalue
 from geomstats_prodmed.inference.uncertainty import (
     Effect,
     LinearMedian,
@@ -38,10 +41,10 @@ from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.labels import Labels
 from geomstats_prodmed.inputs.sample import Chunk, MemorySample, Origin, take
 from geomstats_prodmed.inputs.tables.output import Readout, label_index
-from geomstats_prodmed.solver.fit import Note, notes_on
+from geomstats_prodmed.solver.fit import MedianFit, Note, notes_on
 from geomstats_prodmed.solver.marginals import own_median
 from geomstats_prodmed.solver.objective import factor_directions, residuals_at, unit_scores
-from geomstats_prodmed.weighting.rule import Rule, WeightInfluence
+from geomstats_prodmed.weighting.rule import Fixed, Rule, WeightInfluence
 
 #: A group and its reference, by their numbers.
 Pair = tuple[int, int]
@@ -57,7 +60,7 @@ _LEAST_ON_LINE, _LEAST_SIZE = 6, 8
 #: at most 0.5% of the null samples that were tried.
 SEPARATION_SHARE = 0.5
 
-#: The factors' own tests count at this share of the level in the joint test.
+#: In the joint test, the factors' own tests count this share as much as that of all factors.
 _FACTOR_SHARE = 0.1
 
 #: A block of a series spans this many times its memory. That is less than `infer` takes, since
@@ -88,6 +91,8 @@ class Design(ABC):
     estimates : array, shape=[n_groups, *shape]
         NaN in a factor that a group lacks.
     factor_weights : array, shape=[K]
+    estimator : estimator or None
+        A copy of the one whose rule weighed the pooled rows. Release 0.4.0 did not store it.
     seed : int
         Of the random signs behind the tests that are made on demand.
     """
@@ -96,6 +101,8 @@ class Design(ABC):
     estimates: Array
     factor_weights: Array
     pooled: Point
+    estimator: HasRule | None = None
+    _pooled_fit: MedianFit | None = None
     serial, separate, seed = False, False, 0
 
     def __init__(
@@ -121,7 +128,7 @@ class Design(ABC):
 
     def _found(self) -> State:
         """Return the attributes that were computed from the rows, for a pickle."""
-        names = "estimates", "factor_weights", "serial", "separate", "seed"
+        names = "estimates", "factor_weights", "serial", "separate", "estimator", "seed"
         return {name: getattr(self, name) for name in names}
 
     def state(self) -> State:
@@ -161,7 +168,7 @@ class Design(ABC):
 
     def fit(self, rule: Rule) -> list[Note]:
         """Weigh the pooled rows, and find each group's median. Return the fits' warnings."""
-        pooled = rule.solve(self.sample)
+        pooled = self._pooled_fit = rule.solve(self.sample)
         self.pooled, self.factor_weights = pooled.point, pooled.factor_weights
         self.separate = (fixed := rule.fixed_at(pooled.factor_weights)).separate
         estimates, notes = self.groups.medians(fixed)
@@ -309,11 +316,14 @@ class Design(ABC):
         """Return the p-value of the whole, and then the adjusted ones of the factors."""
         flips = self.flips(self.tested_units, rng)
         own = [self._test_factor(j, None, flips) for j in range(self.product.n_factors)]
-        whole, factors = self._test_whole(flips) if own[1:] else own[0][0], self._adjusted(own)
+        factors = self._adjusted(own)
+        if len(own) == 1:
+            return np.r_[factors, factors]
         # A factor of many dimensions can hide a plain difference in a single number.
+        by_factor = [statistics for statistics, _ in own]
+        whole = combined_pvalue(self._test_whole(flips), by_factor, _FACTOR_SHARE)
         apart = len(own) * min(pvalue for _, pvalue in own) / SEPARATION_SHARE
-        least = min(apart, factors.min() / _FACTOR_SHARE)
-        return np.r_[self._lowered(adjusted_pvalues([whole]), least), factors]
+        return np.r_[self._lowered(np.array([whole]), apart), factors]
 
     def test_pairs(self) -> Array:
         """Return the p-values of `all_pairs`, shape=[n_pairs, K], adjusted over all of them."""
@@ -377,10 +387,64 @@ class Design(ABC):
         )
 
     def median(self, g: int) -> Sandwich:
-        """Return the uncertainty of a group's median."""
+        """Return the uncertainty of a group's median, if the factor weights were given."""
         if g not in self._medians:
             self._medians[g] = self._linearised(g)
         return self._medians[g]
+
+    @functools.cached_property
+    def pooled_dependence(self) -> Dependence:
+        """What is assumed of all rows together."""
+        if self.shared(self.units) is None:
+            return Independent(self.sample)
+        codes = np.full(self.sample.n_rows, -1)
+        codes[self.sample.index] = np.unique(self.units, return_inverse=True)[1]
+        return Clusters(self.sample, codes)
+
+    @functools.cached_property
+    def pooled_weights(self) -> PooledWeights | None:
+        """The factor weights with their influence values, or None if they count as given."""
+        if self.estimator is None or not self.is_joint:
+            return None
+        rule = self.estimator.weighting_rule(self.product)
+        if isinstance(rule, Fixed):
+            return None
+        fit = self._pooled_fit or rule.solve(self.sample)
+        # A rule that found no root, a clipped weight and a constant factor were all warned of.
+        with contextlib.suppress(InferenceError):
+            return None if fit.failure else PooledWeights(self.pooled_dependence, rule, fit)
+        return None
+
+    def _member(self, g: int) -> Member | None:
+        """Return a group as `PooledWeights` takes it, unless its median needs no weights."""
+        median = self.median(g)
+        if not isinstance(median, LinearMedian) or isinstance(median.linear, MarginalLinearization):
+            return None
+        return Member(self.groups.members[g], median.sample.in_memory(), median.linear)
+
+    def inflation(self, slopes: Mapping[int, Array]) -> float:
+        """Return the factor by which estimated weights multiply a standard error.
+
+        It is that of a sum of linear functions of medians, whose gradients are given by group.
+        """
+        members = [member for g in slopes if (member := self._member(g)) is not None]
+        if len(members) < len(slopes) or self.pooled_weights is None:
+            return 1.0
+        return self.pooled_weights.inflation(members, [*slopes.values()])
+
+    def _whole_uncertainty(self, g: int) -> Sandwich:
+        """Return the uncertainty of a group's median, with that of the factor weights."""
+        median = self.median(g)
+        member = self._member(g)
+        if member is None or self.pooled_weights is None:
+            return median
+        assert isinstance(median, LinearMedian)
+        whole = median.under_pooled_weights(lambda slopes: self.inflation({g: slopes}))
+        pooled = self.pooled_weights.fit
+        if pooled.rule.joint:
+            fit = GroupFit(pooled, member.rows, member.sample, median.chart)
+            whole.joint = self.pooled_dependence, fit
+        return whole
 
     def function(self, g: int, entry: int) -> Summary:
         """Return an entry as a function of points near a group's median."""
@@ -390,7 +454,11 @@ class Design(ABC):
         """Return an entry of a group's median."""
         function = self.function(g, entry)
         value = evaluate(function, self.estimates[g])
-        return or_gap(value, lambda: self.median(g).entry(self.readout, entry, function, level))
+
+        def find() -> Effect:
+            return self._whole_uncertainty(g).entry(self.readout, entry, function, level)
+
+        return or_gap(value, find)
 
     @abstractmethod
     def difference(self, pair: Pair, entry: int, level: float) -> Effect:

@@ -20,8 +20,9 @@ from geomstats_prodmed.geometry.product import NormalChart, Point
 from geomstats_prodmed.inference.sign_flips import TIE
 from geomstats_prodmed.inference.tests import SignFlips
 from geomstats_prodmed.inputs.sample import Chunk, MemorySample
-from geomstats_prodmed.solver.implicit import density_window, heavy_mass
+from geomstats_prodmed.solver.implicit import density_window
 from geomstats_prodmed.solver.objective import residuals_at
+from geomstats_prodmed.solver.ties import are_heavy
 
 #: Above this dimension all directions are nearly orthogonal, and a Jacobian is a multiple of I.
 _DENSE_DIM = 256
@@ -101,7 +102,7 @@ def _scored(groups: Groups, point: Point, factor_weights: Array) -> tuple[Array,
     chart, dim = sample.product.chart(point), sample.product.dim
     scores = directions(sample, chart, factor_weights)
     radii = sample.values(lambda chunk: residuals_at(chart, factor_weights, chunk).radii[None])[0]
-    if is_heavily_tied(sample, radii == 0):
+    if are_heavy(sample, radii == 0):
         # As in a mid-rank test: ties score 0, and the median stays while the scores are centred.
         scores *= radii > 0
         scores -= (scores @ sample.weights)[:, None]
@@ -148,12 +149,6 @@ def _ramp_width(radii: Array) -> float:
     """
     count = min(math.isqrt(len(radii)) + 1, len(radii) - 1)
     return float(max(np.partition(radii, count)[count], TINY))
-
-
-def is_heavily_tied(sample: MemorySample, tied: Array) -> bool:
-    """Tell whether so many rows lie on the median that sampling noise seldom moves it."""
-    # One row in each of two groups, or in each half of a pair, can be there by construction.
-    return bool(tied.sum() > 2 and sample.weights @ tied > heavy_mass(sample))
 
 
 def whitening(terms: Sequence[Array], n_units: int) -> Array | None:

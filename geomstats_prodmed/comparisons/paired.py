@@ -46,7 +46,6 @@ from geomstats_prodmed.inference.uncertainty import (
     Effect,
     LinearMedian,
     NoIntervalError,
-    Sandwich,
     or_gap,
     student,
 )
@@ -361,7 +360,7 @@ class Paired(Design):
 
         def find() -> Effect:
             median = self._uncertainty(pair, j, sample, point)
-            effect = Sandwich.interval(median, function, level)
+            effect = median.interval(function, level)._replace(caution=None)
             if sample.product.dim == 1 or effect.low * effect.high <= 0:
                 return effect
             # A quaternion's w peaks at the identity, which its limits reach if the region does.

@@ -16,14 +16,15 @@ import numpy as np
 from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed._quantiles import midpoint_median, quantile_bounds
 from geomstats_prodmed.comparisons.design import Design, as_sample, dependence_of, linearised
-from geomstats_prodmed.comparisons.location import flipped, is_heavily_tied
+from geomstats_prodmed.comparisons.location import flipped
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.product import NormalChart
-from geomstats_prodmed.inference.score import interpolated, median_levels
+from geomstats_prodmed.inference.sign_test import interpolated, median_levels
 from geomstats_prodmed.inference.tests import SignFlips
 from geomstats_prodmed.inference.uncertainty import Effect, or_gap, student
 from geomstats_prodmed.inputs.sample import Chunk, MemorySample
 from geomstats_prodmed.solver.objective import factor_directions, factor_distances
+from geomstats_prodmed.solver.ties import are_heavy
 from geomstats_prodmed.weighting.calibrated import centre_inverse
 
 #: Distances within this share of each other are equal, as those of rounded rows are.
@@ -58,7 +59,7 @@ class _Group(NamedTuple):
     def stretch(self) -> float:
         """The distances to the true centre, over those to the estimated one."""
         # Ties hold the centre. A stretch would also break those of the test, always in its favour.
-        if is_heavily_tied(self.sample, self.distances == 0):
+        if are_heavy(self.sample, self.distances == 0):
             return 1.0
         sums = [np.bincount(self.units, self.sample.weights * own) for own in self.directions]
         return 1 / math.sqrt(max(1 - np.sum(np.square(sums)), _LEAST_LEFT))

@@ -26,6 +26,7 @@ from geomstats_prodmed.inference.tests import SMALL_PVALUE, SignFlips
 from geomstats_prodmed.inference.uncertainty import (
     Effect,
     Remark,
+    UnboundedError,
     around,
     ball_radius,
     checked_alone,
@@ -144,19 +145,28 @@ class Unpaired(Design):
         def find() -> Effect:
             for g in pair:
                 self.median(g).require_defined(readout, entry, level)
-            ahead, behind = (self._errors(g, entry, level) for g in pair)
             # A vector without a sign may have been reversed to face its reference.
             own, other = readout.numbers(self.estimates[list(pair)])[:, entry]
             sign = (
                 -1 if period is None and abs(value + other + own) < abs(value + other - own) else 1
             )
-            correlation = sign * self._correlation(
-                pair, lambda g: self.median(g).slopes(self.function(g, entry))
-            )
-            below, above = _joined(ahead[::sign], behind[::-1], correlation, self._dfs(pair), level)
+            below, above = self._difference_margins(pair, entry, sign, level)
             return self._checked(around(value, below, above), alone, pair, j)
 
         return or_gap(value, find)
+
+    def _difference_margins(self, pair: Pair, entry: int, sign: int, level: float) -> Array:
+        """Return the margins below and above a group's entry times `sign`, less its reference's."""
+        group, reference = pair
+        group_errors = self._errors(group, entry, level)[::sign]
+        reference_errors = self._errors(reference, entry, level)[::-1]
+        if np.isinf([group_errors, reference_errors]).any():
+            raise UnboundedError(self.product.names[self.readout.owner(entry)])
+        slopes = {g: self.median(g).slopes(self.function(g, entry)) for g in pair}
+        correlation = sign * self._correlation(pair, slopes.__getitem__)
+        margins = _joined(group_errors, reference_errors, correlation, self._dfs(pair), level)
+        inflation = self.inflation({group: sign * slopes[group], reference: -slopes[reference]})
+        return inflation * margins
 
     def distance(self, pair: Pair, j: int, level: float) -> Effect:
         product, adapter = self.product, self.product.adapters[j]
@@ -172,6 +182,7 @@ class Unpaired(Design):
         def find() -> Effect:
             # Each median looks at the other, so errors that go together point opposite ways.
             correlation = -self._correlation(pair, towards.__getitem__)
+            inflation = self.inflation(towards)
             if adapter.dim == 1:
                 # On rounded rows a median's error is all on one side, which a ball would halve.
                 signs = [1.0, -1.0] if towards[pair[0]].sum() >= 0 else [-1.0, 1.0]
@@ -179,7 +190,9 @@ class Unpaired(Design):
                     self.median(g).errors_along(j, np.array([sign]), level)
                     for g, sign in zip(pair, signs, strict=True)
                 )
-                margins = _joined(one, other, correlation, self._dfs(pair), level)
+                if np.isinf([one, other]).any():
+                    raise UnboundedError(product.names[j])
+                margins = inflation * _joined(one, other, correlation, self._dfs(pair), level)
                 return self._checked(
                     line_limits(distance, margins, adapter.diameter), alone, pair, j
                 )
@@ -191,7 +204,9 @@ class Unpaired(Design):
             )
             margin, apart = (_joined(one, other, own, dfs, level)[0] for own in (correlation, 0.0))
             radius = ball_radius(covariances, dfs, level) * (margin / apart if apart else 1)
-            effect = distance_limits(distance, margin, radius, adapter.diameter)
+            effect = distance_limits(
+                distance, inflation * margin, inflation * radius, adapter.diameter
+            )
             return self._checked(effect, alone, pair, j)
 
         return or_gap(distance, find)

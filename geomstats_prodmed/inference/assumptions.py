@@ -83,7 +83,7 @@ def assume(
     `function` gives bounded values with mean 0, whose entries belong to the factors `owners`.
     """
     if (clusters := sample.labels("clusters")) is not None:
-        return clustered(sample, clusters.codes), []
+        return _clusters(sample, clusters.codes), []
     if serial:
         return series(sample, function, owners)
     harm = "intervals are too narrow"
@@ -92,7 +92,13 @@ def assume(
 
 
 def clustered(sample: Sample, codes: Array) -> Clusters:
-    """Return the dependence of rows in numbered clusters, if those are enough."""
+    """Return the dependence of rows in numbered clusters, if those are enough for each factor."""
+    dependence = _clusters(sample, codes)
+    require_enough_sums(dependence)
+    return dependence
+
+
+def _clusters(sample: Sample, codes: Array) -> Clusters:
     dependence = Clusters(sample, codes)
     count, effective = dependence.count, 1 / (dependence.shares @ dependence.shares)
     if count < LEAST_CLUSTERS or effective < _LEAST_EFFECTIVE:
@@ -101,14 +107,16 @@ def clustered(sample: Sample, codes: Array) -> Clusters:
             f"Too few clusters: there are {count}{unequal}, and it takes {LEAST_CLUSTERS} to see "
             "how they vary. Use finer clusters that are still independent, or collect more."
         )
-    _check_factors(dependence, "clusters")
     return dependence
 
 
-def _check_factors(dependence: FewSums, noun: str) -> None:
-    """Refuse a factor whose rows, unlike the others', lie in too few independent sums."""
+def require_enough_sums(dependence: Dependence) -> None:
+    """Refuse a factor whose rows lie in too few of the clusters, or stretches of a series."""
+    if not isinstance(dependence, FewSums):
+        return
     fewest = dependence.effective
-    if fewest < _LEAST_EFFECTIVE and len(dependence.by_factor) > 1:
+    if fewest < _LEAST_EFFECTIVE:
+        noun = "clusters" if isinstance(dependence, Clusters) else "stretches of the series"
         name = dependence.sample.product.names[dependence.by_factor.argmin()]
         raise InferenceError(
             f"Too few {noun} have {name}: by their sizes they count for {fewest:.1f}, which cannot "
@@ -171,7 +179,6 @@ def series(
         count = max(count // 2, least)
     slowest = _ratio(2 * powers[:, 0], sample.n_effective * sizes).max()
     dependence = Serial(sample, span, count + 1, memory)
-    _check_factors(dependence, "stretches of the series")
     return dependence, [_DRIFTING] * bool(slowest > _TREND)
 
 

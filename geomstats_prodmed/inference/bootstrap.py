@@ -13,7 +13,11 @@ from geomstats_prodmed._arrays import Data, Seed, Values, check_flag, check_numb
 from geomstats_prodmed.estimators.records import SupportsInference
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.pickling import StandIn, arrived, portable
-from geomstats_prodmed.inference.assumptions import check_arguments, counts_hint
+from geomstats_prodmed.inference.assumptions import (
+    check_arguments,
+    counts_hint,
+    require_enough_sums,
+)
 from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inference.equations.base import Outcome, Refits
 from geomstats_prodmed.inference.infer import Model, Resampled_co, posed_equation
@@ -108,6 +112,7 @@ def bootstrap(
     if sample.n < 2:
         raise InferenceError("One row cannot be resampled. Pass more samples.")
     notes = equation.assume(serial, *scores)
+    require_enough_sums(equation.dependence)
     entropy = np.random.default_rng(rng).integers(2**32, size=4).tolist()
     resampler = portable(_Resampler(refits, equation.dependence, entropy), estimator.space)
     size = max(-(-n_resamples // _MOST_BATCHES), refits.block_size)

@@ -21,6 +21,9 @@ from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
 
 T = TypeVar("T")
 
+#: The `owners` of a function that has one value for each row.
+ONE_ENTRY = np.zeros(1, dtype=int)
+
 #: Weights whose effective size is within this share of their number count as equal.
 _EQUAL = 1e-9
 
@@ -39,8 +42,6 @@ class Dependence(ABC):
         The number of equal sums that would vary as much as these do.
     df : float
         The degrees of freedom of a variance.
-    is_exchangeable : bool
-        Whether rows are independent and of equal weight, so that exact small-sample laws apply.
     assumption : str
         What summaries say was assumed.
     """
@@ -49,7 +50,6 @@ class Dependence(ABC):
     count: int
     effective: float
     df: float
-    is_exchangeable = False
     assumption: str
 
     def __init__(self, sample: Sample, **stored: object) -> None:
@@ -93,10 +93,21 @@ class Dependence(ABC):
 
         `effective` replaces the attribute, where the function is larger on some rows by design.
         """
-        effective = effective or self.effective
-        if tests.needs_flips(self.count, effective, len(owners)):
-            return tests.by_flips(self.sums(function), owners, effective)
+        needs_sums = self.count <= tests.MOST_BINOMIAL or tests.needs_flips(
+            self.count, effective or self.effective, len(owners)
+        )
+        if needs_sums:
+            return self.pvalue_of_sums(self.sums(function), owners, effective)
         return tests.by_hotelling(*self.moments(function), self.count)
+
+    def pvalue_of_sums(self, sums: Array, owners: Array, effective: float | None = None) -> float:
+        """Do `pvalue`, given the function's `sums`, shape=[width, count]."""
+        effective = effective or self.effective
+        if self.count == self.sample.n and tests.are_plain_signs(sums):
+            return tests.by_binomial(sums)
+        if tests.needs_flips(self.count, effective, len(owners)):
+            return tests.by_flips(sums, owners, effective)
+        return tests.by_hotelling(*_moments(sums), self.count)
 
     def projected(self, loadings: Array, directions: Array) -> tuple[float, float]:
         """Return the variance and degrees of freedom of Σ wᵢ bᵢ · uᵢ, which a fit has made 0.
@@ -122,6 +133,11 @@ class Dependence(ABC):
         """Return how many standard errors reach each end of an interval."""
         tail = (1 + confidence_level) / 2
         return float(special.ndtri(tail) if self.df == math.inf else special.stdtrit(self.df, tail))
+
+    def level(self, critical: float) -> float:
+        """Undo `critical`."""
+        tail = special.ndtr(-critical) if self.df == math.inf else special.stdtr(self.df, -critical)
+        return float(1 - 2 * tail)
 
     def widening(self, confidence_level: float) -> float:
         """Return what resamples' deviations must be multiplied by to cover."""
@@ -158,10 +174,6 @@ class Independent(Dependence):
         if self.effective > (1 - _EQUAL) * self.count:
             return math.inf
         return 1 / (1 / max(self.effective - 1, 1) - 1 / max(self.count - 1, 2))
-
-    @property
-    def is_exchangeable(self) -> bool:  # type: ignore[override]
-        return self.df == math.inf
 
     def sums(self, function: RowFunction) -> Array:
         return np.hstack(self.sample.reduce(lambda chunk: [function(chunk) * chunk.weights]))

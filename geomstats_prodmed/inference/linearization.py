@@ -19,6 +19,7 @@ from geomstats_prodmed.inputs.sample import Chunk, Sample
 from geomstats_prodmed.solver.implicit import Jacobian, checked_inverse, density_window, is_held
 from geomstats_prodmed.solver.objective import Request, residuals_at
 from geomstats_prodmed.solver.quadratic import QuadraticModel
+from geomstats_prodmed.solver.ties import is_heavy
 from geomstats_prodmed.weighting.rule import WeightInfluence
 
 #: A secant spans this many standard errors each way, which are found anew up to so many times.
@@ -65,6 +66,10 @@ class Linearization(Jacobian):
         self.weight_influence, self.on_weights = weight_influence, weight_influence.on_weights(self)
         #: The weight of the rows that lie exactly on the median.
         self.tied_weight = model.on_sample * model.sums.nearest.weight
+        count_tied = functools.partial(_count_tied, self.chart, self.request.factor_weights)
+        n_tied = sample.reduce(count_tied) if self.tied_weight else 0
+        #: Whether those rows are a heavy tie.
+        self.is_tied = is_heavy(sample, self.tied_weight, n_tied)
 
     def __call__(self, chunk: Chunk) -> Array:
         """Return the influence of the chunk's rows."""
@@ -75,6 +80,10 @@ class Linearization(Jacobian):
     def location(self, chunk: Chunk) -> Array:
         """Return the influence on the location alone, shape=[dim, n]."""
         return self(chunk)[: len(self.inverse)]
+
+
+def _count_tied(chart: NormalChart, factor_weights: Array, chunk: Chunk) -> int:
+    return int(np.count_nonzero(residuals_at(chart, factor_weights, chunk).radii == 0))
 
 
 class Secant:

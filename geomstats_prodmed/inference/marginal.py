@@ -14,6 +14,7 @@ from geomstats_prodmed._arrays import Array, BackendArray, Summary, to_backend, 
 from geomstats_prodmed.factors.validation import absent_rows
 from geomstats_prodmed.geometry.product import NormalChart
 from geomstats_prodmed.inference import score
+from geomstats_prodmed.inference.assumptions import require_enough_sums
 from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inference.linearization import Linearization, linearised_at
 from geomstats_prodmed.inference.uncertainty import LinearMedian, student
@@ -57,6 +58,7 @@ class MarginalLinearization(Linearization):
         self.parts, self.supports = map(list, zip(*found, strict=True))
         self.chart, self.weight_influence = chart, weight_influence
         self.tied_weight = max(part.tied_weight for part in self.parts)
+        self.is_tied = any(part.is_tied for part in self.parts)
         self._present = sample.reduce(_shares_present)[chart.product.owners, None]
 
     def location(self, chunk: Chunk) -> Array:
@@ -85,6 +87,12 @@ class MarginalUncertainty(LinearMedian):
             found.append(LinearMedian(dependence, linear, covariance, self.linear.supports[j]))
         return found
 
+    def _bounded_part(self, j: int) -> LinearMedian:
+        """Return factor j's uncertainty, unless its rows lie in too few independent sums."""
+        part = self.parts[j]
+        require_enough_sums(part.dependence)
+        return part
+
     def _within(self, function: Summary, j: int, part: BackendArray) -> ArrayLike:
         point = [*self.chart.point[:j], to_numpy(part), *self.chart.point[j + 1 :]]
         return function(to_backend(self.product.layout.join(point)))
@@ -100,26 +108,27 @@ class MarginalUncertainty(LinearMedian):
         own = np.zeros((len(moving), 2))
         for k, j in enumerate(moving):
             within = functools.partial(self._within, function, j)
-            own[k] = margins(self.parts[j], within, slopes[self.product.blocks[j]])
+            own[k] = margins(self._bounded_part(j), within, slopes[self.product.blocks[j]])
         by_factor = slopes * (self.product.owners == moving[:, None])
         products = by_factor @ self.covariance @ by_factor.T
         errors = np.where(np.diag(products) > 0, np.sqrt(np.abs(np.diag(products))), np.inf)
         correlations = np.where(np.eye(len(moving)), 1, products / errors / errors[:, None])
-        return (
-            own[0]
-            if len(own) == 1
-            else np.sqrt(np.abs(np.einsum("js,jk,ks->s", own, correlations, own)))
-        )
+        if len(own) == 1:
+            return own[0]
+        is_unbounded = np.isinf(own).any(axis=0)
+        own[:, is_unbounded] = 0
+        joined = np.sqrt(np.abs(np.einsum("js,jk,ks->s", own, correlations, own)))
+        return np.where(is_unbounded, np.inf, joined)
 
-    def _accepted(self, function: Summary, slopes: Array, level: float) -> list[float]:
+    def accepted(self, function: Summary, slopes: Array, level: float) -> tuple[float, float]:
         value = self.value(function)
 
         def margins(part: LinearMedian, within: Summary, own: Array) -> Array:
-            ends = part._accepted(within, own, level)
-            return np.array([value - min(ends), max(ends) - value])
+            low, high = part.accepted(within, own, level)
+            return np.array([value - low, high - value])
 
         below, above = self._joined(function, slopes, margins)
-        return [value - below, value + above]
+        return value - below, value + above
 
     def _score_errors(self, function: Summary, slopes: Array, level: float) -> Array:
         def margins(part: LinearMedian, within: Summary, own: Array) -> Array:
@@ -127,8 +136,13 @@ class MarginalUncertainty(LinearMedian):
 
         return self._joined(function, slopes, margins) / student(self.df, level)
 
+    def _wald_limits(self, function: Summary, slopes: Array, level: float) -> tuple[float, float]:
+        for j in np.unique(self.product.owners[slopes != 0]):
+            self._bounded_part(j)
+        return super()._wald_limits(function, slopes, level)
+
     def radius(self, j: int, level: float) -> float:
-        return self.parts[j].radius(0, level)
+        return self._bounded_part(j).radius(0, level)
 
 
 def uncertainty_of(
@@ -148,6 +162,7 @@ def marginal_pvalue(dependence: Dependence, home: NormalChart, chart: NormalChar
     product, functions, rises = chart.product, list[RowFunction](), []
     for j in range(product.n_factors):
         alone, own = dependence.sample.factor(j), chart.factor(j)
+        require_enough_sums(dependence.on(alone))
         functions.append(functools.partial(_unit_scores, unit_scores(alone, own, _ONE), own))
         rises.append(score.rise_pvalue(dependence.on(alone), _ONE, home.factor(j), own))
     scores = functools.partial(_stacked, functions, product.dims)

@@ -26,6 +26,10 @@ PER_DIMENSION = 3
 #: Hotelling's F law holds if the sums are this nearly equal in size, or effectively this many.
 _NEARLY_EQUAL, _MANY = 0.9, 200
 
+#: Up to this many signs get the exact binomial law. For more, Student's law holds in at least 93%,
+#: and gives shorter intervals.
+MOST_BINOMIAL = 40
+
 #: Standardised statistics this close tie, as the observed one does with its mirror image.
 _SAME_SCORE = 1e-6
 #: Notes explain p-values up to this, which most readers will take for a finding.
@@ -120,9 +124,27 @@ def needs_flips(count: float, effective: float, dim: int) -> bool:
     return effective < PER_DIMENSION * dim or effective < min(_NEARLY_EQUAL * count, _MANY)
 
 
+def are_plain_signs(sums: Array) -> bool:
+    """Tell whether a few sums, shape=[1, count], differ only in sign, so that they are binomial."""
+    if len(sums) > 1 or sums.size > MOST_BINOMIAL:
+        return False
+    sizes = np.abs(sums)
+    return bool(sizes.min() > (1 - TIE) * sizes.max())
+
+
+def by_binomial(sums: Array) -> float:
+    """Return the p-value of the exact sign test."""
+    count = sums.size
+    majority = max(np.count_nonzero(sums > 0), np.count_nonzero(sums < 0))
+    return min(2 * float(special.betainc(majority, count - majority + 1, 0.5)), 1.0)
+
+
 def by_hotelling(total: Array, squares: Array, count: float) -> float:
     """Return the p-value from the sum of `count` sums, and the sum of their outer squares."""
-    (statistic,), rank = mahalanobis(total[None], squares)
+    if len(total) == 1 and squares.item() > 0:
+        statistic, rank = total.item() ** 2 / squares.item(), 1
+    else:
+        (statistic,), rank = mahalanobis(total[None], squares)
     # Hotelling's F, written for squares that are not centred.
     return float(special.betainc((count - rank) / 2, rank / 2, max(1 - statistic / count, 0)))
 
@@ -139,22 +161,48 @@ def by_flips(cluster_sums: Array, owners: Array, effective: float) -> float:
     return flip_pvalue(cluster_sums / np.sqrt(mean_squares + TINY)[owners, None])
 
 
+def _standardised(statistics: Array) -> Array:
+    """Put a sum of squares, as observed and under each pattern of signs, on a common scale."""
+    # Cube roots of sums of squares are near normal in any dimension (Wilson and Hilferty, 1931).
+    # Raw ones would let the long tail of a single number hide a factor of many.
+    roots = np.cbrt(np.maximum(statistics, 0))
+    if not roots.std() > TIE * roots.mean():
+        return np.full_like(roots, -np.inf)
+    return (roots - roots.mean()) / roots.std()
+
+
+def _tail_shares(scores: Array, law: Array) -> Array:
+    """Return the share of the values in `law` that are at least as high as each score."""
+    n_lower = np.searchsorted(np.sort(law), scores - _SAME_SCORE)
+    return (len(law) - n_lower) / len(law)
+
+
 def adjusted_pvalues(tests: Iterable[Array]) -> Array:
     """Refer each test to the most extreme of them all.
 
     Each gives its statistic as observed, and then for each pattern of signs.
     """
-    observed, largest = [], np.array(-np.inf)
+    observed = []
+    largest = np.array(-np.inf)
     for statistics in tests:
-        # Cube roots of sums of squares are near normal in any dimension (Wilson and Hilferty,
-        # 1931). Raw ones would let the long tail of a single number hide a factor of many.
-        roots = np.cbrt(np.maximum(statistics, 0))
-        varies = roots.std() > TIE * roots.mean()
-        scores = (roots - roots.mean()) / roots.std() if varies else np.full_like(roots, -np.inf)
+        scores = _standardised(statistics)
         observed.append(scores[0])
         largest = np.maximum(largest, scores)
-    lower = np.searchsorted(np.sort(largest), np.array(observed) - _SAME_SCORE)
-    return (len(largest) - lower) / len(largest)
+    return _tail_shares(np.array(observed), largest)
+
+
+def combined_pvalue(main: Array, others: Iterable[Array], share: float) -> float:
+    """Combine a main test with the most extreme of some others, which counts `share` as much.
+
+    The statistic is the lesser of the main p-value and the others' over `share`. It is referred to
+    its own values under the same patterns of signs, so the combination keeps its level.
+    """
+    main_scores = _standardised(main)
+    largest = np.max([*map(_standardised, others)], axis=0)
+    least = np.minimum(
+        _tail_shares(main_scores, main_scores), _tail_shares(largest, largest) / share
+    )
+    return float(np.mean(least <= least[0]))
 
 
 def holm(pvalues: Array) -> Array:

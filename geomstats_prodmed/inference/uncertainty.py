@@ -8,7 +8,7 @@ rescaled to their score intervals, and from an F law with the squared distance's
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +16,13 @@ from scipy import special
 
 from geomstats_prodmed._arrays import Array, BackendArray, Summary, to_numpy
 from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.factors.frames import COINCIDENT
 from geomstats_prodmed.geometry.product import NormalChart
-from geomstats_prodmed.inference import score, summaries
+from geomstats_prodmed.inference import sign_test, summaries
 from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inference.linearization import HEAPED, NEAR_CUT, Linearization, heaviest_ties
+from geomstats_prodmed.inference.profile import Inflation, Profile
+from geomstats_prodmed.inference.reweighting import JointFit, reweighted_limits
 from geomstats_prodmed.inputs.tables.output import Entry, Readout, possible
 from geomstats_prodmed.solver.objective import coordinates
 
@@ -42,9 +45,6 @@ _NEAR_POLE = 6
 _INSIDE = 1 - 1e-12
 #: A Jacobian that rests on fewer rows than this is noisy enough to cost a Wald interval coverage.
 _FEW_ROWS = 30
-#: If it rests on fewer than this, and they are so small a share of all, reweighting explores too
-#: little. Wald's interval is then joined in.
-_VERY_FEW_ROWS, _SMALL_SHARE = 4, 0.1
 #: A limit is 0 if its margin cancels the estimate to this share, as on rounded rows it does.
 _CANCELLED = 1e-9
 
@@ -79,6 +79,16 @@ class NoIntervalError(InferenceError):
 
     def __str__(self) -> str:
         return self.remark.text
+
+
+class UnboundedError(InferenceError):
+    """The score test accepts points at any distance, so there is no error to compute with."""
+
+    def __str__(self) -> str:
+        return (
+            f"The rows are too few, or their clusters too unequal, to bound {self.args[0]} at this "
+            "confidence level. Lower confidence_level, or collect more."
+        )
 
 
 class Effect(NamedTuple):
@@ -193,6 +203,9 @@ class Uncertainty(ABC):
                     low, high = min(low, pole), max(high, pole)
                 else:
                     low, high = estimate - 180, estimate + 180
+        if isinstance(function, Entry) and function.period and math.isinf(high - low):
+            low = max(low, estimate - function.period / 2)
+            high = min(high, estimate + function.period / 2)
         low, high = possible(function, [low, high]).tolist()
         return effect._replace(low=low, high=high)
 
@@ -244,7 +257,8 @@ class Sandwich(Uncertainty):
         """Do `errors` for the position along a unit vector of factor j."""
         slopes = np.zeros(self.product.dim)
         slopes[self.product.blocks[j]] = axis
-        return self._score_errors(functools.partial(self._along, j, axis), slopes, level)
+        errors = self._score_errors(functools.partial(self._along, j, axis), slopes, level)
+        return np.minimum(errors, self.product.adapters[j].diameter / student(self.df, level))
 
     def factor_covariance(self, j: int, level: float) -> Array:
         """Return factor j's block of the covariance, rescaled to agree with score intervals."""
@@ -259,6 +273,8 @@ class Sandwich(Uncertainty):
             for k in np.flatnonzero(variances)[-_SCALED_AXES:]:
                 # Where rows tie, the error can be all on one side.
                 squares = self.errors_along(j, axes[:, k], level) ** 2
+                if np.isinf(squares).any():
+                    raise UnboundedError(self.product.names[j])
                 coarse = len(variances) == 1 and heaviest_ties(self.dependence.sample)[j] > HEAPED
                 lopsided = len(variances) > 1 and squares.max() > _LOPSIDED**2 * squares.min()
                 chosen = np.where([coarse, coarse or lopsided], squares.max(), squares.mean())
@@ -272,22 +288,36 @@ class Sandwich(Uncertainty):
         return (axis @ self.product.adapters[j].coords(self.chart.frames[j], part[None])).item()
 
     def radius(self, j: int, level: float) -> float:
-        radius = ball_radius([self._rescaled(j, level)[1]], [self.df], level)
+        try:
+            radius = ball_radius([self._rescaled(j, level)[1]], [self.df], level)
+        except UnboundedError:
+            radius = math.inf
         return min(radius, self.product.adapters[j].diameter)
 
 
 class LinearMedian(Sandwich):
-    """A linearised median. Lazy rows cannot be reweighted, so they get Wald's intervals."""
+    """A median whose intervals invert the profile score test. Lazy rows get Wald's intervals.
+
+    Attributes
+    ----------
+    support : float
+        The effective number of rows that the Jacobian rests on.
+    inflation : callable or None
+        As in `Profile`.
+    joint : (Dependence, JointFit) or None
+        If a rule found the factor weights together with a median: the rows that it used, and this
+        median as a fit to those.
+    """
 
     def __init__(
         self, dependence: Dependence, linear: Linearization, covariance: Array, support: float
     ) -> None:
         super().__init__(dependence, linear.chart, covariance)
-        self.linear, self.sample = linear, dependence.sample
-        #: The effective number of rows that the Jacobian rests on.
+        self.linear = linear
+        self.sample = dependence.sample
         self.support = support
-        #: Whether the sign test applies, which needs one number and equal, independent rows.
-        self.by_signs = self.product.dim == 1 and dependence.is_exchangeable
+        self.inflation: Inflation | None = None
+        self.joint: tuple[Dependence, JointFit] | None = None
 
     @functools.cached_property
     def influence(self) -> Array:
@@ -295,84 +325,106 @@ class LinearMedian(Sandwich):
         return sample.values(self.linear.location) * sample.weights
 
     @functools.cached_property
+    def _profile(self) -> Profile:
+        if self.joint is not None:
+            return Profile(self.dependence, self.linear, self.covariance, weights_are_given=True)
+        return Profile(self.dependence, self.linear, self.covariance, self.inflation)
+
+    def under_pooled_weights(self, inflation: Inflation) -> "LinearMedian":
+        """Return the same median, allowing for factor weights that other rows helped to set."""
+        median = LinearMedian(self.dependence, self.linear, self.covariance, self.support)
+        median.inflation = inflation
+        return median
+
+    def accepted(self, function: Summary, slopes: Array, level: float) -> tuple[float, float]:
+        """Return the least and greatest value of a function that the score test accepts."""
+        if self.product.dim == 1:
+            return self._accepted_on_line(function, slopes, level)
+        low, high = self._profile.limits(function, slopes, level)
+        if self.joint is None:
+            return low, high
+        # Those are the limits at the fitted weights. Reweighting alone can fall short of them: it
+        # hardly moves a median off tied rows, and no row's weight can become negative.
+        least, greatest = reweighted_limits(*self.joint, self.covariance, function, slopes, level)
+        return min(low, least), max(high, greatest)
+
+    def _accepted_on_line(
+        self, function: Summary, slopes: Array, level: float
+    ) -> tuple[float, float]:
+        rounding = COINCIDENT * self.chart.resolution[0]
+        offsets = sign_test.accepted_range(
+            self.dependence, self._logs, self._half_turn, rounding, level
+        )
+        return self._range_on_line(function, slopes, offsets)
+
+    @functools.cached_property
     def _logs(self) -> Array:
+        """In one dimension, the rows' offsets from the estimate, shape=[n]."""
         return self.sample.in_memory().values(functools.partial(coordinates, self.chart))[0]
 
-    def _along_line(self, function: Summary, logs: Array) -> list[float]:
-        value, points = self.value(function), (self.chart.step(log[None]) for log in logs)
-        return [value, *[summaries.continued(function, self.chart, value, p)[0] for p in points]]
+    @property
+    def _half_turn(self) -> float:
+        """In one dimension, the distance to the antipode, which is infinite on a line."""
+        return self.product.adapters[0].injectivity_radius or math.inf
 
-    def _wraps(self) -> bool:
-        radius = self.product.adapters[0].injectivity_radius
-        return bool(0 < NEAR_CUT * radius < np.abs(self._logs).max())
+    def _range_on_line(
+        self, function: Summary, slopes: Array, offsets: Iterable[float]
+    ) -> tuple[float, float]:
+        """Return a function's range over the estimate, and the points at offsets from that."""
+        value = self.value(function)
+        values = [value]
+        for offset in offsets:
+            if math.isinf(offset):
+                values.append(offset * slopes[0] if slopes[0] else value)
+                continue
+            inside = np.clip([offset], -_INSIDE * self._half_turn, _INSIDE * self._half_turn)
+            point = self.chart.step(inside)
+            values.append(summaries.continued(function, self.chart, value, point)[0])
+        return min(values), max(values)
 
-    def score_range(self, function: Summary, slopes: Array, critical: float) -> tuple[float, float]:
-        """Return the range of a function over the medians that the score test accepts."""
-        found = self.dependence, self.linear, self.covariance
-        ends = [*score.score_range(*found, function, slopes, critical)]
-        if self.support < min(_VERY_FEW_ROWS, _SMALL_SHARE * self.sample.n):
-            level = 2 * special.stdtr(self.df, critical) - 1
-            ends += self._wald_ends(function, slopes, level)
-        # A median that sits on tied rows can leave them in a direction that the tilt does not try.
-        if self.dependence.df < score.FEW or (self.linear.on_sample and len(slopes) > 1):
-            ends += self._plain_ends(function, slopes, critical)
-        return min(ends), max(ends)
-
-    def band(self, function: Summary, slopes: Array, critical: float, wald: bool) -> Effect:
-        """Return limits at a critical value that rests on the correlations along a path."""
-        ends = [] if wald else [*self.score_range(function, slopes, critical)]
-        # Where few rows fix the Jacobians, those correlations are overstated.
-        if wald or self.support < _FEW_ROWS:
-            ends += self._plain_ends(function, slopes, critical)
-        return Effect(self.value(function), min(ends), max(ends))
-
-    def _plain_ends(self, function: Summary, slopes: Array, critical: float) -> list[float]:
-        """Return the estimate less and plus so many standard errors."""
-        margin = critical * math.sqrt(abs(slopes @ self.covariance @ slopes))
-        return [self.value(function) + sign * margin for sign in (-1, 1)]
-
-    def _accepted(self, function: Summary, slopes: Array, level: float) -> list[float]:
-        """Return values of a function whose extremes are the ends of its interval."""
-        ends = []
-        if self.by_signs:
-            ends += self._along_line(function, score.order_limits(self._logs, level))
-        if not self.by_signs or self._wraps():
-            ends += self.score_range(function, slopes, self.dependence.critical(level))
-        if self.product.dim == 1 and self._wraps():
-            radius = self.product.adapters[0].injectivity_radius
-            logs = score.accepted_on_circle(self.dependence, self._logs, radius, level)
-            ends += self._along_line(
-                function, _INSIDE * np.array([logs.min(initial=0), logs.max(initial=0)])
-            )
-        return ends
+    def _standard_error(self, slopes: Array) -> float:
+        return math.sqrt(abs(slopes @ self.covariance @ slopes))
 
     def _score_errors(self, function: Summary, slopes: Array, level: float) -> Array:
         if self.sample.is_lazy:
-            return np.full(2, math.sqrt(abs(slopes @ self.covariance @ slopes)))
-        if self.product.dim == 1 and not self._wraps():
-            levels = score.median_levels(self.dependence, np.sign(self._logs) / 2, level)
-            logs = score.interpolated(self._logs, self.sample.in_memory().weights, levels)
-            ends = self._along_line(function, logs)
+            return np.full(2, self._standard_error(slopes))
+        if self.product.dim == 1 and np.abs(self._logs).max() <= NEAR_CUT * self._half_turn:
+            levels = sign_test.median_levels(self.dependence, np.sign(self._logs) / 2, level)
+            offsets = sign_test.interpolated(self._logs, self.sample.in_memory().weights, levels)
+            ends = self._range_on_line(function, slopes, offsets)
         else:
-            ends = self._accepted(function, slopes, level)
-        margins = np.abs(np.subtract([min(ends), max(ends)], self.value(function)))
-        return margins / student(self.df, level)
+            ends = self.accepted(function, slopes, level)
+        return np.abs(np.subtract(ends, self.value(function))) / student(self.df, level)
 
-    def _wald_ends(self, function: Summary, slopes: Array, level: float) -> list[float]:
-        few = self.support < min(_FEW_ROWS, self.dependence.df)
-        critical = student(max(self.support, 2), level) if few else self.dependence.critical(level)
-        return self._plain_ends(function, slopes, critical)
+    def band(self, function: Summary, slopes: Array, critical: float, wald: bool) -> Effect:
+        """Return limits at a critical value that rests on the correlations along a path."""
+        value = self.value(function)
+        if wald:
+            margin = critical * self._standard_error(slopes)
+            return Effect(value, value - margin, value + margin)
+        return Effect(value, *self.accepted(function, slopes, self.dependence.level(critical)))
+
+    def _wald_limits(self, function: Summary, slopes: Array, level: float) -> tuple[float, float]:
+        """Return the estimate less and plus a multiple of its standard error."""
+        critical = self.dependence.critical(level)
+        if self.support < min(_FEW_ROWS, self.dependence.df):
+            critical = student(max(self.support, 2), level)
+        margin = critical * self._standard_error(slopes)
+        value = self.value(function)
+        return value - margin, value + margin
 
     def interval(self, function: Summary, level: float, wald: bool = False) -> Effect:
         wald = wald or self.sample.is_lazy
-        if self._wide_entry(function) and not wald:
-            return super().interval(function, level)
-        value, slopes = self.value(function), self.slopes(function)
-        ends = (self._wald_ends if wald else self._accepted)(function, slopes, level)
-        kinked = not self._wide_entry(function) and summaries.turns_at(
-            function, self.chart, self.covariance
-        )
-        return Effect(value, min(ends), max(ends), caution=Remark(_KINK) if kinked else None)
+        is_wide = self._wide_entry(function) is not None
+        slopes = self.slopes(function)
+        if is_wide and not wald:
+            margins = self.errors(function, level) * student(self.df, level)
+            inflation = 1.0 if self.inflation is None else self.inflation(slopes)
+            return around(self.value(function), *inflation * margins)
+        find_limits = self._wald_limits if wald else self.accepted
+        low, high = find_limits(function, slopes, level)
+        is_kinked = not is_wide and summaries.turns_at(function, self.chart, self.covariance)
+        return Effect(self.value(function), low, high, caution=Remark(_KINK) if is_kinked else None)
 
 
 class ResampledMedian(Uncertainty):

@@ -4,29 +4,35 @@ from __future__ import annotations
 
 import copy
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from geomstats_prodmed._arrays import Array, Data, Values
 from geomstats_prodmed._format import State
+from geomstats_prodmed.estimators.records import Estimates, SupportsInference
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.factors.frames import OutsideError
 from geomstats_prodmed.factors.validation import absent_rows
 from geomstats_prodmed.geometry.product import flat_product
 from geomstats_prodmed.inference.assumptions import LEAST_CLUSTERS, check_size
 from geomstats_prodmed.inference.equations.base import Equation, Outcome
+from geomstats_prodmed.inference.equations.median import MedianEquation
+from geomstats_prodmed.inference.uncertainty import LinearMedian
 from geomstats_prodmed.inputs.sample import MemorySample, RowFunction
 from geomstats_prodmed.regression.fitted import HasCurve
 from geomstats_prodmed.regression.inputs.design import whitening
 from geomstats_prodmed.regression.rank_scores import MarginalScores, RankScores
 from geomstats_prodmed.regression.solver.curve import Curve, Regression
-from geomstats_prodmed.regression.solver.norms import lengths, solve_definite
+from geomstats_prodmed.regression.solver.norms import lengths
 from geomstats_prodmed.regression.solver.turning import turned
 from geomstats_prodmed.solver.fit import NOT_CONVERGED
 from geomstats_prodmed.solver.marginals import marginals
 from geomstats_prodmed.solver.newton import Limits
+from geomstats_prodmed.solver.ties import are_heavy
 from geomstats_prodmed.weighting.calibrated import RadialMedianInfluence
 from geomstats_prodmed.weighting.rule import require_varying
 
@@ -34,14 +40,10 @@ from geomstats_prodmed.weighting.rule import require_varying
 _SAME, _ROUNDINGS = 1e-6, 16
 #: It takes so many rows beyond the coefficients to see how the residuals vary.
 _LEAST_SPARE = 7
-#: If more than this share of the rows lie on the curve, they are ties.
-_TIED = 0.1
 #: A resample's curve need only be exact to a small part of its own sampling error.
 _RESAMPLE_LIMITS = Limits(tol=1e-2)
 #: A factor's own curve is printed with five digits.
 _ALONE_LIMITS = Limits(tol=1e-6)
-#: Limits that are too narrow by less than this factor still hold in 94%.
-_HARMLESS = 1.04
 #: A resample has lost a term if its white design has an eigenvalue below this.
 _SINGULAR = 1e-10
 
@@ -109,8 +111,8 @@ class CurveEquation(Equation):
     @property
     def is_tied(self) -> bool:
         """Whether many more rows lie on the curve than its coefficients force onto it."""
-        on_curve = np.count_nonzero(self.linear.radii <= self._slack)
-        return bool(on_curve - len(self.linear.linear.owners) > _TIED * self.sample.n)
+        on_curve = self.linear.radii <= self._slack
+        return are_heavy(self.sample, on_curve, n_forced=len(self.linear.linear.owners))
 
     def scores(self) -> tuple[RowFunction, Array]:
         if abs(self.problem.weights @ self.linear.radii - self.fitted.objective) > self._slack:
@@ -172,46 +174,60 @@ class CurveEquation(Equation):
                 design[:, first : first + 2] = np.column_stack(
                     [np.cos(count * phase), np.sin(count * phase)]
                 )
-        problem = replace(
-            self.problem, parts=turned(self.sample.product, self.problem.parts, phases @ windings)
-        )
+        problem = self.problem
+        if windings.any():
+            parts = turned(self.sample.product, problem.parts, phases @ windings)
+            problem = replace(problem, parts=parts)
         if j is not None and self.sample.product.n_factors > 1:
             linear = RankScores(self.problem.factor(j), self.alone(j))
-            problem, design = problem.factor(j), design[problem.having[j]]
+            design = design[problem.having[j]]
+            problem = problem.factor(j) if windings.any() else linear.problem
             dependence = dependence.on(self.sample.factor(j))
         return linear.pvalue(dependence, problem, design - problem.weights @ design, terms)
 
     @functools.cached_property
-    def _through_weights(self) -> Array:
-        """What calibrated weights add to the rows' scores, shape=[n_variables, n]."""
-        linear, scores = self.linear.linear, self.linear.scores
+    def _weight_influence(self) -> Array | None:
+        """Each row's influence on calibrated log factor weights, shape=[K, n], or None."""
         if not (self.is_joint and hasattr(self.estimator, "scales_")):
-            return 0 * scores
-        pairs = zip(linear.by_block(linear.residuals), self.problem.parts, strict=True)
+            return None
+        linear = self.linear.linear
+        # A factor that is mostly one value has its scale from the residuals that are not 0.
+        blocks = [own * (lengths(own) > self._slack) for own in linear.by_block(linear.residuals)]
+        pairs = zip(blocks, self.problem.parts, strict=True)
         parts = [np.where(absent_rows(rows)[:, None], np.nan, own.T) for own, rows in pairs]
-        vectors = MemorySample.of(
-            flat_product([p.shape[1] for p in parts]).partial(), parts, linear.weights
-        )
-        fit, scales, _ = marginals(vectors, _ALONE_LIMITS)
+        product = flat_product([part.shape[1] for part in parts]).partial()
+        residuals = MemorySample.of(product, parts, linear.weights)
+        fit, scales, _ = marginals(residuals, _ALONE_LIMITS)
         try:
-            require_varying(vectors.product, scales)
-            influence = RadialMedianInfluence(vectors, vectors.product.chart(fit.point), scales)
+            require_varying(product, scales * ~self.linear.is_exact)
+            influence = RadialMedianInfluence(residuals, product.chart(fit.point), scales)
         except InferenceError:
-            return 0 * scores
-        shares = np.array(
-            [lengths(self.linear.found.directions[own]) ** 2 for own in linear.coordinates]
-        )
-        return (scores * linear.weights) @ shares.T @ vectors.values(influence) / -2
+            return None
+        return residuals.values(influence)
 
-    def widening(self, gradient: Array) -> float:
-        """Return the factor by which estimated weights widen the limits of a linear function.
+    def margins(self, gradient: Array, level: float, rank: int = 1) -> Array:
+        """Do `RankScores.margins`, under the rows' dependence and the fit's rule."""
+        return self.linear.margins(self.dependence, gradient, level, rank, self._weight_influence)
 
-        On skewed residuals the weights move the whole curve, though hardly its slopes.
-        """
-        direction, scores = solve_definite(self.linear.hessian, gradient), self.linear.scores
-        values = np.array([direction @ scores, direction @ (scores + self._through_weights)])
-        plain, whole = np.diag(self.dependence.covariance(self.sample.in_memory().lookup(values)))
-        return float(np.sqrt(whole / plain)) if whole > _HARMLESS**2 * plain > 0 else 1.0
+    @functools.cached_property
+    def as_median(self) -> LinearMedian | None:
+        """A curve without covariates as the median that it is, unless `infer` would refuse that."""
+        if self.design.shape[1]:
+            return None
+        model = cast(HasCurve, self.estimator)
+        product = self.sample.product
+        rule = model.weighting_rule(product)
+        fit = rule.solve(self.sample, self.curve.chart.point)
+        weights = fit.factor_weights[None]
+        objectives = np.array([fit.objective])
+        solved = Estimates(product, rule, fit.learnt, [fit.point], weights, objectives, True)
+        equation = MedianEquation(cast(SupportsInference, model), self.sample, solved=solved)
+        equation.dependence = self.dependence
+        try:
+            linear = equation.linears[0]
+        except InferenceError:
+            return None
+        return equation.uncertainties([self.dependence.covariance(linear.location)], math.inf)[0]
 
     def refits(self, n_resamples: int) -> _CurveRefits:
         self._check_size()

@@ -49,7 +49,11 @@ from geomstats_prodmed.regression.inputs.design import (
     sources_of,
     whitening,
 )
-from geomstats_prodmed.regression.inputs.leverage import against_leverage, ordinary_range
+from geomstats_prodmed.regression.inputs.leverage import (
+    against_leverage,
+    clump_notes,
+    ordinary_range,
+)
 from geomstats_prodmed.regression.results import RegressionBootstrap, RegressionInference
 from geomstats_prodmed.regression.solver.curve import Curve, CurveFit, Regression
 from geomstats_prodmed.regression.solver.fit import fit_curve, windings_of
@@ -199,6 +203,7 @@ class MedianRegression(RegressorMixin, Iterative):
     def fit_rows(self, rows: Rows, rule: Rule) -> list[Note]:
         """Fit rows that are already checked, and return the warnings that the fit has earned."""
         ordinary = ordinary_range(rows) if self.robust_covariates else None
+        notes = clump_notes(rows, ordinary)
         sample, terms, *_ = rows = against_leverage(rows, ordinary)
         centre, matrix = whitening(sample.weights, terms, rows.design)
         check_factors(rows)
@@ -227,7 +232,8 @@ class MedianRegression(RegressorMixin, Iterative):
         self.terms_, self.n_features_in_ = terms.names, len(self.feature_importances_)
         self.converged_, self.n_iter_ = fit.converged, fit.n_iter
         self._set_attributes(learnt_attributes(weighing.learnt))
-        return weighing.notes + _leverage_notes(sample, design) + _scatter_notes(sample, fit)
+        notes += weighing.notes
+        return notes + _leverage_notes(sample, design) + _scatter_notes(sample, fit)
 
     def posed_equation(
         self, X: Data, y: Data | None, weights: Values | None, clusters: Values | None

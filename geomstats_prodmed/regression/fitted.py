@@ -6,12 +6,13 @@ from geomstats.geometry.manifold import Manifold
 
 from geomstats_prodmed._arrays import Array, Data, Values
 from geomstats_prodmed._format import State
-from geomstats_prodmed.geometry.product import Point, exp_rows
+from geomstats_prodmed.geometry.product import Point, Product, exp_rows
 from geomstats_prodmed.inputs.tables.output import Readout
 from geomstats_prodmed.regression.inputs.design import Rows, Terms, read_rows
 from geomstats_prodmed.regression.inputs.leverage import against_leverage
 from geomstats_prodmed.regression.solver.curve import Curve
 from geomstats_prodmed.regression.solver.turning import turned
+from geomstats_prodmed.weighting.rule import Rule
 
 
 class HasCurve(Protocol):
@@ -21,6 +22,9 @@ class HasCurve(Protocol):
 
     def readout(self) -> Readout:
         """Return the names and units in which fitted points are shown."""
+
+    def weighting_rule(self, product: Product) -> Rule:
+        """Return the rule that its parameters stand for."""
 
     def fitted_curve(self) -> "FittedCurve":
         """Return the curve, with what is needed to read rows for it."""

@@ -1,9 +1,17 @@
 """Tests and intervals for a median regression, from the directions of its residuals.
 
-On one column these are the regression rank score test (Gutenbrunner, Jurečková, Koenker and
-Portnoy, 1993) and its inversion. An interval for aᵀθ ends where the score along a is at its
-critical value. That point minimises the *tilted* objective, from which a multiple of aᵀθ is taken.
+To test some coefficients, fit the others, and take the rows' scores for the tested ones, less what
+the others would absorb of them. On one column that is the regression rank score test (Gutenbrunner,
+Jurečková, Koenker and Portnoy, 1993). The limits of a linear function aᵀθ invert the same test, by
+the search of `inference.inversion`: its candidates minimise the objective less a multiple of aᵀθ.
+
+The score test is blind in two cases. If the true curve goes round a circle, the residuals of a fit
+without the covariate point in all directions, and their scores sum to about 0. And a few clusters
+have too few patterns of signs for a small p-value. In both cases a Wald test *supports* it, and
+the two tests share the level by Bonferroni's rule.
 """
+
+from __future__ import annotations
 
 import functools
 import math
@@ -13,9 +21,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, special
 
-from geomstats_prodmed._arrays import TINY, Array
+from geomstats_prodmed._arrays import EPS, TINY, Array
 from geomstats_prodmed.factors.frames import OutsideError
-from geomstats_prodmed.inference.dependence import Dependence, FewSums
+from geomstats_prodmed.inference.dependence import ONE_ENTRY, Dependence, FewSums
+from geomstats_prodmed.inference.inversion import Candidate, farthest_accepted
+from geomstats_prodmed.inference.profile import through_weights
+from geomstats_prodmed.inference.uncertainty import student
 from geomstats_prodmed.regression.solver.curve import Curve, Regression, is_linear
 from geomstats_prodmed.regression.solver.fit import start_of
 from geomstats_prodmed.regression.solver.norms import Solution, SumOfNorms, lengths, solve_definite
@@ -23,29 +34,50 @@ from geomstats_prodmed.solver.newton import Limits
 
 #: Fits that only place a limit or give a score need few digits.
 ROUGH_LIMITS = Limits(tol=1e-4)
+
 #: The Jacobian is smoothed over this multiple of the residuals' size, times n^(-1/5).
 _BANDWIDTH = 0.8
+
 #: From this many rows on, residuals are smoothed over about a standard error. That hardly moves a
 #: limit, and saves most of Newton's steps.
 _MANY_ROWS = 10_000
+
 #: A residual within this many roundings is 0.
 _ON_CURVE = 1000
+
 #: A fit leaves a slope or a margin that is 0 within so many roundings of it.
 _AS_ZERO = 10
+
+#: Where rows tie, a limit is solved with the smoothing at this share of the residuals' size, so
+#: that it falls on the rows' own value.
+_UNSMOOTHED = 1e-11
+
+#: Tied rows are taken off a null curve by this share of the estimated effect.
+_NUDGE = 1e-4
+
+#: A fit is exact to about this share of the residuals' size, so a smaller effect is 0.
+_NEGLIGIBLE = 1e-7
+
 #: Curvature is never taken to shorten a margin of error to less than this share.
 _LEAST_STRETCH = 0.5
-#: One coordinate outweighs the others if most residuals lie within this angle of its axis...
+
+#: One coordinate outweighs the others if most residuals lie within this angle of its axis,
 _OUTWEIGHED = 0.02
-#: ... unless they leave the axis by no more than this many roundings, as constant columns do.
+
+#: unless they leave the axis by no more than this many roundings, as constant columns do.
 _ROUNDINGS = 1e6
-#: The objective is tilted by at most this share of the largest possible score.
-_FOLLOWED = 0.4
+
 #: Scores can cancel once a curve goes this share of the way to the cut locus.
 _WINDING = 0.4
-#: Where scores may cancel, or few clusters cap them, a Wald test counts at this share of the level.
-_WALD_SHARE = 0.02
-#: That test's standard error comes from the interval at this normal quantile.
-_TWO_SIGMA = 2.0
+
+#: The supporting test gets this share of the level, and the score test the rest.
+_SUPPORT_SHARE = 0.02
+
+#: The supporting test's standard error is read off a tilt of so many standard errors,
+_SUPPORT_ERRORS = 2.0
+
+#: but of at most this share of the largest possible score, beyond which it is extrapolated.
+_FOLLOWED = 0.4
 
 
 class RankScores:
@@ -54,20 +86,30 @@ class RankScores:
     Attributes
     ----------
     linear : SumOfNorms
+    radii : array, shape=[n]
+        The lengths of the residuals.
     size : float
         The typical length of a residual.
+    share : float
+        The smoothing of the norms, over `size`.
     """
 
     def __init__(self, problem: Regression, curve: Curve) -> None:
-        self.problem, self.curve, self.linear = problem, curve, problem.linearised(curve)
+        self.problem = problem
+        self.curve = curve
+        self.linear = problem.linearised(curve)
         self.radii = lengths(self.linear.residuals)
-        # Most rows may lie on the curve, as the zeros of a rain gauge do.
-        away = self.radii > _ON_CURVE * self.linear.rounding.sum()
-        counted = self.radii[away] if 0 < away.mean() <= 0.5 else self.radii
-        self.size = float(np.median(counted)) or float(self.radii.mean())
+        self.size = self.typical(self.radii)
         n = len(self.radii)
-        #: The smoothing, over `size`. About one spacing interpolates between order statistics.
+        # About one spacing of the residuals interpolates between order statistics.
         self.share = 1 / n if n < _MANY_ROWS else n**-0.5
+
+    def typical(self, radii: Array) -> float:
+        """Return the median of some residuals' lengths, or that of the rows off the curve."""
+        # Most rows may lie on the curve, as the zeros of a rain gauge do.
+        away = radii > _ON_CURVE * self.linear.rounding.sum()
+        counted = radii[away] if 0 < away.mean() <= 0.5 else radii
+        return float(np.median(counted)) or float(radii.mean())
 
     @functools.cached_property
     def found(self) -> Solution:
@@ -89,6 +131,23 @@ class RankScores:
         """The objective's Hessian, smoothed."""
         return kernel_hessian(self.linear, self.size)
 
+    @functools.cached_property
+    def has_copies(self) -> bool:
+        """Whether rows repeat a point, so that a curve can pass through many of them at once."""
+        rows = np.hstack([part.reshape(len(part), -1) for part in self.problem.parts])
+        # An irrational mixture of the entries is equal only for equal rows.
+        mixture = np.sort(rows @ np.sqrt(2 + np.arange(rows.shape[1])))
+        return bool((mixture[2:] == mixture[:-2]).any())
+
+    @functools.cached_property
+    def is_exact(self) -> Array:
+        """Flags for the factors in which the curve passes through every row, shape=[K]."""
+        blocks = self.linear.by_block(self.linear.residuals)
+        largest = np.array([lengths(residuals).max() for residuals in blocks])
+        extents = self.problem.product.norms((self.problem.design @ self.curve.slopes).T)
+        extents = np.sqrt(self.problem.factor_weights) * extents.max(axis=1)
+        return largest <= _ON_CURVE * (self.linear.rounding + EPS * extents)
+
     @property
     def is_outweighed(self) -> bool:
         """Whether one coordinate so outweighs the others that a few rows alone fix those."""
@@ -101,9 +160,13 @@ class RankScores:
         resolved = np.median(across * self.radii) > noise
         return bool(resolved and np.median(across) < _OUTWEIGHED)
 
+    def _where_uncertain(self, gradients: Array) -> Array:
+        """Zero the entries of gradients, shape=[..., n_variables], in exactly fitted factors."""
+        return gradients * ~self.is_exact[self.linear.owners]
+
     def influence(self, gradients: Array) -> Array:
         """Return each row's influence on linear functions, shape=[m, n_variables] to [m, n]."""
-        return solve_definite(self.hessian, gradients.T).T @ self.scores
+        return solve_definite(self.hessian, self._where_uncertain(gradients).T).T @ self.scores
 
     def relative_errors(self, gradients: Array) -> Array:
         """Return what the standard errors of linear functions are proportional to, shape=[m]."""
@@ -113,99 +176,250 @@ class RankScores:
 
     def noise(self, gradient: Array) -> float:
         """Return how far rounding alone can move a linear function of the coefficients."""
-        return float(_AS_ZERO * np.abs(gradient) @ self.linear.rounding[self.linear.owners])
+        rounding = self.linear.rounding + _UNSMOOTHED * self.size * self.has_copies
+        return float(_AS_ZERO * np.abs(gradient) @ rounding[self.linear.owners])
+
+    def _needs_support(self, dependence: Dependence) -> bool:
+        """Tell whether the score test may be blind: under few sums, or if the curve winds."""
+        product = self.problem.product
+        extents = product.norms((self.problem.design @ self.curve.slopes).T).max(axis=1)
+        radii = np.array([adapter.injectivity_radius or np.inf for adapter in product.adapters])
+        return isinstance(dependence, FewSums) or bool((extents > _WINDING * radii).any())
+
+    # Limits.
 
     def margins(
-        self, dependence: Dependence, gradient: Array, level: float, rank: int = 1
+        self,
+        dependence: Dependence,
+        gradient: Array,
+        level: float,
+        rank: int = 1,
+        weight_influence: Array | None = None,
     ) -> Array:
         """Return how far below and above the estimate a linear function may lie.
 
-        With a `rank` above 1, the limits hold for all functions in a space of that dimension.
+        Parameters
+        ----------
+        dependence : Dependence
+        gradient : array, shape=[n_variables]
+        level : float
+        rank : int, default=1
+            By Scheffé's rule, the limits hold for all functions in a space of this dimension.
+        weight_influence : array, shape=[K, n], optional
+            Each row's influence on the log factor weights, if those were estimated.
+
+        Returns
+        -------
+        margins : array, shape=[2]
+            Infinite where the test rejects nothing.
         """
-        errors, df = self._errors(dependence, gradient, math.sqrt(special.chdtri(rank, 1 - level)))
-        return math.sqrt(rank * special.fdtri(rank, df, level)) * errors
-
-    def _errors(
-        self, dependence: Dependence, gradient: Array, normal: float, signs: Sequence[int] = (-1, 1)
-    ) -> tuple[Array, float]:
-        """Return one-sided standard errors, as seen at a normal quantile, and their df."""
-        linear, weights = self.linear, self.linear.weights
-        if not (gradient.any() and self.size):
-            return np.zeros(len(signs)), 1
-        gradient, scale = gradient / np.abs(gradient).max(), np.abs(gradient).max()
-        direction = solve_definite(self.hessian, gradient)
-        loadings = linear.apply(direction / (gradient @ direction))
-        variance, df = dependence.projected(loadings, self.found.directions)
+        gradient = self._where_uncertain(gradient)
+        scale = np.abs(gradient).max()
+        if not (scale and self.size):
+            return np.zeros(2)
+        gradient = gradient / scale
+        variance, df = self._score_variance(dependence, gradient)
         if not variance:
-            return np.zeros(len(signs)), 1
-        # Dependence can ask for more than the score can reach, so far limits are extrapolated.
-        sizes = weights * lengths(loadings)
-        most = max(_FOLLOWED * sizes.sum(), normal * math.sqrt(sizes @ sizes))
-        tilt = min(normal * math.sqrt(variance), most)
-        moves = np.abs([self._move(sign * tilt * gradient, gradient) for sign in signs])
-        spare = len(weights) - self.problem.design.shape[1] - 1
-        return scale * moves * math.sqrt(variance) / tilt, min(df, spare)
+            return np.zeros(2)
+        if rank > 1:
+            critical = math.sqrt(rank * special.fdtri(rank, df, level))
+            level = 1 - 2 * special.stdtr(df, -critical)
 
-    def _move(self, tilt: Array, gradient: Array) -> float:
-        """Return how far a tilt moves a linear function."""
-        linear, problem = self.linear, self.problem
+        support_margins = np.full(2, math.inf)
+        if self._needs_support(dependence):
+            errors = self._errors(dependence, gradient, (-1, 1))[0]
+            support_margins = student(df, 1 - _SUPPORT_SHARE * (1 - level)) * errors
+            level = 1 - (1 - _SUPPORT_SHARE) * (1 - level)
+
+        first_tilt = student(df, level) * math.sqrt(variance)
+        margins = np.empty(2)
+        for k, side in enumerate((-1, 1)):
+            tilts = _Tilts(self, dependence, side * gradient, weight_influence)
+            end = farthest_accepted(tilts, first_tilt, level, tilts.steepest)
+            margins[k] = math.inf if end is None else tilts.move_to(end)
+        return scale * np.minimum(margins, support_margins)
+
+    def _loadings(self, gradient: Array) -> Array:
+        """Return the change of each residual as a function moves by 1, shape=[width, n]."""
+        direction = solve_definite(self.hessian, gradient)
+        return self.linear.apply(direction / (gradient @ direction))
+
+    def _score_variance(self, dependence: Dependence, gradient: Array) -> tuple[float, float]:
+        """Return the variance of a function's score at the estimate, and its degrees of freedom."""
+        variance, df = dependence.projected(self._loadings(gradient), self.found.directions)
+        spare = len(self.radii) - self.problem.design.shape[1] - 1
+        return variance, min(df, spare)
+
+    def move_to(self, solution: Solution, gradient: Array) -> float:
+        """Return how far a linear function has moved at a solution of the linear problem."""
+        linear = self.linear
+        problem = self.problem
         n = len(self.radii)
-        found = linear.minimise(self.size / math.sqrt(n), self.share, tilt)
-        start = 0.0 if n < _MANY_ROWS else self.found.step
-        move = float(gradient @ (found.step - start)) if found.converged else math.inf
-        if not found.converged or all(map(is_linear, problem.product.adapters)):
+        # Wide smoothing moves the solution without a tilt too.
+        is_widely_smoothed = n >= _MANY_ROWS and not self.has_copies
+        start = self.found.step if is_widely_smoothed else 0.0
+        move = max(float(gradient @ (solution.step - start)), 0.0)
+        if all(map(is_linear, problem.product.adapters)):
             return move
         # The linear problem lacks the manifold's curvature. The true objective's rise shows that.
         try:
-            radii = problem.radii(self.curve.moved(problem.unpacked(found.step)))
+            radii = problem.radii(self.curve.moved(problem.unpacked(solution.step)))
         except OutsideError:
             return move
         rise = float(linear.weights @ (radii - self.radii))
-        predicted = linear.rise(linear.residuals, found.residuals - linear.residuals)
-        if not (predicted > found.smoothing / n and rise < math.inf):
+        predicted = linear.rise(linear.residuals, solution.residuals - linear.residuals)
+        if not (predicted > self.share * self.size / n and rise < math.inf):
             return move
         return move * max(predicted / rise, _LEAST_STRETCH) if rise > 0 else math.inf
+
+    # Tests.
 
     def pvalue(
         self, dependence: Dependence, problem: Regression, design: Array, terms: Array
     ) -> float:
         """Test that the columns `terms` of the centred design have no effect on some rows."""
+        pvalue = self._score_pvalue(dependence, problem, design, terms)
+        if not self._needs_support(dependence):
+            return pvalue
+        support = self._support_pvalue(dependence, design, terms)
+        return min(pvalue / (1 - _SUPPORT_SHARE), support / _SUPPORT_SHARE, 1.0)
+
+    def _score_pvalue(
+        self, dependence: Dependence, problem: Regression, design: Array, terms: Array
+    ) -> float:
+        product = problem.product
         others = np.delete(design, terms, axis=1)
+        n_kept = others.shape[1]
         both = np.hstack([others, design[:, terms]])
         # In this order, the first columns of the white design span the others.
-        white = both @ np.linalg.inv(
-            np.linalg.qr(both * np.sqrt(problem.weights)[:, None], mode="r")
-        )
-        kept, product = others.shape[1], problem.product
-        null = replace(problem, design=white[:, :kept])
-        starts = [start_of(null.factor(j), np.eye(kept)) for j in range(product.n_factors)]
-        curve = null.descend(Curve.joined(product, starts), ROUGH_LIMITS).curve
-        slopes = np.vstack([curve.slopes, np.zeros((len(terms), product.dim))])
-        scores = _tested_scores(replace(problem, design=white), null, Curve(curve.chart, slopes))
-        lookup, owners = dependence.sample.in_memory().lookup, product.owners.repeat(len(terms))
-        (leverage,) = dependence.sums(lookup(lengths(white[:, kept:].T)[None] ** 2))
-        pvalue = dependence.pvalue(
-            lookup(scores), owners, leverage.sum() ** 2 / (leverage @ leverage)
-        )
-        extent = product.norms((self.problem.design @ self.curve.slopes).T).max(axis=1)
-        radii = np.array([adapter.injectivity_radius for adapter in product.adapters])
-        if isinstance(dependence, FewSums) or (extent > _WINDING * radii)[radii > 0].any():
-            return min(pvalue, self._wald_pvalue(dependence, design, terms) / _WALD_SHARE)
-        return pvalue
+        triangle = np.linalg.qr(both * np.sqrt(problem.weights)[:, None], mode="r")
+        white = both @ np.linalg.inv(triangle)
+        full = replace(problem, design=white)
+        null = replace(problem, design=white[:, :n_kept])
+        starts = [start_of(null.factor(j), np.eye(n_kept)) for j in range(product.n_factors)]
+        null_curve = null.descend(Curve.joined(product, starts), ROUGH_LIMITS).curve
 
-    def _wald_pvalue(self, dependence: Dependence, design: Array, terms: Array) -> float:
+        lookup = dependence.sample.in_memory().lookup
+        owners = product.owners.repeat(len(terms))
+        effective = _effective_sums(dependence, lengths(white[:, n_kept:].T))
+
+        def pvalue_with(tested_slopes: Array) -> float:
+            scores = _tested_scores(full, null, null_curve, tested_slopes)
+            return dependence.pvalue(lookup(scores), owners, effective)
+
+        pvalue = pvalue_with(np.zeros((len(terms), product.dim)))
+        if not self.has_copies:
+            return pvalue
+        # Rows that tie on the null curve may take any direction. They count most for the null
+        # hypothesis if the curve is taken to have moved a little way towards the estimate.
+        moves = self.problem.design @ self.curve.slopes
+        estimate = (white[:, n_kept:].T * problem.weights) @ moves
+        effect = np.sqrt(problem.factor_weights) @ product.norms(estimate.T).max(axis=1)
+        # A tested problem with other rows has whole turns, which the slopes do not show.
+        if effect <= _NEGLIGIBLE * self.size and problem.parts is self.problem.parts:
+            return 1.0
+        estimate = self.curve.chart.transport(estimate, null_curve.chart)
+        return max(pvalue, pvalue_with(_NUDGE * estimate))
+
+    def _support_pvalue(self, dependence: Dependence, design: Array, terms: Array) -> float:
         """Test the slopes along their own direction, with Scheffé's allowance for that choice."""
-        problem, roots = self.problem, np.sqrt(self.problem.factor_weights)
-        to_terms = np.linalg.lstsq(design / design.std(axis=0), problem.design, rcond=None)[0][
-            terms
-        ]
-        slopes = to_terms @ self.curve.slopes * roots[problem.product.owners]
-        by_variable = np.vstack([np.zeros(slopes.shape[1]), to_terms.T @ slopes])
-        gradient = problem.packed(by_variable)
-        (error,), df = self._errors(dependence, gradient, _TWO_SIGMA, [-1])
+        problem = self.problem
+        roots = np.sqrt(problem.factor_weights)[problem.product.owners]
+        standardised = design / design.std(axis=0)
+        to_terms = np.linalg.lstsq(standardised, problem.design, rcond=None)[0][terms]
+        slopes = to_terms @ self.curve.slopes * roots
+        gradient = problem.packed(np.vstack([np.zeros(slopes.shape[1]), to_terms.T @ slopes]))
+        (error,), df = self._errors(dependence, gradient, [-1])
         if not error > 0:
             return 1.0
-        return float(special.fdtrc(slopes.size, df, ((slopes**2).sum() / error) ** 2 / slopes.size))
+        statistic = ((slopes**2).sum() / error) ** 2 / slopes.size
+        return float(special.fdtrc(slopes.size, df, statistic))
+
+    def _errors(
+        self, dependence: Dependence, gradient: Array, sides: Sequence[int]
+    ) -> tuple[Array, float]:
+        """Return a function's standard error on some sides, -1 or 1, and its degrees of freedom."""
+        gradient = self._where_uncertain(gradient)
+        scale = np.abs(gradient).max()
+        errors = np.zeros(len(sides))
+        if not (scale and self.size):
+            return errors, 1
+        gradient = gradient / scale
+        variance, df = self._score_variance(dependence, gradient)
+        if not variance:
+            return errors, 1
+        sizes = self.linear.weights * lengths(self._loadings(gradient))
+        steepest = max(_FOLLOWED * sizes.sum(), _SUPPORT_ERRORS * np.linalg.norm(sizes))
+        tilt = min(_SUPPORT_ERRORS * math.sqrt(variance), steepest)
+        smoothing = self.size / math.sqrt(len(sizes))
+        for k, side in enumerate(sides):
+            found = self.linear.minimise(smoothing, self.share, side * tilt * gradient)
+            errors[k] = self.move_to(found, side * gradient) if found.converged else math.inf
+        return scale * errors * math.sqrt(variance) / tilt, df
+
+
+class _Tilts:
+    """Gives the candidate for each tilt along one gradient. Each fit starts from the one before.
+
+    Attributes
+    ----------
+    steepest : float
+        A tilt that the residuals cannot balance, even if they all point one way.
+    """
+
+    def __init__(
+        self,
+        fitted: RankScores,
+        dependence: Dependence,
+        gradient: Array,
+        weight_influence: Array | None,
+    ) -> None:
+        self.fitted = fitted
+        self.dependence = dependence
+        self.gradient = gradient
+        self.weight_influence = weight_influence
+        linear = fitted.linear
+        direction = solve_definite(linear.gram(linear.weights), gradient)
+        loadings = lengths(linear.apply(direction / (gradient @ direction)))
+        self.steepest = float(linear.weights @ loadings)
+        self.effective = _effective_sums(dependence, loadings)
+        self.last = Solution(np.zeros_like(gradient), linear.residuals, 0.0, True)
+
+    def _solved(self, start: Solution, tilt: float, smoothing: float, share: float) -> Solution:
+        """Minimise the tilted objective from a start, with the step counted from the estimate."""
+        problem = replace(self.fitted.linear, residuals=start.residuals)
+        found = problem.minimise(smoothing, share, tilt * self.gradient)
+        return found._replace(step=start.step + found.step)
+
+    def __call__(self, tilt: float) -> Candidate[tuple[float, Solution]] | None:
+        fitted = self.fitted
+        # The first fit moves the residuals by about a standard error. Later fits move them little.
+        smoothing = self.last.smoothing or fitted.size / math.sqrt(len(fitted.radii))
+        found = self._solved(self.last, tilt, smoothing, fitted.share)
+        if not found.converged:
+            return None
+        self.last = found
+
+        linear = replace(fitted.linear, residuals=found.residuals)
+        hessian = kernel_hessian(linear, fitted.typical(lengths(found.residuals)))
+        direction = solve_definite(hessian, self.gradient)
+        loadings = linear.apply(direction / (self.gradient @ direction))
+        directions = found.directions
+        terms = -np.einsum("wn,wn->n", loadings, directions)
+        if self.weight_influence is not None:
+            shares = np.array([lengths(directions[own]) ** 2 for own in linear.coordinates])
+            terms = terms + through_weights(terms, shares, linear.weights, self.weight_influence)
+        function = self.dependence.sample.in_memory().lookup(terms[None])
+        pvalue = self.dependence.pvalue(function, ONE_ENTRY, self.effective)
+        return Candidate((tilt, found), float(terms @ linear.weights), pvalue)
+
+    def move_to(self, end: tuple[float, Solution]) -> float:
+        """Return how far the function has moved at a candidate."""
+        tilt, solution = end
+        if self.fitted.has_copies:
+            exact = self._solved(solution, tilt, solution.smoothing, _UNSMOOTHED)
+            solution = exact if exact.converged else solution
+        return self.fitted.move_to(solution, self.gradient)
 
 
 class MarginalScores(RankScores):
@@ -213,7 +427,8 @@ class MarginalScores(RankScores):
 
     def __init__(self, problem: Regression, curve: Curve) -> None:
         super().__init__(problem, curve)
-        factors, self.roots = range(problem.product.n_factors), np.sqrt(problem.factor_weights)
+        self.roots = np.sqrt(problem.factor_weights)
+        factors = range(problem.product.n_factors)
         self.parts = [RankScores(problem.factor(j), curve.factor(j)) for j in factors]
 
     @property
@@ -222,48 +437,101 @@ class MarginalScores(RankScores):
 
     @functools.cached_property
     def scores(self) -> Array:
-        return np.vstack(
-            [self.problem.scattered(j, part.scores) for j, part in enumerate(self.parts)]
-        )
+        scores = [self.problem.scattered(j, part.scores) for j, part in enumerate(self.parts)]
+        return np.vstack(scores)
 
     @functools.cached_property
     def hessian(self) -> Array:
         shares = [self.problem.weights[rows].sum() for rows in self.problem.having] / self.roots
-        return linalg.block_diag(
-            *[s * part.hessian for s, part in zip(shares, self.parts, strict=True)]
-        )
+        blocks = [share * part.hessian for share, part in zip(shares, self.parts, strict=True)]
+        return linalg.block_diag(*blocks)
+
+    @functools.cached_property
+    def has_copies(self) -> bool:
+        return any(part.has_copies for part in self.parts)
 
     @property
     def is_outweighed(self) -> bool:
         return any(part.is_outweighed for part in self.parts)
 
+    def _by_factor(
+        self, dependence: Dependence, gradient: Array
+    ) -> list[tuple[RankScores, Dependence, Array]]:
+        """Split a linear function into the factors that it reads."""
+        return [
+            (
+                self.parts[j],
+                dependence.on(dependence.sample.factor(j)),
+                self.roots[j] * gradient[self.linear.variables[j]],
+            )
+            for j in np.unique(self.linear.owners[gradient != 0])
+        ]
+
+    def margins(
+        self,
+        dependence: Dependence,
+        gradient: Array,
+        level: float,
+        rank: int = 1,
+        weight_influence: Array | None = None,
+    ) -> Array:
+        margins = np.zeros(2)
+        for part, own_dependence, own_gradient in self._by_factor(dependence, gradient):
+            margins += part.margins(own_dependence, own_gradient, level, rank)
+        return margins
+
     def _errors(
-        self, dependence: Dependence, gradient: Array, normal: float, signs: Sequence[int] = (-1, 1)
+        self, dependence: Dependence, gradient: Array, sides: Sequence[int]
     ) -> tuple[Array, float]:
         # Only a supporting test spans factors, and for it the errors may add up.
-        found = [(np.zeros(len(signs)), float(len(self.radii)))]
-        for j in np.unique(self.linear.owners[gradient != 0]):
-            own = self.roots[j] * gradient[self.linear.variables[j]]
-            alone = dependence.on(dependence.sample.factor(j))
-            found.append(self.parts[j]._errors(alone, own, normal, signs))
-        return np.sum([errors for errors, _ in found], axis=0), min(df for _, df in found)
+        errors = np.zeros(len(sides))
+        df = float(len(self.radii))
+        for part, own_dependence, own_gradient in self._by_factor(dependence, gradient):
+            own_errors, own_df = part._errors(own_dependence, own_gradient, sides)
+            errors += own_errors
+            df = min(df, own_df)
+        return errors, df
 
 
-def _tested_scores(problem: Regression, null: Regression, curve: Curve) -> Array:
-    """Return the scores of the last covariates, at a curve fitted to `null` without them."""
-    if problem.separate:
-        factors = range(problem.product.n_factors)
-        own = [_tested_scores(problem.factor(j), null.factor(j), curve.factor(j)) for j in factors]
-        return np.vstack([*map(problem.scattered, factors, own)])
-    kept, product = null.design.shape[1], problem.product
-    fitted = RankScores(null, Curve(curve.chart, curve.slopes[:kept]))
-    linear = problem.linearised(curve)
-    rows = np.concatenate([np.arange(1 + problem.design.shape[1]).repeat(d) for d in product.dims])
-    tested, hessian = rows > kept, kernel_hessian(linear, fitted.size)
+def _effective_sums(dependence: Dependence, loadings: Array) -> float:
+    """Return the number of equal sums that a score is worth, from its rows' sizes, shape=[n]."""
+    (leverages,) = dependence.sums(dependence.sample.in_memory().lookup(loadings[None] ** 2))
+    return float(leverages.sum() ** 2 / (leverages @ leverages))
+
+
+def _tested_scores(full: Regression, null: Regression, curve: Curve, tested_slopes: Array) -> Array:
+    """Return the rows' scores for the last covariates of `full`, shape=[n_tested · dim, n].
+
+    `curve` was fitted to `null`, which lacks those covariates. They are taken to have the tiny
+    slopes `tested_slopes`, shape=[n_tested, dim].
+    """
+    product = full.product
+    if full.separate:
+        by_factor = [
+            _tested_scores(full.factor(j), null.factor(j), curve.factor(j), tested_slopes[:, block])
+            for j, block in enumerate(product.blocks)
+        ]
+        return np.vstack([full.scattered(j, own) for j, own in enumerate(by_factor)])
+
+    fitted = RankScores(null, curve)
+    linear = full.linearised(Curve(curve.chart, np.vstack([curve.slopes, 0 * tested_slopes])))
+    n_kept = 1 + null.design.shape[1]
+    roots = np.sqrt(full.factor_weights)[product.owners]
+    solution = fitted.found
+    if tested_slopes.any():
+        step = full.packed(np.vstack([np.zeros((n_kept, product.dim)), tested_slopes * roots]))
+        nudged = replace(fitted.linear, residuals=fitted.linear.residuals - linear.apply(step))
+        solution = nudged.minimise(fitted.share * fitted.size, _UNSMOOTHED / _NUDGE)
+
+    is_tested_row = np.arange(n_kept + len(tested_slopes)) >= n_kept
+    tested = full.packed(np.outer(is_tested_row, np.ones(product.dim))) > 0
+    hessian = kernel_hessian(linear, fitted.size)
     # The tested scores are taken less what the other coefficients would absorb of them.
-    directions = np.eye(len(rows))[:, tested]
+    directions = np.eye(len(tested))[:, tested]
     directions[~tested] = -solve_definite(hessian[~tested][:, ~tested], hessian[~tested][:, tested])
-    return directions.T @ linear.adjoint(fitted.found.directions)
+    scores = directions.T @ linear.adjoint(solution.directions)
+    # The residuals of a factor that the null curve fits exactly are rounding, in any direction.
+    return scores * ~fitted.is_exact[linear.owners[tested], None]
 
 
 def kernel_hessian(linear: SumOfNorms, size: float) -> Array:

@@ -56,6 +56,10 @@ _INTERACTING = (
     "A term that is also in an interaction is read, and tested, where the other variable is 0 or "
     "at its reference. To read it at the mean, use center()."
 )
+_JOINT_EFFECT = (
+    "No single slope of {} is clearly different from 0. The p-value tests them all together: it "
+    "adds up small slopes, and also follows how the columns vary together."
+)
 _BORROWED = (
     "The joint slope of {} is much larger than that factor's own slope, since it also follows "
     'the other factors. For each factor by itself, fit with alpha="marginal".'
@@ -66,8 +70,8 @@ class RegressionInference(Result):
     """What `infer` returns for a `MedianRegression`.
 
     Limits are infinite where too few rows bear on a coefficient to bound it, and NaN with a
-    warning for Euler angles near gimbal lock. Slopes take the factor weights as given, and bands
-    allow for calibrated ones.
+    warning for Euler angles near gimbal lock. All limits allow for calibrated factor weights.
+    On one column, a slope's limits hold the values that its test accepts.
 
     Attributes
     ----------
@@ -82,7 +86,7 @@ class RegressionInference(Result):
 
     def _margins(self, gradient: Array, level: float, rank: int = 1) -> Array:
         """Do `RankScores.margins`."""
-        return self.source.linear.margins(self.source.dependence, gradient, level, rank)
+        return self.source.margins(gradient, level, rank)
 
     @functools.cached_property
     def _pvalues(self) -> dict[str, float]:
@@ -262,28 +266,46 @@ class RegressionInference(Result):
     def band_at(self, entry: int, design: Array, level: float, simultaneous: bool) -> Interval:
         """Do `band` for rows of a design, shape=[n, n_terms]."""
         source, readout, level = self.source, self.source.readout, check_level(level)
-        j, place, layout = readout.owner(entry), readout.place(entry), readout.product.layout
-        parts, white = source.fitted.at(design), source.white(design)
-        (own,) = source.curve.factor(j).at(white)
-        gradients = source.gradients(
-            j, lambda curve: readout.differences(j, curve.at(white)[0], own)[place]
-        )
-        rank, solved = 1 + simultaneous * white.shape[1], _spread_out(white, _MOST_SOLVED)
-        margins = np.array(
-            [self._margins(g, level, rank) * source.widening(g) for g in gradients[solved]]
-        )
+        ends = self._band_limits(entry, design, level, simultaneous)
+        white = source.white(design)
+        if (locked := readout.undefined(entry, *self._radii(entry, white, level))).any():
+            ends[:, locked] = np.nan
+            self.warn([GIMBAL_LOCK])
+        function = readout.function(entry, readout.product.layout.join(source.curve.chart.point))
+        return Interval(*map(frozen, possible(function, ends)))
+
+    def _median_limits(self, entry: int, level: float) -> Array | None:
+        """Return an entry's limits as `infer` gives them for a median, if there is no covariate."""
+        median = self.source.as_median
+        if median is None:
+            return None
+        readout = self.source.readout
+        function = readout.function(entry, readout.product.layout.join(median.chart.point))
+        return np.array(median.bounded(function, median.interval(function, level), level)[1:3])
+
+    def _band_limits(self, entry: int, design: Array, level: float, simultaneous: bool) -> Array:
+        """Return the limits of an entry at rows of a design, shape=[2, n]."""
+        if (limits := self._median_limits(entry, level)) is not None:
+            return np.repeat(limits[:, None], len(design), axis=1)
+        source = self.source
+        readout = source.readout
+        j = readout.owner(entry)
+        white = source.white(design)
+        (fitted_points,) = source.curve.factor(j).at(white)
+
+        def changes(curve: Curve) -> Array:
+            return readout.differences(j, curve.at(white)[0], fitted_points)[readout.place(entry)]
+
+        gradients = source.gradients(j, changes)
+        rank = 1 + simultaneous * white.shape[1]
+        solved = _spread_out(white, _MOST_SOLVED)
+        margins = np.array([self._margins(gradient, level, rank) for gradient in gradients[solved]])
         errors = source.linear.relative_errors(gradients)
         nearest = cdist(white, white[solved]).argmin(axis=1)
         known = errors[solved][nearest]
         ratios = np.divide(errors, known, out=np.ones_like(errors), where=known > 0)
-        ends = (
-            readout.numbers(layout.join(parts))[:, entry] + (margins[nearest] * [-1, 1]).T * ratios
-        )
-        if (locked := readout.undefined(entry, *self._radii(entry, white, level))).any():
-            ends[:, locked] = np.nan
-            self.warn([GIMBAL_LOCK])
-        function = readout.function(entry, layout.join(source.curve.chart.point))
-        return Interval(*map(frozen, possible(function, ends)))
+        values = readout.numbers(readout.product.layout.join(source.fitted.at(design)))[:, entry]
+        return values + (margins[nearest] * [-1, 1]).T * ratios
 
     def _steps(self) -> list[str]:
         """Say what the slopes are taken against, and which circles wind."""
@@ -311,6 +333,20 @@ class RegressionInference(Result):
             for k, j in np.argwhere(fitted.windings)
         ]
 
+    def _on_joint_effects(self, effects: Effects, level: float) -> str:
+        """Explain the terms that have a clear effect, although all of their slopes may be 0."""
+        shown = {}
+        for row, effect in zip(effects.rows, effects.found, strict=True):
+            shown[row.key] = effect.low <= 0 <= effect.high
+        columns = self.source.readout.names
+        puzzling = [
+            name
+            for name, terms in self.source.fitted.terms.groups
+            if self._pvalues[name] <= 1 - level
+            and all(shown.get((term, column), False) for term in terms for column in columns)
+        ]
+        return _JOINT_EFFECT.format(", ".join(puzzling)) if puzzling else ""
+
     def _page(self, level: float) -> Page:
         source, readout, fitted = self.source, self.source.readout, self.source.fitted
         product, shown = readout.product, readout.shown()
@@ -335,6 +371,7 @@ class RegressionInference(Result):
         ]
         sentences = [
             source.dependence.assumption,
+            self._on_joint_effects(effects, level),
             ROUNDED * source.is_tied,
             *self._steps(),
             effects.legend,
@@ -369,6 +406,9 @@ class RegressionBootstrap(RegressionInference):
         # Scheffé's factor makes the limits hold for all functions in a space of that rank.
         scheffe = math.sqrt(special.chdtri(rank, 1 - level) / special.chdtri(1, 1 - level))
         return scheffe * np.maximum(ends * [-1, 1], 0)
+
+    def _median_limits(self, entry: int, level: float) -> None:
+        return None
 
     def _page(self, level: float) -> Page:
         page = super()._page(level)

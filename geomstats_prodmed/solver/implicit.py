@@ -30,6 +30,7 @@ from geomstats_prodmed.solver.objective import (
     shares_of,
 )
 from geomstats_prodmed.solver.quadratic import IndefiniteError, QuadraticModel, prefers_dense
+from geomstats_prodmed.solver.ties import heavy_mass
 
 #: A ridge, as a share of the Weiszfeld sum, that only a safely positive Hessian survives.
 SAFE_MARGIN = -1e-10
@@ -48,11 +49,6 @@ ROUNDING_MARGIN = -1e-13
 
 #: A ridge, as a share of the Weiszfeld sum, that the Hessian of a unique median survives.
 _UNIQUE_MARGIN = -1e-12
-
-
-def heavy_mass(sample: Sample) -> float:
-    """Return the weight on one value that sampling noise cannot hide."""
-    return 0.5 / math.sqrt(sample.n_effective)
 
 
 def density_window(sample: Sample, share: float = 1.0) -> tuple[float, float]:

@@ -5,9 +5,11 @@ A Hessian that is too large to form is solved by GMRES (Saad and Schultz, 1986),
 come from generalised conjugate residuals (Eisenstat, Elman and Schultz, 1983).
 """
 
+import copy
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -80,15 +82,28 @@ class QuadraticModel:
         self.product = product = chart.product
         self.roots = np.sqrt(request.factor_weights)[product.owners]
         self.on_sample = sums.nearest.radius == 0 and not request.squared
-        self.slope = self.length(sums.score)
-        self.gradient = sums.score
-        if self.on_sample:
-            excess = max(self.slope - sums.nearest.weight, 0)
-            self.gradient, self.slope = sums.score * (excess and excess / self.slope), excess
         self.weiszfeld_sum = sums.weiszfeld_sum or 1.0
         self.scales = self.scales_of(sums.spreads, self.weiszfeld_sum)
-        self.moves = product.norms(self.gradient / self.weiszfeld_sum)
+        self._read_score()
+
+    def _read_score(self) -> None:
+        """Set the attributes that follow from the score."""
+        score = self.sums.score
+        self.slope = self.length(score)
+        self.gradient = score
+        if self.on_sample:
+            excess = max(self.slope - self.sums.nearest.weight, 0)
+            self.gradient = score * (excess and excess / self.slope)
+            self.slope = excess
+        self.moves = self.product.norms(self.gradient / self.weiszfeld_sum)
         self.imbalance = float((self.moves / self.scales).max())
+
+    def with_force(self, force: Array) -> "QuadraticModel":
+        """Return the model in which a constant force, shape=[dim], is added to the score."""
+        model = copy.copy(self)
+        model.sums = replace(self.sums, score=self.sums.score + force)
+        model._read_score()
+        return model
 
     @property
     def slopes(self) -> Slopes:

@@ -17,7 +17,7 @@ from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.product import NormalChart, Point, Product
 from geomstats_prodmed.geometry.weights import log_odds
-from geomstats_prodmed.inputs.sample import Chunk, MemorySample, RowFunction, Sample
+from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
 from geomstats_prodmed.solver.fit import Learnt, MedianFit, Note, Weighing
 from geomstats_prodmed.solver.implicit import (
     Jacobian,
@@ -187,9 +187,6 @@ class BalancedInfluence(WeightInfluence):
             weights = weights * np.exp(basis @ direction)
         lever = -slopes.score_by_weights @ np.linalg.pinv(slopes.shares_by_weights, _LEAST_SLOPE)
         return weights, lambda chunk, rows: lever @ share_gaps(rows, weights / request.divisors)
-
-    def refit(self, tilted: MemorySample, factor_weights: Array, start: Point) -> MedianFit:
-        return self.rule.solve(tilted, start)
 
     def weight_score(self, sample: Sample, request: Request, point: Point, j: int) -> WeightScore:
         free = np.arange(sample.product.n_factors) != j

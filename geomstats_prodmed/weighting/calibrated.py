@@ -20,7 +20,7 @@ from geomstats_prodmed.inputs.sample import Chunk, MemorySample, Sample
 from geomstats_prodmed.solver.batched.problems import Problems
 from geomstats_prodmed.solver.coreset import near_kink
 from geomstats_prodmed.solver.fit import Learnt, MedianFit, Note, Weighing
-from geomstats_prodmed.solver.implicit import SAFE_MARGIN, density_window, heavy_mass, line_inverse
+from geomstats_prodmed.solver.implicit import SAFE_MARGIN, density_window, line_inverse
 from geomstats_prodmed.solver.marginals import marginals, zero_scale_text
 from geomstats_prodmed.solver.objective import (
     Request,
@@ -29,6 +29,7 @@ from geomstats_prodmed.solver.objective import (
     mean_distance,
 )
 from geomstats_prodmed.solver.quadratic import IndefiniteError, QuadraticModel
+from geomstats_prodmed.solver.ties import heavy_mass, is_heavy
 from geomstats_prodmed.weighting.rule import (
     MarginalInfluence,
     Rule,
@@ -318,8 +319,7 @@ class RadialMedianInfluence(MarginalInfluence):
             own = chart.factor(j)
             lean = directions[block]
             levers.append(0 * lean if self.heaped[j] else centre_inverse(marginal, own, lean))
-            # Two rows tie about any centre that is midway between them.
-            if tied_rows[j] > 2 and tied_mass[j] > heavy_mass(sample):
+            if is_heavy(sample, tied_mass[j], tied_rows[j]):
                 self.notes += (
                     f"{tied_mass[j]:.0%} of the weight ties at the radial scale of "
                     f"{product.names[j]}, which therefore has no density. The uncertainty "

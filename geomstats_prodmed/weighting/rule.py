@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,14 +20,7 @@ from geomstats_prodmed.solver.implicit import Jacobian
 from geomstats_prodmed.solver.marginals import learn_absent_scales, marginals
 from geomstats_prodmed.solver.median import median
 from geomstats_prodmed.solver.newton import Limits
-from geomstats_prodmed.solver.objective import (
-    Request,
-    Residuals,
-    Slopes,
-    factor_distances,
-    residuals_at,
-    slopes_of,
-)
+from geomstats_prodmed.solver.objective import Request, Residuals, Slopes, residuals_at, slopes_of
 from geomstats_prodmed.solver.quadratic import QuadraticModel
 
 #: Gives the influence on θ = log λ, shape=[K, n], of a chunk and what `Jacobian.direct` saw.
@@ -42,9 +34,6 @@ WeightScore = Callable[[float], tuple[float, RowFunction]]
 
 #: Refits only place the end of an interval, which needs few digits.
 REFIT_LIMITS = Limits(tol=1e-6)
-
-#: A linear prediction of θ means nothing beyond this.
-_LARGEST_SHIFT = 10.0
 
 
 class WeightInfluence:
@@ -75,14 +64,6 @@ class WeightInfluence:
         """Return the weights under which to test a location, and the scores' correction."""
         return request.factor_weights, lambda chunk, rows: 0.0
 
-    def refit(self, tilted: MemorySample, factor_weights: Array, start: Point) -> MedianFit:
-        """Solve on slightly reweighted rows, with the weights following."""
-        radii = np.array([[adapter.injectivity_radius] for adapter in tilted.product.adapters])
-        # The fit has found the global minimum. Only far rows can make another one lower.
-        distances = functools.partial(factor_distances, tilted.product.chart(start))
-        search = bool(radii.min() < np.inf and (tilted.values(distances) > radii / 2).any())
-        return MedianFit.of(median(tilted, factor_weights, REFIT_LIMITS, start, search=search))
-
     def weight_score(self, sample: Sample, request: Request, point: Point, j: int) -> WeightScore:
         """Return the score of weight `j`. Needed if `estimated` and `methods` has "score"."""
         raise NotImplementedError
@@ -109,11 +90,6 @@ class MarginalInfluence(WeightInfluence, ABC):
         common = np.outer(slopes.score_by_weights.sum(axis=1), slopes.shares / (slopes.mass or 1))
         lever = slopes.score_by_weights - common
         return request.factor_weights, lambda chunk, rows: lever @ self(chunk)
-
-    def refit(self, tilted: MemorySample, factor_weights: Array, start: Point) -> MedianFit:
-        # The weights follow their influence, as they do in the score test.
-        shift = np.clip(tilted.values(self) @ tilted.weights, -_LARGEST_SHIFT, _LARGEST_SHIFT)
-        return super().refit(tilted, factor_weights * np.exp(shift), start)
 
 
 def slopes_at(sample: Sample, chart: NormalChart, request: Request) -> Slopes:

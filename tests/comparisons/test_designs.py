@@ -133,9 +133,9 @@ def test_tied_groups_with_a_covariate(rng):
     by = np.arange(600) % 2
     rain = rng.exponential(size=600) * (rng.random(600) < 0.2 + 0.2 * by)
     median = pm.ProductMedian(pm.table_space(rain="rain"))
-    with pytest.warns(pm.InferenceWarning, match="on which many rows tie"):
-        found = pm.compare(median, {"rain": rain}, by, covariates=rng.normal(size=600))
+    found = pm.compare(median, {"rain": rain}, by, covariates=rng.normal(size=600))
     assert not found.estimates.any() and not found.differences().to_numpy().any()
+    assert found.pvalue == 1
 
 
 def test_subjects_as_clusters_beside_a_covariate_get_no_advice(rng):

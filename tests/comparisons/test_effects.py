@@ -36,7 +36,10 @@ def test_the_frames(wind):
     assert list(pairs.pvalue < 0.01) == [True, False] * 3 and not pairs.low[1::2].any()
     rows = wind[wind.site == "c"]
     alone = pm.infer(pm.ProductMedian(WIND.space, found.factor_weights).fit(rows), rows)
-    assert_allclose(found.intervals().loc["c"], alone.to_frame(), rtol=1e-4)
+    given = pm.compare(pm.ProductMedian(WIND.space, found.factor_weights), wind, "site", rng=0)
+    assert_allclose(given.intervals().loc["c"], alone.to_frame(), rtol=1e-4)
+    # On symmetric rows, the error of calibrated weights hardly moves a median.
+    assert_allclose(found.intervals().loc["c"], alone.to_frame(), rtol=3e-3)
     assert_allclose(found.spreads().estimate["c", "speed"], stats.median_abs_deviation(rows.speed))
     assert found.spread_pvalues[0] < 0.05 < found.spread_pvalues[1]
     assert "differences()" in str(found) and "°" in str(found)

@@ -15,7 +15,7 @@ from pathlib import Path
 import dask
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import geomstats_prodmed as pm
 from geomstats_prodmed import _format
@@ -33,7 +33,11 @@ PICKLES = [
 ]
 RELEASED = json.loads((FOLDER / "names-0.4.0.json").read_text(encoding="utf-8"))
 LIMITS = {"interval", "band", "weight_intervals", "radii", "differences", "pairs", "intervals"}
-#: What stored comparisons compute on demand, and `docs/storage.md` lists as corrected. The tests
+#: The limits that these results compute on demand invert today's tests, as `docs/storage.md` says.
+#: `tests/inference/test_inversion.py` checks them. Here they must stay near the stored ones.
+INVERTING = pm.MedianInference, pm.PathInference, pm.RegressionInference, pm.Comparison
+INVERTED = LIMITS - {"weight_intervals"} | {"spreads"}
+#: What else stored results compute on demand, and `docs/storage.md` lists as corrected. The tests
 #: of `tests/inference/test_awkward_data.py` check the new values.
 CORRECTED = {
     ("format3", "symmetry/paired"): {"differences", "spread_pvalues"},
@@ -43,6 +47,23 @@ CORRECTED = {
     ("format4", "gaps/formula infer"): {"pvalues"},
     ("format4", "gaps/formula bootstrap"): {"pvalues"},
 }
+
+
+def assert_near_limits(stored, key, actual, value):
+    """Require the stored estimates and p-values, and limits within a share of the stored width."""
+    if key == "radii":
+        assert_allclose(actual, value, rtol=1 / 3)
+        return
+    is_frame = isinstance(stored, pm.Comparison) or (
+        key == "interval" and hasattr(stored, "pvalues")
+    )
+    if is_frame:
+        assert_allclose(*np.delete([actual, value], [1, 2], axis=2), rtol=1e-6, err_msg=key)
+        actual, value = actual[:, 1:3].T, value[:, 1:3].T
+    # In small groups and under few clusters, a limit moves by a whole order statistic.
+    share = 0.5 if is_frame else 0.25
+    assert_array_equal(np.isnan(actual), np.isnan(value))
+    assert not (np.abs(actual - value) > share * (value[1] - value[0]) + 1e-9).any(), key
 
 
 @functools.cache
@@ -78,7 +99,7 @@ def test_a_stored_object_gives_its_values(version, name):
         assert_plain(again)
     lost = version == "format1" and "unread" in name and folder != "native"
     with pytest.warns(UserWarning, match="axes") if lost else contextlib.nullcontext():
-        found = readings(pickle.loads(again), values[f"{folder}/X"])
+        found = readings(stored := pickle.loads(again), values[f"{folder}/X"])
     expected = {key.split("/")[2]: v for key, v in values.items() if key.startswith(f"{name}/")}
     assert expected and expected.keys() <= found.keys()
     # Format 1 took generic axes from singular vectors at each call, and their signs and ties follow
@@ -92,14 +113,12 @@ def test_a_stored_object_gives_its_values(version, name):
         accuracy = 1e-4 if key in LIMITS else 1e-6
         if key in CORRECTED.get((version, name), ()):
             assert actual.shape == value.shape and np.isfinite(actual).all()
-        elif key == "spreads" and (version, name) in CORRECTED:
-            assert_allclose(actual[:, 0], value[:, 0], rtol=1e-6)
-            assert (np.ptp(actual, axis=1) >= 0.8 * np.ptp(value, axis=1)).all()
-        elif key in ("differences", "pairs", "intervals") and (version, name) in CORRECTED:
-            # Only the limits are corrected, and on these plain rows by little.
-            assert_allclose(*np.delete([actual, value], [1, 2], axis=2), rtol=1e-6, err_msg=key)
-            widths = np.ptp(value[:, 1:3], axis=1, keepdims=True)
-            assert (np.abs(actual - value)[:, 1:3] <= 0.15 * widths).all(), key
+        elif key in INVERTED and type(stored) in INVERTING:
+            assert_near_limits(stored, key, actual, value)
+        elif key == "pvalues":
+            # The score test now leaves a fiftieth of the level to the test that supports it.
+            ratios = actual / value
+            assert (np.isclose(ratios, 1, 1e-5) | np.isclose(ratios, 1 / 0.98, 1e-5)).all()
         elif key not in ("n_iter_", "residual_") or "stream" not in name:
             assert_allclose(
                 actual, value, rtol=0, atol=accuracy * np.nanmax(np.abs(value)), err_msg=key

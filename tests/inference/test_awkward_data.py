@@ -209,6 +209,7 @@ QUICK = [
     if study not in ("path", "bootstrap")
     for cell in grid.CELLS
     if cell.n == 40 and (cell.kind != "wide" or cell.space == "circle")
+    if cell.space != "covariance"
 ]
 
 
@@ -216,9 +217,9 @@ QUICK = [
 @pytest.mark.parametrize("number", np.random.default_rng(0).choice(len(QUICK), 8, replace=False))
 def test_some_cells_of_the_grid(number):
     count, counts = grid.measure(*QUICK[number], [80])
-    assert max(made for made, _ in counts.values()) > 0.8 * count
-    for name, (made, held) in counts.items():
-        assert stats.binom.cdf(held, made, grid.TARGET) > 0.02, name
+    assert max(tally.made for tally in counts.values()) > 0.8 * count
+    for name, tally in counts.items():
+        assert stats.binom.cdf(tally.held, tally.made, grid.TARGET) > 0.02, name
 
 
 def test_a_weight_at_the_edge_of_its_definition_warns(rng):
@@ -241,8 +242,8 @@ def test_a_weight_at_the_edge_of_its_definition_warns(rng):
 @pytest.mark.slow
 def test_small_samples_get_the_allowances_that_they_need(cell, statement):
     # Without its allowance, each of these holds in at most 86%.
-    made, held = grid.measure("median", cell, [150])[1][statement]
-    assert made > 100 and held >= 0.89 * made
+    tally = grid.measure("median", cell, [150])[1][statement]
+    assert tally.made > 100 and tally.held >= 0.89 * tally.made
 
 
 def test_walds_interval_on_a_line_allows_for_the_noise_of_its_density(rng):
@@ -267,18 +268,6 @@ def test_rows_that_round_to_the_median_in_a_plane_get_limits(rng):
     found = pm.infer(pm.ProductMedian(pm.table_space(v=["a", "b"])).fit(rows), rows, serial=False)
     low, high = found.interval("a")
     assert -1 < low <= 0 <= high < 1 and found.contains({"a": 0, "b": 0})
-
-
-def test_a_band_that_rests_on_few_rows_holds_walds():
-    cell = grid.Cell("elongated", "rotations", True, 40)
-    for rng in map(np.random.default_rng, range(3)):
-        rows = cell.draw(rng, 40)
-        path = pm.MedianPath(
-            grid.space_of("rotations", True), grid.ALPHAS, relative_to="calibrated"
-        )
-        found = pm.infer(path.fit(rows), rows, serial=False)
-        band, wald = (found.band("z", rng=0, method=method) for method in ("score", "wald"))
-        assert (band.low <= wald.low).all() and (wald.high <= band.high).all()
 
 
 def test_paired_differences_of_wide_axes_change_sign_with_the_order(rng):

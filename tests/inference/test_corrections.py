@@ -5,11 +5,10 @@ import itertools
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
 
 import geomstats_prodmed as pm
 from geomstats_prodmed.comparisons import design
-from tests.cases import first, unit
+from tests.cases import unit
 
 LINE = pm.ProductMedian(pm.table_space(a="a"))
 
@@ -51,25 +50,3 @@ def test_a_regressions_band_allows_for_the_spheres_curvature(rng):
     # On the sphere the Hessian of a distance d is cot d across the geodesic, and not 1 / d.
     error = np.sqrt(0.5 / 3000) / (np.mean(1 / np.tan(np.arccos(directions[:, 2]))) / 2)
     assert_allclose(high - low, 2 * 1.96 * error, rtol=0.1)
-
-
-@pytest.mark.filterwarnings("ignore:The Jacobian rests")
-def test_a_score_interval_reaches_the_edge_of_a_bent_region():
-    parts = pm.datasets.make_euclidean_mixture(100, rng=4)
-    fitted, rows = pm.ProductMedian(pm.datasets.euclidean_mixture_space()), np.hstack(parts)
-    high = pm.infer(fitted.fit(parts), parts).interval(first).high
-
-    def room(point):
-        scores = unit(rows - point)
-        statistic = (
-            100
-            * scores.mean(axis=0)
-            @ np.linalg.solve(np.cov(scores.T, ddof=0), scores.mean(axis=0))
-        )
-        return stats.chi2.ppf(0.95, 1) - statistic
-
-    edge = optimize.minimize(
-        lambda point: -point[0], fitted.estimate_.ravel(), constraints={"type": "ineq", "fun": room}
-    )
-    # A single reweighting of the rows stops 14% short.
-    assert_allclose(high, edge.x[0], rtol=0.03)

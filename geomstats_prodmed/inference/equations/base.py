@@ -10,7 +10,7 @@ from geomstats.geometry.manifold import Manifold
 
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed._format import State
-from geomstats_prodmed.inference.assumptions import assume
+from geomstats_prodmed.inference.assumptions import assume, require_enough_sums
 from geomstats_prodmed.inference.dependence import Dependence, Independent
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.sample import RowFunction, Sample
@@ -77,7 +77,12 @@ class Equation(ABC):
     def assume(self, serial: bool | None, function: RowFunction, owners: Array) -> list[str]:
         """Set the dependence, and return cautions if the rows' `function` belies it."""
         self.dependence, notes = assume(self.sample, serial, function, owners)
+        self.check_dependence()
         return notes
+
+    def check_dependence(self) -> None:
+        """Refuse a dependence under which some factor's rows cannot show how they vary."""
+        require_enough_sums(self.dependence)
 
     @functools.cached_property
     def readout(self) -> Readout:

@@ -6,7 +6,7 @@ import contextlib
 import copy
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -27,12 +27,13 @@ from geomstats_prodmed.inference.linearization import (
     heaviest_ties,
     line_support,
 )
-from geomstats_prodmed.inference.marginal import MarginalLinearization
+from geomstats_prodmed.inference.marginal import MarginalLinearization, uncertainty_of
+from geomstats_prodmed.inference.reweighting import JointFit
 from geomstats_prodmed.inference.score import rise_statistic
 from geomstats_prodmed.inference.summaries import path_shifts
+from geomstats_prodmed.inference.uncertainty import LinearMedian
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
-from geomstats_prodmed.solver.implicit import heavy_mass
 from geomstats_prodmed.solver.marginals import own_median
 from geomstats_prodmed.solver.objective import Request, factor_directions, residuals_at
 from geomstats_prodmed.solver.quadratic import QuadraticModel, prefers_dense
@@ -197,6 +198,20 @@ class MedianEquation(Equation):
         """The equation, linearised at each median."""
         return self._linearised(probe=False)[0]
 
+    def uncertainties(self, covariances: Iterable[Array], support: float) -> list[LinearMedian]:
+        """Return what gives the limits at each median, from its covariance and its `support`."""
+        pairs = zip(self.linears, covariances, strict=True)
+        medians = [uncertainty_of(self.dependence, *pair, support) for pair in pairs]
+        rule = self.estimates.rule
+        linear = self.linears[0]
+        is_joint = rule.joint and linear.weight_influence.estimated
+        if is_joint and self.kind == "median" and not self.sample.is_lazy:
+            sample = self.sample.in_memory()
+            weights = linear.request.factor_weights
+            fit = JointFit(sample, rule, linear.weight_influence, weights, linear.chart)
+            medians[0].joint = self.dependence, fit
+        return medians
+
     def _linearised(self, probe: bool) -> tuple[list[Linearization], list[Secant]]:
         """Do `linears`. With `probe`, first settle `inverses`, and return the secants too."""
         linears, secants, inverses = list[Linearization](), [], [*self.inverses]
@@ -228,6 +243,11 @@ class MedianEquation(Equation):
         return functools.partial(
             _scores, self.central, self.is_marginal
         ), self.sample.product.owners
+
+    def check_dependence(self) -> None:
+        # A marginal median loses only the limits of a factor whose rows lie in too few sums.
+        if not self.is_marginal:
+            super().check_dependence()
 
     def refits(self, n_resamples: int) -> MedianRefits:
         return MedianRefits(self.estimates, self.sample.in_memory(), self.central, n_resamples)
@@ -286,8 +306,7 @@ class MedianEquation(Equation):
     def _doubts(self, support: float) -> list[str]:
         """Return a reason to distrust the standard errors, if there is one."""
         tied = max(linear.tied_weight for linear in self.linears)
-        # A column's own median moves in whole steps, which matter once they pass its error.
-        if self.is_tied or (self.is_marginal and tied > heavy_mass(self.sample)):
+        if self.is_tied:
             return [_TIED.format(tied, "the median")]
         if (ties := heaviest_ties(self.sample)).max() > HEAPED:
             return [
@@ -297,8 +316,8 @@ class MedianEquation(Equation):
 
     @property
     def is_tied(self) -> bool:
-        """Whether more weight lies on a median than any single row could hold."""
-        return max(linear.tied_weight for linear in self.linears) > self.sample.n_effective**-0.5
+        """Whether any median lies on a heavy tie."""
+        return any(linear.is_tied for linear in self.linears)
 
 
 def _check_local(dependence: Dependence, linear: Linearization, errors: Array) -> list[str]:

@@ -181,7 +181,8 @@ class Result(ABC):
         if sample.counts.min() < sample.n:
             counts = [*map("{} {}".format, sample.product.titles, sample.counts)]
             listed = ", ".join(counts[:MOST_EFFECTS]) + ", …" * (len(counts) > MOST_EFFECTS)
-            sentences = [f"Rows with each factor: {listed}.", *sentences]
+            gaps = f"Rows with each factor: {listed}. Gaps are taken to fall completely at random."
+            sentences = [gaps, *sentences]
         paragraphs = [" ".join(filter(None, sentences)), *[f"Caution: {c}" for c in cautions]]
         return title, [table for table in tables if table.rows], paragraphs
 

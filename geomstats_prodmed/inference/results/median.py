@@ -37,9 +37,9 @@ from geomstats_prodmed.inference.results.points import (
 from geomstats_prodmed.inference.sign_flips import TIE
 from geomstats_prodmed.inference.tests import PER_DIMENSION, mahalanobis
 from geomstats_prodmed.inference.uncertainty import percentiles, student
+from geomstats_prodmed.inference.weight_intervals import odds_interval
 from geomstats_prodmed.inputs import parser
-from geomstats_prodmed.inputs.sample import Chunk
-from geomstats_prodmed.solver.objective import coordinates, factor_distances
+from geomstats_prodmed.solver.objective import factor_distances
 from geomstats_prodmed.weighting.rule import WeightInfluence
 
 
@@ -72,13 +72,27 @@ class Region(PointsResult):
         radii : dict
             By the factor's name, or else its number. In reading units: degrees on `LatLon`,
             `Direction`, `Quaternion` and `Euler`, the column's unit on `Angle`, seconds for times,
-            and else the factor's own distance.
+            and else the factor's own distance. NaN, with a warning, for a factor of a marginal
+            median whose rows lie in too few clusters, or stretches of a series.
         """
         level, readout = check_level(confidence_level), self.source.readout
         terms = enumerate(zip(readout.factor_keys, readout.distance_units, strict=True))
-        return {
-            key: unit.scale * float(self.points[0].radius(j, level)) for j, (key, unit) in terms
-        }
+        radii = {key: unit.scale * self._radius(j, level) for j, (key, unit) in terms}
+        self.warn(self._missing_radii)
+        return radii
+
+    @functools.cached_property
+    def _missing_radii(self) -> list[str]:
+        """The reasons for which radii were found to be NaN."""
+        return []
+
+    def _radius(self, j: int, level: float) -> float:
+        """Return a factor's radius, or NaN if it has none."""
+        try:
+            return float(self.points[0].radius(j, level))
+        except InferenceError as error:
+            self._missing_radii.append(str(error))
+            return math.nan
 
     def pvalue(self, point: Data, *, method: str | None = None) -> float:
         """Test that a point is the true median.
@@ -144,7 +158,7 @@ class Region(PointsResult):
         others = [j for j in range(product.n_factors) if j not in columns]
         words = readout.in_words(product.layout.join(point.chart.point))
         factors = [
-            [product.titles[j], words[j], units[j].text(point.radius(j, level)), spreads[j]]
+            [product.titles[j], words[j], units[j].text(self._radius(j, level)), spreads[j]]
             for j in others[:MOST_ROWS]
         ]
         header = ["", "median", f"{100 * level:g}% radius", "spread"]
@@ -159,12 +173,9 @@ class Region(PointsResult):
             "The true median lies within a radius of it." * bool(factors),
             UNITS,
         ]
-        return Page(self._title, tables, sentences, effects.remarks)
-
-
-def _sides(chart: NormalChart, chunk: Chunk) -> Array:
-    logs = coordinates(chart, chunk)[0]
-    return np.array([np.sum(logs < 0), np.sum(logs > 0)])
+        return Page(
+            self._title, tables, sentences, [*dict.fromkeys(effects.remarks + self._missing_radii)]
+        )
 
 
 class MedianInference(LargeSampleResult, Region):
@@ -250,7 +261,7 @@ class MedianInference(LargeSampleResult, Region):
         """Gives the score interval of a weight's log odds, and keeps it: it takes many fits."""
         found = (self.source.dependence, self.points[0].linear)
         errors = self._stored["odds_errors"][1]
-        return functools.cache(lambda j, z: np.array(score.odds_interval(*found, j, z, errors[j])))
+        return functools.cache(lambda j, z: np.array(odds_interval(*found, j, z, errors[j])))
 
     def alpha_interval(self, confidence_level: float = 0.95, method: str | None = None) -> Interval:
         """Return an interval for `alpha_`.
@@ -280,10 +291,7 @@ class MedianInference(LargeSampleResult, Region):
         return Interval(frozen(ends[:, 0]), frozen(ends[:, 1]))
 
     def _score_pvalue(self, chart: NormalChart) -> float:
-        linear, sample = self.points[0].linear, self.source.sample
-        if self.points[0].by_signs:
-            beyond = sample.reduce(functools.partial(_sides, chart)).max()
-            return float(score.sign_pvalue(beyond, sample.n))
+        linear = self.points[0].linear
         return score.location_pvalue(
             self.source.dependence, linear.request, linear.weight_influence, chart
         )
@@ -308,9 +316,10 @@ class MedianInference(LargeSampleResult, Region):
             runs on across its cut, as from 173° to 185°.
         confidence_level : float, default=0.95
         method : {"score", "wald"}, optional
-            "score", the default, is the function's range over the fits to all
-            reweightings of the data that the score test accepts; for one column, between two
-            order statistics. "wald" is the delta method, and the only one on Dask arrays.
+            "score", the default, gives the hull of the values that the profile score test
+            accepts. For one column that is the sign test, which `pvalue` gives. A limit is infinite
+            if the test rejects nothing on its side. "wald" is the delta method, and the only one
+            on Dask arrays.
 
         Returns
         -------

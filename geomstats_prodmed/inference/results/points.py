@@ -13,7 +13,6 @@ import numpy as np
 from geomstats_prodmed._arrays import Array, BackendArray, Summary, check_memory
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.inference.equations.median import MedianEquation
-from geomstats_prodmed.inference.marginal import uncertainty_of
 from geomstats_prodmed.inference.results.base import (
     ROUNDED,
     Interval,
@@ -179,9 +178,8 @@ class LargeSampleResult(PointsResult):
 
     @functools.cached_property
     def points(self) -> list[LinearMedian]:
-        pairs = zip(self.source.linears, self._stored["covariances"][1], strict=True)
-        dependence, support = self.source.dependence, self._stored.get("support", math.inf)
-        return [uncertainty_of(dependence, linear, own, support) for linear, own in pairs]
+        support = self._stored.get("support", math.inf)
+        return self.source.uncertainties(self._stored["covariances"][1], support)
 
     def _shown_covariances(self) -> Array:
         self.warn(self._stored["error_notes"])

@@ -128,6 +128,8 @@ class Entry:
     raw: tuple[int, int] | None = None
     #: If the value is a latitude or a longitude: its factor, whose poles need care.
     globe: int | None = None
+    #: If the value is an angle: the size of a whole turn.
+    period: float | None = None
 
     def __call__(self, point: BackendArray) -> ArrayLike:
         """Return the value."""
@@ -278,6 +280,7 @@ class Readout:
             bound,
             (j, k) if is_raw else None,
             j if self.kinds and isinstance(self.kinds[j], LatLon | DecInc) else None,
+            self.period(entry),
         )
 
     def find(self, name: str) -> int:

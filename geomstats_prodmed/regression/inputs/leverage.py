@@ -9,13 +9,19 @@ from sklearn.covariance import MinCovDet
 
 from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed._format import State
+from geomstats_prodmed.exceptions import DegenerateDataWarning
 from geomstats_prodmed.inputs.sample import Chunk
 from geomstats_prodmed.regression.inputs.design import Rows
+from geomstats_prodmed.solver.fit import Note
 
 #: This share of normal covariates lies beyond the distance at which weights begin to fall.
 _TAIL = 0.025
 #: The covariates' ordinary range is found on at most so many rows.
 _MOST_ROWS = 1000
+#: A row that keeps less than this share of its weight lies over seven standard deviations out.
+_NEARLY_DROPPED = 0.1
+#: Even log-normal covariates have only a tenth of their rows so far out.
+_CLUMP_SHARE = 0.25
 
 
 def _positions(rows: Rows) -> tuple[Array, list[bool]]:
@@ -67,13 +73,35 @@ def ordinary_range(rows: Rows) -> State:
     return {"chosen": chosen, "centre": centre, "whitening": whitening}
 
 
-def against_leverage(rows: Rows, ordinary: State | None) -> Rows:
-    """Multiply each row's weight by min(1, χ² / D²), for its covariates' robust distance D."""
-    if ordinary is None or not len(chosen := ordinary["chosen"]):
-        return rows
+def _discounts(rows: Rows, ordinary: State) -> Array:
+    """Return min(1, χ² / D²) for each row, where D is its covariates' robust distance."""
+    chosen = ordinary["chosen"]
     offsets = _positions(rows)[0][:, chosen] - ordinary["centre"]
     squares = ((offsets @ ordinary["whitening"]) ** 2).sum(axis=1)
-    factors = 1 / np.maximum(squares / special.chdtri(len(chosen), _TAIL), 1)
-    sample = rows.sample.reweighted(rows.sample.weights * np.maximum(factors, EPS**4))
+    return 1 / np.maximum(squares / special.chdtri(len(chosen), _TAIL), 1)
+
+
+def against_leverage(rows: Rows, ordinary: State | None) -> Rows:
+    """Multiply each row's weight by its discount for wild covariates."""
+    if ordinary is None or not len(ordinary["chosen"]):
+        return rows
+    discounts = np.maximum(_discounts(rows, ordinary), EPS**4)
+    sample = rows.sample.reweighted(rows.sample.weights * discounts)
     sample.origin = rows.sample.origin
     return rows._replace(sample=sample)
+
+
+def clump_notes(rows: Rows, ordinary: State | None) -> list[Note]:
+    """Warn if so many rows are discounted that they are likelier a second clump than errors."""
+    if ordinary is None or not len(ordinary["chosen"]):
+        return []
+    share = rows.sample.weights @ (_discounts(rows, ordinary) < _NEARLY_DROPPED)
+    if share <= _CLUMP_SHARE:
+        return []
+    names = ", ".join(repr(rows.terms.covariates[k].name) for k in ordinary["chosen"])
+    text = (
+        f"robust_covariates discounts a whole clump: {share:.0%} of the rows lie so far from the "
+        f"others in {names} that they hardly count. If they are no errors, the slopes lose most of "
+        "their precision. Then pass robust_covariates=False."
+    )
+    return [Note(DegenerateDataWarning, text)]

@@ -1,0 +1,136 @@
+"""How factor weights that were estimated on the pooled rows move the groups' medians.
+
+Stack the weights' equations with each group's (Stefanski and Boos, 2002). Row i then has the
+influence
+
+    -A⁻¹ψᵢ / W · 1{i is in the group}  -  A⁻¹B φᵢ
+
+on a group's median, where W is the group's share of the weight, A and B are the derivatives of its
+mean score, and φᵢ is the row's influence on the log factor weights. So every row bears on every
+group.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed.geometry.product import NormalChart
+from geomstats_prodmed.inference.dependence import Dependence
+from geomstats_prodmed.inference.linearization import Linearization, linearised_at
+from geomstats_prodmed.inference.reweighting import JointFit
+from geomstats_prodmed.inputs.sample import MemorySample
+from geomstats_prodmed.solver.fit import MedianFit
+from geomstats_prodmed.solver.median import median
+from geomstats_prodmed.solver.objective import Request
+from geomstats_prodmed.solver.quadratic import QuadraticModel
+from geomstats_prodmed.weighting.rule import REFIT_LIMITS, MarginalInfluence, Rule, WeightInfluence
+
+
+class Member(NamedTuple):
+    """One group, with its median linearised under the fitted weights.
+
+    Attributes
+    ----------
+    rows : array of int, shape=[m]
+        Its places among the pooled rows.
+    sample : MemorySample
+    linear : Linearization
+    """
+
+    rows: Array
+    sample: MemorySample
+    linear: Linearization
+
+    def direct_influence(self, pooled_weights: Array) -> Array:
+        """Return the pooled rows' influence on the median at fixed weights, shape=[dim, n]."""
+        influence = np.zeros((self.sample.product.dim, len(pooled_weights)))
+        share = pooled_weights[self.rows].sum()
+        influence[:, self.rows] = self.sample.values(self.linear.location) / share
+        return influence
+
+
+class PooledWeights:
+    """The estimated factor weights of a comparison.
+
+    Parameters
+    ----------
+    dependence : Dependence
+        Of the pooled rows.
+    rule : Rule
+    fit : MedianFit
+        The rule's fit to the pooled rows.
+
+    Raises
+    ------
+    InferenceError
+        If the weights have no influence function, as when `clip` set them.
+    """
+
+    def __init__(self, dependence: Dependence, rule: Rule, fit: MedianFit) -> None:
+        self.dependence = dependence
+        self.sample = sample = dependence.sample.in_memory()
+        chart = sample.product.chart(fit.point)
+        request = Request(fit.factor_weights, True, rule.divisors(sample.product))
+        on_weights = rule.weight_influence(
+            sample, QuadraticModel(sample, request, chart), fit.learnt
+        )
+        self.fit = JointFit(sample, rule, on_weights, fit.factor_weights, chart)
+        #: Each row's influence on the log factor weights, shape=[K, n].
+        self.influence = _weight_influence(self.fit)
+
+    def inflation(self, members: Sequence[Member], slopes: Sequence[Array]) -> float:
+        """Return the factor by which the weights' error multiplies a standard error.
+
+        It is that of Σ slopesₖᵀ mₖ, for the medians mₖ of some groups.
+        """
+        direct = np.zeros(self.sample.n)
+        by_weights = np.zeros(len(self.influence))
+        for member, own_slopes in zip(members, slopes, strict=True):
+            direct += own_slopes @ member.direct_influence(self.sample.weights)
+            by_weights += own_slopes @ member.linear.response
+        both = np.array([direct, direct + by_weights @ self.influence])
+        fixed, stacked = np.diag(self.dependence.covariance(self.sample.lookup(both)))
+        return math.sqrt(stacked / fixed) if fixed > 0 else 1.0
+
+
+def _weight_influence(fit: JointFit) -> Array:
+    """Return each row's influence on the log factor weights of a fit, with mean 0, shape=[K, n]."""
+    sample = fit.sample
+    if isinstance(fit.on_weights, MarginalInfluence):
+        # These weights do not depend on the pooled median, which may have no Jacobian.
+        influence = sample.values(fit.on_weights)
+    else:
+        influence = sample.values(fit.linear)[sample.product.dim :]
+    return influence - (influence @ sample.weights)[:, None]
+
+
+class GroupFit(JointFit):
+    """A group's median, under the weights that a joint rule finds on the pooled rows."""
+
+    def __init__(
+        self, pooled: JointFit, rows: Array, group: MemorySample, chart: NormalChart
+    ) -> None:
+        super().__init__(
+            pooled.sample, pooled.rule, pooled.on_weights, pooled.factor_weights, chart
+        )
+        self.pooled = pooled
+        self.rows = rows
+        self.group = group
+
+    @functools.cached_property
+    def influence(self) -> Array:
+        linear = linearised_at(self.group, self.factor_weights, self.chart, WeightInfluence())[0]
+        direct = Member(self.rows, self.group, linear).direct_influence(self.sample.weights)
+        return direct + linear.response @ _weight_influence(self.pooled)
+
+    def reweighted(self, row_weights: Array) -> GroupFit:
+        pooled = self.pooled.reweighted(row_weights)
+        group = self.group.reweighted(row_weights[self.rows])
+        point = median(group, pooled.factor_weights, REFIT_LIMITS, self.chart.point).point
+        return GroupFit(pooled, self.rows, group, group.product.chart(point))

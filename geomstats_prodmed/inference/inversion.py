@@ -1,0 +1,108 @@
+"""The end of an interval: the farthest value of a function that the profile score test accepts.
+
+For a candidate value t, minimise the objective where the function is t. The slope of that
+*profile* in t is a sum over the rows, with mean 0 if t is the true value. The test refers the sum
+to the rows' `Dependence`. On a line it is the sign test, and for a regression the rank score test.
+
+The profile's slope is also the Lagrange multiplier of the constraint, called the *tilt*. So the
+search runs over the tilt, and not over t. Each step is then an unconstrained fit, and the test's
+statistic is nearly proportional to the tilt, so that one or two steps reach the critical value.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+from scipy import special
+
+from geomstats_prodmed._arrays import TINY
+
+Fit = TypeVar("Fit")
+
+#: The search ends when the tilt is within this share of the critical one. At the 95% level, the
+#: p-value at the limit is then between 0.049 and 0.051.
+_ACCURACY = 0.004
+
+#: Until some tilt is rejected, the next one is at most this multiple of the last.
+_MOST_GROWTH = 2.0
+
+#: Enough steps to raise a first tilt a thousandfold, and then to bisect down to `_ACCURACY`.
+_MOST_STEPS = 20
+
+#: After so many steps, every other one is a bisection. A law with few atoms makes the p-value a
+#: step function, on which proportional steps can circle.
+_PROPORTIONAL_STEPS = 3
+
+
+class Candidate(Generic[Fit]):
+    """The fit under one tilt, with the test of the function's value there.
+
+    Parameters
+    ----------
+    fit : object
+        Whatever the caller reads the function's value from.
+    slope : float
+        The sum that was tested, in the units of the tilt. It exceeds the tilt on a kink of the
+        profile, where the values just beyond the kink are tested.
+    pvalue : float
+    """
+
+    def __init__(self, fit: Fit, slope: float, pvalue: float) -> None:
+        self.fit = fit
+        self.slope = slope
+        self.pvalue = pvalue
+
+    def critical_tilt(self, level: float) -> float:
+        """Return the tilt at which the test would reject, if its normal score is proportional."""
+        score = -special.ndtri(max(self.pvalue, TINY) / 2)
+        if not (score > 0 and self.slope > 0):
+            return math.inf
+        return float(self.slope * special.ndtri((1 + level) / 2) / score)
+
+
+def farthest_accepted(
+    candidate_at: Callable[[float], Candidate[Fit] | None],
+    first_tilt: float,
+    level: float,
+    steepest: float = math.inf,
+) -> Fit | None:
+    """Return the fit at the end of an interval, or None if the test rejects nothing that way.
+
+    Parameters
+    ----------
+    candidate_at : callable
+        Maps a positive tilt to its candidate, or to None if the tilted objective has no minimum.
+    first_tilt : float
+        A guess, such as the critical value times the score's standard error at the estimate.
+    level : float
+        The confidence level.
+    steepest : float, optional
+        A tilt from which on there is known to be no minimum.
+    """
+    accepted_tilt = 0.0
+    rejected_tilt = steepest
+    rejected: Candidate[Fit] | None = None
+    tilt = min(first_tilt, steepest / 2)
+    for n_steps in range(_MOST_STEPS):
+        candidate = candidate_at(tilt)
+        proposal = 0.0 if candidate is None else candidate.critical_tilt(level)
+        if candidate is not None and abs(proposal - tilt) <= _ACCURACY * tilt:
+            return candidate.fit
+        if proposal > tilt:
+            accepted_tilt = tilt
+        else:
+            rejected_tilt = tilt
+            rejected = candidate
+        if accepted_tilt >= (1 - _ACCURACY) * rejected_tilt:
+            break
+
+        proposal = min(proposal, _MOST_GROWTH * tilt)
+        is_bisection_due = n_steps >= _PROPORTIONAL_STEPS and n_steps % 2 == 1
+        if rejected_tilt == math.inf:
+            tilt = _MOST_GROWTH * tilt if is_bisection_due else proposal
+        elif is_bisection_due or not accepted_tilt < proposal < rejected_tilt:
+            tilt = (accepted_tilt + rejected_tilt) / 2
+        else:
+            tilt = proposal
+    # The p-value jumps here. The values up to the jump are accepted, so the far side is the limit.
+    return None if rejected is None else rejected.fit

@@ -1,0 +1,244 @@
+"""The profile score test of a function of a median, in two or more dimensions.
+
+Let m̂ be the estimate, and m the point that minimises the objective where the function has a
+candidate value. Let v be the direction at m of the geodesic from m̂. Row i adds
+
+    tᵢ = -⟨ψᵢ, v⟩ + Σⱼ bⱼ φᵢⱼ
+
+to the objective's slope along v. Here ψᵢ is the row's unit score at m. The second term is that of
+the stacked estimating equations (Stefanski and Boos, 2002): φᵢⱼ is the row's influence on the log
+weight of factor j, and bⱼ the slope's derivative in that. The test is that Σ wᵢ tᵢ has mean 0.
+
+The textbook test projects the scores with the Jacobian A, which gives the direction A⁻¹∇g. The
+geodesic has that direction too, with A averaged over the way from m̂ to m. So the test needs no
+estimate of A, and no bandwidth.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array, Summary
+from geomstats_prodmed.factors.frames import is_rounding
+from geomstats_prodmed.inference import summaries
+from geomstats_prodmed.inference.dependence import ONE_ENTRY, Dependence
+from geomstats_prodmed.inference.inversion import Candidate, farthest_accepted
+from geomstats_prodmed.inference.linearization import Linearization
+from geomstats_prodmed.inputs.sample import Chunk
+from geomstats_prodmed.solver.objective import Request, residuals_at, shares_of
+from geomstats_prodmed.solver.quadratic import QuadraticModel, prefers_dense
+from geomstats_prodmed.solver.tilted import ForceField, tilted_minimum
+
+#: Maps a linear function of the median, shape=[dim], to the factor by which rows outside this
+#: sample multiply its standard error. They do so through factor weights that they helped to set.
+Inflation = Callable[[Array], float]
+
+#: A function is taken for linear if its change is within this share of its linear prediction. Its
+#: gradient has then turned so little that the limit would gain under 1%.
+LINEAR = 0.1
+
+#: Otherwise the gradient is taken again at the limit, at most so many times in all.
+_MOST_GRADIENTS = 3
+
+
+class _Search(NamedTuple):
+    """What the searches for both limits of one function share."""
+
+    first_tilt: float
+    level: float
+    inflation: float
+
+
+class Profile:
+    """The limits of functions of one median.
+
+    Parameters
+    ----------
+    dependence : Dependence
+        Of rows in memory.
+    linear : Linearization
+        At the estimate.
+    covariance : array, shape=[dim, dim]
+        Of the estimate. It only sets the first tilt, and the steps of numerical gradients.
+    inflation : callable, optional
+    weights_are_given : bool, default=False
+        Whether to leave out the term of the factor weights, even if those were estimated.
+    """
+
+    def __init__(
+        self,
+        dependence: Dependence,
+        linear: Linearization,
+        covariance: Array,
+        inflation: Inflation | None = None,
+        weights_are_given: bool = False,
+    ) -> None:
+        self.dependence = dependence
+        self.linear = linear
+        self.covariance = covariance
+        self.inflation = inflation
+        self.weights_are_given = weights_are_given or not linear.weight_influence.estimated
+        self.sample = dependence.sample.in_memory()
+        self.home = linear.chart
+        product = self.sample.product
+        #: The diagonal of the weighted metric Λ.
+        self.metric = linear.request.factor_weights[product.owners]
+        # Curvature without a formula would cost a pass for each dimension.
+        request = Request(linear.request.factor_weights, prefers_dense(self.sample), rough=True)
+        self.home_model = QuadraticModel(self.sample, request, self.home)
+
+    def limits(self, function: Summary, slopes: Array, level: float) -> tuple[float, float]:
+        """Return the least and greatest value that the test accepts, which may be infinite.
+
+        `slopes`, shape=[dim], is the function's gradient at the estimate.
+        """
+        value = summaries.evaluate(function, self.sample.product.layout.join(self.home.point))
+        variance = abs(slopes @ self.covariance @ slopes)
+        # The function's change under a tilt of 1.
+        response = slopes @ self.linear.inverse @ self._unit_force(slopes)
+        if not (variance > 0 and response > 0):
+            return value, value
+        first_tilt = self.dependence.critical(level) * math.sqrt(variance) / response
+        inflation = 1.0 if self.inflation is None else self.inflation(slopes)
+        search = _Search(first_tilt * inflation, level, inflation)
+        low = self._limit(function, value, slopes, -1, search)
+        high = self._limit(function, value, slopes, 1, search)
+        return low, high
+
+    def _unit_force(self, slopes: Array) -> Array:
+        """Return the direction of a gradient in the weighted metric, with the length 1 there."""
+        size = np.abs(slopes).max()
+        if not size:
+            return slopes
+        force = slopes / size / self.metric
+        return force / self.home_model.length(force)
+
+    def _limit(
+        self, function: Summary, value: float, slopes: Array, side: int, search: _Search
+    ) -> float:
+        """Return the limit on one side, -1 or 1, of the function's `value` at the estimate."""
+        model = self.home_model
+        reached = value
+        farthest = 0.0
+        for _ in range(_MOST_GRADIENTS):
+            field = ForceField(model, side * self._unit_force(slopes))
+            tilts = _Tilts(self, field, model, search.inflation)
+            # No mean of unit vectors is longer than 1.
+            end = farthest_accepted(tilts, search.first_tilt, search.level, steepest=1.0)
+            if end is None:
+                return side * math.inf
+            predicted = slopes @ model.chart.log(end.chart.point)
+            previous = reached
+            reached, branch = summaries.continued(function, self.home, value, end.chart.point)
+            farthest = max(farthest, side * (reached - value))
+            if abs(reached - previous - predicted) <= LINEAR * farthest or end is model:
+                break
+            model = end
+            slopes = summaries.gradient(branch, model.chart, self.covariance)
+        return value + side * farthest
+
+    @functools.cached_property
+    def _weight_influence(self) -> Array:
+        """Each row's influence φ on the log factor weights, shape=[K, n]."""
+        return self.sample.values(self.linear)[self.sample.product.dim :]
+
+    def is_at_estimate(self, model: QuadraticModel) -> bool:
+        """Tell whether a model's point is the estimate, up to rounding."""
+        distances = self.sample.product.norms(self.home.log(model.chart.point))
+        return bool(is_rounding(distances, self.home.resolution).all())
+
+    def test(
+        self, model: QuadraticModel, force: Array, inflation: float
+    ) -> Candidate[QuadraticModel]:
+        """Test the points just beyond a constrained minimum, where `force` is the unit gradient."""
+        if model is self.home_model:
+            onward = _way_out(model, force)
+        else:
+            onward = -model.chart.log(self.home.point)
+        length = model.length(onward)
+        if not length:
+            return Candidate(model, 0.0, 1.0)
+        onward = self.metric * onward / length
+
+        values = self.sample.values(functools.partial(_slopes_and_shares, model, onward))
+        terms, shares = values[0], values[1:]
+        row_weights = self.sample.weights
+        slope = float(terms @ row_weights)
+        if not self.weights_are_given:
+            terms = terms + through_weights(terms, shares, row_weights, self._weight_influence)
+        terms = slope + inflation * (terms - slope)
+        pvalue = self.dependence.pvalue(self.sample.lookup(terms[None]), ONE_ENTRY)
+        alignment = float(force @ onward)
+        return Candidate(model, slope / alignment if alignment > 0 else 0.0, pvalue)
+
+
+class _Tilts:
+    """Gives the candidate for each tilt along one field. Each fit starts from the one before."""
+
+    def __init__(
+        self, profile: Profile, field: ForceField, start: QuadraticModel, inflation: float
+    ) -> None:
+        self.profile = profile
+        self.field = field
+        self.last = start
+        self.inflation = inflation
+
+    def __call__(self, tilt: float) -> Candidate[QuadraticModel] | None:
+        profile = self.profile
+        model = tilted_minimum(profile.sample, profile.home, self.last, self.field, tilt)
+        if model is None:
+            return None
+        if model.on_sample and profile.is_at_estimate(model):
+            model = profile.home_model
+        self.last = model
+        return profile.test(model, self.field.at(model.chart), self.inflation)
+
+
+def through_weights(terms: Array, shares: Array, row_weights: Array, influence: Array) -> Array:
+    """Return what each row adds to a slope through estimated factor weights, shape=[n].
+
+    The slope's derivative in the log weight of factor j is -½ Σ wᵢ tᵢ pᵢⱼ. The shares p are centred
+    first, since a weight that only scales the whole slope cannot change its sign.
+
+    Parameters
+    ----------
+    terms : array, shape=[n]
+        The rows' terms t of the slope, at fixed weights.
+    shares : array, shape=[K, n]
+        Each factor's share p of a row's squared distance.
+    row_weights : array, shape=[n]
+    influence : array, shape=[K, n]
+        Each row's influence on the log factor weights.
+    """
+    centred_shares = shares - (shares @ row_weights)[:, None]
+    derivatives = -0.5 * centred_shares @ (row_weights * terms)
+    added = derivatives @ influence
+    return added - added @ row_weights
+
+
+def _slopes_and_shares(model: QuadraticModel, covector: Array, chunk: Chunk) -> Array:
+    """Return each row's slope of distance, and the factors' shares of that, shape=[1 + K, n].
+
+    The slope is along a unit vector v, which is given as Λv.
+    """
+    factor_weights = model.request.factor_weights
+    rows = residuals_at(model.chart, factor_weights, chunk)
+    # A row on the point is left behind, whichever way the point moves.
+    slopes = np.where(rows.radii > 0, -(covector @ rows.coords) * rows.inverses, 1.0)
+    return np.vstack([slopes, shares_of(rows.squares, factor_weights)[0]])
+
+
+def _way_out(model: QuadraticModel, force: Array) -> Array:
+    """Return the direction in which a growing unit force first moves a median off its rows.
+
+    With s for the score of the other rows, that is s + μ force, where |s + μ force| has just
+    reached the weight of the rows on the median.
+    """
+    score = model.sums.score
+    held = model.sums.nearest.weight * model.on_sample
+    along = float((model.roots * score) @ (model.roots * force))
+    spare = max(held**2 - model.length(score) ** 2, 0)
+    return score + (math.sqrt(along**2 + spare) - along) * force

@@ -1,0 +1,179 @@
+"""Limits that allow for balanced weights, from refits to reweighted rows.
+
+Balanced weights solve an equation that can be nearly flat. They are then far from normal, and the
+linear term that `profile` adds for them is too small: on the paper's mixture it covers 73%. So the
+median and the weights are tested together. At the critical value z, their joint score test accepts
+the fits under all row weights w (1 + t) with |t| ≤ z, which is Euclidean likelihood (Owen, 2001).
+A function's limits are its range over that ball, whose ends lie along its own influence values.
+Dependence stretches the ball by as much as it does the standard error.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+from scipy import optimize
+
+from geomstats_prodmed._arrays import Array, Summary
+from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.geometry.product import NormalChart
+from geomstats_prodmed.inference import summaries
+from geomstats_prodmed.inference.dependence import Dependence
+from geomstats_prodmed.inference.linearization import Linearization
+from geomstats_prodmed.inference.profile import LINEAR
+from geomstats_prodmed.inputs.sample import MemorySample
+from geomstats_prodmed.solver.objective import Request
+from geomstats_prodmed.solver.quadratic import QuadraticModel
+from geomstats_prodmed.weighting.rule import Rule, WeightInfluence
+
+#: The direction of the reweighting settles within this many refits.
+_MOST_REFITS = 5
+
+#: A refit that widens the interval by less than this share is the last.
+_SETTLED = 0.02
+
+#: Every row keeps this share of its weight, so that none is lost to the next refit.
+_LEAST_KEPT = 0.01
+
+#: A reweighting that has to be this many times stronger to reach its aim has run out of rows.
+_STRONGEST = 16
+
+
+class JointFit:
+    """A median and its factor weights, which one rule found together.
+
+    Attributes
+    ----------
+    sample : MemorySample
+    rule : Rule
+    on_weights : WeightInfluence
+    factor_weights : array, shape=[K]
+    chart : NormalChart
+        At the median.
+    """
+
+    def __init__(
+        self,
+        sample: MemorySample,
+        rule: Rule,
+        on_weights: WeightInfluence,
+        factor_weights: Array,
+        chart: NormalChart,
+    ) -> None:
+        self.sample = sample
+        self.rule = rule
+        self.on_weights = on_weights
+        self.factor_weights = factor_weights
+        self.chart = chart
+
+    @functools.cached_property
+    def linear(self) -> Linearization:
+        """The stacked equations, linearised. May raise `InferenceError`."""
+        request = Request(self.factor_weights, True, self.rule.divisors(self.sample.product))
+        model = QuadraticModel(self.sample, request, self.chart)
+        return Linearization(self.sample, model, self.on_weights)
+
+    @functools.cached_property
+    def influence(self) -> Array:
+        """Each row's influence on the median, shape=[dim, n]. May raise `InferenceError`."""
+        return self.sample.values(self.linear.location)
+
+    def reweighted(self, row_weights: Array) -> JointFit:
+        """Return the fit to the same rows under other weights, shape=[n]."""
+        sample = self.sample.reweighted(row_weights)
+        fit = self.rule.solve(sample, self.chart.point)
+        chart = sample.product.chart(fit.point)
+        return JointFit(sample, self.rule, self.on_weights, fit.factor_weights, chart)
+
+
+def reweighted_limits(
+    dependence: Dependence,
+    fit: JointFit,
+    covariance: Array,
+    function: Summary,
+    slopes: Array,
+    level: float,
+) -> tuple[float, float]:
+    """Return the least and greatest value of a function over the accepted reweightings.
+
+    Parameters
+    ----------
+    dependence : Dependence
+        Of the rows of `fit`.
+    fit : JointFit
+    covariance : array, shape=[dim, dim]
+        Of the median. It only sets the steps of numerical gradients.
+    function : callable
+    slopes : array, shape=[dim]
+        The function's gradient at the median.
+    level : float
+    """
+    radius = dependence.critical(level)
+    low = _extreme(dependence, fit, covariance, function, slopes, -radius)
+    high = _extreme(dependence, fit, covariance, function, slopes, radius)
+    return low, high
+
+
+def _extreme(
+    dependence: Dependence,
+    fit: JointFit,
+    covariance: Array,
+    function: Summary,
+    slopes: Array,
+    radius: float,
+) -> float:
+    """Return the function's value at the edge of the ball of weights, on the side of `radius`."""
+    home = fit.chart
+    value = summaries.evaluate(function, home.product.layout.join(home.point))
+    side = math.copysign(1, radius)
+    farthest = 0.0
+    for n_refits in range(_MOST_REFITS):
+        try:
+            effects = slopes @ fit.influence
+        except InferenceError:
+            break
+        if not np.ptp(effects):
+            break
+        row_weights = _row_weights(dependence, effects, radius)
+        fit = fit.reweighted(row_weights)
+        reached, branch = summaries.continued(function, home, value, fit.chart.point)
+        gain = side * (reached - value) - farthest
+        farthest += max(gain, 0)
+        # Where the first step went as predicted, the direction will not turn either.
+        predicted = np.average(effects, weights=row_weights)
+        is_linear = abs(reached - value - predicted) <= LINEAR * abs(predicted)
+        if (is_linear and not n_refits) or gain <= _SETTLED * farthest:
+            break
+        slopes = summaries.gradient(branch, fit.chart, covariance)
+    return value + side * farthest
+
+
+def _row_weights(dependence: Dependence, effects: Array, radius: float) -> Array:
+    """Return the weights that move a function by `radius` standard errors, to first order.
+
+    `effects`, shape=[n], is each row's influence on the function.
+    """
+    sample = dependence.sample.in_memory()
+    base = sample.weights
+    centred = effects - np.average(effects, weights=base**2)
+    centred /= np.abs(centred).max()
+    direction = base * centred
+    if dependence.df == math.inf:
+        return base * np.maximum(1 + radius * direction / np.linalg.norm(direction), _LEAST_KEPT)
+
+    aim = radius * math.sqrt(dependence.covariance(sample.lookup(centred[None])).item())
+    centred -= base @ centred
+    linear_step = aim / (base @ (direction * centred))
+
+    # Such steps are long, so they are stretched to make up for the weights that stop at 0.
+    def weights(stretch: float) -> Array:
+        return base * np.maximum(1 + stretch * linear_step * direction, _LEAST_KEPT)
+
+    def shortfall(stretch: float) -> float:
+        return abs(aim) - abs(np.average(centred, weights=weights(stretch)))
+
+    if not aim or shortfall(_STRONGEST) > 0:
+        return weights(_STRONGEST)
+    return weights(optimize.brentq(shortfall, 0, _STRONGEST, rtol=_SETTLED / 10))

@@ -1,0 +1,233 @@
+"""The values that the sign test accepts for a median on a line or a circle.
+
+In one dimension the profile score is the weighted sum of the rows' signs about the candidate. That
+sum changes only at a row or at a row's antipode, so the limits are found among those points. For
+equal, independent rows they are the classical order statistics.
+
+On a circle the sum also vanishes where the objective is greatest. So there the objective must not
+be clearly higher than at the estimate either, as in `score.rise_pvalue`.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed.inference.dependence import ONE_ENTRY, Dependence
+from geomstats_prodmed.inference.score import rise_pvalue_of
+from geomstats_prodmed.inference.sign_flips import TIE
+
+#: Candidates are tested in batches of about so many signs, which stay in cache.
+_BATCH_SIGNS = 2**16
+
+#: However few the rows, a batch has at most so many candidates,
+_MOST_IN_BATCH = 256
+
+#: and however many the rows, at least so many.
+_LEAST_IN_BATCH = 4
+
+#: `Dependence.sums` of values in [-1, 1] have squares that add up to at most this, divided by the
+#: effective number of sums. Clusters reach 1, and the gains of a series' cosines double that.
+_LARGEST_SQUARES = 2.0
+
+#: Halvings that place a limit between two rows of a circle, where the objective's test ends it.
+_HALVINGS = 12
+
+
+def accepted_range(
+    dependence: Dependence, logs: Array, half_turn: float, rounding: float, level: float
+) -> tuple[float, float]:
+    """Return the hull of the accepted points, as their offsets from the estimate.
+
+    Parameters
+    ----------
+    dependence : Dependence
+        Of rows in memory.
+    logs : array, shape=[n]
+        The rows' offsets from the estimate.
+    half_turn : float
+        The distance to the antipode, which is infinite on a line.
+    rounding : float
+        Offsets that differ by no more than this are equal.
+    level : float
+
+    Returns
+    -------
+    low, high : float
+        Either is ±`half_turn` if the test accepts the points that far away.
+    """
+    order = np.argsort(logs)
+    below = _Side(dependence, -logs, order[::-1], half_turn, rounding, level)
+    above = _Side(dependence, logs, order, half_turn, rounding, level)
+    return -below.limit(), above.limit()
+
+
+class _Side:
+    """The candidates above the estimate. They lie in *stretches*, within which no sign changes.
+
+    Attributes
+    ----------
+    ends : array, shape=[m + 1]
+        Stretch k runs from `ends[k]` to `ends[k + 1]`. The first starts at the estimate.
+    totals : array, shape=[m]
+        The objective's slope in each stretch: the weight behind it, less the weight ahead.
+    """
+
+    def __init__(
+        self,
+        dependence: Dependence,
+        logs: Array,
+        order: Array,
+        half_turn: float,
+        rounding: float,
+        level: float,
+    ) -> None:
+        self.dependence = dependence
+        self.sample = dependence.sample.in_memory()
+        self.logs = logs
+        self.half_turn = half_turn
+        self.is_circle = half_turn < math.inf
+        self.alpha = (1 - level) * (1 + TIE)
+        #: By Hoeffding's inequality, a total is rejected if its square exceeds the sum of the
+        #: squares of its independent terms by this factor.
+        self.surely_rejected = 2 * math.log(2 / self.alpha)
+
+        weights = self.sample.weights[order]
+        sorted_logs = logs[order]
+        is_ahead = sorted_logs > rounding
+        places = sorted_logs[is_ahead]
+        changes = 2 * weights[is_ahead]
+        first_total = 1 - changes.sum()
+        if self.is_circle:
+            # Beyond a row's antipode, the candidate comes nearer to that row again.
+            places = np.concatenate([places, sorted_logs[~is_ahead] + half_turn])
+            changes = np.concatenate([changes, -2 * weights[~is_ahead]])
+            merged = np.argsort(places, kind="stable")
+            places = np.minimum(places[merged], half_turn)
+            changes = changes[merged]
+        ends = np.concatenate([[0], places, [half_turn]])
+        totals = first_total + np.concatenate([[0], np.cumsum(changes)])
+        has_length = np.diff(ends) > rounding
+        self.ends = np.append(ends[:-1][has_length], half_turn)
+        self.totals = totals[has_length]
+
+    def limit(self) -> float:
+        """Return the farthest point that is accepted."""
+        candidates = self._plausible_stretches()
+        batch = int(np.clip(_BATCH_SIGNS // self.sample.n, _LEAST_IN_BATCH, _MOST_IN_BATCH))
+        farthest = self._search(candidates, batch)
+        is_ragged = self.is_circle or self.dependence.count < self.sample.n
+        if is_ragged and len(candidates) > batch:
+            # The p-value is not monotone here, so stretches just beyond may be accepted again.
+            beyond = candidates[candidates > (-1 if farthest is None else farthest)][:batch]
+            found = self._search(beyond, batch)
+            farthest = farthest if found is None else found
+        return max(self._end_of(farthest), self._farthest_minimum())
+
+    def _search(self, candidates: Array, batch: int) -> int | None:
+        """Return the last accepted stretch among some, if any is accepted.
+
+        Each round tests a batch of evenly spaced candidates. It keeps those between the farthest
+        accepted one and the next, which are at most a quarter as many.
+        """
+        farthest = None
+        while len(candidates):
+            stride = -(-len(candidates) // batch)
+            tested = np.arange(stride - 1, len(candidates), stride)
+            found = self._last_accepted(candidates[tested])
+            first_kept = 0
+            if found is not None:
+                farthest = int(candidates[tested[found]])
+                first_kept = tested[found] + 1
+            candidates = candidates[first_kept : first_kept + stride - 1]
+        return farthest
+
+    def _plausible_stretches(self) -> Array:
+        """Return the numbers of the stretches that cumulative sums alone cannot reject."""
+        largest_variance = _LARGEST_SQUARES / self.dependence.effective
+        is_plausible = self.totals**2 <= self.surely_rejected * largest_variance
+        if self.is_circle:
+            is_plausible &= self._may_be_level[:-1]
+        return np.flatnonzero(is_plausible)
+
+    @functools.cached_property
+    def _may_be_level(self) -> Array:
+        """Flag the ends at which the objective may be as low as at the estimate, within noise."""
+        rises = np.concatenate([[0], np.cumsum(self.totals * np.diff(self.ends))])
+        # No row's distance changes by more than the candidate moves. The jackknife doubles that.
+        largest_errors = 2 * self.ends * math.sqrt(_LARGEST_SQUARES / self.dependence.effective)
+        return rises <= self.dependence.critical(1 - self.alpha) * largest_errors
+
+    def _offsets(self, points: Array) -> Array:
+        """Return the rows' offsets from some points, shape=[n_points, n]."""
+        offsets = self.logs - points[:, None]
+        if self.is_circle:
+            offsets[offsets < -self.half_turn] += 2 * self.half_turn
+        return offsets
+
+    def _last_accepted(self, stretches: Array) -> int | None:
+        """Return the place, among some stretches, of the last that holds an accepted point."""
+        middles = (self.ends[stretches] + self.ends[stretches + 1]) / 2
+        sums = self.dependence.sums(self.sample.lookup(np.sign(self._offsets(middles))))
+        squares = np.einsum("mc,mc->m", sums, sums)
+        is_plausible = sums.sum(axis=1) ** 2 <= self.surely_rejected * squares
+        for place in np.flatnonzero(is_plausible)[::-1]:
+            if self.dependence.pvalue_of_sums(sums[[place]], ONE_ENTRY) > self.alpha:
+                ends = self.ends[stretches[place] : stretches[place] + 2]
+                if any(map(self._is_level, ends)):
+                    return int(place)
+        return None
+
+    def _is_level(self, point: float) -> bool:
+        """Tell whether the objective at a point is not clearly higher than at the estimate."""
+        if not self.is_circle:
+            return True
+        rises = np.abs(self._offsets(np.array([point]))) - np.abs(self.logs)
+        return rise_pvalue_of(self.dependence, self.sample.lookup(rises)) > self.alpha
+
+    def _end_of(self, stretch: int | None) -> float:
+        """Return the farthest accepted point of a stretch that holds one, or else the estimate."""
+        if stretch is None:
+            return 0.0
+        inside, outside = self.ends[stretch : stretch + 2]
+        if self._is_level(outside):
+            return float(outside)
+        for _ in range(_HALVINGS):
+            middle = (inside + outside) / 2
+            if self._is_level(middle):
+                inside = middle
+            else:
+                outside = middle
+        return float(outside)
+
+    def _farthest_minimum(self) -> float:
+        """Return the farthest local minimum that is as low as the estimate within noise, or 0.
+
+        Its tied rows can balance the others, even if the stretches on both sides are rejected.
+        """
+        if not self.is_circle:
+            return 0.0
+        is_minimum = (self.totals[:-1] < 0) & (self.totals[1:] > 0) & self._may_be_level[1:-1]
+        minima = self.ends[1:-1][is_minimum][::-1]
+        return float(next(filter(self._is_level, minima[:_MOST_IN_BATCH]), 0.0))
+
+
+def median_levels(dependence: Dependence, scores: Array, level: float) -> Array:
+    """Return the levels ½ ± t · s.e. of the quantiles that bound a median, from its half signs."""
+    sample = dependence.sample.in_memory()
+    variance = dependence.covariance(sample.lookup(scores[None])).item()
+    # Rows that tie have no sign, but would get one if the rounding were undone.
+    signed = sample.weights @ (scores != 0)
+    variance = variance / signed if signed else 0.25 / sample.n_effective
+    return 0.5 + np.array([-1, 1]) * dependence.critical(level) * math.sqrt(variance)
+
+
+def interpolated(values: Array, weights: Array, levels: Array) -> Array:
+    """Return quantiles, with each value at the middle of its weight. The weights sum to 1.
+
+    Order statistics cover more often than asked. Where two groups' limits are joined, that excess
+    would add up, so they are interpolated, in the spirit of Hettmansperger and Sheather (1986).
+    """
+    order = np.argsort(values, kind="stable")
+    return np.interp(levels, np.cumsum(weights[order]) - weights[order] / 2, values[order])

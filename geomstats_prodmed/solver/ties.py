@@ -1,0 +1,33 @@
+"""When rows tie so heavily that the normal theory of a median fails.
+
+A share of the weight near ½ has the standard error 0.5 / √n. A median leaves tied rows only when
+sampling moves the balance of the other rows by more than the tied weight. So a tie is *heavy* if
+its weight exceeds that standard error: the estimate then sticks to it in many samples.
+"""
+
+import math
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed.inputs.sample import Sample
+
+#: One row in each of two groups, or each half of a pair, can lie on a median by construction.
+_FORCED_ROWS = 2
+
+
+def heavy_mass(sample: Sample) -> float:
+    """Return the weight on one value that sampling noise cannot hide."""
+    return 0.5 / math.sqrt(sample.n_effective)
+
+
+def is_heavy(sample: Sample, mass: float, n_rows: int) -> bool:
+    """Tell whether so many rows, with this share of the weight, are a heavy tie."""
+    return bool(n_rows > _FORCED_ROWS and mass > heavy_mass(sample))
+
+
+def are_heavy(sample: Sample, tied: Array, n_forced: int = 0) -> bool:
+    """Do `is_heavy` for flagged rows, shape=[n], of which a fit has forced `n_forced` to tie."""
+    n_rows = int(tied.sum())
+    if n_rows <= n_forced:
+        return False
+    mass = sample.in_memory().weights @ tied
+    return is_heavy(sample, mass * (1 - n_forced / n_rows), n_rows - n_forced)

@@ -1,0 +1,119 @@
+"""The minimum of the objective under a constant force, which is a constrained minimum.
+
+By Lagrange's rule, the point that minimises the objective F where a function g has some value
+also minimises F - μ g for some multiplier μ, the *tilt*. There the score is -μ times the gradient
+of g. So the steps of `newton` find that point, once the force μ ∇g is added to the score.
+"""
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed.geometry.product import NormalChart
+from geomstats_prodmed.inputs.sample import Sample
+from geomstats_prodmed.solver.newton import Damping, attempt
+from geomstats_prodmed.solver.quadratic import QuadraticModel
+
+#: A descent ends when its next step is below this share of the way that it has come. The point is
+#: the end of an interval, of which three digits are all that sampling noise leaves.
+_ACCURACY = 1e-3
+
+#: A descent takes two to five steps. One that needs more than these has no minimum ahead.
+_MOST_STEPS = 60
+
+#: A score falls back to 0 on the way to a cut locus. So a force that has pushed the point this
+#: share of the way there has overcome the rows.
+_OVERCOME = 0.75
+
+#: The two points of a force field lie this share of each factor's spread from its centre,
+_SHORT_WAY = 0.1
+
+#: but at least so many roundings.
+_LEAST_ROUNDINGS = 1000
+
+
+class ForceField:
+    """A tangent vector at one point, extended to the points around it.
+
+    At a point m, the field is the difference of the logs of two fixed points, which lie a short way
+    ahead and behind. That is parallel transport up to terms in the curvature, and costs far less.
+
+    Parameters
+    ----------
+    model : QuadraticModel
+        At the first point.
+    coords : array, shape=[dim]
+    """
+
+    def __init__(self, model: QuadraticModel, coords: Array) -> None:
+        self.chart = model.chart
+        self.coords = coords
+        product = model.product
+        lengths = np.minimum(_SHORT_WAY * model.scales, _SHORT_WAY * self.chart.clearance)
+        lengths = np.maximum(lengths, _LEAST_ROUNDINGS * self.chart.resolution)
+        #: For each coordinate, the field's size over the distance between the two points.
+        self.gains = (product.norms(coords) / (2 * lengths))[product.owners]
+        way = np.divide(coords, 2 * self.gains, out=np.zeros_like(coords), where=self.gains > 0)
+        self.ends = self.chart.exp(np.array([way, -way]))
+
+    def at(self, chart: NormalChart) -> Array:
+        """Return the vector in a chart, shape=[dim]."""
+        if chart is self.chart:
+            return self.coords
+        ahead, behind = chart.logs(self.ends)[0].T
+        return self.gains * (ahead - behind)
+
+
+def tilted_minimum(
+    sample: Sample, home: NormalChart, start: QuadraticModel, field: ForceField, tilt: float
+) -> QuadraticModel | None:
+    """Return the model, without the force, at the point where the rows balance a force.
+
+    Parameters
+    ----------
+    sample : Sample
+    home : NormalChart
+        At the median, from which distances are measured.
+    start : QuadraticModel
+        At the point from which to descend.
+    field : ForceField
+    tilt : float
+        The force is this multiple of the field.
+
+    Returns
+    -------
+    model : QuadraticModel or None
+        None if the force is stronger than the rows can ever pull back.
+    """
+    product = sample.product
+    radii = np.array([adapter.injectivity_radius or np.inf for adapter in product.adapters])
+    model = start
+    local_force = tilt * field.at(model.chart)
+    tilted = model.with_force(local_force)
+    damping = Damping(tilted)
+    travelled = home.log(model.chart.point)
+    has_met_edge = False
+    for _ in range(_MOST_STEPS):
+        if not tilted.slope:
+            return model
+        step = damping.propose(tilted, 0.0)
+        # A step onto a row is always taken, so that a limit on tied rows is exactly their value.
+        is_short = model.length(step.coords) <= _ACCURACY * model.length(travelled)
+        if is_short and not step.to_sample:
+            return model
+
+        trial = attempt(sample, model, step)
+        has_met_edge |= trial is None
+        work = float((model.roots * local_force) @ (model.roots * step.coords))
+        if trial is None or trial.sums.objective - model.sums.objective > work + model.noise:
+            damping.reject(tilted, step)
+            continue
+
+        model = trial
+        local_force = tilt * field.at(model.chart)
+        previous, tilted = tilted, model.with_force(local_force)
+        damping.accept(previous, tilted)
+        travelled = home.log(model.chart.point)
+        if (product.norms(travelled) > _OVERCOME * radii).any():
+            return None
+    # The edge of a manifold, such as the singular covariances, holds back any force.
+    return model if has_met_edge else None
