@@ -1,6 +1,7 @@
 """Time this checkout beside another: on tight rows, or on compact factors of any spread."""
 
 import argparse
+import copy
 import json
 import os
 import subprocess
@@ -17,6 +18,7 @@ from benchmarks import minima
 from benchmarks.common import hardware, one_thread, table, timed
 
 SPACES = {
+    "One column": pm.table_space(a="a"),
     "Two columns": pm.table_space(a="a", b="b"),
     "A place and a column": pm.table_space(place=pm.LatLon("a", "b"), c="c"),
 }
@@ -26,11 +28,13 @@ ROUNDS = 3
 #: For compact factors, as `minima.SHIFTS`. Tight rows have a standard deviation of 2°.
 SPREADS = {"tight": 30, "wide": 1, "nearly uniform": 0.3}
 COMPACT_SAMPLES = {21: 6, 1000: 3, 5000: 2, 100_000: 1}
+ESTIMATORS = {name: pm.CalibratedMedian(space) for name, space in SPACES.items()}
+ESTIMATORS["A column on two covariates"] = pm.MedianRegression(SPACES["One column"], ["b", "c"])
 
 
-def _times(space, samples: list[dict]) -> list[float]:
+def _times(estimator, samples: list[dict]) -> list[float]:
     def fit() -> list:
-        return [pm.CalibratedMedian(space).fit(rows) for rows in samples]
+        return [copy.copy(estimator).fit(rows) for rows in samples]
 
     def infer(fits: list) -> list:
         return [pm.infer(*pair, serial=False) for pair in zip(fits, samples, strict=True)]
@@ -81,9 +85,10 @@ def times() -> dict[str, list[float]]:
     rng = np.random.default_rng(0)
     return {
         f"{name}, {n:,} rows": _times(
-            space, [dict(zip("abc", rng.normal(0, 5, (3, n)), strict=True)) for _ in range(count)]
+            estimator,
+            [dict(zip("abc", rng.normal(0, 5, (3, n)), strict=True)) for _ in range(count)],
         )
-        for name, space in SPACES.items()
+        for name, estimator in ESTIMATORS.items()
         for n, count in SAMPLES.items()
     }
 

@@ -10,7 +10,7 @@ from typing import cast
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array, Summary
+from geomstats_prodmed._arrays import TINY, Array, Summary
 from geomstats_prodmed._format import State
 from geomstats_prodmed.batch.segments import Groups
 from geomstats_prodmed.comparisons.design import Pair, all_pairs
@@ -21,6 +21,7 @@ from geomstats_prodmed.geometry.product import Point, flat_product
 from geomstats_prodmed.inference.assumptions import clustered
 from geomstats_prodmed.inference.tests import holm
 from geomstats_prodmed.inference.uncertainty import NoIntervalError, Sandwich, student
+from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.regression.equation import CurveEquation
 from geomstats_prodmed.regression.estimator import MedianRegression
@@ -99,14 +100,46 @@ class Adjusted(Unpaired):
         )
         terms = rows.terms._replace(covariates=[*rows.terms.covariates, groups])
         values = np.column_stack([rows.values, self.groups.codes])
-        notes = self.model.fit_rows(Rows(self.sample, terms, self.matrix, values), rule)
+        notes = self.model.fit_rows(Rows(self._fitted_rows, terms, self.matrix, values), rule)
         fitted = self.model.fitted_curve()
         self.factor_weights = fitted.factor_weights
         pairs = zip(
             self.product.adapters, fitted.at(self._at_groups), self.sample.parts, strict=True
         )
-        self._keep([_on_rows(*own) for own in pairs])
+        parts = [_on_rows(*own) for own in pairs]
+        for part, is_lacking in zip(parts, self._lacks.T, strict=True):
+            part[is_lacking] = np.nan
+        self._keep(parts)
         return notes
+
+    @functools.cached_property
+    def _lacks(self) -> Array:
+        """Flags for the factors that no row of a group has, shape=[n_groups, K]."""
+        absent = np.array([*map(absent_rows, self.sample.parts)])
+        return np.array([absent[:, rows].all(axis=1) for rows in self.groups.members])
+
+    @functools.cached_property
+    def _fitted_rows(self) -> MemorySample:
+        """The rows, of which one gets a placeholder for each factor that its group lacks.
+
+        Nothing else fixes that group's coefficient in that factor. The coefficient fits the
+        placeholder exactly, so the placeholder's value bears on no other coefficient.
+        """
+        if not self._lacks.any():
+            return self.sample
+        self.sample.require_factors()
+        parts, weights = self.sample.arrays()
+        parts = [part.copy() for part in parts]
+        centred = self.matrix - self.matrix.mean(axis=0)
+        leverages = np.square(centred / (centred.std(axis=0) + TINY)).sum(axis=1)
+        for g, j in np.argwhere(self._lacks):
+            # The choice of the row must not follow the order of the rows.
+            members = self.groups.members[g]
+            row = self.sample.index[members[leverages[members].argmin()]]
+            parts[j][row] = self.sample.factor(j).start(_TIE_ROWS)[0]
+        sample = parser.restore(self.product, parts, weights).in_memory()
+        sample.origin = self.sample.origin
+        return sample
 
     @property
     def _at_groups(self) -> Array:
@@ -119,7 +152,7 @@ class Adjusted(Unpaired):
 
     @functools.cached_property
     def _regression(self) -> CurveEquation:
-        equation = CurveEquation(self.model, self.sample, self.matrix)
+        equation = CurveEquation(self.model, self._fitted_rows, self.matrix)
         equation.check()
         return equation
 
@@ -129,7 +162,7 @@ class Adjusted(Unpaired):
         if self.clusters is not None:
             codes = np.full(self.sample.n_rows, -1)
             codes[self.sample.index] = self.clusters
-            self._regression.dependence = clustered(self.sample, codes)
+            self._regression.dependence = clustered(self._fitted_rows, codes)
         return self._regression
 
     @property
@@ -161,15 +194,20 @@ class Adjusted(Unpaired):
         return [*map(Groups(flat, self.groups.codes).alone, range(len(parts)))]
 
     def factor_median(self, g: int, j: int) -> list[Array]:
-        return own_median(self.factors[j][g])
+        return own_median(self.factors[j][self.factors[j].place(g)])
 
     def _pvalue(self, pair: Pair | None, j: int | None) -> float:
         """Test that one group has no effect against its reference, or that no group has any."""
-        kept = self.matrix.shape[1] + 1 - self.count
-        others = np.delete(np.arange(self.count), pair[1] if pair else 0)
-        design = np.hstack([self.matrix[:, :kept], self.groups.codes[:, None] == others])
-        terms = kept + np.flatnonzero(others == pair[0] if pair else others)
-        return self.equation.pvalue(design, terms, j)
+        is_tested = np.ones(self.count, dtype=bool) if j is None else ~self._lacks[:, j]
+        if pair is not None:
+            is_tested &= np.isin(np.arange(self.count), pair)
+        if is_tested.sum() < 2:
+            return 1.0
+        reference = pair[1] if pair else is_tested.argmax()
+        others = np.delete(np.arange(self.count), reference)
+        n_kept = self.matrix.shape[1] - len(others)
+        design = np.hstack([self.matrix[:, :n_kept], self.groups.codes[:, None] == others])
+        return self.equation.pvalue(design, n_kept + np.flatnonzero(is_tested[others]), j)
 
     def _by_factor(self, pairs: list[Pair] | list[None]) -> Array:
         """Return adjusted p-values, shape=[n_pairs, K], from each factor's own regression."""
@@ -178,7 +216,10 @@ class Adjusted(Unpaired):
 
     def test(self, rng: np.random.Generator) -> Array:
         (factors,) = self._by_factor([None])
-        return np.r_[self._pvalue(None, None) if factors[1:].size else factors, factors]
+        if len(factors) == 1 or self._lacks.any():
+            # The least of Holm's p-values tests all factors at once, and never sees a placeholder.
+            return np.r_[factors.min(), factors]
+        return np.r_[self._pvalue(None, None), factors]
 
     def test_pairs(self) -> Array:
         return self._by_factor(all_pairs(self.count))

@@ -24,13 +24,13 @@ from geomstats_prodmed.geometry.pickling import arrived, portable
 from geomstats_prodmed.geometry.product import NormalChart, Point, Product, flat_product
 from geomstats_prodmed.inference.assumptions import clustered, common_blocks, series
 from geomstats_prodmed.inference.dependence import Clusters, Dependence, Independent
+from geomstats_prodmed.inference.linear_median import LinearMedian
 from geomstats_prodmed.inference.linearization import Linearization, linearised_at
 from geomstats_prodmed.inference.marginal import MarginalLinearization, uncertainty_of
 from geomstats_prodmed.inference.summaries import evaluate
 from geomstats_prodmed.inference.tests import SignFlips, adjusted_pvalues, combined_pvalue
 from geomstats_prodmed.inference.uncertainty import (
     Effect,
-    LinearMedian,
     NoIntervalError,
     Remark,
     Sandwich,

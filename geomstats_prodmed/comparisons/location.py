@@ -17,6 +17,7 @@ from geomstats_prodmed._quantiles import quantile_bounds
 from geomstats_prodmed.batch.segments import Groups
 from geomstats_prodmed.comparisons.design import directions
 from geomstats_prodmed.geometry.product import NormalChart, Point
+from geomstats_prodmed.inference import allowances
 from geomstats_prodmed.inference.sign_flips import TIE
 from geomstats_prodmed.inference.tests import SignFlips
 from geomstats_prodmed.inputs.sample import Chunk, MemorySample
@@ -30,9 +31,6 @@ _DENSE_DIM = 256
 #: This share of a group's rows, the nearest to the median, counts as spread over a ball. Otherwise
 #: one row that happens to lie near the median would be the whole Jacobian.
 _SMOOTHED = 0.1
-
-#: From this many rows in every group, the steps of sums of signs are too fine to matter.
-_FINE_STEPS = 200
 
 #: With this many units for each dimension, the scores are whitened by their covariance.
 _PER_DIMENSION = 10
@@ -108,7 +106,7 @@ def _scored(groups: Groups, point: Point, factor_weights: Array) -> tuple[Array,
         scores -= (scores @ sample.weights)[:, None]
         absorbed = None
     else:
-        if dim == 1 and groups.sizes.min() < _FINE_STEPS:
+        if dim == 1 and groups.sizes.min() < allowances.RAMPED_GROUP_ROWS:
             scores = scores * np.minimum(radii / _ramp_width(radii), 1)
         hessians = np.array(
             [_stiffness(groups[g], chart, factor_weights) for g in range(len(masses))]

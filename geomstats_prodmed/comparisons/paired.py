@@ -38,17 +38,12 @@ from geomstats_prodmed.factors.frames import is_rounding, same_points
 from geomstats_prodmed.factors.validation import absent_rows
 from geomstats_prodmed.geometry.product import Point, Product, flat_product
 from geomstats_prodmed.inference.assumptions import IN_ORDER, autocorrelation_note
+from geomstats_prodmed.inference.linear_median import LinearMedian
 from geomstats_prodmed.inference.linearization import NEAR_CUT
 from geomstats_prodmed.inference.score import location_pvalue
 from geomstats_prodmed.inference.summaries import evaluate
 from geomstats_prodmed.inference.tests import SMALL_PVALUE, SignFlips
-from geomstats_prodmed.inference.uncertainty import (
-    Effect,
-    LinearMedian,
-    NoIntervalError,
-    or_gap,
-    student,
-)
+from geomstats_prodmed.inference.uncertainty import Effect, NoIntervalError, or_gap, student
 from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.inputs.tables.columns import Angle
 from geomstats_prodmed.solver.marginals import own_median

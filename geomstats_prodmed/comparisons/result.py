@@ -43,7 +43,8 @@ class Comparison(Result):
 
     Frames are in reading units, which their `attrs["units"]` name. Limits are NaN for a group that
     is too small or too tied for an interval, as are all its numbers in a factor that it lacks. An
-    `InferenceWarning` then says so.
+    `InferenceWarning` then says so. A group's own limit is infinite if the score test can reject
+    nothing on its side.
 
     Attributes
     ----------

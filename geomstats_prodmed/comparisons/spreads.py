@@ -19,6 +19,7 @@ from geomstats_prodmed.comparisons.design import Design, as_sample, dependence_o
 from geomstats_prodmed.comparisons.location import flipped
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.product import NormalChart
+from geomstats_prodmed.inference import allowances
 from geomstats_prodmed.inference.sign_test import interpolated, median_levels
 from geomstats_prodmed.inference.tests import SignFlips
 from geomstats_prodmed.inference.uncertainty import Effect, or_gap, student
@@ -34,9 +35,6 @@ _LEAST_LEFT = 0.5
 #: Distances are capped at this multiple of this quantile of the positive ones. On a normal column
 #: that is about four spreads, and it stays clear of a heap of zeros.
 _CAP, _CAPPED_LEVEL = 2, 0.8
-#: On a line, a lean of so many standard errors is allowed for even if the rows show none. Without
-#: that, a spread of 40 log-normal rows was covered in 90% of samples.
-_HIDDEN = 1.0
 
 
 class _Group(NamedTuple):
@@ -86,7 +84,7 @@ class _Group(NamedTuple):
         near = self.sample.weights * self._between(low, high)
         shares = near / max(near.sum(), TINY)
         lean, noise = self.directions @ shares, np.sum(np.bincount(self.units, shares) ** 2) / 2
-        hidden = min(_HIDDEN * math.sqrt(noise), 1) if len(lean) == 1 else 0.0
+        hidden = min(allowances.HIDDEN_SKEWNESS * math.sqrt(noise), 1) if len(lean) == 1 else 0.0
         if not (square := lean @ lean):
             return np.eye(len(lean))[0], hidden
         return lean / math.sqrt(square), math.sqrt(max(1 - noise / square, hidden**2))

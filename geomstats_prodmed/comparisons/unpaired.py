@@ -190,8 +190,6 @@ class Unpaired(Design):
                     self.median(g).errors_along(j, np.array([sign]), level)
                     for g, sign in zip(pair, signs, strict=True)
                 )
-                if np.isinf([one, other]).any():
-                    raise UnboundedError(product.names[j])
                 margins = inflation * _joined(one, other, correlation, self._dfs(pair), level)
                 return self._checked(
                     line_limits(distance, margins, adapter.diameter), alone, pair, j

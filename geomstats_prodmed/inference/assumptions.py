@@ -9,6 +9,7 @@ from scipy import special
 
 from geomstats_prodmed._arrays import Array, check_flag
 from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.inference import allowances
 from geomstats_prodmed.inference.dependence import (
     Clusters,
     Dependence,
@@ -28,10 +29,6 @@ _LEAST_EFFECTIVE = 2.5
 #: A block spans this many times the series' memory, which keeps a variance's bias near 3%, and
 #: at least this many rows.
 _MEMORIES, _LEAST_ROWS = 8, 4
-
-#: Bounded scores lose much of their correlation in the first step and little after it, so
-#: neighbours understate the memory by about this factor.
-_UNDERSTATED = 1.8
 
 #: More degrees of freedom than this, or than this many per dimension, narrow no interval.
 _ENOUGH, _ENOUGH_EACH, _MOST = 64, 4, 512
@@ -168,7 +165,7 @@ def series(
     # One slow coordinate among many would hide in its factor, so each counts beyond its noise.
     noise = math.sqrt(2 * math.log(2 * len(owners)) / sample.n_effective)
     correlation = np.clip(max(by_factor.max(), _ratio(products, sizes).max() - noise), 0, 1 - 1 / n)
-    memory = float(1 + _UNDERSTATED * 2 * correlation / (1 - correlation))
+    memory = float(1 + allowances.UNDERSTATED_MEMORY * 2 * correlation / (1 - correlation))
     most = min(n // _LEAST_ROWS, max(_ENOUGH, _ENOUGH_EACH * len(owners)), _MOST)
     count = int(np.clip(n / memory / memories, least, most))
     span = (int(sample.index[0]), int(sample.index[-1]) + 1)

@@ -12,8 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from geomstats_prodmed._arrays import TINY, Array
-from geomstats_prodmed.factors.frames import OutsideError, same_points
-from geomstats_prodmed.factors.validation import absent_rows
+from geomstats_prodmed.factors.frames import OutsideError
 from geomstats_prodmed.geometry.product import NormalChart
 from geomstats_prodmed.inputs.sample import Chunk, Sample
 from geomstats_prodmed.solver.implicit import Jacobian, checked_inverse, density_window, is_held
@@ -40,12 +39,8 @@ NEAR_CUT = 0.75
 _LEAST_SHARE = 0.02
 #: A row lies nearly on an axis if it is within this angle of it.
 _ALIGNED = 0.02
-#: With this share of the weight on one value of a factor, an estimate is far from normal.
-HEAPED = 0.15
 #: Student's law on fewer degrees of freedom than this overstates a spacing's noise.
 _LEAST_ON_LINE = 6
-#: So many rows show heavy ties.
-_TIE_ROWS = 512
 
 
 class Linearization(Jacobian):
@@ -238,17 +233,3 @@ def line_support(sample: Sample) -> float:
 
 def _within(values: Array | float, others: Array | float, factor: float) -> bool:
     return bool(np.all((values < factor * others) & (others < factor * values)))
-
-
-def heaviest_ties(sample: Sample) -> Array:
-    """Return the most weight that copies of one row have in each factor, or 0 if it is constant."""
-    (parts, weights), found = (sample.pilot or sample).subsample(_TIE_ROWS), []
-    for part in parts:
-        # Sorting by an irrational mixture of the entries brings copies together.
-        rows = part.reshape(len(weights), -1)
-        order = np.argsort(rows @ np.sqrt(2 + np.arange(rows.shape[1])))
-        codes = np.r_[0, np.cumsum(~same_points(rows[order[1:]], rows[order[:-1]]))]
-        masses = np.bincount(codes, weights[order]) * (np.bincount(codes) > 2)
-        present = weights @ ~absent_rows(part)
-        found.append(masses.max() / (present or 1) * (codes[~absent_rows(part)[order]].any()))
-    return np.array(found)

@@ -16,8 +16,9 @@ from geomstats_prodmed.geometry.product import NormalChart
 from geomstats_prodmed.inference import score
 from geomstats_prodmed.inference.assumptions import require_enough_sums
 from geomstats_prodmed.inference.dependence import Dependence
+from geomstats_prodmed.inference.linear_median import LinearMedian
 from geomstats_prodmed.inference.linearization import Linearization, linearised_at
-from geomstats_prodmed.inference.uncertainty import LinearMedian, student
+from geomstats_prodmed.inference.uncertainty import student
 from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
 from geomstats_prodmed.solver.objective import residuals_at, unit_scores
 from geomstats_prodmed.weighting.rule import MarginalInfluence, WeightInfluence

@@ -8,7 +8,7 @@ rescaled to their score intervals, and from an F law with the squared distance's
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,22 +16,15 @@ from scipy import special
 
 from geomstats_prodmed._arrays import Array, BackendArray, Summary, to_numpy
 from geomstats_prodmed.exceptions import InferenceError
-from geomstats_prodmed.factors.frames import COINCIDENT
 from geomstats_prodmed.geometry.product import NormalChart
-from geomstats_prodmed.inference import sign_test, summaries
+from geomstats_prodmed.inference import allowances, summaries
 from geomstats_prodmed.inference.dependence import Dependence
-from geomstats_prodmed.inference.linearization import HEAPED, NEAR_CUT, Linearization, heaviest_ties
-from geomstats_prodmed.inference.profile import Inflation, Profile
-from geomstats_prodmed.inference.reweighting import JointFit, reweighted_limits
 from geomstats_prodmed.inputs.tables.output import Entry, Readout, possible
-from geomstats_prodmed.solver.objective import coordinates
+from geomstats_prodmed.solver.ties import heaviest_ties
 
 #: Each axis of a factor costs a score interval, so only this many get one. The other axes take the
 #: mean rescaling of these.
 _SCALED_AXES = 3
-#: A radius takes an axis's longer margin if that is this many times the shorter. On 40 rows, that
-#: happens to few normal samples, and to most with a second clump.
-_LOPSIDED = 1.5
 #: The entries of a factor with more dimensions than this take their errors from its rescaled
 #: covariance. There the objective is nearly quadratic, and refits for each entry would add little.
 _WIDE = 64
@@ -41,10 +34,6 @@ _ONE_SIDED, _ENOUGH = 0.75, 20
 
 #: Only within so many standard errors of a pole is it worth asking whether the radius holds it.
 _NEAR_POLE = 6
-#: The antipode is approached to this share, so that each side keeps its own way round.
-_INSIDE = 1 - 1e-12
-#: A Jacobian that rests on fewer rows than this is noisy enough to cost a Wald interval coverage.
-_FEW_ROWS = 30
 #: A limit is 0 if its margin cancels the estimate to this share, as on rounded rows it does.
 _CANCELLED = 1e-9
 
@@ -56,7 +45,7 @@ GIMBAL_LOCK = (
     "can be anything, so they get no interval. Use radii, Quaternion columns, or another sequence "
     "of axes."
 )
-_KINK = (
+KINK = (
     "function has a kink or an extremum at the estimate, as the distance to it has, so this "
     "interval does not cover. For how far the true median may lie, use radii."
 )
@@ -258,7 +247,10 @@ class Sandwich(Uncertainty):
         slopes = np.zeros(self.product.dim)
         slopes[self.product.blocks[j]] = axis
         errors = self._score_errors(functools.partial(self._along, j, axis), slopes, level)
-        return np.minimum(errors, self.product.adapters[j].diameter / student(self.df, level))
+        errors = np.minimum(errors, self.product.adapters[j].diameter / student(self.df, level))
+        if np.isinf(errors).any():
+            raise UnboundedError(self.product.names[j])
+        return errors
 
     def factor_covariance(self, j: int, level: float) -> Array:
         """Return factor j's block of the covariance, rescaled to agree with score intervals."""
@@ -271,17 +263,19 @@ class Sandwich(Uncertainty):
             variances, axes = np.linalg.eigh(self.covariance[block, block])
             variances, ratios = np.maximum(variances, 0), np.ones((2, 1, len(variances)))
             for k in np.flatnonzero(variances)[-_SCALED_AXES:]:
-                # Where rows tie, the error can be all on one side.
-                squares = self.errors_along(j, axes[:, k], level) ** 2
-                if np.isinf(squares).any():
-                    raise UnboundedError(self.product.names[j])
-                coarse = len(variances) == 1 and heaviest_ties(self.dependence.sample)[j] > HEAPED
-                lopsided = len(variances) > 1 and squares.max() > _LOPSIDED**2 * squares.min()
-                chosen = np.where([coarse, coarse or lopsided], squares.max(), squares.mean())
-                ratios[:, 0, k] = chosen / variances[k]
+                ratios[:, 0, k] = self._variances_along(j, axes[:, k], level) / variances[k]
             ratios[..., :-_SCALED_AXES] = ratios[..., -_SCALED_AXES:].mean(axis=2, keepdims=True)
             self._blocks[j, level] = (axes * variances * ratios) @ axes.T
         return self._blocks[j, level]
+
+    def _variances_along(self, j: int, axis: Array, level: float) -> Array:
+        """Return the variance that a score interval implies: for a covariance, and for a radius."""
+        squares = self.errors_along(j, axis, level) ** 2
+        if len(axis) == 1:
+            is_coarse = heaviest_ties(self.dependence.sample)[j] > allowances.COARSE_COLUMN
+            return np.full(2, squares.max() if is_coarse else squares.mean())
+        is_lopsided = squares.max() > allowances.LOPSIDED_MARGINS**2 * squares.min()
+        return np.array([squares.mean(), squares.max() if is_lopsided else squares.mean()])
 
     def _along(self, j: int, axis: Array, point: BackendArray) -> float:
         part = self.product.layout.split(to_numpy(point))[j]
@@ -293,138 +287,6 @@ class Sandwich(Uncertainty):
         except UnboundedError:
             radius = math.inf
         return min(radius, self.product.adapters[j].diameter)
-
-
-class LinearMedian(Sandwich):
-    """A median whose intervals invert the profile score test. Lazy rows get Wald's intervals.
-
-    Attributes
-    ----------
-    support : float
-        The effective number of rows that the Jacobian rests on.
-    inflation : callable or None
-        As in `Profile`.
-    joint : (Dependence, JointFit) or None
-        If a rule found the factor weights together with a median: the rows that it used, and this
-        median as a fit to those.
-    """
-
-    def __init__(
-        self, dependence: Dependence, linear: Linearization, covariance: Array, support: float
-    ) -> None:
-        super().__init__(dependence, linear.chart, covariance)
-        self.linear = linear
-        self.sample = dependence.sample
-        self.support = support
-        self.inflation: Inflation | None = None
-        self.joint: tuple[Dependence, JointFit] | None = None
-
-    @functools.cached_property
-    def influence(self) -> Array:
-        sample = self.sample.in_memory()
-        return sample.values(self.linear.location) * sample.weights
-
-    @functools.cached_property
-    def _profile(self) -> Profile:
-        if self.joint is not None:
-            return Profile(self.dependence, self.linear, self.covariance, weights_are_given=True)
-        return Profile(self.dependence, self.linear, self.covariance, self.inflation)
-
-    def under_pooled_weights(self, inflation: Inflation) -> "LinearMedian":
-        """Return the same median, allowing for factor weights that other rows helped to set."""
-        median = LinearMedian(self.dependence, self.linear, self.covariance, self.support)
-        median.inflation = inflation
-        return median
-
-    def accepted(self, function: Summary, slopes: Array, level: float) -> tuple[float, float]:
-        """Return the least and greatest value of a function that the score test accepts."""
-        if self.product.dim == 1:
-            return self._accepted_on_line(function, slopes, level)
-        low, high = self._profile.limits(function, slopes, level)
-        if self.joint is None:
-            return low, high
-        # Those are the limits at the fitted weights. Reweighting alone can fall short of them: it
-        # hardly moves a median off tied rows, and no row's weight can become negative.
-        least, greatest = reweighted_limits(*self.joint, self.covariance, function, slopes, level)
-        return min(low, least), max(high, greatest)
-
-    def _accepted_on_line(
-        self, function: Summary, slopes: Array, level: float
-    ) -> tuple[float, float]:
-        rounding = COINCIDENT * self.chart.resolution[0]
-        offsets = sign_test.accepted_range(
-            self.dependence, self._logs, self._half_turn, rounding, level
-        )
-        return self._range_on_line(function, slopes, offsets)
-
-    @functools.cached_property
-    def _logs(self) -> Array:
-        """In one dimension, the rows' offsets from the estimate, shape=[n]."""
-        return self.sample.in_memory().values(functools.partial(coordinates, self.chart))[0]
-
-    @property
-    def _half_turn(self) -> float:
-        """In one dimension, the distance to the antipode, which is infinite on a line."""
-        return self.product.adapters[0].injectivity_radius or math.inf
-
-    def _range_on_line(
-        self, function: Summary, slopes: Array, offsets: Iterable[float]
-    ) -> tuple[float, float]:
-        """Return a function's range over the estimate, and the points at offsets from that."""
-        value = self.value(function)
-        values = [value]
-        for offset in offsets:
-            if math.isinf(offset):
-                values.append(offset * slopes[0] if slopes[0] else value)
-                continue
-            inside = np.clip([offset], -_INSIDE * self._half_turn, _INSIDE * self._half_turn)
-            point = self.chart.step(inside)
-            values.append(summaries.continued(function, self.chart, value, point)[0])
-        return min(values), max(values)
-
-    def _standard_error(self, slopes: Array) -> float:
-        return math.sqrt(abs(slopes @ self.covariance @ slopes))
-
-    def _score_errors(self, function: Summary, slopes: Array, level: float) -> Array:
-        if self.sample.is_lazy:
-            return np.full(2, self._standard_error(slopes))
-        if self.product.dim == 1 and np.abs(self._logs).max() <= NEAR_CUT * self._half_turn:
-            levels = sign_test.median_levels(self.dependence, np.sign(self._logs) / 2, level)
-            offsets = sign_test.interpolated(self._logs, self.sample.in_memory().weights, levels)
-            ends = self._range_on_line(function, slopes, offsets)
-        else:
-            ends = self.accepted(function, slopes, level)
-        return np.abs(np.subtract(ends, self.value(function))) / student(self.df, level)
-
-    def band(self, function: Summary, slopes: Array, critical: float, wald: bool) -> Effect:
-        """Return limits at a critical value that rests on the correlations along a path."""
-        value = self.value(function)
-        if wald:
-            margin = critical * self._standard_error(slopes)
-            return Effect(value, value - margin, value + margin)
-        return Effect(value, *self.accepted(function, slopes, self.dependence.level(critical)))
-
-    def _wald_limits(self, function: Summary, slopes: Array, level: float) -> tuple[float, float]:
-        """Return the estimate less and plus a multiple of its standard error."""
-        critical = self.dependence.critical(level)
-        if self.support < min(_FEW_ROWS, self.dependence.df):
-            critical = student(max(self.support, 2), level)
-        margin = critical * self._standard_error(slopes)
-        value = self.value(function)
-        return value - margin, value + margin
-
-    def interval(self, function: Summary, level: float, wald: bool = False) -> Effect:
-        wald = wald or self.sample.is_lazy
-        is_wide = self._wide_entry(function) is not None
-        slopes = self.slopes(function)
-        if is_wide and not wald:
-            margins = self.errors(function, level) * student(self.df, level)
-            inflation = 1.0 if self.inflation is None else self.inflation(slopes)
-            return around(self.value(function), *inflation * margins)
-        find_limits = self._wald_limits if wald else self.accepted
-        low, high = find_limits(function, slopes, level)
-        is_kinked = not is_wide and summaries.turns_at(function, self.chart, self.covariance)
-        return Effect(self.value(function), low, high, caution=Remark(_KINK) if is_kinked else None)
 
 
 class ResampledMedian(Uncertainty):
@@ -450,7 +312,7 @@ class ResampledMedian(Uncertainty):
         fewer, more = sorted(np.count_nonzero([values < value, values > value], axis=1))
         kinked = not fewer and more >= max(_ONE_SIDED * len(values), _ENOUGH)
         low, high = percentiles(self.dependence, values, value, level).tolist()
-        return Effect(value, low, high, caution=Remark(_KINK) if kinked else None)
+        return Effect(value, low, high, caution=Remark(KINK) if kinked else None)
 
     def radius(self, j: int, level: float) -> float:
         radius = np.quantile(self.product.norms(self.coords)[j], level, method="weibull")

@@ -221,7 +221,7 @@ class View:
             return (self._linear(part[None]) - spot)[:, 0]
 
         if len(spot) == 1:
-            return self._drawn(spot + median.interval(coordinates, level)[1:3])
+            return self._drawn(spot + _finite_limits(median, coordinates, level))
         reach = NEAR_CUT * product.adapters[self.factor].injectivity_radius
         if 0 < reach < np.inf and median.radius(self.factor, level) > reach:
             raise TooWideError
@@ -285,6 +285,14 @@ def _combination(axis: Array, names: list[str]) -> str:
     return text.removeprefix("+ ") + " + …" * (len(axis) > _MOST_TERMS)
 
 
+def _finite_limits(median: Uncertainty, function: Summary, level: float) -> tuple[float, float]:
+    """Return a function's limits, unless one is infinite and so cannot be drawn."""
+    effect = median.interval(function, level)
+    if np.isinf([effect.low, effect.high]).any():
+        raise TooWideError
+    return effect.low, effect.high
+
+
 def _outline(
     median: Uncertainty,
     coordinates: Callable[[Array], Array] | None,
@@ -310,7 +318,7 @@ def _outline(
     probes = normals[:_SIDES] @ np.linalg.pinv(root)
 
     def shadow(probe: Array) -> tuple[float, float]:
-        return median.interval(lambda point: probe @ coordinates(point), level)[1:3]
+        return _finite_limits(median, lambda point: probe @ coordinates(point), level)
 
     ends = [*map(shadow, probes)]
     reaches = np.maximum([high for _, high in ends] + [-low for low, _ in ends], 0)

@@ -21,7 +21,7 @@ from geomstats_prodmed.geometry.product import flat_product
 from geomstats_prodmed.inference.assumptions import LEAST_CLUSTERS, check_size
 from geomstats_prodmed.inference.equations.base import Equation, Outcome
 from geomstats_prodmed.inference.equations.median import MedianEquation
-from geomstats_prodmed.inference.uncertainty import LinearMedian
+from geomstats_prodmed.inference.linear_median import LinearMedian
 from geomstats_prodmed.inputs.sample import MemorySample, RowFunction
 from geomstats_prodmed.regression.fitted import HasCurve
 from geomstats_prodmed.regression.inputs.design import whitening

@@ -23,34 +23,31 @@ from scipy import linalg, special
 
 from geomstats_prodmed._arrays import EPS, TINY, Array
 from geomstats_prodmed.factors.frames import OutsideError
-from geomstats_prodmed.inference.dependence import ONE_ENTRY, Dependence, FewSums
-from geomstats_prodmed.inference.inversion import Candidate, farthest_accepted
-from geomstats_prodmed.inference.profile import through_weights
+from geomstats_prodmed.inference.dependence import Dependence, FewSums
+from geomstats_prodmed.inference.inversion import farthest_accepted
 from geomstats_prodmed.inference.uncertainty import student
+from geomstats_prodmed.regression.profile import (
+    ON_CURVE,
+    UNSMOOTHED,
+    Tilts,
+    effective_sums,
+    kernel_hessian,
+    typical_size,
+)
 from geomstats_prodmed.regression.solver.curve import Curve, Regression, is_linear
 from geomstats_prodmed.regression.solver.fit import start_of
-from geomstats_prodmed.regression.solver.norms import Solution, SumOfNorms, lengths, solve_definite
+from geomstats_prodmed.regression.solver.norms import Solution, lengths, solve_definite
 from geomstats_prodmed.solver.newton import Limits
 
 #: Fits that only place a limit or give a score need few digits.
 ROUGH_LIMITS = Limits(tol=1e-4)
 
-#: The Jacobian is smoothed over this multiple of the residuals' size, times n^(-1/5).
-_BANDWIDTH = 0.8
-
 #: From this many rows on, residuals are smoothed over about a standard error. That hardly moves a
 #: limit, and saves most of Newton's steps.
 _MANY_ROWS = 10_000
 
-#: A residual within this many roundings is 0.
-_ON_CURVE = 1000
-
 #: A fit leaves a slope or a margin that is 0 within so many roundings of it.
 _AS_ZERO = 10
-
-#: Where rows tie, a limit is solved with the smoothing at this share of the residuals' size, so
-#: that it falls on the rows' own value.
-_UNSMOOTHED = 1e-11
 
 #: Tied rows are taken off a null curve by this share of the estimated effect.
 _NUDGE = 1e-4
@@ -99,17 +96,10 @@ class RankScores:
         self.curve = curve
         self.linear = problem.linearised(curve)
         self.radii = lengths(self.linear.residuals)
-        self.size = self.typical(self.radii)
+        self.size = typical_size(self.linear)
         n = len(self.radii)
         # About one spacing of the residuals interpolates between order statistics.
         self.share = 1 / n if n < _MANY_ROWS else n**-0.5
-
-    def typical(self, radii: Array) -> float:
-        """Return the median of some residuals' lengths, or that of the rows off the curve."""
-        # Most rows may lie on the curve, as the zeros of a rain gauge do.
-        away = radii > _ON_CURVE * self.linear.rounding.sum()
-        counted = radii[away] if 0 < away.mean() <= 0.5 else radii
-        return float(np.median(counted)) or float(radii.mean())
 
     @functools.cached_property
     def found(self) -> Solution:
@@ -146,7 +136,7 @@ class RankScores:
         largest = np.array([lengths(residuals).max() for residuals in blocks])
         extents = self.problem.product.norms((self.problem.design @ self.curve.slopes).T)
         extents = np.sqrt(self.problem.factor_weights) * extents.max(axis=1)
-        return largest <= _ON_CURVE * (self.linear.rounding + EPS * extents)
+        return largest <= ON_CURVE * (self.linear.rounding + EPS * extents)
 
     @property
     def is_outweighed(self) -> bool:
@@ -176,7 +166,7 @@ class RankScores:
 
     def noise(self, gradient: Array) -> float:
         """Return how far rounding alone can move a linear function of the coefficients."""
-        rounding = self.linear.rounding + _UNSMOOTHED * self.size * self.has_copies
+        rounding = self.linear.rounding + UNSMOOTHED * self.size * self.has_copies
         return float(_AS_ZERO * np.abs(gradient) @ rounding[self.linear.owners])
 
     def _needs_support(self, dependence: Dependence) -> bool:
@@ -232,11 +222,13 @@ class RankScores:
             level = 1 - (1 - _SUPPORT_SHARE) * (1 - level)
 
         first_tilt = student(df, level) * math.sqrt(variance)
-        margins = np.empty(2)
-        for k, side in enumerate((-1, 1)):
-            tilts = _Tilts(self, dependence, side * gradient, weight_influence)
+        margins = np.full(2, math.inf)
+        for k, signed in enumerate([-gradient, gradient]):
+            tilts = Tilts(self.linear, self.share, dependence, signed, weight_influence)
             end = farthest_accepted(tilts, first_tilt, level, tilts.steepest)
-            margins[k] = math.inf if end is None else tilts.move_to(end)
+            if end is not None:
+                solution = tilts.unsmoothed(*end) if self.has_copies else end[1]
+                margins[k] = self._move_to(solution, signed)
         return scale * np.minimum(margins, support_margins)
 
     def _loadings(self, gradient: Array) -> Array:
@@ -250,7 +242,7 @@ class RankScores:
         spare = len(self.radii) - self.problem.design.shape[1] - 1
         return variance, min(df, spare)
 
-    def move_to(self, solution: Solution, gradient: Array) -> float:
+    def _move_to(self, solution: Solution, gradient: Array) -> float:
         """Return how far a linear function has moved at a solution of the linear problem."""
         linear = self.linear
         problem = self.problem
@@ -301,7 +293,7 @@ class RankScores:
 
         lookup = dependence.sample.in_memory().lookup
         owners = product.owners.repeat(len(terms))
-        effective = _effective_sums(dependence, lengths(white[:, n_kept:].T))
+        effective = effective_sums(dependence, lengths(white[:, n_kept:].T))
 
         def pvalue_with(tested_slopes: Array) -> float:
             scores = _tested_scores(full, null, null_curve, tested_slopes)
@@ -354,72 +346,8 @@ class RankScores:
         smoothing = self.size / math.sqrt(len(sizes))
         for k, side in enumerate(sides):
             found = self.linear.minimise(smoothing, self.share, side * tilt * gradient)
-            errors[k] = self.move_to(found, side * gradient) if found.converged else math.inf
+            errors[k] = self._move_to(found, side * gradient) if found.converged else math.inf
         return scale * errors * math.sqrt(variance) / tilt, df
-
-
-class _Tilts:
-    """Gives the candidate for each tilt along one gradient. Each fit starts from the one before.
-
-    Attributes
-    ----------
-    steepest : float
-        A tilt that the residuals cannot balance, even if they all point one way.
-    """
-
-    def __init__(
-        self,
-        fitted: RankScores,
-        dependence: Dependence,
-        gradient: Array,
-        weight_influence: Array | None,
-    ) -> None:
-        self.fitted = fitted
-        self.dependence = dependence
-        self.gradient = gradient
-        self.weight_influence = weight_influence
-        linear = fitted.linear
-        direction = solve_definite(linear.gram(linear.weights), gradient)
-        loadings = lengths(linear.apply(direction / (gradient @ direction)))
-        self.steepest = float(linear.weights @ loadings)
-        self.effective = _effective_sums(dependence, loadings)
-        self.last = Solution(np.zeros_like(gradient), linear.residuals, 0.0, True)
-
-    def _solved(self, start: Solution, tilt: float, smoothing: float, share: float) -> Solution:
-        """Minimise the tilted objective from a start, with the step counted from the estimate."""
-        problem = replace(self.fitted.linear, residuals=start.residuals)
-        found = problem.minimise(smoothing, share, tilt * self.gradient)
-        return found._replace(step=start.step + found.step)
-
-    def __call__(self, tilt: float) -> Candidate[tuple[float, Solution]] | None:
-        fitted = self.fitted
-        # The first fit moves the residuals by about a standard error. Later fits move them little.
-        smoothing = self.last.smoothing or fitted.size / math.sqrt(len(fitted.radii))
-        found = self._solved(self.last, tilt, smoothing, fitted.share)
-        if not found.converged:
-            return None
-        self.last = found
-
-        linear = replace(fitted.linear, residuals=found.residuals)
-        hessian = kernel_hessian(linear, fitted.typical(lengths(found.residuals)))
-        direction = solve_definite(hessian, self.gradient)
-        loadings = linear.apply(direction / (self.gradient @ direction))
-        directions = found.directions
-        terms = -np.einsum("wn,wn->n", loadings, directions)
-        if self.weight_influence is not None:
-            shares = np.array([lengths(directions[own]) ** 2 for own in linear.coordinates])
-            terms = terms + through_weights(terms, shares, linear.weights, self.weight_influence)
-        function = self.dependence.sample.in_memory().lookup(terms[None])
-        pvalue = self.dependence.pvalue(function, ONE_ENTRY, self.effective)
-        return Candidate((tilt, found), float(terms @ linear.weights), pvalue)
-
-    def move_to(self, end: tuple[float, Solution]) -> float:
-        """Return how far the function has moved at a candidate."""
-        tilt, solution = end
-        if self.fitted.has_copies:
-            exact = self._solved(solution, tilt, solution.smoothing, _UNSMOOTHED)
-            solution = exact if exact.converged else solution
-        return self.fitted.move_to(solution, self.gradient)
 
 
 class MarginalScores(RankScores):
@@ -493,12 +421,6 @@ class MarginalScores(RankScores):
         return errors, df
 
 
-def _effective_sums(dependence: Dependence, loadings: Array) -> float:
-    """Return the number of equal sums that a score is worth, from its rows' sizes, shape=[n]."""
-    (leverages,) = dependence.sums(dependence.sample.in_memory().lookup(loadings[None] ** 2))
-    return float(leverages.sum() ** 2 / (leverages @ leverages))
-
-
 def _tested_scores(full: Regression, null: Regression, curve: Curve, tested_slopes: Array) -> Array:
     """Return the rows' scores for the last covariates of `full`, shape=[n_tested · dim, n].
 
@@ -521,7 +443,7 @@ def _tested_scores(full: Regression, null: Regression, curve: Curve, tested_slop
     if tested_slopes.any():
         step = full.packed(np.vstack([np.zeros((n_kept, product.dim)), tested_slopes * roots]))
         nudged = replace(fitted.linear, residuals=fitted.linear.residuals - linear.apply(step))
-        solution = nudged.minimise(fitted.share * fitted.size, _UNSMOOTHED / _NUDGE)
+        solution = nudged.minimise(fitted.share * fitted.size, UNSMOOTHED / _NUDGE)
 
     is_tested_row = np.arange(n_kept + len(tested_slopes)) >= n_kept
     tested = full.packed(np.outer(is_tested_row, np.ones(product.dim))) > 0
@@ -532,12 +454,3 @@ def _tested_scores(full: Regression, null: Regression, curve: Curve, tested_slop
     scores = directions.T @ linear.adjoint(solution.directions)
     # The residuals of a factor that the null curve fits exactly are rounding, in any direction.
     return scores * ~fitted.is_exact[linear.owners[tested], None]
-
-
-def kernel_hessian(linear: SumOfNorms, size: float) -> Array:
-    """Estimate the objective's Hessian, given the size of the residuals."""
-    weights = linear.weights
-    width = _BANDWIDTH * size * (weights @ weights) ** 0.2 + TINY**0.25
-    radii = np.hypot(lengths(linear.residuals), width)
-    scores = linear.adjoint(linear.residuals / radii)
-    return linear.gram(weights / radii) - (scores * (weights / radii)) @ scores.T

@@ -7,11 +7,18 @@ its weight exceeds that standard error: the estimate then sticks to it in many s
 
 import math
 
+import numpy as np
+
 from geomstats_prodmed._arrays import Array
+from geomstats_prodmed.factors.frames import same_points
+from geomstats_prodmed.factors.validation import absent_rows
 from geomstats_prodmed.inputs.sample import Sample
 
 #: One row in each of two groups, or each half of a pair, can lie on a median by construction.
 _FORCED_ROWS = 2
+
+#: So many rows are enough to show a value that holds a large share of the weight.
+_EXAMINED_ROWS = 512
 
 
 def heavy_mass(sample: Sample) -> float:
@@ -31,3 +38,23 @@ def are_heavy(sample: Sample, tied: Array, n_forced: int = 0) -> bool:
         return False
     mass = sample.in_memory().weights @ tied
     return is_heavy(sample, mass * (1 - n_forced / n_rows), n_rows - n_forced)
+
+
+def heaviest_ties(sample: Sample) -> Array:
+    """Return for each factor the largest share of the weight that copies of one row have.
+
+    That is 0 for a constant factor, which has no estimate that could stick.
+    """
+    parts, weights = (sample.pilot or sample).subsample(_EXAMINED_ROWS)
+    shares = np.zeros(len(parts))
+    for j, part in enumerate(parts):
+        # Sorting by an irrational mixture of the entries brings copies together.
+        rows = part.reshape(len(weights), -1)
+        order = np.argsort(rows @ np.sqrt(2 + np.arange(rows.shape[1])))
+        is_new = ~same_points(rows[order[1:]], rows[order[:-1]])
+        codes = np.concatenate([[0], np.cumsum(is_new)])
+        masses = np.bincount(codes, weights[order]) * (np.bincount(codes) > _FORCED_ROWS)
+        is_present = ~absent_rows(part)
+        if codes[is_present[order]].any():
+            shares[j] = masses.max() / (weights @ is_present)
+    return shares

@@ -237,3 +237,22 @@ def test_the_search_finds_the_critical_tilt(normal_score, expected, first_tilt):
 
     found = farthest_accepted(candidate_at, first_tilt, 0.95, steepest=1.0)
     assert found is None if expected is None else found == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize("lacking", [0, 2])
+@pytest.mark.parametrize("estimator", [pm.MarginalMedian, pm.CalibratedMedian])
+def test_a_factor_that_one_group_lacks_beside_covariates(estimator, lacking, rng):
+    g = np.arange(180) % 3
+    u = rng.normal(size=180)
+    table = pd.DataFrame(rng.normal(size=(180, 2)) + (u + 2 * g)[:, None], columns=["v", "w"])
+    table = table.assign(g=g, u=u, w=table.w.where(g != lacking))
+    options = {"covariates": ["u"], "serial": False}
+    found = pm.compare(estimator(PLANE, nan_policy="partial"), table, "g", **options)
+    with pytest.warns(pm.InferenceWarning, match=f"No row of group {lacking} has w"):
+        frame = pickle.loads(pickle.dumps(found)).differences()
+    assert np.isfinite(frame.xs("v", level="column")).all(axis=None)
+    in_w = frame.xs("w", level="column").dropna()
+    alone = pm.compare(pm.ProductMedian(pm.table_space(w="w")), table.dropna(), "g", **options)
+    assert_allclose(in_w, alone.differences(), atol=0.02 if estimator is pm.MarginalMedian else 0.2)
+    assert found.pvalue < 1e-6 and found.factor_pvalues.max() < 1e-6
+    assert "nan" in str(found).lower()

@@ -16,28 +16,24 @@ from geomstats_prodmed.estimators.records import Estimates, SupportsInference
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.product import NormalChart, Turns
 from geomstats_prodmed.geometry.weights import odds_slopes
+from geomstats_prodmed.inference import allowances
 from geomstats_prodmed.inference.assumptions import check_size, counts_hint
 from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inference.equations.base import Equation
 from geomstats_prodmed.inference.equations.refits import MedianRefits
-from geomstats_prodmed.inference.linearization import (
-    HEAPED,
-    Linearization,
-    Secant,
-    heaviest_ties,
-    line_support,
-)
+from geomstats_prodmed.inference.linear_median import LinearMedian
+from geomstats_prodmed.inference.linearization import Linearization, Secant, line_support
 from geomstats_prodmed.inference.marginal import MarginalLinearization, uncertainty_of
 from geomstats_prodmed.inference.reweighting import JointFit
 from geomstats_prodmed.inference.score import rise_statistic
 from geomstats_prodmed.inference.summaries import path_shifts
-from geomstats_prodmed.inference.uncertainty import LinearMedian
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
 from geomstats_prodmed.solver.marginals import own_median
 from geomstats_prodmed.solver.objective import Request, factor_directions, residuals_at
 from geomstats_prodmed.solver.quadratic import QuadraticModel, prefers_dense
 from geomstats_prodmed.solver.search.lowest import other_minima
+from geomstats_prodmed.solver.ties import heaviest_ties
 from geomstats_prodmed.weighting.rule import WeightInfluence
 
 #: The fitted rows give the fitted objective within `tol` or this share, and so many roundings.
@@ -308,7 +304,7 @@ class MedianEquation(Equation):
         tied = max(linear.tied_weight for linear in self.linears)
         if self.is_tied:
             return [_TIED.format(tied, "the median")]
-        if (ties := heaviest_ties(self.sample)).max() > HEAPED:
+        if (ties := heaviest_ties(self.sample)).max() > allowances.COARSE_COLUMN:
             return [
                 _TIED.format(ties.max(), f"one value of {self.sample.product.names[ties.argmax()]}")
             ]

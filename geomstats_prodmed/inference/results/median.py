@@ -18,7 +18,6 @@ from geomstats_prodmed.factors.frames import COINCIDENT, OutsideError
 from geomstats_prodmed.geometry.product import NormalChart
 from geomstats_prodmed.geometry.weights import log_odds, odds_slopes
 from geomstats_prodmed.inference import score
-from geomstats_prodmed.inference.linearization import heaviest_ties
 from geomstats_prodmed.inference.marginal import marginal_pvalue
 from geomstats_prodmed.inference.results.base import (
     UNITS,
@@ -40,6 +39,7 @@ from geomstats_prodmed.inference.uncertainty import percentiles, student
 from geomstats_prodmed.inference.weight_intervals import odds_interval
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.solver.objective import factor_distances
+from geomstats_prodmed.solver.ties import heaviest_ties
 from geomstats_prodmed.weighting.rule import WeightInfluence
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from geomstats_prodmed._arrays import Array, BackendArray, Summary, check_memory
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.inference.equations.median import MedianEquation
+from geomstats_prodmed.inference.linear_median import LinearMedian
 from geomstats_prodmed.inference.results.base import (
     ROUNDED,
     Interval,
@@ -27,7 +28,6 @@ from geomstats_prodmed.inference.summaries import evaluate
 from geomstats_prodmed.inference.uncertainty import (
     GIMBAL_LOCK,
     Effect,
-    LinearMedian,
     ResampledMedian,
     Uncertainty,
 )

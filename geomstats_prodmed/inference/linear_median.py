@@ -1,0 +1,152 @@
+"""The intervals of a linearised median: by the profile score test, or by Wald's method."""
+
+import functools
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array, Summary
+from geomstats_prodmed.factors.frames import COINCIDENT
+from geomstats_prodmed.inference import allowances, sign_test, summaries
+from geomstats_prodmed.inference.dependence import Dependence
+from geomstats_prodmed.inference.linearization import NEAR_CUT, Linearization
+from geomstats_prodmed.inference.profile import Inflation, Profile
+from geomstats_prodmed.inference.reweighting import JointFit, reweighted_limits
+from geomstats_prodmed.inference.uncertainty import KINK, Effect, Remark, Sandwich, around, student
+from geomstats_prodmed.solver.objective import coordinates
+
+#: The antipode is approached to this share, so that each side keeps its own way round.
+_INSIDE = 1 - 1e-12
+
+
+class LinearMedian(Sandwich):
+    """A median whose intervals invert the profile score test. Lazy rows get Wald's intervals.
+
+    Attributes
+    ----------
+    support : float
+        The effective number of rows that the Jacobian rests on.
+    inflation : callable or None
+        As in `Profile`.
+    joint : (Dependence, JointFit) or None
+        If a rule found the factor weights together with a median: the rows that it used, and this
+        median as a fit to those.
+    """
+
+    def __init__(
+        self, dependence: Dependence, linear: Linearization, covariance: Array, support: float
+    ) -> None:
+        super().__init__(dependence, linear.chart, covariance)
+        self.linear = linear
+        self.sample = dependence.sample
+        self.support = support
+        self.inflation: Inflation | None = None
+        self.joint: tuple[Dependence, JointFit] | None = None
+
+    @functools.cached_property
+    def influence(self) -> Array:
+        sample = self.sample.in_memory()
+        return sample.values(self.linear.location) * sample.weights
+
+    @functools.cached_property
+    def _profile(self) -> Profile:
+        if self.joint is not None:
+            return Profile(self.dependence, self.linear, self.covariance, weights_are_given=True)
+        return Profile(self.dependence, self.linear, self.covariance, self.inflation)
+
+    def under_pooled_weights(self, inflation: Inflation) -> "LinearMedian":
+        """Return the same median, allowing for factor weights that other rows helped to set."""
+        median = LinearMedian(self.dependence, self.linear, self.covariance, self.support)
+        median.inflation = inflation
+        return median
+
+    def accepted(self, function: Summary, slopes: Array, level: float) -> tuple[float, float]:
+        """Return the least and greatest value of a function that the score test accepts."""
+        if self.product.dim == 1:
+            return self._accepted_on_line(function, slopes, level)
+        low, high = self._profile.limits(function, slopes, level)
+        if self.joint is None:
+            return low, high
+        # Those are the limits at the fitted weights. Reweighting alone can fall short of them: it
+        # hardly moves a median off tied rows, and no row's weight can become negative.
+        least, greatest = reweighted_limits(*self.joint, self.covariance, function, slopes, level)
+        return min(low, least), max(high, greatest)
+
+    def _accepted_on_line(
+        self, function: Summary, slopes: Array, level: float
+    ) -> tuple[float, float]:
+        rounding = COINCIDENT * self.chart.resolution[0]
+        offsets = sign_test.accepted_range(
+            self.dependence, self._logs, self._half_turn, rounding, level
+        )
+        return self._range_on_line(function, slopes, offsets)
+
+    @functools.cached_property
+    def _logs(self) -> Array:
+        """In one dimension, the rows' offsets from the estimate, shape=[n]."""
+        return self.sample.in_memory().values(functools.partial(coordinates, self.chart))[0]
+
+    @property
+    def _half_turn(self) -> float:
+        """In one dimension, the distance to the antipode, which is infinite on a line."""
+        return self.product.adapters[0].injectivity_radius or math.inf
+
+    def _range_on_line(
+        self, function: Summary, slopes: Array, offsets: Iterable[float]
+    ) -> tuple[float, float]:
+        """Return a function's range over the estimate, and the points at offsets from that."""
+        value = self.value(function)
+        values = [value]
+        for offset in offsets:
+            if math.isinf(offset):
+                values.append(offset * slopes[0] if slopes[0] else value)
+                continue
+            inside = np.clip([offset], -_INSIDE * self._half_turn, _INSIDE * self._half_turn)
+            point = self.chart.step(inside)
+            values.append(summaries.continued(function, self.chart, value, point)[0])
+        return min(values), max(values)
+
+    def _standard_error(self, slopes: Array) -> float:
+        return math.sqrt(abs(slopes @ self.covariance @ slopes))
+
+    def _score_errors(self, function: Summary, slopes: Array, level: float) -> Array:
+        if self.sample.is_lazy:
+            return np.full(2, self._standard_error(slopes))
+        if self.product.dim == 1 and np.abs(self._logs).max() <= NEAR_CUT * self._half_turn:
+            levels = sign_test.median_levels(self.dependence, np.sign(self._logs) / 2, level)
+            offsets = sign_test.interpolated(self._logs, self.sample.in_memory().weights, levels)
+            ends = self._range_on_line(function, slopes, offsets)
+        else:
+            ends = self.accepted(function, slopes, level)
+        return np.abs(np.subtract(ends, self.value(function))) / student(self.df, level)
+
+    def band(self, function: Summary, slopes: Array, critical: float, wald: bool) -> Effect:
+        """Return limits at a critical value that rests on the correlations along a path."""
+        value = self.value(function)
+        if wald:
+            margin = critical * self._standard_error(slopes)
+            return Effect(value, value - margin, value + margin)
+        return Effect(value, *self.accepted(function, slopes, self.dependence.level(critical)))
+
+    def _wald_limits(self, function: Summary, slopes: Array, level: float) -> tuple[float, float]:
+        """Return the estimate less and plus a multiple of its standard error."""
+        critical = self.dependence.critical(level)
+        if self.support < min(allowances.FEW_JACOBIAN_ROWS, self.dependence.df):
+            critical = student(max(self.support, 2), level)
+        margin = critical * self._standard_error(slopes)
+        value = self.value(function)
+        return value - margin, value + margin
+
+    def interval(self, function: Summary, level: float, wald: bool = False) -> Effect:
+        wald = wald or self.sample.is_lazy
+        is_wide = self._wide_entry(function) is not None
+        slopes = self.slopes(function)
+        if is_wide and not wald:
+            margins = self.errors(function, level) * student(self.df, level)
+            inflation = 1.0 if self.inflation is None else self.inflation(slopes)
+            return around(self.value(function), *inflation * margins)
+        find_limits = self._wald_limits if wald else self.accepted
+        low, high = find_limits(function, slopes, level)
+        is_kinked = not is_wide and summaries.turns_at(function, self.chart, self.covariance)
+        return Effect(self.value(function), low, high, caution=Remark(KINK) if is_kinked else None)

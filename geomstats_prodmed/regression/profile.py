@@ -1,0 +1,129 @@
+"""The profile score test of a linear function aᵀθ of a regression's coefficients.
+
+At a constrained minimum, let H be the objective's Hessian, smoothed by a kernel. Moving θ along
+H⁻¹a changes aᵀθ and leaves the other scores at 0. Row i's *loading* bᵢ is the change of its fitted
+value on that move, and its score is bᵢ · uᵢ for the direction uᵢ of its residual. The test is that
+the weighted sum of those scores has mean 0.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from geomstats_prodmed._arrays import TINY, Array
+from geomstats_prodmed.inference.dependence import ONE_ENTRY, Dependence
+from geomstats_prodmed.inference.inversion import Candidate
+from geomstats_prodmed.inference.profile import through_weights
+from geomstats_prodmed.regression.solver.norms import Solution, SumOfNorms, lengths, solve_definite
+
+#: The Jacobian is smoothed over this multiple of the residuals' size, times n^(-1/5).
+_BANDWIDTH = 0.8
+
+#: A residual within this many roundings is 0.
+ON_CURVE = 1000
+
+#: Where rows tie, a limit is solved with the smoothing at this share of the residuals' size, so
+#: that it falls on the rows' own value.
+UNSMOOTHED = 1e-11
+
+
+class Tilts:
+    """Gives the candidate for each tilt along one gradient. Each fit starts from the one before.
+
+    Parameters
+    ----------
+    linear : SumOfNorms
+        The regression, linearised at the fitted curve.
+    share : float
+        The smoothing of the norms, over the residuals' size.
+    dependence : Dependence
+    gradient : array, shape=[n_variables]
+    weight_influence : array, shape=[K, n], or None
+        Each row's influence on the log factor weights, if those were estimated.
+
+    Attributes
+    ----------
+    steepest : float
+        A tilt that the residuals cannot balance, even if they all point one way.
+    """
+
+    def __init__(
+        self,
+        linear: SumOfNorms,
+        share: float,
+        dependence: Dependence,
+        gradient: Array,
+        weight_influence: Array | None,
+    ) -> None:
+        self.linear = linear
+        self.share = share
+        self.dependence = dependence
+        self.gradient = gradient
+        self.weight_influence = weight_influence
+        direction = solve_definite(linear.gram(linear.weights), gradient)
+        loadings = lengths(linear.apply(direction / (gradient @ direction)))
+        self.steepest = float(linear.weights @ loadings)
+        self.effective = effective_sums(dependence, loadings)
+        self.last = Solution(np.zeros_like(gradient), linear.residuals, 0.0, True)
+
+    def _solved(self, start: Solution, tilt: float, smoothing: float, share: float) -> Solution:
+        """Minimise the tilted objective from a start, with the step counted from the estimate."""
+        problem = replace(self.linear, residuals=start.residuals)
+        found = problem.minimise(smoothing, share, tilt * self.gradient)
+        return found._replace(step=start.step + found.step)
+
+    def __call__(self, tilt: float) -> Candidate[tuple[float, Solution]] | None:
+        """Return the fit under a tilt with its test, or None if the objective has no minimum."""
+        # The first fit moves the residuals by about a standard error. Later fits move them little.
+        smoothing = self.last.smoothing
+        if not smoothing:
+            smoothing = typical_size(self.linear) / math.sqrt(len(self.linear.weights))
+        found = self._solved(self.last, tilt, smoothing, self.share)
+        if not found.converged:
+            return None
+        self.last = found
+
+        linear = replace(self.linear, residuals=found.residuals)
+        hessian = kernel_hessian(linear, typical_size(linear))
+        direction = solve_definite(hessian, self.gradient)
+        loadings = linear.apply(direction / (self.gradient @ direction))
+        directions = found.directions
+        terms = -np.einsum("wn,wn->n", loadings, directions)
+        if self.weight_influence is not None:
+            shares = np.array([lengths(directions[own]) ** 2 for own in linear.coordinates])
+            terms = terms + through_weights(terms, shares, linear.weights, self.weight_influence)
+        function = self.dependence.sample.in_memory().lookup(terms[None])
+        pvalue = self.dependence.pvalue(function, ONE_ENTRY, self.effective)
+        return Candidate((tilt, found), float(terms @ linear.weights), pvalue)
+
+    def unsmoothed(self, tilt: float, solution: Solution) -> Solution:
+        """Solve a candidate again without smoothing, so that it passes through any tied rows."""
+        exact = self._solved(solution, tilt, solution.smoothing, UNSMOOTHED)
+        return exact if exact.converged else solution
+
+
+def effective_sums(dependence: Dependence, loadings: Array) -> float:
+    """Return the number of equal sums that a score is worth, from its rows' sizes, shape=[n]."""
+    (leverages,) = dependence.sums(dependence.sample.in_memory().lookup(loadings[None] ** 2))
+    return float(leverages.sum() ** 2 / (leverages @ leverages))
+
+
+def typical_size(linear: SumOfNorms) -> float:
+    """Return the median length of the residuals, or that of the rows off the curve."""
+    radii = lengths(linear.residuals)
+    # Most rows may lie on the curve, as the zeros of a rain gauge do.
+    is_away = radii > ON_CURVE * linear.rounding.sum()
+    counted = radii[is_away] if 0 < is_away.mean() <= 0.5 else radii
+    return float(np.median(counted)) or float(radii.mean())
+
+
+def kernel_hessian(linear: SumOfNorms, size: float) -> Array:
+    """Estimate the objective's Hessian, given the size of the residuals."""
+    weights = linear.weights
+    width = _BANDWIDTH * size * (weights @ weights) ** 0.2 + TINY**0.25
+    radii = np.hypot(lengths(linear.residuals), width)
+    scores = linear.adjoint(linear.residuals / radii)
+    return linear.gram(weights / radii) - (scores * (weights / radii)) @ scores.T
