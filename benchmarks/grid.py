@@ -258,7 +258,8 @@ class Truth:
         rng = np.random.default_rng(0)
         times = rng.normal(size=POPULATION // 4)
         rows = self.cell.draw(rng, len(times), times / 2) | {"t": times}
-        fitted = self.regression().fit(rows)
+        # On rounded rows the truth can be exactly 0, and so can a limit.
+        fitted = self.regression().set_params(tol=1e-8).fit(rows)
         behind, ahead, at_one = fitted.predict_frame({"t": [-1e-3, 1e-3, 1]})[self.column]
         return (ahead - behind) / 2e-3, at_one
 

@@ -364,5 +364,7 @@ def test_a_factor_that_only_one_group_has_is_not_tested(rng):
     rows = {"x": rng.normal(size=60), "y": np.where(by, np.nan, rng.normal(size=60))}
     found = pm.compare(pm.MarginalMedian(XY, **PARTIAL), rows, by, rng=0)
     assert_array_equal(np.isnan([found.factor_pvalues, found.spread_pvalues]), [[0, 1]] * 2)
+    found = pm.compare(pm.MarginalMedian(XY, **PARTIAL), rows, by, covariates=rng.normal(size=60))
+    assert_array_equal(np.isnan(found.factor_pvalues), [0, 1])
     with pytest.raises(ValueError, match="may lack y wholly"):
-        pm.compare(pm.MarginalMedian(XY, **PARTIAL), rows, by, covariates=rng.normal(size=60))
+        pm.MedianRegression(XY, ["by"], **PARTIAL).fit(rows | {"by": by})

@@ -12,7 +12,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.patches import Circle
 from scipy import stats
 
-from geomstats_prodmed._arrays import TINY, Array, to_numpy
+from geomstats_prodmed._arrays import TINY, Array, Summary, to_numpy
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.factors.axes import AxisAdapter
 from geomstats_prodmed.factors.base import Adapter
@@ -43,7 +43,7 @@ _MOST_TERMS = 3
 
 
 class TooWideError(InferenceError):
-    """A region covers so much of a compact factor that its outline would fold over."""
+    """A region has no end, or covers so much of a compact factor that its outline would fold."""
 
 
 @dataclass(frozen=True)
