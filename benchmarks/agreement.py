@@ -93,7 +93,7 @@ def slope_agrees(law: str, dependence: str, seed: int) -> tuple[bool, bool]:
         groups = pm.compare(pm.ProductMedian(space), rows, "flag", covariates=["x"], **options)
         difference = groups.differences().to_numpy()[0]
     agrees = (low <= 0 <= high) == (pvalue > 0.05) or abs(pvalue - 0.05) < NEAR_LEVEL
-    slack = 0.01 * (high - low) + 1e-6
+    slack = 0.01 * (high - low) + 1e-6 if high - low < np.inf else 0
     return bool(agrees), bool(np.allclose(difference[1:], [low, high], rtol=0, atol=slack))
 
 

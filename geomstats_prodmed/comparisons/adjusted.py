@@ -158,8 +158,10 @@ class Adjusted(Unpaired):
 
     @functools.cached_property
     def equation(self) -> CurveEquation:
-        """The regression, with the rows' clusters once those are settled."""
-        if self.clusters is not None:
+        """The regression, with the dependence that `infer` would give it."""
+        if self.serial:
+            self._regression.assume(True, *self._regression.scores())
+        elif self.clusters is not None:
             codes = np.full(self.sample.n_rows, -1)
             codes[self.sample.index] = self.clusters
             self._regression.dependence = clustered(self._fitted_rows, codes)
@@ -173,7 +175,8 @@ class Adjusted(Unpaired):
         else:
             names = ", ".join(one.name for one in self.equation.fitted.terms.covariates[:-1])
             effects = "whose effects are taken to be the same in every group"
-        return f"Groups are compared at the mean of {names}, {effects}. {super().assumption}"
+        rows = self.equation.dependence.assumption if self.serial else super().assumption
+        return f"Groups are compared at the mean of {names}, {effects}. {rows}"
 
     def scores(self) -> tuple[Array, Array]:
         own = self._regression.linear.directions
