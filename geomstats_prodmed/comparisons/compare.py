@@ -88,8 +88,8 @@ def compare(
     >>> print(result.differences().loc[1, 0].round(1))
              estimate   low  high
     column
-    bearing      48.8  37.0  63.8
-    speed         1.3  -0.7   3.8
+    bearing      48.8  37.2  65.4
+    speed         1.3  -0.6   3.6
     """
     if not isinstance(estimator, HasRule):
         raise TypeError(

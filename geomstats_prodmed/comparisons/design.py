@@ -432,7 +432,7 @@ class Design(ABC):
             return 1.0
         return self.pooled_weights.inflation(members, [*slopes.values()])
 
-    def _whole_uncertainty(self, g: int) -> Sandwich:
+    def whole_uncertainty(self, g: int) -> Sandwich:
         """Return the uncertainty of a group's median, with that of the factor weights."""
         median = self.median(g)
         member = self._member(g)
@@ -456,7 +456,7 @@ class Design(ABC):
         value = evaluate(function, self.estimates[g])
 
         def find() -> Effect:
-            return self._whole_uncertainty(g).entry(self.readout, entry, function, level)
+            return self.whole_uncertainty(g).entry(self.readout, entry, function, level)
 
         return or_gap(value, find)
 

@@ -88,7 +88,7 @@ def infer(
     >>> result = pm.infer(pm.CalibratedMedian(space).fit(X), X)
     >>> low, high = result.interval(lambda point: point[0, 0])
     >>> print(f"{low:.2f} to {high:.2f}")
-    0.15 to 0.64
+    0.13 to 0.63
     """
     check_arguments(clusters, serial)
     posed = posed_equation(estimator, X, y, weights, clusters, lazy=True)

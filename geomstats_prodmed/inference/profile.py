@@ -20,9 +20,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from geomstats_prodmed._arrays import Array, Summary
 from geomstats_prodmed.factors.frames import is_rounding
+from geomstats_prodmed.geometry.product import Point
 from geomstats_prodmed.inference import summaries
 from geomstats_prodmed.inference.dependence import ONE_ENTRY, Dependence
 from geomstats_prodmed.inference.inversion import Candidate, farthest_accepted
@@ -42,6 +44,9 @@ LINEAR = 0.1
 
 #: Otherwise the gradient is taken again at the limit, at most so many times in all.
 _MOST_GRADIENTS = 3
+
+#: An extremum of a function is placed to this share of the way to the limit.
+_PEAK_ACCURACY = 1e-3
 
 
 class _Search(NamedTuple):
@@ -130,15 +135,32 @@ class Profile:
             end = farthest_accepted(tilts, search.first_tilt, search.level, steepest=1.0)
             if end is None:
                 return side * math.inf
-            predicted = slopes @ model.chart.log(end.chart.point)
+            move = model.chart.log(end.chart.point)
             previous = reached
             reached, branch = summaries.continued(function, self.home, value, end.chart.point)
             farthest = max(farthest, side * (reached - value))
-            if abs(reached - previous - predicted) <= LINEAR * farthest or end is model:
+            surplus = side * (reached - previous - slopes @ move)
+            if abs(surplus) <= LINEAR * farthest or end is model:
                 break
+            if surplus < 0:
+                farthest = max(farthest, self._peak(function, value, side, end.chart.point))
             model = end
             slopes = summaries.gradient(branch, model.chart, self.covariance)
         return value + side * farthest
+
+    def _peak(self, function: Summary, value: float, side: int, end: Point) -> float:
+        """Return a function's greatest change to one side, on the way from the estimate to `end`.
+
+        The way can lead over an extremum of the function, as it does over the pole for a latitude.
+        """
+        move = self.home.log(end)
+
+        def loss(share: float) -> float:
+            point = self.home.step(share * move)
+            return -side * (summaries.continued(function, self.home, value, point)[0] - value)
+
+        found = optimize.minimize_scalar(loss, bounds=(0, 1), options={"xatol": _PEAK_ACCURACY})
+        return -float(found.fun)
 
     @functools.cached_property
     def _weight_influence(self) -> Array:

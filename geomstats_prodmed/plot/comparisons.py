@@ -50,7 +50,7 @@ def groups(
     view, spots, regions = views[0], np.array([own(medians) for own in views]).swapaxes(0, 1), {}
     for g in order:
         try:
-            regions[g] = [own.region(design.median(g), level) for own in views]
+            regions[g] = [own.region(design.whole_uncertainty(g), level) for own in views]
         except InferenceError:
             names[g] += " (no region)"
     if on_line := len(spots) == 1:

@@ -58,7 +58,9 @@ def assert_near_limits(stored, key, actual, value):
         key == "interval" and hasattr(stored, "pvalues")
     )
     if is_frame:
-        assert_allclose(*np.delete([actual, value], [1, 2], axis=2), rtol=1e-6, err_msg=key)
+        # A slope on a curved factor is a finite difference.
+        rtol = 1e-6 if isinstance(stored, pm.Comparison) else 1e-4
+        assert_allclose(*np.delete([actual, value], [1, 2], axis=2), rtol=rtol, err_msg=key)
         actual, value = actual[:, 1:3].T, value[:, 1:3].T
     # In small groups and under few clusters, a limit moves by a whole order statistic.
     share = 0.5 if is_frame else 0.25
@@ -114,6 +116,9 @@ def test_a_stored_object_gives_its_values(version, name):
         if key in CORRECTED.get((version, name), ()):
             assert actual.shape == value.shape and np.isfinite(actual).all()
         elif key in INVERTED and type(stored) in INVERTING:
+            if key == "interval" and name in ("table/clusters infer", "table/serial infer"):
+                # The function is an entry of a unit vector, which the stored limit overshot.
+                value = np.minimum(value, 1)
             assert_near_limits(stored, key, actual, value)
         elif key == "pvalues":
             # The score test now leaves a fiftieth of the level to the test that supports it.

@@ -293,7 +293,7 @@ def test_an_interval_for_a_latitude_stops_at_the_pole(rng):
     median = pm.ProductMedian(pm.table_space(place=pm.LatLon("lat", "lon"))).fit(table)
     result = pm.infer(median, table, clusters=np.arange(30) % 5)
     low, high = result.interval(lambda point: pm.to_latlon(point.ravel())[0], 0.999)
-    assert high > 90 and result.interval("lat", 0.999) == pytest.approx((low, 90))
+    assert 89.9 < high <= 90 and result.interval("lat", 0.999) == pytest.approx((low, 90))
 
 
 def test_a_row_of_a_frame_is_a_point_and_a_factor_names_its_column(rng):
