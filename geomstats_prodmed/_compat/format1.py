@@ -24,7 +24,6 @@ from geomstats_prodmed.factors.registry import mended
 from geomstats_prodmed.geometry.product import Point, Turns, adapt, is_product
 from geomstats_prodmed.inference.dependence import Independent
 from geomstats_prodmed.inference.tests import hotelling_tail, mahalanobis
-from geomstats_prodmed.inputs.sample import RowFunction
 
 #: The metrics whose axes are what they were. All others had the generic ones below.
 _SAME_AXES = (CanonicalEuclideanMetric, HypersphereMetric, SPDBuresWassersteinMetric)
@@ -121,11 +120,10 @@ class LargeSample(Independent):
 
     df = math.inf
 
-    def pvalue(self, function: RowFunction, owners: Array, effective: float | None = None) -> float:
-        return self.pvalue_of_sums(self.sums(function), owners)
+    def needs_sums(self, width: int, effective: float | None = None) -> bool:
+        return False
 
-    def pvalue_of_sums(self, sums: Array, owners: Array, effective: float | None = None) -> float:
-        total, squares = sums.sum(axis=1), sums @ sums.T
+    def pvalue_of_moments(self, total: Array, squares: Array) -> float:
         (statistic,), rank = mahalanobis(total[None], squares)
         return hotelling_tail(statistic, rank, math.inf)
 

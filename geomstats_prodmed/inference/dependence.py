@@ -93,12 +93,18 @@ class Dependence(ABC):
 
         `effective` replaces the attribute, where the function is larger on some rows by design.
         """
-        needs_sums = self.count <= tests.MOST_BINOMIAL or tests.needs_flips(
-            self.count, effective or self.effective, len(owners)
-        )
-        if needs_sums:
+        if self.needs_sums(len(owners), effective):
             return self.pvalue_of_sums(self.sums(function), owners, effective)
-        return tests.by_hotelling(*self.moments(function), self.count)
+        return self.pvalue_of_moments(*self.moments(function))
+
+    def needs_sums(self, width: int, effective: float | None = None) -> bool:
+        """Tell whether a test of so many entries needs each sum, and not only their `moments`."""
+        is_few = self.count <= tests.MOST_BINOMIAL
+        return is_few or tests.needs_flips(self.count, effective or self.effective, width)
+
+    def pvalue_of_moments(self, total: Array, squares: Array) -> float:
+        """Do `pvalue`, given the function's `moments`, unless it `needs_sums`."""
+        return tests.by_hotelling(total, squares, self.count)
 
     def pvalue_of_sums(self, sums: Array, owners: Array, effective: float | None = None) -> float:
         """Do `pvalue`, given the function's `sums`, shape=[width, count]."""
@@ -107,7 +113,7 @@ class Dependence(ABC):
             return tests.by_binomial(sums)
         if tests.needs_flips(self.count, effective, len(owners)):
             return tests.by_flips(sums, owners, effective)
-        return tests.by_hotelling(*_moments(sums), self.count)
+        return self.pvalue_of_moments(*_moments(sums))
 
     def projected(self, loadings: Array, directions: Array) -> tuple[float, float]:
         """Return the variance and degrees of freedom of Σ wᵢ bᵢ · uᵢ, which a fit has made 0.

@@ -10,6 +10,7 @@ be clearly higher than at the estimate either, as in `score.rise_pvalue`.
 
 import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -168,16 +169,31 @@ class _Side:
 
     def _last_accepted(self, stretches: Array) -> int | None:
         """Return the place, among some stretches, of the last that holds an accepted point."""
+        for place in self._accepted_by_signs(stretches):
+            ends = self.ends[stretches[place] : stretches[place] + 2]
+            if any(map(self._is_level, ends)):
+                return place
+        return None
+
+    def _accepted_by_signs(self, stretches: Array) -> Iterator[int]:
+        """Yield the places of the stretches whose signs pass the test, from last to first."""
+        dependence = self.dependence
+        if dependence.count == self.sample.n and not dependence.needs_sums(1):
+            # Each sum is one row's sign, whose square is the same in every stretch.
+            squares = np.array([[1 / self.sample.n_effective]])
+            for place in reversed(range(len(stretches))):
+                total = self.totals[stretches[[place]]]
+                if dependence.pvalue_of_moments(total, squares) > self.alpha:
+                    yield place
+            return
+
         middles = (self.ends[stretches] + self.ends[stretches + 1]) / 2
-        sums = self.dependence.sums(self.sample.lookup(np.sign(self._offsets(middles))))
+        sums = dependence.sums(self.sample.lookup(np.sign(self._offsets(middles))))
         squares = np.einsum("mc,mc->m", sums, sums)
         is_plausible = sums.sum(axis=1) ** 2 <= self.surely_rejected * squares
-        for place in np.flatnonzero(is_plausible)[::-1]:
-            if self.dependence.pvalue_of_sums(sums[[place]], ONE_ENTRY) > self.alpha:
-                ends = self.ends[stretches[place] : stretches[place] + 2]
-                if any(map(self._is_level, ends)):
-                    return int(place)
-        return None
+        for place in np.flatnonzero(is_plausible)[::-1].tolist():
+            if dependence.pvalue_of_sums(sums[[place]], ONE_ENTRY) > self.alpha:
+                yield place
 
     def _is_level(self, point: float) -> bool:
         """Tell whether the objective at a point is not clearly higher than at the estimate."""

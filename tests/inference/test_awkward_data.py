@@ -202,14 +202,15 @@ def test_an_optimum_is_called_converged(order):
     assert fitted.converged_ and fitted.coef_.item() == pytest.approx(-1 / 111)
 
 
-#: Wide rows on large factors take seconds for each sample, and so do resamples and paths.
+#: Wide rows on large factors take seconds for each sample, and so do resamples and paths. The truth
+#: of a factor of matrices takes as long as all the samples.
 QUICK = [
     (study, cell)
     for study in grid.STUDIES
     if study not in ("path", "bootstrap")
     for cell in grid.CELLS
     if cell.n == 40 and (cell.kind != "wide" or cell.space == "circle")
-    if cell.space != "covariance"
+    if cell.space in ("column", "columns", "circle", "sphere")
 ]
 
 

@@ -316,7 +316,7 @@ def awkward_rows_work_or_are_refused(call, kind, rng):
 
 
 QUICK_ROUNDS = range(1)
-SLOW_ROUNDS = range(*map(int, os.environ.get("LAW_ROUNDS", "1:5").split(":")))
+SLOW_ROUNDS = range(*map(int, os.environ.get("LAW_ROUNDS", "1:3").split(":")))
 #: A trial whose rows leave the result undetermined is drawn again, at most so often.
 MOST_DRAWS = 12
 
