@@ -57,6 +57,7 @@ INTERNAL = {
 INTERNAL |= {
     "fit_rows",
     "fitted_curve",
+    "posed_equation",
     "difference_rows",
     "band_at",
     "warn",
