@@ -162,9 +162,7 @@ class Adjusted(Unpaired):
         if self.serial:
             self._regression.assume(True, *self._regression.scores())
         elif self.clusters is not None:
-            codes = np.full(self.sample.n_rows, -1)
-            codes[self.sample.index] = self.clusters
-            self._regression.dependence = clustered(self._fitted_rows, codes)
+            self._regression.dependence = clustered(self._fitted_rows, self.unit_codes)
         return self._regression
 
     @property

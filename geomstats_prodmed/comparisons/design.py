@@ -121,6 +121,7 @@ class Design(ABC):
         self.readout = Readout(self.product, sample.origin.styles)
         self.n_dropped = sample.origin.dropped
         self._medians: dict[int, Sandwich] = {}
+        self._members: dict[int, Member] = {}
         self._factor_medians: dict[tuple[int, int], list[Array]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -397,9 +398,14 @@ class Design(ABC):
         """What is assumed of all rows together."""
         if self.shared(self.units) is None:
             return Independent(self.sample)
+        return Clusters(self.sample, self.unit_codes)
+
+    @property
+    def unit_codes(self) -> Array:
+        """The number of each input row's unit, or -1 for a row that does not count."""
         codes = np.full(self.sample.n_rows, -1)
         codes[self.sample.index] = np.unique(self.units, return_inverse=True)[1]
-        return Clusters(self.sample, codes)
+        return codes
 
     @functools.cached_property
     def pooled_weights(self) -> PooledWeights | None:
@@ -420,7 +426,10 @@ class Design(ABC):
         median = self.median(g)
         if not isinstance(median, LinearMedian) or isinstance(median.linear, MarginalLinearization):
             return None
-        return Member(self.groups.members[g], median.sample.in_memory(), median.linear)
+        if g not in self._members:
+            rows = self.groups.members[g]
+            self._members[g] = Member(rows, median.sample.in_memory(), median.linear)
+        return self._members[g]
 
     def inflation(self, slopes: Mapping[int, Array]) -> float:
         """Return the factor by which estimated weights multiply a standard error.

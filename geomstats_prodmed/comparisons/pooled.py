@@ -15,7 +15,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -32,7 +32,8 @@ from geomstats_prodmed.solver.quadratic import QuadraticModel
 from geomstats_prodmed.weighting.rule import REFIT_LIMITS, MarginalInfluence, Rule, WeightInfluence
 
 
-class Member(NamedTuple):
+@dataclass
+class Member:
     """One group, with its median linearised under the fitted weights.
 
     Attributes
@@ -47,11 +48,18 @@ class Member(NamedTuple):
     sample: MemorySample
     linear: Linearization
 
-    def direct_influence(self, pooled_weights: Array) -> Array:
-        """Return the pooled rows' influence on the median at fixed weights, shape=[dim, n]."""
-        influence = np.zeros((self.sample.product.dim, len(pooled_weights)))
+    @functools.cached_property
+    def _influence(self) -> Array:
+        return self.sample.values(self.linear.location)
+
+    def direct_influence(self, slopes: Array, pooled_weights: Array) -> Array:
+        """Return the pooled rows' influence on linear functions of the median, at fixed weights.
+
+        `slopes` has shape [..., dim], and the result [..., n].
+        """
+        influence = np.zeros((*slopes.shape[:-1], len(pooled_weights)))
         share = pooled_weights[self.rows].sum()
-        influence[:, self.rows] = self.sample.values(self.linear.location) / share
+        influence[..., self.rows] = slopes @ self._influence / share
         return influence
 
 
@@ -92,7 +100,7 @@ class PooledWeights:
         direct = np.zeros(self.sample.n)
         by_weights = np.zeros(len(self.influence))
         for member, own_slopes in zip(members, slopes, strict=True):
-            direct += own_slopes @ member.direct_influence(self.sample.weights)
+            direct += member.direct_influence(own_slopes, self.sample.weights)
             by_weights += own_slopes @ member.linear.response
         both = np.array([direct, direct + by_weights @ self.influence])
         fixed, stacked = np.diag(self.dependence.covariance(self.sample.lookup(both)))
@@ -126,7 +134,8 @@ class GroupFit(JointFit):
     @functools.cached_property
     def influence(self) -> Array:
         linear = linearised_at(self.group, self.factor_weights, self.chart, WeightInfluence())[0]
-        direct = Member(self.rows, self.group, linear).direct_influence(self.sample.weights)
+        member = Member(self.rows, self.group, linear)
+        direct = member.direct_influence(np.eye(self.group.product.dim), self.sample.weights)
         return direct + linear.response @ _weight_influence(self.pooled)
 
     def reweighted(self, row_weights: Array) -> GroupFit:

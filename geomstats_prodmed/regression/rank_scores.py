@@ -38,6 +38,7 @@ from geomstats_prodmed.regression.solver.curve import Curve, Regression, is_line
 from geomstats_prodmed.regression.solver.fit import start_of
 from geomstats_prodmed.regression.solver.norms import Solution, lengths, solve_definite
 from geomstats_prodmed.solver.newton import Limits
+from geomstats_prodmed.solver.ties import has_copies
 
 #: Fits that only place a limit or give a score need few digits.
 ROUGH_LIMITS = Limits(tol=1e-4)
@@ -124,10 +125,7 @@ class RankScores:
     @functools.cached_property
     def has_copies(self) -> bool:
         """Whether rows repeat a point, so that a curve can pass through many of them at once."""
-        rows = np.hstack([part.reshape(len(part), -1) for part in self.problem.parts])
-        # An irrational mixture of the entries is equal only for equal rows.
-        mixture = np.sort(rows @ np.sqrt(2 + np.arange(rows.shape[1])))
-        return bool((mixture[2:] == mixture[:-2]).any())
+        return has_copies(self.problem.parts)
 
     @functools.cached_property
     def is_exact(self) -> Array:

@@ -6,6 +6,7 @@ its weight exceeds that standard error: the estimate then sticks to it in many s
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -40,6 +41,18 @@ def are_heavy(sample: Sample, tied: Array, n_forced: int = 0) -> bool:
     return is_heavy(sample, mass * (1 - n_forced / n_rows), n_rows - n_forced)
 
 
+def _fingerprints(rows: Array) -> Array:
+    """Return an irrational mixture of each row's entries, which only copies have in common."""
+    return rows @ np.sqrt(2 + np.arange(rows.shape[1]))
+
+
+def has_copies(parts: Sequence[Array]) -> bool:
+    """Tell whether more rows repeat one point than a fit can pass through by construction."""
+    rows = np.hstack([part.reshape(len(part), -1) for part in parts])
+    ordered = np.sort(_fingerprints(rows))
+    return bool((ordered[_FORCED_ROWS:] == ordered[:-_FORCED_ROWS]).any())
+
+
 def heaviest_ties(sample: Sample) -> Array:
     """Return for each factor the largest share of the weight that copies of one row have.
 
@@ -48,9 +61,8 @@ def heaviest_ties(sample: Sample) -> Array:
     parts, weights = (sample.pilot or sample).subsample(_EXAMINED_ROWS)
     shares = np.zeros(len(parts))
     for j, part in enumerate(parts):
-        # Sorting by an irrational mixture of the entries brings copies together.
         rows = part.reshape(len(weights), -1)
-        order = np.argsort(rows @ np.sqrt(2 + np.arange(rows.shape[1])))
+        order = np.argsort(_fingerprints(rows))
         is_new = ~same_points(rows[order[1:]], rows[order[:-1]])
         codes = np.concatenate([[0], np.cumsum(is_new)])
         masses = np.bincount(codes, weights[order]) * (np.bincount(codes) > _FORCED_ROWS)
