@@ -1,5 +1,6 @@
 """Run under each backend by test_backends.py, which compares what it saves."""
 
+import functools
 import pickle
 import sys
 
@@ -82,6 +83,27 @@ def results(names):
         "converter": pm.from_latlon(gs.array([10.0]), gs.array([20.0])),
     }
     return {f"{names}: {key}": plain(value) for key, value in found.items()}
+
+
+def by_both_routes():
+    """Fit every estimator by our maps and by geomstats', and stack the two results."""
+    tuned, parts = case("S2 BW2 R1", n=12)
+    parts, labels, found = [*map(gs.from_numpy, parts)], np.arange(12) % 2, {}
+    for maps in ("tuned", "geomstats"):
+        space = pm.ScaledProductManifold(tuned.factors, maps=maps)
+        kinds = pm.ProductMedian, pm.CalibratedMedian, pm.BalancedMedian, pm.MarginalMedian
+        kinds += pm.StreamingMedian, pm.MedianEnvelope
+        starts = space.embed_to_product(parts)[:2]
+        points = [kind(space).fit(parts).estimate_[None] for kind in kinds]
+        points += [
+            pm.MedianPath(space, [0.5], relative_to="calibrated").fit(parts).estimates_,
+            pm.NearestMedian(space).fit(parts, labels).estimates_,
+            pm.KMedians(space, 2, init=starts).fit(parts).cluster_centers_,
+            pm.MedianRegression(space, tol=1e-8).fit(np.arange(12.0), parts).predict([3.0]),
+            pm.product_median(space, [part[None] for part in parts], "calibrated", axis=1),
+        ]
+        found[maps] = np.concatenate([*map(plain, points)])
+    return np.array([*found.values()])
 
 
 def on_every_factor():
@@ -204,6 +226,16 @@ def torch_checks():
     with pytest.raises(TypeError, match="no gradient on Dask"):
         lazy = da.from_array(first_part), last_part
         pm.product_median(space, lazy, torch.tensor(0.5, requires_grad=True))
+    for names, alpha in [("S2 R2", None), ("S2 R2", "calibrated"), ("BW2 R1", "calibrated")]:
+        space, parts = case(names, n=10)
+        sets = [torch.tensor(part).unflatten(0, (2, 5)).requires_grad_() for part in parts]
+        pool = functools.partial(pm.product_median, space, alpha=alpha, axis=1)
+        torch.autograd.gradcheck(lambda *rows, pool=pool: pool(rows), sets, fast_mode=True)
+    alpha = torch.tensor(0.5, requires_grad=True)
+    space = pm.ScaledProductManifold(space.factors, alpha)
+    alpha.grad = torch.tensor(1.0)
+    torch.optim.SGD([alpha], lr=0.25).step()
+    assert pm.ProductMedian(space).fit(parts).alpha_ == 0.25
     torch.set_default_dtype(torch.float32)
     found = {f"float32 {name}": value for name, value in on_every_factor().items()}
     return found | {"gradient float32": gradient_check("SO3-vectors H2")}
@@ -211,7 +243,7 @@ def torch_checks():
 
 if __name__ == "__main__":
     saved = {key: value for names in PRODUCTS for key, value in results(names).items()}
-    saved |= on_every_factor()
+    saved |= on_every_factor() | {"routes": by_both_routes()}
     if BACKEND != "numpy":
         saved["gradient space"] = space_weight_check()
         saved |= {f"gradient {name}": gradient_check(name) for name in GRADIENT_CASES}

@@ -42,7 +42,13 @@ def test_the_same_numbers(backend):
     for key, expected in probe("numpy").items():
         # A pooling layer answers float32 tensors in float32.
         rtol = 1e-6 if key.endswith("function") else 1e-7
-        assert_allclose(found[key], expected, rtol=rtol, atol=1e-9, err_msg=key)
+        if key != "routes":
+            assert_allclose(found[key], expected, rtol=rtol, atol=1e-9, err_msg=key)
+
+
+@pytest.mark.parametrize("backend", ["numpy", "autograd", "pytorch"])
+def test_every_estimator_agrees_by_both_routes(backend):
+    assert_allclose(probe(backend)["routes"], probe("numpy")["routes"][[0, 0]], atol=1e-6)
 
 
 @other_backends

@@ -12,7 +12,7 @@ import geomstats_prodmed as pm
 PACKAGE = Path(pm.__file__).parent
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 CORE = ["factors", "geometry", "inputs", "solver", "weighting", "estimators", "batch", "inference"]
-APPLICATIONS = ["regression", "comparisons", "tracks", "learners", "plot", "_compat"]
+APPLICATIONS = ["regression", "comparisons", "tracks", "learners", "functional", "plot", "_compat"]
 
 
 def imports():

@@ -1,7 +1,7 @@
 """From each stored format to the next. A pickle of format 2 or 3 may hold objects of format 1."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -16,7 +16,9 @@ from geomstats_prodmed.factors.composite import CompositeAdapter
 from geomstats_prodmed.factors.generic.adapter import GenericAdapter
 from geomstats_prodmed.factors.motions import MotionAdapter
 from geomstats_prodmed.factors.planes import PlaneAdapter
+from geomstats_prodmed.geometry.metric import ScaledProductMetric
 from geomstats_prodmed.geometry.product import Point, Product, Turns
+from geomstats_prodmed.geometry.weights import weights_from_alpha
 from geomstats_prodmed.inference.dependence import Independent
 from geomstats_prodmed.inference.results.points import PointsResult
 from geomstats_prodmed.inputs.sample import MemorySample, stack_rows
@@ -155,6 +157,18 @@ def _comparison_from_3(state: State) -> State:
     return {"source": source, "notes": state["notes"], "pvalues": state["pvalues"]}
 
 
+def _metric_from_4(state: State) -> State:
+    """Keep the weights that were in force, which a metric stored beside its `alpha`."""
+    weights = state.pop("factor_weights")
+    alpha = state["alpha"]
+    if isinstance(alpha, Mapping):
+        # The order of its keys is the space's, which is not restored yet.
+        agrees = np.array_equal(np.sort(to_numpy([*alpha.values()])), np.sort(weights))
+    else:
+        agrees = np.array_equal(weights_from_alpha(alpha, len(weights)), weights)
+    return state if agrees else state | {"alpha": weights}
+
+
 def install() -> None:
     """Register the migrations."""
     migrations: dict[tuple[int, type], Callable[[State], State]] = {
@@ -166,6 +180,7 @@ def install() -> None:
         (3, PointsResult): _result_from_3,
         (3, RegressionInference): _regression_from_3,
         (3, Comparison): _comparison_from_3,
+        (4, ScaledProductMetric): _metric_from_4,
     }
 
     MIGRATIONS.update(migrations)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from geomstats.geometry.manifold import Manifold
 
-from geomstats_prodmed._arrays import Alpha, Array, Data, Values, check_flag, check_number, is_lazy
+from geomstats_prodmed._arrays import Array, Data, Values, check_flag, check_number, is_lazy
 from geomstats_prodmed.batch.blocks import Job, run_lazily
 from geomstats_prodmed.batch.result import BatchResult, names_of, result_of
 from geomstats_prodmed.geometry.product import Product
@@ -17,13 +17,13 @@ from geomstats_prodmed.inputs.parser import check_policy
 from geomstats_prodmed.inputs.xarray import Axis
 from geomstats_prodmed.solver.batched.problems import worth_compiling
 from geomstats_prodmed.solver.newton import Limits
-from geomstats_prodmed.weighting.rule import rule_of
+from geomstats_prodmed.weighting.rule import Weighting, rule_of
 
 
 def batch_median(
     space: Manifold,
     X: Data,
-    alpha: Alpha | str = None,
+    alpha: Weighting = None,
     weights: Values | None = None,
     *,
     axis: Axis = 0,
@@ -43,7 +43,7 @@ def batch_median(
     space : Manifold
     X : array-like, shape=[..., *space.shape], one array per factor, or a dict of columns
         NumPy, masked, Dask or xarray, of any real type. It is converted block by block.
-    alpha : float, array-like, dict or {"calibrated", "balanced", "marginal"}, optional
+    alpha : {"calibrated", "balanced", "marginal"}, estimator or weights, optional
         Fixed weights as in `ProductMedian`, or a rule by which each problem gets its own.
         "balanced" is not vectorised. "marginal" gives each factor's own median, and weights of 1.
     weights : array-like, optional

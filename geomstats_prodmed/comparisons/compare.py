@@ -12,7 +12,6 @@ from geomstats_prodmed.comparisons.adjusted import Adjusted
 from geomstats_prodmed.comparisons.paired import Paired
 from geomstats_prodmed.comparisons.result import Comparison
 from geomstats_prodmed.comparisons.unpaired import Unpaired
-from geomstats_prodmed.estimators.records import HasRule
 from geomstats_prodmed.inference.assumptions import check_arguments, clustered
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.containers import collected
@@ -21,6 +20,7 @@ from geomstats_prodmed.inputs.tables.columns import Angle
 from geomstats_prodmed.inputs.tables.frames import header
 from geomstats_prodmed.regression.inputs.design import Rows, Wanted, rows_of, wanted_columns
 from geomstats_prodmed.solver.fit import remark_on, warn_of
+from geomstats_prodmed.weighting.rule import HasRule
 
 #: Two groups hold at least this many independent units.
 _LEAST_UNITS = 4

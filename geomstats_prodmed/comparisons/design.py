@@ -16,8 +16,7 @@ from geomstats.geometry.manifold import Manifold
 from geomstats_prodmed._arrays import Array, Summary, check_memory
 from geomstats_prodmed._format import State
 from geomstats_prodmed.batch.segments import Groups
-from geomstats_prodmed.comparisons.pooled import GroupFit, Member, PooledWeights
-from geomstats_prodmed.estimators.records import HasRule
+from geomstats_prodmed.comparisons.pooled import Member, PooledWeights
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.factors.validation import absent_rows
 from geomstats_prodmed.geometry.pickling import arrived, portable
@@ -27,6 +26,7 @@ from geomstats_prodmed.inference.dependence import Clusters, Dependence, Indepen
 from geomstats_prodmed.inference.linear_median import LinearMedian
 from geomstats_prodmed.inference.linearization import Linearization, linearised_at
 from geomstats_prodmed.inference.marginal import MarginalLinearization, uncertainty_of
+from geomstats_prodmed.inference.reweighting import DependentFit
 from geomstats_prodmed.inference.summaries import evaluate
 from geomstats_prodmed.inference.tests import SignFlips, adjusted_pvalues, combined_pvalue
 from geomstats_prodmed.inference.uncertainty import (
@@ -44,7 +44,7 @@ from geomstats_prodmed.inputs.tables.output import Readout, label_index
 from geomstats_prodmed.solver.fit import MedianFit, Note, notes_on
 from geomstats_prodmed.solver.marginals import own_median
 from geomstats_prodmed.solver.objective import factor_directions, residuals_at, unit_scores
-from geomstats_prodmed.weighting.rule import Fixed, Rule, WeightInfluence
+from geomstats_prodmed.weighting.rule import Fixed, HasRule, Rule, WeightInfluence
 
 #: A group and its reference, by their numbers.
 Pair = tuple[int, int]
@@ -451,7 +451,7 @@ class Design(ABC):
         whole = median.under_pooled_weights(lambda slopes: self.inflation({g: slopes}))
         pooled = self.pooled_weights.fit
         if pooled.rule.joint:
-            fit = GroupFit(pooled, member.rows, member.sample, median.chart)
+            fit = DependentFit(pooled, median.chart, member.rows, member.sample)
             whole.joint = self.pooled_dependence, fit
         return whole
 

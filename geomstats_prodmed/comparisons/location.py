@@ -13,19 +13,24 @@ from collections.abc import Sequence
 import numpy as np
 
 from geomstats_prodmed._arrays import TINY, Array
+from geomstats_prodmed._quantiles import quantile_bounds
 from geomstats_prodmed.batch.segments import Groups
 from geomstats_prodmed.comparisons.design import directions
 from geomstats_prodmed.geometry.product import NormalChart, Point
 from geomstats_prodmed.inference import allowances
-from geomstats_prodmed.inference.kernel_jacobian import smoothed_lengths, typical_length
 from geomstats_prodmed.inference.sign_flips import TIE
 from geomstats_prodmed.inference.tests import SignFlips
 from geomstats_prodmed.inputs.sample import Chunk, MemorySample
+from geomstats_prodmed.solver.implicit import density_window
 from geomstats_prodmed.solver.objective import residuals_at
 from geomstats_prodmed.solver.ties import are_heavy
 
 #: Above this dimension all directions are nearly orthogonal, and a Jacobian is a multiple of I.
 _DENSE_DIM = 256
+
+#: This share of a group's rows, the nearest to the median, counts as spread over a ball. Otherwise
+#: one row that happens to lie near the median would be the whole Jacobian.
+_SMOOTHED = 0.1
 
 #: With this many units for each dimension, the scores are whitened by their covariance.
 _PER_DIMENSION = 10
@@ -34,24 +39,28 @@ _PER_DIMENSION = 10
 _BLOCK_FLOATS = 2**22
 
 
-def _jacobian(group: MemorySample, chart: NormalChart, factor_weights: Array) -> Array:
-    """Return a group's `kernel_jacobian` at a point, or in many dimensions its size alone."""
+def _stiffness(group: MemorySample, chart: NormalChart, factor_weights: Array) -> Array:
+    """Return the smoothed Hessian of a group's mean distance, or in many dimensions its size."""
     product = group.product
-    radii = group.values(lambda chunk: residuals_at(chart, factor_weights, chunk).radii[None])[0]
-    typical = typical_length(radii, radii > 0)
-    roots = np.sqrt(factor_weights)[product.owners, None]
+    radii = group.values(lambda chunk: residuals_at(chart, factor_weights, chunk).radii[None])
+    low, high = density_window(group)
+    level = _SMOOTHED if product.dim > 1 else high - low
+    tied = group.weights @ (radii[0] == 0)
+    ball = max(quantile_bounds(radii, group.weights, tied + (1 - tied) * level)[1, 0], TINY**0.5)
 
     def hessian(chunk: Chunk) -> Array:
         rows = residuals_at(chart, factor_weights, chunk)
-        smoothed = smoothed_lengths(rows.radii, group.weights, typical)
-        weights = chunk.weights / smoothed
+        weiszfeld_weights = chunk.weights / np.maximum(rows.radii, ball)
         if product.dim > _DENSE_DIM:
-            return np.array([[weights.sum()]])
-        scores = roots * rows.coords / smoothed
-        matrix = weights.sum() * np.eye(product.dim) - (scores * weights) @ scores.T
+            return np.array([[weiszfeld_weights.sum()]])
+        units = np.sqrt(factor_weights)[product.owners, None] * rows.coords * rows.inverses
+        matrix = (
+            weiszfeld_weights.sum() * np.eye(product.dim)
+            - units * (weiszfeld_weights * (rows.radii > ball)) @ units.T
+        )
         for logs, block in zip(rows.logs, product.blocks, strict=True):
             if not logs.flat:
-                matrix[block, block] -= logs.curvature_matrix(weights)
+                matrix[block, block] -= logs.curvature_matrix(weiszfeld_weights)
         return matrix
 
     return group.reduce(hessian)
@@ -100,7 +109,7 @@ def _scored(groups: Groups, point: Point, factor_weights: Array) -> tuple[Array,
         if dim == 1 and groups.sizes.min() < allowances.RAMPED_GROUP_ROWS:
             scores = scores * np.minimum(radii / _ramp_width(radii), 1)
         hessians = np.array(
-            [_jacobian(groups[g], chart, factor_weights) for g in range(len(masses))]
+            [_stiffness(groups[g], chart, factor_weights) for g in range(len(masses))]
         )
         hessians *= masses[:, None, None]
         absorbed = hessians @ np.linalg.pinv(hessians.sum(axis=0), hermitian=True)

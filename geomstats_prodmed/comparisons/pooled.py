@@ -20,16 +20,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from geomstats_prodmed._arrays import Array
-from geomstats_prodmed.geometry.product import NormalChart
 from geomstats_prodmed.inference.dependence import Dependence
-from geomstats_prodmed.inference.linearization import Linearization, linearised_at
+from geomstats_prodmed.inference.linearization import Linearization
 from geomstats_prodmed.inference.reweighting import JointFit
 from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.solver.fit import MedianFit
-from geomstats_prodmed.solver.median import median
 from geomstats_prodmed.solver.objective import Request
 from geomstats_prodmed.solver.quadratic import QuadraticModel
-from geomstats_prodmed.weighting.rule import REFIT_LIMITS, MarginalInfluence, Rule, WeightInfluence
+from geomstats_prodmed.weighting.rule import Rule
 
 
 @dataclass
@@ -53,13 +51,10 @@ class Member:
         return self.sample.values(self.linear.location)
 
     def direct_influence(self, slopes: Array, pooled_weights: Array) -> Array:
-        """Return the pooled rows' influence on linear functions of the median, at fixed weights.
-
-        `slopes` has shape [..., dim], and the result [..., n].
-        """
-        influence = np.zeros((*slopes.shape[:-1], len(pooled_weights)))
+        """Return all rows' influence on a linear function of the median, at fixed weights."""
+        influence = np.zeros(len(pooled_weights))
         share = pooled_weights[self.rows].sum()
-        influence[..., self.rows] = slopes @ self._influence / share
+        influence[self.rows] = slopes @ self._influence / share
         return influence
 
 
@@ -90,7 +85,7 @@ class PooledWeights:
         )
         self.fit = JointFit(sample, rule, on_weights, fit.factor_weights, chart)
         #: Each row's influence on the log factor weights, shape=[K, n].
-        self.influence = _weight_influence(self.fit)
+        self.influence = self.fit.weight_influence
 
     def inflation(self, members: Sequence[Member], slopes: Sequence[Array]) -> float:
         """Return the factor by which the weights' error multiplies a standard error.
@@ -105,41 +100,3 @@ class PooledWeights:
         both = np.array([direct, direct + by_weights @ self.influence])
         fixed, stacked = np.diag(self.dependence.covariance(self.sample.lookup(both)))
         return math.sqrt(stacked / fixed) if fixed > 0 else 1.0
-
-
-def _weight_influence(fit: JointFit) -> Array:
-    """Return each row's influence on the log factor weights of a fit, with mean 0, shape=[K, n]."""
-    sample = fit.sample
-    if isinstance(fit.on_weights, MarginalInfluence):
-        # These weights do not depend on the pooled median, which may have no Jacobian.
-        influence = sample.values(fit.on_weights)
-    else:
-        influence = sample.values(fit.linear)[sample.product.dim :]
-    return influence - (influence @ sample.weights)[:, None]
-
-
-class GroupFit(JointFit):
-    """A group's median, under the weights that a joint rule finds on the pooled rows."""
-
-    def __init__(
-        self, pooled: JointFit, rows: Array, group: MemorySample, chart: NormalChart
-    ) -> None:
-        super().__init__(
-            pooled.sample, pooled.rule, pooled.on_weights, pooled.factor_weights, chart
-        )
-        self.pooled = pooled
-        self.rows = rows
-        self.group = group
-
-    @functools.cached_property
-    def influence(self) -> Array:
-        linear = linearised_at(self.group, self.factor_weights, self.chart, WeightInfluence())[0]
-        member = Member(self.rows, self.group, linear)
-        direct = member.direct_influence(np.eye(self.group.product.dim), self.sample.weights)
-        return direct + linear.response @ _weight_influence(self.pooled)
-
-    def reweighted(self, row_weights: Array) -> GroupFit:
-        pooled = self.pooled.reweighted(row_weights)
-        group = self.group.reweighted(row_weights[self.rows])
-        point = median(group, pooled.factor_weights, REFIT_LIMITS, self.chart.point).point
-        return GroupFit(pooled, self.rows, group, group.product.chart(point))

@@ -13,6 +13,7 @@ from geomstats.geometry.manifold import Manifold
 from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import MetadataRequest
+from sklearn.utils.validation import check_is_fitted
 
 from geomstats_prodmed._arrays import (
     Array,
@@ -26,7 +27,7 @@ from geomstats_prodmed._arrays import (
 from geomstats_prodmed._format import State, stamped, unstamped
 from geomstats_prodmed.estimators.records import FitState
 from geomstats_prodmed.geometry.pickling import arrived, portable
-from geomstats_prodmed.geometry.product import Point, Product
+from geomstats_prodmed.geometry.product import Point, Product, reweighted_space
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.containers import is_pandas
 from geomstats_prodmed.inputs.sample import Origin, Sample
@@ -140,6 +141,19 @@ class SpaceEstimator(BaseEstimator):
     def _set_attributes(self, attributes: Mapping[str, object]) -> None:
         for name, value in attributes.items():
             setattr(self, name, value)
+
+
+class WeightedSpaceMixin:
+    """Gives `space_` to an estimator that has one set of fitted `factor_weights_`."""
+
+    space: Manifold
+    factor_weights_: BackendArray
+
+    @property
+    def space_(self) -> Manifold:
+        """The space under the fitted factor weights, for geomstats' own learners."""
+        check_is_fitted(self)
+        return reweighted_space(self.space, to_numpy(self.factor_weights_))
 
 
 class Iterative(SpaceEstimator):

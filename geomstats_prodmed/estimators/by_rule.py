@@ -46,6 +46,8 @@ class ProductMedian(IterativeMedian):
         The weights, scaled to sum to n_factors.
     alpha_ : float
         The first of them.
+    space_ : Manifold
+        A copy of the space under `factor_weights_`, for geomstats' own learners.
     objective_ : float
         The weighted mean distance under `factor_weights_`.
     converged_ : bool
@@ -121,7 +123,7 @@ class CalibratedMedian(IterativeMedian):
         The radial scales; 0 for a constant factor.
     marginal_estimates_ : list of arrays
         The centres about which they are taken.
-    estimate_, factor_estimates_, factor_weights_, alpha_, objective_
+    estimate_, factor_estimates_, factor_weights_, alpha_, space_, objective_
         As in `ProductMedian`, like `converged_`, `n_iter_` and `residual_`.
 
     Examples
@@ -195,7 +197,7 @@ class BalancedMedian(IterativeMedian):
     ----------
     shares_ : array, shape=[n_factors]
         The mean shares, over the rows that differ from the median.
-    estimate_, factor_estimates_, factor_weights_, alpha_, objective_
+    estimate_, factor_estimates_, factor_weights_, alpha_, space_, objective_
         As in `ProductMedian`, like `converged_`, `n_iter_` and `residual_`.
 
     Examples

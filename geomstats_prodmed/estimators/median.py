@@ -20,7 +20,12 @@ from geomstats_prodmed._arrays import (
     to_reals,
 )
 from geomstats_prodmed._format import State
-from geomstats_prodmed.estimators.base import Iterative, SpaceEstimator, learnt_attributes
+from geomstats_prodmed.estimators.base import (
+    Iterative,
+    SpaceEstimator,
+    WeightedSpaceMixin,
+    learnt_attributes,
+)
 from geomstats_prodmed.estimators.records import Estimates
 from geomstats_prodmed.exceptions import warn
 from geomstats_prodmed.factors.frames import ROUGHLY, LogError
@@ -29,11 +34,12 @@ from geomstats_prodmed.inputs.sample import Chunk, Sample
 from geomstats_prodmed.inputs.tables.values import Value
 from geomstats_prodmed.solver.fit import MedianFit, notes_on, remark_on, warn_of
 from geomstats_prodmed.solver.objective import coordinates
+from geomstats_prodmed.weighting.rule import Fixed
 
 Self = TypeVar("Self", bound="IterativeMedian")
 
 
-class Median(TransformerMixin, SpaceEstimator):
+class Median(TransformerMixin, WeightedSpaceMixin, SpaceEstimator):
     """The methods of a fitted median."""
 
     estimate_: BackendArray
@@ -200,7 +206,11 @@ class IterativeMedian(Median, Iterative):
         """Return the fitted median with the rule that made it, as inference needs them."""
         check_is_fitted(self)
         product = self.fitted_product()
-        rule, point = self.weighting_rule(product), to_numpy(self.estimate_).copy()
+        point = to_numpy(self.estimate_).copy()
+        rule = self.weighting_rule(product)
+        if isinstance(rule, Fixed):
+            # The space's own weights may have changed since the fit.
+            rule = rule.fixed_at(to_numpy(self.factor_weights_).copy())
         return Estimates(
             product,
             rule,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,9 +16,10 @@ from geomstats_prodmed.estimators.records import Estimates, Grid
 from geomstats_prodmed.exceptions import DegenerateDataWarning, warn
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs.labels import Labels
-from geomstats_prodmed.solver.continuation import trace
-from geomstats_prodmed.solver.fit import MedianFit, remark_on, warn_of
-from geomstats_prodmed.weighting.rule import Fixed, Rule
+from geomstats_prodmed.inputs.sample import Sample
+from geomstats_prodmed.solver.continuation import multipliers, trace
+from geomstats_prodmed.solver.fit import NOT_CONVERGED, MedianFit, Weighing, remark_on, warn_of
+from geomstats_prodmed.weighting.rule import Fixed, HasRule, Rule, rule_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,16 +28,18 @@ if TYPE_CHECKING:
 class MedianPath(Iterative):
     """The medians along a grid of weights α, with their derivatives in α.
 
-    Factor `factor` has the weight α and every other factor 2 - α.
+    The weight of `factor` is multiplied by α, and every other factor's by 2 - α. Pass the fitted
+    path to `infer` to learn whether the weighting matters.
 
     Parameters
     ----------
     space : ProductManifold
     alphas : array-like, shape=[n_alphas], optional
         Values in (0, 2). Default: 39 evenly spaced on [0.05, 1.95].
-    relative_to : {None, "calibrated"}, default=None
-        "calibrated" multiplies these into the calibrated weights, so that α = 1
-        is the calibrated median. Use it whenever the factors' units differ.
+    relative_to : {None, "calibrated", "balanced"} or estimator, default=None
+        Gives the weights at α = 1, which by default are equal. Use a rule whenever the factors'
+        units differ. Of an estimator, such as `CalibratedMedian(space, dimension_adjusted=True)`,
+        only the parameters count: its rule is applied to the rows of the path.
     factor : int or str, default=0
         A number, or a name.
     tol, max_iter, init_point, nan_policy
@@ -49,11 +53,13 @@ class MedianPath(Iterative):
     estimates_ : array, shape=[n_alphas, *space.shape]
     factor_estimates_ : list of arrays, shape=[n_alphas, *factor.shape]
     objectives_ : array, shape=[n_alphas]
-        The profiled objective.
+        The least mean distance at each α. Relative to a rule, the distance is in radial scales:
+        for "calibrated" its weights are α / s² and (2 - α) / s². Otherwise they are
+        `factor_weights_`.
     derivatives_ : array, shape=[n_alphas, *space.shape]
         Tangent vectors at the estimates.
     sensitivity_ : array, shape=[n_alphas]
-        Their norms under `factor_weights_`.
+        The paper's S(α): their norms, under the same weights as `objectives_`.
     factor_sensitivity_ : array, shape=[n_alphas, n_factors]
         Their unweighted norms in each factor.
     displacement_ : array, shape=[n_alphas, n_factors]
@@ -65,7 +71,7 @@ class MedianPath(Iterative):
         The grid's minimiser of the objective. It is always an end of the grid,
         which is why it is no way to choose α.
     scales_, marginal_estimates_
-        As in `CalibratedMedian`, if `relative_to="calibrated"`.
+        As in `CalibratedMedian`, if the path is relative to a rule.
     n_samples_ : int
 
     Examples
@@ -80,12 +86,15 @@ class MedianPath(Iterative):
      [0.08 0.13]]
     """
 
+    #: The objectives under `factor_weights_`. Up to release 0.4.0, `objectives_` held those.
+    _plain_objectives: Array | None = None
+
     def __init__(
         self,
         space: Manifold,
         alphas: Values | None = None,
         *,
-        relative_to: str | None = None,
+        relative_to: str | HasRule | None = None,
         factor: int | str = 0,
         tol: float = 1e-8,
         max_iter: int = 200,
@@ -122,11 +131,26 @@ class MedianPath(Iterative):
         product.index(self.factor)
         if self.relative_to is None:
             return Fixed(limits=limits, factor_weights=np.ones(product.n_factors))
-        names = [name for name, rule in Rule.named.items() if not (rule.joint or rule.separate)]
-        if self.relative_to not in names:
-            choices = " or ".join(map(repr, [None, *names]))
-            raise ValueError(f"relative_to must be {choices}, not {self.relative_to!r}.")
-        return Rule.named[self.relative_to](limits=limits)
+        names = [name for name, rule in Rule.named.items() if not rule.separate]
+        if not (isinstance(self.relative_to, HasRule) or _is_among(self.relative_to, names)):
+            choices = ", ".join(map(repr, [None, *names]))
+            raise ValueError(
+                f"relative_to must be {choices} or an estimator, not {self.relative_to!r}."
+            )
+        rule = rule_of(product, self.relative_to, limits, "relative_to")
+        if rule.separate:
+            raise ValueError(
+                "relative_to is a marginal median, which no weights move. Pass a CalibratedMedian."
+            )
+        return rule
+
+    @property
+    def origin(self) -> str:
+        """What the weights are at α = 1, in a word for summaries and plots."""
+        if self.relative_to is None:
+            return "equal"
+        rule = type(self.weighting_rule(self.fitted_product()))
+        return next((name for name, kind in Rule.named.items() if kind is rule), "given")
 
     def to_frame(self) -> pd.DataFrame:
         """Return the medians as a pandas frame: a row for each α, a column for each entry."""
@@ -140,15 +164,22 @@ class MedianPath(Iterative):
         check_is_fitted(self)
         product = self.fitted_product()
         rule = self.weighting_rule(product)
+        objectives = self._plain_objectives
+        grid = Grid(
+            product.index(self.factor),
+            to_numpy(self.alphas_),
+            to_numpy(self.displacement_),
+            self.origin,
+        )
         return Estimates(
             product,
             rule,
             self._learnt(rule),
             [product.layout.split(point.copy()) for point in to_numpy(self.estimates_)],
             to_numpy(self.factor_weights_).copy(),
-            to_numpy(self.objectives_),
+            to_numpy(self.objectives_) if objectives is None else objectives,
             bool(to_numpy(self.converged_).all()),
-            Grid(product.index(self.factor), to_numpy(self.alphas_), to_numpy(self.displacement_)),
+            grid,
         )
 
     def fit(
@@ -177,37 +208,76 @@ class MedianPath(Iterative):
         """
         sample = self._read(X, weights, sample_weight)
         product = sample.product
-        rule, alphas, start = self.weighting_rule(product), self._grid(), self._start(product)
-        base, factor = rule.weigh(sample), product.index(self.factor)
-        stations, centre = trace(sample, base, factor, alphas, rule.limits, start)
+        rule = self.weighting_rule(product)
+        alphas = self._grid()
+        factor = product.index(self.factor)
+        start = self._start(product)
+        base = _central_weighing(rule, sample)
+        divisors = rule.divisors(product)
+        stations, centre = trace(sample, base, factor, alphas, rule.limits, start, divisors)
+
         fits = [station.fit for station in stations]
         parts = [np.array(rows) for rows in zip(*[fit.point for fit in fits], strict=True)]
         factor_weights = np.array([fit.factor_weights for fit in fits])
         speeds = np.array([station.speeds for station in stations])
         shares = np.array([station.shares for station in stations])[:, factor]
-        objectives = np.array([fit.objective for fit in fits])
+        plain_objectives = np.array([fit.objective for fit in fits])
+        stretches = _stretches(base, factor, alphas)
+        objectives = stretches * plain_objectives
+        sensitivity = stretches * np.sqrt((factor_weights * speeds**2).sum(axis=1))
+
         self._begin(product, sample.origin, sample.n, sample.counts)
         self.alphas_ = to_backend(alphas)
         self.factor_weights_ = to_backend(factor_weights)
         self.estimates_ = to_backend(product.layout.join(parts))
         self.factor_estimates_ = [to_backend(part) for part in parts]
         self.objectives_ = to_backend(objectives)
+        self._plain_objectives = plain_objectives
         self.derivatives_ = to_backend([station.derivative for station in stations])
-        self.sensitivity_ = to_backend(np.sqrt((factor_weights * speeds**2).sum(axis=1)))
+        self.sensitivity_ = to_backend(sensitivity)
         self.factor_sensitivity_ = to_backend(speeds)
         self.displacement_ = to_backend(product.norms(product.chart(centre.point).logs(parts)[0]).T)
         self.balance_ = to_backend((product.n_factors * shares - 1) / (product.n_factors - 1))
         self.converged_ = to_backend([fit.converged for fit in fits])
         self.naive_alpha_ = float(alphas[objectives.argmin()])
         self._set_attributes(learnt_attributes(base.learnt))
-        warn_of(base.notes)
+        warn_of(centre.notes)
         remark_on(sample)
         _warn_about_grid(alphas, fits)
         return self
 
 
+def _is_among(value: object, names: list[str]) -> bool:
+    return isinstance(value, str) and value in names
+
+
+def _central_weighing(rule: Rule, sample: Sample) -> Weighing:
+    """Return the weights at α = 1, with the radial scales from which a joint rule starts."""
+    first = rule.weigh(sample)
+    if not rule.joint:
+        return first
+    chosen = rule.choose(sample)
+    return replace(chosen, learnt=first.learnt | chosen.learnt)
+
+
+def _stretches(base: Weighing, factor: int, alphas: Array) -> Array:
+    """Return what turns lengths under weights that sum to K into radial scales, shape=[n_alphas].
+
+    The weights' sum depends on the factors' units, and on α. So the weights at α = 1 are scaled
+    until λ s² is 1 on average over the factors, and then multiplied by α and 2 - α as they are.
+    """
+    scales = np.asarray(base.learnt.get("scales_", 0.0))
+    if not scales.any():
+        return np.ones(len(alphas))
+    weights = base.factor_weights
+    unit = np.mean((weights * scales**2)[scales > 0])
+    sums = [weights @ multipliers(len(weights), factor, alpha) for alpha in alphas]
+    return np.sqrt(np.array(sums) / len(weights) / unit)
+
+
 def _warn_about_grid(alphas: Array, fits: list[MedianFit]) -> None:
-    stopped, tied = alphas[[not f.converged for f in fits]], alphas[[f.tied for f in fits]]
+    stopped = alphas[[fit.failure == NOT_CONVERGED for fit in fits]]
+    tied = alphas[[fit.tied for fit in fits]]
     if len(stopped):
         text = (
             f"The median did not converge at {len(stopped)} grid values, from α = "

@@ -10,12 +10,13 @@ from geomstats.geometry.manifold import Manifold
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed._format import State
 from geomstats_prodmed.geometry.product import Point, Product, Turns
+from geomstats_prodmed.geometry.weights import normalize_weights
 from geomstats_prodmed.inputs.containers import caution
 from geomstats_prodmed.inputs.labels import Categories
 from geomstats_prodmed.inputs.sample import Origin, Sample
 from geomstats_prodmed.inputs.tables.output import Readout
 from geomstats_prodmed.inputs.tables.values import Style, check_types
-from geomstats_prodmed.solver.continuation import trace
+from geomstats_prodmed.solver.continuation import multipliers, trace
 from geomstats_prodmed.solver.fit import Learnt, MedianFit
 from geomstats_prodmed.weighting.rule import Rule
 
@@ -65,11 +66,22 @@ class FitState(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """The weights α of one factor along a path, and the displacements there."""
+    """The values α along a path.
+
+    Attributes
+    ----------
+    factor : int
+        The one whose weight α multiplies.
+    alphas : array, shape=[n_alphas]
+    displacement : array, shape=[n_alphas, K]
+    origin : str
+        What the weights are at α = 1, as in "calibrated".
+    """
 
     factor: int
     alphas: Array
     displacement: Array
+    origin: str
 
 
 @dataclass(frozen=True)
@@ -100,12 +112,24 @@ class Estimates:
         """The index of the median whose α is nearest to 1."""
         return 0 if self.grid is None else int(np.abs(self.grid.alphas - 1).argmin())
 
+    @property
+    def central_weights(self) -> Array:
+        """The factor weights at α = 1, which need not be on a path's grid, shape=[K]."""
+        weights = self.factor_weights[self.reference]
+        if self.grid is None:
+            return weights
+        alpha = self.grid.alphas[self.reference]
+        return normalize_weights(weights / multipliers(len(weights), self.grid.factor, alpha))
+
     def refit(self, sample: Sample, start: Point) -> list[MedianFit]:
         """Do to similar rows what the estimator did, warning of nothing."""
         if self.grid is None:
             return [self.rule.solve(sample, start, self.learnt)]
-        base, grid = self.rule.weigh(sample, self.learnt), self.grid
-        stations = trace(sample, base, grid.factor, grid.alphas, self.rule.limits, start)[0]
+        grid = self.grid
+        base = self.rule.choose(sample) if self.rule.joint else self.rule.weigh(sample, self.learnt)
+        divisors = self.rule.divisors(sample.product)
+        limits = self.rule.limits
+        stations = trace(sample, base, grid.factor, grid.alphas, limits, start, divisors)[0]
         return [station.fit for station in stations]
 
 
@@ -121,14 +145,3 @@ class SupportsInference(Protocol):
 
     def solved(self) -> Estimates:
         """Return the fitted medians, with the rule that made them."""
-
-
-@runtime_checkable
-class HasRule(Protocol):
-    """An estimator, fitted or not, that gives a space and a way to weigh its factors."""
-
-    space: Manifold
-    nan_policy: str
-
-    def weighting_rule(self, product: Product) -> Rule:
-        """Return the rule that its parameters stand for."""

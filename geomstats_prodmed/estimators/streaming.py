@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from geomstats.geometry.manifold import Manifold
 
-from geomstats_prodmed._arrays import Alpha, Array, Data, Values, check_number, to_backend
+from geomstats_prodmed._arrays import Array, Data, Values, check_number, to_backend
 from geomstats_prodmed._format import State
 from geomstats_prodmed.estimators.base import either
 from geomstats_prodmed.estimators.median import Median
@@ -23,7 +23,7 @@ from geomstats_prodmed.solver.coreset import median_equations, reduce_to
 from geomstats_prodmed.solver.fit import notes_on, remark_on, warn_of
 from geomstats_prodmed.solver.median import SingularMedianError
 from geomstats_prodmed.solver.newton import Limits
-from geomstats_prodmed.weighting.rule import Rule, rule_of
+from geomstats_prodmed.weighting.rule import Rule, Weighting, rule_of
 
 Piece = tuple[list[Array], Array]
 
@@ -66,8 +66,9 @@ class StreamingMedian(Median):
     ----------
     space : Manifold
         Of at most 1024 dimensions.
-    alpha : {"calibrated", "balanced", "marginal"}, float or array-like, default="calibrated"
-        A rule for the factor weights, or fixed ones as in `ProductMedian`.
+    alpha : {"calibrated", "balanced", "marginal"}, estimator or weights, default="calibrated"
+        A rule for the factor weights, or fixed ones as in `ProductMedian`. An estimator, such as
+        `CalibratedMedian(space, dimension_adjusted=True)`, gives its rule by its parameters.
     summary_size : int, optional
         Default: max(4096, 16 · space.dim).
     random_state : int, default=0
@@ -102,7 +103,7 @@ class StreamingMedian(Median):
     def __init__(
         self,
         space: Manifold,
-        alpha: Alpha | str = "calibrated",
+        alpha: Weighting = "calibrated",
         *,
         summary_size: int | None = None,
         random_state: int = 0,

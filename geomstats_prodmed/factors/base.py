@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from geomstats_prodmed._arrays import Array, BackendArray
 from geomstats_prodmed._quantiles import midpoint_median
-from geomstats_prodmed.factors.batched import BatchedMaps
+from geomstats_prodmed.factors.batched import BatchedLogs, BatchedMaps
 from geomstats_prodmed.factors.frames import Frame, OutsideError, is_rounding, same_points
 from geomstats_prodmed.factors.space_forms import SpaceForm
 from geomstats_prodmed.factors.validation import LARGEST, absent_rows, real_rows
@@ -67,6 +67,8 @@ class Adapter(ABC):
     exact : bool
         Whether it has formulas of its own. If not, its logs are verified, and its
         Hessians are so costly that steps try to do without.
+    is_numerical : bool
+        Whether its maps come from a differential equation's solver, and have a `map_error`.
     in_body_frame : bool
         Whether the factor is a group in which two points differ by a⁻¹b, and not by transport.
     threaded : bool
@@ -92,6 +94,7 @@ class Adapter(ABC):
     hessian_accuracy: float = 1e-11
     threaded: bool = False
     exact: bool = True
+    is_numerical: bool = False
     in_body_frame: bool = False
     noun: str | None = None
     is_aligned: bool = False
@@ -150,6 +153,10 @@ class Adapter(ABC):
 
     def batched(self) -> BatchedMaps | None:
         """Return vectorised maps, if this very class has them. They are never inherited."""
+        return None
+
+    def batched_logs(self) -> type[BatchedLogs] | None:
+        """Return the class of vectorised logs with derivatives, if the factor has one."""
         return None
 
     def coords(self, frame: Frame, rows: Array) -> Array:
@@ -247,6 +254,10 @@ class Adapter(ABC):
 
     def verify(self, frame: Frame, rows: Array, tol: float) -> None:  # noqa: B027
         """Raise `LogError` unless the logs are right to `tol`. Needed if it is not `exact`."""
+
+    def map_error(self, rows: Array, weights: Array) -> float:
+        """Return the relative error of exp and log among these rows, if `is_numerical`."""
+        return 0.0
 
     # Where the solver starts, and where it looks for other minima.
 

@@ -14,6 +14,34 @@ from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed.factors.validation import absent_rows
 
 
+class BatchedLogs:
+    """The logs of many problems' rows, with their derivatives. This base class is Euclidean.
+
+    Attributes
+    ----------
+    coords : array, shape=[B, n, width]
+        Tangent vectors in the points' own entries.
+    rounding : array, shape=[B]
+        The distance that rounding a point amounts to.
+    """
+
+    def __init__(self, points: Array, rows: Array) -> None:
+        self.coords = rows - points[:, None]
+        self.rounding = EPS * np.linalg.norm(points, axis=1)
+
+    def tangent(self, gradients: Array) -> Array:
+        """Project gradients in the points, shape=[B, width], on their tangent spaces."""
+        return gradients
+
+    def curvature(self, weights: Array) -> Array | float:
+        """Return Σ c (I - H) as in `Logs`, shape=[B, width, width], for weights, shape=[B, n]."""
+        return 0.0
+
+    def adjoint(self, gradients: Array) -> Array:
+        """Pull gradients in the logs back to the rows, shape=[B, n, width]."""
+        return gradients
+
+
 class BatchedMaps(ABC):
     """The vectorised maps of one factor. This base class embeds points as they are.
 

@@ -132,6 +132,7 @@ class CompositeAdapter(Adapter):
         self.hessian_accuracy = max(part.hessian_accuracy for part in parts)
         self.threaded = all(part.threaded for part in parts)
         self.exact = all(part.exact for part in parts)
+        self.is_numerical = any(part.is_numerical for part in parts)
         self.noun = parts[0].noun if len(parts) == 1 else None
         self.is_aligned = any(part.is_aligned for part in parts)
         self.has_remarks = any(part.has_remarks for part in parts)
@@ -208,6 +209,9 @@ class CompositeAdapter(Adapter):
         terms = zip(self._pieces(points), self.layout.split(rows), self.stretches, strict=True)
         squares = [(s * part.distances(p, x)) ** 2 for (part, p), x, s in terms]
         return np.sqrt(np.sum(squares, axis=0))
+
+    def map_error(self, rows: Array, weights: Array) -> float:
+        return max(part.map_error(own, weights) for part, own in self._pieces(rows))
 
     def verify(self, frame: Frame, rows: Array, tol: float) -> None:
         for (part, x), point in zip(
@@ -292,7 +296,8 @@ class TurnedFrame(Frame):
         return self.inner.to_coords(vectors) @ self.turn.T
 
     def transport(self, coords: Array, end: Frame) -> Array:
-        assert isinstance(end, TurnedFrame)
+        if not isinstance(end, TurnedFrame):
+            return self.inner.transport(coords @ self.turn, end)
         return self.inner.transport(coords @ self.turn, end.inner) @ end.turn.T
 
     def tangent_adjoint(self, gradient: Array) -> Array:

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 from geomstats_prodmed._arrays import EPS, Array, BackendArray
 from geomstats_prodmed._quantiles import midpoint_median
 from geomstats_prodmed.factors.base import Adapter, Factor
-from geomstats_prodmed.factors.batched import BatchedMaps
+from geomstats_prodmed.factors.batched import BatchedLogs, BatchedMaps
 from geomstats_prodmed.factors.frames import Frame, Logs
 from geomstats_prodmed.factors.validation import check_finite
 
@@ -108,6 +108,9 @@ class EuclideanAdapter(Adapter):
 
     def batched(self) -> BatchedMaps:
         return FlatMaps(self)
+
+    def batched_logs(self) -> type[BatchedLogs]:
+        return BatchedLogs
 
     def start(self, rows: Array, weights: Array) -> Array:
         stride = len(rows) // _SORTED_ROWS

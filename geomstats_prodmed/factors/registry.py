@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NoReturn
+
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 
 from geomstats_prodmed._arrays import BackendArray
@@ -19,6 +21,12 @@ from geomstats_prodmed.factors import (
 )
 from geomstats_prodmed.factors.base import Adapter, Factor
 from geomstats_prodmed.factors.generic.adapter import GenericAdapter
+from geomstats_prodmed.factors.generic.borrowed import BorrowedAdapter
+from geomstats_prodmed.factors.generic.numerical import (
+    NumericalAdapter,
+    is_numerical,
+    require_solvers,
+)
 from geomstats_prodmed.factors.layout import is_complex
 from geomstats_prodmed.factors.spd import (
     affine_invariant,
@@ -55,21 +63,38 @@ def _entry(metric: RiemannianMetric) -> Factor:
     return _UNKNOWN
 
 
-def choose(metric: RiemannianMetric) -> Adapter:
-    """Return the tuned adapter of a metric, or else the generic one."""
+def choose(metric: RiemannianMetric, maps: str = "tuned") -> Adapter:
+    """Return the tuned adapter of a metric, or else a generic one.
+
+    With `maps="geomstats"`, even a tuned factor computes through geomstats' maps.
+    """
     signature = getattr(metric, "signature", None)
     if signature is not None and signature[1]:
         raise ValueError(
             f"{type(metric).__name__} is indefinite, so it has no distance and no median. For "
             "points on Minkowski space's unit hyperboloid, use Hyperboloid."
         )
-    if (adapter := _entry(metric).adapter(metric)) is None and is_complex(metric._space):
-        raise TypeError(
-            f"There is no median under {type(metric).__name__} here. Of the complex spaces, use "
-            "Hermitian, ComplexMatrices, HermitianMatrices, ComplexPoincareDisk or Siegel, or "
-            "HPDMatrices with its affine-invariant, Bures-Wasserstein or log-Euclidean metric."
-        )
-    return adapter or GenericAdapter(mended(metric))
+    tuned = _entry(metric).adapter(metric)
+    if tuned is not None and maps == "tuned":
+        return tuned
+    if is_complex(metric._space):
+        _refuse_complex(metric, has_formulas=tuned is not None)
+    metric = mended(metric)
+    if tuned is not None:
+        return BorrowedAdapter(metric, tuned)
+    require_solvers(metric)
+    return NumericalAdapter(metric) if is_numerical(metric) else GenericAdapter(metric)
+
+
+def _refuse_complex(metric: RiemannianMetric, has_formulas: bool) -> NoReturn:
+    name = type(metric).__name__
+    if has_formulas:
+        raise TypeError(f'maps="geomstats" takes only real factors. Use maps="tuned" for {name}.')
+    raise TypeError(
+        f"There is no median under {name} here. Of the complex spaces, use "
+        "Hermitian, ComplexMatrices, HermitianMatrices, ComplexPoincareDisk or Siegel, or "
+        "HPDMatrices with its affine-invariant, Bures-Wasserstein or log-Euclidean metric."
+    )
 
 
 def mended(metric: RiemannianMetric) -> RiemannianMetric:

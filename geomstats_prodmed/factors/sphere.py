@@ -18,7 +18,7 @@ from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats_prodmed._arrays import EPS, TINY, Array, BackendArray
 from geomstats_prodmed._quantiles import midpoint_median
 from geomstats_prodmed.factors.base import Adapter, Factor
-from geomstats_prodmed.factors.batched import BatchedMaps
+from geomstats_prodmed.factors.batched import BatchedLogs, BatchedMaps
 from geomstats_prodmed.factors.frames import Frame, Logs, call
 from geomstats_prodmed.factors.space_forms import Circle, SpaceForm, Sphere
 from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
@@ -228,6 +228,47 @@ def _turned(points: Array) -> Array:
     return points[:, ::-1] * [-1, 1]
 
 
+class BatchedSphereLogs(BatchedLogs):
+    """The logs θe of rows cos θ · p + sin θ · e. At an antipode, their derivatives are NaN."""
+
+    def __init__(self, points: Array, rows: Array) -> None:
+        self.points = points[:, None]
+        offsets = rows / np.linalg.norm(rows, axis=2, keepdims=True) - self.points
+        along = _dot(offsets, self.points)
+        across = offsets - along * self.points
+        self.cosines = 1 + along
+        self.sines = np.sqrt(_dot(across, across))
+        angles = np.arctan2(self.sines, self.cosines)
+        is_pole = self.sines <= 4 * EPS
+        self.directions = across / np.where(is_pole, np.inf, self.sines)
+        #: θ / sin θ, by which the log stretches a move across the geodesic.
+        self.stretches = angles / np.where(is_pole, np.nan, self.sines)
+        self.stretches[is_pole & (self.cosines > 0)] = 1
+        self.coords = self.stretches * across
+        self.rounding = np.full(len(points), EPS)
+
+    def tangent(self, gradients: Array) -> Array:
+        points = self.points[:, 0]
+        return gradients - _dot(gradients, points) * points
+
+    def curvature(self, weights: Array) -> Array:
+        across = weights[:, :, None] * (1 - self.stretches * self.cosines)
+        projectors = np.eye(self.points.shape[2]) - self.points.swapaxes(1, 2) * self.points
+        along = (across * self.directions).swapaxes(1, 2) @ self.directions
+        return across.sum(axis=1, keepdims=True) * projectors - along
+
+    def adjoint(self, gradients: Array) -> Array:
+        along = _dot(gradients, self.directions)
+        across = gradients - along * self.directions - _dot(gradients, self.points) * self.points
+        onward = self.cosines * self.directions - self.sines * self.points
+        return along * onward + self.stretches * across
+
+
+def _dot(vectors: Array, others: Array) -> Array:
+    """Return the inner products along the last axis, which stays with the length 1."""
+    return np.einsum("...i,...i->...", vectors, others)[..., None]
+
+
 class SphereAdapter(Adapter):
     """The unit sphere in extrinsic coordinates."""
 
@@ -274,6 +315,9 @@ class SphereAdapter(Adapter):
 
     def batched(self) -> BatchedMaps:
         return SphereMaps(self)
+
+    def batched_logs(self) -> type[BatchedLogs]:
+        return BatchedSphereLogs
 
     def start(self, rows: Array, weights: Array) -> Array:
         centre = midpoint_median(rows.T, weights)

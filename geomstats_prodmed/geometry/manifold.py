@@ -26,7 +26,7 @@ from geomstats.geometry.spd_matrices import (
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from scipy.spatial.transform import Rotation
 
-from geomstats_prodmed._arrays import Alpha, BackendArray, check_number
+from geomstats_prodmed._arrays import Alpha, BackendArray, check_flag, check_number
 from geomstats_prodmed._format import Stamped
 from geomstats_prodmed.factors.euclidean import LeanEuclideanMetric
 from geomstats_prodmed.factors.layout import Layout, unwrap
@@ -57,6 +57,12 @@ class ScaledProductManifold(Stamped, ProductManifold):
     point_ndim : int, optional
         1 stores points flat. By default factors of one shape give points of
         shape [n_factors, *factor_shape], and other factors give flat points.
+    maps : {"tuned", "geomstats"}, default="tuned"
+        Whose exp, log and parallel transport the estimators compute with. "tuned" takes this
+        package's formulas for the factors that it knows, which are faster, and stay exact for
+        very close or opposite points. "geomstats" takes the factors' own methods throughout.
+    equip : bool, default=True
+        As in geomstats: if False, the space has no metric until `equip_with_metric` gives it one.
 
     Attributes
     ----------
@@ -74,6 +80,7 @@ class ScaledProductManifold(Stamped, ProductManifold):
     4 (5,) ('cov', 'height')
     """
 
+    maps: str = "tuned"
     _factor_names: tuple[str, ...] | None = None
     #: What summaries call the factors of a ready-made space, whose results go by number.
     _nouns: tuple[str, ...] | None = None
@@ -83,7 +90,17 @@ class ScaledProductManifold(Stamped, ProductManifold):
         factors: Sequence[Manifold] | Mapping[str, Manifold],
         alpha: Alpha = None,
         point_ndim: int | None = None,
+        *,
+        maps: str = "tuned",
+        equip: bool = True,
     ) -> None:
+        self.maps = check_maps(maps)
+        check_flag(equip, "equip")
+        if alpha is not None and not equip:
+            raise ValueError(
+                "alpha belongs to the metric, which equip=False leaves out. Pass it later, as in "
+                "space.equip_with_metric(ScaledProductMetric, alpha=alpha)."
+            )
         if isinstance(factors, Mapping):
             if not all(isinstance(name, str) for name in factors):
                 raise TypeError(f"The names of factors must be text, not {list(factors)}.")
@@ -95,7 +112,7 @@ class ScaledProductManifold(Stamped, ProductManifold):
         for j, factor in enumerate(factors):
             name = f"Factor {self.names[j] if self.names else j}"
             check_space(factor, name)
-            if not hasattr(factor, "metric"):
+            if equip and not hasattr(factor, "metric"):
                 raise TypeError(
                     f"{name} must be a geomstats manifold with a metric, such as "
                     f"Euclidean(2), not {factor!r}."
@@ -107,7 +124,8 @@ class ScaledProductManifold(Stamped, ProductManifold):
             sizes = [SimpleNamespace(dim=f.dim, shape=f.shape, intrinsic=True) for f in factors]
             super().__init__(sizes, point_ndim=point_ndim, equip=False)
             self.factors, self.intrinsic = factors, False
-        self.equip_with_metric(alpha=alpha)
+        if equip:
+            self.equip_with_metric(alpha=alpha)
 
     @functools.cached_property
     def names(self) -> tuple[str, ...] | None:
@@ -146,13 +164,28 @@ class ScaledProductManifold(Stamped, ProductManifold):
         return super().__reduce_ex__(protocol)
 
     def __repr__(self) -> str:
-        alpha = getattr(self.metric, "alpha", None)
-        weights = "" if alpha is None else f", alpha={alpha}"
-        factors = ", ".join(describe(factor) for factor in self.factors)
-        if (names := keys_of(self)) is None:
-            return f"ScaledProductManifold([{factors}]{weights})"
-        pairs = zip(names, map(describe, self.factors), strict=True)
-        return f"ScaledProductManifold({{{', '.join(f'{k!r}: {v}' for k, v in pairs)}}}{weights})"
+        descriptions = [*map(describe, self.factors)]
+        names = keys_of(self)
+        if names is None:
+            arguments = [f"[{', '.join(descriptions)}]"]
+        else:
+            entries = map("{!r}: {}".format, names, descriptions)
+            arguments = [f"{{{', '.join(entries)}}}"]
+        metric = getattr(self, "metric", None)
+        if getattr(metric, "alpha", None) is not None:
+            arguments.append(f"alpha={self.metric.alpha}")
+        if self.maps != "tuned":
+            arguments.append(f"maps={self.maps!r}")
+        if metric is None:
+            arguments.append("equip=False")
+        return f"ScaledProductManifold({', '.join(arguments)})"
+
+
+def check_maps(maps: str) -> str:
+    """Require the name of a route to the factors' maps."""
+    if maps not in ("tuned", "geomstats"):
+        raise ValueError(f"maps must be 'tuned' or 'geomstats', not {maps!r}.")
+    return maps
 
 
 def check_space(space: object, name: str) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -43,8 +44,8 @@ class ScaledProductMetric(Stamped, ProductRiemannianMetric):
 
     Attributes
     ----------
-    factor_weights : ndarray, shape=[n_factors]
-        The weights λ.
+    alpha : float, array-like or None
+        It is read at each use, so a new value, or an optimiser's step on a tensor, takes effect.
 
     Examples
     --------
@@ -64,8 +65,18 @@ class ScaledProductMetric(Stamped, ProductRiemannianMetric):
                 f"ScaledProductMetric needs a ProductManifold, not {type(space).__name__}."
             )
         super().__init__(space)
-        self.alpha = alpha
-        self.factor_weights = weights_from_alpha(alpha, len(space.factors), keys_of(space))
+        weights_from_alpha(alpha, len(space.factors), keys_of(space))
+        # A tensor is shared with its optimiser. Any other array may be reused by the caller.
+        self.alpha = copy.copy(alpha) if isinstance(alpha, np.ndarray | list | dict) else alpha
+
+    @property
+    def factor_weights(self) -> Array:
+        """The weights λ that `alpha` stands for, shape=[n_factors]. Setting them sets `alpha`."""
+        return weights_from_alpha(self.alpha, len(self.factors), keys_of(self._space))
+
+    @factor_weights.setter
+    def factor_weights(self, weights: Array) -> None:
+        self.alpha = weights_from_alpha(weights, len(self.factors), keys_of(self._space))
 
     def __getstate__(self) -> State:
         return {name: value for name, value in super().__getstate__().items() if name != "_layout"}

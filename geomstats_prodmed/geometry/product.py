@@ -32,7 +32,12 @@ from geomstats_prodmed.factors.space_forms import SpaceForm
 from geomstats_prodmed.factors.spd.shared_range import within_ranges
 from geomstats_prodmed.factors.validation import absent_rows, filled
 from geomstats_prodmed.factors.vector_spaces import EntriesAdapter
-from geomstats_prodmed.geometry.manifold import check_space, describe
+from geomstats_prodmed.geometry.manifold import (
+    ScaledProductManifold,
+    check_maps,
+    check_space,
+    describe,
+)
 from geomstats_prodmed.geometry.metric import ScaledProductMetric
 from geomstats_prodmed.geometry.weights import keys_of, weights_from_alpha
 
@@ -60,25 +65,26 @@ def is_product(space: Manifold) -> bool:
     return isinstance(space, ProductManifold) and (metric is None or type(metric) in _PRODUCTS)
 
 
-def adapt(space: Manifold, scale: float = 1.0) -> Adapter:
+def adapt(space: Manifold, scale: float = 1.0, maps: str = "tuned") -> Adapter:
     """Return the adapter of a manifold whose metric is multiplied by `scale`."""
     check_space(space, "space")
     if is_product(space):
-        product = Product.of(space)
+        product = Product.of(space, maps)
         return CompositeAdapter(product.adapters, scale * product.weights, product.layout)
     if not hasattr(space, "metric"):
         raise TypeError(f"{describe(space)} has no metric. Call equip_with_metric first.")
     metric, own_scale = unwrap(space.metric)
-    adapter = _copies(metric) if type(metric) in _FOLDS else choose(metric)
+    adapter = _copies(metric, maps) if type(metric) in _FOLDS else choose(metric, maps)
     if scale * own_scale == 1:
         return adapter
     layout = Layout(space.shape, (space.shape,))
     return CompositeAdapter([adapter], np.array([scale * own_scale]), layout)
 
 
-def _copies(metric: NFoldMetric) -> Adapter:
+def _copies(metric: NFoldMetric, maps: str) -> Adapter:
     """Return the adapter of an `NFoldManifold`, which is a product of its base."""
-    space, base = metric._space, adapt(metric._space.base_manifold)
+    space = metric._space
+    base = adapt(space.base_manifold, maps=maps)
     if metric.scales is None and isinstance(base, EuclideanAdapter):
         return EntriesAdapter(space.shape)
     weights = np.ones(space.n_copies) if metric.scales is None else to_numpy(metric.scales)
@@ -159,12 +165,17 @@ class Product:
             self._selector = np.eye(self.n_factors).repeat(self.dims, axis=1)
 
     @classmethod
-    def of(cls, space: Manifold) -> Product:
-        """Read a product manifold, or any other manifold as a single factor."""
+    def of(cls, space: Manifold, maps: str = "tuned") -> Product:
+        """Read a product manifold, or any other manifold as a single factor.
+
+        `maps` is the choice of a product that holds this one.
+        """
+        if isinstance(space, ScaledProductManifold) and space.maps != "tuned":
+            maps = check_maps(space.maps)
         if is_product(space):
             metric, scale = unwrap(getattr(space, "metric", None))
             factors, layout = space.factors, Layout.of(space)
-            adapters = [adapt(factor, scale) for factor in factors]
+            adapters = [adapt(factor, scale, maps) for factor in factors]
             weights = getattr(metric, "factor_weights", np.ones(len(factors)))
         else:
             adapters = [adapt(space)]
@@ -180,6 +191,11 @@ class Product:
         pairs = zip(nouns, labels, strict=True)
         product.titles = [noun if noun and nouns.count(noun) == 1 else own for noun, own in pairs]
         return product
+
+    @functools.cached_property
+    def is_numerical(self) -> bool:
+        """Whether any factor's maps come from a differential equation's solver."""
+        return any(adapter.is_numerical for adapter in self.adapters)
 
     @property
     def innermost(self) -> list[Adapter]:
@@ -445,6 +461,18 @@ class NormalChart:
             if rows.any():
                 moved[rows, block] = frame.transport(coords[rows, block], target)
         return moved
+
+
+def reweighted_space(space: Manifold, factor_weights: Array) -> Manifold:
+    """Return a new space like this one, whose factors have the given weights, shape=[K]."""
+    if not is_product(space):
+        return space
+    scale = unwrap(getattr(space, "metric", None))[1]
+    if isinstance(space, ScaledProductManifold):
+        weighted = copy.copy(space)
+    else:
+        weighted = ScaledProductManifold(space.factors, point_ndim=space.point_ndim, equip=False)
+    return weighted.equip_with_metric(ScaledProductMetric, alpha=scale * factor_weights)
 
 
 def flat_product(dims: Sequence[int]) -> Product:

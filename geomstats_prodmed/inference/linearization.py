@@ -19,7 +19,7 @@ from geomstats_prodmed.solver.implicit import Jacobian, checked_inverse, density
 from geomstats_prodmed.solver.objective import Request, residuals_at
 from geomstats_prodmed.solver.quadratic import QuadraticModel
 from geomstats_prodmed.solver.ties import is_heavy
-from geomstats_prodmed.weighting.rule import WeightInfluence
+from geomstats_prodmed.weighting.rule import MarginalInfluence, WeightInfluence
 
 #: A secant spans this many standard errors each way, which are found anew up to so many times.
 _ERRORS, _ROUNDS = 3, 3
@@ -75,6 +75,18 @@ class Linearization(Jacobian):
     def location(self, chunk: Chunk) -> Array:
         """Return the influence on the location alone, shape=[dim, n]."""
         return self(chunk)[: len(self.inverse)]
+
+
+class BorrowedInfluence(MarginalInfluence):
+    """The influence on weights that were found together with another median, as a path's are."""
+
+    def __init__(self, centre: Linearization) -> None:
+        self.centre = centre
+        self.notes = centre.weight_influence.notes
+
+    def __call__(self, chunk: Chunk) -> Array:
+        """Return the influence of the chunk's rows on θ, shape=[K, n]."""
+        return self.centre.on_weights(chunk, *self.centre.direct(chunk))
 
 
 def _count_tied(chart: NormalChart, factor_weights: Array, chunk: Chunk) -> int:

@@ -19,14 +19,16 @@ from scipy import optimize
 from geomstats_prodmed._arrays import Array, Summary
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.product import NormalChart
+from geomstats_prodmed.geometry.weights import normalize_weights
 from geomstats_prodmed.inference import summaries
 from geomstats_prodmed.inference.dependence import Dependence
-from geomstats_prodmed.inference.linearization import Linearization
+from geomstats_prodmed.inference.linearization import Linearization, linearised_at
 from geomstats_prodmed.inference.profile import LINEAR
 from geomstats_prodmed.inputs.sample import MemorySample
+from geomstats_prodmed.solver.median import median
 from geomstats_prodmed.solver.objective import Request
 from geomstats_prodmed.solver.quadratic import QuadraticModel
-from geomstats_prodmed.weighting.rule import Rule, WeightInfluence
+from geomstats_prodmed.weighting.rule import REFIT_LIMITS, MarginalInfluence, Rule, WeightInfluence
 
 #: The direction of the reweighting settles within this many refits.
 _MOST_REFITS = 5
@@ -80,12 +82,71 @@ class JointFit:
         """Each row's influence on the median, shape=[dim, n]. May raise `InferenceError`."""
         return self.sample.values(self.linear.location)
 
+    @functools.cached_property
+    def weight_influence(self) -> Array:
+        """Each row's influence on the log factor weights, with mean 0, shape=[K, n]."""
+        sample = self.sample
+        if isinstance(self.on_weights, MarginalInfluence):
+            # These weights do not depend on the median, which may have no Jacobian.
+            influence = sample.values(self.on_weights)
+        else:
+            influence = sample.values(self.linear)[sample.product.dim :]
+        return influence - (influence @ sample.weights)[:, None]
+
     def reweighted(self, row_weights: Array) -> JointFit:
         """Return the fit to the same rows under other weights, shape=[n]."""
         sample = self.sample.reweighted(row_weights)
         fit = self.rule.solve(sample, self.chart.point)
         chart = sample.product.chart(fit.point)
         return JointFit(sample, self.rule, self.on_weights, fit.factor_weights, chart)
+
+
+class DependentFit(JointFit):
+    """A median under the weights of a joint fit: that of a group, or a point of a path.
+
+    Parameters
+    ----------
+    parent : JointFit
+    chart : NormalChart
+        At this median.
+    rows : array of int or slice
+        The places of its own rows among the parent's.
+    own_sample : MemorySample
+        Those rows.
+    multipliers : array, shape=[K], or float
+        Of the parent's factor weights.
+    """
+
+    def __init__(
+        self,
+        parent: JointFit,
+        chart: NormalChart,
+        rows: Array | slice,
+        own_sample: MemorySample,
+        multipliers: Array | float = 1.0,
+    ) -> None:
+        weights = normalize_weights(parent.factor_weights * multipliers)
+        super().__init__(parent.sample, parent.rule, parent.on_weights, weights, chart)
+        self.parent = parent
+        self.rows = rows
+        self.own_sample = own_sample
+        self.multipliers = multipliers
+
+    @functools.cached_property
+    def influence(self) -> Array:
+        own = self.own_sample
+        linear = linearised_at(own, self.factor_weights, self.chart, WeightInfluence())[0]
+        influence = linear.response @ self.parent.weight_influence
+        share = self.sample.weights[self.rows].sum()
+        influence[:, self.rows] += own.values(linear.location) / share
+        return influence
+
+    def reweighted(self, row_weights: Array) -> DependentFit:
+        parent = self.parent.reweighted(row_weights)
+        own = self.own_sample.reweighted(row_weights[self.rows])
+        weights = normalize_weights(parent.factor_weights * self.multipliers)
+        chart = own.product.chart(median(own, weights, REFIT_LIMITS, self.chart.point).point)
+        return DependentFit(parent, chart, self.rows, own, self.multipliers)
 
 
 def reweighted_limits(
@@ -136,7 +197,7 @@ def _extreme(
             break
         if not np.ptp(effects):
             break
-        row_weights = _row_weights(dependence, effects, radius)
+        row_weights = shifting_weights(dependence, effects, radius)
         fit = fit.reweighted(row_weights)
         reached, branch = summaries.continued(function, home, value, fit.chart.point)
         gain = side * (reached - value) - farthest
@@ -150,7 +211,7 @@ def _extreme(
     return value + side * farthest
 
 
-def _row_weights(dependence: Dependence, effects: Array, radius: float) -> Array:
+def shifting_weights(dependence: Dependence, effects: Array, radius: float) -> Array:
     """Return the weights that move a function by `radius` standard errors, to first order.
 
     `effects`, shape=[n], is each row's influence on the function.

@@ -11,15 +11,15 @@ import numpy as np
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from geomstats_prodmed._arrays import Alpha, Array, BackendArray, Data, to_backend, to_numpy
-from geomstats_prodmed.estimators.base import SpaceEstimator
+from geomstats_prodmed._arrays import Array, BackendArray, Data, to_backend, to_numpy
+from geomstats_prodmed.estimators.base import SpaceEstimator, WeightedSpaceMixin
 from geomstats_prodmed.factors.frames import ROUGHLY, LogError
 from geomstats_prodmed.factors.validation import absent_rows, filled
 from geomstats_prodmed.geometry.product import NormalChart, Product
 from geomstats_prodmed.inputs.sample import Chunk, MemorySample, RowFunction, Sample
 from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.solver.objective import residuals_at
-from geomstats_prodmed.weighting.rule import Rule, rule_of
+from geomstats_prodmed.weighting.rule import Rule, Weighting, rule_of
 
 #: Distances to centres tie within this share: the centres are only accurate to a hundredth of it.
 _TIED = 1e-6
@@ -69,10 +69,10 @@ def first_least(values: Array) -> Array:
     return np.argmax(values <= values.min(axis=-1, keepdims=True) * (1 + _TIED), axis=-1)
 
 
-class Centres(TransformerMixin, SpaceEstimator):
+class Centres(TransformerMixin, WeightedSpaceMixin, SpaceEstimator):
     """Several medians under common factor weights."""
 
-    alpha: Alpha | str
+    alpha: Weighting
     factor_weights_: BackendArray
     _takes_lazy = False
 

@@ -15,7 +15,7 @@ from scipy import special
 from sklearn.base import OutlierMixin
 from sklearn.metrics import accuracy_score
 
-from geomstats_prodmed._arrays import TINY, Alpha, Array, Data, Values, check_number, to_numpy
+from geomstats_prodmed._arrays import TINY, Array, Data, Values, check_number, to_numpy
 from geomstats_prodmed._quantiles import quantile_bounds
 from geomstats_prodmed.estimators.median import IterativeMedian, whitened
 from geomstats_prodmed.exceptions import DegenerateDataWarning
@@ -26,7 +26,7 @@ from geomstats_prodmed.inputs.sample import Sample
 from geomstats_prodmed.inputs.tables.frames import labels_of
 from geomstats_prodmed.solver.fit import MedianFit, Note
 from geomstats_prodmed.solver.objective import coordinates
-from geomstats_prodmed.weighting.rule import Rule, rule_of
+from geomstats_prodmed.weighting.rule import Rule, Weighting, rule_of
 
 #: A row must pass the threshold by this share, so that rounding cannot split rows that tie on it.
 _BEYOND = 1e-7
@@ -58,7 +58,7 @@ class MedianEnvelope(OutlierMixin, IterativeMedian):
     Parameters
     ----------
     space : Manifold
-    alpha : {"calibrated", "balanced"}, float, dict or array-like, default="calibrated"
+    alpha : {"calibrated", "balanced"}, estimator or weights, default="calibrated"
     contamination : float in (0, 0.5] or "auto", default=0.1
         The share of the fitted rows' weight that is flagged, or less if rows tie. "auto" takes
         the cutoff from the distances, and flags under 1% of clean normal rows.
@@ -100,7 +100,7 @@ class MedianEnvelope(OutlierMixin, IterativeMedian):
     def __init__(
         self,
         space: Manifold,
-        alpha: Alpha | str = "calibrated",
+        alpha: Weighting = "calibrated",
         *,
         contamination: float | str = 0.1,
         shape: str = "ball",

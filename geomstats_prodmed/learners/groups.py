@@ -13,16 +13,7 @@ from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from geomstats_prodmed._arrays import (
-    TINY,
-    Alpha,
-    Array,
-    BackendArray,
-    Data,
-    Values,
-    to_backend,
-    to_numpy,
-)
+from geomstats_prodmed._arrays import TINY, Array, BackendArray, Data, Values, to_backend, to_numpy
 from geomstats_prodmed.batch.segments import Groups
 from geomstats_prodmed.estimators.base import either, learnt_attributes
 from geomstats_prodmed.geometry.product import Product
@@ -32,6 +23,7 @@ from geomstats_prodmed.inputs.labels import Labels
 from geomstats_prodmed.inputs.sample import MemorySample, Sample, take
 from geomstats_prodmed.learners.base import Centres, distances_of, distances_to, first_least
 from geomstats_prodmed.solver.fit import remark_on, warn_of
+from geomstats_prodmed.weighting.rule import Weighting
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,7 +42,7 @@ class GroupMedians(Centres):
     Parameters
     ----------
     space : Manifold
-    alpha : {"calibrated", "balanced", "marginal"}, float, dict or array-like
+    alpha : {"calibrated", "balanced", "marginal"}, estimator or weights
         "calibrated", the default, takes each factor's scale from the distances to each group's own
         median, so that a factor in which the groups lie far apart is not played down. "marginal"
         keeps those own medians, and uses the weights for distances alone. "balanced" balances the
@@ -92,7 +84,7 @@ class GroupMedians(Centres):
     """
 
     def __init__(
-        self, space: Manifold, alpha: Alpha | str = "calibrated", *, nan_policy: str = "raise"
+        self, space: Manifold, alpha: Weighting = "calibrated", *, nan_policy: str = "raise"
     ) -> None:
         self.space = space
         self.alpha = alpha

@@ -13,7 +13,6 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from geomstats_prodmed._arrays import (
-    Alpha,
     Array,
     BackendArray,
     Data,
@@ -29,6 +28,7 @@ from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.learners.base import Centres, first_least
 from geomstats_prodmed.learners.lloyd import Candidates, Lloyd, Run, nearest
 from geomstats_prodmed.solver.fit import warn_of
+from geomstats_prodmed.weighting.rule import Weighting
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,7 +69,7 @@ class KMedians(ClusterMixin, Centres):
     ----------
     space : Manifold
     n_clusters : int, default=8
-    alpha : {"calibrated", "balanced"}, float, dict or array-like, default="calibrated"
+    alpha : {"calibrated", "balanced"}, estimator or weights, default="calibrated"
     init : {"k-means++", "random"}, points or callable, default="k-means++"
         How starts are drawn. Points, shape=[n_clusters, *space.shape] or a table, are the only
         start, and keep their order. `init(X, n_clusters, random_state)` returns such points.
@@ -109,7 +109,7 @@ class KMedians(ClusterMixin, Centres):
         self,
         space: Manifold,
         n_clusters: int = 8,
-        alpha: Alpha | str = "calibrated",
+        alpha: Weighting = "calibrated",
         *,
         init: str | Data | Callable[..., Data] = "k-means++",
         n_init: int = 5,

@@ -19,6 +19,7 @@ from geomstats_prodmed.factors.base import Adapter
 from geomstats_prodmed.factors.composite import CompositeAdapter
 from geomstats_prodmed.factors.euclidean import EuclideanAdapter
 from geomstats_prodmed.factors.frames import Frame
+from geomstats_prodmed.factors.generic.borrowed import BorrowedAdapter
 from geomstats_prodmed.factors.sphere import SphereAdapter
 from geomstats_prodmed.factors.unit_vectors import top_vectors
 from geomstats_prodmed.inference.linearization import NEAR_CUT
@@ -275,8 +276,10 @@ def views_of(readout: Readout, factor: int, centre: Array, rows: Array, of: str)
 
 
 def _unscaled(adapter: Adapter) -> Adapter:
-    alone = isinstance(adapter, CompositeAdapter) and len(adapter.parts) == 1
-    return adapter.parts[0] if alone else adapter  # type: ignore[attr-defined]
+    """Return the adapter that tells which manifold a factor is, whatever its scale and its maps."""
+    if isinstance(adapter, CompositeAdapter) and len(adapter.parts) == 1:
+        adapter = adapter.parts[0]
+    return adapter.tuned if isinstance(adapter, BorrowedAdapter) else adapter
 
 
 def _combination(axis: Array, names: list[str]) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib import colormaps
@@ -14,6 +14,7 @@ from matplotlib.colors import Normalize
 from geomstats_prodmed._arrays import Array, BackendArray, Seed, Summary, to_numpy
 from geomstats_prodmed.estimators.median import Median
 from geomstats_prodmed.estimators.path import MedianPath
+from geomstats_prodmed.inference.results.base import check_level
 from geomstats_prodmed.inference.results.median import MedianBootstrap, MedianInference
 from geomstats_prodmed.inference.results.path import PathBootstrap, PathInference
 from geomstats_prodmed.inference.summaries import evaluate
@@ -24,8 +25,12 @@ from geomstats_prodmed.plot._ticks import show_column
 def _start(path: MedianPath, ax: Axes | None, ylabel: str) -> tuple[Axes, Array, Array]:
     """Return labelled axes, the sorted grid, and the order that sorts it."""
     product = style.product_of(path, MedianPath)
-    relative = ", relative to calibrated" if path.relative_to else ""
-    ax = style.axes(ax, f"α, the weight of {product.labels[_factor(path)]}{relative}", ylabel)
+    name = product.titles[_factor(path)]
+    if path.relative_to is None and product.n_factors == 2:
+        xlabel = f"α, the weight of {name}"
+    else:
+        xlabel = f"α, the weight of {name}, relative to {path.origin}"
+    ax = style.axes(ax, xlabel, ylabel)
     order = np.argsort(to_numpy(path.alphas_))
     return ax, to_numpy(path.alphas_)[order], order
 
@@ -70,7 +75,8 @@ def objective(path: MedianPath, *, ax: Axes | None = None) -> Axes:
     path : MedianPath
     ax : Axes, optional
     """
-    ax, alphas, order = _start(path, ax, "least mean distance")
+    unit = ", in radial scales" if hasattr(path, "scales_") else ""
+    ax, alphas, order = _start(path, ax, f"least mean distance{unit}")
     values = to_numpy(path.objectives_)[order]
     ax.plot(alphas, values, color=style.BLUE, label="profiled objective")
     ax.plot(path.naive_alpha_, values.min(), "o", color=style.RED, label="naive minimum")
@@ -78,37 +84,85 @@ def objective(path: MedianPath, *, ax: Axes | None = None) -> Axes:
 
 
 def _by_factor(
-    path: MedianPath, attribute: str, ylabel: str, marks: Sequence[Median], ax: Axes | None
+    path: MedianPath,
+    values: BackendArray,
+    ylabel: str,
+    marks: Sequence[Median],
+    ax: Axes | None,
+    limits: Sequence[Array] = (),
 ) -> Axes:
-    names, readout = style.product_of(path, MedianPath).names, path.readout()
-    if path.relative_to:
-        scales, ylabel = to_numpy(path.scales_), f"{ylabel}, in radial scales"
+    """Draw lengths, shape=[n_alphas, K], with a band between their `limits` if those are given."""
+    names = path.fitted_product().names
+    readout = path.readout()
+    if hasattr(path, "scales_"):
+        scales = to_numpy(path.scales_)
+        ylabel = f"{ylabel}, in radial scales"
     else:
-        scales, ylabel = 1 / readout.units, f"{ylabel}, in each factor's unit"
+        scales = 1 / readout.units
+        ylabel = f"{ylabel}, in each factor's unit"
         names = [name + ", degrees" * readout.in_degrees(j) for j, name in enumerate(names)]
     ax, alphas, order = _start(path, ax, ylabel)
-    values = to_numpy(getattr(path, attribute))[order] / np.where(scales > 0, scales, 1)
+    curves = np.array([to_numpy(values), *limits])[:, order] / np.where(scales > 0, scales, 1)
     for j, name in enumerate(names):
-        ax.plot(alphas, values[:, j], label=name, **style.factor_line(j))
+        (line,) = ax.plot(alphas, curves[0, :, j], label=name, **style.factor_line(j))
+        if limits:
+            ax.fill_between(alphas, *curves[1:, :, j], color=line.get_color(), alpha=0.2, lw=0)
     return _finish(ax, path, marks)
 
 
-def displacement(path: MedianPath, marks: Sequence[Median] = (), *, ax: Axes | None = None) -> Axes:
+def displacement(
+    path: MedianPath | PathInference,
+    marks: Sequence[Median] = (),
+    *,
+    result: PathInference | None = None,
+    confidence_level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw how far each factor of the median is from where it is at α = 1.
+
+    Parameters
+    ----------
+    path : MedianPath, or what `infer` returned for one
+        The result of `infer` adds the limits of its `displacements`.
+    marks : sequence of fitted medians
+        Their weights are marked, such as a calibrated and a balanced one.
+    result : PathInference, optional
+        The same result, beside its path as in `band`.
+    confidence_level : float, default=0.95
+    ax : Axes, optional
+    """
+    if isinstance(path, PathInference):
+        result = path
+        path = cast(MedianPath, result.source.estimator)
+    style.product_of(path, MedianPath)
+    if result is None:
+        return _by_factor(path, path.displacement_, "displacement", marks, ax)
+    is_own = isinstance(result, PathInference) and np.array_equal(
+        result.source.estimates.objectives, path.solved().objectives
+    )
+    if not is_own:
+        raise ValueError("result must be what infer returned for this path.")
+    level = check_level(confidence_level)
+    found = result.source.displacements
+    cells = np.ndindex(found.lengths.shape)
+    low, high = np.transpose([found.limits(m, j, level) for m, j in cells])
+    limits = [low.reshape(found.lengths.shape), high.reshape(found.lengths.shape)]
+    ylabel = f"displacement with {100 * confidence_level:g}% limits"
+    return _by_factor(path, path.displacement_, ylabel, marks, ax, limits)
+
+
+def sensitivity(path: MedianPath, marks: Sequence[Median] = (), *, ax: Axes | None = None) -> Axes:
+    """Draw how fast each factor of the median moves.
 
     Parameters
     ----------
     path : MedianPath
     marks : sequence of fitted medians
-        Their weights are marked, such as a calibrated and a balanced one.
+        As in `displacement`.
     ax : Axes, optional
     """
-    return _by_factor(path, "displacement_", "displacement", marks, ax)
-
-
-def sensitivity(path: MedianPath, marks: Sequence[Median] = (), *, ax: Axes | None = None) -> Axes:
-    """Draw how fast each factor of the median moves. Arguments as in `displacement`."""
-    return _by_factor(path, "factor_sensitivity_", "‖dm/dα‖", marks, ax)
+    style.product_of(path, MedianPath)
+    return _by_factor(path, path.factor_sensitivity_, "‖dm/dα‖", marks, ax)
 
 
 def band(

@@ -16,7 +16,6 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from geomstats_prodmed._arrays import (
-    Alpha,
     Array,
     BackendArray,
     Data,
@@ -61,7 +60,7 @@ from geomstats_prodmed.regression.solver.norms import lengths
 from geomstats_prodmed.regression.solver.turning import evidence, is_round, turned
 from geomstats_prodmed.solver.fit import Note, Weighing, notes_on, warn_of
 from geomstats_prodmed.solver.objective import factor_distances, mean_distance
-from geomstats_prodmed.weighting.rule import Rule, rule_of
+from geomstats_prodmed.weighting.rule import Rule, Weighting, rule_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,7 +87,7 @@ class MedianRegression(RegressorMixin, Iterative):
         Columns of numbers, dates or categories, and an `Angle` for each that wraps. Default: all
         columns of `X` that are not the points'. Text that starts with "~" is a formula for
         formulaic, which is evaluated as Python code.
-    alpha : {"calibrated", "balanced", "marginal"}, float, dict or array-like
+    alpha : {"calibrated", "balanced", "marginal"}, estimator or weights
         "calibrated", the default, takes each factor's scale from the residuals of its own
         regression. "marginal" keeps those own regressions, so that no factor moves another.
         "balanced" balances the rows as they are, trend and all.
@@ -142,7 +141,7 @@ class MedianRegression(RegressorMixin, Iterative):
         self,
         space: Manifold,
         covariates: Wanted | None = None,
-        alpha: Alpha | str = "calibrated",
+        alpha: Weighting = "calibrated",
         *,
         robust_covariates: bool = False,
         tol: float = 1e-8,

@@ -13,12 +13,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed.inference.dependence import ONE_ENTRY, Dependence
 from geomstats_prodmed.inference.inversion import Candidate
-from geomstats_prodmed.inference.kernel_jacobian import smoothed_lengths, typical_length
 from geomstats_prodmed.inference.profile import through_weights
 from geomstats_prodmed.regression.solver.norms import Solution, SumOfNorms, lengths, solve_definite
+
+#: The Jacobian is smoothed over this multiple of the residuals' size, times n^(-1/5).
+_BANDWIDTH = 0.8
 
 #: A residual within this many roundings is 0.
 ON_CURVE = 1000
@@ -112,12 +114,16 @@ def effective_sums(dependence: Dependence, loadings: Array) -> float:
 def typical_size(linear: SumOfNorms) -> float:
     """Return the median length of the residuals, or that of the rows off the curve."""
     radii = lengths(linear.residuals)
-    return typical_length(radii, radii > ON_CURVE * linear.rounding.sum())
+    # Most rows may lie on the curve, as the zeros of a rain gauge do.
+    is_away = radii > ON_CURVE * linear.rounding.sum()
+    counted = radii[is_away] if 0 < is_away.mean() <= 0.5 else radii
+    return float(np.median(counted)) or float(radii.mean())
 
 
 def kernel_hessian(linear: SumOfNorms, size: float) -> Array:
-    """Return the `kernel_jacobian` of the coefficients, given the size of the residuals."""
-    radii = smoothed_lengths(lengths(linear.residuals), linear.weights, size)
-    weights = linear.weights / radii
+    """Estimate the objective's Hessian, given the size of the residuals."""
+    weights = linear.weights
+    width = _BANDWIDTH * size * (weights @ weights) ** 0.2 + TINY**0.25
+    radii = np.hypot(lengths(linear.residuals), width)
     scores = linear.adjoint(linear.residuals / radii)
-    return linear.gram(weights) - (scores * weights) @ scores.T
+    return linear.gram(weights / radii) - (scores * (weights / radii)) @ scores.T

@@ -58,11 +58,19 @@ def grid_weights(base: Array, factor: int, alpha: float) -> Array:
 
 
 def trace(
-    sample: Sample, base: Weighing, factor: int, alphas: Array, limits: Limits, start: Point | None
+    sample: Sample,
+    base: Weighing,
+    factor: int,
+    alphas: Array,
+    limits: Limits,
+    start: Point | None,
+    divisors: Array,
 ) -> tuple[list[Station], MedianFit]:
-    """Walk outward from α = 1. Return the grid's stations, and the fit at 1."""
+    """Walk outward from α = 1. Return the grid's stations, and the fit at 1.
+
+    `divisors`, shape=[K], divide the squared distances in the stations' shares.
+    """
     limits = replace(limits, last_step=max(_LAST_STEP, limits.tol))
-    divisors = np.ones(sample.product.n_factors)
 
     def solve(
         alpha: float, start: Point | None, near: Point | None = None

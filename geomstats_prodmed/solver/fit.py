@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from sklearn.exceptions import ConvergenceWarning
@@ -85,17 +85,33 @@ class MedianFit:
                 f"{solution.unproved_share:.0e} of itself. Such rows have no meaningful centre."
             )
             notes.append(Note(DegenerateDataWarning, text))
+        residual = solution.residual
+        if solution.map_errors is not None:
+            notes.append(coarse_maps_note(solution.model.product.names, solution.map_errors))
+            residual = max(residual, float(solution.map_errors.max()))
         return cls(
             solution.point,
             weights,
             solution.objective,
             weighing.failure or (None if solution.converged else NOT_CONVERGED),
             solution.n_iter,
-            solution.residual,
+            residual,
             solution.tied,
             notes,
             dict(weighing.learnt),
         )
+
+
+def coarse_maps_note(names: Sequence[str], errors: Array) -> Note:
+    """Return the warning that numerical maps, with these relative errors, limit the accuracy."""
+    name = names[int(errors.argmax())]
+    return Note(
+        ConvergenceWarning,
+        f"geomstats finds the exp and log of {name} numerically, with a relative "
+        f"error of {errors.max():.1e} on these rows. The median is accurate to about that share of "
+        "the rows' spread. For more, refine the metric's exp_solver and log_solver. To accept it, "
+        "raise tol.",
+    )
 
 
 def remark_on(sample: Sample) -> None:
@@ -121,7 +137,8 @@ def remark_on(sample: Sample) -> None:
 def notes_on(fit: MedianFit) -> list[Note]:
     """Return the warnings that a fit has earned."""
     notes = list(fit.notes)
-    if not fit.converged and not any(note.category is ConvergenceWarning for note in notes):
+    is_explained = any(note.category is ConvergenceWarning for note in notes)
+    if fit.failure == NOT_CONVERGED or not (fit.converged or is_explained):
         text = (
             f"The median did not converge in {fit.n_iter} iterations: the residual is "
             f"{fit.residual:.1e} of the spread. Raise max_iter or tol."

@@ -59,11 +59,14 @@ def median(
     near : list of arrays, optional
         Under a symmetry, the result is the variant nearest to this, and not the standard one.
     """
-    request = Request(factor_weights, prefers_dense(sample), divisors, squared)
+    errors = map_errors(sample)
+    request = Request(
+        factor_weights, prefers_dense(sample), divisors, squared, map_error=max(errors)
+    )
     minimise = global_minimum if search else local_minimum
     try:
         with reserve_cores(sample.threaded):
-            best = minimise(sample, request, limits, start)
+            best = minimise(sample, request, attainable(sample, limits), start)
         _check_resolved(sample, best)
         best = midway(sample, best)
         if (variant := sample.product.rewritten(best.point, near)) is not None:
@@ -78,7 +81,34 @@ def median(
             "The solver's start is too near the edge of the manifold, or too small, for its "
             "metric. Pass an init_point well inside it, or bring the data nearer to unit size."
         ) from None
+    if request.map_error > limits.tol:
+        best.map_errors = errors
     return best
+
+
+def map_errors(sample: Sample) -> Array:
+    """Return the relative error of each factor's maps, which is 0 unless they are numerical."""
+    product = sample.product
+    errors = np.zeros(product.n_factors)
+    for j, adapter in enumerate(product.adapters):
+        if not adapter.is_numerical:
+            continue
+        (rows,), weights = sample.factor(j).subsample(adapter.n_screened)
+        try:
+            errors[j] = adapter.map_error(rows, weights)
+        except LogError as error:
+            raise sample.located(error.of(product.names[j])) from None
+    return errors
+
+
+def attainable(sample: Sample, limits: Limits) -> Limits:
+    """Return the limits, with no finer accuracy than the factors' maps have."""
+    if not sample.product.is_numerical:
+        return limits
+    error = float(map_errors(sample).max())
+    if error <= limits.tol:
+        return limits
+    return replace(limits, tol=error, last_step=max(limits.last_step, error))
 
 
 def _written_as(sample: Sample, found: LocalMinimum, point: list[Array]) -> LocalMinimum:

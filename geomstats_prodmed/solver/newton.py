@@ -151,6 +151,8 @@ class LocalMinimum:
     tied: bool = False
     #: If a proof of the global minimum was cut short, the share by which another could be lower.
     unproved_share: float = 0.0
+    #: If the factors' maps are coarser than the accuracy wanted, their errors, shape=[K].
+    map_errors: Array | None = None
 
 
 class Damping:
@@ -211,7 +213,7 @@ def attempt(sample: Sample, model: QuadraticModel, step: Step) -> QuadraticModel
 def descends(model: QuadraticModel, trial: QuadraticModel, step: Step) -> bool:
     """Tell whether the step went downhill."""
     change = trial.sums.objective - model.sums.objective
-    if not abs(change) <= model.noise:
+    if not abs(change) <= model.noise + model.request.map_error * model.sums.objective:
         return change < 0
     # Wild outliers and very light factors blind the objective, but not the score.
     if trial.imbalance < model.imbalance:

@@ -283,6 +283,8 @@ class Request:
         Leave out the curvature of factors that have no formula for it.
     extents : bool
         Sum the `Extents` too, which show whether a minimum needs a search for lower ones.
+    map_error : float
+        The relative error of numerical maps, within which two objectives cannot be told apart.
     """
 
     factor_weights: Array
@@ -293,6 +295,7 @@ class Request:
     keep_logs: bool = False
     rough: bool = False
     extents: bool = False
+    map_error: float = 0.0
 
 
 def chunk_sums(request: Request, chart: NormalChart, chunk: Chunk) -> Sums:

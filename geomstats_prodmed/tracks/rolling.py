@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from geomstats.geometry.manifold import Manifold
 
-from geomstats_prodmed._arrays import Alpha, Array, Data, Values, check_flag
+from geomstats_prodmed._arrays import Array, Data, Values, check_flag
 from geomstats_prodmed.batch.driver import Medians
 from geomstats_prodmed.batch.result import BatchResult
 from geomstats_prodmed.inputs.sample import MemorySample
@@ -13,7 +13,7 @@ from geomstats_prodmed.solver.fit import Weighing, warn_of
 from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.tracks import windows
 from geomstats_prodmed.tracks.track import Track
-from geomstats_prodmed.weighting.rule import Rule, rule_of
+from geomstats_prodmed.weighting.rule import Rule, Weighting, rule_of
 
 #: The factors' scales are medians over at most so many windows, evenly spaced.
 _SCALED_WINDOWS = 4096
@@ -23,7 +23,7 @@ def rolling_median(
     space: Manifold,
     X: Data,
     window: windows.Window,
-    alpha: Alpha | str = "calibrated",
+    alpha: Weighting = "calibrated",
     weights: Values | None = None,
     *,
     on: Values | None = None,
@@ -44,7 +44,7 @@ def rolling_median(
         In memory, and in order.
     window : int, float, str or timedelta
         A number of rows, or a span of time such as "3h", as in pandas. A float is a span of `on`.
-    alpha : {"calibrated", "balanced", "marginal"}, float, dict or array-like
+    alpha : {"calibrated", "balanced", "marginal"}, estimator or weights
         All windows share one set of factor weights. "calibrated", the default, takes each
         factor's scale from the spread within the windows, so that a slow drift does not count.
         "marginal" gives each factor's own median, and weights of 1.

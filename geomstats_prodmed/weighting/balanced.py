@@ -14,11 +14,12 @@ from scipy.linalg import helmert
 from sklearn.exceptions import ConvergenceWarning
 
 from geomstats_prodmed._arrays import Array
-from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.exceptions import DegenerateDataWarning, InferenceError
 from geomstats_prodmed.geometry.product import NormalChart, Point, Product
 from geomstats_prodmed.geometry.weights import log_odds
-from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
+from geomstats_prodmed.inputs.sample import Chunk, MemorySample, RowFunction, Sample
 from geomstats_prodmed.solver.fit import Learnt, MedianFit, Note, Weighing
+from geomstats_prodmed.solver.gradients import Gradients, pull_back, through_logs
 from geomstats_prodmed.solver.implicit import (
     Jacobian,
     mean_shares,
@@ -27,10 +28,10 @@ from geomstats_prodmed.solver.implicit import (
     weight_response,
 )
 from geomstats_prodmed.solver.marginals import marginals
-from geomstats_prodmed.solver.median import median
+from geomstats_prodmed.solver.median import attainable, median
 from geomstats_prodmed.solver.newton import Limits, LocalMinimum
 from geomstats_prodmed.solver.objective import Request, residuals_at, shares_of
-from geomstats_prodmed.solver.quadratic import QuadraticModel, least_residual
+from geomstats_prodmed.solver.quadratic import QuadraticModel, least_residual, prefers_dense
 from geomstats_prodmed.solver.search.lowest import has_local_minima
 from geomstats_prodmed.weighting.calibrated import Calibrated, RadialMedianInfluence
 from geomstats_prodmed.weighting.rule import (
@@ -54,6 +55,13 @@ _FIXED_POINT_RADIUS, _BALANCED, _MOST_STEPS = 2.0, 1e-9, 60
 #: How far weight ratios may stray from the start. A root beyond would be the work
 #: of outliers, and would carry the median off to them.
 _REACH = 1e6
+
+#: A point this many radial scales from a factor's own median lies outside the bulk of its rows.
+_OUTSIDE_BULK = 2
+
+#: Balance is blamed for that if the point is this many times as far out as the calibrated median.
+#: On the paper's mixture, whose minorities move both medians, the ratio stays below 5.
+_TIMES_CALIBRATED = 6
 
 #: The trust radius in θ: a factor e at first, and never so long that it could skip a root.
 _FIRST_RADIUS, _LONGEST_RADIUS = 1.0, 4.0
@@ -103,12 +111,47 @@ class Balanced(Rule, alias="balanced"):
     ) -> MedianFit:
         first = self.weigh(sample)
         free, divisors = np.asarray(first.learnt["scales_"]) > 0, self.divisors(sample.product)
-        fit = balance(sample, first.factor_weights, free, divisors, self.limits, start)
+        limits = attainable(sample, self.limits)
+        fit = balance(sample, first.factor_weights, free, divisors, limits, start)
         fit.notes = first.notes + fit.notes
+        if fit.converged:
+            fit.notes += _following_outliers(sample, fit.point, first)
         return fit
 
     def divisors(self, product: Product) -> Array:
         return product.dims if self.dimension_adjusted else super().divisors(product)
+
+    def gradients(
+        self, sample: MemorySample, fit: MedianFit, chart: NormalChart, gradient: Array
+    ) -> Gradients:
+        if not fit.converged:
+            raise ValueError(
+                f'{fit.failure}, so there is no gradient through the weights. Use "calibrated".'
+            )
+        weights = fit.factor_weights
+        divisors = self.divisors(sample.product)
+        model = QuadraticModel(sample, Request(weights, prefers_dense(sample), divisors), chart)
+        # The weights keep the mean shares P equal. So a gradient in the weights is one in P, by the
+        # inverse of the shares' derivative in the weights.
+        response = weight_response(model)
+        basis = contrasts(model.sums.spreads > 0)
+        by_weights = basis.T @ model.slopes.profiled(response) @ basis
+        on_contrasts = np.linalg.lstsq(by_weights.T, gradient @ response @ basis, rcond=None)[0]
+        on_shares = -basis @ on_contrasts
+
+        def through_shares(chunk: Chunk) -> tuple[Array, ...]:
+            rows = residuals_at(chart, weights, chunk)
+            shares, inverse_totals = shares_of(rows.squares, weights / divisors)
+            on_rows = on_shares @ shares
+            on_squares = (weights / divisors)[:, None] * (on_shares[:, None] - on_rows)
+            on_squares *= inverse_totals * chunk.weights
+            on_logs = 2 * rows.coords * on_squares[sample.product.owners]
+            return on_logs, on_rows, np.zeros_like(weights)
+
+        on_median = gradient + on_shares @ model.slopes.shares_by_point
+        found = pull_back(sample, weights, chart, on_median)
+        found.add(through_logs(sample, chart, through_shares))
+        return found
 
     def weight_influence(
         self, sample: Sample, model: QuadraticModel, learnt: Learnt
@@ -121,6 +164,37 @@ class Balanced(Rule, alias="balanced"):
         fit, scales, _ = marginals(sample, self.limits)
         on_scales = RadialMedianInfluence(sample, sample.product.chart(fit.point), scales)
         return BalancedInfluence(self, on_scales, _shares_by_scales(sample, model))
+
+
+def _following_outliers(sample: Sample, point: Point, calibrated: Weighing) -> list[Note]:
+    """Warn if balance has drawn the median away from the bulk of a factor's rows.
+
+    An outlier in one factor has all of its share there. With about a third of such rows, balance
+    needs so small a weight for that factor that the outliers no longer seem far.
+    """
+    product = sample.product
+    scales = np.asarray(calibrated.learnt["scales_"])
+    own_medians = product.chart(list(calibrated.learnt["marginal_estimates_"]))
+
+    def offsets(other: Point) -> Array:
+        """Return the distances from the factors' own medians, in radial scales."""
+        return product.norms(own_medians.log(other)) / np.where(scales > 0, scales, np.inf)
+
+    balanced_offsets = offsets(point)
+    if balanced_offsets.max() <= _OUTSIDE_BULK:
+        return []
+    rough = Limits(tol=_ROUGH_TOL, last_step=_ROUGH_LAST_STEP)
+    calibrated_offsets = offsets(median(sample, calibrated.factor_weights, rough).point)
+    if balanced_offsets.max() <= _TIMES_CALIBRATED * calibrated_offsets.max():
+        return []
+    j = balanced_offsets.argmax()
+    text = (
+        f"The balanced median seems to follow outliers in {product.names[j]}. It lies "
+        f"{balanced_offsets[j]:.1f} radial scales from that factor's own median, where the "
+        f"calibrated median lies {calibrated_offsets[j]:.1f}. Balance gives way when about a third "
+        "of one factor's rows are far off. Use CalibratedMedian."
+    )
+    return [Note(DegenerateDataWarning, text)]
 
 
 def _shares_by_scales(sample: Sample, model: QuadraticModel) -> Array:

@@ -20,6 +20,7 @@ from geomstats_prodmed.inputs.sample import Chunk, MemorySample, Sample
 from geomstats_prodmed.solver.batched.problems import Problems
 from geomstats_prodmed.solver.coreset import near_kink
 from geomstats_prodmed.solver.fit import Learnt, MedianFit, Note, Weighing
+from geomstats_prodmed.solver.gradients import Gradients, pull_back, through_logs
 from geomstats_prodmed.solver.implicit import SAFE_MARGIN, density_window, line_inverse
 from geomstats_prodmed.solver.marginals import marginals, zero_scale_text
 from geomstats_prodmed.solver.objective import (
@@ -44,7 +45,7 @@ _LEAST_RATIO = 1e-300
 _SMOOTHING = 0.01
 
 #: Distances this close to the scale, relatively, are equal to it.
-_SAME = 1e-9
+SAME_DISTANCE = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,10 +150,32 @@ class Calibrated(Rule, alias="calibrated"):
             sample, chart, scales
         )
 
+    def gradients(
+        self, sample: MemorySample, fit: MedianFit, chart: NormalChart, gradient: Array
+    ) -> Gradients:
+        found = pull_back(sample, fit.factor_weights, chart, gradient)
+        centres, scales = _marginals(sample.product, fit.learnt)
+        # The weights that follow their scales keep their sum. The others are constants.
+        is_free = (scales > 0) & (fit.factor_weights > (self.clip or 0))
+        free_weights = fit.factor_weights * is_free
+        on_common_scale = found.log_factor_weights @ is_free / (free_weights.sum() or 1)
+        on_log_weights = found.log_factor_weights - on_common_scale * free_weights
+        through_scale = _through_rms_scale if self.rms else _through_radial_scale
+        for j in np.flatnonzero(is_free & (on_log_weights != 0)):
+            on_scale = -2 * on_log_weights[j] / scales[j]
+            alone = sample.factor(j).in_memory()
+            found.add(through_scale(alone, centres.factor(j), scales[j], on_scale), j)
+        return found
+
     def equations(self, sample: MemorySample, fit: MedianFit) -> tuple[Array, Array]:
         chart, scales = _marginals(sample.product, fit.learnt)
         marginal = sample.values(lambda chunk: np.vstack(factor_directions(chart, chunk)))
         ratios = marginal[: len(scales)] / np.where(scales > 0, scales, 1)[:, None]
+        if self.rms:
+            # A mean and its scale are sums of the rows' logs, and of their squared lengths.
+            ratios = np.nan_to_num(ratios)
+            logs = marginal[len(scales) :] * ratios[sample.product.owners]
+            return np.vstack([logs, ratios**2]), (ratios**2).mean(axis=0)
         inside = np.nan_to_num(np.tanh((ratios - 1) / _SMOOTHING))
         importance = np.nan_to_num(near_kink(ratios) + near_kink(np.abs(ratios - 1)))
         return np.vstack([marginal[len(scales) :], inside]), importance.mean(axis=0)
@@ -178,6 +201,15 @@ class Marginal(Calibrated, alias="marginal"):
         # Notes on the scales would be about weights that no median rests on.
         return replace(super().weigh_within(sample, distances, weights), notes=[])
 
+    def gradients(
+        self, sample: MemorySample, fit: MedianFit, chart: NormalChart, gradient: Array
+    ) -> Gradients:
+        found = Gradients.zeros(sample)
+        for j, block in enumerate(sample.product.blocks):
+            alone = sample.factor(j).in_memory()
+            found.add(pull_back(alone, np.ones(1), chart.factor(j), gradient[block]), j)
+        return found
+
     def weight_influence(
         self, sample: Sample, model: QuadraticModel, learnt: Learnt
     ) -> WeightInfluence:
@@ -188,6 +220,49 @@ class Marginal(Calibrated, alias="marginal"):
             fixed = WeightInfluence()
             fixed.notes = (f"The weights are taken as given. {error}",)
             return fixed
+
+
+def _through_radial_scale(
+    alone: MemorySample, centre: NormalChart, scale: float, on_scale: float
+) -> Gradients:
+    """Pull a gradient back from one factor's radial scale, which is the distance of one row.
+
+    That distance moves with the row, and with the factor's own median. Rows that tie at the scale
+    share the gradient by weight.
+    """
+
+    def weighted_directions(chunk: Chunk) -> tuple[Array, Array]:
+        distances, directions = factor_directions(centre, chunk)
+        weights = chunk.weights * (np.abs(distances[0] - scale) <= SAME_DISTANCE * scale)
+        return directions * weights, weights
+
+    def sums(chunk: Chunk) -> tuple[Array, float]:
+        directions, weights = weighted_directions(chunk)
+        return directions.sum(axis=1), weights.sum()
+
+    summed_directions, total = alone.reduce(sums)
+
+    def per_chunk(chunk: Chunk) -> tuple[Array, ...]:
+        directions, weights = weighted_directions(chunk)
+        return on_scale / total * directions, np.zeros_like(weights), np.zeros(1)
+
+    found = through_logs(alone, centre, per_chunk)
+    found.add(pull_back(alone, np.ones(1), centre, -on_scale / total * summed_directions))
+    return found
+
+
+def _through_rms_scale(
+    alone: MemorySample, centre: NormalChart, scale: float, on_scale: float
+) -> Gradients:
+    """Do the same for s² = Σ w d². The centre minimises that sum, so its own move adds nothing."""
+
+    def per_chunk(chunk: Chunk) -> tuple[Array, ...]:
+        distances, directions = factor_directions(centre, chunk)
+        on_logs = directions * distances * chunk.weights
+        on_weights = (distances[0] ** 2 - scale**2) / 2
+        return on_scale / scale * on_logs, on_scale / scale * on_weights, np.zeros(1)
+
+    return through_logs(alone, centre, per_chunk)
 
 
 def weights_from_scales(scales: Array, names: list[str], counts: Array | int = 1) -> Array:
@@ -236,12 +311,13 @@ def centre_inverse(sample: Sample, chart: NormalChart, directions: Array) -> Arr
 def _radial_sums(chart: NormalChart, levels: Array, chunk: Chunk) -> tuple[Array, ...]:
     distances, units = factor_directions(chart, chunk)
     low, scale, high = levels[:, :, None]
-    inside = ((distances >= low * (1 - _SAME)) & (distances <= high * (1 + _SAME))) * chunk.weights
-    tied = np.abs(distances - scale) <= _SAME * scale
+    is_inside = (distances >= low * (1 - SAME_DISTANCE)) & (distances <= high * (1 + SAME_DISTANCE))
+    inside = is_inside * chunk.weights
+    tied = np.abs(distances - scale) <= SAME_DISTANCE * scale
     return (
         inside.sum(axis=1),
         (units * inside[chart.product.owners]).sum(axis=1),
-        (distances <= scale * (1 + _SAME)) @ chunk.weights,
+        (distances <= scale * (1 + SAME_DISTANCE)) @ chunk.weights,
         tied @ chunk.weights,
         tied.sum(axis=1),
     )
@@ -306,7 +382,7 @@ class RadialMedianInfluence(MarginalInfluence):
         # Centred on the scale, by the nearer quantile: the farther one may lie
         # across a gap, in another cluster.
         nearer, farther = np.sort([np.abs(scales - inner), np.abs(outer - scales)], axis=0)
-        reach = np.where(nearer > _SAME * scales, nearer, farther)
+        reach = np.where(nearer > SAME_DISTANCE * scales, nearer, farther)
         levels = np.array([scales - reach, scales, scales + reach])
         sums = sample.reduce(functools.partial(_radial_sums, chart, levels))
         mass, directions, below, tied_mass, tied_rows = sums
@@ -332,7 +408,7 @@ class RadialMedianInfluence(MarginalInfluence):
 
     def __call__(self, chunk: Chunk) -> Array:
         distances, units = factor_directions(self.chart, chunk)
-        inside = distances / self.scales[:, None] <= 1 + _SAME
+        inside = distances / self.scales[:, None] <= 1 + SAME_DISTANCE
         # The median of the positive distances leaves out the rows on the centre.
         counted = (distances > 0) | ((distances == 0) & ~self.heaped[:, None])
         on_scale = self.sparsities[:, None] * (self.below[:, None] - inside) * counted

@@ -5,9 +5,10 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
+from geomstats.geometry.manifold import Manifold
 
 from geomstats_prodmed._arrays import Alpha, Array
 from geomstats_prodmed.exceptions import InferenceError
@@ -16,6 +17,7 @@ from geomstats_prodmed.geometry.weights import normalize_weights
 from geomstats_prodmed.inputs.sample import Chunk, MemorySample, RowFunction, Sample
 from geomstats_prodmed.solver.batched.problems import Problems
 from geomstats_prodmed.solver.fit import Learnt, MedianFit, Weighing
+from geomstats_prodmed.solver.gradients import Gradients, pull_back
 from geomstats_prodmed.solver.implicit import Jacobian
 from geomstats_prodmed.solver.marginals import learn_absent_scales, marginals
 from geomstats_prodmed.solver.median import median
@@ -182,6 +184,15 @@ class Rule(ABC):
             Rule.named["calibrated"](limits=self.limits).weigh_within(sample, distances, weights)
         return self.choose(sample)
 
+    def gradients(
+        self, sample: MemorySample, fit: MedianFit, chart: NormalChart, gradient: Array
+    ) -> Gradients:
+        """Pull a gradient, shape=[dim], back from the median, and through the factor weights."""
+        raise NotImplementedError(
+            f"There is no gradient through the rule {type(self).__name__}. Pass its weights as "
+            "alpha, which holds them fixed."
+        )
+
     def weigh_batch(self, problems: Problems, hint: Learnt | None = None) -> Array | None:
         """Return weights, shape=[B, K], with NaN where `solve` must decide, or None for all."""
         return None
@@ -230,6 +241,11 @@ class Fixed(Rule):
     ) -> WeightInfluence:
         return WeightInfluence()
 
+    def gradients(
+        self, sample: MemorySample, fit: MedianFit, chart: NormalChart, gradient: Array
+    ) -> Gradients:
+        return pull_back(sample, fit.factor_weights, chart, gradient)
+
     def among(self, chosen: Array) -> Rule:
         return replace(self, factor_weights=self.factor_weights[chosen])
 
@@ -246,11 +262,43 @@ class Separate(Fixed):
         return replace(fit, factor_weights=normalize_weights(self.factor_weights))
 
 
-def rule_of(product: Product, alpha: Alpha | str, limits: Limits) -> Rule:
-    """Return the rule that `alpha` names, or the fixed weights that it gives."""
+@runtime_checkable
+class HasRule(Protocol):
+    """An estimator, fitted or not, that gives a space and a way to weigh its factors."""
+
+    space: Manifold
+    nan_policy: str
+
+    def weighting_rule(self, product: Product) -> Rule:
+        """Return the rule that its parameters stand for."""
+
+
+#: Fixed weights, the name of a rule, or an estimator whose parameters give one.
+Weighting: TypeAlias = Alpha | str | HasRule
+
+
+def rule_of(product: Product, alpha: Weighting, limits: Limits, name: str = "alpha") -> Rule:
+    """Return the rule that the argument `name` stands for."""
+    if isinstance(alpha, HasRule):
+        return _rule_of_estimator(product, alpha, limits, name)
     if not isinstance(alpha, str):
         return Fixed(factor_weights=product.given_weights(alpha), limits=limits)
     if alpha not in Rule.named:
         names = ", ".join(map(repr, Rule.named))
-        raise ValueError(f"alpha must be {names}, a number or weights, not {alpha!r}.")
+        raise ValueError(
+            f"{name} must be {names}, an estimator, a number or weights, not {alpha!r}."
+        )
     return Rule.named[alpha](limits=limits)
+
+
+def _rule_of_estimator(product: Product, estimator: HasRule, limits: Limits, name: str) -> Rule:
+    """Return an estimator's rule. Its own limits count only where the caller's are the default."""
+    own = Product.of(estimator.space)
+    has_same_shapes = own.layout.factor_shapes == product.layout.factor_shapes
+    if not has_same_shapes or (own.keys and product.keys and own.keys != product.keys):
+        raise ValueError(
+            f"{name} is an estimator on the factors {', '.join(own.names)}, but the factors here "
+            f"are {', '.join(product.names)}. Give it the same space."
+        )
+    rule = estimator.weighting_rule(own)
+    return rule if limits == Limits() else replace(rule, limits=limits)

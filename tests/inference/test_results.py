@@ -34,7 +34,8 @@ def test_rounded_rows_print_without_a_warning_and_with_their_limits_first(wind):
     for result in results(WIND, wind):
         lines = str(result).splitlines()
         assert lines[2].split()[1:5] == ["95%", "low", "95%", "high"]
-        assert lines[4].startswith("bearing") and lines[4].count("°") >= 3
+        first = "heading at α" if isinstance(result, pm.PathInference) else "bearing"
+        assert lines[4].startswith(first) and lines[4].count("°") >= 3
         assert "independent" in str(result) and "Caution" not in str(result)
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import geomstats_prodmed as pm
 from geomstats_prodmed import BalancedMedian, datasets
 from tests.cases import CORE, case, logs_and_distances
 
@@ -31,3 +32,12 @@ def test_balanced_converges_on_a_thousand_small_mixtures():
         a, b = (weight * ((part - centre) ** 2).sum(axis=1) for part, centre, weight in pairs)
         assert fitted.converged_
         assert abs(np.mean((a - b) / (a + b))) < 1e-8
+
+
+def test_a_balanced_median_that_follows_outliers_says_so(rng):
+    space, X = pm.datasets.euclidean_mixture_space(), rng.normal(size=(300, 2, 2))
+    X[:75, 0, 0] += 100
+    assert abs(pm.BalancedMedian(space).fit(X).estimate_[0, 0]) < 2
+    X[75:105, 0, 0] += 100
+    with pytest.warns(pm.DegenerateDataWarning, match="follow outliers in factor 0"):
+        assert pm.BalancedMedian(space).fit(X).estimate_[0, 0] > 5

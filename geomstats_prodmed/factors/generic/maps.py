@@ -1,6 +1,8 @@
 """A geomstats metric's maps on NumPy rows, with its failures made visible."""
 
 import numpy as np
+from geomstats.geometry.invariant_metric import BiInvariantMetric
+from geomstats.geometry.lie_group import MatrixLieGroup
 from geomstats.geometry.manifold import Manifold
 from geomstats.geometry.positive_lower_triangular_matrices import UnitNormedRowsPLTMatrices
 from geomstats.geometry.quotient_metric import QuotientMetric
@@ -130,10 +132,18 @@ class GeomstatsMaps:
             return symmetric_part(points)
         return points
 
+    def _log(self, rows: Array, point: Array) -> Array:
+        is_group = type(self.metric) is BiInvariantMetric and isinstance(self.space, MatrixLieGroup)
+        if not (is_group and np.abs(rows - point).max() < 1 / len(point)):
+            return call(self.metric.log, rows, point)
+        # The log of SO(n) takes rotations that are nearly equal for opposite, and refuses them.
+        logs = call(MatrixLieGroup.log, rows, point)
+        return call(self.space.to_tangent, logs, point)
+
     def raw_log(self, rows: Array, point: Array) -> Array | None:
         """Return geomstats' logs, or None if any of them fails."""
         try:
-            logs = self.rows(call(self.metric.log, rows, point))
+            logs = self.rows(self._log(rows, point))
         except (NotImplementedError, AttributeError) as error:
             raise self.unsupported(error) from None
         except FAILURES:
@@ -180,15 +190,10 @@ class GeomstatsMaps:
 
     def inaccurate(self, row: Array) -> LogError:
         """Return the error for a row that geomstats' maps cannot reach."""
-        cause = (
-            "its exp does not undo its log. The rows may be too far apart, too close together, "
-            "or too small or ill-conditioned for its formulas. Drop extreme rows, bring the data "
-            "nearer to unit size, or choose another metric."
-        )
-        # A pullback metric takes its logs from the one that it pulls back.
-        source = getattr(self.metric, "image_space", self.space).metric
-        if any(getattr(one, "log_solver", None) is not None for one in (self.metric, source)):
-            cause = "it finds them numerically, and too coarsely. Raise tol, or refine its solver."
         return LogError(
-            f"geomstats' {type(self.metric).__name__} gives no accurate log: {cause}", row
+            f"geomstats' {type(self.metric).__name__} gives no accurate log: its exp does not undo "
+            "its log. The rows may be too far apart, too close together, or too small or "
+            "ill-conditioned for its formulas. Drop extreme rows, bring the data nearer to unit "
+            "size, or choose another metric.",
+            row,
         )

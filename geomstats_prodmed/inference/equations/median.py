@@ -19,17 +19,25 @@ from geomstats_prodmed.geometry.weights import odds_slopes
 from geomstats_prodmed.inference import allowances
 from geomstats_prodmed.inference.assumptions import check_size, counts_hint
 from geomstats_prodmed.inference.dependence import Dependence
+from geomstats_prodmed.inference.displacements import Displacements
 from geomstats_prodmed.inference.equations.base import Equation
 from geomstats_prodmed.inference.equations.refits import MedianRefits
 from geomstats_prodmed.inference.linear_median import LinearMedian
-from geomstats_prodmed.inference.linearization import Linearization, Secant, line_support
+from geomstats_prodmed.inference.linearization import (
+    BorrowedInfluence,
+    Linearization,
+    Secant,
+    line_support,
+)
 from geomstats_prodmed.inference.marginal import MarginalLinearization, uncertainty_of
-from geomstats_prodmed.inference.reweighting import JointFit
+from geomstats_prodmed.inference.reweighting import DependentFit, JointFit
 from geomstats_prodmed.inference.score import rise_statistic
 from geomstats_prodmed.inference.summaries import path_shifts
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
+from geomstats_prodmed.solver.continuation import multipliers
 from geomstats_prodmed.solver.marginals import own_median
+from geomstats_prodmed.solver.median import attainable, median
 from geomstats_prodmed.solver.objective import Request, factor_directions, residuals_at
 from geomstats_prodmed.solver.quadratic import QuadraticModel, prefers_dense
 from geomstats_prodmed.solver.search.lowest import other_minima
@@ -166,7 +174,8 @@ class MedianEquation(Equation):
         divisors = solved.rule.divisors(self.sample.product) if dense else None
         request = Request(solved.factor_weights[index], dense, divisors)
         model = QuadraticModel(self.sample, request, self.charts[index])
-        expected, slack = solved.objectives[index], max(_SAME_OBJECTIVE, solved.rule.limits.tol)
+        expected = solved.objectives[index]
+        slack = max(_SAME_OBJECTIVE, attainable(self.sample, solved.rule.limits).tol)
         change = abs(model.sums.objective - expected)
         # Outliers can blind the objective to a change of data, but not the score.
         rounding = _SCORE_ROUNDINGS * model.rounding_error * model.weiszfeld_sum
@@ -198,22 +207,62 @@ class MedianEquation(Equation):
         """Return what gives the limits at each median, from its covariance and its `support`."""
         pairs = zip(self.linears, covariances, strict=True)
         medians = [uncertainty_of(self.dependence, *pair, support) for pair in pairs]
-        rule = self.estimates.rule
-        linear = self.linears[0]
-        is_joint = rule.joint and linear.weight_influence.estimated
-        if is_joint and self.kind == "median" and not self.sample.is_lazy:
-            sample = self.sample.in_memory()
-            weights = linear.request.factor_weights
-            fit = JointFit(sample, rule, linear.weight_influence, weights, linear.chart)
-            medians[0].joint = self.dependence, fit
+        is_joint = self.estimates.rule.joint and self.linears[0].weight_influence.estimated
+        if is_joint and not self.sample.is_lazy:
+            for uncertainty, fit in zip(medians, self._joint_fits(), strict=True):
+                uncertainty.joint = self.dependence, fit
         return medians
+
+    def _joint_fits(self) -> list[JointFit]:
+        """Return each median as a fit that can be repeated under other weights of the rows."""
+        sample = self.sample.in_memory()
+        grid = self.estimates.grid
+        centre = self.linears[0] if grid is None else self._refitted_centre
+        weights = centre.request.factor_weights
+        fit = JointFit(sample, self.estimates.rule, centre.weight_influence, weights, centre.chart)
+        if grid is None:
+            return [fit]
+        return [
+            DependentFit(
+                fit, chart, slice(None), sample, multipliers(len(weights), grid.factor, alpha)
+            )
+            for chart, alpha in zip(self.charts, grid.alphas, strict=True)
+        ]
+
+    @functools.cached_property
+    def _refitted_centre(self) -> Linearization:
+        """A path's median at α = 1, which need not be on its grid, linearised by itself."""
+        solved = self.estimates
+        product = self.sample.product
+        weights = solved.central_weights
+        start = solved.points[solved.reference]
+        point = median(self.sample, weights, solved.rule.limits, start, near=start).point
+        request = Request(weights, True, solved.rule.divisors(product))
+        model = QuadraticModel(self.sample, request, product.chart(point))
+        return Linearization(self.sample, model, self.weight_influence(model))
+
+    @functools.cached_property
+    def displacements(self) -> Displacements:
+        """How far a path's medians lie from the one at α = 1."""
+        grid = self.estimates.grid
+        assert grid is not None
+        at_one = np.flatnonzero(grid.alphas == 1)
+        centre = self.linears[at_one[0]] if len(at_one) else self._refitted_centre
+        linears = [centre if k in at_one else linear for k, linear in enumerate(self.linears)]
+        return Displacements(self.dependence, self.estimates.rule, centre, linears)
+
+    def _common_influence(self, model: QuadraticModel) -> WeightInfluence:
+        """Return how the weights of all medians move with the rows, given the first's model."""
+        if self.kind == "path" and self.estimates.rule.joint:
+            return BorrowedInfluence(self._refitted_centre)
+        return self.weight_influence(model)
 
     def _linearised(self, probe: bool) -> tuple[list[Linearization], list[Secant]]:
         """Do `linears`. With `probe`, first settle `inverses`, and return the secants too."""
         linears, secants, inverses = list[Linearization](), [], [*self.inverses]
         for index in range(len(self.charts)):
             model = self.model(index)
-            on_weights = linears[0].weight_influence if index else self.weight_influence(model)
+            on_weights = linears[0].weight_influence if index else self._common_influence(model)
             if self.is_marginal:
                 return [MarginalLinearization(self.sample, model.chart, on_weights)], []
             with self._at(index):

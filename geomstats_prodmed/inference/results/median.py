@@ -17,7 +17,7 @@ from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.factors.frames import COINCIDENT, OutsideError
 from geomstats_prodmed.geometry.product import NormalChart
 from geomstats_prodmed.geometry.weights import log_odds, odds_slopes
-from geomstats_prodmed.inference import score
+from geomstats_prodmed.inference import derivatives, score
 from geomstats_prodmed.inference.marginal import marginal_pvalue
 from geomstats_prodmed.inference.results.base import (
     UNITS,
@@ -197,11 +197,63 @@ class MedianInference(LargeSampleResult, Region):
     weight_standard_errors : array, shape=[n_factors]
     alpha_standard_error : float
         The first of them; 0 for fixed weights.
+    jacobian, score_covariance : arrays, shape=[dim, dim]
+        The paper's A and Σ, in `basis`. Under fixed weights, the covariance of the median of n
+        independent rows is about A⁻¹ Σ A⁻ᵀ / n.
+    weight_derivative : array, shape=[dim, n_factors]
+        With two factors, the paper's B is its first column less its second.
+    balance_jacobian : array, shape=[dim + n_factors - 1, dim + n_factors - 1]
+        The paper's J. Only a balanced fit has it.
     degrees_of_freedom : float
     notes : tuple of str
     """
 
     _ellipsoid = "wald"
+
+    @functools.cached_property
+    def _derivatives(self) -> derivatives.ScoreDerivatives:
+        source = self.source
+        find = (
+            derivatives.marginal_derivatives
+            if source.is_marginal
+            else derivatives.score_derivatives
+        )
+        return find(source.sample, source.model(0))
+
+    @property
+    def jacobian(self) -> BackendArray:
+        """A, the derivative of the rows' mean score in the median, shape=[dim, dim].
+
+        A row's score is its log over its distance. On a line, where that is a sign, A is minus
+        twice the rows' density at the median. `covariance` takes a difference of the mean score
+        in the place of A where the two disagree, as on elongated or very wide rows.
+        """
+        return frozen(self._derivatives.by_point)
+
+    @property
+    def score_covariance(self) -> BackendArray:
+        """Σ, the covariance of one row's score, shape=[dim, dim]."""
+        return frozen(derivatives.score_covariance(self.source.sample, self.source.scores()[0]))
+
+    @property
+    def weight_derivative(self) -> BackendArray:
+        """The derivative of the mean score in each of `factor_weights_`, shape=[dim, n_factors]."""
+        return frozen(self._derivatives.by_weights)
+
+    @property
+    def balance_jacobian(self) -> BackendArray:
+        """J, the derivative of the mean score and imbalance, in the median and then in α.
+
+        With K factors, its last K - 1 columns are for all weights but the last, which keeps
+        their sum. Its last K - 1 rows are for those factors' imbalances (K p - 1) / (K - 1), where
+        p is a factor's mean share.
+        """
+        if not self.source.estimates.rule.joint:
+            raise AttributeError(
+                "Only a BalancedMedian has a balance equation, and so a balance_jacobian. For this "
+                "fit, see jacobian and weight_derivative."
+            )
+        return frozen(derivatives.balance_jacobian(self._derivatives, self.source.model(0)))
 
     @property
     def _weights(self) -> Array:

@@ -8,57 +8,58 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from geomstats_prodmed._arrays import Array, BackendArray, Seed, Summary, check_memory
+from geomstats_prodmed._arrays import BackendArray, Seed, Summary, check_memory
+from geomstats_prodmed.estimators.records import Grid
 from geomstats_prodmed.inference import summaries
-from geomstats_prodmed.inference.linearization import Linearization
+from geomstats_prodmed.inference.displacements import MULTIPLIER_DRAWS, path_influences
 from geomstats_prodmed.inference.results.base import UNITS, Interval, Page, check_level, frozen
-from geomstats_prodmed.inference.results.effects import MOST_EFFECTS, Effects, short_table
+from geomstats_prodmed.inference.results.effects import MOST_EFFECTS, Effects, Row, short_table
 from geomstats_prodmed.inference.results.points import (
     BootstrapResult,
     LargeSampleResult,
     PointsResult,
 )
 from geomstats_prodmed.inference.uncertainty import Effect
-from geomstats_prodmed.inputs.sample import Chunk
 
-#: This many draws place a 95% critical value to 1%.
-_MULTIPLIER_DRAWS = 9999
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class _Path(PointsResult):
     """The result for a path, whose summary shows its two ends and its middle."""
 
-    def _page(self, level: float) -> Page:
-        solved, readout = self.source.estimates, self.source.readout
-        assert solved.grid is not None
-        alphas, product = solved.grid.alphas, solved.product
-        shown = [*dict.fromkeys([int(alphas.argmin()), solved.reference, int(alphas.argmax())])]
-        effects = Effects(self._rows(readout.shown(), shown, level), level, MOST_EFFECTS)
-        terms = zip(product.titles, readout.distance_units, solved.grid.displacement.T, strict=True)
-        moves = [[title, *[unit.text(own[m]) for m in shown]] for title, unit, own in terms]
-        header = ["distance from α = 1", *[f"α = {alphas[m]:g}" for m in shown]]
-        tables = [effects.table("median"), short_table(header, moves, "displacement_")]
-        weight = f"α is the weight of {product.titles[solved.grid.factor]}."
-        alone = (
-            "Limits hold at each α alone. For limits that hold along the whole path, see band()."
-        )
-        return Page(
-            self._title, tables, [*self._assumptions, weight, alone, UNITS], effects.remarks
+    @property
+    def _grid(self) -> Grid:
+        grid = self.source.estimates.grid
+        assert grid is not None
+        return grid
+
+    @property
+    def _ends(self) -> list[int]:
+        """The places of the least and the greatest α."""
+        alphas = self._grid.alphas
+        return [*dict.fromkeys([int(alphas.argmin()), int(alphas.argmax())])]
+
+    @property
+    def _meaning_of_alpha(self) -> str:
+        titles = self.source.estimates.product.titles
+        factor = self._grid.factor
+        others = f"that of {titles[1 - factor]}" if len(titles) == 2 else "those of the others"
+        return (
+            f"α multiplies the weight of {titles[factor]}, and 2 − α {others}. At α = 1 the "
+            f"weights are {self._grid.origin}."
         )
 
-
-def _influences(linears: list[Linearization], maps: list[Array], chunk: Chunk) -> Array:
-    """Stack each grid value's influence, after a linear map of it."""
-    stacked, on_weights = [], None
-    for linear, matrix in zip(linears, maps, strict=True):
-        rows, direct = linear.direct(chunk)
-        # The influence on the weights is the same all along the path.
-        on_weights = linear.on_weights(chunk, rows, direct) if on_weights is None else on_weights
-        stacked.append(matrix @ (direct + linear.response @ on_weights))
-    return np.vstack(stacked)
+    def _medians(self, level: float) -> Effects:
+        """Return the entries that a summary shows, at the path's ends and its middle."""
+        shown = {*self._ends, self.source.estimates.reference}
+        medians = sorted(shown, key=self._grid.alphas.__getitem__)
+        return Effects(self._rows(self.source.readout.shown(), medians, level), level, MOST_EFFECTS)
 
 
 class PathInference(LargeSampleResult, _Path):
@@ -91,7 +92,7 @@ class PathInference(LargeSampleResult, _Path):
         sample, size, dim = self.source.sample, len(self.points), self.source.sample.product.dim
         if not sample.is_lazy:
             check_memory("The influence values", size * sample.n_rows * dim, "Use a coarser grid.")
-        rows = functools.partial(_influences, self.source.linears, [np.eye(dim)] * size)
+        rows = functools.partial(path_influences, self.source.linears, [np.eye(dim)] * size)
         return frozen(sample.map(rows, size * dim).reshape(-1, size, dim).transpose(1, 0, 2))
 
     @functools.cached_property
@@ -102,8 +103,81 @@ class PathInference(LargeSampleResult, _Path):
         home, dependence = source.charts[self.reference], source.dependence
         maps = [chart.transport(np.eye(dim), home).T for chart in source.charts]
         shown = dependence.reported(lambda rows: dependence.moments(rows)[1], dependence.covariance)
-        moment = shown(functools.partial(_influences, source.linears, maps))
+        moment = shown(functools.partial(path_influences, source.linears, maps))
         return frozen(moment.reshape(size, dim, size, dim).transpose(0, 2, 1, 3))
+
+    def test(self, rng: Seed = None) -> float:
+        """Test that the true median is the same at every α of the grid.
+
+        The statistic is the largest of the factors' standardised displacements from α = 1. A small
+        p-value says that the weighting matters, and `displacements` says by how much.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator, optional
+            For the draws from the statistic's null law. By default they are the same at each call.
+
+        Returns
+        -------
+        pvalue : float
+        """
+        return float(self.source.displacements.pvalue(rng))
+
+    def displacements(self, confidence_level: float = 0.95) -> pd.DataFrame:
+        """Return each factor's distance from the median at α = 1, with its limits.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            Of all limits at once. Some lower limit is positive exactly if `test` rejects.
+
+        Returns
+        -------
+        frame : pandas.DataFrame
+            `estimate`, `low` and `high`, indexed by factor and α. They are in reading units, as
+            in `MedianInference.radii`, and `attrs["units"]` names those.
+        """
+        level = check_level(confidence_level)
+        rows = self._displacement_rows(range(len(self.points)), level)
+        return self._frame(rows, level, ["factor", "alpha"])
+
+    def _displacement_rows(self, medians: Sequence[int], level: float) -> list[Row]:
+        readout = self.source.readout
+        alphas = self._grid.alphas
+        found = self.source.displacements
+
+        def find(m: int, j: int) -> Effect:
+            return Effect(float(found.lengths[m, j]), *found.limits(m, j, level))
+
+        return [
+            Row(
+                (key, alphas[m]),
+                f"{readout.product.titles[j]} at α = {alphas[m]:g}",
+                readout.distance_units[j],
+                functools.partial(find, m, j),
+            )
+            for j, key in enumerate(readout.factor_keys)
+            for m in medians
+        ]
+
+    def _page(self, level: float) -> Page:
+        ends = [m for m in self._ends if self._grid.alphas[m] != 1]
+        moves = Effects(self._displacement_rows(ends, level), level, MOST_EFFECTS)
+        medians = self._medians(level)
+        pvalue = self.test()
+        finding = "the weighting matters"
+        if pvalue > 1 - level:
+            finding = "no evidence that the weighting matters"
+        title = f"{self._title}: {finding}, p = {pvalue:.2g}"
+        tables = [moves.table("displacement", "displacements()"), medians.table("median")]
+        sentences = [
+            *self._assumptions,
+            self._meaning_of_alpha,
+            "A displacement is the distance from the median there. The displacements' limits hold "
+            "all at once, and the medians' at each α alone: see band().",
+            UNITS,
+        ]
+        return Page(title, tables, sentences, medians.remarks)
 
     def interval(
         self, function: Summary | str, confidence_level: float = 0.95, method: str | None = None
@@ -140,7 +214,8 @@ class PathInference(LargeSampleResult, _Path):
         level, wald = check_level(confidence_level), self._is_wald(method)
         function = self._function(function, level)
         slopes = [point.slopes(function) for point in self.points]
-        rows = functools.partial(_influences, self.source.linears, [own[None] for own in slopes])
+        maps = [own[None] for own in slopes]
+        rows = functools.partial(path_influences, self.source.linears, maps)
         covariance = self.source.dependence.covariance(rows)
         errors = np.sqrt(np.diag(covariance))
         units = np.where(errors > 0, errors, 1)
@@ -149,9 +224,9 @@ class PathInference(LargeSampleResult, _Path):
         spectrum, axes = np.linalg.eigh(covariance / units / units[:, None])
         root = (axes * np.sqrt(np.maximum(spectrum, 0))) @ axes.T
         rng, df = np.random.default_rng(rng), self.source.dependence.df
-        draws = rng.normal(size=(_MULTIPLIER_DRAWS, len(errors))) @ root
+        draws = rng.normal(size=(MULTIPLIER_DRAWS, len(errors))) @ root
         if df < math.inf:
-            draws /= np.sqrt(rng.chisquare(df, size=(_MULTIPLIER_DRAWS, 1)) / df)
+            draws /= np.sqrt(rng.chisquare(df, size=(MULTIPLIER_DRAWS, 1)) / df)
         critical = float(np.quantile(np.abs(draws).max(axis=1), level))
         pairs = zip(self.points, slopes, strict=True)
         effects = [point.band(function, own, critical, wald) for point, own in pairs]
@@ -169,6 +244,24 @@ class PathBootstrap(BootstrapResult, _Path):
     covariance, basis, factor_standard_errors, notes
         As in `PathInference`.
     """
+
+    def _page(self, level: float) -> Page:
+        readout = self.source.readout
+        grid = self._grid
+        medians = self._medians(level)
+        header = ["distance from α = 1", *[f"α = {grid.alphas[m]:g}" for m in self._ends]]
+        moves = [
+            [title, *map(readout.distance_units[j].text, grid.displacement[self._ends, j])]
+            for j, title in enumerate(readout.product.titles)
+        ]
+        tables = [medians.table("median"), short_table(header, moves, "displacement_")]
+        sentences = [
+            *self._assumptions,
+            self._meaning_of_alpha,
+            "Limits hold at each α alone. For limits that hold along the whole path, see band().",
+            UNITS,
+        ]
+        return Page(self._title, tables, sentences, medians.remarks)
 
     def band(
         self, function: Summary | str, confidence_level: float = 0.95, rng: Seed = None

@@ -1,0 +1,124 @@
+"""A metric whose exp and log geomstats finds by solving the geodesic equation numerically.
+
+Such maps are right to a few digits at best, so a median cannot be asked for more. Their error is
+measured on the rows, by two identities that exact maps satisfy:
+
+    exp_p(log_p x) = x,        log_m x + log_m p = 0  at the midpoint m = exp_p(½ log_p x).
+
+The first tests exp against log. The second also shows the error that they have in common when the
+log is found by shooting with that very exp.
+"""
+
+import numpy as np
+from geomstats.geometry.connection import Connection
+from geomstats.geometry.riemannian_metric import RiemannianMetric
+from geomstats.geometry.stiefel import StiefelCanonicalMetric
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed.factors.frames import Frame, LogError, OutsideError
+from geomstats_prodmed.factors.generic.adapter import GenericAdapter
+
+#: The error is measured on so many rows, evenly ranked by their distance from a central one.
+_PROBED_ROWS = 4
+
+#: Far outliers count in a median only by their direction, so the probes stop at this quantile.
+_FARTHEST_PROBE = 0.8
+
+#: With a larger relative error than this, the maps cannot tell a median from the rows around it.
+_LARGEST_ERROR = 0.25
+
+
+def require_solvers(metric: RiemannianMetric) -> None:
+    """Refuse a metric that has neither formulas for its maps, nor solvers for them."""
+    missing = [
+        f"{name}_solver"
+        for name in ("exp", "log")
+        if getattr(type(metric), name) is getattr(Connection, name)
+        and not hasattr(metric, f"{name}_solver")
+    ]
+    if missing:
+        raise ValueError(
+            f"{type(metric).__name__} has no geodesics yet: geomstats requires its "
+            f"{' and '.join(missing)}. Check geomstats.numerics.geodesic for available solvers, as "
+            "in space.metric.exp_solver = ExpODESolver(space) and space.metric.log_solver = "
+            "LogShootingSolver(space), or give the metric exp and log methods."
+        )
+
+
+def is_numerical(metric: RiemannianMetric) -> bool:
+    """Tell whether a metric, or the one that it pulls back, integrates its geodesics."""
+    source = getattr(metric, "image_space", metric._space).metric
+    return any(
+        getattr(one, "log_solver", None) is not None
+        # Its solver is a matrix iteration, which converges to rounding.
+        and not isinstance(one, StiefelCanonicalMetric)
+        for one in (metric, source)
+    )
+
+
+class NumericalAdapter(GenericAdapter):
+    """A factor whose maps are only as accurate as their solvers. A log can take a second a row."""
+
+    is_numerical = True
+    _map_error: float | None = None
+
+    def start(self, rows: Array, weights: Array) -> Array:
+        stride = -(-len(rows) // self.n_screened)
+        centre = rows[_ranked_by_entries(rows, weights)[0]]
+        return self.tangent_median(self.frame(centre), rows[::stride], weights[::stride])
+
+    def verify(self, frame: Frame, rows: Array, tol: float) -> None:
+        """Accept the logs, whose error `map_error` reports."""
+
+    def map_error(self, rows: Array, weights: Array) -> float:
+        # An adapter serves one fit, whose many solves would all measure about the same.
+        if self._map_error is None:
+            self._map_error = self._measured_error(rows, weights)
+        return self._map_error
+
+    def _measured_error(self, rows: Array, weights: Array) -> float:
+        order = _ranked_by_entries(rows, weights)
+        centre = rows[order[0]]
+        others = [row for row in rows[order] if not np.array_equal(row, centre)]
+        if not others:
+            return 0.0
+        places = np.linspace(0, _FARTHEST_PROBE * len(others), _PROBED_ROWS + 1)[1:]
+        probes = np.array(others)[np.unique(places.astype(int))]
+        errors = self._errors(centre, probes)
+        if not errors.max() <= _LARGEST_ERROR:
+            raise LogError(
+                f"geomstats' {type(self.metric).__name__} gives no accurate log: it finds them "
+                f"numerically, and they are wrong by {errors.max():.0%}. Refine the metric's "
+                "exp_solver and log_solver.",
+                probes[errors.argmax()],
+            )
+        return float(errors.max())
+
+    def _errors(self, centre: Array, rows: Array) -> Array:
+        """Return the relative error of each row's log at a point, shape=[n]."""
+        frame = self.frame(centre)
+        coords = frame.coordinates(rows)
+        lengths = np.linalg.norm(coords, axis=1)
+        try:
+            ends = frame.exp(coords)
+            midpoints = frame.exp(coords / 2)
+        except OutsideError:
+            return np.ones(len(rows))
+        errors = np.linalg.norm(frame.to_coords(ends - rows), axis=1)
+        for k, (row, midpoint) in enumerate(zip(rows, midpoints, strict=True)):
+            total = self.maps.log(np.array([row, centre]), midpoint)[0].sum(axis=0)
+            length = np.sqrt(np.abs(self.maps.inner_products(total[None], total, midpoint)[0]))
+            errors[k] = max(errors[k], length)
+        return errors / np.maximum(lengths, np.median(lengths) or 1)
+
+
+def _ranked_by_entries(rows: Array, weights: Array) -> Array:
+    """Order the rows from the most central on, by their entries' ranks, which take no logs."""
+    entries = rows.reshape(len(rows), -1)
+    offsets = np.zeros(len(rows))
+    for column in entries.T:
+        codes = np.unique(column, return_inverse=True)[1]
+        masses = np.bincount(codes, weights) / weights.sum()
+        mid_ranks = np.cumsum(masses) - masses / 2
+        offsets += (mid_ranks[codes] - 0.5) ** 2
+    return np.lexsort((*entries.T, offsets))

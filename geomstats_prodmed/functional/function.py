@@ -1,0 +1,193 @@
+"""`product_median`: find which arguments record a gradient, and give each its own."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from geomstats.geometry.manifold import Manifold
+
+from geomstats_prodmed._arrays import (
+    Array,
+    BackendArray,
+    Data,
+    Values,
+    is_box,
+    is_lazy,
+    is_tensor,
+    is_traced,
+    to_backend,
+    to_numpy,
+)
+from geomstats_prodmed.batch.median import batch_median
+from geomstats_prodmed.functional.backends import attached
+from geomstats_prodmed.functional.pooling import SingleMedian, StackedMedians
+from geomstats_prodmed.geometry.product import Product
+from geomstats_prodmed.geometry.weights import by_keys, keys_of
+from geomstats_prodmed.inputs import parser
+from geomstats_prodmed.inputs.arrays import Leading, split_input
+from geomstats_prodmed.inputs.xarray import Axis
+from geomstats_prodmed.solver.newton import Limits
+from geomstats_prodmed.weighting.rule import Fixed, HasRule, Weighting, rule_of
+
+#: Finer than the estimators' default, since finite differences are taken of this function.
+_LIMITS = Limits(tol=1e-10)
+
+#: The places of the arguments X, alpha and weights in a list of the three.
+_X, _ALPHA, _WEIGHTS = range(3)
+
+
+def product_median(
+    space: Manifold,
+    X: Data,
+    alpha: Weighting = None,
+    weights: Values | None = None,
+    *,
+    axis: Axis | None = None,
+) -> BackendArray:
+    """Return the median, or one for each of many sets, as a function with a gradient.
+
+    Under autograd and PyTorch it is differentiable once, in reverse mode, in `X`,
+    `alpha` and `weights`. The gradient comes from the implicit function theorem,
+    so its cost does not depend on the number of iterations.
+
+    Parameters
+    ----------
+    space : Manifold
+    X : array-like, shape=[n, *space.shape], or one array per factor
+        With `axis`, any number of leading axes may stand in the place of n.
+    alpha : weights, {"calibrated", "balanced", "marginal"} or estimator, optional
+        Fixed weights as in `ProductMedian`, or a rule by which each set gets its own. The gradient
+        passes through a rule's weights too: under calibration, through the radial scales.
+    weights : array-like, shape=[n], optional
+        With `axis`, as in `batch_median`. Rows of weight 0 are absent, and have gradient 0. So sets
+        of unequal sizes can be padded.
+    axis : int or tuple of int, optional
+        The leading axes that hold each set's rows, as in `batch_median`.
+
+    Returns
+    -------
+    median : array, shape=[..., *space.shape]
+        It keeps the leading axes that are not in `axis`. A tensor has the device of `X`, and the
+        widest of its floating types.
+
+    Examples
+    --------
+    >>> import autograd
+    >>> import numpy as np
+    >>> import geomstats_prodmed as pm
+    >>> space, X = pm.euclidean_space(2), np.array([[0.0, 0], [2, 0], [1, 3]])
+    >>> height = autograd.grad(lambda X: pm.product_median(space, X)[1])
+    >>> print(height(X)[0].round(3))
+    [-0.289  0.5  ]
+    >>> print(pm.product_median(space, np.array([X, 2 * X]), axis=1).round(3))
+    [[1.    0.577]
+     [2.    1.155]]
+    """
+    product = Product.of(space)
+    if is_traced(X) and isinstance(X, Mapping) and product.kinds:
+        raise TypeError(
+            "product_median has no gradient in a table's columns. Pass the factors' points."
+        )
+    arguments = [_by_entry(a, keys_of(space)) for a in (X, _traced_alpha(space, alpha), weights)]
+    X, alpha, weights = arguments
+    every_leaf = _leaves(arguments)
+    leaves = [(path, leaf) for path, leaf in every_leaf if is_box(leaf) or is_tensor(leaf)]
+    has_lazy_leaf = any(is_lazy(leaf) for _, leaf in every_leaf)
+    rule = rule_of(product, alpha, _LIMITS)
+
+    medians: SingleMedian | StackedMedians
+    if axis is None:
+        medians = SingleMedian(parser.read(product, X, weights, narrow=True), rule, weights)
+        if medians.is_lazy:
+            _refuse_gradient_of_dask(arguments)
+        if not leaves or medians.is_lazy:
+            return to_backend(medians.value)
+    elif has_lazy_leaf or not leaves or isinstance(axis, str):
+        _refuse_gradient_of_dask(arguments)
+        return batch_median(space, X, alpha, weights, axis=axis, tol=_LIMITS.tol).estimates
+    else:
+        axes: Any = axis if isinstance(axis, tuple) else (axis,)
+        medians = StackedMedians(product, rule, _detached(X), _detached(weights), axes)
+
+    def backward(gradient: Array) -> list[Array]:
+        found = medians.gradients(gradient)
+        gradients: list[Any] = [None, None, found.weights]
+        if leaves[0][0][0] == _X:
+            leading = Leading.ROWS if axis is None else Leading.STACK
+            is_by_factor = split_input(product, _detached(X), "X", leading)[1]
+            gradients[_X] = found.parts if is_by_factor else product.layout.join(found.parts)
+        if isinstance(rule, Fixed) and not (alpha is None or isinstance(alpha, HasRule)):
+            slopes = found.log_factor_weights / rule.factor_weights
+            gradients[_ALPHA] = slopes if to_numpy(alpha).ndim else slopes[0] - slopes[1]
+        return [_fitted_to(_pick(gradients, path), to_numpy(leaf)) for path, leaf in leaves]
+
+    data = [leaf for path, leaf in every_leaf if path[0] == _X]
+    return attached(medians.value, backward, [leaf for _, leaf in leaves], data)
+
+
+def _refuse_gradient_of_dask(arguments: list[Any]) -> None:
+    if is_traced(arguments):
+        raise TypeError(
+            "product_median has no gradient on Dask or xarray objects. Pass plain arrays, or "
+            "detach the arguments that record one."
+        )
+
+
+def _detached(value: Any) -> Any:
+    """Return an argument with NumPy arrays in the place of its boxes and tensors."""
+    if isinstance(value, Mapping):
+        return {key: _detached(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        entries = [*map(_detached, value)]
+        return entries if isinstance(value, list) else tuple(entries)
+    return to_numpy(value) if is_box(value) or is_tensor(value) else value
+
+
+def _traced_alpha(space: Manifold, alpha: Weighting) -> Weighting:
+    """Return the weights in force, as the space was given them if they record a gradient."""
+    own = getattr(getattr(space, "metric", None), "alpha", None)
+    if _hides_trace(space):
+        raise TypeError(
+            "product_median has no gradient in the weights of a nested product, or in the scale "
+            "of a metric. Make the product flat and pass the weights as alpha, or detach them."
+        )
+    if isinstance(alpha, HasRule) and is_traced(getattr(alpha, "alpha", None)):
+        raise TypeError("product_median has no gradient in an estimator's alpha. Pass that itself.")
+    return own if alpha is None and is_traced(own) else alpha
+
+
+def _hides_trace(space: Manifold, nested: bool = False) -> bool:
+    metric = getattr(space, "metric", None)
+    names = ["scale", "scales", "alpha"] if nested else ["scale", "scales"]
+    own = is_traced([getattr(metric, name, None) for name in names])
+    return own or any(_hides_trace(factor, True) for factor in getattr(space, "factors", ()))
+
+
+def _by_entry(value: Any, keys: Sequence[str] | None) -> Any:
+    if isinstance(value._value if is_box(value) else value, dict) and is_traced(value):
+        return by_keys({key: value[key] for key in value}, keys, "The dict")
+    # autograd traces a tuple as a whole; indexing it traces the entries.
+    return list(value) if _is_sequence(value) and is_box(value) else value
+
+
+def _is_sequence(value: Any) -> bool:
+    return _is_sequence(value._value) if is_box(value) else isinstance(value, list | tuple)
+
+
+def _leaves(value: Any, path: tuple[int, ...] = ()) -> list[tuple[tuple[int, ...], Any]]:
+    """List the arrays and numbers inside nested sequences, with the way to each."""
+    if _is_sequence(value):
+        return [leaf for k in range(len(value)) for leaf in _leaves(value[k], (*path, k))]
+    return [(path, value)]
+
+
+def _fitted_to(gradient: Array, leaf: Array) -> Array:
+    return (gradient if np.iscomplexobj(leaf) else gradient.real).reshape(leaf.shape)
+
+
+def _pick(nested: Any, path: Sequence[int]) -> Array:
+    for index in path:
+        nested = nested[index]
+    return np.asarray(nested)

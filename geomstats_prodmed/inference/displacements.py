@@ -1,0 +1,250 @@
+"""Does the weighting matter? A test that a path stands still, and limits for how far it moves.
+
+Let D be a factor's log of the median at α, taken at the median at α = 1. By the paper's functional
+limit theorem (You, 2026, Theorem 13), the errors of all these D are jointly normal. A row's
+influence on D is its influence on the median at α, carried to α = 1, less its influence there.
+
+Let C be the covariance of one D. Its squared error over tr C has the mean and variance of χ²_ν / ν,
+for ν = (tr C)² / tr C². The cube root of that ratio is nearly normal. Standardised, it is a score
+that puts factors of all dimensions on one footing, and depends on no axes or units. The statistic
+is the largest score over all α and factors. Its law comes from Gaussian multipliers (Chernozhukov,
+Chetverikov and Kato, 2013).
+
+At the critical value, each true D lies in a ball about its estimate. The limits of a displacement
+are the least and the greatest length in that ball. So they hold at all α and factors at once, and
+some lower limit is positive exactly if the test rejects.
+
+Between clumps of rows a median is far from linear in the rows' weights, and the ball is too small.
+So the limits also hold the displacements under the least favourable row weights that the same
+critical value allows, as in `reweighting`.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize, special
+
+from geomstats_prodmed._arrays import Array, Seed
+from geomstats_prodmed.factors.frames import is_rounding
+from geomstats_prodmed.inference.dependence import Dependence
+from geomstats_prodmed.inference.linearization import Linearization
+from geomstats_prodmed.inference.reweighting import shifting_weights
+from geomstats_prodmed.inputs.sample import Chunk, RowFunction
+from geomstats_prodmed.solver.median import SingularMedianError
+from geomstats_prodmed.solver.newton import Limits
+from geomstats_prodmed.weighting.rule import Rule
+
+#: This many draws place a 95% critical value to 1%.
+MULTIPLIER_DRAWS = 9999
+
+#: Beyond this many coordinates along the whole path, their joint covariance takes seconds to
+#: decompose. Bonferroni's bound then stands in for the multipliers.
+_MOST_JOINT = 1500
+
+#: Axes of the joint covariance with less than this share of the largest variance are left out.
+_NEGLIGIBLE = 1e-6
+
+#: Refits only place a limit, which needs few digits.
+_ROUGH_LIMITS = Limits(tol=1e-4, last_step=1e-2)
+
+#: No critical value of a level that floating point can hold exceeds this normal score.
+_HIGHEST_SCORE = 1e6
+
+
+def path_influences(linears: Sequence[Linearization], maps: Sequence[Array], chunk: Chunk) -> Array:
+    """Stack the rows' influence on each median of a path, after a linear map of each."""
+    stacked = []
+    on_weights = None
+    for linear, matrix in zip(linears, maps, strict=True):
+        rows, direct = linear.direct(chunk)
+        if on_weights is None:
+            # The influence on the weights is the same all along the path.
+            on_weights = linear.on_weights(chunk, rows, direct)
+        stacked.append(matrix @ (direct + linear.response @ on_weights))
+    return np.vstack(stacked)
+
+
+def _relative_influences(
+    centre: Linearization, linears: Sequence[Linearization], transports: Array, chunk: Chunk
+) -> Array:
+    """Return the rows' influence on the displacements, shape=[n_medians · dim, n]."""
+    dim = transports.shape[1]
+    stacked = path_influences([centre, *linears], [np.eye(dim), *transports], chunk)
+    return stacked[dim:] - np.tile(stacked[:dim], (len(linears), 1))
+
+
+class Displacements:
+    """The displacements of a path's medians from the one at α = 1, with their joint law.
+
+    Parameters
+    ----------
+    dependence : Dependence
+    rule : Rule
+        It chose the weights at α = 1.
+    centre : Linearization
+        At α = 1.
+    linears : sequence of Linearization
+        At each grid value.
+
+    Attributes
+    ----------
+    lengths : array, shape=[n_alphas, K]
+    """
+
+    def __init__(
+        self,
+        dependence: Dependence,
+        rule: Rule,
+        centre: Linearization,
+        linears: Sequence[Linearization],
+    ) -> None:
+        self.dependence = dependence
+        self.rule = replace(rule, limits=_ROUGH_LIMITS)
+        self.centre = centre
+        self.linears = linears
+        self.product = product = centre.chart.product
+        self.logs = np.array([centre.chart.log(linear.chart.point) for linear in linears])
+        lengths = product.norms(self.logs.T).T
+        self.lengths = np.where(is_rounding(lengths, centre.chart.resolution), 0, lengths)
+        self.df = min(dependence.df, max(dependence.effective - 1, 1))
+
+        self._critical_scores: dict[float, float] = {}
+        self._joint = None
+        if self.logs.size <= _MOST_JOINT:
+            self._joint = dependence.covariance(self._influences(linears))
+            starts = range(0, self.logs.size, product.dim)
+            own = (self._joint[k : k + product.dim, k : k + product.dim] for k in starts)
+        else:
+            own = (dependence.covariance(self._influences([linear])) for linear in linears)
+        moments = np.array([self._trace_and_squares(covariance) for covariance in own])
+        #: tr C, shape=[n_alphas, K]. It is 0 at α = 1, and for a constant factor.
+        self.variances = moments[:, 0]
+        self.is_random = self.variances > 0
+        #: The ν of the random displacements, shape=[n_random].
+        self.dims = 1 / moments[:, 1][self.is_random]
+
+    def _influences(self, linears: Sequence[Linearization]) -> RowFunction:
+        """Return the rows' influence on the displacements at some grid values."""
+        axes = np.eye(self.product.dim)
+        transports = np.array(
+            [
+                axes if linear is self.centre else linear.chart.transport(axes, self.centre.chart).T
+                for linear in linears
+            ]
+        )
+        return functools.partial(_relative_influences, self.centre, linears, transports)
+
+    def _trace_and_squares(self, covariance: Array) -> Array:
+        """Return tr C and tr C² / (tr C)² for each factor's block C, shape=[2, K]."""
+        found = np.zeros((2, self.product.n_factors))
+        for j, block in enumerate(self.product.blocks):
+            own = covariance[block, block]
+            trace = np.trace(own)
+            if not is_rounding(math.sqrt(trace), self.centre.chart.resolution[j]):
+                found[:, j] = trace, np.square(own / trace).sum()
+        return found
+
+    def _scores(self, ratios: Array) -> Array:
+        """Turn squared lengths over tr C, shape=[..., n_random], into normal scores."""
+        variance = 2 / (9 * self.dims)
+        return (np.cbrt(ratios) - 1 + variance) / np.sqrt(variance)
+
+    @staticmethod
+    def _ratios(score: float, dims: Array) -> Array:
+        """Undo `_scores`, for one score and several values of ν."""
+        variance = 2 / (9 * dims)
+        return np.maximum(1 - variance + score * np.sqrt(variance), 0) ** 3
+
+    def _bonferroni(self, score: float) -> float:
+        """Return an upper bound on the probability that the largest score exceeds this one."""
+        return float(special.fdtrc(self.dims, self.df, self._ratios(score, self.dims)).sum())
+
+    def _largest_scores(self, rng: Seed) -> Array:
+        """Draw the statistic under the null hypothesis, and sort the draws."""
+        assert self._joint is not None
+        product = self.product
+        variances = self.variances[:, product.owners].ravel()
+        units = np.sqrt(np.where(variances > 0, variances, np.inf))
+        # Sums of influence values with normal multipliers have exactly this normal law, so they are
+        # drawn without another pass over the rows.
+        spectrum, axes = np.linalg.eigh(self._joint / units / units[:, None])
+        kept = np.flatnonzero(spectrum > _NEGLIGIBLE * spectrum[-1])[::-1]
+        root = axes[:, kept] * np.sqrt(spectrum[kept])
+        # An axis has no sign of its own. One from the data keeps the draws free of the chart.
+        root *= np.copysign(1, (self.logs.ravel() / units) @ root)
+
+        generator = np.random.default_rng(0 if rng is None else rng)
+        noise_of_variance = generator.chisquare(self.df, MULTIPLIER_DRAWS) / self.df
+        normal = generator.normal(size=(len(kept), MULTIPLIER_DRAWS))
+        by_median = root.reshape(len(self.linears), product.dim, -1)
+        squares = np.array([product.squares(own @ normal) for own in by_median])
+        ratios = (squares[self.is_random] / noise_of_variance).T
+        return np.sort(self._scores(ratios).max(axis=1))
+
+    @functools.cached_property
+    def _default_draws(self) -> Array:
+        return self._largest_scores(None)
+
+    def pvalue(self, rng: Seed = None) -> float:
+        """Test that the true median is the same at every grid value."""
+        if not self.is_random.any():
+            return 1.0
+        ratios = self.lengths[self.is_random] ** 2 / self.variances[self.is_random]
+        score = float(self._scores(ratios).max())
+        bound = min(self._bonferroni(score), 1.0)
+        if self._joint is None:
+            return bound
+        draws = self._default_draws if rng is None else self._largest_scores(rng)
+        # The bound goes on falling where the draws have run out.
+        return min(bound, (np.count_nonzero(draws >= score) + 1) / (len(draws) + 1))
+
+    def _critical_score(self, level: float) -> float:
+        """Return the score beyond which `pvalue` is at most 1 - level."""
+        critical = optimize.brentq(
+            lambda score: self._bonferroni(score) - (1 - level), -_HIGHEST_SCORE, _HIGHEST_SCORE
+        )
+        rank = math.ceil(level * (MULTIPLIER_DRAWS + 1))
+        if self._joint is None or rank > MULTIPLIER_DRAWS:
+            return critical
+        return min(critical, self._default_draws[rank - 1])
+
+    def limits(self, median: int, j: int, level: float) -> tuple[float, float]:
+        """Return the limits of one of the `lengths`. All such limits hold at once."""
+        length = float(self.lengths[median, j])
+        if not self.is_random[median, j]:
+            return length, length
+        if level not in self._critical_scores:
+            self._critical_scores[level] = self._critical_score(level)
+        ratios = np.zeros_like(self.lengths)
+        ratios[self.is_random] = self._ratios(self._critical_scores[level], self.dims)
+        radius = math.sqrt(ratios[median, j] * self.variances[median, j])
+        low = max(length - radius, 0)
+        high = length + radius
+        if length and not self.dependence.sample.is_lazy:
+            n_errors = math.sqrt(self._ratios(self._critical_scores[level], np.ones(1))[0])
+            high = max(high, self._reweighted_length(median, j, n_errors))
+            if low:
+                low = min(low, self._reweighted_length(median, j, -n_errors) or low)
+        return low, min(high, self.product.adapters[j].diameter)
+
+    def _reweighted_length(self, median: int, j: int, n_errors: float) -> float:
+        """Return a displacement under row weights that move it by so many standard errors."""
+        sample = self.dependence.sample.in_memory()
+        linear = self.linears[median]
+        block = self.product.blocks[j]
+        effects = self.logs[median, block] @ sample.values(self._influences([linear]))[block]
+        if not np.ptp(effects):
+            return 0.0
+        sample = sample.reweighted(shifting_weights(self.dependence, effects, n_errors))
+        multipliers = linear.request.factor_weights / self.centre.request.factor_weights
+        try:
+            centre = self.rule.solve(sample, self.centre.chart.point)
+            moved = self.rule.fixed_at(centre.factor_weights * multipliers).solve(
+                sample, linear.chart.point
+            )
+        except SingularMedianError:
+            return 0.0
+        return float(self.product.norms(self.product.chart(centre.point).log(moved.point))[j])

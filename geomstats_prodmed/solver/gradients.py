@@ -1,0 +1,146 @@
+"""The gradient of a median in its rows and weights, in reverse mode.
+
+The median m solves G(m, x, w, θ) = 0, for the mean score G with the Jacobian A. By the implicit
+function theorem, a gradient g in the median is the gradient -A⁻ᵀg in G. That takes one linear
+solve, and is then pulled back through the rows' logs. See Blondel et al. (2022).
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed.factors.frames import COINCIDENT
+from geomstats_prodmed.factors.spd.shared_range import range_adjoint
+from geomstats_prodmed.geometry.product import NormalChart, Point
+from geomstats_prodmed.inputs.sample import Chunk, MemorySample
+from geomstats_prodmed.solver.objective import Request, coordinates, residuals_at
+from geomstats_prodmed.solver.quadratic import IndefiniteError, QuadraticModel, prefers_dense
+
+#: A ridge, as a share of the Weiszfeld sum, that the Hessian of a unique median survives.
+UNIQUE_MARGIN = -1e-12
+
+#: Maps a chunk to the gradients in its logs, shape=[dim, n], in its weights, shape=[n], and in the
+#: log factor weights, shape=[K].
+ChunkGradients = Callable[[Chunk], tuple[Array, ...]]
+
+
+class Gradients(NamedTuple):
+    """Gradients in what a median was computed from. They cover the rows of weight 0 too.
+
+    Attributes
+    ----------
+    parts : list of arrays, shape=[n, *factor_shape]
+    weights : array, shape=[n]
+        In row weights that sum to 1.
+    log_factor_weights : array, shape=[K]
+    """
+
+    parts: list[Array]
+    weights: Array
+    log_factor_weights: Array
+
+    @classmethod
+    def zeros(cls, sample: MemorySample) -> "Gradients":
+        """Return gradients that others can be added to."""
+        product = sample.product
+        shapes = [(sample.n_rows, *adapter.shape) for adapter in product.adapters]
+        parts: list[Array] = [np.zeros(shape, product.layout.dtype) for shape in shapes]
+        return cls(parts, np.zeros(sample.n_rows), np.zeros(product.n_factors))
+
+    def add(self, other: "Gradients", first_factor: int = 0) -> None:
+        """Add the gradients in the rows and their weights, of all factors or of a single one."""
+        for j, part in enumerate(other.parts, first_factor):
+            self.parts[j] += part
+        self.weights[:] += other.weights
+
+
+def in_chart(chart: NormalChart, gradient: Point) -> Array:
+    """Turn a gradient in the entries of the chart's point into one in its coordinates."""
+    pairs = zip(chart.frames, gradient, strict=True)
+    return np.concatenate([frame.tangent_adjoint(part) for frame, part in pairs])
+
+
+def pull_back(
+    sample: MemorySample, factor_weights: Array, chart: NormalChart, gradient: Array
+) -> Gradients:
+    """Pull a gradient, shape=[dim], back from the median at the chart's point."""
+    model = QuadraticModel(sample, Request(factor_weights, prefers_dense(sample)), chart)
+    if model.on_sample or sample.product.dim == 1:
+        return through_logs(sample, chart, _through_nearest_rows(sample, chart, gradient))
+    # -A⁻ᵀ = Λ (-A⁻¹) Λ⁻¹, since ΛA is symmetric.
+    metric = model.roots**2
+    try:
+        solved = model.invert((gradient / metric)[:, None], ridge=UNIQUE_MARGIN)[:, 0]
+    except IndefiniteError:
+        raise ValueError(
+            "The median is not unique, because the rows lie on one geodesic and split "
+            "their weight evenly, so it has no gradient. Add a row, or change a weight."
+        ) from None
+    per_chunk = functools.partial(_through_score, chart, factor_weights, metric * solved)
+    return through_logs(sample, chart, per_chunk)
+
+
+def through_logs(sample: MemorySample, chart: NormalChart, per_chunk: ChunkGradients) -> Gradients:
+    """Turn gradients in the rows' logs at a point into gradients in the rows."""
+    found = Gradients.zeros(sample)
+    for chunk in sample.chunks:
+        on_logs, on_weights, on_log_factor_weights = per_chunk(chunk)
+        found.weights[chunk.index] = on_weights
+        found.log_factor_weights[:] += on_log_factor_weights
+        for j, (frame, block) in enumerate(zip(chart.frames, sample.product.blocks, strict=True)):
+            found.parts[j][chunk.index] = frame.log_adjoint(chunk.parts[j], on_logs[block])
+    return found
+
+
+def add_through_ranges(
+    found: Gradients, sample: MemorySample, point: Point, gradient: Point
+) -> None:
+    """Add what covariances contribute by turning the range that they share."""
+    if not sample.product.ranges:
+        return
+    for j, (adapter, rows) in enumerate(zip(sample.product.adapters, sample.parts, strict=True)):
+        turning = range_adjoint(adapter, point[j], gradient[j], rows, sample.weights)
+        found.parts[j][sample.index] += turning
+
+
+def _through_score(
+    chart: NormalChart, factor_weights: Array, on_score: Array, chunk: Chunk
+) -> tuple[Array, ...]:
+    """Differentiate on_scoreᵀ Σ w u / r, as `ChunkGradients` says."""
+    rows = residuals_at(chart, factor_weights, chunk)
+    scores = rows.coords * rows.inverses
+    along = on_score @ scores
+    metric = factor_weights[chart.product.owners, None]
+    on_logs = (on_score[:, None] - metric * scores * along) * (chunk.weights * rows.inverses)
+    shares = factor_weights[:, None] * rows.squares * rows.inverses**2
+    return on_logs, along, shares @ (chunk.weights * along) / -2
+
+
+def _through_nearest_rows(
+    sample: MemorySample, chart: NormalChart, gradient: Array
+) -> ChunkGradients:
+    """Handle a median that sits on a row, or midway between two on a line, and follows those."""
+    ends = np.zeros((1, len(gradient)))
+    if len(gradient) == 1:
+        ends = sample.quantiles(functools.partial(coordinates, chart))
+    rounding_error = COINCIDENT * chart.resolution[:, None]
+
+    def weights_on_ends(chunk: Chunk) -> Array:
+        coords = coordinates(chart, chunk)
+        is_on_end = [
+            (chart.product.norms(coords - end[:, None]) <= rounding_error).all(axis=0)
+            for end in ends
+        ]
+        return np.array(is_on_end) * chunk.weights
+
+    totals = sample.reduce(lambda chunk: weights_on_ends(chunk).sum(axis=1))
+
+    def per_chunk(chunk: Chunk) -> tuple[Array, ...]:
+        # Copies of a row share its gradient by weight.
+        shares = (weights_on_ends(chunk) / totals[:, None]).mean(axis=0)
+        return np.outer(gradient, shares), np.zeros(len(shares)), np.zeros(len(rounding_error))
+
+    return per_chunk
