@@ -56,6 +56,7 @@ INTERNAL = {
 }
 INTERNAL |= {
     "fit_rows",
+    "origin",
     "fitted_curve",
     "posed_equation",
     "difference_rows",

@@ -1,3 +1,4 @@
+import os
 import runpy
 from pathlib import Path
 
@@ -20,10 +21,19 @@ def printed(notebook, stream):
     return "".join(output.text for output in outputs if output.get("name") == stream)
 
 
+NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
+#: The course of the first four runs under every backend.
+RUNS = [(path, "numpy") for path in NOTEBOOKS]
+RUNS += [(path, backend) for path in NOTEBOOKS[:4] for backend in ("autograd", "pytorch")]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
-def test_notebook_prints_what_is_stored(path, monkeypatch):
+@pytest.mark.parametrize(("path", "backend"), RUNS, ids=lambda value: getattr(value, "stem", value))
+def test_notebook_prints_what_is_stored(path, backend, monkeypatch):
+    if backend == "pytorch" and not os.environ.get("REQUIRE_ALL_BACKENDS"):
+        pytest.importorskip("torch")
     monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("GEOMSTATS_BACKEND", backend)
     notebook = nbformat.read(path, as_version=4)
     stored = printed(notebook, "stdout")
     NotebookClient(notebook, timeout=600).execute()

@@ -147,8 +147,9 @@ def displacement(
     cells = np.ndindex(found.lengths.shape)
     low, high = np.transpose([found.limits(m, j, level) for m, j in cells])
     limits = [low.reshape(found.lengths.shape), high.reshape(found.lengths.shape)]
-    ylabel = f"displacement with {100 * confidence_level:g}% limits"
-    return _by_factor(path, path.displacement_, ylabel, marks, ax, limits)
+    ax = _by_factor(path, path.displacement_, "displacement", marks, ax, limits)
+    ax.fill_between([], [], color=style.GREY, alpha=0.3, lw=0, label=f"{100 * level:g}% limits")
+    return style.legend(ax)
 
 
 def sensitivity(path: MedianPath, marks: Sequence[Median] = (), *, ax: Axes | None = None) -> Axes:

@@ -1,12 +1,14 @@
 """A metric whose exp and log geomstats finds by solving the geodesic equation numerically.
 
 Such maps are right to a few digits at best, so a median cannot be asked for more. Their error is
-measured on the rows, by two identities that exact maps satisfy:
+measured on the rows, by three identities that exact maps satisfy:
 
-    exp_p(log_p x) = x,        log_m x + log_m p = 0  at the midpoint m = exp_p(½ log_p x).
+    exp_p(log_p x) = x,
+    ‖log_p x‖ = ‖log_x p‖,
+    log_m x + log_m p = 0,  at the midpoint m = exp_p(½ log_p x).
 
-The first tests exp against log. The second also shows the error that they have in common when the
-log is found by shooting with that very exp.
+The first tests exp against log. The others also show the error that they have in common when the
+log is found by shooting with that very exp: the second in its length, and the third in its bend.
 """
 
 import numpy as np
@@ -106,10 +108,14 @@ class NumericalAdapter(GenericAdapter):
             return np.ones(len(rows))
         errors = np.linalg.norm(frame.to_coords(ends - rows), axis=1)
         for k, (row, midpoint) in enumerate(zip(rows, midpoints, strict=True)):
-            total = self.maps.log(np.array([row, centre]), midpoint)[0].sum(axis=0)
-            length = np.sqrt(np.abs(self.maps.inner_products(total[None], total, midpoint)[0]))
-            errors[k] = max(errors[k], length)
+            length_back = self._length(self.maps.log(centre[None], row)[0][0], row)
+            both_ways = self.maps.log(np.array([row, centre]), midpoint)[0].sum(axis=0)
+            asymmetry = abs(length_back - lengths[k])
+            errors[k] = max(errors[k], asymmetry, self._length(both_ways, midpoint))
         return errors / np.maximum(lengths, np.median(lengths) or 1)
+
+    def _length(self, vector: Array, point: Array) -> float:
+        return float(np.sqrt(np.abs(self.maps.inner_products(vector[None], vector, point)[0])))
 
 
 def _ranked_by_entries(rows: Array, weights: Array) -> Array:
