@@ -73,8 +73,62 @@ def false_flags(rng: np.random.Generator) -> str:
     return table(["Series", "degree=0", "degree=1"], lines)
 
 
+def runs(clean: pd.DataFrame, rng: np.random.Generator) -> str:
+    """Tabulate the shares of far glitches that windows of 11 find: inside, and at the ends."""
+    lines = []
+    for kind in "one offset", "an offset for each row":
+        cells = []
+        for length in range(1, 5):
+            inside, at_ends = [], []
+            for start in rng.integers(len(clean) - 200, size=40):
+                rows = clean[start : start + 200].reset_index(drop=True)
+                places = np.array([0, 60, 130, 200 - length])[:, None] + np.arange(length)
+                shape = (4, 1 if kind == "one offset" else length, 3)
+                offsets = unit(rng.normal(size=shape)) * rng.uniform(100, 300, (*shape[:2], 1))
+                rows.loc[places.ravel(), PLACE] += (offsets * np.ones((length, 1))).reshape(-1, 3)
+                found = pm.despike(POSES, rows, 11).outliers[places, 0]
+                inside.append(found[1:3].mean())
+                at_ends.append(found[::3].mean())
+            cells.append(f"{100 * np.mean(inside):.1f}, {100 * np.mean(at_ends):.1f}")
+        lines.append([kind, *cells])
+    return table(["Runs with", "1 row", "2", "3", "4"], lines)
+
+
+def ferry(n: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Sail in legs with stops and sharp turns, with fixes at uneven times and long pauses."""
+    gaps = np.where(rng.random(n) < 0.03, rng.uniform(600, 6000, n), rng.uniform(5, 60, n))
+    times = np.cumsum(gaps)
+    changes = np.r_[0, np.sort(rng.uniform(0, times[-1], n // 4)), times[-1]]
+    n_legs = len(changes) - 1
+    speeds = rng.uniform(2, 10, (n_legs, 1)) * (rng.random((n_legs, 1)) < 0.6)
+    legs = speeds * unit(rng.normal(size=(n_legs, 2))) * np.diff(changes)[:, None]
+    corners = np.vstack([[0, 0], np.cumsum(legs, axis=0)])
+    places = [np.interp(times, changes, own) + rng.normal(0, 3, n) for own in corners.T]
+    return pd.DataFrame({"t": times, "x": places[0], "y": places[1]})
+
+
+def harm(rng: np.random.Generator) -> str:
+    """Tabulate what happens to tracks without glitches that pause, stop and turn sharply."""
+    space, lines = pm.table_space(place=["x", "y"]), []
+    tracks = [ferry(300, rng) for _ in range(100)]
+
+    def fastest(rows: pd.DataFrame, times: pd.Series) -> float:
+        return (np.hypot(rows.x.diff(), rows.y.diff()) / times.diff()).max()
+
+    for options in {}, {"max_speed": 15}:
+        outcomes = []
+        for rows in tracks:
+            found = pm.despike(space, rows, 11, on="t", **options)
+            mended = found.to_frame()
+            moves = np.hypot(mended.x - rows.x, mended.y - rows.y)
+            is_faster = fastest(mended, rows.t) > fastest(rows, rows.t) * (1 + 1e-9)
+            outcomes.append([found.outliers.mean(), (moves > 100).mean(), is_faster])
+        lines.append([str(options), *[f"{100 * x:.2f}" for x in np.mean(outcomes, axis=0)]])
+    return table(["Options", "Rows flagged", "Moved over 100 m", "Tracks made faster"], lines)
+
+
 def main() -> None:
-    """Print both tables, in percent."""
+    """Print the tables, in percent."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kitti", type=Path, help="poses as rows of 12 numbers, to add a real car")
     path, rng = parser.parse_args().kitti, np.random.default_rng(0)
@@ -83,7 +137,9 @@ def main() -> None:
         poses = np.loadtxt(path).reshape(-1, 3, 4)
         columns = np.hstack([poses[:, :, 3], Rotation.from_matrix(poses[:, :, :3]).as_quat()])
         tracks[path.stem] = pd.DataFrame(columns, columns=PLACE + TURN)
-    print(glitches(tracks, rng), false_flags(rng), sep="\n")
+    print(glitches(tracks, rng), false_flags(rng), harm(rng), sep="\n")
+    for name, clean in tracks.items():
+        print(name, runs(clean, rng), sep="\n")
 
 
 if __name__ == "__main__":

@@ -47,6 +47,7 @@ from geomstats_prodmed.inputs.tables.columns import (
     DecInc,
     Direction,
     LatLon,
+    Plane,
     Quaternion,
     table_space,
 )
@@ -89,6 +90,7 @@ __all__ = [
     "NearestMedian",
     "PathBootstrap",
     "PathInference",
+    "Plane",
     "ProductMedian",
     "Quaternion",
     "RegressionBootstrap",

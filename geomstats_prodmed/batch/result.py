@@ -55,6 +55,8 @@ class _Names(NamedTuple):
         Whether each factor's own distance is an angle.
     rows : list of arrays, shape=[n_columns, n]
         By factor, the columns of a track, like which each row's result is written.
+    n_unjudged : list of int
+        By factor, the rows whose windows were too short for `despike`.
     """
 
     kinds: Sequence[Kind] | None = None
@@ -67,6 +69,7 @@ class _Names(NamedTuple):
     coords: Mapping[Hashable, Any] = {}
     in_radians: Sequence[bool] = ()
     rows: Sequence[Array] = ()
+    n_unjudged: Sequence[int] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,15 +137,21 @@ class BatchResult(Stamped):
             numbers |= {name: values[..., k] for k, name in enumerate(own)}
         return numbers
 
+    def _column_for(self, j: int, suffix: str, taken: Collection[object]) -> str:
+        """Return the name of a column about factor j, unless that is `taken`."""
+        keys = self._shown.keys
+        name = f"{keys[j] if keys else f'factor_{j}'}_{suffix}"
+        if name in taken:
+            raise ValueError(f"The medians have a column {name!r} too. Rename its factor.")
+        return name
+
     def _spreads(self, taken: Collection[object]) -> dict[str, tuple[Array, Unit]]:
         """Return each factor's spreads and their reading unit, under a name not `taken`."""
         if self.spreads is None:
             raise ValueError("There are no spreads here. Call batch_median with spreads=True.")
         names, spreads, found = self._shown, _plain(self.spreads), {}
         for j in range(len(self.factor_estimates)):
-            name = f"{names.keys[j] if names.keys else f'factor_{j}'}_spread"
-            if name in taken:
-                raise ValueError(f"The medians have a column {name!r} too. Rename its factor.")
+            name = self._column_for(j, "spread", taken)
             kind = names.kinds[j] if names.kinds else None
             unit = distance_unit(kind, names.styles, any(names.in_radians[j : j + 1]))
             found[name] = spreads[..., j], unit
@@ -161,13 +170,22 @@ class BatchResult(Stamped):
         calls = "to_frame(), to_dict() or to_xarray()"
         return "\n".join([*lines, f"For the {noun}, call {calls}."])
 
+    def _glitches_text(self, outliers: Array) -> list[str]:
+        """Count the glitches of each factor, and the rows that were not judged."""
+        titles = self._shown.keys or [f"factor {j}" for j in range(outliers.shape[1])]
+        counts = {"Glitches replaced": outliers.sum(axis=0).astype(int)}
+        if any(self._shown.n_unjudged):
+            counts["Not judged, for too few rows in their windows"] = self._shown.n_unjudged
+        lines = [
+            f"{heading}: {', '.join(map('{:,} in {}'.format, own, titles))}"
+            for heading, own in counts.items()
+        ]
+        return [textwrap.shorten(line, _WIDTH, placeholder=" …") for line in lines]
+
     def _description(self, solved: Array) -> list[str]:
         """Say how many rows the medians rest on, which are missing, and how spread the rows are."""
         if self.outliers is not None:
-            titles = self._shown.keys or [f"factor {j}" for j in range(self.outliers.shape[1])]
-            pairs = zip(titles, _plain(self.outliers).sum(axis=0).astype(int), strict=True)
-            found = ", ".join(f"{count:,} in {title}" for title, count in pairs)
-            return [textwrap.shorten(f"Glitches replaced: {found}", _WIDTH, placeholder=" …")]
+            return self._glitches_text(_plain(self.outliers))
         if not solved.any():
             return ["No median has enough rows, so all are NaN."]
         counts = _plain(self.n_samples)[solved].astype(int)
@@ -231,7 +249,7 @@ class BatchResult(Stamped):
             )
         return levels[0] if levels else pandas.RangeIndex(1)
 
-    def to_frame(self, *, spreads: bool = False) -> pd.DataFrame:
+    def to_frame(self, *, spreads: bool = False, outliers: bool = False) -> pd.DataFrame:
         """Return the medians as a pandas frame, in memory.
 
         Parameters
@@ -239,6 +257,9 @@ class BatchResult(Stamped):
         spreads : bool, default=False
             Add a column `<factor>_spread` for each factor, in reading units. The frame's
             `attrs["units"]` names those.
+        outliers : bool, default=False
+            After `despike`, add a column `<factor>_outlier` for each factor, which marks its
+            glitches.
 
         Returns
         -------
@@ -247,6 +268,9 @@ class BatchResult(Stamped):
             of the table's, or else for each entry.
         """
         check_flag(spreads, "spreads")
+        check_flag(outliers, "outliers")
+        if outliers and self.outliers is None:
+            raise ValueError("There are no outliers here. Only despike marks them.")
         numbers, styles = self._numbers(), self._shown.styles
         added = self._spreads(numbers) if spreads else {}
         numbers |= {name: unit.scale * values for name, (values, unit) in added.items()}
@@ -257,6 +281,8 @@ class BatchResult(Stamped):
         frame = frame_of({name: np.ravel(v) for name, v in numbers.items()}, styles, self._index())
         if added:
             frame.attrs["units"] = {name: unit.label for name, (_, unit) in added.items()}
+        for j, flags in enumerate(_plain(self.outliers).T if outliers else ()):
+            frame[self._column_for(j, "outlier", frame)] = flags.astype(bool)
         return frame
 
     def to_xarray(self, *, spreads: bool = False) -> xr.Dataset:

@@ -1,13 +1,13 @@
-"""Hampel's filter (Hampel, 1985; Davies and Gather, 1993) for tracks of points.
+"""A filter for the glitches of a track, which removes detours and never makes one.
 
-A row is a glitch in a factor if it lies many spreads from its window's median there. A short
-window's spread is noisy, and on rounded rows often 0, so it has a floor from the whole track.
+As in Hampel's filter (Hampel, 1985; Davies and Gather, 1993), a row is suspect in a factor if it
+lies many spreads from its window's median there. `detours` then decides which suspects are
+glitches, and mends them. Where a highest speed is known, `reachable` decides instead.
 """
 
 from __future__ import annotations
 
-import itertools
-import math
+from collections.abc import Mapping
 
 import numpy as np
 from geomstats.geometry.manifold import Manifold
@@ -15,30 +15,30 @@ from geomstats.geometry.manifold import Manifold
 from geomstats_prodmed._arrays import Array, Data, Values, check_flag, check_number
 from geomstats_prodmed.batch.driver import Medians
 from geomstats_prodmed.batch.result import BatchResult
-from geomstats_prodmed.factors.base import Adapter
 from geomstats_prodmed.inputs.containers import caution
-from geomstats_prodmed.tracks import windows
-from geomstats_prodmed.tracks.track import Track
+from geomstats_prodmed.inputs.sample import MemorySample, take
+from geomstats_prodmed.inputs.tables.output import Readout
+from geomstats_prodmed.solver.newton import Limits
+from geomstats_prodmed.tracks import detours, windows
+from geomstats_prodmed.tracks.noise import noise_of
+from geomstats_prodmed.tracks.reachable import unreachable
+from geomstats_prodmed.tracks.series import Series, distances_between
+from geomstats_prodmed.tracks.track import Bounds, Track
+from geomstats_prodmed.weighting.rule import Fixed
 
 #: By degree, the fewest rows among which one glitch can be told from the others.
 _LEAST_ROWS = (3, 5)
-#: A track's noise and step of rounding are read off at most so many of its rows.
-_MOST_ROWS = 8192
-#: White noise puts a row this many times as far from its neighbours' midpoint as from the truth.
-_BEND = math.sqrt(1.5)
-#: The error of a window's median adds about so many variances of the noise, over its rows.
-_FIT_VARIANCES = 3
-#: Rounding puts a row up to a step from the median, so this share of a step adds to the floor.
+
+#: Rounding puts a row up to a step from the median, so this share of a step adds to a spread.
 _STEP_SHARE = 1 / 3
-#: The least move is a step of rounding if so many rows show it, to this share. A run of glitches
-#: shows in 4.
-_RECURRING, _SAME = 5, 1e-3
-#: A track jitters on a grid if this share of its bends are equal to within the second number. The
-#: grid's step is at most the third number times its short lasting moves.
-_ALIKE, _NEAR, _LONGER = 0.2, 0.1, 1.5
-#: Distances below so many roundings of a row, or this share of its move, are only arithmetic.
-#: The share allows for rows that were once stored in single precision.
-_ROUNDINGS, _MOVE_SHARE = 64, 1e-4
+
+#: A run of glitches may have turned a window's line if its spread is this many times the noise's.
+#: A more resistant line replaces it if that divides the spread by as much.
+_SPOILT = 2
+
+#: The windows' medians only name suspects, or mend a row to within its noise. So they need few
+#: digits.
+_ROUGH = Fixed(factor_weights=np.ones(1), limits=Limits(tol=1e-3))
 
 
 def despike(
@@ -48,13 +48,18 @@ def despike(
     *,
     threshold: float = 4.5,
     degree: int = 1,
+    max_speed: float | Mapping[str | int, float] | None = None,
     on: Values | None = None,
     by: Values | None = None,
     nan_policy: str = "raise",
     n_jobs: int | None = None,
     progress: bool = False,
 ) -> BatchResult:
-    """Find the glitches of a track, factor by factor, and replace them by their windows' medians.
+    """Find the glitches of a track, factor by factor, and mend only those.
+
+    A glitch lies far from its window's median, is a detour between its good neighbours, and is
+    reached faster than those move. It is mended on the way between them, so the track gets neither
+    longer nor faster.
 
     Parameters
     ----------
@@ -63,12 +68,16 @@ def despike(
         In memory, and in order.
     window : int, float, str or timedelta
         As in `rolling_median`, and centred. It takes at least 5 rows, or 3 with `degree=0`, and
-        finds runs of glitches up to a quarter of its length, or half.
+        finds runs of glitches that are shorter than half of it.
     threshold : float, default=4.5
-        A glitch lies more than so many spreads from the median. On a normal column 4.5 spreads
+        A suspect lies more than so many spreads from the median. On a normal column 4.5 spreads
         are 3 standard deviations.
     degree : {0, 1}, default=1
         With 1, steady motion does not count as spread.
+    max_speed : float, or dict by factor, optional
+        The highest speed that is possible, in reading units for each second, for each unit of a
+        numeric `on`, or without times for each row. An index of dates counts as `on`. A row is
+        then a glitch in that factor exactly if the good rows cannot reach it at that speed.
     on, by, nan_policy, n_jobs, progress
         As in `rolling_median`. A gap stays a gap, and is no glitch. Under "omit", the rest of its
         row is not judged either.
@@ -76,8 +85,10 @@ def despike(
     Returns
     -------
     result : BatchResult
-        `outliers`, shape=[n, n_factors], marks the glitches: the rows whose `factor_dists` exceed
-        `threshold * spreads`. The estimates are the rows themselves, with only those replaced.
+        `outliers`, shape=[n, n_factors], marks the glitches. The estimates are the rows
+        themselves, with only those replaced. Without `max_speed`, they are the rows whose
+        `factor_dists` exceed `threshold * spreads`: a suspect that is cleared gets a spread that
+        just covers it.
 
     Examples
     --------
@@ -89,90 +100,154 @@ def despike(
     """
     check_number(threshold, "threshold", 0, np.inf)
     check_flag(progress, "progress")
-    track = Track(space, X, window, None, on, by, True, degree, nan_policy)
-    least, sample = _LEAST_ROWS[degree], track.sample
+    is_timed = max_speed is not None
+    track = Track(space, X, window, None, on, by, True, degree, nan_policy, is_timed)
+    speeds = _highest_speeds(track, max_speed)
+    least = _LEAST_ROWS[degree]
     if windows.counts_rows(window) and window < least:  # type: ignore[operator]
         raise ValueError(
             f"A window of {window} rows cannot tell a glitch from its neighbours. With "
             f"degree={degree}, pass at least {least}."
         )
-    found = Medians.unsolved(track.product, track.n_rows, spreads=True)
-    for j in np.flatnonzero(sample.counts) if sample else ():
-        places, starts, stops = track.bounds(alone := sample.factor(j))  # type: ignore[union-attr]
-        own = np.flatnonzero(places >= 0)
-        if windows.counts_rows(window):
-            # At the ends and beside gaps, a window reaches as far as it must.
-            first, last = windows.group_edges(track.codes[own])
-            short = np.maximum(least - (stops - starts)[own], 0)
-            stops[own] = np.minimum(np.maximum(stops[own] + short // 2, first + least), last)
-            starts[own] = np.maximum(np.minimum(starts[own], stops[own] - least), first)
-        judged, sizes = own[(stops - starts)[own] >= least], stops - starts
-        if not len(judged) and not windows.counts_rows(window):
+
+    product = track.product
+    found = Medians.unsolved(product, track.n_rows, spreads=True)
+    distances = np.full((track.n_rows, product.n_factors), np.nan)
+    outliers = np.zeros(distances.shape, dtype=bool)
+    n_unjudged = np.zeros(product.n_factors, dtype=int)
+    for j in np.flatnonzero(track.sample.counts) if track.sample else ():
+        factor = _Factor(track, j, window)
+        factor.fit_windows(found, n_jobs, progress)
+        distances[factor.rows, j] = factor.distances
+        if j in speeds:
+            is_glitch = unreachable(factor.series, speeds[j])
+        else:
+            is_glitch = factor.glitches(threshold)
+            n_unjudged[j] = np.count_nonzero(~factor.is_judged)
+        if j not in speeds and not (factor.is_judged.any() or windows.counts_rows(window)):
             caution(
-                f"No window of {window!r} holds {least} rows of {track.product.names[j]}, so none "
+                f"No window of {window!r} holds {least} rows of {product.names[j]}, so none "
                 "of them was judged. Pass a longer one."
             )
-        track.solve_alone(j, alone, (places, starts, stops), judged, found, n_jobs, progress)
-        found.counts[track.order] = np.maximum(found.counts[track.order], sizes)
-        rows, (adapter,) = alone.parts[0], alone.product.adapters
-        edges = np.flatnonzero(np.diff(track.codes[judged], prepend=-1, append=-1))
-        for group in (judged[a:b] for a, b in itertools.pairwise(edges)):
-            spreads = found.spreads[track.order[group], j]
-            noise, step = _noise(adapter, rows[places[group]], track.ticks[group])
-            noises = noise * np.sqrt(1 + _FIT_VARIANCES / sizes[group])
-            floor = np.maximum(np.median(spreads), noises) + _STEP_SHARE * step
-            found.spreads[track.order[group], j] = np.maximum(spreads, floor)
-    distances = track.measured(found.points)
-    return track.result(found, distances, distances > threshold * found.spreads)
+        found.spreads[factor.rows, j] = factor.spreads
+        outliers[factor.rows, j] = is_glitch
+        if is_glitch.any():
+            medians = None if j in speeds else factor.medians
+            points = detours.mended(factor.series, is_glitch, medians, factor.noise)
+            product.layout.split(found.points)[j][factor.rows[is_glitch]] = points
+    return track.result(found, distances, outliers, n_unjudged.tolist())
 
 
-def _noise(adapter: Adapter, rows: Array, times: Array) -> tuple[float, float]:
-    """Return the spread of a track's white noise, and the step to which its rows are rounded."""
-    middle = np.arange(1, len(rows) - 1)[:: -(-len(rows) // _MOST_ROWS)]
-    if not len(middle := middle[~adapter.on_edge(rows[middle])]):
-        return 0.0, 0.0
-    with np.errstate(all="ignore"):
-        near = [rows[np.minimum(middle + k, len(rows) - 1)] for k in (-1, 1, 2)]
-        back, ahead, beyond = adapter.logs(rows[middle], near)
-    before, after = ((times[middle + k] - times[middle + k - 1]).astype(float) for k in (0, 1))
-    shares = np.divide(
-        before, before + after, out=np.full(len(middle), 0.5), where=before + after > 0
-    )
-    bends = np.linalg.norm((1 - shares[:, None]) * back + shares[:, None] * ahead, axis=1)
-    # One glitch spoils three bends, which in a short track is most, or all.
-    if len(rows) == 5 and bends.argmax() == 1:
-        return _noise(adapter, np.delete(rows, 2, axis=0), np.delete(times, 2))
-    others = np.abs(middle - middle[bends.argmax()]) > 1
-    bends = bends[others] if len(bends) > 3 else bends.min(keepdims=True)
-    moves, earlier = np.linalg.norm([ahead, back], axis=2)
-    typical = middle[
-        np.argsort(np.abs(rows[middle]).reshape(len(middle), -1).max(axis=1))[len(middle) // 2]
-    ]
-    arithmetic = _ROUNDINGS * adapter.frame(rows[typical]).resolution + _MOVE_SHARE * np.median(
-        moves
-    )
-    changes = np.array([moves, np.abs(moves - earlier)])
-    step = changes[changes > arithmetic].min(initial=np.inf)
-    recurs = (np.abs(changes / step - 1) < _SAME).any(axis=0).sum() >= _RECURRING
-    divides = np.median(np.abs(moves / step - np.round(moves / step))) < _SAME
-    noise = float(max(np.median(bends) / _BEND, arithmetic))
-    exact = float(step) if recurs and divides else 0.0
-    if noise > arithmetic:
-        return noise, exact
-    # A move that the next row does not undo is real, and no step of the grid is much longer.
-    lasting = np.linalg.norm([ahead, beyond, ahead - back], axis=2).min(axis=0)
-    lasting = lasting[lasting > arithmetic]
-    longest = _LONGER * np.quantile(lasting, 0.25, method="lower") if len(lasting) else np.inf
-    return noise, max(exact, min(_jitter(bends[bends > arithmetic]), longest))
+def _highest_speeds(
+    track: Track, max_speed: float | Mapping[str | int, float] | None
+) -> dict[int, float]:
+    """Return by factor the highest speed, in the factor's own distance for each tick."""
+    product = track.product
+    if max_speed is None:
+        return {}
+    if isinstance(max_speed, Mapping):
+        given = {product.index(key): speed for key, speed in max_speed.items()}
+    else:
+        given = dict.fromkeys(range(product.n_factors), max_speed)
+    units = Readout(product, track.data.origin.styles).units
+    for speed in given.values():
+        check_number(speed, "max_speed", 0, np.inf)
+    return {j: speed / units[j] * track.tick for j, speed in given.items()}
 
 
-def _jitter(bends: Array) -> float:
-    """Return the step of a grid that is uneven, converted or in several coordinates, or else 0.
+class _Factor:
+    """One factor of a track. Its arrays cover the rows that have it, in order.
 
-    A track that rests on such a grid still bends by about half a step at each jitter.
+    Attributes
+    ----------
+    rows : array of int
+        Their places in the input.
+    is_judged : array of bool
+        Whether a row's window holds enough rows. The other rows have NaN below.
+    medians : array, shape=[n, *shape]
+    distances, spreads : arrays
+        Of each row from its window's median, and of that window's rows.
+    noise : array
+        The spread of the white noise in each row's group.
+    floors : array
+        The least spread that is believed there.
     """
-    if len(bends) < 3 * _RECURRING:
-        return 0.0
-    small = np.quantile(bends, 0.25, method="lower")
-    recurs = np.mean(np.abs(bends / small - 1) < _NEAR) >= _ALIKE
-    return 2 * float(np.median(bends[bends < 3 * small])) if recurs else 0.0
+
+    def __init__(self, track: Track, j: int, window: windows.Window) -> None:
+        assert track.sample is not None
+        self.track = track
+        self.j = j
+        self.sample: MemorySample = track.sample.factor(j)
+        places, starts, stops = track.bounds(self.sample)
+        self.present = present = np.flatnonzero(places >= 0)
+        self.rows = track.order[present]
+        points = take(self.sample.parts[0], places[present])
+        (adapter,) = self.sample.product.adapters
+        self.series = Series(adapter, points, track.ticks[present], track.codes[present])
+        if windows.counts_rows(window):
+            # At the ends and beside gaps, a window reaches as far as it must to be full.
+            length = int(window)  # type: ignore[arg-type]
+            centred = np.arange(len(present)) + 1 + (length - 1) // 2
+            full = np.maximum(centred, self.series.firsts + length)
+            stops[present] = np.minimum(full, self.series.stops)
+            starts[present] = np.maximum(stops[present] - length, self.series.firsts)
+        self.bounds: Bounds = places, starts, stops
+        self.is_judged = (stops - starts)[present] >= _LEAST_ROWS[track.degree]
+
+    def fit_windows(self, found: Medians, n_jobs: int | None, progress: bool) -> None:
+        """Find the windows' medians and spreads, and note in `found` which rows they had."""
+        track = self.track
+        series = self.series
+        _, starts, stops = self.bounds
+        judged = self.present[self.is_judged]
+        track.solve_alone(self.j, self.sample, self.bounds, judged, _ROUGH, found, n_jobs, progress)
+        found.counts[track.order] = np.maximum(found.counts[track.order], stops - starts)
+        self.medians = track.product.layout.split(found.points)[self.j][self.rows]
+        self.spreads = found.spreads[self.rows, self.j]
+
+        self.noise = np.zeros(len(self.rows))
+        steps = np.zeros(len(self.rows))
+        judged_groups = [group for group in series.groups if self.is_judged[group].any()]
+        for group in judged_groups:
+            noise = noise_of(series.adapter, series.rows[group], series.times[group])
+            self.noise[group] = noise.spread
+            steps[group] = noise.step
+        if track.degree:
+            self._refit_spoilt_windows(self.noise + _STEP_SHARE * steps)
+        self.floors = _STEP_SHARE * steps
+        for group in judged_groups:
+            self.floors[group] += np.maximum(np.nanmedian(self.spreads[group]), self.noise[group])
+        self.spreads = np.maximum(self.spreads, self.floors)
+
+        self.distances = np.full(len(self.rows), np.nan)
+        self.distances[self.is_judged] = distances_between(
+            series.adapter, self.medians[self.is_judged], series.rows[self.is_judged]
+        )
+
+    def _refit_spoilt_windows(self, noise: Array) -> None:
+        """Give a more resistant line to the windows in which a run of glitches may turn Theil's."""
+        series = self.series
+        wide = np.flatnonzero(self.spreads > _SPOILT * noise)
+        if not len(wide):
+            return
+        # A bend widens a window too, but it has no sudden change in the length of its steps.
+        changes = np.abs(np.diff(series.step_lengths))
+        starts, stops = (edges[self.present[wide]] for edges in self.bounds[1:])
+        edges = np.column_stack([starts, stops - 2]).ravel()
+        largest_changes = np.maximum.reduceat(np.r_[changes, 0], edges)[::2]
+        spoilt = wide[largest_changes > self.spreads[wide] + _SPOILT * noise[wide]]
+        if not len(spoilt):
+            return
+        runs = self.track.runs(self.sample, self.bounds, self.present[spoilt], resistant=True)
+        refits = runs.solve(_ROUGH, spreads=True)[0]
+        is_better = _SPOILT * refits.spreads[:, 0] < self.spreads[spoilt]
+        self.medians[spoilt[is_better]] = refits.points[is_better]
+        self.spreads[spoilt[is_better]] = refits.spreads[is_better, 0]
+
+    def glitches(self, threshold: float) -> Array:
+        """Flag the glitches, and raise the spreads of the suspects that are none."""
+        is_suspect = self.distances > threshold * self.spreads
+        is_glitch = detours.glitches(self.series, is_suspect, self.medians, threshold * self.floors)
+        is_cleared = is_suspect & ~is_glitch
+        self.spreads[is_cleared] = np.nextafter(self.distances[is_cleared] / threshold, np.inf)
+        return is_glitch

@@ -3,6 +3,10 @@
 In the tangent space at a point of the track, a geodesic is a line. Its velocity is the median of
 those between rows half a window apart, as in Theil's (1950) incomplete method. Every row is carried
 along that line to the window's own time, and the median of the carried rows is the result.
+
+That velocity bears a run of glitches of a quarter of the window. A *resistant* window takes instead
+the line through one such pair of rows that has the least median residual, as in least median of
+squares regression. It bears nearly half, and is noisier.
 """
 
 import functools
@@ -33,6 +37,8 @@ _MOST_PASSES, _SETTLED = 3, 1 / 32
 _NEAR_CUT, _TIGHTER = 0.75, 4
 #: With fewer rows than this, half a window apart leaves too few pairs, and neighbours are taken.
 _FEW_ROWS = 5
+#: A resistant window tries the lines through at most so many pairs of rows, evenly spaced.
+_MOST_LINES = 8
 #: A carried row has the rounding of a few logs, times its lag over the time between those.
 _ROUNDINGS = 32
 
@@ -50,6 +56,7 @@ class _Window(NamedTuple):
     compiled : bool
     resolutions : array, shape=[B]
         The error that a curved factor's maps add to a log, whatever its length.
+    resistant : bool
     """
 
     weights: Array
@@ -57,6 +64,7 @@ class _Window(NamedTuple):
     tol: float
     compiled: bool
     resolutions: Array
+    resistant: bool = False
 
     def of(self, chosen: Array) -> "_Window":
         return self._replace(
@@ -75,14 +83,18 @@ class _Window(NamedTuple):
         # On a steady track, the second smallest of four spaced rows is at least a fifth of the
         # largest. Two wild rows do not inflate it.
         last = np.count_nonzero(self.lags < self.lags[:, -1:], axis=1)
-        places = np.arange(4)[:, None] * last // 3
-        sizes = np.abs(vectors[np.arange(len(vectors)), places]).max(axis=2)
+        if last.min() == last.max():
+            spaced = vectors.T[:, np.arange(4) * last[0] // 3]
+        else:
+            spaced = vectors.T[:, np.arange(4)[:, None] * last // 3, np.arange(len(vectors))]
+        sizes = np.abs(spaced).max(axis=0)
         return _ROUNDINGS * (EPS * np.sort(sizes, axis=0)[1] + self.resolutions)
 
-    def velocities(self, logs: Array, radius: float | None = None) -> Array:
+    def velocities(self, logs: Array, errors: Array, radius: float | None = None) -> Array:
         """Return the median velocity between rows half a window apart.
 
-        Given the radius of a sphere, take neighbours instead, each the short way round.
+        `errors` are the logs' `rounding_errors`. Given the radius of a sphere, take neighbours
+        instead, each the short way round.
         """
         weights = self.weights
         lags = self.lags
@@ -108,13 +120,41 @@ class _Window(NamedTuple):
             rates *= np.where(lengths > radius, 1 - 2 * radius / lengths, 1)
         rates /= np.where(times > 0, times, np.inf)[:, :, None]
         paired[~paired.any(axis=1), 0] = 1
-        errors = self.rounding_errors(logs) / (times.max(axis=1) + TINY)
+        errors = errors / (times.max(axis=1) + TINY)
         return self._replace(weights=paired).medians(rates, errors, spreads=False).points[0]
+
+    def least_median_velocities(self, logs: Array) -> Array:
+        """Return the velocity of the line, through two rows, that is nearest to half of the rows.
+
+        The rows that count must come first in each window.
+        """
+        problems = np.arange(len(logs))
+        sizes = np.count_nonzero(self.weights, axis=1)
+        n_pairs = sizes - sizes // 2
+        velocities = np.zeros_like(logs[:, 0])
+        least = np.full(len(logs), np.inf)
+        for share in np.linspace(0, 1, min(n_pairs.max(), _MOST_LINES)):
+            first = np.round(share * (n_pairs - 1)).astype(int)
+            offsets = logs - logs[problems, first, None]
+            times = self.lags - self.lags[problems, first, None]
+            second = problems, first + sizes // 2
+            rates = offsets[second] / np.where(times[second] > 0, times[second], np.inf)[:, None]
+            residuals = np.linalg.norm(offsets - times[:, :, None] * rates[:, None], axis=2)
+            residuals[self.weights == 0] = np.inf
+            # The pair itself has no residual, so one more row than half must be near.
+            middle = np.sort(residuals, axis=1)[problems, (sizes + 1) // 2]
+            velocities[middle < least] = rates[middle < least]
+            least = np.minimum(least, middle)
+        return velocities
 
     def carried(self, logs: Array) -> tuple[Array, Proposal]:
         """Return the rows at the window's own time, and their median."""
-        carried = logs - self.lags[:, :, None] * self.velocities(logs)[:, None]
         errors = self.rounding_errors(logs)
+        if self.resistant:
+            velocities = self.least_median_velocities(logs)
+        else:
+            velocities = self.velocities(logs, errors)
+        carried = logs - self.lags[:, :, None] * velocities[:, None]
         found = self.medians(carried, errors)
         # Where most rows move exactly, what is left of them is rounding, and no spread.
         exact = np.flatnonzero(found.spreads[0, :, 0] <= errors)
@@ -123,7 +163,38 @@ class _Window(NamedTuple):
             is_on_line = np.linalg.norm(carried[exact] - centres, axis=2) <= errors[exact, None]
             carried[exact] = np.where(is_on_line[:, :, None], centres, carried[exact])
             found.spreads[:, exact] *= found.spreads[:, exact] > errors[exact, None]
+        self._stop_at_pauses(logs, velocities, carried, found)
         return carried, found
+
+    def _stop_at_pauses(
+        self, logs: Array, velocities: Array, carried: Array, found: Proposal
+    ) -> None:
+        """Take back the medians that a line has carried across a pause, to where no row is.
+
+        A velocity was seen for about the window's length without its pauses. A median is too far if
+        it lies further from every row than that motion and the spread explain. It is then read at
+        the nearest time of a row on its line. Evenly spaced rows never come to this.
+        """
+        is_counted = self.weights > 0
+        sizes = np.count_nonzero(is_counted, axis=1)
+        gaps = np.diff(self.lags, axis=1)
+        if not gaps.size or (is_counted.all() and (gaps == gaps[:, :1]).all()):
+            return
+        problems = np.arange(len(logs))
+        gaps = np.sort(np.where(gaps > 0, gaps, np.inf), axis=1)
+        n_gaps = np.isfinite(gaps).sum(axis=1)
+        typical_gaps = np.where(n_gaps > 0, gaps[problems, np.maximum(n_gaps - 1, 0) // 2], 0)
+        medians = found.points[0]
+        spreads = found.spreads[1, :, 0] + self.rounding_errors(logs)
+        explained = spreads + np.linalg.norm(velocities, axis=1) * typical_gaps * sizes
+        distances = np.linalg.norm(logs - medians[:, None], axis=2)
+        far = np.flatnonzero(np.where(is_counted, distances, np.inf).min(axis=1) > explained)
+        residuals = np.linalg.norm(carried[far] - medians[far, None], axis=2)
+        is_on_line = is_counted[far] & (residuals <= spreads[far, None] * (1 + self.tol))
+        nearest = np.where(is_on_line, np.abs(self.lags[far]), np.inf).argmin(axis=1)
+        shifts = self.lags[far, nearest, None] * velocities[far]
+        carried[far] += shifts[:, None]
+        medians[far] += shifts
 
     def unroll(self, logs: Array, radius: float, carried: Array, found: Proposal) -> None:
         """Replace what `carried` gave where the rows have gone round a sphere."""
@@ -145,7 +216,8 @@ class _Window(NamedTuple):
         lengths = np.linalg.norm(logs, axis=2, keepdims=True)
         anchors = np.where(self.weights > 0, lengths[:, :, 0], np.inf).argmin(axis=1)
         lags = self.lags - self.lags[np.arange(len(logs)), anchors][:, None]
-        expected = lags[:, :, None] * self.velocities(logs, radius)[:, None]
+        velocities = self.velocities(logs, self.rounding_errors(logs), radius)
+        expected = lags[:, :, None] * velocities[:, None]
         units = np.where(lengths > _SETTLED * radius, logs, expected)
         units /= np.linalg.norm(units, axis=2, keepdims=True) + TINY
         gaps = np.einsum("bnd,bnd->bn", expected - logs, units)[:, :, None]
@@ -233,9 +305,12 @@ class MovingSegments(Segments):
         name: Callable[[int], str],
         times: Array,
         own_times: Array,
+        resistant: bool = False,
     ) -> None:
         super().__init__(sample, order, starts, stops, name)
-        self.times, self.own_times = times, own_times
+        self.times = times
+        self.own_times = own_times
+        self.resistant = resistant
 
     def solve(
         self,
@@ -291,6 +366,7 @@ class MovingSegments(Segments):
             rule.limits.tol,
             worth_compiling(product, self.effort),
             np.zeros(len(chosen)),
+            self.resistant,
         )
         bases, carried, having, span = [], [], [], slice(index.min(), index.max() + 1)
         for adapter, part in zip(product.adapters, rows, strict=True):

@@ -101,7 +101,9 @@ def rolling_median(
         for j in np.flatnonzero(sample.counts):
             _, starts, stops = own = track.bounds(alone := sample.factor(j))
             full = np.flatnonzero(stops - starts >= least)
-            track.solve_alone(j, alone, own, full, found, n_jobs, progress)
+            track.solve_alone(
+                j, alone, own, full, rule.fixed_at(np.ones(1)), found, n_jobs, progress
+            )
     elif len(full):
         weighing = _weighing(track, sample, full, stops - starts, rule)
         solved, notes = track.runs(sample, bounds, full).solve(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from geomstats.geometry.manifold import Manifold
 
@@ -19,6 +21,9 @@ from geomstats_prodmed.tracks import windows
 from geomstats_prodmed.tracks.motion import MovingSegments
 from geomstats_prodmed.weighting.rule import Fixed
 
+#: Each row's place in a sample or else -1, and its window's first row and the row after its last.
+Bounds = tuple[Array, Array, Array]
+
 
 class Track:
     """Arrays by row follow `order`, in which each group's rows are together, unless noted.
@@ -31,6 +36,8 @@ class Track:
         Each window's first row, and the row after its last.
     ticks : array
         The rows' times, or else their places.
+    tick : float
+        The seconds in a unit of `ticks` if those are dates or durations, and else 1.
     sample : MemorySample or None
         The rows that count, if any do.
     """
@@ -46,7 +53,9 @@ class Track:
         center: bool,
         degree: int,
         nan_policy: str,
+        is_timed: bool = False,
     ) -> None:
+        """Read a track. If it `is_timed`, its times count even in windows of a number of rows."""
         check_number(degree, "degree", -1, 2, integer=True)
         X, omit = collected(X), parser.check_policy(nan_policy)
         self.product, self.X, self.degree = parser.product_of(space, nan_policy), X, degree
@@ -61,8 +70,12 @@ class Track:
         self.order = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
         self.codes, self.ticks = codes[self.order], np.arange(len(self.order))
         given = index_of(X) if on is None else labels_of(X, on, "on")
-        if not windows.counts_rows(window) or (degree and on is not None):
+        self.tick = 1.0
+        has_dates = getattr(getattr(given, "dtype", None), "kind", "") in ("m", "M")
+        uses_times = (on is not None and (degree or is_timed)) or (is_timed and has_dates)
+        if uses_times or not windows.counts_rows(window):
             times = windows.read_times(given, n_rows, window)
+            self.tick = windows.seconds_in_tick(times.dtype)
             self.ticks = windows.ticks_of(times, self.codes, self.order)
         self.starts, self.stops = (
             windows.count_bounds(self.codes, window, center)
@@ -73,7 +86,7 @@ class Track:
         if data.weights is None or data.weights.any():
             self.sample = parser.sample_of(self.product, data, narrow=True).in_memory()
 
-    def bounds(self, sample: MemorySample) -> tuple[Array, Array, Array]:
+    def bounds(self, sample: MemorySample) -> Bounds:
         """Return each row's place in a sample or else -1, and the windows among those it has."""
         places = np.full(self.n_rows, -1)
         places[sample.index] = np.arange(sample.n)
@@ -82,7 +95,7 @@ class Track:
         return places, before[self.starts], before[self.stops]
 
     def runs(
-        self, sample: MemorySample, bounds: tuple[Array, Array, Array], chosen: Array
+        self, sample: MemorySample, bounds: Bounds, chosen: Array, resistant: bool = False
     ) -> Segments:
         """Return the windows of some rows as problems, given the sample's `bounds`."""
         (places, starts, stops), rows = bounds, self.order[chosen]
@@ -92,7 +105,9 @@ class Track:
             return f"The window of row {rows[k]}"
 
         times = self.ticks[places >= 0], self.ticks[chosen]
-        found = MovingSegments(*runs, name, *times) if self.degree else Segments(*runs, name)
+        found = (
+            MovingSegments(*runs, name, *times, resistant) if self.degree else Segments(*runs, name)
+        )
         found.effort = int((stops - starts).sum()) * self.product.n_factors
         return found
 
@@ -100,14 +115,15 @@ class Track:
         self,
         j: int,
         alone: MemorySample,
-        bounds: tuple[Array, Array, Array],
+        bounds: Bounds,
         chosen: Array,
+        rule: Fixed,
         found: Medians,
         n_jobs: int | None,
         progress: bool,
     ) -> None:
         """Write the medians of factor j by itself, in the windows of some rows, to `found`."""
-        rule, rows = Fixed(factor_weights=np.ones(1)), self.order[chosen]
+        rows = self.order[chosen]
         own, notes = self.runs(alone, bounds, chosen).solve(
             rule, spreads=True, n_jobs=n_jobs, progress=progress
         )
@@ -137,7 +153,11 @@ class Track:
         return distances
 
     def result(
-        self, found: Medians, distances: Array, outliers: Array | None = None
+        self,
+        found: Medians,
+        distances: Array,
+        outliers: Array | None = None,
+        n_unjudged: Sequence[int] = (),
     ) -> BatchResult:
         """Return points that are written as their own rows are. Only `outliers` replace those.
 
@@ -165,7 +185,12 @@ class Track:
             if columns and near is not None:
                 columns[j] = columns[j][:, near]
         names = names_of(
-            product, self.X, styles=self.data.origin.styles, index=index_of(self.X), rows=columns
+            product,
+            self.X,
+            styles=self.data.origin.styles,
+            index=index_of(self.X),
+            rows=columns,
+            n_unjudged=n_unjudged,
         )
         found = found._replace(points=product.layout.join(parts))
         return result_of(product, found, names, factor_dists=distances, outliers=outliers)

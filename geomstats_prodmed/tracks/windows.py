@@ -82,6 +82,14 @@ def read_times(given: Any, n_rows: int, window: Window) -> Array:
     return times.astype("M8[D]") if times.dtype in ("M8[M]", "M8[Y]") else times
 
 
+def seconds_in_tick(dtype: np.dtype[Any]) -> float:
+    """Return the seconds in one unit of dates or durations, or 1 for plain numbers."""
+    if dtype.kind not in "mM":
+        return 1.0
+    unit, count = np.datetime_data(dtype)
+    return float(np.timedelta64(count, unit) / np.timedelta64(1, "s"))  # type: ignore[call-overload]
+
+
 def ticks_of(times: Array, codes: Array, order: Array) -> Array:
     """Return the times of the rows `order` as numbers that rise within each group."""
     ticks = times[order].astype(float if times.dtype.kind == "f" else np.int64)

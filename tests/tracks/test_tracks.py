@@ -59,7 +59,7 @@ def test_the_recipe_on_flat_factors(rng):
 @pytest.mark.parametrize("step", [20, 100, -130])
 def test_a_phase_that_turns_within_a_window(step, rng):
     angles = step * np.arange(60.0) + rng.normal(0, 0.5, 60)
-    rows = {"v": (angles + 70 * (np.arange(60) % 20 == 10)) % 360}
+    rows = {"v": (angles + 170 * (np.arange(60) % 20 == 10)) % 360}
     found = pm.despike(A, rows, 11)
     assert np.flatnonzero(found.outliers).tolist() == [10, 30, 50]
     assert np.abs((found.to_dict()["v"] - angles + 180) % 360 - 180).max() < 2
@@ -111,6 +111,8 @@ def test_exact_rows(unit):
     found = pm.despike(V, {"v": unit * np.array([1, 2, 3, 4, 1e30, 6, 7, 8, 9])}, 5)
     assert_allclose(found.estimates.ravel(), unit * np.arange(1, 10))
     ramp[12] += 0.05 * unit
+    assert not pm.despike(V, {"v": ramp}, 7, nan_policy="omit").outliers.any()
+    ramp[12] += 0.1 * unit
     assert np.flatnonzero(pm.despike(V, {"v": ramp}, 7, nan_policy="omit").outliers).tolist() == [
         12
     ]
@@ -123,7 +125,7 @@ def test_groups_gaps_and_uneven_times(rng, policy):
     noise = np.where(site, 1, 0.01) * rng.uniform(-1, 1, (2, n))
     rows = pd.DataFrame({"x": (1 + site) * times + noise[0], "y": noise[1], "site": site})
     rows["when"] = pd.Timestamp("2024") + pd.to_timedelta(times, "s")
-    rows.loc[100, "x"] += 0.5
+    rows.loc[100, "x"] += 20
     rows.loc[[201, 300], "y"] = 30
     rows.loc[[50, 51, 300], "x"] = np.nan
     space = pm.table_space(x="x", y="y")

@@ -9,12 +9,13 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 from geomstats.geometry.grassmannian import Grassmannian
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.manifold import Manifold
+from geomstats.geometry.scalar_product_metric import ScalarProductMetric
 from scipy.spatial.transform import Rotation
 
 from geomstats_prodmed._arrays import Array, check_flag, check_number
@@ -123,12 +124,16 @@ class Numbers(Kind):
 class LatLon(Kind):
     """A place on the globe, in degrees.
 
-    Distances are in radians along great circles.
+    Distances are along great circles. Without a `radius` they are computed in radians, and read
+    in degrees.
 
     Parameters
     ----------
     latitude, longitude : str
         The columns' names.
+    radius : float, optional
+        Of the globe, such as 6371 for the Earth in km. Distances are then in its unit everywhere:
+        in weights, spreads, radii and speeds.
 
     Examples
     --------
@@ -143,10 +148,18 @@ class LatLon(Kind):
 
     latitude: str
     longitude: str
+    _: KW_ONLY
+    radius: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         angles.check_order(self.columns)
+        if self.radius is not None:
+            check_number(self.radius, "radius", 0, math.inf)
+
+    def __repr__(self) -> str:
+        radius = "" if self.radius is None else f", radius={self.radius!r}"
+        return f"LatLon(latitude={self.latitude!r}, longitude={self.longitude!r}{radius})"
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -162,13 +175,16 @@ class LatLon(Kind):
 
     @property
     def unit(self) -> float:
-        return 180 / math.pi
+        return 180 / math.pi if self.radius is None else 1.0
 
     def bound(self, column: str) -> float:
         return 90 if column == self.latitude else math.inf
 
     def factor(self) -> Manifold:
-        return Hypersphere(2)
+        sphere = Hypersphere(2)
+        if self.radius is not None:
+            sphere.equip_with_metric(ScalarProductMetric(sphere, float(self.radius) ** 2))
+        return sphere
 
     def points(self, values: Array) -> Array:
         north, east = np.radians([values[0], angles.wrapped(values[1], 360)])
@@ -268,6 +284,97 @@ class DecInc(Kind):
     @property
     def without_sign(self) -> str:
         return "axial=True"
+
+
+@dataclass(frozen=True)
+class Plane(Kind):
+    """A geological plane, by its dip and either its dip direction or its strike, in degrees.
+
+    A point is the axis of the plane's pole, as the projector onto (north, east, down). So the
+    distance between two planes is the angle between them.
+
+    Parameters
+    ----------
+    dip : str
+        The column of degrees below the horizontal, from 0 to 90. An overturned bed may have more.
+    dip_direction : str, optional
+        The column of the bearing in which the plane falls most steeply.
+    strike : str, optional
+        The column of strikes by the right-hand rule: the plane dips to the right of its strike.
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> space = pm.table_space(bed=pm.Plane("dip", strike="strike"))
+    >>> beds = {"strike": [10, 190, 10], "dip": [88, 85, 70]}
+    >>> print([*map(round, pm.ProductMedian(space).fit(beds).to_dict().values())])
+    [10, 88]
+    """
+
+    dip: str
+    _: KW_ONLY
+    dip_direction: str | None = None
+    strike: str | None = None
+
+    def __post_init__(self) -> None:
+        if (self.dip_direction is None) == (self.strike is None):
+            raise ValueError("A Plane needs exactly one of dip_direction and strike.")
+        super().__post_init__()
+
+    def __repr__(self) -> str:
+        keyword = "dip_direction" if self.strike is None else "strike"
+        return f"Plane({self.dip!r}, {keyword}={self.columns[0]!r})"
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        bearing = self.dip_direction if self.strike is None else self.strike
+        return cast(str, bearing), self.dip
+
+    @property
+    def periods(self) -> dict[str, float]:
+        return {self.columns[0]: 360}
+
+    @property
+    def angular(self) -> dict[str, float]:
+        return dict.fromkeys(self.columns, 360)
+
+    @property
+    def _poles(self) -> DecInc:
+        return DecInc("trend", "plunge", axial=True)
+
+    @property
+    def _bearing_to_pole(self) -> float:
+        """What is added to the first column to give the trend of the downward pole."""
+        return 180 if self.strike is None else 270
+
+    @property
+    def unit(self) -> float:
+        return self._poles.unit
+
+    def factor(self) -> Manifold:
+        return self._poles.factor()
+
+    def _as_poles(self, values: Array) -> Array:
+        return np.array([values[0] + self._bearing_to_pole, 90 - values[1]])
+
+    def points(self, values: Array) -> Array:
+        reject(
+            (values[1] < 0) | (values[1] > 180),
+            f"has a dip outside 0° to 180°. Check whether {self.columns[0]!r} and {self.dip!r} are "
+            "swapped, or whether the value is a code for a gap",
+        )
+        return self._poles.points(self._as_poles(values))
+
+    def values(self, points: Array) -> Array:
+        trends, plunges = self._poles.values(points)
+        return np.array([(trends - self._bearing_to_pole + 180) % 360 - 180, 90 - plunges])
+
+    def like(self, values: Array, others: Array) -> Array:
+        # A plane that steepens past the vertical goes on as an overturned one.
+        poles, other_poles = (_pointing(self._as_poles(own)) for own in (values, others))
+        is_overturned = (poles * other_poles).sum(axis=-1) < 0
+        turn = np.where((values[0] >= 180) | ((values[0] > 0) & (others[0] < 0)), -180, 180)
+        return np.where(is_overturned, [values[0] + turn, 180 - values[1]], values)
 
 
 def _pointing(values: Array) -> Array:
@@ -524,7 +631,7 @@ def table_space(**factors: str | Sequence[str] | Kind) -> TableSpace:
 
     Parameters
     ----------
-    **factors : str, list of str, LatLon, DecInc, Angle, Direction, Quaternion or Euler
+    **factors : str, list of str, LatLon, DecInc, Plane, Angle, Direction, Quaternion or Euler
         A column is a line, and a list of columns in one unit is a Euclidean space.
         Dates and durations count in seconds.
 
@@ -551,8 +658,8 @@ def table_space(**factors: str | Sequence[str] | Kind) -> TableSpace:
     for name, given in factors.items():
         if not isinstance(given, Kind | str | list | tuple):
             raise TypeError(
-                f"{name} must be a column's name, a list of names, or a LatLon, DecInc, Angle, "
-                f"Direction, Quaternion or Euler, not {given!r}. For any other manifold use "
+                f"{name} must be a column's name, a list of names, or a LatLon, DecInc, Plane, "
+                f"Angle, Direction, Quaternion or Euler, not {given!r}. For any other manifold use "
                 "ScaledProductManifold."
             )
         kinds[name] = (

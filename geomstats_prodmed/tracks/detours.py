@@ -1,0 +1,206 @@
+"""Which suspects of a track are glitches, and what takes their place.
+
+A window can suspect a good row: at a sharp turn, at a stop, or beside a pause. So a suspect is a
+glitch only if it is both of these:
+
+- A *detour*. It lies off the geodesic segment between its nearest unsuspected neighbours.
+- A *jump*. Its run of suspects has a step that is faster than the neighbouring rows move.
+
+A glitch is mended on the segment between the nearest good rows, at steady speed. By the triangle
+inequality, that makes the track neither longer nor faster.
+
+The segments are drawn in the tangent space at the window's median. So an angle that turns by more
+than half a turn between the two neighbours still goes the right way round.
+"""
+
+import numpy as np
+
+from geomstats_prodmed._arrays import TINY, Array
+from geomstats_prodmed.tracks.series import Series, distances_between, with_tangent_spaces
+
+#: The speed of the neighbouring rows is the highest of so many good steps on each side.
+_NEIGHBOURING_STEPS = 2
+
+#: At an end of a track, no second neighbour shows a detour. A jump there must be this many times
+#: as fast as nearly all of the track.
+_END_JUMP = 3
+
+#: "Nearly all" is this quantile of the steps' speeds.
+_NEARLY_ALL = 0.95
+
+#: A way is straight if its ends lie this share of its length apart.
+_STRAIGHT = 0.8
+
+#: A window's median mends a row if it is within so many spreads of the noise from the segment's
+#: point. It then differs only by averaging the noise of more rows.
+_WITHIN_NOISE = 2
+
+
+def glitches(series: Series, is_suspect: Array, medians: Array, allowances: Array) -> Array:
+    """Flag the suspects that are a detour and a jump.
+
+    Parameters
+    ----------
+    series : Series
+    is_suspect : array of bool, shape=[n]
+    medians : array, shape=[n, *shape]
+        Of each row's window.
+    allowances : array, shape=[n]
+        The distance from its true place that noise can give a row.
+    """
+    is_glitch = np.zeros_like(is_suspect)
+    suspects = np.flatnonzero(is_suspect)
+    if not len(suspects):
+        return is_glitch
+    before, after = series.neighbours(is_suspect)
+    is_inside = (before >= 0) & (after >= 0)
+    previous = np.maximum(suspects - 1, series.firsts[suspects])
+    following = np.minimum(suspects + 1, series.stops[suspects] - 1)
+    # At an end, the segment is the one neighbour.
+    ends = [np.where(before >= 0, before, after), np.where(after >= 0, after, before)]
+    stacks = [series.rows[rows] for rows in (suspects, *ends, previous, following)]
+    own, start, end, *adjacent = series.adapter.logs(medians[suspects], stacks)
+
+    is_good_step = series.is_step & ~is_suspect[:-1] & ~is_suspect[1:]
+    usual_speeds = _neighbouring_speeds(series, is_good_step, suspects)
+    offsets = _distances_from_segments(own, start, end)
+    offsets -= ~is_inside * usual_speeds * series.durations(suspects, ends[0])
+    is_detour = offsets > allowances[suspects]
+
+    step_speeds = [
+        np.linalg.norm(logs - own, axis=1) / series.durations(suspects, rows)
+        for rows, logs in zip((previous, following), adjacent, strict=True)
+    ]
+    runs = _run_numbers(series, suspects)
+    is_jump = np.bincount(runs, np.maximum(*step_speeds) > usual_speeds)[runs] > 0
+    for run in np.unique(runs[~is_inside & (ends[0] >= 0)]):
+        members = slice(*np.searchsorted(runs, [run, run + 1]))
+        neighbour = ends[0][members][0]
+        is_jump[members] = _beyond_jump(series, suspects[members], neighbour, is_good_step)
+
+    is_glitch[suspects] = is_detour & is_jump & (ends[0] >= 0)
+    return is_glitch
+
+
+def _beyond_jump(series: Series, run: Array, neighbour: int, is_good_step: Array) -> Array:
+    """Flag the rows of a run of suspects, at an end of a track, that a jump cuts off from the rest.
+
+    The run may be a true arrival or departure, which leads straight to the rest or away from it.
+    The speed of such a run counts as usual too, as far as the whole track makes that plausible.
+    """
+    steps = slice(series.firsts[neighbour], series.stops[neighbour] - 1)
+    speeds = series.speeds[steps]
+    good_speeds = speeds[is_good_step[steps]]
+    usual = np.quantile(good_speeds, _NEARLY_ALL) if len(good_speeds) else 0.0
+
+    outwards = np.r_[neighbour, run if run[0] > neighbour else run[::-1]]
+    outward_steps = np.minimum(outwards[:-1], outwards[1:])
+    own_speeds = series.speeds[outward_steps]
+    jump = int(np.argmax(own_speeds > _END_JUMP * usual))
+    way = series.step_lengths[outward_steps[jump:]].sum()
+    if series.distances(outwards[[jump]], outwards[[-1]])[0] >= _STRAIGHT * way:
+        plausible = np.quantile(speeds, _NEARLY_ALL, method="lower")
+        usual = max(usual, min(own_speeds[jump + 1 :].max(initial=0), plausible))
+    return np.isin(run, outwards[jump + 1 :]) & (own_speeds[jump] > _END_JUMP * usual)
+
+
+def _run_numbers(series: Series, rows: Array) -> Array:
+    """Return for each of some sorted rows the number of its run of consecutive rows."""
+    is_new = (np.diff(rows) > 1) | (np.diff(series.codes[rows]) != 0)
+    return np.r_[0, np.cumsum(is_new)]
+
+
+def _distances_from_segments(points: Array, starts: Array, ends: Array) -> Array:
+    """Return the distance of each vector from a line segment. All have shape=[m, width]."""
+    along = ends - starts
+    squares = np.einsum("mi,mi->m", along, along)
+    shares = np.einsum("mi,mi->m", points - starts, along) / np.maximum(squares, TINY)
+    return np.linalg.norm(points - starts - np.clip(shares, 0, 1)[:, None] * along, axis=1)
+
+
+def _neighbouring_speeds(series: Series, is_good_step: Array, rows: Array) -> Array:
+    """Return the highest speed of the good steps next to each of some rows, or else 0."""
+    good_steps = np.flatnonzero(is_good_step)
+    if not len(good_steps):
+        return np.zeros(len(rows))
+    offsets = np.arange(-_NEIGHBOURING_STEPS, _NEIGHBOURING_STEPS)
+    places = np.searchsorted(good_steps, rows)[:, None] + offsets
+    steps = good_steps[np.clip(places, 0, len(good_steps) - 1)]
+    in_group = series.codes[steps] == series.codes[rows, None]
+    return (series.speeds[steps] * in_group).max(axis=1)
+
+
+def mended(series: Series, is_glitch: Array, medians: Array | None, noise: Array) -> Array:
+    """Return the points that replace the glitches, shape=[n_glitches, *shape].
+
+    Parameters
+    ----------
+    series : Series
+    is_glitch : array of bool, shape=[n]
+        Every group must have a row that is none.
+    medians : array, shape=[n, *shape], or None
+        Of each row's window. Without them, a glitch at an end becomes the nearest good row.
+    noise : array, shape=[n]
+        The spread of the track's white noise.
+    """
+    adapter = series.adapter
+    rows = np.flatnonzero(is_glitch)
+    before, after = series.neighbours(is_glitch)
+    # At an end, the segment runs from the one neighbour to the track's outermost row.
+    anchors = np.where(before >= 0, before, after)
+    outermost = np.where(before >= 0, series.stops[rows] - 1, series.firsts[rows])
+    is_inside = (before >= 0) & (after >= 0)
+    targets = np.where(is_inside, after, outermost)
+    starts = series.rows[anchors]
+    ends = series.rows[np.where(is_inside, after, anchors)]
+    if medians is None:
+        bases = with_tangent_spaces(adapter, starts, ends)
+    else:
+        bases = medians[rows]
+        continued = _continued(series, is_glitch, medians, rows, anchors, targets)
+        ends[~is_inside] = continued[~is_inside]
+
+    elapsed = np.abs(series.times[rows] - series.times[anchors]).astype(float)
+    whole = np.abs(series.times[targets] - series.times[anchors]).astype(float)
+    by_place = np.abs(rows - anchors) / np.abs(targets - anchors)
+    shares = np.divide(elapsed, whole, out=by_place, where=whole > 0)[:, None]
+    start, end = adapter.logs(bases, [starts, ends])
+    steps = (1 - shares) * start + shares * end
+    points = adapter.exp(bases, steps)
+    if medians is None:
+        return points
+
+    runs = _run_numbers(series, rows)
+    is_far = np.linalg.norm(steps, axis=1) > _WITHIN_NOISE * noise[rows]
+    fastest_before = _fastest_steps(series, rows, runs, series.rows[rows])
+    is_faster = _fastest_steps(series, rows, runs, bases) > fastest_before
+    takes_median = ((np.bincount(runs, is_far) == 0) & ~is_faster)[runs]
+    points[takes_median] = bases[takes_median]
+    return points
+
+
+def _continued(
+    series: Series, is_glitch: Array, medians: Array, rows: Array, anchors: Array, targets: Array
+) -> Array:
+    """Return the targets' medians, drawn in so that the anchors reach them at the usual speed."""
+    # A row that was not judged has no median, and the glitch's own stands in.
+    aims = np.where(np.isnan(medians[targets]), medians[rows], medians[targets])
+    is_good_step = series.is_step & ~is_glitch[:-1] & ~is_glitch[1:]
+    reaches = _neighbouring_speeds(series, is_good_step, rows) * series.durations(anchors, targets)
+    back = series.adapter.log(aims, series.rows[anchors])
+    lengths = np.linalg.norm(back, axis=1)
+    excess = np.maximum(lengths - reaches, 0) / np.maximum(lengths, TINY)
+    return series.adapter.exp(aims, excess[:, None] * back)
+
+
+def _fastest_steps(series: Series, rows: Array, runs: Array, points: Array) -> Array:
+    """Return the highest speed into, within or out of each run, if its rows were these points."""
+    fastest = np.zeros(runs[-1] + 1)
+    for lag in (-1, 1):
+        adjacent = np.clip(rows + lag, series.firsts[rows], series.stops[rows] - 1)
+        others = series.rows[adjacent]
+        in_run = np.isin(adjacent, rows)
+        others[in_run] = points[np.searchsorted(rows, adjacent[in_run])]
+        lengths = distances_between(series.adapter, points, others)
+        np.maximum.at(fastest, runs, lengths / series.durations(rows, adjacent))
+    return fastest

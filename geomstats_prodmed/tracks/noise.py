@@ -1,0 +1,117 @@
+"""The noise of a whole track, below which no window's spread is believed.
+
+A short window's spread is noisy, and on rounded rows it is often 0. So the track as a whole gives
+two lengths: the spread of its white noise, and the step to which its rows were rounded.
+
+Both come from the rows' *second differences*: the distance of a row from the point between its
+two neighbours at which steady motion would put it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from geomstats_prodmed._arrays import Array
+from geomstats_prodmed.factors.base import Adapter
+
+#: The noise is read off at most so many rows.
+_MOST_ROWS = 8192
+
+#: White noise puts a row this many times as far from its neighbours' midpoint as from the truth.
+_SECOND_DIFFERENCE_GAIN = math.sqrt(1.5)
+
+#: Distances below so many roundings of a row are only arithmetic.
+_ROUNDINGS = 64
+
+#: So are distances below this share of a typical move, if the rows were once in single precision.
+_MOVE_SHARE = 1e-4
+
+#: The shortest move is a step of rounding if so many rows show it. A run of glitches shows in 4.
+_RECURRING = 5
+
+#: A move is a whole number of steps if it is within this share of a step of one.
+_WHOLE = 1e-3
+
+#: A track jitters on an uneven grid if this share of its second differences are alike.
+_JITTERING_SHARE = 0.2
+
+#: Second differences are alike if they agree to this share.
+_ALIKE = 0.1
+
+#: The step of such a grid is at most this many times the track's short lasting moves.
+_LONGEST_STEP = 1.5
+
+
+class Noise(NamedTuple):
+    """The median distance of a row from its true place, and the step of rounding or else 0."""
+
+    spread: float
+    step: float
+
+
+def noise_of(adapter: Adapter, rows: Array, times: Array) -> Noise:
+    """Return the noise of one track, whose rows and times are in order."""
+    middle = np.arange(1, len(rows) - 1)[:: -(-len(rows) // _MOST_ROWS)]
+    middle = middle[~adapter.on_edge(rows[middle])] if len(middle) else middle
+    if not len(middle):
+        return Noise(0.0, 0.0)
+    with np.errstate(all="ignore"):
+        neighbours = [rows[np.minimum(middle + lag, len(rows) - 1)] for lag in (-1, 1, 2)]
+        back, ahead, beyond = adapter.logs(rows[middle], neighbours)
+    before = (times[middle] - times[middle - 1]).astype(float)
+    both = (times[middle + 1] - times[middle - 1]).astype(float)
+    shares = np.divide(before, both, out=np.full(len(middle), 0.5), where=both > 0)[:, None]
+    second_differences = np.linalg.norm((1 - shares) * back + shares * ahead, axis=1)
+
+    # One glitch spoils three second differences, which in a short track is most of them, or all.
+    worst = second_differences.argmax()
+    if len(rows) == 5 and worst == 1:
+        return noise_of(adapter, np.delete(rows, 2, axis=0), np.delete(times, 2))
+    if len(middle) > 3:
+        second_differences = second_differences[np.abs(middle - middle[worst]) > 1]
+    else:
+        second_differences = second_differences.min(keepdims=True)
+
+    moves, earlier_moves = np.linalg.norm([ahead, back], axis=2)
+    sizes = np.abs(rows[middle]).reshape(len(middle), -1).max(axis=1)
+    typical_row = rows[middle[np.argsort(sizes)[len(middle) // 2]]]
+    arithmetic = _ROUNDINGS * adapter.frame(typical_row).resolution
+    arithmetic += _MOVE_SHARE * float(np.median(moves))
+
+    spread = float(np.median(second_differences)) / _SECOND_DIFFERENCE_GAIN
+    step = _even_step(moves, earlier_moves, arithmetic)
+    if spread > arithmetic:
+        return Noise(spread, step)
+
+    # A move that the next row does not undo is real, and no step of a grid is much longer.
+    lasting = np.linalg.norm([ahead, beyond, ahead - back], axis=2).min(axis=0)
+    lasting = lasting[lasting > arithmetic]
+    longest = math.inf
+    if len(lasting):
+        longest = _LONGEST_STEP * np.quantile(lasting, 0.25, method="lower")
+    uneven_step = _uneven_step(second_differences[second_differences > arithmetic])
+    return Noise(arithmetic, max(step, min(uneven_step, longest)))
+
+
+def _even_step(moves: Array, earlier_moves: Array, arithmetic: float) -> float:
+    """Return the length of which the moves are whole multiples, or else 0."""
+    changes = np.array([moves, np.abs(moves - earlier_moves)])
+    step = changes[changes > arithmetic].min(initial=np.inf)
+    n_showing = (np.abs(changes / step - 1) < _WHOLE).any(axis=0).sum()
+    remainders = np.abs(moves / step - np.round(moves / step))
+    return float(step) if n_showing >= _RECURRING and np.median(remainders) < _WHOLE else 0.0
+
+
+def _uneven_step(second_differences: Array) -> float:
+    """Return the step of a grid that is uneven, converted or in several coordinates, or else 0.
+
+    When a track that rests on such a grid jitters, the two rows beside the jitter have second
+    differences of half a step.
+    """
+    if len(second_differences) < 3 * _RECURRING:
+        return 0.0
+    half_step = np.quantile(second_differences, 0.25, method="lower")
+    if np.mean(np.abs(second_differences / half_step - 1) < _ALIKE) < _JITTERING_SHARE:
+        return 0.0
+    return 2 * float(np.median(second_differences[second_differences < 3 * half_step]))

@@ -1,0 +1,93 @@
+"""The rows of a track that cannot be reached at a known highest speed.
+
+One row *reaches* another if their distance is at most the speed times the time between them. The
+good rows are a longest sequence in which each reaches the next. By the triangle inequality, each
+then reaches all others. The sequence is found by dynamic programming: a row's count is one more
+than the highest count of an earlier row that reaches it. Of equal counts, the shorter way wins.
+"""
+
+import numpy as np
+
+from geomstats_prodmed._arrays import EPS, Array
+from geomstats_prodmed.tracks.series import Series
+
+#: A row's predecessor is sought among so many earlier rows, and the earlier row of the highest
+#: count. That one leads over a run of glitches of any length.
+_LOOK_BACK = 64
+
+#: A step at exactly the highest speed is allowed, despite this share of rounding.
+_ROUNDING = 1e3 * EPS
+
+
+def unreachable(series: Series, speed: float) -> Array:
+    """Flag the rows that the good rows cannot reach, shape=[n]."""
+    speed *= 1 + _ROUNDING
+    is_glitch = np.zeros(len(series.rows), dtype=bool)
+    is_too_fast = series.is_step & (series.speeds > speed)
+    for group in series.groups:
+        if is_too_fast[group].any():
+            is_glitch[group] = ~_longest_sequence(series, group, speed, is_too_fast[group])
+    _readmit(series, is_glitch, speed)
+    return is_glitch
+
+
+def _longest_sequence(series: Series, group: slice, speed: float, is_too_fast: Array) -> Array:
+    """Flag the good rows of one group."""
+    size = group.stop - group.start
+    counts = np.ones(size, dtype=int)
+    lengths = np.zeros(size)
+    predecessors = np.full(size, -1)
+    breaks = np.r_[np.flatnonzero(is_too_fast) + 1, size]
+    best = 0
+    is_best_alone = True
+    row = 1
+    while row < size:
+        if is_best_alone and best == row - 1 and not is_too_fast[best]:
+            # No other predecessor can do better, up to the next step that is too fast.
+            stop = breaks[np.searchsorted(breaks, row)]
+            steps = series.step_lengths[group][best : stop - 1]
+            counts[row:stop] = counts[best] + np.arange(1, len(steps) + 1)
+            lengths[row:stop] = lengths[best] + np.cumsum(steps)
+            predecessors[row:stop] = np.arange(best, stop - 1)
+            best = stop - 1
+            row = stop
+            continue
+        earlier = np.r_[best, max(row - _LOOK_BACK, 0) : row]
+        pairs = group.start + earlier, np.full(len(earlier), group.start + row)
+        distances = series.distances(*pairs)
+        reaching = np.flatnonzero(distances <= speed * series.durations(*pairs))
+        if len(reaching):
+            ways = (lengths[earlier] + distances)[reaching]
+            chosen = np.lexsort((ways, -counts[earlier[reaching]]))[0]
+            predecessors[row] = earlier[reaching[chosen]]
+            counts[row] = counts[predecessors[row]] + 1
+            lengths[row] = ways[chosen]
+        if counts[row] >= counts[best]:
+            is_best_alone = counts[row] > counts[best]
+            best = row if is_best_alone or lengths[row] < lengths[best] else best
+        row += 1
+
+    is_good = np.zeros(size, dtype=bool)
+    links = predecessors.tolist()
+    while best >= 0:
+        is_good[best] = True
+        best = links[best]
+    return is_good
+
+
+def _readmit(series: Series, is_glitch: Array, speed: float) -> None:
+    """Clear the flags of rows that both of their good neighbours reach.
+
+    The limited look back can miss such rows. Each round clears one row of each run.
+    """
+    for _ in range(np.count_nonzero(is_glitch)):
+        rows = np.flatnonzero(is_glitch)
+        neighbours = series.neighbours(is_glitch)
+        is_reached = np.ones(len(rows), dtype=bool)
+        for others in neighbours:
+            others = np.where(others >= 0, others, rows)
+            is_reached &= series.distances(others, rows) <= speed * series.durations(others, rows)
+        if not is_reached.any():
+            return
+        runs = np.maximum(*neighbours)[is_reached]
+        is_glitch[rows[is_reached][np.unique(runs, return_index=True)[1]]] = False
