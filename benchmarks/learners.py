@@ -6,12 +6,14 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 
 import numpy as np
+import sklearn
 from geomstats.datasets.utils import load_emg
 from geomstats.geometry.spd_matrices import SPDMatrices
 from pyriemann.classification import MDM
 from pyriemann.transfer import TLCenter, encode_domains
 from sklearn.metrics import log_loss
 from sklearn.model_selection import LeaveOneGroupOut, cross_val_score
+from sklearn.pipeline import make_pipeline
 
 import geomstats_prodmed as pm
 from benchmarks.common import hardware, one_thread, table
@@ -91,6 +93,36 @@ def across_recordings() -> str:
     return table(["Across recordings", "As they are", "Recentred"], rows)
 
 
+def new_recordings(n_draws: int = 5) -> str:
+    """Centre a new recording on a tenth of its windows, and classify the others one at a time."""
+    windows, signs, _ = zip(*recordings(), strict=True)
+    by = np.arange(len(signs)).repeat([*map(len, signs)])
+    X = summaries(np.concatenate(windows))[1]
+    y = np.concatenate(signs)
+    space = SPDMatrices(8)
+    rng = np.random.default_rng(0)
+    accuracies = []
+    for new in range(len(signs)):
+        known = by != new
+        with sklearn.config_context(enable_metadata_routing=True):
+            ours = make_pipeline(pm.Recenter(space, target=np.eye(8)), pm.NearestMedian(space))
+            ours.fit(X[known], y[known], groups=by[known])
+        domains = encode_domains(X[known], y[known], by[known].astype(str))
+        theirs = MDM().fit(TLCenter(str(by[known][0])).fit_transform(*domains), y[known])
+        for _ in range(n_draws):
+            order = rng.permutation(np.flatnonzero(~known))
+            first, later = np.split(order, [len(order) // 10])
+            ours[0].partial_fit(X[first], groups=by[first])
+            with sklearn.config_context(enable_metadata_routing=True):
+                our_signs = [ours.predict(X[[k]], groups=[new])[0] for k in later]
+            own = encode_domains(X[first], y[first], by[first].astype(str))
+            their_signs = theirs.predict(TLCenter(str(new)).fit(*own).transform(X[later]))
+            accuracies.append([np.mean(found == y[later]) for found in (our_signs, their_signs)])
+    means = [f"{mean:.3f}" for mean in np.mean(accuracies, axis=0)]
+    header = ["A new recording, centred on a tenth", "`Recenter`, `NearestMedian`", PEER]
+    return table(header, [["Accuracy", *means]])
+
+
 def main() -> None:
     """Print the table. Each fold trains on four runs of every sign, and tests on the other two."""
     rng, found, losses = np.random.default_rng(0), defaultdict(list), defaultdict(list)
@@ -140,6 +172,7 @@ def main() -> None:
     print(f"Log loss of the class frequencies: {np.mean(losses[key], axis=0)[1]:.2f}")
     print("Standard errors, over folds, of the first two rows' differences:", errors.round(3))
     print(across_recordings())
+    print(new_recordings())
 
 
 if __name__ == "__main__":

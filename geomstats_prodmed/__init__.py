@@ -55,7 +55,7 @@ from geomstats_prodmed.inputs.tables.euler import Euler
 from geomstats_prodmed.learners.envelope import MedianEnvelope
 from geomstats_prodmed.learners.groups import GroupMedians, NearestMedian
 from geomstats_prodmed.learners.kmedians import KMedians
-from geomstats_prodmed.learners.recentring import recenter
+from geomstats_prodmed.learners.recentring import Recenter, recenter
 from geomstats_prodmed.regression.estimator import MedianRegression
 from geomstats_prodmed.regression.results import RegressionBootstrap, RegressionInference
 from geomstats_prodmed.tracks.despike import despike
@@ -93,6 +93,7 @@ __all__ = [
     "Plane",
     "ProductMedian",
     "Quaternion",
+    "Recenter",
     "RegressionBootstrap",
     "RegressionInference",
     "ScaledProductManifold",

@@ -165,7 +165,7 @@ def test_the_plot_of_an_interaction_says_where_it_is_read(rng):
     rows = {"x": np.arange(40.0), "g": [*"ab"] * 20}
     rows["v"] = rows["x"] * np.tile([5, -5], 20) + rng.normal(size=40)
     model = pm.MedianRegression(pm.table_space(v="v"), "~ x * g").fit(rows)
-    assert pm.plot.regression(model, rows).get_title() == "at g=a"
+    assert pm.plot.regression(model, rows, covariate="g").get_title() == "at x=19"
 
 
 def test_a_sector_across_north_is_drawn_in_one_piece(rng):

@@ -219,6 +219,8 @@ def describe(space: Manifold) -> str:
         return " × ".join(describe(factor) for factor in space.factors)
     if type(unwrap(getattr(space, "metric", None))[0]) is SPDBuresWassersteinMetric:
         return f"BuresWasserstein({space.n})"
+    if hasattr(space, "k_landmarks") and len(space.shape) == 2:
+        return f"{space.k_landmarks} landmarks in {space.shape[1]}-D"
     name = re.sub(r"^_(\D+?)\d?(Matrices|Vectors)$", r"\1", type(space).__name__)
     sizes = [getattr(space, size) for size in ("m", "n", "p", "k") if hasattr(space, size)]
     more = filter(None, [getattr(getattr(space, "metric", None), "qualifier", None)])

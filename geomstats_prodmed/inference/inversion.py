@@ -106,3 +106,49 @@ def farthest_accepted(
             tilt = proposal
     # The p-value jumps here. The values up to the jump are accepted, so the far side is the limit.
     return None if rejected is None else rejected.fit
+
+
+def pvalue_at(
+    candidate_at: Callable[[float], Candidate[Fit] | None],
+    progress: Callable[[Fit], float],
+    first_tilt: float,
+    steepest: float,
+    floor: float = 0.0,
+) -> float:
+    """Return the p-value of one value of the function: that of the least tilt that reaches it.
+
+    So the value lies within the limits of `farthest_accepted` if its p-value exceeds their level.
+
+    Parameters
+    ----------
+    candidate_at, steepest
+        As in `farthest_accepted`.
+    progress : callable
+        Maps a fit to the share of the way from the estimate to the value that it has come.
+    first_tilt : float
+    floor : float, default=0.0
+        The search stops with an upper bound once the p-value is known to be below this.
+    """
+    short_tilt = 0.0
+    far_tilt = steepest
+    pvalue = 1.0
+    tilt = min(first_tilt, steepest / 2)
+    for n_steps in range(_MOST_STEPS):
+        candidate = candidate_at(tilt)
+        share = math.inf if candidate is None else progress(candidate.fit)
+        if candidate is not None and share < 1:
+            short_tilt = tilt
+            pvalue = candidate.pvalue
+        else:
+            far_tilt = tilt
+        if pvalue < floor or short_tilt >= (1 - _ACCURACY) * far_tilt:
+            break
+
+        # Aiming a little past the value closes the bracket from both sides.
+        overshoot = 1 + _ACCURACY / 2 if share < 1 else 1 - _ACCURACY / 2
+        proposal = tilt * min(overshoot / max(share, TINY), _MOST_GROWTH)
+        is_bisection_due = n_steps >= _PROPORTIONAL_STEPS and n_steps % 2 == 1
+        if is_bisection_due or not short_tilt < proposal < far_tilt:
+            proposal = min((short_tilt + far_tilt) / 2, _MOST_GROWTH * tilt)
+        tilt = proposal
+    return pvalue

@@ -181,17 +181,25 @@ class Uncertainty(ABC):
         """Cut the limits to the values that an entry can take, and let them reach a pole."""
         estimate, low, high = effect[:3]
         if isinstance(function, Entry) and (j := function.globe) is not None:
-            # An axis is a projector, and its distances are √2 times its angles.
             point = self.chart.point[j]
-            *across, up = np.sqrt(np.abs(point.diagonal())) if point.ndim > 1 else point
-            gap = math.atan2(math.hypot(*across), abs(up)) * math.sqrt(point.ndim)
-            if gap < _NEAR_POLE * self._factor_error(j) and gap <= self.radius(j, level):
-                # At the pole a latitude is at its bound, and a longitude can be anything.
-                if function.bound == 90:
-                    pole = math.copysign(90, estimate)
-                    low, high = min(low, pole), max(high, pole)
-                else:
+            is_axis = point.ndim > 1
+            *across, up = np.sqrt(np.abs(point.diagonal())) if is_axis else point
+            # The factor's diameter is a right angle between axes, and twice that between places.
+            widest_angle = math.pi / 2 if is_axis else math.pi
+            diameter = self.chart.product.adapters[j].diameter
+            to_pole = math.atan2(math.hypot(*across), abs(up)) * diameter / widest_angle
+            if to_pole < _NEAR_POLE * self._factor_error(j) and to_pole <= self.radius(j, level):
+                # At the pole a latitude is at its bound, a dip is 0, and a bearing can be anything.
+                if function.period:
                     low, high = estimate - 180, estimate + 180
+                else:
+                    pole = 0.0 if function.least == 0 else math.copysign(90, estimate)
+                    low, high = min(low, pole), max(high, pole)
+                    if effect.caution:
+                        # The entry has a kink at the pole. The radius bounds it all the same.
+                        angle = math.degrees(self.radius(j, level) * widest_angle / diameter)
+                        low, high = min(low, estimate - angle), max(high, estimate + angle)
+                effect = effect._replace(caution=None)
         if isinstance(function, Entry) and function.period and math.isinf(high - low):
             low = max(low, estimate - function.period / 2)
             high = min(high, estimate + function.period / 2)

@@ -50,6 +50,22 @@ def _text(label: object) -> str:
     return str(label).removesuffix(" 00:00:00") if isinstance(label, datetime.date) else str(label)
 
 
+def comparable_label(label: object) -> object:
+    """Return a label in a form that does not depend on the unit or library of its dates."""
+    if isinstance(label, np.datetime64 | np.timedelta64):
+        return label.astype(f"{label.dtype.kind}8[us]").item()
+    if isinstance(label, datetime.date) and not isinstance(label, datetime.datetime):
+        return datetime.datetime(label.year, label.month, label.day)
+    return label
+
+
+def comparable(labels: Array) -> list[object]:
+    """Return labels, shape=[m] or [m, n_keys], as values that a dict can look up."""
+    if labels.ndim > 1:
+        return [tuple(comparable(keys)) for keys in labels]
+    return [*map(comparable_label, labels)] if labels.dtype.kind in "mMO" else labels.tolist()
+
+
 def _categories(column: Any) -> list[object] | None:
     if getattr(getattr(column, "type", None), "ordered", False):
         # Arrow's chunks may each have a dictionary.

@@ -17,6 +17,7 @@ from narwhals.dependencies import is_polars_lazyframe
 
 from geomstats_prodmed._arrays import Array, Data, Values, is_lazy, to_numpy, to_reals
 from geomstats_prodmed.factors.layout import Layout
+from geomstats_prodmed.factors.spd.shared_range import projected_onto_range
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs.arrays import Leading, as_array, named_entries, split_input
 from geomstats_prodmed.inputs.containers import (
@@ -394,8 +395,13 @@ def split_increment(
     return data.parts, given, data.origin
 
 
-def read_points(product: Product, points: Data, name: str, count: int) -> list[Array]:
-    """Check so many points, given whole, factor by factor, or column by column."""
+def read_points(
+    product: Product, points: Data, name: str, count: int, into_range: bool = False
+) -> list[Array]:
+    """Check so many points, given whole, factor by factor, or column by column.
+
+    With `into_range`, covariances are first projected onto the range that the product holds.
+    """
     product = product.partial(False)
     parts = split(product, points, name=name, single=True).parts
     if len(parts[0]) != count:
@@ -403,9 +409,11 @@ def read_points(product: Product, points: Data, name: str, count: int) -> list[A
             f"{name} must be {'one point' if count == 1 else f'{count} points'} of shape "
             f"{product.layout.shape}, but it holds {len(parts[0])}."
         )
+    if into_range:
+        parts = [*map(projected_onto_range, product.adapters, map(to_numpy, parts))]
     return [part.copy() for part in make_chunk(product, parts, np.ones(count), 0, name).parts]
 
 
-def read_point(product: Product, point: Data, name: str) -> list[Array]:
+def read_point(product: Product, point: Data, name: str, into_range: bool = False) -> list[Array]:
     """Check one point."""
-    return [part[0] for part in read_points(product, point, name, 1)]
+    return [part[0] for part in read_points(product, point, name, 1, into_range)]

@@ -1,43 +1,268 @@
-"""Groups that are carried onto one centre, so that only their rows' departures from it differ."""
+"""Groups that are carried onto one centre, so that only their rows' departures from it differ.
+
+A row x of a group with the median m becomes exp_t(Γ log_m x), where t is the target and Γ is the
+parallel transport from m to t (Yair, Ben-Chen and Talmon, 2019).
+"""
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
-import narwhals.stable.v2 as nw
 import numpy as np
 from geomstats.geometry.manifold import Manifold
-from scipy.spatial.transform import Rotation
+from sklearn.base import TransformerMixin
+from sklearn.utils.validation import check_is_fitted
 
-from geomstats_prodmed._arrays import Array, Data, Values, is_tensor, is_traced
+from geomstats_prodmed._arrays import Array, Data, Values, is_traced, to_backend, to_numpy
 from geomstats_prodmed.batch.segments import Groups
+from geomstats_prodmed.estimators.base import SpaceEstimator
+from geomstats_prodmed.factors.base import Adapter
 from geomstats_prodmed.factors.frames import OutsideError
 from geomstats_prodmed.factors.validation import absent_rows
-from geomstats_prodmed.geometry.product import Product
+from geomstats_prodmed.geometry.product import Point, Product
 from geomstats_prodmed.inputs import parser
-from geomstats_prodmed.inputs.arrays import split_input
-from geomstats_prodmed.inputs.containers import collected, is_dataset, is_labelled, is_pandas
-from geomstats_prodmed.inputs.netcdf import described, unbounded
+from geomstats_prodmed.inputs.containers import caution, collected
+from geomstats_prodmed.inputs.labels import Labels, comparable
+from geomstats_prodmed.inputs.rewriting import with_new_points
 from geomstats_prodmed.inputs.sample import MemorySample, take
-from geomstats_prodmed.inputs.tables.frames import header
-from geomstats_prodmed.inputs.tables.output import Readout, frame_of
-from geomstats_prodmed.inputs.tables.values import typed, typed_array
-from geomstats_prodmed.inputs.xarray import points_last
+from geomstats_prodmed.inputs.tables.output import Readout
 from geomstats_prodmed.learners.groups import GroupMedians
+from geomstats_prodmed.solver.fit import warn_of
+from geomstats_prodmed.solver.newton import Limits
+from geomstats_prodmed.weighting.rule import Fixed
+
+
+class Recenter(TransformerMixin, SpaceEstimator):
+    r"""Carry each group by parallel transport, so that its median lies on one target.
+
+    .. math:: x \mapsto \exp_t \, \Gamma_{m \to t} \log_m x
+
+    The median m is the group's in `GroupMedians`, and each row keeps its distance from it. The step
+    makes covariances of different subjects or recordings comparable (Yair, Ben-Chen and Talmon,
+    2019). It also removes every true difference between the groups' medians.
+
+    Under scikit-learn's metadata routing, every method asks for `groups` by default.
+
+    Parameters
+    ----------
+    space : Manifold
+    by : str or list of str, optional
+        The columns of a table that hold each row's group, instead of `groups`.
+    target : array-like, shape=[*space.shape], one array per factor, or a table's row, optional
+        Default: the calibrated median of all fitted rows. If covariances share a null space, the
+        target is projected onto their range.
+    nan_policy : {"raise", "omit", "partial"}, default="raise"
+        As in `GroupMedians`. A row that is left out, or a factor that it lacks, comes back as NaN.
+
+    Attributes
+    ----------
+    target_ : array, shape=[*space.shape]
+    groups_ : ndarray, shape=[n_groups]
+        The labels of the known groups. Rows that were fitted without groups have the label None.
+    estimates_ : array, shape=[n_groups, *space.shape]
+        Each known group's median.
+    factor_weights_ : array, shape=[n_factors]
+        As in `GroupMedians`. The medians of later groups use them too.
+
+    Examples
+    --------
+    >>> import geomstats_prodmed as pm
+    >>> wind = {"to": [350, 0, 20, 80, 90, 95], "mast": [1, 1, 1, 2, 2, 2]}
+    >>> space = pm.table_space(heading=pm.Angle("to"))
+    >>> step = pm.Recenter(space, "mast", target={"to": 180}).fit(wind)
+    >>> print(step.transform({"to": [100], "mast": [2]})["to"].round())
+    [190.]
+    """
+
+    _takes_lazy = False
+    __metadata_request__fit: ClassVar = {"groups": True, "sample_weight": True}
+    __metadata_request__partial_fit: ClassVar = {"groups": True, "sample_weight": True}
+    __metadata_request__transform: ClassVar = {"groups": True}
+
+    def __init__(
+        self,
+        space: Manifold,
+        by: str | list[str] | None = None,
+        *,
+        target: Data | None = None,
+        nan_policy: str = "raise",
+    ) -> None:
+        self.space = space
+        self.by = by
+        self.target = target
+        self.nan_policy = nan_policy
+
+    def fit(
+        self,
+        X: Data,
+        y: object = None,
+        groups: Values | None = None,
+        sample_weight: Values | None = None,
+    ) -> Recenter:
+        """Find the target, and the median of each group.
+
+        Parameters
+        ----------
+        X : array-like, shape=[n, *space.shape], one array per factor, or a table
+        y : ignored
+        groups : array-like, shape=[n], or a column's name, optional
+            Each row's group. Without it and without `by`, all rows are one group.
+        sample_weight : array-like, shape=[n], or a column's name, optional
+            What each row counts for in the medians.
+
+        Returns
+        -------
+        self
+        """
+        product = parser.product_of(self.space, self.nan_policy)
+        sample, labels = self._read_groups(product, X, groups, sample_weight, is_first=True)
+        product = sample.product
+        within = GroupMedians(self.space, nan_policy=self.nan_policy)
+        medians = within.fit_rows(sample, labels, False)
+        _warn_of_single_rows(within.class_sizes_, labels)
+        if self.target is None:
+            # The groups' fit has left its own scales for absent factors in the sample's product.
+            pooled = MemorySample(product.partial(product.is_partial), sample.all_chunks)
+            target = within.weighting_rule(product).solve(pooled).point
+        else:
+            target = parser.read_point(product, self.target, "target", into_range=True)
+
+        self._begin(product, sample.origin, sample.n, sample.counts)
+        self.target_ = to_backend(product.layout.join(target))
+        self.groups_ = labels.values
+        self.estimates_ = to_backend(medians)
+        self.factor_weights_ = within.factor_weights_
+        return self
+
+    def partial_fit(
+        self,
+        X: Data,
+        y: object = None,
+        groups: Values | None = None,
+        sample_weight: Values | None = None,
+    ) -> Recenter:
+        """Store the medians of further groups, such as a new subject's from its first rows.
+
+        The target and the factor weights stay, so later steps of a pipeline need no new fit. A
+        known group gets the median of these rows instead of its old one. The arguments are those
+        of `fit`, which the first call is.
+        """
+        if not hasattr(self, "target_"):
+            return self.fit(X, y, groups, sample_weight)
+        sample, labels = self._read_groups(self.fitted_product(), X, groups, sample_weight)
+        if labels.values.shape[1:] != self.groups_.shape[1:]:
+            raise ValueError(
+                "The groups have another number of columns than those that were fitted. Label the "
+                "rows as in fit."
+            )
+        medians = self._own_medians(sample, labels, np.arange(len(labels.values)))
+        replaced = set(comparable(labels.values))
+        kept = np.array([key not in replaced for key in comparable(self.groups_)])
+        old = self.groups_[kept]
+        new = labels.values
+        # NumPy would turn numbers beside text into text.
+        dtype = None if old.dtype.kind == new.dtype.kind else object
+        self.groups_ = np.concatenate([old, new], dtype=dtype)
+        self.estimates_ = to_backend(np.concatenate([to_numpy(self.estimates_)[kept], medians]))
+        return self
+
+    def transform(self, X: Data, groups: Values | None = None) -> Any:
+        """Carry rows from their group's median to the target.
+
+        Parameters
+        ----------
+        X : array-like, shape=[n, *space.shape], one array per factor, or a table
+        groups : array-like, shape=[n], or a column's name, optional
+            A known group has its stored median, so it may come one row at a time. A new group is
+            centred on its rows in `X`. Rows without groups are one group, which is known only if
+            such rows were fitted.
+
+        Returns
+        -------
+        rows : same type as X
+            A copy, in which a table's other columns are as they were. Quaternions and axes have the
+            signs that a median would. Gaps are NaN. xarray's packing and valid ranges are dropped.
+        """
+        check_is_fitted(self)
+        X = collected(X)
+        product = self.fitted_product()
+        sample, labels = self._read_groups(product, X, groups, None)
+
+        stored = {key: place for place, key in enumerate(comparable(self.groups_))}
+        places = np.array([stored.get(key, -1) for key in comparable(labels.values)])
+        medians = to_numpy(self.estimates_)[places]
+        new = np.flatnonzero(places < 0)
+        if len(new):
+            medians[new] = self._own_medians(sample, labels, new)
+
+        target = product.layout.split(to_numpy(self.target_))
+        moved = _carried(sample, labels, product.layout.split(medians), target)
+        return with_new_points(X, Readout(product, sample.origin.styles), moved)
+
+    def fit_transform(
+        self,
+        X: Data,
+        y: object = None,
+        groups: Values | None = None,
+        sample_weight: Values | None = None,
+    ) -> Any:
+        """Do `fit`, and then `transform` with the same groups."""
+        X = collected(X)
+        return self.fit(X, y, groups, sample_weight).transform(X, groups)
+
+    def _read_groups(
+        self,
+        product: Product,
+        X: Data,
+        groups: Values | None,
+        weights: Values | None,
+        is_first: bool = False,
+    ) -> tuple[MemorySample, Labels]:
+        """Check the rows and their groups. Only the first fit looks for a shared range."""
+        if is_traced(X):
+            raise TypeError("Recentring has no gradient, and X records one. Detach it.")
+        if groups is not None and self.by is not None:
+            raise ValueError(f"Both groups and by={self.by!r} give the groups. Pass one of them.")
+        name = "groups" if self.by is None else "by"
+        given = groups if self.by is None else self.by
+        sample = parser.read(
+            product,
+            X,
+            weights,
+            labels={name: given},
+            narrow=is_first,
+            single=not is_first,
+            omit=parser.check_policy(self.nan_policy),
+            lazy=False,
+        ).in_memory()
+        if not is_first:
+            self._fit_state.check(sample.origin)
+        if given is None:
+            return sample, Labels(np.array([None]), np.zeros(sample.n_rows, dtype=int))
+        labels = sample.origin.labels[name].numbered(sample.index)
+        if labels.values.shape[1:] == (1,):
+            labels = labels._replace(values=labels.values[:, 0])
+        return sample, labels
+
+    def _own_medians(self, sample: MemorySample, labels: Labels, chosen: Array) -> Array:
+        """Return the medians of some groups, given by their sorted places among the labels."""
+        codes = labels.codes[sample.index]
+        rows = np.flatnonzero(np.isin(codes, chosen))
+        parts = [take(part, rows) for part in sample.parts]
+        own = MemorySample.of(sample.product, parts, sample.weights[rows], sample.index[rows])
+        own_labels = Labels(labels.values[chosen], np.searchsorted(chosen, codes[rows]))
+        groups = Groups(own, own_labels.codes, own_labels.name)
+        rule = Fixed(factor_weights=to_numpy(self.factor_weights_), limits=Limits())
+        medians, notes = groups.medians(rule)
+        warn_of(notes)
+        _warn_of_single_rows(groups.sizes, own_labels)
+        return medians
 
 
 def recenter(
     space: Manifold, X: Data, by: Values, *, target: Data | None = None, nan_policy: str = "raise"
 ) -> Any:
-    r"""Carry each group by parallel transport, so that its median lies on one target.
-
-    .. math:: x \mapsto \exp_t \, \Gamma_{m \to t} \log_m x
-
-    The median m is the group's in `GroupMedians`. Each row keeps its distance from it. The step
-    makes covariances of different subjects or recordings comparable (Yair, Ben-Chen and Talmon,
-    2019). It also removes every true difference between the groups' medians.
+    """Carry each group's median onto one target: `Recenter.fit_transform` in one call.
 
     Parameters
     ----------
@@ -45,16 +270,13 @@ def recenter(
     X : array-like, shape=[n, *space.shape], one array per factor, or a table
     by : array-like, shape=[n], or a column's name
         Each row's group.
-    target : array-like, shape=[*space.shape], one array per factor, or a table's row, optional
-        Default: the calibrated median of all rows. Give new rows the target of the old ones.
-    nan_policy : {"raise", "omit", "partial"}, default="raise"
-        As in `GroupMedians`. A row that is left out, or a factor that it lacks, comes back as NaN.
+    target, nan_policy
+        As in `Recenter`.
 
     Returns
     -------
     rows : same type as X
-        A copy, in which a table's other columns are as they were. Quaternions and axes have the
-        signs that a median would. Gaps are NaN, and xarray's packing and valid ranges are dropped.
+        As `Recenter.transform` gives them.
 
     Examples
     --------
@@ -64,112 +286,69 @@ def recenter(
     >>> print(pm.recenter(space, wind, "mast", target={"to": 180})["to"].round())
     [170. 180. 200. 170. 180. 185.]
     """
-    if is_traced(X := collected(X)):
-        raise TypeError("recenter has no gradient, and X records one. Detach it.")
-    groups = GroupMedians(space, nan_policy=nan_policy)
-    sample, labels = groups.labelled(parser.product_of(space, nan_policy), X, by, None, True)
-    product, codes = sample.product, labels.codes[sample.index]
-    medians = product.layout.split(groups.fit_rows(sample, labels, False))
-    if target is None:
-        # The groups' fit has left its own scales for absent factors in the sample's product.
-        pooled = MemorySample(product.partial(product.is_partial), sample.all_chunks)
-        point = groups.weighting_rule(product).solve(pooled).point
-    else:
-        point = parser.read_point(product, target, "target")
+    if by is None:
+        raise ValueError(
+            "recenter needs by: a group for each row, or a column's name. To carry all rows as one "
+            "group, use Recenter(space, target=...).fit_transform(X)."
+        )
+    # As the parameter, and not as `groups`, the labels are called "by" in messages.
+    labels: Any = by
+    return Recenter(space, labels, target=target, nan_policy=nan_policy).fit_transform(X)
+
+
+def _warn_of_single_rows(sizes: Array, labels: Labels) -> None:
+    single = np.flatnonzero(sizes == 1)
+    if not len(single):
+        return
+    others = f", as have {len(single) - 1} more" if len(single) > 1 else ""
+    caution(
+        f"Group {labels.name(single[0])} has only one row{others}. That row is its own median, so "
+        "it becomes the target. Give the group more rows, or store its median first with "
+        "Recenter.partial_fit."
+    )
+
+
+def _carried(sample: MemorySample, labels: Labels, medians: list[Array], target: Point) -> Array:
+    """Return all rows, shape=[n_rows, *shape], carried from their groups' medians to the target.
+
+    `medians` has an array of shape [n_groups, *factor.shape] for each factor.
+    """
+    product = sample.product
     moved: Array = np.full((sample.n_rows, *product.layout.shape), np.nan, product.layout.dtype)
-    members = Groups(sample, codes).members
-    for j, (adapter, whole) in enumerate(
-        zip(product.adapters, product.layout.split(moved), strict=True)
-    ):
-        present = ~absent_rows(sample.parts[j])
-        for g, rows in enumerate(own[present[own]] for own in members):
+    members = Groups(sample, labels.codes[sample.index]).members
+    for j, moved_part in enumerate(product.layout.split(moved)):
+        is_present = ~absent_rows(sample.parts[j])
+        for g, group_rows in enumerate(members):
+            rows = group_rows[is_present[group_rows]]
             if not len(rows):
                 continue
+            where = f"In X, {product.names[j]}, the rows of group {labels.name(g)}"
+            if np.isnan(medians[j][g]).any():
+                raise ValueError(
+                    f"{where} have no stored median, since the group's fitted rows lacked this "
+                    "factor. Store one with partial_fit."
+                )
+            points = take(sample.parts[j], rows)
             try:
-                start, end = adapter.frame(medians[j][g]), adapter.frame(point[j])
-                coords = adapter.coords(start, take(sample.parts[j], rows)).T
-                # Transport is linear, so many rows need only that of the axes.
-                few = coords if len(rows) < adapter.dim else np.eye(adapter.dim)
-                carried = start.transport(few, end)
-                whole[sample.index[rows]] = end.exp(carried if few is coords else coords @ carried)
+                moved_part[sample.index[rows]] = _transported(
+                    product.adapters[j], points, medians[j][g], target[j]
+                )
             except OutsideError:
                 raise ValueError(
-                    f"In X, {product.names[j]}, the rows of group {labels.name(g)} do not fit "
-                    "about the target, which lies too near the manifold's edge. Pass a larger one, "
-                    "or use the affine-invariant metric, which has no edge."
+                    f"{where} do not fit about the target: carried there, they would pass the "
+                    "manifold's edge. Use a metric without an edge, such as the affine-invariant "
+                    "one. Under Bures–Wasserstein, a target that is large in every direction also "
+                    "works, such as the identity times the rows' largest eigenvalue."
                 ) from None
-    if parser.is_table(product, X):
-        return _with_columns(X, Readout(product, sample.origin.styles), moved)
-    return _with_points(X, product, moved)
+    return moved
 
 
-def _with_columns(table: Any, readout: Readout, points: Array) -> Any:
-    numbers = dict(zip(readout.names, readout.numbers(points).T, strict=True))
-    if is_pandas(table):
-        frame = frame_of(numbers, readout.styles, table.index)
-        moved = table.assign(**{k: frame.pop(k).array for k in numbers if k in table.columns})
-        levels = map(table.index.get_level_values, range(table.index.nlevels))
-        return moved.set_index([frame.get(v.name, v) for v in levels]) if frame.size else moved
-    columns = {k: typed_array(own, readout.styles.get(k, {})) for k, own in numbers.items()}
-    zoned = [k for k in numbers if readout.styles.get(k, {}).get("zone")]
-    if is_dataset(table):
-        dates = frame_of({k: numbers[k] for k in zoned}, readout.styles, None)
-        columns |= {k: dates[k].array for k in zoned}
-        return table.assign({k: _refilled(table[k], own).variable for k, own in columns.items()})
-    if isinstance(other := nw.from_native(table, pass_through=True), nw.DataFrame):
-        for k, own in columns.items():
-            series = nw.new_series(k, own, backend=other.implementation)
-            if k in zoned:
-                zone = other.schema[k].time_zone  # type: ignore[attr-defined]
-                series = series.dt.replace_time_zone("UTC").dt.convert_time_zone(zone)
-            other = other.with_columns(series)
-        return other.to_native()
-    columns |= {
-        k: np.array([typed(v, readout.styles[k]) for v in numbers[k]], object) for k in zoned
-    }
-    whole: Any = {name: table[name] for name in header(table) or ()} | columns
-    is_records = isinstance(table, np.ndarray)
-    return np.rec.fromarrays([*whole.values()], names=[*whole]) if is_records else whole  # type: ignore[call-overload]
-
-
-def _with_points(X: Any, product: Product, points: Array) -> Any:
-    if not split_input(product, X)[1]:
-        return _like(X, points)
-    parts = product.layout.split(points)
-    if isinstance(X, tuple | list):
-        return (tuple if isinstance(X, tuple) else list)(map(_like, X, parts))
-    named = {key: _like(X[key], own) for key, own in zip(product.keys or (), parts, strict=True)}
-    return {**X, **named} if isinstance(X, Mapping) and not is_dataset(X) else X.assign(**named)
-
-
-def _refilled(array: Any, values: Array) -> Any:
-    """Return a `DataArray` with other values, and only the attributes that hold for those."""
-    filled = array.copy(data=values)
-    filled.attrs, filled.encoding = unbounded(*described(array))
-    return filled
-
-
-def _like(given: Any, points: Array) -> Any:
-    """Return points in the container and the shape of those that were given."""
-    if isinstance(given, Rotation) or (isinstance(given, list) and isinstance(given[0], Rotation)):
-        if (gaps := absent_rows(points)).any():
-            raise ValueError(
-                f"In X, row {gaps.argmax()} is left out, and a Rotation cannot hold a gap. Drop "
-                "the row, or pass matrices."
-            )
-        return (Rotation.from_rotvec if points.ndim == 2 else Rotation.from_matrix)(points)
-    if is_labelled(given):
-        ordered = points_last(given, points.shape[1:])
-        return _refilled(ordered, points.reshape(ordered.shape)).transpose(*given.dims)
-    points = points.reshape(np.shape(given))
-    if is_pandas(given):
-        return type(given)(points, given.index, given.columns)
-    if is_pandas(given, "Series"):
-        return type(given)(points, given.index, name=given.name)
-    if isinstance(frame := nw.from_native(given, pass_through=True), nw.DataFrame):
-        return nw.from_numpy(points, frame.columns, backend=frame.implementation).to_native()
-    if np.ma.isMaskedArray(given):
-        return np.ma.masked_invalid(points)
-    if is_tensor(given):
-        return sys.modules["torch"].tensor(points, device=given.device)
-    return np.array(points)
+def _transported(adapter: Adapter, points: Array, median: Array, target: Array) -> Array:
+    """Return exp_t(Γ log_m x) for the points x of one factor, shape=[n, *factor.shape]."""
+    start = adapter.frame(median)
+    end = adapter.frame(target)
+    logs = adapter.coords(start, points).T
+    if len(points) < adapter.dim:
+        return end.exp(start.transport(logs, end))
+    # Transport is linear, so many rows need only that of the axes.
+    return end.exp(logs @ start.transport(np.eye(adapter.dim), end))

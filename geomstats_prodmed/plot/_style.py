@@ -30,6 +30,10 @@ GREY = "#777777"
 _COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED)
 _UNLABELLED = re.compile(r"|_child\d+|_container\d+|_nolegend_")
 _DASHES = ("-", "--", "-.", ":")
+#: The bulk of the rows lies between this quantile and its mirror image.
+_BULK = 0.05
+#: A row is far if it lies beyond the bulk and the fit by so many times their span.
+_FAR = 1.0
 #: Up to so many rows hide little of each other.
 _FEW_ROWS = 100
 #: The characters in a line of a legend, an axis label and a title, and the lines in a column of
@@ -62,24 +66,60 @@ def shortened(text: str) -> str:
     return text if len(text) <= _LEGEND_WIDTH else f"{text[: _LEGEND_WIDTH - 1]}…"
 
 
-def scatter(ax: Axes, points: Array) -> None:
-    """Draw rows, shape=[2, n], the fainter and smaller the more they are."""
+def scatter(ax: Axes, points: Array, colour: str | None = None) -> None:
+    """Draw rows, shape=[2, n], the fainter and smaller the more they are.
+
+    Rows with a `colour` of their own are named in the legend by the curve of that colour.
+    """
     crowding = max(points.shape[1] / _FEW_ROWS, 1) ** -0.25
     ax.scatter(
         points[0],
         points[1],
         s=12 * crowding,
-        color=BLUE,
+        color=colour or BLUE,
         alpha=0.6 * crowding,
         linewidths=0,
         zorder=2.5,
-        label="data",
+        label=None if colour else "data",
     )
 
 
 def column_label(readout: Readout, entry: int) -> str:
     """Return a column's name, with its unit if that is known."""
-    return readout.names[entry] + ", degrees" * bool(readout.value_unit(entry).name)
+    return readout.titles[entry] + ", degrees" * bool(readout.value_unit(entry).name)
+
+
+def factor_title(product: Product, j: int) -> str:
+    """Return a factor's name with its columns, or else what kind of thing it is."""
+    return (
+        product.names[j]
+        if product.kinds or product.titles[j] == product.labels[j]
+        else product.titles[j]
+    )
+
+
+def leave_out_far(ax: Axes, points: Array, curve: Array, names: str) -> str:
+    """Keep a few wild rows from setting the scale of the named axes, and say how many they are.
+
+    `points` and `curve`, which is always shown, have shapes [len(names), n] and [len(names), m].
+    """
+    far, margin = far_rows(points, curve)
+    if not far.any():
+        return ""
+    for name, own in zip(names, np.hstack([points[:, ~far], curve]), strict=True):
+        ax.set(**{f"{name}lim": (own.min() - margin, own.max() + margin)})
+    ax.set_adjustable("box")
+    return f"far rows not shown: {far.sum()}"
+
+
+def far_rows(points: Array, curve: Array) -> tuple[Array, float]:
+    """Flag the rows that `leave_out_far` leaves out, and give a margin to draw about the others."""
+    low, high = np.quantile(points, [_BULK, 1 - _BULK], axis=1, method="nearest")
+    low = np.minimum(low, curve.min(axis=1))
+    high = np.maximum(high, curve.max(axis=1))
+    allowed = _FAR * (high - low).max()
+    is_far = ((low - allowed > points.T) | (high + allowed < points.T)).any(axis=1)
+    return is_far & (allowed > 0), allowed / 10
 
 
 def axes(ax: Axes | None, xlabel: str, ylabel: str, rows: float | None = None) -> Axes:
@@ -111,7 +151,7 @@ def row_axes(ax: Axes | None, xlabel: str, labels: list[str]) -> Axes:
     return ax
 
 
-def legend(ax: Axes) -> Axes:
+def legend(ax: Axes, marker_scale: float = 1) -> Axes:
     """Add the legend beside the axes, where it covers nothing, and return them."""
     # Matplotlib would leave out every label that starts with an underscore, as its own do.
     marks = (Line2D, Patch, Collection)
@@ -126,6 +166,7 @@ def legend(ax: Axes) -> Axes:
         bbox_to_anchor=(1.01, 1),
         borderaxespad=0,
         frameon=False,
+        markerscale=marker_scale,
         fontsize="small" if lines < _LEGEND_LINES / 2 else "x-small",
         ncols=1 + lines // _LEGEND_LINES,
     )

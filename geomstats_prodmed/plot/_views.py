@@ -25,7 +25,7 @@ from geomstats_prodmed.factors.unit_vectors import top_vectors
 from geomstats_prodmed.inference.linearization import NEAR_CUT
 from geomstats_prodmed.inference.uncertainty import Uncertainty
 from geomstats_prodmed.inputs.converters.angles import sphere_angles
-from geomstats_prodmed.inputs.tables.columns import Angle, DecInc, LatLon
+from geomstats_prodmed.inputs.tables.columns import Angle, DecInc, LatLon, Plane
 from geomstats_prodmed.inputs.tables.output import Readout
 from geomstats_prodmed.inputs.tables.values import in_range
 from geomstats_prodmed.plot import _style as style
@@ -76,25 +76,12 @@ class View:
     def of(cls, readout: Readout, factor: int, centre: Array, rows: Array, of: str) -> View:
         """Show up to two dimensions whole, and of more the plane in which the rows spread most."""
         product, kind = readout.product, readout.kinds and readout.kinds[factor]
-        adapter, label = product.adapters[factor], product.labels[factor]
+        adapter, label = product.adapters[factor], product.titles[factor]
         frame, dim, inner = adapter.frame(centre), adapter.dim, _unscaled(adapter)
-        names = [readout.names[k] for k in readout.entries_of(factor)]
+        names = [readout.titles[k] for k in readout.entries_of(factor)]
         unit, suffix = readout.units[factor], ", degrees" * readout.in_degrees(factor)
         if dim == 2 and (isinstance(kind, DecInc) or isinstance(inner, AxisAdapter)):
-            sides = (
-                ("N", "E")
-                if isinstance(kind, DecInc)
-                else (*(kind.columns if kind else "xy"),)[1::-1]
-            )
-            down = (
-                "lower" if isinstance(kind, DecInc) else f"{kind.columns[2] if kind else 'z'} ≥ 0"
-            )
-            note = "equal-area net, " + (
-                f"{down} hemisphere" if centre.ndim > 1 else "open if upwards"
-            )
-            return cls(
-                readout, factor, frame, np.eye(2), np.zeros(2), ["", ""], note=note, net=sides
-            )
+            return cls._of_net(readout, factor, frame)
         if isinstance(inner, SphereAdapter) and dim <= 2:
             return cls._of_sphere(readout, factor, frame)
         if isinstance(inner, EuclideanAdapter) and dim <= 2:
@@ -115,8 +102,24 @@ class View:
         return cls(readout, factor, frame, unit * axes, np.zeros(len(axes)), labels, note=note)
 
     @classmethod
+    def _of_net(cls, readout: Readout, factor: int, frame: Frame) -> View:
+        kind = readout.kinds[factor] if readout.kinds else None
+        if isinstance(kind, DecInc | Plane):
+            sides = ("N", "E")
+            hemisphere = "lower"
+        else:
+            x, y, z = kind.columns if kind else ("x", "y", "z")
+            sides = (y, x)
+            hemisphere = f"{z} ≥ 0"
+        is_axial = frame.point.ndim > 1
+        note = "equal-area net, " + (f"{hemisphere} hemisphere" if is_axial else "open if upwards")
+        if isinstance(kind, Plane):
+            note = f"poles on an {note}"
+        return cls(readout, factor, frame, np.eye(2), np.zeros(2), ["", ""], note=note, net=sides)
+
+    @classmethod
     def _of_sphere(cls, readout: Readout, factor: int, frame: Frame) -> View:
-        kind, label = readout.kinds and readout.kinds[factor], readout.product.labels[factor]
+        kind, label = readout.kinds and readout.kinds[factor], readout.product.titles[factor]
         centre, east = frame.point, np.arctan2(frame.point[1], frame.point[0])
         axes = np.array([[-np.sin(east), np.cos(east), 0]])
         axes = np.vstack([axes, np.cross(centre, axes)]) if len(centre) == 3 else axes[:, :2]
@@ -187,6 +190,8 @@ class View:
                     "facecolors": face,
                     "edgecolors": edge,
                     "linewidths": 0.7,
+                    # Regions and medians lie on top of the rows.
+                    "zorder": 0.8,
                 }
                 ax.scatter(*self(rows[chosen]), label=None if colour else name, **look)
 

@@ -1,15 +1,17 @@
 """Plots of a comparison of groups."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
-from geomstats_prodmed.comparisons.design import Design
+from geomstats_prodmed.comparisons.design import Design, Pair
 from geomstats_prodmed.comparisons.result import Comparison
 from geomstats_prodmed.exceptions import InferenceError
-from geomstats_prodmed.factors.validation import absent_rows
+from geomstats_prodmed.factors.validation import ROUNDING, absent_rows
 from geomstats_prodmed.inference.results.base import check_level
 from geomstats_prodmed.inference.results.effects import Effects, condensed
 from geomstats_prodmed.plot import _style as style
@@ -17,6 +19,9 @@ from geomstats_prodmed.plot._ticks import show_durations
 from geomstats_prodmed.plot._views import fill, views_of
 
 _MARKERS = "osD^vPX"
+
+#: Arrows are enlarged until the longest spans about this share of the shape.
+_ARROW_SHARE = 0.15
 
 
 def groups(
@@ -62,6 +67,9 @@ def groups(
         for outline in regions.get(g, ()):
             if on_line:
                 ax.plot(outline[0], [place, place], color=colour, linewidth=2)
+            elif view.net:
+                # A region on a net is small, and must stand out from rows of its own colour.
+                fill(ax, outline, facecolor=to_rgba(colour, 0.5), edgecolor="black", linewidth=0.8)
             else:
                 fill(ax, outline, facecolor=to_rgba(colour, 0.2), edgecolor=colour, linewidth=0.8)
         if view.net:
@@ -69,17 +77,17 @@ def groups(
             view.scatter(ax, rows[~absent_rows(rows)], colour)
         # Colours and markers fall out of step, so that many groups still differ.
         marker = _MARKERS[place * (not on_line) % len(_MARKERS)]
-        look: dict[str, Any] = (
-            {"markersize": 6, "markeredgecolor": "black"} if view.net else {"markersize": 5}
-        )
+        look: dict[str, Any] = {"markersize": 2.5 if view.net else 5}
         if view.upwards(medians)[g]:
-            look = {"markerfacecolor": "white", "markeredgewidth": 2}
+            look = {"markersize": 3.5, "markerfacecolor": "white"}
         ax.plot(*[*spots[:, :, g], place][:2], marker, color=colour, label=names[g], **look)
     pvalue = float(comparison.factor_pvalues[factor])
     kind = f"{100 * confidence_level:g}% {'intervals' if on_line else 'regions'}"
-    style.title(ax, f"{product.names[factor]}: {kind}, adjusted p = {pvalue:.2g}", view.note)
+    style.title(
+        ax, f"{style.factor_title(product, factor)}: {kind}, adjusted p = {pvalue:.2g}", view.note
+    )
     view.dress(ax)
-    return ax if on_line else style.legend(ax)
+    return ax if on_line else style.legend(ax, marker_scale=2.5 if view.net else 1)
 
 
 def differences(
@@ -96,7 +104,9 @@ def differences(
     ----------
     comparison : what `compare` returned
     column : str, optional
-        Default: the first. Columns have their own units, so each takes axes of its own.
+        Default: the first. Columns have their own units, so each takes axes of its own. For a
+        shape, the default or the factor's name draws an arrow at each landmark, in the first two
+        coordinates. An arrow is filled if an interval for its landmark excludes 0.
     reference : label, optional
         Default: every pair.
     confidence_level : float, default=0.95
@@ -104,6 +114,11 @@ def differences(
     """
     design, level = _design_of(comparison), check_level(confidence_level)
     readout, pairs = design.readout, design.pairs(reference)
+    product = design.product
+    for j in range(product.n_factors):
+        is_meant = j == 0 if column is None else column in (product.labels[j], product.titles[j])
+        if is_meant and readout.has_landmarks(j) and product.layout.factor_shapes[j][1] > 1:
+            return _landmark_moves(comparison, j, pairs, level, ax)
     entry = 0 if column is None else readout.find(column)
     effects = Effects(comparison.difference_rows(pairs, [entry], level), level).found
     labels = [
@@ -121,6 +136,44 @@ def differences(
     kind = "Differences" if design.subjects is None else "Paired differences"
     ax.set_title(f"{kind}, with {100 * level:g}% intervals", fontsize="medium")
     return ax
+
+
+def _landmark_moves(
+    comparison: Comparison, j: int, pairs: Sequence[Pair], level: float, ax: Axes | None
+) -> Axes:
+    """Draw the first reference's landmarks in factor j, with each pair's moves as arrows."""
+    design = comparison.source
+    home = design.point(pairs[0][1])[j]
+    rows = comparison.difference_rows(pairs, design.readout.entries_of(j), level)
+    effects = Effects(rows, level).found
+    comparison.warn(condensed(effect.caution for effect in effects))
+    numbers = np.array([effect[:3] for effect in effects]).reshape(len(pairs), *home.shape, 3)
+    moves, low, high = np.moveaxis(numbers, -1, 0)
+    has_moved = ((low > 0) | (high < 0)).any(axis=-1)
+
+    longest = np.linalg.norm(moves[..., :2], axis=-1).max()
+    room = _ARROW_SHARE * np.ptp(home[:, :2], axis=0).max()
+    stretch = max(math.floor(room / longest), 1) if longest > ROUNDING * room else 1
+    ax = style.axes(ax, "x, in the median's size", "y, in the median's size")
+    ax.plot(*home[:, :2].T, ".", color="black", label=design.labels.name(pairs[0][1]))
+    for number, spot in enumerate(home[:, :2]):
+        ax.annotate(str(number), spot, (-9, -9), textcoords="offset points", fontsize="small")
+    for place, pair in enumerate(pairs):
+        colour = style.factor_colour(place)
+        arrows = stretch * moves[place, :, :2]
+        faces = [colour if moved else "white" for moved in has_moved[place]]
+        scaling: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
+        ax.quiver(
+            *home[:, :2].T, *arrows.T, color=faces, edgecolor=colour, linewidth=0.6, **scaling
+        )
+        ax.update_datalim(home[:, :2] + arrows)
+        ax.plot([], [], color=colour, label=" − ".join(map(design.labels.name, pair)))
+    ax.autoscale_view()
+    ax.set_aspect(1, "datalim")
+    enlarged = f", enlarged {stretch} times" if stretch > 1 else ""
+    legend = f"filled where a {100 * level:g}% interval excludes 0"
+    style.title(ax, f"Moves of the landmarks{enlarged}", legend)
+    return style.legend(ax)
 
 
 def _design_of(comparison: object) -> Design:

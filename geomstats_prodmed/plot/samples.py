@@ -113,8 +113,9 @@ def region(
         The region is built from its default intervals. A small one is also shown enlarged.
     factor : int or str, default=0
         A sphere is a map of longitudes and latitudes, except near a pole. An angle is a rose,
-        `DecInc` and axes are an equal-area net, and a shape is its landmarks. Any other factor of
-        more than two dimensions is projected onto the plane in which its rows spread most.
+        `DecInc`, axes and the poles of a `Plane` are an equal-area net, and a shape is its
+        landmarks. Any other factor of more than two dimensions is projected onto the plane in which
+        its rows spread most. Far rows are left outside the axes, and the title counts them.
     weights : array-like, shape=[n], or a column's name, optional
         What each row counts for in a rose or a histogram, as in a table of frequencies.
     confidence_level : float, default=0.95
@@ -136,22 +137,30 @@ def region(
     except TooWideError:
         outlines, note = [None], f"the {name} covers most of the space, and is not drawn"
     outline = outlines[0]
+    far_note = ""
     if len(view.offset) == 2:
         ax = style.axes(ax, view.labels[0], view.labels[1])
         _on_plane(ax, views, own, outlines, name)
-        if outline is not None and len(views) == 1 and not view.net:
-            _enlarge(ax, view, own, outline)
+        if len(views) == 1 and not view.net:
+            fit = view(centre[None]) if outline is None else outline
+            far_note = style.leave_out_far(ax, view(own), fit, "xy")
+            if outline is not None:
+                _enlarge(ax, view, own[~style.far_rows(view(own), fit)[0]], outline)
     elif centre.shape == (2,):
         ax = _on_circle(ax, view, own, counts, outline, name)
     else:
         ax = style.axes(ax, view.labels[0], "rows" if counts is None else "share")
-        values = view(own)[0]
-        ax.hist(values, _bins(values), weights=counts, color=style.SKY, label="data")
+        is_far = style.far_rows(view(own), view(centre[None]) if outline is None else outline)[0]
+        if is_far.any():
+            far_note = f"far rows not shown: {is_far.sum()}"
+        values = view(own)[0, ~is_far]
+        heights = None if counts is None else counts[~is_far]
+        ax.hist(values, _bins(values), weights=heights, color=style.SKY, label="data")
         if outline is not None:
             ax.axvspan(*outline[0], color=style.ORANGE, alpha=0.6, linewidth=0, label=name)
         ax.axvline(view(centre[None]).item(), color="black", linewidth=1, label="median")
         view.dress(ax)
-    style.title(ax, product.names[factor] * (product.keys is not None), view.note, note)
+    style.title(ax, product.names[factor] * (product.keys is not None), view.note, note, far_note)
     return style.legend(ax)
 
 
@@ -297,7 +306,8 @@ def distances(
     )
     ax = style.axes(ax, str(getattr(labels, "name", None) or "row"), ylabel)
     places = np.arange(len(rows))
-    for j, name in enumerate(product.names):
+    for j in range(product.n_factors):
+        name = style.factor_title(product, j)
         if not alone:
             # What a weighted distance of 1 is in this factor alone.
             name += f", in units of {readout.distance_units[j].text(weights[j] ** -0.5, 3)}"

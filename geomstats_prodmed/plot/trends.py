@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from geomstats_prodmed._arrays import Array, Data, to_numpy
-from geomstats_prodmed.inputs.tables.columns import DecInc, LatLon
+from geomstats_prodmed.inputs.tables.columns import DecInc, LatLon, Plane
 from geomstats_prodmed.inputs.tables.output import Readout
 from geomstats_prodmed.inputs.tables.values import DAY, angle_style
 from geomstats_prodmed.plot import _style as style
 from geomstats_prodmed.plot._ticks import show_column, show_dates, show_turns
 from geomstats_prodmed.plot._views import View
 from geomstats_prodmed.regression.estimator import MedianRegression
+from geomstats_prodmed.regression.fitted import FittedCurve
+from geomstats_prodmed.regression.inputs.design import Rows
 from geomstats_prodmed.regression.results import RegressionInference
 
 #: Points along the curve, and along the band, each of which costs two fits.
 _CURVE_POINTS, _BAND_POINTS = 201, 21
-#: A row is far if it lies beyond these quantiles and the curve by so many times their span.
-_BULK, _FAR = 0.05, 1.0
+#: An interaction with categories has a curve for each of at most so many combinations of them.
+_MOST_CURVES = 6
 
 
 def regression(
@@ -36,10 +39,11 @@ def regression(
 ) -> Axes:
     """Draw one column of the rows against one covariate, with the fitted curve and its band.
 
-    Other covariates are held at `center_`, or under a formula at their medians.
-    The rows are moved by what those explain. An angle runs on through its turns. A place is a map
-    with the fitted track, and `DecInc` a net, unless one of its columns is named. Far rows are left
-    outside the axes, and the title counts them.
+    Categories that interact with the covariate have a curve each, up to six. Other covariates are
+    held at `center_`, or under a formula at their medians, and the rows are moved by what those
+    explain. An angle runs on through its turns. A place is a map with the fitted track, and
+    `DecInc` or a `Plane` is a net, unless one of its columns is named. Far rows are left outside
+    the axes, and the title counts them.
 
     Parameters
     ----------
@@ -66,7 +70,9 @@ def regression(
         raise ValueError(f"covariate must be one of the model's, {names}, not {covariate!r}.")
     j = 0 if column is None else product.labels.index(column) if column in product.labels else None
     j = None if column in readout.names else j
-    is_track = j is not None and isinstance(product.kinds and product.kinds[j], LatLon | DecInc)
+    is_track = j is not None and isinstance(
+        product.kinds and product.kinds[j], LatLon | DecInc | Plane
+    )
     entry = readout.find(column or "") if j is None else readout.entries_of(j)[0]
     k = names.index(covariate)
     j, rows, shown = readout.owner(entry), fitted.read(X, y, None), terms.covariates[k]
@@ -81,39 +87,23 @@ def regression(
     steps = (
         np.unique(places) if is_discrete else np.linspace(places.min(), places.max(), _CURVE_POINTS)
     )
-    # The other covariates stay at their means, or under a formula at their medians.
-    grid = np.tile(np.quantile(rows.values, 0.5, axis=0, method="lower"), (len(steps), 1))
-    grid[:, k], own = steps, terms.using(covariate)
-    design = terms.design(grid) if terms.formula else np.tile(fitted.centre, (len(steps), 1))
-    design[:, own] = terms.design(grid)[:, own]
-    # Under an interaction, the curve differs with where the other covariates are held.
-    held = ", ".join(
-        f"{one.name}={one.levels[int(value)] if one.levels else format(value, 'g')}"
-        for one, value, reads in zip(terms.covariates, grid[0], terms.reads, strict=True)
-        if one is not shown and reads[own].any()
-    )
-    note = f"at {held}" * bool(held)
+    curves, note = _curves(fitted, rows, has, k, steps)
     if is_track:
-        track, ax = fitted.at(design)[j], style.axes(ax, "", "")
-        view = View.of(readout, j, track[len(track) // 2], track, "spread")
-        ax.set(xlabel=view.labels[0], ylabel=view.labels[1])
-        points, path = view(rows.sample.parts[j][has]), view(track)
-        view.scatter(ax, rows.sample.parts[j][has])
-        if view.net:
-            # An axis that passes the rim comes back on the other side.
-            path[:, 1:][:, np.hypot(*np.diff(path)) > (np.inf if is_discrete else 1)] = np.nan
-        ax.plot(*path, "o" if is_discrete else "-", color="black", zorder=4, label="fit")
-        ax.plot(*path[:, 0], "s", color=style.RED, zorder=5, label=f"at the least {covariate}")
-        view.dress(ax)
-        style.title(ax, note, view.note if view.net else _leave_out_far(ax, points, path, "xy"))
+        ax = style.axes(ax, "", "")
+        tracks = [(curve.label, fitted.at(curve.design)[j]) for curve in curves]
+        view = View.of(readout, j, tracks[0][1][len(steps) // 2], tracks[0][1], "spread")
+        far_note = _draw_tracks(ax, view, rows.sample.parts[j][has], tracks, covariate, is_discrete)
+        style.title(ax, note, view.note if view.net else far_note)
         return style.legend(ax)
-    written, curve = _along(readout, entry, fitted.at(design))
 
     expected = fitted.at(rows.design[has])[j]
     points = product.adapters[j].like(rows.sample.parts[j][has], expected)
-    residuals = readout.differences(j, points, expected)[readout.place(entry)]
-    values = np.interp(places, steps, curve) + residuals
-    adjusted = ", allowing for the other covariates" * (len(names) > 1)
+    values = readout.differences(j, points, expected)[readout.place(entry)]
+    heights = [_along(readout, entry, fitted.at(curve.design)) for curve in curves]
+    for curve, (_, unwrapped) in zip(curves, heights, strict=True):
+        values[curve.rows] += np.interp(places[curve.rows], steps, unwrapped)
+    n_drawn = 1 + curves[0].n_categories
+    adjusted = ", allowing for the other covariates" * (len(names) > n_drawn)
     unit = ", days" * (shown.style.get("type") == "duration" or shown.period == "year")
     if shown.period == "day":
         places, steps, unit = places / 3600, steps / 3600, ", hours"
@@ -128,40 +118,106 @@ def regression(
     if shown.levels is not None:
         places = places + 0.4 * (np.arange(len(places)) * (5**0.5 - 1) / 2 % 1 - 0.5)
         ax.set_xticks(steps, [style.wrapped(level, 12) for level in shown.levels], parse_math=False)
-    style.scatter(ax, np.array([places, values]))
-    ax.plot(steps, curve, "_" if shown.levels else "-", color="black", ms=24, zorder=4, label="fit")
-    if result is not None:
-        some = slice(None, None, 1 if is_discrete else _CURVE_POINTS // (_BAND_POINTS - 1))
-        ends = np.array(
-            [*map(to_numpy, result.band_at(entry, design[some], confidence_level, False))]
-        )
-        ends = ends + (curve - written)[some]
-        look: dict[str, Any] = {
-            "color": style.ORANGE,
-            "zorder": 3,
-            "label": f"{100 * confidence_level:g}% band",
-        }
+    for number, (curve, (written, unwrapped)) in enumerate(zip(curves, heights, strict=True)):
+        colour = style.factor_colour(number) if len(curves) > 1 else None
+        # Categories on the horizontal axis stand side by side, so that no curve hides another.
+        shift = (number - (len(curves) - 1) / 2) * 0.8 / len(curves) if shown.levels else 0.0
+        scattered = places[curve.rows]
         if shown.levels:
-            ax.vlines(steps, ends[0], ends[1], linewidth=12, **look)
+            scattered = scattered.round() + (scattered - scattered.round()) / len(curves) + shift
+        style.scatter(ax, np.array([scattered, values[curve.rows]]), colour)
+        line = style.factor_line(number) if colour else {"color": "black", "linestyle": "-"}
+        if shown.levels:
+            line |= {"linestyle": "none", "marker": "_", "markersize": 24}
+        ax.plot(steps + shift, unwrapped, zorder=4, label=curve.label, **line)
+        if result is None:
+            continue
+
+        some = slice(None, None, 1 if is_discrete else _CURVE_POINTS // (_BAND_POINTS - 1))
+        band = result.band_at(entry, curve.design[some], confidence_level, False)
+        arms = np.array([*map(to_numpy, band)]) - written[some]
+        look: dict[str, Any] = {"color": colour or style.ORANGE, "zorder": 3}
+        if number == len(curves) - 1:
+            look["label"] = f"{100 * confidence_level:g}% band"
+        if shown.levels:
+            low, high = unwrapped + arms
+            ax.vlines(steps + shift, low, high, linewidth=12, alpha=0.4 if colour else 1, **look)
         else:
-            arms = [np.interp(steps, steps[some], end - curve[some]) for end in ends]
-            ax.fill_between(steps, curve + arms[0], curve + arms[1], alpha=0.5, linewidth=0, **look)
+            low, high = (unwrapped + np.interp(steps, steps[some], arm) for arm in arms)
+            ax.fill_between(steps, low, high, alpha=0.25 if colour else 0.5, linewidth=0, **look)
     show_column(ax.yaxis, readout, readout.names[entry])
-    style.title(ax, note, _leave_out_far(ax, values[None], curve[None], "y"))
+    drawn = np.concatenate([unwrapped for _, unwrapped in heights])
+    style.title(ax, note, style.leave_out_far(ax, values[None], drawn[None], "y"))
     return style.legend(ax)
 
 
-def _leave_out_far(ax: Axes, points: Array, curve: Array, names: str) -> str:
-    """Keep a few wild rows from setting the scale of the named axes, and say how many they are."""
-    low, high = np.quantile(points, [_BULK, 1 - _BULK], axis=1, method="nearest")
-    low, high = np.minimum(low, curve.min(axis=1)), np.maximum(high, curve.max(axis=1))
-    reach = _FAR * (high - low).max()
-    if reach and (far := ((low - reach > points.T) | (high + reach < points.T)).any(axis=1)).any():
-        for name, own in zip(names, np.hstack([points[:, ~far], curve]), strict=True):
-            ax.set(**{f"{name}lim": (own.min() - reach / 10, own.max() + reach / 10)})
-        ax.set_adjustable("box")
-        return f"far rows not shown: {far.sum()}"
-    return ""
+class _Curve(NamedTuple):
+    """One drawn curve: its label, its design at each step, and flags for the rows about it.
+
+    `n_categories` covariates tell it from the other curves.
+    """
+
+    label: str
+    design: Array
+    rows: Array
+    n_categories: int
+
+
+def _curves(
+    fitted: FittedCurve, rows: Rows, has: Array, k: int, steps: Array
+) -> tuple[list[_Curve], str]:
+    """Return the curves along covariate k, and say where the covariates that matter are held."""
+    terms = fitted.terms
+    values = rows.values[has]
+    own = terms.using(terms.covariates[k].name)
+    # Under an interaction, the curve differs with where the other covariates are held.
+    interacting = [m for m, reads in enumerate(terms.reads) if m != k and reads[own].any()]
+    categories = [m for m in interacting if terms.is_category(terms.covariates[m])]
+    cells = np.unique(values[:, categories], axis=0) if categories else np.empty((1, 0))
+    if len(cells) > _MOST_CURVES:
+        categories, cells = [], np.empty((1, 0))
+
+    def setting(m: int, value: float) -> str:
+        one = terms.covariates[m]
+        return f"{one.name}={one.levels[int(value)] if one.levels else format(value, 'g')}"
+
+    medians = np.quantile(rows.values, 0.5, axis=0, method="lower")
+    curves = []
+    for cell in cells:
+        grid = np.tile(medians, (len(steps), 1))
+        grid[:, k] = steps
+        grid[:, categories] = cell
+        design = terms.design(grid) if terms.formula else np.tile(fitted.centre, (len(steps), 1))
+        design[:, own] = terms.design(grid)[:, own]
+        label = ", ".join(itertools.starmap(setting, zip(categories, cell, strict=True)))
+        members = np.asarray((values[:, categories] == cell).all(axis=1))
+        curves.append(_Curve(label or "fit", design, members, len(categories)))
+    held = ", ".join(setting(m, medians[m]) for m in interacting if m not in categories)
+    return curves, f"at {held}" if held else ""
+
+
+def _draw_tracks(
+    ax: Axes,
+    view: View,
+    rows: Array,
+    tracks: list[tuple[str, Array]],
+    covariate: str,
+    is_discrete: bool,
+) -> str:
+    """Draw rows and labelled tracks on a map or a net, and say how many rows are left out."""
+    ax.set(xlabel=view.labels[0], ylabel=view.labels[1])
+    view.scatter(ax, rows)
+    paths = [view(track) for _, track in tracks]
+    for number, ((label, _), path) in enumerate(zip(tracks, paths, strict=True)):
+        if view.net and not is_discrete:
+            # An axis that passes the rim comes back on the other side.
+            path[:, 1:][:, np.hypot(*np.diff(path)) > 1] = np.nan
+        colour = style.factor_colour(number + 1) if len(tracks) > 1 else "black"
+        ax.plot(*path, "o" if is_discrete else "-", color=colour, zorder=4, label=label)
+    starts = np.array([path[:, 0] for path in paths]).T
+    ax.plot(*starts, "s", color=style.RED, zorder=5, label=f"at the least {covariate}")
+    view.dress(ax)
+    return "" if view.net else style.leave_out_far(ax, view(rows), np.hstack(paths), "xy")
 
 
 def _along(readout: Readout, entry: int, parts: list[Array]) -> tuple[Array, Array]:

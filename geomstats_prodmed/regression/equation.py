@@ -209,6 +209,12 @@ class CurveEquation(Equation):
         """Do `RankScores.margins`, under the rows' dependence and the fit's rule."""
         return self.linear.margins(self.dependence, gradient, level, rank, self._weight_influence)
 
+    def pvalue_of_zero(self, gradient: Array, estimate: float, floor: float = 0.0) -> float:
+        """Do `RankScores.pvalue_of_zero`, under the rows' dependence and the fit's rule."""
+        return self.linear.pvalue_of_zero(
+            self.dependence, gradient, estimate, self._weight_influence, floor
+        )
+
     @functools.cached_property
     def as_median(self) -> LinearMedian | None:
         """A curve without covariates as the median that it is, unless `infer` would refuse that."""

@@ -24,7 +24,7 @@ from scipy import linalg, special
 from geomstats_prodmed._arrays import EPS, TINY, Array
 from geomstats_prodmed.factors.frames import OutsideError
 from geomstats_prodmed.inference.dependence import Dependence, FewSums
-from geomstats_prodmed.inference.inversion import farthest_accepted
+from geomstats_prodmed.inference.inversion import farthest_accepted, pvalue_at
 from geomstats_prodmed.inference.uncertainty import student
 from geomstats_prodmed.regression.profile import (
     ON_CURVE,
@@ -264,6 +264,46 @@ class RankScores:
 
     # Tests.
 
+    def pvalue_of_zero(
+        self,
+        dependence: Dependence,
+        gradient: Array,
+        estimate: float,
+        weight_influence: Array | None = None,
+        floor: float = 0.0,
+    ) -> float:
+        """Test that a linear function is 0, by the test that `margins` inverts.
+
+        `estimate` is the function's value at the fit, and `floor` is as in `pvalue_at`.
+        """
+        distance = abs(estimate) - self.noise(gradient)
+        if distance <= 0:
+            return 1.0
+        towards_zero = -np.sign(estimate) * self._where_uncertain(gradient) / distance
+        if not (towards_zero.any() and self.size):
+            return 0.0
+        variance, df = self._score_variance(dependence, towards_zero)
+        if not variance:
+            return 0.0
+        tilts = Tilts(self.linear, self.share, dependence, towards_zero, weight_influence)
+
+        def progress(end: tuple[float, Solution]) -> float:
+            solution = tilts.unsmoothed(*end) if self.has_copies else end[1]
+            return self._move_to(solution, towards_zero)
+
+        # A quadratic objective would reach 0 under the first tilt. The second is beyond the floor.
+        first_tilt = 1 / (towards_zero @ solve_definite(self.hessian, towards_zero))
+        if floor:
+            first_tilt = min(first_tilt, student(df, 1 - floor / 10) * math.sqrt(variance))
+        needs_support = self._needs_support(dependence)
+        share = 1 - _SUPPORT_SHARE if needs_support else 1.0
+        pvalue = pvalue_at(tilts, progress, first_tilt, tilts.steepest, share * floor) / share
+        if needs_support:
+            (error,), _ = self._errors(dependence, towards_zero, [1])
+            support = 2 * special.stdtr(df, -1 / max(error, TINY))
+            pvalue = min(pvalue, support / _SUPPORT_SHARE)
+        return float(min(pvalue, 1.0))
+
     def pvalue(
         self, dependence: Dependence, problem: Regression, design: Array, terms: Array
     ) -> float:
@@ -405,6 +445,19 @@ class MarginalScores(RankScores):
         for part, own_dependence, own_gradient in self._by_factor(dependence, gradient):
             margins += part.margins(own_dependence, own_gradient, level, rank)
         return margins
+
+    def pvalue_of_zero(
+        self,
+        dependence: Dependence,
+        gradient: Array,
+        estimate: float,
+        weight_influence: Array | None = None,
+        floor: float = 0.0,
+    ) -> float:
+        # A slope reads one factor, or none if it is constant.
+        for part, own_dependence, own_gradient in self._by_factor(dependence, gradient):
+            return part.pvalue_of_zero(own_dependence, own_gradient, estimate, floor=floor)
+        return float(not estimate)
 
     def _errors(
         self, dependence: Dependence, gradient: Array, sides: Sequence[int]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -22,13 +23,7 @@ from geomstats_prodmed.inference.results.base import (
     frozen,
     resamples_text,
 )
-from geomstats_prodmed.inference.results.effects import (
-    MOST_EFFECTS,
-    MOST_ROWS,
-    Effects,
-    Row,
-    short_table,
-)
+from geomstats_prodmed.inference.results.effects import Effects, Row, Table, short_table
 from geomstats_prodmed.inference.uncertainty import (
     GIMBAL_LOCK,
     Effect,
@@ -41,6 +36,7 @@ from geomstats_prodmed.inference.uncertainty import (
 )
 from geomstats_prodmed.inputs.tables.columns import Angle
 from geomstats_prodmed.inputs.tables.output import Unit, possible
+from geomstats_prodmed.regression import summary
 from geomstats_prodmed.regression.equation import CurveEquation
 from geomstats_prodmed.regression.inputs.design import linked
 from geomstats_prodmed.regression.solver.curve import Curve, is_linear
@@ -52,10 +48,9 @@ if TYPE_CHECKING:
 #: A band is solved at so many rows at most. Other rows scale the margins of the nearest of those.
 _MOST_SOLVED = 40
 
-_INTERACTING = (
-    "A term that is also in an interaction is read, and tested, where the other variable is 0 or "
-    "at its reference. To read it at the mean, use center()."
-)
+#: What a frame calls the curve at the covariates' means.
+_INTERCEPT = "intercept"
+
 _JOINT_EFFECT = (
     "No single slope of {} is clearly different from 0. The p-value tests them all together: it "
     "adds up small slopes, and also follows how the columns vary together."
@@ -174,14 +169,65 @@ class RegressionInference(Result):
         radius = np.linalg.norm([self._margins(axis, level).max() for axis in axes])
         return parts, radius * np.hypot(1, lengths(white.T))
 
+    @functools.cached_property
+    def _rates_and_gradients(self) -> dict[int, tuple[Array, Array]]:
+        """The result of `_rates` with its gradients, for each factor that was asked for so far."""
+        return {}
+
+    def _slope(self, term: int, entry: int) -> tuple[float, Array]:
+        """Return an entry's slope on a term, and its gradient in the coefficients."""
+        source = self.source
+        j = source.readout.owner(entry)
+        if j not in self._rates_and_gradients:
+            function = functools.partial(self._rates, j)
+            found = function(source.curve.factor(j)), source.gradients(j, function)
+            self._rates_and_gradients[j] = found
+        rates, gradients = self._rates_and_gradients[j]
+        place = source.readout.place(entry)
+        return rates[term, place], gradients[term, place]
+
+    def _slope_pvalues(
+        self, effects: Effects, entries: Sequence[int], floor: float = 0.0
+    ) -> list[float]:
+        """Return a p-value for each effect of `_rows(entries)`, or NaN if it has no limits."""
+        pairs = itertools.product(range(len(self.source.fitted.terms.names)), entries)
+        pvalues = []
+        for (term, entry), effect in zip(pairs, effects.found, strict=False):
+            value, gradient = self._slope(term, entry)
+            pvalue = math.nan if effect.gap else self.source.pvalue_of_zero(gradient, value, floor)
+            pvalues.append(pvalue)
+        return pvalues
+
+    def _centre_rows(self, entries: Sequence[int], level: float) -> list[Row]:
+        """Return some entries of the curve at `center_`."""
+        fitted = self.source.fitted
+        readout = self.source.readout
+        centre = fitted.centre[None]
+        point = readout.product.layout.join(fitted.at(centre))
+        (values,) = readout.numbers(point)
+
+        def find(entry: int) -> Effect:
+            def limits() -> Effect:
+                radii = self._radii(entry, np.zeros_like(centre), level)
+                require_defined(readout, entry, *radii)
+                ends = self._band_limits(entry, centre, level, False)[:, 0]
+                return Effect(values[entry], *possible(readout.function(entry, point[0]), ends))
+
+            return or_gap(values[entry], limits)
+
+        return [
+            Row(
+                (_INTERCEPT, readout.names[k]),
+                readout.titles[k],
+                readout.value_unit(k),
+                functools.partial(find, k),
+            )
+            for k in entries
+        ]
+
     def _rows(self, entries: Sequence[int], level: float) -> list[Row]:
         """Return the slopes of some entries on each term."""
         source, readout, terms = self.source, self.source.readout, self.source.fitted.terms.names
-
-        @functools.cache
-        def rates(j: int) -> tuple[Array, Array]:
-            function = functools.partial(self._rates, j)
-            return function(source.curve.factor(j)), source.gradients(j, function)
 
         @functools.cache
         def own_rates(j: int) -> Array:
@@ -191,7 +237,7 @@ class RegressionInference(Result):
             return own_rates(readout.owner(k))[term, readout.place(k)]
 
         def find(term: int, k: int) -> Effect:
-            value, gradient = (own[term, readout.place(k)] for own in rates(readout.owner(k)))
+            value, gradient = self._slope(term, k)
 
             def limits() -> Effect:
                 require_defined(readout, k, *self._radii(k, np.zeros((1, len(terms))), level))
@@ -220,7 +266,9 @@ class RegressionInference(Result):
             for k in entries
         ]
 
-    def to_frame(self, confidence_level: float = 0.95) -> pd.DataFrame:
+    def to_frame(
+        self, confidence_level: float = 0.95, *, pvalues: bool = False, intercept: bool = False
+    ) -> pd.DataFrame:
         """Return each column's rate of change with each covariate, at `center_`.
 
         For a category or a flag, that is the difference from its reference in `predict_frame`.
@@ -230,6 +278,12 @@ class RegressionInference(Result):
         ----------
         confidence_level : float, default=0.95
             Of each interval alone.
+        pvalues : bool, default=False
+            Whether to add the column `pvalue`. It is that of the slope 0, under the test that the
+            limits of `infer` invert, and is not adjusted for the number of slopes.
+        intercept : bool, default=False
+            Whether to start with the curve at `center_`, as the covariate "intercept". Those rows
+            have the p-value NaN.
 
         Returns
         -------
@@ -237,8 +291,19 @@ class RegressionInference(Result):
             `estimate`, `low` and `high`, indexed by `covariate` and `column`. They are in the
             column's unit, or seconds for a time, for each unit or day of the covariate.
         """
-        level, entries = check_level(confidence_level), range(len(self.source.readout.names))
-        return self._frame(self._rows(entries, level), level, ["covariate", "column"])
+        check_flag(pvalues, "pvalues")
+        check_flag(intercept, "intercept")
+        level = check_level(confidence_level)
+        entries = range(len(self.source.readout.names))
+        centres = Effects(self._centre_rows(entries, level) if intercept else [], level)
+        slopes = Effects(self._rows(entries, level), level)
+        effects = centres + slopes
+        self.warn(effects.remarks)
+        frame = effects.to_frame(["covariate", "column"])
+        if pvalues:
+            untested = [math.nan] * len(centres.rows)
+            frame["pvalue"] = np.array(untested + self._slope_pvalues(slopes, entries))
+        return frame
 
     def band(
         self, column: str, X: Data, confidence_level: float = 0.95, *, simultaneous: bool = False
@@ -307,32 +372,6 @@ class RegressionInference(Result):
         values = readout.numbers(readout.product.layout.join(source.fitted.at(design)))[:, entry]
         return values + (margins[nearest] * [-1, 1]).T * ratios
 
-    def _steps(self) -> list[str]:
-        """Say what the slopes are taken against, and which circles wind."""
-        fitted, titles = self.source.fitted, self.source.sample.product.titles
-        covariates, formula = fitted.terms.covariates, fitted.terms.formula
-        steps = [
-            f"against {one.name}={one.levels[0]}"
-            if one.levels
-            else f"for each {'day' if one.style else 'unit'} of {one.name}"
-            for one in covariates[:MOST_ROWS]
-            if not one.angle
-        ]
-        sentences = [f"Slopes are {', '.join(steps)}." * bool(steps)]
-        if formula:
-            days = [f", in which {one.name} is in days" for one in covariates if one.style]
-            sentences = [f"Slopes are for the columns of {formula['text']}{''.join(days[:1])}."]
-            if any(len({*names}) > 1 and ":" in t for t, names in formula["variables"].items()):
-                sentences.append(_INTERACTING)
-        elif any(one.levels for one in covariates):
-            sentences.append("Categories are sorted, unless they are ordered.")
-        angles = [one.name for one in covariates if one.angle]
-        return sentences + [
-            f"On top of the slopes, {titles[j]} makes {fitted.windings[k, j]:+d} turn for each "
-            f"of {angles[k]}."
-            for k, j in np.argwhere(fitted.windings)
-        ]
-
     def _on_joint_effects(self, effects: Effects, level: float) -> str:
         """Explain the terms that have a clear effect, although all of their slopes may be 0."""
         shown = {}
@@ -347,35 +386,46 @@ class RegressionInference(Result):
         ]
         return _JOINT_EFFECT.format(", ".join(puzzling)) if puzzling else ""
 
-    def _page(self, level: float) -> Page:
-        source, readout, fitted = self.source, self.source.readout, self.source.fitted
-        product, shown = readout.product, readout.shown()
-        effects = Effects(self._rows(shown, level), level, MOST_EFFECTS)
-        speeds, units = product.norms(fitted.curve.slopes.T), readout.distance_units
-        angular = [unit.name in ("degrees", "radians") for unit in units]
-        turning = [*np.flatnonzero(np.array(angular) & (product.dims > 1))]
-        hidden = {*range(product.n_factors)} - {*map(readout.owner, shown)}
-        moves = [
-            [
-                f"{product.titles[j]} by {term}",
-                *[units[j].text(speed) * ((j in turning) == side) for side in (False, True)],
-            ]
-            for j in sorted({*hidden, *turning})
-            for term, speed in zip(fitted.terms.names, speeds[j], strict=True)
+    def _slope_table(self, slopes: Effects, entries: Sequence[int], n_omitted: int) -> Table:
+        """Return the slopes with their limits, and with their p-values after those."""
+        table = slopes.table("slope")
+        pvalues = self._slope_pvalues(slopes, entries, summary.LEAST_PRINTED)
+        rows = [
+            [*cells[:-1], summary.slope_pvalue_text(pvalue), cells[-1]]
+            for cells, pvalue in zip(table.rows, pvalues, strict=True)
         ]
+        header = [*table.header[:-1], "p", table.header[-1]]
+        return Table(header, rows, table.omitted + n_omitted)
+
+    def _page(self, level: float) -> Page:
+        source = self.source
+        readout = source.readout
+        fitted = source.fitted
+        n_terms = len(fitted.terms.names)
+        shown = readout.shown()
+        # A table that is too long leaves out columns first, so that it still has every term.
+        entries = shown[: max(summary.MOST_SLOPES // max(n_terms, 1), 1)]
+        n_left_out = len(shown) - len(entries)
+        centres = Effects(self._centre_rows(entries, level), level)
+        slopes = Effects(self._rows(entries, level), level, summary.MOST_SLOPES)
+        centre_table = centres.table("at the centre" if n_terms else "median")
         tested = [[name, f"{p:.2g}" if p else "< 1e-300"] for name, p in self._pvalues.items()]
         tables = [
-            effects.table("slope"),
-            short_table(["", "distance moved", "rate of turning"], moves, "coef_"),
-            short_table(["", "p, no effect"], tested, "pvalues"),
+            centre_table._replace(omitted=n_left_out, see="to_frame(intercept=True)"),
+            summary.centre_in_words(fitted, readout),
+            self._slope_table(slopes, entries, n_left_out * n_terms),
+            summary.seasons(fitted, readout, entries, lambda *pair: self._slope(*pair)[0]),
+            summary.speeds(fitted, readout),
+            short_table(["", "p, no effect"], tested, "pvalues", summary.MOST_SLOPES),
         ]
+        effects = centres + slopes
         sentences = [
             source.dependence.assumption,
-            self._on_joint_effects(effects, level),
+            self._on_joint_effects(slopes, level),
             ROUNDED * source.is_tied,
-            *self._steps(),
-            effects.legend,
-            UNITS,
+            *summary.notes_on_terms(fitted, readout),
+            slopes.legend,
+            UNITS if any(not (row.unit.name or row.unit.style) for row in effects.rows) else "",
         ]
         return Page(f"Median regression, {self._size()}", tables, sentences, effects.remarks)
 

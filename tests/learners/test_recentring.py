@@ -1,15 +1,21 @@
 """Recentring, against closed forms and in every container."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import sklearn
 import xarray as xr
+from geomstats.geometry.hpd_matrices import HPDMatrices
 from geomstats.geometry.spd_matrices import SPDMatrices
 from numpy.testing import assert_allclose
 from scipy import linalg
 from scipy.spatial.transform import Rotation
+from sklearn.model_selection import LeaveOneGroupOut, cross_val_score
+from sklearn.pipeline import make_pipeline
 
 import geomstats_prodmed as pm
 from tests.cases import case, covariances
@@ -121,3 +127,95 @@ def test_containers_of_points_with_a_gap():
     assert pm.recenter(plane, pl.DataFrame(rows, ["x", "y"]), [1] * 4).columns == ["x", "y"]
     with pytest.raises(ValueError, match="row 3 is left out, and a Rotation"):
         pm.recenter(pm.rotation_space(), Rotation.random(4, 0), by, nan_policy="omit")
+
+
+LINE = pm.euclidean_space(1)
+
+
+def test_known_groups_come_one_row_at_a_time(wind):
+    step = pickle.loads(pickle.dumps(pm.Recenter(SPACE, "mast").fit(wind)))
+    singly = pd.concat([step.transform(wind.iloc[[k]]) for k in range(6)])
+    pd.testing.assert_frame_equal(singly, pm.recenter(SPACE, wind, "mast")[:6])
+
+
+def test_new_groups_are_centred_on_their_rows_until_they_are_stored():
+    step = pm.Recenter(LINE, target=[0]).fit([[1], [2], [6]], groups=["a"] * 3)
+    rows, groups = np.array([[5.0], [10], [11], [30]]), ["a", "b", "b", "b"]
+    assert_allclose(step.transform(rows, groups).ravel(), [3, -1, 0, 19], atol=1e-9)
+    step.partial_fit([[7], [8], [9]], groups=["b"] * 3)
+    assert_allclose(step.transform(rows, groups).ravel(), [3, 2, 3, 22], atol=1e-9)
+    step.partial_fit([[3], [4], [5]], groups=["a"] * 3)
+    assert_allclose(step.transform(rows, groups).ravel(), [1, 2, 3, 22], atol=1e-9)
+
+
+def test_rows_without_groups_are_one_group():
+    step = pm.Recenter(LINE, target=[0]).fit([[1], [2], [6]])
+    assert_allclose(step.transform([[5.0]]), [[3]])
+
+
+def test_dates_as_groups_are_known_in_any_unit():
+    days = np.array(["2020-01-01"] * 3, "M8[D]")
+    step = pm.Recenter(LINE, target=[0]).fit([[1], [2], [6]], groups=days)
+    assert_allclose(step.transform([[5.0]], days[:1].astype("M8[ns]")), [[3]])
+
+
+def test_a_pipeline_routes_the_groups(rng):
+    subjects, signs = np.arange(120) // 30, np.arange(120) % 2
+    X = (rng.normal(0, 0.3, 120) + 3 * signs + 10 * subjects)[:, None]
+    pipeline = make_pipeline(pm.Recenter(LINE), pm.NearestMedian(LINE))
+    with sklearn.config_context(enable_metadata_routing=True):
+        params = {"groups": subjects}
+        assert cross_val_score(pipeline, X, signs, cv=LeaveOneGroupOut(), params=params).min() == 1
+        pipeline.fit(X, signs, groups=subjects)
+        assert [pipeline.predict(X[[k]], groups=subjects[[k]])[0] for k in (0, 119)] == [0, 1]
+
+
+def test_weights_cure_unlike_mixes_of_classes(rng):
+    subjects = np.arange(200) // 100
+    signs = np.r_[np.arange(100) < 50, np.arange(100) < 80]
+    X = rng.normal(3 * signs, 1)[:, None]
+    cells = 2 * subjects + signs
+    plain, weighted = (
+        np.ptp(pm.Recenter(LINE).fit(X, None, subjects, weights).estimates_)
+        for weights in (None, 1 / np.bincount(cells)[cells])
+    )
+    assert weighted < plain / 2
+
+
+def test_a_group_of_one_row_gets_a_warning():
+    with pytest.warns(UserWarning, match="Group 2 has only one row"):
+        pm.recenter(LINE, [[1.0], [2], [3]], [1, 1, 2])
+    step = pm.Recenter(LINE).fit([[1.0], [2], [3]], groups=[1] * 3)
+    with pytest.warns(UserWarning, match="Group 7 has only one row"):
+        step.transform([[1.0]], [7])
+
+
+def test_a_target_is_projected_onto_the_shared_range():
+    projector, sizes = np.eye(3) - 1 / 3, np.array([1, 2, 4])[:, None, None]
+    moved = pm.recenter(SPDMatrices(3), sizes * projector, [0] * 3, target=np.eye(3))
+    assert_allclose(moved, sizes / 2 * projector, atol=1e-7)
+
+
+def test_errors_give_advice_that_works(rng):
+    with pytest.raises(ValueError, match="recenter needs by"):
+        pm.recenter(LINE, [[1.0], [2]], None)
+    with pytest.raises(ValueError, match="Both groups and by"):
+        pm.Recenter(LINE, "g").fit([[1.0], [2]], groups=[1, 1])
+
+    vectors = rng.normal(size=(6, 3, 1)) + 1j * rng.normal(size=(6, 3, 1))
+    low_rank = vectors @ vectors.conj().swapaxes(1, 2)
+    with pytest.raises(ValueError, match="multiple of the identity"):
+        pm.recenter(HPDMatrices(3), low_rank, [0] * 6)
+    assert np.isfinite(pm.recenter(HPDMatrices(3), low_rank + np.eye(3) / 10, [0] * 6)).all()
+
+    X = covariances(2)(9, rng)
+    target = np.linalg.eigvalsh(X).max() * np.eye(2)
+    assert np.isfinite(pm.recenter(pm.bures_wasserstein_space(2), X, [0] * 9, target=target)).all()
+
+
+def test_a_stored_median_that_lacks_a_factor(wind):
+    gappy = wind.assign(to=wind.to.where(wind.mast != 1))
+    step = pm.Recenter(SPACE, "mast", nan_policy="partial").fit(gappy)
+    with pytest.raises(ValueError, match="group 1 have no stored median"):
+        step.transform(wind)
+    assert step.partial_fit(wind[wind.mast == 1]).transform(wind).notna().all().all()

@@ -129,7 +129,7 @@ def test_the_reference_category(rows):
     rows["arm"] = pd.Categorical(np.where(rows.site == "a", "placebo", "drug"), ["placebo", "drug"])
     listed, formula = (pm.MedianRegression(V, own).fit(rows) for own in (["arm"], "~ arm"))
     assert (listed.terms_, formula.terms_) == (["arm=placebo"], ["arm[T.drug]"])
-    assert "Categories are sorted" in " ".join(str(pm.infer(listed, rows)).split())
+    assert "against arm=drug" in " ".join(str(pm.infer(listed, rows)).split())
 
 
 def test_groups_are_compared_under_a_formula(rows):

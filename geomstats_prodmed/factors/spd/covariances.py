@@ -113,11 +113,15 @@ def definite(matrices: Array) -> Array:
             "has full rank, but most rows are singular, which this metric allows only if all "
             "share their null space. Give it their reference or projection, or drop the row",
         )
+        remedy = (
+            "or add a small multiple of the identity to every row"
+            if np.iscomplexobj(matrices)
+            else "add shrinkage as in gaussians_from_groups, or use bures_wasserstein_space"
+        )
         reject(
             singular,
             "is singular, which this metric allows only if all rows share their null space. "
-            "Clip the eigenvalues at a small positive value, drop the row, add shrinkage as in "
-            "gaussians_from_groups, or use bures_wasserstein_space",
+            "Clip the eigenvalues at a small positive value, drop the row, " + remedy,
         )
     return matrices
 

@@ -112,6 +112,17 @@ def within_ranges(adapter: Adapter, ranges: Iterator[Array | None]) -> Adapter:
     return adapter
 
 
+def projected_onto_range(adapter: Adapter, rows: Array) -> Array:
+    """Return P X P for each matrix X that a factor holds to a range with the projector P."""
+    if isinstance(adapter, CompositeAdapter):
+        parts = map(projected_onto_range, adapter.parts, adapter.layout.split(rows))
+        return adapter.layout.join([*parts])
+    if isinstance(adapter, RangeAdapter):
+        projector = adapter.basis @ adjoint(adapter.basis)
+        return projector @ rows @ projector
+    return rows
+
+
 def range_adjoint(
     adapter: Adapter, point: Array, gradient: Array, rows: Array, weights: Array
 ) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import html
 import math
 import textwrap
@@ -73,9 +74,11 @@ class Table(NamedTuple):
         return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>" + footer
 
 
-def short_table(header: Sequence[str], rows: Sequence[Sequence[str]], see: str) -> Table:
+def short_table(
+    header: Sequence[str], rows: Sequence[Sequence[str]], see: str, most: int = MOST_ROWS
+) -> Table:
     """Return a table of the first few rows."""
-    return Table(header, rows[:MOST_ROWS], max(len(rows) - MOST_ROWS, 0), see)
+    return Table(header, rows[:most], max(len(rows) - most, 0), see)
 
 
 def _fitted(name: str, width: int) -> str:
@@ -122,6 +125,14 @@ class Effects:
         self.rows, self.level, self.omitted = rows[:most], level, len(rows) - len(rows[:most])
         bar = tqdm(self.rows, "intervals", leave=False, delay=_PATIENCE)
         self.found = [row.find() for row in bar]
+
+    def __add__(self, other: Effects) -> Effects:
+        """Return the rows of both, without finding any of them again."""
+        joined = copy.copy(self)
+        joined.rows = [*self.rows, *other.rows]
+        joined.found = self.found + other.found
+        joined.omitted = self.omitted + other.omitted
+        return joined
 
     @property
     def remarks(self) -> list[str]:

@@ -28,7 +28,7 @@ from geomstats_prodmed.factors.frames import same_points
 from geomstats_prodmed.factors.layout import Shape
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs.labels import Labels
-from geomstats_prodmed.inputs.tables.columns import Angle, DecInc, Kind, LatLon, Numbers
+from geomstats_prodmed.inputs.tables.columns import Angle, DecInc, Kind, LatLon, Numbers, Plane
 from geomstats_prodmed.inputs.tables.values import (
     Style,
     Value,
@@ -130,6 +130,8 @@ class Entry:
     globe: int | None = None
     #: If the value is an angle: the size of a whole turn.
     period: float | None = None
+    #: The least value that it can have, where that is above minus `bound`, as a dip's is.
+    least: float = -math.inf
 
     def __call__(self, point: BackendArray) -> ArrayLike:
         """Return the value."""
@@ -138,8 +140,9 @@ class Entry:
 
 def possible(function: Summary, ends: ArrayLike) -> Array:
     """Cut the ends of an interval to the values that an entry can take, as a latitude's to ±90°."""
-    bound = function.bound if isinstance(function, Entry) else math.inf
-    return np.clip(ends, -bound, bound)
+    if not isinstance(function, Entry):
+        return np.asarray(ends, dtype=float)
+    return np.clip(ends, max(function.least, -function.bound), function.bound)
 
 
 def entry_names(
@@ -229,11 +232,30 @@ class Readout:
         return unit._replace(style=_as_duration(unit.style))
 
     @functools.cached_property
-    def titles(self) -> list[str]:
-        """What summaries call each entry."""
+    def _indexed_titles(self) -> list[list[str]]:
+        """For each factor, its entries as its title with their indexes."""
         product = self.product
         keys = product.keys or (product.titles if product.titles != product.labels else None)
-        return [*itertools.chain(*self._named(keys))]
+        return self._named(keys)
+
+    @functools.cached_property
+    def titles(self) -> list[str]:
+        """What summaries and plots call each entry."""
+        product = self.product
+        titles = []
+        for j, indexed in enumerate(self._indexed_titles):
+            if not self.has_landmarks(j):
+                titles += indexed
+                continue
+            prefix = f"{product.titles[j]}: " if product.n_factors > 1 else ""
+            for landmark, axis in np.ndindex(product.layout.factor_shapes[j]):
+                titles.append(f"{prefix}landmark {landmark}, {'xyz'[axis]}")
+        return titles
+
+    def has_landmarks(self, j: int) -> bool:
+        """Tell whether factor j is a shape whose rows are landmarks in up to three dimensions."""
+        shape = self.product.layout.factor_shapes[j]
+        return self.product.adapters[j].noun == "shape" and len(shape) == 2 and shape[1] <= 3
 
     def shown(self) -> list[int]:
         """Return the entries that are worth printing: a table's columns, and short vectors'."""
@@ -275,23 +297,27 @@ class Readout:
         bound = math.inf if self.kinds is None else self.kinds[j].bound(name)
         is_raw = self.kinds is None or isinstance(self.kinds[j], Numbers)
         is_raw &= not self.product.adapters[j].is_complex
+        kind = self.kinds[j] if self.kinds else None
         return Entry(
             lambda point: self._of_factor(j, to_numpy(point), near)[k],
             bound,
             (j, k) if is_raw else None,
-            j if self.kinds and isinstance(self.kinds[j], LatLon | DecInc) else None,
+            j if isinstance(kind, LatLon | DecInc | Plane) else None,
             self.period(entry),
+            0.0 if isinstance(kind, Plane) and name == kind.dip else -math.inf,
         )
 
     def find(self, name: str) -> int:
         """Return the entry that has this name, or the only one of a factor that has it."""
         names, labels = self.names, self.product.labels
-        if name not in names and name in self.titles:
-            return self.titles.index(name)
+        for titles in self.titles, [*itertools.chain(*self._indexed_titles)]:
+            if name not in names and name in titles:
+                return titles.index(name)
         own = [k for k, (_, j, _) in enumerate(self._entries) if labels[j] == name]
         if name in names or len(own) == 1:
             return names.index(name) if name in names else own[0]
-        close = [names[k] for k in own] or difflib.get_close_matches(name, names) or names
+        titles = self.titles
+        close = [titles[k] for k in own] or difflib.get_close_matches(name, titles) or titles
         raise ValueError(
             f"The median has no column {name!r}. Pass one such as "
             f"{', '.join(map(repr, close[:_SHORT]))}, or a function of the point."
@@ -317,7 +343,9 @@ class Readout:
         """Describe each factor of a point whose entries are hard to read, and else give ""."""
         parts, kinds = self.product.layout.split(point), self.kinds or itertools.repeat(None)
         return [
-            "" if np.isnan(part).any() or isinstance(kind, DecInc) else adapter.in_words(part) or ""
+            ""
+            if np.isnan(part).any() or isinstance(kind, DecInc | Plane)
+            else adapter.in_words(part) or ""
             for adapter, part, kind in zip(self.product.adapters, parts, kinds, strict=False)
         ]
 

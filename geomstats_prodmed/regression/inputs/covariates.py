@@ -1,6 +1,5 @@
 """One covariate as floats: a number, a date in days, an angle, or the number of a category."""
 
-import datetime
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -19,7 +18,7 @@ from geomstats_prodmed.inputs.containers import (
     is_pandas,
     unit_of_quantity,
 )
-from geomstats_prodmed.inputs.labels import LabelColumn
+from geomstats_prodmed.inputs.labels import LabelColumn, comparable, comparable_label
 from geomstats_prodmed.inputs.sample import NOT_LAZY
 from geomstats_prodmed.inputs.tables.columns import Angle
 from geomstats_prodmed.inputs.tables.frames import as_table, header, select
@@ -79,12 +78,13 @@ class Covariate(NamedTuple):
             check_types([name] * (self.period is None), {name: style}, {name: self.style})
             return floats
         labels = LabelColumn(column, name, len(column))
-        places = {_key(level): place for place, level in enumerate(self.levels)}
+        places = {comparable_label(level): place for place, level in enumerate(self.levels)}
         codes, known = np.full(len(labels.gaps), np.nan), labels.values[~labels.gaps]
-        codes[~labels.gaps] = [places.get(key, -1) for key in _keys(known)]
+        codes[~labels.gaps] = [places.get(key, -1) for key in comparable(known)]
         for row in used[codes[used] < 0]:
+            (label,) = comparable(labels.values[[row]])
             raise ValueError(
-                f"In X, covariate {name!r}, row {row} holds {_keys(labels.values[[row]])[0]!r}, "
+                f"In X, covariate {name!r}, row {row} holds {label!r}, "
                 f"which the fit has not seen. Its categories are {self.levels}: drop the row, or "
                 "fit again with it."
             )
@@ -106,18 +106,6 @@ def _unit_of(column: Any) -> str | None:
     if (unit := unit_of_quantity(column)) is not None:
         return str(unit)
     return str(column.attrs["units"]) if is_labelled(column) and "units" in column.attrs else None
-
-
-def _key(label: object) -> object:
-    """Return a label in a form that does not depend on the unit or library of its dates."""
-    if isinstance(label, np.datetime64 | np.timedelta64):
-        return label.astype(f"{label.dtype.kind}8[us]").item()
-    is_day = isinstance(label, datetime.date) and not isinstance(label, datetime.datetime)
-    return datetime.datetime(label.year, label.month, label.day) if is_day else label  # type: ignore[attr-defined]
-
-
-def _keys(labels: Array) -> list[object]:
-    return [*map(_key, labels)] if labels.dtype.kind in "mMO" else labels.tolist()
 
 
 def _declared(column: Any) -> list[object] | None:
@@ -219,7 +207,7 @@ def described(
     labels, declared = found.numbered(used[~found.gaps[used]]), _declared(column)
     values = labels.values[labels.order]
     # NumPy would turn the finest times into integers.
-    levels = _keys(values) if values.dtype in ("M8[ns]", "m8[ns]") else values.tolist()
+    levels = comparable(values) if values.dtype in ("M8[ns]", "m8[ns]") else values.tolist()
     others = [level for level in levels if not _is_number(level)]
     is_marked = others and {str(level).strip().lower() for level in others} <= _GAP_MARKS
     if is_marked and declared is None and len(levels) - len(others) >= _MANY_NUMBERS:
@@ -235,6 +223,6 @@ def described(
             "trend, convert it with pandas.to_datetime. To keep categories, make it a Categorical."
         )
     if as_declared and declared is not None:
-        places = {_key(level): place for place, level in enumerate(declared)}
-        levels.sort(key=lambda level: places[_key(level)])
+        places = {comparable_label(level): place for place, level in enumerate(declared)}
+        levels.sort(key=lambda level: places[comparable_label(level)])
     return Covariate(name, {}, levels)
