@@ -13,7 +13,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from geomstats_prodmed.batch import segments
-from geomstats_prodmed.solver.batched import problems
+from geomstats_prodmed.solver.batched import compiling
 
 settings.register_profile(
     "quick",
@@ -46,7 +46,7 @@ def closed_figures():
 @pytest.fixture(params=["numba", "numpy"])
 def kernel(request, monkeypatch):
     monkeypatch.setenv("PRODMED_NUMBA", str(int(request.param == "numba")))
-    assert problems._compiled() is not None
+    assert compiling.kernels() is not None
 
 
 @pytest.fixture

@@ -24,12 +24,8 @@ from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.sample import Origin, Sample, gaps_in
 from geomstats_prodmed.inputs.stack import Stack
 from geomstats_prodmed.inputs.threads import in_parallel, progress_bar
-from geomstats_prodmed.solver.batched.problems import (
-    Problems,
-    Unchecked,
-    factors_for,
-    worth_compiling,
-)
+from geomstats_prodmed.solver.batched.compiling import worth_compiling
+from geomstats_prodmed.solver.batched.problems import Problems, Unchecked, factors_for
 from geomstats_prodmed.solver.fit import MedianFit, Note
 from geomstats_prodmed.weighting.rule import Rule
 

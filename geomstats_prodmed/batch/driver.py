@@ -213,7 +213,9 @@ class Driver:
         problems = replace(problems, absent_scales=np.broadcast_to(scales, shape))
         if not self.product.lacks_scales or isinstance(self.rule, Separate):
             return problems
-        own = problems.radial_scales((self.hint or {}).get("marginal_estimates_"))
+        # A factor with one row has the scale 0. Only a rule that weighs by scales must say so.
+        least_rows = 2 if isinstance(self.rule, Fixed) else 1
+        own = problems.radial_scales((self.hint or {}).get("marginal_estimates_"), least_rows)
         return replace(problems, absent_scales=own)
 
     def _propose(self, block: Block, found: Outcomes) -> Array:

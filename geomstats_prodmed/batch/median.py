@@ -15,7 +15,7 @@ from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.parser import check_policy
 from geomstats_prodmed.inputs.xarray import Axis
-from geomstats_prodmed.solver.batched.problems import worth_compiling
+from geomstats_prodmed.solver.batched.compiling import worth_compiling
 from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.weighting.rule import Weighting, rule_of
 
@@ -86,12 +86,15 @@ def batch_median(
     rule = rule.fixed_at(np.ones(product.n_factors)) if rule.separate else rule
     given = parser.split_stack(product, X, weights, axis)
     stack = given.stack
+    # Flat rows reach the kernel in their own type, and all others as float64.
+    is_flat = all(adapter.is_flat for adapter in product.adapters)
+    dtype = np.result_type(*[part.dtype for part in stack.parts]) if is_flat else float
     job = Job(
         product,
         rule,
         omit,
         spreads,
-        worth_compiling(product, math.prod(stack.shape) * stack.n_rows),
+        worth_compiling(product, math.prod(stack.shape) * stack.n_rows, dtype),
     )
     if stack.is_lazy:
         found = run_lazily(job, stack)

@@ -12,11 +12,12 @@ from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.frames import OutsideError
 from geomstats_prodmed.inputs.sample import MemorySample, Sample, row_ranges, take
 from geomstats_prodmed.inputs.threads import in_parallel, progress_bar
+from geomstats_prodmed.solver.batched.compiling import worth_compiling
 from geomstats_prodmed.solver.batched.problems import (
+    WORTH_SLIDING,
     Problems,
     are_columns,
     factors_for,
-    worth_compiling,
 )
 from geomstats_prodmed.solver.fit import MedianFit, Note
 from geomstats_prodmed.solver.newton import Limits
@@ -84,7 +85,10 @@ class Segments:
         `start`, shape=[n_problems, *shape], holds points near the medians.
         """
         product = self.sample.product
-        compiled = worth_compiling(product, self.effort)
+        overlap = self.sizes.sum() > WORTH_SLIDING * self.sample.n
+        is_column = rule.separate or product.dim == 1
+        slides = overlap and is_column and are_columns(factors_for(product, 1) or ())
+        compiled = worth_compiling(product, self.effort, slides=bool(slides))
         start = None if start is None or np.isnan(start).any() else start
         blocks = []
         for alike, longest in self.by_size(1 + 2 * compiled):

@@ -26,7 +26,7 @@ from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.regression.equation import CurveEquation
 from geomstats_prodmed.regression.estimator import MedianRegression
 from geomstats_prodmed.regression.inputs.covariates import Covariate
-from geomstats_prodmed.regression.inputs.design import Rows, Terms
+from geomstats_prodmed.regression.inputs.design import Rows, Terms, check_widths
 from geomstats_prodmed.regression.solver.curve import Curve
 from geomstats_prodmed.solver.fit import Note
 from geomstats_prodmed.solver.marginals import own_median
@@ -88,6 +88,8 @@ class Adjusted(Unpaired):
 
     def fit_with(self, rows: Rows, rule: Rule) -> list[Note]:
         """Do `fit`, given the rows' covariates. The factors are weighed by the residuals."""
+        widths = {name: len(columns) for name, columns in rows.terms.groups}
+        check_widths(widths | {"by": self.count - 1}, self.sample.n)
         if rows.terms.formula:
             rows = self._without_group_effects(rows)
         groups = Covariate("group", {}, [*map(self.labels.name, range(self.count))])

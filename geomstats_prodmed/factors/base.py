@@ -195,6 +195,10 @@ class Adapter(ABC):
             lengths = np.linalg.norm(self.log(points, rows), axis=1)
         return np.where(same_points(rows, points), 0, lengths)
 
+    def compact_dist(self, points: Array, rows: Array) -> Array:
+        """Do `dist` in those parts of the factor that have a cut locus."""
+        return self.dist(points, rows)
+
     def exp(self, points: Array, coords: Array) -> Array:
         """Move each point by its own coordinates, shape=[n, width]. Undoes `log`."""
         if (batched := self.batched()) is not None:

@@ -180,6 +180,14 @@ class CompositeAdapter(Adapter):
         terms = zip(self._pieces(points), pieces, self.stretches, strict=True)
         return np.concatenate([s * part.logs(own, x) for (part, own), x, s in terms], axis=2)
 
+    def compact_dist(self, points: Array, rows: Array) -> Array:
+        squares = np.zeros(len(rows))
+        terms = zip(self._pieces(points), self.layout.split(rows), self.weights, strict=True)
+        for (part, own_points), own_rows, weight in terms:
+            if part.injectivity_radius < math.inf:
+                squares += weight * part.compact_dist(own_points, own_rows) ** 2
+        return np.sqrt(squares)
+
     def exp(self, points: Array, coords: Array) -> Array:
         moves = np.split(coords, np.cumsum([part.width for part in self.parts])[:-1], axis=1)
         terms = zip(self._pieces(points), moves, self.stretches, strict=True)

@@ -18,7 +18,7 @@ from geomstats_prodmed.inputs.arrays import Leading, split_input
 from geomstats_prodmed.inputs.sample import MemorySample, Sample
 from geomstats_prodmed.inputs.stack import Stack
 from geomstats_prodmed.solver.batched import gradients as batched
-from geomstats_prodmed.solver.batched.problems import worth_compiling
+from geomstats_prodmed.solver.batched.compiling import worth_compiling
 from geomstats_prodmed.solver.fit import MedianFit, notes_on, remark_on, warn_of
 from geomstats_prodmed.solver.gradients import Gradients, add_through_ranges, in_chart
 from geomstats_prodmed.weighting.calibrated import SAME_DISTANCE, Calibrated

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from geomstats_prodmed._arrays import Array, BackendArray, Summary, to_numpy
+from geomstats_prodmed._arrays import Array, BackendArray, Summary, real_entries, to_numpy
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.product import NormalChart
 from geomstats_prodmed.inference import allowances, summaries
@@ -28,6 +28,9 @@ _SCALED_AXES = 3
 #: The entries of a factor with more dimensions than this take their errors from its rescaled
 #: covariance. There the objective is nearly quadratic, and refits for each entry would add little.
 _WIDE = 64
+#: So do the entries of a matrix with more dimensions than this. Its refits cost more, and its
+#: entries have none of the ties of a table's columns, for which the refits matter most.
+_WIDE_MATRIX = 10
 #: If this share of the replicates, and this many, lie on one side of the estimate and none on the
 #: other, the function has an extremum there. Ties would leave more of them on the estimate.
 _ONE_SIDED, _ENOUGH = 0.75, 20
@@ -226,12 +229,16 @@ class Sandwich(Uncertainty):
     def _wide_entry(self, function: Summary) -> tuple[int, int] | None:
         """Return the factor and the place of an entry, if that factor has many dimensions."""
         raw = function.raw if isinstance(function, Entry) else None
-        return raw if raw and self.product.dims[raw[0]] > _WIDE else None
+        if raw is None:
+            return None
+        adapter = self.product.adapters[raw[0]]
+        return raw if adapter.dim > (_WIDE_MATRIX if len(adapter.shape) > 1 else _WIDE) else None
 
     @functools.cached_property
     def _basis(self) -> list[Array]:
         axes = self.chart.to_tangent(np.eye(self.product.dim))
-        return [part.reshape(self.product.dim, -1) for part in self.product.layout.split(axes)]
+        pairs = zip(self.product.layout.split(axes), self.product.adapters, strict=True)
+        return [real_entries(part, adapter.is_complex) for part, adapter in pairs]
 
     def slopes(self, function: Summary) -> Array:
         """Return a function's gradient in the chart."""

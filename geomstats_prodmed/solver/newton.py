@@ -19,6 +19,9 @@ from geomstats_prodmed.solver.objective import Request, coordinates
 from geomstats_prodmed.solver.quadratic import IndefiniteError, QuadraticModel
 from geomstats_prodmed.solver.step import Step, propose, refinable, refine
 
+#: So many doublings take the damping through the whole range of floats.
+_MOST_DOUBLINGS = 1100
+
 #: A last step below this many roundings would only disturb a factor that is exact.
 _LEAST_MOVE = 0.25
 
@@ -172,11 +175,12 @@ class Damping:
         """Return a step, with as much more damping as makes the Hessian positive."""
         if model.slope > _ONE_SIDED and not model.request.squared:
             self.value = max(self.value, 1)
-        while True:
+        for _ in range(_MOST_DOUBLINGS):
             try:
                 return propose(model, self.value, self.has_failed, tol)
             except IndefiniteError:
                 self._stiffen(min(model.imbalance, _FIRST))
+        raise ArithmeticError("The objective's Hessian is not finite, so no damping gives a step.")
 
     def accept(self, model: QuadraticModel, trial: QuadraticModel) -> None:
         """Relax in step with the gradient."""

@@ -24,7 +24,8 @@ from geomstats_prodmed.factors.validation import absent_rows
 from geomstats_prodmed.geometry.weights import normalize_weights
 from geomstats_prodmed.inputs.sample import MemorySample, take
 from geomstats_prodmed.inputs.threads import in_parallel, progress_bar
-from geomstats_prodmed.solver.batched.problems import Proposal, worth_compiling
+from geomstats_prodmed.solver.batched.compiling import worth_compiling
+from geomstats_prodmed.solver.batched.problems import Proposal
 from geomstats_prodmed.solver.fit import Note
 from geomstats_prodmed.tracks.vector_medians import VectorMedians
 from geomstats_prodmed.weighting.rule import Fixed

@@ -22,7 +22,7 @@ from scipy.spatial.transform import Rotation
 import geomstats_prodmed as pm
 from geomstats_prodmed.batch import blocks
 from geomstats_prodmed.geometry.product import Product
-from geomstats_prodmed.solver.batched import problems
+from geomstats_prodmed.solver.batched import compiling
 from tests.cases import FERMAT, TRIANGLE, case, gap, unit
 from tests.solver.test_median import SPACE, awkward_rows
 from tests.test_hard_cases import ONE_FACTOR
@@ -348,8 +348,8 @@ def test_a_numba_that_cannot_be_imported(monkeypatch):
     monkeypatch.setenv("PRODMED_NUMBA", "1")
     monkeypatch.setitem(sys.modules, "geomstats_prodmed.solver.batched.compiled", None)
     monkeypatch.delattr("geomstats_prodmed.solver.batched.compiled", raising=False)
-    monkeypatch.setattr(problems, "_compiled", problems._compiled.__wrapped__)
-    assert problems._compiled() is None
+    monkeypatch.setattr(compiling, "kernels", compiling.kernels.__wrapped__)
+    assert compiling.kernels() is None
     assert_allclose(pm.batch_median(PLANE, TRIANGLE[:, None]).estimates, [FERMAT])
 
 

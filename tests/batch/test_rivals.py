@@ -97,9 +97,9 @@ def test_grains_against_many_descents(kernel, rng, searched, symmetry, near, far
 
 
 def test_a_changed_constant_gives_a_new_kernel(monkeypatch):
-    before = compiled._fingerprint()
+    before = compiled._fingerprint.__wrapped__()
     monkeypatch.setattr(compiled.descent, "MARGIN", 1e-6)
-    assert compiled._fingerprint() != before
+    assert compiled._fingerprint.__wrapped__() != before
 
 
 def run(code, **environment):
@@ -121,7 +121,7 @@ def test_an_empty_cache_file_and_a_disabled_compiler(tmp_path):
     for file in files:
         file.write_bytes(b"")
     assert files and run(code, NUMBA_CACHE_DIR=str(tmp_path)) == "978.0"
-    code = "from geomstats_prodmed.solver.batched import problems; print(problems._compiled())"
+    code = "from geomstats_prodmed.solver.batched import compiling; print(compiling.kernels())"
     assert run(code, NUMBA_DISABLE_JIT="1") == "None"
 
 

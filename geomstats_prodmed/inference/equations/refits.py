@@ -11,7 +11,8 @@ from geomstats_prodmed.estimators.records import Estimates
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.inference.equations.base import Outcome
 from geomstats_prodmed.inputs.sample import MemorySample, Sample, gaps_in
-from geomstats_prodmed.solver.batched.problems import Problems, factors_for, worth_compiling
+from geomstats_prodmed.solver.batched.compiling import worth_compiling
+from geomstats_prodmed.solver.batched.problems import Problems, factors_for
 from geomstats_prodmed.solver.continuation import multipliers
 from geomstats_prodmed.solver.fit import MedianFit
 from geomstats_prodmed.solver.implicit import Jacobian, predicted

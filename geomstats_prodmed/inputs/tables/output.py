@@ -296,7 +296,6 @@ class Readout:
         near = self._of_factor(j, home)
         bound = math.inf if self.kinds is None else self.kinds[j].bound(name)
         is_raw = self.kinds is None or isinstance(self.kinds[j], Numbers)
-        is_raw &= not self.product.adapters[j].is_complex
         kind = self.kinds[j] if self.kinds else None
         return Entry(
             lambda point: self._of_factor(j, to_numpy(point), near)[k],

@@ -216,6 +216,12 @@ def described(
             f"{np.argmax(found.values == others[0])} has {others[0]!r}. Convert it with "
             "pandas.to_numeric(..., errors='coerce'), or to keep categories, to a Categorical."
         )
+    if declared is None and _MANY_DATES < len(levels) == len(used):
+        raise ValueError(
+            f"In X, covariate {name!r} is text with another value in each of the {len(used):,} "
+            f"rows, such as {levels[0]!r}, so its categories would fit every row exactly. Convert "
+            "it with pandas.to_datetime or pandas.to_numeric, or leave it out."
+        )
     is_repeated = declared is None and _MANY_DATES < len(levels) < len(used)
     if is_repeated and all(isinstance(level, str) and _DATE.match(level) for level in levels):
         caution(

@@ -333,10 +333,16 @@ def _check_size(terms: Terms, text: str | None, values: Array) -> None:
             c.name: len(np.unique(v)) for c, v in zip(terms.covariates, values.T, strict=True)
         }
         widths = formulas.least_widths(text, counts, [c.name for c in terms.covariates if c.levels])
-    if (total := sum(widths.values())) > MOST_TERMS or total * len(values) > MOST_ENTRIES:
+    check_widths(widths, len(values))
+
+
+def check_widths(widths: dict[str, int], n_rows: int) -> None:
+    """Refuse a design whose terms, with these numbers of columns, are too many together."""
+    total = sum(widths.values())
+    if total > MOST_TERMS or total * n_rows > MOST_ENTRIES:
         widest = max(widths, key=widths.__getitem__)
         raise ValueError(
-            f"The design would have {total:,} columns of {len(values):,} rows, and the limits are "
+            f"The design would have {total:,} columns of {n_rows:,} rows, and the limits are "
             f"{MOST_TERMS:,} columns and {MOST_ENTRIES:,} entries. The covariate {widest!r} has "
             f"{widths[widest]:,}. Text has one for each category, so convert dates with "
             "pandas.to_datetime and numbers with pandas.to_numeric, or use smaller terms."

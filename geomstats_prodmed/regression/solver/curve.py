@@ -20,6 +20,7 @@ from geomstats_prodmed.factors.validation import absent_rows
 from geomstats_prodmed.geometry.product import NormalChart, Point, Product
 from geomstats_prodmed.inputs.sample import take
 from geomstats_prodmed.regression.solver.norms import (
+    MOST_STEPS,
     Block,
     DenseBlock,
     FlatBlock,
@@ -278,11 +279,13 @@ class Regression:
         whole = np.vstack([self.scattered(j, own, np.nan) for j, own in enumerate(distances)])
         return CurveFit(Curve.joined(self.product, [*curves]), whole, max(n_iters), all(converged))
 
-    def descend(self, curve: Curve, limits: Limits) -> CurveFit:
-        """Return the minimum below a curve."""
+    def descend(self, curve: Curve, limits: Limits, most_steps: int = MOST_STEPS) -> CurveFit:
+        """Return the minimum below a curve. Each round takes at most so many Newton steps."""
         if self.separate:
             factors = range(self.product.n_factors)
-            return self.joined([self.factor(j).descend(curve.factor(j), limits) for j in factors])
+            return self.joined(
+                [self.factor(j).descend(curve.factor(j), limits, most_steps) for j in factors]
+            )
         straight = all(map(is_linear, self.product.adapters))
         share = max(_SMOOTHING * limits.tol, _LEAST_SMOOTHING)
         previous, damping, converged, n_iter, stalls = None, 1.0, False, 0, 0
@@ -290,7 +293,9 @@ class Regression:
             linear, n_iter = self.linearised(curve), n_iter + 1
             radii, rough = lengths(linear.residuals), previous is None and not straight
             size = np.median(radii) or radii.mean() if previous is None else np.abs(previous).max()
-            found = linear.minimise(float(size), max(share, rough * _FIRST_SMOOTHING))
+            found = linear.minimise(
+                float(size), max(share, rough * _FIRST_SMOOTHING), most_steps=most_steps
+            )
             stalls = 0 if found.converged else stalls + 1
             allowed = limits.tol * linear.spreads(found.residuals) + linear.rounding
             if straight:

@@ -25,6 +25,8 @@ from geomstats_prodmed.solver.newton import Limits
 
 #: A start, which the next fit improves, takes this accuracy and so many rounds.
 _ROUGH, _STAGE = Limits(tol=1e-2, max_iter=8), Limits(tol=1e-2, max_iter=2)
+#: Each of those rounds takes at most so many Newton steps. More are needed only far from the rows.
+_ROUGH_STEPS = 20
 _CONSTANT = Limits(tol=1e-6)
 #: The first stage has this many rows for each coefficient, and no stage more than the second.
 _FIRST_ROWS, _MOST_ROWS = 2, 64
@@ -63,7 +65,7 @@ def _refitted(problem: Regression, curve: Curve) -> Curve:
     _, sizes, axes = np.linalg.svd(problem.design - problem.design[0], full_matrices=False)
     axes = axes[sizes > _VARIES]
     spanned = replace(problem, design=problem.design @ axes.T)
-    found = spanned.descend(Curve(curve.chart, axes @ curve.slopes), _STAGE).curve
+    found = spanned.descend(Curve(curve.chart, axes @ curve.slopes), _STAGE, _ROUGH_STEPS).curve
     return Curve(found.chart, axes.T @ found.slopes)
 
 
@@ -80,17 +82,42 @@ def _grown(problem: Regression, anchor: Array, unmixing: Array) -> Curve:
     return Curve(curve.chart, unmixing @ curve.slopes)
 
 
-def _rebased(curve: Curve, origin: Array, radius: float) -> Curve:
-    """Move the intercept to other covariates, in stages, since transport takes the shortest way."""
-    stages = math.ceil(2 * np.linalg.norm(origin @ curve.slopes) / radius)
-    for _ in range(stages):
-        curve = curve.moved(np.eye(1 + len(origin), 1) * (origin @ curve.slopes) / stages)
+def _rebased(problem: Regression, curve: Curve, origin: Array) -> Curve:
+    """Move the intercept to other covariates, in stages, since transport takes the shortest way.
+
+    A curve through a few nearly tied rows can make millions of turns. Rows cannot tell more than
+    half a turn between neighbours, so a curve that needs more stages raises `OutsideError`.
+    """
+    (adapter,) = problem.product.adapters
+    radius = adapter.injectivity_radius
+    length = float(np.linalg.norm(origin @ curve.slopes))
+    if not length:
+        return curve
+    if is_round(adapter):
+        # After two whole turns, a point and its tangent vectors are back, even without a sign.
+        way = math.fmod(length, 4 * radius)
+    elif length <= len(problem.design) * radius:
+        way = length
+    else:
+        raise OutsideError
+    n_stages = math.ceil(2 * way / radius)
+    for _ in range(n_stages):
+        step = np.zeros((1 + len(origin), adapter.dim))
+        step[0] = origin @ curve.slopes * (way / length / n_stages)
+        curve = curve.moved(step)
     return curve
 
 
-def _is_close(problem: Regression, radii: Array, share: float) -> bool:
-    radius = problem.product.adapters[0].injectivity_radius
-    return bool(problem.weights @ (radii < _CLOSE * radius) > share)
+def _is_close(problem: Regression, curve: Curve, share: float) -> bool:
+    """Tell whether a curve leaves so little of most rows that it cannot have missed a turn."""
+    (adapter,) = problem.product.adapters
+    try:
+        (fitted,) = curve.at(problem.design)
+    except OutsideError:
+        return False
+    # The shift of a rigid motion cannot turn, however widely it scatters.
+    distances = adapter.compact_dist(fitted, problem.parts[0])
+    return bool(problem.weights @ (distances < _CLOSE * adapter.injectivity_radius) > share)
 
 
 def _merit(problem: Regression, curve: Curve, radii: Array, plain: Array) -> float:
@@ -136,8 +163,8 @@ def _rivals(
         anchor = problem.design[order[int(share * len(order))]]
         with contextlib.suppress(OutsideError):
             local = replace(some, design=some.design - anchor)
-            rival = local.descend(_grown(problem, anchor, unmixing), _ROUGH).curve
-            yield _rebased(rival, -anchor, adapter.injectivity_radius)
+            rival = local.descend(_grown(problem, anchor, unmixing), _ROUGH, _ROUGH_STEPS).curve
+            yield _rebased(some, rival, -anchor)
 
 
 def start_of(problem: Regression, unmixing: Array, raw: Array | None = None) -> Curve:
@@ -148,20 +175,20 @@ def start_of(problem: Regression, unmixing: Array, raw: Array | None = None) -> 
     # At random, since a stride could keep step with the turns.
     count = 4 * _MOST_ROWS * (1 + problem.design.shape[1])
     some = problem.of(np.random.default_rng(0).permutation(len(problem.design))[:count])
-    curve = some.descend(curve, _ROUGH).curve if problem.design.size else curve
+    curve = some.descend(curve, _ROUGH, _ROUGH_STEPS).curve if problem.design.size else curve
     share = 0.5 if raw is None else _FLEXIBLE
-    if _is_close(some, some.radii(curve), share):
+    if _is_close(some, curve, share):
         return curve
     if not problem.design.size:
         return _constant(problem)
-    curve = some.descend(_constant(problem), _ROUGH).curve
+    curve = some.descend(_constant(problem), _ROUGH, _ROUGH_STEPS).curve
     plain, best = some.radii(curve), 0.0
     for rival in _rivals(problem, some, unmixing, raw):
         with contextlib.suppress(OutsideError):
-            rival = some.descend(rival, _ROUGH).curve
-            if (merit := _merit(some, rival, radii := some.radii(rival), plain)) > best:
+            rival = some.descend(rival, _ROUGH, _ROUGH_STEPS).curve
+            if (merit := _merit(some, rival, some.radii(rival), plain)) > best:
                 curve, best = rival, merit
-                if _is_close(some, radii, share):
+                if _is_close(some, rival, share):
                     break
     return curve
 
@@ -182,7 +209,10 @@ def windings_of(problem: Regression, phases: Array, unmixing: Array) -> Array:
         best = int(np.argmin([one.weights @ one.radii(_level(one)) for one in trials]))
         if counts[best]:
             pair = trials[best], trials[_MOST_WINDINGS]
-            fits = (one.radii(one.descend(start_of(one, unmixing), _ROUGH).curve) for one in pair)
+            fits = (
+                one.radii(one.descend(start_of(one, unmixing), _ROUGH, _ROUGH_STEPS).curve)
+                for one in pair
+            )
             wound, plain = (evidence(adapter, alone.weights, radii) for radii in fits)
             found[k, j] = counts[best] * (wound - plain > _LIKELIER + math.log(len(counts)))
     return found

@@ -22,7 +22,7 @@ _TIE_BREAK = 1e-7
 #: This share of the diagonal outweighs the Hessian's rounding errors.
 _RIDGE = 1e-14
 #: Each ε takes a few steps, and an outlier that drags the start a few more.
-_MOST_STEPS = 300
+MOST_STEPS = 300
 #: A step may be cut to a quarter so many times, which undoes `_RIDGE`.
 _MOST_CUTS = 24
 
@@ -200,7 +200,13 @@ class SumOfNorms:
         sums = np.hypot(lengths(residuals), smoothing) + np.hypot(lengths(after), smoothing)
         return self.weights @ (np.einsum("wn,wn->n", change, residuals + after) / (sums + TINY))
 
-    def minimise(self, smoothing: float, share: float, tilt: Array | None = None) -> Solution:
+    def minimise(
+        self,
+        smoothing: float,
+        share: float,
+        tilt: Array | None = None,
+        most_steps: int = MOST_STEPS,
+    ) -> Solution:
         """Minimise the sum less tilt · δ, while ε falls to a share of the residuals' size.
 
         It ends unconverged if the tilt is so steep that there is no minimum.
@@ -210,7 +216,7 @@ class SumOfNorms:
         floor = max(self.rounding.max(), _RIDGE * self.spreads(residuals).max(), np.sqrt(TINY))
         smoothing, last = max(smoothing, floor), False
         duals = Solution(step, residuals, smoothing, False).directions
-        for _ in range(_MOST_STEPS):
+        for _ in range(most_steps):
             radii = np.sqrt(np.einsum("wn,wn->n", residuals, residuals) + smoothing**2)
             units, weiszfeld_weights = residuals / radii, weights / radii
             scores = self.adjoint(units)

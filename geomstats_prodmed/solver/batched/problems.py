@@ -1,10 +1,8 @@
 """A block of problems on one product, and the choice of a kernel for it."""
 
 import functools
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -15,40 +13,17 @@ from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.euclidean import EuclideanAdapter, FlatMaps
 from geomstats_prodmed.factors.validation import absent_rows
 from geomstats_prodmed.geometry.product import Product
-from geomstats_prodmed.solver.batched import circle, flat, rivals
+from geomstats_prodmed.solver.batched import circle, compiling, flat, rivals
 from geomstats_prodmed.solver.batched.rounds import Minima, Rounds
 
 #: If both the rows and the coordinates are more than this, one fit has little overhead to save.
 _LARGEST = 128
 
-#: The compiled kernel forms the Hessian by plain loops, which BLAS beats above this dimension.
-_COMPILED_DIM = 24
-
-#: With fewer numbers in a whole job, NumPy is done about as soon as numba has been loaded.
-_WORTH_COMPILING = 2**19
-
 #: Windows of one column are slid if each row is in this many, on average.
-_WORTH_SLIDING = 8
+WORTH_SLIDING = 8
 
 #: Distances within this many rounding errors are 0.
 _ROUNDINGS = 4
-
-
-@functools.cache
-def _compiled() -> ModuleType | None:
-    try:
-        from geomstats_prodmed.solver.batched import compiled
-    except Exception:
-        # A numba that does not suit this NumPy or system fails in many ways.
-        return None
-    return compiled
-
-
-def worth_compiling(product: Product, n_rows: float) -> bool:
-    """Tell whether numba is to solve a job whose problems have so many rows in all."""
-    setting = os.environ.get("PRODMED_NUMBA")
-    large = setting == "1" or n_rows * (product.dim + 1) >= _WORTH_COMPILING
-    return large and setting != "0" and product.dim <= _COMPILED_DIM and _compiled() is not None
 
 
 def fastest(points: Array, weights: Array, tol: float, start: Array | None) -> tuple[Array, Array]:
@@ -147,13 +122,13 @@ class Problems:
         ones = np.ones((len(self.weights), 1))
         return self.factor(j).medians(ones, None if start is None else [start[j]], spreads)
 
-    def radial_scales(self, start: Sequence[Array] | Array | None) -> Array:
-        """Return them, shape=[B, K]: 0 for a factor without rows, and NaN if uncertified."""
+    def radial_scales(self, start: Sequence[Array] | Array | None, least_rows: int = 1) -> Array:
+        """Return them, shape=[B, K]: 0 for a factor with too few rows, and NaN if uncertified."""
         found = [self.alone(j, start, True) for j in range(len(self.factors))]
         scales = np.array([np.where(one.certified, one.spreads[0, :, 0], np.nan) for one in found])
         # A scale of 0 needs a stand-in, and a note.
         scales[scales == 0] = np.nan
-        return np.where([one.counts[:, 0] == 0 for one in found], 0, scales).T
+        return np.where([one.counts[:, 0] < least_rows for one in found], 0, scales).T
 
     @functools.cached_property
     def _usable(self) -> Array:
@@ -192,6 +167,9 @@ class Problems:
                     self._resolve(found, roots, doubtful)
                 return found
             rounds, counts = self._rounds(roots)
+            if not self.compiled:
+                dim = sum(factor.dim for factor in self.factors)
+                compiling.count_numpy_work(rounds.weights.size, dim)
             minima = rounds.descend(points, spreads)
             rivals.settle(rounds, minima, Rounds.descend)
             return self._proposal(rounds, minima, spreads, counts)
@@ -247,10 +225,10 @@ class Problems:
         """Solve windows of one plain column of equal weights, if they overlap and move forward."""
         if self.runs is None or not are_columns(self.factors) or len(self.factors) > 1:
             return None
-        (starts, sizes), kernel = self.runs, _compiled()
+        (starts, sizes), kernel = self.runs, compiling.kernels()
         span = self.weights[0, starts[0] : starts[-1] + sizes[-1]]
         forward = (np.diff(starts) >= 0).all() and (np.diff(starts + sizes) >= 0).all()
-        if not (kernel and forward and sizes.sum() > _WORTH_SLIDING * len(span)) or np.ptp(span):
+        if not (kernel and forward and sizes.sum() > WORTH_SLIDING * len(span)) or np.ptp(span):
             return None
         found = kernel.slide(self.embedded[0][0, :, 0], starts, sizes)
         counts, verdicts = found[[0, 0]].T.astype(int), np.full(len(starts), flat.BETWEEN)
@@ -276,7 +254,7 @@ class Problems:
         self, roots: Array, start: list[Array] | None, spreads: bool
     ) -> tuple[Proposal, Array]:
         """Return local minima, and the problems in which those may not be global."""
-        kernel, (size, n_rows) = _compiled(), self.weights.shape
+        kernel, (size, n_rows) = compiling.kernels(), self.weights.shape
         assert kernel is not None
         widths, dims = [rows.shape[2] for rows in self.embedded], [f.dim for f in self.factors]
         columns, kinds = np.cumsum([0, *widths]), [kernel.KINDS[f.model] for f in self.factors]
@@ -342,7 +320,7 @@ class Problems:
 
 def are_columns(factors: Sequence[BatchedMaps]) -> bool:
     """Tell whether all factors are plain columns."""
-    return all(type(factor) is FlatMaps and factor.dim == 1 for factor in factors)
+    return bool(factors) and all(type(one) is FlatMaps and one.dim == 1 for one in factors)
 
 
 def _filled(factor: BatchedMaps, rows: Array, whole: Array, present: Array) -> Array:

@@ -6,6 +6,8 @@ Only this package imports numba. This module compiles the kernels, and keeps the
 import functools
 import hashlib
 import pickle
+import sys
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -25,6 +27,19 @@ KINDS = geometry.KINDS
 _INTEGERS, _TABLE = types.int64[::1], types.float64[:, ::1]
 
 
+#: The name of the kernel for windows of one column.
+SLIDING = "slide"
+
+_NOTICE = (
+    "geomstats_prodmed is compiling a kernel with numba. That takes some seconds, once. "
+    "Set PRODMED_NUMBA=0 to do without."
+)
+
+_loaded: dict[str, Callable[..., None]] = {}
+_LOCK = threading.Lock()
+
+
+@functools.cache
 def _fingerprint() -> str:
     """Sum up the kernels' code and constants. numba would look at the calling file alone."""
     digest = hashlib.sha256()
@@ -34,9 +49,50 @@ def _fingerprint() -> str:
     return digest.hexdigest()[:12]
 
 
+def name_of_solver(dtype: np.dtype[Any]) -> str:
+    """Return the name of the general kernel for data of a type."""
+    return f"solve_{_as_read(dtype).name}"
+
+
+def _as_read(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return a type itself if the kernel can read it, and else float64."""
+    return dtype if dtype.isnative and dtype.char in "bBhHiIlLqQfd" else np.dtype(float)
+
+
+def is_loaded(name: str) -> bool:
+    """Tell whether this process can run a kernel at once."""
+    return name in _loaded
+
+
+def is_on_disk(name: str) -> bool:
+    """Tell whether numba's cache has an index of this version of a kernel, for this Python."""
+    folder = _cache_folder()
+    version = f"py{sys.version_info.major}{sys.version_info.minor}"
+    return folder is not None and any(folder.glob(f"*{name}_{_fingerprint()}*.{version}*.nbi"))
+
+
 @functools.cache
-def _kernel(function: Callable[..., None], signature: tuple[Any, ...]) -> Callable[..., None]:
-    function.__qualname__ = f"{function.__name__}_{_fingerprint()}"
+def _cache_folder() -> Path | None:
+    try:
+        return Path(numba.njit(cache=True)(sliding.slide).stats.cache_path)
+    except (RuntimeError, OSError):
+        return None
+
+
+def _kernel(
+    name: str, function: Callable[..., None], signature: tuple[Any, ...]
+) -> Callable[..., None]:
+    """Return a kernel from this process, from the disk, or else from the compiler."""
+    with _LOCK:
+        if name not in _loaded:
+            if not is_on_disk(name):
+                print(_NOTICE, file=sys.stderr, flush=True)
+            function.__qualname__ = f"{name}_{_fingerprint()}"
+            _loaded[name] = _compiled(function, signature)
+        return _loaded[name]
+
+
+def _compiled(function: Callable[..., None], signature: tuple[Any, ...]) -> Callable[..., None]:
     try:
         kernel = numba.njit(cache=True, **geometry.OPTIONS)(function)
         try:
@@ -71,13 +127,16 @@ def _solver(dtype: np.dtype[Any]) -> Callable[..., None]:
         types.float64,
     )
     results = _TABLE, types.boolean, types.float64[:, :, ::1], _INTEGERS, types.boolean[::1]
-    return _kernel(problems.solve_all, (*given, *settings, *results, types.int64[:, ::1]))
+    return _kernel(
+        name_of_solver(dtype),
+        problems.solve_all,
+        (*given, *settings, *results, types.int64[:, ::1]),
+    )
 
 
 def solve(data: Array, mask: Array, weights: Array, *arguments: Any) -> None:
     """Do `problems.solve_all`, on data of any real type."""
-    known = data.dtype.isnative and data.dtype.char in "bBhHiIlLqQfd" and data.flags.aligned
-    data = data if known else data.astype(float)
+    data = np.require(data, _as_read(data.dtype), "A")
     _solver(data.dtype)(data, mask, np.require(weights, float, "A"), *arguments)
 
 
@@ -85,5 +144,5 @@ def slide(values: Array, starts: Array, sizes: Array) -> Array:
     """Return what `sliding.slide` finds."""
     found = np.full((4, len(starts)), np.nan)
     signature = (_given(types.float64, 1), _INTEGERS, _INTEGERS, _TABLE)
-    _kernel(sliding.slide, signature)(values, starts, sizes, found)
+    _kernel(SLIDING, sliding.slide, signature)(values, starts, sizes, found)
     return found

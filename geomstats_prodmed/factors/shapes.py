@@ -1,0 +1,300 @@
+"""Kendall's shapes: centred landmarks of unit size, up to rotation.
+
+Turn a row y to fit the point x, so that M = xᵀy is symmetric. The distance θ and the log are then
+those of the sphere of all entries. cos θ is the sum of M's eigenvalues λ. Differentiating that sum
+twice gives the Hessian of θ² / 2 as the sphere's, less
+
+    θ / sin θ · Σ_{i<j} a aᵀ / (λᵢ + λⱼ),    with a = y (uⱼ uᵢᵀ − uᵢ uⱼᵀ),
+
+where the u are M's eigenvectors. The axes of a frame are those of a generic factor, so coordinates
+do not depend on which of the two served a fit.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from geomstats.geometry.pre_shape import KendallShapeMetric
+from geomstats.geometry.riemannian_metric import RiemannianMetric
+
+from geomstats_prodmed._arrays import EPS, TINY, Array, adjoint
+from geomstats_prodmed.factors.base import Adapter, Factor
+from geomstats_prodmed.factors.frames import Frame, LogError, Logs, is_rounding
+from geomstats_prodmed.factors.generic.adapter import GenericAdapter
+from geomstats_prodmed.factors.generic.frame import GenericFrame
+from geomstats_prodmed.factors.generic.maps import GeomstatsMaps, pattern
+from geomstats_prodmed.factors.sphere import ConstantCurvatureLogs
+
+#: A direction in which a turn moves the landmarks by less than this does not count. That happens
+#: only where three-dimensional landmarks lie on a line, at which the space is not smooth.
+_LEAST_TURN = math.sqrt(EPS)
+
+#: Up to this dimension, the whole curvature term costs less than a few products with it.
+_DENSE_DIM = 10
+
+#: Newton's steps double the digits of a simple root. Even a double root gains a bit with each.
+_MOST_ROOT_STEPS = 40
+
+
+def _norms(arrays: Array) -> Array:
+    """Return the Frobenius norm of each matrix, with its two axes kept."""
+    return np.sqrt(np.einsum("...km,...km->...", arrays, arrays))[..., None, None]
+
+
+def _turned_to(rows: Array, points: Array) -> Array:
+    """Return each row turned to fit one point, or its own: Procrustes' solution."""
+    products = adjoint(rows) @ points
+    if rows.shape[-1] == 2:
+        angles = np.arctan2(
+            products[..., 1, 0] - products[..., 0, 1], products[..., 0, 0] + products[..., 1, 1]
+        )
+        cosines = np.cos(angles)
+        sines = np.sin(angles)
+        return rows @ np.stack([cosines, -sines, sines, cosines], -1).reshape(products.shape)
+    left, _, right = np.linalg.svd(products)
+    left[..., -1] *= np.sign(np.linalg.det(left @ right))[..., None]
+    return rows @ (left @ right)
+
+
+def _greatest_traces(products: Array) -> Array:
+    """Return the greatest tr(MR) over rotations R, for matrices M, shape=[m, m, ...].
+
+    That is the sum s of the singular values, with the last one taking the determinant's sign. In
+    three dimensions s is the largest root of s⁴ − 2‖M‖² s² − 8 det(M) s + 2‖MᵀM‖² − ‖M‖⁴. It is at
+    most 1, and Newton's steps fall towards it from there, far faster than an SVD for each M.
+    """
+    if len(products) == 2:
+        return np.hypot(products[0, 0] + products[1, 1], products[0, 1] - products[1, 0])
+    if len(products) > 3:
+        matrices = np.moveaxis(products, (0, 1), (-2, -1))
+        values = np.linalg.svd(matrices, compute_uv=False)
+        values[..., -1] *= np.sign(np.linalg.det(matrices))
+        return values.sum(axis=-1)
+    products = np.ascontiguousarray(products)
+    gram = np.einsum("ki...,kj...->ij...", products, products)
+    squares = np.einsum("ii...->...", gram)
+    determinants = (products[0] * np.cross(products[1], products[2], axis=0)).sum(axis=0)
+    constants = 2 * (gram**2).sum(axis=(0, 1)) - squares**2
+    roots = np.ones_like(squares)
+    for _ in range(_MOST_ROOT_STEPS):
+        values = ((roots**2 - 2 * squares) * roots - 8 * determinants) * roots + constants
+        slopes = 4 * roots * (roots**2 - squares) - 8 * determinants
+        steps = np.maximum(values, 0) / np.maximum(slopes, _LEAST_TURN)
+        roots -= steps
+        if steps.max() < _LEAST_TURN:
+            break
+    return roots
+
+
+def _sphere_logs(turned: Array, points: Array) -> tuple[Array, Array]:
+    """Return the logs of rows that already fit their points, and their lengths θ, shape=[n]."""
+    # Subtracting first keeps tiny angles, which an arccos would round to 0.
+    offsets = turned - points
+    along = np.einsum("...km,...km->...", offsets, points)[..., None, None]
+    across = offsets - along * points
+    sines = _norms(across)
+    angles = np.arctan2(sines, 1 + along)
+    return across * (angles / (sines + TINY)), angles[..., 0, 0]
+
+
+def _turns(points: Array, axes: Array) -> Array:
+    """Return the velocities of points that turn in each plane of two of the orthonormal `axes`.
+
+    The shapes are [..., k, m] and [..., m, m], and that of the result is [..., n_planes, k, m].
+    """
+    first, second = np.triu_indices(axes.shape[-1], 1)
+    columns = adjoint(axes)
+    outer = columns[..., second, :, None] * columns[..., first, None, :]
+    return points[..., None, :, :] @ (outer - adjoint(outer))
+
+
+class ShapeMaps(GeomstatsMaps):
+    """The maps of Kendall's metric, for all rows at once."""
+
+    def __init__(self, metric: RiemannianMetric) -> None:
+        self.metric = metric
+        self.space = metric._space
+        self.total = metric._total_space
+        self.shape = self.space.shape
+        n_landmarks, m = self.shape
+        self.dim = (n_landmarks - 1) * m - 1 - m * (m - 1) // 2
+
+    def tangent_axes(self, point: Array) -> Array:
+        n_landmarks, m = self.shape
+        shifts = np.tile(np.eye(m), n_landmarks) / math.sqrt(n_landmarks)
+        # In the point's principal axes, the turns are orthogonal to each other.
+        turns = _turns(point, np.linalg.eigh(point.T @ point)[1])
+        sizes = _norms(turns)
+        turns = turns / np.where(sizes > _LEAST_TURN, sizes, np.inf)
+        normals = np.vstack([shifts, point.ravel(), turns.reshape(len(turns), -1)])
+        return self.rows(np.eye(point.size) - normals.T @ normals)
+
+    def inner_products(self, vectors: Array, other: Array, point: Array) -> Array:
+        return np.einsum("...km,...km->...", vectors, other).reshape(-1)
+
+    def like(self, rows: Array, others: Array) -> Array:
+        return _turned_to(self.rows(rows), others)
+
+    def exp(self, vectors: Array, point: Array) -> Array:
+        vectors = self.rows(vectors)
+        angles = _norms(vectors)
+        ends = np.cos(angles) * point + np.sinc(angles / np.pi) * vectors
+        return ends / np.where(angles > 0, _norms(ends), 1)
+
+    def log(self, rows: Array, point: Array) -> tuple[Array, Array]:
+        logs, _ = _sphere_logs(_turned_to(rows, point), point)
+        return logs, np.zeros(len(rows), dtype=bool)
+
+
+class ShapeLogs(ConstantCurvatureLogs):
+    """Logs whose curvature term is the sphere's, plus that of the turns."""
+
+    def __init__(self, coords: Array, angles: Array, frame: ShapeFrame, turned: Array) -> None:
+        self.stretches = 1 / np.sinc(angles / np.pi)
+        super().__init__(coords, angles, self.stretches * np.cos(angles))
+        self.frame = frame
+        self.turned = turned
+        self._found: tuple[Array, Array] | None = None
+
+    def _turn_terms(self) -> tuple[Array, Array]:
+        """Return the vectors a, shape=[n, n_planes, dim], and their factors, [n, n_planes]."""
+        if self._found is None:
+            products = self.frame.point.T @ self.turned
+            first, second = np.triu_indices(products.shape[-1], 1)
+            if len(first) == 1:
+                # A plane has one turn, whatever its axes.
+                axes = np.eye(2)
+                sums = np.einsum("nii->n", products)[:, None]
+            else:
+                values, axes = np.linalg.eigh(products)
+                sums = values[:, first] + values[:, second]
+            turns = _turns(self.turned, axes)
+            vectors = turns.reshape(*turns.shape[:2], -1) @ self.frame.dual.T
+            self._found = vectors, self.stretches[:, None] / np.maximum(sums, _LEAST_TURN)
+        return self._found
+
+    def curvature_product(self, weights: Array, vector: Array) -> Array:
+        vectors, factors = self._turn_terms()
+        loads = weights[:, None] * factors * (vectors @ vector)
+        return super().curvature_product(weights, vector) + np.tensordot(loads, vectors, 2)
+
+    def curvature_matrix(self, weights: Array) -> Array:
+        vectors, factors = self._turn_terms()
+        flat = vectors.reshape(-1, vectors.shape[-1])
+        loads = (weights[:, None] * factors).ravel()
+        return super().curvature_matrix(weights) + (flat.T * loads) @ flat
+
+
+class ShapeFrame(GenericFrame):
+    """Horizontal axes, which are orthonormal in the landmarks' own coordinates."""
+
+    def __init__(self, maps: ShapeMaps, prepare: Callable[[Array], Array], point: Array) -> None:
+        self.maps = maps
+        self.prepare = prepare
+        self.point = point
+        self.resolution = math.sqrt(point.size) * EPS
+        projector = maps.tangent_axes(point).reshape(point.size, -1)
+        if round(np.trace(projector)) != maps.dim:
+            raise LogError(
+                "the landmarks lie on a line, where the space of shapes is not smooth. Drop such "
+                "rows, or use landmarks in fewer dimensions.",
+                point,
+            )
+        # These are the axes of `orthonormal_span`, which would take one more decomposition.
+        fixed = pattern(maps.dim, point.size) @ projector
+        left, _, right = np.linalg.svd(fixed, full_matrices=False)
+        self.dual = left @ right @ projector
+        self.basis = maps.rows(self.dual)
+
+    def logs(self, rows: Array, out: Array) -> Logs:
+        turned = _turned_to(rows, self.point)
+        logs, angles = _sphere_logs(turned, self.point)
+        out[:] = self.to_coords(logs).T
+        out[:, is_rounding(angles, self.resolution)] = 0
+        return ShapeLogs(out, angles, self, turned)
+
+    def exp(self, coords: Array) -> Array:
+        return self.maps.exp(self.to_tangent(coords), self.point)
+
+    def transport(self, coords: Array, end: Frame) -> Array:
+        if self.point.shape[1] > 2:
+            return super().transport(coords, end)
+        # Planar shapes are a complex projective space. Transport there turns the complex line of
+        # the geodesic as a sphere's turns its real line, and keeps what is orthogonal to that.
+        start, target = _as_complex(self.point), _as_complex(end.point)
+        overlap = np.vdot(start, target)
+        phase = overlap / abs(overlap) if overlap else 1.0
+        turned = target / phase
+        vectors = _as_complex(self.to_tangent(coords))
+        vectors = vectors - np.outer(vectors @ turned.conj(), start + turned) / (1 + abs(overlap))
+        vectors *= phase
+        return end.to_coords(np.stack([vectors.real, vectors.imag], -1))
+
+    def tangent_adjoint(self, gradient: Array) -> Array:
+        return self.to_coords(gradient[None])[0]
+
+
+def _as_complex(landmarks: Array) -> Array:
+    return landmarks[..., 0] + 1j * landmarks[..., 1]
+
+
+class ShapeAdapter(GenericAdapter):
+    """Kendall's shape space of k landmarks in m dimensions, for 1 < m < k."""
+
+    hessian_accuracy = Adapter.hessian_accuracy
+    exact = True
+    is_aligned = True
+    in_radians = True
+    noun = "shape"
+
+    def __init__(self, metric: RiemannianMetric) -> None:
+        self.metric = metric
+        self.maps: ShapeMaps = ShapeMaps(metric)
+        self.dim = self.maps.dim
+        self.shape = self.maps.shape
+        self.cheap_hessian = self.dim <= _DENSE_DIM
+        # In three dimensions, the cut locus comes arbitrarily near to a nearly collinear shape.
+        self.injectivity_radius = math.pi / 2 if self.shape[1] == 2 else 0.0
+
+    def prepare(self, rows: Array) -> Array:
+        rows = super().prepare(rows)
+        # geomstats lets a point be off its sphere by a tolerance, and these formulas do not.
+        centred = rows - rows.mean(axis=1, keepdims=True)
+        projected = centred / _norms(centred)
+        is_rounded = is_rounding(_norms(projected - rows), math.sqrt(rows[0].size) * EPS)
+        return np.where(is_rounded, rows, projected)
+
+    def frame(self, point: Array) -> ShapeFrame:
+        return ShapeFrame(self.maps, self.prepare, point)
+
+    def verify(self, frame: Frame, rows: Array, tol: float) -> None:
+        """Accept the logs, since they have a closed form."""
+
+    def start(self, rows: Array, weights: Array) -> Array:
+        stride = -(-len(rows) // self.n_screened)
+        return Adapter.start(self, rows[::stride], weights[::stride])
+
+    def distances(self, points: Array, rows: Array) -> Array:
+        products = np.tensordot(points, rows, (1, 1)).transpose(1, 3, 0, 2)
+        return np.arccos(np.minimum(_greatest_traces(products), 1))
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.shape)
+
+    def logs(self, points: Array, stacks: Sequence[Array]) -> Array:
+        logs = [_sphere_logs(_turned_to(rows, points), points)[0] for rows in stacks]
+        return np.reshape(logs, (len(stacks), len(points), -1))
+
+    def exp(self, points: Array, coords: Array) -> Array:
+        return self.maps.exp(coords, points)
+
+
+def _adapter(metric: RiemannianMetric) -> Adapter | None:
+    n_landmarks, m = metric._space.shape
+    return ShapeAdapter(metric) if 1 < m < n_landmarks else None
+
+
+FACTOR = Factor((KendallShapeMetric,), _adapter)

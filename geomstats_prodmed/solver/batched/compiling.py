@@ -1,0 +1,88 @@
+"""Whether numba's kernels are worth their start, which takes up to a quarter of a minute.
+
+A process stays in NumPy until that has cost it about as much as the start would, the job at hand
+included. This is the break-even rule of the ski rental problem, under which the total time is at
+most about twice that of the better choice. Work is counted in numbers and not timed, so the choice
+does not depend on the machine's load.
+"""
+
+import functools
+import os
+from types import ModuleType
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from geomstats_prodmed.geometry.product import Product
+
+#: The compiled kernel forms the Hessian by plain loops, which BLAS beats above this dimension.
+_MOST_DIM = 24
+
+#: NumPy's seconds for each number of a job. Stacks and windows on flat factors, spheres and poses
+#: took 0.3 to 2 times this. Only its ratios to the next constants matter.
+_NUMPY_SECONDS = 1e-7
+
+#: Importing numba and reading a kernel from the disk take about this many seconds.
+_LOADING_SECONDS = 0.4
+
+#: Compiling the general kernel takes about this many seconds.
+_COMPILING_SECONDS = 16.0
+
+#: Compiling the kernel that slides a window along one column takes about this many.
+_COMPILING_SLIDE_SECONDS = 3.0
+
+#: What this process has given to NumPy's kernels so far.
+_numbers_in_numpy = 0
+
+
+@functools.cache
+def kernels() -> ModuleType | None:
+    """Return the package of compiled kernels, or None if numba cannot be used."""
+    try:
+        from geomstats_prodmed.solver.batched import compiled
+    except Exception:
+        # A numba that does not suit this NumPy or system fails in many ways.
+        return None
+    return compiled
+
+
+def count_numpy_work(n_rows: int, dim: int) -> None:
+    """Record that NumPy has solved problems with so many rows in all."""
+    global _numbers_in_numpy
+    _numbers_in_numpy += n_rows * (dim + 1)
+
+
+def worth_compiling(
+    product: Product, n_rows: float, dtype: DTypeLike = float, slides: bool = False
+) -> bool:
+    """Tell whether numba is to solve a job.
+
+    Parameters
+    ----------
+    product : Product
+    n_rows : float
+        The rows of all of the job's problems together.
+    dtype : dtype, default=float
+        That of the rows as the kernel would get them. Each has a kernel of its own.
+    slides : bool, default=False
+        Whether the job is overlapping windows of one column, which a smaller kernel solves.
+    """
+    setting = os.environ.get("PRODMED_NUMBA")
+    if setting == "0" or product.dim > _MOST_DIM:
+        return False
+    numpy_seconds = _NUMPY_SECONDS * (_numbers_in_numpy + n_rows * (product.dim + 1))
+    if setting != "1" and numpy_seconds < _LOADING_SECONDS and not _is_imported():
+        return False
+    compiled = kernels()
+    if compiled is None:
+        return False
+    name = compiled.SLIDING if slides else compiled.name_of_solver(np.dtype(dtype))
+    if setting == "1" or compiled.is_loaded(name):
+        return True
+    if numpy_seconds >= (_COMPILING_SLIDE_SECONDS if slides else _COMPILING_SECONDS):
+        return True
+    return numpy_seconds >= _LOADING_SECONDS and compiled.is_on_disk(name)
+
+
+def _is_imported() -> bool:
+    return kernels.cache_info().currsize > 0

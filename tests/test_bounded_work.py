@@ -1,0 +1,73 @@
+"""Calls that once took very long. The tests count work, and never time it."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import geomstats_prodmed as pm
+from geomstats_prodmed.geometry.product import Product
+from geomstats_prodmed.solver.batched import compiling
+
+V = pm.table_space(v="v")
+
+
+def test_a_trend_and_a_season_on_a_year_of_wide_bearings(rng):
+    times = pd.date_range("2021", periods=8760, freq="h")
+    truth = 200 + 30 * np.cos(2 * np.pi * np.arange(8760) / 8760)
+    rows = pd.DataFrame({"t": times, "to": rng.normal(truth, 45) % 360})
+    model = pm.MedianRegression(
+        pm.table_space(to=pm.Angle("to")), ["t", pm.Angle("t", period="year")]
+    )
+    assert_allclose(model.fit(rows).predict_frame(rows).to, truth, atol=8)
+
+
+def test_too_many_groups_for_covariates(rng):
+    rows = {"v": rng.normal(size=7500), "x": rng.normal(size=7500)}
+    with pytest.raises(ValueError, match="'by' has 2,499"):
+        pm.compare(pm.ProductMedian(V), rows, np.arange(7500) % 2500, covariates=["x"])
+
+
+def test_a_category_for_each_row(rng):
+    times = pd.date_range("2021", periods=1500, freq="h").astype(str)
+    with pytest.raises(ValueError, match="'when' is text with another value in each"):
+        pm.MedianRegression(V, ["when"]).fit({"v": rng.normal(size=1500), "when": times})
+
+
+def test_a_stack_with_half_of_its_cells_missing_is_a_loop_of_fits(kernel, rng):
+    space = pm.ScaledProductManifold([pm.euclidean_space(1)] * 3, point_ndim=1)
+    X = np.where(rng.random((6, 40, 3)) < 0.5, np.nan, rng.normal(size=(6, 40, 3)))
+    X[0] = rng.normal(size=(40, 3))
+    assert ((~np.isnan(X)).sum(axis=0) == 1).any()
+    stack = pm.batch_median(space, X, nan_policy="partial").estimates
+    for k, estimate in enumerate(stack):
+        single = pm.ProductMedian(space, nan_policy="partial").fit(X[:, k])
+        assert_allclose(estimate, single.estimate_, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("is_loaded", "is_on_disk", "n_rows", "expected"),
+    [
+        (False, False, 3e5, False),
+        (False, False, 3e6, False),
+        (False, False, 3e8, True),
+        (False, True, 3e5, False),
+        (False, True, 3e6, True),
+        (True, True, 10, True),
+    ],
+)
+def test_numba_starts_when_it_pays(monkeypatch, is_loaded, is_on_disk, n_rows, expected):
+    states = {"is_loaded": lambda _: is_loaded, "is_on_disk": lambda _: is_on_disk}
+    monkeypatch.delenv("PRODMED_NUMBA", raising=False)
+    monkeypatch.setattr(compiling, "_numbers_in_numpy", 0)
+    monkeypatch.setattr(compiling, "_is_imported", lambda: is_loaded)
+    monkeypatch.setattr(compiling, "kernels", lambda: SimpleNamespace(name_of_solver=str, **states))
+    product = Product.of(pm.euclidean_space(6))
+    assert compiling.worth_compiling(product, n_rows) is expected
+    # Small jobs add up.
+    compiling.count_numpy_work(10**9, 6)
+    assert compiling.worth_compiling(product, 10)
+    monkeypatch.setenv("PRODMED_NUMBA", "0")
+    assert not compiling.worth_compiling(product, n_rows)
