@@ -19,9 +19,11 @@ import numpy as np
 import pandas as pd
 from geomstats.datasets.utils import load_hands
 from geomstats.geometry.hpd_matrices import HPDMatrices
+from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.pre_shape import PreShapeSpace
 from geomstats.geometry.spd_matrices import SPDMatrices
 from geomstats.geometry.special_euclidean import SpecialEuclidean
+from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from geomstats.learning.geometric_median import GeometricMedian
 from scipy.spatial.transform import Rotation
 
@@ -134,7 +136,7 @@ def neighbours() -> str:
     columns = pm.ScaledProductManifold([pm.euclidean_space(1)] * 3, point_ndim=1)
     cells = rng.normal(size=(6, 2000, 3))
     stacks = [np.where(rng.random(cells.shape) < share, np.nan, cells) for share in (0.5, 0.2)]
-    for alpha in 1, "calibrated":
+    for alpha in None, "calibrated":
         median = functools.partial(pm.batch_median, columns, alpha=alpha, nan_policy="partial")
         name = f"A stack with half of its cells missing, `alpha={alpha!r}`"
         pairs[name, "A fifth missing"] = [functools.partial(median, stack) for stack in stacks]
@@ -151,6 +153,27 @@ def neighbours() -> str:
     ]
     lines = [[*names, f"{np.divide(*timed(*calls)):.2f}×"] for names, calls in pairs.items()]
     return table(["Case", "Reference", "Time over the reference's"], lines)
+
+
+def generic() -> str:
+    """Time fits through geomstats' maps against its own median, which stops at its default."""
+    rng = np.random.default_rng(0)
+    cases = [
+        ("SO(4)", SpecialOrthogonal(4), np.eye(4), 50),
+        ("A sphere", Hypersphere(2), np.eye(3)[0], 1000),
+        ("Bures–Wasserstein(3)", pm.bures_wasserstein_space(3), np.eye(3), 300),
+    ]
+    lines = []
+    for name, space, centre, n in cases:
+        noise = space.to_tangent(rng.normal(0, 0.1, (n, *space.shape)), centre)
+        rows = space.metric.exp(noise, centre)
+        ours = pm.ProductMedian(pm.ScaledProductManifold([space], maps="geomstats"))
+        fits = (
+            functools.partial(ours.fit, (rows,)),
+            functools.partial(GeometricMedian(space).fit, rows),
+        )
+        lines.append([name, f"{n:,}", f"{np.divide(*timed(*fits, seconds=0.5)):.2f}×"])
+    return table(["Through geomstats' maps", "Rows", "Time over `GeometricMedian`'s"], lines)
 
 
 def calls_on(cell: grid.Cell) -> dict[str, Callable]:
@@ -215,7 +238,7 @@ def cliffs(sizes: list[int]) -> str:
 def main() -> None:
     """Print the tables of the sections that are asked for."""
     parser = argparse.ArgumentParser(description=__doc__)
-    sections = [regressions, first_calls, entries, neighbours]
+    sections = [regressions, first_calls, entries, neighbours, generic]
     names = [section.__name__ for section in sections]
     parser.add_argument("sections", nargs="*", default=names, help=f"of {[*names, 'cliffs']}")
     parser.add_argument("--sizes", nargs="+", type=int, default=[1000, 20_000])

@@ -16,6 +16,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.spatial.transform import Rotation
 
+from geomstats_prodmed._foreign import unboxed
+
 Array = NDArray[Any]
 
 EPS = float(np.finfo(np.float64).eps)
@@ -94,7 +96,7 @@ def to_numpy(value: Any, name: str = "The input") -> Array:
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
     if is_box(value):
-        return to_numpy(value._value, name)
+        return to_numpy(unboxed(value), name)
     if is_tensor(value):
         value = value.detach().cpu()
         value = (value.resolve_conj() if value.is_complex() else value.double()).numpy()

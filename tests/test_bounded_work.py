@@ -1,5 +1,6 @@
 """Calls that once took very long. The tests count work, and never time it."""
 
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -36,15 +37,20 @@ def test_a_category_for_each_row(rng):
         pm.MedianRegression(V, ["when"]).fit({"v": rng.normal(size=1500), "when": times})
 
 
-def test_a_stack_with_half_of_its_cells_missing_is_a_loop_of_fits(kernel, rng):
+@pytest.mark.parametrize("kind", [pm.ProductMedian, pm.CalibratedMedian])
+def test_a_stack_with_half_of_its_cells_missing_is_a_loop_of_fits(kernel, rng, kind):
     space = pm.ScaledProductManifold([pm.euclidean_space(1)] * 3, point_ndim=1)
     X = np.where(rng.random((6, 40, 3)) < 0.5, np.nan, rng.normal(size=(6, 40, 3)))
     X[0] = rng.normal(size=(40, 3))
     assert ((~np.isnan(X)).sum(axis=0) == 1).any()
-    stack = pm.batch_median(space, X, nan_policy="partial").estimates
-    for k, estimate in enumerate(stack):
-        single = pm.ProductMedian(space, nan_policy="partial").fit(X[:, k])
-        assert_allclose(estimate, single.estimate_, atol=1e-5)
+    alpha = "calibrated" if kind is pm.CalibratedMedian else None
+    with warnings.catch_warnings(record=True, action="always") as of_stack:
+        stack = pm.batch_median(space, X, alpha=alpha, nan_policy="partial")
+    with warnings.catch_warnings(record=True, action="always") as of_loop:
+        singles = [kind(space, nan_policy="partial").fit(X[:, k]) for k in range(40)]
+    assert_allclose(stack.estimates, [one.estimate_ for one in singles], atol=1e-5)
+    assert_allclose(stack.factor_weights, [one.factor_weights_ for one in singles], rtol=1e-5)
+    assert {one.category for one in of_stack} == {one.category for one in of_loop}
 
 
 @pytest.mark.parametrize(
@@ -55,7 +61,8 @@ def test_a_stack_with_half_of_its_cells_missing_is_a_loop_of_fits(kernel, rng):
         (False, False, 3e8, True),
         (False, True, 3e5, False),
         (False, True, 3e6, True),
-        (True, True, 10, True),
+        (True, True, 3e5, True),
+        (True, True, 10, False),
     ],
 )
 def test_numba_starts_when_it_pays(monkeypatch, is_loaded, is_on_disk, n_rows, expected):
@@ -68,6 +75,6 @@ def test_numba_starts_when_it_pays(monkeypatch, is_loaded, is_on_disk, n_rows, e
     assert compiling.worth_compiling(product, n_rows) is expected
     # Small jobs add up.
     compiling.count_numpy_work(10**9, 6)
-    assert compiling.worth_compiling(product, 10)
+    assert compiling.worth_compiling(product, 3e5)
     monkeypatch.setenv("PRODMED_NUMBA", "0")
     assert not compiling.worth_compiling(product, n_rows)

@@ -17,6 +17,7 @@ from geomstats.geometry.spd_matrices import SPDBuresWassersteinMetric
 from scipy.linalg import block_diag
 
 from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._foreign import manifold_of
 from geomstats_prodmed._format import State
 from geomstats_prodmed.factors.frames import call
 from geomstats_prodmed.factors.layout import Layout, unwrap
@@ -153,7 +154,7 @@ def _turn(space: Manifold, point: Array, stored: Iterator[Array] | None) -> Arra
 
 def _generic_basis(metric: RiemannianMetric, point: Array) -> Array:
     """Repeat that release's arithmetic step for step: tied singular vectors follow rounding."""
-    space, rows = metric._space, (-1, *point.shape)
+    space, rows = manifold_of(metric), (-1, *point.shape)
     spanning = call(space.to_tangent, np.eye(point.size).reshape(rows), point).reshape(rows)
     basis = np.linalg.svd(spanning.reshape(point.size, -1))[2][: space.dim]
     for _ in range(5):

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geomstats_prodmed._arrays import Array
+from geomstats_prodmed.exceptions import DegenerateDataWarning
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.validation import absent_rows
 from geomstats_prodmed.geometry.product import Point, Product
@@ -19,6 +20,7 @@ from geomstats_prodmed.geometry.weights import normalize_weights
 from geomstats_prodmed.inputs.sample import MemorySample, Sample
 from geomstats_prodmed.solver.batched.problems import Problems, Proposal
 from geomstats_prodmed.solver.fit import Learnt, MedianFit, Note, notes_on
+from geomstats_prodmed.solver.marginals import zero_scale_text
 from geomstats_prodmed.solver.objective import factor_distances
 from geomstats_prodmed.weighting.rule import Fixed, Rule, Separate
 
@@ -213,9 +215,7 @@ class Driver:
         problems = replace(problems, absent_scales=np.broadcast_to(scales, shape))
         if not self.product.lacks_scales or isinstance(self.rule, Separate):
             return problems
-        # A factor with one row has the scale 0. Only a rule that weighs by scales must say so.
-        least_rows = 2 if isinstance(self.rule, Fixed) else 1
-        own = problems.radial_scales((self.hint or {}).get("marginal_estimates_"), least_rows)
+        own = problems.radial_scales((self.hint or {}).get("marginal_estimates_"), least_rows=2)
         return replace(problems, absent_scales=own)
 
     def _propose(self, block: Block, found: Outcomes) -> Array:
@@ -248,6 +248,14 @@ class Driver:
                 one.counts[:, 1 + k], one.spreads[:, :, k].mean(axis=0), np.nan
             )
         found.points[~done] = found.factor_weights[~done] = found.spreads[~done] = np.nan
+        if self.product.lacks_scales and not isinstance(self.rule, Fixed):
+            for j, (one, k) in enumerate(by_factor):
+                # A factor with one row has the scale 0, of which a single fit would warn too.
+                note = Note(DegenerateDataWarning, zero_scale_text(self.product.names[j], 0))
+                is_single = done & (one.counts[:, 1 + k] == 1)
+                found.notes.extend(
+                    (problem, note) for problem in np.flatnonzero(is_single).tolist()
+                )
         return done | ((found.counts == 0) & block.may_be_empty)
 
 

@@ -13,6 +13,7 @@ from geomstats_prodmed.batch.blocks import Job, run_lazily
 from geomstats_prodmed.batch.result import BatchResult, names_of, result_of
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs import parser
+from geomstats_prodmed.inputs.netcdf import naming_ranges, range_attributes
 from geomstats_prodmed.inputs.parser import check_policy
 from geomstats_prodmed.inputs.xarray import Axis
 from geomstats_prodmed.solver.batched.compiling import worth_compiling
@@ -99,7 +100,8 @@ def batch_median(
     if stack.is_lazy:
         found = run_lazily(job, stack)
     else:
-        found = job.run(stack, [0] * len(stack.shape), n_jobs, progress)
+        with naming_ranges(range_attributes(X)):
+            found = job.run(stack, [0] * len(stack.shape), n_jobs, progress)
     if product.is_aligned and found.points.size:
         found = found._replace(points=_aligned(product, found.points))
     return result_of(product, found, names_of(product, X, given), given)

@@ -285,7 +285,7 @@ class BatchResult(Stamped):
             frame[self._column_for(j, "outlier", frame)] = flags.astype(bool)
         return frame
 
-    def to_xarray(self, *, spreads: bool = False) -> xr.Dataset:
+    def to_xarray(self, *, spreads: bool = False, bands_first: bool = False) -> xr.Dataset:
         """Return `to_dict` as a `Dataset` that is ready to save, and as lazy as the input was.
 
         Parameters
@@ -293,6 +293,9 @@ class BatchResult(Stamped):
         spreads : bool, default=False
             Add a variable `<factor>_spread` for each factor, in reading units. It has the
             attribute `units` if those are known.
+        bands_first : bool, default=False
+            Put a point's own dimensions before the others, as in (band, y, x). rioxarray's
+            `to_raster` needs that order.
 
         Returns
         -------
@@ -304,6 +307,7 @@ class BatchResult(Stamped):
         import xarray as xr
 
         check_flag(spreads, "spreads")
+        check_flag(bands_first, "bands_first")
         names, count, variables = self._shown, self.converged.ndim, dict[Any, Any]()
         dims = [f"dim_{k}" for k in range(count)]
         arrays: dict[str | int, Any] = self.to_dict()
@@ -346,6 +350,10 @@ class BatchResult(Stamped):
             for own in variable.attrs, variable.encoding:
                 if own.get("bounds") not in dataset.variables:
                     own.pop("bounds", None)
+        if bands_first:
+            for name, array in variables.items():
+                if name in dataset.data_vars:
+                    dataset[name] = dataset[name].transpose(*array.dims[count:], ...)
         return dataset
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from geomstats.geometry.manifold import Manifold
 from sklearn import get_config
 from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
@@ -24,6 +25,7 @@ from geomstats_prodmed._arrays import (
     to_backend,
     to_numpy,
 )
+from geomstats_prodmed._foreign import output_setting
 from geomstats_prodmed._format import State, stamped, unstamped
 from geomstats_prodmed.estimators.records import FitState
 from geomstats_prodmed.geometry.pickling import arrived, portable
@@ -62,6 +64,11 @@ class SpaceEstimator(BaseEstimator):
 
     # Weights that a pipeline routes are meant for the median too, unless the user says otherwise.
     __metadata_request__fit: ClassVar = {"sample_weight": True}
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.nan_policy in ("omit", "partial")
+        return tags
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Return scikit-learn's requests. A request for `weights` replaces `sample_weight`'s."""
@@ -116,7 +123,7 @@ class SpaceEstimator(BaseEstimator):
 
     def _as_output(self, values: Array, X: Data) -> BackendArray:
         """Return what `transform` gives. scikit-learn would index one row by its entries' names."""
-        wanted = getattr(self, "_sklearn_output_config", {}).get("transform")
+        wanted = output_setting(self)
         if (wanted or get_config()["transform_output"]) == "pandas" and is_pandas(X, "Series"):
             row: Any = X
             index = row.index if len(row) == len(values) > 1 else [row.name or 0]

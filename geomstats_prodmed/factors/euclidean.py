@@ -12,6 +12,7 @@ from geomstats.geometry.riemannian_metric import RiemannianMetric
 from scipy.spatial.distance import cdist
 
 from geomstats_prodmed._arrays import EPS, Array, BackendArray
+from geomstats_prodmed._foreign import manifold_of
 from geomstats_prodmed._quantiles import midpoint_median
 from geomstats_prodmed.factors.base import Adapter, Factor
 from geomstats_prodmed.factors.batched import BatchedLogs, BatchedMaps
@@ -132,7 +133,7 @@ class EuclideanAdapter(Adapter):
 
 FACTOR = Factor(
     metrics=(CanonicalEuclideanMetric, LeanEuclideanMetric),
-    adapter=lambda metric: EuclideanAdapter(metric._space.dim),
+    adapter=lambda metric: EuclideanAdapter(manifold_of(metric).dim),
     flat=True,
     squared_dist=lambda point_a, point_b: gs.sum((point_a - point_b) ** 2, axis=-1),
 )

@@ -18,6 +18,7 @@ from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.information_geometry.normal import UnivariateNormalMetric
 
 from geomstats_prodmed._arrays import EPS, Array
+from geomstats_prodmed._foreign import manifold_of
 from geomstats_prodmed.factors.base import Adapter, Factor
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.frames import Frame, LogError, Logs, OutsideError, call
@@ -284,6 +285,6 @@ _MODELS: dict[type, Callable[[int], Adapter]] = {
 }
 FACTOR = Factor(
     metrics=tuple(_MODELS),
-    adapter=lambda metric: _MODELS[type(metric)](metric._space.dim),
+    adapter=lambda metric: _MODELS[type(metric)](manifold_of(metric).dim),
     curvature_bound=lambda base_point: 0.0,
 )

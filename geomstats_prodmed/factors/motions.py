@@ -10,6 +10,7 @@ from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.special_euclidean import SpecialEuclideanMatricesCanonicalLeftMetric
 
 from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._foreign import manifold_of
 from geomstats_prodmed.factors.base import Adapter, Factor
 from geomstats_prodmed.factors.composite import CompositeAdapter, CompositeFrame
 from geomstats_prodmed.factors.euclidean import EuclideanAdapter
@@ -45,9 +46,9 @@ class MotionAdapter(CompositeAdapter):
     """SE(2) or SE(3)."""
 
     def __init__(self, metric: RiemannianMetric) -> None:
-        self.metric, size = metric, metric._space.n
+        self.metric, size = metric, manifold_of(metric).n
         turns = RotationMatrixAdapter() if size == 3 else PlanarMatrixAdapter()
-        layout = Homogeneous(metric._space.shape, ((size, size), (size,)))
+        layout = Homogeneous(manifold_of(metric).shape, ((size, size), (size,)))
         super().__init__([turns, EuclideanAdapter(size)], np.array([2.0, 1.0]), layout)
 
     def prepare(self, rows: Array) -> Array:
@@ -64,7 +65,7 @@ class MotionAdapter(CompositeAdapter):
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter | None:
-    return MotionAdapter(metric) if metric._space.n in (2, 3) else None
+    return MotionAdapter(metric) if manifold_of(metric).n in (2, 3) else None
 
 
 FACTOR = Factor((SpecialEuclideanMatricesCanonicalLeftMetric,), _adapter)

@@ -11,6 +11,7 @@ from geomstats.geometry.grassmannian import GrassmannianCanonicalMetric
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 
 from geomstats_prodmed._arrays import EPS, TINY, Array, adjoint
+from geomstats_prodmed._foreign import manifold_of
 from geomstats_prodmed.factors.axes import AxisAdapter
 from geomstats_prodmed.factors.base import Adapter, Factor
 from geomstats_prodmed.factors.frames import Frame, Logs, call, is_rounding
@@ -84,7 +85,7 @@ class PlaneAdapter(Adapter):
     noun = "subspace"
 
     def __init__(self, metric: RiemannianMetric) -> None:
-        self.metric, space = metric, metric._space
+        self.metric, space = metric, manifold_of(metric)
         self.dim, self.shape, self.cheap_hessian = space.dim, space.shape, space.dim <= 10
         self.rank, self.sign = min(space.p, space.n - space.p), 1 if 2 * space.p <= space.n else -1
 
@@ -103,7 +104,7 @@ class PlaneAdapter(Adapter):
         errors = np.abs(projected - rows).max(axis=(1, 2))
         reject(
             errors > 2 * ROUNDING,
-            f"is not a point of Grassmannian. Pass Q @ Q.T, for {self.metric._space.p} "
+            f"is not a point of Grassmannian. Pass Q @ Q.T, for {manifold_of(self.metric).p} "
             "orthonormal columns Q",
         )
         return np.where((errors > EXACT * self.shape[0])[:, None, None], projected, rows)
@@ -118,7 +119,7 @@ class PlaneAdapter(Adapter):
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter | None:
-    space = metric._space
+    space = manifold_of(metric)
     return AxisAdapter(space.n) if space.p == 1 else PlaneAdapter(metric) if space.dim else None
 
 

@@ -7,6 +7,7 @@ from typing import NoReturn
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 
 from geomstats_prodmed._arrays import BackendArray
+from geomstats_prodmed._foreign import manifold_of
 from geomstats_prodmed.factors import (
     euclidean,
     hyperbolic,
@@ -79,7 +80,7 @@ def choose(metric: RiemannianMetric, maps: str = "tuned") -> Adapter:
     tuned = _entry(metric).adapter(metric)
     if tuned is not None and maps == "tuned":
         return tuned
-    if is_complex(metric._space):
+    if is_complex(manifold_of(metric)):
         _refuse_complex(metric, has_formulas=tuned is not None)
     metric = mended(metric)
     if tuned is not None:
@@ -107,7 +108,9 @@ def mended(metric: RiemannianMetric) -> RiemannianMetric:
 
 def is_flat(metric: RiemannianMetric) -> bool:
     """Tell whether the curvature is known to vanish."""
-    return _entry(metric).flat or (metric._space.dim == 1 and not is_complex(metric._space))
+    return _entry(metric).flat or (
+        manifold_of(metric).dim == 1 and not is_complex(manifold_of(metric))
+    )
 
 
 def squared_dist(

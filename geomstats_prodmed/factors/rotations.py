@@ -8,12 +8,12 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from geomstats.geometry.invariant_metric import BiInvariantMetric, _InvariantMetricVector
+from geomstats.geometry.invariant_metric import BiInvariantMetric
 from geomstats.geometry.riemannian_metric import RiemannianMetric
-from geomstats.geometry.special_orthogonal import _SpecialOrthogonal2Vectors
 from scipy.spatial.transform import Rotation
 
 from geomstats_prodmed._arrays import EPS, Array
+from geomstats_prodmed._foreign import PlanarAngles, RotationVectorMetric, manifold_of
 from geomstats_prodmed.factors.base import Adapter, Factor
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.frames import Frame
@@ -277,9 +277,9 @@ def _adapter(metric: RiemannianMetric) -> Adapter | None:
         (3, 3): RotationMatrixAdapter,
         (3,): RotationVectorAdapter,
     }
-    space = metric._space
-    invariant = type(metric) is BiInvariantMetric or type(space) is _SpecialOrthogonal2Vectors
+    space = manifold_of(metric)
+    invariant = type(metric) is BiInvariantMetric or type(space) is PlanarAngles
     return kinds[space.shape]() if invariant and space.shape in kinds else None
 
 
-FACTOR = Factor(metrics=(BiInvariantMetric, _InvariantMetricVector), adapter=_adapter)
+FACTOR = Factor(metrics=(BiInvariantMetric, RotationVectorMetric), adapter=_adapter)

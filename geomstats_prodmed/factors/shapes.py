@@ -20,6 +20,7 @@ from geomstats.geometry.pre_shape import KendallShapeMetric
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 
 from geomstats_prodmed._arrays import EPS, TINY, Array, adjoint
+from geomstats_prodmed._foreign import manifold_of, total_space_of
 from geomstats_prodmed.factors.base import Adapter, Factor
 from geomstats_prodmed.factors.frames import Frame, LogError, Logs, is_rounding
 from geomstats_prodmed.factors.generic.adapter import GenericAdapter
@@ -115,8 +116,8 @@ class ShapeMaps(GeomstatsMaps):
 
     def __init__(self, metric: RiemannianMetric) -> None:
         self.metric = metric
-        self.space = metric._space
-        self.total = metric._total_space
+        self.space = manifold_of(metric)
+        self.total = total_space_of(metric)
         self.shape = self.space.shape
         n_landmarks, m = self.shape
         self.dim = (n_landmarks - 1) * m - 1 - m * (m - 1) // 2
@@ -293,7 +294,7 @@ class ShapeAdapter(GenericAdapter):
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter | None:
-    n_landmarks, m = metric._space.shape
+    n_landmarks, m = manifold_of(metric).shape
     return ShapeAdapter(metric) if 1 < m < n_landmarks else None
 
 

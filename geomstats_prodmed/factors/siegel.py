@@ -14,6 +14,7 @@ from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.siegel import SiegelMetric
 
 from geomstats_prodmed._arrays import EPS, TINY, Array, adjoint, real_entries
+from geomstats_prodmed._foreign import manifold_of
 from geomstats_prodmed.factors.base import Adapter, Factor
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.frames import Frame, Logs, OutsideError, is_rounding
@@ -209,7 +210,7 @@ class SiegelAdapter(Adapter):
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter:
-    space = metric._space
+    space = manifold_of(metric)
     return SiegelAdapter(space.shape, getattr(space, "symmetric", False))
 
 

@@ -16,6 +16,7 @@ from geomstats.geometry.hypersphere import HypersphereMetric
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 
 from geomstats_prodmed._arrays import EPS, TINY, Array, BackendArray
+from geomstats_prodmed._foreign import manifold_of
 from geomstats_prodmed._quantiles import midpoint_median
 from geomstats_prodmed.factors.base import Adapter, Factor
 from geomstats_prodmed.factors.batched import BatchedLogs, BatchedMaps
@@ -278,7 +279,7 @@ class SphereAdapter(Adapter):
 
     def __init__(self, metric: RiemannianMetric) -> None:
         self.metric = metric
-        self.dim, self.shape = metric._space.dim, metric._space.shape
+        self.dim, self.shape = manifold_of(metric).dim, manifold_of(metric).shape
 
     @property
     def space_form(self) -> SpaceForm:
@@ -360,7 +361,7 @@ def lattice(dim: int, size: int) -> Array:
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter:
-    if metric._space.intrinsic:
+    if manifold_of(metric).intrinsic:
         raise ValueError(
             "geomstats has no log on a Hypersphere with intrinsic=True. Use "
             "extrinsic coordinates: see from_latlon and from_angles."

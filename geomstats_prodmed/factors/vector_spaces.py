@@ -20,6 +20,7 @@ from geomstats.geometry.symmetric_matrices import SymmetricHollowMatrices, Symme
 from scipy import sparse
 
 from geomstats_prodmed._arrays import EPS, Array, real_entries, to_numpy
+from geomstats_prodmed._foreign import manifold_of
 from geomstats_prodmed.factors.base import Adapter, Factor
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.euclidean import EuclideanAdapter, EuclideanFrame, FlatMaps
@@ -179,7 +180,7 @@ def constant_metric(matrix: Array) -> LinearAdapter:
 
 
 def _matrices(metric: RiemannianMetric) -> Adapter | None:
-    space, name = metric._space, type(metric._space).__name__
+    space, name = manifold_of(metric), type(manifold_of(metric)).__name__
     if type(space) in (Matrices, SquareMatrices):
         return EntriesAdapter(space.shape)
     if type(space) in _TRIANGLES:
@@ -191,7 +192,7 @@ def _matrices(metric: RiemannianMetric) -> Adapter | None:
 
 
 def _constant(metric: RiemannianMetric) -> Adapter | None:
-    if not isinstance(metric._space, VectorSpace) or metric._space.point_ndim > 1:
+    if not isinstance(manifold_of(metric), VectorSpace) or manifold_of(metric).point_ndim > 1:
         return None
     try:
         return constant_metric(call(metric.metric_matrix))
@@ -203,7 +204,7 @@ def _constant(metric: RiemannianMetric) -> Adapter | None:
 
 
 def _complex(metric: RiemannianMetric) -> Adapter | None:
-    space, name = metric._space, type(metric._space).__name__
+    space, name = manifold_of(metric), type(manifold_of(metric)).__name__
     if type(space) is HermitianMatrices:
         real, imaginary = (lower_entries(space.n, *own, name).reading for own in [(0, 1), (-1, -1)])
         basis = sparse.vstack([sparse.kron(real, [[1, 0]]), sparse.kron(imaginary, [[0, 1]])])

@@ -20,6 +20,7 @@ from geomstats_prodmed._arrays import (
     to_backend,
     to_numpy,
 )
+from geomstats_prodmed._foreign import unboxed
 from geomstats_prodmed.batch.median import batch_median
 from geomstats_prodmed.functional.backends import attached
 from geomstats_prodmed.functional.pooling import SingleMedian, StackedMedians
@@ -166,14 +167,14 @@ def _hides_trace(space: Manifold, nested: bool = False) -> bool:
 
 
 def _by_entry(value: Any, keys: Sequence[str] | None) -> Any:
-    if isinstance(value._value if is_box(value) else value, dict) and is_traced(value):
+    if isinstance(unboxed(value) if is_box(value) else value, dict) and is_traced(value):
         return by_keys({key: value[key] for key in value}, keys, "The dict")
     # autograd traces a tuple as a whole; indexing it traces the entries.
     return list(value) if _is_sequence(value) and is_box(value) else value
 
 
 def _is_sequence(value: Any) -> bool:
-    return _is_sequence(value._value) if is_box(value) else isinstance(value, list | tuple)
+    return _is_sequence(unboxed(value)) if is_box(value) else isinstance(value, list | tuple)
 
 
 def _leaves(value: Any, path: tuple[int, ...] = ()) -> list[tuple[tuple[int, ...], Any]]:

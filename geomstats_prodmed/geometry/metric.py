@@ -15,6 +15,7 @@ from geomstats.geometry.product_manifold import ProductManifold, ProductRiemanni
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 
 from geomstats_prodmed._arrays import Alpha, Array, BackendArray, is_traced, to_numpy
+from geomstats_prodmed._foreign import manifold_of
 from geomstats_prodmed._format import Stamped, State
 from geomstats_prodmed.factors import registry
 from geomstats_prodmed.factors.layout import Layout, unwrap
@@ -181,7 +182,7 @@ class ScaledProductMetric(Stamped, ProductRiemannianMetric):
     ) -> BackendArray:
         """Draw tangent vectors of norm 1 at `base_point`."""
         parts = [
-            metric._space.random_tangent_vec(base_point=part, n_samples=n_vectors)
+            manifold_of(metric).random_tangent_vec(base_point=part, n_samples=n_vectors)
             for metric, _, (part,) in self._each(base_point)
         ]
         return self.normalize(self.embed_to_product(parts), base_point)

@@ -11,6 +11,8 @@ from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.scalar_product_metric import ScalarProductMetric
 from geomstats.information_geometry.base import ScipyRandomVariable
 
+from geomstats_prodmed._foreign import manifold_of, set_manifold
+
 T = TypeVar("T")
 
 
@@ -57,13 +59,13 @@ def _rewrap(metric: ScalarProductMetric, state: tuple[Manifold, RiemannianMetric
     """Rebuild the closures of a scalar metric. Stored pickles call this by name."""
     space, underlying, scale = state
     ScalarProductMetric.__init__(metric, SimpleNamespace(metric=underlying), scale)
-    metric._space = space
+    set_manifold(metric, space)
 
 
 class _Pickler(pickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:
         if isinstance(obj, ScalarProductMetric):
-            state = (obj._space, obj.underlying_metric, obj.scale)
+            state = (manifold_of(obj), obj.underlying_metric, obj.scale)
             return object.__new__, (type(obj),), state, None, None, _rewrap
         if isinstance(obj, ScipyRandomVariable):
             return type(obj), (obj.space,)

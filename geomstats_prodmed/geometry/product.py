@@ -22,6 +22,7 @@ from geomstats.geometry.product_positive_reals_and_poincare_disks import (
 )
 
 from geomstats_prodmed._arrays import Alpha, Array, check_number, to_numpy
+from geomstats_prodmed._foreign import manifold_of
 from geomstats_prodmed.factors.base import Adapter
 from geomstats_prodmed.factors.composite import CompositeAdapter, TurnedFrame, coordinate_blocks
 from geomstats_prodmed.factors.euclidean import WIDE, EuclideanAdapter
@@ -83,7 +84,7 @@ def adapt(space: Manifold, scale: float = 1.0, maps: str = "tuned") -> Adapter:
 
 def _copies(metric: NFoldMetric, maps: str) -> Adapter:
     """Return the adapter of an `NFoldManifold`, which is a product of its base."""
-    space = metric._space
+    space = manifold_of(metric)
     base = adapt(space.base_manifold, maps=maps)
     if metric.scales is None and isinstance(base, EuclideanAdapter):
         return EntriesAdapter(space.shape)

@@ -180,6 +180,10 @@ class Uncertainty(ABC):
 
         return or_gap(self.value(function), find)
 
+    def shared_covariance(self, j: int, level: float) -> Array | None:
+        """Return the covariance from which all entries of factor j take their limits, if any."""
+        return None
+
     def bounded(self, function: Summary, effect: Effect, level: float) -> Effect:
         """Cut the limits to the values that an entry can take, and let them reach a pole."""
         estimate, low, high = effect[:3]
@@ -229,10 +233,14 @@ class Sandwich(Uncertainty):
     def _wide_entry(self, function: Summary) -> tuple[int, int] | None:
         """Return the factor and the place of an entry, if that factor has many dimensions."""
         raw = function.raw if isinstance(function, Entry) else None
-        if raw is None:
-            return None
-        adapter = self.product.adapters[raw[0]]
-        return raw if adapter.dim > (_WIDE_MATRIX if len(adapter.shape) > 1 else _WIDE) else None
+        return raw if raw and self._is_wide(raw[0]) else None
+
+    def _is_wide(self, j: int) -> bool:
+        adapter = self.product.adapters[j]
+        return adapter.dim > (_WIDE_MATRIX if len(adapter.shape) > 1 else _WIDE)
+
+    def shared_covariance(self, j: int, level: float) -> Array | None:
+        return self.factor_covariance(j, level) if self._is_wide(j) else None
 
     @functools.cached_property
     def _basis(self) -> list[Array]:

@@ -75,9 +75,10 @@ def bare(value: Any) -> Any:
         return value[...]
     if is_labelled(value):
         return values_of(value)
-    if is_pandas(value, "Index") or hasattr(type(value), "_from_sequence"):
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(value, pandas.Index | pandas.api.extensions.ExtensionArray):
         # pandas' indexes and arrays keep their type in a series.
-        value = sys.modules["pandas"].Series(value, copy=False)
+        value = pandas.Series(value, copy=False)
     return _decoded(collected(value))
 
 

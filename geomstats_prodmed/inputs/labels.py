@@ -8,7 +8,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from geomstats_prodmed._arrays import Array, is_lazy, is_tensor
-from geomstats_prodmed.inputs.containers import bare, is_dask_frame, is_labelled, is_pandas
+from geomstats_prodmed.inputs.containers import bare, caution, is_dask_frame, is_labelled, is_pandas
 
 #: For each key of a label, its ordered categories, or None if it has none.
 Categories: TypeAlias = tuple[list[object] | None, ...] | None
@@ -202,4 +202,23 @@ class LabelColumn:
         # Numbers are objects only because of gaps, and scikit-learn's metrics refuse objects.
         if values.dtype == object and all(isinstance(v, Real | np.bool_) for v in values.flat):
             values = np.array(values.tolist())
+        for keys in values.reshape(len(values), -1).T:
+            _warn_of_near_copies(keys, self.name)
         return Labels(values, codes, self.categories if any(self.categories) else None)
+
+
+def _warn_of_near_copies(labels: Array, name: str) -> None:
+    """Warn of two texts that differ only in case or spaces, and so were probably meant as one."""
+    if labels.dtype.kind not in "OU":
+        return
+    firsts: dict[str, str] = {}
+    for label in labels.tolist():
+        if not isinstance(label, str):
+            continue
+        first = firsts.setdefault(" ".join(label.casefold().split()), label)
+        if first != label:
+            caution(
+                f"In {name}, the labels {first!r} and {label!r} differ only in case or spaces, and "
+                "are kept apart. If they are one label, clean them, as by .str.strip().str.lower()."
+            )
+            return

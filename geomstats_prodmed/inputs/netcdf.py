@@ -4,7 +4,8 @@ xarray moves the attributes that it has applied to `encoding`, and never applies
 Marks of gaps and that range are written in the stored, packed values.
 """
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +13,18 @@ from sklearn.exceptions import DataConversionWarning
 
 from geomstats_prodmed._arrays import Array, is_lazy
 from geomstats_prodmed.exceptions import warn
+from geomstats_prodmed.factors.validation import GAP
 
 #: The attributes that mark gaps: netCDF's two, and that of rasters.
 NO_DATA = ("_FillValue", "missing_value", "nodata")
 _PACKING = ("scale_factor", "add_offset")
 _VALID = ("valid_range", "valid_min", "valid_max")
+#: These attributes describe the rows' values, or name variables that a result does not have.
+_OF_ROWS = ("actual_range", "ancillary_variables", "cell_measures", "coordinates")
+#: A valid range that drops more than this share of the values may be out of date,
+_SUSPICIOUS_SHARE = 0.2
+#: unless those values are at most so many codes for gaps.
+_MOST_CODES = 3
 #: A mark nearer to 0 than this can lie between two values, and so be their median.
 _LEAST_MARK = 99
 #: An angle in degrees can take any value up to this.
@@ -26,6 +34,7 @@ _TURN = 360
 _DEFAULT_FILLS = {
     **dict.fromkeys(["f4", "f8"], 9.969209968386869e36),
     **{"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": 2 - 2**63},
+    "u8": 2**64 - 2,
 }
 #: Undoing the packing of floats is exact to so many roundings.
 _ROUNDINGS = 2
@@ -67,6 +76,43 @@ def _hidden_marks(array: Any) -> list[float]:
     return no_data_values(array.encoding) if _is_unsigned(array) else [default] if default else []
 
 
+def _may_have_lost_packing(array: Any) -> bool:
+    """Tell whether floats have the valid range of short integers, and no word of their storage.
+
+    Arithmetic and `where` drop the encoding of a packed variable, but keep its valid range.
+    """
+    limits = [own for key in _VALID if len(own := _numbers(array.attrs, key))]
+    is_short = bool(limits) and all(own.dtype.kind in "iu" and own.itemsize < 8 for own in limits)
+    has_storage = "dtype" in array.encoding or _packing({**array.encoding, **array.attrs})
+    return is_short and array.dtype.kind == "f" and not has_storage
+
+
+def range_attributes(X: Any) -> str:
+    """Name the attributes by which some of the input's values count as gaps, or return ""."""
+    if hasattr(X, "data_vars"):
+        arrays = list(X.data_vars.values())
+    elif isinstance(X, Mapping):
+        arrays = list(X.values())
+    else:
+        arrays = list(X) if isinstance(X, tuple) else [X]
+    labelled = [array for array in arrays if hasattr(array, "encoding")]
+    return " or ".join(key for key in _VALID if any(key in array.attrs for array in labelled))
+
+
+@contextlib.contextmanager
+def naming_ranges(attributes: str) -> Iterator[None]:
+    """Add to an error about a gap that these `range_attributes` may have made it."""
+    try:
+        yield
+    except ValueError as error:
+        if not (attributes and GAP in str(error)):
+            raise
+        raise ValueError(
+            f"{error} Values outside the attribute {attributes} count as missing: if it is out of "
+            "date, delete it from attrs."
+        ) from None
+
+
 class _Storage(NamedTuple):
     """How values are stored. Their packing is either `applied` already, or `pending`."""
 
@@ -79,6 +125,10 @@ class _Storage(NamedTuple):
     is_whole: bool
     applied: tuple[float, float] | None
     pending: tuple[float, float] | None
+    #: What a warning calls the valid range.
+    range_name: str
+    #: Whether the range holds only if the values are still whole numbers.
+    range_needs_integers: bool
 
     @classmethod
     def of(cls, array: Any) -> "_Storage":
@@ -93,7 +143,20 @@ class _Storage(NamedTuple):
         # netCDF-3 has no unsigned types, so the range of unsigned values may be written as signed.
         high += 256**kind.itemsize * (kind.kind == "u" and high < 0)
         is_whole, packings = kind.kind in "iu", map(_packing, (array.encoding, attrs))
-        return cls(marks, low, high, is_unpacked and is_whole, span, is_whole, *packings)
+        applied, pending = packings
+        name = range_attributes(array) + (f" of {array.name!r}" if array.name else "")
+        return cls(
+            marks,
+            low,
+            high,
+            is_unpacked and is_whole,
+            span,
+            is_whole,
+            applied,
+            pending,
+            name,
+            _may_have_lost_packing(array),
+        )
 
     def read(self, data: Array, fill_as: Any = None) -> Array:
         """Return the values unpacked, with their gaps masked, or as NaN of the type `fill_as`."""
@@ -112,16 +175,29 @@ class _Storage(NamedTuple):
         gaps = np.zeros(data.shape, dtype=bool)
         for mark in self.marks:
             gaps |= np.abs(stored - mark) <= slack if slack.ndim else stored == mark
-        if np.isfinite([self.low, self.high]).any():
+        is_stale = self.range_needs_integers and bool((data[np.isfinite(data)] % 1).any())
+        if np.isfinite([self.low, self.high]).any() and not is_stale:
             outside = self._outside(stored, slack)
             if self.range_is_unpacked:
                 as_stored, outside = outside[~gaps], self._outside(data, slack)
                 if (as_stored != outside[~gaps]).any() and as_stored.mean() < 0.5:
                     warn(_AMBIGUOUS, DataConversionWarning)
+            self._warn_if_many(data, outside, ~gaps & (data == data))
             gaps |= outside
         if fill_as is not None:
             return np.where(gaps, np.nan, data).astype(fill_as)
         return np.ma.masked_array(data, gaps) if gaps.any() else data
+
+    def _warn_if_many(self, data: Array, outside: Array, present: Array) -> None:
+        dropped = data[outside & present]
+        share = len(dropped) / max(int(present.sum()), 1)
+        if share > _SUSPICIOUS_SHARE and len(np.unique(dropped)) > _MOST_CODES:
+            warn(
+                f"{share:.0%} of the values lie outside the attribute {self.range_name}, and count "
+                "as missing. xarray keeps attributes through arithmetic, so it may be out of date. "
+                "If it is, delete it from attrs.",
+                DataConversionWarning,
+            )
 
     def _outside(self, values: Array, slack: Array) -> Array:
         return (values.real < self.low - slack) | (values.real > self.high + slack)
@@ -165,9 +241,9 @@ def described(array: Any) -> tuple[dict[Any, Any], dict[Any, Any]]:
     keeps_mark = (
         marks and not is_coded and (is_plus if marks[0] == 0 else abs(marks[0]) >= _LEAST_MARK)
     )
-    dropped = {*NO_DATA[: 2 if keeps_mark else 3], "coordinates", "_Unsigned", *_PACKING}
+    dropped = {*NO_DATA[: 2 if keeps_mark else 3], *_OF_ROWS, "_Unsigned", *_PACKING}
     is_signed = any((_numbers(stored, key) < 0).any() for key in _VALID)
-    dropped |= {*_VALID * (is_coded or (is_plus and is_signed))}
+    dropped |= {*_VALID * (is_coded or (is_plus and is_signed) or _may_have_lost_packing(array))}
     attrs = {key: value for key, value in array.attrs.items() if key not in dropped}
     encoding = {key: value for key, value in array.encoding.items() if key == "grid_mapping"}
     if keeps_mark:

@@ -30,6 +30,7 @@ from geomstats_prodmed.inputs.containers import (
     is_row,
 )
 from geomstats_prodmed.inputs.labels import LabelColumn
+from geomstats_prodmed.inputs.netcdf import naming_ranges, range_attributes
 from geomstats_prodmed.inputs.ranges import common_ranges, has_covariances
 from geomstats_prodmed.inputs.sample import (
     NO_ROWS,
@@ -205,10 +206,13 @@ def split(
     if single and product.kinds is not None and is_row(X):
         X = dict(X)  # type: ignore[arg-type]
 
-    if is_table(product, X):
-        data = _from_table(product, X, weights, single, omit)
-    else:
-        data = _from_arrays(product, X, weights, name, single)
+    valid_ranges = range_attributes(X)
+    with naming_ranges(valid_ranges):
+        if is_table(product, X):
+            data = _from_table(product, X, weights, single, omit)
+        else:
+            data = _from_arrays(product, X, weights, name, single)
+    data = data._replace(origin=replace(data.origin, valid_ranges=valid_ranges))
     if not lazy and data.is_lazy:
         raise TypeError(NOT_LAZY)
     if (n_rows := data.parts[0].shape[0]) == 0:
@@ -339,9 +343,9 @@ def sample_of(product: Product, data: Input, narrow: bool = False) -> Sample:
 
         sample = LazySample.of(product, parts, weights)
     else:
-        sample = MemorySample(
-            product, checked_chunks(product, parts, _shares(weights, len(parts[0])))
-        )
+        with naming_ranges(origin.valid_ranges):
+            chunks = checked_chunks(product, parts, _shares(weights, len(parts[0])))
+        sample = MemorySample(product, chunks)
     sample.origin = origin
     return sample
 

@@ -17,7 +17,7 @@ from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.arrays import split_input
 from geomstats_prodmed.inputs.containers import is_dataset, is_labelled, is_pandas
 from geomstats_prodmed.inputs.netcdf import described, unbounded
-from geomstats_prodmed.inputs.tables.frames import header
+from geomstats_prodmed.inputs.tables.frames import header, pandas_labels
 from geomstats_prodmed.inputs.tables.output import Readout, frame_of
 from geomstats_prodmed.inputs.tables.values import typed, typed_array
 from geomstats_prodmed.inputs.xarray import points_last
@@ -34,7 +34,10 @@ def _with_columns(table: Any, readout: Readout, points: Array) -> Any:
     numbers = dict(zip(readout.names, readout.numbers(points).T, strict=True))
     if is_pandas(table):
         frame = frame_of(numbers, readout.styles, table.index)
-        moved = table.assign(**{k: frame.pop(k).array for k in numbers if k in table.columns})
+        moved = table.copy()
+        for name, label in pandas_labels(table).items():
+            if name in numbers:
+                moved[label] = frame.pop(name).array
         levels = map(table.index.get_level_values, range(table.index.nlevels))
         return moved.set_index([frame.get(v.name, v) for v in levels]) if frame.size else moved
     columns = {k: typed_array(own, readout.styles.get(k, {})) for k, own in numbers.items()}

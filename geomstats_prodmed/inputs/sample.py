@@ -239,6 +239,8 @@ class Origin:
         Whether `styles` comes from the columns' values. A lazy table may still be unread.
     labels : dict
         By the argument that gave them, the rows' groups, subjects or clusters.
+    valid_ranges : str
+        The names of xarray's attributes by which values may count as gaps.
     """
 
     columns: list[str] | None = None
@@ -246,6 +248,7 @@ class Origin:
     dropped: int = 0
     inspected: bool = False
     labels: dict[str, LabelColumn] = field(default_factory=dict)
+    valid_ranges: str = ""
 
 
 class Sample(ABC):

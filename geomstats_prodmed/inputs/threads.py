@@ -62,12 +62,13 @@ def in_parallel(
     function: Callable[[T], U], items: Sequence[T], n_jobs: int | None, threads: bool = False
 ) -> Iterator[U]:
     """Apply `function` on joblib's active backend, or in `threads`. Yield the results in order."""
-    require = "sharedmem" if threads else None
+    # Both are set, since either could contradict the user's `parallel_config`.
+    options = {"prefer": "threads", "require": "sharedmem"} if threads else {}
     try:
-        parallel = joblib.Parallel(n_jobs=n_jobs, require=require, return_as="generator")
+        parallel = joblib.Parallel(n_jobs=n_jobs, **options, return_as="generator")
     except ValueError:
         # The multiprocessing backend can only return everything at the end.
-        parallel = joblib.Parallel(n_jobs=n_jobs, require=require)
+        parallel = joblib.Parallel(n_jobs=n_jobs, **options)
     yield from parallel(joblib.delayed(function)(item) for item in items)
 
 

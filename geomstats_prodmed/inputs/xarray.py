@@ -29,6 +29,8 @@ def point_dims(array: Any, shape: Shape, rows: Sequence[int | str]) -> Dims | No
         if tuple(array.sizes[dim] for dim in dims) == form and len(dims) < array.ndim
     ]
     named = [dims for dims in fits if _OF_POINTS & {*dims}]
+    # Tracking software calls the coordinates "space", where others mean the stations by it.
+    named = named or [dims for dims in fits if "space" in dims]
     unnamed = [dims for dims in fits if not _OF_STACKS & {*dims}]
     last = [dims for dims in fits if dims == array.dims[array.ndim - len(dims) :]]
     if size == 1:

@@ -23,7 +23,7 @@ from geomstats_prodmed.factors.generic.borrowed import BorrowedAdapter
 from geomstats_prodmed.factors.sphere import SphereAdapter
 from geomstats_prodmed.factors.unit_vectors import top_vectors
 from geomstats_prodmed.inference.linearization import NEAR_CUT
-from geomstats_prodmed.inference.uncertainty import Uncertainty
+from geomstats_prodmed.inference.uncertainty import UnboundedError, Uncertainty
 from geomstats_prodmed.inputs.converters.angles import sphere_angles
 from geomstats_prodmed.inputs.tables.columns import Angle, DecInc, LatLon, Plane
 from geomstats_prodmed.inputs.tables.output import Readout
@@ -217,7 +217,8 @@ class View:
     def region(self, median: Uncertainty, level: float) -> Array:
         """Return the ends of an interval, shape=[1, 2], or a region's boundary, shape=[2, m].
 
-        A landmark's is Wald's ellipse, since intervals for each would take minutes.
+        A landmark's is an ellipse, since intervals for each would take minutes. So is that of a
+        factor whose entries share one covariance.
         """
         product, own = self.readout.product, median.chart.frames[self.factor]
         spot, block = self._linear(own.point[None]), product.blocks[self.factor]
@@ -235,8 +236,14 @@ class View:
         plain = product.adapters[self.factor].frame(own.point)
         axes = plain.to_coords(own.to_tangent(np.eye(self.matrix.shape[1])))
         shown = self.matrix @ plain.transport(axes, self.frame).T
-        covariance = shown @ median.covariance[block, block] @ shown.T
-        probed = None if product.adapters[self.factor].noun == "shape" else coordinates
+        try:
+            shared = median.shared_covariance(self.factor, level)
+        except UnboundedError:
+            raise TooWideError from None
+        whole = median.covariance[block, block] if shared is None else shared
+        covariance = shown @ whole @ shown.T
+        is_ellipse = shared is not None or product.adapters[self.factor].noun == "shape"
+        probed = None if is_ellipse else coordinates
         return self._drawn(spot + _outline(median, probed, covariance, level))
 
     def dress(self, ax: Axes) -> None:

@@ -77,6 +77,8 @@ def regression(
     k = names.index(covariate)
     j, rows, shown = readout.owner(entry), fitted.read(X, y, None), terms.covariates[k]
     has = rows.sample.having(j)
+    # A row whose gap the formula fills has no place along that covariate.
+    has = has[~np.isnan(rows.values[has, k])]
     places = rows.values[has, k]
     if turn := shown.angle and not isinstance(shown.period, str) and shown.angle.turn:
         # A sector of angles is drawn in one piece, even if it lies across the cut.
@@ -91,7 +93,7 @@ def regression(
     if is_track:
         ax = style.axes(ax, "", "")
         tracks = [(curve.label, fitted.at(curve.design)[j]) for curve in curves]
-        view = View.of(readout, j, tracks[0][1][len(steps) // 2], tracks[0][1], "spread")
+        view = View.of(readout, j, tracks[0][1][len(curves[0].steps) // 2], tracks[0][1], "spread")
         far_note = _draw_tracks(ax, view, rows.sample.parts[j][has], tracks, covariate, is_discrete)
         style.title(ax, note, view.note if view.net else far_note)
         return style.legend(ax)
@@ -101,24 +103,27 @@ def regression(
     values = readout.differences(j, points, expected)[readout.place(entry)]
     heights = [_along(readout, entry, fitted.at(curve.design)) for curve in curves]
     for curve, (_, unwrapped) in zip(curves, heights, strict=True):
-        values[curve.rows] += np.interp(places[curve.rows], steps, unwrapped)
+        values[curve.rows] += np.interp(places[curve.rows], curve.steps, unwrapped)
     n_drawn = 1 + curves[0].n_categories
     adjusted = ", allowing for the other covariates" * (len(names) > n_drawn)
     unit = ", days" * (shown.style.get("type") == "duration" or shown.period == "year")
+    step_unit = 1.0
     if shown.period == "day":
-        places, steps, unit = places / 3600, steps / 3600, ", hours"
+        step_unit, unit = 1 / 3600, ", hours"
     ax = style.axes(ax, covariate + unit, style.column_label(readout, entry) + adjusted)
     if shown.style.get("type") == "date" and not shown.angle:
-        places, steps = places * DAY, steps * DAY
+        step_unit = DAY
         show_dates(ax.xaxis, shown.style)
     elif turn:
         show_turns(ax.xaxis, turn, angle_style(rows.values[has, k], turn))
-    elif (places == places.round()).all():
+    elif not (places * step_unit % 1).any():
         ax.locator_params("x", integer=True)
+    places = places * step_unit
     if shown.levels is not None:
         places = places + 0.4 * (np.arange(len(places)) * (5**0.5 - 1) / 2 % 1 - 0.5)
         ax.set_xticks(steps, [style.wrapped(level, 12) for level in shown.levels], parse_math=False)
     for number, (curve, (written, unwrapped)) in enumerate(zip(curves, heights, strict=True)):
+        steps = curve.steps * step_unit
         colour = style.factor_colour(number) if len(curves) > 1 else None
         # Categories on the horizontal axis stand side by side, so that no curve hides another.
         shift = (number - (len(curves) - 1) / 2) * 0.8 / len(curves) if shown.levels else 0.0
@@ -152,12 +157,13 @@ def regression(
 
 
 class _Curve(NamedTuple):
-    """One drawn curve: its label, its design at each step, and flags for the rows about it.
+    """One drawn curve: its label, the covariate's steps, its design there, and flags for its rows.
 
     `n_categories` covariates tell it from the other curves.
     """
 
     label: str
+    steps: Array
     design: Array
     rows: Array
     n_categories: int
@@ -168,7 +174,7 @@ def _curves(
 ) -> tuple[list[_Curve], str]:
     """Return the curves along covariate k, and say where the covariates that matter are held."""
     terms = fitted.terms
-    values = rows.values[has]
+    values = rows.filled_values()[has]
     own = terms.using(terms.covariates[k].name)
     # Under an interaction, the curve differs with where the other covariates are held.
     interacting = [m for m, reads in enumerate(terms.reads) if m != k and reads[own].any()]
@@ -181,17 +187,20 @@ def _curves(
         one = terms.covariates[m]
         return f"{one.name}={one.levels[int(value)] if one.levels else format(value, 'g')}"
 
-    medians = np.quantile(rows.values, 0.5, axis=0, method="lower")
+    medians = np.quantile(rows.filled_values(), 0.5, axis=0, method="lower")
+    is_category = terms.is_category(terms.covariates[k])
     curves = []
     for cell in cells:
-        grid = np.tile(medians, (len(steps), 1))
-        grid[:, k] = steps
+        members = np.asarray((values[:, categories] == cell).all(axis=1))
+        # A combination of categories without rows may have no prediction.
+        own_steps = np.unique(values[members, k]) if is_category else steps
+        grid = np.tile(medians, (len(own_steps), 1))
+        grid[:, k] = own_steps
         grid[:, categories] = cell
-        design = terms.design(grid) if terms.formula else np.tile(fitted.centre, (len(steps), 1))
+        design = terms.design(grid) if terms.formula else np.tile(fitted.centre, (len(grid), 1))
         design[:, own] = terms.design(grid)[:, own]
         label = ", ".join(itertools.starmap(setting, zip(categories, cell, strict=True)))
-        members = np.asarray((values[:, categories] == cell).all(axis=1))
-        curves.append(_Curve(label or "fit", design, members, len(categories)))
+        curves.append(_Curve(label or "fit", own_steps, design, members, len(categories)))
     held = ", ".join(setting(m, medians[m]) for m in interacting if m not in categories)
     return curves, f"at {held}" if held else ""
 

@@ -319,8 +319,9 @@ def _raw(rows: Rows) -> Array | None:
     if not rows.terms.formula or not any(map(is_round, rows.sample.product.adapters)):
         return None
     discrete = np.array([*map(rows.terms.is_category, rows.terms.covariates)], dtype=bool)
-    cells = np.unique(rows.values * discrete, axis=0, return_inverse=True)[1].ravel()
-    numbers = rows.values[:, ~discrete & (np.ptp(rows.values, axis=0) > 0)]
+    values = rows.filled_values()
+    cells = np.unique(values * discrete, axis=0, return_inverse=True)[1].ravel()
+    numbers = values[:, ~discrete & (np.ptp(values, axis=0) > 0)]
     return np.column_stack([cells, (numbers - numbers.mean(axis=0)) / numbers.std(axis=0)])
 
 

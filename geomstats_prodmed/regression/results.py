@@ -404,11 +404,11 @@ class RegressionInference(Result):
         n_terms = len(fitted.terms.names)
         shown = readout.shown()
         # A table that is too long leaves out columns first, so that it still has every term.
-        entries = shown[: max(summary.MOST_SLOPES // max(n_terms, 1), 1)]
+        entries = shown[: max(summary.SCREENFUL // (1 + n_terms), 1)]
         n_left_out = len(shown) - len(entries)
         centres = Effects(self._centre_rows(entries, level), level)
         slopes = Effects(self._rows(entries, level), level, summary.MOST_SLOPES)
-        centre_table = centres.table("at the centre" if n_terms else "median")
+        centre_table = centres.table("centre" if n_terms else "median")
         tested = [[name, f"{p:.2g}" if p else "< 1e-300"] for name, p in self._pvalues.items()]
         tables = [
             centre_table._replace(omitted=n_left_out, see="to_frame(intercept=True)"),

@@ -10,6 +10,9 @@ from geomstats_prodmed.inputs.tables.columns import Angle, LatLon
 from geomstats_prodmed.inputs.tables.output import Readout
 from geomstats_prodmed.regression.fitted import FittedCurve
 
+#: A summary has as many columns as fit so many lines, with their centres and all of their terms.
+SCREENFUL = 32
+
 #: A summary prints at most so many slopes, each of which costs several fits.
 MOST_SLOPES = 100
 
@@ -45,7 +48,7 @@ def centre_in_words(fitted: FittedCurve, readout: Readout) -> Table:
         [product.titles[j], words[j] or "see to_frame(intercept=True)"]
         for j in sorted(_unshown_factors(readout))
     ]
-    return Table(["", "at the centre" if fitted.terms.names else "median"], rows)
+    return Table(["", "centre" if fitted.terms.names else "median"], rows)
 
 
 def speeds(fitted: FittedCurve, readout: Readout) -> Table:

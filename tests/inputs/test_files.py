@@ -88,9 +88,9 @@ def test_complex_rows_in_every_container():
 
 
 def test_a_batch_of_records_is_a_table():
-    rows = pa.record_batch({"g": [*"aab"], "v": [1.0, 2, 9]})
+    rows = pa.record_batch({"g": [*"aabbb"], "v": [1.0, 2, 9, 0, 10]})
     assert pm.ProductMedian(V).fit(rows).to_dict() == {"v": 2}
-    assert pm.recenter(V, rows, "g")["v"].to_pylist() == [1.5, 2.5, 2]
+    assert pm.recenter(V, rows, "g")["v"].to_pylist() == [1.5, 2.5, 2, -7, 3]
 
 
 def test_dates_of_cftime_are_named():

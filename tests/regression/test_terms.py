@@ -263,7 +263,7 @@ def test_wild_covariates(rng):
 
 def test_text_that_is_no_category(rng):
     dates = pd.date_range("2020", periods=10_000, freq="h").astype(str)
-    with pytest.raises(ValueError, match=r"'when' has 9,999.*to_datetime"):
+    with pytest.raises(ValueError, match=r"'when' is text with another value.*to_datetime"):
         pm.MedianRegression(V).fit({"when": dates, "v": rng.normal(size=10_000)})
     years = [*map(str, 2000 + np.arange(60) % 20)]
     with pytest.raises(ValueError, match=r"'year'.*row 7 has '-'.*to_numeric"):

@@ -15,6 +15,7 @@ from geomstats.geometry.spd_matrices import SPDMatrices
 from scipy.spatial.distance import cdist
 
 from geomstats_prodmed._arrays import EPS, TINY, Array, to_backend, to_numpy
+from geomstats_prodmed._foreign import manifold_of
 from geomstats_prodmed.factors.base import START_CANDIDATES, Adapter
 from geomstats_prodmed.factors.frames import (
     ROUGHLY,
@@ -62,10 +63,10 @@ class GenericAdapter(Adapter):
 
     def __init__(self, metric: RiemannianMetric) -> None:
         self.metric, self.maps = metric, GeomstatsMaps(metric)
-        self.dim, self.shape = self.maps.dim, metric._space.shape
+        self.dim, self.shape = self.maps.dim, manifold_of(metric).shape
         self.cheap_hessian = self.dim <= 10
         self.is_aligned = self.maps.total is not None
-        if isinstance(metric._space, PreShapeSpace):
+        if isinstance(manifold_of(metric), PreShapeSpace):
             self.noun, self.in_radians = "shape", True
 
     def in_words(self, point: Array) -> str | None:
@@ -85,7 +86,7 @@ class GenericAdapter(Adapter):
 
     def prepare(self, rows: Array) -> Array:
         check_finite(rows)
-        space = self.metric._space
+        space = manifold_of(self.metric)
         if isinstance(space, SPDMatrices):
             return covariances.definite(rows)
         if isinstance(space, Hyperboloid):

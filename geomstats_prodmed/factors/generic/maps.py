@@ -12,6 +12,7 @@ from geomstats.geometry.spd_matrices import SPDMatrices
 from geomstats.geometry.symmetric_matrices import SymmetricHollowMatrices
 
 from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._foreign import manifold_of, total_space_of
 from geomstats_prodmed.factors.frames import LogError, OutsideError, call
 from geomstats_prodmed.factors.spd.symmetric import symmetric_part
 
@@ -64,8 +65,8 @@ class GeomstatsMaps:
     """
 
     def __init__(self, metric: RiemannianMetric) -> None:
-        self.metric, self.space, self.shape = metric, metric._space, metric._space.shape
-        total = metric._total_space if isinstance(metric, QuotientMetric) else None
+        self.metric, self.space, self.shape = metric, manifold_of(metric), manifold_of(metric).shape
+        total = total_space_of(metric) if isinstance(metric, QuotientMetric) else None
         self.total = total if type(total) is type(self.space) else None
         self.dim = self.space.dim
         if isinstance(self.space, RankKPSDMatrices):

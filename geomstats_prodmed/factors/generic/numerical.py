@@ -17,6 +17,7 @@ from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.stiefel import StiefelCanonicalMetric
 
 from geomstats_prodmed._arrays import Array
+from geomstats_prodmed._foreign import manifold_of
 from geomstats_prodmed.factors.frames import Frame, LogError, OutsideError
 from geomstats_prodmed.factors.generic.adapter import GenericAdapter
 
@@ -49,7 +50,7 @@ def require_solvers(metric: RiemannianMetric) -> None:
 
 def is_numerical(metric: RiemannianMetric) -> bool:
     """Tell whether a metric, or the one that it pulls back, integrates its geodesics."""
-    source = getattr(metric, "image_space", metric._space).metric
+    source = getattr(metric, "image_space", manifold_of(metric)).metric
     return any(
         getattr(one, "log_solver", None) is not None
         # Its solver is a matrix iteration, which converges to rounding.

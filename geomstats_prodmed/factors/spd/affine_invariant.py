@@ -14,6 +14,7 @@ from geomstats.geometry.spd_matrices import SPDAffineMetric
 from scipy.linalg import lapack
 
 from geomstats_prodmed._arrays import EPS, Array, adjoint
+from geomstats_prodmed._foreign import manifold_of
 from geomstats_prodmed._quantiles import quantile_bounds
 from geomstats_prodmed.factors.base import Adapter, Factor
 from geomstats_prodmed.factors.batched import BatchedMaps
@@ -175,7 +176,7 @@ class AffineAdapter(CovarianceAdapter):
 
 def _adapter(metric: RiemannianMetric) -> Adapter:
     # On 1 × 1 matrices the two are one metric.
-    return AffineAdapter(metric) if metric._space.dim > 1 else LogEuclideanAdapter(metric)
+    return AffineAdapter(metric) if manifold_of(metric).dim > 1 else LogEuclideanAdapter(metric)
 
 
 FACTOR = Factor(

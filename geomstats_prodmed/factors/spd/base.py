@@ -8,6 +8,7 @@ from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.spd_matrices import SPDMatrices
 
 from geomstats_prodmed._arrays import Array, adjoint
+from geomstats_prodmed._foreign import manifold_of
 from geomstats_prodmed.factors.base import Adapter
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.spd import covariances, symmetric
@@ -27,8 +28,8 @@ class CovarianceAdapter(Adapter):
 
     def __init__(self, metric: RiemannianMetric) -> None:
         self.metric = metric
-        self.dim, self.shape = metric._space.dim, metric._space.shape
-        self.is_complex = isinstance(metric._space, HPDMatrices)
+        self.dim, self.shape = manifold_of(metric).dim, manifold_of(metric).shape
+        self.is_complex = isinstance(manifold_of(metric), HPDMatrices)
         self.cheap_hessian = self.shape[0] <= symmetric.DENSE_SIZE
         self.has_remarks = not self.allows_singular and self.shape[0] > 2
 

@@ -13,6 +13,7 @@ from geomstats.geometry.rank_k_psd_matrices import PSDBuresWassersteinMetric
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 
 from geomstats_prodmed._arrays import BackendArray
+from geomstats_prodmed._foreign import manifold_of, total_space_of
 from geomstats_prodmed.factors.base import Factor
 from geomstats_prodmed.factors.layout import is_complex
 
@@ -58,8 +59,8 @@ class Variances(RiemannianMetric):
 
 def on_variances(power: float, metric: RiemannianMetric) -> RiemannianMetric:
     """Return the metric, or on 1 × 1 matrices the straight line that it is there."""
-    is_kept = metric._space.dim > 1 or is_complex(metric._space)
-    return metric if is_kept else Variances(metric._space, power)
+    is_kept = manifold_of(metric).dim > 1 or is_complex(manifold_of(metric))
+    return metric if is_kept else Variances(manifold_of(metric), power)
 
 
 class _LowRankBures(PSDBuresWassersteinMetric):
@@ -82,5 +83,5 @@ class _LowRankBures(PSDBuresWassersteinMetric):
 FACTOR = Factor(
     metrics=(PSDBuresWassersteinMetric,),
     adapter=lambda metric: None,
-    stand_in=lambda metric: _LowRankBures(metric._space, metric._total_space),
+    stand_in=lambda metric: _LowRankBures(manifold_of(metric), total_space_of(metric)),
 )

@@ -11,7 +11,7 @@ from geomstats_prodmed.estimators.records import Estimates
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.inference.equations.base import Outcome
 from geomstats_prodmed.inputs.sample import MemorySample, Sample, gaps_in
-from geomstats_prodmed.solver.batched.compiling import worth_compiling
+from geomstats_prodmed.solver.batched.compiling import kernels, worth_compiling
 from geomstats_prodmed.solver.batched.problems import Problems, factors_for
 from geomstats_prodmed.solver.continuation import multipliers
 from geomstats_prodmed.solver.fit import MedianFit
@@ -56,7 +56,9 @@ class MedianRefits:
         small = all(len(shape) == 1 or shape[0] <= _LARGEST_MATRIX for shape in shapes)
         self.effort = n_resamples * sample.n * len(estimates.points)
         maps = factors_for(product, sample.n) if small and not joint else None
-        compiled = maps and all(own.model for own in maps) and worth_compiling(product, self.effort)
+        # The choice is made here, so that all workers make the same one.
+        self.compiled = worth_compiling(product, self.effort)
+        compiled = self.compiled and maps and all(own.model for own in maps)
         few = sample.n * product.dim <= (_MOST_COMPILED if compiled else _MOST_FLOATS)
         self.maps = maps if few or product.dim == 1 else None
         self.block_size = max(_BLOCK_FLOATS // (sample.n * product.dim), 1) if self.maps else 1
@@ -70,7 +72,7 @@ class MedianRefits:
             product.partial(self.sample.counts.min() < self.sample.n),
             estimates.rule,
             self.maps,
-            worth_compiling(product, self.effort),
+            self.compiled and kernels() is not None,
             estimates.learnt,
             estimates.points,
             along,

@@ -162,6 +162,8 @@ class Result(ABC):
         effective = round(sample.n_effective)
         details = [f"worth {effective} of equal weight"] * (effective < sample.n)
         details += [f"{dropped} incomplete row{'s' * int(dropped > 1)} dropped"] * bool(dropped)
+        if dropped and sample.origin.valid_ranges:
+            details.append(f"counting values outside {sample.origin.valid_ranges} as missing")
         return f"n = {sample.n}" + f" ({', '.join(details)})" * bool(details)
 
     @abstractmethod

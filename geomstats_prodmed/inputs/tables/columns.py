@@ -28,6 +28,7 @@ from geomstats_prodmed.geometry.manifold import (
     rotation_space,
 )
 from geomstats_prodmed.inputs.converters import angles
+from geomstats_prodmed.inputs.tables.frames import flat_name
 from geomstats_prodmed.inputs.tables.values import DAY, YEAR, Style
 
 
@@ -633,7 +634,8 @@ def table_space(**factors: str | Sequence[str] | Kind) -> TableSpace:
     ----------
     **factors : str, list of str, LatLon, DecInc, Plane, Angle, Direction, Quaternion or Euler
         A column is a line, and a list of columns in one unit is a Euclidean space.
-        Dates and durations count in seconds.
+        Dates and durations count in seconds. Under a header of several levels, the column
+        `("nose", "x")` is called "nose.x". A list may also give it as that tuple.
 
     Returns
     -------
@@ -665,7 +667,7 @@ def table_space(**factors: str | Sequence[str] | Kind) -> TableSpace:
         kinds[name] = (
             given
             if isinstance(given, Kind)
-            else Numbers((given,) if isinstance(given, str) else tuple(given))
+            else Numbers((given,) if isinstance(given, str) else tuple(map(flat_name, given)))
         )
     for column, count in Counter(c for kind in kinds.values() for c in kind.columns).items():
         if count > 1:

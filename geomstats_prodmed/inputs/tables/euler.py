@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -16,6 +15,40 @@ from geomstats_prodmed.geometry.manifold import rotation_space
 from geomstats_prodmed.inputs.converters.angles import wrapped
 from geomstats_prodmed.inputs.tables.columns import Kind, symmetry_text
 from geomstats_prodmed.inputs.tables.values import Style, in_range
+
+#: SciPy warns of gimbal lock within 1e-7 radians of it. Rows within twice that are kept from SciPy.
+_LOCKED = 2e-7
+
+
+def _euler_angles(matrices: Array, seq: str) -> Array:
+    """Return SciPy's `as_euler` in radians, shape=[n, 3], without its warning of gimbal lock.
+
+    At the lock the first and the last axis coincide, so the last angle is set to 0.
+    """
+    first, middle, last = ("xyz".index(axis) for axis in seq.lower())
+    # The transpose of an extrinsic sequence is the intrinsic one with the opposite angles.
+    is_intrinsic = seq.isupper()
+    intrinsic = matrices if is_intrinsic else matrices.swapaxes(1, 2)
+    last_axes = intrinsic[:, :, last]
+    is_locked = np.linalg.norm(np.delete(last_axes, first, axis=1), axis=1) < _LOCKED
+    angles = np.zeros((len(matrices), 3))
+    if not is_locked.all():
+        angles[~is_locked] = Rotation.from_matrix(matrices[~is_locked]).as_euler(seq)
+    if not is_locked.any():
+        return angles
+
+    axes = np.eye(3)
+    signs = np.sign(last_axes[is_locked, first])
+    if first == last:
+        middle_angles = np.where(signs > 0, 0, np.pi)
+    else:
+        middle_angles = signs * np.cross(axes[middle], axes[last])[first] * np.pi / 2
+    middle_turns = Rotation.from_rotvec(np.outer(middle_angles, axes[middle]))
+    first_turns = Rotation.from_matrix(intrinsic[is_locked]) * middle_turns.inv()
+    direction = 1 if is_intrinsic else -1
+    angles[is_locked, 0] = direction * first_turns.as_rotvec()[:, first]
+    angles[is_locked, 1] = middle_angles if first == last else direction * middle_angles
+    return angles
 
 
 @dataclass(frozen=True, init=False)
@@ -100,10 +133,8 @@ class Euler(Kind):
         return matrices
 
     def values(self, points: Array) -> Array:
-        with warnings.catch_warnings():
-            # At gimbal lock the last angle is set to 0, which still gives the rotation.
-            warnings.filterwarnings("ignore", "Gimbal lock")
-            return Rotation.from_matrix(points).as_euler(self.seq, self.degrees).T
+        angles = _euler_angles(points, self.seq).T
+        return np.degrees(angles) if self.degrees else angles
 
     def restyled(self, values: Array, styles: Mapping[str, Style]) -> Array:
         half, own = self._half_turn, [styles.get(name, {}) for name in self.names]

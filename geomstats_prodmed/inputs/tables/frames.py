@@ -32,9 +32,10 @@ def header(table: Any) -> list[object] | None:
         return list(table)
     if is_pandas(table):
         levels = [name for name in table.index.names if name is not None]
-        return [*table.columns, *(name for name in levels if name not in table.columns)]
+        names = [*map(flat_name, table.columns)]
+        return names + [name for name in levels if name not in names]
     if is_dask_frame(table) and table.ndim == 2:
-        return header(table._meta)
+        return header(without_rows(table))
     if isinstance(table, np.ndarray | np.void):
         return table.dtype.names and list(table.dtype.names)  # type: ignore[return-value]
     if is_polars_lazyframe(table):
@@ -43,6 +44,25 @@ def header(table: Any) -> list[object] | None:
         # Not through narwhals, which refuses repeated names even in columns that are not used.
         return list(getattr(table, "column_names", None) or table.columns)
     return None
+
+
+def without_rows(frame: Any) -> Any:
+    """Return an empty pandas frame with the columns and types of a Dask frame."""
+    from dask.dataframe.utils import make_meta
+
+    return make_meta(frame)
+
+
+def flat_name(name: Any) -> Any:
+    """Return the levels of a column's name as one text, as "nose.x". Other names stay."""
+    if not isinstance(name, tuple):
+        return name
+    return ".".join(str(level) for level in name if level != "")
+
+
+def pandas_labels(table: Any) -> dict[Any, Any]:
+    """Return the label of each column of a pandas frame, by its `flat_name`."""
+    return {flat_name(label): label for label in table.columns}
 
 
 def _plain(name: object) -> str:
@@ -102,6 +122,8 @@ def column_of(table: Any, name: str) -> Any:
     """Return a column as the table holds it, or the level of its index that has this name."""
     if is_dask_frame(table) and name not in table.columns:
         return table.index.to_series()
+    if is_pandas(table) and table.columns.nlevels > 1 and name in pandas_labels(table):
+        return table[pandas_labels(table)[name]]
     if is_pandas(table) and name not in table.columns:
         return table.index.get_level_values(name).to_series(index=table.index)
     if is_dataset(table) and name in table.data_vars and not no_data_values(table[name].attrs):

@@ -178,7 +178,10 @@ class Reader:
 
     def types_are_known(self, frame: Any) -> bool:
         """Tell whether a Dask frame shows the types of the columns before it is computed."""
-        return all(frames.column_of(frame._meta, name).dtype != object for name in self.columns)
+        return all(
+            frames.column_of(frames.without_rows(frame), name).dtype != object
+            for name in self.columns
+        )
 
     def read_lazily(
         self, frame: Any, given: Any, shapes: Sequence[tuple[int, ...]], counted: bool
@@ -192,7 +195,7 @@ class Reader:
         if counted:
             surveys = dask.compute(*map(dask.delayed(self._survey), partitions))
         else:
-            surveys = [(math.nan, self.read(frame._meta)[2])] * len(partitions)
+            surveys = [(math.nan, self.read(frames.without_rows(frame))[2])] * len(partitions)
         sizes, styles = zip(*surveys, strict=True)
         if given is not None and given.shape != (sum(sizes),):
             raise ValueError(

@@ -21,7 +21,7 @@ from geomstats_prodmed.inputs.containers import (
 from geomstats_prodmed.inputs.labels import LabelColumn, comparable, comparable_label
 from geomstats_prodmed.inputs.sample import NOT_LAZY
 from geomstats_prodmed.inputs.tables.columns import Angle
-from geomstats_prodmed.inputs.tables.frames import as_table, header, select
+from geomstats_prodmed.inputs.tables.frames import as_table, flat_name, header, select
 from geomstats_prodmed.inputs.tables.reader import floats_of, in_unit, range_of
 from geomstats_prodmed.inputs.tables.values import DAY, Style, check_types
 
@@ -158,7 +158,11 @@ def own_columns(X: Data) -> list[object]:
     """Return a table's columns without its index, which is a covariate only if it is named."""
     table: Any = X
     index = [*table.indexes] if is_dataset(X) else []
-    return [*table.columns] if is_pandas(X) else [n for n in header(X) or () if n not in index]
+    return (
+        [*map(flat_name, table.columns)]
+        if is_pandas(X)
+        else [n for n in header(X) or () if n not in index]
+    )
 
 
 def _plain_name(place: int) -> str:

@@ -29,6 +29,7 @@ from geomstats_prodmed.regression.inputs.covariates import (
     gaps_of,
     own_columns,
 )
+from geomstats_prodmed.regression.inputs.formula_text import FormulaText
 
 #: What `covariates` may be: names and angles, one of those, or a formula.
 Wanted = Sequence[str | Angle] | str | Angle
@@ -110,7 +111,8 @@ class Terms(NamedTuple):
         """Tell whether a covariate has categories, which a formula may also make of numbers."""
         formula = self.formula or {"categories": ()}
         made = (formula["variables"].get(key, ()) for key in formula["categories"])
-        return covariate.levels is not None or any(covariate.name in names for names in made)
+        is_made = any(covariate.name in names for names in [*made, formula.get("categorical", ())])
+        return covariate.levels is not None or is_made
 
     def places(self, term: str | Angle) -> Array:
         """Return the columns of a term, or else those that use a covariate, or else one column."""
@@ -126,12 +128,18 @@ class Terms(NamedTuple):
             raise ValueError(f"The model has no term {name!r}. Its terms are {titles}.")
         return found if len(found) else np.array([self.names.index(name)])
 
-    def values(self, columns: dict[str, Any], used: Array, remedy: str = GAP) -> Array:
-        """Return the covariates of the rows `used`, shape=[n, n_covariates]. Gaps are errors."""
+    def values(
+        self, columns: dict[str, Any], used: Array, remedy: str = GAP, filled: Sequence[str] = ()
+    ) -> Array:
+        """Return the covariates of the rows `used`, shape=[n, n_covariates].
+
+        Gaps are errors, except in the columns `filled`, and in those that the formula fills.
+        """
+        filled = [*filled, *(self.formula or {}).get("filled", ())]
         values = np.empty((len(used), len(self.covariates)), order="F")
         for own, one in zip(values.T, self.covariates, strict=True):
             own[:] = one.read(columns[one.name], used)[used]
-            for row in used[np.isnan(own)]:
+            for row in used[np.isnan(own) & (one.name not in filled)]:
                 raise ValueError(
                     f"In X, covariate {one.name!r}, row {row} is missing (NaN). {remedy}."
                 )
@@ -193,6 +201,15 @@ class Rows(NamedTuple):
     terms: Terms
     design: Array
     values: Array
+
+    def filled_values(self) -> Array:
+        """Return a copy of `values`, with a median in each gap that a formula fills by itself."""
+        values = self.values.copy()
+        for column in values.T:
+            is_gap = np.isnan(column)
+            if is_gap.any() and not is_gap.all():
+                column[is_gap] = np.quantile(column[~is_gap], 0.5, method="lower")
+        return np.nan_to_num(values)
 
 
 def wanted_columns(X: Data, wanted: Wanted | Terms | None) -> dict[str, Any]:
@@ -304,10 +321,15 @@ def rows_of(
         if isinstance(wanted, Terms)
         else _listed(wanted)
     )
-    for name, column in columns.items() if omit else ():
-        data = data.without(gaps_of(name, column, angles.get(name)))
+    text = str(wanted) if formulas.is_formula(wanted) else None
+    filled = FormulaText(text).filled_columns() if text else []
+    if isinstance(wanted, Terms) and wanted.formula:
+        filled = wanted.formula.get("filled", [])
+    for name, column in columns.items():
+        if omit and name not in filled:
+            data = data.without(gaps_of(name, column, angles.get(name)))
     sample = parser.sample_of(product, data, narrow=not isinstance(wanted, Terms)).in_memory()
-    text, used = str(wanted) if formulas.is_formula(wanted) else None, sample.index
+    used = sample.index
     if isinstance(wanted, Terms):
         terms, values = wanted, wanted.values(columns, used)
     else:
@@ -317,7 +339,7 @@ def rows_of(
                 for name, own in columns.items()
             ]
         )
-        values = terms.values(columns, used)
+        values = terms.values(columns, used, filled=filled)
         _check_size(terms, text, values)
         terms = terms._replace(
             formula=formulas.learnt(text, terms.covariates, values) if text else None

@@ -1,27 +1,34 @@
-"""Formulas, which formulaic reads. What it learns from the rows is kept as plain values."""
+"""The design of a formula, which formulaic builds. What it learns is kept as plain values."""
 
-import ast
 import copy
 import math
 import re
-import warnings
 from collections.abc import Mapping, Sequence
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed._format import State
-from geomstats_prodmed.inputs.tables.output import require_pandas
+from geomstats_prodmed.inputs.tables.output import frame_of, require_pandas
+from geomstats_prodmed.inputs.tables.values import DAY
 from geomstats_prodmed.regression.inputs.covariates import Covariate
+from geomstats_prodmed.regression.inputs.formula_text import (
+    TYPED,
+    Factor,
+    FormulaText,
+    require_formulaic,
+)
 
-_QUOTED = re.compile(r"`([^`]*)`")
 #: A row's terms are the same alone as among the others, to this share of their column's size.
 _SAME = 1e-9
+
+#: A column is a combination of others if they leave less than this share of it.
+_COMBINED = 1e-7
+
 #: A spline or a polynomial has about as many columns as the largest of these arguments.
 _BASIS_SIZES = re.compile(r"(?:^(?:bs|cr|cc|cs|poly)\([^,]*, |\bdf=|\bdegree=)(\d+)")
-_COLOURS = re.compile(r"\x1b\[[0-9;]*m")
+
 _SCOPE = (
     "\nA formula sees NumPy as np, formulaic's functions, and flags and dates as numbers. A term "
     "that gives text needs C(...). For anything else, add a column to the table."
@@ -33,110 +40,191 @@ def is_formula(covariates: object) -> bool:
     return isinstance(covariates, str) and covariates.lstrip().startswith("~")
 
 
-def _formulaic() -> ModuleType:
-    try:
-        import formulaic
-    except ImportError:
-        raise ImportError(
-            "A formula needs formulaic. Install it with pip install 'geomstats_prodmed[formula]', "
-            "or pass a list of columns."
-        ) from None
-    return formulaic
-
-
-def _failure(text: str, error: Exception, hint: str = "") -> ValueError:
-    return ValueError(f"The formula {text!r} cannot be used. {_COLOURS.sub('', str(error))}{hint}")
-
-
-def _parsed(text: str) -> Any:
-    formulaic = _formulaic()
-    try:
-        formula = formulaic.Formula(text)
-    except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        raise _failure(text, error) from None
-    if not isinstance(formula, formulaic.SimpleFormula) or "1" not in map(str, formula):
-        raise ValueError(
-            f"The formula {text!r} must be one sum of terms, and keep its intercept: a curve "
-            "always has one. Leave out any 0, -1 or |."
-        )
-    return formula
-
-
-def _variables(factor: Any, columns: Sequence[object]) -> list[str]:
-    """Return the columns that a factor reads. formulaic's own list lacks those inside splines."""
-    names = [*map(str, factor.required_variables)]
-    if factor.eval_method.value == "python":
-        nodes = [*ast.walk(ast.parse(_QUOTED.sub("_", factor.expr)))]
-        called = [node.func for node in nodes if isinstance(node, ast.Call)]
-        found = [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
-        # formulaic takes a function that it does not know, such as abs, for a column.
-        functions = {ast.unparse(node).partition(".")[0] for node in called}
-        names = [name for name in names if name in columns or name.split(".")[0] not in functions]
-        names += [name for name in found + _QUOTED.findall(factor.expr) if name in columns]
-    return sorted({*names})
-
-
 def variables_of(text: str, columns: Sequence[object]) -> list[str]:
     """Return the names that a formula reads from a table with these columns."""
-    factors = [factor for term in _parsed(text) for factor in term.factors]
-    return [*dict.fromkeys(name for factor in factors for name in _variables(factor, columns))]
+    parsed = FormulaText(text)
+    factors = [factor for term in parsed.terms for factor in term]
+    return [*dict.fromkeys(name for one in factors for name in parsed.variables(one, columns))]
+
+
+def _title(term: list[Factor]) -> str:
+    """Return the name of a term. As in formulaic, a factor with a colon in it is quoted."""
+    return ":".join(f"`{one.shown}`" if ":" in one.shown else one.shown for one in term)
 
 
 def least_widths(text: str, counts: Mapping[str, int], categories: Sequence[str]) -> dict[str, int]:
     """Return about how many columns each term makes, from its variables' `counts` of values."""
+    parsed = FormulaText(text)
 
-    def width(factor: Any) -> int:
-        own = _variables(factor, [*counts])
-        is_category = len(own) == 1 and factor.expr in categories
-        if is_category or re.fullmatch(r"C\((\w+|`.*`)(,.*)?\)", factor.expr):
-            return counts[own[0]]
-        return max(map(int, _BASIS_SIZES.findall(factor.expr)), default=1)
+    def width(factor: Factor) -> int:
+        variables = parsed.variables(factor, counts)
+        is_category = factor.tree is None and bool({*variables} & {*categories})
+        if is_category or re.fullmatch(r"C\(\w+(,.*)?\)", factor.code):
+            return counts[variables[0]]
+        return max(map(int, _BASIS_SIZES.findall(factor.code)), default=1)
 
-    return {str(term): math.prod(map(width, term.factors)) for term in _parsed(text)}
+    return {_title(term): math.prod(map(width, term)) for term in parsed.terms}
 
 
-def _matrix(spec: Any, text: str, covariates: Sequence[Covariate], values: Array) -> Any:
-    pandas, formulaic, columns = require_pandas(), _formulaic(), {}
-    for one, own in zip(covariates, values.T, strict=False):
-        # Whole numbers name the categories of C() as they were written.
-        is_whole = (
-            re.search(rf"C\(`?{re.escape(one.name)}`?[,)]", text) and (own == own.round()).all()
-        )
-        own = own.astype(np.int64) if is_whole or one.levels else own
-        columns[one.name] = pandas.Categorical.from_codes(own, one.levels) if one.levels else own
+def _in_own_type(covariate: Covariate, values: Array) -> Any:
+    """Return a column of floats as dates, durations, flags or integers, if it holds such."""
+    if covariate.style:
+        return frame_of({"": values * DAY}, {"": covariate.style}, None)[""]
+    if np.isin(values, (0, 1)).all():
+        return values.astype(bool)
+    return values.astype(np.int64) if (values == values.round()).all() else values
+
+
+def _table(parsed: FormulaText, covariates: Sequence[Covariate], values: Array) -> Any:
+    """Return the covariates as a pandas frame, under the names that the formula's code uses."""
+    pandas = require_pandas()
+    codes = [factor.code for term in parsed.terms for factor in term]
+    columns = {}
+    for covariate, floats in zip(covariates, values.T, strict=False):
+        for key in parsed.keys_of(covariate.name):
+            column: Any = floats
+            is_in_c = any(re.search(rf"C\(`?{re.escape(key)}`?[,)]", code) for code in codes)
+            if covariate.levels:
+                labels = [*map(parsed.label, covariate.levels)]
+                places = np.nan_to_num(floats, nan=-1).astype(np.int64)
+                column = pandas.Categorical.from_codes(places, labels, ordered=True)
+            elif is_in_c and (floats == floats.round()).all():
+                # Whole numbers name the categories of C() as they were written.
+                column = floats.astype(np.int64)
+            columns[key] = column
+            if any(key + TYPED in code for code in codes):
+                columns[key + TYPED] = (
+                    column if covariate.levels else _in_own_type(covariate, floats)
+                )
+    return pandas.DataFrame(columns, range(len(values)))
+
+
+def _matrix(parsed: FormulaText, formula: Any, table: Any, context: State, **states: Any) -> Any:
+    """Evaluate a formula. Beside the `context` it sees only its columns, NumPy and formulaic."""
+    formulaic = require_formulaic()
+    spec = formulaic.ModelSpec(formula, na_action="ignore", output="numpy", **states)
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-            # Without a context, a formula sees its columns, NumPy and formulaic's own functions.
-            return spec.get_model_matrix(pandas.DataFrame(columns, range(len(values))), context={})
-    except formulaic.errors.DataMismatchWarning as error:
-        raise _failure(text, error) from None
+        with np.errstate(all="ignore"):
+            return spec.get_model_matrix(table, context=context)
     except (formulaic.errors.FormulaicError, TypeError) as error:
-        raise _failure(text, error, _SCOPE) from None
-
-
-def _spec(text: str, **states: Any) -> Any:
-    return _formulaic().ModelSpec(_parsed(text), na_action="ignore", output="numpy", **states)
+        raise parsed.failure(error, _SCOPE) from None
 
 
 def learnt(text: str, covariates: Sequence[Covariate], values: Array) -> State:
     """Return the formula with its knots, categories and columns, from the covariates' values."""
-    matrix = _matrix(_spec(text), text, covariates, values)
-    spec, names = matrix.model_spec, [c.name for c in covariates]
-    terms = [term for term in spec.term_indices if str(term) != "1"]
-    encoders = spec.encoder_state.items()
-    formula = {
+    parsed = FormulaText(text)
+    table = _table(parsed, covariates, values)
+    matrix = _matrix(parsed, parsed.formula(), table, {})
+    spec = matrix.model_spec
+    design = np.asarray(matrix, dtype=float)
+    categories = {
+        code: [*state["categories"]]
+        for code, (_, state) in spec.encoder_state.items()
+        if "categories" in state
+    }
+    places = [indices for term, indices in spec.term_indices.items() if str(term) != "1"]
+    names = [one.name for one in covariates]
+    formula: State = {
         "text": text,
+        "is_rewritten": True,
         "n_variables": len(covariates),
         "transforms": dict(spec.transform_state),
-        "categories": {
-            key: [*own["categories"]] for key, (_, own) in encoders if "categories" in own
-        },
-        "groups": {str(t): [spec.column_names[k] for k in spec.term_indices[t]] for t in terms},
-        "variables": {str(t): [n for f in t.factors for n in _variables(f, names)] for t in terms},
+        "categories": categories,
+        "filled": parsed.filled_columns(),
+        "groups": {},
+        "variables": {},
+        "redundant": {},
     }
-    _check_by_row(formula, covariates, values, np.asarray(matrix, dtype=float)[:, 1:])
+    seen = _categories_in(parsed, formula, table)
+    for term, indices in zip(parsed.terms, places, strict=True):
+        cells = [seen[factor.code] for factor in term if factor.code in seen]
+        if len(cells) > 1 and _has_empty_cell(cells):
+            formula["redundant"] |= _combinations(design, indices, formula["redundant"])
+        kept = [k for k in indices if k not in formula["redundant"]]
+        if indices and not kept:
+            continue
+        title = _title(term)
+        formula["groups"][title] = [parsed.column_name(spec.column_names[k], term) for k in kept]
+        formula["variables"][title] = [n for one in term for n in parsed.variables(one, names)]
+    formula["categorical"] = [
+        name
+        for term in parsed.terms
+        if len(term) == 1 and term[0].code in categories
+        for name in parsed.variables(term[0], names)
+    ]
+    _check_by_row(formula, covariates, values, _without_redundant(formula, design))
     return formula
+
+
+def _categories_in(parsed: FormulaText, formula: State, table: Any) -> dict[str, list[Any]]:
+    """Return each row's category in each categorical factor, and refuse any that is not known.
+
+    formulaic would only warn of such a category, and take it for the reference.
+    """
+    types = require_formulaic().parser.types
+    found = {}
+    for code, known in formula["categories"].items():
+        labels: list[Any] = []
+
+        def record(column: Any, labels: list[Any] = labels) -> Array:
+            labels += require_pandas().Series(np.ravel(column)).tolist()
+            return np.zeros(len(labels))
+
+        if code in table:
+            record(table[code])
+        else:
+            term = types.Term([types.Factor(f"recorded_({code})", eval_method="python")])
+            probe = require_formulaic().SimpleFormula([term])
+            transforms = copy.deepcopy(formula["transforms"])
+            _matrix(parsed, probe, table, {"recorded_": record}, transform_state=transforms)
+        unknown = set(labels) - set(known)
+        if unknown:
+            raise parsed.failure(
+                f"{code} has categories outside of the fitted ones, such as {unknown.pop()!r}. "
+                "Drop those rows, or fit again with them."
+            )
+        found[code] = labels
+    return found
+
+
+def _has_empty_cell(factors: list[list[Any]]) -> bool:
+    """Tell whether some combination of the factors' categories has no row."""
+    n_cells = math.prod(len(set(labels)) for labels in factors)
+    return len(set(zip(*factors, strict=True))) < n_cells
+
+
+def _combinations(design: Array, places: list[int], known: dict[int, Array]) -> dict[int, Array]:
+    """Return those of some columns that earlier ones add up to, each with their coefficients."""
+    found: dict[int, Array] = {}
+    for k in places:
+        earlier = [m for m in range(k) if m not in known and m not in found]
+        sizes = np.linalg.norm(design[:, earlier], axis=0)
+        sizes[sizes == 0] = 1
+        coefficients = np.zeros(k)
+        coefficients[earlier] = np.linalg.lstsq(design[:, earlier] / sizes, design[:, k])[0] / sizes
+        rest = design[:, k] - design[:, :k] @ coefficients
+        if np.linalg.norm(rest) <= _COMBINED * np.linalg.norm(design[:, k]):
+            found[k] = coefficients
+    return found
+
+
+def _without_redundant(formula: State, design: Array) -> Array:
+    """Drop the intercept and the columns that an empty cell made redundant.
+
+    A row of an empty cell breaks the relation between those columns, and has no prediction.
+    """
+    redundant = formula.get("redundant", {})
+    for k, coefficients in redundant.items():
+        rest = design[:, k] - design[:, :k] @ coefficients
+        size = np.abs(design[:, :k] * coefficients).sum(axis=1) + np.abs(design[:, k])
+        is_unseen = np.abs(rest) > math.sqrt(_COMBINED) * (size + np.abs(coefficients).max())
+        if is_unseen.any():
+            raise ValueError(
+                f"In X, row {is_unseen.argmax()} has a combination of categories that no fitted "
+                f"row has, so {formula['text']!r} cannot predict it. Drop the row, or fit without "
+                "the interaction."
+            )
+    return np.delete(design, [0, *redundant], axis=1)
 
 
 def _check_by_row(
@@ -157,13 +245,18 @@ def _check_by_row(
 
 def design_of(formula: State, covariates: Sequence[Covariate], values: Array) -> Array:
     """Return the columns of a `learnt` formula without its intercept, shape=[n, n_terms]."""
-    kind = _formulaic().parser.types.Factor.Kind.CATEGORICAL
+    parsed = FormulaText(formula["text"], is_verbatim="is_rewritten" not in formula)
+    table = _table(parsed, covariates[: formula["n_variables"]], values)
+    _categories_in(parsed, formula, table)
+    kind = require_formulaic().parser.types.Factor.Kind.CATEGORICAL
     encoders = {key: (kind, {"categories": [*own]}) for key, own in formula["categories"].items()}
-    text, transforms = formula["text"], copy.deepcopy(formula["transforms"])
-    spec = _spec(text, transform_state=transforms, encoder_state=encoders)
-    matrix = _matrix(spec, text, covariates[: formula["n_variables"]], values)
-    if matrix.shape[1] != 1 + sum(map(len, formula["groups"].values())):
+    transforms = copy.deepcopy(formula["transforms"])
+    matrix = _matrix(
+        parsed, parsed.formula(), table, {}, transform_state=transforms, encoder_state=encoders
+    )
+    n_columns = sum(map(len, formula["groups"].values())) + len(formula.get("redundant", {}))
+    if matrix.shape[1] != 1 + n_columns:
         raise ValueError(
-            f"This formulaic gives other columns for {text!r} than were fitted. Fit again."
+            f"This formulaic gives other columns for {parsed.text!r} than were fitted. Fit again."
         )
-    return np.asarray(matrix, dtype=float)[:, 1:]
+    return _without_redundant(formula, np.asarray(matrix, dtype=float))

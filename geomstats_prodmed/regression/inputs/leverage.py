@@ -1,17 +1,14 @@
 """Weights that take the leverage from rows with wild covariates."""
 
-import contextlib
-import warnings
-
 import numpy as np
 from scipy import special
-from sklearn.covariance import MinCovDet
 
 from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed._format import State
 from geomstats_prodmed.exceptions import DegenerateDataWarning
 from geomstats_prodmed.inputs.sample import Chunk
 from geomstats_prodmed.regression.inputs.design import Rows
+from geomstats_prodmed.regression.inputs.scatter import minimum_covariance_determinant
 from geomstats_prodmed.solver.fit import Note
 
 #: This share of normal covariates lies beyond the distance at which weights begin to fall.
@@ -26,7 +23,7 @@ _CLUMP_SHARE = 0.25
 
 def _positions(rows: Rows) -> tuple[Array, list[bool]]:
     """Return the covariates as the curve sees them, such as log(x), and which are numbers."""
-    terms, values = rows.terms, rows.values.copy()
+    terms, values = rows.terms, rows.filled_values()
     titles = [title for title, _ in terms.groups]
     numeric = [
         not one.angle and one.levels is None and (one.name in titles or not terms.is_category(one))
@@ -63,13 +60,12 @@ def ordinary_range(rows: Rows) -> State:
     centre, scales = centre[chosen], scales[chosen]
     whitening = np.diag(special.ndtri(0.75) / scales)
     smooth = np.flatnonzero(~np.isin(chosen, heaped))
-    with warnings.catch_warnings(), contextlib.suppress(ValueError, Warning):
-        # Where most rows lie in a plane, each covariate is taken alone.
-        warnings.simplefilter("error")
-        found = MinCovDet(random_state=0).fit(((values[:, chosen] - centre) / scales)[:, smooth])
-        root = np.linalg.cholesky(found.covariance_)
+    found = minimum_covariance_determinant(((values[:, chosen] - centre) / scales)[:, smooth])
+    # Where most rows lie in a plane, each covariate is taken alone.
+    if found is not None:
+        root = np.linalg.cholesky(found.covariance)
         whitening[np.ix_(smooth, smooth)] = np.linalg.inv(root).T / scales[smooth, None]
-        centre[smooth] += scales[smooth] * found.location_
+        centre[smooth] += scales[smooth] * found.location
     return {"chosen": chosen, "centre": centre, "whitening": whitening}
 
 

@@ -18,6 +18,10 @@ from geomstats_prodmed.geometry.product import Product
 #: The compiled kernel forms the Hessian by plain loops, which BLAS beats above this dimension.
 _MOST_DIM = 24
 
+#: NumPy solves a job of fewer numbers within a tenth of a second. Such a job always stays there, so
+#: that its last digits do not depend on what the process has done before.
+_SMALL_JOB = 2**19
+
 #: NumPy's seconds for each number of a job. Stacks and windows on flat factors, spheres and poses
 #: took 0.3 to 2 times this. Only its ratios to the next constants matter.
 _NUMPY_SECONDS = 1e-7
@@ -70,8 +74,10 @@ def worth_compiling(
     setting = os.environ.get("PRODMED_NUMBA")
     if setting == "0" or product.dim > _MOST_DIM:
         return False
-    numpy_seconds = _NUMPY_SECONDS * (_numbers_in_numpy + n_rows * (product.dim + 1))
-    if setting != "1" and numpy_seconds < _LOADING_SECONDS and not _is_imported():
+    n_numbers = n_rows * (product.dim + 1)
+    numpy_seconds = _NUMPY_SECONDS * (_numbers_in_numpy + n_numbers)
+    is_too_early = numpy_seconds < _LOADING_SECONDS and not _is_imported()
+    if setting != "1" and (n_numbers < _SMALL_JOB or is_too_early):
         return False
     compiled = kernels()
     if compiled is None:
