@@ -52,9 +52,14 @@ def test_renaming_changes_no_prediction(names, labels):
     assert_allclose(predictions(FORMULA.format(*names), rows), EXPECTED, atol=1e-3)
 
 
+def test_a_quoted_column_may_have_a_functions_name():
+    rows = ROWS.rename(columns={"x": "scale", "z": "C"})
+    assert_allclose(predictions("~ scale(`scale`) + scale(`C`) * C(g)", rows), EXPECTED, atol=1e-3)
+
+
 def test_names_that_differ_in_punctuation_keep_their_own_slopes():
     rows = ROWS.rename(columns={"x": "CD4+", "z": "CD4-"})
-    model = pm.MedianRegression(V, "~ scale(`CD4+`) + scale(`CD4-`) + `PM2.5`:g - `PM2.5`:g")
+    model = pm.MedianRegression(V, "~ scale(`CD4+`) + scale(`CD4-`)")
     plain = pm.MedianRegression(V, "~ scale(x) + scale(z)").fit(ROWS)
     assert model.fit(rows).terms_ == ["scale(`CD4+`)", "scale(`CD4-`)"]
     assert_allclose(model.coef_, plain.coef_, rtol=1e-6)

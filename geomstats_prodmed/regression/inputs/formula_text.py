@@ -105,7 +105,7 @@ class FormulaText:
         return name if name.isidentifier() and self._stands_bare(name) else alias
 
     def _stands_bare(self, name: str) -> bool:
-        return bool(re.search(rf"(?<![\w.]){name}(?![\w(])", _TOKEN.sub(" ", self.text)))
+        return bool(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w(])", _TOKEN.sub(" ", self.text)))
 
     def _factor(self, parsed: Any) -> Factor:
         if parsed.eval_method.value != "python":
@@ -147,7 +147,7 @@ class FormulaText:
     def keys_of(self, column: str) -> list[str]:
         """Return the names under which the code may look a column up."""
         aliases = [alias for alias, (name, _) in self._quoted.items() if name == column]
-        return aliases + [column] * (not aliases or column in self.text)
+        return [*aliases, column] if not aliases or self._stands_bare(column) else aliases
 
     def label(self, category: Any) -> Any:
         """Return a category as formulaic is to get it."""

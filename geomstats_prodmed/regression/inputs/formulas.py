@@ -48,8 +48,12 @@ def variables_of(text: str, columns: Sequence[object]) -> list[str]:
 
 
 def _title(term: list[Factor]) -> str:
-    """Return the name of a term. As in formulaic, a factor with a colon in it is quoted."""
-    return ":".join(f"`{one.shown}`" if ":" in one.shown else one.shown for one in term)
+    """Return the name of a term. As in formulaic, a column's name with a colon in it is quoted."""
+    names = []
+    for factor in term:
+        is_ambiguous = factor.tree is None and ":" in factor.shown
+        names.append(f"`{factor.shown}`" if is_ambiguous else factor.shown)
+    return ":".join(names)
 
 
 def least_widths(text: str, counts: Mapping[str, int], categories: Sequence[str]) -> dict[str, int]:
