@@ -40,7 +40,8 @@ def quantile_bounds(values: Array, weights: Array, level: float = 0.5) -> Array:
         places = [math.ceil(n * (level - TIE)) - 1, int(n * (level + TIE))]
         return ordered[:, [min(max(r, 0), n - 1) for r in places]].T
     order = np.argsort(values, axis=1)
-    counted, sizes = weights[order], np.full(len(values), n)
+    counted = weights[order]
+    sizes = np.full(len(values), n)
     if np.isnan(values[rows, order[:, -1]]).any():
         sizes = np.maximum(np.count_nonzero(values == values, axis=1), 1)
         counted *= np.arange(n) < sizes[:, None]
@@ -55,7 +56,8 @@ def row_bounds(values: Array, weights: Array) -> tuple[Array, Array]:
     order = np.argsort(values, axis=1)
     reached = np.cumsum(np.take_along_axis(weights, order, axis=1), axis=1)
     rows = np.arange(len(values))
-    lower, upper = (reached >= 0.5 - TIE).argmax(axis=1), (reached > 0.5 + TIE).argmax(axis=1)
+    lower = (reached >= 0.5 - TIE).argmax(axis=1)
+    upper = (reached > 0.5 + TIE).argmax(axis=1)
     return order[rows, lower], order[rows, upper]
 
 

@@ -18,7 +18,9 @@ class InferenceError(ValueError):
 
 def warn(text: str, category: type[Warning]) -> None:
     """Give a warning at the line of the user's program that called the package."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("geomstats_prodmed"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(text, category, stacklevel=level)

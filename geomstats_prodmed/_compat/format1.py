@@ -154,7 +154,8 @@ def _turn(space: Manifold, point: Array, stored: Iterator[Array] | None) -> Arra
 
 def _generic_basis(metric: RiemannianMetric, point: Array) -> Array:
     """Repeat that release's arithmetic step for step: tied singular vectors follow rounding."""
-    space, rows = manifold_of(metric), (-1, *point.shape)
+    space = manifold_of(metric)
+    rows = (-1, *point.shape)
     spanning = call(space.to_tangent, np.eye(point.size).reshape(rows), point).reshape(rows)
     basis = np.linalg.svd(spanning.reshape(point.size, -1))[2][: space.dim]
     for _ in range(5):

@@ -59,7 +59,8 @@ def _estimator_from_2(state: State) -> State:
 
 def _result_from_2(state: State) -> State:
     """Turn the marks of format 1 into those of format 3, and a kind of dependence."""
-    source, dependence = dict(state["source"]), dict(state["dependence"])
+    source = dict(state["source"])
+    dependence = dict(state["dependence"])
     bases = source.pop("axes")
     source["conventions"] = (
         Format2Conventions() if bases is None else format1.ResultConventions(bases)
@@ -95,7 +96,8 @@ def _estimator_from_3(state: State) -> State:
     """Turn the mark of format 1's axes, and those of generic factors, into plain rotations."""
     if "_fit_state" not in state:
         return state
-    kept, product = dict(state["_fit_state"]), Product.of(state["space"])
+    kept = dict(state["_fit_state"])
+    product = Product.of(state["space"])
     if (mark := kept.pop("conventions", None)) is not None:
         turns_to = functools.partial(format1.turns_to, state["space"])
     elif _were_generic(product.adapters):
@@ -116,7 +118,8 @@ def _estimator_from_3(state: State) -> State:
 def _result_from_3(state: State) -> State:
     """Turn the marks of earlier formats into rotations and a kind of dependence."""
     source = state["source"] | {"dependence": dict(state.pop("dependence"))}
-    estimator, mark = source["estimator"], source.pop("conventions")
+    estimator = source["estimator"]
+    mark = source.pop("conventions")
     if isinstance(mark, format1.ResultConventions):
         pairs = zip(estimator.solved().points, mark.bases, strict=True)
         source["turns"] = [format1.turns_to(estimator.space, *pair) for pair in pairs]
@@ -127,13 +130,15 @@ def _result_from_3(state: State) -> State:
             source["turns"] = [_generic_turns(product, p) for p in estimator.solved().points]
     if "covariances" in state:
         # One median had its two covariances, and a path one for each grid value.
-        own, lone = np.asarray(state["covariances"]), "odds_errors" in state
+        own = np.asarray(state["covariances"])
+        lone = "odds_errors" in state
         state |= {"covariances": own[:, None] if lone else np.array([own, own]), "error_notes": ()}
     return state | {"source": source}
 
 
 def _regression_from_3(state: State) -> State:
-    notes, estimator = state.pop("notes"), state.pop("model")
+    notes = state.pop("notes")
+    estimator = state.pop("model")
     return {"source": state | {"estimator": estimator}, "notes": notes}
 
 

@@ -56,14 +56,17 @@ class Job:
         self, stack: Stack, corner: Sequence[int], n_jobs: int | None = None, progress: bool = False
     ) -> driver.Medians:
         """Return the medians, under the leading axes of a stack that begins at `corner`."""
-        count, factors = math.prod(stack.shape), factors_for(self.product, stack.n_rows)
+        count = math.prod(stack.shape)
+        factors = factors_for(self.product, stack.n_rows)
         # A worker may lack the numba that the caller has.
         compiled = self.compiled and worth_compiling(self.product, math.inf)
-        each, jobs = stack.n_rows * math.prod(self.product.layout.shape), effective_n_jobs(n_jobs)
+        each = stack.n_rows * math.prod(self.product.layout.shape)
+        jobs = effective_n_jobs(n_jobs)
         shared = min(_THREADED_FLOATS // each, count // (_BLOCKS_EACH * jobs)) if jobs > 1 else 0
         size = max(driver.BLOCK_FLOATS // each, shared, 1)
         size = size if factors else min(size, driver.LOOPED)
-        found, complaints = driver.Medians.unsolved(self.product, count, self.spreads), Complaints()
+        found = driver.Medians.unsolved(self.product, count, self.spreads)
+        complaints = Complaints()
         starts = range(0, count, size)
 
         def name(place: int) -> Index:
@@ -109,8 +112,12 @@ class _StackBlock(driver.Block):
     """Some problems of a stack, unchecked and along one axis."""
 
     def __init__(self, job: Job, stack: Stack, name: Callable[[int], Index]) -> None:
-        self.job, self.stack, self.name, self.size = job, stack, name, stack.shape[0]
-        self.may_be_empty, self._checked = job.omit, stack.parts
+        self.job = job
+        self.stack = stack
+        self.name = name
+        self.size = stack.shape[0]
+        self.may_be_empty = job.omit
+        self._checked = stack.parts
 
     def _copies(self, stack: Stack) -> tuple[list[Array], Array]:
         parts, weights = stack.copies()
@@ -119,7 +126,8 @@ class _StackBlock(driver.Block):
         return parts, weights
 
     def _in_place(self, maps: Sequence[BatchedMaps], tol: float) -> Problems:
-        parts, weights = self.stack.parts, self.stack.weights
+        parts = self.stack.parts
+        weights = self.stack.weights
         masks = [*map(np.ma.getmaskarray, parts)] if any(map(np.ma.is_masked, parts)) else None
         weights = np.broadcast_to(1.0, parts[0].shape[:2]) if weights is None else weights
         raw = Unchecked(masks, self.job.omit)
@@ -133,7 +141,9 @@ class _StackBlock(driver.Block):
         if not (weights.min() >= 0 and 0 < weights.max() < np.inf):
             return None
         # Rows that do not count are overwritten by one that does, of the same problem if possible.
-        size, checked, embedded = len(weights), [], []
+        size = len(weights)
+        checked = []
+        embedded = []
         try:
             for adapter, own, part in zip(self.job.product.adapters, maps, parts, strict=True):
                 absent = gaps_in(part, 2) if self.job.product.is_partial else np.False_
@@ -189,10 +199,12 @@ def _on_block(job: Job, *arrays: Array, block_info: Any) -> Array:
     A Dask task gives one array, so the fields of the medians come back side by side.
     """
     corner = [start for start, _ in block_info[None]["array-location"][:-1]]
-    shapes, leading = job.product.layout.factor_shapes, arrays[0].shape[:-1]
+    shapes = job.product.layout.factor_shapes
+    leading = arrays[0].shape[:-1]
     parts = [part.reshape(*leading, *shape) for part, shape in zip(arrays, shapes, strict=False)]
     weights = arrays[-1][..., 0] if len(arrays) > len(shapes) else None
-    found, count = job.run(Stack(parts, weights, leading[:-1]), corner), len(corner)
+    found = job.run(Stack(parts, weights, leading[:-1]), corner)
+    count = len(corner)
     flat = [field.reshape((*leading[:-1], math.prod(field.shape[count:]))) for field in found]
     return np.concatenate(flat, axis=-1, dtype=job.product.layout.dtype)
 
@@ -217,7 +229,8 @@ def _packed_lazily(job: Job, stack: Stack, width: int) -> Array:
 
     if 0 in stack.shape:
         return da.zeros((*stack.shape, width), chunks=-1)
-    count, arrays = len(stack.shape), []
+    count = len(stack.shape)
+    arrays = []
     lead: Any = next(array for array in [*stack.parts, stack.weights] if is_lazy(array))
     # Gathering each problem's rows must not make the blocks larger than they were.
     others = lead.chunks[:count] if lead.numblocks[count] == 1 else ["auto"] * count

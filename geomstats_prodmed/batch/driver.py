@@ -163,7 +163,8 @@ class Driver:
 
     def solve(self, block: Block) -> Outcomes:
         """Solve all problems."""
-        product, size = self.product, (block.size, len(self.starts))
+        product = self.product
+        size = (block.size, len(self.starts))
         found = Outcomes(
             np.full((*size, *product.layout.shape), np.nan, product.layout.dtype),
             np.full((*size, product.n_factors), np.nan),
@@ -184,7 +185,8 @@ class Driver:
 
     def _solve_alone(self, block: Block, k: int, sample: Sample, found: Outcomes) -> None:
         """Fill in what the general solver finds for problem k."""
-        factors, product = np.flatnonzero(sample.counts), self.product
+        factors = np.flatnonzero(sample.counts)
+        product = self.product
         if len(factors) < product.n_factors:
             rows = sample.in_memory()
             parts = [part for part, count in zip(rows.parts, rows.counts, strict=True) if count]
@@ -193,7 +195,8 @@ class Driver:
             found.failures[k] = fits
             return
         for m, fit in enumerate(fits):
-            parts, weights = product.layout.split(found.points[k, m]), np.ones(product.n_factors)
+            parts = product.layout.split(found.points[k, m])
+            weights = np.ones(product.n_factors)
             for j, part in zip(factors, fit.point, strict=True):
                 parts[j] = part
             weights[factors] = fit.factor_weights
@@ -220,10 +223,12 @@ class Driver:
 
     def _propose(self, block: Block, found: Outcomes) -> Array:
         """Fill in the medians that the kernels certify. Flag those, and problems without rows."""
-        none, tol = np.zeros(block.size, dtype=bool), self.rule.limits.tol
+        none = np.zeros(block.size, dtype=bool)
+        tol = self.rule.limits.tol
         if self.maps is None or (problems := block.problems(self.maps, tol, self.compiled)) is None:
             return none
-        problems, size = self._with_scales(problems), self.product.n_factors
+        problems = self._with_scales(problems)
+        size = self.product.n_factors
         if (base := self.rule.weigh_batch(problems, self.hint)) is None:
             return none
         done = ~np.isnan(base[:, 0])

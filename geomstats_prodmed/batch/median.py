@@ -83,7 +83,8 @@ def batch_median(
     check_flag(progress, "progress")
     check_flag(spreads, "spreads")
     product = parser.product_of(space, nan_policy)
-    rule, omit = rule_of(product, alpha, Limits(float(tol))), check_policy(nan_policy)
+    rule = rule_of(product, alpha, Limits(float(tol)))
+    omit = check_policy(nan_policy)
     rule = rule.fixed_at(np.ones(product.n_factors)) if rule.separate else rule
     given = parser.split_stack(product, X, weights, axis)
     stack = given.stack

@@ -112,13 +112,15 @@ class BatchResult(Stamped):
         return _Names(**(self._names or {}))
 
     def _entries(self) -> list[list[str]]:
-        names, parts = self._shown, [*map(_plain, self.factor_estimates)]
+        names = self._shown
+        parts = [*map(_plain, self.factor_estimates)]
         shapes = [part.shape[self.converged.ndim :] or (1,) for part in parts]
         return entry_names(names.kinds, names.keys, shapes, [*map(np.iscomplexobj, parts)])
 
     def _numbers(self) -> dict[str, Array]:
         """Return each column or entry as floats, shape=[...], as lazy as the medians are."""
-        names, outer = self._shown, tuple(self.converged.shape)
+        names = self._shown
+        outer = tuple(self.converged.shape)
         parts = [_plain(part) for part in self.factor_estimates]
         numbers: dict[str, Array] = {}
         for j, own in enumerate(self._entries()):
@@ -149,7 +151,9 @@ class BatchResult(Stamped):
         """Return each factor's spreads and their reading unit, under a name not `taken`."""
         if self.spreads is None:
             raise ValueError("There are no spreads here. Call batch_median with spreads=True.")
-        names, spreads, found = self._shown, _plain(self.spreads), {}
+        names = self._shown
+        spreads = _plain(self.spreads)
+        found = {}
         for j in range(len(self.factor_estimates)):
             name = self._column_for(j, "spread", taken)
             kind = names.kinds[j] if names.kinds else None
@@ -158,7 +162,8 @@ class BatchResult(Stamped):
         return found
 
     def __repr__(self) -> str:
-        converged, entries = _plain(self.converged), [*itertools.chain(*self._entries())]
+        converged = _plain(self.converged)
+        entries = [*itertools.chain(*self._entries())]
         count = " × ".join(f"{size:,}" for size in converged.shape) or "1"
         noun = "medians" if self.outliers is None else "rows"
         lines = [
@@ -213,7 +218,8 @@ class BatchResult(Stamped):
             range of angles. Dates with a zone are in UTC. Otherwise each factor's array, under
             its name or number.
         """
-        names, model = self._shown, cast(Any, self.converged)
+        names = self._shown
+        model = cast(Any, self.converged)
         if names.kinds is None:
             keys = names.keys or range(len(self.factor_estimates))
             return dict(zip(keys, self.factor_estimates, strict=True))
@@ -231,7 +237,8 @@ class BatchResult(Stamped):
         return arrays
 
     def _index(self) -> pd.Index:
-        pandas, model = require_pandas(), self.converged
+        pandas = require_pandas()
+        model = self.converged
         if self._shown.index is not None:
             return self._shown.index
         if is_labelled(model):
@@ -271,7 +278,8 @@ class BatchResult(Stamped):
         check_flag(outliers, "outliers")
         if outliers and self.outliers is None:
             raise ValueError("There are no outliers here. Only despike marks them.")
-        numbers, styles = self._numbers(), self._shown.styles
+        numbers = self._numbers()
+        styles = self._shown.styles
         added = self._spreads(numbers) if spreads else {}
         numbers |= {name: unit.scale * values for name, (values, unit) in added.items()}
         if any(map(is_lazy, numbers.values())):
@@ -308,7 +316,9 @@ class BatchResult(Stamped):
 
         check_flag(spreads, "spreads")
         check_flag(bands_first, "bands_first")
-        names, count, variables = self._shown, self.converged.ndim, dict[Any, Any]()
+        names = self._shown
+        count = self.converged.ndim
+        variables = dict[Any, Any]()
         dims = [f"dim_{k}" for k in range(count)]
         arrays: dict[str | int, Any] = self.to_dict()
         for key, array in arrays.items():
@@ -387,7 +397,8 @@ def _like_rows(values: Array, rows: Array, kind: Kind, styles: Mapping[str, Styl
     """Give columns, shape=[n_columns, n], their rows' signs, and if those are unwrapped, turns."""
     values = kind.like(values, np.nan_to_num(rows))
     for column, period in kind.periods.items():
-        k, style = kind.columns.index(column), styles.get(column, {})
+        k = kind.columns.index(column)
+        style = styles.get(column, {})
         if style.get("high", 0) - style.get("low", 0) > period:
             values[k] += period * np.round(np.nan_to_num(rows[k] - values[k]) / period)
     return values
@@ -402,7 +413,8 @@ def names_of(product: Product, X: object, given: StackInput | None = None, **mor
     if given is not None:
         names["styles"] = {k: v for k, v in given.styles.items() if not isinstance(v, dict) or v}
     if given is not None and given.labelled is not None:
-        variables, columns = given.labelled.variables, [*given.styles]
+        variables = given.labelled.variables
+        columns = [*given.styles]
     elif is_dataset(X):
         columns = [c for kind in product.kinds or () for c in kind.columns if c in labelled]
         variables = [Variable.of(labelled[name], (), ()) for name in columns]

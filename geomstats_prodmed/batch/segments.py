@@ -51,14 +51,20 @@ class Segments:
         stops: Array,
         name: Callable[[int], str],
     ) -> None:
-        self.sample, self.order, self.starts, self.stops = sample, order, starts, stops
-        self.name, self.sizes, self.parts = name, stops - starts, sample.parts
+        self.sample = sample
+        self.order = order
+        self.starts = starts
+        self.stops = stops
+        self.name = name
+        self.sizes = stops - starts
+        self.parts = sample.parts
         #: The rows that the whole job will have gone through, which may repay numba's start.
         self.effort = int(self.sizes.sum())
         self._embedded: tuple[list[Array], Array | None, Array] | None = None
 
     def __getitem__(self, k: int) -> MemorySample:
-        rows, sample = self.order[self.starts[k] : self.stops[k]], self.sample
+        rows = self.order[self.starts[k] : self.stops[k]]
+        sample = self.sample
         parts = [take(part, rows) for part in self.parts]
         return MemorySample.of(sample.product, parts, sample.weights[rows], sample.index[rows])
 
@@ -124,7 +130,8 @@ class Segments:
         """Return the embedded rows in order: by factor, and side by side. Then their weights."""
         if self._embedded is None:
             pairs = zip(maps, self.parts, strict=True)
-            rows, joined = [take(own.embed_present(part), self.order) for own, part in pairs], None
+            rows = [take(own.embed_present(part), self.order) for own, part in pairs]
+            joined = None
             if all(part.ndim == 2 for part in rows):
                 joined = np.vstack([part.T for part in rows]).T
                 rows = np.split(
@@ -138,8 +145,12 @@ class _SegmentBlock(driver.Block):
     def __init__(
         self, segments: Segments, chosen: Array, rule: Rule, near: list[Array] | None
     ) -> None:
-        self.segments, self.chosen, self.rule, self.near = segments, chosen, rule, near
-        self.size, self.starts = len(chosen), segments.starts[chosen].astype(np.int64)
+        self.segments = segments
+        self.chosen = chosen
+        self.rule = rule
+        self.near = near
+        self.size = len(chosen)
+        self.starts = segments.starts[chosen].astype(np.int64)
 
     def problems(self, maps: Sequence[BatchedMaps], tol: float, compiled: bool) -> Problems | None:
         def shared(array: Array) -> Array:
@@ -193,9 +204,11 @@ class Groups(Segments):
             shifts = range(0, len(stops).bit_length(), 16)
             order = np.lexsort([(codes >> shift).astype(np.uint16) for shift in shifts])
         super().__init__(sample, order, np.r_[0, stops[:-1]], stops, lambda g: f"Group {label(g)}")
-        self.codes, self.label = codes, label
+        self.codes = codes
+        self.label = label
         #: If these are `alone` in one factor of other groups: those groups' numbers, and rows.
-        self.kept, self.rows = np.arange(len(stops)), np.arange(sample.n)
+        self.kept = np.arange(len(stops))
+        self.rows = np.arange(sample.n)
         # With one factor, calibration has already found the medians.
         self._found: dict[tuple[bytes, Limits], tuple[Array, list[Note]]] = {}
 
@@ -210,7 +223,8 @@ class Groups(Segments):
         rows = self.sample.having(j)
         kept, codes = np.unique(self.codes[rows], return_inverse=True)
         own = Groups(self.sample.factor(j), codes, lambda g: self.label(kept[g]))
-        own.kept, own.rows = kept, rows
+        own.kept = kept
+        own.rows = rows
         return own
 
     @functools.cached_property
@@ -243,7 +257,8 @@ class Groups(Segments):
         own = self if self.sample.product.n_factors == 1 else self.alone(j)
         own.effort, product = self.effort * self.sample.product.n_factors, own.sample.product
         centres = own.medians(Fixed(factor_weights=np.ones(1), limits=limits))[0]
-        distances, (adapter,) = np.full(self.sample.n, np.nan), product.adapters
+        distances = np.full(self.sample.n, np.nan)
+        (adapter,) = product.adapters
         if (maps := adapter.batched()) is not None and maps.model:
             points = product.layout.split(centres)[0]
             for rows in itertools.starmap(slice, row_ranges(product, own.sample.n)):

@@ -32,8 +32,10 @@ from geomstats_prodmed.solver.fit import Note
 from geomstats_prodmed.solver.marginals import own_median
 from geomstats_prodmed.weighting.rule import Rule
 
-#: A point lies on a row if it is within this share of the far rows' distance. So many show ties.
-_ON_ROW, _TIE_ROWS = 1e-12, 512
+#: A point counts as lying on a row if it is within this share of the far rows' distance.
+_ON_ROW = 1e-12
+#: A subsample of this many rows is enough to show ties.
+_TIE_ROWS = 512
 
 
 class Adjusted(Unpaired):
@@ -185,7 +187,8 @@ class Adjusted(Unpaired):
     @functools.cached_property
     def factors(self) -> list[Groups]:
         """Each factor's residuals as vectors, whose spreads are the groups'."""
-        fitted, parts = self.equation.fitted, []
+        fitted = self.equation.fitted
+        parts = []
         terms = zip(self.product.adapters, fitted.at(self.matrix), self.groups.parts, strict=True)
         for (adapter, points, rows), centre in zip(terms, fitted.curve.chart.point, strict=True):
             origin = adapter.origin_of_differences(centre)
@@ -255,7 +258,8 @@ class Adjusted(Unpaired):
         return self.units
 
     def _alone(self, g: int, j: int) -> Array:
-        equation, joint = self.equation, self.point(g)[j]
+        equation = self.equation
+        joint = self.point(g)[j]
         (own,) = equation.alone(j).at(equation.white(self._at_groups[[g]]))
         return self.product.adapters[j].variant(own, joint)
 

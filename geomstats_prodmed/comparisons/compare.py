@@ -106,7 +106,8 @@ def compare(
         )
     given = {"by": by, "paired": paired, "clusters": clusters}
     rows = _read(estimator, collected(X), weights, given, covariates)
-    sample, rng = rows.sample.detached(), np.random.default_rng(rng)
+    sample = rows.sample.detached()
+    rng = np.random.default_rng(rng)
     labels = sample.origin.labels["by"].numbered(sample.index)
     if len(labels.values) < 2:
         raise ValueError(f"by has only the group {labels.name(0)}. It takes two to compare.")
@@ -160,7 +161,8 @@ def _check_subjects(
     subjects: Labels, groups: Labels, clusters: Array | None, index: Array
 ) -> Array:
     """Return the subjects of the rows `index`, if some have several groups and each one cluster."""
-    codes, count = subjects.codes[index], len(subjects.values)
+    codes = subjects.codes[index]
+    count = len(subjects.values)
     if len(np.unique(codes * len(groups.values) + groups.codes[index])) == count:
         raise ValueError(
             "In paired, no subject is in more than one group, so there is nothing to pair. Give a "

@@ -53,8 +53,10 @@ Pair = tuple[int, int]
 #: test of separation that goes with it.
 Tested = tuple[Array, float]
 
-#: Below these effective sizes a median has no interval: on a line, and elsewhere.
-_LEAST_ON_LINE, _LEAST_SIZE = 6, 8
+#: In one dimension, a median of fewer effective rows than this has no interval.
+_LEAST_ON_LINE = 6
+#: In more dimensions, a median of fewer effective rows than this has no interval.
+_LEAST_SIZE = 8
 
 #: The test of separation counts at this share of the level. It is cautious: at 5%, it rejected
 #: at most 0.5% of the null samples that were tried.
@@ -70,9 +72,10 @@ _MEMORIES = 6
 #: A group of fewer independent units shows too little of its own spread for an exact level.
 _FEW_UNITS = 4
 
-#: This many units have too few patterns of signs for a p-value below 0.05. One group is limited so
-#: too, if the other groups hold the second number of times as many units.
-_TOO_FEW_PATTERNS, _OUTNUMBERED = 5, 2
+#: This many units have too few patterns of signs for a p-value below 0.05.
+_TOO_FEW_PATTERNS = 5
+#: One small group limits the p-value so too, if the others hold this many times its units.
+_OUTNUMBERED = 2
 
 #: An error lists at most this many groups.
 _MOST_LISTED = 12
@@ -103,7 +106,9 @@ class Design(ABC):
     pooled: Point
     estimator: HasRule | None = None
     _pooled_fit: MedianFit | None = None
-    serial, separate, seed = False, False, 0
+    serial = False
+    separate = False
+    seed = 0
 
     def __init__(
         self,
@@ -114,9 +119,14 @@ class Design(ABC):
         clusters: Array | None,
         subjects: Array | None,
     ) -> None:
-        self.space, self.sample, self.product = space, sample, sample.product
-        self.labels, self.n_resamples, self.count = labels, n_resamples, len(labels.values)
-        self.clusters, self.subjects = clusters, subjects
+        self.space = space
+        self.sample = sample
+        self.product = sample.product
+        self.labels = labels
+        self.n_resamples = n_resamples
+        self.count = len(labels.values)
+        self.clusters = clusters
+        self.subjects = subjects
         self.groups = Groups(sample, labels.codes[sample.index], labels.name)
         self.readout = Readout(self.product, sample.origin.styles)
         self.n_dropped = sample.origin.dropped
@@ -170,7 +180,8 @@ class Design(ABC):
     def fit(self, rule: Rule) -> list[Note]:
         """Weigh the pooled rows, and find each group's median. Return the fits' warnings."""
         pooled = self._pooled_fit = rule.solve(self.sample)
-        self.pooled, self.factor_weights = pooled.point, pooled.factor_weights
+        self.pooled = pooled.point
+        self.factor_weights = pooled.factor_weights
         self.separate = (fixed := rule.fixed_at(pooled.factor_weights)).separate
         estimates, notes = self.groups.medians(fixed)
         self._keep(self.product.layout.split(estimates))
@@ -280,12 +291,14 @@ class Design(ABC):
 
     def cut_into_blocks(self, times: Array) -> list[str]:
         """Take each group for a series at the rows' `times`, and make clusters of its blocks."""
-        (scores, owners), members = self.scores(), self.groups.members
+        (scores, owners) = self.scores()
+        members = self.groups.members
         spans = [
             (f"group {self.labels.name(g)}", times[k], scores[:, k]) for g, k in enumerate(members)
         ]
         blocks, notes = blocks_of(spans, owners, times.max() + 1)
-        self.clusters, self.serial = np.unique(blocks[times], return_inverse=True)[1], True
+        self.clusters = np.unique(blocks[times], return_inverse=True)[1]
+        self.serial = True
         return notes
 
     def count_units(self) -> Array:
@@ -328,7 +341,8 @@ class Design(ABC):
 
     def test_pairs(self) -> Array:
         """Return the p-values of `all_pairs`, shape=[n_pairs, K], adjusted over all of them."""
-        flips, factors = self.flips(self.tested_units), range(self.product.n_factors)
+        flips = self.flips(self.tested_units)
+        factors = range(self.product.n_factors)
         tests = (
             self._test_factor(j, pair, flips) for pair in all_pairs(self.count) for j in factors
         )
@@ -352,13 +366,15 @@ class Design(ABC):
 
     def _fewest_units(self, counts: Array) -> tuple[int, str]:
         """Return how many units limit the patterns of signs, and a sentence that says so."""
-        total, name = len(np.unique(self.units)), self.labels.name(int(counts.argmin()))
+        total = len(np.unique(self.units))
+        name = self.labels.name(int(counts.argmin()))
         fewest = counts.min() if total - counts.min() >= _OUTNUMBERED * counts.min() else total
         return fewest, f"Group {name} has only {counts.min()} {self.unit_name}s, so its difference"
 
     def cautions(self, pvalues: Array, checked: bool) -> list[str]:
         """Return reasons to distrust the p-values. If `checked`, look for unstated dependence."""
-        counts, unit = self.count_units(), self.unit_name
+        counts = self.count_units()
+        unit = self.unit_name
         if counts.min() < _FEW_UNITS:
             name = self.labels.name(int(counts.argmin()))
             return [f"Group {name} has only {counts.min()} {unit}s, so the p-value is rough."]
@@ -378,7 +394,8 @@ class Design(ABC):
         return dependence_of(self.rows(g), units, f"group {self.labels.name(g)}")
 
     def _linearised(self, g: int) -> Sandwich:
-        subject, dependence = f"group {self.labels.name(g)}", self.dependence(g)
+        subject = f"group {self.labels.name(g)}"
+        dependence = self.dependence(g)
         if (fewest := dependence.sample.counts.min()) < min(_LEAST_ON_LINE, dependence.sample.n):
             name = self.product.names[dependence.sample.counts.argmin()]
             raise NoIntervalError(subject, f"Only {fewest} of its rows have {name}. Collect more.")
@@ -505,9 +522,11 @@ def blocks_of(
     spans: Sequence[tuple[str, Array, Array]], owners: Array, n_times: int
 ) -> tuple[Array, list[str]]:
     """Return the block of each time, and cautions, for series of a name, times and scores."""
-    counted, notes = [], []
+    counted = []
+    notes = []
     for name, times, scores in spans:
-        sample, order = as_sample(np.zeros(len(times)), np.ones(len(times))), np.argsort(times)
+        sample = as_sample(np.zeros(len(times)), np.ones(len(times)))
+        order = np.argsort(times)
         try:
             dependence, own = series(sample, sample.lookup(scores[:, order]), owners, _MEMORIES)
         except InferenceError as error:
@@ -530,7 +549,8 @@ def directions(sample: MemorySample, chart: NormalChart, factor_weights: Array) 
 
 def dependence_of(sample: MemorySample, units: Array | None, subject: str) -> Dependence:
     """Return what is assumed of some rows, or raise `NoIntervalError` if they are too few."""
-    least, size = _LEAST_ON_LINE if sample.product.dim == 1 else _LEAST_SIZE, sample.n_effective
+    least = _LEAST_ON_LINE if sample.product.dim == 1 else _LEAST_SIZE
+    size = sample.n_effective
     if round(size, 6) < least:
         reason = f"An effective size of {size:.3g} is below {least}. Collect more rows."
         raise NoIntervalError(subject, reason)
@@ -549,7 +569,8 @@ def linearised(
 
     Raises `NoIntervalError` if that cannot be done.
     """
-    sample, product = dependence.sample.in_memory(), dependence.sample.product
+    sample = dependence.sample.in_memory()
+    product = dependence.sample.product
     try:
         check_memory(f"An interval in {product.dim} dimensions", 8 * product.dim**2, "")
         chart = product.chart(point)

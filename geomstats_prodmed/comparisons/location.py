@@ -81,7 +81,8 @@ def marginal_statistics(
     groups: Groups, factors: list[Groups], point: Point, flips: SignFlips
 ) -> Array:
     """Do the same with each factor's own scores, side by side."""
-    product, count = groups.sample.product, len(groups.sizes)
+    product = groups.sample.product
+    count = len(groups.sizes)
     scores = np.zeros((product.dim, groups.sample.n))
     absorbed = np.zeros((count, product.dim, product.dim))
     for own, part, block in zip(factors, point, product.blocks, strict=True):
@@ -96,8 +97,10 @@ def marginal_statistics(
 
 def _scored(groups: Groups, point: Point, factor_weights: Array) -> tuple[Array, Array | None]:
     """Return the scores, and what a refit would absorb of them unless ties are heavy."""
-    sample, masses = groups.sample, np.bincount(groups.codes, groups.sample.weights)
-    chart, dim = sample.product.chart(point), sample.product.dim
+    sample = groups.sample
+    masses = np.bincount(groups.codes, groups.sample.weights)
+    chart = sample.product.chart(point)
+    dim = sample.product.dim
     scores = directions(sample, chart, factor_weights)
     radii = sample.values(lambda chunk: residuals_at(chart, factor_weights, chunk).radii[None])[0]
     if are_heavy(sample, radii == 0):
@@ -123,7 +126,8 @@ def flipped(
 
     `absorbed` is A_g A⁻¹ for each group. By default that is the group's share of the weight.
     """
-    masses, dim = np.bincount(groups.codes, groups.sample.weights), len(scores)
+    masses = np.bincount(groups.codes, groups.sample.weights)
+    dim = len(scores)
     absorbed = masses[:, None, None] if absorbed is None else absorbed
     scores = (scores * groups.sample.weights).T
     terms = [flips.terms(scores, rows) for rows in groups.members]

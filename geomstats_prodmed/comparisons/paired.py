@@ -103,10 +103,13 @@ class Subjects:
 
     def __init__(self, design: Design) -> None:
         assert design.subjects is not None
-        self.design, product, sample = design, design.product, design.sample
+        self.design = design
+        product = design.product
+        sample = design.sample
         keys = design.subjects * design.count + design.groups.codes
         keys, first, cells = np.unique(keys, return_index=True, return_inverse=True)
-        self.first_rows, self.parts = first, [part[first] for part in design.groups.parts]
+        self.first_rows = first
+        self.parts = [part[first] for part in design.groups.parts]
         if len(keys) < sample.n:
             rule = (Separate if design.separate else Fixed)(factor_weights=design.factor_weights)
             points = Groups(sample, cells).medians(rule)[0]
@@ -124,9 +127,11 @@ class Subjects:
     def differences(self, g: int, reference: int) -> Differences:
         """Return condition g less another."""
         if (g, reference) not in self._found:
-            own, others = self.members[g], self.members[reference]
+            own = self.members[g]
+            others = self.members[reference]
             _, a, b = np.intersect1d(self.subjects[own], self.subjects[others], return_indices=True)
-            own, others = own[a], others[b]
+            own = own[a]
+            others = others[b]
             present = ~np.array([absent_rows(p[own]) | absent_rows(p[others]) for p in self.parts])
             vectors = [self._vectors(j, own, others, has) for j, has in enumerate(present)]
             weights = (self.weights[own] + self.weights[others]) / 2
@@ -136,12 +141,15 @@ class Subjects:
         return self._found[g, reference]
 
     def _vectors(self, j: int, own: Array, others: Array, present: Array) -> Array:
-        adapter, origin, part = self.design.product.adapters[j], self.origins[j], self.parts[j]
+        adapter = self.design.product.adapters[j]
+        origin = self.origins[j]
+        part = self.parts[j]
         vectors = np.zeros((len(own), adapter.dim))
         moved = present & ~same_points(part[own], part[others])
         if not moved.any():
             return vectors
-        rows, bases = part[own[moved]], part[others[moved]]
+        rows = part[own[moved]]
+        bases = part[others[moved]]
         if (singular := adapter.on_edge(rows) | adapter.on_edge(bases)).any():
             raise InferenceError(
                 f"In {self.design.product.names[j]}, {singular.sum()} pairs hold a singular "
@@ -152,7 +160,8 @@ class Subjects:
         )
         # From both ends, so that swapping the conditions changes only the sign. On the cut locus
         # the two need not be opposite, and either will do.
-        mean, lengths = there - back, np.linalg.norm(there, axis=1, keepdims=True)
+        mean = there - back
+        lengths = np.linalg.norm(there, axis=1, keepdims=True)
         sizes = np.linalg.norm(mean, axis=1, keepdims=True)
         vectors[moved] = np.where(
             sizes > lengths, mean * (lengths / np.maximum(sizes, TINY)), there
@@ -167,7 +176,8 @@ class Subjects:
 
         On a compact factor they are points of it, so that a half turn either way is the same.
         """
-        product, origin = self.design.product.factor(j), self.origins[j]
+        product = self.design.product.factor(j)
+        origin = self.origins[j]
         if 0 < product.adapters[0].injectivity_radius < math.inf:
             return MemorySample.of(
                 product, [origin.exp(found.vectors[j])], found.weights
@@ -206,7 +216,8 @@ class Subjects:
         far = np.linalg.norm(found.vectors[j], axis=1) > radius / 2
         if not (0 < radius < math.inf and found.weights @ far > found.weights.sum() / 2):
             return 1.0
-        (sample, origin), units = self.as_points(j, found), self.design.tested_units[found.rows]
+        (sample, origin) = self.as_points(j, found)
+        units = self.design.tested_units[found.rows]
         rows = Separation(sample.product.adapters[0], sample.parts[0], sample.weights, units)
         # With half of the subjects there and half unmoved, this is the chance of seeing no other.
         least = 0.5 ** len(np.unique(units)) * SEPARATION_SHARE
@@ -264,16 +275,19 @@ class Paired(Design):
         return notes
 
     def _test_whole(self, flips: SignFlips) -> Array:
-        factors, flips = range(self.product.n_factors), flips.of(self.cells.first_rows)
+        factors = range(self.product.n_factors)
+        flips = flips.of(self.cells.first_rows)
         return self.cells.statistics(all_pairs(self.count), factors, flips)
 
     def _test_factor(self, j: int, pair: Pair | None, flips: SignFlips) -> Tested:
-        cells, pairs = self.cells, [pair] if pair else all_pairs(self.count)
+        cells = self.cells
+        pairs = [pair] if pair else all_pairs(self.count)
         apart = len(pairs) * min(cells.separation(j, *one) for one in pairs)
         return cells.statistics(pairs, [j], flips.of(cells.first_rows)), apart
 
     def _fewest_units(self, counts: Array) -> tuple[int, str]:
-        subjects, (fewest, text) = self.cells.subjects, super()._fewest_units(counts)
+        subjects = self.cells.subjects
+        (fewest, text) = super()._fewest_units(counts)
         linked = self.cells.first_rows[np.bincount(subjects)[subjects] > 1]
         if (count := len(np.unique(self.units[linked]))) < fewest:
             return count, f"Only {count} {self.unit_name}s have several conditions, so a difference"
@@ -296,7 +310,8 @@ class Paired(Design):
             if len(order := np.argsort((found := self.cells.differences(*pair)).rows)) > 1:
                 parts = [part[found.cells[order]] for part in self.cells.parts]
                 sample = MemorySample.of(self.product, parts, found.weights[order])
-                scores, harm = sample.lookup(found.scores[:, order]), "the p-value is too small"
+                scores = sample.lookup(found.scores[:, order])
+                harm = "the p-value is too small"
                 if note := autocorrelation_note(sample, scores, self.product.owners, harm):
                     return [f"In {self._name(pair)}: {note}{IN_ORDER}"]
         return []
@@ -319,7 +334,8 @@ class Paired(Design):
 
     def _distance(self, pair: Pair, j: int, level: float) -> Effect:
         sample, origin = self.cells.as_points(j, self._shared(pair, j))
-        adapter, point = sample.product.adapters[0], own_median(sample)
+        adapter = sample.product.adapters[0]
+        point = own_median(sample)
         towards = adapter.offsets(adapter.frame(point[0]), origin[None])[:, 0]
         distance = float(np.linalg.norm(towards))
 
@@ -329,13 +345,15 @@ class Paired(Design):
                 errors = median.errors_along(0, np.copysign(1, towards), level)
                 return line_limits(distance, errors * student(median.df, level), adapter.diameter)
             error = error_along(towards, median.factor_covariance(0, level))[0]
-            margin, radius = error * student(median.df, level), median.radius(0, level)
+            margin = error * student(median.df, level)
+            radius = median.radius(0, level)
             effect = distance_limits(distance, margin, radius, adapter.diameter)
             reach = NEAR_CUT * (adapter.injectivity_radius or math.inf)
             if not effect.low or adapter.distances(origin[None], sample.parts[0]).max() <= reach:
                 return effect
             # Differences that reach the cut locus have a rough ball, but a test that holds.
-            linear, chart = median.linear, sample.product.chart([origin])
+            linear = median.linear
+            chart = sample.product.chart([origin])
             pvalue = location_pvalue(
                 median.dependence, linear.request, linear.weight_influence, chart
             )
@@ -372,7 +390,9 @@ class Paired(Design):
         self, entry: int, found: Differences, near: Array
     ) -> tuple[MemorySample, Point, Summary]:
         """Return the subjects' differences, their median, and what reads an entry off that."""
-        readout, j, place = self.readout, self.readout.owner(entry), self.readout.place(entry)
+        readout = self.readout
+        j = self.readout.owner(entry)
+        place = self.readout.place(entry)
         # Euler angles are compared one by one, as their columns' names promise.
         if self.product.adapters[j].in_body_frame and readout.period(entry) is None:
             sample, identity = self.cells.as_points(j, found)

@@ -139,7 +139,8 @@ class Comparison(Result):
         self, pairs: Sequence[Pair], entries: Sequence[int], level: float
     ) -> list[Row]:
         """Return the effects of `differences`, for some pairs and entries."""
-        design, readout = self.source, self.source.readout
+        design = self.source
+        readout = self.source.readout
 
         def alone(pair: Pair, k: int) -> Callable[[], float] | None:
             # Paired differences are taken factor by factor anyway.
@@ -165,7 +166,8 @@ class Comparison(Result):
     def _distance_rows(
         self, pairs: Sequence[Pair], factors: Sequence[int], level: float
     ) -> list[Row]:
-        design, readout = self.source, self.source.readout
+        design = self.source
+        readout = self.source.readout
         return [
             Row(
                 (*pair, readout.factor_keys[j]),
@@ -199,7 +201,8 @@ class Comparison(Result):
         frame : pandas.DataFrame
             `estimate`, `low` and `high`, indexed by `group`, `reference` and `column`.
         """
-        level, entries = check_level(confidence_level), range(len(self.source.readout.names))
+        level = check_level(confidence_level)
+        entries = range(len(self.source.readout.names))
         rows = self.difference_rows(self.source.pairs(reference), entries, level)
         return self._frame(rows, level, ["group", "reference", "column"], self.source.labels)
 
@@ -218,7 +221,8 @@ class Comparison(Result):
             Distances are between the joint medians, or paired, the length of the median of the
             subjects' differences. The p-values test the factor alone, adjusted over all rows.
         """
-        design, level = self.source, check_level(confidence_level)
+        design = self.source
+        level = check_level(confidence_level)
         rows = self._distance_rows(design.pairs(), range(design.product.n_factors), level)
         frame = self._frame(rows, level, ["group", "reference", "factor"], design.labels)
         tested = dict(zip(map(frozenset, all_pairs(design.count)), self._pair_pvalues, strict=True))
@@ -241,7 +245,9 @@ class Comparison(Result):
         frame : pandas.DataFrame
             `estimate`, `low` and `high`, indexed by `group` and `column`.
         """
-        design, readout, level = self.source, self.source.readout, check_level(confidence_level)
+        design = self.source
+        readout = self.source.readout
+        level = check_level(confidence_level)
         rows = [
             Row(
                 (g, name),
@@ -267,7 +273,9 @@ class Comparison(Result):
         frame : pandas.DataFrame
             `estimate`, `low` and `high`, indexed by `group` and `factor`.
         """
-        design, readout, level = self.source, self.source.readout, check_level(confidence_level)
+        design = self.source
+        readout = self.source.readout
+        level = check_level(confidence_level)
         terms = [*zip(readout.factor_keys, readout.distance_units, self._spreads, strict=True)]
         rows = [
             Row((g, key), str(key), unit, self._finder([g], j, spreads.effect, g, level))
@@ -277,8 +285,11 @@ class Comparison(Result):
         return self._frame(rows, level, ["group", "factor"], design.labels)
 
     def _page(self, level: float) -> Page:
-        design, readout, pvalues = self.source, self.source.readout, self._stored["pvalues"]
-        pairs, shown = design.pairs()[: design.count - 1], readout.shown()
+        design = self.source
+        readout = self.source.readout
+        pvalues = self._stored["pvalues"]
+        pairs = design.pairs()[: design.count - 1]
+        shown = readout.shown()
         hidden = sorted({*range(design.product.n_factors)} - {*map(readout.owner, shown)})
         differences = Effects(self.difference_rows(pairs, shown, level), level, MOST_EFFECTS)
         distances = Effects(self._distance_rows(pairs, hidden, level), level, MOST_ROWS // 2)
@@ -311,8 +322,10 @@ class Comparison(Result):
 
     def _groups_table(self) -> Table:
         """Tabulate the groups' medians: by column, and in words where columns say little."""
-        design, readout = self.source, self.source.readout
-        shown, rows = readout.shown()[:MOST_EFFECTS], []
+        design = self.source
+        readout = self.source.readout
+        shown = readout.shown()[:MOST_EFFECTS]
+        rows = []
         for g in design.labels.order[:MOST_ROWS]:
             numbers = readout.numbers(design.estimates[[g]])[0]
             words = readout.in_words(design.estimates[g])

@@ -50,7 +50,8 @@ class Separation(NamedTuple):
 
     def _student(self, gains: Array) -> float:
         means, shares = self._by_unit(gains)
-        mean, df = shares @ means, 1 / (shares @ shares) - 1
+        mean = shares @ means
+        df = 1 / (shares @ shares) - 1
         if not (mean > 0 and df >= 1):
             return 1.0
         error = np.linalg.norm(shares * (means / mean - 1)) * math.sqrt(1 + 1 / df)
@@ -87,7 +88,8 @@ class Separation(NamedTuple):
 
 def any_separated(groups: Groups, units: Array, point: Array, centres: Array) -> float:
     """Test the groups of one factor, with centres of their own, against their pooled median."""
-    sample, count = groups.sample, len(centres)
+    sample = groups.sample
+    count = len(centres)
     whole = Separation(sample.product.adapters[0], groups.parts[0], sample.weights, units)
     pvalues = np.ones(count)
     for g, rows in enumerate(groups.members):

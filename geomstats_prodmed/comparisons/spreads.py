@@ -32,9 +32,12 @@ from geomstats_prodmed.weighting.calibrated import centre_inverse
 _SAME = 1e-9
 #: A centre is taken to leave at least this share of the squared distances, as two rows' does.
 _LEAST_LEFT = 0.5
-#: Distances are capped at this multiple of this quantile of the positive ones. On a normal column
-#: that is about four spreads, and it stays clear of a heap of zeros.
-_CAP, _CAPPED_LEVEL = 2, 0.8
+#: Distances are capped at this multiple of a quantile. On a normal column that is about four
+#: spreads.
+_CAP = 2
+#: The level of that quantile. It is taken among the positive distances, to stay clear of many
+#: zeros.
+_CAPPED_LEVEL = 0.8
 
 
 class _Group(NamedTuple):
@@ -83,7 +86,8 @@ class _Group(NamedTuple):
         """
         near = self.sample.weights * self._between(low, high)
         shares = near / max(near.sum(), TINY)
-        lean, noise = self.directions @ shares, np.sum(np.bincount(self.units, shares) ** 2) / 2
+        lean = self.directions @ shares
+        noise = np.sum(np.bincount(self.units, shares) ** 2) / 2
         hidden = min(allowances.HIDDEN_SKEWNESS * math.sqrt(noise), 1) if len(lean) == 1 else 0.0
         if not (square := lean @ lean):
             return np.eye(len(lean))[0], hidden
@@ -100,7 +104,9 @@ class Spreads:
     """The distances of one factor's rows to their groups' medians."""
 
     def __init__(self, design: Design, j: int) -> None:
-        self.design, self.own, self.groups = design, design.factors[j], dict[int, _Group]()
+        self.design = design
+        self.own = design.factors[j]
+        self.groups = dict[int, _Group]()
         for k, (g, rows) in enumerate(zip(self.own.kept.tolist(), self.own.members, strict=True)):
             chart = self.own.sample.product.chart(design.factor_median(g, j))
             found = self.own[k].values(functools.partial(_polar, chart))
@@ -114,8 +120,10 @@ class Spreads:
         return or_gap(spread, functools.partial(self._effect, g, spread, level))
 
     def _effect(self, g: int, spread: float, level: float) -> Effect:
-        group, subject = self.groups[g], f"group {self.design.labels.name(g)}"
-        distances, weights = group.distances, group.sample.weights
+        group = self.groups[g]
+        subject = f"group {self.design.labels.name(g)}"
+        distances = group.distances
+        weights = group.sample.weights
         dependence = dependence_of(
             as_sample(distances, weights), self.design.shared(group.units), subject
         )
@@ -125,9 +133,12 @@ class Spreads:
         # The centre is an estimate too. Its error moves the distances of rows that lie to one
         # side, and those of copies of one row all together.
         if group.has_copies(low, high):
-            ends, axis, share = [low, high], group.lean(low, high)[0], 1.0
+            ends = [low, high]
+            axis = group.lean(low, high)[0]
+            share = 1.0
         else:
-            ends, (axis, share) = [group.stretch * low, group.stretch * high], group.lean(0, spread)
+            ends = [group.stretch * low, group.stretch * high]
+            (axis, share) = group.lean(0, spread)
         for margin in self._centre_margins(g, axis, level) if share else ():
             ends += [*group.quantiles(share * margin * axis, levels)]
         return Effect(spread, min(spread, *ends), max(spread, *ends))
@@ -146,7 +157,8 @@ class Spreads:
 
     def statistics(self, flips: SignFlips) -> Array:
         """Return the statistic for equal spreads: as observed, and for each flip."""
-        groups, weights = self.own, self.own.sample.weights
+        groups = self.own
+        weights = self.own.sample.weights
         values = np.empty(len(weights))
         for rows, group in zip(groups.members, self.groups.values(), strict=True):
             values[rows] = group.distances * group.stretch

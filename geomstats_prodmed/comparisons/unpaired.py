@@ -58,16 +58,20 @@ class Unpaired(Design):
     def _test_factor(self, j: int, pair: Pair | None, flips: SignFlips) -> Tested:
         # The factor is taken alone, since a shift in one moves the joint scores of the others.
         groups = self.factors[j]
-        flips, units = flips.of(groups.rows), self.units[groups.rows]
+        flips = flips.of(groups.rows)
+        units = self.units[groups.rows]
         centres = self.product.layout.split(self.estimates)[j][groups.kept]
         if len(groups.kept) < 2 or self.lacking[list(pair or ()), j].any():
             return np.zeros(len(flips.signs) + 1), 1.0
         if pair is not None:
             pair = groups.place(pair[0]), groups.place(pair[1])
-            rows, whole = np.concatenate([groups.members[g] for g in pair]), groups.sample
+            rows = np.concatenate([groups.members[g] for g in pair])
+            whole = groups.sample
             sample = MemorySample.of(whole.product, [groups.parts[0][rows]], whole.weights[rows])
             groups = Groups(sample, (groups.codes[rows] == pair[0]).astype(int))
-            flips, units, centres = flips.of(rows), units[rows], centres[list(pair[::-1])]
+            flips = flips.of(rows)
+            units = units[rows]
+            centres = centres[list(pair[::-1])]
         point = own_median(groups.sample, None if pair else [self.pooled[j]])
         found, tied = statistics(groups, point, np.ones(1), flips)
         if pair is not None:
@@ -105,12 +109,14 @@ class Unpaired(Design):
 
     def _check_unpaired(self) -> list[str]:
         """Point to `paired` if clusters span groups, and hide the differences within them."""
-        units, sizes = self.units, np.bincount(self.units)
+        units = self.units
+        sizes = np.bincount(self.units)
         cells = np.bincount(np.unique(units * self.count + self.groups.codes) // self.count)
         if not (spanning := cells > 1).any():
             return []
         sums = np.array([np.bincount(units, entries) for entries in self.scores()[0]])
-        squares, pairs = (sums**2).sum(axis=0) - sizes, sizes * (sizes - 1)
+        squares = (sums**2).sum(axis=0) - sizes
+        pairs = sizes * (sizes - 1)
         if spanning.mean() < 0.5 or squares[spanning].sum() < _ALIKE * pairs[spanning].sum():
             return []
         return [
@@ -128,7 +134,9 @@ class Unpaired(Design):
 
     def difference_alone(self, pair: Pair, entry: int) -> float:
         """Return the difference of the factor's own medians, the same way round as the joint."""
-        readout, j, place = self.readout, self.readout.owner(entry), self.readout.place(entry)
+        readout = self.readout
+        j = self.readout.owner(entry)
+        place = self.readout.place(entry)
         own = readout.differences(j, *[self._alone(g, j) for g in pair])[place, 0]
         if (period := readout.period(entry)) is None:
             return own
@@ -136,7 +144,9 @@ class Unpaired(Design):
         return own + period * round((joint - own) / period)
 
     def difference(self, pair: Pair, entry: int, level: float) -> Effect:
-        readout, j, place = self.readout, self.readout.owner(entry), self.readout.place(entry)
+        readout = self.readout
+        j = self.readout.owner(entry)
+        place = self.readout.place(entry)
         value = readout.differences(j, *[self.point(g)[j][None] for g in pair])[place, 0]
         period = readout.period(entry)
 
@@ -169,10 +179,12 @@ class Unpaired(Design):
         return inflation * margins
 
     def distance(self, pair: Pair, j: int, level: float) -> Effect:
-        product, adapter = self.product, self.product.adapters[j]
+        product = self.product
+        adapter = self.product.adapters[j]
         towards = {g: np.zeros(product.dim) for g in pair}
         for g, other in (pair, pair[::-1]):
-            frame, end = adapter.frame(self.point(g)[j]), self.point(other)[j]
+            frame = adapter.frame(self.point(g)[j])
+            end = self.point(other)[j]
             towards[g][product.blocks[j]] = adapter.offsets(frame, end[None])[:, 0]
         distance = float(np.linalg.norm(towards[pair[0]]))
 
@@ -218,7 +230,8 @@ class Unpaired(Design):
 
     def _correlation(self, pair: Pair, slopes: Callable[[int], Array]) -> float:
         """Return the correlation of linear functions of two medians, through their shared units."""
-        units, count = [*map(self._units_of, pair)], self.units.max() + 1
+        units = [*map(self._units_of, pair)]
+        count = self.units.max() + 1
         if not (np.bincount(units[0], minlength=count) @ np.bincount(units[1], minlength=count)):
             return 0.0
         one, other = (
@@ -236,7 +249,8 @@ class Unpaired(Design):
 
     def _checked(self, effect: Effect, alone: Callable[[], float], pair: Pair, j: int) -> Effect:
         """Add a caution to a clear difference of joint medians that the factor `alone` lacks."""
-        name, groups = self.product.names[j], " and ".join(map(self.labels.name, pair))
+        name = self.product.names[j]
+        groups = " and ".join(map(self.labels.name, pair))
         text = (
             f"In {name}, the joint medians of {groups} differ much more than that factor's own "
             "medians do, since they also follow the other factors. For the factor by itself, "

@@ -111,7 +111,8 @@ class SpaceEstimator(BaseEstimator):
         return Readout(self.fitted_product(), self._fit_state.styles)
 
     def _read(self, X: Data, weights: Values | None, sample_weight: Values | None) -> Sample:
-        omit, weights = parser.check_policy(self.nan_policy), either(weights, sample_weight)
+        omit = parser.check_policy(self.nan_policy)
+        weights = either(weights, sample_weight)
         product = parser.product_of(self.space, self.nan_policy)
         return parser.read(product, X, weights, narrow=True, omit=omit, lazy=self._takes_lazy)
 
@@ -136,7 +137,8 @@ class SpaceEstimator(BaseEstimator):
         for name in ["feature_names_in_", "absent_scales_", *reported]:
             with contextlib.suppress(AttributeError):
                 delattr(self, name)
-        self.n_samples_, self.n_dropped_ = n_samples, int(origin.dropped)
+        self.n_samples_ = n_samples
+        self.n_dropped_ = int(origin.dropped)
         self.factor_n_samples_ = counts
         if product.absent_scales is not None and not product.lacks_scales:
             self.absent_scales_ = to_backend(product.absent_scales)

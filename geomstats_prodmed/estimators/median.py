@@ -164,7 +164,8 @@ class Median(TransformerMixin, WeightedSpaceMixin, SpaceEstimator):
         points : array, shape=[n, *space.shape]
         """
         chart, weights = self._chart()
-        product, coords = chart.product, to_reals(X, "X")
+        product = chart.product
+        coords = to_reals(X, "X")
         if coords.ndim != 2 or coords.shape[1] != product.dim or not len(coords):
             raise ValueError(
                 f"X has shape {coords.shape}. Pass coordinates of shape (n, {product.dim}), "

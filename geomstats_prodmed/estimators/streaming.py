@@ -202,13 +202,21 @@ class StreamingMedian(Median):
 
     def _take(self, X: Data, weights: Values | None, summary: _Summary | None) -> StreamingMedian:
         product = parser.product_of(self.space, self.nan_policy)
-        rule, size = self.weighting_rule(product), self._size(product)
-        pieces, n_reductions, state, n_samples, dropped = list[Piece](), 0, FitState(), 0, 0
+        rule = self.weighting_rule(product)
+        size = self._size(product)
+        pieces = list[Piece]()
+        n_reductions = 0
+        state = FitState()
+        n_samples = 0
+        dropped = 0
         counts = np.zeros(product.n_factors, dtype=int)
         if summary is not None:
             counts += getattr(self, "factor_n_samples_", self.n_samples_)
-            pieces, n_reductions = list(summary.pieces), summary.n_reductions
-            state, n_samples, dropped = self._fit_state, self.n_samples_, self.n_dropped_
+            pieces = list(summary.pieces)
+            n_reductions = summary.n_reductions
+            state = self._fit_state
+            n_samples = self.n_samples_
+            dropped = self.n_dropped_
         if pieces and [p.shape[1:] for p in pieces[0][0]] != [a.shape for a in product.adapters]:
             raise ValueError("The space has changed in mid-stream. Call fit to start again.")
         parts, given, origin = parser.split_increment(
@@ -237,7 +245,8 @@ class StreamingMedian(Median):
             )
         if len(pieces) > _MOST_PIECES:
             pieces = [stack_rows(pieces)]
-        columns, styles = state.columns or origin.columns, merged(state.styles, origin.styles)
+        columns = state.columns or origin.columns
+        styles = merged(state.styles, origin.styles)
         self._begin(product, Origin(columns, styles, dropped + origin.dropped), n_samples, counts)
         self._fit_state = self._fit_state._replace(turns=state.turns)
         self._summary = _Summary(pieces, n_reductions, {})
@@ -247,7 +256,8 @@ class StreamingMedian(Median):
         parts, weights = piece
         sample = MemorySample.of(product.partial(product.is_partial), parts, weights)
         rng = np.random.default_rng([self.random_state, number])
-        equations, importance = np.empty((0, sample.n)), np.ones(sample.n)
+        equations = np.empty((0, sample.n))
+        importance = np.ones(sample.n)
         # Later rows may outvote singular ones, or bring a factor, so the stream must go on.
         with contextlib.suppress(SingularMedianError):
             if sample.counts.all():

@@ -219,7 +219,8 @@ class Adapter(ABC):
         Parallel transport is one rung of the pole ladder, a reflection in the midpoint. That is
         exact in a symmetric space (Pennec, 2018), and elsewhere it is made to keep lengths.
         """
-        logs, batched = self.log(points, rows), self.batched()
+        logs = self.log(points, rows)
+        batched = self.batched()
         if batched is not None and (batched.flat or self.dim == 1):
             return logs
         lengths = np.linalg.norm(logs, axis=1, keepdims=True)

@@ -67,7 +67,9 @@ class BatchedMaps(ABC):
     def __init__(
         self, dim: int, shape: tuple[int, ...], width: int, injectivity_radius: float = math.inf
     ) -> None:
-        self.dim, self.shape, self.width = dim, shape, width
+        self.dim = dim
+        self.shape = shape
+        self.width = width
         self.injectivity_radius = injectivity_radius
 
     def embed(self, rows: Array) -> Array:
@@ -106,7 +108,8 @@ class BatchedMaps(ABC):
 
         Also return the length of the third shortest. The default is the other way round a sphere.
         """
-        lengths, around = np.linalg.norm(coords, axis=1), 2 * self.injectivity_radius
+        lengths = np.linalg.norm(coords, axis=1)
+        around = 2 * self.injectivity_radius
         return coords * (1 - around / np.maximum(lengths, EPS))[:, None], around + lengths
 
     def paired_logs(self, points: Array, rows: Array) -> Array:

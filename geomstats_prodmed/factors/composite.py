@@ -29,7 +29,8 @@ class CompositeLogs(Logs):
 
     def __init__(self, coords: Array, parts: list[Logs], blocks: list[slice]) -> None:
         super().__init__(coords)
-        self.parts, self.blocks = parts, blocks
+        self.parts = parts
+        self.blocks = blocks
         self.flat = all(part.flat for part in parts)
 
     def curvature_product(self, weights: Array, vector: Array) -> Array:
@@ -49,8 +50,10 @@ class CompositeFrame(Frame):
     """The parts' frames, stretched by the roots of their weights."""
 
     def __init__(self, adapter: "CompositeAdapter", point: Array) -> None:
-        self.adapter, self.point = adapter, point
-        self.split, self.join = adapter.layout.split, adapter.layout.join
+        self.adapter = adapter
+        self.point = point
+        self.split = adapter.layout.split
+        self.join = adapter.layout.join
         pairs = zip(adapter.parts, self.split(point), strict=True)
         self.frames = [part.frame(piece) for part, piece in pairs]
         self.resolution = max(s * frame.resolution for frame, _, s in self._each())
@@ -96,7 +99,9 @@ class StretchedMaps(BatchedMaps):
 
     def __init__(self, inner: BatchedMaps, times: float) -> None:
         super().__init__(inner.dim, inner.shape, inner.width)
-        self.inner, self.flat, self.model = inner, inner.flat, inner.model
+        self.inner = inner
+        self.flat = inner.flat
+        self.model = inner.model
         # A flat factor's coordinates are its embedded points.
         self.embedding = times if inner.flat else 1.0
         self.times = times / self.embedding
@@ -122,12 +127,14 @@ class CompositeAdapter(Adapter):
     """The product of `parts` with the metric Σ_j weights_j g_j."""
 
     def __init__(self, parts: list[Adapter], weights: Array, layout: Layout) -> None:
-        self.parts, self.weights = parts, weights
+        self.parts = parts
+        self.weights = weights
         self.layout = replace(layout, complexes=tuple(part.is_complex for part in parts))
         self.is_complex = self.layout.dtype is complex
         self.stretches = np.sqrt(weights)
         self.blocks = coordinate_blocks(parts)
-        self.dim, self.shape = self.blocks[-1].stop, layout.shape
+        self.dim = self.blocks[-1].stop
+        self.shape = layout.shape
         self.cheap_hessian = all(part.cheap_hessian for part in parts)
         self.hessian_accuracy = max(part.hessian_accuracy for part in parts)
         self.threaded = all(part.threaded for part in parts)
@@ -274,7 +281,9 @@ class TurnedLogs(Logs):
 
     def __init__(self, coords: Array, inner: Logs, turn: Array) -> None:
         super().__init__(coords)
-        self.inner, self.turn, self.flat = inner, turn, inner.flat
+        self.inner = inner
+        self.turn = turn
+        self.flat = inner.flat
 
     def curvature_product(self, weights: Array, vector: Array) -> Array:
         return self.turn @ self.inner.curvature_product(weights, vector @ self.turn)
@@ -287,8 +296,11 @@ class TurnedFrame(Frame):
     """Its coordinates are `turn`, an orthogonal matrix, times those of `inner`."""
 
     def __init__(self, inner: Frame, turn: Array) -> None:
-        self.inner, self.turn = inner, turn
-        self.point, self.resolution, self.clearance = inner.point, inner.resolution, inner.clearance
+        self.inner = inner
+        self.turn = turn
+        self.point = inner.point
+        self.resolution = inner.resolution
+        self.clearance = inner.clearance
 
     def logs(self, rows: Array, out: Array) -> Logs:
         logs = self.inner.logs(rows, np.empty_like(out))

@@ -22,9 +22,11 @@ from geomstats_prodmed.factors.validation import check_finite
 #: Above this dimension a chunk has about as few rows, and arrays are faster laid out row by row.
 WIDE = 128
 
-#: There, sorting every coordinate costs more than the solver. But all distances are alike, so
-#: a few Weiszfeld steps from the medians of this many rows come very near.
-_SORTED_ROWS, _WEISZFELD_STEPS = 9, 3
+#: There, sorting every coordinate costs more than the solver, so the start takes the coordinates'
+#: medians of only this many rows.
+_SORTED_ROWS = 9
+#: All distances are then alike, so this many Weiszfeld steps come very near the median.
+_WEISZFELD_STEPS = 3
 
 
 class LeanEuclideanMetric(CanonicalEuclideanMetric):
@@ -97,7 +99,8 @@ class EuclideanAdapter(Adapter):
     n_candidates = 512
 
     def __init__(self, dim: int) -> None:
-        self.dim, self.shape = dim, (dim,)
+        self.dim = dim
+        self.shape = (dim,)
 
     def prepare(self, rows: Array) -> Array:
         rows = rows if self.dim > WIDE else np.asfortranarray(rows)
@@ -118,7 +121,8 @@ class EuclideanAdapter(Adapter):
         if self.dim <= WIDE or stride < _WEISZFELD_STEPS:
             return midpoint_median(rows.T, weights)
         anchor = midpoint_median(rows[::stride].T, weights[::stride])
-        offsets, step = rows - anchor, np.zeros(self.dim)
+        offsets = rows - anchor
+        step = np.zeros(self.dim)
         squares = np.einsum("ni,ni->n", offsets, offsets)
         for _ in range(_WEISZFELD_STEPS):
             radii = np.sqrt(np.maximum(squares - 2 * (offsets @ step) + step @ step, 0))

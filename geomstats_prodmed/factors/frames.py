@@ -54,7 +54,9 @@ class LogError(OutsideError, ValueError):
 
     def __init__(self, problem: str, row: Array | None = None, factor: str = "") -> None:
         super().__init__(problem, row, factor)
-        self.problem, self.row, self.factor = problem, row, factor
+        self.problem = problem
+        self.row = row
+        self.factor = factor
 
     def of(self, factor: str) -> LogError:
         """Return the error with the name of its factor."""
@@ -103,7 +105,8 @@ class PartialLogs(Logs):
 
     def __init__(self, logs: Logs, absent: Array) -> None:
         super().__init__(logs.coords)
-        self.logs, self.absent = logs, absent
+        self.logs = logs
+        self.absent = absent
 
     def curvature_product(self, weights: Array, vector: Array) -> Array:
         return self.logs.curvature_product(weights, vector) + (weights @ self.absent) * vector

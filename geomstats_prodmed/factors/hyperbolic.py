@@ -87,7 +87,8 @@ class ApexFrame(Frame):
     def transport(self, coords: Array, end: Frame) -> Array:
         dim = len(self.point)
         direction = np.r_[0, end.point * _polar(end.point[None])[1]]
-        vectors, metric = np.pad(coords, [(0, 0), (1, 0)]), _hyperboloid_metric(dim)
+        vectors = np.pad(coords, [(0, 0), (1, 0)])
+        metric = _hyperboloid_metric(dim)
         return call(metric.parallel_transport, vectors, np.eye(dim + 1)[0], direction=direction)[
             :, 1:
         ]
@@ -107,12 +108,14 @@ def _boost(spatial: Array, centre: Array) -> Array:
     radius = np.sqrt(_squares(centre))
     if not radius.any():
         return spatial
-    axis, height = centre / np.where(radius > 0, radius, 1), np.hypot(1, radius)
+    axis = centre / np.where(radius > 0, radius, 1)
+    height = np.hypot(1, radius)
     along = _dots(spatial, axis)
     across = spatial - along * axis
     across = across - _dots(across, axis) * axis
     rest = _squares(across)
-    first, second = height * along, radius * np.sqrt(1 + rest + along**2)
+    first = height * along
+    second = radius * np.sqrt(1 + rest + along**2)
     # On the centre's side those two cancel, but the difference of their squares does not.
     ahead = along.real > 0
     total = np.where(ahead, first + second, 1)
@@ -131,7 +134,8 @@ class HyperbolicMaps(BatchedMaps):
         return rows[np.arange(len(rows)), weights.argmax(axis=1)]
 
     def logs(self, points: Array, rows: Array) -> tuple[Array, Array]:
-        images, stretch = self.adapter.forward(rows, points[:, None]), self.adapter.stretch
+        images = self.adapter.forward(rows, points[:, None])
+        stretch = self.adapter.stretch
         coords = images * (stretch * _polar(images)[1][..., None])
         return coords.swapaxes(1, 2), stretch * (self.adapter.roundings(points)[:, 0] + EPS)
 
@@ -145,7 +149,8 @@ class _Hyperbolic(IsometricAdapter):
     is_hadamard = True
 
     def __init__(self, dim: int, size: int) -> None:
-        self.dim, self.shape = dim, (size,)
+        self.dim = dim
+        self.shape = (size,)
 
     @abstractmethod
     def roundings(self, points: Array) -> Array:
@@ -261,15 +266,18 @@ class HalfSpaceAdapter(_Hyperbolic):
         return EPS * np.sqrt(_squares(points)) / points[..., -1:]
 
     def forward(self, rows: Array, near: Array) -> Array:
-        offsets, heights = (rows[..., :-1] - near[..., :-1]) / self.stretch, rows[..., -1:]
-        slopes, level = offsets / heights, near[..., -1:]
+        offsets = (rows[..., :-1] - near[..., :-1]) / self.stretch
+        heights = rows[..., -1:]
+        slopes = offsets / heights
+        level = near[..., -1:]
         rise = (heights - level) / heights * (heights / level + 1)
         with np.errstate(over="ignore"):
             sideways = _dots(slopes, offsets / level)
         return np.concatenate([slopes, (sideways + rise) / 2], axis=-1)
 
     def backward(self, images: Array, near: Array) -> Array:
-        slopes, last = images[:, :-1], images[:, -1:]
+        slopes = images[:, :-1]
+        last = images[:, -1:]
         rest = 1 + _squares(slopes)
         whole = np.sqrt(rest + last**2)
         ratios = np.where(last.real > 0, (whole + last) / rest, 1 / (whole - last))

@@ -70,7 +70,9 @@ class IsometricFrame(Frame):
     """The frame at a point's image, carried back."""
 
     def __init__(self, adapter: IsometricAdapter, point: Array) -> None:
-        self.adapter, self.point, self.stretch = adapter, point, adapter.stretch
+        self.adapter = adapter
+        self.point = point
+        self.stretch = adapter.stretch
         self.resolution = self.stretch * adapter.rounding(point)
         self.inner = adapter.origin(point)
         self.resolution += self.stretch * self.inner.resolution

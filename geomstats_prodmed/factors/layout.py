@@ -64,9 +64,11 @@ class Layout:
         if len(self.shape) > 1:
             rest = (slice(None),) * (len(self.shape) - 1)
             return [point[(..., j, *rest)] for j in range(self.shape[0])]
-        parts, stop = [], 0
+        parts = []
+        stop = 0
         for shape in self.factor_shapes:
-            start, stop = stop, stop + math.prod(shape)
+            start = stop
+            stop = stop + math.prod(shape)
             parts.append(point[..., start:stop].reshape(batch + shape))
         return parts
 

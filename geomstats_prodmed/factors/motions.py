@@ -46,7 +46,8 @@ class MotionAdapter(CompositeAdapter):
     """SE(2) or SE(3)."""
 
     def __init__(self, metric: RiemannianMetric) -> None:
-        self.metric, size = metric, manifold_of(metric).n
+        self.metric = metric
+        size = manifold_of(metric).n
         turns = RotationMatrixAdapter() if size == 3 else PlanarMatrixAdapter()
         layout = Homogeneous(manifold_of(metric).shape, ((size, size), (size,)))
         super().__init__([turns, EuclideanAdapter(size)], np.array([2.0, 1.0]), layout)

@@ -27,7 +27,9 @@ class PlaneFrame(Frame):
     """Of a subspace and its complement, the smaller is `inside`."""
 
     def __init__(self, adapter: "PlaneAdapter", point: Array) -> None:
-        self.adapter, self.point, self.resolution = adapter, point, len(point) * EPS
+        self.adapter = adapter
+        self.point = point
+        self.resolution = len(point) * EPS
         self.inside, self.outside = np.split(adapter.bases(point), [adapter.rank], axis=1)
 
     def _spectra(self, rows: Array) -> Spectra:
@@ -62,7 +64,8 @@ class PlaneFrame(Frame):
         return self.adapter.sign * _STRETCH * blocks.reshape(len(vectors), -1)
 
     def _carried(self, coords: Array, ends: Array) -> Array:
-        vectors, ways = self.to_tangent(coords), self.to_tangent(self.adapter.coords(self, ends).T)
+        vectors = self.to_tangent(coords)
+        ways = self.to_tangent(self.adapter.coords(self, ends).T)
         way = ways if len(ways) > 1 else ways[0]
         return call(self.adapter.metric.parallel_transport, vectors, self.point, direction=way)
 
@@ -85,9 +88,13 @@ class PlaneAdapter(Adapter):
     noun = "subspace"
 
     def __init__(self, metric: RiemannianMetric) -> None:
-        self.metric, space = metric, manifold_of(metric)
-        self.dim, self.shape, self.cheap_hessian = space.dim, space.shape, space.dim <= 10
-        self.rank, self.sign = min(space.p, space.n - space.p), 1 if 2 * space.p <= space.n else -1
+        self.metric = metric
+        space = manifold_of(metric)
+        self.dim = space.dim
+        self.shape = space.shape
+        self.cheap_hessian = space.dim <= 10
+        self.rank = min(space.p, space.n - space.p)
+        self.sign = 1 if 2 * space.p <= space.n else -1
 
     def bases(self, points: Array) -> Array:
         """Return orthonormal columns, of which the first `rank` span the smaller subspace."""

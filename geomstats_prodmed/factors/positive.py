@@ -13,7 +13,8 @@ from geomstats_prodmed.factors.vector_spaces import FlatAdapter, IsometricFlatMa
 class PositiveAdapter(FlatAdapter):
     """The image of a number is its logarithm."""
 
-    dim, shape = 1, (1,)
+    dim = 1
+    shape = (1,)
 
     def prepare(self, rows: Array) -> Array:
         check_finite(rows)

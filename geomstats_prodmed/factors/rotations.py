@@ -88,7 +88,9 @@ def rotation_points(rotation: Rotation, shape: tuple[int, ...]) -> Array:
 class PlanarMatrixAdapter(MatrixAdapter):
     """SO(2) as matrices. The image is the first column."""
 
-    projective, in_radians, noun = False, True, "rotation"
+    projective = False
+    in_radians = True
+    noun = "rotation"
     frobenius = math.sqrt(2)
 
     def __init__(self) -> None:
@@ -113,7 +115,9 @@ class PlanarMatrixAdapter(MatrixAdapter):
 class PlanarVectorAdapter(UnitVectorAdapter):
     """SO(2) as angles in [-π, π]."""
 
-    projective, in_radians, noun = False, True, "rotation"
+    projective = False
+    in_radians = True
+    noun = "rotation"
 
     def __init__(self) -> None:
         super().__init__(1, np.zeros(1))
@@ -141,7 +145,8 @@ class PlanarVectorAdapter(UnitVectorAdapter):
 class _Spatial(UnitVectorAdapter):
     """SO(3). The image is the quaternion of the turn from `near`, scalar first."""
 
-    stretch, noun = 2.0, "rotation"
+    stretch = 2.0
+    noun = "rotation"
     in_body_frame = in_radians = True
 
     def __init__(self, identity: Array) -> None:
@@ -165,7 +170,8 @@ class _Spatial(UnitVectorAdapter):
 
     def in_words(self, point: Array) -> str:
         turn = Rotation.from_rotvec(point) if self.shape == (3,) else Rotation.from_matrix(point)
-        vector, angle = turn.as_rotvec(degrees=True), np.degrees(turn.magnitude())
+        vector = turn.as_rotvec(degrees=True)
+        angle = np.degrees(turn.magnitude())
         axis = ", ".join(f"{entry:.3f}" for entry in (vector / (angle or 1)).round(3) + 0)
         return f"{angle:.5g}° about ({axis})"
 

@@ -224,7 +224,8 @@ class ShapeFrame(GenericFrame):
             return super().transport(coords, end)
         # Planar shapes are a complex projective space. Transport there turns the complex line of
         # the geodesic as a sphere's turns its real line, and keeps what is orthogonal to that.
-        start, target = _as_complex(self.point), _as_complex(end.point)
+        start = _as_complex(self.point)
+        target = _as_complex(end.point)
         overlap = np.vdot(start, target)
         phase = overlap / abs(overlap) if overlap else 1.0
         turned = target / phase

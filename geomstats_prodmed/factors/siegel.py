@@ -59,7 +59,8 @@ def _moebius(points: Array, rows: Array) -> Array:
 
 def _slopes(point: Array, rows: Array) -> tuple[Array, Array]:
     """Return the matrices between which the differential of `_moebius` puts a vector."""
-    (left, right), identity = _roots(point), np.eye(len(point))
+    (left, right) = _roots(point)
+    identity = np.eye(len(point))
     return (
         left @ np.linalg.inv(identity - rows @ adjoint(point)),
         np.linalg.inv(identity - adjoint(point) @ rows) @ right,
@@ -114,7 +115,9 @@ class SiegelFrame(Frame):
     """Coordinates are those of `SiegelMaps`."""
 
     def __init__(self, maps: SiegelMaps, point: Array) -> None:
-        self.maps, self.point, (self.centre,) = maps, point, maps.embed(point)
+        self.maps = maps
+        self.point = point
+        (self.centre,) = maps.embed(point)
         self.resolution = float(maps.rounding(self.centre[None])[0])
         if not self.resolution < 1:
             raise OutsideError
@@ -151,17 +154,20 @@ class SiegelFrame(Frame):
 
     def transport(self, coords: Array, end: Frame) -> Array:
         image = _moebius(self.centre, self.maps.embed(end.point))
-        (left, right), (before, after) = _roots(image), _slopes(-self.centre, image)
+        (left, right) = _roots(image)
+        (before, after) = _slopes(-self.centre, image)
         return end.to_coords(before @ left @ self.maps.matrices(coords) @ right @ after)
 
     def tangent_adjoint(self, gradient: Array) -> Array:
         return real_entries(self.to_tangent(real_entries(gradient[None], True)), True)[0]
 
     def log_adjoint(self, rows: Array, gradients: Array) -> Array:
-        rows, pulls = self.maps.embed(rows), self.maps.matrices(gradients.T)
+        rows = self.maps.embed(rows)
+        pulls = self.maps.matrices(gradients.T)
         images = _moebius(self.centre, rows)
         pulls = pulls + self._angles(images).filter(lambda t: t / np.sinh(t) - 1)(pulls)
-        (left, right), (before, after) = _roots(images, -0.5), _slopes(self.centre, rows)
+        (left, right) = _roots(images, -0.5)
+        (before, after) = _slopes(self.centre, rows)
         return self.maps.restore(adjoint(before) @ left @ pulls @ right @ adjoint(after))
 
 
@@ -176,7 +182,8 @@ class SiegelAdapter(Adapter):
 
     def __init__(self, shape: tuple[int, ...], symmetric: bool = False) -> None:
         self.symmetric = symmetric
-        self.dim, self.shape = 2 * math.prod(shape), shape
+        self.dim = 2 * math.prod(shape)
+        self.shape = shape
         self.maps, self.cheap_hessian = SiegelMaps(self.dim, shape, self.dim), self.dim <= 8
 
     def prepare(self, rows: Array) -> Array:

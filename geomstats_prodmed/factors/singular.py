@@ -35,12 +35,15 @@ class Spectra(NamedTuple):
 
     def filter(self, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
         """Return the operator whose eigenvalues are an even function of θ that is 0 at 0."""
-        first, second = self.angles[:, :, None], self.angles[:, None]
+        first = self.angles[:, :, None]
+        second = self.angles[:, None]
         apart, summed, outer = (
             function(np.maximum(np.abs(t), EPS)) for t in (first - second, first + second, second)
         )
-        same, mirrored = (apart + summed) / 2 - outer, (apart - summed) / 2
-        left, right = adjoint(self.left), adjoint(self.right)
+        same = (apart + summed) / 2 - outer
+        mirrored = (apart - summed) / 2
+        left = adjoint(self.left)
+        right = adjoint(self.right)
 
         def apply(matrices: Array) -> Array:
             inner = left @ (turned := matrices @ right)
@@ -57,7 +60,8 @@ class SingularLogs(Logs):
 
     def __init__(self, coords: Array, spectra: Spectra, tangent: np.ufunc) -> None:
         super().__init__(coords)
-        self.spectra, self.tangent = spectra, tangent
+        self.spectra = spectra
+        self.tangent = tangent
         self._bend: Callable[[Array], Array] | None = None
 
     def curvature_product(self, weights: Array, vector: Array) -> Array:

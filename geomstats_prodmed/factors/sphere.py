@@ -27,9 +27,13 @@ from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 #: Less weight than this on the far side moves a median little.
 _MINORITY = 0.1
 
-#: Clusters are clear if this share lies within these degrees of an axis. On a circle, uniform
-#: rows do that in about 1% of samples of 7 rows, and under the looser rule of `_MANY_ROWS`.
-_TIGHT_CLUSTERS, _LOOSE_CLUSTERS, _MANY_ROWS = (30, 0.9), (40, 0.8), 25
+#: Opposite clusters are clear if within these degrees of an axis lies this share of the rows. On a
+#: circle, about 1% of uniform samples of 7 rows pass.
+_TIGHT_CLUSTERS = (30, 0.9)
+#: The looser degrees and share for a larger sample, which uniform rows pass as seldom.
+_LOOSE_CLUSTERS = (40, 0.8)
+#: The number of rows at which the looser rule takes over.
+_MANY_ROWS = 25
 
 #: Along a step shorter than this, as most last steps are, arc and tangent agree to rounding.
 _STRAIGHT = EPS ** (1 / 3)
@@ -64,7 +68,8 @@ class SphereFrame(Frame):
     resolution = EPS
 
     def __init__(self, metric: RiemannianMetric, point: Array) -> None:
-        self.metric, self.point = metric, point
+        self.metric = metric
+        self.point = point
         normal = point.copy()
         normal[0] += math.copysign(1, point[0])
         self.normal = normal * math.sqrt(2 / (normal @ normal))
@@ -146,7 +151,8 @@ class SphereMaps(BatchedMaps):
     def __init__(self, adapter: Adapter, stretch: float = 1.0, projective: bool = False) -> None:
         width = 1 if adapter.dim == 1 else adapter.dim + 1
         super().__init__(adapter.dim, adapter.shape, width, adapter.injectivity_radius)
-        self.stretch, self.projective = stretch, projective
+        self.stretch = stretch
+        self.projective = projective
         self.model, self.creased = (
             "projective" if projective else "sphere",
             projective or self.dim == 1,
@@ -166,7 +172,8 @@ class SphereMaps(BatchedMaps):
         cosines = np.einsum("dnb,dmb->mnb", rows, rows[:, places])
         nearness = np.abs(cosines) if self.projective else (1 + cosines) / 2
         best = np.einsum("mnb,nb->mb", nearness, weights).argmax(axis=0)
-        anchors, chosen = rows[:, places[best], problems], np.arange(3)[:, None] == best
+        anchors = rows[:, places[best], problems]
+        chosen = np.arange(3)[:, None] == best
         if self.projective:
             rows = rows * np.copysign(1, np.einsum("mnb,mb->nb", cosines, chosen))
         weights = weights * np.square(np.einsum("mnb,mb->nb", nearness, chosen) ** 2)
@@ -176,7 +183,8 @@ class SphereMaps(BatchedMaps):
 
     def logs(self, points: Array, rows: Array) -> tuple[Array, Array]:
         # With the problems last, every operation runs along one long axis.
-        offsets, errors = np.array(rows.T, order="C"), np.full(len(rows), 4 * EPS * self.stretch)
+        offsets = np.array(rows.T, order="C")
+        errors = np.full(len(rows), 4 * EPS * self.stretch)
         centres = np.ascontiguousarray(points.T)
         if self.projective:
             offsets *= np.copysign(1, np.einsum("dnb,db->nb", offsets, centres))
@@ -198,16 +206,20 @@ class SphereMaps(BatchedMaps):
         return ends / np.where(angles > 0, np.linalg.norm(ends, axis=1, keepdims=True), 1)
 
     def jacobi_fields(self, point: Array, axes: Array, coords: Array) -> tuple[Array, Array, Array]:
-        steps, sizes = axes.T @ coords.T, np.sqrt(np.einsum("ni,ni->n", coords, coords))
+        steps = axes.T @ coords.T
+        sizes = np.sqrt(np.einsum("ni,ni->n", coords, coords))
         if self.dim == 1:
             fields = np.broadcast_to(axes[:, :, None], (1, 1, len(sizes)))
             return self.exp(np.broadcast_to(point, (len(sizes), 2)), steps.T), fields, fields
-        angles, units = np.maximum(sizes / self.stretch, TINY), steps / (sizes + TINY)
-        cosines, sines = np.cos(angles), np.sin(angles)
+        angles = np.maximum(sizes / self.stretch, TINY)
+        units = steps / (sizes + TINY)
+        cosines = np.cos(angles)
+        sines = np.sin(angles)
         # Along the geodesic lengths are kept. Across it they go as cos t, and as sin t / t.
         along = (np.ascontiguousarray(coords.T) / (sizes + TINY))[:, None]
         ahead = along * (cosines * units - sines * point[:, None])
-        across, ends = axes[:, :, None] - along * units, cosines * point[:, None] + sines * units
+        across = axes[:, :, None] - along * units
+        ends = cosines * point[:, None] + sines * units
         return ends.T, ahead + cosines * across, ahead + sines / angles * across
 
     def paired_logs(self, points: Array, rows: Array) -> Array:
@@ -279,7 +291,8 @@ class SphereAdapter(Adapter):
 
     def __init__(self, metric: RiemannianMetric) -> None:
         self.metric = metric
-        self.dim, self.shape = manifold_of(metric).dim, manifold_of(metric).shape
+        self.dim = manifold_of(metric).dim
+        self.shape = manifold_of(metric).shape
 
     @property
     def space_form(self) -> SpaceForm:
@@ -353,7 +366,8 @@ def lattice(dim: int, size: int) -> Array:
         turns = 2 * np.pi * fractions
         return np.stack([np.cos(turns), np.sin(turns)], axis=1)
     if dim == 2:
-        heights, turns = 1 - 2 * fractions, np.pi * (3 - 5**0.5) * np.arange(size)
+        heights = 1 - 2 * fractions
+        turns = np.pi * (3 - 5**0.5) * np.arange(size)
         radii = np.sqrt(1 - heights**2)
         return np.stack([radii * np.cos(turns), radii * np.sin(turns), heights], axis=1)
     points = np.random.default_rng(0).normal(size=(size, dim + 1))

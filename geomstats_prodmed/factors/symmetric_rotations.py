@@ -97,7 +97,8 @@ class SymmetricRotationMetric(BiInvariantMetric):
 
     def __init__(self, space: Manifold, group: Array) -> None:
         super().__init__(space)
-        self.group, self.qualifier = group, f"{len(group)} symmetries"
+        self.group = group
+        self.qualifier = f"{len(group)} symmetries"
 
     def _aligning(self, point: BackendArray, base_point: BackendArray | None) -> BackendArray:
         near = np.eye(3) if base_point is None else to_numpy(base_point)
@@ -149,8 +150,10 @@ class SymmetricRotationAdapter(RotationMatrixAdapter):
 
     def __init__(self, group: Array) -> None:
         super().__init__()
-        self.group, self.plain = group, RotationMatrixAdapter()
-        self.anchor, self._radius = self.plain.anchor, _half_least_angle(group)
+        self.group = group
+        self.plain = RotationMatrixAdapter()
+        self.anchor = self.plain.anchor
+        self._radius = _half_least_angle(group)
         self._maps = SymmetricMaps(self)
 
     @property
@@ -196,7 +199,8 @@ class SymmetricRotationAdapter(RotationMatrixAdapter):
         self, points: Array, rows: Array, weiszfeld_weights: Callable[[Array], Array]
     ) -> Array:
         maps = self._maps
-        images, targets = maps.embed(points), maps.embed(rows)
+        images = maps.embed(points)
+        targets = maps.embed(rows)
         variants = np.einsum("gij,nj->ngi", maps.products, targets)
         for _ in range(_SETTLING_STEPS):
             elements, cosines = maps.nearest(images, targets)
@@ -218,12 +222,14 @@ class SymmetricMaps(UnitVectorMaps):
 
     def __init__(self, adapter: SymmetricRotationAdapter) -> None:
         super().__init__(adapter.plain)
-        self.injectivity_radius, self.model = adapter.injectivity_radius, None
+        self.injectivity_radius = adapter.injectivity_radius
+        self.model = None
         self.products = np.einsum("ijk,gk->gij", HAMILTON, self.embed(adapter.group))
 
     def nearest(self, points: Array, rows: Array) -> tuple[Array, Array]:
         """Return for each point and row the best element's number, and the cosine that it gives."""
-        step, found = max(_BLOCK_FLOATS // (len(rows) * len(self.products)), 1), []
+        step = max(_BLOCK_FLOATS // (len(rows) * len(self.products)), 1)
+        found = []
         for start in range(0, len(points), step):
             own = rows @ np.einsum("bi,gij->bjg", points[start : start + step], self.products)
             best = np.abs(own).argmax(axis=2)

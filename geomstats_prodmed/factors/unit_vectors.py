@@ -58,7 +58,9 @@ class UnitVectorAdapter(IsometricAdapter):
     projective = True
 
     def __init__(self, dim: int, anchor: Array) -> None:
-        self.dim, self.shape, self.anchor = dim, anchor.shape, anchor
+        self.dim = dim
+        self.shape = anchor.shape
+        self.anchor = anchor
 
     @property
     def injectivity_radius(self) -> float:
@@ -95,7 +97,8 @@ class UnitVectorAdapter(IsometricAdapter):
         # and a start's own height says little about the depth of its basin.
         if not self.projective:
             return points
-        images, targets = self.forward(points, self.anchor), self.forward(rows, self.anchor)
+        images = self.forward(points, self.anchor)
+        targets = self.forward(rows, self.anchor)
         for _ in range(_SETTLING_STEPS):
             cosines = images @ targets.T
             angles = np.arccos(np.minimum(np.abs(cosines), 1))

@@ -20,7 +20,8 @@ class BadRowError(ValueError):
 
     def __init__(self, row: int | np.integer, problem: str) -> None:
         super().__init__(row, problem)
-        self.row, self.problem = int(row), problem
+        self.row = int(row)
+        self.problem = problem
 
 
 def reject(bad: Array | np.bool_, problem: str) -> None:

@@ -96,8 +96,11 @@ class LinearAdapter(FlatAdapter):
     """
 
     def __init__(self, reading: Array, writing: Array, shape: tuple[int, ...], name: str) -> None:
-        self.reading, self.writing, self.name = reading, writing, name
-        self.dim, self.shape = reading.shape[0], shape
+        self.reading = reading
+        self.writing = writing
+        self.name = name
+        self.dim = reading.shape[0]
+        self.shape = shape
         self.is_complex = reading.shape[1] > math.prod(shape)
 
     def _shaped(self, entries: Array) -> Array:
@@ -142,7 +145,8 @@ class EntriesAdapter(LinearAdapter):
     """All arrays of a shape."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self.dim, self.shape = math.prod(shape), shape
+        self.dim = math.prod(shape)
+        self.shape = shape
 
     def batched(self) -> BatchedMaps:
         return IsometricFlatMaps(self)
@@ -163,7 +167,8 @@ class EntriesAdapter(LinearAdapter):
 def lower_entries(size: int, offset: int, mirror: int, name: str) -> LinearAdapter:
     """Return matrices that are free from diagonal `offset` down, and `mirror` times that above."""
     first, second = np.tril_indices(size, offset)
-    places, ones = np.arange(len(first)), np.ones(len(first))
+    places = np.arange(len(first))
+    ones = np.ones(len(first))
     basis, above = (
         sparse.csr_array((ones, (places, entries)), shape=(len(first), size**2))
         for entries in (first * size + second, second * size + first)
@@ -180,7 +185,8 @@ def constant_metric(matrix: Array) -> LinearAdapter:
 
 
 def _matrices(metric: RiemannianMetric) -> Adapter | None:
-    space, name = manifold_of(metric), type(manifold_of(metric)).__name__
+    space = manifold_of(metric)
+    name = type(manifold_of(metric)).__name__
     if type(space) in (Matrices, SquareMatrices):
         return EntriesAdapter(space.shape)
     if type(space) in _TRIANGLES:
@@ -204,7 +210,8 @@ def _constant(metric: RiemannianMetric) -> Adapter | None:
 
 
 def _complex(metric: RiemannianMetric) -> Adapter | None:
-    space, name = manifold_of(metric), type(manifold_of(metric)).__name__
+    space = manifold_of(metric)
+    name = type(manifold_of(metric)).__name__
     if type(space) is HermitianMatrices:
         real, imaginary = (lower_entries(space.n, *own, name).reading for own in [(0, 1), (-1, -1)])
         basis = sparse.vstack([sparse.kron(real, [[1, 0]]), sparse.kron(imaginary, [[0, 1]])])

@@ -123,7 +123,8 @@ class ScaledProductManifold(Stamped, ProductManifold):
             # geomstats would recurse without end, looking for the space that they lie in.
             sizes = [SimpleNamespace(dim=f.dim, shape=f.shape, intrinsic=True) for f in factors]
             super().__init__(sizes, point_ndim=point_ndim, equip=False)
-            self.factors, self.intrinsic = factors, False
+            self.factors = factors
+            self.intrinsic = False
         if equip:
             self.equip_with_metric(alpha=alpha)
 

@@ -40,7 +40,8 @@ def arrived(value: T | StandIn) -> T:
 
 def has_closures(space: object) -> bool:
     """Look through factors and also through metrics: that of the normal laws hides one."""
-    pending, seen = [space], set()
+    pending = [space]
+    seen = set()
     while pending:
         item = pending.pop()
         if isinstance(item, ScalarProductMetric | ScipyRandomVariable):

@@ -148,7 +148,8 @@ class Product:
     def __init__(
         self, adapters: list[Adapter], names: list[str], layout: Layout, weights: Array
     ) -> None:
-        self.adapters, self.names = adapters, names
+        self.adapters = adapters
+        self.names = names
         self.layout = replace(layout, complexes=tuple(adapter.is_complex for adapter in adapters))
         self.weights = weights
         self.keys: tuple[str, ...] | None = None
@@ -175,19 +176,24 @@ class Product:
             maps = check_maps(space.maps)
         if is_product(space):
             metric, scale = unwrap(getattr(space, "metric", None))
-            factors, layout = space.factors, Layout.of(space)
+            factors = space.factors
+            layout = Layout.of(space)
             adapters = [adapt(factor, scale, maps) for factor in factors]
             weights = getattr(metric, "factor_weights", np.ones(len(factors)))
         else:
             adapters = [adapt(space)]
-            factors, layout = [space], Layout(space.shape, (space.shape,))
+            factors = [space]
+            layout = Layout(space.shape, (space.shape,))
             weights = np.ones(1)
-        keys, kinds = keys_of(space), getattr(space, "_column_kinds", None)
+        keys = keys_of(space)
+        kinds = getattr(space, "_column_kinds", None)
         labels = list(keys or [f"factor {j}" for j in range(len(factors))])
         details = [", ".join(kind.columns) for kind in kinds] if kinds else map(describe, factors)
         names = [a if a == b else f"{a} ({b})" for a, b in zip(labels, details, strict=True)]
         product = cls(adapters, names, layout, weights)
-        product.keys, product.kinds, product.labels = keys, kinds, labels
+        product.keys = keys
+        product.kinds = kinds
+        product.labels = labels
         nouns = keys or getattr(space, "_nouns", None) or [adapter.noun for adapter in adapters]
         pairs = zip(nouns, labels, strict=True)
         product.titles = [noun if noun and nouns.count(noun) == 1 else own for noun, own in pairs]
@@ -243,8 +249,11 @@ class Product:
         remaining = iter(ranges)
         adapters = [within_ranges(adapter, remaining) for adapter in self.adapters]
         product = Product(adapters, self.names, self.layout, self.weights)
-        product.keys, product.kinds, product.labels = self.keys, self.kinds, self.labels
-        product.titles, product.ranges = self.titles, ranges
+        product.keys = self.keys
+        product.kinds = self.kinds
+        product.labels = self.labels
+        product.titles = self.titles
+        product.ranges = ranges
         product.absent_scales = self.absent_scales
         return product
 
@@ -379,7 +388,8 @@ class NormalChart:
     """Normal coordinates at a point, orthonormal for the unweighted product metric."""
 
     def __init__(self, product: Product, frames: list[Frame]) -> None:
-        self.product, self.frames = product, frames
+        self.product = product
+        self.frames = frames
         self.point = [frame.point for frame in frames]
         self.resolution = np.array([frame.resolution for frame in frames])
         self.clearance = np.array([frame.clearance for frame in frames])
@@ -485,7 +495,8 @@ def flat_product(dims: Sequence[int]) -> Product:
 
 def exp_rows(chart: NormalChart, coords: Array, remedy: str) -> list[Array]:
     """Do `NormalChart.exp` for a user's rows, with an error that names the one at fault."""
-    parts, product = [], chart.product
+    parts = []
+    product = chart.product
     for name, frame, block in zip(product.names, chart.frames, product.blocks, strict=True):
         if not (finite := np.isfinite(coords[:, block]).all(axis=1)).all():
             raise ValueError(f"In X, {name}, row {finite.argmin()} is not finite. Drop the row.")

@@ -26,12 +26,17 @@ LEAST_CLUSTERS = 5
 #: Clusters so unequal that they count for fewer than this say next to nothing of the variance.
 _LEAST_EFFECTIVE = 2.5
 
-#: A block spans this many times the series' memory, which keeps a variance's bias near 3%, and
-#: at least this many rows.
-_MEMORIES, _LEAST_ROWS = 8, 4
+#: A block spans this many times the series' memory, which keeps a variance's bias near 3%.
+_MEMORIES = 8
+#: A block has at least this many rows.
+_LEAST_ROWS = 4
 
-#: More degrees of freedom than this, or than this many per dimension, narrow no interval.
-_ENOUGH, _ENOUGH_EACH, _MOST = 64, 4, 512
+#: More degrees of freedom than this narrow no interval.
+_ENOUGH = 64
+#: In many dimensions, this many degrees of freedom for each dimension are enough.
+_ENOUGH_EACH = 4
+#: No series is given more degrees of freedom than this.
+_MOST = 512
 
 #: The slowest quarter of the cosines is too strong if a flat spectrum gives it this chance.
 _UNEVEN = 0.01
@@ -97,7 +102,8 @@ def clustered(sample: Sample, codes: Array) -> Clusters:
 
 def _clusters(sample: Sample, codes: Array) -> Clusters:
     dependence = Clusters(sample, codes)
-    count, effective = dependence.count, 1 / (dependence.shares @ dependence.shares)
+    count = dependence.count
+    effective = 1 / (dependence.shares @ dependence.shares)
     if count < LEAST_CLUSTERS or effective < _LEAST_EFFECTIVE:
         unequal = f", which by their sizes count for {effective:.1f}" * (count >= LEAST_CLUSTERS)
         raise InferenceError(
@@ -124,8 +130,10 @@ def require_enough_sums(dependence: Dependence) -> None:
 def _neighbours(function: RowFunction, owners: Array, chunk: Chunk) -> tuple[Array, Array, Array]:
     """Sum the products of neighbours and their sizes by entry, and their squares by factor."""
     values = function(chunk) * chunk.weights
-    ahead, behind = values[:, 1:], values[:, :-1]
-    products, plain = ahead * behind, values / chunk.weights
+    ahead = values[:, 1:]
+    behind = values[:, :-1]
+    products = ahead * behind
+    plain = values / chunk.weights
     sizes = (plain[:, 1:] ** 2 + plain[:, :-1] ** 2) @ (chunk.weights[1:] * chunk.weights[:-1]) / 2
     by_factor = np.add.reduceat(products, np.flatnonzero(np.diff(owners, prepend=-1)), axis=0)
     return products.sum(axis=1), sizes, (by_factor**2).sum(axis=1)
@@ -140,7 +148,8 @@ def autocorrelation_note(
 ) -> str | None:
     """Return a note if neighbouring rows are more alike than independent ones could be."""
     products, sizes, variances = sample.reduce(functools.partial(_neighbours, function, owners))
-    products, sizes = np.bincount(owners, products), np.bincount(owners, sizes)
+    products = np.bincount(owners, products)
+    sizes = np.bincount(owners, sizes)
     correlations = _ratio(products, sizes)
     scores = _ratio(products, np.sqrt(variances)) * (correlations > _HARMLESS)
     j = scores.argmax()
@@ -154,7 +163,8 @@ def series(
     sample: Sample, function: RowFunction, owners: Array, memories: float = _MEMORIES
 ) -> tuple[Serial, list[str]]:
     """Choose as many cosines as are slow enough to outlast the series' memory."""
-    n, least = sample.n, LEAST_CLUSTERS - 1
+    n = sample.n
+    least = LEAST_CLUSTERS - 1
     if n < _LEAST_ROWS * LEAST_CLUSTERS:
         raise InferenceError(
             f"A series of {n} rows is too short to show how it varies: serial=True needs "
@@ -181,7 +191,8 @@ def series(
 
 def _is_uneven(powers: Array) -> bool:
     """Tell whether the slowest quarter of the cosines is too strong for a flat spectrum."""
-    count, slow = powers.shape[1], max(powers.shape[1] // 4, 1)
+    count = powers.shape[1]
+    slow = max(powers.shape[1] // 4, 1)
     shares = _ratio(powers[:, :slow].sum(axis=1), powers.sum(axis=1))
     chance = special.betainc((count - slow) / 2, slow / 2, 1 - shares.max())
     return bool(chance < _UNEVEN / len(powers))
@@ -193,9 +204,11 @@ def common_blocks(spans: Sequence[tuple[Array, int]], n_times: int) -> Array:
     Each series gives the times of its rows, and the number of blocks that its memory allows.
     Where series overlap, the longest memory decides. Returns the block of each time.
     """
-    rates, needed = np.full(n_times, np.inf), np.zeros(n_times)
+    rates = np.full(n_times, np.inf)
+    needed = np.zeros(n_times)
     for times, count in spans:
-        own, length = slice(times.min(), times.max() + 1), np.ptp(times) + 1
+        own = slice(times.min(), times.max() + 1)
+        length = np.ptp(times) + 1
         rates[own] = np.minimum(rates[own], count / length)
         needed[own] = np.maximum(needed[own], LEAST_CLUSTERS / length)
     rates = np.maximum(np.where(needed > 0, rates, 0), needed)

@@ -43,7 +43,8 @@ class _Resampler(NamedTuple):
 
 def _run(resampler: _Resampler | StandIn, numbers: range) -> list[Outcome]:
     """Draw and solve some resamples."""
-    (refits, dependence, entropy), outcomes = arrived(resampler), []
+    (refits, dependence, entropy) = arrived(resampler)
+    outcomes = []
     for start in range(0, len(numbers), refits.block_size):
         chosen = numbers[start : start + refits.block_size]
         counts = [dependence.counts(np.random.default_rng([*entropy, k])) for k in chosen]
@@ -108,7 +109,9 @@ def bootstrap(
     check_arguments(clusters, serial)
     posed = posed_equation(estimator, X, y, weights, clusters, lazy=False)
     equation = posed.equation
-    sample, scores, refits = equation.sample, equation.scores(), equation.refits(n_resamples)
+    sample = equation.sample
+    scores = equation.scores()
+    refits = equation.refits(n_resamples)
     if sample.n < 2:
         raise InferenceError("One row cannot be resampled. Pass more samples.")
     notes = equation.assume(serial, *scores)

@@ -53,7 +53,8 @@ class Dependence(ABC):
     assumption: str
 
     def __init__(self, sample: Sample, **stored: object) -> None:
-        self.sample, self.stored = sample, stored
+        self.sample = sample
+        self.stored = stored
 
     def __init_subclass__(cls) -> None:
         Dependence.kinds[cls.__name__] = cls
@@ -285,7 +286,8 @@ class Clusters(FewSums):
 
     def __init__(self, sample: Sample, codes: Array) -> None:
         super().__init__(sample, codes=codes)
-        self.codes, self.count = codes, int(codes.max()) + 1
+        self.codes = codes
+        self.count = int(codes.max()) + 1
         self.add_up = functools.partial(_by_cluster, codes, self.count)
         self.assumption = f"Rows are taken to lie in {self.count} independent clusters."
 
@@ -322,7 +324,8 @@ class Serial(FewSums):
         # A short series needs cosines over which its spectrum already falls, as an AR(1)'s would.
         frequencies = np.pi * np.arange(count) / (span[1] - span[0])
         gains = 2 * np.hypot(1, np.minimum(frequencies * memory / 2, 1))
-        self.count, self.add_up = count, functools.partial(_by_cosines, span, gains)
+        self.count = count
+        self.add_up = functools.partial(_by_cosines, span, gains)
         self.assumption = (
             "Rows are taken to be a stationary series, which has no trend. It counts as "
             f"{count} independent stretches."

@@ -21,11 +21,16 @@ from geomstats_prodmed.solver.quadratic import QuadraticModel
 from geomstats_prodmed.solver.ties import is_heavy
 from geomstats_prodmed.weighting.rule import MarginalInfluence, WeightInfluence
 
-#: A secant spans this many standard errors each way, which are found anew up to so many times.
-_ERRORS, _ROUNDS = 3, 3
-#: Its steps change the score by at most this much, and go at most this share of the way to a cut
-#: locus or an edge. Steps of fewer roundings than the last number are not taken.
-_LARGEST_CHANGE, _LONGEST, _ROUNDINGS = 0.5, 0.4, 1000
+#: A secant of the score spans this many standard errors each way.
+_ERRORS = 3
+#: Those standard errors depend on the secant, so they are found anew up to this many times.
+_ROUNDS = 3
+#: A secant's step changes the mean score by at most this much.
+_LARGEST_CHANGE = 0.5
+#: A step goes at most this share of the way to a cut locus or an edge.
+_LONGEST = 0.4
+#: A step of fewer rounding errors than this is not taken.
+_ROUNDINGS = 1000
 #: The Hessian stands if a secant is within this factor of it. Sampling noise alone does less.
 _AGREES = 1.25
 #: A secant is final once it changes by less than this factor. Near a cut locus, where the Hessian
@@ -116,17 +121,22 @@ class Secant:
     def __init__(self, sample: Sample, model: QuadraticModel) -> None:
         assert model.sums.softening is not None
         checked_inverse(sample, model)
-        self.sample, self.model, self.product = sample, model, sample.product
+        self.sample = sample
+        self.model = model
+        self.product = sample.product
         self.radii = np.array([a.injectivity_radius or np.inf for a in self.product.adapters])
         variance, outer = sample.reduce(self._variance_and_outer)
         # The rows hold the median least along their own long axis. The Hessian's axes would not
         # do, since a single near row can turn them.
         variances, axes = np.linalg.eigh(variance)
-        self.variances, self.axes, self.near_cut = variances[::-1], axes[:, ::-1], bool(outer)
+        self.variances = variances[::-1]
+        self.axes = axes[:, ::-1]
+        self.near_cut = bool(outer)
         softening = self.axes.T @ model.sums.softening @ self.axes
         self.hessian = model.weiszfeld_sum * np.eye(len(axes)) - softening
         total, squares, aligned, self.secant = sample.reduce(self._along_long_axis)
-        self.stiffness, self.support = total, float(total**2 / max(squares, TINY))
+        self.stiffness = total
+        self.support = float(total**2 / max(squares, TINY))
         self.is_outweighed = bool(aligned > 0.5)
 
     def _variance_and_outer(self, chunk: Chunk) -> tuple[Array, int]:
@@ -161,7 +171,9 @@ class Secant:
 
     def _columns(self, hessian: Array, count: int) -> Array:
         """Return the first columns of the Jacobian along `axes`, at this Hessian's errors."""
-        home, roots, inverse = self.model.chart, self.model.roots, np.linalg.inv(hessian)[:count]
+        home = self.model.chart
+        roots = self.model.roots
+        inverse = np.linalg.inv(hessian)[:count]
         lengths = _ERRORS * np.sqrt(np.abs(inverse**2 @ self.variances))
         # The score levels off at 1, and a step must stay where the chart is good.
         lengths = np.minimum(lengths, _LARGEST_CHANGE / np.diag(hessian)[:count])
@@ -187,7 +199,8 @@ class Secant:
 
     def inverse(self) -> Array | None:
         """Return -A⁻¹ by secants, or None where one probe agrees with the Hessian."""
-        dim, hessian = self.product.dim, self.hessian.copy()
+        dim = self.product.dim
+        hessian = self.hessian.copy()
         count = dim if self.near_cut else min(dim, _MOST_AXES)
         if not self.near_cut and _within(self.secant, self.stiffness, _AGREES):
             return None

@@ -57,7 +57,8 @@ class MarginalLinearization(Linearization):
             for j in range(sample.product.n_factors)
         ]
         self.parts, self.supports = map(list, zip(*found, strict=True))
-        self.chart, self.weight_influence = chart, weight_influence
+        self.chart = chart
+        self.weight_influence = weight_influence
         self.tied_weight = max(part.tied_weight for part in self.parts)
         self.is_tied = any(part.is_tied for part in self.parts)
         self._present = sample.reduce(_shares_present)[chart.product.owners, None]
@@ -67,7 +68,8 @@ class MarginalLinearization(Linearization):
         return _stacked(functions, self.chart.product.dims, chunk) / self._present
 
     def __call__(self, chunk: Chunk) -> Array:
-        own, zeros = self.weight_influence, np.zeros((len(self.parts), len(chunk.weights)))
+        own = self.weight_influence
+        zeros = np.zeros((len(self.parts), len(chunk.weights)))
         return np.vstack(
             [self.location(chunk), own(chunk) if isinstance(own, MarginalInfluence) else zeros]
         )
@@ -160,9 +162,12 @@ def _unit_scores(scores: Callable[..., Array], chart: NormalChart, chunk: Chunk)
 
 def marginal_pvalue(dependence: Dependence, home: NormalChart, chart: NormalChart) -> float:
     """Test that every factor's own score has mean 0 at a point, and that no objective is higher."""
-    product, functions, rises = chart.product, list[RowFunction](), []
+    product = chart.product
+    functions = list[RowFunction]()
+    rises = []
     for j in range(product.n_factors):
-        alone, own = dependence.sample.factor(j), chart.factor(j)
+        alone = dependence.sample.factor(j)
+        own = chart.factor(j)
         require_enough_sums(dependence.on(alone))
         functions.append(functools.partial(_unit_scores, unit_scores(alone, own, _ONE), own))
         rises.append(score.rise_pvalue(dependence.on(alone), _ONE, home.factor(j), own))

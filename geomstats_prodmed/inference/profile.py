@@ -186,7 +186,8 @@ class Profile:
         onward = self.metric * onward / length
 
         values = self.sample.values(functools.partial(_slopes_and_shares, model, onward))
-        terms, shares = values[0], values[1:]
+        terms = values[0]
+        shares = values[1:]
         row_weights = self.sample.weights
         slope = float(terms @ row_weights)
         if not self.weights_are_given:

@@ -18,9 +18,12 @@ from geomstats_prodmed._arrays import EPS, Array, Summary, to_backend, to_numpy,
 from geomstats_prodmed.factors.frames import OutsideError
 from geomstats_prodmed.geometry.product import NormalChart, Point, Product
 
-#: Differences step by this share of a standard error, but at least these roundings, and stay
-#: this share of the way from the edge.
-_STEP, _STEP_ROUNDINGS, _EDGE = 1e-3, 100, 0.1
+#: Finite differences step by this share of a standard error.
+_STEP = 1e-3
+#: Their step is at least this many rounding errors long.
+_STEP_ROUNDINGS = 100
+#: Their step is at most this share of the way to the manifold's edge.
+_EDGE = 0.1
 
 #: Halvings that place a jump well enough to give its size to rounding.
 _HALVINGS = 44
@@ -75,7 +78,8 @@ class _Cut(NamedTuple):
 
 def _cut(curve: Callable[[float], float], first: float, last: float) -> _Cut:
     """Find the cut that a curve crosses between its values at 0 and at 1."""
-    ends, values = [0.0, 1.0], [first, last]
+    ends = [0.0, 1.0]
+    values = [first, last]
     if abs(last - first) <= _ROUNDINGS * EPS * abs(first):
         return _Cut()
     try:
@@ -125,7 +129,8 @@ def around(function: Summary, chart: NormalChart, points: Array) -> tuple[float,
 
 def path_shifts(function: Summary, product: Product, points: Sequence[Point], grid: Array) -> Array:
     """Return what to add at each grid value to stay on the turn of the one nearest to 1."""
-    order, shifts = np.argsort(grid), np.zeros(len(grid))
+    order = np.argsort(grid)
+    shifts = np.zeros(len(grid))
     for last, k in itertools.pairwise(order):
         value = evaluate(function, product.layout.join(points[last]))
         cut = _cut_to(function, product.chart(points[last]), value, points[k])[0]

@@ -23,8 +23,10 @@ _SINGULAR = 1e-12
 #: Hotelling's statistic needs this many sums for each dimension to be worth its noise.
 PER_DIMENSION = 3
 
-#: Hotelling's F law holds if the sums are this nearly equal in size, or effectively this many.
-_NEARLY_EQUAL, _MANY = 0.9, 200
+#: Hotelling's F law holds if the sums are this nearly equal in size.
+_NEARLY_EQUAL = 0.9
+#: It also holds for unequal sums, if they are worth this many equal ones.
+_MANY = 200
 
 #: Up to this many signs get the exact binomial law. For more, Student's law holds in at least 93%,
 #: and gives shorter intervals.
@@ -72,10 +74,12 @@ class SignFlips:
 
         If the units' sums are nearly `normal`, as those of long blocks are, they are rotated.
         """
-        count, within = units.max() + 1, np.ones(len(units))
+        count = units.max() + 1
+        within = np.ones(len(units))
         if count > _MOST_DRAWN:
             within = _random_signs(rng, 1, count)[0, units]
-            units, count = rng.integers(_MOST_DRAWN, size=count)[units], _MOST_DRAWN
+            units = rng.integers(_MOST_DRAWN, size=count)[units]
+            count = _MOST_DRAWN
         check_memory("The random signs", n_patterns * int(count), "Lower n_resamples.")
         draw = _random_rotations if normal else _random_signs
         return cls(draw(rng, n_patterns, count), units, within)
@@ -142,7 +146,8 @@ def by_binomial(sums: Array) -> float:
 def by_hotelling(total: Array, squares: Array, count: float) -> float:
     """Return the p-value from the sum of `count` sums, and the sum of their outer squares."""
     if len(total) == 1 and squares.item() > 0:
-        statistic, rank = total.item() ** 2 / squares.item(), 1
+        statistic = total.item() ** 2 / squares.item()
+        rank = 1
     else:
         (statistic,), rank = mahalanobis(total[None], squares)
     # Hotelling's F, written for squares that are not centred.

@@ -31,9 +31,11 @@ _WIDE = 64
 #: So do the entries of a matrix with more dimensions than this. Its refits cost more, and its
 #: entries have none of the ties of a table's columns, for which the refits matter most.
 _WIDE_MATRIX = 10
-#: If this share of the replicates, and this many, lie on one side of the estimate and none on the
-#: other, the function has an extremum there. Ties would leave more of them on the estimate.
-_ONE_SIDED, _ENOUGH = 0.75, 20
+#: A function has an extremum at the estimate if this share of the replicates lie on one side of it,
+#: and none on the other. Ties would leave more of them on the estimate.
+_ONE_SIDED = 0.75
+#: That finding takes at least this many replicates on the one side.
+_ENOUGH = 20
 
 #: Only within so many standard errors of a pole is it worth asking whether the radius holds it.
 _NEAR_POLE = 6
@@ -141,7 +143,9 @@ class Uncertainty(ABC):
     covariance: Array
 
     def __init__(self, dependence: Dependence, chart: NormalChart) -> None:
-        self.dependence, self.chart, self.product = dependence, chart, chart.product
+        self.dependence = dependence
+        self.chart = chart
+        self.product = chart.product
         self.df = min(dependence.df, dependence.sample.n - 1)
 
     @abstractmethod
@@ -198,14 +202,17 @@ class Uncertainty(ABC):
             if to_pole < _NEAR_POLE * self._factor_error(j) and to_pole <= self.radius(j, level):
                 # At the pole a latitude is at its bound, a dip is 0, and a bearing can be anything.
                 if function.period:
-                    low, high = estimate - 180, estimate + 180
+                    low = estimate - 180
+                    high = estimate + 180
                 else:
                     pole = 0.0 if function.least == 0 else math.copysign(90, estimate)
-                    low, high = min(low, pole), max(high, pole)
+                    low = min(low, pole)
+                    high = max(high, pole)
                     if effect.caution:
                         # The entry has a kink at the pole. The radius bounds it all the same.
                         angle = math.degrees(self.radius(j, level) * widest_angle / diameter)
-                        low, high = min(low, estimate - angle), max(high, estimate + angle)
+                        low = min(low, estimate - angle)
+                        high = max(high, estimate + angle)
                 effect = effect._replace(caution=None)
         if isinstance(function, Entry) and function.period and math.isinf(high - low):
             low = max(low, estimate - function.period / 2)
@@ -219,7 +226,8 @@ class Sandwich(Uncertainty):
 
     def __init__(self, dependence: Dependence, chart: NormalChart, covariance: Array) -> None:
         super().__init__(dependence, chart)
-        self.covariance, self._blocks = covariance, dict[tuple[int, float], Array]()
+        self.covariance = covariance
+        self._blocks = dict[tuple[int, float], Array]()
 
     @abstractmethod
     def _score_errors(self, function: Summary, slopes: Array, level: float) -> Array:

@@ -17,12 +17,15 @@ from geomstats_prodmed.inference.linearization import Linearization
 _FARTHEST = 25.0
 
 #: The search for an end of a weight's interval starts with a stride of one standard error, held
-#: within these bounds. Each stride is then longer by the factor.
-_FIRST_STRIDES, _GROWTH = (1e-6, 0.4), 1.4
+#: within these bounds.
+_FIRST_STRIDES = (1e-6, 0.4)
+#: Each later stride is longer by this factor.
+_GROWTH = 1.4
 
-#: A stride stays below this length, or this share of the way so far. A longer one could step over
-#: a stretch that the test accepts.
-_LONGEST, _LONGEST_SHARE = 0.6, 0.2
+#: A stride stays below this length. A longer one could step over a stretch that the test accepts.
+_LONGEST = 0.6
+#: Far out, a stride may instead be this share of the way so far.
+_LONGEST_SHARE = 0.2
 
 #: An end is placed to this share of its stride.
 _END_ACCURACY = 1e-4
@@ -54,12 +57,15 @@ def _outermost(
     statistic: Callable[[float], float], inside: float, step: float, critical: float
 ) -> float:
     """Walk outward until rejection is beyond doubt; locate the last acceptance."""
-    origin, here, outside = inside, inside, None
+    origin = inside
+    here = inside
+    outside = None
     while abs(here - origin) < _FARTHEST:
         here += step
         value = statistic(here)
         if value <= critical:
-            inside, outside = here, None
+            inside = here
+            outside = None
         elif outside is None:
             outside = here
         if value > 2 * critical + 1:

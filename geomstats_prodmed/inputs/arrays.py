@@ -98,7 +98,8 @@ def _array_of(
 
 
 def _by_factor(product: Product, X: Sequence[object], name: str, leading: Leading) -> list[Any]:
-    parts, outer = [], []
+    parts = []
+    outer = []
     check_indexes(dict(zip(product.names, X, strict=True)))
     for label, adapter, value in zip(product.names, product.adapters, X, strict=True):
         place = f"In {name}, {label}"

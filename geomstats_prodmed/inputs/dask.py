@@ -98,7 +98,10 @@ class LazySample(Sample):
     def __init__(
         self, product: Product, blocks: list[list[Any]], weights: list[Any], sizes: tuple[int, ...]
     ) -> None:
-        self.product, self._blocks, self._weights, self._sizes = product, blocks, weights, sizes
+        self.product = product
+        self._blocks = blocks
+        self._weights = weights
+        self._sizes = sizes
         self.n_rows = sum(sizes)
 
     @classmethod
@@ -230,12 +233,14 @@ def _if_few(inside: Array) -> Array | None:
 def _tally(function: RowFunction, brackets: Array, chunk: Chunk) -> tuple[Any, ...]:
     tallies = []
     for values, (low, high) in zip(function(chunk), brackets, strict=True):
-        weights, values = chunk.weights[values == values], values[values == values]
+        weights = chunk.weights[values == values]
+        values = values[values == values]
         within = (values >= low) & (values <= high)
         bins = np.where(values > high, _BINS + 1, 0)
         fractions = (values[within] - low) / (high - low or 1)
         bins[within] = 1 + np.minimum(fractions * _BINS, _BINS - 1).astype(int)
-        least, greatest = np.full(_BINS + 2, np.inf), np.full(_BINS + 2, -np.inf)
+        least = np.full(_BINS + 2, np.inf)
+        greatest = np.full(_BINS + 2, -np.inf)
         np.minimum.at(least, bins, values)
         np.maximum.at(greatest, bins, values)
         inside = _if_few(np.array([values[within], weights[within]]))
@@ -246,7 +251,9 @@ def _tally(function: RowFunction, brackets: Array, chunk: Chunk) -> tuple[Any, .
 
 def _narrow(tally: _Tally, level: float) -> tuple[bool, Array]:
     """Return (True, the quantile's bounds), or (False, a narrower bracket)."""
-    mass, least, greatest = tally.mass, tally.least, tally.greatest
+    mass = tally.mass
+    least = tally.least
+    greatest = tally.greatest
     if tally.inside is not None:
         # Each collected value becomes a bin of its own.
         values, weights = tally.inside[:, np.argsort(tally.inside[0])]
@@ -264,7 +271,8 @@ def _narrow(tally: _Tally, level: float) -> tuple[bool, Array]:
 
 def _quantiles(sample: Sample, pilot: MemorySample, function: RowFunction, level: float) -> Array:
     """Return the lower and upper quantiles of `function`, shape=[2, width]."""
-    values, margin = pilot.values(function), 2.5 / np.sqrt(pilot.n_effective)
+    values = pilot.values(function)
+    margin = 2.5 / np.sqrt(pilot.n_effective)
     brackets = np.column_stack(
         [
             quantile_bounds(values, pilot.weights, max(level - margin, 0))[0],

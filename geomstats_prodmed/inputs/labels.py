@@ -174,7 +174,8 @@ class LabelColumn:
                 f"{name} is the text {labels!r}, but the data is no table with such a column. "
                 "Pass one label per row."
             )
-        self.name, self.values = name, _as_array(labels)
+        self.name = name
+        self.values = _as_array(labels)
         if self.values.ndim not in (1, 2) or len(self.values) != n_rows:
             raise ValueError(
                 f"{name} has shape {self.values.shape}, but the data has {n_rows} rows. "

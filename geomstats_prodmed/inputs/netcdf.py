@@ -132,7 +132,8 @@ class _Storage(NamedTuple):
 
     @classmethod
     def of(cls, array: Any) -> "_Storage":
-        attrs, kind = array.attrs, np.dtype(array.encoding.get("dtype", array.dtype))
+        attrs = array.attrs
+        kind = np.dtype(array.encoding.get("dtype", array.dtype))
         span = 256**kind.itemsize * (kind.kind == "i" and _is_unsigned(array))
         both, lows, highs = (_numbers(attrs, key) for key in _VALID)
         low, high = both if len(both) == 2 else ([*lows, -np.inf][0], [*highs, np.inf][0])
@@ -142,7 +143,8 @@ class _Storage(NamedTuple):
         low, high, *marks = (float(v) + span * bool(v < 0) for v in [low, high, *marks])
         # netCDF-3 has no unsigned types, so the range of unsigned values may be written as signed.
         high += 256**kind.itemsize * (kind.kind == "u" and high < 0)
-        is_whole, packings = kind.kind in "iu", map(_packing, (array.encoding, attrs))
+        is_whole = kind.kind in "iu"
+        packings = map(_packing, (array.encoding, attrs))
         applied, pending = packings
         name = range_attributes(array) + (f" of {array.name!r}" if array.name else "")
         return cls(
@@ -162,7 +164,8 @@ class _Storage(NamedTuple):
         """Return the values unpacked, with their gaps masked, or as NaN of the type `fill_as`."""
         if self.span and data.dtype.kind == "i":
             data = data.view(data.dtype.str.replace("i", "u"))
-        stored, slack = data, np.zeros(())
+        stored = data
+        slack = np.zeros(())
         if self.applied:
             scale, offset = self.applied
             stored = (data.astype(np.result_type(data, float)) - offset) / scale
@@ -179,7 +182,8 @@ class _Storage(NamedTuple):
         if np.isfinite([self.low, self.high]).any() and not is_stale:
             outside = self._outside(stored, slack)
             if self.range_is_unpacked:
-                as_stored, outside = outside[~gaps], self._outside(data, slack)
+                as_stored = outside[~gaps]
+                outside = self._outside(data, slack)
                 if (as_stored != outside[~gaps]).any() and as_stored.mean() < 0.5:
                     warn(_AMBIGUOUS, DataConversionWarning)
             self._warn_if_many(data, outside, ~gaps & (data == data))
@@ -207,7 +211,8 @@ def _within_range(times: Any) -> Any:
     """Mask dates or durations outside their valid range, which is in the file's numbers."""
     import xarray as xr
 
-    storage, coded = _Storage.of(times), times.encoding
+    storage = _Storage.of(times)
+    coded = times.encoding
     attrs = {key: coded[key] for key in ("units", "calendar", *_PACKING) if key in coded}
     for limit, sign in (storage.low, 1), (storage.high, -1):
         if np.isfinite(limit):
@@ -218,7 +223,8 @@ def _within_range(times: Any) -> Any:
 
 def values_of(array: Any) -> Any:
     """Return a `DataArray`'s values, as lazy as they were, with its gaps as NaN or masked."""
-    data, keys = array.data, {*NO_DATA, *_PACKING, *_VALID, "_Unsigned"}
+    data = array.data
+    keys = {*NO_DATA, *_PACKING, *_VALID, "_Unsigned"}
     if array.dtype.kind in "mM" and "units" in array.encoding:
         return _within_range(array)
     if array.dtype.kind not in "iufc" or not (keys & {*array.attrs} or _hidden_marks(array)):

@@ -262,8 +262,10 @@ def _stack_of_columns(
             "X is a table, but batch_median takes stacks: pass a dict with an array for each "
             "column. For a median of each group of a table's rows, use GroupMedians."
         )
-    columns, shapes = select(X, _columns(product)), product.layout.factor_shapes
-    labelled, variables = None, []
+    columns = select(X, _columns(product))
+    shapes = product.layout.factor_shapes
+    labelled = None
+    variables = []
     if any(map(is_labelled, columns.values())):
         labelled = Labelled(list(columns.values()), [None] * len(columns), axis)
         columns = dict(zip(columns, labelled.arrays, strict=True))
@@ -282,7 +284,8 @@ def _stack_of_columns(
 
 def split_stack(product: Product, X: Data, weights: Values | None, axis: Axis) -> StackInput:
     """Split a stack of samples by factor."""
-    X, layout = _normalised(product, X), product.layout
+    X = _normalised(product, X)
+    layout = product.layout
     if isinstance(weights, str) and isinstance(X, Mapping):
         weights = select(X, [weights], "For weights, X")[weights]
     if is_table(product, X):
@@ -290,7 +293,9 @@ def split_stack(product: Product, X: Data, weights: Values | None, axis: Axis) -
     else:
         is_sequence = isinstance(X, tuple | list) and len(X) == product.n_factors
         entries: Any = X if is_sequence else named_entries(product, X, "X")
-        labelled, variables, styles = None, [], {}
+        labelled = None
+        variables = []
+        styles = {}
         if is_labelled((entries or [X])[0]):
             shapes = layout.factor_shapes if entries else [layout.shape]
             labelled = Labelled(entries or [X], shapes, axis)
@@ -298,7 +303,8 @@ def split_stack(product: Product, X: Data, weights: Values | None, axis: Axis) -
             variables = labelled.variables
     axes: Any = axis if isinstance(axis, tuple) else (axis,)
     if labelled is not None:
-        weights, axes = labelled.weights(weights), labelled.axes
+        weights = labelled.weights(weights)
+        axes = labelled.axes
         X = _with_point_axes(X, layout, len(labelled.leading))
     elif any(isinstance(one, str) for one in axes):
         raise TypeError(f"axis is the name {axis!r}, but X is no xarray object. Pass a number.")

@@ -21,12 +21,17 @@ _CLEARLY_POSITIVE = 1e-4
 #: These first rows show how the matrices were stored. The rest are summed so many at a time.
 _HEAD = 256
 
-#: The rounding of a null eigenvalue: for each variable in float64, where matrices have been
-#: through several products, and for the root of their number in float32.
-_DOUBLE, _SINGLE = 64 * EPS, 4 * float(np.finfo(np.float32).eps)
+#: In float64, rounding moves a null eigenvalue by this much for each variable. That allows for
+#: matrices that have been through several products.
+_DOUBLE = 64 * EPS
+#: In float32, rounding moves it by this much times the root of the number of variables.
+_SINGLE = 4 * float(np.finfo(np.float32).eps)
 
-#: Where a quarter of the rows are this far below 0, the mean within so many times that is 0.
-_NOISY_SHARE, _NOISE_MULTIPLE = 0.25, 4
+#: Negative eigenvalues show the noise. Its size is read at this quantile of the rows' least
+#: eigenvalues.
+_NOISY_SHARE = 0.25
+#: An eigenvalue of the rows' mean counts as 0 within this multiple of that noise.
+_NOISE_MULTIPLE = 4
 
 #: The first entry within this share of the largest is the pivot: an average reference ties all.
 _AS_LARGE = 0.9
@@ -103,7 +108,8 @@ def _common_range(stack: Array, weights: Array | None) -> Array | None:
 
 def _complement(null: Array) -> Array:
     """Return orthonormal columns square to these, which depend on their span alone."""
-    left, pivots = np.linalg.qr(null)[0], []
+    left = np.linalg.qr(null)[0]
+    pivots = []
     for _ in range(null.shape[1]):
         sizes = np.linalg.norm(left, axis=1)
         pivots.append(pivot := int(np.argmax(sizes >= _AS_LARGE * sizes.max())))

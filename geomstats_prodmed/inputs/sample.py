@@ -26,8 +26,10 @@ from geomstats_prodmed.inputs.threads import map_chunks
 #: Numbers in one chunk, so that its temporaries stay in cache.
 _CHUNK_FLOATS = 2**16
 
-#: Batched linear algebra needs this many rows to pay, unless they hold more numbers than this.
-_LEAST_ROWS, _MOST_FLOATS = 32, 2**20
+#: Batched linear algebra needs this many rows in a chunk to pay.
+_LEAST_ROWS = 32
+#: A chunk may have fewer rows if they would hold more numbers than this.
+_MOST_FLOATS = 2**20
 
 NO_ROWS = (
     "All weights are 0, or all rows are incomplete. Give at least one complete row a weight "
@@ -380,7 +382,8 @@ class MemorySample(Sample):
     is_lazy = False
 
     def __init__(self, product: Product, chunks: Sequence[Chunk]) -> None:
-        self.product, self.all_chunks = product, chunks
+        self.product = product
+        self.all_chunks = chunks
         self.chunks = [chunk for chunk in chunks if len(chunk.weights)]
         self.n_rows = sum(chunk.size for chunk in chunks)
         self.n = sum(len(chunk.weights) for chunk in chunks)
@@ -394,7 +397,8 @@ class MemorySample(Sample):
 
         `index` gives their places in the input, by which errors name them.
         """
-        weights, chunks = weights / weights.sum(), []
+        weights = weights / weights.sum()
+        chunks = []
         for start, stop in row_ranges(product, len(weights)):
             rows = [part[start:stop] for part in parts], weights[start:stop]
             places = (
@@ -456,9 +460,12 @@ class MemorySample(Sample):
 
     def reweighted(self, weights: Array) -> "MemorySample":
         """Return the rows with other weights, shape=[n], of any sum."""
-        weights, chunks, stop = weights / weights.sum(), [], 0
+        weights = weights / weights.sum()
+        chunks = []
+        stop = 0
         for chunk in self.all_chunks:
-            start, stop = stop, stop + len(chunk.weights)
+            start = stop
+            stop = stop + len(chunk.weights)
             chunks.append(chunk.reweighted(weights[start:stop]))
         return MemorySample(self.product, chunks)
 

@@ -30,7 +30,8 @@ class Stack:
         cls, axes: tuple[int, ...], parts: list[Array], weights: Array | None, leading: Shape
     ) -> "Stack":
         """Take the rows of each problem from some of the `leading` axes."""
-        count, axes = len(leading), check_axes(axes, len(leading))
+        count = len(leading)
+        axes = check_axes(axes, len(leading))
         shape = tuple(size for k, size in enumerate(leading) if k not in axes)
         if not (n_rows := math.prod(leading[k] for k in axes)):
             raise ValueError(
@@ -57,7 +58,8 @@ class Stack:
 
     def in_line(self) -> "Stack":
         """Return the problems along one axis, if that takes no copy."""
-        arrays, count = [*self.parts, *[self.weights] * (self.weights is not None)], len(self.shape)
+        arrays = [*self.parts, *[self.weights] * (self.weights is not None)]
+        count = len(self.shape)
         for array in arrays:
             assert array is not None
             steps = [

@@ -21,7 +21,8 @@ _OF_STACKS = {"time", "date", "x", "y", "z", "lat", "lon", "latitude", "longitud
 
 def point_dims(array: Any, shape: Shape, rows: Sequence[int | str]) -> Dims | None:
     """Return the dimensions that hold a point, by their names or as the only ones that fit."""
-    free, size = [dim for dim in array.dims if dim not in rows], math.prod(shape)
+    free = [dim for dim in array.dims if dim not in rows]
+    size = math.prod(shape)
     fits = [
         dims
         for form in dict.fromkeys([shape, (size,)])
@@ -85,7 +86,8 @@ class Variable(NamedTuple):
             return {k: v for k, v in first if all(repr(m.get(k)) == repr(v) for m in mappings)}
 
         name = variables[0].name if len(variables) == 1 else None
-        attrs, encodings = [v.attrs for v in variables], [v.encoding for v in variables]
+        attrs = [v.attrs for v in variables]
+        encodings = [v.encoding for v in variables]
         return cls(dims, coords, name, common(attrs), common(encodings))
 
 
@@ -162,7 +164,8 @@ class Labelled:
         """Label a result, shape=[*problems, ...]."""
         import xarray as xr
 
-        outer, own = values.shape[: len(self.dims)], values.shape[len(self.dims) :]
+        outer = values.shape[: len(self.dims)]
+        own = values.shape[len(self.dims) :]
         if len(variable.dims) != len(own):
             values = values.reshape((*outer, *[math.prod(own)] * len(variable.dims)))
         dims = (*self.dims, *variable.dims)

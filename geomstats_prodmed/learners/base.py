@@ -39,7 +39,8 @@ def _radii(charts: list[NormalChart], lacking: Array, factor_weights: Array, chu
 
 @contextlib.contextmanager
 def _measuring(sample: Sample, centres: Array, factor_weights: Array) -> Iterator[RowFunction]:
-    product, parts = sample.product, sample.product.layout.split(centres)
+    product = sample.product
+    parts = sample.product.layout.split(centres)
     lacking = np.array([*map(absent_rows, parts)])
     parts = [filled(part, part[flags.argmin()]) for part, flags in zip(parts, lacking, strict=True)]
     try:

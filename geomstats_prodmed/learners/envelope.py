@@ -36,17 +36,20 @@ _FLAT_NOTE = (
     'so the ellipse is flat and every row off it is an outlier. Drop the column, or use "ball".'
 )
 
-#: The cutoff lies so many robust standard deviations above the median, and the second number over
-#: the root of the sample's size more, since both are estimated.
-_DEVIATIONS, _FOR_NOISE = 3.0, 3.0
+#: The cutoff lies this many robust standard deviations above the median.
+_DEVIATIONS = 3.0
+#: Both are estimated, so this number over √n is added to that count of deviations.
+_FOR_NOISE = 3.0
 #: The chance that a normal row lies beyond a cutoff from theory.
 _TAIL = 1e-3
 #: Each round of trimming, concentrating or growing takes in more, and few are needed.
 _MOST_ROUNDS = 30
 #: A direction with less than this share of the largest spread has none.
 _FLAT = 1e-7
-#: An ellipse needs so many rows for each dimension, and the second number more.
-_ROWS_EACH, _SPARE_ROWS = 3, 5
+#: An ellipse needs this many rows for each dimension.
+_ROWS_EACH = 3
+#: It needs this many rows on top of those.
+_SPARE_ROWS = 5
 
 
 class MedianEnvelope(OutlierMixin, IterativeMedian):
@@ -132,9 +135,11 @@ class MedianEnvelope(OutlierMixin, IterativeMedian):
         return rule_of(product, self.alpha, self._limits())
 
     def _keep(self, sample: Sample, fit: MedianFit) -> None:
-        rows, product = sample.in_memory(), sample.product
+        rows = sample.in_memory()
+        product = sample.product
         coords = rows.values(functools.partial(coordinates, product.chart(fit.point))).T
-        coords, weights = coords * np.sqrt(fit.factor_weights)[product.owners], rows.weights
+        coords = coords * np.sqrt(fit.factor_weights)[product.owners]
+        weights = rows.weights
         absent = np.isnan(coords)
         coords = _completed(product, fit.factor_weights, coords)
         ellipse = None
@@ -144,7 +149,8 @@ class MedianEnvelope(OutlierMixin, IterativeMedian):
         super()._keep(sample, fit)
         radii = np.linalg.norm(coords, axis=1)
         away = radii > 0
-        self.location_, self._ellipse = self.estimate_, ellipse and ellipse[:2]
+        self.location_ = self.estimate_
+        self._ellipse = ellipse and ellipse[:2]
         self.radius_ = (
             float(quantile_bounds(radii[None, away], weights[away]).mean()) if away.any() else 1.0
         )
@@ -230,7 +236,8 @@ class MedianEnvelope(OutlierMixin, IterativeMedian):
 
     def predict_factor(self, X: Data) -> Array:
         """Return the name, or else the number, of the factor with the largest share, shape=[n]."""
-        largest, keys = self.factor_shares(X).argmax(axis=1), self.fitted_product().keys
+        largest = self.factor_shares(X).argmax(axis=1)
+        keys = self.fitted_product().keys
         return largest if keys is None else np.array(keys)[largest]
 
 
@@ -249,7 +256,9 @@ def _median(values: Array, weights: Array) -> float:
 
 def _by_deviations(squares: Array, weights: Array) -> float:
     """Cut the cube roots at some MADs above their median, again and again."""
-    roots, kept, cutoff = np.cbrt(squares), np.ones(len(squares), dtype=bool), 0.0
+    roots = np.cbrt(squares)
+    kept = np.ones(len(squares), dtype=bool)
+    cutoff = 0.0
     deviations = _DEVIATIONS + _FOR_NOISE / np.sqrt(len(squares))
     for _ in range(_MOST_ROUNDS):
         centre = _median(roots[kept], weights[kept])
@@ -309,8 +318,10 @@ class Ellipse(NamedTuple):
 
 def _fitted(coords: Array, weights: Array) -> Ellipse:
     """Return the rows' ellipse, with the cutoff for a new normal row."""
-    weights, dim = weights / weights.sum(), coords.shape[1]
-    centre, count = weights @ coords, max(1 / (weights @ weights), dim + 1)
+    weights = weights / weights.sum()
+    dim = coords.shape[1]
+    centre = weights @ coords
+    count = max(1 / (weights @ weights), dim + 1)
     centred = coords - centre
     variances, axes = np.linalg.eigh((centred.T * weights) @ centred)
     deviations = np.sqrt(np.maximum(variances, _FLAT**2 * max(variances.max(), 1)))
@@ -320,7 +331,8 @@ def _fitted(coords: Array, weights: Array) -> Ellipse:
 
 def ellipse_of(coords: Array, weights: Array, owners: Array) -> tuple[Ellipse, bool]:
     """Return the ordinary rows' ellipse, and whether they lie in a plane of fewer dimensions."""
-    size, dim = 1 / (weights @ weights), coords.shape[1]
+    size = 1 / (weights @ weights)
+    dim = coords.shape[1]
     if round(size, 6) < (needed := _ROWS_EACH * dim + _SPARE_ROWS):
         raise ValueError(
             f'shape="ellipse" needs {needed} rows to see the correlations of {dim} dimensions, '
@@ -332,14 +344,17 @@ def ellipse_of(coords: Array, weights: Array, owners: Array) -> tuple[Ellipse, b
     # What a factor holds below its own rounding is constant.
     scales = np.maximum(scales, _FLAT * np.sqrt(np.bincount(owners, scales**2))[owners])
     scales[scales == 0] = 1
-    scaled, half = coords / scales, (1 + (dim + 1) / size) / 2
-    squares, kept = np.einsum("nd,nd->n", scaled, scaled), np.zeros(len(weights), dtype=bool)
+    scaled = coords / scales
+    half = (1 + (dim + 1) / size) / 2
+    squares = np.einsum("nd,nd->n", scaled, scaled)
+    kept = np.zeros(len(weights), dtype=bool)
     ellipse = Ellipse(np.zeros(dim), np.eye(dim))
     # First the tightest half of the rows, and then all that belong with them.
     for growing in (False, True):
         for _ in range(_MOST_ROUNDS):
             core = quantile_bounds(squares[None], weights, half)[1, 0] * (1 + _FLAT)
-            before, kept = kept, squares <= (max(core, ellipse.cutoff) if growing else core)
+            before = kept
+            kept = squares <= (max(core, ellipse.cutoff) if growing else core)
             if (before == kept).all():
                 break
             ellipse = _fitted(scaled[kept], weights[kept])

@@ -30,8 +30,10 @@ if TYPE_CHECKING:
 
 #: The temperature is fitted as if this share of the labels were random, which keeps it above 0.
 _SMOOTHING = 0.01
-#: It is sought within this factor of the typical distance, on so many times the screened rows.
-_TEMPERATURE_RANGE, _TEMPERATURE_ROWS = 1e6, 2
+#: The temperature is sought within this factor of the typical distance.
+_TEMPERATURE_RANGE = 1e6
+#: It is fitted to a subsample of this many times `Adapter.n_screened` rows.
+_TEMPERATURE_ROWS = 2
 
 Self = TypeVar("Self", bound="GroupMedians")
 
@@ -161,7 +163,8 @@ class GroupMedians(Centres):
         estimates = sample.product.aligned(estimates, estimates[labels.order])
         self._begin(sample.product, sample.origin, sample.n, sample.counts)
         self._fit_state = self._fit_state._replace(categories=labels.categories)
-        self.classes_, self.class_sizes_ = known, groups.sizes
+        self.classes_ = known
+        self.class_sizes_ = groups.sizes
         if len(known) > len(estimates):
             places = np.flatnonzero(np.isin(known, labels.values))
             self.class_sizes_ = np.bincount(places, groups.sizes, len(known)).astype(int)
@@ -253,7 +256,8 @@ class NearestMedian(ClassifierMixin, GroupMedians):
         sample = groups.sample
         count = _TEMPERATURE_ROWS * min(adapter.n_screened for adapter in sample.product.adapters)
         rows = groups.order[:: -(-sample.n // count)]
-        parts, weights = [take(part, rows) for part in groups.parts], sample.weights[rows]
+        parts = [take(part, rows) for part in groups.parts]
+        weights = sample.weights[rows]
         some = MemorySample.of(sample.product, parts, weights, sample.index[rows])
         distances = distances_of(some, centres, factor_weights).T
         self.temperature_ = _temperature(distances, groups.codes[rows], weights)

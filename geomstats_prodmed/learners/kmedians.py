@@ -36,24 +36,33 @@ if TYPE_CHECKING:
 #: A later run must be better by this share to win, so that rounding, which follows the units,
 #: does not choose between equal ones.
 _BETTER = 1e-6
-#: The starts on a large sample are tried on so many rows for each cluster, and at least the second
-#: number. There a run ends when less than the third share of them change their cluster.
-_PILOT_EACH, _PILOT_LEAST, _PILOT_CHANGES = 256, 2048, 0.005
+#: On a large sample, the starts are tried on a pilot of this many rows for each cluster.
+_PILOT_EACH = 256
+#: The pilot has at least this many rows.
+_PILOT_LEAST = 2048
+#: A run on the pilot ends when less than this share of its rows change their cluster.
+_PILOT_CHANGES = 0.005
 
 
 def _best_run(lloyd: Lloyd, starts: list[Array]) -> Run:
     """Return the run that serves the candidates best, among which outliers count for little."""
-    sample, candidates, trials, changes = lloyd.sample, lloyd.candidates, lloyd, 0
+    sample = lloyd.sample
+    candidates = lloyd.candidates
+    trials = lloyd
+    changes = 0
     size = max(_PILOT_EACH * candidates.count, _PILOT_LEAST)
     if len(starts) > 1 and sample.n > 2 * size:
         pilot = MemorySample.of(sample.product, *sample.subsample(size))
         if len(np.unique(sample.product.layout.join(pilot.parts), axis=0)) > size / 2:
-            trials, changes = replace(lloyd, sample=pilot), int(_PILOT_CHANGES * size)
-    best, least = None, np.inf
+            trials = replace(lloyd, sample=pilot)
+            changes = int(_PILOT_CHANGES * size)
+    best = None
+    least = np.inf
     for run in (trials.run(start, changes) for start in starts):
         cost = nearest(candidates.sample, run.centres, lloyd.factor_weights)[1] @ candidates.weights
         if cost < (1 - _BETTER) * least:
-            best, least = run, cost
+            best = run
+            least = cost
     assert best is not None
     return best if trials is lloyd else lloyd.run(best.centres)
 
@@ -135,7 +144,8 @@ class KMedians(ClusterMixin, Centres):
                 )
             seeds = dict.fromkeys(tuple(np.sort(draws[self.init](rng))) for _ in range(self.n_init))
             return [candidates.points[list(own)] for own in seeds]
-        product, given = candidates.sample.product, [self.init]
+        product = candidates.sample.product
+        given = [self.init]
         if callable(self.init):
             given = [self.init(X, self.n_clusters, random_state=rng) for _ in range(self.n_init)]
         starts = [

@@ -25,8 +25,10 @@ from geomstats_prodmed.learners.base import distances_of, first_least
 from geomstats_prodmed.solver.fit import Note
 from geomstats_prodmed.weighting.rule import Fixed, Rule
 
-#: Seeds are chosen among this many rows for each cluster, and at least the second number.
-_ROWS_EACH, _LEAST_ROWS = 24, 160
+#: Seeds are chosen among this many rows for each cluster.
+_ROWS_EACH = 24
+#: Seeds are chosen among at least this many rows in all.
+_LEAST_ROWS = 160
 
 #: The table of their distances grows as the square, so very many clusters get fewer rows each.
 _MOST_ROWS = 3072
@@ -58,7 +60,8 @@ class Candidates:
     """
 
     def __init__(self, sample: MemorySample, factor_weights: Array, count: int) -> None:
-        product, self.count = sample.product, count
+        product = sample.product
+        self.count = count
         size = min(max(_ROWS_EACH * count, _LEAST_ROWS), max(_MOST_ROWS, 2 * count))
         check_memory("The distances between the starts", size**2, "Ask for fewer clusters.")
         parts, weights = sample.subsample(size)
@@ -70,7 +73,8 @@ class Candidates:
                 filled(product.layout.join(sample.parts), centre), sample.weights
             )
             kept = np.argsort(-weights, kind="stable")[:size]
-            points, weights = points[kept], weights[kept]
+            points = points[kept]
+            weights = weights[kept]
         pairs = list(zip(product.adapters, product.layout.split(points), strict=True))
         self.usable = ~np.any([adapter.on_edge(part) for adapter, part in pairs], axis=0)
         if self.usable.sum() < count:
@@ -84,7 +88,8 @@ class Candidates:
             np.tensordot(factor_weights, np.minimum(squares, squares.swapaxes(1, 2)), 1)
         )
         np.fill_diagonal(between, 0)
-        self.points, self.between = points, np.minimum(between, LARGEST)
+        self.points = points
+        self.between = np.minimum(between, LARGEST)
         self.sample = MemorySample.of(product, product.layout.split(points), weights)
         self.weights = weights * _trust(
             self.between, weights / weights.sum(), _NEIGHBOURHOOD / count
@@ -92,7 +97,8 @@ class Candidates:
 
     def draw(self, rng: np.random.RandomState) -> Array:
         """Return the seeds' places. Each is the best of a few, drawn by weight and distance."""
-        seeds, nearest = list[int](), np.full(len(self.points), np.inf)
+        seeds = list[int]()
+        nearest = np.full(len(self.points), np.inf)
         for _ in range(self.count):
             chances = self.weights * self.usable * (nearest if seeds else 1)
             chances = (
@@ -163,10 +169,12 @@ class Lloyd:
 
     def _assign(self, centres: Array, rows: Array) -> tuple[Array, Array]:
         """Return some rows' nearest centres, and by how much those lead."""
-        sample, parts = self.sample, [take(part, rows) for part in self._parts]
+        sample = self.sample
+        parts = [take(part, rows) for part in self._parts]
         some = MemorySample.of(sample.product, parts, sample.weights[rows], sample.index[rows])
         distances = distances_of(some, centres, self.factor_weights)
-        labels, places = first_least(distances.T), np.arange(len(rows))
+        labels = first_least(distances.T)
+        places = np.arange(len(rows))
         least = distances[labels, places]
         distances[labels, places] = np.inf
         return labels, distances.min(axis=0) - (1 + _CLOSE) * least
@@ -196,14 +204,17 @@ class Lloyd:
 
     def run(self, centres: Array, changes: int = 0) -> Run:
         """Alternate from some centres, until at most so many rows change their cluster."""
-        centres, weights = centres.copy(), self.factor_weights
+        centres = centres.copy()
+        weights = self.factor_weights
         fixed = self.rule.fixed_at(weights) if self.rule else Fixed(factor_weights=weights)
         labels, leads = self._filled(centres)
         for n_iter in range(1, self.max_iter + 1):
-            groups, before = Groups(self.sample, labels), centres
+            groups = Groups(self.sample, labels)
+            before = centres
             groups.effort *= _ROUNDS
             centres, notes = groups.medians(fixed, before)
-            moves, labels = self._moves(before, centres), labels.copy()
+            moves = self._moves(before, centres)
+            labels = labels.copy()
             leads -= moves[labels] + moves.max()
             if len(rows := np.flatnonzero(~(leads > 0))):
                 labels[rows], leads[rows] = self._assign(centres, rows)

@@ -36,9 +36,14 @@ _BULK = 0.05
 _FAR = 1.0
 #: Up to so many rows hide little of each other.
 _FEW_ROWS = 100
-#: The characters in a line of a legend, an axis label and a title, and the lines in a column of
-#: a legend, that fit a figure of the default size.
-_LEGEND_WIDTH, _AXIS_WIDTH, _TITLE_WIDTH, _LEGEND_LINES = 26, 46, 60, 24
+#: At the default size of a figure, a line of a legend holds this many characters.
+_LEGEND_WIDTH = 26
+#: A line of a vertical axis' label holds this many.
+_AXIS_WIDTH = 46
+#: A line of a title holds this many.
+_TITLE_WIDTH = 60
+#: A column of a legend holds this many lines.
+_LEGEND_LINES = 24
 
 
 def factor_colour(j: int) -> str:

@@ -62,7 +62,8 @@ class _ClockLocator(MaxNLocator):
 
     def __init__(self, count: int, least: float = 0) -> None:
         super().__init__(count)
-        self.count, self.least = count, least
+        self.count = count
+        self.least = least
 
     def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
         wanted = max(abs(vmax - vmin) / self.count, self.least)
@@ -97,7 +98,8 @@ def show_column(axis: Axis, readout: Readout, name: object) -> None:
     if not isinstance(name, str):
         return
     entry = readout.find(name)
-    style, period = readout.styles.get(readout.names[entry], {}), readout.period(entry)
+    style = readout.styles.get(readout.names[entry], {})
+    period = readout.period(entry)
     if style.get("type") == "date":
         show_dates(axis, style)
     elif style.get("type") == "clock":

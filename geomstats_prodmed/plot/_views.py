@@ -32,8 +32,10 @@ from geomstats_prodmed.plot import _style as style
 from geomstats_prodmed.plot._ticks import show_column, show_turns
 from geomstats_prodmed.regression.solver.norms import lengths
 
-#: A region is probed by intervals in so many directions, and smoothed to so many harmonics.
-_SIDES, _HARMONICS = 12, 4
+#: A confidence region is outlined by intervals in this many directions.
+_SIDES = 12
+#: The outline's radius is smoothed to this many harmonics.
+_HARMONICS = 4
 #: SciPy's F law takes no infinite degrees of freedom, and these are as good.
 _NORMAL = 1e8
 #: Beyond this latitude a map of longitudes is too stretched, and the sphere is drawn as seen
@@ -75,11 +77,16 @@ class View:
     @classmethod
     def of(cls, readout: Readout, factor: int, centre: Array, rows: Array, of: str) -> View:
         """Show up to two dimensions whole, and of more the plane in which the rows spread most."""
-        product, kind = readout.product, readout.kinds and readout.kinds[factor]
-        adapter, label = product.adapters[factor], product.titles[factor]
-        frame, dim, inner = adapter.frame(centre), adapter.dim, _unscaled(adapter)
+        product = readout.product
+        kind = readout.kinds and readout.kinds[factor]
+        adapter = product.adapters[factor]
+        label = product.titles[factor]
+        frame = adapter.frame(centre)
+        dim = adapter.dim
+        inner = _unscaled(adapter)
         names = [readout.titles[k] for k in readout.entries_of(factor)]
-        unit, suffix = readout.units[factor], ", degrees" * readout.in_degrees(factor)
+        unit = readout.units[factor]
+        suffix = ", degrees" * readout.in_degrees(factor)
         if dim == 2 and (isinstance(kind, DecInc) or isinstance(inner, AxisAdapter)):
             return cls._of_net(readout, factor, frame)
         if isinstance(inner, SphereAdapter) and dim <= 2:
@@ -119,11 +126,14 @@ class View:
 
     @classmethod
     def _of_sphere(cls, readout: Readout, factor: int, frame: Frame) -> View:
-        kind, label = readout.kinds and readout.kinds[factor], readout.product.titles[factor]
-        centre, east = frame.point, np.arctan2(frame.point[1], frame.point[0])
+        kind = readout.kinds and readout.kinds[factor]
+        label = readout.product.titles[factor]
+        centre = frame.point
+        east = np.arctan2(frame.point[1], frame.point[0])
         axes = np.array([[-np.sin(east), np.cos(east), 0]])
         axes = np.vstack([axes, np.cross(centre, axes)]) if len(centre) == 3 else axes[:, :2]
-        coords, east = frame.to_coords(axes), np.degrees(east)
+        coords = frame.to_coords(axes)
+        east = np.degrees(east)
         matrix = np.degrees(coords / (coords**2).sum(axis=1, keepdims=True))
         if isinstance(kind, Angle):
             turn = kind.turn / 360
@@ -132,7 +142,8 @@ class View:
             return cls(readout, factor, frame, matrix * turn, np.array([value]), [name])
         if len(centre) == 2:
             return cls(readout, factor, frame, matrix, np.array([east]), [f"{label}, degrees"])
-        north, names = np.degrees(np.arcsin(centre[2])), ["longitude", "latitude"]
+        north = np.degrees(np.arcsin(centre[2]))
+        names = ["longitude", "latitude"]
         if isinstance(kind, LatLon):
             names = [kind.longitude, kind.latitude]
             east = in_range(east, 360, readout.styles.get(kind.longitude, {}))
@@ -164,7 +175,8 @@ class View:
         if is_axial := outline.ndim > 2:
             outline = outline @ top_vectors(self.frame.point[None])[0]
             outline /= lengths(outline.T)[:, None]
-        rim, pieces = outline * [1, 1, 0] / (lengths(outline.T[:2])[:, None] + TINY), []
+        rim = outline * [1, 1, 0] / (lengths(outline.T[:2])[:, None] + TINY)
+        pieces = []
         for side in 1, -1:
             if (own := side * outline[:, 2:] > 0).any():
                 piece = self._on_net(np.where(own, outline, rim) * (side if is_axial else 1))
@@ -220,8 +232,10 @@ class View:
         A landmark's is an ellipse, since intervals for each would take minutes. So is that of a
         factor whose entries share one covariance.
         """
-        product, own = self.readout.product, median.chart.frames[self.factor]
-        spot, block = self._linear(own.point[None]), product.blocks[self.factor]
+        product = self.readout.product
+        own = median.chart.frames[self.factor]
+        spot = self._linear(own.point[None])
+        block = product.blocks[self.factor]
 
         def coordinates(point: Array) -> Array:
             part = product.layout.split(to_numpy(point))[self.factor]
@@ -325,7 +339,8 @@ def _outline(
     # The directions are spread evenly around the Wald ellipse, however thin it is.
     variances, axes = np.linalg.eigh(covariance)
     root = axes * np.sqrt(np.maximum(variances, 0))
-    turns, fine = np.arange(2 * _SIDES) * np.pi / _SIDES, np.linspace(0, 2 * np.pi, 200)
+    turns = np.arange(2 * _SIDES) * np.pi / _SIDES
+    fine = np.linspace(0, 2 * np.pi, 200)
     rays = np.array([np.cos(fine), np.sin(fine)])
     if coordinates is None:
         return root @ rays * np.sqrt(stats.f.ppf(level, 1, df))

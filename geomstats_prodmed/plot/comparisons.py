@@ -45,14 +45,19 @@ def groups(
         A group that has no region, such as a very small one, says so in its label.
     ax : Axes, optional
     """
-    design, level = _design_of(comparison), check_level(confidence_level)
-    product, order = design.product, design.labels.order
-    factor, names = product.index(factor), [*map(design.labels.name, range(design.count))]
+    design = _design_of(comparison)
+    level = check_level(confidence_level)
+    product = design.product
+    order = design.labels.order
+    factor = product.index(factor)
+    names = [*map(design.labels.name, range(design.count))]
     order = order[~design.lacking[order, factor]]
     medians = np.array([design.point(g)[factor] for g in range(design.count)])
     centre = product.adapters[factor].start(medians, np.ones(len(medians)))
     views = views_of(design.readout, factor, centre, medians, "difference")
-    view, spots, regions = views[0], np.array([own(medians) for own in views]).swapaxes(0, 1), {}
+    view = views[0]
+    spots = np.array([own(medians) for own in views]).swapaxes(0, 1)
+    regions = {}
     for g in order:
         try:
             regions[g] = [own.region(design.whole_uncertainty(g), level) for own in views]
@@ -112,8 +117,10 @@ def differences(
     confidence_level : float, default=0.95
     ax : Axes, optional
     """
-    design, level = _design_of(comparison), check_level(confidence_level)
-    readout, pairs = design.readout, design.pairs(reference)
+    design = _design_of(comparison)
+    level = check_level(confidence_level)
+    readout = design.readout
+    pairs = design.pairs(reference)
     product = design.product
     for j in range(product.n_factors):
         is_meant = j == 0 if column is None else column in (product.labels[j], product.titles[j])

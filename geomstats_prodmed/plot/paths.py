@@ -41,7 +41,8 @@ def _factor(path: MedianPath) -> int:
 
 def _on_grid(path: MedianPath, weight: float, rest: float) -> float:
     """Return the path's α at which its factor has `weight` against the others' `rest`."""
-    alpha, weights = float(path.alphas_[0]), to_numpy(path.factor_weights_)[0]
+    alpha = float(path.alphas_[0])
+    weights = to_numpy(path.factor_weights_)[0]
     base = weights[_factor(path)] / np.delete(weights, _factor(path)).sum() * (2 - alpha) / alpha
     return 2 * weight / (weight + base * rest)
 

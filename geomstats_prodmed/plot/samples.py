@@ -30,12 +30,20 @@ from geomstats_prodmed.solver.objective import factor_distances
 
 #: A region that spans less than this share of the rows is also shown enlarged.
 _TOO_SMALL = 0.06
-#: A rose has so many petals, unless the angles lie on one of these numbers of steps, to this share.
-_PETALS, _STEPS, _ON_STEP = 36, (8, 12, 16, 18, 24, 32, 36, 48, 72), 1e-6
-#: A histogram has at most so many bins. A value with this share of the rows shows the rounding.
-_BINS, _COMMON = 40, 0.01
-#: It takes more such values than the first number, and the second share of the rows on their grid.
-_HEAPS, _ON_GRID = 4, 0.7
+#: A rose has this many petals, unless its angles are rounded.
+_PETALS = 36
+#: Angles count as rounded if they divide the turn into one of these numbers of steps.
+_STEPS = (8, 12, 16, 18, 24, 32, 36, 48, 72)
+#: A value lies on a step if it is within this share of it.
+_ON_STEP = 1e-6
+#: A histogram has at most this many bins.
+_BINS = 40
+#: A value that has this share of the rows is common. Common values show how the rows were rounded.
+_COMMON = 0.01
+#: It takes more common values than this to make a grid.
+_HEAPS = 4
+#: This share of all rows must lie on that grid.
+_ON_GRID = 0.7
 #: More bars than this have no room for names.
 _MOST_NAMED = 50
 
@@ -64,9 +72,11 @@ def replicates(
         raise TypeError(
             f"This plot needs the bootstrap of one median, not {type(result).__name__}."
         )
-    solved, column = result.source.estimates, function
+    solved = result.source.estimates
+    column = function
     if function is None:
-        values, estimate = to_numpy(result.factor_weights)[:, 0], solved.factor_weights[0, 0]
+        values = to_numpy(result.factor_weights)[:, 0]
+        estimate = solved.factor_weights[0, 0]
         interval = result.alpha_interval(confidence_level)
     else:
         label = label or (function if isinstance(function, str) else None)
@@ -131,7 +141,9 @@ def region(
     counts = None if weights is None else shares / shares.sum()
     views = views_of(estimator.readout(), factor, centre, own, "spread")
     level = check_level(confidence_level)
-    name, view, note = f"{100 * confidence_level:g}% region", views[0], ""
+    name = f"{100 * confidence_level:g}% region"
+    view = views[0]
+    note = ""
     try:
         outlines = [one.region(result.points[0], level) if result else None for one in views]
     except TooWideError:
@@ -167,7 +179,8 @@ def region(
 def _bins(values: Array) -> list[float] | int:
     """Return a histogram's edges. On rounded values, each bin holds as many steps as the others."""
     distinct, counts = np.unique(values, return_counts=True)
-    common, size = distinct[counts > max(2, _COMMON * len(values))], np.ptp(values)
+    common = distinct[counts > max(2, _COMMON * len(values))]
+    size = np.ptp(values)
     # A few values may be off the grid of the common ones. A few heaps are no grid.
     for grid in [common] * (len(common) > _HEAPS) + [distinct]:
         step = np.diff(grid)[np.diff(grid) > _ON_STEP * size].min(initial=np.inf)
@@ -182,7 +195,8 @@ def _bins(values: Array) -> list[float] | int:
 def _on_plane(
     ax: Axes, views: list[View], rows: Array, outlines: Sequence[Array | None], name: str
 ) -> None:
-    view, face = views[0], to_rgba(style.ORANGE, 0.5)
+    view = views[0]
+    face = to_rgba(style.ORANGE, 0.5)
     for k, outline in enumerate(own for own in outlines if own is not None):
         fill(ax, outline, name * (not k), facecolor=face, edgecolor=style.RED, zorder=3)
     if len(views) == 1:
@@ -200,7 +214,8 @@ def _on_plane(
 
 def _enlarge(ax: Axes, view: View, rows: Array, outline: Array) -> None:
     """Show a small region again, below the legend."""
-    size, offsets = np.ptp(outline, axis=1).max(), view(rows) - view(view.frame.point[None])
+    size = np.ptp(outline, axis=1).max()
+    offsets = view(rows) - view(view.frame.point[None])
     if not 0 < size < _TOO_SMALL * np.ptp(offsets, axis=1).max():
         return
     # In inches from the corner, or the layout could not make room for it.
@@ -216,7 +231,8 @@ def _on_circle(
     ax: Axes | None, view: View, rows: Array, weights: Array | None, ends: Array | None, name: str
 ) -> Axes:
     """Draw a rose: of a column of angles as a clock or a compass is, and else as they lie."""
-    readout, ax = view.readout, style.axes(ax, "cos", "sin")
+    readout = view.readout
+    ax = style.axes(ax, "cos", "sin")
     kind = readout.kinds and readout.kinds[view.factor]
     # A strike points both ways.
     sides = 2 if isinstance(kind, Angle) and kind.turn == 180 else 1
@@ -238,7 +254,8 @@ def _on_circle(
     if ends is not None:
         arc = view.frame.exp(np.linspace(*(ends[0] - view.offset))[:, None] / view.matrix)
         for k, own in enumerate(spots(np.unwrap(turns_of(arc), period=1))):
-            wedge, face = np.vstack([[0, 0], own]).T, to_rgba(style.ORANGE, 0.5)
+            wedge = np.vstack([[0, 0], own]).T
+            face = to_rgba(style.ORANGE, 0.5)
             ax.fill(*wedge, facecolor=face, edgecolor=style.RED, label=name * (not k))
     turns = turns_of(rows)
     # Rounded angles get a petal for each step, or else some petals would hold more steps. Steps
@@ -287,7 +304,8 @@ def distances(
     check_number(n_largest, "n_largest", 0, np.inf, integer=True)
     sample = _complete(estimator, product, X)
     chart = product.chart([*map(to_numpy, estimator.factor_estimates_)])
-    readout, weights = estimator.readout(), to_numpy(estimator.factor_weights_)
+    readout = estimator.readout()
+    weights = to_numpy(estimator.factor_weights_)
     terms = (
         np.nan_to_num(sample.values(functools.partial(factor_distances, chart))).T ** 2 * weights
     )

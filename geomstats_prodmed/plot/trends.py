@@ -20,8 +20,10 @@ from geomstats_prodmed.regression.fitted import FittedCurve
 from geomstats_prodmed.regression.inputs.design import Rows
 from geomstats_prodmed.regression.results import RegressionInference
 
-#: Points along the curve, and along the band, each of which costs two fits.
-_CURVE_POINTS, _BAND_POINTS = 201, 21
+#: The curve is drawn through this many points.
+_CURVE_POINTS = 201
+#: The band is solved at this many of them, since each costs two fits.
+_BAND_POINTS = 21
 #: An interaction with categories has a curve for each of at most so many combinations of them.
 _MOST_CURVES = 6
 
@@ -58,7 +60,8 @@ def regression(
     ax : Axes, optional
     """
     product = style.product_of(model, MedianRegression)
-    fitted, readout = model.fitted_curve(), model.readout()
+    fitted = model.fitted_curve()
+    readout = model.readout()
     if result is not None and not (
         isinstance(result, RegressionInference)
         and np.array_equal(result.source.fitted.curve.slopes, fitted.curve.slopes)
@@ -75,7 +78,9 @@ def regression(
     )
     entry = readout.find(column or "") if j is None else readout.entries_of(j)[0]
     k = names.index(covariate)
-    j, rows, shown = readout.owner(entry), fitted.read(X, y, None), terms.covariates[k]
+    j = readout.owner(entry)
+    rows = fitted.read(X, y, None)
+    shown = terms.covariates[k]
     has = rows.sample.having(j)
     # A row whose gap the formula fills has no place along that covariate.
     has = has[~np.isnan(rows.values[has, k])]
@@ -109,7 +114,8 @@ def regression(
     unit = ", days" * (shown.style.get("type") == "duration" or shown.period == "year")
     step_unit = 1.0
     if shown.period == "day":
-        step_unit, unit = 1 / 3600, ", hours"
+        step_unit = 1 / 3600
+        unit = ", hours"
     ax = style.axes(ax, covariate + unit, style.column_label(readout, entry) + adjusted)
     if shown.style.get("type") == "date" and not shown.angle:
         step_unit = DAY
@@ -181,7 +187,8 @@ def _curves(
     categories = [m for m in interacting if terms.is_category(terms.covariates[m])]
     cells = np.unique(values[:, categories], axis=0) if categories else np.empty((1, 0))
     if len(cells) > _MOST_CURVES:
-        categories, cells = [], np.empty((1, 0))
+        categories = []
+        cells = np.empty((1, 0))
 
     def setting(m: int, value: float) -> str:
         one = terms.covariates[m]

@@ -36,8 +36,10 @@ from geomstats_prodmed.solver.ties import are_heavy
 from geomstats_prodmed.weighting.calibrated import RadialMedianInfluence
 from geomstats_prodmed.weighting.rule import require_varying
 
-#: The fitted rows give the fitted objective within this share, and so many roundings.
-_SAME, _ROUNDINGS = 1e-6, 16
+#: Rows are taken for the fitted ones if they give the fitted objective within this share.
+_SAME = 1e-6
+#: That objective may be off by this many rounding errors more.
+_ROUNDINGS = 16
 #: It takes so many rows beyond the coefficients to see how the residuals vary.
 _LEAST_SPARE = 7
 #: A resample's curve need only be exact to a small part of its own sampling error.
@@ -63,9 +65,11 @@ class CurveEquation(Equation):
 
     def __init__(self, estimator: HasCurve, sample: MemorySample, design: Array) -> None:
         super().__init__(estimator, sample)
-        self.fitted, self.design = (fitted := estimator.fitted_curve()), design
+        self.fitted = (fitted := estimator.fitted_curve())
+        self.design = design
         self.whitening = whitening(sample.weights, fitted.terms, design)[1]
-        white, weights = self.white(design), fitted.factor_weights
+        white = self.white(design)
+        weights = fitted.factor_weights
         self.problem = Regression(
             sample.product,
             fitted.unwound(sample.parts, design),
@@ -165,10 +169,13 @@ class CurveEquation(Equation):
 
     def pvalue(self, design: Array, terms: Array, j: int | None = None) -> float:
         """Test that some columns of a design have no effect: at all, or on factor j by itself."""
-        linear, dependence, fitted = self.linear, self.dependence, self.fitted
+        linear = self.linear
+        dependence = self.dependence
+        fitted = self.fitted
         # A covariate without any effect would not wind the rows either.
         windings = fitted.windings * np.isin(fitted.terms.cosines, terms)[:, None]
-        phases, design = fitted.terms.phases(self.design, fitted.centre), design.copy()
+        phases = fitted.terms.phases(self.design, fitted.centre)
+        design = design.copy()
         for first, phase, own in zip(fitted.terms.cosines, phases.T, windings, strict=True):
             if count := np.abs(own if j is None else own[j]).max():
                 design[:, first : first + 2] = np.column_stack(
@@ -241,8 +248,10 @@ class CurveEquation(Equation):
 
     def gradients(self, j: int, function: Callable[[Curve], Array]) -> Array:
         """Differentiate a function of factor j's curve, from shape=[...] to [..., n_variables]."""
-        curve, size = self.curve.factor(j), self.problem.difference_step(self.curve, j)
-        shape, linear = (1 + len(curve.slopes), curve.slopes.shape[1]), self.linear.linear
+        curve = self.curve.factor(j)
+        size = self.problem.difference_step(self.curve, j)
+        shape = (1 + len(curve.slopes), curve.slopes.shape[1])
+        linear = self.linear.linear
         nudges = size * np.eye(shape[0] * shape[1]).reshape(-1, *shape)
         rises = np.stack([function(curve.moved(n)) - function(curve.moved(-n)) for n in nudges], -1)
         gradients = np.zeros((*rises.shape[:-1], len(linear.owners)))

@@ -65,9 +65,10 @@ from geomstats_prodmed.weighting.rule import Rule, Weighting, rule_of
 if TYPE_CHECKING:
     import pandas as pd
 
-#: So many of the rows of highest leverage are examined, if they lie beyond this many standard
-#: deviations of the covariates.
-_EXAMINED, _FAR = 5, 2
+#: This many of the rows of highest leverage are examined.
+_EXAMINED = 5
+#: A row is examined only if its covariates lie beyond this many standard deviations.
+_FAR = 2
 #: Residuals look uniform unless their likelihood ratio rejects that at this level.
 _UNIFORM = 0.003
 
@@ -188,7 +189,8 @@ class MedianRegression(RegressorMixin, Iterative):
         self
         """
         check_flag(self.robust_covariates, "robust_covariates")
-        omit, weights = parser.check_policy(self.nan_policy), either(weights, sample_weight)
+        omit = parser.check_policy(self.nan_policy)
+        weights = either(weights, sample_weight)
         rows = read_rows(
             parser.product_of(self.space, self.nan_policy), X, y, weights, self.covariates, omit
         )
@@ -206,13 +208,17 @@ class MedianRegression(RegressorMixin, Iterative):
         sample, terms, *_ = rows = against_leverage(rows, ordinary)
         centre, matrix = whitening(sample.weights, terms, rows.design)
         check_factors(rows)
-        design, phases = (rows.design - centre) @ matrix, terms.phases(rows.design, centre)
+        design = (rows.design - centre) @ matrix
+        phases = terms.phases(rows.design, centre)
         fit, weighing, windings = _fit(sample, design, matrix, phases, rule, _raw(rows))
-        product, chart = sample.product, fit.curve.chart
+        product = sample.product
+        chart = fit.curve.chart
 
         self._begin(product, sample.origin, sample.n, sample.counts)
         self._covariates = [covariate._asdict() for covariate in terms.covariates]
-        self._formula, self._ordinary, self.windings_ = terms.formula, ordinary, windings
+        self._formula = terms.formula
+        self._ordinary = ordinary
+        self.windings_ = windings
         with contextlib.suppress(AttributeError):
             del self.feature_names_in_
         self.center_ = to_backend(centre)
@@ -229,7 +235,8 @@ class MedianRegression(RegressorMixin, Iterative):
             rows, centre, slopes * roots[product.owners], windings * roots
         )
         self.terms_, self.n_features_in_ = terms.names, len(self.feature_importances_)
-        self.converged_, self.n_iter_ = fit.converged, fit.n_iter
+        self.converged_ = fit.converged
+        self.n_iter_ = fit.n_iter
         self._set_attributes(learnt_attributes(weighing.learnt))
         notes += weighing.notes
         return notes + _leverage_notes(sample, design) + _scatter_notes(sample, fit)
@@ -244,7 +251,8 @@ class MedianRegression(RegressorMixin, Iterative):
     def fitted_curve(self) -> FittedCurve:
         """Return the curve, with what is needed to read rows for it."""
         check_is_fitted(self)
-        product, vectors = self.fitted_product(), to_numpy(self.coef_)
+        product = self.fitted_product()
+        vectors = to_numpy(self.coef_)
         chart = product.chart(product.layout.split(to_numpy(self.intercept_)))
         slopes = chart.to_coords(vectors) if len(vectors) else np.empty((0, product.dim))
         terms = Terms([Covariate(**state) for state in self._covariates], self._formula)
@@ -278,7 +286,8 @@ class MedianRegression(RegressorMixin, Iterative):
 
     def predict_frame(self, X: Data) -> pd.DataFrame:
         """Return `predict` as a pandas frame, in the table's units and under the index of `X`."""
-        points, readout = to_numpy(self.predict(X)), self.readout()
+        points = to_numpy(self.predict(X))
+        readout = self.readout()
         if (index := None if is_row(X) else index_of(X)) is None:
             index = require_pandas().RangeIndex(len(points))
         columns = dict(zip(readout.names, readout.numbers(points).T, strict=True))
@@ -300,7 +309,8 @@ class MedianRegression(RegressorMixin, Iterative):
         if (rows := fitted.read(X, y, sample_weight)).sample.n < 2:
             warn("The score is not defined on fewer than two rows.", UndefinedMetricWarning)
             return np.nan
-        sample, weights = rows.sample, fitted.factor_weights
+        sample = rows.sample
+        weights = fitted.factor_weights
         left = _mean_distance(fitted.at(rows.design), sample, weights)
         point = self.weighting_rule(sample.product).fixed_at(weights).solve(sample).point
         whole = sample.reduce(
@@ -329,7 +339,8 @@ def _fit(
     sample: MemorySample, design: Array, matrix: Array, phases: Array, rule: Rule, raw: Array | None
 ) -> tuple[CurveFit, Weighing, Array]:
     """Return the curve, its weights and its windings."""
-    product, windings = sample.product, np.zeros((0, sample.product.n_factors), dtype=int)
+    product = sample.product
+    windings = np.zeros((0, sample.product.n_factors), dtype=int)
     if not design.size:
         found = rule.solve(sample)
         curve = Curve.level(product, found.point, 0)
@@ -383,12 +394,15 @@ def _leverage_notes(sample: MemorySample, design: Array) -> list[Note]:
 
 def _scatter_notes(sample: MemorySample, fit: CurveFit) -> list[Note]:
     """Find the compact factors whose residuals could be uniform."""
-    notes, product = [], sample.product
+    notes = []
+    product = sample.product
     for name, adapter, radii in zip(product.names, product.adapters, fit.distances, strict=True):
         if not is_round(adapter) or not len(fit.curve.slopes):
             continue
-        weights, radii = sample.weights[radii >= 0], radii[radii >= 0]
-        weights, size = weights / weights.sum(), adapter.dim * (1 + len(fit.curve.slopes))
+        weights = sample.weights[radii >= 0]
+        radii = radii[radii >= 0]
+        weights = weights / weights.sum()
+        size = adapter.dim * (1 + len(fit.curve.slopes))
         is_wide = weights @ radii > adapter.injectivity_radius / 4
         if is_wide and 2 * evidence(adapter, weights, radii) < special.chdtri(size, _UNIFORM):
             text = (
@@ -401,8 +415,11 @@ def _scatter_notes(sample: MemorySample, fit: CurveFit) -> list[Note]:
 
 def _importances(rows: Rows, centre: Array, slopes: Array, windings: Array) -> Array:
     """Return the root mean square move that the terms of each covariate make."""
-    terms, weights, reads = rows.terms, rows.sample.weights, rows.terms.reads
-    centred, shared = (rows.design - centre) * np.sqrt(weights)[:, None], reads.sum(axis=0) > 1
+    terms = rows.terms
+    weights = rows.sample.weights
+    reads = rows.terms.reads
+    centred = (rows.design - centre) * np.sqrt(weights)[:, None]
+    shared = reads.sum(axis=0) > 1
     squares = np.zeros(len(reads))
     for k, own in enumerate(reads):
         moves = centred[:, own] @ slopes[own]

@@ -63,7 +63,8 @@ class FittedCurve(NamedTuple):
 
     def at(self, design: Array) -> list[Array]:
         """Return the fitted points by factor, or say which row has none."""
-        chart, remedy = self.curve.chart, "Predict nearer to the fitted covariates"
+        chart = self.curve.chart
+        remedy = "Predict nearer to the fitted covariates"
         parts = exp_rows(chart, (design - self.centre) @ self.curve.slopes, remedy)
         return turned(chart.product, parts, self.terms.phases(design, self.centre) @ self.windings)
 

@@ -119,7 +119,8 @@ class RegressionInference(Result):
 
     def _rates(self, j: int, curve: Curve) -> Array:
         """Return the rates of change of factor j's entries, shape=[n_terms, n_entries]."""
-        (frame,), source = curve.chart.frames, self.source
+        (frame,) = curve.chart.frames
+        source = self.source
         size = source.problem.difference_step(source.curve, j)
         moves = size * np.eye(curve.slopes.shape[1])
         home = np.repeat(source.curve.chart.point[j][None], len(moves), axis=0)
@@ -139,7 +140,9 @@ class RegressionInference(Result):
 
         The first design is the reference. An interaction is a difference of differences.
         """
-        source, reads, found = self.source, self.source.fitted.terms.reads, {}
+        source = self.source
+        reads = self.source.fitted.terms.reads
+        found = {}
         flags = np.asarray(np.isin(source.design, (0, 1)).all(axis=0))
         for term in np.flatnonzero(flags):
             near = np.flatnonzero(linked(reads, linked(reads, np.array([term]))))
@@ -159,11 +162,14 @@ class RegressionInference(Result):
 
         Only gimbal lock needs these radii, so they are 0 for entries that cannot suffer from it.
         """
-        source, j = self.source, self.source.readout.owner(entry)
-        parts, adapter = source.curve.factor(j).at(white)[0], source.sample.product.adapters[j]
+        source = self.source
+        j = self.source.readout.owner(entry)
+        parts = source.curve.factor(j).at(white)[0]
+        adapter = source.sample.product.adapters[j]
         if not source.readout.undefined(entry, parts, adapter.diameter).any():
             return parts, np.zeros(len(white))
-        linear, root = source.linear.linear, np.sqrt(source.fitted.factor_weights[j])
+        linear = source.linear.linear
+        root = np.sqrt(source.fitted.factor_weights[j])
         axes = np.eye(len(linear.owners))[linear.variables[j]][: adapter.dim] / root
         # This is the intercept's radius, which grows with the distance from the centre.
         radius = np.linalg.norm([self._margins(axis, level).max() for axis in axes])
@@ -227,7 +233,9 @@ class RegressionInference(Result):
 
     def _rows(self, entries: Sequence[int], level: float) -> list[Row]:
         """Return the slopes of some entries on each term."""
-        source, readout, terms = self.source, self.source.readout, self.source.fitted.terms.names
+        source = self.source
+        readout = self.source.readout
+        terms = self.source.fitted.terms.names
 
         @functools.cache
         def own_rates(j: int) -> Array:
@@ -325,12 +333,15 @@ class RegressionInference(Result):
             Arrays of shape [n]. An angle's limits run on across its cut. Times are in seconds.
         """
         check_flag(simultaneous, "simultaneous")
-        entry, design = self.source.readout.find(column), self.source.fitted.terms.read_new(X)
+        entry = self.source.readout.find(column)
+        design = self.source.fitted.terms.read_new(X)
         return self.band_at(entry, design, confidence_level, simultaneous)
 
     def band_at(self, entry: int, design: Array, level: float, simultaneous: bool) -> Interval:
         """Do `band` for rows of a design, shape=[n, n_terms]."""
-        source, readout, level = self.source, self.source.readout, check_level(level)
+        source = self.source
+        readout = self.source.readout
+        level = check_level(level)
         ends = self._band_limits(entry, design, level, simultaneous)
         white = source.white(design)
         if (locked := readout.undefined(entry, *self._radii(entry, white, level))).any():
@@ -467,7 +478,8 @@ class RegressionBootstrap(RegressionInference):
 
 def _spread_out(points: Array, count: int) -> list[int]:
     """Choose up to so many distinct rows, each the farthest from those before it."""
-    chosen, gaps = [0], lengths((points - points[0]).T)
+    chosen = [0]
+    gaps = lengths((points - points[0]).T)
     while len(chosen) < count and gaps.any():
         chosen.append(int(gaps.argmax()))
         gaps = np.minimum(gaps, lengths((points - points[chosen[-1]]).T))

@@ -95,7 +95,8 @@ def trace(
     stations = {1.0: centre[2]}
     grid = np.unique(alphas).tolist()
     for side in ([a for a in grid if a > 1], [a for a in reversed(grid) if a < 1]):
-        (solution, velocity, _), here = centre, 1.0
+        (solution, velocity, _) = centre
+        here = 1.0
         for alpha in side:
             behind = sorted(stations, key=lambda a: abs(a - here))[1 : _MEMORY + 1]
             known = [(_logit(a) - _logit(here), stations[a].fit.point) for a in behind]

@@ -16,11 +16,16 @@ from geomstats_prodmed.solver.objective import residuals_at, shares_of
 #: A row that was sure to be kept has no sampling error to make up for, and gets only this slack.
 _LEAST_SLACK = 0.01
 
-#: Rows at a kink count for at most 100 others, and those a spread from it for half a row more.
-_KINK_WIDTH, _KINK_GAIN = 0.005, 0.5
+#: A kink of the equations is this many spreads wide, so that a row on it counts for at most 100
+#: others.
+_KINK_WIDTH = 0.005
+#: A row one spread from a kink counts for this share of a row more.
+_KINK_GAIN = 0.5
 
-#: One tilt changes a weight by at most this share, which keeps it positive. A few tilts suffice.
-_LARGEST_TILT, _MOST_TILTS = 0.5, 4
+#: One tilt changes a row's weight by at most this share, which keeps it positive.
+_LARGEST_TILT = 0.5
+#: This many tilts suffice.
+_MOST_TILTS = 4
 
 #: Equations that are dependent to this precision, as on tied data, count as one.
 _DEPENDENT = 1e-9
@@ -44,7 +49,8 @@ def reduce_to(
     order = rng.permutation(len(weights))
     marks = np.floor(np.cumsum(chances[order]) + rng.random())
     kept = np.sort(order[np.diff(marks, prepend=0) > 0])
-    shares, slack = np.zeros(len(weights)), 1 + _LEAST_SLACK - chances[kept]
+    shares = np.zeros(len(weights))
+    slack = 1 + _LEAST_SLACK - chances[kept]
     totals = equations @ weights
     shares[kept] = _match(equations[:, kept], weights[kept] / chances[kept], slack, totals)
     return shares / shares.sum()
@@ -52,7 +58,8 @@ def reduce_to(
 
 def median_equations(sample: MemorySample, fit: MedianFit) -> tuple[Array, Array]:
     """Return the rows' scores and shares, and how much each row matters."""
-    product, weights = sample.product, fit.factor_weights
+    product = sample.product
+    weights = fit.factor_weights
     chart = product.chart(fit.point)
 
     def joint(chunk: Chunk) -> Array:

@@ -23,9 +23,11 @@ from geomstats_prodmed.solver.ties import heavy_mass
 #: A ridge, as a share of the Weiszfeld sum, that only a safely positive Hessian survives.
 SAFE_MARGIN = -1e-10
 
-#: The half-width in probability of a density's window is this times n^(-1/3), the rate
-#: that is best for coverage (Hall and Sheather, 1988), and stops short of the extremes.
-_BANDWIDTH, _WIDEST = 0.75, 0.45
+#: The half-width in probability of a density's window is this times n^(-1/3), the rate that is best
+#: for coverage (Hall and Sheather, 1988).
+_BANDWIDTH = 0.75
+#: The half-width stays below this, so that the window stops short of the extremes.
+_WIDEST = 0.45
 
 _SINGULAR = (
     "The Jacobian of the median is singular: the rows lie on one geodesic, or one "
@@ -56,7 +58,8 @@ def line_inverse(sample: Sample, chart: NormalChart) -> float:
     logs = functools.partial(coordinates, chart)
     while not (width := _spacing(sample, logs, low, high)) and high < 1:
         # On rounded data the window can lie within one value.
-        low, high = max(2 * low - 0.5, 0), min(2 * high - 0.5, 1)
+        low = max(2 * low - 0.5, 0)
+        high = min(2 * high - 0.5, 1)
     mass = high - low
     # On a circle, rows that pass the antipode change sides too.
     antipode = sample.product.adapters[0].injectivity_radius
@@ -102,7 +105,9 @@ class Jacobian:
         strict: bool = True,
         inverse: Array | None = None,
     ) -> None:
-        self.chart, self.request, self.on_sample = model.chart, model.request, model.on_sample
+        self.chart = model.chart
+        self.request = model.request
+        self.on_sample = model.on_sample
         if inverse is None:
             inverse = checked_inverse(sample, model) if strict else _lenient_inverse(model)
         self.inverse = inverse

@@ -22,8 +22,10 @@ from geomstats_prodmed.solver.search.minima import midway
 #: Below this, squares of differences underflow.
 _SMALLEST = 1 / LARGEST
 
-#: A median is on the edge within this share of the spread, or this many roundings, from it.
-_EDGE_SHARE, _EDGE_ROUNDINGS = 1e-6, 1e4
+#: A median is on the manifold's edge if it is within this share of the spread from it.
+_EDGE_SHARE = 1e-6
+#: It is also on the edge within this many rounding errors.
+_EDGE_ROUNDINGS = 1e4
 
 _LISTED_ROWS = 5
 
@@ -113,7 +115,8 @@ def attainable(sample: Sample, limits: Limits) -> Limits:
 
 def _written_as(sample: Sample, found: LocalMinimum, point: list[Array]) -> LocalMinimum:
     """Return the minimum at another of its variants, where its model must stand too."""
-    old, product = found.model.chart, sample.product
+    old = found.model.chart
+    product = sample.product
     chart = product.chart(product.rewritten(old.point, point) or old.point)
     step = chart.log(point) if found.last_step.any() else found.last_step
     model = QuadraticModel(sample, found.model.request, chart)

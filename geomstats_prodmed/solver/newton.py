@@ -29,9 +29,10 @@ _LEAST_MOVE = 0.25
 _EVEN_SPLIT = 1e-11
 #: An imbalance that summing the score can leave where the true one is 0.
 _ZERO_IMBALANCE = 16 * EPS
-#: A Weiszfeld step of fewer roundings of the point than this, or of less of the spread than
-#: this, may be rounding alone.
-_NOISE_ROUNDINGS, _NOISE_IMBALANCE = 8, 1e-13
+#: A Weiszfeld step shorter than this many rounding errors of the point may be rounding alone.
+_NOISE_ROUNDINGS = 8
+#: So may a Weiszfeld step shorter than this share of the spread.
+_NOISE_IMBALANCE = 1e-13
 #: Steps at rounding that lower nothing, after which no more can be expected.
 _PATIENCE = 3
 #: Above this share of the softest curvature, the damping has set the step's length.
@@ -49,15 +50,20 @@ _FIRST = 0.1
 #: A score this long, of at most 1, means that all rows lie one way. The Hessian is then
 #: nearly singular, while Weiszfeld's step goes straight to them.
 _ONE_SIDED = 0.95
-#: Levenberg and Marquardt's usual factors: the least fall after a step, and rise after a failure.
-_RELAX, _STIFFEN = 1 / 3, 4
+#: After a step, the damping falls by at least this factor, as is usual in Levenberg and Marquardt's
+#: method.
+_RELAX = 1 / 3
+#: After a failed step, the damping rises by at least this factor.
+_STIFFEN = 4
 #: The share of the way to a singular sample that a step goes: it has no tangent space.
 _APPROACH = 0.9
 #: A score above this cannot be what `tol` leaves over.
 _CLEAR_SLOPE = 1e-6
-#: Steps stall when Weiszfeld's is within this many roundings. Rows within the second number
-#: are then taken as one, which is enough to step clear of them.
-_STALLED_ROUNDINGS, _CLUSTER_ROUNDINGS = 64, 1024
+#: The solver has stalled when Weiszfeld's step is within this many rounding errors.
+_STALLED_ROUNDINGS = 64
+#: Rows within this many rounding errors are then taken as one, which is enough to step clear of
+#: them.
+_CLUSTER_ROUNDINGS = 1024
 
 
 @dataclass(frozen=True)
@@ -94,7 +100,9 @@ class Progress:
     """What the steps so far say about the distance to the minimum."""
 
     def __init__(self, limits: Limits) -> None:
-        self.limits, self.previous, self.idle = limits, math.nan, 0
+        self.limits = limits
+        self.previous = math.nan
+        self.idle = 0
 
     def accept(self, model: QuadraticModel, trial: QuadraticModel, step: Step) -> None:
         """Record a step that was taken."""
@@ -119,7 +127,8 @@ class Progress:
 
     def error_after(self, model: QuadraticModel, step: Step, damping: float) -> float:
         """Estimate the distance to the minimum that would remain after the step."""
-        tol, storable = self.limits.tol, beyond_rounding(model, step.coords, 1)
+        tol = self.limits.tol
+        storable = beyond_rounding(model, step.coords, 1)
         size = step.size if storable is step.coords else min(step.size, model.relative(storable))
         if step.size > self.limits.last_step and size > tol:
             return step.size
@@ -169,7 +178,8 @@ class Damping:
     """
 
     def __init__(self, model: QuadraticModel) -> None:
-        self.value, self.has_failed = _FIRST * min(model.imbalance, 1), False
+        self.value = _FIRST * min(model.imbalance, 1)
+        self.has_failed = False
 
     def propose(self, model: QuadraticModel, tol: float) -> Step:
         """Return a step, with as much more damping as makes the Hessian positive."""
@@ -200,7 +210,8 @@ class Damping:
 
 def attempt(sample: Sample, model: QuadraticModel, step: Step) -> QuadraticModel | None:
     """Evaluate the step's end, or return None if it leaves the manifold."""
-    nearest, coords = model.sums.nearest.point, step.coords
+    nearest = model.sums.nearest.point
+    coords = step.coords
     pairs = zip(model.product.adapters, nearest, strict=True)
     reachable = step.to_sample and not any(
         adapter.on_edge(part[None])[0] for adapter, part in pairs
@@ -249,13 +260,15 @@ def descend(sample: Sample, request: Request, start: Point, limits: Limits) -> L
     chart = sample.product.chart(start)
     if sample.product.dim == 1 and not request.squared:
         return _along_line(sample, request, chart, limits)
-    request, n_rough = replace(request, keep_logs=refinable(sample, request)), 0
+    request = replace(request, keep_logs=refinable(sample, request))
+    n_rough = 0
     if not sample.product.exact and limits.max_iter > 2 * ROUGH_STEPS:
         plain = replace(request, rough=True, divisors=None)
         rough = _steps(sample, QuadraticModel(sample, plain, chart), limits)
         if rough.converged and request.divisors is None:
             return rough
-        chart, n_rough = sample.product.chart(rough.point), rough.n_iter
+        chart = sample.product.chart(rough.point)
+        n_rough = rough.n_iter
         limits = replace(limits, max_iter=limits.max_iter - n_rough)
     solution = _steps(sample, QuadraticModel(sample, request, chart), limits)
     solution.n_iter += n_rough
@@ -264,7 +277,8 @@ def descend(sample: Sample, request: Request, start: Point, limits: Limits) -> L
 
 def _steps(sample: Sample, model: QuadraticModel, limits: Limits) -> LocalMinimum:
     """Propose a step, stop if it is short enough, and else take it if it descends."""
-    damping, progress = Damping(model), Progress(limits)
+    damping = Damping(model)
+    progress = Progress(limits)
     for n_iter in range(limits.max_iter + 1):
         if is_stationary(model):
             return _stop(model, n_iter, model.imbalance)
@@ -274,7 +288,8 @@ def _steps(sample: Sample, model: QuadraticModel, limits: Limits) -> LocalMinimu
         arrived = error <= limits.tol and (model.on_sample or not step.to_sample)
         if arrived or progress.has_stalled(model):
             if (freed := out_of_cluster(sample, model)) is not None:
-                model, progress = freed, Progress(limits)
+                model = freed
+                progress = Progress(limits)
                 continue
             if arrived:
                 return _stop(model, n_iter, error, step.coords)
@@ -300,7 +315,8 @@ def _stop(
     step: Array | None = None,
     converged: bool = True,
 ) -> LocalMinimum:
-    point, objective = model.chart.point, model.sums.objective
+    point = model.chart.point
+    objective = model.sums.objective
     if model.on_sample or step is None:
         step = np.zeros(model.product.dim)
         point = model.sums.nearest.point if model.on_sample else point

@@ -117,7 +117,9 @@ def _nearest(chart: NormalChart, rows: Residuals, chunk: Chunk) -> Nearest:
         if smooth := [own.absent for own, scale in pairs if scale and own.absent is not None]:
             radii = np.where(np.any(smooth, axis=0), np.inf, radii)
     row = radii.argmin()
-    radius, weight, coords = radii[row], chunk.weights[row], rows.coords[:, row].copy()
+    radius = radii[row]
+    weight = chunk.weights[row]
+    coords = rows.coords[:, row].copy()
     if radius == np.inf and scales is not None:
         return Nearest(math.inf, 0.0, coords, chart.point, chart)
     copies = radii <= radius * (1 + _SAME_RADIUS)
@@ -174,7 +176,8 @@ def slopes_of(
     chart: NormalChart, rows: Residuals, weights: Array, factor_weights: Array, divisors: Array
 ) -> Slopes:
     """Sum the slopes over a chunk. Shares are those of λ_j d_j² / divisors_j."""
-    product, coefficients = chart.product, factor_weights / divisors
+    product = chart.product
+    coefficients = factor_weights / divisors
     shares, inverses = shares_of(rows.squares, coefficients)
     plain = factor_weights[:, None] * rows.squares * (rows.inverses * rows.inverses)
     by_weights = rows.coords @ (plain * (weights * rows.inverses)).T / -2
@@ -304,13 +307,17 @@ def chunk_sums(request: Request, chart: NormalChart, chunk: Chunk) -> Sums:
     weights = chunk.weights
     if request.squared:
         weiszfeld_weights = crowding = weights
-        objective, directed = weights @ rows.radii**2 / 2, rows.coords[:, :0]
+        objective = weights @ rows.radii**2 / 2
+        directed = rows.coords[:, :0]
     else:
         weiszfeld_weights = weights * rows.inverses
-        crowding, objective = weiszfeld_weights * rows.inverses, weights @ rows.radii
+        crowding = weiszfeld_weights * rows.inverses
+        objective = weights @ rows.radii
         # Two half powers, since r³ overflows long before r² does.
         directed = rows.coords * (np.sqrt(weiszfeld_weights) * rows.inverses)
-    softening, kept, tangent = None, [], []
+    softening = None
+    kept = []
+    tangent = []
     pairs = zip(rows.logs, chart.product.adapters, strict=True)
     curved = [_FLAT if logs.flat or (request.rough and not a.exact) else logs for logs, a in pairs]
     if request.dense:

@@ -36,9 +36,11 @@ _SUM_ERROR = 8 * EPS
 #: A solve that misses its tolerance is still good for a step with this residual.
 _USABLE_RESIDUAL = 1e-5
 
-#: Directions that are kept at once, and how often they may be dropped to start afresh. A
-#: system that needs more is better served by more damping.
-_MEMORY, _RESTARTS = 40, 3
+#: The iterative solver keeps this many directions at once.
+_MEMORY = 40
+#: It may drop them and start afresh this often. A system that needs more is better served by more
+#: damping.
+_RESTARTS = 3
 
 
 class IndefiniteError(ArithmeticError):
@@ -78,7 +80,9 @@ class QuadraticModel:
 
     def __init__(self, sample: Sample, request: Request, chart: NormalChart) -> None:
         sums: Sums = sample.reduce(functools.partial(chunk_sums, request, chart))
-        self.sums, self.request, self.chart = sums, request, chart
+        self.sums = sums
+        self.request = request
+        self.chart = chart
         self.product = product = chart.product
         self.roots = np.sqrt(request.factor_weights)[product.owners]
         self.on_sample = sums.nearest.radius == 0 and not request.squared
@@ -215,7 +219,8 @@ class QuadraticModel:
 
     def invert(self, forces: Array, ridge: float = 0.0) -> Array:
         """Return -A⁻¹ forces, shape=[dim, m], for the rows off the point."""
-        whitened, diagonal = self.roots[:, None] * forces, self.weiszfeld_sum * (1 + ridge)
+        whitened = self.roots[:, None] * forces
+        diagonal = self.weiszfeld_sum * (1 + ridge)
         if self.sums.softening is not None:
             return self.solve(whitened, diagonal) / self.roots[:, None]
         columns = [self.solve(column, diagonal) for column in whitened.T]
@@ -230,13 +235,15 @@ def least_residual(
     It is found by conjugate residuals. SciPy's `gmres` spends one more product on each solve
     and allocates all its vectors first, and most solves here take two or three.
     """
-    solution, residual = np.zeros_like(target), target.copy()
+    solution = np.zeros_like(target)
+    residual = target.copy()
     size = left = math.sqrt(target @ target)
     known: list[tuple[Array, Array]] = []
     for _ in range(_MEMORY * _RESTARTS):
         if left <= rtol * size:
             break
-        direction, image = residual.copy(), apply(residual)
+        direction = residual.copy()
+        image = apply(residual)
         for old_direction, old_image in known:
             overlap = old_image @ image
             direction -= overlap * old_direction

@@ -28,11 +28,15 @@ _DOMINANT = 0.1
 #: tried when Weiszfeld's step is a tenth of that.
 _CLEAR = 0.01
 
-#: The bounds of GMRES's relative tolerance, which follows the imbalance in between.
-_FINEST_SOLVE, _COARSEST_SOLVE = 1e-5, 1e-2
+#: The relative tolerance of GMRES follows the imbalance, but is never finer than this.
+_FINEST_SOLVE = 1e-5
+#: That tolerance is never coarser than this.
+_COARSEST_SOLVE = 1e-2
 
-#: Without the nearest sample, a Weiszfeld sum or a spread below these shares is rounding.
-_LOST_WEIGHT, _LOST_SPREAD = 1e-12, 1e-6
+#: A Weiszfeld sum is only rounding if leaving out the nearest sample takes it below this share.
+_LOST_WEIGHT = 1e-12
+#: The same holds for a spread below this share.
+_LOST_SPREAD = 1e-6
 
 #: An end within this share of `tol` from a sample is that sample.
 _SNAP = 0.25
@@ -40,9 +44,14 @@ _SNAP = 0.25
 #: A force within this share above a sample's weight is rounding, and does not move the point.
 _HELD = 1e-14
 
-#: The search for the cone's shift: enough Newton steps from any start, the error and the change
-#: at which it has reached rounding, and the most that one step may divide it by.
-_SHIFT_STEPS, _SHIFT_ERROR, _SHIFT_CHANGE, _SHIFT_FALL = 30, 1e-13, 1e-11, 100
+#: This many Newton steps find the cone's shift from any start.
+_SHIFT_STEPS = 30
+#: The search for the shift has reached rounding when its error is below this.
+_SHIFT_ERROR = 1e-13
+#: It has also reached rounding when a step changes the shift by less than this.
+_SHIFT_CHANGE = 1e-11
+#: One step divides the shift by at most this.
+_SHIFT_FALL = 100
 
 #: After a step shorter than this, in spreads, one more pass reaches the default `tol` anyway.
 _WORTHWHILE = 3e-3
@@ -70,8 +79,10 @@ class Step(NamedTuple):
 
 def propose(model: QuadraticModel, damping: float, careful: bool, tol: float) -> Step:
     """Minimise the damped model. May raise `IndefiniteError`."""
-    sums, nearest = model.sums, model.sums.nearest
-    share, stiffness = max(1 - damping, 0), max(damping, 1)
+    sums = model.sums
+    nearest = model.sums.nearest
+    share = max(1 - damping, 0)
+    stiffness = max(damping, 1)
     near_weight = nearest.radius and nearest.weight / nearest.radius
     near = model.on_sample or near_weight > _DOMINANT * sums.weiszfeld_sum
     if model.request.squared or not ((careful and nearest.weight) or near):
@@ -96,17 +107,22 @@ def _with_cone(
     model: QuadraticModel, near_weight: float, share: float, stiffness: float, tol: float
 ) -> Step:
     """Minimise weight · |v - u| for the nearest sample u, plus a quadratic for the rest."""
-    sums, nearest, roots = model.sums, model.sums.nearest, model.roots
+    sums = model.sums
+    nearest = model.sums.nearest
+    roots = model.roots
     weiszfeld_sum = sums.weiszfeld_sum - near_weight
     if weiszfeld_sum <= _LOST_WEIGHT * sums.weiszfeld_sum:
         # The other rows are lost in rounding next to this one: look from the sample.
         return Step(nearest.coords, model.relative(nearest.coords), True, True)
-    apex, removed, spreads = roots * nearest.coords, None, sums.spreads
+    apex = roots * nearest.coords
+    removed = None
+    spreads = sums.spreads
     if near_weight:
         removed = apex * (math.sqrt(near_weight) / nearest.radius)
         own = nearest.weight * (model.product.norms(nearest.coords) / nearest.radius) ** 2
         spreads = np.maximum(spreads - own, _LOST_SPREAD * spreads)
-    scales, diagonal = model.scales_of(spreads, weiszfeld_sum), stiffness * weiszfeld_sum
+    scales = model.scales_of(spreads, weiszfeld_sum)
+    diagonal = stiffness * weiszfeld_sum
     # The score of the other rows, as the model predicts it at the apex.
     force = roots * sums.score - (near_weight + diagonal) * apex
     if near_weight and share:
@@ -160,13 +176,16 @@ def refine(model: QuadraticModel, step: Step) -> Step:
     """Return a better step if the model kept its logs and Newton contracts on them."""
     if not model.sums.tangent or step.kinked or step.size < _WORTHWHILE:
         return step
-    product, roots = model.product, model.roots
+    product = model.product
+    roots = model.roots
     coords, weights, curvature_terms = zip(*model.sums.tangent, strict=True)
-    logs, curvature_term = np.hstack(coords), np.sum(curvature_terms, axis=0)
+    logs = np.hstack(coords)
+    curvature_term = np.sum(curvature_terms, axis=0)
     plane = flat_product(product.dims.tolist())
     flat = MemorySample.of(plane, plane.layout.split(logs.T), np.concatenate(weights))
     request = replace(model.request, divisors=None, keep_logs=False, extents=False)
-    move, size = step.coords, step.size
+    move = step.coords
+    size = step.size
     while size > _WORTHWHILE:
         there = QuadraticModel(flat, request, plane.chart(plane.layout.split(move)))
         there.sums.softening += curvature_term
@@ -181,5 +200,6 @@ def refine(model: QuadraticModel, step: Step) -> Step:
             return step
         if there.on_sample or not model.relative(change) < size / 2:
             return step
-        move, size = move + change, model.relative(change)
+        move = move + change
+        size = model.relative(change)
     return Step(move, model.relative(move))

@@ -110,7 +110,8 @@ def tilted_minimum(
 
         model = trial
         local_force = tilt * field.at(model.chart)
-        previous, tilted = tilted, model.with_force(local_force)
+        previous = tilted
+        tilted = model.with_force(local_force)
         damping.accept(previous, tilted)
         travelled = home.log(model.chart.point)
         if (product.norms(travelled) > _OVERCOME * radii).any():

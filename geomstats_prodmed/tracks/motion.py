@@ -30,12 +30,15 @@ from geomstats_prodmed.solver.fit import Note
 from geomstats_prodmed.tracks.vector_medians import VectorMedians
 from geomstats_prodmed.weighting.rule import Fixed
 
-#: Logs at a point off the track bend it. So they are taken again at the result, up to so many times
-#: in all, unless that moved by less than this share of the injectivity radius.
-_MOST_PASSES, _SETTLED = 3, 1 / 32
-#: Rows beyond this share of the way to the cut locus may have gone past it. They are unrolled if
-#: that makes the window so many times tighter.
-_NEAR_CUT, _TIGHTER = 0.75, 4
+#: Logs at a point off the track bend it. So they are taken again at the result, up to this many
+#: times in all.
+_MOST_PASSES = 3
+#: They are not taken again if the result moved by less than this share of the injectivity radius.
+_SETTLED = 1 / 32
+#: Rows beyond this share of the way to the cut locus may have gone past it.
+_NEAR_CUT = 0.75
+#: Such rows are unrolled if that makes the window this many times tighter.
+_TIGHTER = 4
 #: With fewer rows than this, half a window apart leaves too few pairs, and neighbours are taken.
 _FEW_ROWS = 5
 #: A resistant window tries the lines through at most so many pairs of rows, evenly spaced.
@@ -110,7 +113,8 @@ class _Window(NamedTuple):
             places = np.arange(max((sizes - steps).max(), 1))
             # A pair beyond the last takes one row twice, and so no time.
             ends = np.where(places + steps < sizes, places + steps, places)
-            first, second = (problems, order[:, places]), (problems, order[problems, ends])
+            first = (problems, order[:, places])
+            second = (problems, order[problems, ends])
         times = lags[second] - lags[first]
         paired = np.minimum(weights[first], weights[second]) * (times > 0)
         if not paired.any():
@@ -208,7 +212,8 @@ class _Window(NamedTuple):
             (np.linalg.norm(rows - centres[:, None], axis=2) * own.weights).sum(axis=1)
             for rows, centres in [(carried[far], found.points[0][far]), (other, rival.points[0])]
         )
-        far, better = far[_TIGHTER * turned < plain], _TIGHTER * turned < plain
+        far = far[_TIGHTER * turned < plain]
+        better = _TIGHTER * turned < plain
         carried[far], found.points[0][far] = other[better], rival.points[0][better]
         found.spreads[:, far] = rival.spreads[:, better]
 
@@ -247,10 +252,12 @@ def _bases(adapter: Adapter, rows: Array, index: Array, window: _Window) -> Arra
         # Differences from a wild row would lose the others' digits.
         return np.zeros((len(index), maps.width))
     places = np.where(window.weights > 0, np.abs(window.lags), np.inf).argmin(axis=1)
-    last, problems = index.argmax(axis=1), np.arange(len(index))[:, None]
+    last = index.argmax(axis=1)
+    problems = np.arange(len(index))[:, None]
     # Far rows see through a run of glitches, and near ones through fast motion.
     pairs = [last // 4, np.maximum(places - 1, 0), last - last // 4, np.minimum(places + 1, last)]
-    own, others = index[problems[:, 0], places], index[problems, np.column_stack(pairs)]
+    own = index[problems[:, 0], places]
+    others = index[problems, np.column_stack(pairs)]
     sides = np.linalg.norm(_logs(adapter, rows[own], rows, others), axis=2)
     across = _logs(adapter, rows[others[:, :2].ravel()], rows, others[:, 2:].reshape(-1, 1))
     is_wild = np.linalg.norm(across, axis=2).reshape(-1, 2) < np.minimum(sides[:, :2], sides[:, 2:])
@@ -264,7 +271,9 @@ def _followed(
 
     `index`, shape=[B, n], picks each window's `rows`, which are embedded if the factor has maps.
     """
-    maps, radius, left = adapter.batched(), adapter.injectivity_radius, np.arange(len(index))
+    maps = adapter.batched()
+    radius = adapter.injectivity_radius
+    left = np.arange(len(index))
     bases = _bases(adapter, rows, index, window)
     if maps is None:
         resolutions = np.array([adapter.frame(base).resolution for base in bases])
@@ -278,7 +287,8 @@ def _followed(
         if maps and maps.model and not maps.flat:
             own.unroll(logs, radius, moved, found)
         if not count:
-            carried, medians = moved, found
+            carried = moved
+            medians = found
         else:
             carried[left], medians.points[0][left], medians.spreads[:, left] = (
                 moved,
@@ -323,7 +333,9 @@ class MovingSegments(Segments):
         progress: bool = False,
     ) -> tuple[driver.Medians, list[Note]]:
         """Do `Segments.solve`, always with spreads. It needs no start, and gives no warning."""
-        product, blocks, rows = self.sample.product, [], []
+        product = self.sample.product
+        blocks = []
+        rows = []
         for alike, longest in self.by_size(1):
             step = max(driver.BLOCK_FLOATS // (longest * sum(a.width for a in product.adapters)), 1)
             blocks += np.split(alike, range(step, len(alike), step))
@@ -357,7 +369,8 @@ class MovingSegments(Segments):
     def _solved(
         self, rule: Fixed, rows: list[Array], weights: Array, chosen: Array
     ) -> driver.Medians:
-        product, sizes = self.sample.product, self.sizes[chosen, None]
+        product = self.sample.product
+        sizes = self.sizes[chosen, None]
         places = np.arange(sizes.max())
         index = self.starts[chosen, None] + np.minimum(places, sizes - 1)
         lags = (self.times[index] - self.own_times[chosen, None]).astype(float)
@@ -369,7 +382,10 @@ class MovingSegments(Segments):
             np.zeros(len(chosen)),
             self.resistant,
         )
-        bases, carried, having, span = [], [], [], slice(index.min(), index.max() + 1)
+        bases = []
+        carried = []
+        having = []
+        span = slice(index.min(), index.max() + 1)
         for adapter, part in zip(product.adapters, rows, strict=True):
             absent = absent_rows(part[span])[index - span.start]
             has = np.flatnonzero(~absent.all(axis=1))
@@ -397,7 +413,8 @@ class MovingSegments(Segments):
         parts = product.layout.split(result.points)
         for j, (adapter, has) in enumerate(zip(product.adapters, having, strict=True)):
             if len(has):
-                maps, steps = adapter.batched(), found.points[j][has]
+                maps = adapter.batched()
+                steps = found.points[j][has]
                 ends = (maps or adapter).exp(bases[j], steps)
                 parts[j][has] = maps.restore(ends) if maps else ends
                 result.spreads[has, j] = found.spreads[:, has, j].mean(axis=0)

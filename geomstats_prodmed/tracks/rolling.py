@@ -90,7 +90,8 @@ def rolling_median(
     check_flag(center, "center")
     check_flag(progress, "progress")
     track = Track(space, X, window, weights, on, by, center, degree, nan_policy)
-    least, product = windows.least_rows(window, min_periods), track.product
+    least = windows.least_rows(window, min_periods)
+    product = track.product
     rule = rule_of(product, alpha, Limits())
     found = Medians.unsolved(product, track.n_rows, spreads=True)
     if (sample := track.sample) is None:
@@ -126,7 +127,8 @@ def _weighing(
 
     def radial_scales(j: int) -> Array:
         _, starts, stops = bounds = track.bounds(alone := sample.factor(j))
-        scales, has = np.full(len(telling), np.nan), (stops - starts)[telling] > 1 + track.degree
+        scales = np.full(len(telling), np.nan)
+        has = (stops - starts)[telling] > 1 + track.degree
         runs = track.runs(alone, bounds, telling[has])
         scales[has] = runs.solve(rule.fixed_at(np.ones(1)), spreads=True)[0].spreads[:, 0]
         return scales

@@ -57,8 +57,11 @@ class Track:
     ) -> None:
         """Read a track. If it `is_timed`, its times count even in windows of a number of rows."""
         check_number(degree, "degree", -1, 2, integer=True)
-        X, omit = collected(X), parser.check_policy(nan_policy)
-        self.product, self.X, self.degree = parser.product_of(space, nan_policy), X, degree
+        X = collected(X)
+        omit = parser.check_policy(nan_policy)
+        self.product = parser.product_of(space, nan_policy)
+        self.X = X
+        self.degree = degree
         self.data = data = parser.split(
             self.product, X, weights, labels={"by": by}, omit=omit, lazy=False
         )
@@ -82,7 +85,8 @@ class Track:
             if windows.counts_rows(window)
             else windows.span_bounds(self.codes, window, center, self.ticks, times.dtype)
         )
-        self.sample, self.has_gaps = None, omit or data.weights is not None
+        self.sample = None
+        self.has_gaps = omit or data.weights is not None
         if data.weights is None or data.weights.any():
             self.sample = parser.sample_of(self.product, data, narrow=True).in_memory()
 
@@ -98,7 +102,8 @@ class Track:
         self, sample: MemorySample, bounds: Bounds, chosen: Array, resistant: bool = False
     ) -> Segments:
         """Return the windows of some rows as problems, given the sample's `bounds`."""
-        (places, starts, stops), rows = bounds, self.order[chosen]
+        (places, starts, stops) = bounds
+        rows = self.order[chosen]
         runs = sample, places[places >= 0], starts[chosen], stops[chosen]
 
         def name(k: int) -> str:
@@ -135,7 +140,8 @@ class Track:
 
     def _neighbours(self, gaps: Array) -> Array:
         """Return for each row of the input the nearest one of its group without a gap."""
-        places, has = np.arange(len(self.order)), ~gaps[self.order]
+        places = np.arange(len(self.order))
+        has = ~gaps[self.order]
         before = np.maximum.accumulate(np.where(has, places, -1))
         after = np.minimum.accumulate(np.where(has, places, len(places))[::-1])[::-1]
         first, last = windows.group_edges(self.codes)
@@ -163,18 +169,22 @@ class Track:
 
         A gap or a glitch has no sign or turn to go by, and takes its neighbour's.
         """
-        product, parts = self.product, self.product.layout.split(found.points)
+        product = self.product
+        parts = self.product.layout.split(found.points)
         columns = parser.columns_of(product, self.X)
         for j, (adapter, rows) in enumerate(
             zip(product.adapters, map(to_numpy, self.data.parts), strict=True)
         ):
             rows = rows if adapter.is_complex else rows.real
-            gaps, near = gaps_in(rows) if self.has_gaps else np.zeros(self.n_rows, dtype=bool), None
+            gaps = gaps_in(rows) if self.has_gaps else np.zeros(self.n_rows, dtype=bool)
+            near = None
             if (borrowing := gaps if outliers is None else outliers[:, j]).any():
                 near = np.where(borrowing, self._neighbours(gaps | borrowing), np.arange(len(gaps)))
-                rows, gaps = rows[near], gaps[near]
+                rows = rows[near]
+                gaps = gaps[near]
             for start, stop in row_ranges(product, self.n_rows):
-                own, written = rows[start:stop], parts[j][start:stop]
+                own = rows[start:stop]
+                written = parts[j][start:stop]
                 both = ~(gaps[start:stop] | absent_rows(written))
                 if both.all():
                     written[:] = adapter.like(written, own)

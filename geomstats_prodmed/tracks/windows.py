@@ -12,8 +12,10 @@ from geomstats_prodmed.inputs.tables.output import require_pandas
 
 Window = int | float | str | datetime.timedelta | np.timedelta64
 
-#: Numeric times within so many roundings of a window's end lie on it, up to this share of its span.
-_ROUNDINGS, _MOST_SLACK = 8, 1e-3
+#: A numeric time within this many rounding errors of a window's end lies on that end.
+_ROUNDINGS = 8
+#: That allowance is at most this share of the window's span.
+_MOST_SLACK = 1e-3
 
 
 def counts_rows(window: object) -> bool:
@@ -93,11 +95,13 @@ def seconds_in_tick(dtype: np.dtype[Any]) -> float:
 def ticks_of(times: Array, codes: Array, order: Array) -> Array:
     """Return the times of the rows `order` as numbers that rise within each group."""
     ticks = times[order].astype(float if times.dtype.kind == "f" else np.int64)
-    steps, within = np.sign(np.diff(ticks)), np.diff(codes) == 0
+    steps = np.sign(np.diff(ticks))
+    within = np.diff(codes) == 0
     # A group may run backwards, but not both ways.
     ways = np.sign(np.bincount(codes[1:], steps * within, codes.max(initial=0) + 1))
     if (turns := within & (steps != 0) & (steps != ways[codes[1:]])).any():
-        row, before = order[turns.argmax() + 1], order[turns.argmax()]
+        row = order[turns.argmax() + 1]
+        before = order[turns.argmax()]
         raise ValueError(
             f"The times are not sorted: row {row} is at {times[row]}, and follows "
             f"{times[before]}. Sort the rows by time, or if they are several series, pass by."
@@ -109,7 +113,8 @@ def _reaches(window: Any, center: bool, ticks: Array, dtype: np.dtype[Any]) -> t
     """Return how many ticks a window reaches back, to its open end, and ahead."""
     if _is_number(window):
         check_number(window, "window", 0, np.inf)
-        span, tick = window, 1
+        span = window
+        tick = 1
     else:
         pandas = require_pandas()
         plain = pandas.Timedelta(window) if isinstance(window, np.timedelta64) else window
@@ -142,6 +147,7 @@ def span_bounds(
     def keys(values: Array) -> Array:
         return codes * (len(distinct) + 1) + np.searchsorted(distinct, values, "right")
 
-    rows, own = keys(ticks), np.arange(len(ticks))
+    rows = keys(ticks)
+    own = np.arange(len(ticks))
     starts = np.minimum(np.searchsorted(rows, keys(ticks - back), "right"), own)
     return starts, np.searchsorted(rows, keys(ticks + ahead), "right") if center else own + 1

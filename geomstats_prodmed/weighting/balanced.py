@@ -48,9 +48,12 @@ from geomstats_prodmed.weighting.rule import (
 #: Shares are pure numbers, and a slope of theirs below this is rounding.
 _LEAST_SLOPE = 1e-10
 
-#: Balancing at a fixed location: the first trust radius in θ, the gap in the shares that
-#: no test could see, and enough steps to cross the range of floating point's ratios.
-_FIXED_POINT_RADIUS, _BALANCED, _MOST_STEPS = 2.0, 1e-9, 60
+#: The first trust radius in θ, when the shares are balanced at a fixed location.
+_FIXED_POINT_RADIUS = 2.0
+#: The shares are balanced when they differ by less than this, which no test could see.
+_BALANCED = 1e-9
+#: This many steps cross the whole range of ratios that floating point can hold.
+_MOST_STEPS = 60
 
 #: How far weight ratios may stray from the start. A root beyond would be the work
 #: of outliers, and would carry the median off to them.
@@ -63,19 +66,28 @@ _OUTSIDE_BULK = 2
 #: On the paper's mixture, whose minorities move both medians, the ratio stays below 5.
 _TIMES_CALIBRATED = 6
 
-#: The trust radius in θ: a factor e at first, and never so long that it could skip a root.
-_FIRST_RADIUS, _LONGEST_RADIUS = 1.0, 4.0
+#: The first trust radius in θ, which changes a weight by the factor e.
+_FIRST_RADIUS = 1.0
+#: The trust radius stays below this, so that a step cannot skip a root.
+_LONGEST_RADIUS = 4.0
 
-#: A step this near the radius was cut short by it. After this many in a row it doubles.
-AT_RADIUS, _STREAK = 0.999, 3
+#: A step of this share of the trust radius was cut short by it.
+AT_RADIUS = 0.999
+#: After this many such steps in a row, the radius doubles.
+_STREAK = 3
 
 #: Until the steps in θ are this short, the medians need only steer them.
 _NEAR_ROOT = 1e-2
-_ROUGH_TOL, _ROUGH_LAST_STEP = 1e-4, 1e-2
+#: Far from a root, medians are solved only to this tolerance.
+_ROUGH_TOL = 1e-4
+#: Those medians may end on a step of this share of the spread.
+_ROUGH_LAST_STEP = 1e-2
 
 #: The equation can be so flat that it magnifies the location's error, so the last medians are
-#: solved to this share of `tol`, and end on a step short enough for their slopes.
-_FINE_SHARE, _FINE_LAST_STEP = 0.1, 1e-5
+#: solved to this share of `tol`.
+_FINE_SHARE = 0.1
+#: They end on a step this short, so that their slopes are accurate too.
+_FINE_LAST_STEP = 1e-5
 
 #: Shares that agree this well are equal to rounding.
 _EQUAL_SHARES = 1e-14
@@ -110,7 +122,8 @@ class Balanced(Rule, alias="balanced"):
         self, sample: Sample, start: Point | None = None, hint: Learnt | None = None
     ) -> MedianFit:
         first = self.weigh(sample)
-        free, divisors = np.asarray(first.learnt["scales_"]) > 0, self.divisors(sample.product)
+        free = np.asarray(first.learnt["scales_"]) > 0
+        divisors = self.divisors(sample.product)
         limits = attainable(sample, self.limits)
         fit = balance(sample, first.factor_weights, free, divisors, limits, start)
         fit.notes = first.notes + fit.notes
@@ -199,7 +212,9 @@ def _following_outliers(sample: Sample, point: Point, calibrated: Weighing) -> l
 
 def _shares_by_scales(sample: Sample, model: QuadraticModel) -> Array:
     """Return the derivative of the shares in the log squared scales of absent factors."""
-    chart, weights, divisors = model.chart, model.request.factor_weights, model.request.divisors
+    chart = model.chart
+    weights = model.request.factor_weights
+    divisors = model.request.divisors
 
     def sums(chunk: Chunk) -> Array:
         shares = shares_of(residuals_at(chart, weights, chunk).squares, weights / divisors)[0]
@@ -221,7 +236,9 @@ class BalancedInfluence(WeightInfluence):
     def __init__(
         self, rule: Balanced, on_scales: RowFunction | None = None, by_scales: Array | None = None
     ) -> None:
-        self.rule, self.on_scales, self.by_scales = rule, on_scales, by_scales
+        self.rule = rule
+        self.on_scales = on_scales
+        self.by_scales = by_scales
 
     def _through_scales(self, by_scales: Array | None, chunk: Chunk) -> Array | float:
         return (
@@ -249,7 +266,8 @@ class BalancedInfluence(WeightInfluence):
     ) -> tuple[Array, Correction]:
         weights = request.factor_weights
         basis = contrasts(np.ones(len(weights), dtype=bool))
-        radius, direction = _FIXED_POINT_RADIUS, np.zeros(basis.shape[1])
+        radius = _FIXED_POINT_RADIUS
+        direction = np.zeros(basis.shape[1])
         for _ in range(_MOST_STEPS):
             slopes = slopes_at(sample, chart, replace(request, factor_weights=weights))
             gap = basis.T @ slopes.shares
@@ -279,7 +297,8 @@ class BalancedInfluence(WeightInfluence):
             model = QuadraticModel(sample, replace(request, factor_weights=weights), chart)
             jacobian = Jacobian(sample, model, strict=False)
             # Take out of this factor's share what balancing the others explains.
-            basis, slopes = contrasts(free), jacobian.profiled @ moves(weights, free)
+            basis = contrasts(free)
+            slopes = jacobian.profiled @ moves(weights, free)
             contrast = ~free - slopes[j] @ np.linalg.pinv(basis.T @ slopes) @ basis.T
             gap = model.slopes.shares[j] - model.slopes.mass / len(weights)
 
@@ -332,37 +351,47 @@ def balance(
     Where no root exists the fit says why, and keeps the starting weights or the
     weights at which the shares jump.
     """
-    basis, origin, n_iter = contrasts(free), weights, 0
-    radius, streak, direction, search = _FIRST_RADIUS, 0, np.zeros(basis.shape[1]), True
+    basis = contrasts(free)
+    origin = weights
+    n_iter = 0
+    radius = _FIRST_RADIUS
+    streak = 0
+    direction = np.zeros(basis.shape[1])
+    search = True
     fine = replace(limits, tol=_FINE_SHARE * limits.tol, last_step=_FINE_LAST_STEP)
     rough = replace(limits, tol=max(_ROUGH_TOL, limits.tol), last_step=_ROUGH_LAST_STEP)
     inner = rough if basis.size else limits
     for _ in range(limits.max_iter + 1):
         solution = median(sample, weights, inner, start, divisors=divisors, search=search)
-        model, n_iter = solution.model, n_iter + max(solution.n_iter, 1)
+        model = solution.model
+        n_iter = n_iter + max(solution.n_iter, 1)
         if not (basis.size and model.slopes.mass):
             return _fit(solution, n_iter, 0.0)
         shares = mean_shares(solution)
         gap = basis.T @ shares
         if gap @ direction > 0:
-            radius, streak = min(radius, float(np.abs(direction).max()) / 2), 0
+            radius = min(radius, float(np.abs(direction).max()) / 2)
+            streak = 0
         elif streak >= _STREAK:
             radius = min(2 * radius, _LONGEST_RADIUS)
         newton = _newton_by_products if len(weights) > _MANY_FACTORS else _newton
         steps = moves(weights, free)
         direction, move = newton(model, basis, steps, gap, radius)
-        length, error = float(np.abs(direction).max()), float(np.abs(gap).max())
+        length = float(np.abs(direction).max())
+        error = float(np.abs(gap).max())
         streak = streak + 1 if length >= AT_RADIUS * radius else 0
         settled = error <= _EQUAL_SHARES or max(error, length) <= limits.tol
         if inner is fine and (settled or radius < limits.tol / 4):
             if not search and has_local_minima(sample.product):
-                search, start = True, solution.point
+                search = True
+                start = solution.point
                 direction = np.zeros_like(direction)
                 continue
             jumps = error > _JUMP_TOLS * limits.tol
             return _fit(solution, n_iter, error, (NO_BALANCE, _JUMP) if jumps else None)
         if length < _NEAR_ROOT and inner is not fine:
-            inner, radius = fine, max(radius, 2 * _NEAR_ROOT)
+            inner = fine
+            radius = max(radius, 2 * _NEAR_ROOT)
         weights = shifted(weights, steps @ direction, free)
         if np.ptp(np.log(weights / origin)) > np.log(_REACH):
             solution = median(sample, origin, limits, divisors=divisors)

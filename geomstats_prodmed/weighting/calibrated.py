@@ -91,11 +91,13 @@ class Calibrated(Rule, alias="calibrated"):
         if not weights.any():
             return self.weigh(sample)
         sample.require_factors()
-        product, notes = sample.product, []
+        product = sample.product
+        notes = []
         scales = np.zeros(product.n_factors)
         for j, name in enumerate(product.names):
             own = distances(j)
-            away, counted = (own > 0) & (weights > 0), (own >= 0) & (weights > 0)
+            away = (own > 0) & (weights > 0)
+            counted = (own >= 0) & (weights > 0)
             if counted.any() and self.rms:
                 scales[j] = np.sqrt(np.average(own[counted] ** 2, weights=weights[counted]))
             elif counted.any():
@@ -123,7 +125,8 @@ class Calibrated(Rule, alias="calibrated"):
         if scales is None:
             scales = problems.radial_scales((hint or {}).get("marginal_estimates_"))
         # A factor without rows keeps the weight 1.
-        lacking, scales = scales == 0, np.where(scales == 0, np.inf, scales)
+        lacking = scales == 0
+        scales = np.where(scales == 0, np.inf, scales)
         with np.errstate(invalid="ignore"):
             weights = (scales.min(axis=1, keepdims=True) / scales) ** 2
         weights *= [factor.dim if self.dimension_adjusted else 1 for factor in problems.factors]
@@ -191,7 +194,8 @@ class Marginal(Calibrated, alias="marginal"):
         self, sample: Sample, start: Point | None = None, hint: Learnt | None = None
     ) -> MedianFit:
         fit, weighing = self._weighed(sample, hint)
-        chart, weights = sample.product.chart(fit.point), weighing.factor_weights
+        chart = sample.product.chart(fit.point)
+        weights = weighing.factor_weights
         objective = sample.reduce(functools.partial(mean_distance, chart, weights))
         return replace(fit, factor_weights=weights, objective=objective, learnt=weighing.learnt)
 
@@ -267,7 +271,8 @@ def _through_rms_scale(
 
 def weights_from_scales(scales: Array, names: list[str], counts: Array | int = 1) -> Array:
     """Return weights ∝ counts / scales² that sum to K."""
-    weights, varying = np.ones(len(scales)), scales > 0
+    weights = np.ones(len(scales))
+    varying = scales > 0
     if varying.any():
         # A constant factor adds nothing to any distance, so it keeps the weight 1.
         ratios = np.maximum((scales[varying].min() / scales[varying]) ** 2, _LEAST_RATIO)
@@ -333,7 +338,8 @@ class RootMeanSquareInfluence(MarginalInfluence):
     """Scales that are root mean squares about the Fréchet means in `chart`."""
 
     def __init__(self, sample: Sample, chart: NormalChart, scales: Array) -> None:
-        self.chart, self.scales = chart, scales
+        self.chart = chart
+        self.scales = scales
         self.present = sample.reduce(functools.partial(_masses, chart))[0]
 
     def __call__(self, chunk: Chunk) -> Array:
@@ -388,7 +394,8 @@ class RadialMedianInfluence(MarginalInfluence):
         mass, directions, below, tied_mass, tied_rows = sums
         self.below = np.where(self.heaped, 0.5, below / self.present)
         directions = directions / mass[product.owners]
-        mass, tied_mass = mass / self.present, tied_mass / self.present
+        mass = mass / self.present
+        tied_mass = tied_mass / self.present
         levers = []
         for j, block in enumerate(product.blocks):
             marginal = sample.factor(j)
@@ -401,10 +408,12 @@ class RadialMedianInfluence(MarginalInfluence):
                     f"{product.names[j]}, which therefore has no density. The uncertainty "
                     "of its weight is approximate: compare with bootstrap.",
                 )
-        self.chart, self.scales = chart, scales
+        self.chart = chart
+        self.scales = scales
         # The density at a radial scale comes from the spacing of only so many rows.
         self.df = sample.n_effective * np.ptp(density_window(sample))
-        self.sparsities, self.levers = 2 * reach / mass, np.concatenate(levers)
+        self.sparsities = 2 * reach / mass
+        self.levers = np.concatenate(levers)
 
     def __call__(self, chunk: Chunk) -> Array:
         distances, units = factor_directions(self.chart, chunk)

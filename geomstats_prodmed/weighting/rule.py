@@ -52,7 +52,8 @@ class WeightInfluence:
         The degrees of freedom of the weights' errors, if those rest on few of the rows.
     """
 
-    estimated, df = False, np.inf
+    estimated = False
+    df = np.inf
     methods: tuple[str, ...] = ("score", "log", "wald")
     notes: tuple[str, ...] = ()
 
@@ -96,7 +97,8 @@ class MarginalInfluence(WeightInfluence, ABC):
 
 def slopes_at(sample: Sample, chart: NormalChart, request: Request) -> Slopes:
     """Return the slopes at any point, without the Hessian."""
-    weights, divisors = request.factor_weights, request.divisors
+    weights = request.factor_weights
+    divisors = request.divisors
     assert divisors is not None
 
     def slopes(chunk: Chunk) -> Slopes:

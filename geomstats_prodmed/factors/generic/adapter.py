@@ -40,17 +40,23 @@ _RANKING_ROWS = 48
 _CONVEX_SHORTFALL = 0.08
 
 #: Exp must bring a log back to its row within this share of the row's offset, or of the typical
-#: one, and these roundings. Exp loses digits too, so a finer `tol` would refuse good logs.
-_MISS, _MISS_ROUNDINGS = 1e-6, 256
+#: one. Exp loses digits too, so a finer `tol` would refuse good logs.
+_MISS = 1e-6
+#: It may miss the row by this many rounding errors more.
+_MISS_ROUNDINGS = 256
 
 #: A row on the cut locus has a neighbour's log, which misses it by the nudge.
 _CUT_MISS = 1e-2
 
-#: Lengths and distances, and slopes and logs, agree to these shares in a true metric.
-_LENGTH_ERROR, _SLOPE_ERROR = 1e-3, 1e-5
+#: In a true metric, a log's length agrees with the distance to this share.
+_LENGTH_ERROR = 1e-3
+#: In a true metric, a log agrees with the gradient of the distance to this share.
+_SLOPE_ERROR = 1e-5
 
-#: Whether the maps belong to one metric shows on a few rows, over a short step.
-_PROBED_ROWS, _PROBE = 5, 1e-4
+#: This many rows are enough to show whether the maps belong to one metric.
+_PROBED_ROWS = 5
+#: The gradient of the distance is taken over this share of the rows' typical distance.
+_PROBE = 1e-4
 
 
 class GenericAdapter(Adapter):
@@ -62,12 +68,15 @@ class GenericAdapter(Adapter):
     n_screened = _RANKING_ROWS
 
     def __init__(self, metric: RiemannianMetric) -> None:
-        self.metric, self.maps = metric, GeomstatsMaps(metric)
-        self.dim, self.shape = self.maps.dim, manifold_of(metric).shape
+        self.metric = metric
+        self.maps = GeomstatsMaps(metric)
+        self.dim = self.maps.dim
+        self.shape = manifold_of(metric).shape
         self.cheap_hessian = self.dim <= 10
         self.is_aligned = self.maps.total is not None
         if isinstance(manifold_of(metric), PreShapeSpace):
-            self.noun, self.in_radians = "shape", True
+            self.noun = "shape"
+            self.in_radians = True
 
     def in_words(self, point: Array) -> str | None:
         if self.noun != "shape":
@@ -138,7 +147,9 @@ class GenericAdapter(Adapter):
 
     def start(self, rows: Array, weights: Array) -> Array:
         stride = -(-len(rows) // _RANKING_ROWS)
-        rows, weights, errors = rows[::stride], weights[::stride], []
+        rows = rows[::stride]
+        weights = weights[::stride]
+        errors = []
         candidates = rows[:: -(-len(rows) // START_CANDIDATES)]
         # From a point where the logs fail, all rows can seem near. So the best must also pass.
         for k in np.argsort(self.distances(candidates, rows) @ weights):
@@ -185,7 +196,8 @@ def verify(frame: GenericFrame, rows: Array, tol: float) -> None:
 
 def _misses(frame: GenericFrame, rows: Array, coords: Array, allowed: Array) -> Array:
     """Flag the rows to which exp does not lead back, in the ambient space or in the frame."""
-    maps, point = frame.maps, frame.point
+    maps = frame.maps
+    point = frame.point
     try:
         ends = frame.exp(coords)
         errors = rows - ends
@@ -233,7 +245,8 @@ def _inconsistent(frame: GenericFrame, finding: str, row: Array | None = None) -
 
 def _check_slopes(frame: GenericFrame, rows: Array, coords: Array, tol: float) -> None:
     """Require that minus the log is the gradient of half its squared length."""
-    maps, lengths = frame.maps, np.linalg.norm(coords, axis=1)
+    maps = frame.maps
+    lengths = np.linalg.norm(coords, axis=1)
     direction = pattern(maps.dim) / np.linalg.norm(pattern(maps.dim))
     # Coarser logs need a longer step.
     step = max(_PROBE, tol ** (1 / 2)) * np.median(lengths)

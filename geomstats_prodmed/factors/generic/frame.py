@@ -21,9 +21,12 @@ LEAST_PATCH = 1e10
 #: Vectors are carried through exp and log, in place of transport, at this share of the spread.
 _CARRIED = 1e-3
 
-#: A Gram matrix is whitened until its eigenvalues are within the first ratio. One round trusts
-#: them down to the second, so these rounds cover any metric that floating point can hold.
-_BENIGN, _TRUSTED, _ROUNDS = 1e-3, 1e-10, 5
+#: A Gram matrix is whitened until its least eigenvalue is above this share of the greatest.
+_BENIGN = 1e-3
+#: One round of whitening trusts eigenvalues down to this share of the greatest.
+_TRUSTED = 1e-10
+#: This many rounds then cover any metric that floating point can hold.
+_ROUNDS = 5
 
 #: Rungs of the ladder. Each is exact in a symmetric space, and of fourth order in any other.
 _RUNGS = 4
@@ -31,12 +34,15 @@ _RUNGS = 4
 #: Geomstats' transport is used if it keeps lengths to this share.
 _ISOMETRY = 1e-6
 
-#: Several of geomstats' exps take a step shorter than the first length for 0. Such a step is
-#: then scaled down from one of the second length.
-_SHORT, _RESOLVED = 1e-5, 1e-4
+#: Several of geomstats' exps take a step shorter than this for 0.
+_SHORT = 1e-5
+#: Such a step is scaled down from one of this length.
+_RESOLVED = 1e-4
 
-#: Central differences step by this share of the spread, but at least this many roundings.
-_STEP_SHARE, _STEP_ROUNDINGS = 1e-5, 1e6
+#: Central differences step by this share of the spread.
+_STEP_SHARE = 1e-5
+#: Their step is at least this many rounding errors long.
+_STEP_ROUNDINGS = 1e6
 
 #: Differences at two step sizes agree to this share, or they are no derivative.
 _AGREEMENT = 1e-4
@@ -49,10 +55,13 @@ class GenericLogs(Logs):
 
     def __init__(self, coords: Array, frame: "GenericFrame", rows: Array) -> None:
         super().__init__(coords)
-        self.frame, self.rows = frame, rows
+        self.frame = frame
+        self.rows = rows
 
     def curvature_product(self, weights: Array, vector: Array) -> Array:
-        frame, total, length = self.frame, weights.sum(), np.linalg.norm(vector)
+        frame = self.frame
+        total = weights.sum()
+        length = np.linalg.norm(vector)
         if not total * length > 0:
             return np.zeros_like(vector)
         spread = weights @ np.linalg.norm(self.coords, axis=0) / total
@@ -67,7 +76,8 @@ class GenericLogs(Logs):
 
     def _mean_log(self, point: Array, weights: Array, spread: float) -> Array:
         """Return the mean log at a nearby point, in the coordinates of this frame."""
-        frame, maps = self.frame, self.frame.maps
+        frame = self.frame
+        maps = self.frame.maps
         mean = np.tensordot(weights, maps.log(self.rows, point)[0], axes=1)
         # The differential of the log stands in for parallel transport, which not
         # every metric has; the two agree to first order.
@@ -82,7 +92,9 @@ class GenericFrame(Frame):
     def __init__(
         self, maps: GeomstatsMaps, prepare: Callable[[Array], Array], point: Array
     ) -> None:
-        self.maps, self.prepare, self.point = maps, prepare, point
+        self.maps = maps
+        self.prepare = prepare
+        self.point = point
         try:
             with np.errstate(all="ignore"):
                 self.basis, self.dual = self._orthonormal()
@@ -96,7 +108,8 @@ class GenericFrame(Frame):
 
     def _orthonormal(self) -> tuple[Array, Array]:
         """Return a basis, and the matrix of v -> <basis, v> on flat tangent vectors."""
-        maps, point = self.maps, self.point
+        maps = self.maps
+        point = self.point
         spanning = maps.tangent_axes(point)
         basis = (
             orthonormal_span(spanning, maps.dim) if maps.dim < point.size else np.eye(point.size)
@@ -139,7 +152,8 @@ class GenericFrame(Frame):
         return vectors.reshape(len(vectors), -1) @ self.dual.T
 
     def transport(self, coords: Array, end: Frame) -> Array:
-        maps, axes = self.maps, np.eye(len(self.basis))
+        maps = self.maps
+        axes = np.eye(len(self.basis))
         direction = maps.log(end.point[None], self.point)[0][0]
         # In a quotient, geomstats' vectors arrive at another point of the end's orbit.
         if maps.total is None:
@@ -164,7 +178,8 @@ class GenericFrame(Frame):
     # tangent vectors are ambient velocities, which in several of geomstats' spaces is false.
 
     def tangent_adjoint(self, gradient: Array) -> Array:
-        axes, size = np.eye(len(self.basis)), self.resolution / EPS or 1
+        axes = np.eye(len(self.basis))
+        size = self.resolution / EPS or 1
         # In the range where neither rounding nor curvature shows, whatever the units.
         for step in size * _STEP_SHARE ** np.array([1, 1.5, 2, 0.5, 0]):
             slopes = _derivative(
@@ -177,7 +192,8 @@ class GenericFrame(Frame):
     def log_adjoint(self, rows: Array, gradients: Array) -> Array:
         spread = np.median(np.linalg.norm(self.coordinates(rows), axis=1))
         length = max(_STEP_SHARE * spread, _STEP_ROUNDINGS * self.resolution) or _STEP_SHARE
-        reaches, entries = np.linalg.norm(self.dual, axis=0), []
+        reaches = np.linalg.norm(self.dual, axis=0)
+        entries = []
         for axis, reach in zip(self.maps.rows(np.eye(self.point.size)), reaches, strict=True):
 
             def pairing(t: float, axis: Array = axis) -> Array:

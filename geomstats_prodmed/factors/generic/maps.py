@@ -22,9 +22,12 @@ FAILURES = (ValueError, TypeError, ArithmeticError, RuntimeError)
 #: A row on the cut locus is moved by this share of its size, which geomstats can resolve.
 _NUDGE = 1e-4
 
-#: A log is suspect if it is below the first share of its row's offset, unless that offset is
-#: below the second share of the point. A neighbour's log above the third then replaces it.
-_VANISHED, _OFFSET, _RESTORED = 1e-6, 0.01, 0.1
+#: A log is suspect if it is below this share of its row's offset from the point.
+_VANISHED = 1e-6
+#: A row whose offset is below this share of the point's size is never suspect.
+_OFFSET = 0.01
+#: A neighbour's log replaces a suspect one if it is above this share of the offset.
+_RESTORED = 0.1
 
 #: Singular values of a projection are 0 or about 1.
 _RANK_GAP = 1e-6
@@ -65,7 +68,9 @@ class GeomstatsMaps:
     """
 
     def __init__(self, metric: RiemannianMetric) -> None:
-        self.metric, self.space, self.shape = metric, manifold_of(metric), manifold_of(metric).shape
+        self.metric = metric
+        self.space = manifold_of(metric)
+        self.shape = manifold_of(metric).shape
         total = total_space_of(metric) if isinstance(metric, QuotientMetric) else None
         self.total = total if type(total) is type(self.space) else None
         self.dim = self.space.dim
@@ -162,7 +167,8 @@ class GeomstatsMaps:
 
     def log(self, rows: Array, point: Array) -> tuple[Array, Array]:
         """Return the logs of the rows at a point, never NaN, and which are on its cut locus."""
-        logs, on_cut = self.raw_log(rows, point), np.zeros(len(rows), dtype=bool)
+        logs = self.raw_log(rows, point)
+        on_cut = np.zeros(len(rows), dtype=bool)
         if logs is None and len(rows) > 1:
             halves = [self.log(half, point) for half in np.array_split(rows, 2)]
             return np.concatenate([h[0] for h in halves]), np.concatenate([h[1] for h in halves])

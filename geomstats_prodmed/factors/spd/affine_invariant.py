@@ -40,7 +40,8 @@ class AffineLogs(Logs):
 
     def __init__(self, coords: Array, values: Array, vectors: Array) -> None:
         super().__init__(coords)
-        self.values, self.vectors = values, vectors
+        self.values = values
+        self.vectors = vectors
         self._weighted: tuple[Array, Array] | None = None
 
     def _kernel(self, weights: Array) -> Array:
@@ -62,7 +63,9 @@ class AffineFrame(Frame):
     """Coordinates after whitening by the point, where geomstats' maps are well conditioned."""
 
     def __init__(self, metric: RiemannianMetric, point: Array) -> None:
-        self.metric, self.point, self.size = metric, point, len(point)
+        self.metric = metric
+        self.point = point
+        self.size = len(point)
         self.root = covariances.definite_root(point)
         self.identity = np.eye(len(point), dtype=point.dtype)
         self.inverse = np.tril(lapack.get_lapack_funcs("trtri", [point])(self.root, lower=True)[0])
@@ -164,7 +167,8 @@ class AffineAdapter(CovarianceAdapter):
         That costs an inverse for each row, and on tight rows saves a pass of decompositions.
         `volumes` are the logs' exact traces, which also keep a huge row from counting for much.
         """
-        frame, size = AffineFrame(self.metric, point), len(point)
+        frame = AffineFrame(self.metric, point)
+        size = len(point)
         inverses = adjoint(frame.root) @ np.linalg.inv(rows + point) @ frame.root
         logs = 2 * frame.identity - 4 * inverses
         lengths = np.maximum(np.linalg.norm(logs, axis=(1, 2)), np.abs(volumes) / np.sqrt(size))

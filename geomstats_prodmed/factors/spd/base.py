@@ -15,20 +15,23 @@ from geomstats_prodmed.factors.spd import covariances, symmetric
 from geomstats_prodmed.factors.spd.symmetric import eigh
 from geomstats_prodmed.factors.validation import BadRowError
 
-#: Correlations' eigenvalues below the first number, and the second times below the next, are
-#: what a null space becomes when signals are projected in float32.
-_NEARLY_NULL, _NULL_GAP = 1e-9, 1e6
+#: Projecting signals in float32 turns a null space into eigenvalues of the correlations below this.
+_NEARLY_NULL = 1e-9
+#: The next eigenvalue is then larger by at least this factor.
+_NULL_GAP = 1e6
 
 
 class CovarianceAdapter(Adapter):
     """SPD(n), or its complex counterpart HPD(n), under some metric."""
 
-    threaded, noun = True, "covariance"
+    threaded = True
+    noun = "covariance"
     allows_singular = False
 
     def __init__(self, metric: RiemannianMetric) -> None:
         self.metric = metric
-        self.dim, self.shape = manifold_of(metric).dim, manifold_of(metric).shape
+        self.dim = manifold_of(metric).dim
+        self.shape = manifold_of(metric).shape
         self.is_complex = isinstance(manifold_of(metric), HPDMatrices)
         self.cheap_hessian = self.shape[0] <= symmetric.DENSE_SIZE
         self.has_remarks = not self.allows_singular and self.shape[0] > 2
@@ -87,7 +90,8 @@ def powers(points: Array, *exponents: float) -> list[Array]:
 
 def sandwiched(sides: Array, rows: Array) -> Array:
     """Return S X S for each problem's symmetric S, as two long products."""
-    size, count = sides.shape[-1], len(sides)
+    size = sides.shape[-1]
+    count = len(sides)
     half = (rows.reshape(count, -1, size) @ sides).reshape(rows.shape)
     return (adjoint(half).reshape(count, -1, size) @ sides).reshape(rows.shape)
 

@@ -61,7 +61,9 @@ class BuresLogs(Logs):
 
     def __init__(self, coords: Array, frame: BuresFrame, values: Array, vectors: Array):
         super().__init__(coords)
-        self.frame, self.values, self.vectors = frame, values, vectors
+        self.frame = frame
+        self.values = values
+        self.vectors = vectors
 
     def _harmonic(self, weights: Array) -> Array:
         inverses = 1 / np.maximum(self.values, TINY)
@@ -81,7 +83,8 @@ class BuresLogs(Logs):
         return self._transport_term(weights, vector) - curved
 
     def curvature_matrix(self, weights: Array) -> Array:
-        frame, dim = self.frame, len(self.coords)
+        frame = self.frame
+        dim = len(self.coords)
         scales = frame.by_coordinate(frame.whitening) / frame.by_coordinate(frame.lengths)
         curved = symmetric.filter_matrix(self.vectors, self._harmonic(weights))
         curved *= np.outer(scales, scales / 2)
@@ -100,7 +103,9 @@ class BuresFrame(Frame):
         roots = self.roots
         if not roots[-1] > 1e-70 * max(1, roots[0]):
             raise OutsideError
-        self.metric, self.point, self.size = metric, point, len(point)
+        self.metric = metric
+        self.point = point
+        self.size = len(point)
         self.clearance = float(roots[-1])
         self.sums = roots[:, None] ** 2 + roots**2
         self.whitening = self.sums / np.outer(roots, roots)
@@ -265,7 +270,8 @@ def _root(matrix: BackendArray) -> BackendArray:
 
 def _squared_dist(point_a: BackendArray, point_b: BackendArray) -> BackendArray:
     # A residual, unlike the trace formula, does not cancel at small distances.
-    root_a, root_b = _root(point_a), _root(point_b)
+    root_a = _root(point_a)
+    root_b = _root(point_b)
     cross = gs.einsum("...ki,...kj->...ij", root_b, root_a)
     left, _, right = gs.linalg.svd(cross, full_matrices=False)
     return gs.sum((root_a - root_b @ left @ right) ** 2, axis=(-2, -1))

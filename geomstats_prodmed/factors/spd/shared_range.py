@@ -20,11 +20,16 @@ from geomstats_prodmed.factors.validation import ROUNDING, reject
 class RangeAdapter(IsometricAdapter):
     """Matrices Q X Qᵀ, for orthonormal columns Q and X in the factor `inner`."""
 
-    threaded, noun = True, "covariance"
+    threaded = True
+    noun = "covariance"
 
     def __init__(self, inner: Adapter, basis: Array) -> None:
-        self.inner, self.basis, self.is_complex = inner, basis, inner.is_complex
-        self.dim, self.shape, self.cheap_hessian = inner.dim, (len(basis),) * 2, inner.cheap_hessian
+        self.inner = inner
+        self.basis = basis
+        self.is_complex = inner.is_complex
+        self.dim = inner.dim
+        self.shape = (len(basis),) * 2
+        self.cheap_hessian = inner.cheap_hessian
         self.is_flat = inner.is_flat
         self.is_hadamard = inner.is_hadamard
 
@@ -75,7 +80,8 @@ class RangeAdapter(IsometricAdapter):
         """Pull a gradient in the median back to the rows, through the range that they set."""
         # The range is that of any positive sum S of the rows. It turns by (I - QQᵀ) dS S⁺, and
         # the median turns with it.
-        basis, traces = self.basis, np.einsum("nii->n", rows).real
+        basis = self.basis
+        traces = np.einsum("nii->n", rows).real
         shares = weights / np.where(traces > 0, traces, np.inf)
         total = adjoint(basis) @ np.tensordot(shares, rows, axes=1) @ basis
         turning = (

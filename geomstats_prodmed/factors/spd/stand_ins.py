@@ -34,11 +34,13 @@ class Variances(RiemannianMetric):
         return (tangent_vec_a * tangent_vec_b * self._slope(base_point) ** 2)[..., 0, 0]
 
     def exp(self, tangent_vec: BackendArray, base_point: BackendArray) -> BackendArray:
-        ratio, power = tangent_vec / base_point, self.power
+        ratio = tangent_vec / base_point
+        power = self.power
         return base_point * ((1 + power * ratio) ** (1 / power) if power else gs.exp(ratio))
 
     def log(self, point: BackendArray, base_point: BackendArray) -> BackendArray:
-        ratio, power = point / base_point, self.power
+        ratio = point / base_point
+        power = self.power
         return base_point * ((ratio**power - 1) / power if power else gs.log(ratio))
 
     def parallel_transport(
@@ -69,7 +71,8 @@ class _LowRankBures(PSDBuresWassersteinMetric):
     def _aligned(
         self, point: BackendArray, base_point: BackendArray
     ) -> tuple[BackendArray, BackendArray]:
-        root, base = self._fiber_bundle.lift(point), self._fiber_bundle.lift(base_point)
+        root = self._fiber_bundle.lift(point)
+        base = self._fiber_bundle.lift(base_point)
         left, _, right = gs.linalg.svd(gs.einsum("...ki,...kj->...ij", root, base))
         return root @ left @ right - base, base
 

@@ -91,9 +91,11 @@ def _fourth_moments(vectors: Array, kernel: Array) -> Array:
     """Return Σ_i Σ_ab kernel_iab U_ka U_ma U_lb U_nb, for k ≤ m and l ≤ n."""
     count, size, _ = vectors.shape
     entries = np.ascontiguousarray(vectors.transpose(1, 0, 2))
-    pairs, stop = np.empty((size * (size + 1) // 2, count, size)), 0
+    pairs = np.empty((size * (size + 1) // 2, count, size))
+    stop = 0
     for k in range(size):
-        start, stop = stop, stop + size - k
+        start = stop
+        stop = stop + size - k
         np.multiply(entries[k], entries[k:], out=pairs[start:stop])
     mixed = np.empty_like(pairs)
     np.matmul(pairs.transpose(1, 0, 2), kernel, out=mixed.transpose(1, 0, 2))
@@ -142,7 +144,8 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     a, b, c, d, e, f = matrices.reshape(-1, 9).T[[0, 4, 8, 3, 6, 7]]
     # The part without the trace, at unit size.
     mean = (a + b + c) / 3
-    a, b = a - mean, b - mean
+    a = a - mean
+    b = b - mean
     size = np.maximum(np.abs([a, b, d, e, f]).max(axis=0), TINY)
     a, b, d, e, f = (entry / size for entry in (a, b, d, e, f))
     c = -a - b
@@ -154,11 +157,13 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
         d * second[0] + b * second[1] + f * second[2],
         e * second[0] + f * second[1] + c * second[2],
     )
-    half, across = _dot(second, image) + lone / 2, _dot(third, image)
+    half = _dot(second, image) + lone / 2
+    across = _dot(third, image)
     gap = np.copysign(np.sqrt(half * half + across * across) + TINY, half)
     tangent = across / (half + gap)
     cosine = 1 / np.sqrt(1 + tangent * tangent)
-    sine, vectors = tangent * cosine, np.empty((3, 3, len(mean)))
+    sine = tangent * cosine
+    vectors = np.empty((3, 3, len(mean)))
     for k in range(3):
         vectors[k] = (
             first[k],
@@ -178,12 +183,16 @@ def _dot(one: Vector, other: Vector) -> Array:
 
 def _lone_axis(a: Array, b: Array, c: Array, d: Array, e: Array, f: Array) -> tuple[Vector, Array]:
     """Return the eigenpair that stands farthest from the others, by Viète's formula."""
-    dd, ee, ff = d * d, e * e, f * f
+    dd = d * d
+    ee = e * e
+    ff = f * f
     spread = np.sqrt(((a * a + b * b + c * c) / 2 + dd + ee + ff) / 3)
     determinant = a * (b * c - ff) - b * ee - c * dd + 2 * d * e * f
     cosine = np.minimum(np.abs(determinant) / (2 * spread * spread * spread + TINY), 1)
     lone = np.copysign(2 * spread * np.cos(np.arccos(cosine) / 3), determinant)
-    a, b, c = a - lone, b - lone, c - lone
+    a = a - lone
+    b = b - lone
+    c = c - lone
     # The adjugate is a positive multiple of v vᵀ. Signed sums of its columns cannot cancel.
     xx = b * c - ff
     yy = a * c - ee
@@ -192,9 +201,13 @@ def _lone_axis(a: Array, b: Array, c: Array, d: Array, e: Array, f: Array) -> tu
     xz = d * f - e * b
     yz = d * e - a * f
     sign = np.copysign(1, xy)
-    x, y, z = xx + sign * xy, xy + sign * yy, xz + sign * yz
+    x = xx + sign * xy
+    y = xy + sign * yy
+    z = xz + sign * yz
     sign = np.copysign(1, x * xz + y * yz + z * zz)
-    x, y, z = x + sign * xz, y + sign * yz, z + sign * zz + (spread == 0)
+    x = x + sign * xz
+    y = y + sign * yz
+    z = z + sign * zz + (spread == 0)
     scale = 1 / np.sqrt(x * x + y * y + z * z)
     return (x * scale, y * scale, z * scale), lone
 

@@ -52,7 +52,8 @@ class Equation(ABC):
     """
 
     def __init__(self, estimator: Fitted, sample: Sample) -> None:
-        self.estimator, self.sample = estimator, sample
+        self.estimator = estimator
+        self.sample = sample
         self.dependence: Dependence = Independent(sample)
 
     @abstractmethod
@@ -104,7 +105,8 @@ class Equation(ABC):
     def restored(cls, state: State) -> Equation:
         """Undo `state`."""
         state = dict(state)
-        estimator, dependence = state.pop("estimator"), state.pop("dependence")
+        estimator = state.pop("estimator")
+        dependence = state.pop("dependence")
         sample = parser.restore(
             estimator.readout().product, state.pop("parts"), state.pop("weights")
         )

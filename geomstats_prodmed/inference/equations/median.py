@@ -44,25 +44,34 @@ from geomstats_prodmed.solver.search.lowest import other_minima
 from geomstats_prodmed.solver.ties import heaviest_ties
 from geomstats_prodmed.weighting.rule import WeightInfluence
 
-#: The fitted rows give the fitted objective within `tol` or this share, and so many roundings.
-_SAME_OBJECTIVE, _OBJECTIVE_ROUNDINGS = 1e-9, 8
+#: Rows are taken for the fitted ones if they give the fitted objective within `tol` or this share.
+_SAME_OBJECTIVE = 1e-9
+#: That objective may be off by this many rounding errors more.
+_OBJECTIVE_ROUNDINGS = 8
 
-#: Their score is within this many `tol` of 0, and so many roundings: the Hessian may be stiff.
-_SCORE_TOLS, _SCORE_ROUNDINGS = 1e3, 16
+#: The fitted rows' score is within this multiple of `tol` of 0. It is large since the Hessian can
+#: be.
+_SCORE_TOLS = 1e3
+#: That score may be off by this many rounding errors more.
+_SCORE_ROUNDINGS = 16
 
 #: A Jacobian that rests on fewer rows than this is mostly noise.
 _LEAST_SUPPORT = 3
 
-#: A weight is ill determined if its log odds have a standard error above the first number, and
-#: above the second over √n. Well-posed balance equations give about 3 over √n.
-_LOOSE_ODDS, _FLAT_BALANCE = 0.3, 9
+#: A weight is ill determined only if its log odds have a standard error above this.
+_LOOSE_ODDS = 0.3
+#: That error must also be above this over √n. Well-posed balance equations give about 3 over √n.
+_FLAT_BALANCE = 9
 
-#: Below the first effective size no covariance is given, and below the second it gets a caution.
-_LEAST_SIZE, _SMALL_SIZE = 8, 20
+#: Below this effective sample size, no covariance is given.
+_LEAST_SIZE = 8
+#: Below this effective sample size, the covariance comes with a caution.
+_SMALL_SIZE = 20
 
-#: Another minimum is distant beyond the first number of standard errors. It is as good as the
-#: estimate if its objective is within the second number of standard errors.
-_DISTANT, _AS_GOOD = 3, 2
+#: Another local minimum is distant if it lies more than this many standard errors away.
+_DISTANT = 3
+#: It is as good as the estimate if its objective is within this many standard errors.
+_AS_GOOD = 2
 
 #: With this much weight on the far side of a compact factor, that side could win another sample.
 _FAR_WEIGHT = 0.2
@@ -102,7 +111,9 @@ class MedianEquation(Equation):
         solved: Estimates | None = None,
     ) -> None:
         super().__init__(estimator, sample)
-        self.estimates, self.turns, self.inverses = solved or estimator.solved(), turns, inverses
+        self.estimates = solved or estimator.solved()
+        self.turns = turns
+        self.inverses = inverses
         self.kind = "median" if self.estimates.grid is None else "path"
         #: Whether each of several factors has its own median.
         self.is_marginal = self.estimates.rule.separate and sample.product.n_factors > 1
@@ -123,7 +134,8 @@ class MedianEquation(Equation):
                 "describes. Follow the fit's warning: raise max_iter, or use "
                 "CalibratedMedian where no balancing weight exists."
             )
-        omit, labels = parser.check_policy(estimator.nan_policy), {"clusters": clusters}
+        omit = parser.check_policy(estimator.nan_policy)
+        labels = {"clusters": clusters}
         sample = parser.read(solved.product, X, weights, labels=labels, omit=omit, lazy=lazy)
         # Results compute on demand, and the caller may reuse the arrays by then.
         return cls(copy.copy(estimator), sample.detached(), solved=solved)
@@ -149,7 +161,9 @@ class MedianEquation(Equation):
     @functools.cached_property
     def marginal_point(self) -> Array:
         """Each factor's own median, written as the joint one is."""
-        product, joint, rule = self.sample.product, self.estimates.points[0], self.estimates.rule
+        product = self.sample.product
+        joint = self.estimates.points[0]
+        rule = self.estimates.rule
         own = (
             None
             if getattr(rule, "rms", False)
@@ -259,7 +273,9 @@ class MedianEquation(Equation):
 
     def _linearised(self, probe: bool) -> tuple[list[Linearization], list[Secant]]:
         """Do `linears`. With `probe`, first settle `inverses`, and return the secants too."""
-        linears, secants, inverses = list[Linearization](), [], [*self.inverses]
+        linears = list[Linearization]()
+        secants = []
+        inverses = [*self.inverses]
         for index in range(len(self.charts)):
             model = self.model(index)
             on_weights = linears[0].weight_influence if index else self._common_influence(model)
@@ -298,11 +314,15 @@ class MedianEquation(Equation):
         return MedianRefits(self.estimates, self.sample.in_memory(), self.central, n_resamples)
 
     def large_sample(self, serial: bool | None) -> tuple[list[str], State]:
-        sample, product, size = self.sample, self.sample.product, len(self.charts)
-        dim, is_path = product.dim, self.kind == "path"
+        sample = self.sample
+        product = self.sample.product
+        size = len(self.charts)
+        dim = product.dim
+        is_path = self.kind == "path"
         remedy = "Use bootstrap, whose standard errors need no dense covariance."
         check_memory(f"Inference in {dim} dimensions", (5 + 3 * size) * dim**2, remedy)
-        notes, (self.linears, secants) = _check_size(sample), self._linearised(probe=True)
+        notes = _check_size(sample)
+        (self.linears, secants) = self._linearised(probe=True)
         # With estimated weights the score intervals are worth having even then.
         if (
             any(one.is_outweighed for one in secants)
@@ -368,7 +388,8 @@ class MedianEquation(Equation):
 def _check_local(dependence: Dependence, linear: Linearization, errors: Array) -> list[str]:
     """Warn if the estimate could have been far away, where no local theory reaches."""
     sample = dependence.sample
-    product, remedy = sample.product, "Standard errors say little: use contains, or bootstrap."
+    product = sample.product
+    remedy = "Standard errors say little: use contains, or bootstrap."
     for name, adapter, error in zip(product.names, product.adapters, errors, strict=True):
         if error > adapter.convex_radius > 0:
             return [f"The median of {name} is uncertain over much of the manifold. {remedy}"]
@@ -389,7 +410,8 @@ def _scores(model: QuadraticModel, is_marginal: bool, chunk: Chunk) -> Array:
 
 
 def _check_size(sample: Sample) -> list[str]:
-    size, dim = round(sample.n_effective, 6), sample.product.dim
+    size = round(sample.n_effective, 6)
+    dim = sample.product.dim
     needed = max(dim + sample.product.n_factors + 1, _LEAST_SIZE)
     remedy = "Use bootstrap for standard errors, or reduce the dimension."
     check_size(sample, needed, f"a covariance in {dim} dimensions", remedy)
@@ -406,7 +428,8 @@ def _check_size(sample: Sample) -> list[str]:
 
 def _far_clusters(sample: Sample, chart: NormalChart) -> list[list[Array]]:
     """Move each compact factor to its far side's rows, which another sample may favour."""
-    small, points = sample.pilot or sample, []
+    small = sample.pilot or sample
+    points = []
     for j, adapter in enumerate(sample.product.adapters):
         if 0 < adapter.injectivity_radius < np.inf and small.counts[j]:
             parts, weights = small.factor(j).subsample(adapter.n_screened)

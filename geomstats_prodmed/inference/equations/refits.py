@@ -19,9 +19,10 @@ from geomstats_prodmed.solver.implicit import Jacobian, predicted
 from geomstats_prodmed.solver.median import SingularMedianError
 from geomstats_prodmed.solver.quadratic import QuadraticModel
 
-#: Beyond this many numbers in a sample, the overhead of a single fit no longer matters. The
-#: compiled kernel stays ahead up to the second number.
-_MOST_FLOATS, _MOST_COMPILED = 2**13, 2**16
+#: Beyond this many numbers in a sample, single fits are as fast as NumPy's batch of resamples.
+_MOST_FLOATS = 2**13
+#: The compiled kernel stays ahead of single fits up to this many numbers.
+_MOST_COMPILED = 2**16
 
 #: On larger matrices the kernels take more rounds than Newton's method does.
 _LARGEST_MATRIX = 3
@@ -44,10 +45,14 @@ class MedianRefits:
     def __init__(
         self, estimates: Estimates, sample: MemorySample, model: QuadraticModel, n_resamples: int
     ) -> None:
-        product, joint = sample.product, estimates.rule.joint
+        product = sample.product
+        joint = estimates.rule.joint
         size = n_resamples * len(estimates.points) * math.prod(product.layout.shape)
         check_memory("The replicates", size, "Lower n_resamples.")
-        self.estimates, self.sample, self.model, self.influence = estimates, sample, model, None
+        self.estimates = estimates
+        self.sample = sample
+        self.model = model
+        self.influence = None
         # Weights that depend on the median move too far between resamples for a linear guess.
         if model.request.dense and not (joint or estimates.rule.separate):
             jacobian = Jacobian(sample, model, strict=False)
@@ -65,7 +70,9 @@ class MedianRefits:
 
     def __call__(self, weights: Array) -> list[Outcome]:
         """Return the points and factor weights under each row of `weights`."""
-        estimates, product, along = self.estimates, self.sample.product, None
+        estimates = self.estimates
+        product = self.sample.product
+        along = None
         if (grid := estimates.grid) is not None:
             along = np.array([multipliers(product.n_factors, grid.factor, a) for a in grid.alphas])
         driver = Driver(
@@ -91,7 +98,9 @@ class _Resamples(Block):
     """The same rows under many weights."""
 
     def __init__(self, refits: MedianRefits, weights: Array) -> None:
-        self.refits, self.weights, self.size = refits, weights, len(weights)
+        self.refits = refits
+        self.weights = weights
+        self.size = len(weights)
 
     def problems(self, maps: Sequence[BatchedMaps], tol: float, compiled: bool) -> Problems:
         embedded = [
@@ -112,7 +121,8 @@ class _Resamples(Block):
     def fit_alone(self, k: int, sample: Sample, factors: Array) -> list[MedianFit] | str:
         if len(factors) < self.refits.sample.product.n_factors:
             return _NOT_DRAWN
-        estimates, weights = self.refits.estimates, self.weights[k]
+        estimates = self.refits.estimates
+        weights = self.weights[k]
         start = estimates.points[estimates.reference]
         if (influence := self.refits.influence) is not None:
             start = predicted(self.refits.model, influence @ weights / weights.sum(), start)

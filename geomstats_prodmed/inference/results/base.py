@@ -158,7 +158,8 @@ class Result(ABC):
 
     def _size(self) -> str:
         """Say how many rows there are, for a title."""
-        sample, dropped = self.source.sample, self.source.n_dropped
+        sample = self.source.sample
+        dropped = self.source.n_dropped
         effective = round(sample.n_effective)
         details = [f"worth {effective} of equal weight"] * (effective < sample.n)
         details += [f"{dropped} incomplete row{'s' * int(dropped > 1)} dropped"] * bool(dropped)

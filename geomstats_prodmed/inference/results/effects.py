@@ -20,8 +20,10 @@ if TYPE_CHECKING:
 
 #: A summary has lines of at most this many characters.
 WIDTH = 100
-#: The leading table of a summary has at most the first number of rows, and any other the second.
-MOST_EFFECTS, MOST_ROWS = 12, 8
+#: The leading table of a summary has at most this many rows.
+MOST_EFFECTS = 12
+#: By default, any other table of a summary has at most this many rows.
+MOST_ROWS = 8
 #: Names in a table that is too wide are shortened, but to no fewer characters than this.
 _LEAST_NAME = 24
 #: Numbers are printed with at least this many digits, and with two of their interval's width.
@@ -56,7 +58,8 @@ class Table(NamedTuple):
         room = WIDTH - sum(widths[1:]) - 2 * len(widths[1:])
         widths[0], cut = min(widths[0], max(room, _LEAST_NAME)), ""
         while sum(widths) + 2 * len(widths[1:]) + len(cut) > WIDTH:
-            widths, cut = widths[:-1], "  …"
+            widths = widths[:-1]
+            cut = "  …"
         lines = [
             "  ".join([_fitted(name, widths[0]), *map(str.rjust, rest, widths[1:])]) + cut
             for name, *rest in cells
@@ -122,7 +125,9 @@ class Effects:
     """
 
     def __init__(self, rows: Sequence[Row], level: float, most: int | None = None) -> None:
-        self.rows, self.level, self.omitted = rows[:most], level, len(rows) - len(rows[:most])
+        self.rows = rows[:most]
+        self.level = level
+        self.omitted = len(rows) - len(rows[:most])
         bar = tqdm(self.rows, "intervals", leave=False, delay=_PATIENCE)
         self.found = [row.find() for row in bar]
 
@@ -137,7 +142,8 @@ class Effects:
     @property
     def remarks(self) -> list[str]:
         """Why some limits are missing, and which numbers are easily misread."""
-        gaps, cautions = [one.gap for one in self.found], [one.caution for one in self.found]
+        gaps = [one.gap for one in self.found]
+        cautions = [one.caution for one in self.found]
         return condensed(gaps) + condensed(cautions)
 
     def to_frame(self, levels: Sequence[str], groups: Labels | None = None) -> pd.DataFrame:
@@ -158,7 +164,8 @@ class Effects:
 
     def table(self, estimate: str, see: str = "to_frame()") -> Table:
         """Return the printed form, with this heading over the estimates."""
-        rows, percent = [], f"{100 * self.level:g}%"
+        rows = []
+        percent = f"{100 * self.level:g}%"
         for row, (value, low, high, _, _) in zip(self.rows, self.found, strict=True):
             ratio = abs(value) / (high - low) if 0 < high - low < math.inf else 0
             digits = min(max(math.ceil(math.log10(ratio or 1)) + 2, _DIGITS), 3 * _DIGITS)

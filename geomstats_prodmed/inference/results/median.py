@@ -75,7 +75,8 @@ class Region(PointsResult):
             and else the factor's own distance. NaN, with a warning, for a factor of a marginal
             median whose rows lie in too few clusters, or stretches of a series.
         """
-        level, readout = check_level(confidence_level), self.source.readout
+        level = check_level(confidence_level)
+        readout = self.source.readout
         terms = enumerate(zip(readout.factor_keys, readout.distance_units, strict=True))
         radii = {key: unit.scale * self._radius(j, level) for j, (key, unit) in terms}
         self.warn(self._missing_radii)
@@ -108,7 +109,8 @@ class Region(PointsResult):
         pvalue : float
             The least level at which `contains` rejects the point.
         """
-        home, weights = self.source.charts[0], self.source.estimates.factor_weights[0]
+        home = self.source.charts[0]
+        weights = self.source.estimates.factor_weights[0]
         product = home.product
         parts = parser.read_point(product, point, "point")
         method = method or self._stored.get("default_region")
@@ -143,8 +145,12 @@ class Region(PointsResult):
         return self.pvalue(point, method=method) > (1 - level) * (1 + TIE)
 
     def _page(self, level: float) -> Page:
-        (point,), readout, sample = self.points, self.source.readout, self.source.sample
-        product, shown, units = sample.product, readout.shown(), readout.distance_units
+        (point,) = self.points
+        readout = self.source.readout
+        sample = self.source.sample
+        product = sample.product
+        shown = readout.shown()
+        units = readout.distance_units
         effects = Effects(self._rows(shown, [0], level), level, MOST_EFFECTS)
         lengths = sample.quantiles(functools.partial(factor_distances, point.chart)).mean(axis=0)
         spreads = [unit.text(length) for unit, length in zip(units, lengths, strict=True)]
@@ -287,11 +293,13 @@ class MedianInference(LargeSampleResult, Region):
     def weight_influence(self) -> BackendArray:
         """Each row's influence on the factor weights, shape=[n, n_factors]."""
         slopes = self._odds_stretch[:, None] * odds_slopes(self._weights)
-        linear, width = self.points[0].linear, len(slopes)
+        linear = self.points[0].linear
+        width = len(slopes)
         return frozen(self.source.sample.map(lambda chunk: slopes @ linear(chunk)[-width:], width))
 
     def _weight_interval(self, j: int, level: float, method: str | None) -> Array:
-        weights, error = self._weights, self._stored["odds_errors"][1][j]
+        weights = self._weights
+        error = self._stored["odds_errors"][1][j]
         critical = self.source.dependence.critical(check_level(level))
         if "odds_df" in self._stored:
             critical = max(critical, student(self._stored["odds_df"], level))
@@ -413,8 +421,10 @@ class MedianBootstrap(BootstrapResult, Region):
     ) -> Interval:
         """Return percentile intervals of the factor weights, shape=[n_factors] each."""
         check_method(method, ["percentile"])
-        own, replicates = self.source.estimates.factor_weights[0], self._stored["weights"][:, 0]
-        dependence, level = self.source.dependence, check_level(confidence_level)
+        own = self.source.estimates.factor_weights[0]
+        replicates = self._stored["weights"][:, 0]
+        dependence = self.source.dependence
+        level = check_level(confidence_level)
         if dependence.df == math.inf or not np.ptp(replicates, axis=0).any():
             return Interval(*map(frozen, percentiles(dependence, replicates, own, level)))
         # The limits are moved outward in the log odds, which keeps them within (0, K).
@@ -431,7 +441,8 @@ class MedianBootstrap(BootstrapResult, Region):
     @functools.cached_property
     def _test(self) -> Callable[[NormalChart], float]:
         """Gives the p-value of a point's score, allowing for estimated weights where it can."""
-        model, influence = self.source.central, WeightInfluence()
+        model = self.source.central
+        influence = WeightInfluence()
         with contextlib.suppress(InferenceError):
             influence = self.source.weight_influence(model) if model.request.dense else influence
         return functools.partial(
@@ -445,17 +456,20 @@ class MedianBootstrap(BootstrapResult, Region):
         return np.array([self._test(product.chart(point)) for point in points])
 
     def _score_pvalue(self, chart: NormalChart) -> float:
-        pvalue, sample = self._test(chart), self.source.sample
+        pvalue = self._test(chart)
+        sample = self.source.sample
         # Resamples of few clusters misjudge the tail, where flipping their signs is exact.
         if self.source.dependence.df < math.inf or sample.n < PER_DIMENSION * sample.product.dim:
             return pvalue
-        as_low, count = np.count_nonzero(self._pvalues <= pvalue), len(self._pvalues)
+        as_low = np.count_nonzero(self._pvalues <= pvalue)
+        count = len(self._pvalues)
         resampled = (as_low + 1) / (count + 1) if as_low else min(pvalue, 1 / (count + 1))
         # Replicates stick to tied rows, and then the resampled region alone held in 91%.
         return max(resampled, pvalue) if heaviest_ties(sample).any() else resampled
 
     def _ellipsoid_pvalue(self, coords: Array, rounding_error: Array) -> float:
-        replicates, df = self.points[0].coords, self.source.dependence.df
+        replicates = self.points[0].coords
+        df = self.source.dependence.df
         dim, count = replicates.shape
         if min(count, self.source.sample.n_effective) <= 2 * dim:
             raise InferenceError(

@@ -89,7 +89,9 @@ class PathInference(LargeSampleResult, _Path):
     @functools.cached_property
     def influence(self) -> BackendArray:
         """Each row's influence on each estimate, shape=[n_alphas, n, dim]."""
-        sample, size, dim = self.source.sample, len(self.points), self.source.sample.product.dim
+        sample = self.source.sample
+        size = len(self.points)
+        dim = self.source.sample.product.dim
         if not sample.is_lazy:
             check_memory("The influence values", size * sample.n_rows * dim, "Use a coarser grid.")
         rows = functools.partial(path_influences, self.source.linears, [np.eye(dim)] * size)
@@ -98,9 +100,12 @@ class PathInference(LargeSampleResult, _Path):
     @functools.cached_property
     def kernel(self) -> BackendArray:
         """The covariance across the grid, shape=[n_alphas, n_alphas, dim, dim]."""
-        source, size, dim = self.source, len(self.points), self.source.sample.product.dim
+        source = self.source
+        size = len(self.points)
+        dim = self.source.sample.product.dim
         check_memory("The covariance kernel", 4 * (size * dim) ** 2, "Use a coarser grid, or band.")
-        home, dependence = source.charts[self.reference], source.dependence
+        home = source.charts[self.reference]
+        dependence = source.dependence
         maps = [chart.transport(np.eye(dim), home).T for chart in source.charts]
         shown = dependence.reported(lambda rows: dependence.moments(rows)[1], dependence.covariance)
         moment = shown(functools.partial(path_influences, source.linears, maps))
@@ -211,7 +216,8 @@ class PathInference(LargeSampleResult, _Path):
         -------
         band : Interval of arrays, shape=[n_alphas]
         """
-        level, wald = check_level(confidence_level), self._is_wald(method)
+        level = check_level(confidence_level)
+        wald = self._is_wald(method)
         function = self._function(function, level)
         slopes = [point.slopes(function) for point in self.points]
         maps = [own[None] for own in slopes]
@@ -223,7 +229,8 @@ class PathInference(LargeSampleResult, _Path):
         # so they are drawn without another pass over the data.
         spectrum, axes = np.linalg.eigh(covariance / units / units[:, None])
         root = (axes * np.sqrt(np.maximum(spectrum, 0))) @ axes.T
-        rng, df = np.random.default_rng(rng), self.source.dependence.df
+        rng = np.random.default_rng(rng)
+        df = self.source.dependence.df
         draws = rng.normal(size=(MULTIPLIER_DRAWS, len(errors))) @ root
         if df < math.inf:
             draws /= np.sqrt(rng.chisquare(df, size=(MULTIPLIER_DRAWS, 1)) / df)

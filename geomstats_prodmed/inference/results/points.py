@@ -102,7 +102,9 @@ class PointsResult(Result):
 
     def _rows(self, entries: Sequence[int], medians: Sequence[int], level: float) -> list[Row]:
         """Return the effects of some entries at some of the medians."""
-        source, readout, grid = self.source, self.source.readout, self.source.estimates.grid
+        source = self.source
+        readout = self.source.readout
+        grid = self.source.estimates.grid
         shifts = functools.cache(lambda k: source.shifts(source.summary(readout.names[k])))
 
         def find(k: int, m: int) -> Effect:
@@ -142,7 +144,8 @@ class PointsResult(Result):
             spaces by entry. A path's is indexed by α too. Euler angles near gimbal lock have NaN
             for limits, with a warning. `attrs["units"]` names each column's unit.
         """
-        level, entries = check_level(confidence_level), range(len(self.source.readout.names))
+        level = check_level(confidence_level)
+        entries = range(len(self.source.readout.names))
         levels = ["column", "alpha"] if self.source.kind == "path" else ["column"]
         return self._frame(self._rows(entries, range(len(self.points)), level), level, levels)
 
@@ -202,7 +205,8 @@ class LargeSampleResult(PointsResult):
         return wald == "wald"
 
     def _limits(self, function: Summary | str, level: float, method: str | None) -> Interval:
-        function, wald = self._function(function, check_level(level)), self._is_wald(method)
+        function = self._function(function, check_level(level))
+        wald = self._is_wald(method)
         return self._interval(
             function, [one.interval(function, level, wald) for one in self.points], level
         )
@@ -260,7 +264,8 @@ class BootstrapResult(PointsResult):
     @functools.cached_property
     def covariance(self) -> BackendArray:
         """The covariance of the replicates in `basis`, shape=[..., dim, dim]."""
-        dim, remedy = self.source.sample.product.dim, "Use factor_standard_errors or interval."
+        dim = self.source.sample.product.dim
+        remedy = "Use factor_standard_errors or interval."
         check_memory(f"A covariance in {dim} dimensions", 2 * len(self.points) * dim**2, remedy)
         return self._public([point.covariance for point in self.points])
 

@@ -32,9 +32,11 @@ from geomstats_prodmed.inputs.converters._common import (
 #: A latitude may pass the pole by this share, as π / 2 does in float32.
 _POLE_ROUNDING = 1e-6
 
-#: Angles look like radians if there are this many, all within one turn of 2π, and each
-#: quarter of that turn holds this share. Degrees that are as small crowd in the middle.
-_MANY_ANGLES, _FILLED = 20, 0.1
+#: It takes this many angles, all within one turn of 2π, to look like radians.
+_MANY_ANGLES = 20
+#: Each quarter of that turn must hold this share of them. Degrees that are as small lie in the
+#: middle.
+_FILLED = 0.1
 
 
 def check_degrees(angles: Array, name: str, remedy: str) -> None:
@@ -53,7 +55,8 @@ def check_degrees(angles: Array, name: str, remedy: str) -> None:
 def check_order(names: Sequence[str]) -> None:
     """Warn if the names of a latitude and a longitude say that they are swapped."""
     words = [re.split(r"[^a-z]+", name.lower()) for name in names]
-    east, north = {"lon", "lng", "long", "longitude"}, {"lat", "latitude"}
+    east = {"lon", "lng", "long", "longitude"}
+    north = {"lat", "latitude"}
     if len(names) == 2 and (east & {*words[0]} or north & {*words[1]}):
         caution(
             f"The column {names[0]!r} is read as the latitude and {names[1]!r} as the longitude. "
@@ -142,7 +145,8 @@ def from_latlon(
     [[0. 0. 1.]
      [0. 1. 0.]]
     """
-    turn, given = _turn(degrees, None), {"latitude": latitude, "longitude": longitude}
+    turn = _turn(degrees, None)
+    given = {"latitude": latitude, "longitude": longitude}
     check_indexes(given)
     check_order([name for values in given.values() for name in column_names(values) or ()])
     north = _radians(latitude, "latitude", turn)
@@ -286,6 +290,7 @@ def to_axes(points: Values) -> BackendArray:
     array = detached(points, "points")
     if array.ndim < 2 or not array.shape[-1] == array.shape[-2] > 1:
         raise ValueError(f"points has shape {array.shape}. Pass projectors of shape (n, d, d).")
-    adapter, gaps = AxisAdapter(array.shape[-1]), np.isnan(array.sum(axis=(-2, -1)))[..., None]
+    adapter = AxisAdapter(array.shape[-1])
+    gaps = np.isnan(array.sum(axis=(-2, -1)))[..., None]
     rows = checked(adapter.prepare, np.where(gaps[..., None], adapter.anchor, array), 2, "points")
     return to_backend(np.where(gaps, np.nan, top_vectors(rows).reshape(array.shape[:-1])))

@@ -163,7 +163,8 @@ def to_poses(parts: Sequence[Values | Rotation]) -> BackendArray:
         raise TypeError(
             "parts must be a pair (rotations, translations), such as factor_estimates_."
         )
-    turns, shifts = detached(_matrix(parts[0]), "rotations"), detached(parts[1], "translations")
+    turns = detached(_matrix(parts[0]), "rotations")
+    shifts = detached(parts[1], "translations")
     if not shifts.ndim or turns.shape != (*shifts.shape, shifts.shape[-1]):
         raise ValueError(
             f"The rotations have shape {turns.shape} and the translations {shifts.shape}. Pass "
@@ -225,7 +226,8 @@ def gaussians_from_groups(
             f"Group {labels[places[row]]} has only row {row}, and a covariance needs two. "
             "Drop the group, or merge it with another."
         )
-    means, covariances = [], []
+    means = []
+    covariances = []
     for block in np.split(values[np.argsort(places, kind="stable")], np.cumsum(counts)[:-1]):
         # Measured from a row, a constant variable has a variance of exactly 0.
         shifted = block - block[0]

@@ -137,8 +137,10 @@ class Euler(Kind):
         return np.degrees(angles) if self.degrees else angles
 
     def restyled(self, values: Array, styles: Mapping[str, Style]) -> Array:
-        half, own = self._half_turn, [styles.get(name, {}) for name in self.names]
-        low, high = own[1].get("low", -math.inf), own[1].get("high", math.inf)
+        half = self._half_turn
+        own = [styles.get(name, {}) for name in self.names]
+        low = own[1].get("low", -math.inf)
+        high = own[1].get("high", math.inf)
 
         def written(middle: Array) -> Array:
             # A pitch that is never negative in the data can be so in a result.

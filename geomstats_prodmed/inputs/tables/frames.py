@@ -180,7 +180,8 @@ def _binned(table: Any, grouper: Any, name: str) -> Any:
         check_header(header(table) or [], [grouper.key], f"For {name}, X")
     # A grouper sorts the rows, so they carry their numbers along.
     rows = table[[grouper.key] * (grouper.key in table.columns)].assign(_row=np.arange(len(table)))
-    labels, places = list[object](), np.full(len(table), -1)
+    labels = list[object]()
+    places = np.full(len(table), -1)
     for label, members in rows.groupby(grouper, observed=True)["_row"]:
         places[members.to_numpy()] = len(labels)
         labels.append(label)

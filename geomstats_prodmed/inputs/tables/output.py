@@ -183,7 +183,9 @@ class Readout:
     """The entries of a product's points, in the styles of the columns that were fitted."""
 
     def __init__(self, product: Product, styles: Mapping[str, Style]) -> None:
-        self.product, self.kinds, self.styles = product, product.kinds, styles
+        self.product = product
+        self.kinds = product.kinds
+        self.styles = styles
 
     def _named(self, keys: Sequence[str] | None) -> list[list[str]]:
         layout = self.product.layout
@@ -308,7 +310,8 @@ class Readout:
 
     def find(self, name: str) -> int:
         """Return the entry that has this name, or the only one of a factor that has it."""
-        names, labels = self.names, self.product.labels
+        names = self.names
+        labels = self.product.labels
         for titles in self.titles, [*itertools.chain(*self._indexed_titles)]:
             if name not in names and name in titles:
                 return titles.index(name)
@@ -340,7 +343,8 @@ class Readout:
 
     def in_words(self, point: Array) -> list[str]:
         """Describe each factor of a point whose entries are hard to read, and else give ""."""
-        parts, kinds = self.product.layout.split(point), self.kinds or itertools.repeat(None)
+        parts = self.product.layout.split(point)
+        kinds = self.kinds or itertools.repeat(None)
         return [
             ""
             if np.isnan(part).any() or isinstance(kind, DecInc | Plane)
@@ -382,7 +386,8 @@ class Readout:
 
     def to_frame(self, points: Array, labels: Labels, name: str) -> pd.DataFrame:
         """Return a pandas frame with a row for each label's point, and a column for each entry."""
-        order, names = labels.order, self.names
+        order = labels.order
+        names = self.names
         columns = dict(zip(names, self.numbers(points[order]).T, strict=True))
         return frame_of(columns, self.styles, label_index(labels, name)[order])
 
@@ -423,7 +428,8 @@ def frame_of(
 
 def label_index(labels: Labels, name: str) -> pd.Index:
     """Return labels as a pandas index, with a level for each key."""
-    pandas, columns = require_pandas(), labels.values.reshape(len(labels.values), -1).T
+    pandas = require_pandas()
+    columns = labels.values.reshape(len(labels.values), -1).T
     levels = [
         pandas.Index(column) if known is None else pandas.CategoricalIndex(column, known, True)
         for column, known in zip(columns, labels.categories or [None] * len(columns), strict=True)

@@ -63,7 +63,8 @@ def floats_of(kind: Kind | None, column: str, values: Any, offset: int = 0) -> t
 
 def range_of(kind: Kind, column: str, angles: Array, offset: int = 0) -> Style:
     """Return the style of a column of angles, and warn if they look wrong."""
-    turn, name = kind.periods[column], f"Column {column!r}"
+    turn = kind.periods[column]
+    name = f"Column {column!r}"
     style = angle_style(angles, turn)
     check_strays(angles, turn, style, name, offset)
     check_digital_clock(angles, turn, name)
@@ -95,7 +96,8 @@ class Reader:
     def floats(self, table: Any, offset: int = 0) -> tuple[dict[str, Array], Styles]:
         """Return each column as floats, and the style of its type."""
         kinds = {column: kind for kind in self.kinds for column in kind.columns}
-        floats, styles = {}, {}
+        floats = {}
+        styles = {}
         for column, values in frames.select(table, self.columns).items():
             own = in_unit(kinds.get(column), column, values)
             floats[column], styles[column] = floats_of(kinds.get(column), column, own, offset)
@@ -203,7 +205,8 @@ class Reader:
                 "weight per row."
             )
         starts = itertools.accumulate(sizes if counted else [0] * len(sizes), initial=0)
-        edges, blocks = [0, *itertools.accumulate(map(math.prod, shapes))], []
+        edges = [0, *itertools.accumulate(map(math.prod, shapes))]
+        blocks = []
         for part, size, start in zip(partitions, sizes, starts, strict=False):
             own = None if given is None else given[start : start + size]
             blocks.append(
@@ -236,7 +239,8 @@ def read_stack(
     kinds: Sequence[Kind], shapes: Sequence[Shape], columns: Mapping[str, Any]
 ) -> tuple[list[Array], dict[str, Any]]:
     """Return the points by factor, and the columns' styles. Those of lazy angles are delayed."""
-    parts, styles = [], {}
+    parts = []
+    styles = {}
     for kind, shape in zip(kinds, shapes, strict=True):
         arrays = [_array(in_unit(kind, name, columns[name])) for name in kind.columns]
         for name, array in zip(kind.columns, arrays, strict=True):

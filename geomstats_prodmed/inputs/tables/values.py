@@ -306,7 +306,8 @@ def turn_start(period: float, style: Style) -> float:
     """Return the start of the turn that holds the data, or else most of it."""
     if style.get("type") == "clock":
         return 0
-    low, high = style.get("low", -1), style.get("high", 0)
+    low = style.get("low", -1)
+    high = style.get("high", 0)
     if low > high:
         return -period / 2
     start = period * math.floor(low / period)

@@ -25,10 +25,15 @@ from geomstats_prodmed.inputs.tables.frames import as_table, flat_name, header, 
 from geomstats_prodmed.inputs.tables.reader import floats_of, in_unit, range_of
 from geomstats_prodmed.inputs.tables.values import DAY, Style, check_types
 
-#: Text with so many distinct numbers, and else only these marks, is a column of numbers with gaps.
-_MANY_NUMBERS, _GAP_MARKS = 4, {"", "-", "--", "–", "—", "?", ".", "na", "n/a", "nan", "null"}
-#: Text with more dates than a month has days, each on several rows, is seldom meant as categories.
-_MANY_DATES, _DATE = 31, re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}\b")
+#: Text with this many distinct numbers, and else only `_GAP_MARKS`, is a column of numbers with
+#: gaps.
+_MANY_NUMBERS = 4
+#: What files commonly write in the place of a missing number.
+_GAP_MARKS = {"", "-", "--", "–", "—", "?", ".", "na", "n/a", "nan", "null"}
+#: Text with more dates than this, the days of a month, is seldom meant as categories.
+_MANY_DATES = 31
+#: Matches the start of a date that is written as text.
+_DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}\b")
 
 
 class Covariate(NamedTuple):
@@ -79,7 +84,8 @@ class Covariate(NamedTuple):
             return floats
         labels = LabelColumn(column, name, len(column))
         places = {comparable_label(level): place for place, level in enumerate(self.levels)}
-        codes, known = np.full(len(labels.gaps), np.nan), labels.values[~labels.gaps]
+        codes = np.full(len(labels.gaps), np.nan)
+        known = labels.values[~labels.gaps]
         codes[~labels.gaps] = [places.get(key, -1) for key in comparable(known)]
         for row in used[codes[used] < 0]:
             (label,) = comparable(labels.values[[row]])
@@ -208,7 +214,8 @@ def described(
             name, style, None, angle and angle.period, None if angle else _unit_of(column)
         )
     found = LabelColumn(column, name, len(column))
-    labels, declared = found.numbered(used[~found.gaps[used]]), _declared(column)
+    labels = found.numbered(used[~found.gaps[used]])
+    declared = _declared(column)
     values = labels.values[labels.order]
     # NumPy would turn the finest times into integers.
     levels = comparable(values) if values.dtype in ("M8[ns]", "m8[ns]") else values.tolist()

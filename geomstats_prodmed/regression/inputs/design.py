@@ -41,8 +41,10 @@ _WRAPPED = re.compile(r"Angle\((.*), [^,]*\)")
 _COLLINEAR = 1e-7
 #: One that varies by fewer roundings than this is constant.
 _ROUNDINGS = 4
-#: A design has at most so many columns, and so many entries: 1 GiB.
-MOST_TERMS, MOST_ENTRIES = 2000, 2**27
+#: A design has at most this many columns.
+MOST_TERMS = 2000
+#: A design has at most this many entries, which take 1 GiB.
+MOST_ENTRIES = 2**27
 
 
 class Terms(NamedTuple):
@@ -302,7 +304,8 @@ def read_rows(
         weights = labels_of(X, weights, "weights") if isinstance(weights, str) else weights
         clusters = labels_of(X, clusters, "clusters")
         check_indexes({"X": X, "y": y})
-    labels, name = {"clusters": clusters}, "X" if y is X else "y"
+    labels = {"clusters": clusters}
+    name = "X" if y is X else "y"
     data = parser.split(product, y, weights, labels=labels, name=name, omit=omit, lazy=False)
     return rows_of(product, data, columns, omit, wanted)
 
@@ -331,7 +334,8 @@ def rows_of(
     sample = parser.sample_of(product, data, narrow=not isinstance(wanted, Terms)).in_memory()
     used = sample.index
     if isinstance(wanted, Terms):
-        terms, values = wanted, wanted.values(columns, used)
+        terms = wanted
+        values = wanted.values(columns, used)
     else:
         terms = Terms(
             [

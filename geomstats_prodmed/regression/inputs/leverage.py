@@ -23,7 +23,8 @@ _CLUMP_SHARE = 0.25
 
 def _positions(rows: Rows) -> tuple[Array, list[bool]]:
     """Return the covariates as the curve sees them, such as log(x), and which are numbers."""
-    terms, values = rows.terms, rows.filled_values()
+    terms = rows.terms
+    values = rows.filled_values()
     titles = [title for title, _ in terms.groups]
     numeric = [
         not one.angle and one.levels is None and (one.name in titles or not terms.is_category(one))
@@ -45,7 +46,8 @@ def ordinary_range(rows: Rows) -> State:
     values, numeric = _positions(rows)
     # Sorted, so that neither the draw nor the search follows the rows' order.
     order = np.lexsort([rows.sample.weights, *values.T])
-    values, weights = values[order], rows.sample.weights[order]
+    values = values[order]
+    weights = rows.sample.weights[order]
     if len(values) > _MOST_ROWS or np.ptp(weights):
         (values,), _ = Chunk([values], weights, 0, len(values)).drawn(_MOST_ROWS)
     centre = np.median(values, axis=0)
@@ -57,7 +59,8 @@ def ordinary_range(rows: Rows) -> State:
     scales = np.median(gaps, axis=0)
     for k in (heaped := chosen[scales[chosen] == 0]):
         scales[k] = np.median(gaps[gaps[:, k] > 0, k])
-    centre, scales = centre[chosen], scales[chosen]
+    centre = centre[chosen]
+    scales = scales[chosen]
     whitening = np.diag(special.ndtri(0.75) / scales)
     smooth = np.flatnonzero(~np.isin(chosen, heaped))
     found = minimum_covariance_determinant(((values[:, chosen] - centre) / scales)[:, smooth])

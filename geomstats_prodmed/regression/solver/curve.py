@@ -31,8 +31,10 @@ from geomstats_prodmed.regression.solver.norms import (
 )
 from geomstats_prodmed.solver.newton import Limits
 
-#: ε ends at this share of `tol`, but no lower than the second, where the Hessian would round.
-_SMOOTHING, _LEAST_SMOOTHING = 1e-2, 1e-11
+#: The smoothing ε of the norms ends at this share of `tol`, in units of the residuals' size.
+_SMOOTHING = 1e-2
+#: It ends no lower than this, below which the Hessian would be lost in rounding.
+_LEAST_SMOOTHING = 1e-11
 #: The first round on a curved factor starts far off, so it need not be more exact than this.
 _FIRST_SMOOTHING = 1e-2
 #: A difference through geomstats' own maps steps this share of the factor's length.
@@ -139,7 +141,8 @@ class Regression:
 
     def of(self, rows: Array) -> Regression:
         """Return the problem of some rows."""
-        weights, parts = self.weights[rows], [take(part, rows) for part in self.parts]
+        weights = self.weights[rows]
+        parts = [take(part, rows) for part in self.parts]
         return replace(self, parts=parts, weights=weights / weights.sum(), design=self.design[rows])
 
     @functools.cached_property
@@ -162,7 +165,8 @@ class Regression:
 
     def difference_step(self, curve: Curve, j: int) -> float:
         """Return a length in factor j over which central differences are most exact."""
-        adapter, frame = self.product.adapters[j], curve.chart.frames[j]
+        adapter = self.product.adapters[j]
+        frame = curve.chart.frames[j]
         length = min(adapter.injectivity_radius or np.inf, frame.clearance)
         if length == np.inf:
             some = self._some(j)
@@ -177,10 +181,12 @@ class Regression:
 
     def _in_closed_form(self, curve: Curve, j: int) -> tuple[Array, Array, Array] | None:
         """Return a factor's residuals, and the fitted points' derivatives by intercept and step."""
-        adapter, (frame,) = self.product.adapters[j], curve.chart.frames
+        adapter = self.product.adapters[j]
+        (frame,) = curve.chart.frames
         if (maps := adapter.batched()) is None or adapter.injectivity_radius == np.inf:
             return None
-        point, size = maps.embed(frame.point[None]), adapter.convex_radius
+        point = maps.embed(frame.point[None])
+        size = adapter.convex_radius
         tips = maps.embed(frame.exp(size * np.eye(adapter.dim)))
         axes = maps.paired_logs(point.repeat(adapter.dim, axis=0), tips) / size
         if (fields := maps.jacobi_fields(point[0], axes, self.design @ curve.slopes)) is None:
@@ -191,8 +197,11 @@ class Regression:
 
     def _by_differences(self, curve: Curve, j: int, size: float) -> tuple[Array, Array, Array]:
         """Do the same by central differences. All logs of a row are taken at one point."""
-        adapter, (frame,) = self.product.adapters[j], curve.chart.frames
-        vectors, near, first = self.design @ curve.slopes, [], np.eye(len(self._basis), 1)
+        adapter = self.product.adapters[j]
+        (frame,) = curve.chart.frames
+        vectors = self.design @ curve.slopes
+        near = []
+        first = np.eye(len(self._basis), 1)
         for nudge in np.vstack([size * np.eye(adapter.dim), -size * np.eye(adapter.dim)]):
             near += [*curve.moved(first * nudge).at(self.design), frame.exp(vectors + nudge)]
         with np.errstate(all="ignore"):
@@ -205,9 +214,11 @@ class Regression:
 
     def _block(self, curve: Curve, j: int) -> tuple[Block, Array]:
         """Return the derivatives of factor j's fitted points, and its residuals."""
-        adapter, own = self.product.adapters[j], curve.factor(j)
+        adapter = self.product.adapters[j]
+        own = curve.factor(j)
         if len(self.having[j]) < len(self.weights):
-            (block, logs), absent = self.factor(j)._block(own, 0), absent_rows(self.parts[j])
+            (block, logs) = self.factor(j)._block(own, 0)
+            absent = absent_rows(self.parts[j])
             constants = absent * cast(Array, self.product.absent_scales)[j]
             block = PartialBlock(block, self.having[j], len(absent))
             return block, np.vstack([self.scattered(j, logs), constants])
@@ -225,7 +236,8 @@ class Regression:
 
     def linearised(self, curve: Curve) -> SumOfNorms:
         """Return the linear problem at a curve. Its lengths include the factor weights."""
-        product, roots = self.product, np.sqrt(self.factor_weights)
+        product = self.product
+        roots = np.sqrt(self.factor_weights)
         size = len(self._basis) * product.dim
         check_memory("A curve's derivatives", size * max(size, len(self.weights)), _SMALLER)
         blocks, logs = zip(*[self._block(curve, j) for j in range(product.n_factors)], strict=True)
@@ -250,7 +262,8 @@ class Regression:
 
     def unpacked(self, step: Array) -> Array:
         """Turn a step of the linear problem into one for `Curve.moved`."""
-        count, roots = len(self._basis), np.sqrt(self.factor_weights)
+        count = len(self._basis)
+        roots = np.sqrt(self.factor_weights)
         pieces = np.split(step, count * np.cumsum(self.product.dims)[:-1])
         return np.hstack([p.reshape(count, -1) / r for p, r in zip(pieces, roots, strict=True)])
 
@@ -288,10 +301,16 @@ class Regression:
             )
         straight = all(map(is_linear, self.product.adapters))
         share = max(_SMOOTHING * limits.tol, _LEAST_SMOOTHING)
-        previous, damping, converged, n_iter, stalls = None, 1.0, False, 0, 0
+        previous = None
+        damping = 1.0
+        converged = False
+        n_iter = 0
+        stalls = 0
         while not converged and n_iter < limits.max_iter and stalls < _MOST_STALLS:
-            linear, n_iter = self.linearised(curve), n_iter + 1
-            radii, rough = lengths(linear.residuals), previous is None and not straight
+            linear = self.linearised(curve)
+            n_iter = n_iter + 1
+            radii = lengths(linear.residuals)
+            rough = previous is None and not straight
             size = np.median(radii) or radii.mean() if previous is None else np.abs(previous).max()
             found = linear.minimise(
                 float(size), max(share, rough * _FIRST_SMOOTHING), most_steps=most_steps
@@ -299,7 +318,8 @@ class Regression:
             stalls = 0 if found.converged else stalls + 1
             allowed = limits.tol * linear.spreads(found.residuals) + linear.rounding
             if straight:
-                curve, converged = curve.moved(self.unpacked(found.step)), found.converged
+                curve = curve.moved(self.unpacked(found.step))
+                converged = found.converged
                 break
             # Negative curvature makes the rounds overshoot.
             if previous is not None and n_iter > 2:
@@ -310,11 +330,13 @@ class Regression:
             )
             short = (np.abs(found.step) <= allowed[linear.owners] + found.smoothing).all()
             if short and not rough:
-                curve, converged = curve.moved(self.unpacked(found.step)), True
+                curve = curve.moved(self.unpacked(found.step))
+                converged = True
             elif (trial := self._advanced(curve, damping * found.step, radii, noise)) is None:
                 break
             else:
-                curve, previous = trial, found.step
+                curve = trial
+                previous = found.step
         return CurveFit(curve, self._snapped(linear, found), n_iter, converged)
 
     def _snapped(self, linear: SumOfNorms, found: Solution) -> Array:

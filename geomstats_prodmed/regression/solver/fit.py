@@ -23,13 +23,17 @@ from geomstats_prodmed.solver.fit import Weighing
 from geomstats_prodmed.solver.median import median
 from geomstats_prodmed.solver.newton import Limits
 
-#: A start, which the next fit improves, takes this accuracy and so many rounds.
-_ROUGH, _STAGE = Limits(tol=1e-2, max_iter=8), Limits(tol=1e-2, max_iter=2)
+#: The limits of a fit that only gives a start, which a later fit improves.
+_ROUGH = Limits(tol=1e-2, max_iter=8)
+#: The limits of each stage in which a trend is followed outwards from an anchor.
+_STAGE = Limits(tol=1e-2, max_iter=2)
 #: Each of those rounds takes at most so many Newton steps. More are needed only far from the rows.
 _ROUGH_STEPS = 20
 _CONSTANT = Limits(tol=1e-6)
-#: The first stage has this many rows for each coefficient, and no stage more than the second.
-_FIRST_ROWS, _MOST_ROWS = 2, 64
+#: The first of those stages has this many rows for each coefficient.
+_FIRST_ROWS = 2
+#: No stage has more rows for each coefficient than this.
+_MOST_ROWS = 64
 #: The design is of unit size, so covariates that differ by less than this are tied.
 _VARIES = 1e-9
 #: A curve that keeps half of the rows within this share of the injectivity radius needs no rival.
@@ -39,15 +43,20 @@ _FLEXIBLE = 0.98
 #: Anchors lie at these quantiles of the distance from the centre. The next is tried only if
 #: outliers or a gap spoilt the last.
 _ANCHORS = (0, 0.3, 0.6, 0.15, 0.45, 0.75, 0.9)
-#: Turns can fit noise. So a curve that winds must be likelier by a log ratio of the first number
-#: and the log of its turns, for each dimension. Without that ratio it must be better by the second
-#: number of standard errors.
-_LIKELIER, _BETTER = 3.0, 3.5
-#: A curve winds if it makes more turns than the first number. On uniform rows, the best one's log
-#: ratio passes the second number times 1 + dim, and the log of its turns, in about 2% of samples.
-_WINDS, _CHANCE = 0.75, 4.0
-#: The periodogram is taken along at most so many covariates, and the best few peaks are refined.
-_MOST_SCANNED, _REFINED = 8, 3
+#: Turns can fit noise. So for each dimension, a curve that winds must gain this much log
+#: likelihood, plus the log of its number of turns.
+_LIKELIER = 3.0
+#: On a factor without such a likelihood, it must lower the objective by this many standard errors.
+_BETTER = 3.5
+#: A curve counts as winding if it makes more turns than this.
+_WINDS = 0.75
+#: On uniform rows, the best winding curve gains more log likelihood than this times 1 + dim, plus
+#: the log of its turns, in about 2% of samples.
+_CHANCE = 4.0
+#: The periodogram is taken along at most this many covariates.
+_MOST_SCANNED = 8
+#: The curves of this many of its best peaks are refined.
+_REFINED = 3
 #: Up to so many combinations of categories each get a periodogram of their own.
 _MOST_CELLS = 32
 #: A circle may follow a covariate that wraps by up to so many turns for each of its own.
@@ -72,8 +81,10 @@ def _refitted(problem: Regression, curve: Curve) -> Curve:
 def _grown(problem: Regression, anchor: Array, unmixing: Array) -> Curve:
     """Follow the trend outwards from an anchor, and return it as seen from there."""
     # In the covariates' own columns, a category that is not yet met starts with no effect.
-    problem, count = replace(problem, design=(problem.design - anchor) @ unmixing), 1 + len(anchor)
-    order, size = np.argsort(lengths(problem.design.T), kind="stable"), _FIRST_ROWS * count + 1
+    problem = replace(problem, design=(problem.design - anchor) @ unmixing)
+    count = 1 + len(anchor)
+    order = np.argsort(lengths(problem.design.T), kind="stable")
+    size = _FIRST_ROWS * count + 1
     curve = _level(problem.of(order[:size]))
     while size < 2 * len(order):
         rows = order[:size]
@@ -122,13 +133,15 @@ def _is_close(problem: Regression, curve: Curve, share: float) -> bool:
 
 def _merit(problem: Regression, curve: Curve, radii: Array, plain: Array) -> float:
     """Return how much better a curve is than one with the `plain` radii, less what turns cost."""
-    (adapter,), weights = problem.product.adapters, problem.weights
+    (adapter,) = problem.product.adapters
+    weights = problem.weights
     moves = problem.design @ curve.slopes
     turns = lengths((moves - moves.mean(axis=0)).T).max() / adapter.injectivity_radius
     if not is_round(adapter):
         gain = weights @ (plain - radii)
         return gain - (turns > 1) * _BETTER * np.linalg.norm(weights * (plain - radii - gain))
-    own, rest = evidence(adapter, weights, radii), evidence(adapter, weights, plain)
+    own = evidence(adapter, weights, radii)
+    rest = evidence(adapter, weights, plain)
     if turns <= _WINDS:
         return own - rest
     search = math.log(max(turns, 1))
@@ -169,7 +182,8 @@ def _rivals(
 
 def start_of(problem: Regression, unmixing: Array, raw: Array | None = None) -> Curve:
     """Return a curve near the best one, for a problem of one factor. `raw` is as in `fit_curve`."""
-    curve, radius = _level(problem), problem.product.adapters[0].injectivity_radius
+    curve = _level(problem)
+    radius = problem.product.adapters[0].injectivity_radius
     if not 0 < radius < math.inf:
         return curve
     # At random, since a stride could keep step with the turns.
@@ -182,7 +196,8 @@ def start_of(problem: Regression, unmixing: Array, raw: Array | None = None) -> 
     if not problem.design.size:
         return _constant(problem)
     curve = some.descend(_constant(problem), _ROUGH, _ROUGH_STEPS).curve
-    plain, best = some.radii(curve), 0.0
+    plain = some.radii(curve)
+    best = 0.0
     for rival in _rivals(problem, some, unmixing, raw):
         with contextlib.suppress(OutsideError):
             rival = some.descend(rival, _ROUGH, _ROUGH_STEPS).curve
@@ -203,7 +218,8 @@ def windings_of(problem: Regression, phases: Array, unmixing: Array) -> Array:
     for k, j in np.ndindex(found.shape):
         if (adapter := problem.product.adapters[j]).dim > 1 or not is_round(adapter):
             continue
-        alone, own = problem.factor(j), phases[problem.having[j]]
+        alone = problem.factor(j)
+        own = phases[problem.having[j]]
         angles = [own @ found[:, [j]] + count * own[:, [k]] for count in counts]
         trials = [replace(alone, parts=turned(alone.product, alone.parts, -a)) for a in angles]
         best = int(np.argmin([one.weights @ one.radii(_level(one)) for one in trials]))
@@ -248,7 +264,8 @@ def fit_curve(
     """
     product = problem.product
     raws = [None if raw is None else raw[rows] for rows in problem.having]
-    curves, fits = [start_of(problem.factor(j), unmixing, own) for j, own in enumerate(raws)], {}
+    curves = [start_of(problem.factor(j), unmixing, own) for j, own in enumerate(raws)]
+    fits = {}
 
     def distances(j: int) -> Array:
         fits[j] = problem.factor(j).descend(curves[j], limits)
@@ -263,7 +280,8 @@ def fit_curve(
         fit = problem.descend(Curve.joined(product, curves), limits)
     if not separate and _is_worse_than_constant(problem, fit):
         fit = problem.descend(_constant(problem), limits)
-    curve, converged = fit.curve, all(own.converged for own in [fit, *fits.values()])
+    curve = fit.curve
+    converged = all(own.converged for own in [fit, *fits.values()])
     if (variant := product.rewritten(curve.chart.point)) is not None:
         chart = product.chart(variant)
         curve = Curve(chart, curve.chart.transport(curve.slopes, chart))

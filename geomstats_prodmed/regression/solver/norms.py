@@ -15,8 +15,10 @@ import numpy as np
 
 from geomstats_prodmed._arrays import EPS, TINY, Array
 
-#: ε falls by this factor at a time, and all the way once no residual is within the second of it.
-_FALL, _CLEAR = 10, 100
+#: The smoothing ε falls by this factor at a time.
+_FALL = 10
+#: It falls all the way at once if every residual is longer than this multiple of it.
+_CLEAR = 100
 #: Where minimisers tie, this share of Weiszfeld's matrix holds the solution in mid-valley.
 _TIE_BREAK = 1e-7
 #: This share of the diagonal outweighs the Hessian's rounding errors.
@@ -50,7 +52,9 @@ class FlatBlock(Block):
     """Each coordinate is linear in the `basis`, shape=[m, n]."""
 
     def __init__(self, basis: Array, dim: int) -> None:
-        self.basis, self.width, self.size = basis, dim, len(basis) * dim
+        self.basis = basis
+        self.width = dim
+        self.size = len(basis) * dim
 
     def apply(self, step: Array) -> Array:
         return step.reshape(-1, self.width).T @ self.basis
@@ -67,7 +71,8 @@ class DenseBlock(Block):
     """The derivatives are given, shape=[size, width, n]."""
 
     def __init__(self, entries: Array) -> None:
-        self.entries, (self.size, self.width) = np.ascontiguousarray(entries), entries.shape[:2]
+        self.entries = np.ascontiguousarray(entries)
+        (self.size, self.width) = entries.shape[:2]
         self.rows = self.entries.reshape(self.size, -1)
 
     def apply(self, step: Array) -> Array:
@@ -84,8 +89,11 @@ class PartialBlock(Block):
     """Only some `rows` of n have the factor. A last coordinate holds the others' constant."""
 
     def __init__(self, block: Block, rows: Array, n: int) -> None:
-        self.block, self.rows, self.n = block, rows, n
-        self.width, self.size = block.width + 1, block.size
+        self.block = block
+        self.rows = rows
+        self.n = n
+        self.width = block.width + 1
+        self.size = block.size
 
     def apply(self, step: Array) -> Array:
         changes = np.zeros((self.width, self.n))
@@ -191,7 +199,8 @@ class SumOfNorms:
 
     def spreads(self, residuals: Array) -> Array:
         """Return the size of each block's residuals, shape=[K]: their upper median."""
-        middle, sizes = len(self.weights) // 2, [lengths(residuals[c]) for c in self.coordinates]
+        middle = len(self.weights) // 2
+        sizes = [lengths(residuals[c]) for c in self.coordinates]
         return np.partition(sizes, middle, axis=1)[:, middle]
 
     def rise(self, residuals: Array, change: Array, smoothing: float = 0.0) -> float:
@@ -211,20 +220,26 @@ class SumOfNorms:
 
         It ends unconverged if the tilt is so steep that there is no minimum.
         """
-        weights, residuals, step = self.weights, self.residuals, np.zeros(len(self.owners))
+        weights = self.weights
+        residuals = self.residuals
+        step = np.zeros(len(self.owners))
         tilt = np.zeros_like(step) if tilt is None else tilt
         floor = max(self.rounding.max(), _RIDGE * self.spreads(residuals).max(), np.sqrt(TINY))
-        smoothing, last = max(smoothing, floor), False
+        smoothing = max(smoothing, floor)
+        last = False
         duals = Solution(step, residuals, smoothing, False).directions
         for _ in range(most_steps):
             radii = np.sqrt(np.einsum("wn,wn->n", residuals, residuals) + smoothing**2)
-            units, weiszfeld_weights = residuals / radii, weights / radii
+            units = residuals / radii
+            weiszfeld_weights = weights / radii
             scores = self.adjoint(units)
             lacking = (self.adjoint(duals) * weiszfeld_weights) @ scores.T
             hessian = (1 + _TIE_BREAK) * self.gram(weiszfeld_weights) - (lacking + lacking.T) / 2
             gradient = scores @ weights + tilt
             newton = solve_definite(hessian, gradient)
-            change, gain, length = -self.apply(newton), gradient @ newton, 1.0
+            change = -self.apply(newton)
+            gain = gradient @ newton
+            length = 1.0
             for _ in range(_MOST_CUTS):
                 if self.rise(residuals, length * change, smoothing) <= length * (tilt @ newton):
                     break
@@ -233,7 +248,8 @@ class SumOfNorms:
                 gain = length = 0.0
             duals = units + (change - duals * np.einsum("wn,wn->n", units, change)) / radii
             duals /= np.maximum(lengths(duals), 1)
-            residuals, step = residuals + length * change, step + length * newton
+            residuals = residuals + length * change
+            step = step + length * newton
             if tilt.any() and weights @ lengths(self.residuals - residuals) < tilt @ step:
                 break
             # Each row's kink is worth about ε / n of the objective.

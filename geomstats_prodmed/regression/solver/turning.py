@@ -23,8 +23,10 @@ from geomstats_prodmed.regression.solver.curve import Curve, Regression
 _PEAKS = 5
 #: Rates go up to half a turn in the median gap, or if rows are few and uneven, to so many turns.
 _FEW_TURNS = 48
-#: Rows are binned this many times finer than the fastest rate needs, into at most so many bins.
-_FINER, _MOST_BINS = 4, 2**17
+#: Rows are binned this many times finer than the fastest rate needs.
+_FINER = 4
+#: A periodogram has at most this many bins.
+_MOST_BINS = 2**17
 #: A peak is placed to this share of its width.
 _PADDING = 8
 #: The residuals' rate of decay is chosen from this grid, in units of the injectivity radius.
@@ -56,11 +58,14 @@ def evidence(adapter: Adapter, weights: Array, radii: Array) -> float:
 
 def peaks(problem: Regression, mixture: Array) -> Iterator[Curve]:
     """Yield the curves that turn with one covariate, `design @ mixture`, at its likeliest rates."""
-    (adapter,), x = problem.product.adapters, problem.design @ mixture
-    maps, distinct = adapter.batched(), np.unique(x.round(9))
+    (adapter,) = problem.product.adapters
+    x = problem.design @ mixture
+    maps = adapter.batched()
+    distinct = np.unique(x.round(9))
     if maps is None or len(distinct) < 2 * _FINER:
         return
-    gaps, span = np.diff(distinct), np.ptp(distinct)
+    gaps = np.diff(distinct)
+    span = np.ptp(distinct)
     # On an even grid, faster rates only repeat slower ones.
     gap = max(gaps.min(), min(np.median(gaps), span / _FEW_TURNS / 2), span * _FINER / _MOST_BINS)
     points = maps.embed(problem.parts[0])
@@ -72,7 +77,8 @@ def peaks(problem: Regression, mixture: Array) -> Iterator[Curve]:
     sums = [np.bincount(bins, problem.weights * own) for own in (points - mean).T]
     waves = np.array([fft.rfft(own, size)[: size // (2 * _FINER) + 1] for own in sums]).conj()
     # The sum of the singular values of the cosine's and the sine's coefficients.
-    power, skew = (np.abs(waves) ** 2).sum(axis=0), np.abs((waves**2).sum(axis=0))
+    power = (np.abs(waves) ** 2).sum(axis=0)
+    skew = np.abs((waves**2).sum(axis=0))
     heights = power + np.sqrt(np.maximum(power**2 - skew**2, 0))
     tops = 1 + np.flatnonzero(
         (heights[1:] >= heights[:-1]) & (heights[1:] >= np.r_[heights[2:], 0])
@@ -99,7 +105,9 @@ def piecewise(problem: Regression, x: Array, cells: Array) -> Curve:
 
     A spline or an interaction can turn in a way that none of its own columns shows.
     """
-    product, home, targets = problem.product, None, np.zeros((len(x), problem.product.dim))
+    product = problem.product
+    home = None
+    targets = np.zeros((len(x), problem.product.dim))
     for rows in (np.flatnonzero(cells == cell) for cell in np.unique(cells)):
         own = replace(problem.of(rows), design=x[rows, None])
         level = Curve.level(product, product.start(own.parts, own.weights), 1)

@@ -16,8 +16,10 @@ import numpy as np
 from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed._quantiles import row_bounds
 
-#: Verdicts beside the number of the row that is the median.
-BETWEEN, UNCERTIFIED = -1, -2
+#: A kernel's verdict is the number of the row that is the median, or this if the median is no row.
+BETWEEN = -1
+#: The verdict if the kernel could not certify a median.
+UNCERTIFIED = -2
 
 #: Weiszfeld steps from the mean, before Newton's are worth their cost.
 WARM_STEPS = 2
@@ -80,7 +82,8 @@ def _residuals(
     points: Array, weights: Array, centres: Array, gaps: Gaps | None
 ) -> tuple[Array, Array, Array]:
     # Rows of weight 0 are as good as infinitely far.
-    offsets, floors = points - centres[:, None], _ABSENT * (weights == 0)
+    offsets = points - centres[:, None]
+    floors = _ABSENT * (weights == 0)
     if gaps is not None:
         offsets *= gaps.present
         floors += gaps.floors
@@ -133,8 +136,10 @@ def _newton(directed: Array, plain: Array) -> tuple[Array, Array, Array]:
 
 def _newton_by_lapack(directed: Array, plain: Array) -> tuple[Array, Array, Array]:
     """Do the same for V of shape [B, d, n], through the smaller of its two Gram matrices."""
-    transposed, wide = directed.swapaxes(1, 2), directed.shape[1] > directed.shape[2]
-    gram, target = transposed @ directed if wide else directed @ transposed, plain.T[:, :, None]
+    transposed = directed.swapaxes(1, 2)
+    wide = directed.shape[1] > directed.shape[2]
+    gram = transposed @ directed if wide else directed @ transposed
+    target = plain.T[:, :, None]
     softest = 1 - np.sqrt(np.einsum("bij,bij->b", gram, gram))
     gram[~np.isfinite(softest)] = 0
     matrix = (1 + MARGIN / 100) * np.eye(gram.shape[1]) - gram
@@ -194,7 +199,8 @@ def _step(
 ) -> tuple[Array, Array]:
     """Return the next centres, and the verdicts on them."""
     offsets, radii, weiszfeld_weights = _residuals(points, weights, centres, gaps)
-    gap, weiszfeld_sum = radii.min(axis=0), weiszfeld_weights.sum(axis=0)
+    gap = radii.min(axis=0)
+    weiszfeld_sum = weiszfeld_weights.sum(axis=0)
     weiszfeld_weights /= weiszfeld_sum
     step = np.einsum("dnb,nb->db", offsets, weiszfeld_weights)
     verdicts = np.full(len(weiszfeld_sum), UNCERTIFIED)
@@ -214,7 +220,8 @@ def _step(
             newton = newton / np.sqrt(kept)
             softest = softest * kept.min(axis=0)
             shares = shares * kept
-        length, change = _lengths(newton), np.einsum("nb,nb->b", weiszfeld_weights, inverses)
+        length = _lengths(newton)
+        change = np.einsum("nb,nb->b", weiszfeld_weights, inverses)
         # What is left after the step, as a share of it: the Hessian's change over its least value.
         left = np.minimum((SAFETY * length * change + MARGIN) / softest, 1)
         rounding = EPS * np.abs(centres)
@@ -228,7 +235,8 @@ def _step(
         bold = (length <= limit) | (limit > _lengths(step))
         step = np.where(bold, newton * np.minimum(limit / length, 1), step)
         doubtful |= crowded & (verdicts == UNCERTIFIED)
-    moved, tested = centres + step, np.flatnonzero(doubtful)
+    moved = centres + step
+    tested = np.flatnonzero(doubtful)
     nearest = radii[:, tested].argmin(axis=0)
     if gaps is not None:
         kinked = gaps.floors[nearest, tested] == 0

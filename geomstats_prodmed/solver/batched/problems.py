@@ -106,7 +106,8 @@ class Problems:
 
     def factor(self, j: int) -> "Problems":
         """Return the problems of factor j alone, on the rows that count for it."""
-        raw, scales = self.unchecked, self.absent_scales
+        raw = self.unchecked
+        scales = self.absent_scales
         return replace(
             self,
             factors=[self.factors[j]],
@@ -151,7 +152,8 @@ class Problems:
         self, factor_weights: Array, start: Sequence[Array] | None = None, spreads: bool = False
     ) -> Proposal:
         """Propose medians under weights, shape=[B, K], from one start for all or one for each."""
-        roots, points = np.sqrt(factor_weights), None
+        roots = np.sqrt(factor_weights)
+        points = None
         if start is not None:
             pairs = zip(self.factors, start, strict=True)
             points = [factor.embed(part.reshape(-1, *factor.shape)) for factor, part in pairs]
@@ -176,7 +178,8 @@ class Problems:
 
     def _rounds(self, roots: Array, chosen: Array | None = None) -> tuple[Rounds, Array]:
         """Return some problems, or all, as arrays of their own. Also return `Proposal.counts`."""
-        embedded, weights = self.embedded, self.weights
+        embedded = self.embedded
+        weights = self.weights
         if self.runs is not None:
             starts, sizes = self.runs if chosen is None else (a[chosen] for a in self.runs)
             # The problems run fastest, as the kernels want them.
@@ -188,9 +191,11 @@ class Problems:
                 for rows in embedded
             ]
         elif chosen is not None:
-            embedded, weights = [rows[chosen] for rows in embedded], weights[chosen]
+            embedded = [rows[chosen] for rows in embedded]
+            weights = weights[chosen]
         counts = np.count_nonzero(weights > 0, axis=1)[:, None].repeat(1 + len(embedded), axis=1)
-        absent, scales = None, self.absent_scales
+        absent = None
+        scales = self.absent_scales
         if scales is not None:
             scales = scales if chosen is None else scales[chosen]
             absent = np.stack([absent_rows(rows, 2) for rows in embedded], axis=1)
@@ -212,7 +217,8 @@ class Problems:
     def _proposal(self, rounds: Rounds, minima: Minima, spreads: bool, counts: Array) -> Proposal:
         bounds = np.empty((2, len(rounds.weights), len(self.factors) * spreads))
         for j in range(bounds.shape[2]):
-            squares, problems = minima.squares[j], np.arange(len(rounds.weights))
+            squares = minima.squares[j]
+            problems = np.arange(len(rounds.weights))
             shares = rounds.counted(j)
             shares = shares if rounds.absent is None else shares / shares.sum(axis=1, keepdims=True)
             bounds[:, :, j] = np.sqrt(squares[problems, np.array(row_bounds(squares, shares))])
@@ -225,22 +231,27 @@ class Problems:
         """Solve windows of one plain column of equal weights, if they overlap and move forward."""
         if self.runs is None or not are_columns(self.factors) or len(self.factors) > 1:
             return None
-        (starts, sizes), kernel = self.runs, compiling.kernels()
+        (starts, sizes) = self.runs
+        kernel = compiling.kernels()
         span = self.weights[0, starts[0] : starts[-1] + sizes[-1]]
         forward = (np.diff(starts) >= 0).all() and (np.diff(starts + sizes) >= 0).all()
         if not (kernel and forward and sizes.sum() > WORTH_SLIDING * len(span)) or np.ptp(span):
             return None
         found = kernel.slide(self.embedded[0][0, :, 0], starts, sizes)
-        counts, verdicts = found[[0, 0]].T.astype(int), np.full(len(starts), flat.BETWEEN)
+        counts = found[[0, 0]].T.astype(int)
+        verdicts = np.full(len(starts), flat.BETWEEN)
         return Proposal(
             [found[1, :, None]], verdicts, found[2:, :, None][:, :, : int(spreads)], counts
         )
 
     def _on_circle(self, spreads: bool) -> Proposal:
-        (rounds, counts), factor = self._rounds(np.ones((len(self.weights), 1))), self.factors[0]
-        rows, size = rounds.embedded[0], len(self.weights)
+        (rounds, counts) = self._rounds(np.ones((len(self.weights), 1)))
+        factor = self.factors[0]
+        rows = rounds.embedded[0]
+        size = len(self.weights)
         rows = rows if rows.strides[0] else rows[:1]
-        anchors, scale = rows[:, 0], factor.injectivity_radius / np.pi
+        anchors = rows[:, 0]
+        scale = factor.injectivity_radius / np.pi
         angles = np.ascontiguousarray(factor.logs(anchors, rows)[0][:, 0]) / scale
         medians, verdicts, *_ = circle.solve(angles, rounds.weights)
         points = factor.exp(np.broadcast_to(anchors, (size, 2)), scale * medians[:, None])
@@ -254,10 +265,13 @@ class Problems:
         self, roots: Array, start: list[Array] | None, spreads: bool
     ) -> tuple[Proposal, Array]:
         """Return local minima, and the problems in which those may not be global."""
-        kernel, (size, n_rows) = compiling.kernels(), self.weights.shape
+        kernel = compiling.kernels()
+        (size, n_rows) = self.weights.shape
         assert kernel is not None
-        widths, dims = [rows.shape[2] for rows in self.embedded], [f.dim for f in self.factors]
-        columns, kinds = np.cumsum([0, *widths]), [kernel.KINDS[f.model] for f in self.factors]
+        widths = [rows.shape[2] for rows in self.embedded]
+        dims = [f.dim for f in self.factors]
+        columns = np.cumsum([0, *widths])
+        kinds = [kernel.KINDS[f.model] for f in self.factors]
         layout = np.column_stack(
             [columns[:-1], np.cumsum([0, *dims[:-1]]), dims, kinds, range(len(dims))]
         )
@@ -266,7 +280,8 @@ class Problems:
         floors = np.empty((0, 0))
         if self.absent_scales is not None and len(dims) > 1:
             floors = np.ascontiguousarray((roots * self.absent_scales) ** 2)
-        verdicts, doubts = np.full(size, flat.UNCERTIFIED, np.int64), np.zeros(size, dtype=bool)
+        verdicts = np.full(size, flat.UNCERTIFIED, np.int64)
+        doubts = np.zeros(size, dtype=bool)
         counts = np.zeros((size, 1 + len(dims)), np.int64)
         medians = np.empty((size, columns[-1])) if start is None else np.hstack(start).copy("C")
         bounds = np.empty((2, size, len(dims) * spreads))

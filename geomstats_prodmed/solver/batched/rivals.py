@@ -25,9 +25,10 @@ from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.solver.batched import flat
 from geomstats_prodmed.solver.batched.rounds import Minima, Rounds
 
-#: Shares of the injectivity radius. Rows within the first leave one minimum (Afsari, 2011), as
-#: they do within the second if the equator is higher.
-CONVEX, _HEMISPHERE = 0.25, 0.45
+#: Rows within this share of the injectivity radius leave one minimum (Afsari, 2011).
+CONVEX = 0.25
+#: So do rows within this share, if the objective is higher on the equator.
+_HEMISPHERE = 0.45
 
 #: Where distances are convex up to the cut locus, as on rotations, the reach may be this share.
 CREASED = 0.45
@@ -41,9 +42,11 @@ _PULLED = 0.85
 #: The reach is placed by so many halvings.
 _HALVINGS = 7
 
-#: Each wild row doubles the number of rivals. More are taken only if their cut loci are parallel
-#: to this cosine, as those of one grain are, so that they are crossed in turn.
-_MOST_WILD, _PARALLEL = 3, 0.9
+#: Each wild row doubles the number of other minima to try, so at most this many are taken.
+_MOST_WILD = 3
+#: More are taken if their cut loci are parallel to this cosine, as those of one grain are. They are
+#: then crossed in turn.
+_PARALLEL = 0.9
 
 #: A problem with more rivals than this is cheaper for the general solver.
 _MOST_RIVALS = 64
@@ -54,8 +57,10 @@ _PIECE_ROWS = 2**15
 #: A rival is worth a descent if its first step goes this share of the way to the cut locus.
 _CROSSING = 0.5
 
-#: Minima within the first share of the objective apart are one, and within the second they tie.
-_SAME, _TIED = 1e-5, 1e-10
+#: Two minima are the same one if their distance is below this share of the objective.
+_SAME = 1e-5
+#: Two minima tie if their objectives differ by less than this share.
+_TIED = 1e-10
 
 Descent = Callable[[Rounds, list[Array]], Minima]
 
@@ -87,7 +92,8 @@ def _pulls(rounds: Rounds, offsets: list[Array], squares: Array) -> Array:
     terms = [rounds.counted(j) * inverses * root[:, None] for j, root in enumerate(rounds.roots.T)]
     pulls = np.array(terms) * np.sqrt(squares)
     if (held := rounds.weights * (radii == 0)).any():
-        pairs, mass = zip(offsets, terms, strict=True), held.sum(axis=1)
+        pairs = zip(offsets, terms, strict=True)
+        mass = held.sum(axis=1)
         scores = np.array([(np.einsum("bdn,bn->bd", *pair) ** 2).sum(axis=1) for pair in pairs])
         spare = np.maximum(mass**2 - scores.sum(axis=0), 0) / len(scores)
         pulls += held * (np.sqrt(scores + spare) / (mass + TINY))[:, :, None]
@@ -95,8 +101,10 @@ def _pulls(rounds: Rounds, offsets: list[Array], squares: Array) -> Array:
 
 
 def _cuts(j: int, rounds: Rounds, point: Array, coords: Array, pulls: Array) -> _Cuts:
-    factor, counted = rounds.factors[j], rounds.counted(j) > 0
-    radius, angles = factor.injectivity_radius, np.linalg.norm(coords, axis=1) * counted
+    factor = rounds.factors[j]
+    counted = rounds.counted(j) > 0
+    radius = factor.injectivity_radius
+    angles = np.linalg.norm(coords, axis=1) * counted
     detours, third = factor.detours(point, rounds.embedded[j], coords)
     gaps = np.where(counted & (angles > 0), (np.linalg.norm(detours, axis=1) - angles) / 2, np.inf)
     normals = (detours - coords) / (np.linalg.norm(detours - coords, axis=1, keepdims=True) + TINY)
@@ -116,7 +124,8 @@ def _cuts(j: int, rounds: Rounds, point: Array, coords: Array, pulls: Array) -> 
         return (t > 0) & (is_higher(t) | (by_slope & pulled & (slopes > 0)))
 
     berth, limit = (1, CREASED * radius) if factor.creased else (SPHERE_BERTH, CONVEX * radius)
-    low, reach = np.minimum(gaps.min(axis=1) / berth, limit), np.full(len(gaps), limit)
+    low = np.minimum(gaps.min(axis=1) / berth, limit)
+    reach = np.full(len(gaps), limit)
     farthest = angles.max(axis=1)
     safe = (farthest <= CONVEX * radius) | is_beyond_reach(low, True)
     safe |= (farthest < _HEMISPHERE * radius) & is_higher(radius / 2)
@@ -125,7 +134,8 @@ def _cuts(j: int, rounds: Rounds, point: Array, coords: Array, pulls: Array) -> 
     bounded = is_beyond_reach(reach, alone)
     for _ in range(_HALVINGS if (bounded & ~safe).any() else 0):
         beyond = is_beyond_reach(middle := (low + reach) / 2, alone)
-        low, reach = np.where(beyond, low, middle), np.where(beyond, middle, reach)
+        low = np.where(beyond, low, middle)
+        reach = np.where(beyond, middle, reach)
     bounded &= ~(counted & (third - angles < 2 * reach[:, None])).any(axis=1)
     return _Cuts(
         detours, normals, gaps, safe | bounded, (gaps < berth * reach[:, None]) & ~safe[:, None]
@@ -161,9 +171,11 @@ def _trials(
     """
     wild = np.stack([own.wild for own in cuts.values()], axis=1)
     bounded = np.array([own.bounded for own in cuts.values()])
-    doubtful, counts = ~bounded | wild.any(axis=2).T, wild.sum(axis=(1, 2))
+    doubtful = ~bounded | wild.any(axis=2).T
+    counts = wild.sum(axis=(1, 2))
     covered = by_subsets = bounded.all(axis=0) & (counts <= _MOST_WILD)
-    places, turned = [], []
+    places = []
+    turned = []
     for k, (j, own) in enumerate(cuts.items()):
         chosen = np.flatnonzero(doubtful[k] & (doubtful.sum(axis=0) == 1) & ~by_subsets)
         if rounds.factors[j].dim == 1:
@@ -172,7 +184,8 @@ def _trials(
             rows = own.gaps < np.inf
             taken = np.ones(len(chosen), dtype=bool)
         else:
-            leaders, rows = own.wild[chosen], own.wild
+            leaders = own.wild[chosen]
+            rows = own.wild
             axes = own.normals[chosen, :, leaders.argmax(axis=1)]
             parallel = np.abs(np.einsum("bd,bdn->bn", axes, own.normals[chosen])) > _PARALLEL
             taken = (
@@ -221,7 +234,8 @@ def settle(rounds: Rounds, minima: Minima, descend: Descent) -> None:
     for start in range(0, len(doubtful), step):
         own = rounds.of(chosen := doubtful[start : start + step])
         points = [part[chosen] for part in minima.points]
-        coords, origins = own.logs(points)[0], own.origins(points)
+        coords = own.logs(points)[0]
+        origins = own.origins(points)
         offsets = [logs - origin[:, :, None] for logs, origin in zip(coords, origins, strict=True)]
         pulls = _pulls(own, offsets, minima.squares[:, chosen])
         cuts = {j: _cuts(j, own, points[j], coords[j], pulls[j]) for j in radii}
@@ -233,7 +247,8 @@ def settle(rounds: Rounds, minima: Minima, descend: Descent) -> None:
         minima.verdicts[chosen[~covered]] = flat.UNCERTIFIED
         if not len(places):
             continue
-        trials, logs = own.of(places), [part[places] for part in coords]
+        trials = own.of(places)
+        logs = [part[places] for part in coords]
         for rows, (j, cut) in zip(turned.swapaxes(0, 1), cuts.items(), strict=True):
             logs[j] = np.where(rows[:, None], cut.detours[places], logs[j])
         found, verdicts = trials.tangent_medians(
@@ -255,11 +270,14 @@ def _keep_lowest(trials: Rounds, places: Array, minima: Minima, rivals: Minima) 
     while len(left):
         # One rival of each problem at a time.
         now = left[np.unique(places[left], return_index=True)[1]]
-        left, own = np.setdiff1d(left, now), places[now]
-        here, there = minima.squares[:, own], rivals.squares[:, now]
+        left = np.setdiff1d(left, now)
+        own = places[now]
+        here = minima.squares[:, own]
+        there = rivals.squares[:, now]
         radii = [np.sqrt(np.einsum("kbn,bk->bn", s, trials.roots[now] ** 2)) for s in (here, there)]
         level, other = (np.einsum("bn,bn->b", r, trials.weights[now]) for r in radii)
-        gaps, sizes = np.abs(np.sqrt(there) - np.sqrt(here)).max(axis=2), np.sqrt(here).mean(axis=2)
+        gaps = np.abs(np.sqrt(there) - np.sqrt(here)).max(axis=2)
+        sizes = np.sqrt(here).mean(axis=2)
         tied = np.abs(other - level) <= _TIED * level
         lost = tied & (gaps > _SAME * sizes).any(axis=0)
         lost |= (rivals.verdicts[now] == flat.UNCERTIFIED) | (

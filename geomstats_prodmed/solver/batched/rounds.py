@@ -105,7 +105,8 @@ class Rounds:
 
     def squares(self, coords: list[Array], found: list[Array], verdicts: Array) -> Array:
         """Return the squared distances, shape=[K, B, n], to medians in the tangent spaces."""
-        on_row, squares = np.flatnonzero(verdicts >= 0), []
+        on_row = np.flatnonzero(verdicts >= 0)
+        squares = []
         for part, centres in zip(coords, found, strict=True):
             centres = centres.T.copy()
             centres[:, on_row] = part[on_row, :, verdicts[on_row]].T
@@ -168,7 +169,10 @@ class Rounds:
         size = len(self.roots)
         squares = np.zeros((len(points), *self.weights.T.shape)).swapaxes(1, 2)
         result = Minima([part.copy() for part in points], np.full(size, flat.UNCERTIFIED), squares)
-        left, active, relaxation, previous = self, np.arange(size), np.ones((size, 1)), None
+        left = self
+        active = np.arange(size)
+        relaxation = np.ones((size, 1))
+        previous = None
         for count in range(_MOST_ROUNDS):
             rough = not count and start is None
             reached, settled, moves = left._advance(points, relaxation, previous, rough)
@@ -180,7 +184,8 @@ class Rounds:
                     "bd,bd->b", previous, previous
                 )
                 relaxation = np.clip(relaxation / (1 - np.nan_to_num(ratio)[:, None]), *_RELAXATION)
-            points, previous = reached.points, moves
+            points = reached.points
+            previous = moves
             if settled.any():
                 rest = np.flatnonzero(~settled)
                 active, relaxation, previous, *points = (
@@ -193,7 +198,8 @@ class Rounds:
         self, points: list[Array], relaxation: Array, previous: Array | None, rough: bool
     ) -> tuple[Minima, Array, Array]:
         """Return the next points, where those are final, and the weighted moves."""
-        (coords, errors), here = self.logs(points), self.origins(points)
+        (coords, errors) = self.logs(points)
+        here = self.origins(points)
         found, verdicts = self.tangent_medians(
             coords, None if rough else here, max(self.tol, rough * _FIRST_TOL)
         )

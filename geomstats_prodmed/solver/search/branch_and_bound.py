@@ -316,7 +316,8 @@ class BranchAndBound:
             self._descend_from_pending()
 
     def _descend_from_pending(self) -> None:
-        start, self.pending = self.pending, None
+        start = self.pending
+        self.pending = None
         if start is not None:
             self._descend_from(start)
 

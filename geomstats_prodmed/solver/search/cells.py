@@ -106,7 +106,8 @@ class Cells:
         balls = []
         stop = 0
         for form, faces in zip(forms, self.faces.T, strict=True):
-            start, stop = stop, stop + form.dim
+            start = stop
+            stop = stop + form.dim
             middles = self.middles[:, start:stop]
             centres = _on_first_face(middles)
             offsets = _corners(form.dim)[:, None] * self.half_widths[:, None]

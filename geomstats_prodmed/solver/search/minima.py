@@ -109,7 +109,8 @@ def midway(sample: Sample, found: LocalMinimum) -> LocalMinimum:
 
     Steps would end wherever rounding took them, and so follow the units and the rows' order.
     """
-    model, product = found.model, sample.product
+    model = found.model
+    product = sample.product
     is_even = abs(model.sums.nearest.weight - 0.5) <= TIE and not model.request.squared
     if not is_even or sample.is_lazy or product.dim == 1 or sample.counts.min() < sample.n:
         return found
@@ -133,7 +134,8 @@ def midway(sample: Sample, found: LocalMinimum) -> LocalMinimum:
 
 def is_one_valley(sample: Sample, one: LocalMinimum, other: LocalMinimum) -> bool:
     """Tell whether two tied minima are near, and level all the way, as two middle rows are."""
-    chart, product = one.model.chart, sample.product
+    chart = one.model.chart
+    product = sample.product
     gap = chart.log(other.point)
     if (product.norms(gap) > [adapter.convex_radius for adapter in product.adapters]).any():
         return False

@@ -24,7 +24,10 @@ if numba.config.DISABLE_JIT:
 
 KINDS = geometry.KINDS
 
-_INTEGERS, _TABLE = types.int64[::1], types.float64[:, ::1]
+#: numba's type of a contiguous vector of integers.
+_INTEGERS = types.int64[::1]
+#: numba's type of a contiguous matrix of floats.
+_TABLE = types.float64[:, ::1]
 
 
 #: The name of the kernel for windows of one column.

@@ -37,8 +37,10 @@ from geomstats_prodmed.solver.batched.flat import (
 )
 from geomstats_prodmed.solver.batched.rivals import CONVEX, CREASED, SPHERE_BERTH
 
-#: The places in `rows` of the constants, and of the first factor's flags.
-FLOORS, HAS = 3, 4
+#: The place in `rows` of the constants that stand in for absent factors.
+FLOORS = 3
+#: The place in `rows` of the flags that say which rows have the first factor.
+HAS = 4
 
 
 @helper
@@ -48,7 +50,8 @@ def _leave_out_absent(n: int, layout: Array, offsets: Array, rows: Array, work: 
     for i in range(n):
         radii[i] = rows[FLOORS, i]
     for j in range(len(layout)):
-        has, across = rows[HAS + j], work[4 + j]
+        has = rows[HAS + j]
+        across = work[4 + j]
         for k in range(layout[j, 1], layout[j, 1] + layout[j, 2]):
             own = offsets[k]
             for i in range(n):
@@ -71,11 +74,16 @@ def _residuals(
     score: Array,
 ) -> float:
     """Fill in the offsets, distances, Weiszfeld weights and score. Return the weights' sum."""
-    weights, radii, weiszfeld_weights = rows[0], rows[1], rows[2]
+    weights = rows[0]
+    radii = rows[1]
+    weiszfeld_weights = rows[2]
     for i in range(n):
         radii[i] = 0.0
     for j in range(len(layout)):
-        column, first, dim, root = layout[j, 0], layout[j, 1], layout[j, 2], roots[j]
+        column = layout[j, 0]
+        first = layout[j, 1]
+        dim = layout[j, 2]
+        root = roots[j]
         if layout[j, 3] != FLAT:
             sphere_logs(points, n, centre, layout[j], root, offsets, work)
             for k in range(first, first + dim):
@@ -83,7 +91,9 @@ def _residuals(
                     radii[i] += offsets[k, i] * offsets[k, i]
             continue
         for k in range(dim):
-            entry, source, target = centre[column + k], points[column + k], offsets[first + k]
+            entry = centre[column + k]
+            source = points[column + k]
+            target = offsets[first + k]
             for i in range(n):
                 offset = (source[i] - entry) * root
                 target[i] = offset
@@ -138,8 +148,13 @@ def _hessian(
     kept: Array,
 ) -> tuple[float, float]:
     """Fill in what the Hessian lacks of I. Bound its least value, and its rate of change."""
-    radii, weiszfeld_weights, scales, spare = rows[1], rows[2], work[0], work[1]
-    crowding, share, dim = 0.0, 1 / weiszfeld_sum, len(shares)
+    radii = rows[1]
+    weiszfeld_weights = rows[2]
+    scales = work[0]
+    spare = work[1]
+    crowding = 0.0
+    share = 1 / weiszfeld_sum
+    dim = len(shares)
     for i in range(n):
         inverse = 1 / radii[i]
         crowding += weiszfeld_weights[i] * inverse
@@ -153,7 +168,10 @@ def _hessian(
     for j in range(len(layout)):
         if layout[j, 3] == FLAT or layout[j, 2] == 1:
             continue
-        first, last, across, total = layout[j, 1], layout[j, 1] + layout[j, 2], work[4 + j], 0.0
+        first = layout[j, 1]
+        last = layout[j, 1] + layout[j, 2]
+        across = work[4 + j]
+        total = 0.0
         sum_squares(offsets, n, first, last, scales)
         for i in range(n):
             term = weiszfeld_weights[i] * share * across[i]
@@ -163,7 +181,8 @@ def _hessian(
         for k in range(first, last):
             matrix[k, k] += total
     # Rows that lack a factor take from its diagonal. The bound is scaled by what is left.
-    least, squares = 1.0, 0.0
+    least = 1.0
+    squares = 0.0
     for k in range(dim):
         kept[k] = 1.0
     for j in range(len(layout) if len(rows) > FLOORS else 0):
@@ -196,7 +215,8 @@ def _newton(matrix: Array, plain: Array, step: Array, pivots: Array) -> None:
     """Solve (I - matrix) step = plain by Cholesky's method, in the upper triangle."""
     dim = len(step)
     for k in range(dim):
-        pivot, value = 1 + MARGIN / 100 - matrix[k, k], plain[k]
+        pivot = 1 + MARGIN / 100 - matrix[k, k]
+        value = plain[k]
         for j in range(k):
             total = -matrix[k, j]
             for m in range(j):
@@ -227,20 +247,25 @@ def _excess(offsets: Array, radii: Array, weights: Array, n: int, score: Array) 
 @helper
 def weighted_median(values: Array, weights: Array, n: int) -> tuple[float, float]:
     """Return the lower and upper weighted median, by Hoare's selection without moving anything."""
-    low, high, reached = -np.inf, np.inf, 1.0
+    low = -np.inf
+    high = np.inf
+    reached = 1.0
     # Pivots come in a scattered order, so that sorted values cost no more.
     mask = 1
     while mask < n:
         mask *= 2
-    stride, place = int(0.618 * mask) | 1, 0
+    stride = int(0.618 * mask) | 1
+    place = 0
     for _ in range(mask):
         place = (place + stride) & (mask - 1)
         if place < n and low < values[place] < high:
-            pivot, below = values[place], 0.0
+            pivot = values[place]
+            below = 0.0
             for i in range(n):
                 below += weights[i] if values[i] <= pivot else 0.0
             if below >= 0.5 - TIE:
-                high, reached = pivot, below
+                high = pivot
+                reached = below
             else:
                 low = pivot
     upper = high
@@ -268,7 +293,10 @@ def _descend(
     matrix: Array,
 ) -> int:
     """Move `centre` to a minimum, and return the verdict. `offsets` are then the logs there."""
-    weights, radii, weiszfeld_weights, dim = rows[0], rows[1], rows[2], len(matrix)
+    weights = rows[0]
+    radii = rows[1]
+    weiszfeld_weights = rows[2]
+    dim = len(matrix)
     score = vectors[0]
     step = vectors[1]
     pivots = vectors[2]
@@ -278,11 +306,13 @@ def _descend(
         weiszfeld_sum = _residuals(points, n, centre, layout, roots, offsets, rows, work, score)
         if not weiszfeld_sum < np.inf:
             return UNCERTIFIED
-        nearest, gap = 0, radii[0]
+        nearest = 0
+        gap = radii[0]
         for i in range(n):
             nearest, gap = (i, radii[i]) if radii[i] < gap else (nearest, gap)
         crowded = count >= BOLD_STEPS or not weiszfeld_weights[nearest] < DOMINANT * weiszfeld_sum
-        spread, scale = 1 / weiszfeld_sum, 0.0
+        spread = 1 / weiszfeld_sum
+        scale = 0.0
         for k in range(dim):
             score[k] *= spread
         if count >= WARM_STEPS and gap > 0:
@@ -338,8 +368,10 @@ def is_global(
     offsets: Array, rows: Array, n: int, layout: Array, j: int, root: float, work: Array
 ) -> bool:
     """Make the first test of `rivals` in factor j, which settles nearly all problems."""
-    weights, factor = rows[0], layout[j]
-    squares, totals = work[0], work[1]
+    weights = rows[0]
+    factor = layout[j]
+    squares = work[0]
+    totals = work[1]
     radius = root * math.pi / (2 if factor[3] == PROJECTIVE else 1)
     sum_squares(offsets, n, factor[1], factor[1] + factor[2], squares)
     farthest = 0.0
@@ -389,7 +421,8 @@ def solve_one(
     matrix: Array,
 ) -> int:
     """Solve the problem of the first n points, whose weights sum to 1."""
-    weights, on_line = rows[0], len(centre) == 1
+    weights = rows[0]
+    on_line = len(centre) == 1
     # Two equal weights tie along their segment, and the convention is its midpoint.
     pair = weights[0] == weights[1] == 0.5
     pair &= len(rows) == FLOORS or rows[FLOORS, 0] + rows[FLOORS, 1] == 0

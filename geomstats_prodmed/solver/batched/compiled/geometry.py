@@ -32,14 +32,18 @@ helper = numba.njit(_nrt=False, **OPTIONS)
 def _angle(sine: float, cosine: float) -> float:
     """Return arctan2 for sine ≥ 0. Unlike the library's, this vectorises."""
     size = abs(cosine)
-    low, high = min(sine, size), max(sine, size)
+    low = min(sine, size)
+    high = max(sine, size)
     middle = low > _EIGHTH * high
     x = (low - high if middle else low) / (low + high if middle else high)
     # Odd and even terms apart, so that neither waits for the other.
-    square, odd, even = x * x, 0.0, 0.0
+    square = x * x
+    odd = 0.0
+    even = 0.0
     fourth = square * square
     for k in range(_TERMS // 2):
-        odd, even = odd * fourth + _ARCTAN[2 * k], even * fourth + _ARCTAN[2 * k + 1]
+        odd = odd * fourth + _ARCTAN[2 * k]
+        even = even * fourth + _ARCTAN[2 * k + 1]
     angle = x * (even + square * odd) + (math.pi / 4 if middle else 0.0)
     angle = math.pi / 2 - angle if sine > size else angle
     return math.pi - angle if cosine < 0 else angle
@@ -50,8 +54,14 @@ def sphere_logs(
     points: Array, n: int, centre: Array, factor: Array, root: float, offsets: Array, work: Array
 ) -> None:
     """Write the logs in the axes of `SphereFrame`, and 1 - θ cot θ to a row of `work`."""
-    column, first, dim, kind = factor[0], factor[1], factor[2], factor[3]
-    signs, along, heights, sines = work[0], work[1], work[2], work[3]
+    column = factor[0]
+    first = factor[1]
+    dim = factor[2]
+    kind = factor[3]
+    signs = work[0]
+    along = work[1]
+    heights = work[2]
+    sines = work[3]
     pole = math.copysign(1.0, centre[column])
     for i in range(n):
         signs[i], along[i], sines[i] = 1.0, 0.0, 0.0
@@ -66,7 +76,8 @@ def sphere_logs(
         entry = centre[k]
         for i in range(n):
             along[i] += entry * (signs[i] * points[k, i] - entry)
-    entry, inverse = centre[column], 1 / (1 + abs(centre[column]))
+    entry = centre[column]
+    inverse = 1 / (1 + abs(centre[column]))
     for i in range(n):
         heights[i] = (along[i] + pole * (signs[i] * points[column, i] - entry)) * inverse
     for k in range(dim):
@@ -77,7 +88,8 @@ def sphere_logs(
             sines[i] += offset * offset
     across = work[4 + factor[4]]
     for i in range(n):
-        sine, cosine = math.sqrt(sines[i]), 1 + along[i]
+        sine = math.sqrt(sines[i])
+        cosine = 1 + along[i]
         # NaN at the antipode, which leaves the problem to the general solver.
         ratio = 1.0 if sine == 0 and cosine > 0 else _angle(sine, cosine) / sine
         sines[i], across[i] = root * ratio, 1 - ratio * cosine
@@ -90,7 +102,9 @@ def sphere_logs(
 def move(centre: Array, step: Array, layout: Array, roots: Array) -> None:
     """Apply exp to a step in weighted coordinates."""
     for j in range(len(layout)):
-        column, first, dim = layout[j, 0], layout[j, 1], layout[j, 2]
+        column = layout[j, 0]
+        first = layout[j, 1]
+        dim = layout[j, 2]
         inverse = 1 / roots[j]
         if layout[j, 3] == FLAT:
             for k in range(dim):
@@ -125,13 +139,18 @@ def first_guess(
     points: Array, weights: Array, n: int, layout: Array, centre: Array, work: Array
 ) -> None:
     """Take the mean. On a sphere, take that of the rows near the most central of three."""
-    cosines, signed = work[0], work[1]
+    cosines = work[0]
+    signed = work[1]
     for j in range(len(layout)):
-        column, dim, kind, anchor = layout[j, 0], layout[j, 2], layout[j, 3], 0
+        column = layout[j, 0]
+        dim = layout[j, 2]
+        kind = layout[j, 3]
+        anchor = 0
         if kind == FLAT:
             # From a row, so that a constant coordinate stays exact.
             for k in range(column, column + dim):
-                total, entry = 0.0, points[k, 0]
+                total = 0.0
+                entry = points[k, 0]
                 for i in range(n):
                     total += weights[i] * (points[k, i] - entry)
                 centre[k] = entry + total
@@ -148,7 +167,8 @@ def first_guess(
             for i in range(n):
                 total += weights[i] * (abs(cosines[i]) if kind == PROJECTIVE else cosines[i])
             if total > best:
-                best, anchor = total, row
+                best = total
+                anchor = row
                 for i in range(n):
                     signed[i] = cosines[i]
         mass = size = moved = 0.0
@@ -158,11 +178,13 @@ def first_guess(
             signed[i] = math.copysign(1.0, signed[i]) if kind == PROJECTIVE else 1.0
             mass += cosines[i]
         for k in range(column, column + dim + 1):
-            total, entry = 0.0, points[k, anchor]
+            total = 0.0
+            entry = points[k, anchor]
             for i in range(n):
                 total += cosines[i] * (signed[i] * points[k, i] - entry)
             centre[k] = entry + total / mass
-            size, moved = size + centre[k] ** 2, moved + abs(total)
+            size = size + centre[k] ** 2
+            moved = moved + abs(total)
         for k in range(column, column + dim + 1):
             centre[k] /= math.sqrt(size) if moved else 1.0
 

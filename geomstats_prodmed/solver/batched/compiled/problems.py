@@ -29,7 +29,9 @@ def _mark_absent(
     for i in range(n):
         rows[FLOORS, i] = 0.0
     for j in range(len(layout)):
-        first, has, donor = layout[j, 0], rows[HAS + j], -1
+        first = layout[j, 0]
+        has = rows[HAS + j]
+        donor = -1
         last = first + layout[j, 2] + (layout[j, 3] != FLAT)
         for i in range(n):
             has[i] = 1.0
@@ -55,7 +57,9 @@ def _spread(offsets: Array, rows: Array, n: int, factor: Array, work: Array) -> 
     sum_squares(offsets, n, factor[1], factor[1] + factor[2], work[0])
     if len(rows) == FLOORS:
         return weighted_median(work[0], rows[0], n)
-    has, shares, total = rows[HAS + factor[4]], work[1], 0.0
+    has = rows[HAS + factor[4]]
+    shares = work[1]
+    total = 0.0
     for i in range(n):
         total += rows[0, i] * has[i]
     for i in range(n):
@@ -89,17 +93,29 @@ def solve_all(
     verdicts; whether a compact factor leaves doubt; and the rows in all and with each factor.
     It returns nothing, since making Python objects would turn Ctrl-C into a `SystemError`.
     """
-    width, count, partial = data.shape[2], len(layout), floors.size > 0
-    dim, room = layout[-1, 1] + layout[-1, 2], sizes.max() + _LANES
-    points, offsets = np.empty((width, room)), np.empty((dim, room))
-    rows, work = np.empty((HAS + count if partial else FLOORS, room)), np.empty((4 + count, room))
-    vectors, row, matrix = np.empty((5, dim)), np.empty(width), np.empty((dim, dim))
-    own, masked, places = rows[0], mask.size > 0, np.empty(room, np.int64)
+    width = data.shape[2]
+    count = len(layout)
+    partial = floors.size > 0
+    dim = layout[-1, 1] + layout[-1, 2]
+    room = sizes.max() + _LANES
+    points = np.empty((width, room))
+    offsets = np.empty((dim, room))
+    rows = np.empty((HAS + count if partial else FLOORS, room))
+    work = np.empty((4 + count, room))
+    vectors = np.empty((5, dim))
+    row = np.empty(width)
+    matrix = np.empty((dim, dim))
+    own = rows[0]
+    masked = mask.size > 0
+    places = np.empty(room, np.int64)
     for b in range(len(starts)):
-        n, heaviest, valid = 0, 0.0, True
+        n = 0
+        heaviest = 0.0
+        valid = True
         for i in range(starts[b], starts[b] + sizes[b]):
             weight = float(weights[b, i])
-            gap, fits = False, 0 <= weight < np.inf
+            gap = False
+            fits = 0 <= weight < np.inf
             for k in range(width):
                 value = float(data[b, i, k])
                 points[k, n] = value
@@ -111,11 +127,13 @@ def solve_all(
             if gap and partial:
                 fits = 0 <= weight < np.inf
                 for j in range(count):
-                    absent, bounded = False, True
+                    absent = False
+                    bounded = True
                     for k in range(layout[j, 0], layout[j + 1, 0] if j + 1 < count else width):
                         absent |= points[k, n] != points[k, n]
                         bounded &= abs(points[k, n]) < LARGEST
-                    gap, fits = gap and absent, fits and (bounded or absent)
+                    gap = gap and absent
+                    fits = fits and (bounded or absent)
             gap |= weight != weight
             counted = weight != 0 and not (gap and omit)
             valid &= (fits and not gap) or not counted

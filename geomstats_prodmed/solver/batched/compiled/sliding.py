@@ -44,11 +44,13 @@ def slide(values: Array, starts: Array, sizes: Array, found: Array) -> None:
 
     NaN is left out. Starts and ends must not fall.
     """
-    first, last = starts[0], starts[0] + sizes[0]
+    first = starts[0]
+    last = starts[0] + sizes[0]
     head = np.sort(values[first:last])
     # Each change moves the shorter side, so the buffer has room to drift either way.
     low = starts[-1] + sizes[-1] - first
-    buffer, high = np.empty(2 * low + len(head) + 1), low + np.count_nonzero(head == head)
+    buffer = np.empty(2 * low + len(head) + 1)
+    high = low + np.count_nonzero(head == head)
     buffer[low:high] = head[: high - low]
     for b in range(len(starts)):
         for value in values[last : starts[b] + sizes[b]]:
@@ -69,7 +71,9 @@ def slide(values: Array, starts: Array, sizes: Array, found: Array) -> None:
                 else:
                     _shift(buffer, place + 1, high, False)
                     high -= 1
-        first, last, n = starts[b], starts[b] + sizes[b], high - low
+        first = starts[b]
+        last = starts[b] + sizes[b]
+        n = high - low
         found[0, b] = n
         if n:
             centre = found[1, b] = (buffer[low + (n - 1) // 2] + buffer[low + n // 2]) / 2
