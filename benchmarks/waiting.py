@@ -91,7 +91,7 @@ def first_calls() -> str:
     lines = []
     with tempfile.TemporaryDirectory() as warm:
         compiling = seconds(100, "1", warm)
-        for n_pixels in 10_000, 30_000, 300_000:
+        for n_pixels in 10_000, 60_000, 80_000, 300_000:
             numpy, kernel = (seconds(n_pixels, setting, warm) for setting in "01")
             with tempfile.TemporaryDirectory() as cold:
                 from_cold = seconds(n_pixels, "", cold) / min(numpy, kernel + compiling)

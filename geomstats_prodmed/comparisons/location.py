@@ -39,7 +39,7 @@ _PER_DIMENSION = 10
 _BLOCK_FLOATS = 2**22
 
 
-def _stiffness(group: MemorySample, chart: NormalChart, factor_weights: Array) -> Array:
+def _group_jacobian(group: MemorySample, chart: NormalChart, factor_weights: Array) -> Array:
     """Return the smoothed Hessian of a group's mean distance, or in many dimensions its size."""
     product = group.product
     radii = group.values(lambda chunk: residuals_at(chart, factor_weights, chunk).radii[None])
@@ -112,7 +112,7 @@ def _scored(groups: Groups, point: Point, factor_weights: Array) -> tuple[Array,
         if dim == 1 and groups.sizes.min() < allowances.RAMPED_GROUP_ROWS:
             scores = scores * np.minimum(radii / _ramp_width(radii), 1)
         hessians = np.array(
-            [_stiffness(groups[g], chart, factor_weights) for g in range(len(masses))]
+            [_group_jacobian(groups[g], chart, factor_weights) for g in range(len(masses))]
         )
         hessians *= masses[:, None, None]
         absorbed = hessians @ np.linalg.pinv(hessians.sum(axis=0), hermitian=True)

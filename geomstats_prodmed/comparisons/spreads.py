@@ -65,10 +65,10 @@ class _Group(NamedTuple):
         sums = [np.bincount(self.units, self.sample.weights * own) for own in self.directions]
         return 1 / math.sqrt(max(1 - np.sum(np.square(sums)), _LEAST_LEFT))
 
-    def centre_error(self, lean: Array) -> Array:
-        """Return each row's influence on the centre's position along `lean`, shape=[n]."""
+    def centre_error(self, mean_direction: Array) -> Array:
+        """Return each row's influence on the centre's position along a vector, shape=[n]."""
         with contextlib.suppress(InferenceError):
-            return centre_inverse(self.sample, self.chart, lean) @ self.directions
+            return centre_inverse(self.sample, self.chart, mean_direction) @ self.directions
         return np.zeros(self.sample.n)
 
     def _between(self, low: float, high: float) -> Array:
@@ -79,19 +79,23 @@ class _Group(NamedTuple):
         logs = (self.directions * self.distances)[:, self._between(low, high)]
         return np.unique(logs, axis=1, return_counts=True)[1].max(initial=0) > 2
 
-    def lean(self, low: float, high: float) -> tuple[Array, float]:
+    def mean_direction(self, low: float, high: float) -> tuple[Array, float]:
         """Return the unit mean direction of the rows in a range of distances, or else any.
 
         Also return the share of that mean which exceeds noise, if these are half of the rows.
         """
         near = self.sample.weights * self._between(low, high)
         shares = near / max(near.sum(), TINY)
-        lean = self.directions @ shares
+        mean_direction = self.directions @ shares
         noise = np.sum(np.bincount(self.units, shares) ** 2) / 2
-        hidden = min(allowances.HIDDEN_SKEWNESS * math.sqrt(noise), 1) if len(lean) == 1 else 0.0
-        if not (square := lean @ lean):
-            return np.eye(len(lean))[0], hidden
-        return lean / math.sqrt(square), math.sqrt(max(1 - noise / square, hidden**2))
+        hidden = (
+            min(allowances.HIDDEN_SKEWNESS * math.sqrt(noise), 1)
+            if len(mean_direction) == 1
+            else 0.0
+        )
+        if not (square := mean_direction @ mean_direction):
+            return np.eye(len(mean_direction))[0], hidden
+        return mean_direction / math.sqrt(square), math.sqrt(max(1 - noise / square, hidden**2))
 
     def quantiles(self, move: Array, levels: Array) -> Array:
         """Return quantiles of the distances from a point that lies `move` away from the centre."""
@@ -134,11 +138,11 @@ class Spreads:
         # side, and those of copies of one row all together.
         if group.has_copies(low, high):
             ends = [low, high]
-            axis = group.lean(low, high)[0]
+            axis = group.mean_direction(low, high)[0]
             share = 1.0
         else:
             ends = [group.stretch * low, group.stretch * high]
-            (axis, share) = group.lean(0, spread)
+            (axis, share) = group.mean_direction(0, spread)
         for margin in self._centre_margins(g, axis, level) if share else ():
             ends += [*group.quantiles(share * margin * axis, levels)]
         return Effect(spread, min(spread, *ends), max(spread, *ends))
@@ -168,8 +172,8 @@ class Spreads:
         cap = _CAP * quantile_bounds(values[None, away], shares, _CAPPED_LEVEL).mean()
         for rows, group in zip(groups.members, self.groups.values(), strict=True):
             # The directions sum to 0, so a move of the centre shows only by the capped rows.
-            lean = group.directions @ (group.sample.weights * (values[rows] > cap))
-            errors = group.centre_error(lean)
+            mean_direction = group.directions @ (group.sample.weights * (values[rows] > cap))
+            errors = group.centre_error(mean_direction)
             values[rows] = np.minimum(values[rows], cap) + errors - group.sample.weights @ errors
         scores = (values - weights @ values) / cap
         return flipped(groups, scores[None] * (np.ptp(scores) > _SAME), flips.of(groups.rows))

@@ -214,13 +214,13 @@ class MedianPath(Iterative):
         start = self._start(product)
         base = _central_weighing(rule, sample)
         divisors = rule.divisors(product)
-        stations, centre = trace(sample, base, factor, alphas, rule.limits, start, divisors)
+        path_points, centre = trace(sample, base, factor, alphas, rule.limits, start, divisors)
 
-        fits = [station.fit for station in stations]
+        fits = [path_point.fit for path_point in path_points]
         parts = [np.array(rows) for rows in zip(*[fit.point for fit in fits], strict=True)]
         factor_weights = np.array([fit.factor_weights for fit in fits])
-        speeds = np.array([station.speeds for station in stations])
-        shares = np.array([station.shares for station in stations])[:, factor]
+        speeds = np.array([path_point.speeds for path_point in path_points])
+        shares = np.array([path_point.shares for path_point in path_points])[:, factor]
         plain_objectives = np.array([fit.objective for fit in fits])
         stretches = _stretches(base, factor, alphas)
         objectives = stretches * plain_objectives
@@ -233,7 +233,7 @@ class MedianPath(Iterative):
         self.factor_estimates_ = [to_backend(part) for part in parts]
         self.objectives_ = to_backend(objectives)
         self._plain_objectives = plain_objectives
-        self.derivatives_ = to_backend([station.derivative for station in stations])
+        self.derivatives_ = to_backend([path_point.derivative for path_point in path_points])
         self.sensitivity_ = to_backend(sensitivity)
         self.factor_sensitivity_ = to_backend(speeds)
         self.displacement_ = to_backend(product.norms(product.chart(centre.point).logs(parts)[0]).T)

@@ -129,8 +129,8 @@ class Estimates:
         base = self.rule.choose(sample) if self.rule.joint else self.rule.weigh(sample, self.learnt)
         divisors = self.rule.divisors(sample.product)
         limits = self.rule.limits
-        stations = trace(sample, base, grid.factor, grid.alphas, limits, start, divisors)[0]
-        return [station.fit for station in stations]
+        path_points = trace(sample, base, grid.factor, grid.alphas, limits, start, divisors)[0]
+        return [path_point.fit for path_point in path_points]
 
 
 @runtime_checkable

@@ -63,8 +63,8 @@ def _by_point(sample: Sample, model: QuadraticModel) -> Array:
     if sample.product.dim == 1:
         inverse = line_inverse(sample, model.chart)
         return np.array([[-1 / inverse if inverse else -np.inf]])
-    assert model.sums.softening is not None
-    hessian = model.sums.weiszfeld_sum * np.eye(sample.product.dim) - model.sums.softening
+    assert model.sums.hessian_deficit is not None
+    hessian = model.sums.weiszfeld_sum * np.eye(sample.product.dim) - model.sums.hessian_deficit
     # The Hessian is that of the weighted metric, -Λ^½ A Λ^-½.
     return -hessian * model.roots / model.roots[:, None]
 

@@ -119,7 +119,7 @@ class Secant:
     """
 
     def __init__(self, sample: Sample, model: QuadraticModel) -> None:
-        assert model.sums.softening is not None
+        assert model.sums.hessian_deficit is not None
         checked_inverse(sample, model)
         self.sample = sample
         self.model = model
@@ -132,8 +132,8 @@ class Secant:
         self.variances = variances[::-1]
         self.axes = axes[:, ::-1]
         self.near_cut = bool(outer)
-        softening = self.axes.T @ model.sums.softening @ self.axes
-        self.hessian = model.weiszfeld_sum * np.eye(len(axes)) - softening
+        hessian_deficit = self.axes.T @ model.sums.hessian_deficit @ self.axes
+        self.hessian = model.weiszfeld_sum * np.eye(len(axes)) - hessian_deficit
         total, squares, aligned, self.secant = sample.reduce(self._along_long_axis)
         self.stiffness = total
         self.support = float(total**2 / max(squares, TINY))

@@ -76,13 +76,13 @@ def scatter(ax: Axes, points: Array, colour: str | None = None) -> None:
 
     Rows with a `colour` of their own are named in the legend by the curve of that colour.
     """
-    crowding = max(points.shape[1] / _FEW_ROWS, 1) ** -0.25
+    fading = max(points.shape[1] / _FEW_ROWS, 1) ** -0.25
     ax.scatter(
         points[0],
         points[1],
-        s=12 * crowding,
+        s=12 * fading,
         color=colour or BLUE,
-        alpha=0.6 * crowding,
+        alpha=0.6 * fading,
         linewidths=0,
         zorder=2.5,
         label=None if colour else "data",

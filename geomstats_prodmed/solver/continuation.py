@@ -28,7 +28,7 @@ _LAST_STEP = 1e-6
 
 
 @dataclass
-class Station:
+class PathPoint:
     """One point of the path.
 
     Attributes
@@ -65,16 +65,16 @@ def trace(
     limits: Limits,
     start: Point | None,
     divisors: Array,
-) -> tuple[list[Station], MedianFit]:
-    """Walk outward from α = 1. Return the grid's stations, and the fit at 1.
+) -> tuple[list[PathPoint], MedianFit]:
+    """Walk outward from α = 1. Return the points of the grid, and the fit at 1.
 
-    `divisors`, shape=[K], divide the squared distances in the stations' shares.
+    `divisors`, shape=[K], divide the squared distances in the points' shares.
     """
     limits = replace(limits, last_step=max(_LAST_STEP, limits.tol))
 
     def solve(
         alpha: float, start: Point | None, near: Point | None = None
-    ) -> tuple[LocalMinimum, Array, Station]:
+    ) -> tuple[LocalMinimum, Array, PathPoint]:
         solution = median(
             sample,
             grid_weights(base.factor_weights, factor, alpha),
@@ -89,22 +89,22 @@ def trace(
         derivative = velocity * (2 / (alpha * (2 - alpha)))
         vector = solution.model.chart.to_tangent(derivative[None])[0]
         speeds = sample.product.norms(derivative)
-        return solution, velocity, Station(fit, vector, speeds, mean_shares(solution))
+        return solution, velocity, PathPoint(fit, vector, speeds, mean_shares(solution))
 
     centre = solve(1.0, start)
-    stations = {1.0: centre[2]}
+    path_points = {1.0: centre[2]}
     grid = np.unique(alphas).tolist()
     for side in ([a for a in grid if a > 1], [a for a in reversed(grid) if a < 1]):
         (solution, velocity, _) = centre
         here = 1.0
         for alpha in side:
-            behind = sorted(stations, key=lambda a: abs(a - here))[1 : _MEMORY + 1]
-            known = [(_logit(a) - _logit(here), stations[a].fit.point) for a in behind]
+            behind = sorted(path_points, key=lambda a: abs(a - here))[1 : _MEMORY + 1]
+            known = [(_logit(a) - _logit(here), path_points[a].fit.point) for a in behind]
             move = _extrapolate(solution, velocity, known, _logit(alpha) - _logit(here))
             guess = predicted(solution.model, solution.last_step + move, solution.point)
-            solution, velocity, stations[alpha] = solve(alpha, guess, centre[0].point)
+            solution, velocity, path_points[alpha] = solve(alpha, guess, centre[0].point)
             here = alpha
-    return [stations[alpha] for alpha in alphas.tolist()], centre[2].fit
+    return [path_points[alpha] for alpha in alphas.tolist()], centre[2].fit
 
 
 def _logit(alpha: float) -> float:

@@ -52,9 +52,9 @@ _FIRST = 0.1
 _ONE_SIDED = 0.95
 #: After a step, the damping falls by at least this factor, as is usual in Levenberg and Marquardt's
 #: method.
-_RELAX = 1 / 3
+_DAMPING_FALL = 1 / 3
 #: After a failed step, the damping rises by at least this factor.
-_STIFFEN = 4
+_DAMPING_RISE = 4
 #: The share of the way to a singular sample that a step goes: it has no tangent space.
 _APPROACH = 0.9
 #: A score above this cannot be what `tol` leaves over.
@@ -134,7 +134,7 @@ class Progress:
             return step.size
         # How much longer the step is than Weiszfeld's: the Hessian's condition.
         gain = max(step.size / (model.imbalance or 1), 1) / max(damping, 1)
-        dense = model.sums.softening is not None
+        dense = model.sums.hessian_deficit is not None
         if damping * gain > _DAMPED and dense and size > _NEGLIGIBLE * tol:
             return max(size, 2 * tol)
         if step.kinked or model.request.squared or size >= self.previous:
@@ -144,7 +144,7 @@ class Progress:
         seen = max(size / self.previous, size)
         if math.isnan(self.previous):
             seen = 1 if model.request.rough else _FIRST_CONSTANT * size
-        change = model.length(step.coords) * model.sums.crowding / model.weiszfeld_sum
+        change = model.length(step.coords) * model.sums.inverse_squares / model.weiszfeld_sum
         return size * min(1, 2 * max(seen, gain * (damping + change)))
 
 
@@ -189,23 +189,25 @@ class Damping:
             try:
                 return propose(model, self.value, self.has_failed, tol)
             except IndefiniteError:
-                self._stiffen(min(model.imbalance, _FIRST))
+                self._raise_damping(min(model.imbalance, _FIRST))
         raise ArithmeticError("The objective's Hessian is not finite, so no damping gives a step.")
 
     def accept(self, model: QuadraticModel, trial: QuadraticModel) -> None:
-        """Relax in step with the gradient."""
-        self.value = min(self.value, 1) * min(_RELAX, trial.imbalance / (model.imbalance or 1))
+        """Lower the damping in step with the gradient."""
+        self.value = min(self.value, 1) * min(
+            _DAMPING_FALL, trial.imbalance / (model.imbalance or 1)
+        )
 
     def reject(self, model: QuadraticModel, step: Step) -> None:
-        """Stiffen enough to halve the step that failed."""
+        """Raise the damping enough to halve the step that failed."""
         self.has_failed = True
-        self._stiffen(2 * model.imbalance / (step.size or 1))
+        self._raise_damping(2 * model.imbalance / (step.size or 1))
 
-    def _stiffen(self, suggested: float) -> None:
+    def _raise_damping(self, suggested: float) -> None:
         if self.value >= 1:
             self.value *= 2
         else:
-            self.value = min(1, max(_STIFFEN * self.value, suggested, EPS))
+            self.value = min(1, max(_DAMPING_RISE * self.value, suggested, EPS))
 
 
 def attempt(sample: Sample, model: QuadraticModel, step: Step) -> QuadraticModel | None:

@@ -238,12 +238,12 @@ class Sums:
         Σ c u.
     spreads : array, shape=[K]
         Σ w d_j² / r².
-    crowding : float
+    inverse_squares : float
         Σ w / r², which bounds how fast the Hessian changes.
-    softening : array, shape=[dim, dim], or None
+    hessian_deficit : array, shape=[dim, dim], or None
         Σ c (vvᵀ + I - H), with v = Λ^½ u / r. The Hessian is Σ c · I minus this.
     kept : list of (Λ^-½ c^½ v, logs, c)
-        What applies the softening when it is too large to form.
+        What applies `hessian_deficit` when it is too large to form.
     tangent : list of (coords, w, Σ c (I - H))
         The chunks in the tangent space, if the request keeps them.
     """
@@ -252,8 +252,8 @@ class Sums:
     weiszfeld_sum: float
     score: Array
     spreads: Array
-    crowding: float
-    softening: Array | None
+    inverse_squares: float
+    hessian_deficit: Array | None
     kept: list[tuple[Array, list[Logs], Array]]
     tangent: list[tuple[Array, Array, Array]]
     nearest: Nearest
@@ -306,29 +306,29 @@ def chunk_sums(request: Request, chart: NormalChart, chunk: Chunk) -> Sums:
     rows = residuals_at(chart, request.factor_weights, chunk, request.merged)
     weights = chunk.weights
     if request.squared:
-        weiszfeld_weights = crowding = weights
+        weiszfeld_weights = inverse_squares = weights
         objective = weights @ rows.radii**2 / 2
         directed = rows.coords[:, :0]
     else:
         weiszfeld_weights = weights * rows.inverses
-        crowding = weiszfeld_weights * rows.inverses
+        inverse_squares = weiszfeld_weights * rows.inverses
         objective = weights @ rows.radii
         # Two half powers, since r³ overflows long before r² does.
         directed = rows.coords * (np.sqrt(weiszfeld_weights) * rows.inverses)
-    softening = None
+    hessian_deficit = None
     kept = []
     tangent = []
     pairs = zip(rows.logs, chart.product.adapters, strict=True)
     curved = [_FLAT if logs.flat or (request.rough and not a.exact) else logs for logs, a in pairs]
     if request.dense:
         roots = np.sqrt(request.factor_weights)[chart.product.owners]
-        softening = roots[:, None] * (directed @ directed.T) * roots
-        curvature_term = np.zeros_like(softening) if request.keep_logs else softening
+        hessian_deficit = roots[:, None] * (directed @ directed.T) * roots
+        curvature_term = np.zeros_like(hessian_deficit) if request.keep_logs else hessian_deficit
         for logs, block in zip(curved, chart.product.blocks, strict=True):
             if not logs.flat:
                 curvature_term[block, block] += logs.curvature_matrix(weiszfeld_weights)
         if request.keep_logs:
-            softening = softening + curvature_term
+            hessian_deficit = hessian_deficit + curvature_term
             tangent = [(rows.coords, weights, curvature_term)]
     else:
         kept = [(directed, curved, weiszfeld_weights)]
@@ -339,9 +339,9 @@ def chunk_sums(request: Request, chart: NormalChart, chunk: Chunk) -> Sums:
         objective=float(objective),
         weiszfeld_sum=float(weiszfeld_weights.sum()),
         score=rows.coords @ weiszfeld_weights,
-        spreads=rows.squares @ crowding,
-        crowding=math.nan if request.squared else float(crowding.sum()),
-        softening=softening,
+        spreads=rows.squares @ inverse_squares,
+        inverse_squares=math.nan if request.squared else float(inverse_squares.sum()),
+        hessian_deficit=hessian_deficit,
         kept=kept,
         tangent=tangent,
         nearest=_nearest(chart, rows, chunk),

@@ -148,9 +148,9 @@ class QuadraticModel:
         return other.sums.objective < self.sums.objective - self.noise
 
     def soften(self, whitened: Array) -> Array:
-        """Apply the softening to a vector in whitened coordinates."""
-        if self.sums.softening is not None:
-            return self.sums.softening @ whitened
+        """Apply `Sums.hessian_deficit` to a vector in whitened coordinates."""
+        if self.sums.hessian_deficit is not None:
+            return self.sums.hessian_deficit @ whitened
         result = np.zeros_like(whitened)
         for directed, all_logs, weiszfeld_weights in self.sums.kept:
             result += self.roots * (directed @ ((self.roots * whitened) @ directed))
@@ -167,18 +167,18 @@ class QuadraticModel:
         removed: Array | None = None,
         rtol: float = 0.0,
     ) -> Array:
-        """Solve (diagonal · I - share · (softening - removed removedᵀ)) x = target.
+        """Solve (diagonal · I - share · (hessian_deficit - removed removedᵀ)) x = target.
 
         All vectors are whitened. With a dense Hessian `target` may be a matrix.
         """
         if share == 0:
             return target / diagonal
-        softening = self.sums.softening
-        if softening is None:
+        hessian_deficit = self.sums.hessian_deficit
+        if hessian_deficit is None:
             return self._solve_by_products(target, diagonal, share, removed, rtol)
         if removed is not None:
-            softening = softening - np.outer(removed, removed)
-        matrix = -share * softening
+            hessian_deficit = hessian_deficit - np.outer(removed, removed)
+        matrix = -share * hessian_deficit
         matrix.flat[:: len(matrix) + 1] += diagonal
         # Cholesky is accurate entry by entry, so a very light factor loses nothing.
         _, solution, failed = lapack.dposv(matrix, target, overwrite_a=True)
@@ -221,7 +221,7 @@ class QuadraticModel:
         """Return -A⁻¹ forces, shape=[dim, m], for the rows off the point."""
         whitened = self.roots[:, None] * forces
         diagonal = self.weiszfeld_sum * (1 + ridge)
-        if self.sums.softening is not None:
+        if self.sums.hessian_deficit is not None:
             return self.solve(whitened, diagonal) / self.roots[:, None]
         columns = [self.solve(column, diagonal) for column in whitened.T]
         return np.array(columns).T / self.roots[:, None]

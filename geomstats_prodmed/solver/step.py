@@ -82,29 +82,29 @@ def propose(model: QuadraticModel, damping: float, careful: bool, tol: float) ->
     sums = model.sums
     nearest = model.sums.nearest
     share = max(1 - damping, 0)
-    stiffness = max(damping, 1)
+    diagonal_scale = max(damping, 1)
     near_weight = nearest.radius and nearest.weight / nearest.radius
     near = model.on_sample or near_weight > _DOMINANT * sums.weiszfeld_sum
     if model.request.squared or not ((careful and nearest.weight) or near):
-        return _smooth(model, share, stiffness)
+        return _smooth(model, share, diagonal_scale)
     if model.slope < _CLEAR / 10 * nearest.radius * model.weiszfeld_sum:
-        step = _smooth(model, share, stiffness)
+        step = _smooth(model, share, diagonal_scale)
         if model.length(step.coords) < _CLEAR * nearest.radius:
             return step
-    return _with_cone(model, near_weight, share, stiffness, tol)
+    return _with_cone(model, near_weight, share, diagonal_scale, tol)
 
 
-def _smooth(model: QuadraticModel, share: float, stiffness: float) -> Step:
+def _smooth(model: QuadraticModel, share: float, diagonal_scale: float) -> Step:
     rtol = min(max(model.imbalance, _FINEST_SOLVE), _COARSEST_SOLVE)
     whitened = model.solve(
-        model.roots * model.sums.score, stiffness * model.weiszfeld_sum, share, rtol=rtol
+        model.roots * model.sums.score, diagonal_scale * model.weiszfeld_sum, share, rtol=rtol
     )
     coords = whitened / model.roots
     return Step(coords, model.relative(coords))
 
 
 def _with_cone(
-    model: QuadraticModel, near_weight: float, share: float, stiffness: float, tol: float
+    model: QuadraticModel, near_weight: float, share: float, diagonal_scale: float, tol: float
 ) -> Step:
     """Minimise weight · |v - u| for the nearest sample u, plus a quadratic for the rest."""
     sums = model.sums
@@ -122,7 +122,7 @@ def _with_cone(
         own = nearest.weight * (model.product.norms(nearest.coords) / nearest.radius) ** 2
         spreads = np.maximum(spreads - own, _LOST_SPREAD * spreads)
     scales = model.scales_of(spreads, weiszfeld_sum)
-    diagonal = stiffness * weiszfeld_sum
+    diagonal = diagonal_scale * weiszfeld_sum
     # The score of the other rows, as the model predicts it at the apex.
     force = roots * sums.score - (near_weight + diagonal) * apex
     if near_weight and share:
@@ -188,7 +188,7 @@ def refine(model: QuadraticModel, step: Step) -> Step:
     size = step.size
     while size > _WORTHWHILE:
         there = QuadraticModel(flat, request, plane.chart(plane.layout.split(move)))
-        there.sums.softening += curvature_term
+        there.sums.hessian_deficit += curvature_term
         try:
             change = (
                 there.solve(

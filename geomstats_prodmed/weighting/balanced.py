@@ -277,8 +277,13 @@ class BalancedInfluence(WeightInfluence):
                 radius /= 2
             direction = newton_direction(gap, basis.T @ slopes.shares_by_weights @ basis, radius)
             weights = weights * np.exp(basis @ direction)
-        lever = -slopes.score_by_weights @ np.linalg.pinv(slopes.shares_by_weights, _LEAST_SLOPE)
-        return weights, lambda chunk, rows: lever @ share_gaps(rows, weights / request.divisors)
+        sensitivity = -slopes.score_by_weights @ np.linalg.pinv(
+            slopes.shares_by_weights, _LEAST_SLOPE
+        )
+        return (
+            weights,
+            lambda chunk, rows: sensitivity @ share_gaps(rows, weights / request.divisors),
+        )
 
     def weight_score(self, sample: Sample, request: Request, point: Point, j: int) -> WeightScore:
         free = np.arange(sample.product.n_factors) != j

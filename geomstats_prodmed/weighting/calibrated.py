@@ -361,10 +361,10 @@ class RadialMedianInfluence(MarginalInfluence):
         1 / f(s).
     below : array, shape=[K]
         F(s).
-    heaped : array of bool, shape=[K]
+    is_mostly_tied : array of bool, shape=[K]
         The factors whose rows lie mostly on one value, which sampling does not move. Their scale
         is the median of the positive distances.
-    levers : array, shape=[dim]
+    sensitivities : array, shape=[dim]
         -A⁻¹ē, factor by factor.
     """
 
@@ -372,15 +372,17 @@ class RadialMedianInfluence(MarginalInfluence):
         product = sample.product
         self.present, on_centres = sample.reduce(functools.partial(_masses, chart))
         on_centres = on_centres / self.present
-        self.heaped = on_centres >= 0.5 - TIE
+        self.is_mostly_tied = on_centres >= 0.5 - TIE
         self.notes = tuple(
             f"About half of the rows of {product.names[j]} lie on one value, so its weight could "
             "have been very different. The uncertainty of that is approximate: use bootstrap."
-            for j in np.flatnonzero(self.heaped & (on_centres < 0.5 + 2 * heavy_mass(sample)))
+            for j in np.flatnonzero(
+                self.is_mostly_tied & (on_centres < 0.5 + 2 * heavy_mass(sample))
+            )
         )
         distances = functools.partial(factor_distances, chart)
         inner, outer = (sample.quantiles(distances, q).mean(axis=0) for q in density_window(sample))
-        for j in np.flatnonzero(self.heaped):
+        for j in np.flatnonzero(self.is_mostly_tied):
             levels = on_centres[j] + (1 - on_centres[j]) * np.array(
                 density_window(sample, 1 - on_centres[j])
             )
@@ -392,16 +394,20 @@ class RadialMedianInfluence(MarginalInfluence):
         levels = np.array([scales - reach, scales, scales + reach])
         sums = sample.reduce(functools.partial(_radial_sums, chart, levels))
         mass, directions, below, tied_mass, tied_rows = sums
-        self.below = np.where(self.heaped, 0.5, below / self.present)
+        self.below = np.where(self.is_mostly_tied, 0.5, below / self.present)
         directions = directions / mass[product.owners]
         mass = mass / self.present
         tied_mass = tied_mass / self.present
-        levers = []
+        sensitivities = []
         for j, block in enumerate(product.blocks):
             marginal = sample.factor(j)
             own = chart.factor(j)
-            lean = directions[block]
-            levers.append(0 * lean if self.heaped[j] else centre_inverse(marginal, own, lean))
+            mean_direction = directions[block]
+            sensitivities.append(
+                0 * mean_direction
+                if self.is_mostly_tied[j]
+                else centre_inverse(marginal, own, mean_direction)
+            )
             if is_heavy(sample, tied_mass[j], tied_rows[j]):
                 self.notes += (
                     f"{tied_mass[j]:.0%} of the weight ties at the radial scale of "
@@ -413,13 +419,13 @@ class RadialMedianInfluence(MarginalInfluence):
         # The density at a radial scale comes from the spacing of only so many rows.
         self.df = sample.n_effective * np.ptp(density_window(sample))
         self.sparsities = 2 * reach / mass
-        self.levers = np.concatenate(levers)
+        self.sensitivities = np.concatenate(sensitivities)
 
     def __call__(self, chunk: Chunk) -> Array:
         distances, units = factor_directions(self.chart, chunk)
         inside = distances / self.scales[:, None] <= 1 + SAME_DISTANCE
         # The median of the positive distances leaves out the rows on the centre.
-        counted = (distances > 0) | ((distances == 0) & ~self.heaped[:, None])
+        counted = (distances > 0) | ((distances == 0) & ~self.is_mostly_tied[:, None])
         on_scale = self.sparsities[:, None] * (self.below[:, None] - inside) * counted
-        on_scale -= self.chart.product.by_factor(self.levers[:, None] * units)
+        on_scale -= self.chart.product.by_factor(self.sensitivities[:, None] * units)
         return -2 * on_scale / (self.scales * self.present)[:, None]

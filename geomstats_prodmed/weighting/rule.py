@@ -91,8 +91,8 @@ class MarginalInfluence(WeightInfluence, ABC):
         slopes = slopes_at(sample, chart, request)
         # Scaling all weights alike only scales the score. Left in, that would be pure noise.
         common = np.outer(slopes.score_by_weights.sum(axis=1), slopes.shares / (slopes.mass or 1))
-        lever = slopes.score_by_weights - common
-        return request.factor_weights, lambda chunk, rows: lever @ self(chunk)
+        sensitivity = slopes.score_by_weights - common
+        return request.factor_weights, lambda chunk, rows: sensitivity @ self(chunk)
 
 
 def slopes_at(sample: Sample, chart: NormalChart, request: Request) -> Slopes:

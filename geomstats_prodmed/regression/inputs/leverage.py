@@ -57,12 +57,12 @@ def ordinary_range(rows: Rows) -> State:
         np.array([len({*own}) > 2 for own in values.T], dtype=bool) & np.array(numeric, bool)
     )
     scales = np.median(gaps, axis=0)
-    for k in (heaped := chosen[scales[chosen] == 0]):
+    for k in (mostly_tied := chosen[scales[chosen] == 0]):
         scales[k] = np.median(gaps[gaps[:, k] > 0, k])
     centre = centre[chosen]
     scales = scales[chosen]
     whitening = np.diag(special.ndtri(0.75) / scales)
-    smooth = np.flatnonzero(~np.isin(chosen, heaped))
+    smooth = np.flatnonzero(~np.isin(chosen, mostly_tied))
     found = minimum_covariance_determinant(((values[:, chosen] - centre) / scales)[:, smooth])
     # Where most rows lie in a plane, each covariate is taken alone.
     if found is not None:

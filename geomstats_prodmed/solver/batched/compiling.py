@@ -26,8 +26,8 @@ _SMALL_JOB = 2**19
 #: took 0.3 to 2 times this. Only its ratios to the next constants matter.
 _NUMPY_SECONDS = 1e-7
 
-#: Importing numba and reading a kernel from the disk take about this many seconds.
-_LOADING_SECONDS = 0.4
+#: Importing numba and reading a kernel from the disk take at most about this many seconds.
+_LOADING_SECONDS = 1.5
 
 #: Compiling the general kernel takes about this many seconds.
 _COMPILING_SECONDS = 16.0

@@ -34,7 +34,7 @@ _HEMISPHERE = 0.45
 CREASED = 0.45
 
 #: On a sphere they are concave well before it, so a row must clear it by this many reaches.
-SPHERE_BERTH = 1.5
+SPHERE_MARGIN = 1.5
 
 #: A tight majority pulls every point back that lies within this share of the injectivity radius.
 _PULLED = 0.85
@@ -123,8 +123,10 @@ def _cuts(j: int, rounds: Rounds, point: Array, coords: Array, pulls: Array) -> 
         slopes = np.einsum("bn,bn->b", pulls, np.where(inner, np.sqrt(1 - ratios**2), -1))
         return (t > 0) & (is_higher(t) | (by_slope & pulled & (slopes > 0)))
 
-    berth, limit = (1, CREASED * radius) if factor.creased else (SPHERE_BERTH, CONVEX * radius)
-    low = np.minimum(gaps.min(axis=1) / berth, limit)
+    margin_factor, limit = (
+        (1, CREASED * radius) if factor.creased else (SPHERE_MARGIN, CONVEX * radius)
+    )
+    low = np.minimum(gaps.min(axis=1) / margin_factor, limit)
     reach = np.full(len(gaps), limit)
     farthest = angles.max(axis=1)
     safe = (farthest <= CONVEX * radius) | is_beyond_reach(low, True)
@@ -138,7 +140,11 @@ def _cuts(j: int, rounds: Rounds, point: Array, coords: Array, pulls: Array) -> 
         reach = np.where(beyond, middle, reach)
     bounded &= ~(counted & (third - angles < 2 * reach[:, None])).any(axis=1)
     return _Cuts(
-        detours, normals, gaps, safe | bounded, (gaps < berth * reach[:, None]) & ~safe[:, None]
+        detours,
+        normals,
+        gaps,
+        safe | bounded,
+        (gaps < margin_factor * reach[:, None]) & ~safe[:, None],
     )
 
 

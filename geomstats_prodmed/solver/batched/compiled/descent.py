@@ -35,7 +35,7 @@ from geomstats_prodmed.solver.batched.flat import (
     UNCERTIFIED,
     WARM_STEPS,
 )
-from geomstats_prodmed.solver.batched.rivals import CONVEX, CREASED, SPHERE_BERTH
+from geomstats_prodmed.solver.batched.rivals import CONVEX, CREASED, SPHERE_MARGIN
 
 #: The place in `rows` of the constants that stand in for absent factors.
 FLOORS = 3
@@ -152,12 +152,12 @@ def _hessian(
     weiszfeld_weights = rows[2]
     scales = work[0]
     spare = work[1]
-    crowding = 0.0
+    inverse_squares = 0.0
     share = 1 / weiszfeld_sum
     dim = len(shares)
     for i in range(n):
         inverse = 1 / radii[i]
-        crowding += weiszfeld_weights[i] * inverse
+        inverse_squares += weiszfeld_weights[i] * inverse
         scales[i] = weiszfeld_weights[i] * share * inverse * inverse
     for k in range(dim):
         for j in range(k + 1):
@@ -197,7 +197,7 @@ def _hessian(
             squares += matrix[k, j] ** 2 * (1 + (j < k)) * kept[k] * kept[j]
     for k in range(dim if len(rows) > FLOORS else 0):
         matrix[k, k] += 1 - 1 / kept[k]
-    return least * (1 - math.sqrt(squares)), crowding * share
+    return least * (1 - math.sqrt(squares)), inverse_squares * share
 
 
 @inlined
@@ -383,7 +383,7 @@ def is_global(
     if factor[3] == PROJECTIVE or factor[2] == 1:
         reach = min(radius - farthest, CREASED * radius)
     else:
-        reach = min((radius - farthest) / SPHERE_BERTH, CONVEX * radius)
+        reach = min((radius - farthest) / SPHERE_MARGIN, CONVEX * radius)
     sum_squares(offsets, n, 0, len(offsets), totals)
     rise = mass = 0.0
     for i in range(n):
