@@ -1,4 +1,9 @@
-"""The median as a function of the weight."""
+"""The median as a function of the weight α: the sensitivity path of You (2026), section 4.
+
+`solver.continuation` finds the medians m(α). This module reports them with the sensitivity index
+S(α) of equation (19), which is the speed of m(α), and with the least objective at each α. That
+objective is concave (Lemma 7), so minimising it over α leads to an end of the range (Theorem 8).
+"""
 
 from __future__ import annotations
 

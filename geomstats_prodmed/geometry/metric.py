@@ -1,4 +1,8 @@
-"""The product metric with one weight per factor."""
+"""The product metric with one weight per factor: g = Σ_j λ_j g_j, so that d² = Σ_j λ_j d_j².
+
+With two factors, λ = (α, 2 − α) gives equations (2) and (3) of You (2026). The weights change
+lengths, but no geodesic, exp, log or parallel transport.
+"""
 
 from __future__ import annotations
 

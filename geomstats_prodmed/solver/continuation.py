@@ -1,5 +1,7 @@
 """Medians along a grid of weights, by predictor-corrector continuation (Allgower and Georg, 2003).
 
+This is the sample path of You (2026), Theorem 12, with its derivative of equation (17).
+
 The predictor is the polynomial that has the path's slope and passes its last points, and the
 corrector is the solver.
 """

@@ -3,6 +3,9 @@
 With A and B the derivatives of the score in the point and in θ = log λ, a row moves the median
 by -A⁻¹ψ, and dm/dθ = -A⁻¹B. In one dimension the sample's A is 0, and a density stands in, from
 a spacing of quantiles (Hall and Sheather, 1988).
+
+In You (2026), the first gives the covariance of equation (16). The second is the derivative of
+equation (17), with B of (18), there taken in α.
 """
 
 import functools

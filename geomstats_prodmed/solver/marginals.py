@@ -1,4 +1,7 @@
-"""Each factor's own median, and its *radial scale*: the median distance to that median."""
+"""Each factor's own median, and its *radial scale*: the median distance to that median.
+
+These are equations (22) and (23) of You (2026).
+"""
 
 import functools
 

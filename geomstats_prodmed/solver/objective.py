@@ -5,6 +5,8 @@ The *score* Σ c u is minus the gradient, and Σ c u / Σ c is Weiszfeld's (1937
 Venkatasubramanian and Joshi (2009) take it on manifolds. Rows that coincide with the point have
 no direction, and enter only through `Nearest`.
 
+In You (2026), the objective is equation (5), r is (6), and a row's score u / r is ψ of (7).
+
 In a factor that a row lacks, its log is 0 and its distance a constant. Such a row has no kink.
 """
 

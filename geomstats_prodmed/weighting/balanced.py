@@ -1,8 +1,13 @@
 """The balance equation of You (2026): weights that give the factors equal mean shares.
 
-It is Σ_i w_i λ_j d_ij² / r_i² = 1 / K for each factor j. It is solved in θ = log λ with the
-median profiled out, by Newton's method inside a trust radius that halves whenever a step crosses
-the root.
+Row i has the distance d_ij from the median in factor j, and r_i² = Σ_j λ_j d_ij² in all. Factor
+j's *share* of that row is λ_j d_ij² / r_i². With K factors, the weights λ are balanced if
+
+    Σ_i w_i λ_j d_ij² / r_i² = 1 / K    for each j.
+
+For K = 2, this and the median's own equation are the paper's equations (36). They are solved in
+θ = log λ, with the median found anew for each θ. The method is Newton's, inside a trust radius that
+halves whenever a step crosses the root.
 """
 
 import functools

@@ -1,7 +1,12 @@
-"""Robust calibration (You, 2026): λ_j ∝ 1 / s_j².
+"""Robust calibration: each factor is weighed by its own robust scale. See You (2026), section 5.
 
-The *radial scale* s_j is the median distance, in factor j alone, to that factor's own median.
-A row moves the log weight θ_j = -2 log s_j through that scale.
+1. Find each factor's own median, the *marginal median* of equation (22).
+2. The factor's *radial scale* s_j is the median distance to that point, equation (23).
+3. Give the factor the weight λ_j ∝ 1 / s_j², equation (24), or dim_j / s_j², equation (33).
+
+A change of a factor's unit multiplies its distances and its scale alike, so it moves no median
+(Theorem 15). A row moves the log weight θ_j = -2 log s_j through the scale. That influence is the
+paper's φ of equation (28), which `RadialMedianInfluence` computes.
 """
 
 import functools
