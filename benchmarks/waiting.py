@@ -245,7 +245,8 @@ def main() -> None:
     arguments = parser.parse_args()
     known = dict(zip(names, sections, strict=True), cliffs=lambda: cliffs(arguments.sizes))
     print(hardware(), end="\n\n")
-    with one_thread(), warnings.catch_warnings(action="ignore"):
+    with one_thread(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         for name in arguments.sections:
             print(known[name](), flush=True)
 

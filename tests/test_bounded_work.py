@@ -44,9 +44,11 @@ def test_a_stack_with_half_of_its_cells_missing_is_a_loop_of_fits(kernel, rng, k
     X[0] = rng.normal(size=(40, 3))
     assert ((~np.isnan(X)).sum(axis=0) == 1).any()
     alpha = "calibrated" if kind is pm.CalibratedMedian else None
-    with warnings.catch_warnings(record=True, action="always") as of_stack:
+    with warnings.catch_warnings(record=True) as of_stack:
+        warnings.simplefilter("always")
         stack = pm.batch_median(space, X, alpha=alpha, nan_policy="partial")
-    with warnings.catch_warnings(record=True, action="always") as of_loop:
+    with warnings.catch_warnings(record=True) as of_loop:
+        warnings.simplefilter("always")
         singles = [kind(space, nan_policy="partial").fit(X[:, k]) for k in range(40)]
     assert_allclose(stack.estimates, [one.estimate_ for one in singles], atol=1e-5)
     assert_allclose(stack.factor_weights, [one.factor_weights_ for one in singles], rtol=1e-5)

@@ -205,7 +205,8 @@ def _combinations(design: Array, places: list[int], known: dict[int, Array]) -> 
         sizes = np.linalg.norm(design[:, earlier], axis=0)
         sizes[sizes == 0] = 1
         coefficients = np.zeros(k)
-        coefficients[earlier] = np.linalg.lstsq(design[:, earlier] / sizes, design[:, k])[0] / sizes
+        scaled = np.linalg.lstsq(design[:, earlier] / sizes, design[:, k], rcond=None)[0]
+        coefficients[earlier] = scaled / sizes
         rest = design[:, k] - design[:, :k] @ coefficients
         if np.linalg.norm(rest) <= _COMBINED * np.linalg.norm(design[:, k]):
             found[k] = coefficients
