@@ -49,6 +49,7 @@ INTERNAL = {
     "bound",
     "factor",
     "like",
+    "like_rows",
     "points",
     "values",
     "restyled",

@@ -395,7 +395,7 @@ def _columns(flat: Array, kind: Kind, styles: Mapping[str, Style]) -> Array:
 
 def _like_rows(values: Array, rows: Array, kind: Kind, styles: Mapping[str, Style]) -> Array:
     """Give columns, shape=[n_columns, n], their rows' signs, and if those are unwrapped, turns."""
-    values = kind.like(values, np.nan_to_num(rows))
+    values = kind.like_rows(values, np.nan_to_num(rows))
     for column, period in kind.periods.items():
         k = kind.columns.index(column)
         style = styles.get(column, {})

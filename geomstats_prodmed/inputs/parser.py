@@ -29,7 +29,7 @@ from geomstats_prodmed.inputs.containers import (
     is_labelled,
     is_row,
 )
-from geomstats_prodmed.inputs.labels import LabelColumn
+from geomstats_prodmed.inputs.labels import Keys, LabelColumn
 from geomstats_prodmed.inputs.netcdf import naming_ranges, range_attributes
 from geomstats_prodmed.inputs.ranges import common_ranges, has_covariances
 from geomstats_prodmed.inputs.sample import (
@@ -217,7 +217,14 @@ def split(
         raise TypeError(NOT_LAZY)
     if (n_rows := data.parts[0].shape[0]) == 0:
         raise ValueError(f"{name} has no rows in any factor. Pass at least one sample.")
-    columns = {key: LabelColumn(labels_of(X, v, key), key, n_rows) for key, v in given.items()}
+    columns = {}
+    for key, wanted in given.items():
+        found = labels_of(X, wanted, key)
+        # A table of one row may hold a lone label.
+        is_lone = (
+            single and found is not wanted and not isinstance(found, Keys) and np.ndim(found) == 0
+        )
+        columns[key] = LabelColumn([found] if is_lone else found, key, n_rows)
     data.origin.labels.update(columns)
 
     if not omit:

@@ -193,6 +193,7 @@ class Recenter(TransformerMixin, SpaceEstimator):
         medians = to_numpy(self.estimates_)[places]
         new = np.flatnonzero(places < 0)
         if len(new):
+            _warn_of_other_types(self.groups_, labels, new)
             medians[new] = self._own_medians(sample, labels, new)
 
         target = product.layout.split(to_numpy(self.target_))
@@ -294,6 +295,19 @@ def recenter(
     # As the parameter, and not as `groups`, the labels are called "by" in messages.
     labels: Any = by
     return Recenter(space, labels, target=target, nan_policy=nan_policy).fit_transform(X)
+
+
+def _warn_of_other_types(stored: Array, labels: Labels, new: Array) -> None:
+    """Warn of a new group that is written as a stored one is, such as "1" beside 1."""
+    known = Labels(stored, np.empty(0))
+    texts = {known.name(place) for place in range(len(stored))}
+    for place in new:
+        if labels.name(place) in texts:
+            caution(
+                f"Group {labels.name(place)} has another type than the fitted group of that name, "
+                "so it counts as new. Give the labels the type that they had in fit."
+            )
+            return
 
 
 def _warn_of_single_rows(sizes: Array, labels: Labels) -> None:

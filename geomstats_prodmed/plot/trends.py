@@ -90,7 +90,9 @@ def regression(
         gaps = np.diff(ordered := np.sort(places % turn), append=ordered[0] + turn)
         start = ordered[gaps.argmax()] + gaps.max() / 2 - turn
         places = start + (places - start) % turn if gaps[:-1].max(initial=0) > turn / 4 else places
-    is_discrete = terms.is_category(shown)
+    # A formula may use a flag in a way that has no value between 0 and 1.
+    is_flag = bool(terms.formula) and bool(np.isin(places, (0, 1)).all())
+    is_discrete = terms.is_category(shown) or is_flag
     steps = (
         np.unique(places) if is_discrete else np.linspace(places.min(), places.max(), _CURVE_POINTS)
     )

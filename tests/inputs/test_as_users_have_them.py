@@ -86,6 +86,7 @@ def test_headers_of_two_levels(rng):
     assert moved.columns.equals(columns)
     assert_allclose(moved.nose, rows.nose - plain, atol=1e-6)
     assert pm.MedianRegression(space).fit(rows).terms_ == ["frame"]
+    assert pm.MedianRegression(space, [("frame", "")]).fit(rows).terms_ == ["frame"]
 
 
 @pytest.mark.parametrize("other", ["Hill ", "hill"])

@@ -54,3 +54,9 @@ def test_a_radius_changes_the_unit_of_distances_and_nothing_else(rng, latitude):
     )
     assert_allclose(in_km.factor_dists(rows), 6371 * plain.factor_dists(rows), rtol=1e-5)
     assert_allclose(pm.infer(in_km, rows).to_frame(), pm.infer(plain, rows).to_frame(), rtol=1e-3)
+
+
+def test_windows_of_steep_planes_are_overturned_only_where_their_row_is():
+    beds = {"towards": [0, 2, 1, 181, 2, 0, 181.0], "dip": [85, 86, 84, 89, 86, 85, 95.0]}
+    dips = pm.rolling_median(BED, beds, 3, min_periods=1).to_frame().dip
+    assert dips[:6].max() < 90 and dips[6] > 90

@@ -219,3 +219,11 @@ def test_a_stored_median_that_lacks_a_factor(wind):
     with pytest.raises(ValueError, match="group 1 have no stored median"):
         step.transform(wind)
     assert step.partial_fit(wind[wind.mast == 1]).transform(wind).notna().all().all()
+
+
+def test_a_row_of_lone_values_and_a_label_of_another_type():
+    rows = {"v": [1.0, 2, 6], "k": [1, 1, 1]}
+    step = pm.Recenter(pm.table_space(v="v"), "k", target={"v": 0}).fit(rows)
+    assert_allclose(step.transform({"v": 5, "k": 1})["v"], 3)
+    with pytest.warns(UserWarning, match="Group 1 has another type"):
+        step.transform(rows | {"k": ["1"] * 3})

@@ -117,3 +117,13 @@ def test_natural_splines_extrapolate_and_center_ignores_weights():
     assert_allclose(far[2] - far[1], far[1] - far[0])
     weighted = pm.MedianRegression(V, "~ center(x)").fit(ROWS, sample_weight=ROWS.x)
     assert_allclose(weighted.center_, np.average(ROWS.x, weights=ROWS.x) - ROWS.x.mean())
+
+
+def test_a_plot_along_a_negated_flag():
+    model = pm.MedianRegression(V, "~ I(~flag) + x").fit(ROWS)
+    assert [*pm.plot.regression(model, ROWS, ax=Figure().subplots()).lines[0].get_xdata()] == [0, 1]
+
+
+def test_an_attribute_outside_of_a_call_gets_a_hint():
+    with pytest.raises(ValueError, match=r"write I\(t.dt.month\)"):
+        pm.MedianRegression(V, "~ t.dt.month").fit(ROWS)

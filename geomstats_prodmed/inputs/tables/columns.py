@@ -80,6 +80,10 @@ class Kind(ABC):
         """Return values, shape=[n_columns, ...], with the signs nearest to `others`."""
         return values
 
+    def like_rows(self, values: Array, rows: Array) -> Array:
+        """Return the results of windows, shape=[n_columns, n], written as their own rows are."""
+        return self.like(values, rows)
+
     def restyled(self, values: Array, styles: Mapping[str, Style]) -> Array:
         """Return values, whose angles are in the data's turns, in any further habit of the data."""
         return values
@@ -376,6 +380,10 @@ class Plane(Kind):
         is_overturned = (poles * other_poles).sum(axis=-1) < 0
         turn = np.where((values[0] >= 180) | ((values[0] > 0) & (others[0] < 0)), -180, 180)
         return np.where(is_overturned, [values[0] + turn, 180 - values[1]], values)
+
+    def like_rows(self, values: Array, rows: Array) -> Array:
+        # Only a row that is itself written as overturned may give a dip above 90°.
+        return np.where(rows[1] > 90, self.like(values, rows), values)
 
 
 def _pointing(values: Array) -> Array:

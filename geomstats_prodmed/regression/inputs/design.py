@@ -20,7 +20,14 @@ from geomstats_prodmed.inputs.containers import (
 )
 from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.inputs.tables.columns import Angle
-from geomstats_prodmed.inputs.tables.frames import as_table, column_of, header, labels_of, select
+from geomstats_prodmed.inputs.tables.frames import (
+    as_table,
+    column_of,
+    flat_name,
+    header,
+    labels_of,
+    select,
+)
 from geomstats_prodmed.regression.inputs import formulas
 from geomstats_prodmed.regression.inputs.covariates import (
     Covariate,
@@ -258,7 +265,7 @@ def _columns(X: Data, names: Sequence[str]) -> dict[str, Any]:
 def _listed(wanted: Wanted | None) -> dict[str, Angle | None]:
     """Return by name the covariates of a list, each with its `Angle` if it wraps."""
     given = [wanted] if isinstance(wanted, str | Angle) else () if wanted is None else [*wanted]
-    columns = [one.column if isinstance(one, Angle) else one for one in given]
+    columns = [one.column if isinstance(one, Angle) else flat_name(one) for one in given]
     named: dict[str, Angle | None] = {}
     for one, column in zip(given, columns, strict=True):
         angle = one if isinstance(one, Angle) else None

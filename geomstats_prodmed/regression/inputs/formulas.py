@@ -44,7 +44,11 @@ def variables_of(text: str, columns: Sequence[object]) -> list[str]:
     """Return the names that a formula reads from a table with these columns."""
     parsed = FormulaText(text)
     factors = [factor for term in parsed.terms for factor in term]
-    return [*dict.fromkeys(name for one in factors for name in parsed.variables(one, columns))]
+    names = [*dict.fromkeys(name for one in factors for name in parsed.variables(one, columns))]
+    for name in names:
+        if name not in columns and name.partition(".")[0] in columns:
+            raise parsed.failure(f"X has no column {name!r}. If that is code, write I({name}).")
+    return names
 
 
 def _title(term: list[Factor]) -> str:
