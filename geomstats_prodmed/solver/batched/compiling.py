@@ -8,6 +8,7 @@ does not depend on the machine's load.
 
 import functools
 import os
+import sys
 from types import ModuleType
 
 import numpy as np
@@ -91,4 +92,4 @@ def worth_compiling(
 
 
 def _is_imported() -> bool:
-    return kernels.cache_info().currsize > 0
+    return "geomstats_prodmed.solver.batched.compiled" in sys.modules
