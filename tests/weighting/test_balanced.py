@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -25,13 +27,19 @@ def test_balance_equation(names, adjusted, rng):
 @pytest.mark.slow
 def test_balanced_converges_on_a_thousand_small_mixtures():
     space = datasets.euclidean_mixture_space()
+    warned = []
     for seed in range(1000):
         parts = datasets.make_euclidean_mixture(100, rng=seed)
-        fitted = BalancedMedian(space).fit(parts)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.filterwarnings("always", "The balanced median seems to follow outliers")
+            fitted = BalancedMedian(space).fit(parts)
+        warned += caught
         pairs = zip(parts, fitted.estimate_, fitted.factor_weights_, strict=True)
         a, b = (weight * ((part - centre) ** 2).sum(axis=1) for part, centre, weight in pairs)
         assert fitted.converged_
         assert abs(np.mean((a - b) / (a + b))) < 1e-8
+    # Now and then the median does leave the mixture's larger clump.
+    assert len(warned) < 10
 
 
 def test_a_balanced_median_that_follows_outliers_says_so(rng):

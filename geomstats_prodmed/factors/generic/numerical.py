@@ -36,7 +36,7 @@ def require_solvers(metric: RiemannianMetric) -> None:
     missing = [
         f"{name}_solver"
         for name in ("exp", "log")
-        if getattr(type(metric), name) is getattr(Connection, name)
+        if getattr(type(metric), name, None) is getattr(Connection, name)
         and not hasattr(metric, f"{name}_solver")
     ]
     if missing:

@@ -58,6 +58,7 @@ REFUSED = {
     "HilbertSphere": "exp does not undo",
     "RankKPSDMatrices": "exp does not undo",
     "Minkowski": "indefinite",
+    "DiscreteSurfaces": "requires its exp_solver and log_solver",
     **dict.fromkeys(["Spider", "TreeSpace", "WaldSpace"], "stratified"),
 }
 
@@ -69,7 +70,7 @@ def test_every_manifold_is_right_or_refused_with_its_reason(name):
     found = manifolds.outcome(name, manifolds.SPREADS["spread"])
     if name in REFUSED:
         assert REFUSED[name] in found
-    elif re.search("AffineQuotient|Heisenberg|Surfaces|Bundle|up to", name):
+    elif re.search("AffineQuotient|Heisenberg|Bundle|up to", name):
         assert "geomstats lacks one" in found
     else:
         assert found == "right"
