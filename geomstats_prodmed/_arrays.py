@@ -1,7 +1,8 @@
-"""Values at the package's edge: their types and checks, any container in, the backend's out.
+"""Types and checks for the values that enter the package, and conversion to and from NumPy.
 
-Everything between computes in NumPy's double precision. A point may be complex, but coordinates,
-and so all that the solver works with, are real.
+Any container is accepted as input, and results are arrays of geomstats' backend. Everything
+between computes in NumPy's double precision. A point may be complex, but its coordinates are
+real, and the solver works only with those.
 """
 
 import contextlib
@@ -22,12 +23,13 @@ Array = NDArray[Any]
 
 EPS = float(np.finfo(np.float64).eps)
 
-#: Keeps a divisor from 0 without changing any that data can give.
+#: Added to a divisor that may be 0. It is too small to change any divisor that real data give.
 TINY = 1e-300
 
-#: Bytes that one dense result (a covariance, a kernel, a basis) may take.
+#: The most bytes that one dense result, such as a covariance or a basis, may take.
 MEMORY_LIMIT = 2**30
 
+#: The end of the error message for a column of Shapely or GeoPandas objects.
 GEOMETRIES = (
     "geometries. Take their coordinates as columns, as in "
     "frame.assign(lat=frame.geometry.y, lon=frame.geometry.x)"
@@ -135,8 +137,9 @@ def to_numpy(value: Any, name: str = "The input") -> Array:
 
 
 def to_reals(value: Any, name: str = "The input") -> Array:
-    """Do `to_numpy` for what cannot be complex."""
-    if (array := to_numpy(value, name)).dtype.kind == "c":
+    """Return `to_numpy(value)`, or raise `TypeError` if the value is complex."""
+    array = to_numpy(value, name)
+    if array.dtype.kind == "c":
         raise TypeError(
             f"{name} must hold real numbers, but it is complex. Pass its real and imaginary parts "
             "separately. Only the points of a complex space may be complex."
@@ -163,8 +166,12 @@ def to_backend(array: Any) -> Any:
 @contextlib.contextmanager
 def double_precision() -> Iterator[None]:
     """Have geomstats make its constants in float64, whatever PyTorch's default type is."""
-    torch = sys.modules["torch"] if gs.__name__.endswith("pytorch") else None
-    if torch is None or (default := torch.get_default_dtype()) == torch.float64:
+    if not gs.__name__.endswith("pytorch"):
+        yield
+        return
+    torch = sys.modules["torch"]
+    default = torch.get_default_dtype()
+    if default == torch.float64:
         yield
         return
     torch.set_default_dtype(torch.float64)
@@ -184,11 +191,10 @@ def check_memory(what: str, n_floats: int, remedy: str) -> None:
 
 
 def check_number(value: object, name: str, low: float, high: float, integer: bool = False) -> None:
-    """Require low < value < high."""
+    """Require a number, or an integer, with low < value < high. Both bounds are excluded."""
     kind = "an integer" if integer else "a number"
-    if isinstance(value, bool) or not isinstance(
-        value, numbers.Integral if integer else numbers.Real
-    ):
+    wanted_type = numbers.Integral if integer else numbers.Real
+    if isinstance(value, bool) or not isinstance(value, wanted_type):
         raise TypeError(f"{name} must be {kind}, not {value!r}.")
     if not low < value < high:  # type: ignore[operator]
         if integer:

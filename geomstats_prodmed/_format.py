@@ -4,9 +4,14 @@ import pickle
 from collections.abc import Callable
 from typing import Any
 
+#: The format that this version writes. `docs/storage.md` says what has changed in each.
 FORMAT = 5
+
+#: An object's attributes, as a pickle holds them.
 State = dict[str, Any]
-#: By format and class, what turns a stored state into the next format's. `_compat` fills it.
+
+#: By format and class, the function that turns a stored state into the next format's. `_compat`
+#: fills this in.
 MIGRATIONS: dict[tuple[int, type], Callable[[State], State]] = {}
 
 
@@ -16,7 +21,10 @@ def stamped(state: State) -> State:
 
 
 def unstamped(state: State, owner: object) -> State:
-    """Return a stored state in the current format and without its number, unless it is too new."""
+    """Migrate the stored state of `owner` to the current format, and remove the format's number.
+
+    Raise `UnpicklingError` if a newer version has written the state.
+    """
     state = dict(state)
     # The first format had no stamp.
     number = state.pop("_format", 1)

@@ -6,8 +6,8 @@ import numpy as np
 
 from geomstats_prodmed._arrays import Array
 
-#: Cumulative weights this close to a level reach it, so that rounding cannot
-#: separate integer weights from repeated rows.
+#: A cumulative weight counts as equal to a level if it is this close. Otherwise rounding would make
+#: integer weights give other quantiles than repeated rows.
 TIE = 1e-12
 
 #: Sorting takes several copies, so very wide data is sorted this many numbers at a time.
@@ -16,6 +16,9 @@ _BLOCK_FLOATS = 2**20
 
 def quantile_bounds(values: Array, weights: Array, level: float = 0.5) -> Array:
     """Return the lower and upper weighted quantile of each row of `values`.
+
+    The two differ where the cumulative weight equals the level exactly, as for the median of an
+    even number of equal weights.
 
     Parameters
     ----------
@@ -52,7 +55,10 @@ def quantile_bounds(values: Array, weights: Array, level: float = 0.5) -> Array:
 
 
 def row_bounds(values: Array, weights: Array) -> tuple[Array, Array]:
-    """Return the places of each row's lower and upper median, under weights that sum to 1 there."""
+    """Return the indices of the lower and upper median in each row of `values`, shape=[B, n].
+
+    `weights` has the same shape, and sums to 1 in each row.
+    """
     order = np.argsort(values, axis=1)
     reached = np.cumsum(np.take_along_axis(weights, order, axis=1), axis=1)
     rows = np.arange(len(values))

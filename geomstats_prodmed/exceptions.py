@@ -22,5 +22,5 @@ def warn(text: str, category: type[Warning]) -> None:
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("geomstats_prodmed"):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(text, category, stacklevel=level)

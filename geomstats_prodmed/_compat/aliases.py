@@ -68,7 +68,7 @@ MOVED = [
     ("geometry.factor_formulas", "factors.spd.stand_ins", "_LowRankBures"),
     ("geometry.factor_formulas", "factors.spd.stand_ins", "_Variances=Variances"),
     ("geometry.layout", "factors.layout", "Layout"),
-    ("solver.many.problems", "solver.batched.problems", "fastest"),
+    ("solver.many.problems", "solver.batched.problems", "fastest=_compiled_flat_solve"),
     ("solver.stopping", "solver.newton", "Limits"),
     ("tables.reading", "inputs.tables.reader", "Reader"),
 ]

@@ -22,7 +22,7 @@ from geomstats_prodmed._format import State
 from geomstats_prodmed.factors.frames import call
 from geomstats_prodmed.factors.layout import Layout, unwrap
 from geomstats_prodmed.factors.registry import mended
-from geomstats_prodmed.geometry.product import Point, Turns, adapt, is_product
+from geomstats_prodmed.geometry.product import AxisRotations, Point, adapt, is_product
 from geomstats_prodmed.inference.dependence import Independent
 from geomstats_prodmed.inference.tests import hotelling_tail, mahalanobis
 
@@ -129,7 +129,7 @@ class LargeSample(Independent):
         return hotelling_tail(statistic, rank, math.inf)
 
 
-def turns_to(space: Manifold, point: Point, bases: list[Array] | None = None) -> Turns:
+def turns_to(space: Manifold, point: Point, bases: list[Array] | None = None) -> AxisRotations:
     """Return the rotations into the axes of format 1: the stored `bases`, or else its own."""
     stored = None if bases is None else iter(bases)
     return [

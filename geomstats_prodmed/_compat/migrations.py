@@ -17,7 +17,7 @@ from geomstats_prodmed.factors.generic.adapter import GenericAdapter
 from geomstats_prodmed.factors.motions import MotionAdapter
 from geomstats_prodmed.factors.planes import PlaneAdapter
 from geomstats_prodmed.geometry.metric import ScaledProductMetric
-from geomstats_prodmed.geometry.product import Point, Product, Turns
+from geomstats_prodmed.geometry.product import AxisRotations, Point, Product
 from geomstats_prodmed.geometry.weights import weights_from_alpha
 from geomstats_prodmed.inference.dependence import Independent
 from geomstats_prodmed.inference.results.points import PointsResult
@@ -78,7 +78,7 @@ def _were_generic(adapters: list[Adapter]) -> bool:
     )
 
 
-def _generic_turns(product: Product, point: Point) -> Turns:
+def _generic_turns(product: Product, point: Point) -> AxisRotations:
     """Return the rotations from today's coordinates into those of formats 2 and 3."""
     pairs = zip(product.adapters, point, strict=True)
     return [_turn(adapter, part) if _were_generic([adapter]) else None for adapter, part in pairs]

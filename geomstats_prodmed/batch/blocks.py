@@ -29,22 +29,38 @@ from geomstats_prodmed.solver.batched.problems import Problems, Unchecked, facto
 from geomstats_prodmed.solver.fit import MedianFit, Note
 from geomstats_prodmed.weighting.rule import Rule
 
-#: Threads hand the interpreter's lock over at every array operation, so theirs must be longer.
+#: With several threads, a block may hold this many numbers. Threads pass the interpreter's lock on
+#: at every array operation, which costs less when those operations are long.
 _THREADED_FLOATS = 2**20
 
-#: With this many blocks for each thread, none waits long for the last.
+#: The stack is cut into at least this many blocks for each thread, so that none waits long at the
+#: end.
 _BLOCKS_EACH = 4
 
 
+#: A problem's position along the leading axes of a stack.
 Index = tuple[int, ...]
 
-#: For each kind of warning: how many problems earned it, and the first with its note.
+#: For each category of warning: the number of problems that raised it, and the first one's position
+#: and message.
 Complaints = dict[type[Warning], tuple[int, Index, str]]
 
 
 @dataclass(frozen=True)
 class Job:
-    """What is to be done to every problem of a stack."""
+    """The settings with which every problem of a stack is solved.
+
+    Attributes
+    ----------
+    product : Product
+    rule : Rule
+    omit : bool
+        Whether rows with missing values are dropped.
+    spreads : bool
+        Whether each problem's spreads are measured.
+    compiled : bool
+        Whether numba's kernels are used.
+    """
 
     product: Product
     rule: Rule
@@ -55,16 +71,23 @@ class Job:
     def run(
         self, stack: Stack, corner: Sequence[int], n_jobs: int | None = None, progress: bool = False
     ) -> driver.Medians:
-        """Return the medians, under the leading axes of a stack that begins at `corner`."""
+        """Return the medians of a stack, in arrays that have its leading axes.
+
+        The stack may be one Dask block of a larger one. `corner` is its position there, for
+        messages.
+        """
         count = math.prod(stack.shape)
         factors = factors_for(self.product, stack.n_rows)
-        # A worker may lack the numba that the caller has.
+        # A Dask worker may lack numba, although the caller has it.
         compiled = self.compiled and worth_compiling(self.product, math.inf)
-        each = stack.n_rows * math.prod(self.product.layout.shape)
-        jobs = effective_n_jobs(n_jobs)
-        shared = min(_THREADED_FLOATS // each, count // (_BLOCKS_EACH * jobs)) if jobs > 1 else 0
-        size = max(driver.BLOCK_FLOATS // each, shared, 1)
-        size = size if factors else min(size, driver.LOOPED)
+        floats_per_problem = stack.n_rows * math.prod(self.product.layout.shape)
+        size = max(driver.BLOCK_FLOATS // floats_per_problem, 1)
+        n_threads = effective_n_jobs(n_jobs)
+        if n_threads > 1:
+            fair_share = count // (_BLOCKS_EACH * n_threads)
+            size = max(size, min(_THREADED_FLOATS // floats_per_problem, fair_share))
+        if not factors:
+            size = min(size, driver.LOOPED)
         found = driver.Medians.unsolved(self.product, count, self.spreads)
         complaints = Complaints()
         starts = range(0, count, size)
@@ -85,11 +108,11 @@ class Job:
             ):
                 found.put(slice(start, start + size), block)
                 for index, note in notes:
-                    earned, first, text = complaints.get(note.category, (0, index, note.message))
-                    complaints[note.category] = (earned + 1, first, text)
+                    n_warned, first, text = complaints.get(note.category, (0, index, note.message))
+                    complaints[note.category] = (n_warned + 1, first, text)
                 advance(len(block.counts))
-        for category, (earned, first, text) in complaints.items():
-            warn(f"In {earned} of {count} problems, first in {first}: {text}", category)
+        for category, (n_warned, first, text) in complaints.items():
+            warn(f"In {n_warned} of {count} problems, first in {first}: {text}", category)
         return driver.Medians(*[field.reshape((*stack.shape, *field.shape[1:])) for field in found])
 
     def _block(
@@ -100,16 +123,18 @@ class Job:
         size: int,
         start: int,
     ) -> tuple[driver.Medians, list[tuple[Index, Note]]]:
-        own = stack.section(start, min(start + size, math.prod(stack.shape)))
-        block = _StackBlock(self, own, lambda k: name(start + k))
+        """Solve the `size` problems from `start` on. Also return each one's warnings."""
+        section = stack.section(start, min(start + size, math.prod(stack.shape)))
+        block = _StackBlock(self, section, lambda k: name(start + k))
         found = solver.solve(block)
+        # Going backwards leaves each problem's first note of each category.
         firsts = {(k, note.category): note for k, note in found.notes[::-1]}
         notes = [(block.name(k), note) for (k, _), note in reversed(firsts.items())]
         return found.medians, notes
 
 
 class _StackBlock(driver.Block):
-    """Some problems of a stack, unchecked and along one axis."""
+    """Some problems of a stack, along one axis. Their rows have not been checked yet."""
 
     def __init__(self, job: Job, stack: Stack, name: Callable[[int], Index]) -> None:
         self.job = job
@@ -120,50 +145,54 @@ class _StackBlock(driver.Block):
         self._checked = stack.parts
 
     def _copies(self, stack: Stack) -> tuple[list[Array], Array]:
+        """Return copies of the rows and weights, with weight 0 for rows that are to be dropped."""
         parts, weights = stack.copies()
         if self.job.omit:
             np.putmask(weights.T, parser.unusable(self.job.product, parts, weights, 2).T, 0)
         return parts, weights
 
     def _in_place(self, maps: Sequence[BatchedMaps], tol: float) -> Problems:
+        """Return problems that the compiled kernel reads and checks in the user's own array."""
         parts = self.stack.parts
         weights = self.stack.weights
-        masks = [*map(np.ma.getmaskarray, parts)] if any(map(np.ma.is_masked, parts)) else None
-        weights = np.broadcast_to(1.0, parts[0].shape[:2]) if weights is None else weights
-        raw = Unchecked(masks, self.job.omit)
-        return Problems(maps, [*map(np.ma.getdata, parts)], weights, tol, True, unchecked=raw)
+        if weights is None:
+            weights = np.broadcast_to(1.0, parts[0].shape[:2])
+        masks = None
+        if any(np.ma.is_masked(part) for part in parts):
+            masks = [np.ma.getmaskarray(part) for part in parts]
+        rows = [np.ma.getdata(part) for part in parts]
+        unchecked = Unchecked(masks, self.job.omit)
+        return Problems(maps, rows, weights, tol, compiled=True, unchecked=unchecked)
 
     def problems(self, maps: Sequence[BatchedMaps], tol: float, compiled: bool) -> Problems | None:
         is_real = not any(map(np.iscomplexobj, self.stack.parts))
-        if compiled and is_real and all(type(own) is FlatMaps for own in maps):
+        if compiled and is_real and all(type(factor) is FlatMaps for factor in maps):
             return self._in_place(maps, tol)
         parts, weights = self._copies(self.stack)
         if not (weights.min() >= 0 and 0 < weights.max() < np.inf):
             return None
-        # Rows that do not count are overwritten by one that does, of the same problem if possible.
         size = len(weights)
         checked = []
         embedded = []
         try:
-            for adapter, own, part in zip(self.job.product.adapters, maps, parts, strict=True):
+            for adapter, factor, part in zip(self.job.product.adapters, maps, parts, strict=True):
                 absent = gaps_in(part, 2) if self.job.product.is_partial else np.False_
-                if not (counted := weights * ~absent).any():
-                    if own.model is None:
+                counted = weights * ~absent
+                if not counted.any():
+                    if factor.model is None:
                         return None
+                    width = factor.dim if factor.flat else factor.dim + 1
                     checked.append(np.full(part.shape, np.nan))
-                    embedded.append(np.full((*weights.shape, own.dim + (not own.flat)), np.nan))
+                    embedded.append(np.full((*weights.shape, width), np.nan))
                     continue
-                unread, empty = np.flatnonzero(counted.T == 0), ~counted.any(axis=1)
-                donors = counted.argmax(axis=1) * size + np.arange(size)
-                donors[empty] = donors[empty.argmin()]
                 rows = part.swapaxes(0, 1).reshape(-1, *adapter.shape)
-                for entries in rows.T if rows.ndim == 2 else [rows]:
-                    entries[unread] = entries.take(donors[unread % size], axis=0)
-                checked.append(driver.by_problem(rows := adapter.checked(rows), size))
-                embedded.append(driver.by_problem(own.embed(rows), size))
+                _overwrite_uncounted(rows, counted)
+                rows = adapter.checked(rows)
+                checked.append(driver.by_problem(rows, size))
+                embedded.append(driver.by_problem(factor.embed(rows), size))
                 embedded[-1][absent] = np.nan
         except (BadRowError, OutsideError):
-            # The general solver names the row, or finds the range that singular rows share.
+            # The general solver will name the bad row, or find the range that singular rows share.
             return None
         self._checked = checked
         return Problems(maps, embedded, weights, tol, compiled)
@@ -173,6 +202,7 @@ class _StackBlock(driver.Block):
 
     @contextlib.contextmanager
     def _named(self, k: int) -> Iterator[None]:
+        """Put the position of problem k at the start of any `ValueError`'s message."""
         try:
             yield
         except ValueError as error:
@@ -193,10 +223,25 @@ class _StackBlock(driver.Block):
             return [self.job.rule.among(factors).solve(sample)]
 
 
-def _on_block(job: Job, *arrays: Array, block_info: Any) -> Array:
-    """Solve one block. Its arrays hold the factors' points flat, and then any weights.
+def _overwrite_uncounted(rows: Array, weights: Array) -> None:
+    """Overwrite each row of weight 0 by a valid one, from the same problem if it has any.
 
-    A Dask task gives one array, so the fields of the medians come back side by side.
+    `weights` has shape [B, n], and `rows` shape [n * B, ...], with the problems running fastest.
+    """
+    size = len(weights)
+    uncounted = np.flatnonzero(weights.T == 0)
+    is_empty = ~weights.any(axis=1)
+    donors = weights.argmax(axis=1) * size + np.arange(size)
+    donors[is_empty] = donors[is_empty.argmin()]
+    # Vectors are stored by coordinate, and are copied fastest one coordinate at a time.
+    for entries in rows.T if rows.ndim == 2 else [rows]:
+        entries[uncounted] = entries.take(donors[uncounted % size], axis=0)
+
+
+def _on_block(job: Job, *arrays: Array, block_info: Any) -> Array:
+    """Solve one Dask block. `arrays` holds each factor's flattened points, and then any weights.
+
+    A Dask task returns one array, so the fields of `Medians` are packed along the last axis.
     """
     corner = [start for start, _ in block_info[None]["array-location"][:-1]]
     shapes = job.product.layout.factor_shapes
@@ -214,38 +259,43 @@ def run_lazily(job: Job, stack: Stack) -> driver.Medians:
     fields = driver.Medians.unsolved(job.product, 1, job.spreads)
     edges = [0, *itertools.accumulate(field.size for field in fields)]
     packed = _packed_lazily(job, stack, edges[-1])
-    return driver.Medians._make(
-        (packed if field.dtype == packed.dtype else packed.real)[..., start:stop]
-        .reshape((*stack.shape, *field.shape[1:]))
-        .astype(field.dtype)
-        if field.size
-        else field.reshape(0)
-        for field, (start, stop) in zip(fields, itertools.pairwise(edges), strict=True)
-    )
+    unpacked: list[Array] = []
+    for field, (start, stop) in zip(fields, itertools.pairwise(edges), strict=True):
+        if not field.size:
+            unpacked.append(field.reshape(0))
+            continue
+        # Complex points make the whole packed array complex.
+        values = packed if field.dtype == packed.dtype else packed.real
+        shape = (*stack.shape, *field.shape[1:])
+        unpacked.append(values[..., start:stop].reshape(shape).astype(field.dtype))
+    return driver.Medians(*unpacked)
 
 
 def _packed_lazily(job: Job, stack: Stack, width: int) -> Array:
+    """Return the Dask array of `_on_block`'s results, shape=[*stack.shape, width]."""
     import dask.array as da
 
     if 0 in stack.shape:
         return da.zeros((*stack.shape, width), chunks=-1)
     count = len(stack.shape)
-    arrays = []
-    lead: Any = next(array for array in [*stack.parts, stack.weights] if is_lazy(array))
-    # Gathering each problem's rows must not make the blocks larger than they were.
-    others = lead.chunks[:count] if lead.numblocks[count] == 1 else ["auto"] * count
+    given: list[Any] = list(stack.parts)
+    if stack.weights is not None:
+        given.append(stack.weights)
+
+    # Each block must hold all rows of its problems, and must not become larger than it was.
+    lead = next(array for array in given if is_lazy(array))
+    wanted = lead.chunks[:count] if lead.numblocks[count] == 1 else ["auto"] * count
     limit = int(np.prod(lead.chunksize)) * lead.dtype.itemsize
-    chunks = lead.rechunk((*others, *[-1] * (lead.ndim - count)), block_size_limit=limit).chunks[
-        :count
-    ]
-    given: list[Any] = [*stack.parts, *[stack.weights] * (stack.weights is not None)]
+    unsplit = [-1] * (lead.ndim - count)
+    chunks = lead.rechunk((*wanted, *unsplit), block_size_limit=limit).chunks[:count]
+
+    arrays = []
     for array in given:
         whole = (*chunks, *[-1] * (array.ndim - count))
-        lazy = (
-            array.rechunk(whole)
-            if is_lazy(array)
-            else da.from_array(array, whole, name=False, asarray=False)
-        )
+        if is_lazy(array):
+            lazy = array.rechunk(whole)
+        else:
+            lazy = da.from_array(array, whole, name=False, asarray=False)
         arrays.append(lazy.reshape((*stack.shape, stack.n_rows, -1)))
     work = functools.partial(_on_block, job)
     shapes = {

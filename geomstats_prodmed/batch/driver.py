@@ -24,22 +24,23 @@ from geomstats_prodmed.solver.marginals import zero_scale_text
 from geomstats_prodmed.solver.objective import factor_distances
 from geomstats_prodmed.weighting.rule import Fixed, Rule, Separate
 
-#: Numbers in one block: enough to hide Python's overhead, and few enough to stay in cache.
+#: A block holds about this many numbers: enough to hide Python's overhead, and few enough to stay
+#: in cache.
 BLOCK_FLOATS = 2**18
 
-#: Problems in one block that the general solver takes whole, so that progress shows.
+#: If no kernel applies, a block holds only this many problems, so that a progress bar keeps moving.
 LOOPED = 32
 
 
 class Block(ABC):
-    """Some weighted samples.
+    """Some small weighted samples that are solved together.
 
     Attributes
     ----------
     size : int
-        Their number.
+        The number of problems.
     may_be_empty : bool
-        Whether one without rows is passed over.
+        Whether a problem without rows is skipped. Otherwise it is an error.
     """
 
     size: int
@@ -47,19 +48,26 @@ class Block(ABC):
 
     @abstractmethod
     def problems(self, maps: Sequence[BatchedMaps], tol: float, compiled: bool) -> Problems | None:
-        """Return them for the kernels, or None if some are invalid, which `sample` will report."""
+        """Return the problems in the kernels' form, or None if some row is invalid.
+
+        The general solver then takes each problem, and `sample` raises the error that names the
+        row.
+        """
 
     @abstractmethod
     def rows_at(self, j: int, problems: Array, rows: Array) -> Array:
-        """Return factor j of one checked row of each of some problems."""
+        """Return factor j of the row `rows[k]` of the problem `problems[k]`, for each k."""
 
     @abstractmethod
     def sample(self, k: int) -> Sample | None:
-        """Return problem k for the general solver, or None if it is to be passed over."""
+        """Return problem k for the general solver, or None if it has no rows and is skipped."""
 
     @abstractmethod
     def fit_alone(self, k: int, sample: Sample, factors: Array) -> list[MedianFit] | str:
-        """Return the medians of problem k in the factors that it has, or why there are none."""
+        """Fit problem k by the general solver, or return the reason why that failed.
+
+        `sample` holds only the `factors` that the problem's rows have.
+        """
 
 
 class Medians(NamedTuple):
@@ -83,7 +91,7 @@ class Medians(NamedTuple):
 
     @classmethod
     def unsolved(cls, product: Product, size: int, spreads: bool) -> "Medians":
-        """Return room for `size` problems."""
+        """Return the medians of `size` problems as NaN, to be filled in by `put`."""
         return cls(
             np.full((size, *product.layout.shape), np.nan, product.layout.dtype),
             np.full((size, product.n_factors), np.nan),
@@ -133,22 +141,28 @@ class Outcomes:
 
 @dataclass(frozen=True)
 class Driver:
-    """What is to be done to every problem.
+    """The settings with which the problems of a block are solved.
 
     Attributes
     ----------
+    product : Product
+    rule : Rule
     maps : list of BatchedMaps, or None
         None sends all problems to the general solver.
     compiled : bool
         Whether numba's kernel is used.
     hint : dict, optional
-        What the rule has learnt on similar rows.
+        What the rule has learnt on similar rows, which it takes as a start.
     starts : sequence of (point or None)
-        One for each median of a problem. A path has several. Each problem may have its own.
+        One for each median of a problem, of which a path has several. Each is one point for all
+        problems, or a point for each.
     multipliers : array, shape=[n_medians, K], optional
-        Of the rule's weights, along a path.
+        Along a path, the factors by which the rule's weights are multiplied.
+    spreads : bool
+        Whether the spreads are measured.
     as_starts : bool
-        Whether medians are written in the variants of their starts, under a symmetry.
+        Under a symmetry, whether each median is written as the variant that is nearest to its
+        start.
     """
 
     product: Product
@@ -172,7 +186,8 @@ class Driver:
             np.full((block.size, product.n_factors * self.spreads), np.nan),
         )
         for k in np.flatnonzero(~self._propose(block, found)).tolist():
-            if (sample := block.sample(k)) is None:
+            sample = block.sample(k)
+            if sample is None:
                 continue
             found.counts[k] = sample.n
             self._solve_alone(block, k, sample, found)
@@ -191,7 +206,8 @@ class Driver:
             rows = sample.in_memory()
             parts = [part for part, count in zip(rows.parts, rows.counts, strict=True) if count]
             sample = MemorySample.of(rows.product.factors(factors), parts, rows.weights, rows.index)
-        if isinstance(fits := block.fit_alone(k, sample, factors), str):
+        fits = block.fit_alone(k, sample, factors)
+        if isinstance(fits, str):
             found.failures[k] = fits
             return
         for m, fit in enumerate(fits):
@@ -202,17 +218,23 @@ class Driver:
             weights[factors] = fit.factor_weights
             if isinstance(self.rule, Fixed) and self.multipliers is None:
                 weights = normalize_weights(self.rule.factor_weights)
-            found.points[k, m], found.factor_weights[k, m] = product.layout.join(parts), weights
+            found.points[k, m] = product.layout.join(parts)
+            found.factor_weights[k, m] = weights
         found.notes.extend((k, note) for fit in fits for note in notes_on(fit))
-        if failure := next(filter(None, (fit.failure for fit in fits)), None):
-            found.failures[k] = failure
+        failures = [fit.failure for fit in fits if fit.failure]
+        if failures:
+            found.failures[k] = failures[0]
         if self.spreads:
             distances = functools.partial(factor_distances, sample.product.chart(fits[-1].point))
             found.spreads[k, factors] = sample.quantiles(distances).mean(axis=0)
 
     def _with_scales(self, problems: Problems) -> Problems:
-        """Say what stands in for absent factors: the product's scales, or each problem's own."""
-        if (scales := self.product.absent_scales) is None:
+        """Return the problems with the distances that stand in for their absent factors.
+
+        Those are the product's scales if it has learnt them, and else each problem's own.
+        """
+        scales = self.product.absent_scales
+        if scales is None:
             return problems
         shape = (len(problems.weights), len(scales))
         problems = replace(problems, absent_scales=np.broadcast_to(scales, shape))
@@ -222,61 +244,78 @@ class Driver:
         return replace(problems, absent_scales=own)
 
     def _propose(self, block: Block, found: Outcomes) -> Array:
-        """Fill in the medians that the kernels certify. Flag those, and problems without rows."""
-        none = np.zeros(block.size, dtype=bool)
-        tol = self.rule.limits.tol
-        if self.maps is None or (problems := block.problems(self.maps, tol, self.compiled)) is None:
-            return none
+        """Write the medians that the kernels certify to `found`.
+
+        Return flags, shape=[B], for the problems that are finished: those, and the skipped ones.
+        """
+        nothing_done = np.zeros(block.size, dtype=bool)
+        if self.maps is None:
+            return nothing_done
+        problems = block.problems(self.maps, self.rule.limits.tol, self.compiled)
+        if problems is None:
+            return nothing_done
         problems = self._with_scales(problems)
-        size = self.product.n_factors
-        if (base := self.rule.weigh_batch(problems, self.hint)) is None:
-            return none
-        done = ~np.isnan(base[:, 0])
+        rule_weights = self.rule.weigh_batch(problems, self.hint)
+        if rule_weights is None:
+            return nothing_done
+
+        n_factors = self.product.n_factors
+        is_done = ~np.isnan(rule_weights[:, 0])
         for m, start in enumerate(self.starts):
-            own = np.where(done[:, None], base, 1)
+            weights = np.where(is_done[:, None], rule_weights, 1)
             if self.multipliers is not None:
-                own *= self.multipliers[m]
-                own *= size / own.sum(axis=1, keepdims=True)
-            if self.rule.separate and size > 1:
-                proposals = [problems.alone(j, start, self.spreads) for j in range(size)]
-                by_factor, found.counts[:] = [(one, 0) for one in proposals], problems.sizes
+                weights *= self.multipliers[m]
+                weights *= n_factors / weights.sum(axis=1, keepdims=True)
+            # For each factor, `by_factor` has the proposal that holds it, and its number there.
+            if self.rule.separate and n_factors > 1:
+                proposals = [problems.alone(j, start, self.spreads) for j in range(n_factors)]
+                by_factor = [(proposal, 0) for proposal in proposals]
+                found.counts[:] = problems.sizes
             else:
-                proposals = [problems.medians(own, start, self.spreads)]
-                by_factor = [(proposals[0], j) for j in range(size)]
+                proposals = [problems.medians(weights, start, self.spreads)]
+                by_factor = [(proposals[0], j) for j in range(n_factors)]
                 found.counts[:] = proposals[0].counts[:, 0]
-            done &= np.all([one.certified | (one.counts[:, 0] == 0) for one in proposals], axis=0)
-            done &= found.counts > 0
+            for proposal in proposals:
+                is_done &= proposal.certified | (proposal.counts[:, 0] == 0)
+            is_done &= found.counts > 0
             parts = [_restored(self.maps[j], j, *pair, block) for j, pair in enumerate(by_factor)]
-            found.points[:, m], found.factor_weights[:, m] = self.product.layout.join(parts), own
-        for j, (one, k) in enumerate(by_factor if self.spreads else ()):
-            found.spreads[:, j] = np.where(
-                one.counts[:, 1 + k], one.spreads[:, :, k].mean(axis=0), np.nan
-            )
-        found.points[~done] = found.factor_weights[~done] = found.spreads[~done] = np.nan
+            found.points[:, m] = self.product.layout.join(parts)
+            found.factor_weights[:, m] = weights
+
+        if self.spreads:
+            for j, (proposal, k) in enumerate(by_factor):
+                has_rows = proposal.counts[:, 1 + k] > 0
+                spreads = proposal.spreads[:, :, k].mean(axis=0)
+                found.spreads[:, j] = np.where(has_rows, spreads, np.nan)
+        for values in (found.points, found.factor_weights, found.spreads):
+            values[~is_done] = np.nan
         if self.product.lacks_scales and not isinstance(self.rule, Fixed):
-            for j, (one, k) in enumerate(by_factor):
+            for j, (proposal, k) in enumerate(by_factor):
                 # A factor with one row has the scale 0, of which a single fit would warn too.
                 note = Note(DegenerateDataWarning, zero_scale_text(self.product.names[j], 0))
-                is_single = done & (one.counts[:, 1 + k] == 1)
-                found.notes.extend(
-                    (problem, note) for problem in np.flatnonzero(is_single).tolist()
-                )
-        return done | ((found.counts == 0) & block.may_be_empty)
+                singles = np.flatnonzero(is_done & (proposal.counts[:, 1 + k] == 1))
+                found.notes.extend((problem, note) for problem in singles.tolist())
+        return is_done | ((found.counts == 0) & block.may_be_empty)
 
 
 def by_problem(rows: Array, size: int) -> Array:
-    """Turn rows in which `size` problems run fastest, shape=[n * B, ...], to shape=[B, n, ...]."""
+    """Reshape rows from [n * B, ...], with the B = `size` problems fastest, to [B, n, ...]."""
     problems = rows.reshape(-1, size, *rows.shape[1:]).swapaxes(0, 1)
     return problems if rows.ndim == 2 else np.ascontiguousarray(problems)
 
 
 def _restored(factor: BatchedMaps, j: int, proposal: Proposal, k: int, block: Block) -> Array:
-    """Return the certified medians of factor j, the proposal's kth. A row comes back exactly."""
-    solved = proposal.certified & (proposal.counts[:, 1 + k] > 0)
-    on_row = np.flatnonzero(solved & (proposal.verdicts >= 0))
-    rows = block.rows_at(j, on_row, proposal.verdicts[on_row])
+    """Return factor j's certified medians in the factor's own form, and NaN for the others.
+
+    `k` is the factor's number within the proposal. A median that is a row is copied from the data,
+    so that it comes back exactly.
+    """
+    is_solved = proposal.certified & (proposal.counts[:, 1 + k] > 0)
+    on_row = np.flatnonzero(is_solved & (proposal.statuses >= 0))
+    rows = block.rows_at(j, on_row, proposal.statuses[on_row])
     points = np.full((block.size, *factor.shape), np.nan, rows.dtype)
     points[on_row] = rows
-    if len(between := np.flatnonzero(solved & absent_rows(points))):
+    between = np.flatnonzero(is_solved & absent_rows(points))
+    if len(between):
         points[between] = factor.restore(proposal.points[k][between])
     return points

@@ -1,4 +1,4 @@
-"""The entry to many medians at once."""
+"""`batch_median`: one median for each pixel, voxel or window of a stack."""
 
 from __future__ import annotations
 
@@ -85,19 +85,15 @@ def batch_median(
     product = parser.product_of(space, nan_policy)
     rule = rule_of(product, alpha, Limits(float(tol)))
     omit = check_policy(nan_policy)
-    rule = rule.fixed_at(np.ones(product.n_factors)) if rule.separate else rule
+    if rule.separate:
+        rule = rule.fixed_at(np.ones(product.n_factors))
     given = parser.split_stack(product, X, weights, axis)
     stack = given.stack
     # Flat rows reach the kernel in their own type, and all others as float64.
     is_flat = all(adapter.is_flat for adapter in product.adapters)
     dtype = np.result_type(*[part.dtype for part in stack.parts]) if is_flat else float
-    job = Job(
-        product,
-        rule,
-        omit,
-        spreads,
-        worth_compiling(product, math.prod(stack.shape) * stack.n_rows, dtype),
-    )
+    compiled = worth_compiling(product, math.prod(stack.shape) * stack.n_rows, dtype)
+    job = Job(product, rule, omit, spreads, compiled)
     if stack.is_lazy:
         found = run_lazily(job, stack)
     else:
@@ -109,7 +105,7 @@ def batch_median(
 
 
 def _aligned(product: Product, points: Any) -> Array:
-    """Write a stack's medians, which may be lazy, next to that of its first problem."""
+    """Rotate a stack's median shapes to match that of its first problem. They may be lazy."""
     first = points[(0,) * (points.ndim - len(product.layout.shape))]
     if not is_lazy(points):
         return product.aligned(points, first)

@@ -1,4 +1,4 @@
-"""Many medians, as arrays and by column."""
+"""`BatchResult`: many medians, as arrays, as a frame and as an xarray `Dataset`."""
 
 from __future__ import annotations
 
@@ -41,12 +41,22 @@ _WIDTH = 100
 
 
 class _Names(NamedTuple):
-    """What the medians are shown by. A result holds it as a dict.
+    """The labels and styles of the input, with which the medians are written out.
+
+    A result stores these as a plain dict, so that its pickle holds no private class.
 
     Attributes
     ----------
+    kinds : sequence of Kind, or None
+        On a table space, each factor's kind of columns.
+    keys : sequence of str, or None
+        The factors' names.
+    styles : dict
+        By column, how the input wrote it, such as its range of angles.
+    index : pandas.Index or None
+        The index of a track's rows.
     columns : dict
-        By column, the attributes and encoding of the variable that it came from.
+        By column, the attributes and encoding of the xarray variable that it came from.
     attrs, extras : dict
         A `Dataset`'s own attributes, and its variables that state a coordinate system.
     coords : dict
@@ -54,9 +64,9 @@ class _Names(NamedTuple):
     in_radians : list of bool
         Whether each factor's own distance is an angle.
     rows : list of arrays, shape=[n_columns, n]
-        By factor, the columns of a track, like which each row's result is written.
+        By factor, a track's input columns. Each result takes the sign and the turn of its own row.
     n_unjudged : list of int
-        By factor, the rows whose windows were too short for `despike`.
+        By factor, the number of rows whose windows were too short for `despike`.
     """
 
     kinds: Sequence[Kind] | None = None
@@ -112,6 +122,7 @@ class BatchResult(Stamped):
         return _Names(**(self._names or {}))
 
     def _entries(self) -> list[list[str]]:
+        """Return the names of each factor's columns, or of its entries if there is no table."""
         names = self._shown
         parts = [*map(_plain, self.factor_estimates)]
         shapes = [part.shape[self.converged.ndim :] or (1,) for part in parts]
@@ -123,32 +134,35 @@ class BatchResult(Stamped):
         outer = tuple(self.converged.shape)
         parts = [_plain(part) for part in self.factor_estimates]
         numbers: dict[str, Array] = {}
-        for j, own in enumerate(self._entries()):
+        for j, entries in enumerate(self._entries()):
             values = parts[j].reshape((*outer, math.prod(parts[j].shape[len(outer) :])))
             if values.dtype.kind == "c":
-                values = np.stack([values.real, values.imag], -1).reshape((*outer, len(own)))
+                values = np.stack([values.real, values.imag], -1).reshape((*outer, len(entries)))
             if names.kinds is not None:
-                values = _on_blocks(_columns, values, len(own), float, names.kinds[j], names.styles)
+                kind = names.kinds[j]
+                values = _on_blocks(_columns, values, len(entries), float, kind, names.styles)
                 if names.rows:
-                    values = _like_rows(values.T, names.rows[j], names.kinds[j], names.styles).T
+                    values = _like_rows(values.T, names.rows[j], kind, names.styles).T
                 if names.rows and self.outliers is not None:
-                    if isinstance(names.kinds[j], Direction):
-                        # A unit vector among longer ones would be a new spike.
+                    if isinstance(kind, Direction):
+                        # A mended row keeps its length. A unit vector among longer ones would be a
+                        # new spike.
                         values = values * np.linalg.norm(names.rows[j], axis=0)[:, None]
                     values = np.where(_plain(self.outliers)[:, [j]], values, names.rows[j].T)
-            numbers |= {name: values[..., k] for k, name in enumerate(own)}
+            numbers |= {name: values[..., k] for k, name in enumerate(entries)}
         return numbers
 
     def _column_for(self, j: int, suffix: str, taken: Collection[object]) -> str:
-        """Return the name of a column about factor j, unless that is `taken`."""
+        """Return "<factor j's name>_<suffix>", or raise an error if that name is `taken`."""
         keys = self._shown.keys
-        name = f"{keys[j] if keys else f'factor_{j}'}_{suffix}"
+        stem = keys[j] if keys else f"factor_{j}"
+        name = f"{stem}_{suffix}"
         if name in taken:
             raise ValueError(f"The medians have a column {name!r} too. Rename its factor.")
         return name
 
     def _spreads(self, taken: Collection[object]) -> dict[str, tuple[Array, Unit]]:
-        """Return each factor's spreads and their reading unit, under a name not `taken`."""
+        """Return each factor's spreads with the unit to show them in, by their column's name."""
         if self.spreads is None:
             raise ValueError("There are no spreads here. Call batch_median with spreads=True.")
         names = self._shown
@@ -166,29 +180,31 @@ class BatchResult(Stamped):
         entries = [*itertools.chain(*self._entries())]
         count = " × ".join(f"{size:,}" for size in converged.shape) or "1"
         noun = "medians" if self.outliers is None else "rows"
-        lines = [
-            f"BatchResult: {count} {noun}" + ", not yet computed" * is_lazy(converged),
-            textwrap.shorten(f"Columns: {', '.join(entries[:_WIDTH])}", _WIDTH, placeholder=" …"),
-        ]
+        title = f"BatchResult: {count} {noun}"
+        if is_lazy(converged):
+            title += ", not yet computed"
+        columns = f"Columns: {', '.join(entries[:_WIDTH])}"
+        lines = [title, textwrap.shorten(columns, _WIDTH, placeholder=" …")]
         if not is_lazy(converged):
             lines += self._description(~np.isnan(_plain(self.factor_weights)[..., 0]))
         calls = "to_frame(), to_dict() or to_xarray()"
         return "\n".join([*lines, f"For the {noun}, call {calls}."])
 
     def _glitches_text(self, outliers: Array) -> list[str]:
-        """Count the glitches of each factor, and the rows that were not judged."""
+        """Return lines that count each factor's glitches, and its rows that were not judged."""
         titles = self._shown.keys or [f"factor {j}" for j in range(outliers.shape[1])]
         counts = {"Glitches replaced": outliers.sum(axis=0).astype(int)}
         if any(self._shown.n_unjudged):
             counts["Not judged, for too few rows in their windows"] = self._shown.n_unjudged
-        lines = [
-            f"{heading}: {', '.join(map('{:,} in {}'.format, own, titles))}"
-            for heading, own in counts.items()
-        ]
-        return [textwrap.shorten(line, _WIDTH, placeholder=" …") for line in lines]
+        lines = []
+        for heading, by_factor in counts.items():
+            pairs = zip(by_factor, titles, strict=True)
+            listed = ", ".join(f"{count:,} in {title}" for count, title in pairs)
+            lines.append(textwrap.shorten(f"{heading}: {listed}", _WIDTH, placeholder=" …"))
+        return lines
 
     def _description(self, solved: Array) -> list[str]:
-        """Say how many rows the medians rest on, which are missing, and how spread the rows are."""
+        """Return the printout's lines on row counts, on failures and on typical spreads."""
         if self.outliers is not None:
             return self._glitches_text(_plain(self.outliers))
         if not solved.any():
@@ -237,6 +253,7 @@ class BatchResult(Stamped):
         return arrays
 
     def _index(self) -> pd.Index:
+        """Return the frame's index: a track's own, or the product of the stack's coordinates."""
         pandas = require_pandas()
         model = self.converged
         if self._shown.index is not None:
@@ -245,16 +262,14 @@ class BatchResult(Stamped):
             levels = [index_along(model, dim) for dim in model.dims]  # type: ignore[attr-defined]
         else:
             levels = [pandas.RangeIndex(size) for size in model.shape]
-        if len(levels) > 1:
-            places = np.indices(model.shape).reshape(len(levels), -1)
-            return pandas.MultiIndex.from_arrays(
-                [
-                    own.get_level_values(k)[rows]
-                    for own, rows in zip(levels, places, strict=True)
-                    for k in range(own.nlevels)
-                ]
-            )
-        return levels[0] if levels else pandas.RangeIndex(1)
+        if len(levels) <= 1:
+            return levels[0] if levels else pandas.RangeIndex(1)
+        places = np.indices(model.shape).reshape(len(levels), -1)
+        arrays = []
+        for index, rows in zip(levels, places, strict=True):
+            # One dimension may itself have a MultiIndex.
+            arrays += [index.get_level_values(k)[rows] for k in range(index.nlevels)]
+        return pandas.MultiIndex.from_arrays(arrays)
 
     def to_frame(self, *, spreads: bool = False, outliers: bool = False) -> pd.DataFrame:
         """Return the medians as a pandas frame, in memory.
@@ -289,8 +304,9 @@ class BatchResult(Stamped):
         frame = frame_of({name: np.ravel(v) for name, v in numbers.items()}, styles, self._index())
         if added:
             frame.attrs["units"] = {name: unit.label for name, (_, unit) in added.items()}
-        for j, flags in enumerate(_plain(self.outliers).T if outliers else ()):
-            frame[self._column_for(j, "outlier", frame)] = flags.astype(bool)
+        if outliers:
+            for j, flags in enumerate(_plain(self.outliers).T):
+                frame[self._column_for(j, "outlier", frame)] = flags.astype(bool)
         return frame
 
     def to_xarray(self, *, spreads: bool = False, bands_first: bool = False) -> xr.Dataset:
@@ -318,69 +334,98 @@ class BatchResult(Stamped):
         check_flag(bands_first, "bands_first")
         names = self._shown
         count = self.converged.ndim
-        variables = dict[Any, Any]()
-        dims = [f"dim_{k}" for k in range(count)]
-        arrays: dict[str | int, Any] = self.to_dict()
-        for key, array in arrays.items():
-            name = key if isinstance(key, str) else getattr(array, "name", None) or f"factor_{key}"
-            if not is_labelled(array):
-                own = [f"{name}_{k}" for k in range(array.ndim - count)]
-                array = xr.DataArray(_plain(array), dims=[*dims, *own])
-                array.attrs, array.encoding = map(dict, names.columns.get(name, ({}, {})))
-            if array.dtype == object:
-                # netCDF has no times of day.
-                seconds = self._numbers()[name]
-                durations = _on_blocks(typed_array, seconds, None, "m8[us]", {"type": "duration"})
-                array = array.copy(data=durations)
-                array.attrs.pop("units", None)
-            variables[name] = off_marks(array)
-        added = self._spreads(variables) if spreads else {}
-        for j, (name, (values, unit)) in enumerate(added.items()):
-            # The factor's first variable lends its dimensions, coordinate system and unit.
-            first = variables[names.kinds[j].columns[0] if names.kinds else [*variables][j]]
-            attrs = {key: v for key, v in first.attrs.items() if key in ("units", "grid_mapping")}
-            attrs |= {"units": unit.name} if unit.name else {}
-            encoding = {key: v for key, v in first.encoding.items() if key == "grid_mapping"}
-            variables[name] = xr.Variable(first.dims[:count], unit.scale * values, attrs, encoding)
+        variables = self._variables()
+        if spreads:
+            variables |= self._spread_variables(variables)
         dataset = xr.Dataset(variables, attrs=dict(names.attrs))
         if names.index is not None:
             label = names.index.name or "index"
-            # A column that was the index would have its name.
-            label = f"{label}_index" if label in dataset else label
-            dataset = dataset.rename(dim_0=label).assign_coords(
-                xr.Coordinates.from_pandas_multiindex(names.index, label)
-                if names.index.nlevels > 1
-                else {label: names.index.rename(label)}
-            )
+            if label in dataset:
+                # The index was also a column of the table, which keeps the name.
+                label = f"{label}_index"
+            if names.index.nlevels > 1:
+                index = xr.Coordinates.from_pandas_multiindex(names.index, label)
+            else:
+                index = {label: names.index.rename(label)}
+            dataset = dataset.rename(dim_0=label).assign_coords(index)
         coords = {k: v for k, v in names.coords.items() if {*v.dims} <= {*dataset.dims}}
         coords = {k: v for k, v in coords.items() if k not in variables}
         extras = {k: v for k, v in names.extras.items() if not {*v.dims} & {*variables}}
         dataset = dataset.assign_coords(coords).assign(extras).copy()
+        # An attribute must not refer to bounds that the result does not hold.
         for variable in dataset.variables.values():
-            for own in variable.attrs, variable.encoding:
-                if own.get("bounds") not in dataset.variables:
-                    own.pop("bounds", None)
+            for settings in variable.attrs, variable.encoding:
+                if settings.get("bounds") not in dataset.variables:
+                    settings.pop("bounds", None)
         if bands_first:
             for name, array in variables.items():
                 if name in dataset.data_vars:
                     dataset[name] = dataset[name].transpose(*array.dims[count:], ...)
         return dataset
 
+    def _variables(self) -> dict[Any, Any]:
+        """Return the arrays of `to_dict` as xarray's, in types that netCDF can hold."""
+        import xarray as xr
+
+        count = self.converged.ndim
+        leading_dims = [f"dim_{k}" for k in range(count)]
+        variables = {}
+        arrays: dict[str | int, Any] = self.to_dict()
+        for key, array in arrays.items():
+            name = key if isinstance(key, str) else getattr(array, "name", None) or f"factor_{key}"
+            if not is_labelled(array):
+                point_dims = [f"{name}_{k}" for k in range(array.ndim - count)]
+                array = xr.DataArray(_plain(array), dims=[*leading_dims, *point_dims])
+                attrs, encoding = self._shown.columns.get(name, ({}, {}))
+                array.attrs = dict(attrs)
+                array.encoding = dict(encoding)
+            if array.dtype == object:
+                # netCDF has no times of day, so they become durations since midnight.
+                seconds = self._numbers()[name]
+                durations = _on_blocks(typed_array, seconds, None, "m8[us]", {"type": "duration"})
+                array = array.copy(data=durations)
+                array.attrs.pop("units", None)
+            variables[name] = off_marks(array)
+        return variables
+
+    def _spread_variables(self, variables: dict[Any, Any]) -> dict[Any, Any]:
+        """Return a variable of spreads for each factor, given the `variables` of the medians."""
+        import xarray as xr
+
+        kinds = self._shown.kinds
+        added = {}
+        for j, (name, (values, unit)) in enumerate(self._spreads(variables).items()):
+            # The factor's first variable lends its dimensions, coordinate system and unit.
+            first = variables[kinds[j].columns[0] if kinds else [*variables][j]]
+            attrs = {key: v for key, v in first.attrs.items() if key in ("units", "grid_mapping")}
+            if unit.name:
+                attrs["units"] = unit.name
+            encoding = {key: v for key, v in first.encoding.items() if key == "grid_mapping"}
+            dims = first.dims[: self.converged.ndim]
+            added[name] = xr.Variable(dims, unit.scale * values, attrs, encoding)
+        return added
+
 
 def _plain(array: Any) -> Any:
+    """Return an array as NumPy's or Dask's, without xarray's labels or a backend's type."""
     array = array.data if is_labelled(array) else array
     return array if is_lazy(array) or isinstance(array, np.ndarray) else to_numpy(array)
 
 
 def _on_blocks(function: Any, array: Any, width: int | None, dtype: Any, *arguments: Any) -> Any:
-    """Apply a function, lazily if need be. It may give the last axis a new `width`."""
+    """Return function(array, *arguments), block by block if the array is Dask's.
+
+    Dask must be told the result's `dtype`, and its `width` if the function changes the last axis.
+    """
     if not is_lazy(array):
         return function(array, *arguments)
     import dask
 
-    chunks = array.chunks if width is None else (*array.chunks[:-1], (width,))
-    array = array if width is None else array.rechunk({array.ndim - 1: -1})
-    # Styles may be delayed themselves.
+    chunks = array.chunks
+    if width is not None:
+        chunks = (*chunks[:-1], (width,))
+        array = array.rechunk({array.ndim - 1: -1})
+    # A dict of styles may hold delayed values, which Dask must find.
     delayed = [dask.delayed(a, traverse=isinstance(a, dict)) for a in arguments]
     return array.map_blocks(
         function, *delayed, chunks=chunks, meta=np.empty((0,) * array.ndim, dtype)
@@ -394,7 +439,11 @@ def _columns(flat: Array, kind: Kind, styles: Mapping[str, Style]) -> Array:
 
 
 def _like_rows(values: Array, rows: Array, kind: Kind, styles: Mapping[str, Style]) -> Array:
-    """Give columns, shape=[n_columns, n], their rows' signs, and if those are unwrapped, turns."""
+    """Write a track's results, shape=[n_columns, n], in the way of the input `rows`.
+
+    Where a point can be written with either sign, each result takes its own row's. Angles that the
+    input did not wrap into one period are unwrapped to their rows' turn.
+    """
     values = kind.like_rows(values, np.nan_to_num(rows))
     for column, period in kind.periods.items():
         k = kind.columns.index(column)
@@ -405,7 +454,10 @@ def _like_rows(values: Array, rows: Array, kind: Kind, styles: Mapping[str, Styl
 
 
 def names_of(product: Product, X: object, given: StackInput | None = None, **more: Any) -> State:
-    """Return what a result keeps of its input's labels."""
+    """Return the fields of `_Names` for the input `X`, with `more` of them added.
+
+    `given` is the parsed stack. It is None for a track.
+    """
     in_radians = [adapter.in_radians for adapter in product.adapters]
     names = {"kinds": product.kinds, "keys": product.keys, "in_radians": in_radians, **more}
     labelled: Any = X
@@ -421,16 +473,17 @@ def names_of(product: Product, X: object, given: StackInput | None = None, **mor
     elif is_labelled(X) and product.n_factors == 1:
         columns = [labelled.name if product.kinds else (product.keys or ["factor_0"])[0]]
         variables = [Variable.of(X, (), ())]
-    # A stack's median of plain numbers lies among its rows. A moving window's need not.
+    # A stack's median of plain numbers lies within the range of its rows, so netCDF's valid range
+    # stays true of it. That is not so for other kinds, or for a moving window with a trend.
     plain = [kind for kind in product.kinds or () if isinstance(kind, Numbers)]
     bounded = {column for kind in plain for column in kind.columns if given is not None}
     if variables:
-        names["columns"] = {
-            name: (dict(v.attrs), dict(v.encoding))
-            if name in bounded
-            else unbounded(v.attrs, v.encoding)
-            for name, v in zip(columns, variables, strict=False)
-        }
+        names["columns"] = {}
+        for name, variable in zip(columns, variables, strict=False):
+            if name in bounded:
+                names["columns"][name] = (dict(variable.attrs), dict(variable.encoding))
+            else:
+                names["columns"][name] = unbounded(variable.attrs, variable.encoding)
     kept = dict(given.labelled.coords) if given and given.labelled else {}
     index = more.get("index")
     if (is_dataset(X) or is_labelled(X)) and index is not None and index.nlevels == 1:
@@ -453,16 +506,17 @@ def result_of(
     outliers: Array | None = None,
 ) -> BatchResult:
     """Return medians in the backend's arrays, or labelled as the `given` stack was."""
-    labelled, variables = (None, []) if given is None else (given.labelled, given.variables)
+    labelled = None if given is None else given.labelled
+    variables = [] if given is None else given.variables
 
     def shown(array: Array, variable: Variable | None = None, stem: str = "entry") -> BackendArray:
         if labelled is not None:
             dims = labelled.fresh(stem, array.ndim - len(labelled.dims))
-            # With one factor, the input's dimensions are either the factor's or the whole point's.
-            # A matrix's two cannot label its entries laid flat.
+            # With one factor, the input's dimensions may describe the factor or the whole point.
+            # The two dimensions of a matrix do not fit its flattened entries, which get new ones.
             fits = variable is not None and len(variable.dims) in (0, 1, len(dims))
             return labelled.wrap(array, variable if variable and fits else Variable(dims))
-        # No copy: these are the only large arrays.
+        # The backend wraps the array without a copy, since these arrays can be large.
         return array if is_lazy(array) else gs.from_numpy(np.asarray(array))
 
     own = variables if len(variables) == product.n_factors else [None] * product.n_factors

@@ -24,23 +24,27 @@ from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.solver.objective import factor_distances
 from geomstats_prodmed.weighting.rule import Fixed, Rule
 
-#: With fewer problems of about one size, a block saves less than it costs to set up.
+#: A class with fewer problems than this is looped over, since a kernel would cost more to set up.
 _WORTH_A_BLOCK = 16
 
-#: Windows of plain columns cost little whatever their length, so a block holds this many.
+#: A block for the sliding kernel holds this many windows. Their cost hardly depends on their
+#: length.
 _SLID = 2**16
 
 
 class Segments:
-    """Problem k holds the rows `order[starts[k]:stops[k]]` of a sample. None is empty.
+    """Problems that are runs of one sample's rows. None of them is empty.
 
-    Runs may overlap, and differ in length. The compiled kernel reads them where they lie, and
-    NumPy's copies a block at a time.
+    Runs may overlap, and differ in length. The compiled kernel reads them in place, while NumPy's
+    kernel copies one block of them at a time.
 
     Parameters
     ----------
+    sample : MemorySample
+    order, starts, stops : arrays of int
+        Problem k holds the rows `order[starts[k]:stops[k]]`.
     name : callable
-        Gives the words for a problem, in messages.
+        Maps a problem's number to its name in messages.
     """
 
     def __init__(
@@ -58,7 +62,7 @@ class Segments:
         self.name = name
         self.sizes = stops - starts
         self.parts = sample.parts
-        #: The rows that the whole job will have gone through, which may repay numba's start.
+        #: The rows of all problems in the whole job, from which `worth_compiling` decides.
         self.effort = int(self.sizes.sum())
         self._embedded: tuple[list[Array], Array | None, Array] | None = None
 
@@ -69,9 +73,10 @@ class Segments:
         return MemorySample.of(sample.product, parts, sample.weights[rows], sample.index[rows])
 
     def by_size(self, octaves: int) -> list[tuple[Array, int]]:
-        """Return the problems in classes of like size, each with its largest size.
+        """Sort the problems into classes whose sizes differ by at most the factor 2^octaves.
 
-        A class shares blocks, in which NumPy fills the problems up with rows of weight 0.
+        Return each class's problems, with its largest size. NumPy's kernel pads the problems of a
+        block to that size with rows of weight 0.
         """
         classes = np.ceil(np.log2(self.sizes) / octaves).astype(int)
         found = [np.flatnonzero(classes == one) for one in np.flatnonzero(np.bincount(classes))]
@@ -95,17 +100,22 @@ class Segments:
         is_column = rule.separate or product.dim == 1
         slides = overlap and is_column and are_columns(factors_for(product, 1) or ())
         compiled = worth_compiling(product, self.effort, slides=bool(slides))
-        start = None if start is None or np.isnan(start).any() else start
+        if start is not None and np.isnan(start).any():
+            start = None
         blocks = []
-        for alike, longest in self.by_size(1 + 2 * compiled):
-            worthwhile = compiled or len(alike) >= _WORTH_A_BLOCK
-            maps = factors_for(product, longest) if worthwhile else None
-            in_place = bool(maps and compiled and all(own.model for own in maps))
-            step = max(driver.BLOCK_FLOATS * (1 + 7 * in_place) // (longest * (product.dim + 1)), 1)
-            step = step if maps else min(step, driver.LOOPED)
-            if maps and in_place and are_columns(maps) and (rule.separate or product.dim == 1):
-                step = max(step, _SLID)
-            blocks += [(maps, chosen) for chosen in np.split(alike, range(step, len(alike), step))]
+        # The compiled kernel needs no padding, so its classes can be wider.
+        for alike, longest in self.by_size(octaves=3 if compiled else 1):
+            is_worthwhile = compiled or len(alike) >= _WORTH_A_BLOCK
+            maps = factors_for(product, longest) if is_worthwhile else None
+            is_in_place = bool(maps and compiled and all(factor.model for factor in maps))
+            # Rows that are read in place take no memory, so their blocks can be larger.
+            n_floats = 8 * driver.BLOCK_FLOATS if is_in_place else driver.BLOCK_FLOATS
+            size = max(n_floats // (longest * (product.dim + 1)), 1)
+            if not maps:
+                size = min(size, driver.LOOPED)
+            elif is_in_place and is_column and are_columns(maps):
+                size = max(size, _SLID)
+            blocks += [(maps, chosen) for chosen in np.split(alike, range(size, len(alike), size))]
 
         def work(block: tuple[list[BatchedMaps] | None, Array]) -> driver.Outcomes:
             maps, chosen = block
@@ -127,7 +137,16 @@ class Segments:
         return medians, [Note(*pair) for pair in firsts.items()]
 
     def embedded(self, maps: Sequence[BatchedMaps]) -> tuple[list[Array], Array | None, Array]:
-        """Return the embedded rows in order: by factor, and side by side. Then their weights."""
+        """Return the embedded rows in `order`, computed once for all blocks.
+
+        Returns
+        -------
+        rows : list of arrays, shape=[n, ...]
+            By factor.
+        joined : array, shape=[n, width], or None
+            The same memory with the factors side by side, if all of them are vectors.
+        weights : array, shape=[n]
+        """
         if self._embedded is None:
             pairs = zip(maps, self.parts, strict=True)
             rows = [take(own.embed_present(part), self.order) for own, part in pairs]
@@ -142,6 +161,8 @@ class Segments:
 
 
 class _SegmentBlock(driver.Block):
+    """The `chosen` problems of some `Segments`. `near` holds a start for each, by factor."""
+
     def __init__(
         self, segments: Segments, chosen: Array, rule: Rule, near: list[Array] | None
     ) -> None:
@@ -183,12 +204,13 @@ class Groups(Segments):
 
     Parameters
     ----------
+    sample : MemorySample
     codes : array of int, shape=[n]
         The group of each row of positive weight.
     label : callable
-        Gives a group's label, for messages.
+        Maps a group's number to its label, for messages.
     order : array of int, shape=[n], optional
-        What sorts the codes, if that is known.
+        The permutation that sorts the codes, if it is known.
     """
 
     def __init__(
@@ -200,20 +222,22 @@ class Groups(Segments):
     ) -> None:
         stops = np.cumsum(np.bincount(codes))
         if order is None:
-            # NumPy sorts 16-bit integers by their digits, which is several times faster.
+            # NumPy sorts 16-bit integers by radix, which is several times faster. So the codes are
+            # sorted by their 16-bit digits.
             shifts = range(0, len(stops).bit_length(), 16)
             order = np.lexsort([(codes >> shift).astype(np.uint16) for shift in shifts])
         super().__init__(sample, order, np.r_[0, stops[:-1]], stops, lambda g: f"Group {label(g)}")
         self.codes = codes
         self.label = label
-        #: If these are `alone` in one factor of other groups: those groups' numbers, and rows.
+        #: In the result of `alone`: the numbers that these groups, and these rows, had before.
         self.kept = np.arange(len(stops))
         self.rows = np.arange(sample.n)
-        # With one factor, calibration has already found the medians.
+        # Medians are cached by their factor weights, since with one factor the calibration has
+        # already found them.
         self._found: dict[tuple[bytes, Limits], tuple[Array, list[Note]]] = {}
 
     def place(self, g: int) -> int:
-        """Return the number here of one of the groups that were `kept`."""
+        """Return the present number of the group whose number was g before `alone`."""
         return int(np.searchsorted(self.kept, g))
 
     def alone(self, j: int) -> "Groups":
@@ -254,20 +278,22 @@ class Groups(Segments):
 
     def radial_distances(self, j: int, limits: Limits) -> Array:
         """Return each row's distance in factor j to its group's median there, or else NaN."""
-        own = self if self.sample.product.n_factors == 1 else self.alone(j)
-        own.effort, product = self.effort * self.sample.product.n_factors, own.sample.product
-        centres = own.medians(Fixed(factor_weights=np.ones(1), limits=limits))[0]
+        alone = self if self.sample.product.n_factors == 1 else self.alone(j)
+        alone.effort = self.effort * self.sample.product.n_factors
+        product = alone.sample.product
+        centres = alone.medians(Fixed(factor_weights=np.ones(1), limits=limits))[0]
         distances = np.full(self.sample.n, np.nan)
         (adapter,) = product.adapters
-        if (maps := adapter.batched()) is not None and maps.model:
+        maps = adapter.batched()
+        if maps is not None and maps.model:
             points = product.layout.split(centres)[0]
-            for rows in itertools.starmap(slice, row_ranges(product, own.sample.n)):
-                bases = take(points, own.codes[rows])
-                distances[own.rows[rows]] = adapter.dist(bases, own.parts[0][rows])
+            for rows in itertools.starmap(slice, row_ranges(product, alone.sample.n)):
+                bases = take(points, alone.codes[rows])
+                distances[alone.rows[rows]] = adapter.dist(bases, alone.parts[0][rows])
             return distances
         for g, centre in enumerate(centres):
             function = functools.partial(
                 factor_distances, product.chart(product.layout.split(centre))
             )
-            distances[own.rows[own.members[g]]] = own[g].values(function)[0]
+            distances[alone.rows[alone.members[g]]] = alone[g].values(function)[0]
         return distances

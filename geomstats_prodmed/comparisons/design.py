@@ -35,7 +35,7 @@ from geomstats_prodmed.inference.uncertainty import (
     Remark,
     Sandwich,
     around,
-    or_gap,
+    or_reason,
 )
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.labels import Labels
@@ -218,7 +218,7 @@ class Design(ABC):
         for g in groups:
             if self.lacking[g, j]:
                 text = f"No row of group {self.labels.name(g)} has {self.product.names[j]}."
-                return Effect(math.nan, gap=Remark(f"{text} Its numbers there are NaN."))
+                return Effect(math.nan, why_missing=Remark(f"{text} Its numbers there are NaN."))
         return find()
 
     @functools.cached_property
@@ -484,7 +484,7 @@ class Design(ABC):
         def find() -> Effect:
             return self.whole_uncertainty(g).entry(self.readout, entry, function, level)
 
-        return or_gap(value, find)
+        return or_reason(value, find)
 
     @abstractmethod
     def difference(self, pair: Pair, entry: int, level: float) -> Effect:

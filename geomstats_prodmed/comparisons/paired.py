@@ -43,7 +43,7 @@ from geomstats_prodmed.inference.linearization import NEAR_CUT
 from geomstats_prodmed.inference.score import location_pvalue
 from geomstats_prodmed.inference.summaries import evaluate
 from geomstats_prodmed.inference.tests import SMALL_PVALUE, SignFlips
-from geomstats_prodmed.inference.uncertainty import Effect, NoIntervalError, or_gap, student
+from geomstats_prodmed.inference.uncertainty import Effect, NoIntervalError, or_reason, student
 from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.inputs.tables.columns import Angle
 from geomstats_prodmed.solver.marginals import own_median
@@ -330,7 +330,7 @@ class Paired(Design):
         return linearised(dependence, np.ones(1), point, self._name(pair))
 
     def distance(self, pair: Pair, j: int, level: float) -> Effect:
-        return or_gap(math.nan, functools.partial(self._distance, pair, j, level))
+        return or_reason(math.nan, functools.partial(self._distance, pair, j, level))
 
     def _distance(self, pair: Pair, j: int, level: float) -> Effect:
         sample, origin = self.cells.as_points(j, self._shared(pair, j))
@@ -359,10 +359,10 @@ class Paired(Design):
             )
             return effect._replace(low=effect.low * (pvalue <= 1 - level))
 
-        return or_gap(distance, find)
+        return or_reason(distance, find)
 
     def difference(self, pair: Pair, entry: int, level: float) -> Effect:
-        return or_gap(math.nan, functools.partial(self._difference, pair, entry, level))
+        return or_reason(math.nan, functools.partial(self._difference, pair, entry, level))
 
     def _difference(self, pair: Pair, entry: int, level: float) -> Effect:
         j = self.readout.owner(entry)
@@ -384,7 +384,7 @@ class Paired(Design):
                 return effect
             return effect._replace(low=min(effect.low, 0), high=max(effect.high, 0))
 
-        return or_gap(value, find)
+        return or_reason(value, find)
 
     def _differences_in(
         self, entry: int, found: Differences, near: Array

@@ -22,7 +22,7 @@ from geomstats_prodmed.geometry.product import NormalChart
 from geomstats_prodmed.inference import allowances
 from geomstats_prodmed.inference.sign_test import interpolated, median_levels
 from geomstats_prodmed.inference.tests import SignFlips
-from geomstats_prodmed.inference.uncertainty import Effect, or_gap, student
+from geomstats_prodmed.inference.uncertainty import Effect, or_reason, student
 from geomstats_prodmed.inputs.sample import Chunk, MemorySample
 from geomstats_prodmed.solver.objective import factor_directions, factor_distances
 from geomstats_prodmed.solver.ties import are_heavy
@@ -121,7 +121,7 @@ class Spreads:
         """Return a group's spread, with its limits."""
         group = self.groups[g]
         spread = float(midpoint_median(group.distances[None], group.sample.weights)[0])
-        return or_gap(spread, functools.partial(self._effect, g, spread, level))
+        return or_reason(spread, functools.partial(self._effect, g, spread, level))
 
     def _effect(self, g: int, spread: float, level: float) -> Effect:
         group = self.groups[g]

@@ -30,7 +30,7 @@ from geomstats_prodmed.inference.uncertainty import (
     around,
     ball_radius,
     checked_alone,
-    or_gap,
+    or_reason,
     pooled_df,
     student,
 )
@@ -163,7 +163,7 @@ class Unpaired(Design):
             below, above = self._difference_margins(pair, entry, sign, level)
             return self._checked(around(value, below, above), alone, pair, j)
 
-        return or_gap(value, find)
+        return or_reason(value, find)
 
     def _difference_margins(self, pair: Pair, entry: int, sign: int, level: float) -> Array:
         """Return the margins below and above a group's entry times `sign`, less its reference's."""
@@ -219,7 +219,7 @@ class Unpaired(Design):
             )
             return self._checked(effect, alone, pair, j)
 
-        return or_gap(distance, find)
+        return or_reason(distance, find)
 
     def _dfs(self, pair: Pair) -> list[float]:
         return [self.median(g).df for g in pair]

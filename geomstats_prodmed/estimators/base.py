@@ -40,7 +40,7 @@ from geomstats_prodmed.weighting.rule import Rule
 
 
 def either(weights: Values | None, sample_weight: Values | None) -> Values | None:
-    """Return the sample weights, under geomstats' name or scikit-learn's."""
+    """Return whichever is set: geomstats' `weights` or scikit-learn's `sample_weight`."""
     if weights is not None and sample_weight is not None:
         raise ValueError("Pass weights or sample_weight, not both. They mean the same.")
     return sample_weight if weights is None else weights
@@ -62,7 +62,8 @@ class SpaceEstimator(BaseEstimator):
     _fit_state = FitState()
     _takes_lazy: ClassVar[bool] = True
 
-    # Weights that a pipeline routes are meant for the median too, unless the user says otherwise.
+    # Ask scikit-learn's metadata routing for `sample_weight` by default, so that a pipeline's
+    # weights reach the median too.
     __metadata_request__fit: ClassVar = {"sample_weight": True}
 
     def __sklearn_tags__(self) -> Tags:
@@ -71,19 +72,23 @@ class SpaceEstimator(BaseEstimator):
         return tags
 
     def get_metadata_routing(self) -> MetadataRequest:
-        """Return scikit-learn's requests. A request for `weights` replaces `sample_weight`'s."""
+        """Return scikit-learn's metadata requests, with one name for the sample weights.
+
+        If the user has requested `weights`, the default request for `sample_weight` is withdrawn.
+        """
         routing = super().get_metadata_routing()
         for method in ("fit", "partial_fit"):
-            own = getattr(routing, method)
-            if own.requests.get("sample_weight") is not True:
+            wanted = getattr(routing, method)
+            if wanted.requests.get("sample_weight") is not True:
                 continue
-            # A subclass's method may know only geomstats' name.
-            known = inspect.signature(getattr(self, method)).parameters
-            takes = "sample_weight" in known or any(p.kind is p.VAR_KEYWORD for p in known.values())
-            if not takes and own.requests.get("weights", False) is None:
-                own.add_request(param="weights", alias="sample_weight")
-            if not takes or own.requests.get("weights"):
-                own.add_request(param="sample_weight", alias=False)
+            # A subclass's method may accept only geomstats' name, `weights`.
+            parameters = inspect.signature(getattr(self, method)).parameters
+            takes_any_keyword = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+            takes_sample_weight = "sample_weight" in parameters or takes_any_keyword
+            if not takes_sample_weight and wanted.requests.get("weights", False) is None:
+                wanted.add_request(param="weights", alias="sample_weight")
+            if not takes_sample_weight or wanted.requests.get("weights"):
+                wanted.add_request(param="sample_weight", alias=False)
         return routing
 
     def __getstate__(self) -> State:
@@ -100,7 +105,7 @@ class SpaceEstimator(BaseEstimator):
         super().__setstate__(state)
 
     def fitted_product(self) -> Product:
-        """Return the factors as they were fitted: covariances may be held to a range."""
+        """Return the `Product` as it was fitted, with any covariance ranges and absent scales."""
         product = Product.of(self.space).within(self._fit_state.ranges)
         if self.nan_policy == "partial" and hasattr(self, "absent_scales_"):
             product.absent_scales = to_numpy(self.absent_scales_)
@@ -111,6 +116,7 @@ class SpaceEstimator(BaseEstimator):
         return Readout(self.fitted_product(), self._fit_state.styles)
 
     def _read(self, X: Data, weights: Values | None, sample_weight: Values | None) -> Sample:
+        """Parse and check the rows to be fitted, under the estimator's `nan_policy`."""
         omit = parser.check_policy(self.nan_policy)
         weights = either(weights, sample_weight)
         product = parser.product_of(self.space, self.nan_policy)
@@ -123,7 +129,11 @@ class SpaceEstimator(BaseEstimator):
         return sample
 
     def _as_output(self, values: Array, X: Data) -> BackendArray:
-        """Return what `transform` gives. scikit-learn would index one row by its entries' names."""
+        """Return the result of `transform`, as a frame if `X` is a Series and pandas is asked for.
+
+        A Series may be one row, indexed by column names. scikit-learn would wrongly take those as
+        the index of the result.
+        """
         wanted = output_setting(self)
         if (wanted or get_config()["transform_output"]) == "pandas" and is_pandas(X, "Series"):
             row: Any = X
@@ -132,7 +142,7 @@ class SpaceEstimator(BaseEstimator):
         return values
 
     def _begin(self, product: Product, origin: Origin, n_samples: int, counts: Array) -> None:
-        """Drop what an earlier fit left, and keep what describes this one's rows."""
+        """Delete the attributes of an earlier fit, and set those that describe the new rows."""
         reported = [name for rule in Rule.named.values() for name in rule.reported]
         for name in ["feature_names_in_", "absent_scales_", *reported]:
             with contextlib.suppress(AttributeError):
@@ -177,11 +187,13 @@ class Iterative(SpaceEstimator):
         raise NotImplementedError
 
     def _limits(self) -> Limits:
+        """Check `tol` and `max_iter`, and return them as the solver's stopping criteria."""
         check_number(self.tol, "tol", 0, 1)
         check_number(self.max_iter, "max_iter", 0, np.inf, integer=True)
         return Limits(float(self.tol), int(self.max_iter))
 
     def _learnt(self, rule: Rule) -> Learnt:
+        """Return the fitted attributes that the rule reports, as NumPy arrays."""
         found = {name: getattr(self, name) for name in rule.reported}
         return {
             name: [*map(to_numpy, value)] if isinstance(value, list) else to_numpy(value)
@@ -189,6 +201,7 @@ class Iterative(SpaceEstimator):
         }
 
     def _start(self, product: Product) -> Point | None:
+        """Return the checked `init_point` by factor, or None if there is none."""
         if self.init_point is None:
             return None
         point = parser.read_point(product, self.init_point, "init_point")

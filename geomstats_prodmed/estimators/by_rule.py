@@ -238,8 +238,8 @@ class MarginalMedian(IterativeMedian):
 
     .. math:: \hat m_j = \arg\min_m \sum_i w_i \, d_j(m, x_{ij})
 
-    That is where `MedianPath` takes a factor as it gets all the weight. No factor's evidence of a
-    bad row protects the others, as it does in `CalibratedMedian`.
+    `MedianPath` approaches this value in a factor as that factor gets all the weight. Unlike in
+    `CalibratedMedian`, a row that is an outlier in one factor still counts fully in the others.
 
     Parameters
     ----------

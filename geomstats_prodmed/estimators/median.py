@@ -63,15 +63,17 @@ class Median(TransformerMixin, WeightedSpaceMixin, SpaceEstimator):
         }
 
     def _chart(self) -> tuple[NormalChart, Array]:
+        """Return the chart at the fitted median, in the axes of `transform`, and the weights."""
         check_is_fitted(self)
         product = self.fitted_product()
         chart = product.chart(product.layout.split(to_numpy(self.estimate_)))
-        return chart.turned(self._fit_state.turns), to_numpy(self.factor_weights_)
+        return chart.rotated(self._fit_state.turns), to_numpy(self.factor_weights_)
 
     @staticmethod
     def _measured(
         sample: Sample, chart: NormalChart, combine: Callable[..., Array], weights: Array
     ) -> Array:
+        """Return `combine(product, weights, logs)` for all rows of a sample, shape=[n, width]."""
         combine = functools.partial(combine, chart.product, weights)
         width = len(combine(np.zeros((chart.product.dim, 1))))
         try:
@@ -80,7 +82,7 @@ class Median(TransformerMixin, WeightedSpaceMixin, SpaceEstimator):
             raise sample.located(error) from None
 
     def _rows(self, X: Data, combine: Callable[..., Array]) -> BackendArray:
-        """Apply `combine(product, weights, coords)`, shape=[width, n], to every row."""
+        """Read new rows, and return `_measured` for them at the fitted median."""
         chart, weights = self._chart()
         return to_backend(self._measured(self._read_new(chart.product, X), chart, combine, weights))
 
@@ -148,8 +150,8 @@ class Median(TransformerMixin, WeightedSpaceMixin, SpaceEstimator):
             The norm of each row is `dist`. `dim` is `space.dim`, or less on a quotient or where
             covariances share a null space. A factor that a row lacks gives NaN.
         """
-        if text := self._fit_state.turns_warning:
-            warn(text, UserWarning)
+        if self._fit_state.turns_warning:
+            warn(self._fit_state.turns_warning, UserWarning)
         return self._as_output(self._rows(X, whitened), X)
 
     def inverse_transform(self, X: Data) -> BackendArray:
@@ -176,11 +178,13 @@ class Median(TransformerMixin, WeightedSpaceMixin, SpaceEstimator):
 
 
 def _on_logs(combine: Callable[..., Array], chart: NormalChart, chunk: Chunk) -> Array:
+    """Return `combine` of a chunk's logs, after checking those of any generic factor."""
     chart.verify(chunk.parts, ROUGHLY)
     return combine(coordinates(chart, chunk))
 
 
 def _factor_norms(product: Product, weights: Array, coords: Array) -> Array:
+    """Return the logs' norms in each factor, shape=[K, n], with NaN for absent factors."""
     if not product.is_partial:
         return product.norms(coords)
     absent = np.isnan(coords[[block.start for block in product.blocks]])
@@ -188,6 +192,7 @@ def _factor_norms(product: Product, weights: Array, coords: Array) -> Array:
 
 
 def _weighted_norms(product: Product, weights: Array, coords: Array) -> Array:
+    """Return the logs' norms under the factor weights, shape=[1, n]."""
     return np.sqrt(weights @ product.completed(_factor_norms(product, weights, coords)) ** 2)[None]
 
 
@@ -200,6 +205,7 @@ class IterativeMedian(Median, Iterative):
     """A median that is fitted to all of its data at once."""
 
     def _keep(self, sample: Sample, fit: MedianFit) -> None:
+        """Set the fitted attributes."""
         self._begin(sample.product, sample.origin, sample.n, sample.counts)
         self._set_attributes(self._attributes(sample.product, fit))
 

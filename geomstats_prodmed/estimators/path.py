@@ -116,6 +116,7 @@ class MedianPath(Iterative):
         self.nan_policy = nan_policy
 
     def _grid(self) -> Array:
+        """Return the checked `alphas`, or the default grid."""
         if self.alphas is None:
             return np.arange(1, 40) / 20
         alphas = np.array(to_reals(self.alphas, "alphas"))
@@ -257,7 +258,7 @@ def _is_among(value: object, names: list[str]) -> bool:
 
 
 def _central_weighing(rule: Rule, sample: Sample) -> Weighing:
-    """Return the weights at α = 1, with the radial scales from which a joint rule starts."""
+    """Return the weights at α = 1. What is learnt includes the radial scales, under any rule."""
     first = rule.weigh(sample)
     if not rule.joint:
         return first
@@ -266,10 +267,11 @@ def _central_weighing(rule: Rule, sample: Sample) -> Weighing:
 
 
 def _stretches(base: Weighing, factor: int, alphas: Array) -> Array:
-    """Return what turns lengths under weights that sum to K into radial scales, shape=[n_alphas].
+    """Return the factors that turn the path's lengths into radial scales, shape=[n_alphas].
 
-    The weights' sum depends on the factors' units, and on α. So the weights at α = 1 are scaled
-    until λ s² is 1 on average over the factors, and then multiplied by α and 2 - α as they are.
+    The solver's weights sum to K, which makes lengths depend on the factors' units and on α. In
+    radial scales, the weights at α = 1 are such that λ s² is 1 on average over the factors. They
+    are then multiplied by α and 2 - α without being normalised again.
     """
     scales = np.asarray(base.learnt.get("scales_", 0.0))
     if not scales.any():
@@ -281,6 +283,7 @@ def _stretches(base: Weighing, factor: int, alphas: Array) -> Array:
 
 
 def _warn_about_grid(alphas: Array, fits: list[MedianFit]) -> None:
+    """Give one warning for all grid values that did not converge, and one for all that tied."""
     stopped = alphas[[fit.failure == NOT_CONVERGED for fit in fits]]
     tied = alphas[[fit.tied for fit in fits]]
     if len(stopped):

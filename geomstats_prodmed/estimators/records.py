@@ -9,7 +9,7 @@ from geomstats.geometry.manifold import Manifold
 
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed._format import State
-from geomstats_prodmed.geometry.product import Point, Product, Turns
+from geomstats_prodmed.geometry.product import AxisRotations, Point, Product
 from geomstats_prodmed.geometry.weights import normalize_weights
 from geomstats_prodmed.inputs.containers import caution
 from geomstats_prodmed.inputs.labels import Categories
@@ -22,28 +22,31 @@ from geomstats_prodmed.weighting.rule import Rule
 
 
 class FitState(NamedTuple):
-    """What new rows are read against, and results are shown in.
+    """The private state of a fitted estimator, for reading new rows and for showing results.
+
+    The names of the fields are part of the stored format.
 
     Attributes
     ----------
     columns : list of str, or None
+        The fitted columns, with which those of new rows are compared.
     styles : dict
         By column, the range of an angle or the type of a date.
     ranges : list of (array or None), or None
         As in `Product`.
     turns : list of (array or None), or None
-        Where an earlier release stored the estimator, they rotate today's tangent coordinates into
-        those that `transform` gave then.
+        For an estimator that an earlier release stored: the orthogonal matrices that take today's
+        tangent coordinates to those that `transform` gave then.
     turns_warning : str or None
-        Why those rotations may be wrong.
+        A warning for `transform`, if those matrices may be wrong.
     categories : tuple or None
-        Of the groups' labels, as in `Labels`.
+        The categories of the groups' labels, as in `Labels`.
     """
 
     columns: list[str] | None = None
     styles: Mapping[str, Style] = {}
     ranges: list[Array | None] | None = None
-    turns: Turns | None = None
+    turns: AxisRotations | None = None
     turns_warning: str | None = None
     categories: Categories = None
 
@@ -53,7 +56,7 @@ class FitState(NamedTuple):
         return {name: v for name, v in self._asdict().items() if v is not defaults[name]}
 
     def check(self, origin: Origin) -> None:
-        """Compare new rows' columns with the fitted ones."""
+        """Check that new rows have the fitted columns, and the same types in them."""
         columns = origin.columns
         if columns and columns == self.columns and origin.inspected:
             check_types(columns, origin.styles, self.styles)
@@ -86,15 +89,22 @@ class Grid:
 
 @dataclass(frozen=True)
 class Estimates:
-    """The medians of an estimator: one, or one per grid value of a path.
+    """The medians of a fitted estimator, as inference reads them: one, or one for each α of a path.
 
     Attributes
     ----------
+    product : Product
+    rule : Rule
+    learnt : dict
+        What the rule has learnt beside the weights.
     points : list of points
     factor_weights : array, shape=[n_medians, K]
     objectives : array, shape=[n_medians]
+    converged : bool
+    grid : Grid or None
+        Only for a path.
     turns : list of (array or None), or None
-        As in `FitState`. Results share the axes of `transform`.
+        As in `FitState`, so that results use the same axes as `transform`.
     """
 
     product: Product
@@ -105,7 +115,7 @@ class Estimates:
     objectives: Array
     converged: bool
     grid: Grid | None = None
-    turns: Turns | None = None
+    turns: AxisRotations | None = None
 
     @property
     def reference(self) -> int:
@@ -122,7 +132,7 @@ class Estimates:
         return normalize_weights(weights / multipliers(len(weights), self.grid.factor, alpha))
 
     def refit(self, sample: Sample, start: Point) -> list[MedianFit]:
-        """Do to similar rows what the estimator did, warning of nothing."""
+        """Repeat the estimator's fit on other rows, such as a resample, without any warning."""
         if self.grid is None:
             return [self.rule.solve(sample, start, self.learnt)]
         grid = self.grid

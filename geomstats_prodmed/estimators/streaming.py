@@ -25,8 +25,10 @@ from geomstats_prodmed.solver.median import SingularMedianError
 from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.weighting.rule import Rule, Weighting, rule_of
 
+#: Some rows, as one array for each factor, with their weights.
 Piece = tuple[list[Array], Array]
 
+#: The fitted attributes that are computed from the summary when one of them is first read.
 _ESTIMATES = (
     "estimate_",
     "factor_estimates_",
@@ -39,15 +41,25 @@ _ESTIMATES = (
     "absent_scales_",
 )
 
-#: The summary has 16 · dim rows of dim numbers, twice over: 270 MB at this dimension.
+#: The most dimensions of a stream. A full summary has 32 · dim rows of dim numbers, which is 270 MB
+#: at this limit.
 _MOST_DIM = 1024
 
-#: Beyond this many small batches, one array is cheaper to keep than a list.
+#: The summary's list of batches is joined into one array once it has more than this many entries.
 _MOST_PIECES = 32
 
 
 class _Summary(NamedTuple):
-    """The rows that stand for the stream, and their fitted attributes once those are read."""
+    """The weighted rows that stand for the stream so far.
+
+    Attributes
+    ----------
+    pieces : list of (parts, weights)
+    n_reductions : int
+        How often the summary has been halved. It seeds the next choice of rows.
+    attributes : dict
+        The fitted attributes, once they have been read.
+    """
 
     pieces: list[Piece]
     n_reductions: int
@@ -124,17 +136,18 @@ class StreamingMedian(Median):
 
     def __setstate__(self, state: State) -> None:
         super().__setstate__(state)
-        if isinstance(stored := self._summary, dict):
+        stored = self._summary
+        if isinstance(stored, dict):
             self._summary = _Summary(**stored | {"attributes": dict(stored["attributes"])})
 
     def __getattr__(self, name: str) -> Any:
+        """Compute the fitted attributes when the first of them is read."""
         known = name in _ESTIMATES or any(name in rule.reported for rule in Rule.named.values())
         if known and self._summary is not None:
             pieces, _, attributes = self._summary
             if not attributes:
-                product = parser.product_of(self.space, self.nan_policy).within(
-                    self._fit_state.ranges
-                )
+                product = parser.product_of(self.space, self.nan_policy)
+                product = product.within(self._fit_state.ranges)
                 sample = MemorySample.of(product, *stack_rows(pieces))
                 fit = self.weighting_rule(product).solve(sample)
                 attributes.update(self._attributes(product, fit))
@@ -151,6 +164,7 @@ class StreamingMedian(Median):
         return rule_of(product, self.alpha, Limits())
 
     def _size(self, product: Product) -> int:
+        """Check the parameters, and return the number of rows that a halved summary keeps."""
         if product.dim > _MOST_DIM:
             raise ValueError(
                 f"StreamingMedian's limit is {_MOST_DIM} dimensions, and this space has "
@@ -201,6 +215,7 @@ class StreamingMedian(Median):
         return self._take(X, either(weights, sample_weight), None)
 
     def _take(self, X: Data, weights: Values | None, summary: _Summary | None) -> StreamingMedian:
+        """Add a batch to a summary, or to an empty one. Attributes change only after all checks."""
         product = parser.product_of(self.space, self.nan_policy)
         rule = self.weighting_rule(product)
         size = self._size(product)
@@ -226,6 +241,7 @@ class StreamingMedian(Median):
         product, chunks = _widened(product, state.ranges, pieces, (parts, given))
         for chunk in chunks:
             start = 0
+            # Each turn of this loop takes at least one row.
             while start < len(chunk.weights):
                 room = 2 * size - sum(len(piece[1]) for piece in pieces)
                 rows = slice(start, start + max(room, 1))
@@ -253,22 +269,25 @@ class StreamingMedian(Median):
         return self
 
     def _reduced(self, product: Product, rule: Rule, piece: Piece, size: int, number: int) -> Piece:
+        """Return a coreset of `size` rows for a full summary. `number` counts these reductions."""
         parts, weights = piece
         sample = MemorySample.of(product.partial(product.is_partial), parts, weights)
         rng = np.random.default_rng([self.random_state, number])
         equations = np.empty((0, sample.n))
         importance = np.ones(sample.n)
-        # Later rows may outvote singular ones, or bring a factor, so the stream must go on.
+        # The rows so far may have no median: it may be singular, or a factor may still be absent.
+        # Later rows can change that, so the stream goes on with a plain random subsample.
         with contextlib.suppress(SingularMedianError):
             if sample.counts.all():
                 fit = rule.solve(sample)
                 equations, importance = median_equations(sample, fit)
-                own = rule.equations(sample, fit)
-                equations, importance = np.vstack([equations, own[0]]), importance + own[1]
+                rule_equations, rule_importance = rule.equations(sample, fit)
+                equations = np.vstack([equations, rule_equations])
+                importance = importance + rule_importance
         for j in np.flatnonzero((sample.counts > 0) & (sample.counts < sample.n)):
-            # The rows of a rare factor are all that is known of it.
-            has = ~absent_rows(parts[j])
-            importance = importance + has * (1 / (sample.weights @ has) - 1)
+            # The rows that have a rare factor are all that is known of it, so they are favoured.
+            is_present = ~absent_rows(parts[j])
+            importance = importance + is_present * (1 / (sample.weights @ is_present) - 1)
         shares = reduce_to(equations, importance, sample.weights, size, rng)
         return [part[shares > 0] for part in parts], shares[shares > 0] * weights.sum()
 
@@ -276,7 +295,11 @@ class StreamingMedian(Median):
 def _widened(
     product: Product, ranges: list[Array | None] | None, pieces: list[Piece], batch: Piece
 ) -> tuple[Product, list[Chunk]]:
-    """Check a batch, in the range that its covariances share with the rows so far."""
+    """Check a new batch. Return the product that suits the whole stream, and the batch's chunks.
+
+    Singular covariances are fitted within the range that all rows share. `ranges` holds that of the
+    `pieces` so far, which the batch may widen.
+    """
     if not pieces:
         product = product.within(common_ranges(product, *batch))
         return product, parser.checked_chunks(product, *batch)
@@ -286,7 +309,8 @@ def _widened(
     except ValueError as error:
         if ranges is None:
             raise
-        # Under a metric that allows singular rows, the range can grow.
+        # The batch has left the old range. The range may grow only if the metric allows the old
+        # rows, which are singular in the wider one.
         parts, weights = stack_rows([*pieces, batch])
         product = product.within(common_ranges(product, parts, weights))
         try:

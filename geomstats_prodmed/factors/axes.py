@@ -21,7 +21,7 @@ from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 
 
 class AxisAdapter(MatrixAdapter):
-    """The image of v vᵀ is ±v. Geomstats' distance is √2 times the angle."""
+    """Lines through the origin. The projector v vᵀ has the image ±v, a unit vector without sign."""
 
     stretch = frobenius = math.sqrt(2)
     noun = "axis"
@@ -53,6 +53,8 @@ class AxisAdapter(MatrixAdapter):
         return UnitVectorMaps(self)
 
     def forward(self, rows: Array, near: Array) -> Array:
+        # The product v vᵀ p is a multiple of v, on the side of the pole p. Rows that are nearly
+        # orthogonal to the pole would lose digits that way, and are read from their largest column.
         pole = top_vectors(near[None])[0]
         images = rows @ pole
         oblique = np.flatnonzero(images @ pole < OBLIQUE)

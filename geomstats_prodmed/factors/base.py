@@ -20,23 +20,24 @@ from geomstats_prodmed.factors.frames import Frame, OutsideError, is_rounding, s
 from geomstats_prodmed.factors.space_forms import SpaceForm
 from geomstats_prodmed.factors.validation import LARGEST, absent_rows, real_rows
 
-#: The ladder carries this share of a log, which stays clear of an edge or the cut locus.
+#: The pole ladder transports this share of a log, and rescales the result. So short a vector stays
+#: clear of any edge or cut locus.
 _RUNG = 0.01
 
-#: Of this many rows, one is almost surely no outlier.
+#: A start is the most central of this many rows, of which one is almost surely no outlier.
 START_CANDIDATES = 5
 
 
 class Component(NamedTuple):
-    """A factor that is not itself a product, within one that may be.
+    """One of the innermost factors of an adapter, which may itself be a nested product.
 
     Attributes
     ----------
     adapter : Adapter
     start : int
-        The place of its first coordinate among those of the whole.
+        The index of the component's first coordinate among those of the outer adapter.
     stretch : float
-        The whole multiplies its distances by this.
+        The outer adapter multiplies the component's distances by this.
     """
 
     adapter: Adapter
@@ -47,8 +48,8 @@ class Component(NamedTuple):
 class Adapter(ABC):
     """One factor of a product, as the solver sees it.
 
-    A subclass must set `dim` and `shape`, and write `prepare` and `frame`. Every other method
-    has a default that needs only those two, and is overridden for speed or for better messages.
+    A subclass must set `dim` and `shape`, and write `prepare` and `frame`. Every other method has a
+    default that needs only those two, and is overridden for speed or for better messages.
 
     Attributes
     ----------
@@ -57,32 +58,35 @@ class Adapter(ABC):
     is_complex : bool
         Whether points are complex. Coordinates are real all the same, and `dim` counts those.
     is_flat : bool
-        Whether it is isometric to a convex part of Euclidean space.
+        Whether the factor is isometric to a convex part of Euclidean space.
     is_hadamard : bool
-        Whether it is simply connected, with no positive curvature, so that distances are convex.
+        Whether the factor is simply connected with no positive curvature, so that distances are
+        convex.
     cheap_hessian : bool
-        Whether `Logs.curvature_matrix` costs less than a few `Logs.curvature_product`.
+        Whether `Logs.curvature_matrix` costs less than a few calls of `Logs.curvature_product`.
     hessian_accuracy : float
-        The relative error of `Logs.curvature_product`, below which no solve can go.
+        The relative error of `Logs.curvature_product`. No iterative solve aims below it.
     exact : bool
-        Whether it has formulas of its own. If not, its logs are verified, and its
-        Hessians are so costly that steps try to do without.
+        Whether this package has formulas for the factor. If not, geomstats' logs are verified, and
+        the Hessians come from costly finite differences, which the first steps do without.
     is_numerical : bool
-        Whether its maps come from a differential equation's solver, and have a `map_error`.
+        Whether exp and log come from solving the geodesic equation, and so have a `map_error`.
     in_body_frame : bool
-        Whether the factor is a group in which two points differ by a⁻¹b, and not by transport.
+        Whether the factor is a group in which the difference of two points is a⁻¹b. Otherwise
+        differences are logs, compared by parallel transport.
     threaded : bool
-        Whether `Frame.logs` is slow, thread-safe and outside the GIL.
+        Whether `Frame.logs` is slow, thread-safe and outside the GIL, so that threads speed it up.
     noun : str or None
         What summaries call the factor, if the user gave it no name.
     is_aligned : bool
-        Whether a point has no standard form, so that results are written next to each other.
+        Whether a point has equivalent forms and no standard one, as a shape has. Results that are
+        shown together are then rotated to match each other.
     in_radians : bool
         Whether distances are angles.
     has_remarks : bool
-        Whether `remark` can say anything, so that rows are worth drawing for it.
+        Whether `remark` can ever return a text. If not, no subsample is drawn for it.
     n_candidates, n_screened : int
-        How many starts a search for other minima can afford to screen, and on how many rows.
+        How many starts a search for other minima can afford to compare, and on how many rows.
     """
 
     dim: int
@@ -105,7 +109,11 @@ class Adapter(ABC):
 
     @abstractmethod
     def prepare(self, rows: Array) -> Array:
-        """Check and project rows, leaving the argument as it is."""
+        """Check that rows, shape=[n, *shape], are points of the factor, and return them projected.
+
+        Raise `BadRowError` for a row that is off by more than rounding. The argument is not
+        changed.
+        """
 
     @abstractmethod
     def frame(self, point: Array) -> Frame:
@@ -118,7 +126,7 @@ class Adapter(ABC):
         return self.prepare(real_rows(rows) if rows.dtype.kind == "c" else rows)
 
     def __init_subclass__(cls) -> None:
-        # A subclass may have another geometry, which its parent's batched maps would not see.
+        # A subclass may have another geometry, for which its parent's batched maps would be wrong.
         if "batched" not in vars(cls):
             cls.batched = Adapter.batched  # type: ignore[method-assign]
 
@@ -131,7 +139,7 @@ class Adapter(ABC):
 
     @property
     def convex_radius(self) -> float:
-        """Rows within this distance of a local minimum leave no other.
+        """A local minimum is the only one if all rows lie within this distance of it.
 
         That is Afsari's (2011) bound for the median, where the curvature is as on a sphere.
         """
@@ -164,7 +172,7 @@ class Adapter(ABC):
         return frame.logs(rows, np.empty((self.dim, len(rows)))).coords
 
     def offsets(self, frame: Frame, rows: Array) -> Array:
-        """Do `coords`, with exactly 0 for the rows that are the frame's point."""
+        """Return `coords`, with exactly 0 for rows that equal the frame's point up to rounding."""
         coords = self.coords(frame, rows)
         return coords * ~is_rounding(np.linalg.norm(coords, axis=0), frame.resolution)
 
@@ -175,8 +183,9 @@ class Adapter(ABC):
         return self.dim if batched is None else batched.width
 
     def logs(self, points: Array, stacks: Sequence[Array]) -> Array:
-        """Return `log` of several arrays of rows at the same points, shape=[m, n, width]."""
-        if (batched := self.batched()) is not None:
+        """Return `log` of each of m arrays of rows, at the same n points, shape=[m, n, width]."""
+        batched = self.batched()
+        if batched is not None:
             embedded = batched.embed(points)
             return np.array([batched.paired_logs(embedded, batched.embed(rows)) for rows in stacks])
         pairs = zip(points, np.stack(stacks, axis=1), strict=True)
@@ -196,61 +205,67 @@ class Adapter(ABC):
         return np.where(same_points(rows, points), 0, lengths)
 
     def compact_dist(self, points: Array, rows: Array) -> Array:
-        """Do `dist` in those parts of the factor that have a cut locus."""
+        """Return `dist` over only those parts of the factor that have a cut locus."""
         return self.dist(points, rows)
 
     def exp(self, points: Array, coords: Array) -> Array:
         """Move each point by its own coordinates, shape=[n, width]. Undoes `log`."""
-        if (batched := self.batched()) is not None:
-            embedded = batched.embed(points)
-            return batched.restore(
-                embedded + coords if batched.flat else batched.exp(embedded, coords)
-            )
-        pairs = zip(points, coords, strict=True)
-        return np.array([self.frame(point).exp(own[None])[0] for point, own in pairs])
+        batched = self.batched()
+        if batched is None:
+            pairs = zip(points, coords, strict=True)
+            return np.array([self.frame(point).exp(step[None])[0] for point, step in pairs])
+        embedded = batched.embed(points)
+        if batched.flat:
+            return batched.restore(embedded + coords)
+        return batched.restore(batched.exp(embedded, coords))
 
     def origin_of_differences(self, centre: Array) -> Frame:
-        """Return the frame in which differences of rows about a centre are compared."""
+        """Return the common frame to which `carried_logs` takes the differences of paired rows."""
         return self.frame(centre)
 
     def carried_logs(self, points: Array, rows: Array, origin: Frame) -> Array:
-        """Return `log` in the coordinates of `origin_of_differences`, shape=[n, dim].
+        """Return the log of each row at its own point, transported to `origin`, shape=[n, dim].
 
-        Parallel transport is one rung of the pole ladder, a reflection in the midpoint. That is
-        exact in a symmetric space (Pennec, 2018), and elsewhere it is made to keep lengths.
+        The transport is one rung of the pole ladder, a reflection in the midpoint. That is exact in
+        a symmetric space (Pennec, 2018). Elsewhere the result is rescaled to the log's length.
         """
         logs = self.log(points, rows)
         batched = self.batched()
         if batched is not None and (batched.flat or self.dim == 1):
             return logs
+        to_origin = self.log(points, np.broadcast_to(origin.point, points.shape))
+        midpoints = self.exp(points, to_origin / 2)
+
+        def reflected(share: float) -> Array:
+            ends = self.exp(points, share * logs)
+            return self.coords(origin, self.exp(midpoints, -self.log(midpoints, ends))).T
+
+        # A reflection reverses vectors, so the backward end leads ahead.
+        directions = reflected(-_RUNG) - reflected(_RUNG)
         lengths = np.linalg.norm(logs, axis=1, keepdims=True)
-        middles = self.exp(
-            points, self.log(points, np.broadcast_to(origin.point, points.shape)) / 2
-        )
-        ahead, behind = (
-            self.coords(origin, self.exp(middles, -self.log(middles, self.exp(points, s * logs)))).T
-            for s in (-_RUNG, _RUNG)
-        )
-        sizes = np.linalg.norm(ahead - behind, axis=1, keepdims=True)
-        return (ahead - behind) * np.divide(
-            lengths, sizes, out=np.zeros_like(sizes), where=sizes > 0
-        )
+        sizes = np.linalg.norm(directions, axis=1, keepdims=True)
+        return directions * np.divide(lengths, sizes, out=np.zeros_like(sizes), where=sizes > 0)
 
     def like(self, rows: Array, point: Array) -> Array:
-        """Return the rows in the forms that are nearest to one point, or to one for each."""
+        """Rewrite each row in its equivalent form that is nearest to a point, or to one for each.
+
+        A rotation vector, for example, is the same rotation when a whole turn is added to it.
+        """
         return rows
 
     def variant(self, points: Array, near: Array | None = None) -> Array:
-        """Return points, shape=[n, *shape], as results are written, if symmetry leaves a choice.
+        """Return points, shape=[n, *shape], in the form in which results are reported.
 
-        That is by the factor's own rule, or nearest to `near`: one point, or one for each.
+        Under a symmetry a point has several equivalent forms, its *variants*. The one chosen is
+        nearest to `near`, which is one point or one for each. Without `near`, the factor has a rule
+        of its own.
         """
         return points
 
     def aligned(self, points: Array, references: Array) -> Array:
-        """Write points, shape=[n, *shape], next to the first of the references that is present.
+        """Rotate points, shape=[n, *shape], to match the first of the references that is present.
 
-        Only a factor that `is_aligned` changes them, as Kendall's shapes are turned.
+        Only a factor that `is_aligned`, such as Kendall's shapes, changes its points.
         """
         absent = absent_rows(references)
         if not self.is_aligned or absent.all():
@@ -267,18 +282,18 @@ class Adapter(ABC):
     # Where the solver starts, and where it looks for other minima.
 
     def start(self, rows: Array, weights: Array) -> Array:
-        """Return a robust first guess: a tangent median at a central row."""
-        candidates = rows[:: -(-len(rows) // START_CANDIDATES)]
+        """Return a robust first guess: the `tangent_median` at the most central of a few rows."""
+        candidates = rows[:: math.ceil(len(rows) / START_CANDIDATES)]
         costs = self.distances(candidates, rows) @ weights
         return self.tangent_median(self.frame(candidates[costs.argmin()]), rows, weights)
 
     def tangent_median(self, frame: Frame, rows: Array, weights: Array) -> Array:
-        """Return the point whose coordinates are the medians of the rows'."""
+        """Return the exp of the coordinatewise median of the rows' logs in a frame."""
         step = midpoint_median(self.coords(frame, rows), weights)
         return frame.exp(step[None])[0] if step.any() else frame.point
 
     def distances(self, points: Array, rows: Array) -> Array:
-        """Return distances, shape=[m, n], good enough to rank starts."""
+        """Return the distances from m points to n rows, shape=[m, n]. They only rank starts."""
         distances = np.full((len(points), len(rows)), LARGEST)
         for k, point in enumerate(points):
             # A point that the metric cannot work from, such as a wild outlier, ranks last.
@@ -287,15 +302,15 @@ class Adapter(ABC):
         return distances
 
     def seems_convex(self, frame: Frame, rows: Array) -> bool:
-        """Tell whether rows beyond `convex_radius` still show no room for other minima."""
+        """Tell whether the objective seems convex although some rows lie beyond `convex_radius`."""
         return False
 
     def downhill(
         self, points: Array, rows: Array, weiszfeld_weights: Callable[[Array], Array]
     ) -> Array:
-        """Move starts towards their minima, if that is cheap.
+        """Move candidate starts a few steps towards their local minima, if that is cheap.
 
-        `weiszfeld_weights` maps squared distances, shape=[m, n], to the weights of a step.
+        `weiszfeld_weights` maps squared distances, shape=[m, n], to the rows' weights in a step.
         """
         return points
 
@@ -306,11 +321,17 @@ class Adapter(ABC):
     # Raw rows, and words for users.
 
     def hint(self, shape: tuple[int, ...]) -> str:
-        """Return a sentence, after a space, that helps with input of a wrong shape."""
+        """Return advice to append to the error for input of this wrong shape, or "".
+
+        The text starts with a space.
+        """
         return ""
 
     def remark(self, rows: Array, weights: Array) -> str | None:
-        """Continue "The rows ..." if they are valid, but look like a known mistake."""
+        """Return a warning if the rows are valid but look like a known mistake, and else None.
+
+        The text completes a sentence that begins "The rows of <factor>".
+        """
         return None
 
     def from_rotation(self, rotation: Rotation) -> Array | None:
@@ -318,37 +339,40 @@ class Adapter(ABC):
         return None
 
     def on_edge(self, rows: Array) -> Array:
-        """Flag the rows that are valid samples but cannot carry a frame."""
+        """Flag the rows that are valid data but have no tangent space: singular covariances."""
         return np.zeros(len(rows), dtype=bool)
 
     def unreachable(self, rows: Array) -> Array:
-        """Flag unchecked rows that are no points because they are infinitely far from all."""
+        """Flag unchecked rows that lie infinitely far from every point of the factor.
+
+        A singular covariance does so under the affine-invariant metric.
+        """
         return np.zeros(len(rows), dtype=bool)
 
     def in_words(self, point: Array) -> str | None:
-        """Describe a point whose entries are hard to read."""
+        """Describe a point for a summary, or return None if its raw entries read well."""
         return None
 
 
 @dataclass(frozen=True)
 class Factor:
-    """An entry of the registry.
+    """An entry of the registry: some geomstats metrics, and how this package serves them.
 
-    The last four fields serve `ScaledProductMetric`. Their functions compute in the active
-    backend, so that it stays differentiable.
+    The last four fields serve `ScaledProductMetric`. Their functions compute in the active backend,
+    so that the metric stays differentiable.
 
     Attributes
     ----------
     metrics : tuple of type
-        The geomstats metrics that it serves. Their subclasses are not served.
+        The geomstats metrics that the entry serves. Their subclasses are not served.
     adapter : callable
-        Maps such a metric to its adapter, or to None if the generic one must do.
+        Maps such a metric to its adapter, or to None if the generic adapter must do.
     flat : bool
         Whether the curvature vanishes.
     curvature_bound : callable, optional
         Maps base points, or None for all, to a non-negative bound on the sectional curvature.
     squared_dist : callable, optional
-        Of two points, where geomstats' own is coarse, or has no derivative at 0.
+        Replaces geomstats' squared distance, if that is inaccurate or has no derivative at 0.
     stand_in : callable, optional
         Maps the metric to one that replaces it, where geomstats' maps crash or are wrong.
     """

@@ -48,19 +48,19 @@ class BatchedMaps(ABC):
     Attributes
     ----------
     dim, shape, injectivity_radius
-        The factor's.
+        Those of the factor.
     width : int
         The number of coordinates.
     flat : bool
-        Whether the embedded points are Euclidean. `logs` and `exp` then leave out the base point.
+        Whether the embedded points are Euclidean. `logs` then returns the rows themselves, and
+        `exp` the steps themselves, whatever the base point.
     model : {"flat", "sphere", "projective"} or None
-        What the embedded points are, if the compiled kernel knows it. Distances are `stretch`
-        times the model's.
-    creased : bool
-        Whether distances are convex right up to the cut locus.
+        What the embedded points are, if the compiled kernel can work with them.
+    stretch : float
+        The factor's distances are this multiple of those of the model.
     """
 
-    flat = creased = False
+    flat = False
     model: str | None = None
     stretch = 1.0
 
@@ -72,13 +72,19 @@ class BatchedMaps(ABC):
         self.width = width
         self.injectivity_radius = injectivity_radius
 
+    @property
+    def is_convex_to_cut(self) -> bool:
+        """Whether a row's distance is convex all the way to its cut locus."""
+        return False
+
     def embed(self, rows: Array) -> Array:
         """Embed checked rows, shape=[m, *shape]."""
         return rows
 
     def embed_present(self, rows: Array) -> Array:
-        """Do `embed`, with NaN for the rows that are absent. Some must be present."""
-        if not (absent := absent_rows(rows)).any():
+        """Return `embed` of the rows, with NaN for absent ones. At least one must be present."""
+        absent = absent_rows(rows)
+        if not absent.any():
             return self.embed(rows)
         embedded = self.embed(np.where(np.isnan(rows), rows[absent.argmin()], rows))
         embedded[absent] = np.nan
@@ -119,9 +125,16 @@ class BatchedMaps(ABC):
     def jacobi_fields(
         self, point: Array, axes: Array, coords: Array
     ) -> tuple[Array, Array, Array] | None:
-        """Return exp at one point with its derivatives, if those have a closed form.
+        """Return exp at one point with its derivatives, or None if they have no closed form.
 
-        The steps are `coords @ axes`, for orthonormal `axes`, shape=[dim, width]. The derivatives,
-        shape=[dim, width, n], are by the point, with the step carried along, and by the step.
+        The steps are `coords @ axes`, for `coords` of shape [n, dim] and orthonormal `axes` of
+        shape [dim, width].
+
+        Returns
+        -------
+        ends : array, shape=[n, width]
+        by_point : array, shape=[dim, width, n]
+            The derivative in the point, when each step is parallel transported along with it.
+        by_step : array, shape=[dim, width, n]
         """
         return None

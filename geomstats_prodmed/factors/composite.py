@@ -1,4 +1,4 @@
-"""Frames that are made of others: a nested product, a rescaled metric, and rotated axes."""
+"""Factors and frames that are made of others: nested products, scaled metrics, rotated axes."""
 
 import functools
 import itertools
@@ -25,7 +25,7 @@ def coordinate_blocks(adapters: Sequence[Adapter]) -> list[slice]:
 
 
 class CompositeLogs(Logs):
-    """The parts' logs. Their Hessians do not depend on the weights of the parts."""
+    """The logs of a nested product's parts. Scaling a part's metric leaves its Hessian the same."""
 
     def __init__(self, coords: Array, parts: list[Logs], blocks: list[slice]) -> None:
         super().__init__(coords)
@@ -47,7 +47,7 @@ class CompositeLogs(Logs):
 
 
 class CompositeFrame(Frame):
-    """The parts' frames, stretched by the roots of their weights."""
+    """The frames of a nested product's parts, with each one's coordinates times its stretch."""
 
     def __init__(self, adapter: "CompositeAdapter", point: Array) -> None:
         self.adapter = adapter
@@ -56,10 +56,11 @@ class CompositeFrame(Frame):
         self.join = adapter.layout.join
         pairs = zip(adapter.parts, self.split(point), strict=True)
         self.frames = [part.frame(piece) for part, piece in pairs]
-        self.resolution = max(s * frame.resolution for frame, _, s in self._each())
-        self.clearance = min(s * frame.clearance for frame, _, s in self._each())
+        self.resolution = max(stretch * frame.resolution for frame, _, stretch in self._each())
+        self.clearance = min(stretch * frame.clearance for frame, _, stretch in self._each())
 
     def _each(self, *more: Sequence[Any]) -> Iterator[Any]:
+        """Yield each part's frame, block and stretch, with its entry of each further sequence."""
         adapter = self.adapter
         return zip(self.frames, adapter.blocks, adapter.stretches, *more, strict=True)
 
@@ -71,27 +72,40 @@ class CompositeFrame(Frame):
         return CompositeLogs(out, parts, self.adapter.blocks)
 
     def exp(self, coords: Array) -> Array:
-        return self.join([f.exp(coords[:, block] / s) for f, block, s in self._each()])
+        return self.join(
+            [frame.exp(coords[:, block] / stretch) for frame, block, stretch in self._each()]
+        )
 
     def to_tangent(self, coords: Array) -> Array:
-        return self.join([f.to_tangent(coords[:, b] / s) for f, b, s in self._each()])
+        return self.join(
+            [frame.to_tangent(coords[:, block] / stretch) for frame, block, stretch in self._each()]
+        )
 
     def to_coords(self, vectors: Array) -> Array:
         terms = self._each(self.split(vectors))
-        return np.hstack([s * frame.to_coords(piece) for frame, _, s, piece in terms])
+        return np.hstack([stretch * frame.to_coords(piece) for frame, _, stretch, piece in terms])
 
     def transport(self, coords: Array, end: Frame) -> Array:
         assert isinstance(end, CompositeFrame)
         terms = self._each(end.frames)
-        return np.hstack([f.transport(coords[:, block], to) for f, block, _, to in terms])
+        return np.hstack(
+            [frame.transport(coords[:, block], target) for frame, block, _, target in terms]
+        )
 
     def tangent_adjoint(self, gradient: Array) -> Array:
         terms = self._each(self.split(gradient))
-        return np.hstack([frame.tangent_adjoint(piece) / s for frame, _, s, piece in terms])
+        return np.hstack(
+            [frame.tangent_adjoint(piece) / stretch for frame, _, stretch, piece in terms]
+        )
 
     def log_adjoint(self, rows: Array, gradients: Array) -> Array:
         terms = self._each(self.split(rows))
-        return self.join([f.log_adjoint(x, s * gradients[b]) for f, b, s, x in terms])
+        return self.join(
+            [
+                frame.log_adjoint(piece, stretch * gradients[block])
+                for frame, block, stretch, piece in terms
+            ]
+        )
 
 
 class StretchedMaps(BatchedMaps):
@@ -102,7 +116,8 @@ class StretchedMaps(BatchedMaps):
         self.inner = inner
         self.flat = inner.flat
         self.model = inner.model
-        # A flat factor's coordinates are its embedded points.
+        # A flat factor's coordinates are its embedded points, so there the embedding is stretched.
+        # Otherwise the logs are.
         self.embedding = times if inner.flat else 1.0
         self.times = times / self.embedding
 
@@ -124,7 +139,11 @@ class StretchedMaps(BatchedMaps):
 
 
 class CompositeAdapter(Adapter):
-    """The product of `parts` with the metric Σ_j weights_j g_j."""
+    """The product of `parts` with the metric Σ_j weights_j g_j, used as one factor of another.
+
+    With a single part, it is that factor under a scaled metric. The `stretches` are the square
+    roots of the weights.
+    """
 
     def __init__(self, parts: list[Adapter], weights: Array, layout: Layout) -> None:
         self.parts = parts
@@ -162,11 +181,12 @@ class CompositeAdapter(Adapter):
         return math.hypot(*(self.stretches * [part.diameter for part in self.parts]))
 
     def _pieces(self, rows: Array) -> Iterator[tuple[Adapter, Array]]:
+        """Yield each part's adapter with its piece of the rows."""
         return zip(self.parts, self.layout.split(rows), strict=True)
 
     def prepare(self, rows: Array) -> Array:
         pairs = zip(self.parts, self.layout.pieces(rows), strict=True)
-        return self.layout.join([part.checked(x) for part, x in pairs])
+        return self.layout.join([part.checked(piece) for part, piece in pairs])
 
     def frame(self, point: Array) -> Frame:
         return CompositeFrame(self, point)
@@ -176,7 +196,7 @@ class CompositeAdapter(Adapter):
         maps = self.parts[0].batched() if is_rescaled_factor else None
         if isinstance(maps, SphereMaps):
             return maps.stretched(self.stretches[0])
-        return maps and StretchedMaps(maps, self.stretches[0])
+        return None if maps is None else StretchedMaps(maps, self.stretches[0])
 
     @property
     def width(self) -> int:
@@ -185,7 +205,9 @@ class CompositeAdapter(Adapter):
     def logs(self, points: Array, stacks: Sequence[Array]) -> Array:
         pieces = zip(*map(self.layout.split, stacks), strict=True)
         terms = zip(self._pieces(points), pieces, self.stretches, strict=True)
-        return np.concatenate([s * part.logs(own, x) for (part, own), x, s in terms], axis=2)
+        return np.concatenate(
+            [stretch * part.logs(bases, rows) for (part, bases), rows, stretch in terms], axis=2
+        )
 
     def compact_dist(self, points: Array, rows: Array) -> Array:
         squares = np.zeros(len(rows))
@@ -198,7 +220,9 @@ class CompositeAdapter(Adapter):
     def exp(self, points: Array, coords: Array) -> Array:
         moves = np.split(coords, np.cumsum([part.width for part in self.parts])[:-1], axis=1)
         terms = zip(self._pieces(points), moves, self.stretches, strict=True)
-        return self.layout.join([part.exp(own, move / s) for (part, own), move, s in terms])
+        return self.layout.join(
+            [part.exp(bases, move / stretch) for (part, bases), move, stretch in terms]
+        )
 
     def origin_of_differences(self, centre: Array) -> Frame:
         points = [part.origin_of_differences(own).point for part, own in self._pieces(centre)]
@@ -206,43 +230,38 @@ class CompositeAdapter(Adapter):
 
     def carried_logs(self, points: Array, rows: Array, origin: Frame) -> Array:
         assert isinstance(origin, CompositeFrame)
-        terms = zip(
-            self._pieces(points),
-            self.layout.split(rows),
-            origin.frames,
-            self.stretches,
-            strict=True,
-        )
-        return np.hstack(
-            [s * part.carried_logs(own, x, frame) for (part, own), x, frame, s in terms]
-        )
+        terms = zip(self._pieces(points), self.layout.split(rows), origin.frames, strict=True)
+        logs = [part.carried_logs(bases, piece, frame) for (part, bases), piece, frame in terms]
+        return np.hstack([stretch * log for stretch, log in zip(self.stretches, logs, strict=True)])
 
     def start(self, rows: Array, weights: Array) -> Array:
-        return self.layout.join([part.start(x, weights) for part, x in self._pieces(rows)])
+        return self.layout.join([part.start(piece, weights) for part, piece in self._pieces(rows)])
 
     def distances(self, points: Array, rows: Array) -> Array:
         terms = zip(self._pieces(points), self.layout.split(rows), self.stretches, strict=True)
-        squares = [(s * part.distances(p, x)) ** 2 for (part, p), x, s in terms]
+        squares = [
+            (stretch * part.distances(bases, piece)) ** 2 for (part, bases), piece, stretch in terms
+        ]
         return np.sqrt(np.sum(squares, axis=0))
 
     def map_error(self, rows: Array, weights: Array) -> float:
         return max(part.map_error(own, weights) for part, own in self._pieces(rows))
 
     def verify(self, frame: Frame, rows: Array, tol: float) -> None:
-        for (part, x), point in zip(
+        for (part, piece), point in zip(
             self._pieces(rows), self.layout.split(frame.point), strict=True
         ):
             if not part.exact:
-                part.verify(part.frame(point), x, tol)
+                part.verify(part.frame(point), piece, tol)
 
     def like(self, rows: Array, point: Array) -> Array:
         terms = zip(self._pieces(rows), self.layout.split(point), strict=True)
-        return self.layout.join([part.like(x, near) for (part, x), near in terms])
+        return self.layout.join([part.like(piece, near) for (part, piece), near in terms])
 
     def variant(self, points: Array, near: Array | None = None) -> Array:
         nears = [None] * len(self.parts) if near is None else self.layout.split(near)
         terms = zip(self._pieces(points), nears, strict=True)
-        return self.layout.join([part.variant(x, own) for (part, x), own in terms])
+        return self.layout.join([part.variant(piece, target) for (part, piece), target in terms])
 
     def aligned(self, points: Array, references: Array) -> Array:
         if not self.is_aligned:
@@ -251,18 +270,21 @@ class CompositeAdapter(Adapter):
         return self.layout.join([part.aligned(own, others) for (part, own), others in terms])
 
     def unreachable(self, rows: Array) -> Array:
-        return np.any([part.unreachable(x) for part, x in self._pieces(rows)], axis=0)
+        return np.any([part.unreachable(piece) for part, piece in self._pieces(rows)], axis=0)
 
     def in_words(self, point: Array) -> str | None:
-        return (
-            "; ".join(filter(None, (part.in_words(x) for part, x in self._pieces(point)))) or None
-        )
+        texts = [part.in_words(piece) for part, piece in self._pieces(point)]
+        return "; ".join(text for text in texts if text) or None
 
     def hint(self, shape: tuple[int, ...]) -> str:
         return self.parts[0].hint(shape) if len(self.parts) == 1 else ""
 
     def remark(self, rows: Array, weights: Array) -> str | None:
-        return next(filter(None, (part.remark(x, weights) for part, x in self._pieces(rows))), None)
+        for part, piece in self._pieces(rows):
+            text = part.remark(piece, weights)
+            if text:
+                return text
+        return None
 
     def from_rotation(self, rotation: Rotation) -> Array | None:
         return self.parts[0].from_rotation(rotation) if len(self.parts) == 1 else None
@@ -273,55 +295,55 @@ class CompositeAdapter(Adapter):
         return self.layout.join([self.parts[0].lattice(size)])
 
     def on_edge(self, rows: Array) -> Array:
-        return np.any([part.on_edge(x) for part, x in self._pieces(rows)], axis=0)
+        return np.any([part.on_edge(piece) for part, piece in self._pieces(rows)], axis=0)
 
 
-class TurnedLogs(Logs):
+class RotatedLogs(Logs):
     """Logs in rotated coordinates."""
 
-    def __init__(self, coords: Array, inner: Logs, turn: Array) -> None:
+    def __init__(self, coords: Array, inner: Logs, rotation: Array) -> None:
         super().__init__(coords)
         self.inner = inner
-        self.turn = turn
+        self.rotation = rotation
         self.flat = inner.flat
 
     def curvature_product(self, weights: Array, vector: Array) -> Array:
-        return self.turn @ self.inner.curvature_product(weights, vector @ self.turn)
+        return self.rotation @ self.inner.curvature_product(weights, vector @ self.rotation)
 
     def curvature_matrix(self, weights: Array) -> Array:
-        return self.turn @ self.inner.curvature_matrix(weights) @ self.turn.T
+        return self.rotation @ self.inner.curvature_matrix(weights) @ self.rotation.T
 
 
-class TurnedFrame(Frame):
-    """Its coordinates are `turn`, an orthogonal matrix, times those of `inner`."""
+class RotatedFrame(Frame):
+    """A frame whose coordinates are those of `inner`, multiplied by an orthogonal matrix."""
 
-    def __init__(self, inner: Frame, turn: Array) -> None:
+    def __init__(self, inner: Frame, rotation: Array) -> None:
         self.inner = inner
-        self.turn = turn
+        self.rotation = rotation
         self.point = inner.point
         self.resolution = inner.resolution
         self.clearance = inner.clearance
 
     def logs(self, rows: Array, out: Array) -> Logs:
         logs = self.inner.logs(rows, np.empty_like(out))
-        return TurnedLogs(np.matmul(self.turn, logs.coords, out=out), logs, self.turn)
+        return RotatedLogs(np.matmul(self.rotation, logs.coords, out=out), logs, self.rotation)
 
     def exp(self, coords: Array) -> Array:
-        return self.inner.exp(coords @ self.turn)
+        return self.inner.exp(coords @ self.rotation)
 
     def to_tangent(self, coords: Array) -> Array:
-        return self.inner.to_tangent(coords @ self.turn)
+        return self.inner.to_tangent(coords @ self.rotation)
 
     def to_coords(self, vectors: Array) -> Array:
-        return self.inner.to_coords(vectors) @ self.turn.T
+        return self.inner.to_coords(vectors) @ self.rotation.T
 
     def transport(self, coords: Array, end: Frame) -> Array:
-        if not isinstance(end, TurnedFrame):
-            return self.inner.transport(coords @ self.turn, end)
-        return self.inner.transport(coords @ self.turn, end.inner) @ end.turn.T
+        if not isinstance(end, RotatedFrame):
+            return self.inner.transport(coords @ self.rotation, end)
+        return self.inner.transport(coords @ self.rotation, end.inner) @ end.rotation.T
 
     def tangent_adjoint(self, gradient: Array) -> Array:
-        return self.turn @ self.inner.tangent_adjoint(gradient)
+        return self.rotation @ self.inner.tangent_adjoint(gradient)
 
     def log_adjoint(self, rows: Array, gradients: Array) -> Array:
-        return self.inner.log_adjoint(rows, self.turn.T @ gradients)
+        return self.inner.log_adjoint(rows, self.rotation.T @ gradients)

@@ -19,13 +19,15 @@ from geomstats_prodmed.factors.batched import BatchedLogs, BatchedMaps
 from geomstats_prodmed.factors.frames import Frame, Logs
 from geomstats_prodmed.factors.validation import check_finite
 
-#: Above this dimension a chunk has about as few rows, and arrays are faster laid out row by row.
+#: Above this dimension, a chunk has about as many coordinates as rows. Its arrays are then faster
+#: when each row is stored together.
 WIDE = 128
 
-#: There, sorting every coordinate costs more than the solver, so the start takes the coordinates'
-#: medians of only this many rows.
+#: Above `WIDE` dimensions, sorting every coordinate would cost more than the solver. So the start
+#: takes the coordinatewise median of only this many rows.
 _SORTED_ROWS = 9
-#: All distances are then alike, so this many Weiszfeld steps come very near the median.
+#: That start is then improved by this many Weiszfeld steps. In high dimensions all distances are
+#: alike, so they come very near the median.
 _WEISZFELD_STEPS = 3
 
 
@@ -42,7 +44,7 @@ class LeanEuclideanMetric(CanonicalEuclideanMetric):
 
 
 class EuclideanFrame(Frame):
-    """The canonical axes. Sums are written out: a geomstats call costs more."""
+    """The canonical axes. exp and log are written out, since calling geomstats costs more."""
 
     def __init__(self, point: Array) -> None:
         self.point = point
@@ -95,7 +97,8 @@ class FlatMaps(BatchedMaps):
 class EuclideanAdapter(Adapter):
     """R^dim with its canonical metric."""
 
-    is_flat = is_hadamard = True
+    is_flat = True
+    is_hadamard = True
     n_candidates = 512
 
     def __init__(self, dim: int) -> None:

@@ -1,8 +1,8 @@
 """Normal coordinates at one point of a factor.
 
-A *frame* is an orthonormal basis of the tangent space, with the log and exp written in it.
-Samples are `rows`, shape=[n, *shape]. Their coordinates are stored coordinate-major,
-shape=[dim, n], which makes the sums over samples contiguous.
+A *frame* is an orthonormal basis of the tangent space, with the log and exp written in it. The
+data are `rows`, shape=[n, *shape]. Their coordinates have the shape [dim, n], so that sums over
+the rows run along contiguous memory.
 """
 
 from __future__ import annotations
@@ -22,24 +22,29 @@ from geomstats_prodmed._arrays import (
     to_numpy,
 )
 
-#: A row within this many roundings of a point, in every factor, is that point.
+#: A row counts as equal to a point if it lies within this many rounding errors in every factor.
 COINCIDENT = 4
-#: Logs that are wrong by less than this share still point the way, and give a fair distance.
+#: The relative error that is tolerated in geomstats' logs where they only give a start, or a
+#: distance to report.
 ROUGHLY = 1e-3
 
 
 def is_rounding(lengths: Array | float, resolution: Array | float) -> Array:
-    """Tell whether distances from a point are only rounding, so that they join equal points."""
+    """Tell whether lengths are within `COINCIDENT` rounding errors, and so count as 0.
+
+    `resolution` is the length of one rounding error.
+    """
     return np.asarray(lengths <= COINCIDENT * resolution)
 
 
 def same_points(rows: Array, others: Array) -> Array:
-    """Tell the same of pairs of rows, shape=[n, *shape] each, by their entries alone."""
-    # With the rows last, NumPy reduces along one long axis.
-    gaps, sizes = (
-        np.abs(a.T, order="C").max(axis=tuple(range(a.ndim - 1))) for a in (rows - others, others)
-    )
-    return is_rounding(gaps, EPS * sizes)
+    """Flag the pairs of rows, shape=[n, *shape] each, whose entries differ only by rounding."""
+
+    def largest_entries(array: Array) -> Array:
+        # With the rows last, NumPy reduces along one long axis, which is faster.
+        return np.abs(array.T, order="C").max(axis=tuple(range(array.ndim - 1)))
+
+    return is_rounding(largest_entries(rows - others), EPS * largest_entries(others))
 
 
 class OutsideError(ArithmeticError):
@@ -47,9 +52,10 @@ class OutsideError(ArithmeticError):
 
 
 class LogError(OutsideError, ValueError):
-    """A factor's metric cannot give the logs of the rows at this point.
+    """A factor's metric cannot give the logs of the rows at some point.
 
-    It holds the row to blame, if one is. `Sample.located` finds where that stands.
+    The error holds the values of the row that is at fault, if one is. `Sample.located` then looks
+    up that row's number for the message.
     """
 
     def __init__(self, problem: str, row: Array | None = None, factor: str = "") -> None:
@@ -99,7 +105,10 @@ class Logs:
 
 
 class PartialLogs(Logs):
-    """Logs of which some are absent. Their distance is a constant, so their log and H are 0."""
+    """Logs of rows of which some lack the factor.
+
+    An absent row's distance is a constant, so its log is 0 and so is its Hessian H.
+    """
 
     flat = False
 
@@ -154,8 +163,8 @@ class Frame(ABC):
 
     @abstractmethod
     def tangent_adjoint(self, gradient: Array) -> Array:
-        """Pull a gradient, shape=[*shape], back through `to_tangent`."""
+        """Turn a gradient in a tangent vector, shape=[*shape], into one in its coordinates."""
 
     @abstractmethod
     def log_adjoint(self, rows: Array, gradients: Array) -> Array:
-        """Pull gradients, shape=[dim, n], back through `logs` to the rows."""
+        """Turn gradients in the rows' logs, shape=[dim, n], into gradients in the rows."""

@@ -26,7 +26,7 @@ from geomstats_prodmed.factors.isometric import IsometricAdapter
 from geomstats_prodmed.factors.sphere import ConstantCurvatureLogs
 from geomstats_prodmed.factors.validation import LARGEST, ROUNDING, check_finite, reject
 
-#: A point whose rounding amounts to more of the radius of curvature than this has no frame.
+#: A frame is refused at a point whose rounding error exceeds this share of the radius of curvature.
 _COARSEST = 1e-3
 
 
@@ -44,16 +44,14 @@ def _squares(vectors: Array) -> Array:
 
 
 def _polar(images: Array) -> tuple[Array, Array, Array]:
-    """Return the distances t from the apex, t / sinh t and cosh t."""
+    """Return t, t / sinh t and cosh t, for each image's distance t from the apex."""
     sines = np.sqrt(_squares(images)[..., 0])
     if not np.isfinite(sines).all():
+        # The squares have overflowed, which `hypot` avoids.
         sines = np.abs(np.hypot.reduce(images, axis=-1))
     lengths = np.arcsinh(sines)
-    return (
-        lengths,
-        np.divide(lengths, sines, out=np.ones_like(sines), where=sines > 0),
-        np.hypot(1, sines),
-    )
+    shrinks = np.divide(lengths, sines, out=np.ones_like(sines), where=sines > 0)
+    return lengths, shrinks, np.hypot(1, sines)
 
 
 class ApexFrame(Frame):
@@ -89,9 +87,8 @@ class ApexFrame(Frame):
         direction = np.r_[0, end.point * _polar(end.point[None])[1]]
         vectors = np.pad(coords, [(0, 0), (1, 0)])
         metric = _hyperboloid_metric(dim)
-        return call(metric.parallel_transport, vectors, np.eye(dim + 1)[0], direction=direction)[
-            :, 1:
-        ]
+        moved = call(metric.parallel_transport, vectors, np.eye(dim + 1)[0], direction=direction)
+        return moved[:, 1:]
 
     def tangent_adjoint(self, gradient: Array) -> Array:
         return gradient
@@ -104,7 +101,7 @@ class ApexFrame(Frame):
 
 
 def _boost(spatial: Array, centre: Array) -> Array:
-    """Slide points of the hyperboloid along the geodesic that takes `centre` to the apex."""
+    """Apply the Lorentz boost that takes `centre` to the apex. Points are their spatial parts."""
     radius = np.sqrt(_squares(centre))
     if not radius.any():
         return spatial
@@ -116,7 +113,8 @@ def _boost(spatial: Array, centre: Array) -> Array:
     rest = _squares(across)
     first = height * along
     second = radius * np.sqrt(1 + rest + along**2)
-    # On the centre's side those two cancel, but the difference of their squares does not.
+    # The result along the axis is first - second. On the centre's side the two nearly cancel, so it
+    # is computed there as (first² - second²) / (first + second).
     ahead = along.real > 0
     total = np.where(ahead, first + second, 1)
     exact = (along - radius) * ((along + radius) / total) - radius**2 * (rest / total)
@@ -144,7 +142,7 @@ class HyperbolicMaps(BatchedMaps):
 
 
 class _Hyperbolic(IsometricAdapter):
-    """Its maps broadcast `near`, so that each row may have its own."""
+    """A model of hyperbolic space, in whose maps each row may have its own `near`."""
 
     is_hadamard = True
 
@@ -158,7 +156,8 @@ class _Hyperbolic(IsometricAdapter):
 
     def rounding(self, point: Array) -> float:
         with np.errstate(all="ignore"):
-            return found if (found := self.roundings(point).item()) >= 0 else math.inf
+            rounding = self.roundings(point).item()
+        return rounding if rounding >= 0 else math.inf
 
     def image_frame(self, image: Array) -> Frame:
         return ApexFrame(image)
@@ -197,7 +196,10 @@ class HyperboloidAdapter(_Hyperbolic):
 
 
 def onto_hyperboloid(rows: Array) -> Array:
-    """Check rows relatively, and mend their heights: geomstats' projection moves far points."""
+    """Check that rows lie on the hyperboloid, and recompute their first entries from the others.
+
+    geomstats' own projection would move points that lie far out.
+    """
     check_finite(rows)
     heights = np.sqrt(1 + _squares(rows[:, 1:]))
     errors = np.abs(rows[:, :1] / heights - 1)
@@ -209,6 +211,7 @@ def onto_hyperboloid(rows: Array) -> Array:
 
 
 def _from_ball(rows: Array) -> Array:
+    """Return the spatial parts on the hyperboloid of points of Poincaré's ball."""
     return 2 * rows / (1 - _squares(rows))
 
 

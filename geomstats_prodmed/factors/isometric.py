@@ -1,8 +1,11 @@
-"""Factors that are an isometry away from a sphere, a flat space or the hyperboloid.
+"""Factors that are isometric to a sphere, a flat space or the hyperboloid.
 
-A subclass gives the map and its inverse. Both may depend on a nearby point, which lets them
-choose signs and keep digits. Their differentials are complex-step derivatives (Squire and
-Trapp, 1998), so they must be written with analytic functions, and branch on real parts only.
+A subclass gives the isometry, `forward`, and its inverse, `backward`. A point's *image* is its
+value under `forward`. Both maps may depend on a nearby point, `near`, which lets them choose
+signs and keep digits.
+
+Their differentials are complex-step derivatives (Squire and Trapp, 1998). So the maps must be
+written with analytic functions, and may branch on real parts only.
 """
 
 from abc import abstractmethod
@@ -14,7 +17,8 @@ from geomstats_prodmed.factors.base import Adapter
 from geomstats_prodmed.factors.composite import CompositeLogs
 from geomstats_prodmed.factors.frames import COINCIDENT, Frame, Logs, OutsideError
 
-#: The square of a step this short is lost in rounding, so the derivative is exact.
+#: The imaginary step of a complex-step derivative. Its square is lost in rounding, so the
+#: derivative is exact.
 STEP = 1e-30
 
 
@@ -36,7 +40,7 @@ class IsometricAdapter(Adapter):
         """Return the frame at an image."""
 
     def origin(self, point: Array) -> Frame:
-        """Return the frame at the image of a point under its own map."""
+        """Return the frame at the image of a point, when that point is also `near`."""
         return self.image_frame(self.forward(point[None], point)[0])
 
     def rounding(self, point: Array) -> float:
@@ -52,11 +56,11 @@ class IsometricAdapter(Adapter):
         return self.backward(image + 1j * STEP * vectors, near).imag / STEP
 
     def lift_adjoint(self, frame: "IsometricFrame", gradient: Array) -> Array:
-        """Pull a gradient back through the frame's `to_tangent`."""
+        """Turn a gradient in a tangent vector into one in the frame's coordinates."""
         return np.tensordot(frame.to_tangent(np.eye(self.dim)), gradient, gradient.ndim)
 
     def pull_back(self, rows: Array, gradients: Array, near: Array) -> Array:
-        """Pull gradients in the images back to the rows."""
+        """Turn gradients in the rows' images into gradients in the rows."""
         step = STEP * (np.abs(near).max() or 1)
         axes = np.eye(near.size).reshape(-1, *self.shape)
         slopes = [(self.forward(rows + 1j * step * axis, near).imag * gradients) for axis in axes]
@@ -67,7 +71,7 @@ class IsometricAdapter(Adapter):
 
 
 class IsometricFrame(Frame):
-    """The frame at a point's image, carried back."""
+    """A frame at a point, which works through the frame `inner` at that point's image."""
 
     def __init__(self, adapter: IsometricAdapter, point: Array) -> None:
         self.adapter = adapter
@@ -85,7 +89,8 @@ class IsometricFrame(Frame):
             logs = CompositeLogs(
                 np.multiply(logs.coords, self.stretch, out=out), [logs], [slice(None)]
             )
-        # The maps round, but a row that is the point must have a log of exactly 0.
+        # The isometry adds rounding errors, but a row that equals the point must have a log of
+        # exactly 0.
         rounding_error = COINCIDENT * self.resolution
         suspects = np.flatnonzero(np.abs(out[0]) <= rounding_error)
         if len(suspects):
@@ -110,7 +115,8 @@ class IsometricFrame(Frame):
     def transport(self, coords: Array, end: Frame) -> Array:
         adapter = self.adapter
         there = adapter.image_frame(adapter.forward(end.point[None], self.point)[0])
-        # The end has a map of its own, so its axes are seen through this one.
+        # The end's frame uses the isometry for its own point. So its axes are first mapped by this
+        # frame's isometry.
         axes = adapter.push_forward(end.point, end.to_tangent(np.eye(adapter.dim)), self.point)
         moved = self.inner.transport(coords / self.stretch, there)
         return np.linalg.solve(there.to_coords(axes).T, moved.T).T

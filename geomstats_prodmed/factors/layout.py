@@ -21,10 +21,10 @@ Shape = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Layout:
-    """Shapes of a product's points and of its factors' points.
+    """The shapes of a product's points and of its factors' points.
 
-    Its methods take NumPy, Dask and backend arrays alike. If any factor is complex, so are the
-    product's points.
+    The methods take NumPy, Dask and backend arrays alike. `complexes` flags the complex factors. If
+    any factor is complex, so are the product's points.
     """
 
     shape: Shape
@@ -46,13 +46,15 @@ class Layout:
         """Split checked points, shape=[..., *shape], into one array per factor."""
         if self.dtype is float:
             return self.pieces(point)
-        return [
-            part if own else part.real if hasattr(part, "real") else gs.real(part)
-            for part, own in zip(self.pieces(point), self.complexes, strict=True)
-        ]
+        parts = []
+        for part, is_complex_factor in zip(self.pieces(point), self.complexes, strict=True):
+            if not is_complex_factor:
+                part = part.real if hasattr(part, "real") else gs.real(part)
+            parts.append(part)
+        return parts
 
     def pieces(self, point: Any) -> list[Any]:
-        """Do `split`, but leave real factors the imaginary parts that are yet to be checked."""
+        """Split points as `split` does, but keep real factors' imaginary parts, for checking."""
         batch = tuple(point.shape[: point.ndim - len(self.shape)])
         if tuple(point.shape[len(batch) :]) != self.shape:
             raise ValueError(

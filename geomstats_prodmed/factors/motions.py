@@ -28,18 +28,25 @@ class Homogeneous(Layout):
 
     def join(self, parts: Sequence[Array], xp: object = np) -> Array:
         whole = np.zeros((*parts[1].shape[:-1], *self.shape))
-        whole[..., :-1, :-1], whole[..., :-1, -1], whole[..., -1, -1] = *parts, 1
+        rotations, shifts = parts
+        whole[..., :-1, :-1] = rotations
+        whole[..., :-1, -1] = shifts
+        whole[..., -1, -1] = 1
         return whole
 
 
 class MotionFrame(CompositeFrame):
-    """Vectors and gradients have a last row of zeros."""
+    """A frame of rigid motions. Its tangent vectors and gradients have a last row of zeros."""
+
+    def _without_last_row(self, matrices: Array) -> Array:
+        is_kept = np.arange(len(self.point))[::-1, None] > 0
+        return matrices * is_kept
 
     def to_tangent(self, coords: Array) -> Array:
-        return super().to_tangent(coords) * (np.arange(len(self.point))[::-1, None] > 0)
+        return self._without_last_row(super().to_tangent(coords))
 
     def log_adjoint(self, rows: Array, gradients: Array) -> Array:
-        return super().log_adjoint(rows, gradients) * (np.arange(len(self.point))[::-1, None] > 0)
+        return self._without_last_row(super().log_adjoint(rows, gradients))
 
 
 class MotionAdapter(CompositeAdapter):
@@ -48,9 +55,9 @@ class MotionAdapter(CompositeAdapter):
     def __init__(self, metric: RiemannianMetric) -> None:
         self.metric = metric
         size = manifold_of(metric).n
-        turns = RotationMatrixAdapter() if size == 3 else PlanarMatrixAdapter()
+        rotations = RotationMatrixAdapter() if size == 3 else PlanarMatrixAdapter()
         layout = Homogeneous(manifold_of(metric).shape, ((size, size), (size,)))
-        super().__init__([turns, EuclideanAdapter(size)], np.array([2.0, 1.0]), layout)
+        super().__init__([rotations, EuclideanAdapter(size)], np.array([2.0, 1.0]), layout)
 
     def prepare(self, rows: Array) -> Array:
         check_finite(rows)

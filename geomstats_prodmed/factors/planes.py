@@ -20,11 +20,16 @@ from geomstats_prodmed.factors.spd.symmetric import symmetric_part
 from geomstats_prodmed.factors.unit_vectors import EXACT
 from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 
+#: geomstats' distance is this multiple of the norm of the principal angles.
 _STRETCH = math.sqrt(2)
 
 
 class PlaneFrame(Frame):
-    """Of a subspace and its complement, the smaller is `inside`."""
+    """A frame at a subspace.
+
+    Of the subspace and its orthogonal complement, `inside` is a basis of the smaller, and `outside`
+    of the larger.
+    """
 
     def __init__(self, adapter: "PlaneAdapter", point: Array) -> None:
         self.adapter = adapter
@@ -33,10 +38,11 @@ class PlaneFrame(Frame):
         self.inside, self.outside = np.split(adapter.bases(point), [adapter.rank], axis=1)
 
     def _spectra(self, rows: Array) -> Spectra:
+        """Return the principal angles between the point and each row, with their directions."""
         bases = self.adapter.bases(rows)[:, :, : self.adapter.rank]
-        axes, cosines, turn = np.linalg.svd(self.inside.T @ bases)
-        # Small angles show only in their sines.
-        away = self.outside.T @ bases @ adjoint(turn)
+        axes, cosines, right = np.linalg.svd(self.inside.T @ bases)
+        # The cosines of small angles round to 1, so the sines are computed too.
+        away = self.outside.T @ bases @ adjoint(right)
         sines = np.linalg.norm(away, axis=1)
         sines[is_rounding(sines.max(axis=1), self.resolution)] = 0
         left = away * ((sines > 0) / (sines + TINY))[:, None]
@@ -64,6 +70,7 @@ class PlaneFrame(Frame):
         return self.adapter.sign * _STRETCH * blocks.reshape(len(vectors), -1)
 
     def _carried(self, coords: Array, ends: Array) -> Array:
+        """Parallel transport coordinates to one end, or each to its own, as tangent vectors."""
         vectors = self.to_tangent(coords)
         ways = self.to_tangent(self.adapter.coords(self, ends).T)
         way = ways if len(ways) > 1 else ways[0]
@@ -127,7 +134,9 @@ class PlaneAdapter(Adapter):
 
 def _adapter(metric: RiemannianMetric) -> Adapter | None:
     space = manifold_of(metric)
-    return AxisAdapter(space.n) if space.p == 1 else PlaneAdapter(metric) if space.dim else None
+    if space.p == 1:
+        return AxisAdapter(space.n)
+    return PlaneAdapter(metric) if space.dim else None
 
 
 FACTOR = Factor((GrassmannianCanonicalMetric,), _adapter, curvature_bound=lambda base_point: 1.0)

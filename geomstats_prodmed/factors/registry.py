@@ -126,7 +126,8 @@ def curvature_bound(metric: RiemannianMetric, base_point: BackendArray | None) -
         return metric.curvature_bound(base_point)
     if is_flat(metric):
         return 0.0
-    if (bound := _entry(metric).curvature_bound) is None:
+    bound = _entry(metric).curvature_bound
+    if bound is None:
         raise NotImplementedError(
             f"No curvature bound is known for {type(metric).__name__}. Give the metric "
             "a curvature_bound(base_point) method."

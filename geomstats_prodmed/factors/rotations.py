@@ -28,7 +28,8 @@ from geomstats_prodmed.factors.unit_vectors import (
 )
 from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 
-#: Each round of Newton and Schulz squares the error, so these take `ROUNDING` to rounding.
+#: A rounded rotation matrix is projected by this many rounds of Newton and Schulz's iteration. Each
+#: squares the error, so they take `ROUNDING` down to machine precision.
 _POLAR_ROUNDS = 3
 
 
@@ -45,13 +46,17 @@ def _products() -> Array:
 HAMILTON = _products()
 _CONJUGATE = np.array([1, -1, -1, -1])
 
-#: The matrix of q is this contracted with q qᵀ, and 4 q qᵀ is I plus this contracted with it.
+#: The tensor Q that links a unit quaternion q to its matrix R. R is Q contracted with q qᵀ, and 4 q
+#: qᵀ is I plus Q contracted with R.
 _QUADRATIC = np.einsum("iml,mkj,l->ijkl", HAMILTON, HAMILTON, _CONJUGATE)[1:, 1:]
 _QUADRATIC = (_QUADRATIC + _QUADRATIC.transpose(0, 1, 3, 2)) / 2
 
 
 def _orthogonal(rows: Array) -> Array:
-    """Check rotation matrices, project those that were rounded, and lay them out by entry."""
+    """Check rotation matrices, and project those that were rounded.
+
+    The result is stored with the rows' axis fastest, which speeds up all later arithmetic.
+    """
     size = rows.shape[1]
     entries = np.ascontiguousarray(rows.transpose(1, 2, 0))
     rows = entries.transpose(2, 0, 1)
@@ -143,11 +148,12 @@ class PlanarVectorAdapter(UnitVectorAdapter):
 
 
 class _Spatial(UnitVectorAdapter):
-    """SO(3). The image is the quaternion of the turn from `near`, scalar first."""
+    """SO(3). A point's image is the quaternion of the rotation from `near` to it, scalar first."""
 
     stretch = 2.0
     noun = "rotation"
-    in_body_frame = in_radians = True
+    in_body_frame = True
+    in_radians = True
 
     def __init__(self, identity: Array) -> None:
         super().__init__(3, identity)
@@ -159,19 +165,22 @@ class _Spatial(UnitVectorAdapter):
         return self.frame(self.anchor)
 
     def carried_logs(self, points: Array, rows: Array, origin: Frame) -> Array:
-        # R₁⁻¹R₂: the turn in the body's frame, which does not depend on how the body lies.
-        undone = self.forward(points, self.anchor) * _CONJUGATE
-        own = self.forward(rows, self.anchor)
-        turns = np.einsum("ijk,nj,nk->ni", HAMILTON, undone, own)
-        return self.coords(origin, self.backward(turns, self.anchor)).T
+        # The difference is R₁⁻¹R₂, the rotation in the body's frame. It does not depend on how the
+        # body is oriented.
+        inverses = self.forward(points, self.anchor) * _CONJUGATE
+        quaternions = self.forward(rows, self.anchor)
+        differences = np.einsum("ijk,nj,nk->ni", HAMILTON, inverses, quaternions)
+        return self.coords(origin, self.backward(differences, self.anchor)).T
 
     def from_rotation(self, rotation: Rotation) -> Array:
         return rotation_points(rotation, self.shape)
 
     def in_words(self, point: Array) -> str:
-        turn = Rotation.from_rotvec(point) if self.shape == (3,) else Rotation.from_matrix(point)
-        vector = turn.as_rotvec(degrees=True)
-        angle = np.degrees(turn.magnitude())
+        rotation = (
+            Rotation.from_rotvec(point) if self.shape == (3,) else Rotation.from_matrix(point)
+        )
+        vector = rotation.as_rotvec(degrees=True)
+        angle = np.degrees(rotation.magnitude())
         axis = ", ".join(f"{entry:.3f}" for entry in (vector / (angle or 1)).round(3) + 0)
         return f"{angle:.5g}° about ({axis})"
 
@@ -211,20 +220,23 @@ class RotationMatrixAdapter(_Spatial, MatrixAdapter):
     def backward(self, images: Array, near: Array) -> Array:
         entries = np.ascontiguousarray(images.T)
         outers = (entries[:, None] * entries).reshape(16, -1)
-        turns = (_QUADRATIC.reshape(9, 16) @ outers).T.reshape(-1, 3, 3)
+        rotations = (_QUADRATIC.reshape(9, 16) @ outers).T.reshape(-1, 3, 3)
         if near is self.anchor:
-            return turns
-        points = near @ turns
-        # One round of Newton and Schulz, or rounding would build up from step to step.
+            return rotations
+        points = near @ rotations
+        # One round of Newton and Schulz's iteration keeps rounding errors from building up over the
+        # steps.
         return 1.5 * points - points @ (points.transpose(0, 2, 1) @ points) / 2
 
 
 def _quaternions(vectors: Array) -> Array:
+    """Return the unit quaternions, scalar first, of rotation vectors."""
     halves = np.sqrt(np.einsum("ni,ni->n", vectors, vectors))[:, None] / 2
     return np.hstack([np.cos(halves), vectors * np.sinc(halves / np.pi) / 2])
 
 
 def _positive(quaternions: Array) -> Array:
+    """Return each quaternion with the sign that makes its scalar part non-negative."""
     return np.where(quaternions[:, :1].real < 0, -quaternions, quaternions)
 
 
@@ -251,13 +263,8 @@ class RotationVectorAdapter(_Spatial):
     def like(self, rows: Array, point: Array) -> Array:
         angles = np.linalg.norm(rows, axis=1, keepdims=True)
         axes = rows / np.where(angles > 0, angles, 1)
-        return (
-            rows
-            + 2
-            * np.pi
-            * np.round(((axes * point).sum(axis=1, keepdims=True) - angles) / (2 * np.pi))
-            * axes
-        )
+        n_turns = np.round(((axes * point).sum(axis=1, keepdims=True) - angles) / (2 * np.pi))
+        return rows + 2 * np.pi * n_turns * axes
 
     def rounding(self, point: Array) -> float:
         return EPS * (1 + math.sqrt(point @ point))
@@ -272,7 +279,7 @@ class RotationVectorAdapter(_Spatial):
         return whole[:, 1:] * 2 / np.sinc(np.arctan2(sines, whole[:, :1]) / np.pi)
 
     def lift(self, image: Array, vectors: Array, near: Array) -> Array:
-        # Through `push_forward`, since `backward` jumps at a half turn.
+        # This inverts `push_forward`, since `backward` is not continuous at a half turn.
         return vectors[:, 1:] @ np.linalg.pinv(self.push_forward(near, np.eye(3), near)[:, 1:])
 
 

@@ -1,13 +1,13 @@
 """Kendall's shapes: centred landmarks of unit size, up to rotation.
 
-Turn a row y to fit the point x, so that M = xᵀy is symmetric. The distance θ and the log are then
-those of the sphere of all entries. cos θ is the sum of M's eigenvalues λ. Differentiating that sum
-twice gives the Hessian of θ² / 2 as the sphere's, less
+Rotate a row y to fit the point x, so that M = xᵀy is symmetric. The distance θ and the log are
+then those of the sphere of all entries. cos θ is the sum of M's eigenvalues λ. Differentiating
+that sum twice gives the Hessian of θ² / 2 as the sphere's, less
 
     θ / sin θ · Σ_{i<j} a aᵀ / (λᵢ + λⱼ),    with a = y (uⱼ uᵢᵀ − uᵢ uⱼᵀ),
 
-where the u are M's eigenvectors. The axes of a frame are those of a generic factor, so coordinates
-do not depend on which of the two served a fit.
+where the u are M's eigenvectors. The axes of a frame are those of a generic factor, so
+coordinates do not depend on which of the two served a fit.
 """
 
 from __future__ import annotations
@@ -28,14 +28,14 @@ from geomstats_prodmed.factors.generic.frame import GenericFrame
 from geomstats_prodmed.factors.generic.maps import GeomstatsMaps, pattern
 from geomstats_prodmed.factors.sphere import ConstantCurvatureLogs
 
-#: A direction in which a turn moves the landmarks by less than this does not count. That happens
+#: A rotation is ignored if it moves the landmarks by less than this for each radian. That happens
 #: only where three-dimensional landmarks lie on a line, at which the space is not smooth.
-_LEAST_TURN = math.sqrt(EPS)
+_LEAST_SPEED = math.sqrt(EPS)
 
 #: Up to this dimension, the whole curvature term costs less than a few products with it.
 _DENSE_DIM = 10
 
-#: Newton's steps double the digits of a simple root. Even a double root gains a bit with each.
+#: The most Newton steps for a root in `_greatest_traces`. Even a double root gains a bit with each.
 _MOST_ROOT_STEPS = 40
 
 
@@ -44,8 +44,8 @@ def _norms(arrays: Array) -> Array:
     return np.sqrt(np.einsum("...km,...km->...", arrays, arrays))[..., None, None]
 
 
-def _turned_to(rows: Array, points: Array) -> Array:
-    """Return each row turned to fit one point, or its own: Procrustes' solution."""
+def _rotated_to(rows: Array, points: Array) -> Array:
+    """Return each row rotated to fit one point, or its own point, by Procrustes' method."""
     products = adjoint(rows) @ points
     if rows.shape[-1] == 2:
         angles = np.arctan2(
@@ -82,17 +82,17 @@ def _greatest_traces(products: Array) -> Array:
     for _ in range(_MOST_ROOT_STEPS):
         values = ((roots**2 - 2 * squares) * roots - 8 * determinants) * roots + constants
         slopes = 4 * roots * (roots**2 - squares) - 8 * determinants
-        steps = np.maximum(values, 0) / np.maximum(slopes, _LEAST_TURN)
+        steps = np.maximum(values, 0) / np.maximum(slopes, _LEAST_SPEED)
         roots -= steps
-        if steps.max() < _LEAST_TURN:
+        if steps.max() < _LEAST_SPEED:
             break
     return roots
 
 
-def _sphere_logs(turned: Array, points: Array) -> tuple[Array, Array]:
+def _sphere_logs(aligned: Array, points: Array) -> tuple[Array, Array]:
     """Return the logs of rows that already fit their points, and their lengths θ, shape=[n]."""
     # Subtracting first keeps tiny angles, which an arccos would round to 0.
-    offsets = turned - points
+    offsets = aligned - points
     along = np.einsum("...km,...km->...", offsets, points)[..., None, None]
     across = offsets - along * points
     sines = _norms(across)
@@ -100,10 +100,10 @@ def _sphere_logs(turned: Array, points: Array) -> tuple[Array, Array]:
     return across * (angles / (sines + TINY)), angles[..., 0, 0]
 
 
-def _turns(points: Array, axes: Array) -> Array:
-    """Return the velocities of points that turn in each plane of two of the orthonormal `axes`.
+def _rotation_velocities(points: Array, axes: Array) -> Array:
+    """Return the velocities of points that rotate in each plane of two of the orthonormal `axes`.
 
-    The shapes are [..., k, m] and [..., m, m], and that of the result is [..., n_planes, k, m].
+    `points` has shape [..., k, m], `axes` [..., m, m], and the result [..., n_planes, k, m].
     """
     first, second = np.triu_indices(axes.shape[-1], 1)
     columns = adjoint(axes)
@@ -125,18 +125,18 @@ class ShapeMaps(GeomstatsMaps):
     def tangent_axes(self, point: Array) -> Array:
         n_landmarks, m = self.shape
         shifts = np.tile(np.eye(m), n_landmarks) / math.sqrt(n_landmarks)
-        # In the point's principal axes, the turns are orthogonal to each other.
-        turns = _turns(point, np.linalg.eigh(point.T @ point)[1])
-        sizes = _norms(turns)
-        turns = turns / np.where(sizes > _LEAST_TURN, sizes, np.inf)
-        normals = np.vstack([shifts, point.ravel(), turns.reshape(len(turns), -1)])
+        # Rotations in the planes of the point's principal axes have orthogonal velocities.
+        velocities = _rotation_velocities(point, np.linalg.eigh(point.T @ point)[1])
+        sizes = _norms(velocities)
+        velocities = velocities / np.where(sizes > _LEAST_SPEED, sizes, np.inf)
+        normals = np.vstack([shifts, point.ravel(), velocities.reshape(len(velocities), -1)])
         return self.rows(np.eye(point.size) - normals.T @ normals)
 
     def inner_products(self, vectors: Array, other: Array, point: Array) -> Array:
         return np.einsum("...km,...km->...", vectors, other).reshape(-1)
 
     def like(self, rows: Array, others: Array) -> Array:
-        return _turned_to(self.rows(rows), others)
+        return _rotated_to(self.rows(rows), others)
 
     def exp(self, vectors: Array, point: Array) -> Array:
         vectors = self.rows(vectors)
@@ -145,44 +145,44 @@ class ShapeMaps(GeomstatsMaps):
         return ends / np.where(angles > 0, _norms(ends), 1)
 
     def log(self, rows: Array, point: Array) -> tuple[Array, Array]:
-        logs, _ = _sphere_logs(_turned_to(rows, point), point)
+        logs, _ = _sphere_logs(_rotated_to(rows, point), point)
         return logs, np.zeros(len(rows), dtype=bool)
 
 
 class ShapeLogs(ConstantCurvatureLogs):
-    """Logs whose curvature term is the sphere's, plus that of the turns."""
+    """Logs whose curvature term is the sphere's, plus the sum in the module's docstring."""
 
-    def __init__(self, coords: Array, angles: Array, frame: ShapeFrame, turned: Array) -> None:
+    def __init__(self, coords: Array, angles: Array, frame: ShapeFrame, aligned: Array) -> None:
         self.stretches = 1 / np.sinc(angles / np.pi)
         super().__init__(coords, angles, self.stretches * np.cos(angles))
         self.frame = frame
-        self.turned = turned
+        self.aligned = aligned
         self._found: tuple[Array, Array] | None = None
 
-    def _turn_terms(self) -> tuple[Array, Array]:
+    def _rotation_terms(self) -> tuple[Array, Array]:
         """Return the vectors a, shape=[n, n_planes, dim], and their factors, [n, n_planes]."""
         if self._found is None:
-            products = self.frame.point.T @ self.turned
+            products = self.frame.point.T @ self.aligned
             first, second = np.triu_indices(products.shape[-1], 1)
             if len(first) == 1:
-                # A plane has one turn, whatever its axes.
+                # In two dimensions there is only one plane of rotation, whatever the axes.
                 axes = np.eye(2)
                 sums = np.einsum("nii->n", products)[:, None]
             else:
                 values, axes = np.linalg.eigh(products)
                 sums = values[:, first] + values[:, second]
-            turns = _turns(self.turned, axes)
-            vectors = turns.reshape(*turns.shape[:2], -1) @ self.frame.dual.T
-            self._found = vectors, self.stretches[:, None] / np.maximum(sums, _LEAST_TURN)
+            velocities = _rotation_velocities(self.aligned, axes)
+            vectors = velocities.reshape(*velocities.shape[:2], -1) @ self.frame.dual.T
+            self._found = vectors, self.stretches[:, None] / np.maximum(sums, _LEAST_SPEED)
         return self._found
 
     def curvature_product(self, weights: Array, vector: Array) -> Array:
-        vectors, factors = self._turn_terms()
+        vectors, factors = self._rotation_terms()
         loads = weights[:, None] * factors * (vectors @ vector)
         return super().curvature_product(weights, vector) + np.tensordot(loads, vectors, 2)
 
     def curvature_matrix(self, weights: Array) -> Array:
-        vectors, factors = self._turn_terms()
+        vectors, factors = self._rotation_terms()
         flat = vectors.reshape(-1, vectors.shape[-1])
         loads = (weights[:, None] * factors).ravel()
         return super().curvature_matrix(weights) + (flat.T * loads) @ flat
@@ -210,11 +210,11 @@ class ShapeFrame(GenericFrame):
         self.basis = maps.rows(self.dual)
 
     def logs(self, rows: Array, out: Array) -> Logs:
-        turned = _turned_to(rows, self.point)
-        logs, angles = _sphere_logs(turned, self.point)
+        aligned = _rotated_to(rows, self.point)
+        logs, angles = _sphere_logs(aligned, self.point)
         out[:] = self.to_coords(logs).T
         out[:, is_rounding(angles, self.resolution)] = 0
-        return ShapeLogs(out, angles, self, turned)
+        return ShapeLogs(out, angles, self, aligned)
 
     def exp(self, coords: Array) -> Array:
         return self.maps.exp(self.to_tangent(coords), self.point)
@@ -222,15 +222,15 @@ class ShapeFrame(GenericFrame):
     def transport(self, coords: Array, end: Frame) -> Array:
         if self.point.shape[1] > 2:
             return super().transport(coords, end)
-        # Planar shapes are a complex projective space. Transport there turns the complex line of
-        # the geodesic as a sphere's turns its real line, and keeps what is orthogonal to that.
+        # Planar shapes are a complex projective space. Transport there rotates the geodesic's
+        # complex line, as a sphere's rotates its real line, and keeps what is orthogonal to that.
         start = _as_complex(self.point)
         target = _as_complex(end.point)
         overlap = np.vdot(start, target)
         phase = overlap / abs(overlap) if overlap else 1.0
-        turned = target / phase
+        aligned = target / phase
         vectors = _as_complex(self.to_tangent(coords))
-        vectors = vectors - np.outer(vectors @ turned.conj(), start + turned) / (1 + abs(overlap))
+        vectors = vectors - np.outer(vectors @ aligned.conj(), start + aligned) / (1 + abs(overlap))
         vectors *= phase
         return end.to_coords(np.stack([vectors.real, vectors.imag], -1))
 
@@ -262,7 +262,8 @@ class ShapeAdapter(GenericAdapter):
 
     def prepare(self, rows: Array) -> Array:
         rows = super().prepare(rows)
-        # geomstats lets a point be off its sphere by a tolerance, and these formulas do not.
+        # geomstats accepts a point that is off its sphere by a tolerance, but our formulas need it
+        # exact.
         centred = rows - rows.mean(axis=1, keepdims=True)
         projected = centred / _norms(centred)
         is_rounded = is_rounding(_norms(projected - rows), math.sqrt(rows[0].size) * EPS)
@@ -275,7 +276,7 @@ class ShapeAdapter(GenericAdapter):
         """Accept the logs, since they have a closed form."""
 
     def start(self, rows: Array, weights: Array) -> Array:
-        stride = -(-len(rows) // self.n_screened)
+        stride = math.ceil(len(rows) / self.n_screened)
         return Adapter.start(self, rows[::stride], weights[::stride])
 
     def distances(self, points: Array, rows: Array) -> Array:
@@ -287,7 +288,7 @@ class ShapeAdapter(GenericAdapter):
         return math.prod(self.shape)
 
     def logs(self, points: Array, stacks: Sequence[Array]) -> Array:
-        logs = [_sphere_logs(_turned_to(rows, points), points)[0] for rows in stacks]
+        logs = [_sphere_logs(_rotated_to(rows, points), points)[0] for rows in stacks]
         return np.reshape(logs, (len(stacks), len(points), -1))
 
     def exp(self, points: Array, coords: Array) -> Array:

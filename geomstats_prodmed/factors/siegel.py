@@ -28,6 +28,7 @@ _RIM = 1 - 4 * EPS
 
 
 def _spectra(matrices: Array) -> Spectra:
+    """Return the singular value decompositions of square matrices, quickly for 1 × 1 ones."""
     if matrices.shape[-1] > 1:
         return Spectra(*np.linalg.svd(matrices))
     sizes = np.abs(matrices)
@@ -45,12 +46,12 @@ def _norms(matrices: Array) -> Array:
 def _roots(points: Array, power: float = 0.5) -> tuple[Array, Array]:
     """Return powers of I - Z Zᴴ and of I - Zᴴ Z, between which vectors at 0 are carried to Z."""
     left, sizes, right = _spectra(points)
-    gaps = ((1 - sizes) * (1 + sizes)) ** power
-    return with_values(left, gaps), with_values(adjoint(right), gaps)
+    values = ((1 - sizes) * (1 + sizes)) ** power
+    return with_values(left, values), with_values(adjoint(right), values)
 
 
 def _moebius(points: Array, rows: Array) -> Array:
-    """Slide rows along the geodesic that takes a point to 0."""
+    """Apply to the rows the Möbius isometry that takes each point to 0."""
     if rows.shape[-1] == 1:
         return (rows - points) / (1 - points.conj() * rows)
     inverse = np.linalg.inv(np.eye(rows.shape[-1]) - adjoint(points) @ rows)
@@ -58,8 +59,8 @@ def _moebius(points: Array, rows: Array) -> Array:
 
 
 def _slopes(point: Array, rows: Array) -> tuple[Array, Array]:
-    """Return the matrices between which the differential of `_moebius` puts a vector."""
-    (left, right) = _roots(point)
+    """Return L and R such that the differential of `_moebius` at each row is V ↦ L V R."""
+    left, right = _roots(point)
     identity = np.eye(len(point))
     return (
         left @ np.linalg.inv(identity - rows @ adjoint(point)),
@@ -154,8 +155,8 @@ class SiegelFrame(Frame):
 
     def transport(self, coords: Array, end: Frame) -> Array:
         image = _moebius(self.centre, self.maps.embed(end.point))
-        (left, right) = _roots(image)
-        (before, after) = _slopes(-self.centre, image)
+        left, right = _roots(image)
+        before, after = _slopes(-self.centre, image)
         return end.to_coords(before @ left @ self.maps.matrices(coords) @ right @ after)
 
     def tangent_adjoint(self, gradient: Array) -> Array:
@@ -163,12 +164,12 @@ class SiegelFrame(Frame):
 
     def log_adjoint(self, rows: Array, gradients: Array) -> Array:
         rows = self.maps.embed(rows)
-        pulls = self.maps.matrices(gradients.T)
+        on_logs = self.maps.matrices(gradients.T)
         images = _moebius(self.centre, rows)
-        pulls = pulls + self._angles(images).filter(lambda t: t / np.sinh(t) - 1)(pulls)
-        (left, right) = _roots(images, -0.5)
-        (before, after) = _slopes(self.centre, rows)
-        return self.maps.restore(adjoint(before) @ left @ pulls @ right @ adjoint(after))
+        on_logs = on_logs + self._angles(images).filter(lambda t: t / np.sinh(t) - 1)(on_logs)
+        left, right = _roots(images, -0.5)
+        before, after = _slopes(self.centre, rows)
+        return self.maps.restore(adjoint(before) @ left @ on_logs @ right @ adjoint(after))
 
 
 class SiegelAdapter(Adapter):
@@ -177,14 +178,16 @@ class SiegelAdapter(Adapter):
     If the space is `symmetric`, so are its rows. Geodesics between such rows stay symmetric.
     """
 
-    is_complex = is_hadamard = True
+    is_complex = True
+    is_hadamard = True
     symmetric = False
 
     def __init__(self, shape: tuple[int, ...], symmetric: bool = False) -> None:
         self.symmetric = symmetric
         self.dim = 2 * math.prod(shape)
         self.shape = shape
-        self.maps, self.cheap_hessian = SiegelMaps(self.dim, shape, self.dim), self.dim <= 8
+        self.maps = SiegelMaps(self.dim, shape, self.dim)
+        self.cheap_hessian = self.dim <= 8
 
     def prepare(self, rows: Array) -> Array:
         check_finite(rows)

@@ -34,7 +34,11 @@ class Spectra(NamedTuple):
         return np.ascontiguousarray(coords).view(self.left.dtype).reshape(-1, *self.left.shape[1:])
 
     def filter(self, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        """Return the operator whose eigenvalues are an even function of θ that is 0 at 0."""
+        """Return the linear operator that applies `function` to the curvature's eigenvalues.
+
+        Those are the differences and the sums of the θ, and the θ themselves. The function must be
+        even, and 0 at 0.
+        """
         first = self.angles[:, :, None]
         second = self.angles[:, None]
         apart, summed, outer = (
@@ -46,9 +50,10 @@ class Spectra(NamedTuple):
         right = adjoint(self.right)
 
         def apply(matrices: Array) -> Array:
-            inner = left @ (turned := matrices @ right)
+            rotated = matrices @ right
+            inner = left @ rotated
             inner = same * inner + mirrored * adjoint(inner)
-            return (self.left @ inner + turned * outer) @ self.right
+            return (self.left @ inner + rotated * outer) @ self.right
 
         return apply
 
@@ -62,8 +67,9 @@ class SingularLogs(Logs):
         super().__init__(coords)
         self.spectra = spectra
         self.tangent = tangent
-        self._bend: Callable[[Array], Array] | None = None
+        self._curvature: Callable[[Array], Array] | None = None
 
     def curvature_product(self, weights: Array, vector: Array) -> Array:
-        self._bend = self._bend or self.spectra.filter(lambda t: 1 - t / self.tangent(t))
-        return weights @ self.spectra.coords(self._bend(self.spectra.shaped(vector)))
+        if self._curvature is None:
+            self._curvature = self.spectra.filter(lambda t: 1 - t / self.tangent(t))
+        return weights @ self.spectra.coords(self._curvature(self.spectra.shaped(vector)))

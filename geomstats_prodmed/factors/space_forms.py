@@ -27,7 +27,7 @@ import numpy as np
 
 from geomstats_prodmed._arrays import EPS, TINY, Array
 
-#: An angle that comes from its cosine has lost nearly all of its digits below this.
+#: An angle that is computed from its cosine has no correct digits left below this size.
 SMALLEST_ANGLE = 1e-7
 
 
@@ -130,7 +130,7 @@ class Circle(SpaceForm):
 
     def view(self, centres: Array, rows: Array) -> View:
         offsets = rows - np.arctan2(centres[:, 1:], centres[:, :1])
-        # This is negative where the short way round is the other way.
+        # This is negative where the shorter arc to the row runs against the sign of its offset.
         to_antipodes = math.pi - np.abs(offsets)
         cut_distances = np.abs(to_antipodes)
 
@@ -231,7 +231,7 @@ def log_at_pole(vector: Array) -> Array:
 
 
 def _sines(cosines: Array) -> Array:
-    """Return the sines, but no less than their own rounding, so that they can be divided by."""
+    """Return the sines that belong to cosines, kept above their rounding error to be divided by."""
     return np.sqrt(np.maximum(1 - cosines * cosines, EPS))
 
 

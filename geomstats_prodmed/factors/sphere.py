@@ -24,18 +24,20 @@ from geomstats_prodmed.factors.frames import Frame, Logs, call
 from geomstats_prodmed.factors.space_forms import Circle, SpaceForm, Sphere
 from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 
-#: Less weight than this on the far side moves a median little.
+#: The warning on two opposite clusters needs at least this share of the weight in each. A smaller
+#: cluster hardly moves a median.
 _MINORITY = 0.1
 
-#: Opposite clusters are clear if within these degrees of an axis lies this share of the rows. On a
-#: circle, about 1% of uniform samples of 7 rows pass.
+#: For that warning, this share of the rows (second entry) must lie within these degrees (first
+#: entry) of one axis. On a circle, about 1% of uniform samples of 7 rows pass.
 _TIGHT_CLUSTERS = (30, 0.9)
-#: The looser degrees and share for a larger sample, which uniform rows pass as seldom.
+#: The same two thresholds for a larger sample. They are looser, but uniform rows pass as seldom.
 _LOOSE_CLUSTERS = (40, 0.8)
 #: The number of rows at which the looser rule takes over.
 _MANY_ROWS = 25
 
-#: Along a step shorter than this, as most last steps are, arc and tangent agree to rounding.
+#: A step shorter than this is simply added to the point and normalised, which equals exp up to
+#: rounding. Most last steps are so short.
 _STRAIGHT = EPS ** (1 / 3)
 
 
@@ -50,6 +52,7 @@ class ConstantCurvatureLogs(Logs):
         self.across = 1 - cotangents
 
     def _scales(self, weights: Array) -> tuple[float, Array]:
+        """Return Σ c (1 - θ cot θ), and each row's term of that sum divided by θ²."""
         scaled = weights * self.across
         return scaled.sum(), scaled / np.maximum(self.angles, EPS) ** 2
 
@@ -153,10 +156,11 @@ class SphereMaps(BatchedMaps):
         super().__init__(adapter.dim, adapter.shape, width, adapter.injectivity_radius)
         self.stretch = stretch
         self.projective = projective
-        self.model, self.creased = (
-            "projective" if projective else "sphere",
-            projective or self.dim == 1,
-        )
+        self.model = "projective" if projective else "sphere"
+
+    @property
+    def is_convex_to_cut(self) -> bool:
+        return self.projective or self.dim == 1
 
     def stretched(self, times: float) -> SphereMaps:
         """Return the same maps under a metric whose distances are multiplied by a number."""
@@ -166,8 +170,11 @@ class SphereMaps(BatchedMaps):
         return maps
 
     def start(self, rows: Array, weights: Array) -> Array:
-        # The mean of the rows near the most central of three. A constant stays exact.
-        rows, weights, problems = rows.T, weights.T, np.arange(len(rows))
+        # Find the most central of three rows. The start is a mean in which the rows near that one
+        # count most. It is summed as an offset, so that a constant factor stays exact.
+        problems = np.arange(len(rows))
+        rows = rows.T
+        weights = weights.T
         places = np.arange(3) * rows.shape[1] // 3
         cosines = np.einsum("dnb,dmb->mnb", rows, rows[:, places])
         nearness = np.abs(cosines) if self.projective else (1 + cosines) / 2
@@ -191,16 +198,16 @@ class SphereMaps(BatchedMaps):
         offsets -= centres[:, None]
         along = np.einsum("dnb,db->nb", offsets, centres)
         if self.dim == 1:
-            sines = np.einsum("dnb,db->nb", offsets, np.ascontiguousarray(_turned(points).T))
+            sines = np.einsum("dnb,db->nb", offsets, np.ascontiguousarray(_tangents(points).T))
             return self.stretch * np.arctan2(sines, 1 + along).T[:, None], errors
         offsets -= centres[:, None] * along
         sines = np.sqrt(np.einsum("dnb,dnb->nb", offsets, offsets))
-        # 0 at the point itself, and NaN at its antipode.
+        # The log comes out as 0 at the point itself, and as NaN at its antipode.
         offsets *= self.stretch * np.arctan2(sines, 1 + along) / (sines + TINY * (along > -1))
         return offsets.transpose(2, 0, 1), errors
 
     def exp(self, points: Array, steps: Array) -> Array:
-        steps = (steps * _turned(points) if self.dim == 1 else steps) / self.stretch
+        steps = (steps * _tangents(points) if self.dim == 1 else steps) / self.stretch
         angles = np.linalg.norm(steps, axis=1, keepdims=True)
         ends = np.cos(angles) * points + np.sinc(angles / np.pi) * steps
         return ends / np.where(angles > 0, np.linalg.norm(ends, axis=1, keepdims=True), 1)
@@ -215,7 +222,8 @@ class SphereMaps(BatchedMaps):
         units = steps / (sizes + TINY)
         cosines = np.cos(angles)
         sines = np.sin(angles)
-        # Along the geodesic lengths are kept. Across it they go as cos t, and as sin t / t.
+        # Along the geodesic, lengths are kept. Across it, a move of the point is scaled by cos t,
+        # and a change of the step by sin t / t.
         along = (np.ascontiguousarray(coords.T) / (sizes + TINY))[:, None]
         ahead = along * (cosines * units - sines * point[:, None])
         across = axes[:, :, None] - along * units
@@ -227,7 +235,8 @@ class SphereMaps(BatchedMaps):
             coords = super().paired_logs(points, rows)
         opposite = np.linalg.norm(points + rows, axis=1) <= 4 * EPS
         if self.dim > 1 and not self.projective and opposite.any():
-            # Every direction leads there: take the axis that is most nearly tangent.
+            # Every direction leads to the antipode. Take that of the ambient axis which is most
+            # nearly tangent.
             bases = points[opposite]
             axes = np.eye(self.width)[np.abs(bases).argmin(axis=1)]
             axes -= bases * np.einsum("ni,ni->n", axes, bases)[:, None]
@@ -237,7 +246,8 @@ class SphereMaps(BatchedMaps):
         return coords
 
 
-def _turned(points: Array) -> Array:
+def _tangents(points: Array) -> Array:
+    """Return points of the circle rotated by 90°, which are their unit tangents."""
     return points[:, ::-1] * [-1, 1]
 
 
@@ -285,9 +295,11 @@ def _dot(vectors: Array, others: Array) -> Array:
 class SphereAdapter(Adapter):
     """The unit sphere in extrinsic coordinates."""
 
-    injectivity_radius = diameter = math.pi
+    injectivity_radius = math.pi
+    diameter = math.pi
     n_candidates = 512
-    has_remarks = in_radians = True
+    has_remarks = True
+    in_radians = True
 
     def __init__(self, metric: RiemannianMetric) -> None:
         self.metric = metric
@@ -363,13 +375,13 @@ def lattice(dim: int, size: int) -> Array:
     """Spread points evenly on the circle or the 2-sphere, at random above."""
     fractions = (np.arange(size) + 0.5) / size
     if dim == 1:
-        turns = 2 * np.pi * fractions
-        return np.stack([np.cos(turns), np.sin(turns)], axis=1)
+        angles = 2 * np.pi * fractions
+        return np.stack([np.cos(angles), np.sin(angles)], axis=1)
     if dim == 2:
         heights = 1 - 2 * fractions
-        turns = np.pi * (3 - 5**0.5) * np.arange(size)
+        angles = np.pi * (3 - 5**0.5) * np.arange(size)
         radii = np.sqrt(1 - heights**2)
-        return np.stack([radii * np.cos(turns), radii * np.sin(turns), heights], axis=1)
+        return np.stack([radii * np.cos(angles), radii * np.sin(angles), heights], axis=1)
     points = np.random.default_rng(0).normal(size=(size, dim + 1))
     return points / np.linalg.norm(points, axis=1, keepdims=True)
 
@@ -384,6 +396,7 @@ def _adapter(metric: RiemannianMetric) -> Adapter:
 
 
 def _squared_dist(point_a: BackendArray, point_b: BackendArray) -> BackendArray:
+    """Return the squared angle, accurate for near points and differentiable at equal ones."""
     apart, together = (gs.sum((point_a + s * point_b) ** 2, axis=-1) for s in (-1, 1))
     chord = gs.sqrt(gs.where(apart > 0, apart, gs.ones_like(apart)))
     return gs.where(apart > 0, (2 * gs.arctan2(chord, gs.sqrt(together))) ** 2, apart)

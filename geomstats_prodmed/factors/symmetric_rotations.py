@@ -27,14 +27,18 @@ from geomstats_prodmed.factors.space_forms import ProjectiveQuotient, SpaceForm
 from geomstats_prodmed.factors.unit_vectors import EXACT, UnitVectorMaps, unit
 from geomstats_prodmed.factors.validation import ROUNDING
 
-#: Results are the variant nearest to this: the identity, but for a turn that settles ties.
+#: A result is reported as its variant that is nearest to this rotation. It is the identity, moved
+#: by a tiny angle so that no two variants tie.
 _HOME = Rotation.from_rotvec([1e-7, 3e-7, 1e-6]).as_matrix()
-#: Each averaging squares the rounding error of a group's elements.
+
+#: A group's rounded matrices are made exact by this many rounds of averaging over its products.
+#: Each round squares their error.
 _AVERAGINGS = 4
-#: Starts are moved so many Weiszfeld steps before they are ranked.
+
+#: Candidate starts take this many Weiszfeld steps before they are compared.
 _SETTLING_STEPS = 8
 
-#: Numbers in one table of cosines, so that it stays in cache.
+#: Cosines are computed in tables of about this many numbers, which stay in cache.
 _BLOCK_FLOATS = 2**16
 
 Symmetry: TypeAlias = str | Rotation | None
@@ -65,22 +69,23 @@ def group_of(symmetry: str | Rotation) -> Array:
         quotients = matrices[products.reshape(len(matrices), -1)] @ matrices.swapaxes(1, 2)
         matrices = Rotation.from_matrix(quotients.mean(axis=1)).as_matrix()
     matrices[0] = np.eye(3)
-    # So that a cube's variants of a row are exact.
+    # Entries that are nearly integers are rounded, so that a cube's variants of a row are exact.
     return np.where(np.abs(matrices - matrices.round()) < EXACT, matrices.round(), matrices)
 
 
 def _places(matrices: Array, among: Array) -> tuple[Array, Array]:
-    """Return where each matrix first stands among others, and flag those that do not."""
+    """Return the index of each matrix's first match in `among`, and flags for those without any."""
     same = matrices.reshape(-1, 9) @ among.reshape(-1, 9).T > 3 - (4 * ROUNDING) ** 2
     return same.argmax(axis=1), same.sum(axis=1) == 0
 
 
 def _nearest(group: Array, rows: Array, near: Array) -> Array:
+    """Return the number of the element g that brings each R·g nearest to `near`."""
     if near.ndim == 2:
         traces = rows.reshape(-1, 9) @ (near @ group.swapaxes(1, 2)).reshape(-1, 9).T
         return traces.argmax(axis=1).reshape(rows.shape[:-2])
-    turns = rows.swapaxes(-1, -2) @ near
-    return (turns.reshape(*turns.shape[:-2], 9) @ group.reshape(-1, 9).T).argmax(axis=-1)
+    relative = rows.swapaxes(-1, -2) @ near
+    return (relative.reshape(*relative.shape[:-2], 9) @ group.reshape(-1, 9).T).argmax(axis=-1)
 
 
 def nearest_elements(group: Array, rows: Array, near: Array) -> Array:
@@ -89,11 +94,15 @@ def nearest_elements(group: Array, rows: Array, near: Array) -> Array:
 
 
 def _half_least_angle(group: Array) -> float:
+    """Return half of the group's smallest rotation angle, which is the injectivity radius."""
     return float(Rotation.from_matrix(group[1:]).magnitude().min() / 2)
 
 
 class SymmetricRotationMetric(BiInvariantMetric):
-    """The least angle between rotations whose variants under `group`, shape=[m, 3, 3], are one."""
+    """The distance between orientations: the least angle between any of their variants R·g.
+
+    `group`, shape=[m, 3, 3], holds the symmetries g.
+    """
 
     def __init__(self, space: Manifold, group: Array) -> None:
         super().__init__(space)
@@ -128,7 +137,8 @@ class SymmetricRotationMetric(BiInvariantMetric):
         moved = super().parallel_transport(tangent_vec, base_point, direction, end_point)
         if direction is not None or end_point is None:
             return moved
-        # It arrived at the end's nearest variant.
+        # The vector has arrived at the end's nearest variant, and is now moved to the end as it was
+        # given.
         return gs.einsum("...ij,...kj->...ik", moved, self._aligning(end_point, base_point))
 
     def injectivity_radius(self, base_point: BackendArray | None = None) -> BackendArray:
@@ -138,13 +148,16 @@ class SymmetricRotationMetric(BiInvariantMetric):
 
 def rotations_with(symmetry: Symmetry) -> Manifold:
     """Return SO(3) as matrices, under the plain metric if the group is trivial."""
-    if symmetry is None or len(group := group_of(symmetry)) == 1:
+    if symmetry is None:
+        return SpecialOrthogonal(3)
+    group = group_of(symmetry)
+    if len(group) == 1:
         return SpecialOrthogonal(3)
     return SpecialOrthogonal(3, equip=False).equip_with_metric(SymmetricRotationMetric, group=group)
 
 
 class SymmetricRotationAdapter(RotationMatrixAdapter):
-    """The image is the quaternion of the least turn from `near` to a variant."""
+    """Orientations. A row's image is the quaternion from `near` to the row's nearest variant."""
 
     diameter = math.pi
 
@@ -212,12 +225,12 @@ class SymmetricRotationAdapter(RotationMatrixAdapter):
 
 
 class SymmetricMaps(UnitVectorMaps):
-    """Quaternions, of which each row's variant is chosen anew at every point.
+    """Orientations as quaternions. Each log takes the row's variant that is nearest to its point.
 
     Attributes
     ----------
     products : array, shape=[m, 4, 4]
-        What multiplies a quaternion on the right by each element of the group.
+        For each element of the group, the matrix that multiplies a quaternion by it on the right.
     """
 
     def __init__(self, adapter: SymmetricRotationAdapter) -> None:
@@ -238,9 +251,11 @@ class SymmetricMaps(UnitVectorMaps):
         return elements, cosines
 
     def _cosines(self, points: Array, rows: Array) -> Array:
+        """Return the |cosines| between each point and its rows' variants, shape=[B, n, m]."""
         return np.abs(rows @ np.einsum("bi,gij->bjg", points, self.products))
 
     def _times(self, rows: Array, elements: Array) -> Array:
+        """Multiply each row by the group's element of the given number, shape=[B, n]."""
         return np.einsum("bnij,bnj->bni", self.products[elements], rows)
 
     def _aligned(self, points: Array, rows: Array) -> Array:
@@ -248,8 +263,10 @@ class SymmetricMaps(UnitVectorMaps):
 
     def detours(self, points: Array, rows: Array, coords: Array) -> tuple[Array, Array]:
         cosines = self._cosines(points, rows)
+        # Strike out the nearest variant, and then the second nearest, which `best` ends on.
         for _ in range(2):
-            np.put_along_axis(cosines, (best := cosines.argmax(axis=2))[:, :, None], 0, axis=2)
+            best = cosines.argmax(axis=2)
+            np.put_along_axis(cosines, best[:, :, None], 0, axis=2)
         third = self.stretch * np.arccos(np.minimum(cosines.max(axis=2), 1))
         return super().logs(points, self._times(rows, best))[0], third
 

@@ -17,13 +17,16 @@ from geomstats_prodmed.factors.isometric import STEP, IsometricAdapter
 from geomstats_prodmed.factors.space_forms import Circle, ProjectiveSpace, SpaceForm, Sphere
 from geomstats_prodmed.factors.sphere import SphereAdapter, SphereFrame, SphereMaps, lattice
 
-#: Products of entries round a few times more than the entries do.
+#: A matrix that is off its manifold by less than this is left as it is. The check multiplies
+#: entries, which adds a few rounding errors.
 EXACT = 32 * EPS
 
-#: A unit vector read off v vᵀ p loses a digit when (v · p)² is below this, and is read otherwise.
+#: A unit vector v is normally recovered from v vᵀ p, for a nearby p. If (v · p)² is below this,
+#: that loses a digit, and `top_vectors` is used instead.
 OBLIQUE = 0.1
 
-#: Weiszfeld steps that bring a start near enough to its minimum to be ranked.
+#: Candidate starts take this many Weiszfeld steps, which bring them near enough to their minima to
+#: be compared.
 _SETTLING_STEPS = 12
 
 
@@ -46,12 +49,12 @@ def top_vectors(outers: Array) -> Array:
 class UnitVectorAdapter(IsometricAdapter):
     """A sphere, or if `projective` a sphere with v and -v identified.
 
-    There `forward` picks the sign that is nearer to the image of `near`.
+    In a projective space, `forward` picks the sign that is nearer to the image of `near`.
 
     Attributes
     ----------
     anchor : array, shape=[*shape]
-        Any point, for when no nearer one is at hand.
+        Any valid point. It serves as `near` when no nearer one is known.
     """
 
     n_candidates = SphereAdapter.n_candidates
@@ -93,8 +96,9 @@ class UnitVectorAdapter(IsometricAdapter):
     def downhill(
         self, points: Array, rows: Array, weiszfeld_weights: Callable[[Array], Array]
     ) -> Array:
-        # Each row creases the objective along a whole equator, so there are many small basins,
-        # and a start's own height says little about the depth of its basin.
+        # In a projective space, each row's cut locus is a whole equator, along which the objective
+        # has a ridge. So there are many small basins, and the objective at a start says little
+        # about its basin's depth.
         if not self.projective:
             return points
         images = self.forward(points, self.anchor)
@@ -125,9 +129,11 @@ class UnitVectorMaps(SphereMaps):
 
 
 class MatrixAdapter(UnitVectorAdapter):
-    """One whose points are matrices, with Frobenius lengths `frobenius` times the images'.
+    """A `UnitVectorAdapter` whose points are matrices.
 
-    Differentials of `forward` are then adjoints of those of `backward`, which is a polynomial.
+    A tangent vector's Frobenius norm is `frobenius` times the length of its image. So the
+    differential of `forward` is the adjoint of that of `backward`, which is a polynomial, over
+    `frobenius` squared.
     """
 
     frobenius: float

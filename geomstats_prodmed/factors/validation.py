@@ -4,19 +4,22 @@ import numpy as np
 
 from geomstats_prodmed._arrays import EPS, Array, real_entries
 
-#: Relative departure from the manifold that is taken for rounding by storage.
+#: A row that is off its manifold by less than this share is taken to have been rounded, as in a
+#: text file, and is projected. A row that is farther off is an error.
 ROUNDING = 1e-3
-#: The remedy for a missing value.
+
+#: The remedy that an error message gives for a missing value.
 GAP = (
     'Drop the row or fill in the value. Under nan_policy="omit" a fit drops such rows itself, and '
     'under "partial" fits, distances and predictions use the factors that a row has'
 )
-#: Squared distances must stay within floating point.
+
+#: Values must be smaller than this, so that sums of their squares cannot overflow.
 LARGEST = 1e140
 
 
 class BadRowError(ValueError):
-    """A row is not a point of the factor. The parser adds where it stands."""
+    """A row is not a point of the factor. The parser adds the factor's name and the row's label."""
 
     def __init__(self, row: int | np.integer, problem: str) -> None:
         super().__init__(row, problem)
@@ -59,8 +62,11 @@ def real_rows(rows: Array) -> Array:
 
 
 def absent_rows(rows: Array, n_leading: int = 1) -> Array:
-    """Flag the checked rows that lack this factor. All of their entries are NaN."""
-    while rows.ndim > n_leading:
+    """Flag the checked rows that lack this factor. The result has the first `n_leading` axes.
+
+    All entries of such a row are NaN, so only its first entry is looked at.
+    """
+    for _ in range(rows.ndim - n_leading):
         rows = rows[..., 0]
     return np.isnan(rows)
 

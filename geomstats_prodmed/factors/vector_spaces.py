@@ -29,7 +29,8 @@ from geomstats_prodmed.factors.generic.maps import orthonormal_span
 from geomstats_prodmed.factors.isometric import IsometricAdapter, IsometricFrame
 from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 
-#: The highest free diagonal of a matrix space, and the sign with which it is mirrored.
+#: For each space of matrices: the highest diagonal whose entries are free, and the sign with which
+#: they are mirrored above the main diagonal.
 _TRIANGLES = {
     SymmetricMatrices: (0, 1),
     SymmetricHollowMatrices: (-1, 1),
@@ -40,7 +41,7 @@ _TRIANGLES = {
 
 
 class FlatFrame(IsometricFrame):
-    """All points have the same axes."""
+    """The frame of a flat factor. All points have the same axes, so transport changes nothing."""
 
     def transport(self, coords: Array, end: Frame) -> Array:
         return coords
@@ -49,7 +50,8 @@ class FlatFrame(IsometricFrame):
 class FlatAdapter(IsometricAdapter):
     """A factor whose images are Euclidean, under a map that is the same at every point."""
 
-    is_flat = is_hadamard = True
+    is_flat = True
+    is_hadamard = True
     n_candidates = EuclideanAdapter.n_candidates
 
     def image_frame(self, image: Array) -> Frame:
@@ -84,15 +86,17 @@ class IsometricFlatMaps(FlatMaps):
 
 
 class LinearAdapter(FlatAdapter):
-    """Images are `reading` times the flattened rows, and `writing` times them gives those back.
+    """A linear subspace of arrays, under a constant metric.
 
     Parameters
     ----------
     reading : array or sparse array, shape=[dim, size]
-        A complex entry takes two places, as in `real_entries`.
+        Takes a flattened row to its image. A complex entry counts as two, as in `real_entries`.
     writing : array or sparse array, shape=[size, dim]
+        Takes an image back to a flattened row.
+    shape : tuple of int
     name : str
-        What a row outside the subspace is not.
+        The space's name, for the error on a row that lies outside it.
     """
 
     def __init__(self, reading: Array, writing: Array, shape: tuple[int, ...], name: str) -> None:
@@ -142,7 +146,7 @@ class LinearAdapter(FlatAdapter):
 
 
 class EntriesAdapter(LinearAdapter):
-    """All arrays of a shape."""
+    """The space of all arrays of one shape, under the Frobenius norm."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.dim = math.prod(shape)
@@ -165,7 +169,11 @@ class EntriesAdapter(LinearAdapter):
 
 
 def lower_entries(size: int, offset: int, mirror: int, name: str) -> LinearAdapter:
-    """Return matrices that are free from diagonal `offset` down, and `mirror` times that above."""
+    """Return the adapter of triangular, symmetric or skew matrices.
+
+    The entries on and below the diagonal `offset` are free. Those above the main diagonal are
+    `mirror` times their counterparts below.
+    """
     first, second = np.tril_indices(size, offset)
     places = np.arange(len(first))
     ones = np.ones(len(first))
@@ -185,6 +193,7 @@ def constant_metric(matrix: Array) -> LinearAdapter:
 
 
 def _matrices(metric: RiemannianMetric) -> Adapter | None:
+    """Return the adapter of a real space of matrices under the Frobenius norm, if it is linear."""
     space = manifold_of(metric)
     name = type(manifold_of(metric)).__name__
     if type(space) in (Matrices, SquareMatrices):
@@ -198,6 +207,7 @@ def _matrices(metric: RiemannianMetric) -> Adapter | None:
 
 
 def _constant(metric: RiemannianMetric) -> Adapter | None:
+    """Return the adapter of vectors under a constant metric matrix."""
     if not isinstance(manifold_of(metric), VectorSpace) or manifold_of(metric).point_ndim > 1:
         return None
     try:
@@ -210,6 +220,7 @@ def _constant(metric: RiemannianMetric) -> Adapter | None:
 
 
 def _complex(metric: RiemannianMetric) -> Adapter | None:
+    """Return the adapter of complex vectors, complex matrices or Hermitian matrices."""
     space = manifold_of(metric)
     name = type(manifold_of(metric)).__name__
     if type(space) is HermitianMatrices:

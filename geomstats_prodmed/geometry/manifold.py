@@ -82,7 +82,8 @@ class ScaledProductManifold(Stamped, ProductManifold):
 
     maps: str = "tuned"
     _factor_names: tuple[str, ...] | None = None
-    #: What summaries call the factors of a ready-made space, whose results go by number.
+    #: For a ready-made space such as `pose_space`: the words by which summaries call its factors.
+    #: They are not `names`, so its results are still indexed by number.
     _nouns: tuple[str, ...] | None = None
 
     def __init__(
@@ -120,7 +121,8 @@ class ScaledProductManifold(Stamped, ProductManifold):
         if all(map(_has_embedding, factors)):
             super().__init__(factors, point_ndim=point_ndim, equip=False)
         else:
-            # geomstats would recurse without end, looking for the space that they lie in.
+            # geomstats' constructor would recurse without end, looking for the space that these
+            # factors are embedded in. So it is given stand-ins that have only their sizes.
             sizes = [SimpleNamespace(dim=f.dim, shape=f.shape, intrinsic=True) for f in factors]
             super().__init__(sizes, point_ndim=point_ndim, equip=False)
             self.factors = factors
@@ -159,7 +161,8 @@ class ScaledProductManifold(Stamped, ProductManifold):
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
         if has_closures(self):
-            # If that fails too, as on a local class, copy and cloudpickle manage without it.
+            # Pickling by a stand-in can fail too, as on a local class. `copy` and cloudpickle then
+            # still work through the default route.
             with contextlib.suppress(pickle.PicklingError, AttributeError):
                 return StandIn(self).__reduce__()
         return super().__reduce_ex__(protocol)
@@ -183,7 +186,7 @@ class ScaledProductManifold(Stamped, ProductManifold):
 
 
 def check_maps(maps: str) -> str:
-    """Require the name of a route to the factors' maps."""
+    """Return `maps` if it is "tuned" or "geomstats", and otherwise raise an error."""
     if maps not in ("tuned", "geomstats"):
         raise ValueError(f"maps must be 'tuned' or 'geomstats', not {maps!r}.")
     return maps
@@ -192,13 +195,13 @@ def check_maps(maps: str) -> str:
 def check_space(space: object, name: str) -> None:
     """Require a manifold, and say why geomstats' other kinds of space have no median here."""
     if not isinstance(space, Manifold | ComplexManifold):
-        stratified = "stratified" in type(space).__module__
-        raise TypeError(
+        message = (
             f"{name} must be a geomstats manifold with a metric, such as Euclidean(2) or "
             f"gaussian_space(3), not {space!r}."
-            + " That space is stratified, so it has no tangent spaces to work in."
-            * stratified
         )
+        if "stratified" in type(space).__module__:
+            message += " That space is stratified, so it has no tangent spaces to work in."
+        raise TypeError(message)
 
 
 def _has_embedding(space: Manifold) -> bool:
@@ -210,9 +213,8 @@ def _has_embedding(space: Manifold) -> bool:
 
 def describe(space: Manifold) -> str:
     """Name a geomstats space briefly, for messages and summaries."""
-    if isinstance(space, ScaledProductManifold) or not isinstance(
-        space, Manifold | ComplexManifold
-    ):
+    is_manifold = isinstance(space, Manifold | ComplexManifold)
+    if isinstance(space, ScaledProductManifold) or not is_manifold:
         return repr(space)
     if isinstance(space, NFoldManifold):
         return f"{space.n_copies} × {describe(space.base_manifold)}"
@@ -222,10 +224,14 @@ def describe(space: Manifold) -> str:
         return f"BuresWasserstein({space.n})"
     if hasattr(space, "k_landmarks") and len(space.shape) == 2:
         return f"{space.k_landmarks} landmarks in {space.shape[1]}-D"
+    # geomstats has private classes such as _SpecialOrthogonal3Vectors behind its public names.
     name = re.sub(r"^_(\D+?)\d?(Matrices|Vectors)$", r"\1", type(space).__name__)
     sizes = [getattr(space, size) for size in ("m", "n", "p", "k") if hasattr(space, size)]
-    more = filter(None, [getattr(getattr(space, "metric", None), "qualifier", None)])
-    return f"{name}({', '.join([*map(str, sizes or [space.dim]), *more])})"
+    arguments = [str(size) for size in sizes or [space.dim]]
+    qualifier = getattr(getattr(space, "metric", None), "qualifier", None)
+    if qualifier:
+        arguments.append(qualifier)
+    return f"{name}({', '.join(arguments)})"
 
 
 def euclidean_space(dim: int) -> Euclidean:
@@ -349,11 +355,12 @@ def pose_space(dim: int = 3, *, symmetry: Symmetry = None) -> ScaledProductManif
         raise ValueError(
             "symmetry is for three dimensions. In the plane, use Angle with a shorter period."
         )
-    turns = rotation_space(symmetry=symmetry) if dim == 3 else SpecialOrthogonal(dim)
-    return _with_nouns(rotation=turns, position=Euclidean(dim))
+    rotations = rotation_space(symmetry=symmetry) if dim == 3 else SpecialOrthogonal(dim)
+    return _with_nouns(rotation=rotations, position=Euclidean(dim))
 
 
 def _with_nouns(**factors: Manifold) -> ScaledProductManifold:
+    """Return the product of some factors, which summaries will call by their keywords."""
     space = ScaledProductManifold([*factors.values()])
     space._nouns = tuple(factors)
     return space

@@ -27,6 +27,7 @@ from geomstats_prodmed.geometry.weights import by_keys, keys_of, weights_from_al
 
 
 def _total(terms: Iterable[BackendArray]) -> BackendArray:
+    """Add up backend arrays, without the integer 0 that `sum` would start from."""
     return functools.reduce(operator.add, terms)
 
 
@@ -71,7 +72,8 @@ class ScaledProductMetric(Stamped, ProductRiemannianMetric):
             )
         super().__init__(space)
         weights_from_alpha(alpha, len(space.factors), keys_of(space))
-        # A tensor is shared with its optimiser. Any other array may be reused by the caller.
+        # A tensor is kept by reference, so that an optimiser's steps take effect. Any other array
+        # is copied, since the caller may change it later.
         self.alpha = copy.copy(alpha) if isinstance(alpha, np.ndarray | list | dict) else alpha
 
     @property
@@ -95,9 +97,8 @@ class ScaledProductMetric(Stamped, ProductRiemannianMetric):
         alpha: Any = self.alpha
         if not is_traced(alpha):
             return self.factor_weights
-        alpha = (
-            by_keys(alpha, keys_of(self._space), "alpha") if isinstance(alpha, Mapping) else alpha
-        )
+        if isinstance(alpha, Mapping):
+            alpha = by_keys(alpha, keys_of(self._space), "alpha")
         return alpha if to_numpy(alpha).ndim else [alpha, 2 - alpha]
 
     def project_from_product(self, point: BackendArray) -> list[BackendArray]:
@@ -111,7 +112,10 @@ class ScaledProductMetric(Stamped, ProductRiemannianMetric):
     def _each(
         self, *arrays: BackendArray | None
     ) -> Iterator[tuple[RiemannianMetric, float, list[Any]]]:
-        """Yield each factor's bare metric, whole weight, and parts of `arrays`."""
+        """Yield for each factor its unscaled metric, its total weight, and its part of each array.
+
+        The weight includes the scale of a factor that has a `ScalarProductMetric`.
+        """
         parts = [None if array is None else self._layout.split(array) for array in arrays]
         weights = self._weights()
         for j, factor in enumerate(self.factors):
@@ -120,12 +124,11 @@ class ScaledProductMetric(Stamped, ProductRiemannianMetric):
             yield metric, weight, [part and part[j] for part in parts]
 
     def _joined(self, method: str, *arrays: BackendArray | None) -> BackendArray:
-        return self.embed_to_product(
-            [
-                getattr(registry.mended(metric), method)(*parts)
-                for metric, _, parts in self._each(*arrays)
-            ]
-        )
+        """Call a method of each factor's metric on its part of the arrays, and join the results."""
+        results = []
+        for metric, _, parts in self._each(*arrays):
+            results.append(getattr(registry.mended(metric), method)(*parts))
+        return self.embed_to_product(results)
 
     def metric_matrix(self, base_point: BackendArray | None = None) -> BackendArray:
         """Return the matrix that acts on flattened vectors, shape=[..., size, size]."""
@@ -205,7 +208,7 @@ class ScaledProductMetric(Stamped, ProductRiemannianMetric):
     def dist_pairwise(
         self, points: BackendArray, n_jobs: int = 1, **joblib_kwargs: Any
     ) -> BackendArray:
-        """Return all distances, shape=[n, n]. Rows are vectorised, so use no jobs."""
+        """Return all distances, shape=[n, n]. Rows are vectorised, so `n_jobs` is ignored."""
         upper = gs.triu(gs.stack([self.dist(point, points) for point in points]), 1)
         return upper + gs.einsum("ij->ji", upper)
 

@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 class StandIn:
-    """Unpickles as a copy of `value`."""
+    """A wrapper that pickles `value` with our own rules for closures, and unpickles as `value`."""
 
     def __init__(self, value: object) -> None:
         self.value = value
@@ -39,18 +39,21 @@ def arrived(value: T | StandIn) -> T:
 
 
 def has_closures(space: object) -> bool:
-    """Look through factors and also through metrics: that of the normal laws hides one."""
+    """Tell whether a space holds any geomstats object that plain pickle cannot store.
+
+    The search goes through factors and through metrics, since that of the normal laws holds one.
+    Each object is visited once.
+    """
     pending = [space]
     seen = set()
     while pending:
         item = pending.pop()
         if isinstance(item, ScalarProductMetric | ScipyRandomVariable):
             return True
+        is_geometry = isinstance(item, Manifold | ComplexManifold | RiemannianMetric)
         if isinstance(item, tuple | list):
             pending += item
-        elif (
-            isinstance(item, Manifold | ComplexManifold | RiemannianMetric) and id(item) not in seen
-        ):
+        elif is_geometry and id(item) not in seen:
             seen.add(id(item))
             pending += vars(item).values()
     return False
@@ -64,6 +67,8 @@ def _rewrap(metric: ScalarProductMetric, state: tuple[Manifold, RiemannianMetric
 
 
 class _Pickler(pickle.Pickler):
+    """A pickler that stores geomstats' closures as the arguments that rebuild them."""
+
     def reducer_override(self, obj: Any) -> Any:
         if isinstance(obj, ScalarProductMetric):
             state = (manifold_of(obj), obj.underlying_metric, obj.scale)
@@ -71,6 +76,6 @@ class _Pickler(pickle.Pickler):
         if isinstance(obj, ScipyRandomVariable):
             return type(obj), (obj.space,)
         if isinstance(obj, Manifold):
-            # Not through a space's own __reduce_ex__, which would lead back here.
+            # A space's own `__reduce_ex__` would lead back here, so that of `object` is used.
             return object.__reduce_ex__(obj, pickle.DEFAULT_PROTOCOL)
         return NotImplemented

@@ -8,7 +8,7 @@ import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from geomstats.geometry.landmarks import L2LandmarksMetric
@@ -24,7 +24,7 @@ from geomstats.geometry.product_positive_reals_and_poincare_disks import (
 from geomstats_prodmed._arrays import Alpha, Array, check_number, to_numpy
 from geomstats_prodmed._foreign import manifold_of
 from geomstats_prodmed.factors.base import Adapter
-from geomstats_prodmed.factors.composite import CompositeAdapter, TurnedFrame, coordinate_blocks
+from geomstats_prodmed.factors.composite import CompositeAdapter, RotatedFrame, coordinate_blocks
 from geomstats_prodmed.factors.euclidean import WIDE, EuclideanAdapter
 from geomstats_prodmed.factors.frames import Frame, LogError, Logs, OutsideError, PartialLogs
 from geomstats_prodmed.factors.layout import Layout, unwrap
@@ -46,17 +46,21 @@ from geomstats_prodmed.geometry.weights import keys_of, weights_from_alpha
 Point = Sequence[Array]
 
 #: For each factor, None or the orthogonal matrix that takes its frame's coordinates to others.
-Turns = Sequence[Array | None]
+AxisRotations = Sequence[Array | None]
 
+#: The metrics under which a `ProductManifold` is a Riemannian product of its factors.
 _PRODUCTS = (
     ProductRiemannianMetric,
     ScaledProductMetric,
     ProductHPDMatricesAndSiegelDisksMetric,
     ProductPositiveRealsAndComplexPoincareDisksMetric,
 )
+
+#: The metrics under which an `NFoldManifold` is a Riemannian product of copies of its base.
 _FOLDS = (NFoldMetric, L2LandmarksMetric, PoincarePolydiskMetric)
 
-#: Up to this size a matrix of ones and zeros sums by factor faster than a loop does.
+#: Coordinates are summed by factor with a matrix of ones and zeros if that has at most this many
+#: entries. For a larger product a loop is faster.
 _SELECTOR_FLOATS = 2**14
 
 
@@ -94,19 +98,20 @@ def _copies(metric: NFoldMetric, maps: str) -> Adapter:
 
 
 class CompactPart(NamedTuple):
-    """An innermost factor of a product that has a cut locus, or may have one.
+    """A factor that has a cut locus, or may have one. It may lie inside a nested product.
 
     Attributes
     ----------
     factor : int
-        The number of the product's factor that it is, or that holds it.
+        The number of the product's factor that is this part, or that holds it.
     block : slice
-        Its place among the product's coordinates.
+        The part's place among the product's coordinates.
     injectivity_radius : float
         In those coordinates, and 0 if it is unknown.
     form : SpaceForm or None
+        The circle, sphere or quotient of a sphere that the part is isometric to, if any.
     radius : float
-        In those coordinates, its distances are this multiple of the angles of `form`.
+        In those coordinates, the part's distances are this multiple of the angles of `form`.
     """
 
     factor: int
@@ -117,28 +122,34 @@ class CompactPart(NamedTuple):
 
 
 class Product:
-    """The factors of a space.
+    """The factors of a space, with their names and the layout of their points and coordinates.
 
     Attributes
     ----------
     adapters : list of Adapter
     names : list of str
-        How messages refer to each factor.
+        How messages refer to each factor, as in "wind (bearing, speed)".
     labels : list of str
-        The same in short.
+        The same without the brackets: the user's name, or "factor 0".
     titles : list of str
-        What summaries call each factor: its name, or else what it is.
-    keys, kinds : tuples or None
-        The names that the user gave the factors, and for a table their columns.
+        What summaries call each factor: the user's name, or else a noun such as "rotation".
+    keys : tuple of str, or None
+        The names that the user gave the factors.
+    kinds : tuple of Kind, or None
+        For a table space, how each factor is read from its columns.
     layout : Layout
     weights : array, shape=[K]
         The space's own factor weights.
     blocks : list of slice
         Each factor's place among the `dim` coordinates.
-    ranges : list of (array or None), or None
-        For each stack of covariances, the columns that span it if its rows share a null space.
     owners : array of int, shape=[dim]
         The factor of each coordinate.
+    exact : bool
+        Whether all factors have formulas of our own, with exact logs and Hessians.
+    wide : bool
+        Whether some factor has so many dimensions that each row's coordinates are stored together.
+    ranges : list of (array or None), or None
+        For each stack of covariances whose rows share a null space, a basis of their common range.
     absent_scales : array, shape=[K], or None
         If rows may lack factors, the distance that stands in for each. NaN until it is learnt.
     """
@@ -154,10 +165,12 @@ class Product:
         self.weights = weights
         self.keys: tuple[str, ...] | None = None
         self.kinds: tuple[Any, ...] | None = None
-        self.labels = self.titles = names
+        self.labels = names
+        self.titles = names
         self.ranges: list[Array | None] | None = None
         self.blocks = coordinate_blocks(adapters)
-        self.n_factors, self.dim = len(adapters), self.blocks[-1].stop
+        self.n_factors = len(adapters)
+        self.dim = self.blocks[-1].stop
         self.dims = np.array([adapter.dim for adapter in adapters])
         self.owners = np.arange(self.n_factors).repeat(self.dims)
         self.exact = all(adapter.exact for adapter in adapters)
@@ -170,7 +183,7 @@ class Product:
     def of(cls, space: Manifold, maps: str = "tuned") -> Product:
         """Read a product manifold, or any other manifold as a single factor.
 
-        `maps` is the choice of a product that holds this one.
+        If the space is nested in another product, `maps` is that product's setting.
         """
         if isinstance(space, ScaledProductManifold) and space.maps != "tuned":
             maps = check_maps(space.maps)
@@ -188,15 +201,23 @@ class Product:
         keys = keys_of(space)
         kinds = getattr(space, "_column_kinds", None)
         labels = list(keys or [f"factor {j}" for j in range(len(factors))])
-        details = [", ".join(kind.columns) for kind in kinds] if kinds else map(describe, factors)
-        names = [a if a == b else f"{a} ({b})" for a, b in zip(labels, details, strict=True)]
+        if kinds:
+            details = [", ".join(kind.columns) for kind in kinds]
+        else:
+            details = [describe(factor) for factor in factors]
+        names = []
+        for label, detail in zip(labels, details, strict=True):
+            names.append(label if label == detail else f"{label} ({detail})")
         product = cls(adapters, names, layout, weights)
         product.keys = keys
         product.kinds = kinds
         product.labels = labels
         nouns = keys or getattr(space, "_nouns", None) or [adapter.noun for adapter in adapters]
-        pairs = zip(nouns, labels, strict=True)
-        product.titles = [noun if noun and nouns.count(noun) == 1 else own for noun, own in pairs]
+        # A noun is a title only if it tells its factor from the others.
+        product.titles = [
+            noun if noun and nouns.count(noun) == 1 else label
+            for noun, label in zip(nouns, labels, strict=True)
+        ]
         return product
 
     @functools.cached_property
@@ -206,7 +227,7 @@ class Product:
 
     @property
     def innermost(self) -> list[Adapter]:
-        """The factors, with each nested product replaced by its own."""
+        """The adapters of all factors, with each nested product replaced by its own factors."""
         return [inner.adapter for adapter in self.adapters for inner in adapter.components()]
 
     @functools.cached_property
@@ -227,7 +248,7 @@ class Product:
         return parts
 
     def index(self, factor: int | str) -> int:
-        """Check a factor's number or name, or one of its columns, and return the number."""
+        """Return the number of the factor that a user's number, name or column name refers to."""
         if factor in self.titles:
             return self.titles.index(str(factor))
         if isinstance(factor, str) and self.keys is not None:
@@ -243,7 +264,7 @@ class Product:
         return int(factor)
 
     def within(self, ranges: list[Array | None] | None) -> Product:
-        """Return the product with its covariances held to the given ranges."""
+        """Return the product in which singular covariances are fitted within their `ranges`."""
         if ranges is None or all(basis is None for basis in ranges):
             return self
         remaining = iter(ranges)
@@ -274,7 +295,7 @@ class Product:
     # Rows that lack factors.
 
     def partial(self, allowed: bool = True) -> Product:
-        """Return a copy whose rows may lack factors, with scales yet to be learnt, or may not."""
+        """Return a copy whose rows may lack factors if `allowed`. Its scales are not yet learnt."""
         product = copy.copy(self)
         product.absent_scales = np.full(self.n_factors, np.nan) if allowed else None
         return product
@@ -295,18 +316,22 @@ class Product:
             self.absent_scales = scales
 
     def completed(self, distances: Array) -> Array:
-        """Put the scales in the place of absent distances, shape=[K, n], which are NaN."""
+        """Return distances, shape=[K, n], with each NaN replaced by its factor's absent scale."""
         scales = self.absent_scales
         return distances if scales is None else filled(distances, scales[:, None])
 
     def dists(self, points: Point, parts: Point) -> Array:
-        """Return each row's distance from its own point, shape=[K, n]; NaN if either is absent."""
+        """Return the distance of each row of `parts` from that of `points`, shape=[K, n].
+
+        The distance in a factor is NaN if either row lacks it.
+        """
         distances = np.full((self.n_factors, len(parts[0])), np.nan)
-        for own, adapter, bases, rows in zip(distances, self.adapters, points, parts, strict=True):
-            if (both := ~(absent_rows(bases) | absent_rows(rows))).all():
-                own[:] = adapter.dist(bases, rows)
-            elif both.any():
-                own[both] = adapter.dist(bases[both], rows[both])
+        for j, (adapter, bases, rows) in enumerate(zip(self.adapters, points, parts, strict=True)):
+            has_both = ~(absent_rows(bases) | absent_rows(rows))
+            if has_both.all():
+                distances[j] = adapter.dist(bases, rows)
+            elif has_both.any():
+                distances[j, has_both] = adapter.dist(bases[has_both], rows[has_both])
         return distances
 
     # Points.
@@ -322,29 +347,28 @@ class Product:
         return point
 
     def variant(self, parts: Point, near: Point | None = None) -> list[Array]:
-        """Do `Adapter.variant` on rows that are split by factor."""
+        """Write rows in their standard variants, or nearest to `near`. See `Adapter.variant`."""
         nears: Sequence[Array | None] = [None] * self.n_factors
         terms = zip(self.adapters, parts, near or nears, strict=True)
         return [adapter.variant(part, own) for adapter, part, own in terms]
 
     @property
     def is_aligned(self) -> bool:
-        """Whether `aligned` can change a point."""
+        """Whether some factor, such as a shape, is rotated to match a reference when shown."""
         return any(adapter.is_aligned for adapter in self.adapters)
 
     def aligned(self, points: Array, references: Array) -> Array:
-        """Do `Adapter.aligned` on whole points, shape=[..., *shape]."""
+        """Rotate points, shape=[..., *shape], to match references. See `Adapter.aligned`."""
         if not self.is_aligned:
             return points
-        parts, reference_parts = (
-            self.layout.split(some.reshape(-1, *self.layout.shape)) for some in (points, references)
-        )
+        parts = self.layout.split(points.reshape(-1, *self.layout.shape))
+        reference_parts = self.layout.split(references.reshape(-1, *self.layout.shape))
         terms = zip(self.adapters, parts, reference_parts, strict=True)
         found = self.layout.join([adapter.aligned(own, others) for adapter, own, others in terms])
         return found.reshape(points.shape)
 
     def rewritten(self, point: Point, near: Point | None = None) -> Point | None:
-        """Return a point's `variant`, unless it is written so already."""
+        """Return the `variant` of one point, or None if the point is already written so."""
         found = [part[0] for part in self.variant([part[None] for part in point], near)]
         return None if all(map(np.array_equal, found, point)) else found
 
@@ -359,10 +383,10 @@ class Product:
         return NormalChart(self, frames)
 
     def given_weights(self, alpha: Alpha) -> Array:
-        """Return the weights that `alpha` asks for, or else the space's own, as given."""
-        return (
-            self.weights if alpha is None else weights_from_alpha(alpha, self.n_factors, self.keys)
-        )
+        """Return the weights that `alpha` stands for, or else the space's own, of any sum."""
+        if alpha is None:
+            return self.weights
+        return weights_from_alpha(alpha, self.n_factors, self.keys)
 
     def by_factor(self, values: Array) -> Array:
         """Sum over each factor's coordinates, shape=[dim, ...] to [K, ...]."""
@@ -375,17 +399,28 @@ class Product:
     def squares(self, coords: Array) -> Array:
         """Return each factor's squared norm of coordinates, shape=[dim, ...] to [K, ...]."""
         if self.wide:
-            # Without a temporary as large as the data.
+            # `einsum` needs no temporary array as large as the data.
             return np.array([np.einsum("i...,i...", coords[b], coords[b]) for b in self.blocks])
         return self.by_factor(coords * coords)
 
     def norms(self, coords: Array) -> Array:
-        """Return the roots of `squares`."""
+        """Return each factor's norm of coordinates, shape=[dim, ...] to [K, ...]."""
         return np.sqrt(self.squares(coords))
 
 
 class NormalChart:
-    """Normal coordinates at a point, orthonormal for the unweighted product metric."""
+    """Normal coordinates at a point, orthonormal for the unweighted product metric.
+
+    Attributes
+    ----------
+    product : Product
+    frames : list of Frame
+    point : list of arrays
+    resolution : array, shape=[K]
+        In each factor, the distance that one rounding error of the point amounts to.
+    clearance : array, shape=[K]
+        In each factor, the distance to the manifold's edge. It is infinite if there is no edge.
+    """
 
     def __init__(self, product: Product, frames: list[Frame]) -> None:
         self.product = product
@@ -395,20 +430,23 @@ class NormalChart:
         self.clearance = np.array([frame.clearance for frame in frames])
 
     def _each(self, *more: Sequence[Any]) -> Iterator[Any]:
+        """Yield each factor's frame and block, with its entry of each further sequence."""
         return zip(self.frames, self.product.blocks, *more, strict=True)
 
     def logs(self, parts: Point) -> tuple[Array, list[Logs]]:
-        """Return the rows' coordinates, shape=[dim, n], 0 where absent, and each factor's logs."""
-        coords = np.empty(
-            (self.product.dim, len(parts[0])), order="F" if self.product.wide else "C"
-        )
+        """Return the rows' logs as coordinates, shape=[dim, n], and as each factor's `Logs`.
+
+        The coordinates of a factor that a row lacks are 0.
+        """
+        order: Literal["C", "F"] = "F" if self.product.wide else "C"
+        coords = np.empty((self.product.dim, len(parts[0])), order=order)
         logs = list[Logs]()
         for frame, block, rows, name in self._each(parts, self.product.names):
+            absent = absent_rows(rows) if self.product.is_partial else None
             try:
-                if self.product.is_partial and (absent := absent_rows(rows)).any():
-                    logs.append(
-                        PartialLogs(frame.logs(filled(rows, frame.point), coords[block]), absent)
-                    )
+                if absent is not None and absent.any():
+                    filled_logs = frame.logs(filled(rows, frame.point), coords[block])
+                    logs.append(PartialLogs(filled_logs, absent))
                     coords[block] *= ~absent
                 else:
                     logs.append(frame.logs(rows, coords[block]))
@@ -420,12 +458,15 @@ class NormalChart:
         """Return the chart of factor j alone."""
         return NormalChart(self.product.factor(j), [self.frames[j]])
 
-    def turned(self, turns: Turns | None) -> NormalChart:
+    def rotated(self, rotations: AxisRotations | None) -> NormalChart:
         """Return the chart with some factors' axes rotated."""
-        if turns is None:
+        if rotations is None:
             return self
-        pairs = zip(self.frames, turns, strict=True)
-        frames = [frame if turn is None else TurnedFrame(frame, turn) for frame, turn in pairs]
+        pairs = zip(self.frames, rotations, strict=True)
+        frames = [
+            frame if rotation is None else RotatedFrame(frame, rotation)
+            for frame, rotation in pairs
+        ]
         return NormalChart(self.product, frames)
 
     def verify(self, parts: Point, tol: float) -> None:
@@ -448,7 +489,7 @@ class NormalChart:
         return [frame.exp(coords[:, block]) for frame, block in self._each()]
 
     def step(self, coords: Array) -> list[Array]:
-        """Map coordinates, shape=[dim], to a point. A factor at rest stays exact."""
+        """Map coordinates, shape=[dim], to a point. A factor that does not move stays exact."""
         return [
             frame.exp(coords[None, block])[0] if coords[block].any() else frame.point
             for frame, block in self._each()
@@ -460,12 +501,12 @@ class NormalChart:
         return self.product.layout.join(parts)
 
     def to_coords(self, vectors: Array) -> Array:
-        """Undo `to_tangent`."""
+        """Map tangent vectors of the product, shape=[m, *shape], to coordinates, shape=[m, dim]."""
         parts = self.product.layout.split(vectors)
         return np.hstack([frame.to_coords(part) for frame, _, part in self._each(parts)])
 
     def transport(self, coords: Array, end: NormalChart) -> Array:
-        """Carry coordinates, shape=[m, dim], to another chart."""
+        """Parallel transport coordinates, shape=[m, dim], to the point of another chart."""
         moved = np.zeros_like(coords)
         for frame, block, target in self._each(end.frames):
             rows = coords[:, block].any(axis=1)
@@ -494,11 +535,15 @@ def flat_product(dims: Sequence[int]) -> Product:
 
 
 def exp_rows(chart: NormalChart, coords: Array, remedy: str) -> list[Array]:
-    """Do `NormalChart.exp` for a user's rows, with an error that names the one at fault."""
+    """Return `chart.exp(coords)` for a user's rows, or raise an error that names the bad row.
+
+    `remedy` ends the message if a row leads out of the manifold.
+    """
     parts = []
     product = chart.product
     for name, frame, block in zip(product.names, chart.frames, product.blocks, strict=True):
-        if not (finite := np.isfinite(coords[:, block]).all(axis=1)).all():
+        finite = np.isfinite(coords[:, block]).all(axis=1)
+        if not finite.all():
             raise ValueError(f"In X, {name}, row {finite.argmin()} is not finite. Drop the row.")
         try:
             parts.append(frame.exp(coords[:, block]))

@@ -13,7 +13,10 @@ T = TypeVar("T")
 
 
 def keys_of(space: Manifold) -> tuple[str, ...] | None:
-    """Return the names of a product's factors. Not from `names`, which users may have set."""
+    """Return the names of a product's factors, or None if it has none.
+
+    The public attribute `names` is not read, because users may have overwritten it.
+    """
     return getattr(space, "_factor_names", None)
 
 
@@ -84,7 +87,10 @@ def log_odds(weights: Array, j: int) -> float:
 
 
 def odds_slopes(weights: Array) -> Array:
-    """Return the gradient of each weight's log odds in the log weights, exact at extremes too."""
+    """Return the derivative of each weight's `log_odds` in the log weights, shape=[K, K].
+
+    The other weights are summed directly, so the result is exact even if one weight dominates.
+    """
     others = 1 - np.eye(len(weights))
     rest = others @ weights
     return np.eye(len(weights)) - others * weights / np.where(rest, rest, 1)[:, None]

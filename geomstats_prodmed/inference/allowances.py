@@ -5,26 +5,28 @@ that statement with and without it, and `docs/coverage.md` has the results. They
 module at each use, so that the benchmark can switch them off.
 """
 
-#: Wald's interval takes the number of rows that the Jacobian rests on for its degrees of freedom,
-#: if that number is below this.
+#: If the Jacobian rests on fewer rows than this, Wald's interval takes their number as its degrees
+#: of freedom.
 FEW_JACOBIAN_ROWS = 30
 
-#: A radius takes an axis's longer margin if that is this many times the shorter. On 40 rows, that
-#: happens to few normal samples, and to most that have a second clump.
+#: A confidence radius normally averages the two margins along each axis. It takes the longer one if
+#: that is this many times the shorter. On 40 rows, that happens to few normal samples, and to most
+#: that have a second clump.
 LOPSIDED_MARGINS = 1.5
 
-#: The radius of a single column is its longer margin if this share of the weight lies on one value.
-#: The estimate then moves in whole steps, so that its error can be all on one side.
+#: The confidence radius of a single column is its longer margin if this share of the weight lies on
+#: one value. The estimate then moves in whole steps, so its error can be all on one side.
 COARSE_COLUMN = 0.15
 
-#: The interval of a spread on a line allows for a skewness of so many standard errors, even if the
-#: rows show none. An error of the centre moves the distances of skewed rows.
+#: The interval for a group's spread on a line allows for a skewness of this many standard errors,
+#: even if the rows show none. On skewed rows, an error of the centre changes their distances.
 HIDDEN_SKEWNESS = 1.0
 
-#: On a line, `compare` ramps the signs of the rows nearest to the pooled median if a group has
-#: fewer rows than this. Sums of plain signs move in steps twice as long as their flipped copies do.
+#: On a line, if a group has fewer rows than this, `compare` gives the rows nearest to the pooled
+#: median fractional signs. A sum of plain signs moves in steps twice as long as its randomly
+#: flipped copies do, which would make the test too liberal.
 RAMPED_GROUP_ROWS = 200
 
-#: A series' memory is this multiple of what its neighbours' correlation implies. Bounded scores
-#: lose much of their correlation in the first step, and little after it.
+#: A series' memory is taken as this multiple of what the correlation of neighbouring scores
+#: implies. Bounded scores lose much of their correlation at the first lag, and little after it.
 UNDERSTATED_MEMORY = 1.8

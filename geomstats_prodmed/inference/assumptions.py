@@ -20,36 +20,43 @@ from geomstats_prodmed.inference.dependence import (
 )
 from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
 
-#: With fewer clusters, not even the most extreme sample is rare at the 5% level.
+#: Inference needs this many clusters. With fewer, not even the most extreme sample is rare at the
+#: 5% level.
 LEAST_CLUSTERS = 5
 
-#: Clusters so unequal that they count for fewer than this say next to nothing of the variance.
+#: The clusters must also be worth this many equal ones, by Kish's effective size. Fewer say next to
+#: nothing about the variance.
 _LEAST_EFFECTIVE = 2.5
 
-#: A block spans this many times the series' memory, which keeps a variance's bias near 3%.
+#: A series is cut into stretches that are this many times as long as its memory. That keeps the
+#: bias of a variance near 3%.
 _MEMORIES = 8
-#: A block has at least this many rows.
+
+#: A stretch of a series has at least this many rows.
 _LEAST_ROWS = 4
 
-#: More degrees of freedom than this narrow no interval.
+#: A series is given no more degrees of freedom than this, since more would narrow no interval.
 _ENOUGH = 64
-#: In many dimensions, this many degrees of freedom for each dimension are enough.
+
+#: In many dimensions, that cap rises to this many degrees of freedom for each dimension.
 _ENOUGH_EACH = 4
-#: No series is given more degrees of freedom than this.
+
+#: The cap never rises above this.
 _MOST = 512
 
-#: The slowest quarter of the cosines is too strong if a flat spectrum gives it this chance.
+#: The number of cosines is halved if their slowest quarter holds so much of the power that a flat
+#: spectrum would do so with less than this probability.
 _UNEVEN = 0.01
 
-#: A steady trend puts about 0.8 of a score's variance into the slowest cosine, and 300 rows of
-#: AR(0.9) about 0.05.
+#: A trend is reported if the slowest cosine holds more than this share of a score's variance. A
+#: steady trend puts about 0.8 there, and 300 rows of AR(0.9) about 0.05.
 _TREND = 0.55
 
-#: The chance that independent rows are reported as dependent. It is small because every call
-#: runs the check, and dependence that matters is far beyond it.
+#: The probability that independent rows get the warning about dependence. It is small because every
+#: call runs the check, and any dependence that matters is detected far beyond it.
 _FALSE_ALARM = 1e-4
 
-#: A correlation below this widens no interval by more than 5%.
+#: A correlation of neighbours below this gets no warning. It widens no interval by more than 5%.
 _HARMLESS = 0.05
 
 _ALIKE = (
@@ -80,32 +87,49 @@ def check_arguments(clusters: object, serial: bool | None) -> None:
 def assume(
     sample: Sample, serial: bool | None, function: RowFunction, owners: Array
 ) -> tuple[Dependence, list[str]]:
-    """Return the dependence asked for, and a note if the rows belie the default.
+    """Return the dependence that the user asked for, with any warnings about it.
 
-    `function` gives bounded values with mean 0, whose entries belong to the factors `owners`.
+    If the user asked for none, the rows are taken as independent, and checked for autocorrelation.
+
+    Parameters
+    ----------
+    sample : Sample
+        It carries the cluster labels, if there are any.
+    serial : bool or None
+    function : callable
+        Gives the rows' scores, shape=[width, n]: bounded values with the mean 0.
+    owners : array of int, shape=[width]
+        The factor of each entry of a score.
     """
-    if (clusters := sample.labels("clusters")) is not None:
+    clusters = sample.labels("clusters")
+    if clusters is not None:
         return _clusters(sample, clusters.codes), []
     if serial:
         return series(sample, function, owners)
-    harm = "intervals are too narrow"
-    alike = None if serial is False else autocorrelation_note(sample, function, owners, harm)
-    return Independent(sample), [] if alike is None else [alike + IN_ORDER]
+    notes = []
+    if serial is not False:
+        note = autocorrelation_note(sample, function, owners, "intervals are too narrow")
+        if note is not None:
+            notes.append(note + IN_ORDER)
+    return Independent(sample), notes
 
 
 def clustered(sample: Sample, codes: Array) -> Clusters:
-    """Return the dependence of rows in numbered clusters, if those are enough for each factor."""
+    """Return the `Clusters` of numbered rows. Raise an error if any factor lies in too few."""
     dependence = _clusters(sample, codes)
     require_enough_sums(dependence)
     return dependence
 
 
 def _clusters(sample: Sample, codes: Array) -> Clusters:
+    """Return the `Clusters` of numbered rows. Raise an error if there are too few in all."""
     dependence = Clusters(sample, codes)
     count = dependence.count
     effective = 1 / (dependence.shares @ dependence.shares)
     if count < LEAST_CLUSTERS or effective < _LEAST_EFFECTIVE:
-        unequal = f", which by their sizes count for {effective:.1f}" * (count >= LEAST_CLUSTERS)
+        unequal = ""
+        if count >= LEAST_CLUSTERS:
+            unequal = f", which by their sizes count for {effective:.1f}"
         raise InferenceError(
             f"Too few clusters: there are {count}{unequal}, and it takes {LEAST_CLUSTERS} to see "
             "how they vary. Use finer clusters that are still independent, or collect more."
@@ -128,7 +152,17 @@ def require_enough_sums(dependence: Dependence) -> None:
 
 
 def _neighbours(function: RowFunction, owners: Array, chunk: Chunk) -> tuple[Array, Array, Array]:
-    """Sum the products of neighbours and their sizes by entry, and their squares by factor."""
+    """Return a chunk's sums for the lag-1 autocorrelation of the scores that `function` gives.
+
+    Returns
+    -------
+    products : array, shape=[width]
+        The weighted sum of each score times the next row's.
+    sizes : array, shape=[width]
+        The matching sum of squares. `products / sizes` is the autocorrelation.
+    variances : array, shape=[K]
+        For each factor, the variance that its summed products have if the rows are independent.
+    """
     values = function(chunk) * chunk.weights
     ahead = values[:, 1:]
     behind = values[:, :-1]
@@ -140,13 +174,18 @@ def _neighbours(function: RowFunction, owners: Array, chunk: Chunk) -> tuple[Arr
 
 
 def _ratio(above: Array, below: Array) -> Array:
+    """Divide two arrays, with 0 where the divisor is not positive."""
     return np.divide(above, below, out=np.zeros_like(above), where=below > 0)
 
 
 def autocorrelation_note(
     sample: Sample, function: RowFunction, owners: Array, harm: str
 ) -> str | None:
-    """Return a note if neighbouring rows are more alike than independent ones could be."""
+    """Return a warning if neighbouring rows are more alike than independent ones could be.
+
+    `function` and `owners` are as in `assume`. `harm` says what goes wrong if the warning is
+    ignored.
+    """
     products, sizes, variances = sample.reduce(functools.partial(_neighbours, function, owners))
     products = np.bincount(owners, products)
     sizes = np.bincount(owners, sizes)
@@ -162,7 +201,12 @@ def autocorrelation_note(
 def series(
     sample: Sample, function: RowFunction, owners: Array, memories: float = _MEMORIES
 ) -> tuple[Serial, list[str]]:
-    """Choose as many cosines as are slow enough to outlast the series' memory."""
+    """Return the dependence of a stationary series, with a warning if it seems to have a trend.
+
+    The series' *memory* is the number of its rows that are worth one independent row. It is
+    estimated from the lag-1 autocorrelation, as for an AR(1) process. The number of cosines is the
+    length over `memories` times that. `function` and `owners` are as in `assume`.
+    """
     n = sample.n
     least = LEAST_CLUSTERS - 1
     if n < _LEAST_ROWS * LEAST_CLUSTERS:
@@ -172,21 +216,24 @@ def series(
         )
     products, sizes, _ = sample.reduce(functools.partial(_neighbours, function, owners))
     by_factor = _ratio(np.bincount(owners, products), np.bincount(owners, sizes))
-    # One slow coordinate among many would hide in its factor, so each counts beyond its noise.
+    # One persistent coordinate among many would be diluted in its factor's correlation. So each
+    # coordinate's own correlation counts too, less what the largest of so many could be by chance.
     noise = math.sqrt(2 * math.log(2 * len(owners)) / sample.n_effective)
     correlation = np.clip(max(by_factor.max(), _ratio(products, sizes).max() - noise), 0, 1 - 1 / n)
     memory = float(1 + allowances.UNDERSTATED_MEMORY * 2 * correlation / (1 - correlation))
     most = min(n // _LEAST_ROWS, max(_ENOUGH, _ENOUGH_EACH * len(owners)), _MOST)
     count = int(np.clip(n / memory / memories, least, most))
     span = (int(sample.index[0]), int(sample.index[-1]) + 1)
-    # A slow drift under fast noise leaves neighbours unalike, but shows in the first cosines.
+    # A slow drift under fast noise leaves neighbours uncorrelated, but shows in the first cosines.
     project = functools.partial(cosine_sums, span, count + 1)
     powers = sample.reduce(lambda c: project(function(c) * c.weights, c.index))[:, 1:] ** 2
-    while count > least and _is_uneven(powers[:, :count]):
+    for _ in range(count.bit_length()):
+        if count <= least or not _is_uneven(powers[:, :count]):
+            break
         count = max(count // 2, least)
     slowest = _ratio(2 * powers[:, 0], sample.n_effective * sizes).max()
     dependence = Serial(sample, span, count + 1, memory)
-    return dependence, [_DRIFTING] * bool(slowest > _TREND)
+    return dependence, [_DRIFTING] if slowest > _TREND else []
 
 
 def _is_uneven(powers: Array) -> bool:
@@ -201,8 +248,9 @@ def _is_uneven(powers: Array) -> bool:
 def common_blocks(spans: Sequence[tuple[Array, int]], n_times: int) -> Array:
     """Cut time into blocks that are nearly independent in each of several series.
 
-    Each series gives the times of its rows, and the number of blocks that its memory allows.
-    Where series overlap, the longest memory decides. Returns the block of each time.
+    Each of `spans` holds the times of one series' rows, and the number of blocks that its memory
+    allows. Where series overlap, the longest memory decides. Returns each time's block,
+    shape=[n_times].
     """
     rates = np.full(n_times, np.inf)
     needed = np.zeros(n_times)
@@ -216,7 +264,10 @@ def common_blocks(spans: Sequence[tuple[Array, int]], n_times: int) -> Array:
 
 
 def check_size(sample: Sample, needed: int, aim: str, remedy: str) -> None:
-    """Require an effective number of rows."""
+    """Raise `InferenceError` unless the rows' effective number is at least `needed`.
+
+    `aim` names what those rows are needed for, and `remedy` ends the message.
+    """
     if round(sample.n_effective, 6) < needed:
         raise InferenceError(
             f"Too few samples: an effective size of {sample.n_effective:.3g} cannot give {aim}, "
@@ -225,6 +276,7 @@ def check_size(sample: Sample, needed: int, aim: str, remedy: str) -> None:
 
 
 def counts_hint(sample: Sample) -> str:
-    """Return a sentence, after a space, for weights that may be counts."""
-    text = " If the weights are counts, repeat the rows instead, as with numpy.repeat."
-    return text * (round(sample.n_effective, 6) < sample.n)
+    """Return advice, starting with a space, if the row weights are unequal. They may be counts."""
+    if round(sample.n_effective, 6) < sample.n:
+        return " If the weights are counts, repeat the rows instead, as with numpy.repeat."
+    return ""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections import Counter
 from typing import NamedTuple
 
@@ -26,15 +27,17 @@ from geomstats_prodmed.inference.results.median import MedianBootstrap
 from geomstats_prodmed.inference.results.path import PathBootstrap
 from geomstats_prodmed.inputs.threads import in_parallel
 
-#: Enough tasks to share out evenly, and few enough that sending the data to each is cheap.
+#: The resamples are split into at most this many tasks: enough to share out evenly among workers,
+#: and few enough that sending the data with each is cheap.
 _MOST_BATCHES = 64
 
-#: Resamples of fewer rows than this vary so little that no interval covers.
+#: A sample of fewer effective rows than this gets a warning. Its resamples vary too little for any
+#: interval to cover.
 _LEAST_SIZE = 10
 
 
 class _Resampler(NamedTuple):
-    """All that a worker needs. Resample k depends on `entropy` and k alone."""
+    """All that a worker needs. Resample k's random numbers depend only on `entropy` and k."""
 
     refits: Refits
     dependence: Dependence
@@ -43,7 +46,7 @@ class _Resampler(NamedTuple):
 
 def _run(resampler: _Resampler | StandIn, numbers: range) -> list[Outcome]:
     """Draw and solve some resamples."""
-    (refits, dependence, entropy) = arrived(resampler)
+    refits, dependence, entropy = arrived(resampler)
     outcomes = []
     for start in range(0, len(numbers), refits.block_size):
         chosen = numbers[start : start + refits.block_size]
@@ -118,7 +121,7 @@ def bootstrap(
     require_enough_sums(equation.dependence)
     entropy = np.random.default_rng(rng).integers(2**32, size=4).tolist()
     resampler = portable(_Resampler(refits, equation.dependence, entropy), estimator.space)
-    size = max(-(-n_resamples // _MOST_BATCHES), refits.block_size)
+    size = max(math.ceil(n_resamples / _MOST_BATCHES), refits.block_size)
     batches = [range(k, min(k + size, n_resamples)) for k in range(0, n_resamples, size)]
     outcomes = []
     with tqdm(total=n_resamples, desc="bootstrap", disable=not progress) as bar:

@@ -21,13 +21,14 @@ from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
 
 T = TypeVar("T")
 
-#: The `owners` of a function that has one value for each row.
+#: The argument `owners` for a function that has a single value for each row.
 ONE_ENTRY = np.zeros(1, dtype=int)
 
-#: Weights whose effective size is within this share of their number count as equal.
+#: Row weights count as equal if their effective size is within this share of their number.
 _EQUAL = 1e-9
 
-#: No cluster is taken to hold more of the weight than this, or its correction would explode.
+#: The jackknife divides a cluster's sum by 1 less its share of the weight. That share is capped at
+#: this, so that the correction stays bounded.
 _LARGEST_SHARE = 0.5
 
 
@@ -65,7 +66,7 @@ class Dependence(ABC):
 
     @staticmethod
     def restored(sample: Sample, state: State) -> "Dependence":
-        """Undo `state`."""
+        """Rebuild a dependence on the sample from what its `state` returned."""
         arguments = dict(state)
         return Dependence.kinds[arguments.pop("kind")](sample, **arguments)
 
@@ -75,7 +76,10 @@ class Dependence(ABC):
 
     @abstractmethod
     def sums(self, function: RowFunction) -> Array:
-        """Add up the weighted rows of `function` into independent sums, shape=[width, count]."""
+        """Add up the rows' weighted values of `function` into independent sums.
+
+        The result has the shape [width, count].
+        """
 
     @abstractmethod
     def covariance(self, function: RowFunction) -> Array:
@@ -86,29 +90,31 @@ class Dependence(ABC):
         """Return how often a resample draws each row of positive weight, shape=[n]."""
 
     def moments(self, function: RowFunction) -> tuple[Array, Array]:
-        """Return the total of the independent sums, and the total of their outer squares."""
+        """Return Σ s and Σ s sᵀ over the independent sums s of `function`."""
         return _moments(self.sums(function))
 
     def pvalue(self, function: RowFunction, owners: Array, effective: float | None = None) -> float:
-        """Test that `function` has mean 0. `owners` numbers the factor of each of its entries.
+        """Return the p-value of the test that `function` has the mean 0.
 
-        `effective` replaces the attribute, where the function is larger on some rows by design.
+        `owners`, shape=[width], holds the factor of each of its entries. `effective` replaces the
+        attribute of that name. A regression sets it, since its design makes some rows' terms larger
+        than others.
         """
         if self.needs_sums(len(owners), effective):
             return self.pvalue_of_sums(self.sums(function), owners, effective)
         return self.pvalue_of_moments(*self.moments(function))
 
     def needs_sums(self, width: int, effective: float | None = None) -> bool:
-        """Tell whether a test of so many entries needs each sum, and not only their `moments`."""
+        """Tell whether a test of `width` entries needs the single sums besides their `moments`."""
         is_few = self.count <= tests.MOST_BINOMIAL
         return is_few or tests.needs_flips(self.count, effective or self.effective, width)
 
     def pvalue_of_moments(self, total: Array, squares: Array) -> float:
-        """Do `pvalue`, given the function's `moments`, unless it `needs_sums`."""
+        """Return `pvalue` from a function's `moments`. That is valid unless it `needs_sums`."""
         return tests.by_hotelling(total, squares, self.count)
 
     def pvalue_of_sums(self, sums: Array, owners: Array, effective: float | None = None) -> float:
-        """Do `pvalue`, given the function's `sums`, shape=[width, count]."""
+        """Return `pvalue` from a function's `sums`, shape=[width, count]."""
         effective = effective or self.effective
         if self.count == self.sample.n and tests.are_plain_signs(sums):
             return tests.by_binomial(sums)
@@ -117,9 +123,11 @@ class Dependence(ABC):
         return self.pvalue_of_moments(*_moments(sums))
 
     def projected(self, loadings: Array, directions: Array) -> tuple[float, float]:
-        """Return the variance and degrees of freedom of Σ wᵢ bᵢ · uᵢ, which a fit has made 0.
+        """Return the variance of Σ wᵢ bᵢ · uᵢ, and that variance's degrees of freedom.
 
-        The `loadings` b and the residuals' `directions` u have shape [width, n].
+        This is a regression's score for one contrast. The `loadings` b and the residuals' unit
+        `directions` u have the shape [width, n]. The fit has made the sum 0, so the terms are
+        enlarged for their leverage.
         """
         products = [np.einsum("wn,wn->n", loadings, other) for other in (directions, loadings)]
         sums, leverage = self.sums(self.sample.in_memory().lookup(np.array(products)))
@@ -133,27 +141,33 @@ class Dependence(ABC):
         """The ratio of an estimate's true variance to that of its resamples."""
 
     def reported(self, plain: T, adjusted: T) -> T:
-        """Choose what a result's attributes hold: the plain sandwich, or this dependence's own."""
+        """Choose which of two covariances a result's public attributes show.
+
+        `plain` is the textbook sandwich, and `adjusted` has this dependence's corrections.
+        """
         return adjusted
 
     def critical(self, confidence_level: float) -> float:
-        """Return how many standard errors reach each end of an interval."""
+        """Return the two-sided critical value of Student's law, or of the normal one."""
         tail = (1 + confidence_level) / 2
         return float(special.ndtri(tail) if self.df == math.inf else special.stdtrit(self.df, tail))
 
     def level(self, critical: float) -> float:
-        """Undo `critical`."""
+        """Return the confidence level whose `critical` value this is."""
         tail = special.ndtr(-critical) if self.df == math.inf else special.stdtr(self.df, -critical)
         return float(1 - 2 * tail)
 
     def widening(self, confidence_level: float) -> float:
-        """Return what resamples' deviations must be multiplied by to cover."""
+        """Return the factor by which a bootstrap's deviations are stretched, for few sums."""
         normal = special.ndtri((1 + confidence_level) / 2)
         return float(math.sqrt(self.shortfall) * self.critical(confidence_level) / normal)
 
 
 def _residual_shortfall(shares: Array) -> float:
-    """Return the variance of a weighted mean over the expected sum of its squared residuals."""
+    """Return by what factor squared residuals understate the variance of a weighted mean.
+
+    `shares`, shape=[count], are the weights of its independent terms, and sum to 1.
+    """
     squares = shares**2
     return float(squares.sum() / (squares @ (1 - 2 * shares + squares.sum())))
 
@@ -161,8 +175,8 @@ def _residual_shortfall(shares: Array) -> float:
 class Independent(Dependence):
     """Each row is its own cluster. At equal weights the theory is the plain large-sample one.
 
-    Unequal weights leave fewer degrees of freedom, and heavy rows pull the estimate
-    towards themselves.
+    Unequal weights leave fewer degrees of freedom. Heavy rows also draw the estimate towards
+    themselves, for which the variance gets the jackknife's correction.
     """
 
     assumption = "Rows are taken to be independent."
@@ -177,7 +191,7 @@ class Independent(Dependence):
 
     @functools.cached_property
     def df(self) -> float:  # type: ignore[override]
-        """The degrees of freedom that unequal weights cost, beyond what equal ones would."""
+        """The degrees of freedom: infinite for equal weights, and fewer the less equal they are."""
         if self.effective > (1 - _EQUAL) * self.count:
             return math.inf
         return 1 / (1 / max(self.effective - 1, 1) - 1 / max(self.count - 1, 2))
@@ -186,7 +200,7 @@ class Independent(Dependence):
         return np.hstack(self.sample.reduce(lambda chunk: [function(chunk) * chunk.weights]))
 
     def moments(self, function: RowFunction) -> tuple[Array, Array]:
-        # Chunk by chunk, since there may be more rows than memory holds.
+        # The moments are summed chunk by chunk, since there may be more rows than memory holds.
         return self.sample.reduce(lambda chunk: _moments(function(chunk) * chunk.weights))
 
     def covariance(self, function: RowFunction) -> Array:
@@ -204,7 +218,8 @@ class Independent(Dependence):
         return np.bincount(rng.integers(self.count, size=self.count), minlength=self.count)
 
     def projected(self, loadings: Array, directions: Array) -> tuple[float, float]:
-        # A row on the curve has lost its direction, but would have one about the true curve.
+        # A row that lies on the fitted curve has no direction, but it would have one from the true
+        # curve. It is given the typical squared cosine of the other rows.
         weights = self.sample.in_memory().weights
         sizes = np.einsum("wn,wn->n", loadings, loadings) * weights**2
         seen = (np.einsum("wn,wn->n", loadings, directions) * weights) ** 2
@@ -226,13 +241,14 @@ def _moments(sums: Array) -> tuple[Array, Array]:
     return sums.sum(axis=1), sums @ sums.T
 
 
-#: Adds values, shape=[m, n], of the rows at some places in the input into sums, shape=[m, count].
-#: It is sent to Dask's workers, so it must not hold the sample.
+#: Maps the weighted values of some rows, shape=[m, n], and those rows' positions in the input, to
+#: their part of the independent sums, shape=[m, count]. It is sent to Dask's workers, so it must
+#: not hold the sample.
 AddUp = Callable[[Array, Array], Array]
 
 
 class FewSums(Dependence):
-    """Rows that `add_up` turns into `count` independent sums."""
+    """A dependence under which the rows add up to far fewer independent sums, by `add_up`."""
 
     add_up: AddUp
 
@@ -262,7 +278,7 @@ class FewSums(Dependence):
 
     def covariance(self, function: RowFunction) -> Array:
         sums = self.sums(function)
-        # The jackknife: a cluster pulls the estimate towards itself by its share.
+        # The jackknife's correction: a cluster draws the estimate towards itself by its share.
         residuals = sums - np.outer(sums.sum(axis=1), self.shares)
         residuals /= 1 - np.minimum(self.shares, _LARGEST_SHARE)
         return residuals @ residuals.T * (1 - 1 / self.count)
@@ -277,6 +293,7 @@ def _present(chunk: Chunk) -> Array:
 
 
 def _by_cluster(codes: Array, count: int, values: Array, index: Array) -> Array:
+    """Sum values, shape=[m, n], by the cluster codes of the rows at the positions `index`."""
     own = codes[index]
     return np.array([np.bincount(own, row, count) for row in values])
 
@@ -309,19 +326,22 @@ def cosine_sums(span: tuple[int, int], count: int, values: Array, index: Array) 
 
 
 def _by_cosines(span: tuple[int, int], gains: Array, values: Array, index: Array) -> Array:
+    """Return some rows' part of the sums of a `Serial`, with each cosine times its gain."""
     return fft.idct(gains * cosine_sums(span, len(gains), values, index), axis=1)
 
 
 class Serial(FewSums):
-    """A stationary series over the rows `span`, in which `memory` rows count for one.
+    """A stationary series, of which `memory` consecutive rows are worth one independent row.
 
-    Its first `count` cosine projections are nearly independent, with one variance. Their
-    inverse transform gives the sums of as many blocks with soft edges.
+    The series' projections on its first `count` cosines are nearly independent, with a common
+    variance. Their inverse transform gives the sums of as many blocks with soft edges. `span` holds
+    the positions of the series' first row and of the one after its last.
     """
 
     def __init__(self, sample: Sample, span: tuple[int, int], count: int, memory: float) -> None:
         super().__init__(sample, span=span, count=count, memory=memory)
-        # A short series needs cosines over which its spectrum already falls, as an AR(1)'s would.
+        # A short series must use cosines at which its spectrum is already falling. The gains make
+        # up for the fall that an AR(1) process of this memory would have.
         frequencies = np.pi * np.arange(count) / (span[1] - span[0])
         gains = 2 * np.hypot(1, np.minimum(frequencies * memory / 2, 1))
         self.count = count
@@ -332,7 +352,7 @@ class Serial(FewSums):
         )
 
     def counts(self, rng: np.random.Generator) -> Array:
-        # Blocks that wrap around, so that every row is as likely.
+        # Blocks wrap around from the end to the start, so that every row is as likely to be drawn.
         n = self.sample.n
         lengths = np.diff(np.arange(self.count + 1) * n // self.count)
         rows = np.repeat(rng.integers(n, size=self.count), lengths) + np.arange(n)

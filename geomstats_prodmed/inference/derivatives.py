@@ -37,13 +37,13 @@ class ScoreDerivatives(NamedTuple):
 
 
 def score_derivatives(sample: Sample, model: QuadraticModel) -> ScoreDerivatives:
-    """Return the derivatives at the point of a dense model that has slopes."""
-    by_weights = model.slopes.score_by_weights / model.request.factor_weights
+    """Return A and the derivatives in λ, from a dense model with its `WeightDerivatives`."""
+    by_weights = model.derivatives.score_by_weights / model.request.factor_weights
     return ScoreDerivatives(_by_point(sample, model), by_weights)
 
 
 def marginal_derivatives(sample: Sample, model: QuadraticModel) -> ScoreDerivatives:
-    """Do the same for the factors' own scores, which depend on no weight and no other factor."""
+    """Return the derivatives for marginal medians: a block-diagonal A, and 0 in the weights."""
     product = sample.product
     present = sample.reduce(_weight_present)
     blocks = []
@@ -59,7 +59,7 @@ def _weight_present(chunk: Chunk) -> Array:
 
 
 def _by_point(sample: Sample, model: QuadraticModel) -> Array:
-    """Return A. On a line the sample's is 0, so minus twice the rows' density stands in."""
+    """Return A. On a line the sample's A is 0, so minus twice the rows' density stands in."""
     if sample.product.dim == 1:
         inverse = line_inverse(sample, model.chart)
         return np.array([[-1 / inverse if inverse else -np.inf]])
@@ -90,8 +90,8 @@ def balance_jacobian(derivatives: ScoreDerivatives, model: QuadraticModel) -> Ar
     factor_weights = model.request.factor_weights
     n_factors = len(factor_weights)
     weights_by_free = np.vstack([np.eye(n_factors - 1), -np.ones(n_factors - 1)])
-    shares_by_weights = model.slopes.shares_by_weights / factor_weights
-    shares = np.hstack([model.slopes.shares_by_point, shares_by_weights @ weights_by_free])
+    shares_by_weights = model.derivatives.shares_by_weights / factor_weights
+    shares = np.hstack([model.derivatives.shares_by_point, shares_by_weights @ weights_by_free])
     imbalances = shares[:-1] * n_factors / max(n_factors - 1, 1)
     scores = np.hstack([derivatives.by_point, derivatives.by_weights @ weights_by_free])
     return np.vstack([scores, imbalances])

@@ -41,21 +41,24 @@ from geomstats_prodmed.weighting.rule import Rule
 MULTIPLIER_DRAWS = 9999
 
 #: Beyond this many coordinates along the whole path, their joint covariance takes seconds to
-#: decompose. Bonferroni's bound then stands in for the multipliers.
+#: decompose. Bonferroni's bound then replaces the multiplier draws.
 _MOST_JOINT = 1500
 
 #: Axes of the joint covariance with less than this share of the largest variance are left out.
 _NEGLIGIBLE = 1e-6
 
-#: Refits only place a limit, which needs few digits.
+#: The stopping criteria of the refits that place a limit, which needs few digits.
 _ROUGH_LIMITS = Limits(tol=1e-4, last_step=1e-2)
 
-#: No critical value of a level that floating point can hold exceeds this normal score.
+#: The search for a critical score is bracketed by ± this, which no confidence level can exceed.
 _HIGHEST_SCORE = 1e6
 
 
 def path_influences(linears: Sequence[Linearization], maps: Sequence[Array], chunk: Chunk) -> Array:
-    """Stack the rows' influence on each median of a path, after a linear map of each."""
+    """Return a chunk's influence on each median of a path, times that median's matrix.
+
+    The results for all medians are stacked along the first axis.
+    """
     stacked = []
     on_weights = None
     for linear, matrix in zip(linears, maps, strict=True):
@@ -105,7 +108,8 @@ class Displacements:
         self.rule = replace(rule, limits=_ROUGH_LIMITS)
         self.centre = centre
         self.linears = linears
-        self.product = product = centre.chart.product
+        product = centre.chart.product
+        self.product = product
         self.logs = np.array([centre.chart.log(linear.chart.point) for linear in linears])
         lengths = product.norms(self.logs.T).T
         self.lengths = np.where(is_rounding(lengths, centre.chart.resolution), 0, lengths)
@@ -116,10 +120,11 @@ class Displacements:
         if self.logs.size <= _MOST_JOINT:
             self._joint = dependence.covariance(self._influences(linears))
             starts = range(0, self.logs.size, product.dim)
-            own = (self._joint[k : k + product.dim, k : k + product.dim] for k in starts)
+            blocks = [slice(start, start + product.dim) for start in starts]
+            covariances = (self._joint[block, block] for block in blocks)
         else:
-            own = (dependence.covariance(self._influences([linear])) for linear in linears)
-        moments = np.array([self._trace_and_squares(covariance) for covariance in own])
+            covariances = (dependence.covariance(self._influences([one])) for one in linears)
+        moments = np.array([self._trace_and_squares(covariance) for covariance in covariances])
         #: tr C, shape=[n_alphas, K]. It is 0 at α = 1, and for a constant factor.
         self.variances = moments[:, 0]
         self.is_random = self.variances > 0
@@ -154,7 +159,7 @@ class Displacements:
 
     @staticmethod
     def _ratios(score: float, dims: Array) -> Array:
-        """Undo `_scores`, for one score and several values of ν."""
+        """Return the squared length over tr C at which `_scores` is `score`, for each of `dims`."""
         variance = 2 / (9 * dims)
         return np.maximum(1 - variance + score * np.sqrt(variance), 0) ** 3
 
@@ -173,7 +178,8 @@ class Displacements:
         spectrum, axes = np.linalg.eigh(self._joint / units / units[:, None])
         kept = np.flatnonzero(spectrum > _NEGLIGIBLE * spectrum[-1])[::-1]
         root = axes[:, kept] * np.sqrt(spectrum[kept])
-        # An axis has no sign of its own. One from the data keeps the draws free of the chart.
+        # An eigenvector's sign is arbitrary. Taking it from the data makes the draws independent of
+        # the chart.
         root *= np.copysign(1, (self.logs.ravel() / units) @ root)
 
         generator = np.random.default_rng(0 if rng is None else rng)
@@ -198,7 +204,7 @@ class Displacements:
         if self._joint is None:
             return bound
         draws = self._default_draws if rng is None else self._largest_scores(rng)
-        # The bound goes on falling where the draws have run out.
+        # Bonferroni's bound keeps falling where the p-value is too small for the draws to resolve.
         return min(bound, (np.count_nonzero(draws >= score) + 1) / (len(draws) + 1))
 
     def _critical_score(self, level: float) -> float:
@@ -231,7 +237,10 @@ class Displacements:
         return low, min(high, self.product.adapters[j].diameter)
 
     def _reweighted_length(self, median: int, j: int, n_errors: float) -> float:
-        """Return a displacement under row weights that move it by so many standard errors."""
+        """Return a displacement after refitting under row weights that shift it by `n_errors` s.e.
+
+        The result is 0 if no such refit is possible.
+        """
         sample = self.dependence.sample.in_memory()
         linear = self.linears[median]
         block = self.product.blocks[j]

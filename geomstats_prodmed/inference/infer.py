@@ -1,4 +1,4 @@
-"""The entry to large-sample inference."""
+"""`infer`: standard errors, intervals and regions from large-sample theory."""
 
 from __future__ import annotations
 

@@ -29,8 +29,8 @@ _MOST_GROWTH = 2.0
 #: Enough steps to raise a first tilt a thousandfold, and then to bisect down to `_ACCURACY`.
 _MOST_STEPS = 20
 
-#: After so many steps, every other one is a bisection. A law with few atoms makes the p-value a
-#: step function, on which proportional steps can circle.
+#: After this many steps, every other step is a bisection. If the test's law is discrete, the
+#: p-value is a step function of the tilt, and proportional steps could cycle.
 _PROPORTIONAL_STEPS = 3
 
 
@@ -53,7 +53,10 @@ class Candidate(Generic[Fit]):
         self.pvalue = pvalue
 
     def critical_tilt(self, level: float) -> float:
-        """Return the tilt at which the test would reject, if its normal score is proportional."""
+        """Predict the tilt at which the test starts to reject.
+
+        The prediction takes the p-value's normal score as proportional to the slope.
+        """
         score = -special.ndtri(max(self.pvalue, TINY) / 2)
         if not (score > 0 and self.slope > 0):
             return math.inf
@@ -104,13 +107,14 @@ def farthest_accepted(
             tilt = (accepted_tilt + rejected_tilt) / 2
         else:
             tilt = proposal
-    # The p-value jumps here. The values up to the jump are accepted, so the far side is the limit.
+    # The p-value jumps past the level here. All values up to the jump are accepted, so the limit is
+    # the fit on its rejected side.
     return None if rejected is None else rejected.fit
 
 
 def pvalue_at(
     candidate_at: Callable[[float], Candidate[Fit] | None],
-    progress: Callable[[Fit], float],
+    share_covered: Callable[[Fit], float],
     first_tilt: float,
     steepest: float,
     floor: float = 0.0,
@@ -123,7 +127,7 @@ def pvalue_at(
     ----------
     candidate_at, steepest
         As in `farthest_accepted`.
-    progress : callable
+    share_covered : callable
         Maps a fit to the share of the way from the estimate to the value that it has come.
     first_tilt : float
     floor : float, default=0.0
@@ -135,7 +139,7 @@ def pvalue_at(
     tilt = min(first_tilt, steepest / 2)
     for n_steps in range(_MOST_STEPS):
         candidate = candidate_at(tilt)
-        share = math.inf if candidate is None else progress(candidate.fit)
+        share = math.inf if candidate is None else share_covered(candidate.fit)
         if candidate is not None and share < 1:
             short_tilt = tilt
             pvalue = candidate.pvalue

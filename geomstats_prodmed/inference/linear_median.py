@@ -16,7 +16,8 @@ from geomstats_prodmed.inference.reweighting import JointFit, reweighted_limits
 from geomstats_prodmed.inference.uncertainty import KINK, Effect, Remark, Sandwich, around, student
 from geomstats_prodmed.solver.objective import coordinates
 
-#: The antipode is approached to this share, so that each side keeps its own way round.
+#: A limit on a circle goes at most this share of the way to the antipode. At the antipode itself,
+#: the upper and the lower limit would be the same point.
 _INSIDE = 1 - 1e-12
 
 
@@ -30,8 +31,8 @@ class LinearMedian(Sandwich):
     inflation : callable or None
         As in `Profile`.
     joint : (Dependence, JointFit) or None
-        If a rule found the factor weights together with a median: the rows that it used, and this
-        median as a fit to those.
+        Set if the factor weights are balanced. It holds the dependence of the rows that set those
+        weights, and this median as a fit that can be repeated on them.
     """
 
     def __init__(
@@ -56,26 +57,31 @@ class LinearMedian(Sandwich):
         return Profile(self.dependence, self.linear, self.covariance, self.inflation)
 
     def under_pooled_weights(self, inflation: Inflation) -> "LinearMedian":
-        """Return the same median, allowing for factor weights that other rows helped to set."""
+        """Return a group's median with limits that allow for weights estimated from all groups."""
         median = LinearMedian(self.dependence, self.linear, self.covariance, self.support)
         median.inflation = inflation
         return median
 
     def accepted(self, function: Summary, slopes: Array, level: float) -> tuple[float, float]:
-        """Return the least and greatest value of a function that the score test accepts."""
+        """Return the least and greatest value of a function that the score test accepts.
+
+        `slopes`, shape=[dim], is the function's gradient at the estimate.
+        """
         if self.product.dim == 1:
             return self._accepted_on_line(function, slopes, level)
         low, high = self._profile.limits(function, slopes, level)
         if self.joint is None:
             return low, high
-        # Those are the limits at the fitted weights. Reweighting alone can fall short of them: it
-        # hardly moves a median off tied rows, and no row's weight can become negative.
+        # The limits at the fitted weights are joined with those from reweighting. Reweighting alone
+        # can fall short: it hardly moves a median off tied rows, and no row's weight can become
+        # negative.
         least, greatest = reweighted_limits(*self.joint, self.covariance, function, slopes, level)
         return min(low, least), max(high, greatest)
 
     def _accepted_on_line(
         self, function: Summary, slopes: Array, level: float
     ) -> tuple[float, float]:
+        """Do `accepted` in one dimension, by the sign test."""
         rounding = COINCIDENT * self.chart.resolution[0]
         offsets = sign_test.accepted_range(
             self.dependence, self._logs, self._half_turn, rounding, level
@@ -95,7 +101,7 @@ class LinearMedian(Sandwich):
     def _range_on_line(
         self, function: Summary, slopes: Array, offsets: Iterable[float]
     ) -> tuple[float, float]:
-        """Return a function's range over the estimate, and the points at offsets from that."""
+        """Return a function's least and greatest value at the estimate and at offsets from it."""
         value = self.value(function)
         values = [value]
         for offset in offsets:
@@ -122,7 +128,7 @@ class LinearMedian(Sandwich):
         return np.abs(np.subtract(ends, self.value(function))) / student(self.df, level)
 
     def band(self, function: Summary, slopes: Array, critical: float, wald: bool) -> Effect:
-        """Return limits at a critical value that rests on the correlations along a path."""
+        """Return a function's limits at the `critical` value of a path's simultaneous band."""
         value = self.value(function)
         if wald:
             margin = critical * self._standard_error(slopes)
@@ -148,5 +154,5 @@ class LinearMedian(Sandwich):
             return around(self.value(function), *inflation * margins)
         find_limits = self._wald_limits if wald else self.accepted
         low, high = find_limits(function, slopes, level)
-        is_kinked = not is_wide and summaries.turns_at(function, self.chart, self.covariance)
+        is_kinked = not is_wide and summaries.has_kink_at(function, self.chart, self.covariance)
         return Effect(self.value(function), low, high, caution=Remark(KINK) if is_kinked else None)

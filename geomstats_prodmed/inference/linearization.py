@@ -21,37 +21,52 @@ from geomstats_prodmed.solver.quadratic import QuadraticModel
 from geomstats_prodmed.solver.ties import is_heavy
 from geomstats_prodmed.weighting.rule import MarginalInfluence, WeightInfluence
 
-#: A secant of the score spans this many standard errors each way.
+#: A secant of the score spans this many standard errors on each side of the estimate.
 _ERRORS = 3
-#: Those standard errors depend on the secant, so they are found anew up to this many times.
+
+#: Those standard errors depend on the secant, so the two are iterated up to this many times.
 _ROUNDS = 3
-#: A secant's step changes the mean score by at most this much.
+
+#: A secant's step may change the mean score by at most this much. The score levels off at 1.
 _LARGEST_CHANGE = 0.5
-#: A step goes at most this share of the way to a cut locus or an edge.
+
+#: A secant's step goes at most this share of the way to a cut locus or to the manifold's edge.
 _LONGEST = 0.4
-#: A step of fewer rounding errors than this is not taken.
+
+#: Along an axis where the step would be under this many rounding errors, the Hessian is kept.
 _ROUNDINGS = 1000
-#: The Hessian stands if a secant is within this factor of it. Sampling noise alone does less.
+
+#: The Hessian is kept if a first secant is within this factor of it. Sampling noise does less.
 _AGREES = 1.25
-#: A secant is final once it changes by less than this factor. Near a cut locus, where the Hessian
-#: is biased and not only noisy, it also replaces one that is off by more than this.
+
+#: The iteration ends once the secant changes by less than this factor. Near a cut locus, where the
+#: Hessian is biased and not only noisy, this also takes the place of `_AGREES`.
 _SETTLED = 1.1
-#: Away from a cut locus only long axes mislead, so only this many of the longest get a secant.
+
+#: Away from a cut locus, the Hessian misleads only along the rows' long axes. So at most this many
+#: of the longest get a secant.
 _MOST_AXES = 6
-#: Rows beyond this share of the way to a cut locus may cross it.
+
+#: A row beyond this share of the injectivity radius is near the cut locus: a small move of the
+#: estimate could carry it across.
 NEAR_CUT = 0.75
-#: A secant is taken to be at least this share of the Hessian.
+
+#: In every direction, the secant is raised to at least this share of the Hessian.
 _LEAST_SHARE = 0.02
-#: A row lies nearly on an axis if it is within this angle of it.
+
+#: A row counts as lying on the long axis if its direction is within this angle of it.
 _ALIGNED = 0.02
-#: Student's law on fewer degrees of freedom than this overstates a spacing's noise.
+
+#: The Jacobian on a line is given at least this many degrees of freedom. With fewer, Student's law
+#: overstates the noise of a spacing of quantiles.
 _LEAST_ON_LINE = 6
 
 
 class Linearization(Jacobian):
-    """Gives the influence of a chunk's rows, shape=[dim + K, n]: location, then θ.
+    """A callable that gives a chunk's influence on the median and on θ, shape=[dim + K, n].
 
-    The location's influence is -A⁻¹(ψ + Bφ), where φ is that on θ, from `weight_influence`.
+    The influence on the median is -A⁻¹(ψ + Bφ), where φ is the influence on θ, which comes from
+    `weight_influence`. This is equation (32) of You (2026).
     """
 
     def __init__(
@@ -63,9 +78,10 @@ class Linearization(Jacobian):
         inverse: Array | None = None,
     ) -> None:
         super().__init__(sample, model, strict, inverse)
-        self.weight_influence, self.on_weights = weight_influence, weight_influence.on_weights(self)
+        self.weight_influence = weight_influence
+        self.on_weights = weight_influence.on_weights(self)
         #: The weight of the rows that lie exactly on the median.
-        self.tied_weight = model.on_sample * model.sums.nearest.weight
+        self.tied_weight = model.sums.nearest.weight if model.on_row else 0.0
         count_tied = functools.partial(_count_tied, self.chart, self.request.factor_weights)
         n_tied = sample.reduce(count_tied) if self.tied_weight else 0
         #: Whether those rows are a heavy tie.
@@ -83,7 +99,7 @@ class Linearization(Jacobian):
 
 
 class BorrowedInfluence(MarginalInfluence):
-    """The influence on weights that were found together with another median, as a path's are."""
+    """The rows' influence on a path's balanced weights, which come from the median for α = 1."""
 
     def __init__(self, centre: Linearization) -> None:
         self.centre = centre
@@ -102,20 +118,23 @@ class Secant:
     """The Jacobian as a difference of the summed scores, over a few standard errors.
 
     The Hessian at the estimate misleads in two cases. It leaves out the jump in the score of a row
-    that crosses a cut locus. And on elongated rows it hangs on the few nearest to the median.
+    that crosses a cut locus. And on elongated rows it depends mostly on the few nearest to the
+    median.
 
     Attributes
     ----------
     axes : array, shape=[dim, dim]
-        Orthonormal columns in the weighted metric, along which the score varies most first.
+        The principal axes of the rows' scores, longest first, as orthonormal columns in the
+        weighted metric.
     hessian : array, shape=[dim, dim]
         In those axes.
-    stiffness, secant : float
-        The Hessian along the first axis, and one probe of it. Both leave out the curvature.
+    long_axis_hessian, long_axis_secant : float
+        The Hessian along the first axis, and a secant there. Both leave out the manifold's
+        curvature.
     support : float
-        The effective number of rows that `stiffness` rests on.
-    is_outweighed : bool
-        Whether most rows lie nearly on that axis.
+        The effective number of rows that `long_axis_hessian` rests on.
+    is_nearly_collinear : bool
+        Whether most of the weight lies nearly on that axis.
     """
 
     def __init__(self, sample: Sample, model: QuadraticModel) -> None:
@@ -126,28 +145,32 @@ class Secant:
         self.product = sample.product
         self.radii = np.array([a.injectivity_radius or np.inf for a in self.product.adapters])
         variance, outer = sample.reduce(self._variance_and_outer)
-        # The rows hold the median least along their own long axis. The Hessian's axes would not
-        # do, since a single near row can turn them.
+        # The median is least certain along the rows' own long axis. The Hessian's eigenvectors
+        # would not find that axis, since a single near row can rotate them.
         variances, axes = np.linalg.eigh(variance)
         self.variances = variances[::-1]
         self.axes = axes[:, ::-1]
         self.near_cut = bool(outer)
         hessian_deficit = self.axes.T @ model.sums.hessian_deficit @ self.axes
         self.hessian = model.weiszfeld_sum * np.eye(len(axes)) - hessian_deficit
-        total, squares, aligned, self.secant = sample.reduce(self._along_long_axis)
-        self.stiffness = total
+        total, squares, aligned, self.long_axis_secant = sample.reduce(self._along_long_axis)
+        self.long_axis_hessian = total
         self.support = float(total**2 / max(squares, TINY))
-        self.is_outweighed = bool(aligned > 0.5)
+        self.is_nearly_collinear = bool(aligned > 0.5)
 
     def _variance_and_outer(self, chunk: Chunk) -> tuple[Array, int]:
-        """Return the variance of independent rows' score, and how many factors near a cut."""
+        """Return a chunk's Σ w² ψψᵀ, and the number of factors with a row near the cut locus."""
         rows = residuals_at(self.model.chart, self.model.request.factor_weights, chunk)
         scores = self.model.roots[:, None] * rows.coords * (chunk.weights * rows.inverses)
         outer = rows.squares.max(axis=1) > (NEAR_CUT * self.radii) ** 2
         return scores @ scores.T, int(outer.sum())
 
     def _along_long_axis(self, chunk: Chunk) -> Array:
-        """Sum what the attributes need, as if the tangent space were the manifold."""
+        """Return a chunk's sums along the first axis, taking its logs as flat rows.
+
+        They are the Hessian, the squares of the rows' terms in it, the weight on the axis, and the
+        secant.
+        """
         rows = residuals_at(self.model.chart, self.model.request.factor_weights, chunk)
         along = (self.axes[:, 0] * self.model.roots) @ rows.coords
         squares = np.maximum(rows.radii**2 - along**2, 0)
@@ -164,13 +187,16 @@ class Secant:
         """Return the score at each chart, from the rows that are not on the median."""
         weights = self.model.request.factor_weights
         counted = chunk.weights
-        if self.model.on_sample:
+        if self.model.on_row:
             counted = counted * (residuals_at(self.model.chart, weights, chunk).radii > 0)
         found = (residuals_at(chart, weights, chunk) for chart in charts)
         return np.array([rows.coords @ (counted * rows.inverses) for rows in found])
 
     def _columns(self, hessian: Array, count: int) -> Array:
-        """Return the first columns of the Jacobian along `axes`, at this Hessian's errors."""
+        """Return the first `count` columns of minus the Jacobian in `axes`, by central differences.
+
+        Each step is `_ERRORS` of the standard errors that the given `hessian` implies.
+        """
         home = self.model.chart
         roots = self.model.roots
         inverse = np.linalg.inv(hessian)[:count]
@@ -182,7 +208,7 @@ class Secant:
         lengths = np.minimum(
             lengths, 1 / (self.product.norms(directions) / room + TINY).max(axis=0)
         )
-        # Where the rows do not vary there is nothing to difference.
+        # Along an axis on which the rows do not vary, there is nothing to difference.
         varies = lengths > _ROUNDINGS * self.model.rounding_error
         columns = hessian[:, :count].copy()
         moves = (directions * lengths).T[varies]
@@ -202,16 +228,18 @@ class Secant:
         dim = self.product.dim
         hessian = self.hessian.copy()
         count = dim if self.near_cut else min(dim, _MOST_AXES)
-        if not self.near_cut and _within(self.secant, self.stiffness, _AGREES):
+        if not self.near_cut and _within(self.long_axis_secant, self.long_axis_hessian, _AGREES):
             return None
         try:
-            for turn in range(_ROUNDS):
-                previous, columns = np.diag(hessian).copy(), self._columns(hessian, count)
-                hessian[:, :count], hessian[:count] = columns, columns.T
+            for n_rounds in range(_ROUNDS):
+                previous = np.diag(hessian).copy()
+                columns = self._columns(hessian, count)
+                hessian[:, :count] = columns
+                hessian[:count] = columns.T
                 hessian[:count, :count] = (columns[:count] + columns[:count].T) / 2
                 hessian = self._definite(hessian)
                 if _within(np.diag(hessian), previous, _SETTLED):
-                    if not turn:
+                    if n_rounds == 0:
                         return None
                     break
         except OutsideError:
@@ -220,7 +248,7 @@ class Secant:
         return inverse * self.model.roots / self.model.roots[:, None]
 
     def _definite(self, hessian: Array) -> Array:
-        """Keep a secant positive, which on nearly uniform rows it need not be."""
+        """Make a secant positive definite, which on nearly uniform rows it need not be."""
         values, axes = linalg.eigh(hessian, self.hessian)
         axes = self.hessian @ axes
         return (axes * np.maximum(values, _LEAST_SHARE)) @ axes.T
@@ -233,15 +261,22 @@ def linearised_at(
     on_weights: WeightInfluence,
     strict: bool = True,
 ) -> tuple[Linearization, float]:
-    """Linearise a median under fixed weights. Also return the rows that its Jacobian rests on."""
+    """Linearise a median under given factor weights.
+
+    Also return the effective number of rows that its Jacobian rests on. Unless `strict`, a median
+    that sticks to a majority of tied rows is given the influence 0 and not refused.
+    """
     request = Request(factor_weights, True, np.ones(len(factor_weights)))
     model = QuadraticModel(sample, request, chart)
     # Rows that are all equal have no Jacobian, and no error.
     strict = bool(model.sums.weiszfeld_sum) and (strict or not is_held(sample, model))
-    secant = Secant(sample, model) if strict and sample.product.dim > 1 else None
-    inverse, support = (
-        (secant.inverse(), secant.support) if secant else (None, line_support(sample))
-    )
+    if strict and sample.product.dim > 1:
+        secant = Secant(sample, model)
+        inverse = secant.inverse()
+        support = secant.support
+    else:
+        inverse = None
+        support = line_support(sample)
     return Linearization(sample, model, on_weights, strict, inverse), support
 
 
@@ -257,4 +292,5 @@ def line_support(sample: Sample) -> float:
 
 
 def _within(values: Array | float, others: Array | float, factor: float) -> bool:
+    """Tell whether all values differ from their counterparts by less than a factor."""
     return bool(np.all((values < factor * others) & (others < factor * values)))

@@ -23,6 +23,7 @@ from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
 from geomstats_prodmed.solver.objective import residuals_at, unit_scores
 from geomstats_prodmed.weighting.rule import MarginalInfluence, WeightInfluence
 
+#: The factor weights of a product that has a single factor.
 _ONE = np.ones(1)
 
 
@@ -30,8 +31,10 @@ def _stacked(functions: list[RowFunction], dims: Array, chunk: Chunk) -> Array:
     """Apply each factor's function to the rows that have it, with 0 for the others."""
     values = [np.zeros((dim, len(chunk.weights))) for dim in dims]
     for j, function in enumerate(functions):
-        if (has := ~absent_rows(chunk.parts[j])).any():
-            values[j][:, has] = function(chunk.factor(j).reweighted(chunk.weights * has))
+        is_present = ~absent_rows(chunk.parts[j])
+        if is_present.any():
+            alone = chunk.factor(j).reweighted(chunk.weights * is_present)
+            values[j][:, is_present] = function(alone)
     return np.vstack(values)
 
 
@@ -97,6 +100,7 @@ class MarginalUncertainty(LinearMedian):
         return part
 
     def _within(self, function: Summary, j: int, part: BackendArray) -> ArrayLike:
+        """Evaluate a function at the estimate with factor j replaced by `part`."""
         point = [*self.chart.point[:j], to_numpy(part), *self.chart.point[j + 1 :]]
         return function(to_backend(self.product.layout.join(point)))
 
@@ -106,21 +110,29 @@ class MarginalUncertainty(LinearMedian):
         slopes: Array,
         margins: Callable[[LinearMedian, Summary, Array], Array],
     ) -> Array:
-        """Return a function's margins below and above, from those in each factor that moves it."""
+        """Return a function's lower and upper margin, by MOVER over the factors that it depends on.
+
+        `margins` gives those two for one factor, from its `LinearMedian`, the function within that
+        factor, and its gradient there.
+        """
         moving = np.unique(self.product.owners[slopes != 0])
-        own = np.zeros((len(moving), 2))
+        parts_margins = np.zeros((len(moving), 2))
         for k, j in enumerate(moving):
             within = functools.partial(self._within, function, j)
-            own[k] = margins(self._bounded_part(j), within, slopes[self.product.blocks[j]])
+            parts_margins[k] = margins(
+                self._bounded_part(j), within, slopes[self.product.blocks[j]]
+            )
         by_factor = slopes * (self.product.owners == moving[:, None])
         products = by_factor @ self.covariance @ by_factor.T
         errors = np.where(np.diag(products) > 0, np.sqrt(np.abs(np.diag(products))), np.inf)
         correlations = np.where(np.eye(len(moving)), 1, products / errors / errors[:, None])
-        if len(own) == 1:
-            return own[0]
-        is_unbounded = np.isinf(own).any(axis=0)
-        own[:, is_unbounded] = 0
-        joined = np.sqrt(np.abs(np.einsum("js,jk,ks->s", own, correlations, own)))
+        if len(parts_margins) == 1:
+            return parts_margins[0]
+        is_unbounded = np.isinf(parts_margins).any(axis=0)
+        parts_margins[:, is_unbounded] = 0
+        joined = np.sqrt(
+            np.abs(np.einsum("js,jk,ks->s", parts_margins, correlations, parts_margins))
+        )
         return np.where(is_unbounded, np.inf, joined)
 
     def accepted(self, function: Summary, slopes: Array, level: float) -> tuple[float, float]:

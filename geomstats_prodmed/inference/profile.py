@@ -38,14 +38,15 @@ from geomstats_prodmed.solver.tilted import ForceField, tilted_minimum
 #: sample multiply its standard error. They do so through factor weights that they helped to set.
 Inflation = Callable[[Array], float]
 
-#: A function is taken for linear if its change is within this share of its linear prediction. Its
-#: gradient has then turned so little that the limit would gain under 1%.
+#: A function counts as linear if its change is within this share of its linear prediction. Its
+#: gradient has then changed so little that following it would move the limit by under 1%.
 LINEAR = 0.1
 
-#: Otherwise the gradient is taken again at the limit, at most so many times in all.
+#: For a function that is not linear, the search is repeated from the limit with the gradient there.
+#: It uses at most this many gradients in all.
 _MOST_GRADIENTS = 3
 
-#: An extremum of a function is placed to this share of the way to the limit.
+#: An extremum of a function is located to this share of the way from the estimate to the limit.
 _PEAK_ACCURACY = 1e-3
 
 
@@ -91,7 +92,8 @@ class Profile:
         product = self.sample.product
         #: The diagonal of the weighted metric Λ.
         self.metric = linear.request.factor_weights[product.owners]
-        # Curvature without a formula would cost a pass for each dimension.
+        # The curvature of a generic factor is left out, since it would cost a pass for each
+        # dimension.
         request = Request(linear.request.factor_weights, prefers_dense(self.sample), rough=True)
         self.home_model = QuadraticModel(self.sample, request, self.home)
 
@@ -131,7 +133,7 @@ class Profile:
         for _ in range(_MOST_GRADIENTS):
             field = ForceField(model, side * self._unit_force(slopes))
             tilts = _Tilts(self, field, model, search.inflation)
-            # No mean of unit vectors is longer than 1.
+            # The score is a mean of unit vectors, so it can never balance a tilt of 1 or more.
             end = farthest_accepted(tilts, search.first_tilt, search.level, steepest=1.0)
             if end is None:
                 return side * math.inf
@@ -139,10 +141,10 @@ class Profile:
             previous = reached
             reached, branch = summaries.continued(function, self.home, value, end.chart.point)
             farthest = max(farthest, side * (reached - value))
-            surplus = side * (reached - previous - slopes @ move)
-            if abs(surplus) <= LINEAR * farthest or end is model:
+            nonlinearity = side * (reached - previous - slopes @ move)
+            if abs(nonlinearity) <= LINEAR * farthest or end is model:
                 break
-            if surplus < 0:
+            if nonlinearity < 0:
                 farthest = max(farthest, self._peak(function, value, side, end.chart.point))
             model = end
             slopes = summaries.gradient(branch, model.chart, self.covariance)
@@ -175,7 +177,11 @@ class Profile:
     def test(
         self, model: QuadraticModel, force: Array, inflation: float
     ) -> Candidate[QuadraticModel]:
-        """Test the points just beyond a constrained minimum, where `force` is the unit gradient."""
+        """Test the function's values just beyond a constrained minimum, the model's point.
+
+        `force`, shape=[dim], is the function's unit gradient there. `inflation` multiplies the
+        standard error.
+        """
         if model is self.home_model:
             onward = _way_out(model, force)
         else:
@@ -214,7 +220,7 @@ class _Tilts:
         model = tilted_minimum(profile.sample, profile.home, self.last, self.field, tilt)
         if model is None:
             return None
-        if model.on_sample and profile.is_at_estimate(model):
+        if model.on_row and profile.is_at_estimate(model):
             model = profile.home_model
         self.last = model
         return profile.test(model, self.field.at(model.chart), self.inflation)
@@ -249,19 +255,19 @@ def _slopes_and_shares(model: QuadraticModel, covector: Array, chunk: Chunk) -> 
     """
     factor_weights = model.request.factor_weights
     rows = residuals_at(model.chart, factor_weights, chunk)
-    # A row on the point is left behind, whichever way the point moves.
+    # The distance of a row on the point grows with the slope 1, whichever way the point moves.
     slopes = np.where(rows.radii > 0, -(covector @ rows.coords) * rows.inverses, 1.0)
     return np.vstack([slopes, shares_of(rows.squares, factor_weights)[0]])
 
 
 def _way_out(model: QuadraticModel, force: Array) -> Array:
-    """Return the direction in which a growing unit force first moves a median off its rows.
+    """Return the direction in which a median first moves as a force along `force` grows.
 
-    With s for the score of the other rows, that is s + μ force, where |s + μ force| has just
-    reached the weight of the rows on the median.
+    With s for the score of the rows off the median, that is s + μ force, at the μ for which its
+    length just reaches the weight of the rows on the median.
     """
     score = model.sums.score
-    held = model.sums.nearest.weight * model.on_sample
+    weight_on_median = model.sums.nearest.weight if model.on_row else 0.0
     along = float((model.roots * score) @ (model.roots * force))
-    spare = max(held**2 - model.length(score) ** 2, 0)
+    spare = max(weight_on_median**2 - model.length(score) ** 2, 0)
     return score + (math.sqrt(along**2 + spare) - along) * force

@@ -30,16 +30,17 @@ from geomstats_prodmed.solver.objective import Request
 from geomstats_prodmed.solver.quadratic import QuadraticModel
 from geomstats_prodmed.weighting.rule import REFIT_LIMITS, MarginalInfluence, Rule, WeightInfluence
 
-#: The direction of the reweighting settles within this many refits.
+#: A limit takes at most this many refits, within which the direction of the reweighting settles.
 _MOST_REFITS = 5
 
 #: A refit that widens the interval by less than this share is the last.
 _SETTLED = 0.02
 
-#: Every row keeps this share of its weight, so that none is lost to the next refit.
+#: A reweighting leaves every row at least this share of its weight, so that none is dropped.
 _LEAST_KEPT = 0.01
 
-#: A reweighting that has to be this many times stronger to reach its aim has run out of rows.
+#: A reweighting is stretched by at most this factor to reach its aim. Beyond that, nearly all rows
+#: that could lose weight have lost it.
 _STRONGEST = 16
 
 
@@ -102,7 +103,7 @@ class JointFit:
 
 
 class DependentFit(JointFit):
-    """A median under the weights of a joint fit: that of a group, or a point of a path.
+    """A median under the factor weights of a `JointFit`: that of a group, or a point of a path.
 
     Parameters
     ----------
@@ -110,11 +111,11 @@ class DependentFit(JointFit):
     chart : NormalChart
         At this median.
     rows : array of int or slice
-        The places of its own rows among the parent's.
+        The indices of this median's rows among the parent's.
     own_sample : MemorySample
         Those rows.
     multipliers : array, shape=[K], or float
-        Of the parent's factor weights.
+        This median's factor weights are the parent's times these.
     """
 
     def __init__(
@@ -185,7 +186,10 @@ def _extreme(
     slopes: Array,
     radius: float,
 ) -> float:
-    """Return the function's value at the edge of the ball of weights, on the side of `radius`."""
+    """Return a function's extreme value over the row weights within |`radius`| standard errors.
+
+    The sign of `radius` chooses the least or the greatest value.
+    """
     home = fit.chart
     value = summaries.evaluate(function, home.product.layout.join(home.point))
     side = math.copysign(1, radius)
@@ -202,7 +206,7 @@ def _extreme(
         reached, branch = summaries.continued(function, home, value, fit.chart.point)
         gain = side * (reached - value) - farthest
         farthest += max(gain, 0)
-        # Where the first step went as predicted, the direction will not turn either.
+        # If the first refit moved the function as predicted, a new direction would gain nothing.
         predicted = np.average(effects, weights=row_weights)
         is_linear = abs(reached - value - predicted) <= LINEAR * abs(predicted)
         if (is_linear and not n_refits) or gain <= _SETTLED * farthest:
@@ -228,7 +232,8 @@ def shifting_weights(dependence: Dependence, effects: Array, radius: float) -> A
     centred -= base @ centred
     linear_step = aim / (base @ (direction * centred))
 
-    # Such steps are long, so they are stretched to make up for the weights that stop at 0.
+    # Under dependence the step is long, and some weights are stopped at their floor. The step is
+    # stretched until the function has moved as far as intended.
     def weights(stretch: float) -> Array:
         return base * np.maximum(1 + stretch * linear_step * direction, _LEAST_KEPT)
 

@@ -22,7 +22,7 @@ from geomstats_prodmed.weighting.rule import WeightInfluence
 
 
 def wald_pvalue(vector: Array, covariance: Array, df: float, rounding_error: Array) -> float:
-    """Return the chance of so long a vector, if its covariance has `df` degrees of freedom."""
+    """Return Wald's p-value of an estimation error, by Hotelling's law with `df` degrees."""
     (distance,), rank = mahalanobis(vector[None], covariance, rounding_error)
     if df < len(vector):
         raise InferenceError(
@@ -49,9 +49,11 @@ def location_pvalue(
 def rise_pvalue(
     dependence: Dependence, weights: Array, home: NormalChart, chart: NormalChart
 ) -> float:
-    """Test that the objective is no higher: the score vanishes at maxima and other minima too.
+    """Test that the objective at `chart` is no higher than at the estimate, `home`.
 
-    Near the estimate the statistic is half the score test's root, so it takes nothing away there.
+    On a compact factor the score also vanishes at maxima and at other minima, which this test
+    rejects. Near the estimate its statistic is half the root of the score test's, so it rejects
+    nothing more there.
     """
     if not has_local_minima(chart.product):
         return 1.0
@@ -59,7 +61,7 @@ def rise_pvalue(
 
 
 def rise_pvalue_of(dependence: Dependence, rises: RowFunction) -> float:
-    """Do `rise_pvalue`, given by how much each row's distance rises, shape=[1, n]."""
+    """Return `rise_pvalue`, given a function for the rise of each row's distance, shape=[1, n]."""
     # Beyond `LARGEST` the tail is 0, and the square could overflow.
     rise = min(max(_studentised(dependence, rises), 0), LARGEST)
     dim = dependence.sample.product.dim

@@ -14,14 +14,15 @@ from scipy import special
 
 from geomstats_prodmed._arrays import Array
 
-#: Fewer sums have too few patterns of signs to give a p-value near 0.05. They are rotated instead,
-#: which is exact if they are normal and have one variance.
+#: With fewer sums than this, there are too few patterns of signs to give a p-value near 0.05.
+#: Random rotations then replace the signs, which is exact if the sums are normal with one variance.
 _LEAST_FLIPPED = 8
 
-#: Up to this many sums, whose patterns number 4,096 up to a mirror image, all patterns are counted.
+#: Up to this many sums, all patterns of signs are counted. That is 4,096, without mirror images.
 _MOST_COUNTED = 13
 
-#: Statistics within this share tie, as the observed one does with its mirror image.
+#: Two statistics tie if they differ by less than this share. The observed one must tie with that of
+#: its mirror image, whatever the rounding.
 TIE = 1e-9
 
 

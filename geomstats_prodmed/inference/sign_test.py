@@ -19,20 +19,21 @@ from geomstats_prodmed.inference.dependence import ONE_ENTRY, Dependence
 from geomstats_prodmed.inference.score import rise_pvalue_of
 from geomstats_prodmed.inference.sign_flips import TIE
 
-#: Candidates are tested in batches of about so many signs, which stay in cache.
+#: Candidate points are tested in batches that hold about this many signs, which stay in cache.
 _BATCH_SIGNS = 2**16
 
-#: However few the rows, a batch has at most so many candidates,
+#: However few the rows, a batch has at most this many candidates.
 _MOST_IN_BATCH = 256
 
-#: and however many the rows, at least so many.
+#: However many the rows, a batch has at least this many candidates.
 _LEAST_IN_BATCH = 4
 
-#: `Dependence.sums` of values in [-1, 1] have squares that add up to at most this, divided by the
-#: effective number of sums. Clusters reach 1, and the gains of a series' cosines double that.
+#: For values in [-1, 1], the squares of `Dependence.sums` add up to at most this over the effective
+#: number of sums. Clusters can reach 1, and the gains of a series' cosines double that.
 _LARGEST_SQUARES = 2.0
 
-#: Halvings that place a limit between two rows of a circle, where the objective's test ends it.
+#: On a circle the test of the objective can put a limit between two rows. It is then located by
+#: this many steps of bisection.
 _HALVINGS = 12
 
 
@@ -65,7 +66,10 @@ def accepted_range(
 
 
 class _Side:
-    """The candidates above the estimate. They lie in *stretches*, within which no sign changes.
+    """The search for the upper limit. The lower one is the upper limit of the negated logs.
+
+    The candidates lie in *stretches* between rows, or their antipodes, within which no sign
+    changes.
 
     Attributes
     ----------
@@ -134,7 +138,7 @@ class _Side:
         """
         farthest = None
         while len(candidates):
-            stride = -(-len(candidates) // batch)
+            stride = math.ceil(len(candidates) / batch)
             tested = np.arange(stride - 1, len(candidates), stride)
             found = self._last_accepted(candidates[tested])
             first_kept = 0
@@ -156,7 +160,8 @@ class _Side:
     def _may_be_level(self) -> Array:
         """Flag the ends at which the objective may be as low as at the estimate, within noise."""
         rises = np.concatenate([[0], np.cumsum(self.totals * np.diff(self.ends))])
-        # No row's distance changes by more than the candidate moves. The jackknife doubles that.
+        # No row's distance changes by more than the candidate's offset, which bounds the rise's
+        # standard error. The jackknife can double that.
         largest_errors = 2 * self.ends * math.sqrt(_LARGEST_SQUARES / self.dependence.effective)
         return rises <= self.dependence.critical(1 - self.alpha) * largest_errors
 
@@ -168,7 +173,7 @@ class _Side:
         return offsets
 
     def _last_accepted(self, stretches: Array) -> int | None:
-        """Return the place, among some stretches, of the last that holds an accepted point."""
+        """Return the index, within `stretches`, of the last one that holds an accepted point."""
         for place in self._accepted_by_signs(stretches):
             ends = self.ends[stretches[place] : stretches[place] + 2]
             if any(map(self._is_level, ends)):
@@ -220,7 +225,8 @@ class _Side:
     def _farthest_minimum(self) -> float:
         """Return the farthest local minimum that is as low as the estimate within noise, or 0.
 
-        Its tied rows can balance the others, even if the stretches on both sides are rejected.
+        Rows that tie at such a minimum can balance the others, so the point itself is accepted even
+        if the stretches on both sides are rejected.
         """
         if not self.is_circle:
             return 0.0
@@ -230,10 +236,13 @@ class _Side:
 
 
 def median_levels(dependence: Dependence, scores: Array, level: float) -> Array:
-    """Return the levels ½ ± t · s.e. of the quantiles that bound a median, from its half signs."""
+    """Return the levels ½ ± t · s.e. of the two quantiles that bound a median.
+
+    `scores`, shape=[n], holds half of each row's sign about the estimate.
+    """
     sample = dependence.sample.in_memory()
     variance = dependence.covariance(sample.lookup(scores[None])).item()
-    # Rows that tie have no sign, but would get one if the rounding were undone.
+    # Rows that tie with the estimate have no sign, but would have one if they were not rounded.
     signed = sample.weights @ (scores != 0)
     variance = variance / signed if signed else 0.25 / sample.n_effective
     return 0.5 + np.array([-1, 1]) * dependence.critical(level) * math.sqrt(variance)

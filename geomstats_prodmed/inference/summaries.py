@@ -1,8 +1,9 @@
 """Scalar functions of a product point, as users pass them to `interval` and `band`.
 
-An angle or a longitude jumps by a whole period at its cut. Such a jump goes against
-the function's slope on both sides. An axis's entries change sign at theirs, slope and all.
-Either is taken out wherever it lies between two points.
+Such a function can have a *cut*. An angle or a longitude jumps there by a whole period, against
+its slope on both sides. The entries of an axis change their sign there, and so does their
+slope. Where a cut lies between two points, the functions here undo it, so that values stay on
+one continuous branch.
 """
 
 from __future__ import annotations
@@ -20,21 +21,23 @@ from geomstats_prodmed.geometry.product import NormalChart, Point, Product
 
 #: Finite differences step by this share of a standard error.
 _STEP = 1e-3
+
 #: Their step is at least this many rounding errors long.
 _STEP_ROUNDINGS = 100
+
 #: Their step is at most this share of the way to the manifold's edge.
 _EDGE = 0.1
 
-#: Halvings that place a jump well enough to give its size to rounding.
+#: A jump is located by this many steps of bisection, which give its size to rounding.
 _HALVINGS = 44
 
-#: The slopes beside a jump are read over this share of the way.
+#: The slopes on the two sides of a jump are measured over this share of the way between the points.
 _BESIDE = 1e-3
 
-#: The values on the two sides of a change of sign cancel to this share of the jump.
+#: A jump is a change of sign if the values on its two sides add up to less than this share of it.
 _MIRRORED = 1e-6
 
-#: A difference of fewer roundings of the value than this is noise.
+#: Two values of a function count as equal if they differ by fewer rounding errors than this.
 _ROUNDINGS = 1000
 
 
@@ -53,16 +56,18 @@ def evaluate(function: Summary, point: Array) -> float:
 
 
 def _like(chart: NormalChart, parts: list[Array]) -> Array:
-    """Join rows into points, shape=[n, *space.shape], written as is nearest to the chart's."""
+    """Join rows into points, shape=[n, *space.shape], each in its form nearest to the chart's."""
     terms = zip(chart.product.adapters, parts, chart.point, strict=True)
     return chart.product.layout.join([adapter.like(rows, near) for adapter, rows, near in terms])
 
 
 def _at(function: Summary, chart: NormalChart, point: Point) -> float:
+    """Evaluate a function at a point, written in its form nearest to the chart's point."""
     return evaluate(function, _like(chart, [part[None] for part in point])[0])
 
 
 def _along(function: Summary, chart: NormalChart, move: Array) -> Callable[[float], float]:
+    """Return the function along the geodesic of a move, as a function of t in [0, 1]."""
     return lambda t: _at(function, chart, chart.step(t * move))
 
 
@@ -73,11 +78,15 @@ class _Cut(NamedTuple):
     jump: float = 0.0
 
     def undone(self, value: float) -> float:
+        """Return a value from beyond the cut, on the branch of the near side."""
         return self.sign * value - self.jump
 
 
 def _cut(curve: Callable[[float], float], first: float, last: float) -> _Cut:
-    """Find the cut that a curve crosses between its values at 0 and at 1."""
+    """Find any cut that a curve crosses between its values `first` at 0 and `last` at 1.
+
+    Bisection follows the larger change. If that stays over half of the whole change, it is a jump.
+    """
     ends = [0.0, 1.0]
     values = [first, last]
     if abs(last - first) <= _ROUNDINGS * EPS * abs(first):
@@ -86,20 +95,24 @@ def _cut(curve: Callable[[float], float], first: float, last: float) -> _Cut:
         for _ in range(_HALVINGS):
             if not abs(values[1] - values[0]) > abs(last - first) / 2:
                 return _Cut()
-            value = curve(middle := (ends[0] + ends[1]) / 2)
+            middle = (ends[0] + ends[1]) / 2
+            value = curve(middle)
             dropped = int(abs(value - values[0]) > abs(values[1] - value))
-            ends[dropped], values[dropped] = middle, value
-        jump = values[1] - values[0]
-        slopes = values[0] - curve(ends[0] - _BESIDE), curve(ends[1] + _BESIDE) - values[1]
+            ends[dropped] = middle
+            values[dropped] = value
+        slope_before = values[0] - curve(ends[0] - _BESIDE)
+        slope_after = curve(ends[1] + _BESIDE) - values[1]
     except OutsideError:
         return _Cut()
-    if max(slopes[0] * jump, slopes[1] * jump) < 0:
+    jump = values[1] - values[0]
+    if max(slope_before * jump, slope_after * jump) < 0:
         return _Cut(jump=jump)
-    mirrored = slopes[0] * slopes[1] < 0 and abs(sum(values)) < _MIRRORED * abs(jump)
-    return _Cut(sign=-1 if mirrored else 1)
+    is_mirrored = slope_before * slope_after < 0 and abs(sum(values)) < _MIRRORED * abs(jump)
+    return _Cut(sign=-1 if is_mirrored else 1)
 
 
 def _cut_to(function: Summary, chart: NormalChart, home: float, point: Point) -> tuple[_Cut, float]:
+    """Return the cut between the chart's point, of value `home`, and another, and its value."""
     value = _at(function, chart, point)
     return _cut(_along(function, chart, chart.log(point)), home, value), value
 
@@ -107,28 +120,37 @@ def _cut_to(function: Summary, chart: NormalChart, home: float, point: Point) ->
 def continued(
     function: Summary, chart: NormalChart, home: float, point: Point
 ) -> tuple[float, Summary]:
-    """Return the function at a point and near it, on the branch through `home` at the chart."""
+    """Continue a function from the chart's point, where its value is `home`, to another point.
+
+    Return the value there with any cut undone, and the function on that same branch near that
+    point.
+    """
     cut, value = _cut_to(function, chart, home, point)
     split = chart.product.layout.split
     return cut.undone(value), lambda near: cut.undone(_at(function, chart, split(to_numpy(near))))
 
 
 def around(function: Summary, chart: NormalChart, points: Array) -> tuple[float, Array]:
-    """Return the function at the chart's point, and on that branch at many points near it."""
+    """Return a function's value at the chart's point, and at m points on the same branch."""
     layout = chart.product.layout
     home = evaluate(function, layout.join(chart.point))
     points = _like(chart, layout.split(points))
     values = np.array([evaluate(function, point) for point in points])
-    # If any point lies across the cut, the farthest value is such a one.
+    # If any point lies across a cut, the one whose value is farthest from `home` does.
     cut = _cut_to(function, chart, home, layout.split(points[np.abs(values - home).argmax()]))[0]
     if cut.sign < 0:
         found = [continued(function, chart, home, layout.split(point))[0] for point in points]
         return home, np.array(found)
-    return home, values - cut.jump * np.round((values - home) / cut.jump) if cut.jump else values
+    if cut.jump:
+        values = values - cut.jump * np.round((values - home) / cut.jump)
+    return home, values
 
 
 def path_shifts(function: Summary, product: Product, points: Sequence[Point], grid: Array) -> Array:
-    """Return what to add at each grid value to stay on the turn of the one nearest to 1."""
+    """Return the periods to add to a function at each α, to make it continuous along the path.
+
+    The value at the α nearest to 1 is left as it is.
+    """
     order = np.argsort(grid)
     shifts = np.zeros(len(grid))
     for last, k in itertools.pairwise(order):
@@ -139,12 +161,12 @@ def path_shifts(function: Summary, product: Product, points: Sequence[Point], gr
 
 
 def gradient(function: Summary, chart: NormalChart, covariance: Array) -> Array:
-    """Differentiate in the chart, over a small fraction of each standard error."""
+    """Return a function's gradient in the chart, by central differences, shape=[dim]."""
     steps, _, ahead, behind = _neighbours(function, chart, covariance)
     return np.divide(ahead - behind, 2 * steps, out=np.zeros_like(steps), where=ahead != behind)
 
 
-def turns_at(function: Summary, chart: NormalChart, covariance: Array) -> bool:
+def has_kink_at(function: Summary, chart: NormalChart, covariance: Array) -> bool:
     """Tell whether the function has a kink or an extremum at the chart's point."""
     _, home, ahead, behind = _neighbours(function, chart, covariance)
     second = np.abs(ahead + behind - 2 * home)
@@ -154,7 +176,7 @@ def turns_at(function: Summary, chart: NormalChart, covariance: Array) -> bool:
 def _neighbours(
     function: Summary, chart: NormalChart, covariance: Array
 ) -> tuple[Array, float, Array, Array]:
-    """Return a step for each axis, and the values at home, a step ahead and a step behind."""
+    """Return each axis's step, and the function at the chart's point and a step either way."""
     product = chart.product
     roundings = _STEP_ROUNDINGS * chart.resolution[product.owners]
     steps = np.maximum(_STEP * np.sqrt(np.diag(covariance)), roundings)

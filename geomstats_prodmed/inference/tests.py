@@ -14,27 +14,31 @@ from scipy import special
 from geomstats_prodmed._arrays import TINY, Array, check_memory
 from geomstats_prodmed.inference.sign_flips import TIE, flip_pvalue
 
-#: More units than these are flipped in bundles, which keeps the law and bounds the cost.
+#: If there are more independent units than this, they are flipped in this many random bundles. That
+#: keeps the test valid, and bounds its cost.
 _MOST_DRAWN = 2048
 
 #: Eigenvalues of a correlation matrix below this are rounding.
 _SINGULAR = 1e-12
 
-#: Hotelling's statistic needs this many sums for each dimension to be worth its noise.
+#: Hotelling's statistic is used only with this many sums for each dimension. With fewer, its
+#: covariance matrix is too noisy.
 PER_DIMENSION = 3
 
-#: Hotelling's F law holds if the sums are this nearly equal in size.
+#: Hotelling's F law is used if the sums' effective number is at least this share of their count.
 _NEARLY_EQUAL = 0.9
-#: It also holds for unequal sums, if they are worth this many equal ones.
+#: It is also used for less equal sums, if their effective number is at least this.
 _MANY = 200
 
 #: Up to this many signs get the exact binomial law. For more, Student's law holds in at least 93%,
 #: and gives shorter intervals.
 MOST_BINOMIAL = 40
 
-#: Standardised statistics this close tie, as the observed one does with its mirror image.
+#: Two standardised statistics tie if they differ by less than this. The observed one must tie with
+#: that of its mirror image, whatever the rounding.
 _SAME_SCORE = 1e-6
-#: Notes explain p-values up to this, which most readers will take for a finding.
+#: Most readers take a p-value up to this for a finding. So warnings about a finding are given up to
+#: it.
 SMALL_PVALUE = 0.05
 
 
@@ -70,9 +74,10 @@ class SignFlips:
     def drawn(
         cls, units: Array, n_patterns: int, rng: np.random.Generator, normal: bool = False
     ) -> "SignFlips":
-        """Return random patterns for rows whose units are numbered, shape=[n].
+        """Return random patterns of signs for rows in numbered `units`, shape=[n].
 
-        If the units' sums are nearly `normal`, as those of long blocks are, they are rotated.
+        If the units' sums are nearly `normal`, as those of long blocks are, random rotations
+        replace the signs.
         """
         count = units.max() + 1
         within = np.ones(len(units))
@@ -89,9 +94,9 @@ class SignFlips:
         return SignFlips(self.signs, self.bundles[rows], self.within[rows])
 
     def terms(self, values: Array, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
-        """Return the bundles of some rows, and their sums of values, shape=[n, m].
+        """Return the bundles that some rows lie in, and the sum of their values in each.
 
-        The flipped sums are then `signs[:, bundles] @ sums`.
+        `values` has the shape [n, m]. The flipped totals are then `signs[:, bundles] @ sums`.
         """
         order = np.argsort(self.bundles[rows], kind="stable")
         bundles, starts = np.unique(self.bundles[rows][order], return_index=True)
@@ -144,7 +149,7 @@ def by_binomial(sums: Array) -> float:
 
 
 def by_hotelling(total: Array, squares: Array, count: float) -> float:
-    """Return the p-value from the sum of `count` sums, and the sum of their outer squares."""
+    """Return Hotelling's p-value, from Σ s and Σ s sᵀ over `count` independent sums s."""
     if len(total) == 1 and squares.item() > 0:
         statistic = total.item() ** 2 / squares.item()
         rank = 1
@@ -157,7 +162,8 @@ def by_hotelling(total: Array, squares: Array, count: float) -> float:
 def by_flips(cluster_sums: Array, owners: Array, effective: float) -> float:
     """Return the p-value of sums, shape=[dim, count], against those with random signs."""
     if effective >= PER_DIMENSION * len(cluster_sums):
-        # The statistic is then Hotelling's, whose matrix no change of signs alters.
+        # With enough sums the statistic is Hotelling's. Its matrix Σ s sᵀ is the same under all
+        # signs, so the sums are whitened once.
         lengths = np.linalg.norm(cluster_sums, axis=1, keepdims=True)
         _, sizes, axes = np.linalg.svd(cluster_sums / (lengths + TINY), full_matrices=False)
         return flip_pvalue(axes[sizes**2 > _SINGULAR])
@@ -167,9 +173,9 @@ def by_flips(cluster_sums: Array, owners: Array, effective: float) -> float:
 
 
 def _standardised(statistics: Array) -> Array:
-    """Put a sum of squares, as observed and under each pattern of signs, on a common scale."""
-    # Cube roots of sums of squares are near normal in any dimension (Wilson and Hilferty, 1931).
-    # Raw ones would let the long tail of a single number hide a factor of many.
+    """Turn a statistic's values, as observed and under each pattern of signs, into z-scores."""
+    # Cube roots of sums of squares are nearly normal in any dimension (Wilson and Hilferty, 1931).
+    # Without them, the long tail of a one-dimensional factor would hide the effect in a larger one.
     roots = np.cbrt(np.maximum(statistics, 0))
     if not roots.std() > TIE * roots.mean():
         return np.full_like(roots, -np.inf)
@@ -183,9 +189,9 @@ def _tail_shares(scores: Array, law: Array) -> Array:
 
 
 def adjusted_pvalues(tests: Iterable[Array]) -> Array:
-    """Refer each test to the most extreme of them all.
+    """Return the p-values of several tests, adjusted by Westfall and Young's max-T.
 
-    Each gives its statistic as observed, and then for each pattern of signs.
+    Each array holds one test's statistic: first as observed, and then under each pattern of signs.
     """
     observed = []
     largest = np.array(-np.inf)

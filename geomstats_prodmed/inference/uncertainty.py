@@ -25,24 +25,32 @@ from geomstats_prodmed.solver.ties import heaviest_ties
 #: Each axis of a factor costs a score interval, so only this many get one. The other axes take the
 #: mean rescaling of these.
 _SCALED_AXES = 3
-#: The entries of a factor with more dimensions than this take their errors from its rescaled
-#: covariance. There the objective is nearly quadratic, and refits for each entry would add little.
+
+#: In a factor with more dimensions than this, all entries take their errors from its rescaled
+#: covariance. The objective is nearly quadratic there, so refits for each entry would add little.
 _WIDE = 64
-#: So do the entries of a matrix with more dimensions than this. Its refits cost more, and its
-#: entries have none of the ties of a table's columns, for which the refits matter most.
+
+#: The same limit for a factor of matrices. Its refits cost more, and its entries lack the ties of a
+#: table's columns, for which refits matter most.
 _WIDE_MATRIX = 10
-#: A function has an extremum at the estimate if this share of the replicates lie on one side of it,
-#: and none on the other. Ties would leave more of them on the estimate.
+
+#: A function is taken to have an extremum at the estimate if this share of the replicates lie on
+#: one side of its value, and none on the other. Mere ties would leave more of them at that value.
 _ONE_SIDED = 0.75
-#: That finding takes at least this many replicates on the one side.
+
+#: That finding also needs this many replicates on the one side.
 _ENOUGH = 20
 
-#: Only within so many standard errors of a pole is it worth asking whether the radius holds it.
+#: A confidence radius is computed to see whether it holds a pole only if the estimate lies within
+#: this many standard errors of that pole.
 _NEAR_POLE = 6
-#: A limit is 0 if its margin cancels the estimate to this share, as on rounded rows it does.
+
+#: A limit is set to exactly 0 if it is below this share of the estimate. On rounded rows, a margin
+#: can equal the estimate up to rounding.
 _CANCELLED = 1e-9
 
-#: A joint effect is due to other factors if its own factor alone shows less than this share of it.
+#: An effect under the joint median is attributed to other factors if its own factor, taken alone,
+#: shows less than this share of it.
 _OWN_SHARE = 0.5
 
 GIMBAL_LOCK = (
@@ -57,7 +65,7 @@ KINK = (
 
 
 class Remark(NamedTuple):
-    """A sentence for the user. Remarks of one kind are shown once, with a list of `subject`s."""
+    """A sentence for the user. Like remarks on several `subject`s are shown as one."""
 
     text: str
     subject: str = ""
@@ -86,37 +94,52 @@ class UnboundedError(InferenceError):
 
 
 class Effect(NamedTuple):
-    """An estimate and its limits, which are NaN if there is a reason for a `gap`.
+    """An estimate with its limits.
 
-    A `caution` says that the numbers are easily misread.
+    Attributes
+    ----------
+    estimate, low, high : float
+    why_missing : Remark or None
+        The reason why the limits are NaN, if they are.
+    caution : Remark or None
+        A warning that the numbers are easily misread.
     """
 
     estimate: float
     low: float = math.nan
     high: float = math.nan
-    gap: Remark | None = None
+    why_missing: Remark | None = None
     caution: Remark | None = None
 
 
 def around(estimate: float, below: float, above: float, noise: float = 0.0) -> Effect:
-    """Return an estimate with limits at two margins. What is only `noise` or rounding becomes 0."""
+    """Return an estimate with limits at the margins `below` and `above` it.
+
+    A number that is smaller than `noise`, or only rounding error, is set to 0.
+    """
     numbers = estimate + np.array([0, -below, above])
     numbers[np.abs(numbers) <= noise + _CANCELLED * abs(estimate)] = 0
     return Effect(*numbers.tolist())
 
 
-def or_gap(estimate: float, find: Callable[[], Effect]) -> Effect:
-    """Return what `find` does, or the bare estimate with the reason why it has no interval."""
+def or_reason(estimate: float, find: Callable[[], Effect]) -> Effect:
+    """Return the result of `find`, or if that fails, the estimate with the reason why."""
     try:
         return find()
     except InferenceError as error:
-        return Effect(estimate, gap=getattr(error, "remark", Remark(str(error))))
+        return Effect(estimate, why_missing=getattr(error, "remark", Remark(str(error))))
 
 
 def checked_alone(effect: Effect, alone: Callable[[], float], remark: Remark) -> Effect:
-    """Add a caution to a clear joint effect that its factor, taken `alone`, lacks."""
-    nearer = min(abs(effect.low), abs(effect.high), _OWN_SHARE * abs(effect.estimate))
-    if not (effect.low > 0 or effect.high < 0) or alone() * np.sign(effect.estimate) >= nearer:
+    """Add a caution to an effect of the joint median that its own factor does not show.
+
+    The joint median can move in one factor because another has moved. `alone` computes the effect
+    from its own factor only, and is called only if the joint effect's interval excludes 0.
+    """
+    if not (effect.low > 0 or effect.high < 0):
+        return effect
+    least_expected = min(abs(effect.low), abs(effect.high), _OWN_SHARE * abs(effect.estimate))
+    if alone() * np.sign(effect.estimate) >= least_expected:
         return effect
     return effect._replace(caution=remark)
 
@@ -176,49 +199,57 @@ class Uncertainty(ABC):
         require_defined(readout, entry, self.chart.point[j][None], student(self.df, level) * error)
 
     def entry(self, readout: Readout, entry: int, function: Summary, level: float) -> Effect:
-        """Return the entry that `function` reads, with limits that it can take."""
+        """Return one entry of the estimate, which `function` reads, with its `bounded` limits."""
 
         def find() -> Effect:
             self.require_defined(readout, entry, level)
             return self.bounded(function, self.interval(function, level), level)
 
-        return or_gap(self.value(function), find)
+        return or_reason(self.value(function), find)
 
     def shared_covariance(self, j: int, level: float) -> Array | None:
         """Return the covariance from which all entries of factor j take their limits, if any."""
         return None
 
     def bounded(self, function: Summary, effect: Effect, level: float) -> Effect:
-        """Cut the limits to the values that an entry can take, and let them reach a pole."""
-        estimate, low, high = effect[:3]
-        if isinstance(function, Entry) and (j := function.globe) is not None:
-            point = self.chart.point[j]
-            is_axis = point.ndim > 1
-            *across, up = np.sqrt(np.abs(point.diagonal())) if is_axis else point
-            # The factor's diameter is a right angle between axes, and twice that between places.
-            widest_angle = math.pi / 2 if is_axis else math.pi
-            diameter = self.chart.product.adapters[j].diameter
-            to_pole = math.atan2(math.hypot(*across), abs(up)) * diameter / widest_angle
-            if to_pole < _NEAR_POLE * self._factor_error(j) and to_pole <= self.radius(j, level):
-                # At the pole a latitude is at its bound, a dip is 0, and a bearing can be anything.
-                if function.period:
-                    low = estimate - 180
-                    high = estimate + 180
-                else:
-                    pole = 0.0 if function.least == 0 else math.copysign(90, estimate)
-                    low = min(low, pole)
-                    high = max(high, pole)
-                    if effect.caution:
-                        # The entry has a kink at the pole. The radius bounds it all the same.
-                        angle = math.degrees(self.radius(j, level) * widest_angle / diameter)
-                        low = min(low, estimate - angle)
-                        high = max(high, estimate + angle)
-                effect = effect._replace(caution=None)
-        if isinstance(function, Entry) and function.period and math.isinf(high - low):
-            low = max(low, estimate - function.period / 2)
-            high = min(high, estimate + function.period / 2)
-        low, high = possible(function, [low, high]).tolist()
+        """Cut an effect's limits to the values that its entry can take."""
+        if isinstance(function, Entry):
+            if function.globe is not None:
+                effect = self._around_pole(function, function.globe, effect, level)
+            if function.period and math.isinf(effect.high - effect.low):
+                low = max(effect.low, effect.estimate - function.period / 2)
+                high = min(effect.high, effect.estimate + function.period / 2)
+                effect = effect._replace(low=low, high=high)
+        low, high = possible(function, [effect.low, effect.high]).tolist()
         return effect._replace(low=low, high=high)
+
+    def _around_pole(self, entry: Entry, j: int, effect: Effect, level: float) -> Effect:
+        """Widen an angle's limits if the confidence radius of its factor j holds a pole.
+
+        At the pole a latitude is at its bound, a dip is 0, and a bearing can be anything.
+        """
+        point = self.chart.point[j]
+        is_axis = point.ndim > 1
+        *across, up = np.sqrt(np.abs(point.diagonal())) if is_axis else point
+        # The factor's diameter is a right angle between axes, and twice that between places.
+        widest_angle = math.pi / 2 if is_axis else math.pi
+        diameter = self.product.adapters[j].diameter
+        to_pole = math.atan2(math.hypot(*across), abs(up)) * diameter / widest_angle
+        if not (to_pole < _NEAR_POLE * self._factor_error(j) and to_pole <= self.radius(j, level)):
+            return effect
+
+        estimate = effect.estimate
+        if entry.period:
+            return effect._replace(low=estimate - 180, high=estimate + 180, caution=None)
+        pole = 0.0 if entry.least == 0 else math.copysign(90, estimate)
+        low = min(effect.low, pole)
+        high = max(effect.high, pole)
+        if effect.caution:
+            # The entry has a kink at the pole, so its own limits fail. The radius still bounds it.
+            angle = math.degrees(self.radius(j, level) * widest_angle / diameter)
+            low = min(low, estimate - angle)
+            high = max(high, estimate + angle)
+        return effect._replace(low=low, high=high, caution=None)
 
 
 class Sandwich(Uncertainty):
@@ -231,7 +262,7 @@ class Sandwich(Uncertainty):
 
     @abstractmethod
     def _score_errors(self, function: Summary, slopes: Array, level: float) -> Array:
-        """Do `errors` by inverting the score test, given the function's gradient."""
+        """Return `errors` by inverting the score test. `slopes` is the function's gradient."""
 
     @property
     @abstractmethod
@@ -239,11 +270,12 @@ class Sandwich(Uncertainty):
         """Each row's influence on the point times its weight, shape=[dim, n]."""
 
     def _wide_entry(self, function: Summary) -> tuple[int, int] | None:
-        """Return the factor and the place of an entry, if that factor has many dimensions."""
+        """If a function reads one raw entry of a wide factor, return that factor and the index."""
         raw = function.raw if isinstance(function, Entry) else None
         return raw if raw and self._is_wide(raw[0]) else None
 
     def _is_wide(self, j: int) -> bool:
+        """Tell whether factor j has so many dimensions that its entries share one covariance."""
         adapter = self.product.adapters[j]
         return adapter.dim > (_WIDE_MATRIX if len(adapter.shape) > 1 else _WIDE)
 
@@ -252,20 +284,26 @@ class Sandwich(Uncertainty):
 
     @functools.cached_property
     def _basis(self) -> list[Array]:
+        """By factor, the real entries of the chart's axes, shape=[dim, n_entries]."""
         axes = self.chart.to_tangent(np.eye(self.product.dim))
         pairs = zip(self.product.layout.split(axes), self.product.adapters, strict=True)
         return [real_entries(part, adapter.is_complex) for part, adapter in pairs]
 
     def slopes(self, function: Summary) -> Array:
         """Return a function's gradient in the chart."""
-        if raw := self._wide_entry(function):
+        raw = self._wide_entry(function)
+        if raw:
             return self._basis[raw[0]][:, raw[1]]
         return summaries.gradient(function, self.chart, self.covariance)
 
     def errors(self, function: Summary, level: float) -> Array:
-        """Return a function's margins of error over their t quantile: below, and above."""
+        """Return a function's lower and upper margin, each divided by Student's quantile.
+
+        These act as standard errors that differ on the two sides. Their shape is [2].
+        """
         slopes = self.slopes(function)
-        if not (raw := self._wide_entry(function)):
+        raw = self._wide_entry(function)
+        if not raw:
             return self._score_errors(function, slopes, level)
         own = slopes[self.product.blocks[raw[0]]]
         return np.full(2, math.sqrt(abs(own @ self.factor_covariance(raw[0], level) @ own)))
@@ -274,7 +312,7 @@ class Sandwich(Uncertainty):
         return around(self.value(function), *self.errors(function, level) * student(self.df, level))
 
     def errors_along(self, j: int, axis: Array, level: float) -> Array:
-        """Do `errors` for the position along a unit vector of factor j."""
+        """Return `errors` for the coordinate along a unit vector `axis` of factor j."""
         slopes = np.zeros(self.product.dim)
         slopes[self.product.blocks[j]] = axis
         errors = self._score_errors(functools.partial(self._along, j, axis), slopes, level)
@@ -288,11 +326,16 @@ class Sandwich(Uncertainty):
         return self._rescaled(j, level)[0]
 
     def _rescaled(self, j: int, level: float) -> Array:
-        """Return `factor_covariance`, and the same with the longer side of each lopsided axis."""
+        """Return two rescaled covariances of factor j, shape=[2, dim_j, dim_j].
+
+        The first is `factor_covariance`. The second serves the radius, and takes the longer margin
+        along any axis whose margins are very unequal.
+        """
         if (j, level) not in self._blocks:
             block = self.product.blocks[j]
             variances, axes = np.linalg.eigh(self.covariance[block, block])
-            variances, ratios = np.maximum(variances, 0), np.ones((2, 1, len(variances)))
+            variances = np.maximum(variances, 0)
+            ratios = np.ones((2, 1, len(variances)))
             for k in np.flatnonzero(variances)[-_SCALED_AXES:]:
                 ratios[:, 0, k] = self._variances_along(j, axes[:, k], level) / variances[k]
             ratios[..., :-_SCALED_AXES] = ratios[..., -_SCALED_AXES:].mean(axis=2, keepdims=True)
@@ -300,7 +343,7 @@ class Sandwich(Uncertainty):
         return self._blocks[j, level]
 
     def _variances_along(self, j: int, axis: Array, level: float) -> Array:
-        """Return the variance that a score interval implies: for a covariance, and for a radius."""
+        """Return the two variances of `_rescaled` that the score interval along an axis implies."""
         squares = self.errors_along(j, axis, level) ** 2
         if len(axis) == 1:
             is_coarse = heaviest_ties(self.dependence.sample)[j] > allowances.COARSE_COLUMN
@@ -309,6 +352,7 @@ class Sandwich(Uncertainty):
         return np.array([squares.mean(), squares.max() if is_lopsided else squares.mean()])
 
     def _along(self, j: int, axis: Array, point: BackendArray) -> float:
+        """Return a point's coordinate along a unit vector of factor j."""
         part = self.product.layout.split(to_numpy(point))[j]
         return (axis @ self.product.adapters[j].coords(self.chart.frames[j], part[None])).item()
 
@@ -327,7 +371,7 @@ class ResampledMedian(Uncertainty):
         super().__init__(dependence, chart)
         self.replicates = replicates
         self.coords = chart.logs(self.product.layout.split(replicates))[0]
-        #: The factor on the replicates' variances in what is shown.
+        #: The replicates' variances are multiplied by this where they are shown.
         self.inflation = dependence.reported(1.0, dependence.shortfall)
 
     @property
@@ -355,7 +399,7 @@ class ResampledMedian(Uncertainty):
 def percentiles(
     dependence: Dependence, values: Array, centre: Array | float, level: float
 ) -> Array:
-    """Return percentile limits, shape=[2, ...], moved outward where resamples vary too little."""
+    """Return the bootstrap's percentile limits, shape=[2, ...], widened for few sums."""
     ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
     return ends + (dependence.widening(level) - 1) * (ends - centre)
 
@@ -366,16 +410,20 @@ def student(df: float, level: float) -> float:
 
 
 def pooled_df(variances: Sequence[float], dfs: Sequence[float]) -> float:
-    """Return the degrees of freedom of a sum of estimated variances, by its two moments."""
+    """Return Satterthwaite's degrees of freedom for a sum of estimated variances."""
     if not sum(variances):
         return min(dfs)
     return float(1 / np.sum((np.array(variances) / sum(variances)) ** 2 / dfs))
 
 
 def ball_radius(covariances: Sequence[Array], dfs: Sequence[float], level: float) -> float:
-    """Return a quantile of the length of a sum of independent errors."""
+    """Return a quantile of the length of a sum of independent errors with these covariances.
+
+    The squared length is taken to follow the F law that has its first two moments.
+    """
     traces = [float(np.trace(covariance)) for covariance in covariances]
-    if not (total := sum(traces)):
+    total = sum(traces)
+    if not total:
         return 0.0
     # The effective dimension is the mean of the errors' own, weighted by their sizes.
     dims = [1 / np.sum((c / t) ** 2) if t else 0 for c, t in zip(covariances, traces, strict=True)]

@@ -13,24 +13,28 @@ from geomstats_prodmed.geometry.weights import log_odds
 from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inference.linearization import Linearization
 
-#: Log odds this far from the estimate stand for the end of the range.
+#: If the test still accepts log odds this far from the estimate, the limit is taken as infinite.
 _FARTHEST = 25.0
 
-#: The search for an end of a weight's interval starts with a stride of one standard error, held
-#: within these bounds.
+#: The search for a limit starts with a stride of one standard error, held within these bounds.
 _FIRST_STRIDES = (1e-6, 0.4)
+
 #: Each later stride is longer by this factor.
 _GROWTH = 1.4
 
 #: A stride stays below this length. A longer one could step over a stretch that the test accepts.
 _LONGEST = 0.6
-#: Far out, a stride may instead be this share of the way so far.
+
+#: Far from the estimate, a stride may instead be this share of the distance covered so far.
 _LONGEST_SHARE = 0.2
 
-#: An end is placed to this share of its stride.
+#: This many strides reach `_FARTHEST`, even from the shortest first stride.
+_MOST_STRIDES = 100
+
+#: A limit is located to this share of the stride that crossed it.
 _END_ACCURACY = 1e-4
 
-#: Shares are pure numbers, and a standard error of theirs below this is rounding.
+#: The standard error of a mean share is raised to at least this, below which it is rounding.
 _LEAST_ERROR = 1e-12
 
 
@@ -44,8 +48,8 @@ def odds_interval(
 
     @functools.cache
     def statistic(odds: float) -> float:
-        gap, terms = score(odds)
-        return abs(gap) / max(math.sqrt(dependence.covariance(terms).item()), _LEAST_ERROR)
+        imbalance, terms = score(odds)
+        return abs(imbalance) / max(math.sqrt(dependence.covariance(terms).item()), _LEAST_ERROR)
 
     estimate = log_odds(linear.request.factor_weights, j)
     first = float(np.clip(standard_error, *_FIRST_STRIDES))
@@ -56,11 +60,17 @@ def odds_interval(
 def _outermost(
     statistic: Callable[[float], float], inside: float, step: float, critical: float
 ) -> float:
-    """Walk outward until rejection is beyond doubt; locate the last acceptance."""
+    """Return the farthest log odds that the test accepts, on the side of the first `step`.
+
+    The walk starts at the estimate, `inside`. It goes on past a first rejection until the statistic
+    is far beyond its critical value, since the accepted set may have several parts.
+    """
     origin = inside
     here = inside
     outside = None
-    while abs(here - origin) < _FARTHEST:
+    for _ in range(_MOST_STRIDES):
+        if abs(here - origin) >= _FARTHEST:
+            break
         here += step
         value = statistic(here)
         if value <= critical:

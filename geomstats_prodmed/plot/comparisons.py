@@ -129,7 +129,7 @@ def differences(
     entry = 0 if column is None else readout.find(column)
     effects = Effects(comparison.difference_rows(pairs, [entry], level), level).found
     labels = [
-        " − ".join(map(design.labels.name, pair)) + " (no interval)" * bool(effect.gap)
+        " − ".join(map(design.labels.name, pair)) + " (no interval)" * bool(effect.why_missing)
         for pair, effect in zip(pairs, effects, strict=True)
     ]
     comparison.warn(condensed(effect.caution for effect in effects))

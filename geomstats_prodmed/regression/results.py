@@ -30,7 +30,7 @@ from geomstats_prodmed.inference.uncertainty import (
     Remark,
     around,
     checked_alone,
-    or_gap,
+    or_reason,
     percentiles,
     require_defined,
 )
@@ -200,7 +200,11 @@ class RegressionInference(Result):
         pvalues = []
         for (term, entry), effect in zip(pairs, effects.found, strict=False):
             value, gradient = self._slope(term, entry)
-            pvalue = math.nan if effect.gap else self.source.pvalue_of_zero(gradient, value, floor)
+            pvalue = (
+                math.nan
+                if effect.why_missing
+                else self.source.pvalue_of_zero(gradient, value, floor)
+            )
             pvalues.append(pvalue)
         return pvalues
 
@@ -219,7 +223,7 @@ class RegressionInference(Result):
                 ends = self._band_limits(entry, centre, level, False)[:, 0]
                 return Effect(values[entry], *possible(readout.function(entry, point[0]), ends))
 
-            return or_gap(values[entry], limits)
+            return or_reason(values[entry], limits)
 
         return [
             Row(
@@ -257,7 +261,7 @@ class RegressionInference(Result):
                 remark = Remark(_BORROWED.format(subject), subject)
                 return checked_alone(effect, functools.partial(alone, term, k), remark)
 
-            return or_gap(value, limits)
+            return or_reason(value, limits)
 
         def unit(k: int) -> Unit:
             return Unit("seconds") if (own := readout.value_unit(k)).style else own

@@ -19,13 +19,15 @@ from geomstats_prodmed.solver.implicit import mean_shares, predicted, weight_res
 from geomstats_prodmed.solver.median import median
 from geomstats_prodmed.solver.newton import Limits, LocalMinimum
 
-#: Points behind the current one that the predictor uses. More would amplify their errors.
+#: The predictor passes through at most this many earlier points. More would amplify their errors.
 _MEMORY = 5
 
-#: A point nearer than this share of the next stride would swamp the predictor with its error.
+#: The predictor ignores an earlier point that is nearer than this share of the next stride. Its
+#: error would be amplified by the ratio of the two distances.
 _LEAST_STRIDE = 0.1
 
-#: Derivatives come from the last model, so it must lie this near the solution, in spreads.
+#: The path's derivative comes from the model of the last pass. So the last step must be shorter
+#: than this, in spreads.
 _LAST_STEP = 1e-6
 
 
@@ -39,8 +41,9 @@ class PathPoint:
     derivative : array, shape=[*shape]
         The tangent vector dm/dα.
     speeds : array, shape=[K]
-        Its factor norms.
+        The derivative's norm in each factor.
     shares : array, shape=[K]
+        Each factor's mean share of the rows' squared distances.
     """
 
     fit: MedianFit
@@ -68,9 +71,28 @@ def trace(
     start: Point | None,
     divisors: Array,
 ) -> tuple[list[PathPoint], MedianFit]:
-    """Walk outward from α = 1. Return the points of the grid, and the fit at 1.
+    """Solve for the median at each α, walking outward from α = 1.
 
-    `divisors`, shape=[K], divide the squared distances in the points' shares.
+    Parameters
+    ----------
+    sample : Sample
+    base : Weighing
+        The factor weights at α = 1.
+    factor : int
+        The factor whose weight is multiplied by α. The others' are multiplied by 2 - α.
+    alphas : array, shape=[n_alphas]
+    limits : Limits
+    start : list of arrays, or None
+        A start for α = 1.
+    divisors : array, shape=[K]
+        They divide the squared distances in the points' shares.
+
+    Returns
+    -------
+    points : list of PathPoint
+        In the order of `alphas`.
+    centre : MedianFit
+        The fit at α = 1.
     """
     limits = replace(limits, last_step=max(_LAST_STEP, limits.tol))
 
@@ -93,20 +115,23 @@ def trace(
         speeds = sample.product.norms(derivative)
         return solution, velocity, PathPoint(fit, vector, speeds, mean_shares(solution))
 
-    centre = solve(1.0, start)
-    path_points = {1.0: centre[2]}
+    centre_solution, centre_velocity, centre = solve(1.0, start)
+    path_points = {1.0: centre}
     grid = np.unique(alphas).tolist()
-    for side in ([a for a in grid if a > 1], [a for a in reversed(grid) if a < 1]):
-        (solution, velocity, _) = centre
+    upwards = [alpha for alpha in grid if alpha > 1]
+    downwards = [alpha for alpha in reversed(grid) if alpha < 1]
+    for side in (upwards, downwards):
+        solution = centre_solution
+        velocity = centre_velocity
         here = 1.0
         for alpha in side:
             behind = sorted(path_points, key=lambda a: abs(a - here))[1 : _MEMORY + 1]
             known = [(_logit(a) - _logit(here), path_points[a].fit.point) for a in behind]
             move = _extrapolate(solution, velocity, known, _logit(alpha) - _logit(here))
             guess = predicted(solution.model, solution.last_step + move, solution.point)
-            solution, velocity, path_points[alpha] = solve(alpha, guess, centre[0].point)
+            solution, velocity, path_points[alpha] = solve(alpha, guess, centre_solution.point)
             here = alpha
-    return [path_points[alpha] for alpha in alphas.tolist()], centre[2].fit
+    return [path_points[alpha] for alpha in alphas.tolist()], centre.fit
 
 
 def _logit(alpha: float) -> float:
@@ -116,7 +141,12 @@ def _logit(alpha: float) -> float:
 def _extrapolate(
     solution: LocalMinimum, velocity: Array, known: list[tuple[float, list[Array]]], ahead: float
 ) -> Array:
-    """Continue the polynomial that has this velocity and passes the known points."""
+    """Predict the move along the path, shape=[dim], when t = log(α / (2 - α)) grows by `ahead`.
+
+    The prediction follows the polynomial in t that has the derivative `velocity` at the solution,
+    and passes through the `known` points. Each of those comes with its t, less that of the
+    solution.
+    """
     linear = velocity * ahead
     known = [(time, point) for time, point in known if abs(time) > _LEAST_STRIDE * abs(ahead)]
     if not known:
@@ -125,9 +155,10 @@ def _extrapolate(
     parts = [np.array(rows) for rows in zip(*[point for _, point in known], strict=True)]
     logs = solution.model.chart.logs(parts)[0] - solution.last_step[:, None]
     second_differences = (logs - np.outer(velocity, times)) / times**2
-    gaps = times[:, None] - times + np.eye(len(times))
-    lagrange = np.prod(ahead - times) / (ahead - times) / gaps.prod(axis=1)
+    time_differences = times[:, None] - times + np.eye(len(times))
+    lagrange = np.prod(ahead - times) / (ahead - times) / time_differences.prod(axis=1)
     correction = ahead**2 * second_differences @ lagrange
-    # Past a kink in the path the history says nothing about what comes.
-    smooth = solution.model.length(correction) < solution.model.length(linear)
-    return linear + correction if smooth else linear
+    # A correction that exceeds the linear term shows a kink in the path. The earlier points then
+    # say nothing about the next one.
+    is_smooth = solution.model.length(correction) < solution.model.length(linear)
+    return linear + correction if is_smooth else linear

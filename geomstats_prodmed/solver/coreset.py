@@ -13,35 +13,40 @@ from geomstats_prodmed.inputs.sample import Chunk, MemorySample
 from geomstats_prodmed.solver.fit import MedianFit
 from geomstats_prodmed.solver.objective import residuals_at, shares_of
 
-#: A row that was sure to be kept has no sampling error to make up for, and gets only this slack.
+#: The calibration changes a row's weight in proportion to 1 - its chance of being kept, plus this.
+#: So even a row that was sure to be kept can change a little.
 _LEAST_SLACK = 0.01
 
-#: A kink of the equations is this many spreads wide, so that a row on it counts for at most 100
-#: others.
+#: A row at the distance d from a kink, in spreads, gains the importance
+#: `_KINK_GAIN` / (d + `_KINK_WIDTH`). This width limits the gain to that of 100 rows.
 _KINK_WIDTH = 0.005
-#: A row one spread from a kink counts for this share of a row more.
+
+#: A row that lies one spread from a kink gains about this much importance.
 _KINK_GAIN = 0.5
 
-#: One tilt changes a row's weight by at most this share, which keeps it positive.
-_LARGEST_TILT = 0.5
-#: This many tilts suffice.
-_MOST_TILTS = 4
+#: One round of calibration changes a row's weight by at most this share, which keeps it positive.
+_LARGEST_CHANGE = 0.5
 
-#: Equations that are dependent to this precision, as on tied data, count as one.
+#: The calibration ends after this many rounds, which suffice for such changes.
+_MOST_ROUNDS = 4
+
+#: Equations that are linearly dependent to this precision, as on tied data, count as one.
 _DEPENDENT = 1e-9
 
 
 def reduce_to(
     equations: Array, importance: Array, weights: Array, size: int, rng: np.random.Generator
 ) -> Array:
-    """Return new weights, shape=[n], that sum to 1 and are positive on `size` rows.
+    """Return new row weights, shape=[n], that sum to 1 and are positive on `size` rows.
 
     Parameters
     ----------
     equations : array, shape=[m, n]
-        Their weighted sums are kept.
+        Each row's terms in the estimating equations. The new weights give them the same sums.
     importance, weights : arrays, shape=[n]
-        Rows are kept in proportion to their product.
+        A row's chance of being kept is proportional to the product of the two.
+    size : int
+    rng : Generator
     """
     equations = np.vstack([np.ones(len(weights)), equations])
     chances = _chances(weights * importance, size)
@@ -52,12 +57,12 @@ def reduce_to(
     shares = np.zeros(len(weights))
     slack = 1 + _LEAST_SLACK - chances[kept]
     totals = equations @ weights
-    shares[kept] = _match(equations[:, kept], weights[kept] / chances[kept], slack, totals)
+    shares[kept] = _calibrated(equations[:, kept], weights[kept] / chances[kept], slack, totals)
     return shares / shares.sum()
 
 
 def median_equations(sample: MemorySample, fit: MedianFit) -> tuple[Array, Array]:
-    """Return the rows' scores and shares, and how much each row matters."""
+    """Return the rows' scores and shares, shape=[m, n], and their importance, shape=[n]."""
     product = sample.product
     weights = fit.factor_weights
     chart = product.chart(fit.point)
@@ -72,9 +77,12 @@ def median_equations(sample: MemorySample, fit: MedianFit) -> tuple[Array, Array
     return values[1:], 1 + near_kink(values[0] / typical)
 
 
-def near_kink(gaps: Array) -> Array:
-    """Favour rows near a kink, where a small move of the estimate changes much."""
-    return _KINK_GAIN / (gaps + _KINK_WIDTH)
+def near_kink(distances: Array) -> Array:
+    """Return the extra importance of rows at these distances from a kink, given in spreads.
+
+    Near a kink, a small move of the estimate changes a row's terms by much.
+    """
+    return _KINK_GAIN / (distances + _KINK_WIDTH)
 
 
 def _chances(sizes: Array, count: int) -> Array:
@@ -84,15 +92,18 @@ def _chances(sizes: Array, count: int) -> Array:
     return np.minimum(sizes / thresholds[np.argmax(ordered[:count] <= thresholds)], 1)
 
 
-def _match(equations: Array, weights: Array, slack: Array, totals: Array) -> Array:
-    """Tilt the weights as little as possible so that `equations @ weights` is `totals`."""
-    for _ in range(_MOST_TILTS):
-        give = weights * slack
-        tilt = np.linalg.lstsq(
-            (equations * give) @ equations.T, totals - equations @ weights, rcond=_DEPENDENT
+def _calibrated(equations: Array, weights: Array, slack: Array, totals: Array) -> Array:
+    """Return the weights nearest to `weights` under which the equations sum to `totals`.
+
+    This is linear calibration. A row's relative change is proportional to its `slack`, shape=[n].
+    """
+    for _ in range(_MOST_ROUNDS):
+        freedom = weights * slack
+        multipliers = np.linalg.lstsq(
+            (equations * freedom) @ equations.T, totals - equations @ weights, rcond=_DEPENDENT
         )[0]
-        change = slack * (tilt @ equations)
-        weights = weights * (1 + np.clip(change, -_LARGEST_TILT, _LARGEST_TILT))
-        if np.abs(change).max() <= _LARGEST_TILT:
+        change = slack * (multipliers @ equations)
+        weights = weights * (1 + np.clip(change, -_LARGEST_CHANGE, _LARGEST_CHANGE))
+        if np.abs(change).max() <= _LARGEST_CHANGE:
             break
     return weights

@@ -1,4 +1,4 @@
-"""What choosing weights and solving for the median leaves behind, and the warnings it earns."""
+"""The record of a fitted median and its factor weights, with the warnings that it calls for."""
 
 from __future__ import annotations
 
@@ -13,21 +13,22 @@ from geomstats_prodmed.factors.validation import absent_rows
 from geomstats_prodmed.inputs.sample import Sample
 from geomstats_prodmed.solver.newton import LocalMinimum
 
-#: What a weighting rule has learnt from the data, by the name of its fitted attribute.
+#: What a weighting rule has learnt from the data, keyed by the names of the fitted attributes.
 Learnt = dict[str, Array | list[Array]]
 
+#: The `failure` of a fit whose descent ran out of steps.
 NOT_CONVERGED = "It did not converge"
 
 #: On circles and axes the manual promises that no point is lower by over this share.
 _PROVED_SHARE = 1e-7
 
-#: A pattern that is clear at all is clear on this many rows.
+#: The check for known mistakes in the data looks at this many rows, which show any clear pattern.
 _REMARKED_ROWS = 256
 
 
 @dataclass(frozen=True)
 class Note:
-    """A warning to give if the fit is the user's own, and not a resample's."""
+    """A warning that is held back. A user's own fit gives it, while a resample's fit drops it."""
 
     category: type[Warning]
     message: str
@@ -40,8 +41,11 @@ class Weighing:
     Attributes
     ----------
     factor_weights : array, shape=[K]
+    learnt : dict
+        The rule's other results, such as the radial scales.
+    notes : list of Note
     failure : str or None
-        Why they cannot be relied on, in a few words.
+        Why the weights cannot be relied on, in a few words.
     """
 
     factor_weights: Array
@@ -52,9 +56,22 @@ class Weighing:
 
 @dataclass
 class MedianFit:
-    """A median and its weights.
+    """A median and its factor weights.
 
-    `failure` and `residual` cover the weights as well as the location.
+    Attributes
+    ----------
+    point : list of arrays
+    factor_weights : array, shape=[K]
+    objective : float
+    failure : str or None
+        Why the location or the weights cannot be relied on, in a few words.
+    n_iter : int
+    residual : float
+        The larger of the estimated errors of the location and of the weights.
+    tied : bool
+        Whether a distinct point has the same objective.
+    notes : list of Note
+    learnt : dict
     """
 
     point: list[Array]
@@ -74,7 +91,7 @@ class MedianFit:
 
     @classmethod
     def of(cls, solution: LocalMinimum, weighing: Weighing | None = None) -> MedianFit:
-        """Keep what lasts of a solution, and free the rows that its model holds."""
+        """Return a solution's fit, without the solver's model, which may hold all rows' logs."""
         weights = solution.model.request.factor_weights
         weighing = weighing or Weighing(weights)
         notes = list(weighing.notes)
@@ -89,11 +106,14 @@ class MedianFit:
         if solution.map_errors is not None:
             notes.append(coarse_maps_note(solution.model.product.names, solution.map_errors))
             residual = max(residual, float(solution.map_errors.max()))
+        failure = weighing.failure
+        if not failure:
+            failure = None if solution.converged else NOT_CONVERGED
         return cls(
             solution.point,
             weights,
             solution.objective,
-            weighing.failure or (None if solution.converged else NOT_CONVERGED),
+            failure,
             solution.n_iter,
             residual,
             solution.tied,
@@ -120,22 +140,25 @@ def remark_on(sample: Sample) -> None:
     if not any(adapter.has_remarks for adapter in product.adapters):
         return
     parts, weights = sample.subsample(_REMARKED_ROWS)
-    for j, (name, adapter, rows) in enumerate(
-        zip(product.names, product.adapters, parts, strict=True)
-    ):
-        has = ~absent_rows(rows)
-        if has.any() and (text := adapter.remark(rows[has], weights[has])) is not None:
-            if product.kinds:
-                # A table's only remark is on opposite clusters, and it has its own remedy.
-                remedy = product.kinds[j].without_sign
-                text = text.partition(". ")[0] + f". If they are the same, use {remedy}" * bool(
-                    remedy
-                )
-            warn(f"The rows of {name} {text}.", DegenerateDataWarning)
+    for j, adapter in enumerate(product.adapters):
+        is_present = ~absent_rows(parts[j])
+        if not is_present.any():
+            continue
+        text = adapter.remark(parts[j][is_present], weights[is_present])
+        if text is None:
+            continue
+        if product.kinds:
+            # The remark is about two opposite clusters. Its second sentence names a space as the
+            # remedy, where a table needs the name of a kind of column.
+            text = text.partition(". ")[0]
+            remedy = product.kinds[j].without_sign
+            if remedy:
+                text += f". If they are the same, use {remedy}"
+        warn(f"The rows of {product.names[j]} {text}.", DegenerateDataWarning)
 
 
 def notes_on(fit: MedianFit) -> list[Note]:
-    """Return the warnings that a fit has earned."""
+    """Return the fit's own notes, and those on a lack of convergence or on a tie."""
     notes = list(fit.notes)
     is_explained = any(note.category is ConvergenceWarning for note in notes)
     if fit.failure == NOT_CONVERGED or not (fit.converged or is_explained):

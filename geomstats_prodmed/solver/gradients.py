@@ -19,7 +19,8 @@ from geomstats_prodmed.inputs.sample import Chunk, MemorySample
 from geomstats_prodmed.solver.objective import Request, coordinates, residuals_at
 from geomstats_prodmed.solver.quadratic import IndefiniteError, QuadraticModel, prefers_dense
 
-#: A ridge, as a share of the Weiszfeld sum, that the Hessian of a unique median survives.
+#: The median has a gradient only if its Hessian stays positive when this share of the Weiszfeld sum
+#: is added to its diagonal.
 UNIQUE_MARGIN = -1e-12
 
 #: Maps a chunk to the gradients in its logs, shape=[dim, n], in its weights, shape=[n], and in the
@@ -28,13 +29,14 @@ ChunkGradients = Callable[[Chunk], tuple[Array, ...]]
 
 
 class Gradients(NamedTuple):
-    """Gradients in what a median was computed from. They cover the rows of weight 0 too.
+    """Gradients in the inputs of a median. They cover the rows of weight 0 too.
 
     Attributes
     ----------
     parts : list of arrays, shape=[n, *factor_shape]
+        The gradients in the rows, by factor.
     weights : array, shape=[n]
-        In row weights that sum to 1.
+        The gradient in the row weights, taken where those sum to 1.
     log_factor_weights : array, shape=[K]
     """
 
@@ -51,7 +53,10 @@ class Gradients(NamedTuple):
         return cls(parts, np.zeros(sample.n_rows), np.zeros(product.n_factors))
 
     def add(self, other: "Gradients", first_factor: int = 0) -> None:
-        """Add the gradients in the rows and their weights, of all factors or of a single one."""
+        """Add another set's gradients in the rows and in their weights.
+
+        `other` may cover only the factors from `first_factor` on.
+        """
         for j, part in enumerate(other.parts, first_factor):
             self.parts[j] += part
         self.weights[:] += other.weights
@@ -66,9 +71,9 @@ def in_chart(chart: NormalChart, gradient: Point) -> Array:
 def pull_back(
     sample: MemorySample, factor_weights: Array, chart: NormalChart, gradient: Array
 ) -> Gradients:
-    """Pull a gradient, shape=[dim], back from the median at the chart's point."""
+    """Turn a gradient in the median's coordinates, shape=[dim], into gradients in its inputs."""
     model = QuadraticModel(sample, Request(factor_weights, prefers_dense(sample)), chart)
-    if model.on_sample or sample.product.dim == 1:
+    if model.on_row or sample.product.dim == 1:
         return through_logs(sample, chart, _through_nearest_rows(sample, chart, gradient))
     # -A⁻ᵀ = Λ (-A⁻¹) Λ⁻¹, since ΛA is symmetric.
     metric = model.roots**2
@@ -98,18 +103,22 @@ def through_logs(sample: MemorySample, chart: NormalChart, per_chunk: ChunkGradi
 def add_through_ranges(
     found: Gradients, sample: MemorySample, point: Point, gradient: Point
 ) -> None:
-    """Add what covariances contribute by turning the range that they share."""
+    """Add to `found` the gradients that reach singular covariances through their common range.
+
+    Such rows are fitted within the subspace that they share. Changing a row also rotates that
+    subspace, which moves the median.
+    """
     if not sample.product.ranges:
         return
     for j, (adapter, rows) in enumerate(zip(sample.product.adapters, sample.parts, strict=True)):
-        turning = range_adjoint(adapter, point[j], gradient[j], rows, sample.weights)
-        found.parts[j][sample.index] += turning
+        through_range = range_adjoint(adapter, point[j], gradient[j], rows, sample.weights)
+        found.parts[j][sample.index] += through_range
 
 
 def _through_score(
     chart: NormalChart, factor_weights: Array, on_score: Array, chunk: Chunk
 ) -> tuple[Array, ...]:
-    """Differentiate on_scoreᵀ Σ w u / r, as `ChunkGradients` says."""
+    """Return the `ChunkGradients` of gᵀ Σ w u / r, where g is the gradient `on_score`."""
     rows = residuals_at(chart, factor_weights, chunk)
     scores = rows.coords * rows.inverses
     along = on_score @ scores
@@ -122,7 +131,10 @@ def _through_score(
 def _through_nearest_rows(
     sample: MemorySample, chart: NormalChart, gradient: Array
 ) -> ChunkGradients:
-    """Handle a median that sits on a row, or midway between two on a line, and follows those."""
+    """Return the `ChunkGradients` of a median that is a row, or on a line the mean of two rows.
+
+    Such a median moves with those rows alone, and not with any weight.
+    """
     ends = np.zeros((1, len(gradient)))
     if len(gradient) == 1:
         ends = sample.quantiles(functools.partial(coordinates, chart))

@@ -1,11 +1,12 @@
-"""How a solved median answers its rows and its weights, by the implicit function theorem.
+"""How a solved median moves with its rows and its weights, by the implicit function theorem.
 
-With A and B the derivatives of the score in the point and in θ = log λ, a row moves the median
-by -A⁻¹ψ, and dm/dθ = -A⁻¹B. In one dimension the sample's A is 0, and a density stands in, from
-a spacing of quantiles (Hall and Sheather, 1988).
+Let A and B be the derivatives of the score in the point and in θ = log λ. A row with the score
+ψ then has the influence -A⁻¹ψ on the median, and dm/dθ = -A⁻¹B. In You (2026), the influence
+gives the covariance of equation (16). The derivative is equation (17), with B of (18), there
+taken in α.
 
-In You (2026), the first gives the covariance of equation (16). The second is the derivative of
-equation (17), with B of (18), there taken in α.
+In one dimension the sample's A is 0. The population's A is -2 times the density at the median,
+which is estimated from a spacing of quantiles (Hall and Sheather, 1988).
 """
 
 import functools
@@ -23,35 +24,46 @@ from geomstats_prodmed.solver.objective import Residuals, coordinates, residuals
 from geomstats_prodmed.solver.quadratic import IndefiniteError, QuadraticModel
 from geomstats_prodmed.solver.ties import heavy_mass
 
-#: A ridge, as a share of the Weiszfeld sum, that only a safely positive Hessian survives.
+#: The Hessian counts as safely positive if it stays so when this share of the Weiszfeld sum is
+#: added to its diagonal.
 SAFE_MARGIN = -1e-10
 
-#: The half-width in probability of a density's window is this times n^(-1/3), the rate that is best
-#: for coverage (Hall and Sheather, 1988).
+#: The Hessian counts as singular to rounding if it fails the same test with this share.
+ROUNDING_MARGIN = -1e-13
+
+#: The density at a median comes from the quantiles ½ ± h, where h is this times n^(-1/3). That
+#: rate is the best for coverage (Hall and Sheather, 1988).
 _BANDWIDTH = 0.75
-#: The half-width stays below this, so that the window stops short of the extremes.
+
+#: The bandwidth h stays below this, so that those quantiles are never the extreme rows.
 _WIDEST = 0.45
+
+#: Doubling h this often takes it past ½ for any number of rows.
+_MOST_WIDENINGS = 64
 
 _SINGULAR = (
     "The Jacobian of the median is singular: the rows lie on one geodesic, or one "
     "factor's weight hides the others. Use CalibratedMedian, drop constant factors, or "
     "use bootstrap."
 )
-#: A ridge, as a share of the Weiszfeld sum, that only a Hessian singular to rounding fails.
-ROUNDING_MARGIN = -1e-13
 
 
 def density_window(sample: Sample, share: float = 1.0) -> tuple[float, float]:
-    """Return the levels between which a share of the rows shows the density at its median."""
+    """Return the levels ½ ± h of the two quantiles that estimate the density at a median.
+
+    `share` is the part of the sample that has the factor in question.
+    """
     half = min(_BANDWIDTH * (share * sample.n_effective) ** (-1 / 3), _WIDEST)
     return 0.5 - half, 0.5 + half
 
 
-def _mass_opposite(chart: NormalChart, reach: float, chunk: Chunk) -> float:
-    return chunk.weights @ (np.abs(coordinates(chart, chunk)[0]) > reach)
+def _mass_opposite(chart: NormalChart, distance: float, chunk: Chunk) -> float:
+    """Return the weight of a chunk's rows that lie farther than `distance` from the point."""
+    return chunk.weights @ (np.abs(coordinates(chart, chunk)[0]) > distance)
 
 
 def _spacing(sample: Sample, logs: RowFunction, low: float, high: float) -> float:
+    """Return the distance between the quantiles of the logs at the levels `low` and `high`."""
     return float(sample.quantiles(logs, high).mean() - sample.quantiles(logs, low).mean())
 
 
@@ -59,12 +71,17 @@ def line_inverse(sample: Sample, chart: NormalChart) -> float:
     """Return -1 / A for a one-dimensional median, whose sample Jacobian is 0."""
     low, high = density_window(sample)
     logs = functools.partial(coordinates, chart)
-    while not (width := _spacing(sample, logs, low, high)) and high < 1:
-        # On rounded data the window can lie within one value.
+    width = _spacing(sample, logs, low, high)
+    for _ in range(_MOST_WIDENINGS):
+        if width or high >= 1:
+            break
+        # On rounded data both quantiles can be the same value, so the window is doubled.
         low = max(2 * low - 0.5, 0)
         high = min(2 * high - 0.5, 1)
+        width = _spacing(sample, logs, low, high)
     mass = high - low
-    # On a circle, rows that pass the antipode change sides too.
+    # On a circle, a row also changes sides when the antipode passes it. The density there is
+    # subtracted.
     antipode = sample.product.adapters[0].injectivity_radius
     if 0 < antipode < math.inf:
         mass -= sample.reduce(functools.partial(_mass_opposite, chart, antipode - width / 2))
@@ -73,8 +90,11 @@ def line_inverse(sample: Sample, chart: NormalChart) -> float:
     return width / (2 * mass)
 
 
-def share_gaps(rows: Residuals, coefficients: Array) -> Array:
-    """Return h, each factor's share less 1 / K, shape=[K, n]; 0 on the point itself."""
+def balance_terms(rows: Residuals, coefficients: Array) -> Array:
+    """Return each row's terms h of the balance equation, shape=[K, n]: its shares less 1 / K.
+
+    A row on the point has no shares, and gets 0. `coefficients` are as in `shares_of`.
+    """
     shares, inverses = shares_of(rows.squares, coefficients)
     return shares - (inverses > 0) / len(coefficients)
 
@@ -84,11 +104,13 @@ class Jacobian:
 
     Parameters
     ----------
+    sample : Sample
     model : QuadraticModel
-        Dense, and with slopes.
+        At the median, with a dense Hessian and with its `WeightDerivatives`.
     strict : bool
-        Refuse a fit that the theory does not describe, rather than approximate.
-    inverse : array, optional
+        Raise `InferenceError` if the median has no normal limit. Otherwise its influence is taken
+        as 0.
+    inverse : array, shape=[dim, dim], optional
         A better estimate of -A⁻¹ than the Hessian's.
 
     Attributes
@@ -96,9 +118,9 @@ class Jacobian:
     inverse : array, shape=[dim, dim]
         -A⁻¹.
     response : array, shape=[dim, K]
-        -A⁻¹B.
+        dm/dθ = -A⁻¹B.
     profiled : array, shape=[K, K]
-        The derivative of the shares in θ, with the median following.
+        The total derivative of the summed shares in θ, when the median moves with θ.
     """
 
     def __init__(
@@ -110,36 +132,42 @@ class Jacobian:
     ) -> None:
         self.chart = model.chart
         self.request = model.request
-        self.on_sample = model.on_sample
+        self.on_row = model.on_row
         if inverse is None:
             inverse = checked_inverse(sample, model) if strict else _lenient_inverse(model)
         self.inverse = inverse
-        slopes = model.slopes
-        self.response = self.inverse @ slopes.score_by_weights
-        self.shares_by_point = slopes.shares_by_point
-        self.profiled = slopes.profiled(self.response)
+        derivatives = model.derivatives
+        self.response = self.inverse @ derivatives.score_by_weights
+        self.shares_by_point = derivatives.shares_by_point
+        self.profiled = derivatives.profiled(self.response)
 
     def direct(self, chunk: Chunk) -> tuple[Residuals, Array]:
-        """Return the rows as seen from the median, and -A⁻¹ψ, shape=[dim, n]."""
+        """Return a chunk's residuals, and its rows' influence at fixed weights, -A⁻¹ψ."""
         rows = residuals_at(self.chart, self.request.factor_weights, chunk)
         return rows, self.inverse @ (rows.coords * rows.inverses)
 
-    def imbalance(self, rows: Residuals, direct: Array) -> Array:
-        """Return the influence on the shares, shape=[K, n]."""
+    def balance_influence(self, rows: Residuals, direct: Array) -> Array:
+        """Return the rows' influence on the balance equation, shape=[K, n].
+
+        The arguments are the two results of `direct`.
+        """
         coefficients = self.request.factor_weights / self.request.divisors
-        return share_gaps(rows, coefficients) + self.shares_by_point @ direct
+        return balance_terms(rows, coefficients) + self.shares_by_point @ direct
 
 
 def is_held(sample: Sample, model: QuadraticModel) -> bool:
-    """Tell whether a clear majority lies on the median. On a line the sign test holds even so."""
+    """Tell whether a clear majority of the rows lies on the median, so that it cannot move.
+
+    In one dimension this is never reported, because the sign test is valid there all the same.
+    """
     is_majority = model.sums.nearest.weight > 0.5 + heavy_mass(sample)
-    return sample.product.dim > 1 and model.on_sample and is_majority
+    return sample.product.dim > 1 and model.on_row and is_majority
 
 
 def checked_inverse(sample: Sample, model: QuadraticModel) -> Array:
     """Return -A⁻¹, or refuse a median that has no normal limit."""
     mass = model.sums.nearest.weight
-    if is_held(sample, model) or (model.on_sample and not model.sums.weiszfeld_sum):
+    if is_held(sample, model) or (model.on_row and not model.sums.weiszfeld_sum):
         raise InferenceError(
             f"{mass:.0%} of the weight lies exactly on the median, so the estimate has no "
             "normal limit: small changes to the data do not move it. Use bootstrap."
@@ -154,18 +182,23 @@ def checked_inverse(sample: Sample, model: QuadraticModel) -> Array:
 
 
 def _lenient_inverse(model: QuadraticModel) -> Array:
+    """Return -A⁻¹, or 0 if the Hessian is singular or the median sticks to a row."""
     try:
-        return model.respond(np.eye(model.product.dim), ridge=SAFE_MARGIN)
+        return model.response_to(np.eye(model.product.dim), ridge=SAFE_MARGIN)
     except IndefiniteError:
         return np.zeros((model.product.dim,) * 2)
 
 
 def weight_response(model: QuadraticModel, changes: Array | None = None) -> Array:
-    """Return the derivative of the median in θ, shape=[dim, K], or along changes, shape=[K, m]."""
-    forces = model.slopes.score_by_weights
-    forces = forces if changes is None else forces @ changes
+    """Return the derivative of the median in θ, shape=[dim, K].
+
+    With `changes` of θ, shape=[K, m], return the derivatives along those, shape=[dim, m].
+    """
+    forces = model.derivatives.score_by_weights
+    if changes is not None:
+        forces = forces @ changes
     try:
-        return model.respond(forces, ridge=ROUNDING_MARGIN)
+        return model.response_to(forces, ridge=ROUNDING_MARGIN)
     except IndefiniteError:
         # The rows lie on one geodesic, where the same points tie at every weight.
         return np.zeros_like(forces)
@@ -173,14 +206,19 @@ def weight_response(model: QuadraticModel, changes: Array | None = None) -> Arra
 
 def mean_shares(solution: LocalMinimum) -> Array:
     """Return the mean shares of the rows off the median; equal ones if there is none."""
-    slopes = solution.model.slopes
-    if not slopes.mass:
-        return np.full(len(slopes.shares), 1 / len(slopes.shares))
-    return (slopes.shares + slopes.shares_by_point @ solution.last_step) / slopes.mass
+    derivatives = solution.model.derivatives
+    if not derivatives.mass:
+        return np.full(len(derivatives.shares), 1 / len(derivatives.shares))
+    return (
+        derivatives.shares + derivatives.shares_by_point @ solution.last_step
+    ) / derivatives.mass
 
 
 def predicted(model: QuadraticModel, move: Array, fallback: Point) -> Point:
-    """Return a start `move` away from the model's point, unless that is too bold."""
+    """Return the point that lies `move` away from the model's, as a start for the solver.
+
+    Return `fallback` instead if the move leaves the manifold, or exceeds the spread of the rows.
+    """
     # A linear prediction is worthless beyond the spread of the rows.
     if model.relative(move) < 1:
         try:

@@ -18,15 +18,32 @@ from geomstats_prodmed.solver.median import SingularMedianError, median
 from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.solver.objective import factor_distances
 
+#: The `failure` of a fit in which one factor's median or mean did not converge.
 _NO_CENTRE = "A factor's own centre did not converge"
 
 
 def marginals(
     sample: Sample, limits: Limits, starts: Point | Array | None = None, rms: bool = False
 ) -> tuple[MedianFit, Array, list[Note]]:
-    """Return the fit of each factor alone, the radial scales, and notes on those that were 0.
+    """Fit each factor alone, and measure its radial scale.
 
-    The fit's objective is NaN. With `rms` it holds Fréchet means, and scales are root mean squares.
+    Parameters
+    ----------
+    sample : Sample
+    limits : Limits
+    starts : list of arrays, optional
+        A start for each factor.
+    rms : bool
+        Take Fréchet means and root mean squared distances, in place of medians and median
+        distances.
+
+    Returns
+    -------
+    fit : MedianFit
+        The factors' centres as one point. Its objective is NaN.
+    scales : array, shape=[K]
+    notes : list of Note
+        One for each scale that was 0 and has been replaced.
     """
     sample.require_factors()
     size = sample.product.n_factors
@@ -35,7 +52,8 @@ def marginals(
     notes = []
     for j, name in enumerate(sample.product.names):
         start = None if starts is None else [starts[j]]
-        # A flat factor too, or it wakes BLAS's threads just before the pool runs.
+        # BLAS is limited for a flat factor too. Otherwise its threads would still be spinning when
+        # the next factor's thread pool starts.
         with reserve_cores(sample.threaded):
             centre = MedianFit.of(median(sample.factor(j), np.ones(1), limits, start, squared=rms))
         scales[j] = np.sqrt(2 * max(centre.objective, 0))
@@ -68,6 +86,7 @@ def learn_absent_scales(sample: Sample, limits: Limits) -> None:
 
 
 def _mass_at_centre(chart: NormalChart, chunk: Chunk) -> tuple[float, float]:
+    """Return the weight of a chunk's rows that lie on the point, and the weight of the others."""
     away = factor_distances(chart, chunk)[0] > 0
     return chunk.weights @ ~away, chunk.weights @ away
 
@@ -84,7 +103,7 @@ def _positive_scale(alone: Sample, chart: NormalChart) -> float:
 
 
 def zero_scale_text(name: str, scale: float) -> str:
-    """Return the note on a radial scale of 0, given the `scale` that stands in."""
+    """Return the warning for a radial scale of 0. `scale` is its replacement, if it has one."""
     if not scale:
         return (
             f"The rows of {name} are constant, so its weight is left at 1. That has no effect on "

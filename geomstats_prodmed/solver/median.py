@@ -19,14 +19,17 @@ from geomstats_prodmed.solver.quadratic import QuadraticModel, prefers_dense
 from geomstats_prodmed.solver.search.lowest import global_minimum, local_minimum
 from geomstats_prodmed.solver.search.minima import midway
 
-#: Below this, squares of differences underflow.
+#: The squares of differences below this underflow.
 _SMALLEST = 1 / LARGEST
 
-#: A median is on the manifold's edge if it is within this share of the spread from it.
+#: A median counts as singular if its distance to the manifold's edge is below this share of the
+#: spread.
 _EDGE_SHARE = 1e-6
-#: It is also on the edge within this many rounding errors.
+
+#: A median also counts as singular if that distance is below this many rounding errors.
 _EDGE_ROUNDINGS = 1e4
 
+#: An error message lists at most this many rows.
 _LISTED_ROWS = 5
 
 
@@ -45,7 +48,7 @@ def median(
     search: bool = True,
     near: Point | None = None,
 ) -> LocalMinimum:
-    """Minimise the weighted mean distance.
+    """Minimise the weighted mean distance, which is equation (5) of You (2026).
 
     Parameters
     ----------
@@ -59,7 +62,8 @@ def median(
     search : bool
         Whether to look for lower minima than the one below the start.
     near : list of arrays, optional
-        Under a symmetry, the result is the variant nearest to this, and not the standard one.
+        Under a symmetry a point has several equivalent forms, its *variants*. The result is the
+        variant nearest to `near`, or without it the standard variant.
     """
     errors = map_errors(sample)
     request = Request(
@@ -71,7 +75,8 @@ def median(
             best = minimise(sample, request, attainable(sample, limits), start)
         _check_resolved(sample, best)
         best = midway(sample, best)
-        if (variant := sample.product.rewritten(best.point, near)) is not None:
+        variant = sample.product.rewritten(best.point, near)
+        if variant is not None:
             best = _written_as(sample, best, list(variant))
         if not sample.product.exact:
             sample.reduce(functools.partial(_verify, best.model.chart, limits.tol))
@@ -104,7 +109,7 @@ def map_errors(sample: Sample) -> Array:
 
 
 def attainable(sample: Sample, limits: Limits) -> Limits:
-    """Return the limits, with no finer accuracy than the factors' maps have."""
+    """Return the stopping criteria, with `tol` raised to the error of any numerical maps."""
     if not sample.product.is_numerical:
         return limits
     error = float(map_errors(sample).max())
@@ -114,7 +119,10 @@ def attainable(sample: Sample, limits: Limits) -> Limits:
 
 
 def _written_as(sample: Sample, found: LocalMinimum, point: list[Array]) -> LocalMinimum:
-    """Return the minimum at another of its variants, where its model must stand too."""
+    """Return the minimum with `point`, an equivalent variant, in place of its own point.
+
+    The model is rebuilt at the matching variant, since its coordinates depend on that choice.
+    """
     old = found.model.chart
     product = sample.product
     chart = product.chart(product.rewritten(old.point, point) or old.point)
@@ -124,16 +132,18 @@ def _written_as(sample: Sample, found: LocalMinimum, point: list[Array]) -> Loca
 
 
 def _verify(chart: NormalChart, tol: float, chunk: Chunk) -> None:
+    """Check on a chunk that the generic factors' exp and log agree, and raise if they do not."""
     chart.verify(chunk.parts, tol)
 
 
 def _check_resolved(sample: Sample, solution: LocalMinimum) -> None:
-    """Refuse a result that floating point, or the edge of the manifold, has decided."""
+    """Raise an error if the rows' distances underflow, or if the median is a singular matrix."""
     model = solution.model
     spreads = np.sqrt(model.sums.spreads) / model.weiszfeld_sum
     if (spreads < _SMALLEST).any():
         _refuse_underflow(sample, model.chart, np.flatnonzero(spreads < _SMALLEST))
-    # The spreads shrink with the distance to a singular sample that draws the median.
+    # A descent that creeps towards a singular row sees spreads that shrink with its distance to
+    # that row. The mean distance is then the better yardstick.
     if not solution.converged and model.sums.nearest.radius < _EDGE_SHARE * solution.objective:
         spreads = solution.objective / np.sqrt(model.request.factor_weights)
     near_edge = [
@@ -146,10 +156,12 @@ def _check_resolved(sample: Sample, solution: LocalMinimum) -> None:
 
 
 def _largest_coordinates(chart: NormalChart, chunk: Chunk) -> list[Array]:
+    """Return the largest size of each coordinate of a chunk's logs, in a list for `reduce`."""
     return [np.abs(chart.logs(chunk.parts)[0]).max(axis=1)]
 
 
 def _refuse_underflow(sample: Sample, chart: NormalChart, factors: Array) -> None:
+    """Raise an error if the rows of one of these factors differ by too little to be squared."""
     largest = np.max(sample.reduce(functools.partial(_largest_coordinates, chart)), axis=0)
     for j in factors:
         if 0 < largest[sample.product.blocks[j]].max() < _SMALLEST:
@@ -160,19 +172,21 @@ def _refuse_underflow(sample: Sample, chart: NormalChart, factors: Array) -> Non
 
 
 def _edge_rows(adapter: Adapter, chunk: Chunk) -> tuple[int, list[int]]:
+    """Return the number of a chunk's singular rows, and the numbers of the first few."""
     rows = chunk.index[adapter.on_edge(chunk.parts[0])]
     return len(rows), rows[:_LISTED_ROWS].tolist()
 
 
 def _refuse_edge(sample: Sample, factors: Iterable[int]) -> None:
+    """Raise `SingularMedianError` for the first of these factors that has singular rows."""
     for j in factors:
         count, rows = sample.factor(j).reduce(
             functools.partial(_edge_rows, sample.product.adapters[j])
         )
         if count:
-            listed = ", ".join(map(str, rows[:_LISTED_ROWS])) + (
-                ", ..." if count > _LISTED_ROWS else ""
-            )
+            listed = ", ".join(map(str, rows[:_LISTED_ROWS]))
+            if count > _LISTED_ROWS:
+                listed += ", ..."
             raise SingularMedianError(
                 f"The median of {sample.product.names[j]} is a singular matrix, because "
                 f"{count} rows are singular (rows {listed}). Add shrinkage, as in "

@@ -3,6 +3,9 @@
 The damping blends Newton's step with Weiszfeld's, and is adapted as in the method of Levenberg
 (1944) and Marquardt (1963). No step may raise the objective. The run ends when the estimated
 distance to the minimum is below `tol` times each factor's spread.
+
+Lengths that are "in spreads" are divided by `QuadraticModel.scales`, factor by factor, and the
+largest ratio is taken. That makes every threshold here free of units.
 """
 
 import functools
@@ -19,65 +22,87 @@ from geomstats_prodmed.solver.objective import Request, coordinates
 from geomstats_prodmed.solver.quadratic import IndefiniteError, QuadraticModel
 from geomstats_prodmed.solver.step import Step, propose, refinable, refine
 
-#: So many doublings take the damping through the whole range of floats.
+#: Doubling the damping this often takes it through the whole range of floats.
 _MOST_DOUBLINGS = 1100
 
-#: A last step below this many roundings would only disturb a factor that is exact.
+#: The last step leaves a factor alone if it would move it by less than this many rounding errors.
+#: Such a move could only disturb a value that is already exact.
 _LEAST_MOVE = 0.25
 
-#: On a line, the weights on either side of a median differ by no more than their rounding.
+#: In one dimension a point is a median if the weights on its two sides differ by less than this,
+#: which is their rounding error.
 _EVEN_SPLIT = 1e-11
-#: An imbalance that summing the score can leave where the true one is 0.
-_ZERO_IMBALANCE = 16 * EPS
-#: A Weiszfeld step shorter than this many rounding errors of the point may be rounding alone.
+
+#: A relative gradient below this can be left by rounding in the score's sum, and counts as 0.
+_ZERO_GRADIENT = 16 * EPS
+
+#: Weiszfeld's step may be mere noise if it is shorter than this many rounding errors of the point.
 _NOISE_ROUNDINGS = 8
-#: So may a Weiszfeld step shorter than this share of the spread.
-_NOISE_IMBALANCE = 1e-13
-#: Steps at rounding that lower nothing, after which no more can be expected.
+
+#: Weiszfeld's step may also be mere noise if it is shorter than this share of the spread.
+_NOISE_GRADIENT = 1e-13
+
+#: The solver gives up after this many steps that are as short as noise and lower nothing.
 _PATIENCE = 3
-#: Above this share of the softest curvature, the damping has set the step's length.
+
+#: If the damping exceeds this share of the Hessian's least eigenvalue, a step may be short only
+#: because it was damped. Its length then does not show that the minimum is near.
 _DAMPED = 0.5
-#: A step this far below `tol` is short enough however it was damped.
+
+#: A step shorter than this share of `tol` ends the run, however strongly it was damped.
 _NEGLIGIBLE = 1e-3
-#: This many steps without curvature cost about as much as two or three with it.
+
+#: On factors without a formula for the Hessian, up to this many steps leave out the curvature.
+#: Together they cost about as much as two or three steps with it.
 ROUGH_STEPS = 24
-#: Stands in for Newton's quadratic constant until two steps have measured it. Starts that
-#: were nearly right ended outside `tol` with smaller values.
+
+#: Newton's error after a step of length s is about C s². This is the value of C that is assumed
+#: until two steps have measured it. With smaller values, runs from good starts ended outside `tol`.
 _FIRST_CONSTANT = 5000
-#: The damping of a start that is a whole spread off. It shrinks with the imbalance, which
-#: keeps the convergence quadratic.
-_FIRST = 0.1
-#: A score this long, of at most 1, means that all rows lie one way. The Hessian is then
-#: nearly singular, while Weiszfeld's step goes straight to them.
+
+#: The first damping, for a start that is a whole spread from the minimum. Nearer starts get
+#: proportionally less, which keeps the convergence quadratic.
+_FIRST_DAMPING = 0.1
+
+#: The gradient's norm is at most 1. Above this value nearly all rows lie in one direction, so the
+#: Hessian is nearly singular, while Weiszfeld's step goes straight to the rows.
 _ONE_SIDED = 0.95
-#: After a step, the damping falls by at least this factor, as is usual in Levenberg and Marquardt's
-#: method.
+
+#: After an accepted step, the damping is multiplied by at most this, as is usual in Levenberg and
+#: Marquardt's method.
 _DAMPING_FALL = 1 / 3
-#: After a failed step, the damping rises by at least this factor.
+
+#: After a rejected step, the damping is multiplied by at least this.
 _DAMPING_RISE = 4
-#: The share of the way to a singular sample that a step goes: it has no tangent space.
+
+#: A step towards a singular covariance goes only this share of the way, because the solver needs a
+#: tangent space and that row has none.
 _APPROACH = 0.9
-#: A score above this cannot be what `tol` leaves over.
-_CLEAR_SLOPE = 1e-6
-#: The solver has stalled when Weiszfeld's step is within this many rounding errors.
+
+#: Above this gradient norm, tiny steps mean that the solver has stalled, and not converged.
+_CLEAR_GRADIENT = 1e-6
+
+#: A step counts as tiny in that sense if it is shorter than this many rounding errors.
 _STALLED_ROUNDINGS = 64
-#: Rows within this many rounding errors are then taken as one, which is enough to step clear of
-#: them.
+
+#: After a stall, rows within this many rounding errors of the point are merged into one row. That
+#: lets the next step leave their cluster.
 _CLUSTER_ROUNDINGS = 1024
 
 
 @dataclass(frozen=True)
 class Limits:
-    """When to stop.
+    """The criteria by which the solver stops.
 
     Attributes
     ----------
     tol : float
         The accuracy wanted, in units of each factor's spread.
     max_iter : int
+        The most steps of one descent.
     last_step : float
-        The longest step that may end a run without a pass to check it. Callers
-        that use the last model's derivatives keep it short.
+        The longest step, in spreads, that may end a run without a further pass to check it. Callers
+        keep it short if they take derivatives from the last pass.
     """
 
     tol: float = 1e-8
@@ -87,70 +112,102 @@ class Limits:
 
 def is_stationary(model: QuadraticModel) -> bool:
     """Tell whether the gradient is 0 to working precision."""
-    return model.imbalance <= _ZERO_IMBALANCE
+    return model.relative_gradient <= _ZERO_GRADIENT
 
 
 def beyond_rounding(model: QuadraticModel, coords: Array, roundings: float) -> Array:
-    """Zero the factors in which a move is too short to be stored."""
-    moves = model.product.norms(coords) > roundings * model.chart.resolution
-    return coords if moves.all() else coords * moves[model.product.owners]
+    """Return a move, shape=[dim], without the factors that it shifts by too few rounding errors."""
+    is_moved = model.product.norms(coords) > roundings * model.chart.resolution
+    if is_moved.all():
+        return coords
+    return coords * is_moved[model.product.owners]
 
 
 class Progress:
-    """What the steps so far say about the distance to the minimum."""
+    """The history of a descent, from which the remaining distance to the minimum is estimated.
+
+    Attributes
+    ----------
+    previous_size : float
+        The length of the last step in spreads, or NaN if there is none or it was rejected.
+    n_idle : int
+        The steps since the objective last fell whose gradient could be rounding error.
+    """
 
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
-        self.previous = math.nan
-        self.idle = 0
+        self.previous_size = math.nan
+        self.n_idle = 0
 
     def accept(self, model: QuadraticModel, trial: QuadraticModel, step: Step) -> None:
         """Record a step that was taken."""
-        self.previous = step.size
+        self.previous_size = step.size
         if model.is_above(trial):
-            self.idle = 0
+            self.n_idle = 0
 
     def reject(self) -> None:
-        """Forget the last step, whose length no longer compares with the next."""
-        self.previous = math.nan
+        """Record a rejected step. The change of damping makes earlier lengths incomparable."""
+        self.previous_size = math.nan
 
     def has_stalled(self, model: QuadraticModel) -> bool:
-        """Count a step whose gradient could be rounding, and tell whether it is one too many."""
-        noise = min(_NOISE_IMBALANCE, self.limits.tol) * model.scales
+        """Count this step if its gradient could be rounding. Tell whether too many have been."""
+        noise = min(_NOISE_GRADIENT, self.limits.tol) * model.scales
         rounding = _NOISE_ROUNDINGS * model.chart.resolution
-        self.idle += bool((model.moves <= np.maximum(noise, rounding)).all())
-        return self.idle > _PATIENCE
+        if (model.moves <= np.maximum(noise, rounding)).all():
+            self.n_idle += 1
+        return self.n_idle > _PATIENCE
 
     def needs_curvature(self, model: QuadraticModel, n_iter: int) -> bool:
-        """Tell whether steps without a costly Hessian have used up what it would cost."""
+        """Tell whether a run that leaves out the curvature has taken its `ROUGH_STEPS`."""
         return model.request.rough and n_iter >= ROUGH_STEPS
 
     def error_after(self, model: QuadraticModel, step: Step, damping: float) -> float:
-        """Estimate the distance to the minimum that would remain after the step."""
+        """Estimate the distance to the minimum, in spreads, that would remain after the step."""
         tol = self.limits.tol
         storable = beyond_rounding(model, step.coords, 1)
-        size = step.size if storable is step.coords else min(step.size, model.relative(storable))
+        size = step.size
+        if storable is not step.coords:
+            size = min(size, model.relative(storable))
         if step.size > self.limits.last_step and size > tol:
             return step.size
-        # How much longer the step is than Weiszfeld's: the Hessian's condition.
-        gain = max(step.size / (model.imbalance or 1), 1) / max(damping, 1)
-        dense = model.sums.hessian_deficit is not None
-        if damping * gain > _DAMPED and dense and size > _NEGLIGIBLE * tol:
+
+        # The step's length over that of Weiszfeld's estimates the Hessian's condition number.
+        condition = max(step.size / (model.relative_gradient or 1), 1) / max(damping, 1)
+        is_dense = model.sums.hessian_deficit is not None
+        if damping * condition > _DAMPED and is_dense and size > _NEGLIGIBLE * tol:
             return max(size, 2 * tol)
-        if step.kinked or model.request.squared or size >= self.previous:
+        if step.kinked or model.request.squared or size >= self.previous_size:
             return size * max(damping, 1)
-        # The contraction seen so far, and the most that the Hessian of the cones can
-        # change over the step.
-        seen = max(size / self.previous, size)
-        if math.isnan(self.previous):
-            seen = 1 if model.request.rough else _FIRST_CONSTANT * size
-        change = model.length(step.coords) * model.sums.inverse_squares / model.weiszfeld_sum
-        return size * min(1, 2 * max(seen, gain * (damping + change)))
+
+        # The next step is shorter by a rate that is estimated in two ways. The larger one is taken.
+        if not math.isnan(self.previous_size):
+            observed_rate = max(size / self.previous_size, size)
+        elif model.request.rough:
+            observed_rate = 1
+        else:
+            observed_rate = _FIRST_CONSTANT * size
+        step_length = model.length(step.coords)
+        hessian_change = step_length * model.sums.inverse_squares / model.weiszfeld_sum
+        predicted_rate = condition * (damping + hessian_change)
+        return size * min(1, 2 * max(observed_rate, predicted_rate))
 
 
 @dataclass
 class LocalMinimum:
-    """A minimum, with the model of the last pass and the step taken from there."""
+    """The result of a descent.
+
+    Attributes
+    ----------
+    point : list of arrays
+    objective : float
+    converged : bool
+    n_iter : int
+    residual : float
+        The estimated distance to the exact minimum, in spreads.
+    model : QuadraticModel
+        The model of the last pass, which was made one `last_step` before `point`.
+    last_step : array, shape=[dim]
+    """
 
     point: list[Array]
     objective: float
@@ -159,49 +216,49 @@ class LocalMinimum:
     residual: float
     model: QuadraticModel
     last_step: Array
-    #: Another minimum has the same objective.
+    #: Whether another minimum has the same objective.
     tied: bool = False
-    #: If a proof of the global minimum was cut short, the share by which another could be lower.
+    #: If the search for the global minimum was cut short: the share of the objective by which
+    #: another point could be lower.
     unproved_share: float = 0.0
     #: If the factors' maps are coarser than the accuracy wanted, their errors, shape=[K].
     map_errors: Array | None = None
 
 
 class Damping:
-    """0 is Newton's step, 1 is Weiszfeld's, and larger values shorten that.
+    """The damping of a descent: 0 gives Newton's step, 1 gives Weiszfeld's, and more shortens that.
 
     Attributes
     ----------
     value : float
     has_failed : bool
-        Whether any step was rejected. From then on the nearest sample is always a cone.
+        Whether any step was rejected. From then on the nearest row is always modelled as a cone.
     """
 
     def __init__(self, model: QuadraticModel) -> None:
-        self.value = _FIRST * min(model.imbalance, 1)
+        self.value = _FIRST_DAMPING * min(model.relative_gradient, 1)
         self.has_failed = False
 
     def propose(self, model: QuadraticModel, tol: float) -> Step:
-        """Return a step, with as much more damping as makes the Hessian positive."""
-        if model.slope > _ONE_SIDED and not model.request.squared:
+        """Return the next step. If the damped Hessian is not positive, raise the damping first."""
+        if model.gradient_norm > _ONE_SIDED and not model.request.squared:
             self.value = max(self.value, 1)
         for _ in range(_MOST_DOUBLINGS):
             try:
                 return propose(model, self.value, self.has_failed, tol)
             except IndefiniteError:
-                self._raise_damping(min(model.imbalance, _FIRST))
+                self._raise_damping(min(model.relative_gradient, _FIRST_DAMPING))
         raise ArithmeticError("The objective's Hessian is not finite, so no damping gives a step.")
 
     def accept(self, model: QuadraticModel, trial: QuadraticModel) -> None:
-        """Lower the damping in step with the gradient."""
-        self.value = min(self.value, 1) * min(
-            _DAMPING_FALL, trial.imbalance / (model.imbalance or 1)
-        )
+        """Lower the damping after an accepted step, at least as fast as the gradient fell."""
+        gradient_ratio = trial.relative_gradient / (model.relative_gradient or 1)
+        self.value = min(self.value, 1) * min(_DAMPING_FALL, gradient_ratio)
 
     def reject(self, model: QuadraticModel, step: Step) -> None:
         """Raise the damping enough to halve the step that failed."""
         self.has_failed = True
-        self._raise_damping(2 * model.imbalance / (step.size or 1))
+        self._raise_damping(2 * model.relative_gradient / (step.size or 1))
 
     def _raise_damping(self, suggested: float) -> None:
         if self.value >= 1:
@@ -211,16 +268,16 @@ class Damping:
 
 
 def attempt(sample: Sample, model: QuadraticModel, step: Step) -> QuadraticModel | None:
-    """Evaluate the step's end, or return None if it leaves the manifold."""
+    """Return the model at the end of a step, or None if the step leaves the manifold."""
     nearest = model.sums.nearest.point
     coords = step.coords
-    pairs = zip(model.product.adapters, nearest, strict=True)
-    reachable = step.to_sample and not any(
-        adapter.on_edge(part[None])[0] for adapter, part in pairs
-    )
-    coords = _APPROACH * coords if step.to_sample else coords
+    lands_on_row = False
+    if step.to_row:
+        pairs = zip(model.product.adapters, nearest, strict=True)
+        lands_on_row = not any(adapter.on_edge(part[None])[0] for adapter, part in pairs)
+        coords = _APPROACH * coords
     try:
-        chart = model.product.chart(nearest if reachable else model.chart.step(coords))
+        chart = model.product.chart(nearest if lands_on_row else model.chart.step(coords))
         with np.errstate(over="ignore", invalid="ignore"):
             return QuadraticModel(sample, model.request, chart)
     except OutsideError:
@@ -232,32 +289,40 @@ def descends(model: QuadraticModel, trial: QuadraticModel, step: Step) -> bool:
     change = trial.sums.objective - model.sums.objective
     if not abs(change) <= model.noise + model.request.map_error * model.sums.objective:
         return change < 0
-    # Wild outliers and very light factors blind the objective, but not the score.
-    if trial.imbalance < model.imbalance:
+    # The objective changed by less than its rounding error, as happens beside a huge outlier or in
+    # a factor of tiny weight. The gradient is still accurate there, so it decides.
+    if trial.relative_gradient < model.relative_gradient:
         return True
+    # The step also went downhill if the objective still falls in its direction at its end.
     onward = trial.chart.to_coords(model.chart.to_tangent(step.coords[None]))[0]
     return bool((trial.roots * trial.gradient) @ (trial.roots * onward) >= 0)
 
 
 def out_of_cluster(sample: Sample, model: QuadraticModel) -> QuadraticModel | None:
-    """Return a lower point if rows a few roundings apart have stalled the steps."""
-    stalled = (
-        _CLEAR_SLOPE < model.slope < _STALLED_ROUNDINGS * model.rounding_error * model.weiszfeld_sum
-    )
-    if model.request.squared or not stalled:
+    """Return the model at a lower point if the solver has stalled in a cluster, and else None.
+
+    Rows that differ by a few rounding errors get huge Weiszfeld weights, which make every step
+    tiny although the gradient is large. Merging those rows into one allows a full step.
+    """
+    gradient_of_tiny_step = _STALLED_ROUNDINGS * model.rounding_error * model.weiszfeld_sum
+    is_stalled = _CLEAR_GRADIENT < model.gradient_norm < gradient_of_tiny_step
+    if model.request.squared or not is_stalled:
         return None
     request = replace(model.request, merged=_CLUSTER_ROUNDINGS * model.rounding_error)
     coarse = QuadraticModel(sample, request, model.chart)
-    if not coarse.slope:
+    if not coarse.gradient_norm:
         return None
-    trial = attempt(sample, model, propose(coarse, 1.0, True, 0.0))
-    return trial if trial is not None and model.is_above(trial) else None
+    trial = attempt(sample, model, propose(coarse, damping=1.0, keep_cone=True, tol=0.0))
+    if trial is not None and model.is_above(trial):
+        return trial
+    return None
 
 
 def descend(sample: Sample, request: Request, start: Point, limits: Limits) -> LocalMinimum:
-    """Run damped Newton steps, accepting none that raises the objective.
+    """Return the local minimum below a start, by damped Newton steps.
 
-    Where curvature costs many passes, it is left out for as long as that pays.
+    A generic factor's curvature comes from finite differences, which cost many passes. The descent
+    first tries `ROUGH_STEPS` steps without it.
     """
     chart = sample.product.chart(start)
     if sample.product.dim == 1 and not request.squared:
@@ -265,8 +330,8 @@ def descend(sample: Sample, request: Request, start: Point, limits: Limits) -> L
     request = replace(request, keep_logs=refinable(sample, request))
     n_rough = 0
     if not sample.product.exact and limits.max_iter > 2 * ROUGH_STEPS:
-        plain = replace(request, rough=True, divisors=None)
-        rough = _steps(sample, QuadraticModel(sample, plain, chart), limits)
+        without_curvature = replace(request, rough=True, divisors=None)
+        rough = _steps(sample, QuadraticModel(sample, without_curvature, chart), limits)
         if rough.converged and request.divisors is None:
             return rough
         chart = sample.product.chart(rough.point)
@@ -283,22 +348,24 @@ def _steps(sample: Sample, model: QuadraticModel, limits: Limits) -> LocalMinimu
     progress = Progress(limits)
     for n_iter in range(limits.max_iter + 1):
         if is_stationary(model):
-            return _stop(model, n_iter, model.imbalance)
+            return _stop(model, n_iter, model.relative_gradient)
         step = damping.propose(model, limits.tol)
         error = progress.error_after(model, step, damping.value)
-        # A step onto a sample is taken, not predicted, so that the sample is returned exactly.
-        arrived = error <= limits.tol and (model.on_sample or not step.to_sample)
+        # A step that ends on a row must be taken and checked, so that exactly that row is returned.
+        arrived = error <= limits.tol and (model.on_row or not step.to_row)
         if arrived or progress.has_stalled(model):
-            if (freed := out_of_cluster(sample, model)) is not None:
+            freed = out_of_cluster(sample, model)
+            if freed is not None:
                 model = freed
                 progress = Progress(limits)
                 continue
             if arrived:
                 return _stop(model, n_iter, error, step.coords)
-            return _stop(model, n_iter, min(model.imbalance, limits.tol))
+            return _stop(model, n_iter, min(model.relative_gradient, limits.tol))
         if n_iter == limits.max_iter or progress.needs_curvature(model, n_iter):
             break
-        step = step if damping.has_failed else refine(model, step)
+        if not damping.has_failed:
+            step = refine(model, step)
         trial = attempt(sample, model, step)
         if trial is not None and descends(model, trial, step):
             damping.accept(model, trial)
@@ -317,14 +384,17 @@ def _stop(
     step: Array | None = None,
     converged: bool = True,
 ) -> LocalMinimum:
+    """Return a descent's result: the row that the model stands on, or the end of a last `step`."""
     point = model.chart.point
     objective = model.sums.objective
-    if model.on_sample or step is None:
+    if model.on_row or step is None:
         step = np.zeros(model.product.dim)
-        point = model.sums.nearest.point if model.on_sample else point
+        if model.on_row:
+            point = model.sums.nearest.point
     else:
         step = beyond_rounding(model, step, _LEAST_MOVE)
         point = model.chart.step(step)
+        # The quadratic model predicts this fall, so the last step needs no pass.
         objective -= float((model.roots * model.sums.score) @ (model.roots * step)) / 2
     return LocalMinimum(point, objective, converged, n_iter, residual, model, step)
 
@@ -332,16 +402,22 @@ def _stop(
 def _along_line(
     sample: Sample, request: Request, chart: NormalChart, limits: Limits
 ) -> LocalMinimum:
-    """In one dimension the objective is piecewise linear: step to the logs' median."""
+    """Descend in one dimension, where each step goes to the weighted median of the logs."""
     for n_iter in range(1, limits.max_iter + 1):
         lower, upper = sample.quantiles(functools.partial(coordinates, chart))
         step = (lower + upper) / 2
         if abs(step[0]) > COINCIDENT * chart.resolution[0]:
             chart = sample.product.chart(chart.step(step))
         model = QuadraticModel(sample, request, chart)
-        # Around a circle, a long step can carry rows past the antipode.
-        straight = math.isinf(sample.product.adapters[0].injectivity_radius)
+        # On a circle a long step can carry rows past the antipode, which changes their logs. So
+        # only a step of length 0 ends the run there.
+        is_straight = math.isinf(sample.product.adapters[0].injectivity_radius)
         slack = COINCIDENT * chart.resolution[0] + limits.tol * (upper - lower)[0]
-        if (straight and model.slope <= _EVEN_SPLIT) or abs(step[0]) <= slack:
-            return _stop(model, n_iter, model.slope)
-    return _stop(model, limits.max_iter, model.imbalance, converged=model.slope <= _EVEN_SPLIT)
+        if (is_straight and model.gradient_norm <= _EVEN_SPLIT) or abs(step[0]) <= slack:
+            return _stop(model, n_iter, model.gradient_norm)
+    return _stop(
+        model,
+        limits.max_iter,
+        model.relative_gradient,
+        converged=model.gradient_norm <= _EVEN_SPLIT,
+    )

@@ -1,13 +1,17 @@
 """The objective Σ w r with its first two derivatives, summed over chunks in one pass.
 
-Row i has the weight w, the log u, the distance r = (uᵀΛu)^½ and the Weiszfeld weight c = w / r.
-The *score* Σ c u is minus the gradient, and Σ c u / Σ c is Weiszfeld's (1937) step, as Fletcher,
-Venkatasubramanian and Joshi (2009) take it on manifolds. Rows that coincide with the point have
-no direction, and enter only through `Nearest`.
+Seen from a point, row i has the weight w, the log u, the distance r = (uᵀΛu)^½ and the
+Weiszfeld weight c = w / r. The diagonal matrix Λ holds the factor weights. The *score* Σ c u is
+minus the gradient, and Σ c u / Σ c is Weiszfeld's (1937) step, as Fletcher, Venkatasubramanian
+and Joshi (2009) take it on manifolds.
 
 In You (2026), the objective is equation (5), r is (6), and a row's score u / r is ψ of (7).
 
-In a factor that a row lacks, its log is 0 and its distance a constant. Such a row has no kink.
+The objective has a *kink* at each row, where that row's distance is the tip of a cone. Rows
+that coincide with the point have no direction, and enter only through `Nearest`.
+
+In a factor that a row lacks, the row's log is 0 and its distance is a constant. The row's total
+distance then never reaches 0, so the objective has no kink there.
 """
 
 import functools
@@ -24,13 +28,28 @@ from geomstats_prodmed.factors.validation import filled
 from geomstats_prodmed.geometry.product import NormalChart
 from geomstats_prodmed.inputs.sample import Chunk, Sample
 
-#: Only rows whose distances agree to this share can be copies of each other.
+#: Two rows are checked for being copies only if their distances have this relative difference or
+#: less.
 _SAME_RADIUS = 1e-12
 
 
 @dataclass(slots=True)
 class Nearest:
-    """The nearest row that has a kink, with the summed weight of its copies, or else weight 0."""
+    """The nearest row at which the objective has a kink.
+
+    Attributes
+    ----------
+    radius : float
+        The row's distance from the point, or infinity if no row has a kink.
+    weight : float
+        The summed weight of the row and its copies, or 0 if no row has a kink.
+    coords : array, shape=[dim]
+        The row's log.
+    point : list of arrays
+        The row itself, by factor.
+    chart : NormalChart
+        The chart in which `coords` is written.
+    """
 
     radius: float
     weight: float
@@ -39,19 +58,23 @@ class Nearest:
     chart: NormalChart
 
     def __add__(self, other: "Nearest") -> "Nearest":
-        near, far = (self, other) if self.radius <= other.radius else (other, self)
-        gap = self.chart.product.norms(near.coords - far.coords)
-        if not is_rounding(gap, self.chart.resolution).all():
+        """Return the nearer of two chunks' rows, with both weights if the rows are copies."""
+        near, far = sorted([self, other], key=lambda row: row.radius)
+        separations = self.chart.product.norms(near.coords - far.coords)
+        if not is_rounding(separations, self.chart.resolution).all():
             return near
         return Nearest(near.radius, near.weight + far.weight, near.coords, near.point, self.chart)
 
 
 class Residuals(NamedTuple):
-    """A chunk seen from a point.
+    """The logs and distances of a chunk's rows, as seen from one point.
 
     Attributes
     ----------
     coords : array, shape=[dim, n]
+        The logs u, in the chart's orthonormal coordinates.
+    logs : list of Logs
+        The same logs by factor, with what is needed for their curvature terms.
     squares : array, shape=[K, n]
         Squared factor distances, or for an absent factor its squared scale.
     radii, inverses : arrays, shape=[n]
@@ -68,40 +91,51 @@ class Residuals(NamedTuple):
 def residuals_at(
     chart: NormalChart, factor_weights: Array, chunk: Chunk, merged: float = 0.0
 ) -> Residuals:
-    """Take the logs of a chunk: the only decomposition of each row in a pass."""
+    """Take the logs of a chunk's rows at the chart's point, with their distances.
+
+    Logs are the costly part of a pass, so this is the only place in a pass that takes them. Rows
+    that lie within rounding of the point, or within the distance `merged`, get the distance 0.
+    """
     coords, logs = chart.logs(chunk.parts)
     squares = chart.product.squares(coords)
-    if (scales := chart.product.absent_scales) is not None:
-        for j, own in enumerate(logs):
-            if own.absent is not None:
-                squares[j] += own.absent * scales[j] ** 2
+    scales = chart.product.absent_scales
+    if scales is not None:
+        for j, factor_logs in enumerate(logs):
+            if factor_logs.absent is not None:
+                squares[j] += factor_logs.absent * scales[j] ** 2
     radii = np.sqrt(factor_weights @ squares)
-    rounding_error = (COINCIDENT * chart.resolution) ** 2
-    if radii.min() ** 2 > max(factor_weights @ rounding_error, merged**2):
+    squared_roundings = (COINCIDENT * chart.resolution) ** 2
+    if radii.min() ** 2 > max(factor_weights @ squared_roundings, merged**2):
         return Residuals(coords, logs, squares, radii, 1 / radii)
-    coincident = (squares <= rounding_error[:, None]).all(axis=0) | (radii <= merged)
-    coords[:, coincident] = squares[:, coincident] = radii[coincident] = 0
+    coincident = (squares <= squared_roundings[:, None]).all(axis=0) | (radii <= merged)
+    coords[:, coincident] = 0
+    squares[:, coincident] = 0
+    radii[coincident] = 0
     inverses = np.divide(1, radii, out=np.zeros_like(radii), where=~coincident)
     return Residuals(coords, logs, squares, radii, inverses)
 
 
 def mean_distance(chart: NormalChart, factor_weights: Array, chunk: Chunk) -> float:
-    """Return a chunk's part of the objective."""
+    """Return Σ w r over one chunk. Summed over all chunks, that is the objective."""
     return float(chunk.weights @ residuals_at(chart, factor_weights, chunk).radii)
 
 
 def _polar(chart: NormalChart, chunk: Chunk) -> tuple[Array, Array]:
+    """Return `factor_distances`, shape=[K, n], and the rows' logs, shape=[dim, n]."""
     coords, logs = chart.logs(chunk.parts)
     distances = chart.product.norms(coords)
     distances[is_rounding(distances, chart.resolution[:, None])] = 0
-    for row, own in zip(distances, logs, strict=True):
-        if own.absent is not None:
-            np.putmask(row, own.absent, np.nan)
+    for factor_row, factor_logs in zip(distances, logs, strict=True):
+        if factor_logs.absent is not None:
+            np.putmask(factor_row, factor_logs.absent, np.nan)
     return distances, coords
 
 
 def factor_distances(chart: NormalChart, chunk: Chunk) -> Array:
-    """Return each factor's distances, shape=[K, n]: 0 if only rounding, and NaN if absent."""
+    """Return the rows' distances from the chart's point in each factor, shape=[K, n].
+
+    A distance that is only rounding error is set to 0. A factor that a row lacks gets NaN.
+    """
     return _polar(chart, chunk)[0]
 
 
@@ -113,46 +147,68 @@ def factor_directions(chart: NormalChart, chunk: Chunk) -> tuple[Array, Array]:
 
 
 def _nearest(chart: NormalChart, rows: Residuals, chunk: Chunk) -> Nearest:
+    """Return the chunk's nearest row that has a kink, with the summed weight of its copies."""
     radii = rows.radii
-    if (scales := chart.product.absent_scales) is not None:
+    scales = chart.product.absent_scales
+    if scales is not None:
+        # A row has no kink if it lacks a factor whose stand-in distance is positive.
         pairs = zip(rows.logs, scales, strict=True)
-        if smooth := [own.absent for own, scale in pairs if scale and own.absent is not None]:
-            radii = np.where(np.any(smooth, axis=0), np.inf, radii)
+        absences = [logs.absent for logs, scale in pairs if scale and logs.absent is not None]
+        if absences:
+            radii = np.where(np.any(absences, axis=0), np.inf, radii)
     row = radii.argmin()
     radius = radii[row]
     weight = chunk.weights[row]
     coords = rows.coords[:, row].copy()
     if radius == np.inf and scales is not None:
         return Nearest(math.inf, 0.0, coords, chart.point, chart)
-    copies = radii <= radius * (1 + _SAME_RADIUS)
-    if np.count_nonzero(copies) > 1:
-        gaps = chart.product.norms(rows.coords[:, copies] - coords[:, None])
-        same = is_rounding(gaps, chart.resolution[:, None]).all(axis=0)
-        weight = chunk.weights[copies] @ same
-    point = [filled(part[row], own) for part, own in zip(chunk.parts, chart.point, strict=True)]
+    is_as_near = radii <= radius * (1 + _SAME_RADIUS)
+    if np.count_nonzero(is_as_near) > 1:
+        separations = chart.product.norms(rows.coords[:, is_as_near] - coords[:, None])
+        is_copy = is_rounding(separations, chart.resolution[:, None]).all(axis=0)
+        weight = chunk.weights[is_as_near] @ is_copy
+    pairs_of_parts = zip(chunk.parts, chart.point, strict=True)
+    point = [filled(part[row], stand_in) for part, stand_in in pairs_of_parts]
     return Nearest(float(radius), float(weight), coords, point, chart)
 
 
 def shares_of(squares: Array, coefficients: Array) -> tuple[Array, Array]:
-    """Return each factor's share of Σ_j coefficients_j d_j², and that sum's inverse."""
+    """Return each factor's share p_j = a_j d_j² / Σ_k a_k d_k² of each row's squared distance.
+
+    Parameters
+    ----------
+    squares : array, shape=[K, n]
+        The squared factor distances d².
+    coefficients : array, shape=[K]
+        The a_j, which are usually the factor weights.
+
+    Returns
+    -------
+    shares : array, shape=[K, n]
+    inverses : array, shape=[n]
+        1 / Σ_k a_k d_k². Both results are 0 for a row whose distances are all 0.
+    """
     totals = coefficients @ squares
     inverses = np.divide(1, totals, out=np.zeros_like(totals), where=totals > 0)
     return coefficients[:, None] * squares * inverses, inverses
 
 
 @dataclass(slots=True)
-class Slopes:
-    """How the score G and the summed shares P depend on θ = log λ and on the point.
+class WeightDerivatives:
+    """How the score G and the summed shares P = Σ w p depend on θ = log λ and on the point.
 
     Attributes
     ----------
     score_by_weights : array, shape=[dim, K]
+        ∂G/∂θ, which is B of equation (18) of You (2026), there taken in α.
     mass : float
         The weight of the rows that have shares, which are those off the point.
     shares : array, shape=[K]
+        P.
     share_products : array, shape=[K, K]
         Σ w p pᵀ, so that ∂P/∂θ = diag(P) - Σ w p pᵀ.
     shares_by_point : array, shape=[K, dim]
+        The derivative of P in the point's coordinates.
     """
 
     score_by_weights: Array
@@ -161,8 +217,10 @@ class Slopes:
     share_products: Array
     shares_by_point: Array
 
-    def __add__(self, other: "Slopes") -> "Slopes":
-        return Slopes(*[getattr(self, n) + getattr(other, n) for n in self.__slots__])
+    def __add__(self, other: "WeightDerivatives") -> "WeightDerivatives":
+        return WeightDerivatives(
+            *[getattr(self, name) + getattr(other, name) for name in self.__slots__]
+        )
 
     @property
     def shares_by_weights(self) -> Array:
@@ -170,25 +228,37 @@ class Slopes:
         return np.diag(self.shares) - self.share_products
 
     def profiled(self, response: Array) -> Array:
-        """Return dP/dθ, shape=[K, K], when the point follows by `response`, shape=[dim, K]."""
+        """Return the total derivative dP/dθ, shape=[K, K], when the median moves with θ.
+
+        `response`, shape=[dim, K], is the derivative of the median in θ.
+        """
         return self.shares_by_weights + self.shares_by_point @ response
 
 
-def slopes_of(
+def weight_derivatives(
     chart: NormalChart, rows: Residuals, weights: Array, factor_weights: Array, divisors: Array
-) -> Slopes:
-    """Sum the slopes over a chunk. Shares are those of λ_j d_j² / divisors_j."""
+) -> WeightDerivatives:
+    """Sum the derivatives in the factor weights over a chunk.
+
+    `weights`, shape=[n], are those of the rows. The shares are those of λ_j d_j² / divisors_j.
+    """
     product = chart.product
     coefficients = factor_weights / divisors
-    shares, inverses = shares_of(rows.squares, coefficients)
-    plain = factor_weights[:, None] * rows.squares * (rows.inverses * rows.inverses)
-    by_weights = rows.coords @ (plain * (weights * rows.inverses)).T / -2
-    weighted = shares * weights
-    moments = (weighted * inverses) @ rows.coords.T
+    shares, inverse_totals = shares_of(rows.squares, coefficients)
+    # The score's derivative needs the shares of r² itself, whatever the divisors are.
+    shares_of_radii = factor_weights[:, None] * rows.squares * (rows.inverses * rows.inverses)
+    score_by_weights = rows.coords @ (shares_of_radii * (weights * rows.inverses)).T / -2
+    weighted_shares = shares * weights
+    moments = (weighted_shares * inverse_totals) @ rows.coords.T
     moments[product.owners, np.arange(product.dim)] -= moments.sum(axis=0)
-    by_point = 2 * coefficients[product.owners] * moments
-    total = weighted.sum(axis=1)
-    return Slopes(by_weights, total.sum(), total, weighted @ shares.T, by_point)
+    summed_shares = weighted_shares.sum(axis=1)
+    return WeightDerivatives(
+        score_by_weights=score_by_weights,
+        mass=summed_shares.sum(),
+        shares=summed_shares,
+        share_products=weighted_shares @ shares.T,
+        shares_by_point=2 * coefficients[product.owners] * moments,
+    )
 
 
 @dataclass(slots=True)
@@ -216,11 +286,11 @@ class Extents:
 
 
 def _extents(chart: NormalChart, coords: Array, weiszfeld_weights: Array) -> Extents:
-    """Sum the extents over a chunk, whose logs are `coords`, shape=[dim, n]."""
+    """Return a chunk's `Extents`, from its logs, shape=[dim, n], and its weights w / r."""
     parts = chart.product.compact_parts
     squares = np.empty((len(parts), coords.shape[1]))
-    for part, own in zip(parts, squares, strict=True):
-        np.einsum("in,in->n", coords[part.block], coords[part.block], out=own)
+    for part, part_squares in zip(parts, squares, strict=True):
+        np.einsum("in,in->n", coords[part.block], coords[part.block], out=part_squares)
     second_moments = squares @ weiszfeld_weights
     distances = np.sqrt(squares, out=squares)
     return Extents(distances.max(axis=1), distances @ weiszfeld_weights, second_moments)
@@ -228,7 +298,7 @@ def _extents(chart: NormalChart, coords: Array, weiszfeld_weights: Array) -> Ext
 
 @dataclass(slots=True)
 class Sums:
-    """The sums of one pass.
+    """The sums over all rows that one pass makes at one point.
 
     Attributes
     ----------
@@ -239,15 +309,19 @@ class Sums:
     score : array, shape=[dim]
         Σ c u.
     spreads : array, shape=[K]
-        Σ w d_j² / r².
+        Σ w d_j² / r², from which `QuadraticModel.scales` follow.
     inverse_squares : float
         Σ w / r², which bounds how fast the Hessian changes.
     hessian_deficit : array, shape=[dim, dim], or None
-        Σ c (vvᵀ + I - H), with v = Λ^½ u / r. The Hessian is Σ c · I minus this.
-    kept : list of (Λ^-½ c^½ v, logs, c)
-        What applies `hessian_deficit` when it is too large to form.
-    tangent : list of (coords, w, Σ c (I - H))
-        The chunks in the tangent space, if the request keeps them.
+        Σ c (vvᵀ + I - H), with v = Λ^½ u / r, where H is the Hessian of half of a row's squared
+        distance. The objective's Hessian is Σ c · I minus this. None if it is too large to form.
+    deficit_terms : list of (Λ^-½ c^½ v, logs, c)
+        For each chunk, the arrays from which products with an unformed `hessian_deficit` are taken.
+    kept_logs : list of (coords, w, Σ c (I - H))
+        For each chunk, the rows in the tangent space, if the request keeps them.
+    nearest : Nearest
+    derivatives : WeightDerivatives or None
+    extents : Extents or None
     """
 
     objective: float
@@ -256,10 +330,10 @@ class Sums:
     spreads: Array
     inverse_squares: float
     hessian_deficit: Array | None
-    kept: list[tuple[Array, list[Logs], Array]]
-    tangent: list[tuple[Array, Array, Array]]
+    deficit_terms: list[tuple[Array, list[Logs], Array]]
+    kept_logs: list[tuple[Array, Array, Array]]
     nearest: Nearest
-    slopes: Slopes | None
+    derivatives: WeightDerivatives | None
     extents: Extents | None
 
     def __add__(self, other: "Sums") -> "Sums":
@@ -269,21 +343,21 @@ class Sums:
 
 @dataclass(frozen=True)
 class Request:
-    """What a pass is to compute.
+    """What a pass over the rows is to compute.
 
     Attributes
     ----------
     factor_weights : array, shape=[K]
     dense : bool
-        Form the Hessian, rather than keep what applies it.
+        Form the Hessian as a matrix. Otherwise keep the arrays that multiply a vector by it.
     divisors : array, shape=[K], or None
-        If given, sum the `Slopes` too.
+        If given, sum the `WeightDerivatives` too, with these divisors in the shares.
     squared : bool
         Sum for the Fréchet mean instead: the objective is Σ w r² / 2 and c = w.
     merged : float
         Rows within this distance count as coincident with the point.
     keep_logs : bool
-        Keep the logs, because taking them again would be slow.
+        Keep the rows' logs for `step.refine`, because taking them again would be slow.
     rough : bool
         Leave out the curvature of factors that have no formula for it.
     extents : bool
@@ -304,39 +378,46 @@ class Request:
 
 
 def chunk_sums(request: Request, chart: NormalChart, chunk: Chunk) -> Sums:
-    """Return the sums over one chunk."""
+    """Return one chunk's `Sums` at the chart's point."""
     rows = residuals_at(chart, request.factor_weights, chunk, request.merged)
     weights = chunk.weights
     if request.squared:
-        weiszfeld_weights = inverse_squares = weights
+        weiszfeld_weights = weights
+        inverse_squares = weights
         objective = weights @ rows.radii**2 / 2
-        directed = rows.coords[:, :0]
+        # A squared distance has no term vvᵀ in its Hessian.
+        scaled_logs = rows.coords[:, :0]
     else:
         weiszfeld_weights = weights * rows.inverses
         inverse_squares = weiszfeld_weights * rows.inverses
         objective = weights @ rows.radii
-        # Two half powers, since r³ overflows long before r² does.
-        directed = rows.coords * (np.sqrt(weiszfeld_weights) * rows.inverses)
+        # The Hessian needs w u uᵀ / r³. Each u gets half of that power, because r³ overflows long
+        # before r² does.
+        scaled_logs = rows.coords * (np.sqrt(weiszfeld_weights) * rows.inverses)
+
+    curved_logs = _curved_logs(request, chart, rows)
     hessian_deficit = None
-    kept = []
-    tangent = []
-    pairs = zip(rows.logs, chart.product.adapters, strict=True)
-    curved = [_FLAT if logs.flat or (request.rough and not a.exact) else logs for logs, a in pairs]
+    deficit_terms = []
+    kept_logs = []
     if request.dense:
         roots = np.sqrt(request.factor_weights)[chart.product.owners]
-        hessian_deficit = roots[:, None] * (directed @ directed.T) * roots
+        hessian_deficit = roots[:, None] * (scaled_logs @ scaled_logs.T) * roots
+        # The curvature is added in place, unless it must also be kept by itself.
         curvature_term = np.zeros_like(hessian_deficit) if request.keep_logs else hessian_deficit
-        for logs, block in zip(curved, chart.product.blocks, strict=True):
+        for logs, block in zip(curved_logs, chart.product.blocks, strict=True):
             if not logs.flat:
                 curvature_term[block, block] += logs.curvature_matrix(weiszfeld_weights)
         if request.keep_logs:
             hessian_deficit = hessian_deficit + curvature_term
-            tangent = [(rows.coords, weights, curvature_term)]
+            kept_logs = [(rows.coords, weights, curvature_term)]
     else:
-        kept = [(directed, curved, weiszfeld_weights)]
-    slopes = None
+        deficit_terms = [(scaled_logs, curved_logs, weiszfeld_weights)]
+
+    derivatives = None
     if request.divisors is not None:
-        slopes = slopes_of(chart, rows, weights, request.factor_weights, request.divisors)
+        derivatives = weight_derivatives(
+            chart, rows, weights, request.factor_weights, request.divisors
+        )
     return Sums(
         objective=float(objective),
         weiszfeld_sum=float(weiszfeld_weights.sum()),
@@ -344,25 +425,38 @@ def chunk_sums(request: Request, chart: NormalChart, chunk: Chunk) -> Sums:
         spreads=rows.squares @ inverse_squares,
         inverse_squares=math.nan if request.squared else float(inverse_squares.sum()),
         hessian_deficit=hessian_deficit,
-        kept=kept,
-        tangent=tangent,
+        deficit_terms=deficit_terms,
+        kept_logs=kept_logs,
         nearest=_nearest(chart, rows, chunk),
-        slopes=slopes,
+        derivatives=derivatives,
         extents=_extents(chart, rows.coords, weiszfeld_weights) if request.extents else None,
     )
 
 
-# Stands in for flat logs, so that their coordinates can be freed.
+#: Takes the place of logs that add no curvature, so that their coordinates can be freed.
 _FLAT = Logs(np.empty((0, 0)))
 
 
+def _curved_logs(request: Request, chart: NormalChart, rows: Residuals) -> list[Logs]:
+    """Return each factor's logs if its curvature is to enter the Hessian, and else `_FLAT`."""
+    curved = []
+    for logs, adapter in zip(rows.logs, chart.product.adapters, strict=True):
+        is_left_out = logs.flat or (request.rough and not adapter.exact)
+        curved.append(_FLAT if is_left_out else logs)
+    return curved
+
+
 def coordinates(chart: NormalChart, chunk: Chunk) -> Array:
-    """Return a chunk's logs, shape=[dim, n]: 0 where only rounding, and NaN where absent."""
+    """Return a chunk's logs, shape=[dim, n].
+
+    A factor's log is set to 0 where it is only rounding error, and to NaN where the row lacks it.
+    """
     distances, coords = _polar(chart, chunk)
     return coords * np.sign(distances)[chart.product.owners]
 
 
 def _score_and_mass(chart: NormalChart, factor_weights: Array, chunk: Chunk) -> tuple[Array, float]:
+    """Return a chunk's score Σ w u / r, and the weight of its rows that lie on the point."""
     rows = residuals_at(chart, factor_weights, chunk)
     return rows.coords @ (chunk.weights * rows.inverses), chunk.weights @ (rows.radii == 0)
 
@@ -370,8 +464,12 @@ def _score_and_mass(chart: NormalChart, factor_weights: Array, chunk: Chunk) -> 
 def unit_scores(
     sample: Sample, chart: NormalChart, factor_weights: Array
 ) -> Callable[[Residuals], Array]:
-    """Return ψ = u / r, shape=[dim, n]. Rows on the point pull against the rest, within reach."""
-    score, mass = sample.reduce(functools.partial(_score_and_mass, chart, factor_weights))
-    slope = math.sqrt(factor_weights[chart.product.owners] @ score**2)
-    held = -score[:, None] / max(slope, mass, TINY)
-    return lambda rows: rows.coords * rows.inverses + held * (rows.radii == 0)
+    """Return a function that gives the scores ψ = u / r of a chunk's rows, shape=[dim, n].
+
+    A row on the point has no direction. It gets the subgradient that cancels as much of the other
+    rows' summed score as a vector of length at most 1 can.
+    """
+    score, mass_on_point = sample.reduce(functools.partial(_score_and_mass, chart, factor_weights))
+    score_norm = math.sqrt(factor_weights[chart.product.owners] @ score**2)
+    subgradient = -score[:, None] / max(score_norm, mass_on_point, TINY)
+    return lambda rows: rows.coords * rows.inverses + subgradient * (rows.radii == 0)

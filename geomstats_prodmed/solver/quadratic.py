@@ -1,8 +1,12 @@
 """The second-order model of the objective at a point, and its linear algebra.
 
-On a row, the score counts only by as much as it exceeds that row's weight (Vardi and Zhang, 2000).
-A Hessian that is too large to form is solved by GMRES (Saad and Schultz, 1986), whose iterates
-come from generalised conjugate residuals (Eisenstat, Elman and Schultz, 1983).
+A vector is *whitened* when it is multiplied by Λ^½, so that the weighted metric is the plain
+one.
+
+On a row, the gradient is only that part of the other rows' score which exceeds the row's weight
+(Vardi and Zhang, 2000). A Hessian that is too large to form is solved by GMRES (Saad and
+Schultz, 1986), whose iterates come from generalised conjugate residuals (Eisenstat, Elman and
+Schultz, 1983).
 """
 
 import copy
@@ -17,28 +21,29 @@ from scipy.linalg import lapack
 from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed.geometry.product import NormalChart
 from geomstats_prodmed.inputs.sample import Sample, check_lazy_dim
-from geomstats_prodmed.solver.objective import Request, Slopes, Sums, chunk_sums
+from geomstats_prodmed.solver.objective import Request, Sums, WeightDerivatives, chunk_sums
 
-#: Above this dimension, Hessian-vector products beat forming the Hessian.
+#: Above this dimension, products of the Hessian with vectors cost less than forming the Hessian.
 _DENSE_DIM = 128
 
-
-#: Near the edge of the SPD cone small eigenvalues must converge too, so no scale exceeds
-#: this many clearances.
+#: A factor's scale is at most this many times the point's distance to the manifold's edge. A
+#: nearly singular covariance thus converges in its small eigenvalues too.
 _CLEARANCES = 1e3
 
 #: The scale of a constant factor: as good as 0, but safe to divide by.
 _NO_SCALE = 1e-290
 
-#: The relative error of the summed objective.
+#: The relative rounding error of the summed objective.
 _SUM_ERROR = 8 * EPS
 
-#: A solve that misses its tolerance is still good for a step with this residual.
+#: An iterative solve that misses its tolerance still gives a usable step if its relative residual
+#: is below this.
 _USABLE_RESIDUAL = 1e-5
 
-#: The iterative solver keeps this many directions at once.
+#: GMRES keeps this many directions, and then restarts without them.
 _MEMORY = 40
-#: It may drop them and start afresh this often. A system that needs more is better served by more
+
+#: GMRES runs at most this many such cycles. A system that needs more is better served by more
 #: damping.
 _RESTARTS = 3
 
@@ -59,23 +64,28 @@ def prefers_dense(sample: Sample) -> bool:
 class QuadraticModel:
     """The objective around a point, from one pass over the data.
 
-    Vectors are in the chart's unweighted coordinates. The Hessian is that of the
-    weighted metric, M = -Λ^½ A Λ^-½, with A the Jacobian of the score.
+    Vectors are in the chart's unweighted coordinates. The Hessian is that of the weighted metric, M
+    = -Λ^½ A Λ^-½, with A the Jacobian of the score.
 
     Attributes
     ----------
+    sums : Sums
     roots : array, shape=[dim]
         The diagonal of Λ^½.
-    on_sample : bool
-        Whether rows coincide with the point.
+    on_row : bool
+        Whether some rows coincide with the point.
     gradient : array, shape=[dim]
-        The score, less what coincident rows can hold back: 0 at a minimum.
+        The direction of steepest descent, which is 0 at a minimum. It is the score, shortened by
+        the weight of any rows on the point.
+    gradient_norm : float
+        The length of `gradient` in the weighted metric, at most 1.
     scales : array, shape=[K]
-        Each factor's spread as seen from here, which outliers cannot inflate.
+        Each factor's spread as seen from the point, √(Σ w d_j² / r²) / Σ (w / r). Outliers cannot
+        inflate it.
     moves : array, shape=[K]
-        The length of a Weiszfeld step in each factor.
-    imbalance : float
-        The longest of them in units of `scales`.
+        The length of Weiszfeld's step in each factor.
+    relative_gradient : float
+        The largest ratio of `moves` to `scales`.
     """
 
     def __init__(self, sample: Sample, request: Request, chart: NormalChart) -> None:
@@ -83,40 +93,40 @@ class QuadraticModel:
         self.sums = sums
         self.request = request
         self.chart = chart
-        self.product = product = chart.product
-        self.roots = np.sqrt(request.factor_weights)[product.owners]
-        self.on_sample = sums.nearest.radius == 0 and not request.squared
+        self.product = chart.product
+        self.roots = np.sqrt(request.factor_weights)[self.product.owners]
+        self.on_row = sums.nearest.radius == 0 and not request.squared
         self.weiszfeld_sum = sums.weiszfeld_sum or 1.0
         self.scales = self.scales_of(sums.spreads, self.weiszfeld_sum)
         self._read_score()
 
     def _read_score(self) -> None:
-        """Set the attributes that follow from the score."""
+        """Compute `gradient`, its norm, `moves` and `relative_gradient` from the summed score."""
         score = self.sums.score
-        self.slope = self.length(score)
+        self.gradient_norm = self.length(score)
         self.gradient = score
-        if self.on_sample:
-            excess = max(self.slope - self.sums.nearest.weight, 0)
-            self.gradient = score * (excess and excess / self.slope)
-            self.slope = excess
+        if self.on_row:
+            excess = max(self.gradient_norm - self.sums.nearest.weight, 0)
+            self.gradient = score * (excess / self.gradient_norm if excess else 0)
+            self.gradient_norm = excess
         self.moves = self.product.norms(self.gradient / self.weiszfeld_sum)
-        self.imbalance = float((self.moves / self.scales).max())
+        self.relative_gradient = float((self.moves / self.scales).max())
 
     def with_force(self, force: Array) -> "QuadraticModel":
-        """Return the model in which a constant force, shape=[dim], is added to the score."""
+        """Return the model of the objective less a linear term, which adds `force` to the score."""
         model = copy.copy(self)
         model.sums = replace(self.sums, score=self.sums.score + force)
         model._read_score()
         return model
 
     @property
-    def slopes(self) -> Slopes:
-        """The slopes, which the request must have asked for."""
-        assert self.sums.slopes is not None
-        return self.sums.slopes
+    def derivatives(self) -> WeightDerivatives:
+        """The `WeightDerivatives` of the pass. Its request must have had `divisors`."""
+        assert self.sums.derivatives is not None
+        return self.sums.derivatives
 
     def scales_of(self, spreads: Array, weiszfeld_sum: float) -> Array:
-        """Return the lengths against which each factor's steps are measured."""
+        """Return the factors' `scales`, shape=[K], from the two sums that `Sums` describes."""
         scales = np.minimum(np.sqrt(spreads) / weiszfeld_sum, _CLEARANCES * self.chart.clearance)
         return np.maximum(scales, _NO_SCALE)
 
@@ -126,13 +136,14 @@ class QuadraticModel:
         return math.sqrt(whitened @ whitened)
 
     def relative(self, vector: Array, scales: Array | None = None) -> float:
-        """Return the largest factor norm of a vector, in units of the scales."""
-        scales = self.scales if scales is None else scales
+        """Return a vector's length in spreads: the largest of its factor norms over `scales`."""
+        if scales is None:
+            scales = self.scales
         return float((self.product.norms(vector) / scales).max())
 
     @property
     def rounding_error(self) -> float:
-        """The distance, in the weighted metric, that rounding the point amounts to."""
+        """The weighted length of one rounding error in every factor of the point."""
         return math.sqrt(self.request.factor_weights @ self.chart.resolution**2)
 
     @property
@@ -147,13 +158,13 @@ class QuadraticModel:
         """Tell whether the objective is lower at `other` by more than rounding."""
         return other.sums.objective < self.sums.objective - self.noise
 
-    def soften(self, whitened: Array) -> Array:
+    def apply_deficit(self, whitened: Array) -> Array:
         """Apply `Sums.hessian_deficit` to a vector in whitened coordinates."""
         if self.sums.hessian_deficit is not None:
             return self.sums.hessian_deficit @ whitened
         result = np.zeros_like(whitened)
-        for directed, all_logs, weiszfeld_weights in self.sums.kept:
-            result += self.roots * (directed @ ((self.roots * whitened) @ directed))
+        for scaled_logs, all_logs, weiszfeld_weights in self.sums.deficit_terms:
+            result += self.roots * (scaled_logs @ ((self.roots * whitened) @ scaled_logs))
             for logs, block in zip(all_logs, self.product.blocks, strict=True):
                 if not logs.flat:
                     result[block] += logs.curvature_product(weiszfeld_weights, whitened[block])
@@ -169,7 +180,23 @@ class QuadraticModel:
     ) -> Array:
         """Solve (diagonal · I - share · (hessian_deficit - removed removedᵀ)) x = target.
 
-        All vectors are whitened. With a dense Hessian `target` may be a matrix.
+        Parameters
+        ----------
+        target : array, shape=[dim], or [dim, m] if the Hessian is dense
+            Whitened, as is the solution.
+        diagonal : float
+            The Weiszfeld sum, times any damping above 1.
+        share : float
+            1 for Newton's step, and 0 for Weiszfeld's.
+        removed : array, shape=[dim], optional
+            The term of one row that is to be left out of the Hessian.
+        rtol : float
+            The tolerance of GMRES. A dense solve is exact.
+
+        Raises
+        ------
+        IndefiniteError
+            If the matrix is not positive definite.
         """
         if share == 0:
             return target / diagonal
@@ -180,7 +207,7 @@ class QuadraticModel:
             hessian_deficit = hessian_deficit - np.outer(removed, removed)
         matrix = -share * hessian_deficit
         matrix.flat[:: len(matrix) + 1] += diagonal
-        # Cholesky is accurate entry by entry, so a very light factor loses nothing.
+        # Cholesky's method is accurate in each entry, so a factor of tiny weight keeps its digits.
         _, solution, failed = lapack.dposv(matrix, target, overwrite_a=True)
         if failed:
             raise IndefiniteError
@@ -189,8 +216,9 @@ class QuadraticModel:
     def _solve_by_products(
         self, target: Array, diagonal: float, share: float, removed: Array | None, rtol: float
     ) -> Array:
-        # In units of each factor's spread, where no block is negligible. That
-        # breaks the symmetry that conjugate gradients would need.
+        """Do `solve` by GMRES, with products in place of the matrix."""
+        # Each factor is measured in its own spread, so that the residual neglects none. The matrix
+        # is then not symmetric, which rules out conjugate gradients.
         units = self.roots * self.scales[self.product.owners]
         units = np.where(self.scales[self.product.owners] > _NO_SCALE, units, units.max())
         size = np.abs(target / units).max()
@@ -199,26 +227,34 @@ class QuadraticModel:
 
         def apply(vector: Array) -> Array:
             whitened = units * vector
-            softened = self.soften(whitened)
+            deficit = self.apply_deficit(whitened)
             if removed is not None:
-                softened -= removed * (removed @ whitened)
-            return vector - share / diagonal * softened / units
+                deficit -= removed * (removed @ whitened)
+            return vector - share / diagonal * deficit / units
 
         rtol = max(rtol, *[adapter.hessian_accuracy for adapter in self.product.adapters])
-        found, left = least_residual(apply, target / units / size, rtol)
+        found, residual = least_residual(apply, target / units / size, rtol)
         solution = units * found * (size / diagonal)
-        if not (left <= max(rtol, _USABLE_RESIDUAL) and solution @ target > 0):
+        if not (residual <= max(rtol, _USABLE_RESIDUAL) and solution @ target > 0):
             raise IndefiniteError
         return solution
 
-    def respond(self, forces: Array, ridge: float = 0.0) -> Array:
-        """Return -A⁻¹ forces, shape=[dim, m]: how the median answers a change of score."""
-        if self.on_sample and not self.slope:
+    def response_to(self, forces: Array, ridge: float = 0.0) -> Array:
+        """Return how the median moves when each column of `forces` is added to the score.
+
+        That is -A⁻¹ forces, shape=[dim, m], or 0 if the median sticks to a row. `ridge` is as in
+        `invert`.
+        """
+        if self.on_row and not self.gradient_norm:
             return np.zeros_like(forces)
         return self.invert(forces, ridge)
 
     def invert(self, forces: Array, ridge: float = 0.0) -> Array:
-        """Return -A⁻¹ forces, shape=[dim, m], for the rows off the point."""
+        """Return -A⁻¹ forces, shape=[dim, m], where A sums the rows that are off the point.
+
+        `ridge` times the Weiszfeld sum is added to the Hessian's diagonal. A negative ridge tests
+        that the Hessian is positive by that margin, and raises `IndefiniteError` if it is not.
+        """
         whitened = self.roots[:, None] * forces
         diagonal = self.weiszfeld_sum * (1 + ridge)
         if self.sums.hessian_deficit is not None:
@@ -230,17 +266,19 @@ class QuadraticModel:
 def least_residual(
     apply: Callable[[Array], Array], target: Array, rtol: float
 ) -> tuple[Array, float]:
-    """Return the iterate of GMRES that reaches `rtol`, or the last, with its relative residual.
+    """Solve apply(x) = target by GMRES. Return x, and its residual as a share of the target.
 
-    It is found by conjugate residuals. SciPy's `gmres` spends one more product on each solve
-    and allocates all its vectors first, and most solves here take two or three.
+    The iteration ends at `rtol`, or after its last restart. It uses conjugate residuals. SciPy's
+    `gmres` spends one more product on each solve and allocates all its vectors first, which matters
+    because most solves here take two or three products.
     """
     solution = np.zeros_like(target)
     residual = target.copy()
-    size = left = math.sqrt(target @ target)
+    target_norm = math.sqrt(target @ target)
+    residual_norm = target_norm
     known: list[tuple[Array, Array]] = []
     for _ in range(_MEMORY * _RESTARTS):
-        if left <= rtol * size:
+        if residual_norm <= rtol * target_norm:
             break
         direction = residual.copy()
         image = apply(residual)
@@ -256,6 +294,9 @@ def least_residual(
         step = image @ residual
         solution += step * direction
         residual -= step * image
-        left = math.sqrt(residual @ residual)
-        known = [*known, (direction, image)] if len(known) < _MEMORY else []
-    return solution, left / (size or 1)
+        residual_norm = math.sqrt(residual @ residual)
+        if len(known) < _MEMORY:
+            known.append((direction, image))
+        else:
+            known = []
+    return solution, residual_norm / (target_norm or 1)

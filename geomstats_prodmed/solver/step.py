@@ -1,12 +1,16 @@
-"""One damped Newton step, with the kink at the nearest sample treated exactly.
+"""One damped Newton step, with the kink at the nearest row treated exactly.
 
-Damping 0 is Newton's step and damping 1 is Weiszfeld's, which always descends where the curvature
-is not negative. Larger values shorten that. Near a sample of weight w the model keeps its cone
-w |z|, and the step solves (M + s I) z = f with s |z| = w. That is found by Newton's method on
-1 / |z|, as Moré and Sorensen (1983) find a trust-region step.
+Damping 0 gives Newton's step. Damping 1 gives Weiszfeld's, which always descends where the
+curvature is not negative. Larger values shorten Weiszfeld's step.
 
-Far from the minimum, Newton's error comes from the cones |u - v| and not from the curvature. So a
-long step is refined in the tangent space, where the cones can be summed again without new logs.
+Near a row of weight w, the model keeps that row's distance as the cone w |z|, where z is the
+offset from the row. Only the other rows are modelled as quadratic, with the Hessian M and the
+score f at the row. The minimum then solves (M + s I) z = f with s |z| = w. The shift s is found
+by Newton's method on 1 / |z|, as Moré and Sorensen (1983) find a trust-region step.
+
+Far from the minimum, Newton's error comes from the cones of all rows and not from the
+manifold's curvature. So `refine` improves a long step within the tangent space, where it needs
+no new logs.
 """
 
 import math
@@ -21,184 +25,229 @@ from geomstats_prodmed.inputs.sample import SMALL, MemorySample, Sample
 from geomstats_prodmed.solver.objective import Request
 from geomstats_prodmed.solver.quadratic import IndefiniteError, QuadraticModel
 
-#: A sample with more than this share of the Weiszfeld weights is too near for a quadratic model.
+#: A row with more than this share of the Weiszfeld weights is too near for a quadratic model.
 _DOMINANT = 0.1
 
-#: A step within this share of the way to a sample is more accurate without the cone. It is
-#: tried when Weiszfeld's step is a tenth of that.
+#: A step that covers less than this share of the distance to the nearest row is more accurate
+#: without the cone. Such a step is tried if Weiszfeld's step is ten times shorter still.
 _CLEAR = 0.01
 
-#: The relative tolerance of GMRES follows the imbalance, but is never finer than this.
+#: GMRES takes the relative gradient as its tolerance, but never a finer one than this.
 _FINEST_SOLVE = 1e-5
-#: That tolerance is never coarser than this.
+
+#: GMRES never takes a coarser tolerance than this.
 _COARSEST_SOLVE = 1e-2
 
-#: A Weiszfeld sum is only rounding if leaving out the nearest sample takes it below this share.
+#: If the rows other than the nearest have less than this share of the Weiszfeld weights, their sum
+#: is lost in rounding.
 _LOST_WEIGHT = 1e-12
-#: The same holds for a spread below this share.
+
+#: Taking the nearest row out of a spread leaves at least this share of it. Less would be rounding.
 _LOST_SPREAD = 1e-6
 
-#: An end within this share of `tol` from a sample is that sample.
+#: A step that ends within this share of `tol` from a row is moved exactly onto the row.
 _SNAP = 0.25
 
-#: A force within this share above a sample's weight is rounding, and does not move the point.
-_HELD = 1e-14
+#: A row stays the minimum if the other rows' score exceeds its weight by less than this share,
+#: which is rounding.
+_SUBGRADIENT_SLACK = 1e-14
 
-#: This many Newton steps find the cone's shift from any start.
+#: Newton's method finds the shift s in this many steps from any start.
 _SHIFT_STEPS = 30
-#: The search for the shift has reached rounding when its error is below this.
+
+#: The search for the shift ends when s |z| = w holds to this relative error.
 _SHIFT_ERROR = 1e-13
-#: It has also reached rounding when a step changes the shift by less than this.
+
+#: The search also ends when a step changes the shift by less than this share.
 _SHIFT_CHANGE = 1e-11
-#: One step divides the shift by at most this.
+
+#: One step of that search divides the shift by at most this, which keeps it positive.
 _SHIFT_FALL = 100
 
-#: After a step shorter than this, in spreads, one more pass reaches the default `tol` anyway.
-_WORTHWHILE = 3e-3
+#: Steps shorter than this, in spreads, are not refined. One more pass reaches the default `tol`.
+_WORTH_REFINING = 3e-3
+
+#: Each refinement must halve the last one, so this many take any step below `_WORTH_REFINING`.
+_MOST_REFINEMENTS = 1100
 
 
 class Step(NamedTuple):
-    """A proposed move.
+    """A proposed move of the point.
 
     Attributes
     ----------
     coords : array, shape=[dim]
     size : float
-        Its largest factor norm, in units of that factor's spread.
-    to_sample : bool
-        Whether it ends on the nearest sample.
+        The largest of the move's factor norms, each in units of that factor's spread.
+    to_row : bool
+        Whether the move ends on the nearest row.
     kinked : bool
-        Whether the nearest sample was modelled as a cone.
+        Whether the nearest row was modelled as a cone.
     """
 
     coords: Array
     size: float
-    to_sample: bool = False
+    to_row: bool = False
     kinked: bool = False
 
 
-def propose(model: QuadraticModel, damping: float, careful: bool, tol: float) -> Step:
-    """Minimise the damped model. May raise `IndefiniteError`."""
+def propose(model: QuadraticModel, damping: float, keep_cone: bool, tol: float) -> Step:
+    """Return the step that minimises the damped model.
+
+    Parameters
+    ----------
+    model : QuadraticModel
+    damping : float
+    keep_cone : bool
+        Model the nearest row as a cone even if it does not dominate the Weiszfeld weights.
+    tol : float
+        The accuracy of the descent, in spreads.
+
+    Raises
+    ------
+    IndefiniteError
+        If the damped Hessian is not positive definite.
+    """
     sums = model.sums
-    nearest = model.sums.nearest
-    share = max(1 - damping, 0)
+    nearest = sums.nearest
+    newton_share = max(1 - damping, 0)
     diagonal_scale = max(damping, 1)
-    near_weight = nearest.radius and nearest.weight / nearest.radius
-    near = model.on_sample or near_weight > _DOMINANT * sums.weiszfeld_sum
-    if model.request.squared or not ((careful and nearest.weight) or near):
-        return _smooth(model, share, diagonal_scale)
-    if model.slope < _CLEAR / 10 * nearest.radius * model.weiszfeld_sum:
-        step = _smooth(model, share, diagonal_scale)
+    near_weight = nearest.weight / nearest.radius if nearest.radius else 0.0
+    is_near = model.on_row or near_weight > _DOMINANT * sums.weiszfeld_sum
+    needs_cone = is_near or (keep_cone and nearest.weight > 0)
+    if model.request.squared or not needs_cone:
+        return _smooth_step(model, newton_share, diagonal_scale)
+    if model.gradient_norm < _CLEAR / 10 * nearest.radius * model.weiszfeld_sum:
+        step = _smooth_step(model, newton_share, diagonal_scale)
         if model.length(step.coords) < _CLEAR * nearest.radius:
             return step
-    return _with_cone(model, near_weight, share, diagonal_scale, tol)
+    return _step_with_cone(model, near_weight, newton_share, diagonal_scale, tol)
 
 
-def _smooth(model: QuadraticModel, share: float, diagonal_scale: float) -> Step:
-    rtol = min(max(model.imbalance, _FINEST_SOLVE), _COARSEST_SOLVE)
-    whitened = model.solve(
-        model.roots * model.sums.score, diagonal_scale * model.weiszfeld_sum, share, rtol=rtol
-    )
+def _smooth_step(model: QuadraticModel, newton_share: float, diagonal_scale: float) -> Step:
+    """Return the damped Newton step of the model in which all rows are quadratic."""
+    rtol = min(max(model.relative_gradient, _FINEST_SOLVE), _COARSEST_SOLVE)
+    diagonal = diagonal_scale * model.weiszfeld_sum
+    whitened = model.solve(model.roots * model.sums.score, diagonal, newton_share, rtol=rtol)
     coords = whitened / model.roots
     return Step(coords, model.relative(coords))
 
 
-def _with_cone(
-    model: QuadraticModel, near_weight: float, share: float, diagonal_scale: float, tol: float
+def _step_with_cone(
+    model: QuadraticModel,
+    near_weight: float,
+    newton_share: float,
+    diagonal_scale: float,
+    tol: float,
 ) -> Step:
-    """Minimise weight · |v - u| for the nearest sample u, plus a quadratic for the rest."""
+    """Minimise w |v - u| for the nearest row u, plus a quadratic model of the other rows.
+
+    `near_weight` is the nearest row's Weiszfeld weight, or 0 if the point lies on that row.
+    """
     sums = model.sums
-    nearest = model.sums.nearest
+    nearest = sums.nearest
     roots = model.roots
-    weiszfeld_sum = sums.weiszfeld_sum - near_weight
-    if weiszfeld_sum <= _LOST_WEIGHT * sums.weiszfeld_sum:
-        # The other rows are lost in rounding next to this one: look from the sample.
-        return Step(nearest.coords, model.relative(nearest.coords), True, True)
+    others_sum = sums.weiszfeld_sum - near_weight
+    if others_sum <= _LOST_WEIGHT * sums.weiszfeld_sum:
+        # The other rows' sums are lost in rounding. A pass at the row itself will recover them.
+        return Step(nearest.coords, model.relative(nearest.coords), to_row=True, kinked=True)
+
+    # Take the nearest row out of the Hessian and of the spreads.
     apex = roots * nearest.coords
     removed = None
     spreads = sums.spreads
     if near_weight:
         removed = apex * (math.sqrt(near_weight) / nearest.radius)
-        own = nearest.weight * (model.product.norms(nearest.coords) / nearest.radius) ** 2
-        spreads = np.maximum(spreads - own, _LOST_SPREAD * spreads)
-    scales = model.scales_of(spreads, weiszfeld_sum)
-    diagonal = diagonal_scale * weiszfeld_sum
-    # The score of the other rows, as the model predicts it at the apex.
-    force = roots * sums.score - (near_weight + diagonal) * apex
-    if near_weight and share:
-        force += share * (model.soften(apex) - near_weight * apex)
-    away = _leave_apex(model, force, nearest.weight, diagonal, share, removed) / roots
-    coords = nearest.coords + away
-    if not away.any() or (near_weight and model.relative(away, scales) <= _SNAP * tol):
-        return Step(nearest.coords, model.relative(nearest.coords, scales), True, True)
-    return Step(coords, model.relative(coords, scales), False, True)
+        near_spreads = nearest.weight * (model.product.norms(nearest.coords) / nearest.radius) ** 2
+        spreads = np.maximum(spreads - near_spreads, _LOST_SPREAD * spreads)
+    scales = model.scales_of(spreads, others_sum)
+    diagonal = diagonal_scale * others_sum
+
+    # Predict the other rows' score at the cone's apex.
+    score = roots * sums.score - (near_weight + diagonal) * apex
+    if near_weight and newton_share:
+        score += newton_share * (model.apply_deficit(apex) - near_weight * apex)
+
+    offset = (
+        _offset_from_apex(model, score, nearest.weight, diagonal, newton_share, removed) / roots
+    )
+    if not offset.any() or (near_weight and model.relative(offset, scales) <= _SNAP * tol):
+        size = model.relative(nearest.coords, scales)
+        return Step(nearest.coords, size, to_row=True, kinked=True)
+    coords = nearest.coords + offset
+    return Step(coords, model.relative(coords, scales), kinked=True)
 
 
-def _leave_apex(
+def _offset_from_apex(
     model: QuadraticModel,
-    force: Array,
+    score: Array,
     weight: float,
     diagonal: float,
-    share: float,
+    newton_share: float,
     removed: Array | None,
 ) -> Array:
-    """Solve (M + shift · I) z = force with shift · |z| = weight, or return z = 0."""
-    strength = math.sqrt(force @ force)
-    if strength <= weight * (1 + _HELD):
-        return np.zeros_like(force)
-    # Exact for M = diagonal · I. Newton on the concave 1/|z| - shift/weight then
-    # approaches the root from above, where M + shift · I is best conditioned.
-    shift = diagonal * weight / (strength - weight)
+    """Solve (M + shift · I) z = score with shift · |z| = weight, in whitened coordinates.
+
+    The result is z = 0 if the score is no longer than the weight, since the apex is then the
+    minimum. `diagonal`, `newton_share` and `removed` define M, as in `QuadraticModel.solve`.
+    """
+    score_norm = math.sqrt(score @ score)
+    if score_norm <= weight * (1 + _SUBGRADIENT_SLACK):
+        return np.zeros_like(score)
+    # This first shift is exact for M = diagonal · I. Newton's method on the concave function
+    # 1 / |z| - shift / weight then approaches the root from above, where M + shift · I is best
+    # conditioned.
+    shift = diagonal * weight / (score_norm - weight)
     for _ in range(_SHIFT_STEPS):
-        away = model.solve(force, diagonal + shift, share, removed)
-        length = math.sqrt(away @ away)
-        gap = 1 - shift * length / weight
-        if abs(gap) <= _SHIFT_ERROR or not share:
+        offset = model.solve(score, diagonal + shift, newton_share, removed)
+        length = math.sqrt(offset @ offset)
+        error = 1 - shift * length / weight
+        if abs(error) <= _SHIFT_ERROR or not newton_share:
             break
-        unit = away / length
-        inverse_form = float(unit @ model.solve(unit, diagonal + shift, share, removed))
-        slope = inverse_form - length / weight
-        change = -gap / slope if slope < 0 else shift
+        unit = offset / length
+        inverse_form = float(unit @ model.solve(unit, diagonal + shift, newton_share, removed))
+        derivative = inverse_form - length / weight
+        change = -error / derivative if derivative < 0 else shift
         if abs(change) <= _SHIFT_CHANGE * shift:
             break
         shift = max(shift + change, shift / _SHIFT_FALL)
-    return away
+    return offset
 
 
 def refinable(sample: Sample, request: Request) -> bool:
-    """Tell whether logs are slow enough, and few enough, to be worth keeping."""
-    slow = any(adapter.threaded for adapter in sample.product.adapters)
-    small = not sample.is_lazy and sample.counts.min() == sample.n <= SMALL
-    return slow and small and not request.squared
+    """Tell whether a pass should keep its logs for `refine`: they are slow to take, and few."""
+    is_slow = any(adapter.threaded for adapter in sample.product.adapters)
+    is_small = not sample.is_lazy and sample.counts.min() == sample.n <= SMALL
+    return is_slow and is_small and not request.squared
 
 
 def refine(model: QuadraticModel, step: Step) -> Step:
-    """Return a better step if the model kept its logs and Newton contracts on them."""
-    if not model.sums.tangent or step.kinked or step.size < _WORTHWHILE:
+    """Improve a long step by further Newton steps on the kept logs, taken as flat rows.
+
+    The step is returned unchanged if the model kept no logs, or if those steps do not contract.
+    """
+    if not model.sums.kept_logs or step.kinked or step.size < _WORTH_REFINING:
         return step
-    product = model.product
     roots = model.roots
-    coords, weights, curvature_terms = zip(*model.sums.tangent, strict=True)
+    coords, weights, curvature_terms = zip(*model.sums.kept_logs, strict=True)
     logs = np.hstack(coords)
     curvature_term = np.sum(curvature_terms, axis=0)
-    plane = flat_product(product.dims.tolist())
-    flat = MemorySample.of(plane, plane.layout.split(logs.T), np.concatenate(weights))
+    plane = flat_product(model.product.dims.tolist())
+    flat_rows = MemorySample.of(plane, plane.layout.split(logs.T), np.concatenate(weights))
     request = replace(model.request, divisors=None, keep_logs=False, extents=False)
     move = step.coords
     size = step.size
-    while size > _WORTHWHILE:
-        there = QuadraticModel(flat, request, plane.chart(plane.layout.split(move)))
+    for _ in range(_MOST_REFINEMENTS):
+        if not size > _WORTH_REFINING:
+            break
+        there = QuadraticModel(flat_rows, request, plane.chart(plane.layout.split(move)))
         there.sums.hessian_deficit += curvature_term
+        score = roots * there.sums.score + curvature_term @ (roots * move)
         try:
-            change = (
-                there.solve(
-                    roots * there.sums.score + curvature_term @ (roots * move), there.weiszfeld_sum
-                )
-                / roots
-            )
+            change = there.solve(score, there.weiszfeld_sum) / roots
         except IndefiniteError:
             return step
-        if there.on_sample or not model.relative(change) < size / 2:
+        if there.on_row or not model.relative(change) < size / 2:
             return step
         move = move + change
         size = model.relative(change)

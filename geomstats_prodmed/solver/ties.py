@@ -15,25 +15,30 @@ from geomstats_prodmed.factors.frames import same_points
 from geomstats_prodmed.factors.validation import absent_rows
 from geomstats_prodmed.inputs.sample import Sample
 
-#: One row in each of two groups, or each half of a pair, can lie on a median by construction.
+#: Up to this many rows can lie on a median without any tie in the data, such as one row in each of
+#: two groups.
 _FORCED_ROWS = 2
 
-#: So many rows are enough to show a value that holds a large share of the weight.
+#: Ties are counted on a subsample of this size, which shows any value that holds much weight.
 _EXAMINED_ROWS = 512
 
 
 def heavy_mass(sample: Sample) -> float:
-    """Return the weight on one value that sampling noise cannot hide."""
+    """Return the share of the weight above which a tie is heavy: 0.5 / √n."""
     return 0.5 / math.sqrt(sample.n_effective)
 
 
 def is_heavy(sample: Sample, mass: float, n_rows: int) -> bool:
-    """Tell whether so many rows, with this share of the weight, are a heavy tie."""
+    """Tell whether `n_rows` tied rows, with the share `mass` of the weight, are a heavy tie."""
     return bool(n_rows > _FORCED_ROWS and mass > heavy_mass(sample))
 
 
 def are_heavy(sample: Sample, tied: Array, n_forced: int = 0) -> bool:
-    """Do `is_heavy` for flagged rows, shape=[n], of which a fit has forced `n_forced` to tie."""
+    """Tell whether the rows that `tied` flags, shape=[n], are a heavy tie.
+
+    A regression passes exactly through `n_forced` rows whatever the data are, so those do not
+    count.
+    """
     n_rows = int(tied.sum())
     if n_rows <= n_forced:
         return False
@@ -42,12 +47,16 @@ def are_heavy(sample: Sample, tied: Array, n_forced: int = 0) -> bool:
 
 
 def _fingerprints(rows: Array) -> Array:
-    """Return an irrational mixture of each row's entries, which only copies have in common."""
+    """Return one number for each row, which in practice only copies of that row share.
+
+    The number mixes the row's entries with irrational coefficients. Sorting by it brings copies
+    together.
+    """
     return rows @ np.sqrt(2 + np.arange(rows.shape[1]))
 
 
 def has_copies(parts: Sequence[Array]) -> bool:
-    """Tell whether more rows repeat one point than a fit can pass through by construction."""
+    """Tell whether some point occurs in more than `_FORCED_ROWS` rows."""
     rows = np.hstack([part.reshape(len(part), -1) for part in parts])
     ordered = np.sort(_fingerprints(rows))
     return bool((ordered[_FORCED_ROWS:] == ordered[:-_FORCED_ROWS]).any())
@@ -56,7 +65,7 @@ def has_copies(parts: Sequence[Array]) -> bool:
 def heaviest_ties(sample: Sample) -> Array:
     """Return for each factor the largest share of the weight that copies of one row have.
 
-    That is 0 for a constant factor, which has no estimate that could stick.
+    A constant factor gets 0, because its estimate has no sampling error that ties could distort.
     """
     parts, weights = (sample.pilot or sample).subsample(_EXAMINED_ROWS)
     shares = np.zeros(len(parts))

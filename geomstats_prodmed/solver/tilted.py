@@ -1,8 +1,9 @@
-"""The minimum of the objective under a constant force, which is a constrained minimum.
+"""The minimum of the objective where a function of the point has a given value.
 
 By Lagrange's rule, the point that minimises the objective F where a function g has some value
-also minimises F - μ g for some multiplier μ, the *tilt*. There the score is -μ times the gradient
-of g. So the steps of `newton` find that point, once the force μ ∇g is added to the score.
+also minimises F - μ g for some multiplier μ, the *tilt*. There the score is -μ times the
+gradient of g. So the steps of `newton` find that point, once the *force* μ ∇g is added to the
+score.
 """
 
 import numpy as np
@@ -13,21 +14,22 @@ from geomstats_prodmed.inputs.sample import Sample
 from geomstats_prodmed.solver.newton import Damping, attempt
 from geomstats_prodmed.solver.quadratic import QuadraticModel
 
-#: A descent ends when its next step is below this share of the way that it has come. The point is
-#: the end of an interval, of which three digits are all that sampling noise leaves.
+#: A descent ends when its next step is below this share of its distance from the median. The point
+#: is the end of an interval, and sampling noise makes more than three digits of that meaningless.
 _ACCURACY = 1e-3
 
-#: A descent takes two to five steps. One that needs more than these has no minimum ahead.
+#: A descent takes two to five steps. If it needs more than this, the tilted objective is taken to
+#: have no minimum.
 _MOST_STEPS = 60
 
-#: A score falls back to 0 on the way to a cut locus. So a force that has pushed the point this
-#: share of the way there has overcome the rows.
+#: The tilted objective is also taken to have no minimum once the point has gone this share of the
+#: way to the median's cut locus. From there on the rows' score only shrinks.
 _OVERCOME = 0.75
 
-#: The two points of a force field lie this share of each factor's spread from its centre,
+#: The two fixed points of a `ForceField` lie this share of each factor's spread from its centre.
 _SHORT_WAY = 0.1
 
-#: but at least so many roundings.
+#: Those points lie at least this many rounding errors from the centre.
 _LEAST_ROUNDINGS = 1000
 
 
@@ -56,7 +58,7 @@ class ForceField:
         self.ends = self.chart.exp(np.array([way, -way]))
 
     def at(self, chart: NormalChart) -> Array:
-        """Return the vector in a chart, shape=[dim]."""
+        """Return the field's vector at another chart's point, in that chart, shape=[dim]."""
         if chart is self.chart:
             return self.coords
         ahead, behind = chart.logs(self.ends)[0].T
@@ -66,15 +68,15 @@ class ForceField:
 def tilted_minimum(
     sample: Sample, home: NormalChart, start: QuadraticModel, field: ForceField, tilt: float
 ) -> QuadraticModel | None:
-    """Return the model, without the force, at the point where the rows balance a force.
+    """Return the model at the minimum of the tilted objective. The model holds no force.
 
     Parameters
     ----------
     sample : Sample
     home : NormalChart
-        At the median, from which distances are measured.
+        The chart at the median, from which the distance travelled is measured.
     start : QuadraticModel
-        At the point from which to descend.
+        The model at the point from which to descend.
     field : ForceField
     tilt : float
         The force is this multiple of the field.
@@ -82,7 +84,8 @@ def tilted_minimum(
     Returns
     -------
     model : QuadraticModel or None
-        None if the force is stronger than the rows can ever pull back.
+        None if the tilted objective has no minimum, because the force exceeds any score of the
+        rows.
     """
     product = sample.product
     radii = np.array([adapter.injectivity_radius or np.inf for adapter in product.adapters])
@@ -93,12 +96,12 @@ def tilted_minimum(
     travelled = home.log(model.chart.point)
     has_met_edge = False
     for _ in range(_MOST_STEPS):
-        if not tilted.slope:
+        if not tilted.gradient_norm:
             return model
         step = damping.propose(tilted, 0.0)
         # A step onto a row is always taken, so that a limit on tied rows is exactly their value.
         is_short = model.length(step.coords) <= _ACCURACY * model.length(travelled)
-        if is_short and not step.to_sample:
+        if is_short and not step.to_row:
             return model
 
         trial = attempt(sample, model, step)
@@ -116,5 +119,5 @@ def tilted_minimum(
         travelled = home.log(model.chart.point)
         if (product.norms(travelled) > _OVERCOME * radii).any():
             return None
-    # The edge of a manifold, such as the singular covariances, holds back any force.
+    # Steps that ran into the manifold's edge, such as the singular covariances, end at that edge.
     return model if has_met_edge else None

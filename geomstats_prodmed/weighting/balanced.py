@@ -27,15 +27,15 @@ from geomstats_prodmed.solver.fit import Learnt, MedianFit, Note, Weighing
 from geomstats_prodmed.solver.gradients import Gradients, pull_back, through_logs
 from geomstats_prodmed.solver.implicit import (
     Jacobian,
+    balance_terms,
     mean_shares,
     predicted,
-    share_gaps,
     weight_response,
 )
 from geomstats_prodmed.solver.marginals import marginals
 from geomstats_prodmed.solver.median import attainable, median
 from geomstats_prodmed.solver.newton import Limits, LocalMinimum
-from geomstats_prodmed.solver.objective import Request, residuals_at, shares_of
+from geomstats_prodmed.solver.objective import Request, Residuals, residuals_at, shares_of
 from geomstats_prodmed.solver.quadratic import QuadraticModel, least_residual, prefers_dense
 from geomstats_prodmed.solver.search.lowest import has_local_minima
 from geomstats_prodmed.weighting.calibrated import Calibrated, RadialMedianInfluence
@@ -50,64 +50,85 @@ from geomstats_prodmed.weighting.rule import (
     slopes_at,
 )
 
-#: Shares are pure numbers, and a slope of theirs below this is rounding.
+#: The balance equation does not determine the weights if the derivative of the shares in θ has a
+#: singular value below this. Shares and θ have no units, so the threshold needs none.
 _LEAST_SLOPE = 1e-10
 
-#: The first trust radius in θ, when the shares are balanced at a fixed location.
+#: A test of a location balances the shares at that fixed point. This is its first trust radius.
 _FIXED_POINT_RADIUS = 2.0
-#: The shares are balanced when they differ by less than this, which no test could see.
+
+#: That test takes shares as balanced when they differ by less than this, which no test could see.
 _BALANCED = 1e-9
-#: This many steps cross the whole range of ratios that floating point can hold.
+
+#: That test takes at most this many steps, which cross the whole range of floating point.
 _MOST_STEPS = 60
 
-#: How far weight ratios may stray from the start. A root beyond would be the work
-#: of outliers, and would carry the median off to them.
-_REACH = 1e6
+#: The ratio of two weights may change from its calibrated value by at most this factor. A root
+#: beyond that would be caused by outliers, and would carry the median off to them.
+_LARGEST_CHANGE = 1e6
 
 #: A point this many radial scales from a factor's own median lies outside the bulk of its rows.
 _OUTSIDE_BULK = 2
 
-#: Balance is blamed for that if the point is this many times as far out as the calibrated median.
-#: On the paper's mixture, whose minorities move both medians, the ratio stays below 5.
+#: A balanced median outside the bulk gets a warning if it is also this many times as far out as the
+#: calibrated one. On the paper's mixture, whose minorities move both medians, the ratio is below 5.
 _TIMES_CALIBRATED = 6
 
 #: The first trust radius in θ, which changes a weight by the factor e.
 _FIRST_RADIUS = 1.0
+
 #: The trust radius stays below this, so that a step cannot skip a root.
 _LONGEST_RADIUS = 4.0
 
-#: A step of this share of the trust radius was cut short by it.
+#: A step whose length is at least this share of the trust radius counts as cut short by it.
 AT_RADIUS = 0.999
-#: After this many such steps in a row, the radius doubles.
+
+#: The trust radius doubles after this many steps in a row have been cut short.
 _STREAK = 3
 
-#: Until the steps in θ are this short, the medians need only steer them.
+#: While the steps in θ are longer than this, the medians are solved only roughly.
 _NEAR_ROOT = 1e-2
-#: Far from a root, medians are solved only to this tolerance.
+
+#: The `tol` of those rough medians.
 _ROUGH_TOL = 1e-4
-#: Those medians may end on a step of this share of the spread.
+
+#: The `Limits.last_step` of those rough medians.
 _ROUGH_LAST_STEP = 1e-2
 
-#: The equation can be so flat that it magnifies the location's error, so the last medians are
-#: solved to this share of `tol`.
+#: Near the root, medians are solved to this share of `tol`. The balance equation can be so flat
+#: that it magnifies their error.
 _FINE_SHARE = 0.1
-#: They end on a step this short, so that their slopes are accurate too.
+
+#: The `Limits.last_step` of those fine medians, which keeps their derivatives accurate too.
 _FINE_LAST_STEP = 1e-5
 
-#: Shares that agree this well are equal to rounding.
+#: Shares that differ by less than this are equal up to rounding.
 _EQUAL_SHARES = 1e-14
 
-#: A gap of this many `tol`, left when the radius has closed, is a jump and not a root.
+#: If the trust radius has shrunk to nothing and the shares still differ by this many times `tol`,
+#: then they jump past balance, and there is no root.
 _JUMP_TOLS = 100
 
-#: A slope of the shares below this is not safely positive.
+#: Newton's step is trusted only if the least eigenvalue of the shares' Jacobian exceeds this.
 _FLAT = 1e-12
 
 #: Above this many factors, forming the Jacobian costs more than a few products with it.
 _MANY_FACTORS = 64
 
-#: Those products solve for the step to this share, which costs Newton at most one more step.
+#: The tolerance of GMRES for such a step in θ. It costs Newton's method at most one more step.
 _STEP_RTOL = 1e-4
+
+NO_BALANCE = "No balancing weight exists"
+_UNSOLVED = "The balance equation did not converge"
+_JUMP = (
+    "the shares jump past balance where the median lands on a sample or moves to another "
+    "minimum. The weights at the jump are returned. Use CalibratedMedian, which needs no root."
+)
+_NO_ROOT = (
+    "the share of {} stays above that of {} within a factor {:g} of the calibrated weights, as "
+    "it does when many rows tie in one factor or are outliers in it. The calibrated weights are "
+    "returned. Use CalibratedMedian, which needs no root."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,11 +170,11 @@ class Balanced(Rule, alias="balanced"):
         weights = fit.factor_weights
         divisors = self.divisors(sample.product)
         model = QuadraticModel(sample, Request(weights, prefers_dense(sample), divisors), chart)
-        # The weights keep the mean shares P equal. So a gradient in the weights is one in P, by the
-        # inverse of the shares' derivative in the weights.
+        # The weights are whatever keeps the mean shares P equal. So a gradient in the weights
+        # becomes a gradient in P, through the inverse of dP/dθ.
         response = weight_response(model)
         basis = contrasts(model.sums.spreads > 0)
-        by_weights = basis.T @ model.slopes.profiled(response) @ basis
+        by_weights = basis.T @ model.derivatives.profiled(response) @ basis
         on_contrasts = np.linalg.lstsq(by_weights.T, gradient @ response @ basis, rcond=None)[0]
         on_shares = -basis @ on_contrasts
 
@@ -166,7 +187,7 @@ class Balanced(Rule, alias="balanced"):
             on_logs = 2 * rows.coords * on_squares[sample.product.owners]
             return on_logs, on_rows, np.zeros_like(weights)
 
-        on_median = gradient + on_shares @ model.slopes.shares_by_point
+        on_median = gradient + on_shares @ model.derivatives.shares_by_point
         found = pull_back(sample, weights, chart, on_median)
         found.add(through_logs(sample, chart, through_shares))
         return found
@@ -185,10 +206,10 @@ class Balanced(Rule, alias="balanced"):
 
 
 def _following_outliers(sample: Sample, point: Point, calibrated: Weighing) -> list[Note]:
-    """Warn if balance has drawn the median away from the bulk of a factor's rows.
+    """Return a warning if the balanced median lies outside the bulk of some factor's rows.
 
-    An outlier in one factor has all of its share there. With about a third of such rows, balance
-    needs so small a weight for that factor that the outliers no longer seem far.
+    A row that is an outlier in one factor has nearly all of its share there. If about a third of
+    the rows are such, balance needs so small a weight for that factor that they no longer seem far.
     """
     product = sample.product
     scales = np.asarray(calibrated.learnt["scales_"])
@@ -230,10 +251,18 @@ def _shares_by_scales(sample: Sample, model: QuadraticModel) -> Array:
 
 
 class BalancedInfluence(WeightInfluence):
-    """The weights move so as to keep the balance equation solved.
+    """The rows' influence on balanced weights, from the linearised balance equation.
 
-    Where rows lack factors, the scales that stand in move the shares too. `on_scales` gives the
-    rows' influence on -2 log s, and `by_scales` is the shares' derivative in 2 log s.
+    This is the weights' part of Theorem 23 of You (2026), with the median profiled out.
+
+    Parameters
+    ----------
+    rule : Balanced
+    on_scales : callable, optional
+        Where rows lack factors, the scales s that stand in for them move the shares too. This gives
+        the rows' influence on -2 log s.
+    by_scales : array, shape=[K, K], optional
+        The derivative of the shares in 2 log s.
     """
 
     estimated = True
@@ -246,11 +275,10 @@ class BalancedInfluence(WeightInfluence):
         self.by_scales = by_scales
 
     def _through_scales(self, by_scales: Array | None, chunk: Chunk) -> Array | float:
-        return (
-            0.0
-            if self.on_scales is None or by_scales is None
-            else -by_scales @ self.on_scales(chunk)
-        )
+        """Return the rows' influence on the shares through the scales of absent factors."""
+        if self.on_scales is None or by_scales is None:
+            return 0.0
+        return -by_scales @ self.on_scales(chunk)
 
     def on_weights(self, jacobian: Jacobian) -> OnWeights:
         basis = contrasts(np.ones(len(jacobian.profiled), dtype=bool))
@@ -261,34 +289,39 @@ class BalancedInfluence(WeightInfluence):
                 "singular. Use CalibratedMedian."
             )
         correction = -basis @ np.linalg.solve(reduced, basis.T)
-        return lambda chunk, rows, direct: (
-            correction
-            @ (jacobian.imbalance(rows, direct) + self._through_scales(self.by_scales, chunk))
-        )
+
+        def influence(chunk: Chunk, rows: Residuals, direct: Array) -> Array:
+            on_shares = jacobian.balance_influence(rows, direct)
+            return correction @ (on_shares + self._through_scales(self.by_scales, chunk))
+
+        return influence
 
     def at_candidate(
         self, sample: Sample, chart: NormalChart, request: Request
     ) -> tuple[Array, Correction]:
+        # A test of a location must use the weights that would be balanced if it were the median.
         weights = request.factor_weights
         basis = contrasts(np.ones(len(weights), dtype=bool))
         radius = _FIXED_POINT_RADIUS
         direction = np.zeros(basis.shape[1])
         for _ in range(_MOST_STEPS):
-            slopes = slopes_at(sample, chart, replace(request, factor_weights=weights))
-            gap = basis.T @ slopes.shares
-            if np.abs(gap).max() < _BALANCED:
+            derivatives = slopes_at(sample, chart, replace(request, factor_weights=weights))
+            imbalance = basis.T @ derivatives.shares
+            if np.abs(imbalance).max() < _BALANCED:
                 break
-            if gap @ direction > 0 and np.abs(direction).max() >= AT_RADIUS * radius:
+            if imbalance @ direction > 0 and np.abs(direction).max() >= AT_RADIUS * radius:
                 radius /= 2
-            direction = newton_direction(gap, basis.T @ slopes.shares_by_weights @ basis, radius)
+            direction = newton_direction(
+                imbalance, basis.T @ derivatives.shares_by_weights @ basis, radius
+            )
             weights = weights * np.exp(basis @ direction)
-        sensitivity = -slopes.score_by_weights @ np.linalg.pinv(
-            slopes.shares_by_weights, _LEAST_SLOPE
-        )
-        return (
-            weights,
-            lambda chunk, rows: sensitivity @ share_gaps(rows, weights / request.divisors),
-        )
+        inverse = np.linalg.pinv(derivatives.shares_by_weights, _LEAST_SLOPE)
+        sensitivity = -derivatives.score_by_weights @ inverse
+
+        def correction(chunk: Chunk, rows: Residuals) -> Array:
+            return sensitivity @ balance_terms(rows, weights / request.divisors)
+
+        return weights, correction
 
     def weight_score(self, sample: Sample, request: Request, point: Point, j: int) -> WeightScore:
         free = np.arange(sample.product.n_factors) != j
@@ -306,44 +339,51 @@ class BalancedInfluence(WeightInfluence):
             chart = sample.product.chart(fit.point)
             model = QuadraticModel(sample, replace(request, factor_weights=weights), chart)
             jacobian = Jacobian(sample, model, strict=False)
-            # Take out of this factor's share what balancing the others explains.
+            # The score is this factor's share, less the part that balancing the others would
+            # explain.
             basis = contrasts(free)
-            slopes = jacobian.profiled @ moves(weights, free)
+            slopes = jacobian.profiled @ sum_keeping_moves(weights, free)
             contrast = ~free - slopes[j] @ np.linalg.pinv(basis.T @ slopes) @ basis.T
-            gap = model.slopes.shares[j] - model.slopes.mass / len(weights)
+            imbalance = model.derivatives.shares[j] - model.derivatives.mass / len(weights)
 
             by_scales = None if self.on_scales is None else _shares_by_scales(sample, model)
 
             def terms(chunk: Chunk) -> Array:
-                moved = self._through_scales(by_scales, chunk)
-                return contrast[None] @ (jacobian.imbalance(*jacobian.direct(chunk)) + moved) - gap
+                on_shares = jacobian.balance_influence(*jacobian.direct(chunk))
+                on_shares = on_shares + self._through_scales(by_scales, chunk)
+                return contrast[None] @ on_shares - imbalance
 
-            return gap, terms
+            return imbalance, terms
 
         return score
 
 
 @functools.lru_cache(maxsize=32)
 def _helmert(size: int) -> Array:
+    """Return an orthonormal basis of the vectors that sum to 0, shape=[size, size - 1]."""
     return helmert(size).T if size > 1 else np.zeros((size, 0))
 
 
 def contrasts(free: Array) -> Array:
-    """Return an orthonormal basis, shape=[K, F - 1], of contrasts of the free factors."""
+    """Return an orthonormal basis of the contrasts among the F factors that `free` flags.
+
+    A contrast is a vector that sums to 0. The basis has shape [K, F - 1], and is 0 in other
+    factors.
+    """
     basis = _helmert(int(free.sum()))
     full = np.zeros((len(free), basis.shape[1]))
     full[free] = basis
     return full
 
 
-def moves(weights: Array, free: Array) -> Array:
-    """Return the changes of θ, shape=[K, F - 1], that keep the free weights' sum."""
+def sum_keeping_moves(weights: Array, free: Array) -> Array:
+    """Return changes of θ, shape=[K, F - 1], that keep the free weights' sum to first order."""
     basis = contrasts(free)
     return basis - np.outer(free, weights @ basis / (weights @ free or 1))
 
 
 def shifted(weights: Array, change: Array, free: Array) -> Array:
-    """Add `change` to θ, keeping the sum of the free weights."""
+    """Return the weights after `change` is added to θ, rescaled to keep the free weights' sum."""
     moved = weights * np.exp(change)
     return np.where(free, moved * (weights @ free / (moved @ free)), weights)
 
@@ -356,10 +396,22 @@ def balance(
     limits: Limits,
     start: Point | None,
 ) -> MedianFit:
-    """Equalise the shares of the `free` factors, starting from `weights`.
+    """Solve the balance equation for the weights of the `free` factors, and for the median.
 
-    Where no root exists the fit says why, and keeps the starting weights or the
-    weights at which the shares jump.
+    If there is no root, the fit's `failure` says why. It then has the starting weights, or those at
+    which the shares jump past balance.
+
+    Parameters
+    ----------
+    sample : Sample
+    weights : array, shape=[K]
+        The starting weights.
+    free : array of bool, shape=[K]
+        The factors whose shares are to be equal. The others keep their weights.
+    divisors : array, shape=[K]
+        They divide the squared distances in the shares: 1, or each factor's dimension.
+    limits : Limits
+    start : list of arrays, or None
     """
     basis = contrasts(free)
     origin = weights
@@ -375,24 +427,26 @@ def balance(
         solution = median(sample, weights, inner, start, divisors=divisors, search=search)
         model = solution.model
         n_iter = n_iter + max(solution.n_iter, 1)
-        if not (basis.size and model.slopes.mass):
+        if not (basis.size and model.derivatives.mass):
             return _fit(solution, n_iter, 0.0)
         shares = mean_shares(solution)
-        gap = basis.T @ shares
-        if gap @ direction > 0:
+        imbalance = basis.T @ shares
+        if imbalance @ direction > 0:
+            # The last step has crossed the root.
             radius = min(radius, float(np.abs(direction).max()) / 2)
             streak = 0
         elif streak >= _STREAK:
             radius = min(2 * radius, _LONGEST_RADIUS)
         newton = _newton_by_products if len(weights) > _MANY_FACTORS else _newton
-        steps = moves(weights, free)
-        direction, move = newton(model, basis, steps, gap, radius)
+        steps = sum_keeping_moves(weights, free)
+        direction, move = newton(model, basis, steps, imbalance, radius)
         length = float(np.abs(direction).max())
-        error = float(np.abs(gap).max())
+        error = float(np.abs(imbalance).max())
         streak = streak + 1 if length >= AT_RADIUS * radius else 0
-        settled = error <= _EQUAL_SHARES or max(error, length) <= limits.tol
-        if inner is fine and (settled or radius < limits.tol / 4):
+        is_settled = error <= _EQUAL_SHARES or max(error, length) <= limits.tol
+        if inner is fine and (is_settled or radius < limits.tol / 4):
             if not search and has_local_minima(sample.product):
+                # This root belongs to one local minimum. Check that it is the global one.
                 search = True
                 start = solution.point
                 direction = np.zeros_like(direction)
@@ -403,83 +457,79 @@ def balance(
             inner = fine
             radius = max(radius, 2 * _NEAR_ROOT)
         weights = shifted(weights, steps @ direction, free)
-        if np.ptp(np.log(weights / origin)) > np.log(_REACH):
+        if np.ptp(np.log(weights / origin)) > np.log(_LARGEST_CHANGE):
             solution = median(sample, origin, limits, divisors=divisors)
             order = [sample.product.names[j] for j in np.argsort(shares) if free[j]]
             error = float(np.abs(basis.T @ mean_shares(solution)).max())
-            text = _NO_ROOT.format(order[-1], order[0], _REACH)
+            text = _NO_ROOT.format(order[-1], order[0], _LARGEST_CHANGE)
             return _fit(solution, n_iter, error, (NO_BALANCE, text))
         start = predicted(model, solution.last_step + move, solution.point)
-        # Rough solves stay on their branch; a root is then checked by a search.
+        # Rough medians follow one local minimum, without a search for others.
         search = search and inner is fine
     error = max(error, length)
     return _fit(solution, n_iter, error, (_UNSOLVED, f"residual {error:.1e}. Raise max_iter."))
 
 
 def _newton(
-    model: QuadraticModel, basis: Array, steps: Array, gap: Array, radius: float
+    model: QuadraticModel, basis: Array, steps: Array, imbalance: Array, radius: float
 ) -> tuple[Array, Array]:
-    """Return the step in contrasts of θ, and the move of the median that it causes."""
+    """Return Newton's step in the contrasts of θ, and the move of the median that it causes.
+
+    `basis` is from `contrasts`, and `steps` from `sum_keeping_moves`. `imbalance`, shape=[F - 1],
+    holds the contrasts of the mean shares, and `radius` is the trust radius.
+    """
     response = weight_response(model)
-    jacobian = basis.T @ model.slopes.profiled(response) @ steps / model.slopes.mass
-    direction = newton_direction(gap, jacobian, radius)
+    jacobian = basis.T @ model.derivatives.profiled(response) @ steps / model.derivatives.mass
+    direction = newton_direction(imbalance, jacobian, radius)
     return direction, response @ steps @ direction
 
 
 def _newton_by_products(
-    model: QuadraticModel, basis: Array, steps: Array, gap: Array, radius: float
+    model: QuadraticModel, basis: Array, steps: Array, imbalance: Array, radius: float
 ) -> tuple[Array, Array]:
-    """Do as `_newton` does in time K², where that takes K³."""
-    slopes = model.slopes
+    """Do what `_newton` does by GMRES, in time of order K² and not K³."""
+    derivatives = model.derivatives
 
     def apply(direction: Array) -> Array:
         change = steps @ direction
-        moved = slopes.shares_by_point @ weight_response(model, change[:, None])[:, 0]
-        held = slopes.shares * change - slopes.share_products @ change
-        return basis.T @ (held + moved) / slopes.mass
+        through_median = derivatives.shares_by_point @ weight_response(model, change[:, None])[:, 0]
+        at_fixed_median = derivatives.shares * change - derivatives.share_products @ change
+        return basis.T @ (at_fixed_median + through_median) / derivatives.mass
 
-    step = least_residual(apply, -gap, _STEP_RTOL)[0]
-    if not step @ gap < 0:
-        # The slope is not positive. Go as if each share were proportional to its weight.
-        step = -len(basis) * gap
+    step = least_residual(apply, -imbalance, _STEP_RTOL)[0]
+    if not step @ imbalance < 0:
+        # The Jacobian is not positive. Step as if each share were proportional to its weight.
+        step = -len(basis) * imbalance
     direction = _within(step, radius)
     return direction, weight_response(model, steps @ direction[:, None])[:, 0]
 
 
 def _within(step: Array, radius: float) -> Array:
+    """Return the step, shortened so that no entry exceeds the radius."""
     return step * min(1, radius / (np.abs(step).max() or 1))
 
 
-def newton_direction(gap: Array, jacobian: Array, radius: float) -> Array:
-    """Return Newton's step, or the longest allowed one where the slope is not positive."""
-    lowest = jacobian[0, 0] if len(gap) == 1 else np.linalg.eigvals(jacobian).real.min()
+def newton_direction(imbalance: Array, jacobian: Array, radius: float) -> Array:
+    """Return Newton's step within the trust radius.
+
+    If the Jacobian is not positive, its diagonal is raised until the step about reaches the radius.
+    """
+    lowest = jacobian[0, 0] if len(imbalance) == 1 else np.linalg.eigvals(jacobian).real.min()
     if lowest < _FLAT:
-        lift = _FLAT - lowest + np.abs(gap).max() / (2 * radius)
-        jacobian = jacobian + lift * np.eye(len(gap))
-    return _within(-np.linalg.solve(jacobian, gap), radius)
+        lift = _FLAT - lowest + np.abs(imbalance).max() / (2 * radius)
+        jacobian = jacobian + lift * np.eye(len(imbalance))
+    return _within(-np.linalg.solve(jacobian, imbalance), radius)
 
 
 def _fit(
     solution: LocalMinimum, n_iter: int, error: float, failure: tuple[str, str] | None = None
 ) -> MedianFit:
-    """Return the fit. A failure is its reason in a few words, and the explanation."""
+    """Return the fit with its shares. A `failure` is a short reason, and its explanation."""
     fit = MedianFit.of(solution)
-    fit.n_iter, fit.residual = n_iter, max(fit.residual, error)
+    fit.n_iter = n_iter
+    fit.residual = max(fit.residual, error)
     fit.learnt = {"shares_": mean_shares(solution)}
     if failure is not None:
         fit.failure = failure[0]
         fit.notes.append(Note(ConvergenceWarning, ": ".join(failure)))
     return fit
-
-
-NO_BALANCE = "No balancing weight exists"
-_UNSOLVED = "The balance equation did not converge"
-_JUMP = (
-    "the shares jump past balance where the median lands on a sample or moves to another "
-    "minimum. The weights at the jump are returned. Use CalibratedMedian, which needs no root."
-)
-_NO_ROOT = (
-    "the share of {} stays above that of {} within a factor {:g} of the calibrated weights, as "
-    "it does when many rows tie in one factor or are outliers in it. The calibrated weights are "
-    "returned. Use CalibratedMedian, which needs no root."
-)

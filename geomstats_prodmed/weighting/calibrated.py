@@ -43,13 +43,15 @@ from geomstats_prodmed.weighting.rule import (
     require_varying,
 )
 
-#: Weight ratios stop here, short of underflow; `normalize_weights` then refuses them.
+#: The ratio of two weights is kept above this, so that it cannot underflow to 0.
+#: `normalize_weights` then refuses it with a clear error.
 _LEAST_RATIO = 1e-300
 
-#: A coreset keeps the count of rows inside the scale, smoothed over this share of the scale.
+#: A coreset must keep the weight of the rows within the radial scale. That step function is
+#: smoothed over this share of the scale.
 _SMOOTHING = 0.01
 
-#: Distances this close to the scale, relatively, are equal to it.
+#: A row ties with the radial scale if its distance differs by less than this share.
 SAME_DISTANCE = 1e-9
 
 
@@ -73,9 +75,8 @@ class Calibrated(Rule, alias="calibrated"):
         sample.product.learn_scales(scales)
         learnt: Learnt = {"scales_": scales, "marginal_estimates_": fit.point}
         notes = fit.notes + notes
-        return fit, Weighing(
-            self._weights(sample.product, scales, notes), learnt, notes, fit.failure
-        )
+        weights = self._weights(sample.product, scales, notes)
+        return fit, Weighing(weights, learnt, notes, fit.failure)
 
     def _weights(self, product: Product, scales: Array, notes: list[Note]) -> Array:
         """Turn scales into weights, and add to `notes` if those are clipped."""
@@ -100,17 +101,17 @@ class Calibrated(Rule, alias="calibrated"):
         notes = []
         scales = np.zeros(product.n_factors)
         for j, name in enumerate(product.names):
-            own = distances(j)
-            away = (own > 0) & (weights > 0)
-            counted = (own >= 0) & (weights > 0)
-            if counted.any() and self.rms:
-                scales[j] = np.sqrt(np.average(own[counted] ** 2, weights=weights[counted]))
-            elif counted.any():
-                scales[j] = quantile_bounds(own[None, counted], weights[counted])[0, 0]
+            radii = distances(j)
+            is_positive = (radii > 0) & (weights > 0)
+            is_counted = (radii >= 0) & (weights > 0)
+            if is_counted.any() and self.rms:
+                scales[j] = np.sqrt(np.average(radii[is_counted] ** 2, weights=weights[is_counted]))
+            elif is_counted.any():
+                scales[j] = quantile_bounds(radii[None, is_counted], weights[is_counted])[0, 0]
             if scales[j]:
                 continue
-            if away.any():
-                scales[j] = quantile_bounds(own[None, away], weights[away])[0, 0]
+            if is_positive.any():
+                scales[j] = quantile_bounds(radii[None, is_positive], weights[is_positive])[0, 0]
                 text = zero_scale_text(name, scales[j])
             else:
                 scales[j] = self.weigh(sample.factor(j)).learnt["scales_"][0]
@@ -137,7 +138,8 @@ class Calibrated(Rule, alias="calibrated"):
         weights *= [factor.dim if self.dimension_adjusted else 1 for factor in problems.factors]
         weights *= ((~lacking).sum(axis=1) / weights.sum(axis=1))[:, None]
         weights[lacking] = 1
-        # A weight that is clipped or underflows needs a note.
+        # A problem whose weights would be clipped or would underflow goes to the general solver,
+        # which warns.
         weights[~(weights.min(axis=1) >= (self.clip or _LEAST_RATIO**0.5))] = np.nan
         return weights
 
@@ -154,16 +156,17 @@ class Calibrated(Rule, alias="calibrated"):
                 "clip set the weights, so they have no normal limit. Use clip=None, or "
                 "ProductMedian with these weights, or bootstrap."
             )
-        return (RootMeanSquareInfluence if self.rms else RadialMedianInfluence)(
-            sample, chart, scales
-        )
+        if self.rms:
+            return RootMeanSquareInfluence(sample, chart, scales)
+        return RadialMedianInfluence(sample, chart, scales)
 
     def gradients(
         self, sample: MemorySample, fit: MedianFit, chart: NormalChart, gradient: Array
     ) -> Gradients:
         found = pull_back(sample, fit.factor_weights, chart, gradient)
         centres, scales = _marginals(sample.product, fit.learnt)
-        # The weights that follow their scales keep their sum. The others are constants.
+        # The weights of clipped and of constant factors are fixed. The others follow their scales,
+        # and are normalised to a fixed sum, so a change of all their scales alike has no effect.
         is_free = (scales > 0) & (fit.factor_weights > (self.clip or 0))
         free_weights = fit.factor_weights * is_free
         on_common_scale = found.log_factor_weights @ is_free / (free_weights.sum() or 1)
@@ -207,7 +210,7 @@ class Marginal(Calibrated, alias="marginal"):
     def weigh_within(
         self, sample: Sample, distances: Callable[[int], Array], weights: Array
     ) -> Weighing:
-        # Notes on the scales would be about weights that no median rests on.
+        # No marginal median depends on the scales, so warnings about those are dropped.
         return replace(super().weigh_within(sample, distances, weights), notes=[])
 
     def gradients(
@@ -225,7 +228,7 @@ class Marginal(Calibrated, alias="marginal"):
         try:
             return super().weight_influence(sample, model, learnt)
         except InferenceError as error:
-            # The medians' own theory does not need that of the weights.
+            # Marginal medians do not depend on the weights, so their own inference can go on.
             fixed = WeightInfluence()
             fixed.notes = (f"The weights are taken as given. {error}",)
             return fixed
@@ -234,10 +237,11 @@ class Marginal(Calibrated, alias="marginal"):
 def _through_radial_scale(
     alone: MemorySample, centre: NormalChart, scale: float, on_scale: float
 ) -> Gradients:
-    """Pull a gradient back from one factor's radial scale, which is the distance of one row.
+    """Turn a gradient `on_scale` in one factor's radial scale into gradients in its rows.
 
-    That distance moves with the row, and with the factor's own median. Rows that tie at the scale
-    share the gradient by weight.
+    The scale is the distance of one row from the factor's own median, at the chart `centre`. So it
+    moves with that row, and with that median. Rows that tie at the scale share the gradient by
+    weight.
     """
 
     def weighted_directions(chunk: Chunk) -> tuple[Array, Array]:
@@ -263,7 +267,10 @@ def _through_radial_scale(
 def _through_rms_scale(
     alone: MemorySample, centre: NormalChart, scale: float, on_scale: float
 ) -> Gradients:
-    """Do the same for s² = Σ w d². The centre minimises that sum, so its own move adds nothing."""
+    """Turn a gradient `on_scale` in the scale s = (Σ w d²)^½ into gradients in the rows.
+
+    The Fréchet mean at the chart `centre` minimises that sum, so its own move has no effect.
+    """
 
     def per_chunk(chunk: Chunk) -> tuple[Array, ...]:
         distances, directions = factor_directions(centre, chunk)
@@ -288,13 +295,17 @@ def weights_from_scales(scales: Array, names: list[str], counts: Array | int = 1
 
 
 def _marginals(product: Product, learnt: Learnt) -> tuple[NormalChart, Array]:
+    """Return the chart at the factors' own centres, and the scales, from a fit's `learnt`."""
     return product.chart(list(learnt["marginal_estimates_"])), np.asarray(learnt["scales_"])
 
 
 def _clipped(weights: Array, floor: float) -> Array:
     """Raise small weights to the floor, and shrink the rest to keep the sum."""
     raised = np.zeros(len(weights), dtype=bool)
-    while (weights[~raised] < floor).any():
+    # Shrinking the rest can take more weights below the floor, but each pass raises at least one.
+    for _ in range(len(weights)):
+        if not (weights[~raised] < floor).any():
+            break
         raised |= weights < floor
         rest = (len(weights) - floor * raised.sum()) / weights[~raised].sum()
         weights = np.where(raised, floor, weights * rest)
@@ -302,13 +313,16 @@ def _clipped(weights: Array, floor: float) -> Array:
 
 
 def centre_inverse(sample: Sample, chart: NormalChart, directions: Array) -> Array:
-    """Return -A⁻¹ directions for the median of a single factor."""
+    """Return -A⁻¹ directions, shape=[dim], for the Jacobian A of one factor's own median.
+
+    The result is 0 if that median sticks to a heavy tie, since it then does not move with the rows.
+    """
     try:
         if sample.product.dim == 1:
             return line_inverse(sample, chart) * directions
         model = QuadraticModel(sample, Request(np.ones(1), dense=True), chart)
         surplus = model.sums.nearest.weight - model.length(model.sums.score)
-        if model.on_sample and surplus > heavy_mass(sample):
+        if model.on_row and surplus > heavy_mass(sample):
             return 0 * directions
         return model.invert(directions[:, None], ridge=SAFE_MARGIN)[:, 0]
     except IndefiniteError:
@@ -319,6 +333,22 @@ def centre_inverse(sample: Sample, chart: NormalChart, directions: Array) -> Arr
 
 
 def _radial_sums(chart: NormalChart, levels: Array, chunk: Chunk) -> tuple[Array, ...]:
+    """Sum a chunk's rows near each factor's radial scale.
+
+    `levels`, shape=[3, K], holds the lower end of a window of distances, the scale, and the upper
+    end.
+
+    Returns
+    -------
+    mass : array, shape=[K]
+        The weight within the window.
+    directions : array, shape=[dim]
+        The weighted sum of those rows' unit logs.
+    below : array, shape=[K]
+        The weight within the scale.
+    tied_mass, tied_rows : arrays, shape=[K]
+        The weight and the number of the rows at exactly the scale.
+    """
     distances, units = factor_directions(chart, chunk)
     low, scale, high = levels[:, :, None]
     is_inside = (distances >= low * (1 - SAME_DISTANCE)) & (distances <= high * (1 + SAME_DISTANCE))
@@ -340,7 +370,10 @@ def _masses(chart: NormalChart, chunk: Chunk) -> tuple[Array, Array]:
 
 
 class RootMeanSquareInfluence(MarginalInfluence):
-    """Scales that are root mean squares about the Fréchet means in `chart`."""
+    """The rows' influence on θ = -2 log s, where s² = Σ w d² about the means in `chart`.
+
+    A row at the distance d has the influence 1 - d² / s².
+    """
 
     def __init__(self, sample: Sample, chart: NormalChart, scales: Array) -> None:
         self.chart = chart
@@ -353,10 +386,11 @@ class RootMeanSquareInfluence(MarginalInfluence):
 
 
 class RadialMedianInfluence(MarginalInfluence):
-    """Scales that are median distances to the marginal medians in `chart`.
+    """The rows' influence on θ = -2 log s, where s is the median distance to a marginal median.
 
-    The influence on a radial median s is (F(s) - 1{d ≤ s}) / f(s) - ēᵀφ, where φ
-    is the influence on the centre and ē the mean direction of the rows near s.
+    Let F and f be the distribution and density of the distances. A row at the distance d has the
+    influence (F(s) - 1{d ≤ s}) / f(s) - ēᵀφ on s. Here φ is its influence on the marginal median,
+    and ē the mean direction of the rows near s. This is equation (28) of You (2026).
 
     Attributes
     ----------
@@ -367,8 +401,8 @@ class RadialMedianInfluence(MarginalInfluence):
     below : array, shape=[K]
         F(s).
     is_mostly_tied : array of bool, shape=[K]
-        The factors whose rows lie mostly on one value, which sampling does not move. Their scale
-        is the median of the positive distances.
+        The factors whose rows lie mostly on one value. Their marginal median does not move with the
+        rows, and their scale is the median of the positive distances.
     sensitivities : array, shape=[dim]
         -A⁻¹ē, factor by factor.
     """
@@ -378,25 +412,23 @@ class RadialMedianInfluence(MarginalInfluence):
         self.present, on_centres = sample.reduce(functools.partial(_masses, chart))
         on_centres = on_centres / self.present
         self.is_mostly_tied = on_centres >= 0.5 - TIE
+        is_borderline = self.is_mostly_tied & (on_centres < 0.5 + 2 * heavy_mass(sample))
         self.notes = tuple(
             f"About half of the rows of {product.names[j]} lie on one value, so its weight could "
             "have been very different. The uncertainty of that is approximate: use bootstrap."
-            for j in np.flatnonzero(
-                self.is_mostly_tied & (on_centres < 0.5 + 2 * heavy_mass(sample))
-            )
+            for j in np.flatnonzero(is_borderline)
         )
         distances = functools.partial(factor_distances, chart)
         inner, outer = (sample.quantiles(distances, q).mean(axis=0) for q in density_window(sample))
         for j in np.flatnonzero(self.is_mostly_tied):
-            levels = on_centres[j] + (1 - on_centres[j]) * np.array(
-                density_window(sample, 1 - on_centres[j])
-            )
+            away = 1 - on_centres[j]
+            levels = on_centres[j] + away * np.array(density_window(sample, away))
             inner[j], outer[j] = (sample.quantiles(distances, q)[:, j].mean() for q in levels)
-        # Centred on the scale, by the nearer quantile: the farther one may lie
-        # across a gap, in another cluster.
+        # The density's window is centred on the scale, and extends to the nearer of the two
+        # quantiles. The farther one may lie in another cluster.
         nearer, farther = np.sort([np.abs(scales - inner), np.abs(outer - scales)], axis=0)
-        reach = np.where(nearer > SAME_DISTANCE * scales, nearer, farther)
-        levels = np.array([scales - reach, scales, scales + reach])
+        half_widths = np.where(nearer > SAME_DISTANCE * scales, nearer, farther)
+        levels = np.array([scales - half_widths, scales, scales + half_widths])
         sums = sample.reduce(functools.partial(_radial_sums, chart, levels))
         mass, directions, below, tied_mass, tied_rows = sums
         self.below = np.where(self.is_mostly_tied, 0.5, below / self.present)
@@ -405,14 +437,11 @@ class RadialMedianInfluence(MarginalInfluence):
         tied_mass = tied_mass / self.present
         sensitivities = []
         for j, block in enumerate(product.blocks):
-            marginal = sample.factor(j)
-            own = chart.factor(j)
-            mean_direction = directions[block]
-            sensitivities.append(
-                0 * mean_direction
-                if self.is_mostly_tied[j]
-                else centre_inverse(marginal, own, mean_direction)
-            )
+            if self.is_mostly_tied[j]:
+                sensitivities.append(0 * directions[block])
+            else:
+                marginal = sample.factor(j)
+                sensitivities.append(centre_inverse(marginal, chart.factor(j), directions[block]))
             if is_heavy(sample, tied_mass[j], tied_rows[j]):
                 self.notes += (
                     f"{tied_mass[j]:.0%} of the weight ties at the radial scale of "
@@ -421,9 +450,10 @@ class RadialMedianInfluence(MarginalInfluence):
                 )
         self.chart = chart
         self.scales = scales
-        # The density at a radial scale comes from the spacing of only so many rows.
+        # The density comes from the rows within its window alone, so they are the degrees of
+        # freedom.
         self.df = sample.n_effective * np.ptp(density_window(sample))
-        self.sparsities = 2 * reach / mass
+        self.sparsities = 2 * half_widths / mass
         self.sensitivities = np.concatenate(sensitivities)
 
     def __call__(self, chunk: Chunk) -> Array:

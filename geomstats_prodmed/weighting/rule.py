@@ -1,4 +1,4 @@
-"""What a weighting rule must answer, and the simplest rule: weights that are given."""
+"""The interface of a weighting rule, and the simplest rule: weights that are given."""
 
 from __future__ import annotations
 
@@ -22,19 +22,28 @@ from geomstats_prodmed.solver.implicit import Jacobian
 from geomstats_prodmed.solver.marginals import learn_absent_scales, marginals
 from geomstats_prodmed.solver.median import median
 from geomstats_prodmed.solver.newton import Limits
-from geomstats_prodmed.solver.objective import Request, Residuals, Slopes, residuals_at, slopes_of
+from geomstats_prodmed.solver.objective import (
+    Request,
+    Residuals,
+    WeightDerivatives,
+    residuals_at,
+    weight_derivatives,
+)
 from geomstats_prodmed.solver.quadratic import QuadraticModel
 
-#: Gives the influence on θ = log λ, shape=[K, n], of a chunk and what `Jacobian.direct` saw.
+#: Maps a chunk, and the two results of `Jacobian.direct` on it, to the rows' influence on θ = log
+#: λ, shape=[K, n].
 OnWeights = Callable[[Chunk, Residuals, Array], Array]
 
-#: Gives what estimated weights add to the rows' scores, shape=[dim, n].
+#: Maps a chunk and its residuals to what the estimation of the weights adds to each row's score,
+#: shape=[dim, n].
 Correction = Callable[[Chunk, Residuals], Array | float]
 
-#: Maps a weight's log odds to a sum that is 0 if they are right, and to the rows' terms of it.
+#: Maps a hypothesis for a weight's log odds to a test's score, whose mean is 0 if it is true, and
+#: to a function that gives each row's term of that score.
 WeightScore = Callable[[float], tuple[float, RowFunction]]
 
-#: Refits only place the end of an interval, which needs few digits.
+#: The stopping criteria of refits that search for the end of an interval, which needs few digits.
 REFIT_LIMITS = Limits(tol=1e-6)
 
 
@@ -44,8 +53,9 @@ class WeightInfluence:
     Attributes
     ----------
     estimated : bool
+        Whether the weights depend on the data.
     methods : tuple of str
-        The ways to an interval for a weight, the default first.
+        The methods that give an interval for a weight, with the default first.
     notes : tuple of str
         Reasons to distrust the influence.
     df : float
@@ -64,11 +74,17 @@ class WeightInfluence:
     def at_candidate(
         self, sample: Sample, chart: NormalChart, request: Request
     ) -> tuple[Array, Correction]:
-        """Return the weights under which to test a location, and the scores' correction."""
+        """Prepare the test that the chart's point is the true median.
+
+        Return the factor weights for that test, and the `Correction` of the rows' scores.
+        """
         return request.factor_weights, lambda chunk, rows: 0.0
 
     def weight_score(self, sample: Sample, request: Request, point: Point, j: int) -> WeightScore:
-        """Return the score of weight `j`. Needed if `estimated` and `methods` has "score"."""
+        """Return the `WeightScore` of weight j, given the fitted weights and median.
+
+        Only rules whose weights are `estimated`, and whose `methods` include "score", need it.
+        """
         raise NotImplementedError
 
 
@@ -88,25 +104,28 @@ class MarginalInfluence(WeightInfluence, ABC):
     def at_candidate(
         self, sample: Sample, chart: NormalChart, request: Request
     ) -> tuple[Array, Correction]:
-        slopes = slopes_at(sample, chart, request)
-        # Scaling all weights alike only scales the score. Left in, that would be pure noise.
-        common = np.outer(slopes.score_by_weights.sum(axis=1), slopes.shares / (slopes.mass or 1))
-        sensitivity = slopes.score_by_weights - common
+        derivatives = slopes_at(sample, chart, request)
+        # A change of all weights by one factor only rescales the score, and moves no median. That
+        # part of the derivative is removed, since it would only add noise.
+        common = np.outer(
+            derivatives.score_by_weights.sum(axis=1), derivatives.shares / (derivatives.mass or 1)
+        )
+        sensitivity = derivatives.score_by_weights - common
         return request.factor_weights, lambda chunk, rows: sensitivity @ self(chunk)
 
 
-def slopes_at(sample: Sample, chart: NormalChart, request: Request) -> Slopes:
-    """Return the slopes at any point, without the Hessian."""
+def slopes_at(sample: Sample, chart: NormalChart, request: Request) -> WeightDerivatives:
+    """Return the `WeightDerivatives` at the chart's point, by a pass that skips the Hessian."""
     weights = request.factor_weights
     divisors = request.divisors
     assert divisors is not None
 
-    def slopes(chunk: Chunk) -> Slopes:
-        return slopes_of(
+    def chunk_derivatives(chunk: Chunk) -> WeightDerivatives:
+        return weight_derivatives(
             chart, residuals_at(chart, weights, chunk), chunk.weights, weights, divisors
         )
 
-    return sample.reduce(slopes)
+    return sample.reduce(chunk_derivatives)
 
 
 def require_varying(product: Product, spreads: Array) -> None:
@@ -142,14 +161,14 @@ class Rule(ABC):
     joint: ClassVar[bool] = False
     separate: ClassVar[bool] = False
 
-    # Not `name`, which Python 3.10's ABCMeta takes for itself.
+    # The keyword is not called `name`, because Python 3.10's `ABCMeta` takes that for itself.
     def __init_subclass__(cls, alias: str | None = None) -> None:
         if alias is not None:
             Rule.named[alias] = cls
 
     @abstractmethod
     def weigh(self, sample: Sample, hint: Learnt | None = None) -> Weighing:
-        """Return weights that sum to K. `hint` was learnt on similar rows."""
+        """Return weights that sum to K. `hint` is what the rule learnt on similar rows."""
 
     @abstractmethod
     def weight_influence(
@@ -160,7 +179,7 @@ class Rule(ABC):
     def solve(
         self, sample: Sample, start: Point | None = None, hint: Learnt | None = None
     ) -> MedianFit:
-        """Choose the weights and find the median, warning of nothing."""
+        """Choose the weights and find the median. Warnings are kept in the fit's `notes`."""
         weighing = self.weigh(sample, hint)
         learn_absent_scales(sample, self.limits)
         if start is None and sample.counts.min() < sample.n:
@@ -168,7 +187,7 @@ class Rule(ABC):
         return MedianFit.of(median(sample, weighing.factor_weights, self.limits, start), weighing)
 
     def choose(self, sample: Sample) -> Weighing:
-        """Return the weights that `solve` ends with."""
+        """Return the rule's final weights. For a `joint` rule, that takes a whole fit."""
         if not self.joint:
             return self.weigh(sample)
         fit = self.solve(sample)
@@ -177,10 +196,16 @@ class Rule(ABC):
     def weigh_within(
         self, sample: Sample, distances: Callable[[int], Array], weights: Array
     ) -> Weighing:
-        """Return weights for rows in groups. This base class pools them.
+        """Return weights for rows that fall into groups. This base class ignores the groups.
 
-        `distances(j)` gives each row's distance in factor j to its group's own median there,
-        NaN if it is absent, and `weights` how much each of those counts.
+        Parameters
+        ----------
+        sample : Sample
+        distances : callable
+            Maps a factor's number to each row's distance from its group's own median in that
+            factor, shape=[n], with NaN where the row lacks the factor.
+        weights : array, shape=[n]
+            How much each of those distances counts.
         """
         if sample.product.lacks_scales:
             Rule.named["calibrated"](limits=self.limits).weigh_within(sample, distances, weights)
@@ -189,14 +214,20 @@ class Rule(ABC):
     def gradients(
         self, sample: MemorySample, fit: MedianFit, chart: NormalChart, gradient: Array
     ) -> Gradients:
-        """Pull a gradient, shape=[dim], back from the median, and through the factor weights."""
+        """Turn a gradient in the median, shape=[dim], into gradients in the rows and their weights.
+
+        The result includes the rows' effect through the factor weights that the rule has chosen.
+        """
         raise NotImplementedError(
             f"There is no gradient through the rule {type(self).__name__}. Pass its weights as "
             "alpha, which holds them fixed."
         )
 
     def weigh_batch(self, problems: Problems, hint: Learnt | None = None) -> Array | None:
-        """Return weights, shape=[B, K], with NaN where `solve` must decide, or None for all."""
+        """Return the weights of B problems at once, shape=[B, K].
+
+        A problem with NaN goes to `solve`. The result None sends all problems there.
+        """
         return None
 
     def fixed_at(self, factor_weights: Array) -> Fixed:
@@ -205,7 +236,7 @@ class Rule(ABC):
         return kind(factor_weights=factor_weights, limits=self.limits)
 
     def among(self, chosen: Array) -> Rule:
-        """Return the rule for some of the factors, by their numbers."""
+        """Return the rule for a product of only the `chosen` factors, given by their numbers."""
         return self
 
     def divisors(self, product: Product) -> Array:
@@ -213,14 +244,14 @@ class Rule(ABC):
         return np.ones(product.n_factors)
 
     def equations(self, sample: MemorySample, fit: MedianFit) -> tuple[Array, Array]:
-        """Return what a coreset must keep beside the score and the shares.
+        """Return the estimating equations of the weights, whose sums a coreset must keep.
 
         Returns
         -------
         equations : array, shape=[m, n]
-            Bounded functions of the rows, whose sums set the weights.
+            Each row's terms. They are bounded, and their sums determine the weights.
         importance : array, shape=[n]
-            How much more each row matters for them.
+            How much each row's chance of being kept should be raised for them.
         """
         return np.empty((0, sample.n)), np.zeros(sample.n)
 
@@ -294,7 +325,11 @@ def rule_of(product: Product, alpha: Weighting, limits: Limits, name: str = "alp
 
 
 def _rule_of_estimator(product: Product, estimator: HasRule, limits: Limits, name: str) -> Rule:
-    """Return an estimator's rule. Its own limits count only where the caller's are the default."""
+    """Return the rule of an estimator that was passed as the argument `name`.
+
+    The rule keeps the estimator's `tol` and `max_iter` unless the caller has set `limits` of its
+    own.
+    """
     own = Product.of(estimator.space)
     has_same_shapes = own.layout.factor_shapes == product.layout.factor_shapes
     if not has_same_shapes or (own.keys and product.keys and own.keys != product.keys):

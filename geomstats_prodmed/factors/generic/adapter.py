@@ -1,7 +1,8 @@
-"""Any geomstats manifold, through its metric alone.
+"""The adapter for any geomstats manifold, which uses nothing but the methods of its metric.
 
-geomstats' logs can fail without a sign, so `verify` checks them against the metric's other maps.
-No log vouches for itself, so the verdict does not depend on how a cancellation happens to round.
+geomstats' logs can be wrong without raising an error, so `verify` checks them against the
+metric's other maps. A log is never checked only against itself, so the outcome does not depend
+on how a processor rounds.
 """
 
 import functools
@@ -32,31 +33,37 @@ from geomstats_prodmed.factors.hyperbolic import onto_hyperboloid
 from geomstats_prodmed.factors.spd import covariances
 from geomstats_prodmed.factors.validation import ROUNDING, absent_rows, check_finite, reject
 
-#: Geomstats' logs can take a millisecond a row, so starts are ranked on this many rows.
+#: geomstats' logs can take a millisecond a row, so starts are compared on only this many rows.
 _RANKING_ROWS = 48
 
-#: On a sphere, the tangent space overstates distances by this share of the data's radius when
-#: that radius is π / 4, within which the median is unique.
+#: Rows count as tight if their tangent space overstates their distances by less than this share of
+#: their radius. On a sphere that happens at the radius π / 4, within which the median is unique.
 _CONVEX_SHORTFALL = 0.08
 
-#: Exp must bring a log back to its row within this share of the row's offset, or of the typical
-#: one. Exp loses digits too, so a finer `tol` would refuse good logs.
+#: exp must bring a log back to its row within this share of the row's offset, or of the typical
+#: offset. exp loses digits too, so a finer tolerance would refuse good logs.
 _MISS = 1e-6
-#: It may miss the row by this many rounding errors more.
+
+#: Beyond that tolerance, exp may miss the row by this many rounding errors.
 _MISS_ROUNDINGS = 256
 
-#: A row on the cut locus has a neighbour's log, which misses it by the nudge.
+#: The same tolerance for a row on the cut locus, which is given the log of a neighbouring point.
 _CUT_MISS = 1e-2
 
-#: In a true metric, a log's length agrees with the distance to this share.
+#: A log's length must agree with the metric's own distance to this share.
 _LENGTH_ERROR = 1e-3
-#: In a true metric, a log agrees with the gradient of the distance to this share.
+
+#: A log must agree with the gradient of half the squared distance to this share.
 _SLOPE_ERROR = 1e-5
 
-#: This many rows are enough to show whether the maps belong to one metric.
+#: That gradient is checked on this many rows, enough to show whether the maps belong to one metric.
 _PROBED_ROWS = 5
-#: The gradient of the distance is taken over this share of the rows' typical distance.
+
+#: That gradient is a central difference over this share of the rows' typical distance.
 _PROBE = 1e-4
+
+#: Up to this dimension, a Hessian by finite differences costs less than a few products with it.
+_DENSE_DIM = 10
 
 
 class GenericAdapter(Adapter):
@@ -72,7 +79,7 @@ class GenericAdapter(Adapter):
         self.maps = GeomstatsMaps(metric)
         self.dim = self.maps.dim
         self.shape = manifold_of(metric).shape
-        self.cheap_hessian = self.dim <= 10
+        self.cheap_hessian = self.dim <= _DENSE_DIM
         self.is_aligned = self.maps.total is not None
         if isinstance(manifold_of(metric), PreShapeSpace):
             self.noun = "shape"
@@ -90,7 +97,7 @@ class GenericAdapter(Adapter):
         try:
             return float(to_numpy(self.metric.injectivity_radius(None)))
         except (NotImplementedError, TypeError, AttributeError, ValueError, IndexError):
-            # Unknown, or it depends on the point: `seems_convex` decides.
+            # The radius is unknown, or depends on the point. `seems_convex` then judges the rows.
             return 0.0
 
     def prepare(self, rows: Array) -> Array:
@@ -104,6 +111,7 @@ class GenericAdapter(Adapter):
         return self._project(rows, f"is not a point of {type(space).__name__}. {remedy}")
 
     def _project(self, rows: Array, problem: str) -> Array:
+        """Project rows that are off the manifold by rounding, and reject others with `problem`."""
         space = self.maps.level_set
         try:
             off = call(space.belongs, rows).reshape(-1) == 0
@@ -119,7 +127,8 @@ class GenericAdapter(Adapter):
             reject(off, problem)
         moves = np.linalg.norm((projected - rows).reshape(len(rows), -1), axis=1)
         sizes = np.linalg.norm(rows.reshape(len(rows), -1), axis=1)
-        # An open set has no rounding to forgive: its projection invents a point.
+        # If the manifold is an open set, a row outside it is no rounding error, and projecting it
+        # would invent a point.
         allowed = ROUNDING * sizes if self.dim < math.prod(self.shape) else -1
         reject(off & ~(moves <= allowed), problem)
         return projected
@@ -146,12 +155,12 @@ class GenericAdapter(Adapter):
         verify(frame if isinstance(frame, GenericFrame) else self.frame(frame.point), rows, tol)
 
     def start(self, rows: Array, weights: Array) -> Array:
-        stride = -(-len(rows) // _RANKING_ROWS)
+        stride = math.ceil(len(rows) / _RANKING_ROWS)
         rows = rows[::stride]
         weights = weights[::stride]
         errors = []
-        candidates = rows[:: -(-len(rows) // START_CANDIDATES)]
-        # From a point where the logs fail, all rows can seem near. So the best must also pass.
+        candidates = rows[:: math.ceil(len(rows) / START_CANDIDATES)]
+        # From a point where the logs fail, all rows can seem near. So a candidate is also verified.
         for k in np.argsort(self.distances(candidates, rows) @ weights):
             try:
                 frame = self.frame(candidates[k])
@@ -161,8 +170,13 @@ class GenericAdapter(Adapter):
                 errors.append(failure)
             except OutsideError:
                 return candidates[k]
-        # An outlier blames any row, and all other candidates blame the outlier.
-        raise max(errors, key=lambda one: sum(np.array_equal(one.row, e.row) for e in errors))  # type: ignore[arg-type]
+
+        # Report the row that most candidates have failed on. A candidate that is itself the outlier
+        # fails on an arbitrary row, but all others fail on the outlier.
+        def n_alike(error: LogError) -> int:
+            return sum(np.array_equal(error.row, other.row) for other in errors)  # type: ignore[arg-type]
+
+        raise max(errors, key=n_alike)
 
     def seems_convex(self, frame: Frame, rows: Array) -> bool:
         coords = self.coords(frame, rows).T
@@ -179,13 +193,15 @@ def verify(frame: GenericFrame, rows: Array, tol: float) -> None:
     coords = frame.to_coords(logs)
     lengths = np.linalg.norm(coords, axis=1)
     coords[is_rounding(lengths, frame.resolution)] = 0
-    # At an ill-conditioned point, rounding alone disturbs the logs. That excuses only so much.
+    # At an ill-conditioned point, rounding alone disturbs the logs. That is allowed for, up to
+    # `_LENGTH_ERROR`.
     rounding_error = _MISS_ROUNDINGS * frame.resolution / max(float(np.median(lengths)), TINY)
     allowed = np.where(on_cut, _CUT_MISS, max(_MISS, tol) + min(rounding_error, _LENGTH_ERROR))
     missed = _misses(frame, rows, coords, allowed)
     if missed.any():
         raise frame.maps.inaccurate(rows[missed.argmax()])
-    # In a smaller patch, every pair of mutually inverse maps gives the right median.
+    # The further checks skip rows that are very near. Among those, any exp and log that undo each
+    # other give the right median.
     wide = np.flatnonzero(~on_cut & (lengths > LEAST_PATCH * frame.resolution))
     if len(wide):
         wide = wide[np.argsort(lengths[wide])]
@@ -195,36 +211,43 @@ def verify(frame: GenericFrame, rows: Array, tol: float) -> None:
 
 
 def _misses(frame: GenericFrame, rows: Array, coords: Array, allowed: Array) -> Array:
-    """Flag the rows to which exp does not lead back, in the ambient space or in the frame."""
+    """Flag the rows that exp of their logs `coords` misses by more than the share `allowed`.
+
+    The miss is measured twice: in the ambient entries, and in the frame's coordinates.
+    """
     maps = frame.maps
     point = frame.point
     try:
         ends = frame.exp(coords)
         errors = rows - ends
         if (sizes(errors) > allowed * sizes(rows - point)).any():
+            # exp may have returned the right point in another of its forms.
             rewritten = maps.like(rows, ends) - maps.like(ends, ends)
             better = sizes(rewritten) < sizes(errors)
-            errors[better], rows = rewritten[better], np.where(_per_row(better, rows), ends, rows)
+            errors[better] = rewritten[better]
+            rows = np.where(_per_row(better, rows), ends, rows)
     except (OutsideError, *FAILURES):
         return np.linalg.norm(coords, axis=1) == np.linalg.norm(coords, axis=1).max()
     rounding = _MISS_ROUNDINGS * EPS * np.maximum(np.abs(rows), np.abs(point))
     missed = np.zeros(len(rows), dtype=bool)
-    # The frame's view keeps a coordinate in small units from hiding behind a large one.
+    # In the frame's coordinates, an error in an entry of small units cannot hide behind a large
+    # entry.
     for view, least in ((np.eye(point.size), 0), (frame.dual, sizes(coords))):
         error, offset = (sizes(a.reshape(len(a), -1) @ view.T) for a in (errors, rows - point))
         offset = np.maximum(offset, least)
         rounding_error = sizes(rounding.reshape(len(rows), -1) @ np.abs(view.T))
-        missed |= ~(
-            error <= allowed * np.maximum(offset, np.quantile(offset, 0.25)) + rounding_error
-        )
+        reference = np.maximum(offset, np.quantile(offset, 0.25))
+        missed |= ~(error <= allowed * reference + rounding_error)
     return missed
 
 
 def _per_row(values: Array, rows: Array) -> Array:
+    """Reshape one value for each row, so that it broadcasts against the rows."""
     return values.reshape((-1,) + (1,) * (rows.ndim - 1))
 
 
 def _check_shortest(frame: GenericFrame, row: Array, length: float) -> None:
+    """Require that the `length` of a row's log is the metric's own distance to that row."""
     try:
         distance = call(frame.maps.metric.dist, row, frame.point).item()
     except FAILURES:
@@ -235,6 +258,7 @@ def _check_shortest(frame: GenericFrame, row: Array, length: float) -> None:
 
 
 def _inconsistent(frame: GenericFrame, finding: str, row: Array | None = None) -> LogError:
+    """Return the error for a metric whose maps contradict each other in the way of `finding`."""
     return LogError(
         f"geomstats' {type(frame.maps.metric).__name__} gives no accurate log: {finding}. Either "
         "its formulas are not those of one Riemannian metric, or they fail in these units. Choose "

@@ -15,36 +15,43 @@ from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed.factors.frames import COINCIDENT, Frame, Logs, call, is_rounding
 from geomstats_prodmed.factors.generic.maps import FAILURES, GeomstatsMaps, orthonormal_span
 
-#: A patch of fewer roundings than this is too small to take differences over, and is flat.
+#: Rows whose spread is below this many rounding errors are treated as flat, since finite
+#: differences over them would be noise.
 LEAST_PATCH = 1e10
 
-#: Vectors are carried through exp and log, in place of transport, at this share of the spread.
+#: To move a vector to a nearby point, it is scaled to this share of the spread, and passed through
+#: exp there and log here.
 _CARRIED = 1e-3
 
-#: A Gram matrix is whitened until its least eigenvalue is above this share of the greatest.
+#: A basis is orthonormalised again and again, until the least eigenvalue of its Gram matrix is
+#: above this share of the greatest.
 _BENIGN = 1e-3
-#: One round of whitening trusts eigenvalues down to this share of the greatest.
+
+#: One such round raises smaller eigenvalues to this share of the greatest, since they may be noise.
 _TRUSTED = 1e-10
-#: This many rounds then cover any metric that floating point can hold.
+
+#: This many rounds then suffice for any metric that floating point can hold.
 _ROUNDS = 5
 
-#: Rungs of the ladder. Each is exact in a symmetric space, and of fourth order in any other.
+#: The rungs of the pole ladder. Each is exact in a symmetric space, and of fourth order elsewhere.
 _RUNGS = 4
 
-#: Geomstats' transport is used if it keeps lengths to this share.
+#: geomstats' parallel transport is used only if it keeps inner products to this error.
 _ISOMETRY = 1e-6
 
-#: Several of geomstats' exps take a step shorter than this for 0.
+#: Several of geomstats' exps treat a step shorter than this as 0.
 _SHORT = 1e-5
-#: Such a step is scaled down from one of this length.
+
+#: Such a step is replaced by a central difference of exp over this length, scaled down.
 _RESOLVED = 1e-4
 
-#: Central differences step by this share of the spread.
+#: The central differences for a gradient step by this share of the spread.
 _STEP_SHARE = 1e-5
+
 #: Their step is at least this many rounding errors long.
 _STEP_ROUNDINGS = 1e6
 
-#: Differences at two step sizes agree to this share, or they are no derivative.
+#: A derivative is accepted if its estimates at two step sizes agree to this share.
 _AGREEMENT = 1e-4
 
 
@@ -87,7 +94,14 @@ class GenericLogs(Logs):
 
 
 class GenericFrame(Frame):
-    """Fixed ambient vectors, projected and made orthonormal for the metric."""
+    """A frame from geomstats' metric alone: fixed ambient vectors, projected and orthonormalised.
+
+    Attributes
+    ----------
+    basis : array, shape=[dim, *shape]
+    dual : array, shape=[dim, size]
+        The matrix that takes a flattened tangent vector to its coordinates.
+    """
 
     def __init__(
         self, maps: GeomstatsMaps, prepare: Callable[[Array], Array], point: Array
@@ -107,7 +121,7 @@ class GenericFrame(Frame):
         self.resolution = float(np.linalg.norm(rounding) + np.linalg.norm(to_itself))
 
     def _orthonormal(self) -> tuple[Array, Array]:
-        """Return a basis, and the matrix of v -> <basis, v> on flat tangent vectors."""
+        """Return the frame's `basis` and its `dual`."""
         maps = self.maps
         point = self.point
         spanning = maps.tangent_axes(point)
@@ -155,7 +169,8 @@ class GenericFrame(Frame):
         maps = self.maps
         axes = np.eye(len(self.basis))
         direction = maps.log(end.point[None], self.point)[0][0]
-        # In a quotient, geomstats' vectors arrive at another point of the end's orbit.
+        # In a quotient, geomstats transports vectors to another form of the end point than `end`
+        # has. So the ladder is used there.
         if maps.total is None:
             with contextlib.suppress(*FAILURES, IndexError):
                 carry = functools.partial(call, maps.metric.parallel_transport, direction=direction)
@@ -174,13 +189,14 @@ class GenericFrame(Frame):
         ahead, behind = np.split(end.to_coords(maps.log(points, end.point)[0]), 2)
         return coords @ (ahead - behind) / (2 * size * (-1) ** _RUNGS)
 
-    # The adjoints are differences of exp and log themselves. Formulas would assume that
-    # tangent vectors are ambient velocities, which in several of geomstats' spaces is false.
+    # The two adjoints are finite differences of exp and log themselves. A formula would assume that
+    # tangent vectors are ambient velocities, which is false in several of geomstats' spaces.
 
     def tangent_adjoint(self, gradient: Array) -> Array:
         axes = np.eye(len(self.basis))
         size = self.resolution / EPS or 1
-        # In the range where neither rounding nor curvature shows, whatever the units.
+        # The units are unknown, so steps of several sizes are tried. One of them should be spoilt
+        # neither by rounding nor by curvature.
         for step in size * _STEP_SHARE ** np.array([1, 1.5, 2, 0.5, 0]):
             slopes = _derivative(
                 lambda t: np.tensordot(self.exp(t * axes), gradient, gradient.ndim), step
@@ -192,18 +208,23 @@ class GenericFrame(Frame):
     def log_adjoint(self, rows: Array, gradients: Array) -> Array:
         spread = np.median(np.linalg.norm(self.coordinates(rows), axis=1))
         length = max(_STEP_SHARE * spread, _STEP_ROUNDINGS * self.resolution) or _STEP_SHARE
-        reaches = np.linalg.norm(self.dual, axis=0)
+        axis_lengths = np.linalg.norm(self.dual, axis=0)
         entries = []
-        for axis, reach in zip(self.maps.rows(np.eye(self.point.size)), reaches, strict=True):
+        for axis, axis_length in zip(
+            self.maps.rows(np.eye(self.point.size)), axis_lengths, strict=True
+        ):
 
             def pairing(t: float, axis: Array = axis) -> Array:
                 return np.einsum(
                     "ni,in->n", self.coordinates(self.prepare(rows + t * axis)), gradients
                 )
 
-            # An axis that leaves the manifold here may not at a row, so it has a step too.
-            across = reach < _BENIGN * reaches.max() and self.maps.dim < self.point.size
-            step = length / (reaches.max() if across else reach)
+            # An axis that is normal to the manifold at this point need not be so at a row. So it
+            # gets a step too, like the longest axis.
+            is_normal = (
+                axis_length < _BENIGN * axis_lengths.max() and self.maps.dim < self.point.size
+            )
+            step = length / (axis_lengths.max() if is_normal else axis_length)
             slopes = _derivative(pairing, step, np.abs(gradients).max() * length / step)
             if slopes is None:
                 raise self._no_gradient()
@@ -221,7 +242,10 @@ class GenericFrame(Frame):
 def _derivative(
     function: Callable[[float], Array], step: float, typical: float = 0
 ) -> Array | None:
-    """Return the derivative at 0, or None if two step sizes disagree."""
+    """Return the derivative at 0 by Richardson's extrapolation, or None if it is unreliable.
+
+    The central differences at two step sizes must agree, relative to themselves or to `typical`.
+    """
     try:
         fine, coarse = ((function(h) - function(-h)) / (2 * h) for h in (step, 2 * step))
     except FAILURES:

@@ -19,29 +19,32 @@ from geomstats_prodmed.factors.spd.symmetric import symmetric_part
 #: What geomstats raises, or makes `call` raise, where a formula does not hold.
 FAILURES = (ValueError, TypeError, ArithmeticError, RuntimeError)
 
-#: A row on the cut locus is moved by this share of its size, which geomstats can resolve.
+#: A row on the cut locus is moved by this share of its size, so that geomstats can take its log.
 _NUDGE = 1e-4
 
-#: A log is suspect if it is below this share of its row's offset from the point.
+#: A row may lie on the cut locus if its log is below this share of its offset from the point.
 _VANISHED = 1e-6
-#: A row whose offset is below this share of the point's size is never suspect.
+
+#: That is not suspected of a row whose offset is below this share of the point's size.
 _OFFSET = 0.01
-#: A neighbour's log replaces a suspect one if it is above this share of the offset.
+
+#: The suspicion is confirmed if the log of the nudged row is above this share of the offset.
 _RESTORED = 0.1
 
-#: Singular values of a projection are 0 or about 1.
-_RANK_GAP = 1e-6
+#: A projection's singular values are 0 or about 1. Its rank counts those above this.
+_RANK_THRESHOLD = 1e-6
 
 
 def pattern(*shape: int) -> Array:
-    """Return numbers in general position, the same under every version of NumPy."""
+    """Return fixed numbers in general position. Unlike seeded random ones, they never change."""
     return np.cos(np.arange(1.0, np.prod(shape) + 1) ** 2).reshape(shape)
 
 
 def orthonormal_span(spanning: Array, dim: int) -> Array:
-    """Return `dim` orthonormal flat vectors with the same span.
+    """Return `dim` orthonormal flat vectors that span the same space as `spanning`.
 
-    They are the nearest such to fixed vectors. Singular vectors tie, and so follow rounding.
+    The basis is the one nearest to the fixed vectors of `pattern`. Singular vectors would not do:
+    where singular values tie, rounding chooses them.
     """
     span = np.linalg.svd(spanning.reshape(len(spanning), -1), full_matrices=False)[2][:dim]
     left, _, right = np.linalg.svd(pattern(*span.shape) @ span.T)
@@ -58,13 +61,15 @@ class _Unsupported(NotImplementedError, TypeError):
 
 
 class GeomstatsMaps:
-    """The maps of one metric.
+    """The maps of one geomstats metric, on NumPy rows.
 
     Attributes
     ----------
+    total : Manifold or None
+        For a quotient, the space that is divided by a group.
     dim : int
-        The true one. Geomstats reports that of a quotient's total space, infinity for functions
-        on a grid, and a wrong one for two spaces of matrices.
+        The true dimension. geomstats reports that of a quotient's total space, infinity for
+        functions on a grid, and a wrong one for two spaces of matrices.
     """
 
     def __init__(self, metric: RiemannianMetric) -> None:
@@ -84,7 +89,7 @@ class GeomstatsMaps:
                 spanning = self.tangent_axes(point).reshape(point.size, -1)
             except NotImplementedError as error:
                 raise self.unsupported(error) from None
-            self.dim = int(np.linalg.matrix_rank(spanning, _RANK_GAP))
+            self.dim = int(np.linalg.matrix_rank(spanning, _RANK_THRESHOLD))
 
     def rows(self, array: Array) -> Array:
         """Give an array the shape [n, *shape]: geomstats drops a leading axis of length 1."""
@@ -118,7 +123,7 @@ class GeomstatsMaps:
         return call(metric.inner_product, vectors, other, point).reshape(-1)
 
     def like(self, rows: Array, others: Array) -> Array:
-        """Return the rows as they are written next to `others`, where a point has many forms."""
+        """Return each row in its equivalent form that is nearest to its match in `others`."""
         aligner = self.metric if self.total is None else self.total.fiber_bundle
         if hasattr(aligner, "align"):
             return self.rows(call(aligner.align, rows, others))
@@ -142,7 +147,8 @@ class GeomstatsMaps:
         is_group = type(self.metric) is BiInvariantMetric and isinstance(self.space, MatrixLieGroup)
         if not (is_group and np.abs(rows - point).max() < 1 / len(point)):
             return call(self.metric.log, rows, point)
-        # The log of SO(n) takes rotations that are nearly equal for opposite, and refuses them.
+        # geomstats' log of SO(n) mistakes nearly equal rotations for opposite ones, and refuses
+        # them.
         logs = call(MatrixLieGroup.log, rows, point)
         return call(self.space.to_tangent, logs, point)
 
@@ -157,7 +163,10 @@ class GeomstatsMaps:
         return logs if np.isfinite(logs).all() else None
 
     def _neighbours_log(self, row: Array, point: Array) -> Array | None:
-        """On the cut locus any of several directions will do: take a neighbour's."""
+        """Return the log of a point very near to `row`, or None if that fails too.
+
+        This serves a row on the cut locus, where any of its several shortest geodesics will do.
+        """
         nudge = _NUDGE * np.abs(row).max() * pattern(*row.shape)
         try:
             moved = self.exp(call(self.level_set.to_tangent, nudge, row), row)
@@ -170,19 +179,23 @@ class GeomstatsMaps:
         logs = self.raw_log(rows, point)
         on_cut = np.zeros(len(rows), dtype=bool)
         if logs is None and len(rows) > 1:
+            # Find the rows that fail by halving.
             halves = [self.log(half, point) for half in np.array_split(rows, 2)]
             return np.concatenate([h[0] for h in halves]), np.concatenate([h[1] for h in halves])
         if logs is None:
-            if (logs := self._neighbours_log(rows[0], point)) is None:
+            logs = self._neighbours_log(rows[0], point)
+            if logs is None:
                 raise self.inaccurate(rows[0])
             return logs, ~on_cut
-        # Some metrics give 0 on the cut locus, as a quotient rightly does on an orbit.
+        # Some metrics wrongly give the log 0 on the cut locus. In a quotient, a distant row can
+        # rightly have the log 0. A nudge tells the two apart.
         offsets = sizes(rows - point)
         suspect = (sizes(logs) < _VANISHED * offsets) & (offsets > _OFFSET * np.abs(point).max())
         for k in np.flatnonzero(suspect):
             other = self._neighbours_log(rows[k], point)
             if other is not None and np.abs(other).max() > _RESTORED * offsets[k]:
-                logs[k], on_cut[k] = other[0], True
+                logs[k] = other[0]
+                on_cut[k] = True
         return logs, on_cut
 
     def unsupported(self, error: Exception) -> NotImplementedError:

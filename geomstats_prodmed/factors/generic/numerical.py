@@ -1,15 +1,18 @@
 """A metric whose exp and log geomstats finds by solving the geodesic equation numerically.
 
-Such maps are right to a few digits at best, so a median cannot be asked for more. Their error is
-measured on the rows, by three identities that exact maps satisfy:
+Such maps are right to a few digits at best, so a median cannot be asked for more. Their error
+is measured on the rows, by three identities that exact maps satisfy:
 
     exp_p(log_p x) = x,
     ‖log_p x‖ = ‖log_x p‖,
     log_m x + log_m p = 0,  at the midpoint m = exp_p(½ log_p x).
 
-The first tests exp against log. The others also show the error that they have in common when the
-log is found by shooting with that very exp: the second in its length, and the third in its bend.
+The first tests exp against log. If the log is found by shooting with that very exp, the two
+share an error that the first identity misses. The second shows that error in the geodesic's
+length, and the third in its direction.
 """
+
+import math
 
 import numpy as np
 from geomstats.geometry.connection import Connection
@@ -66,7 +69,7 @@ class NumericalAdapter(GenericAdapter):
     _map_error: float | None = None
 
     def start(self, rows: Array, weights: Array) -> Array:
-        stride = -(-len(rows) // self.n_screened)
+        stride = math.ceil(len(rows) / self.n_screened)
         centre = rows[_ranked_by_entries(rows, weights)[0]]
         return self.tangent_median(self.frame(centre), rows[::stride], weights[::stride])
 
@@ -74,12 +77,14 @@ class NumericalAdapter(GenericAdapter):
         """Accept the logs, whose error `map_error` reports."""
 
     def map_error(self, rows: Array, weights: Array) -> float:
-        # An adapter serves one fit, whose many solves would all measure about the same.
+        # The error is cached. An adapter serves one fit, whose many solves would all measure about
+        # the same.
         if self._map_error is None:
             self._map_error = self._measured_error(rows, weights)
         return self._map_error
 
     def _measured_error(self, rows: Array, weights: Array) -> float:
+        """Return the largest relative error of the logs of a few rows, taken at a central row."""
         order = _ranked_by_entries(rows, weights)
         centre = rows[order[0]]
         others = [row for row in rows[order] if not np.array_equal(row, centre)]
@@ -120,7 +125,10 @@ class NumericalAdapter(GenericAdapter):
 
 
 def _ranked_by_entries(rows: Array, weights: Array) -> Array:
-    """Order the rows from the most central on, by their entries' ranks, which take no logs."""
+    """Return the rows' indices, from the most central row outwards.
+
+    Centrality is judged by the ranks of the entries, which needs no logs.
+    """
     entries = rows.reshape(len(rows), -1)
     offsets = np.zeros(len(rows))
     for column in entries.T:

@@ -45,7 +45,8 @@ class AffineLogs(Logs):
         self._weighted: tuple[Array, Array] | None = None
 
     def _kernel(self, weights: Array) -> Array:
-        # One solve takes many products under the same weights.
+        """Return each row's weight times 1 - t coth t, for all pairs of eigenvalues."""
+        # The result is cached, since one linear solve takes many products under the same weights.
         if self._weighted is None or not np.array_equal(weights, self._weighted[0]):
             halves = np.maximum(np.abs(self.values[:, :, None] - self.values[:, None, :]) / 2, EPS)
             self._weighted = weights.copy(), weights[:, None, None] * (1 - halves / np.tanh(halves))
@@ -73,6 +74,7 @@ class AffineFrame(Frame):
         self.resolution = EPS * float(rounding.max() + self.size)
 
     def _spectra(self, rows: Array) -> tuple[Array, Array]:
+        """Return the log eigenvalues and the eigenvectors of the whitened rows F⁻¹ X F⁻ᵀ."""
         right = (rows.reshape(-1, self.size) @ adjoint(self.inverse)).reshape(rows.shape)
         return covariances.log_spectra(self.inverse @ right, rows, self.inverse)
 
@@ -84,10 +86,12 @@ class AffineFrame(Frame):
         return AffineLogs(out, values, vectors)
 
     def _coloured(self, matrices: Array) -> Array:
+        """Undo the whitening: return F M Fᵀ."""
         return symmetric.symmetric_part(self.root @ matrices @ adjoint(self.root))
 
     def exp(self, coords: Array) -> Array:
-        # Half the step, squared: small eigenvalues survive that the whole would round away.
+        # The point is built as G Gᵀ from exp of half the step. That keeps small eigenvalues which
+        # exp of the whole step would round away.
         halves = call(self.metric.exp, to_matrices(coords / 2, self.size), self.identity)
         with np.errstate(all="ignore"):
             points = covariances.gram(self.root @ halves.reshape(-1, self.size, self.size))
@@ -149,7 +153,8 @@ class AffineAdapter(CovarianceAdapter):
     def start(self, rows: Array, weights: Array) -> Array:
         if len(rows) == 2 or (rows == rows[0]).all():
             return super().start(rows, weights)
-        # The mean shape, in the variables' own units, at the typical size. No row can carry it off.
+        # The start is the mean of the rows after each is scaled to unit size, and is then scaled to
+        # their median determinant. So no single row can carry it far.
         variances = np.einsum("nii->ni", rows).real
         sizes = (variances / quantile_bounds(variances.T, weights)[0]).mean(axis=1)
         mean = np.tensordot(weights / sizes / weights.sum(), rows, axes=1)
@@ -162,10 +167,11 @@ class AffineAdapter(CovarianceAdapter):
         return mean
 
     def _nearer(self, point: Array, rows: Array, weights: Array, volumes: Array) -> Array:
-        """Take Weiszfeld's step with Cayley's 2 (Y - I) / (Y + I) for each log Y.
+        """Improve a start by one Weiszfeld step, with Cayley's 2 (Y - I) / (Y + I) for each log Y.
 
-        That costs an inverse for each row, and on tight rows saves a pass of decompositions.
-        `volumes` are the logs' exact traces, which also keep a huge row from counting for much.
+        That costs one inverse for each row, and on tight rows saves a pass of decompositions.
+        `volumes`, shape=[n], are the logs' exact traces, which also keep a huge row from counting
+        for much.
         """
         frame = AffineFrame(self.metric, point)
         size = len(point)
@@ -179,7 +185,7 @@ class AffineAdapter(CovarianceAdapter):
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter:
-    # On 1 × 1 matrices the two are one metric.
+    # On 1 × 1 matrices the affine-invariant metric is the log-Euclidean one.
     return AffineAdapter(metric) if manifold_of(metric).dim > 1 else LogEuclideanAdapter(metric)
 
 

@@ -15,10 +15,11 @@ from geomstats_prodmed.factors.spd import covariances, symmetric
 from geomstats_prodmed.factors.spd.symmetric import eigh
 from geomstats_prodmed.factors.validation import BadRowError
 
-#: Projecting signals in float32 turns a null space into eigenvalues of the correlations below this.
+#: Rows seem to share a null space, blurred by float32 arithmetic, if their mean correlation matrix
+#: has an eigenvalue below this.
 _NEARLY_NULL = 1e-9
-#: The next eigenvalue is then larger by at least this factor.
-_NULL_GAP = 1e6
+#: For that warning, the next eigenvalue must also be larger by at least this factor.
+_NULL_RATIO = 1e6
 
 
 class CovarianceAdapter(Adapter):
@@ -41,7 +42,7 @@ class CovarianceAdapter(Adapter):
             return None
         mean = np.tensordot(weights / np.einsum("nii->n", rows).real, rows, axes=1)
         values = np.linalg.eigvalsh(covariances.correlations(mean[None])[0][0])
-        if not ((values[:-1] < _NEARLY_NULL) & (values[1:] > _NULL_GAP * values[:-1])).any():
+        if not ((values[:-1] < _NEARLY_NULL) & (values[1:] > _NULL_RATIO * values[:-1])).any():
             return None
         return (
             f"nearly share a null space, with an eigenvalue of {values[0]:.0e} in their "
@@ -69,12 +70,16 @@ class CovarianceAdapter(Adapter):
         return type(self)(self._metric_on(size))
 
     def _metric_on(self, size: int) -> RiemannianMetric:
+        """Return a geomstats metric of this factor's class, on another size of matrix."""
         space = (HPDMatrices if self.is_complex else SPDMatrices)(size, equip=False)
         return space.equip_with_metric(type(self.metric)).metric
 
 
 def spectra(matrices: Array) -> tuple[Array, Array]:
-    """Decompose matrices, shape=[..., d, d]. One that is not finite has the eigenvalues 0."""
+    """Return the eigenvalues and eigenvectors of matrices, shape=[..., d, d].
+
+    A matrix that is not finite gets the eigenvalues 0.
+    """
     size = matrices.shape[-1]
     if not np.isfinite(matrices.sum()):
         matrices = np.where(np.isfinite(matrices.sum(axis=(-2, -1), keepdims=True)), matrices, 0)
@@ -89,7 +94,10 @@ def powers(points: Array, *exponents: float) -> list[Array]:
 
 
 def sandwiched(sides: Array, rows: Array) -> Array:
-    """Return S X S for each problem's symmetric S, as two long products."""
+    """Return S X S for rows X, shape=[B, n, d, d], and each problem's symmetric S, [B, d, d].
+
+    The rows are stacked, so that each problem takes two large products and not 2n small ones.
+    """
     size = sides.shape[-1]
     count = len(sides)
     half = (rows.reshape(count, -1, size) @ sides).reshape(rows.shape)
@@ -106,7 +114,8 @@ class CovarianceMaps(BatchedMaps):
     """Covariances, which are embedded as they are."""
 
     def start(self, rows: Array, weights: Array) -> Array:
-        # The mean shape at the geometric mean size, which one huge row does not carry off.
+        # The start is the mean of the rows at unit trace, scaled to the geometric mean of their
+        # traces. One huge row cannot carry that far.
         traces = np.einsum("bnii->bn", rows).real
         sizes = np.exp(np.einsum("bn,bn->b", weights, np.log(traces)))
         return np.einsum("bn,bnij->bij", weights / traces * sizes[:, None], rows)

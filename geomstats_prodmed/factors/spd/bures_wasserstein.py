@@ -34,10 +34,12 @@ from geomstats_prodmed.factors.spd.base import (
 from geomstats_prodmed.factors.spd.stand_ins import on_variances
 from geomstats_prodmed.factors.spd.symmetric import eigh
 
-#: Relative error in a log above which it is recomputed without squaring.
+#: A log from the fast eigendecomposition is recomputed by an SVD if its relative error may exceed
+#: this.
 _ACCURACY = 1e-10
 
-#: Squaring is tried only where the point's roots are within this ratio.
+#: The fast eigendecomposition squares the condition number. So it is tried only if the roots of the
+#: point's eigenvalues are within this ratio.
 _SQUARABLE = 100
 
 #: A start leaves out the rows whose trace is more than this many times the typical one.
@@ -66,10 +68,12 @@ class BuresLogs(Logs):
         self.vectors = vectors
 
     def _harmonic(self, weights: Array) -> Array:
+        """Return each row's weight times σ_a σ_b / (σ_a + σ_b), shape=[n, d, d]."""
         inverses = 1 / np.maximum(self.values, TINY)
         return weights[:, None, None] / (inverses[:, :, None] + inverses[:, None, :])
 
     def _transport_term(self, weights: Array, coords: Array) -> Array:
+        """Apply the curvature's first term, that of tr(LSLT), to coordinates."""
         frame = self.frame
         mean_map = frame.matrices(self.coords @ weights) + weights.sum() * np.eye(frame.size)
         product = frame.roots[:, None] ** 2 * frame.matrices(coords) @ mean_map
@@ -118,16 +122,16 @@ class BuresFrame(Frame):
         return symmetric.to_matrices(coords, self.size) / self.lengths
 
     def gradient(self, matrices: Array) -> Array:
-        """Apply the adjoint of `matrices`."""
+        """Turn gradients in the matrices L into gradients in their coordinates."""
         return symmetric.to_vectors(symmetric.symmetric_part(matrices) / self.lengths)
 
     def by_coordinate(self, entries: Array) -> Array:
-        """Return, of a real symmetric matrix, the entry to which each coordinate belongs."""
+        """Return for each coordinate its entry of a real symmetric matrix, shape=[dim]."""
         ones = np.full_like(self.point, 1 + 1j if np.iscomplexobj(self.point) else 1)
         return symmetric.to_vectors(entries * ones) / symmetric.to_vectors(ones)
 
     def _by_eigh(self, rows: Array) -> tuple[Array, Array, Array]:
-        """Return L, σ and U from S^½ X S^½: fast, but it squares the conditioning."""
+        """Return L, σ and U from the eigenvectors of S^½ X S^½: fast, but less accurate."""
         half = self.axes * self.roots
         right = (rows.reshape(-1, self.size) @ half).reshape(rows.shape)
         squares, vectors = eigh(adjoint(half) @ right)
@@ -141,9 +145,9 @@ class BuresFrame(Frame):
         """Return L, σ and U by rotating a root of X onto S^½."""
         factors = adjoint(self.axes) @ covariances.roots(rows)
         vectors, values, right = np.linalg.svd(self.roots[:, None] * factors)
-        gaps = factors @ adjoint(vectors @ right) - np.diag(self.roots)
-        gaps *= self.roots
-        maps = (gaps + adjoint(gaps)) / self.sums
+        differences = factors @ adjoint(vectors @ right) - np.diag(self.roots)
+        differences *= self.roots
+        maps = (differences + adjoint(differences)) / self.sums
         # A row that is the point has a log of exactly 0, whatever its weight.
         squares = np.einsum("nij,nij,i->n", maps, maps.conj(), self.roots**2).real
         maps[squares <= (4 * self.resolution) ** 2] = 0
@@ -164,7 +168,7 @@ class BuresFrame(Frame):
         return BuresLogs(out, self, values, vectors) if self.size > 1 else Logs(out)
 
     def exp(self, coords: Array) -> Array:
-        # As F Fᵀ, small eigenvalues survive that S + V + LSL would cancel away.
+        # The end is built as F Fᵀ. That keeps small eigenvalues which would cancel in S + V + LSL.
         maps = self.matrices(coords) + np.eye(self.size)
         if np.linalg.eigvalsh(maps).min() < -math.sqrt(EPS):
             raise OutsideError
@@ -180,7 +184,8 @@ class BuresFrame(Frame):
     def transport(self, coords: Array, end: Frame) -> Array:
         if self.size == 1:
             return coords
-        # geomstats compares eigenvalues with an absolute tolerance: give it unit size.
+        # geomstats compares eigenvalues with an absolute tolerance, so the matrices are scaled to
+        # unit size.
         unit = self.roots[0] * self.roots[-1]
         moved = [
             call(
@@ -211,7 +216,8 @@ class BuresMaps(CovarianceMaps):
 
     def logs(self, points: Array, rows: Array) -> tuple[Array, Array]:
         own, axes = spectra(points)
-        # At unit size, since the product has the square of the units.
+        # The product S^½ X S^½ has the square of the data's units, and is scaled so as not to
+        # overflow.
         unit = own.max(axis=1)[:, None, None]
         root, inverse = (symmetric.with_values(axes, own**exponent) for exponent in (0.5, -0.5))
         values, vectors = spectra(sandwiched(root / unit, rows))
@@ -223,14 +229,13 @@ class BuresMaps(CovarianceMaps):
         return coords.reshape(*rows.shape[:2], -1).view(float).swapaxes(1, 2), rounding_error
 
     def exp(self, points: Array, steps: Array) -> Array:
-        roots = powers(points, 0.5)[0] + np.ascontiguousarray(steps).view(points.dtype).reshape(
-            points.shape
-        )
+        moves = np.ascontiguousarray(steps).view(points.dtype).reshape(points.shape)
+        roots = powers(points, 0.5)[0] + moves
         return symmetric.symmetric_part(adjoint(roots) @ roots)
 
 
 class BuresAdapter(CovarianceAdapter):
-    """SPD(n) or HPD(n). Samples may be singular; a point that carries a frame may not."""
+    """SPD(n) or HPD(n). Rows may be singular, but a point that carries a frame may not."""
 
     allows_singular = True
 
@@ -244,7 +249,8 @@ class BuresAdapter(CovarianceAdapter):
     def start(self, rows: Array, weights: Array) -> Array:
         if len(rows) == 2 and not self.on_edge(rows).any():
             return super().start(rows, weights)
-        # The mean of the rows that are not huge; of all rows if that is singular.
+        # The start is the mean of the rows that are not huge. If that is singular, it is the mean
+        # of all rows.
         traces = np.einsum("nii->n", rows).real
         typical = quantile_bounds(traces[None], weights)[0, 0]
         anchor = rows[np.argmax(traces == typical)]
@@ -260,6 +266,7 @@ class BuresAdapter(CovarianceAdapter):
 
 
 def _root(matrix: BackendArray) -> BackendArray:
+    """Return some F with F Fᵀ equal to the matrix, in the active backend."""
     try:
         # Unlike eigenvectors, this factor is smooth at repeated eigenvalues.
         return gs.linalg.cholesky(matrix)
@@ -269,7 +276,8 @@ def _root(matrix: BackendArray) -> BackendArray:
 
 
 def _squared_dist(point_a: BackendArray, point_b: BackendArray) -> BackendArray:
-    # A residual, unlike the trace formula, does not cancel at small distances.
+    # The distance is the residual of Procrustes' fit. The usual formula in traces would cancel at
+    # small distances.
     root_a = _root(point_a)
     root_b = _root(point_b)
     cross = gs.einsum("...ki,...kj->...ij", root_b, root_a)

@@ -14,12 +14,12 @@ from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 #: Within this ratio of eigenvalues, `eigh` gives their logarithms to 1e-11.
 WELL_CONDITIONED = 1e5
 
-#: Longer lists of numbers are given by their range.
+#: A description lists up to this many numbers, and gives the range of any more.
 _MOST_LISTED = 3
 
 
 def _deviations(matrices: Array) -> Array:
-    """Return the standard deviations, with those lost in rounding raised to it."""
+    """Return each matrix's standard deviations, raised to 1e-15 of its largest, shape=[n, d]."""
     variances = np.abs(np.einsum("nii->ni", matrices))
     floor = 1e-30 * variances.max(axis=1, keepdims=True)
     return np.sqrt(np.where(floor > 0, np.maximum(variances, floor), 1))
@@ -41,7 +41,10 @@ def in_words(matrix: Array) -> str:
 
     (scaled,), (deviations,) = correlations(matrix[None])
     pairs = scaled[np.triu_indices(len(matrix), 1)]
-    name, pairs = ("coherence", np.abs(pairs)) if np.iscomplexobj(pairs) else ("correlation", pairs)
+    name = "correlation"
+    if np.iscomplexobj(pairs):
+        name = "coherence"
+        pairs = np.abs(pairs)
     text = f"s.d. {listed(deviations, '.3g')}"
     return f"{text}; {name} {listed(pairs, '.2f')}" if len(pairs) else text
 
@@ -63,15 +66,14 @@ def symmetrize(matrices: Array) -> Array:
 
 
 def relative_errors(found: Array, matrices: Array) -> Array:
-    """Return the largest difference of each pair, on the scale of correlations."""
+    """Return each pair's largest difference of entries, over their standard deviations."""
     deviations = np.maximum(_deviations(matrices), _deviations(found))
-    # A variance of 0 has no scale of its own for the rounding of the others to be measured on.
+    # A variable of variance 0 has no scale of its own, so the largest one is used.
     deviations = np.where(
         np.einsum("nii->ni", matrices).real > 0, deviations, deviations.max(axis=1)[:, None]
     )
-    return np.abs((found - matrices) / deviations[:, :, None] / deviations[:, None, :]).max(
-        axis=(1, 2)
-    )
+    errors = np.abs((found - matrices) / deviations[:, :, None] / deviations[:, None, :])
+    return errors.max(axis=(1, 2))
 
 
 def lowest_values(matrices: Array) -> Array:
@@ -104,7 +106,8 @@ def definite(matrices: Array) -> Array:
     matrices = symmetrize(matrices)
     size = matrices.shape[1]
     try:
-        # With this much off the diagonal, the factor exists only for safely definite ones.
+        # With its diagonal lowered by a few rounding errors, only a safely definite matrix has a
+        # Cholesky factor.
         np.linalg.cholesky(matrices * (1 - 4 * EPS * size * np.eye(size)))
     except np.linalg.LinAlgError:
         singular = is_singular(project(matrices))
@@ -127,11 +130,10 @@ def definite(matrices: Array) -> Array:
 
 
 def packing_hint(shape: tuple[int, ...], size: int) -> str:
-    """Point to `from_packed` if rows have as many entries as a triangle."""
-    packed = size > 1 and shape[-1:] == (size * (size + 1) // 2,)
-    return (
-        " If those are the triangles of symmetric matrices, unpack them with from_packed." * packed
-    )
+    """Return advice to use `from_packed` if rows have as many entries as a triangle, or else ""."""
+    if size > 1 and shape[-1:] == (size * (size + 1) // 2,):
+        return " If those are the triangles of symmetric matrices, unpack them with from_packed."
+    return ""
 
 
 def definite_root(point: Array) -> Array:
@@ -165,8 +167,8 @@ def log_spectra(matrices: Array, sources: Array, left: Array | None = None) -> t
 def exp_slopes(values: Array) -> Array:
     """Return the divided differences of exp between all pairs of values, shape=[n, d, d]."""
     higher = np.maximum(values[:, :, None], values[:, None, :])
-    gaps = values[:, :, None] - values[:, None, :]
-    return np.exp(higher) * special.exprel(-np.abs(gaps))
+    differences = values[:, :, None] - values[:, None, :]
+    return np.exp(higher) * special.exprel(-np.abs(differences))
 
 
 def gram(factors: Array) -> Array:
@@ -185,7 +187,8 @@ def roots(matrices: Array) -> Array:
         pass
     scaled, deviations = correlations(matrices)
     values, vectors = np.linalg.eigh(scaled)
-    # The root of a rounding error is 1e-8, which would pass for a real variance.
+    # An eigenvalue that is a rounding error has a root of about 1e-8, which would pass for real
+    # spread.
     values[values <= 4 * EPS * matrices.shape[1]] = 0
     return deviations[:, :, None] * vectors * np.sqrt(values)[:, None, :]
 

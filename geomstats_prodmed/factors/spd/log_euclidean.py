@@ -25,14 +25,20 @@ from geomstats_prodmed.factors.vector_spaces import FlatAdapter, IsometricFlatMa
 
 
 def _through_log(points: Array, matrices: Array, power: int) -> Array:
-    """Apply the differential of the logarithm at points, which is self-adjoint, or its inverse."""
+    """Apply the differential of the matrix logarithm at `points` to matrices.
+
+    `power` is 1 for the differential, which is its own adjoint, and -1 for its inverse.
+    """
     values, vectors = covariances.log_spectra(points, points)
     kernel = covariances.exp_slopes(values) ** -power
     return symmetric.filtered(vectors, kernel, symmetric.symmetric_part(matrices))
 
 
 class LogEuclideanAdapter(FlatAdapter, CovarianceAdapter):
-    """SPD(n). Geomstats' own maps compare eigenvalues with an absolute tolerance."""
+    """SPD(n) or HPD(n), with the matrix logarithm as the image.
+
+    geomstats' own maps are not used, since they compare eigenvalues with an absolute tolerance.
+    """
 
     def rounding(self, point: Array) -> float:
         axes, roots, _ = np.linalg.svd(covariances.definite_root(point))
@@ -67,11 +73,9 @@ class LogEuclideanAdapter(FlatAdapter, CovarianceAdapter):
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter | None:
-    return (
-        LogEuclideanAdapter(metric)
-        if type(metric.image_space.metric) in (MatricesMetric, ComplexMatricesMetric)
-        else None
-    )
+    if type(metric.image_space.metric) in (MatricesMetric, ComplexMatricesMetric):
+        return LogEuclideanAdapter(metric)
+    return None
 
 
 FACTOR = Factor(

@@ -77,18 +77,18 @@ class RangeAdapter(IsometricAdapter):
         return self.backward(gradients, near)
 
     def range_adjoint(self, point: Array, gradient: Array, rows: Array, weights: Array) -> Array:
-        """Pull a gradient in the median back to the rows, through the range that they set."""
-        # The range is that of any positive sum S of the rows. It turns by (I - QQᵀ) dS S⁺, and
-        # the median turns with it.
+        """Return the part of the median's gradient that reaches the rows through their range."""
+        # The range is that of any positive sum S of the rows. A change dS rotates it by (I - QQᵀ)
+        # dS S⁺, and the median rotates with it.
         basis = self.basis
         traces = np.einsum("nii->n", rows).real
         shares = weights / np.where(traces > 0, traces, np.inf)
         total = adjoint(basis) @ np.tensordot(shares, rows, axes=1) @ basis
-        turning = (
+        on_sum = (
             (gradient + adjoint(gradient)) @ point @ basis @ np.linalg.solve(total, adjoint(basis))
         )
-        turning -= basis @ (adjoint(basis) @ turning)
-        return np.multiply.outer(shares, symmetric.symmetric_part(turning))
+        on_sum -= basis @ (adjoint(basis) @ on_sum)
+        return np.multiply.outer(shares, symmetric.symmetric_part(on_sum))
 
     def start(self, rows: Array, weights: Array) -> Array:
         if (rows == rows[0]).all():
@@ -109,12 +109,17 @@ def covariance_rows(adapter: Adapter, rows: Array) -> Iterator[Array]:
 
 
 def within_ranges(adapter: Adapter, ranges: Iterator[Array | None]) -> Adapter:
-    """Return the factor with each of those stacks held to the next range, if that is given."""
+    """Return the adapter with each of its stacks of covariances restricted to a range.
+
+    `ranges` yields a basis, or None, for each stack in the order of `covariance_rows`.
+    """
     if isinstance(adapter, CompositeAdapter):
         parts = [within_ranges(part, ranges) for part in adapter.parts]
         return CompositeAdapter(parts, adapter.weights, adapter.layout)
-    if isinstance(adapter, CovarianceAdapter) and (basis := next(ranges)) is not None:
-        return RangeAdapter(adapter.of_size(basis.shape[1]), basis)
+    if isinstance(adapter, CovarianceAdapter):
+        basis = next(ranges)
+        if basis is not None:
+            return RangeAdapter(adapter.of_size(basis.shape[1]), basis)
     return adapter
 
 

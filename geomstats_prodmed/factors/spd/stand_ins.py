@@ -19,7 +19,7 @@ from geomstats_prodmed.factors.layout import is_complex
 
 
 class Variances(RiemannianMetric):
-    """Variances as a straight line in x^power, or in log x if the power is 0."""
+    """The metric on 1 × 1 covariances x under which x^power, or log x for the power 0, is flat."""
 
     def __init__(self, space: Manifold, power: float) -> None:
         super().__init__(space)
@@ -60,13 +60,16 @@ class Variances(RiemannianMetric):
 
 
 def on_variances(power: float, metric: RiemannianMetric) -> RiemannianMetric:
-    """Return the metric, or on 1 × 1 matrices the straight line that it is there."""
+    """Return `Variances` with this power for a metric on 1 × 1 matrices, and else the metric."""
     is_kept = manifold_of(metric).dim > 1 or is_complex(manifold_of(metric))
     return metric if is_kept else Variances(manifold_of(metric), power)
 
 
 class _LowRankBures(PSDBuresWassersteinMetric):
-    """Geomstats aligns roots by rotations alone, so its logs follow the signs of eigenvectors."""
+    """The Bures-Wasserstein metric at low rank, with roots aligned by any orthogonal matrix.
+
+    geomstats allows only rotations, so its logs depend on the arbitrary signs of eigenvectors.
+    """
 
     def _aligned(
         self, point: BackendArray, base_point: BackendArray

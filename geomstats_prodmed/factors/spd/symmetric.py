@@ -10,13 +10,15 @@ import numpy as np
 
 from geomstats_prodmed._arrays import TINY, Array, adjoint
 
-#: Numbers in one temporary of the dense Hessian, so that it stays in cache.
+#: A dense Hessian is summed in blocks whose temporary arrays hold about this many numbers, so that
+#: they stay in cache.
 _BLOCK_FLOATS = 2**16
 
 #: Up to this size, forming the Hessian costs less than a few products with it.
 DENSE_SIZE = 12
 
-#: The closed form is some 150 array operations, which LAPACK beats on fewer matrices than this.
+#: The closed form for 3 × 3 matrices takes some 150 array operations. LAPACK is faster on fewer
+#: matrices than this.
 _MANY = 128
 
 
@@ -38,12 +40,14 @@ def entry_norms(size: int) -> Array:
 
 @functools.lru_cache(maxsize=16)
 def _imaginary(size: int) -> tuple[Array, Array]:
+    """Return the indices of the entries above the diagonal, which alone have imaginary parts."""
     return np.triu_indices(size, 1)
 
 
 def to_vectors(matrices: Array) -> Array:
     """Return orthonormal coordinates of matrices, shape=[..., d, d], with imaginary parts last."""
-    first, second, _ = triangle(size := matrices.shape[-1])
+    size = matrices.shape[-1]
+    first, second, _ = triangle(size)
     vectors = matrices.real[..., first, second] * entry_norms(size)
     if matrices.dtype.kind != "c":
         return vectors
@@ -52,7 +56,8 @@ def to_vectors(matrices: Array) -> Array:
 
 def to_matrices(vectors: Array, size: int) -> Array:
     """Undo `to_vectors`."""
-    count = len(norms := entry_norms(size))
+    norms = entry_norms(size)
+    count = len(norms)
     matrices = (vectors[..., :count] / norms)[..., triangle(size)[2]]
     if vectors.shape[-1] == count:
         return matrices
@@ -72,14 +77,15 @@ def with_values(vectors: Array, values: Array) -> Array:
 
 
 def filtered(vectors: Array, kernel: Array, matrices: Array) -> Array:
-    """Return U (kernel ∘ UᴴMU) Uᴴ."""
+    """Multiply matrices entry by entry with `kernel`, in the eigenbases U: U (kernel ∘ UᴴMU) Uᴴ."""
     inverse = adjoint(vectors)
     return vectors @ (kernel * (inverse @ matrices @ vectors)) @ inverse
 
 
 def summed_filter(vectors: Array, kernel: Array, matrix: Array) -> Array:
     """Return the sum over the rows of `filtered`, for one matrix."""
-    # With the eigenvectors in rows, the first and the last product are each one long one.
+    # With all eigenvectors stacked as rows, the first and the last product each become one large
+    # one.
     rows = np.ascontiguousarray(adjoint(vectors))
     stacked = rows.reshape(-1, len(matrix))
     rotated = (stacked @ matrix).reshape(rows.shape) @ vectors
@@ -118,7 +124,10 @@ def filter_matrix(vectors: Array, kernel: Array) -> Array:
 
 
 def _complex_filter_matrix(vectors: Array, kernel: Array, rows: int) -> Array:
-    """Sum over the eigenvectors' projectors P, each written as the real matrix Re P + Im P."""
+    """Do `filter_matrix` for Hermitian matrices, `rows` of them at a time.
+
+    The sums run over the eigenvectors' projectors P, each written as the real matrix Re P + Im P.
+    """
     size = vectors.shape[1]
     sums = np.zeros((size**2,) * 2)
     for start in range(0, len(vectors), rows):
@@ -142,7 +151,7 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     if matrices.shape[1] != 3 or len(matrices) < _MANY or matrices.dtype.kind == "c":
         return np.linalg.eigh(matrices)
     a, b, c, d, e, f = matrices.reshape(-1, 9).T[[0, 4, 8, 3, 6, 7]]
-    # The part without the trace, at unit size.
+    # Subtract the mean eigenvalue, and scale the rest to unit size.
     mean = (a + b + c) / 3
     a = a - mean
     b = b - mean
@@ -159,8 +168,8 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     )
     half = _dot(second, image) + lone / 2
     across = _dot(third, image)
-    gap = np.copysign(np.sqrt(half * half + across * across) + TINY, half)
-    tangent = across / (half + gap)
+    radius = np.copysign(np.sqrt(half * half + across * across) + TINY, half)
+    tangent = across / (half + radius)
     cosine = 1 / np.sqrt(1 + tangent * tangent)
     sine = tangent * cosine
     vectors = np.empty((3, 3, len(mean)))
@@ -170,7 +179,7 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
             cosine * second[k] + sine * third[k],
             cosine * third[k] - sine * second[k],
         )
-    values = np.array([lone, gap - lone / 2, -gap - lone / 2]) * size + mean
+    values = np.array([lone, radius - lone / 2, -radius - lone / 2]) * size + mean
     return values.T, np.ascontiguousarray(vectors.transpose(2, 0, 1))
 
 
@@ -182,7 +191,10 @@ def _dot(one: Vector, other: Vector) -> Array:
 
 
 def _lone_axis(a: Array, b: Array, c: Array, d: Array, e: Array, f: Array) -> tuple[Vector, Array]:
-    """Return the eigenpair that stands farthest from the others, by Viète's formula."""
+    """Return the most isolated eigenvector and eigenvalue of [[a, d, e], [d, b, f], [e, f, c]].
+
+    The matrices must have the trace 0. The eigenvalue comes from Viète's formula for the cubic.
+    """
     dd = d * d
     ee = e * e
     ff = f * f
@@ -213,7 +225,10 @@ def _lone_axis(a: Array, b: Array, c: Array, d: Array, e: Array, f: Array) -> tu
 
 
 def _complement(x: Array, y: Array, z: Array) -> tuple[Vector, Vector]:
-    """Return two axes square to a unit vector: columns of the reflection that takes it to ±z."""
+    """Return two orthonormal vectors that are orthogonal to the unit vector (x, y, z).
+
+    They are columns of the Householder reflection that takes it to the last axis.
+    """
     sign = np.copysign(1, z)
     scale = -1 / (1 + np.abs(z))
     mixed = x * y * scale

@@ -16,7 +16,7 @@ from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.sample import RowFunction, Sample
 from geomstats_prodmed.inputs.tables.output import Readout
 
-#: The arrays that a result keeps of one resample, by name, or why its refit failed.
+#: The result of one resample: its arrays by name, or the reason why its refit failed.
 Outcome = dict[str, Array] | str
 
 
@@ -65,18 +65,21 @@ class Equation(ABC):
 
     @abstractmethod
     def large_sample(self, serial: bool | None) -> tuple[list[str], State]:
-        """Do `assume`, and check the Jacobian. Return cautions, and what a result keeps."""
+        """Prepare the large-sample theory: set the dependence, and check the Jacobian.
+
+        Return the warnings, and the arrays that the result is to store.
+        """
 
     @abstractmethod
     def refits(self, n_resamples: int) -> Refits:
-        """Return what solves the equation on so many resamples."""
+        """Return the object that solves the equation again on each of the resamples."""
 
     @abstractmethod
     def _stored(self) -> State:
         """Return the subclass's own arguments, as plain values."""
 
     def assume(self, serial: bool | None, function: RowFunction, owners: Array) -> list[str]:
-        """Set the dependence, and return cautions if the rows' `function` belies it."""
+        """Set `dependence`, and return any warnings about it. See `assumptions.assume`."""
         self.dependence, notes = assume(self.sample, serial, function, owners)
         self.check_dependence()
         return notes
@@ -103,7 +106,7 @@ class Equation(ABC):
 
     @classmethod
     def restored(cls, state: State) -> Equation:
-        """Undo `state`."""
+        """Rebuild an equation from what its `state` returned."""
         state = dict(state)
         estimator = state.pop("estimator")
         dependence = state.pop("dependence")

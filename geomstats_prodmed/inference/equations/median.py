@@ -14,7 +14,7 @@ from geomstats_prodmed._arrays import Array, Data, Summary, Values, check_memory
 from geomstats_prodmed._format import State
 from geomstats_prodmed.estimators.records import Estimates, SupportsInference
 from geomstats_prodmed.exceptions import InferenceError
-from geomstats_prodmed.geometry.product import NormalChart, Turns
+from geomstats_prodmed.geometry.product import AxisRotations, NormalChart
 from geomstats_prodmed.geometry.weights import odds_slopes
 from geomstats_prodmed.inference import allowances
 from geomstats_prodmed.inference.assumptions import check_size, counts_hint
@@ -44,36 +44,43 @@ from geomstats_prodmed.solver.search.lowest import other_minima
 from geomstats_prodmed.solver.ties import heaviest_ties
 from geomstats_prodmed.weighting.rule import WeightInfluence
 
-#: Rows are taken for the fitted ones if they give the fitted objective within `tol` or this share.
+#: The rows passed to `infer` are accepted as the fitted ones if they give the fitted objective to
+#: this share, or to `tol` if that is larger.
 _SAME_OBJECTIVE = 1e-9
-#: That objective may be off by this many rounding errors more.
+
+#: Beyond that share, the objective may differ by this many of its rounding errors.
 _OBJECTIVE_ROUNDINGS = 8
 
-#: The fitted rows' score is within this multiple of `tol` of 0. It is large since the Hessian can
-#: be.
+#: Those rows' score at the estimate must also be within this multiple of `tol` from 0. The multiple
+#: is large because the Hessian can be.
 _SCORE_TOLS = 1e3
-#: That score may be off by this many rounding errors more.
+
+#: Beyond that, the score may differ from 0 by this many of its rounding errors.
 _SCORE_ROUNDINGS = 16
 
-#: A Jacobian that rests on fewer rows than this is mostly noise.
+#: Standard errors get a warning if the Jacobian rests on fewer effective rows than this.
 _LEAST_SUPPORT = 3
 
-#: A weight is ill determined only if its log odds have a standard error above this.
+#: A balance equation is reported as flat only if a weight's log odds have a larger standard error.
 _LOOSE_ODDS = 0.3
-#: That error must also be above this over √n. Well-posed balance equations give about 3 over √n.
+
+#: That standard error must also exceed this over √n. Well-posed equations give about 3 over √n.
 _FLAT_BALANCE = 9
 
 #: Below this effective sample size, no covariance is given.
 _LEAST_SIZE = 8
-#: Below this effective sample size, the covariance comes with a caution.
+
+#: Below this effective sample size, the covariance comes with a warning.
 _SMALL_SIZE = 20
 
-#: Another local minimum is distant if it lies more than this many standard errors away.
+#: Another local minimum gets a warning if it lies more than this many standard errors away.
 _DISTANT = 3
-#: It is as good as the estimate if its objective is within this many standard errors.
+
+#: For that warning, its objective must also be within this many standard errors of the estimate's.
 _AS_GOOD = 2
 
-#: With this much weight on the far side of a compact factor, that side could win another sample.
+#: If this share of the weight lies on the far side of a compact factor, the centre of those rows is
+#: checked like another minimum. It could be the median of another sample.
 _FAR_WEIGHT = 0.2
 
 _UNRELIABLE = (
@@ -91,22 +98,26 @@ _TIED = (
 
 
 class MedianEquation(Equation):
-    """The rows' unit vectors from each median sum to 0.
+    """The estimating equation Σ w ψ = 0 of one median, or of each median of a path.
 
     Parameters
     ----------
+    estimator : estimator
+    sample : Sample
     turns : list, optional
-        For each median, the axes of a result that an earlier release stored. Default: those of
-        the estimator's `transform`.
+        For a result that an earlier release stored: the rotations of each median's axes, as in
+        `FitState`. Default: those of the estimator's `transform`.
     inverses : list, optional
-        For each median, the inverse Jacobian if it is not the Hessian's.
+        For each median, -A⁻¹ by secants, or None if the Hessian's is used.
+    solved : Estimates, optional
+        The estimator's, if they are at hand.
     """
 
     def __init__(
         self,
         estimator: SupportsInference,
         sample: Sample,
-        turns: Sequence[Turns] | None = None,
+        turns: Sequence[AxisRotations] | None = None,
         inverses: Sequence[Array | None] = (),
         solved: Estimates | None = None,
     ) -> None:
@@ -127,8 +138,9 @@ class MedianEquation(Equation):
         clusters: Values | None,
         lazy: bool,
     ) -> MedianEquation:
-        """Read the rows of a fit."""
-        if not (solved := estimator.solved()).converged:
+        """Read the rows that an estimator was fitted to, and return its equation on them."""
+        solved = estimator.solved()
+        if not solved.converged:
             raise InferenceError(
                 "The fit did not converge, so it solves no equation that the theory "
                 "describes. Follow the fit's warning: raise max_iter, or use "
@@ -137,7 +149,8 @@ class MedianEquation(Equation):
         omit = parser.check_policy(estimator.nan_policy)
         labels = {"clusters": clusters}
         sample = parser.read(solved.product, X, weights, labels=labels, omit=omit, lazy=lazy)
-        # Results compute on demand, and the caller may reuse the arrays by then.
+        # A result computes its limits on demand. The rows are copied, since the caller may have
+        # changed the arrays by then.
         return cls(copy.copy(estimator), sample.detached(), solved=solved)
 
     def _stored(self) -> State:
@@ -147,9 +160,9 @@ class MedianEquation(Equation):
     def charts(self) -> list[NormalChart]:
         """The coordinates at each median, in which results are given."""
         points = self.estimates.points
-        turns: Sequence[Turns | None] = self.turns or [self.estimates.turns] * len(points)
+        turns: Sequence[AxisRotations | None] = self.turns or [self.estimates.turns] * len(points)
         pairs = zip(points, turns, strict=True)
-        return [self.sample.product.chart(point).turned(turns) for point, turns in pairs]
+        return [self.sample.product.chart(point).rotated(turns) for point, turns in pairs]
 
     def summary(self, function: Summary | str) -> Summary:
         """Return a function as it is, or the entry of the median that has this name."""
@@ -160,27 +173,24 @@ class MedianEquation(Equation):
 
     @functools.cached_property
     def marginal_point(self) -> Array:
-        """Each factor's own median, written as the joint one is."""
+        """Each factor's own median, as one point in the same variant as the joint median."""
         product = self.sample.product
         joint = self.estimates.points[0]
         rule = self.estimates.rule
-        own = (
-            None
-            if getattr(rule, "rms", False)
-            else self.estimates.learnt.get("marginal_estimates_")
-        )
-        if own is None:
-            own = [own_median(self.sample.factor(j), [part])[0] for j, part in enumerate(joint)]
-        return product.layout.join(product.variant([part[None] for part in own], joint))[0]
+        medians = self.estimates.learnt.get("marginal_estimates_")
+        # With scale="rms" the rule has learnt means, and not medians.
+        if medians is None or getattr(rule, "rms", False):
+            medians = [own_median(self.sample.factor(j), [part])[0] for j, part in enumerate(joint)]
+        return product.layout.join(product.variant([part[None] for part in medians], joint))[0]
 
     def shifts(self, function: Summary) -> Array:
-        """Return what keeps an angle continuous along the path, shape=[n_medians]."""
+        """Return the whole periods to add to an angle at each median, so that it is continuous."""
         solved = self.estimates
         grid = np.ones(1) if solved.grid is None else solved.grid.alphas
         return path_shifts(function, solved.product, solved.points, grid)
 
     def model(self, index: int, dense: bool = True) -> QuadraticModel:
-        """Return the objective about one median, with its slopes in the weights if it is dense.
+        """Return the model at one median. If it is `dense`, it has the `WeightDerivatives` too.
 
         Raises `InferenceError` unless that point is the median of these rows.
         """
@@ -191,12 +201,11 @@ class MedianEquation(Equation):
         expected = solved.objectives[index]
         slack = max(_SAME_OBJECTIVE, attainable(self.sample, solved.rule.limits).tol)
         change = abs(model.sums.objective - expected)
-        # Outliers can blind the objective to a change of data, but not the score.
+        is_same_objective = change <= slack * expected + _OBJECTIVE_ROUNDINGS * model.noise
+        # Beside huge outliers, the objective hardly shows a change of the data. The score does.
         rounding = _SCORE_ROUNDINGS * model.rounding_error * model.weiszfeld_sum
-        if not (
-            change <= slack * expected + _OBJECTIVE_ROUNDINGS * model.noise
-            and (model.slope <= _SCORE_TOLS * slack + rounding or self.is_marginal)
-        ):
+        is_solved = model.gradient_norm <= _SCORE_TOLS * slack + rounding or self.is_marginal
+        if not (is_same_objective and is_solved):
             raise InferenceError(
                 "X and weights are not what the estimator was fitted to: its estimate is "
                 "not their median. Pass the same X and weights as to fit, or fit again."
@@ -218,7 +227,10 @@ class MedianEquation(Equation):
         return self._linearised(probe=False)[0]
 
     def uncertainties(self, covariances: Iterable[Array], support: float) -> list[LinearMedian]:
-        """Return what gives the limits at each median, from its covariance and its `support`."""
+        """Return a `LinearMedian` for each median, which computes its intervals.
+
+        `support` is the effective number of rows that the Jacobians rest on.
+        """
         pairs = zip(self.linears, covariances, strict=True)
         medians = [uncertainty_of(self.dependence, *pair, support) for pair in pairs]
         is_joint = self.estimates.rule.joint and self.linears[0].weight_influence.estimated
@@ -272,7 +284,11 @@ class MedianEquation(Equation):
         return self.weight_influence(model)
 
     def _linearised(self, probe: bool) -> tuple[list[Linearization], list[Secant]]:
-        """Do `linears`. With `probe`, first settle `inverses`, and return the secants too."""
+        """Linearise the equation at each median.
+
+        With `probe`, each Jacobian is first checked by a `Secant`, which sets `inverses`. Those
+        secants are returned too.
+        """
         linears = list[Linearization]()
         secants = []
         inverses = [*self.inverses]
@@ -296,17 +312,18 @@ class MedianEquation(Equation):
         try:
             yield
         except InferenceError as error:
-            if (grid := self.estimates.grid) is None:
+            grid = self.estimates.grid
+            if grid is None:
                 raise
             raise InferenceError(f"At α = {grid.alphas[index]:g}: {error}") from None
 
     def scores(self) -> tuple[RowFunction, Array]:
-        return functools.partial(
-            _scores, self.central, self.is_marginal
-        ), self.sample.product.owners
+        scores = functools.partial(_scores, self.central, self.is_marginal)
+        return scores, self.sample.product.owners
 
     def check_dependence(self) -> None:
-        # A marginal median loses only the limits of a factor whose rows lie in too few sums.
+        # A marginal median is not refused as a whole. Only a factor whose rows lie in too few sums
+        # goes without limits.
         if not self.is_marginal:
             super().check_dependence()
 
@@ -315,42 +332,44 @@ class MedianEquation(Equation):
 
     def large_sample(self, serial: bool | None) -> tuple[list[str], State]:
         sample = self.sample
-        product = self.sample.product
+        product = sample.product
         size = len(self.charts)
         dim = product.dim
         is_path = self.kind == "path"
         remedy = "Use bootstrap, whose standard errors need no dense covariance."
         check_memory(f"Inference in {dim} dimensions", (5 + 3 * size) * dim**2, remedy)
         notes = _check_size(sample)
-        (self.linears, secants) = self._linearised(probe=True)
-        # With estimated weights the score intervals are worth having even then.
-        if (
-            any(one.is_outweighed for one in secants)
-            and not self.linears[0].weight_influence.estimated
-        ):
+        self.linears, secants = self._linearised(probe=True)
+        # Estimated weights already even out the factors, so their score intervals are still given.
+        is_collinear = any(secant.is_nearly_collinear for secant in secants)
+        if is_collinear and not self.linears[0].weight_influence.estimated:
             raise InferenceError(
                 "One coordinate outweighs the others, whose medians then rest on a few rows. Use "
                 "CalibratedMedian with a factor for each unit, or bootstrap."
             )
-        support = min((one.support for one in secants), default=line_support(sample))
+        support = min((secant.support for secant in secants), default=line_support(sample))
+
+        # For a single median, the influence values of the log weights follow those of the location.
         influences = [linear.location if is_path else linear for linear in self.linears]
         plain = [self.dependence.moments(influence)[1] for influence in influences]
-        # The factor weights' influence values follow the location's.
         owners = np.r_[product.owners, product.n_factors + np.arange(product.n_factors)]
-        notes += self.assume(serial, self.linears[self.estimates.reference], owners)
+        central = self.linears[self.estimates.reference]
+        notes += self.assume(serial, central, owners)
         adjusted = plain
         if self.dependence.df < math.inf:
             adjusted = [*map(self.dependence.covariance, influences)]
+        # The first set of covariances is shown in attributes, and the second is used by intervals.
         joints = np.array([self.dependence.reported(plain, adjusted), adjusted])
-        errors = np.sqrt(
-            product.by_factor(np.einsum("gii->ig", joints[0, :, :dim, :dim])).max(axis=1)
-        )
-        if isinstance(linear := self.linears[self.estimates.reference], MarginalLinearization):
-            support = min(linear.supports)
-            for j, part in enumerate(linear.parts):
-                notes += _check_local(self.dependence.on(sample.factor(j)), part, errors[[j]])
+
+        variances = np.einsum("gii->ig", joints[0, :, :dim, :dim])
+        factor_errors = np.sqrt(product.by_factor(variances).max(axis=1))
+        if isinstance(central, MarginalLinearization):
+            support = min(central.supports)
+            for j, part in enumerate(central.parts):
+                dependence = self.dependence.on(sample.factor(j))
+                notes += _check_local(dependence, part, factor_errors[[j]])
         else:
-            notes += _check_local(self.dependence, linear, errors)
+            notes += _check_local(self.dependence, central, factor_errors)
         kept: State = {
             "covariances": joints[..., :dim, :dim],
             "error_notes": self._doubts(support),
@@ -358,26 +377,27 @@ class MedianEquation(Equation):
         }
         if is_path:
             return notes, kept
+
         odds = odds_slopes(self.estimates.factor_weights[0])
-        variances = np.einsum("ij,pjk,ik->pi", odds, joints[:, 0, dim:, dim:], odds)
-        errors = np.sqrt(np.abs(variances))
-        loose = errors.max() > max(_LOOSE_ODDS, _FLAT_BALANCE / math.sqrt(sample.n_effective))
-        is_flat = bool(loose and self.estimates.rule.joint)
-        kept["error_notes"] = kept["error_notes"] or [_FLAT] * is_flat
-        if (df := linear.weight_influence.df) < math.inf:
-            kept["odds_df"] = df
-        return notes, kept | {"odds_errors": errors}
+        odds_variances = np.einsum("ij,pjk,ik->pi", odds, joints[:, 0, dim:, dim:], odds)
+        odds_errors = np.sqrt(np.abs(odds_variances))
+        loosest = max(_LOOSE_ODDS, _FLAT_BALANCE / math.sqrt(sample.n_effective))
+        if self.estimates.rule.joint and odds_errors.max() > loosest and not kept["error_notes"]:
+            kept["error_notes"] = [_FLAT]
+        if central.weight_influence.df < math.inf:
+            kept["odds_df"] = central.weight_influence.df
+        return notes, kept | {"odds_errors": odds_errors}
 
     def _doubts(self, support: float) -> list[str]:
         """Return a reason to distrust the standard errors, if there is one."""
-        tied = max(linear.tied_weight for linear in self.linears)
         if self.is_tied:
+            tied = max(linear.tied_weight for linear in self.linears)
             return [_TIED.format(tied, "the median")]
-        if (ties := heaviest_ties(self.sample)).max() > allowances.COARSE_COLUMN:
-            return [
-                _TIED.format(ties.max(), f"one value of {self.sample.product.names[ties.argmax()]}")
-            ]
-        return [_UNRELIABLE] * (support < _LEAST_SUPPORT)
+        ties = heaviest_ties(self.sample)
+        if ties.max() > allowances.COARSE_COLUMN:
+            name = self.sample.product.names[ties.argmax()]
+            return [_TIED.format(ties.max(), f"one value of {name}")]
+        return [_UNRELIABLE] if support < _LEAST_SUPPORT else []
 
     @property
     def is_tied(self) -> bool:
@@ -386,7 +406,10 @@ class MedianEquation(Equation):
 
 
 def _check_local(dependence: Dependence, linear: Linearization, errors: Array) -> list[str]:
-    """Warn if the estimate could have been far away, where no local theory reaches."""
+    """Return a warning if another sample's estimate could lie far away, beyond any local theory.
+
+    `errors`, shape=[K], are the factors' standard errors.
+    """
     sample = dependence.sample
     product = sample.product
     remedy = "Standard errors say little: use contains, or bootstrap."
@@ -395,14 +418,15 @@ def _check_local(dependence: Dependence, linear: Linearization, errors: Array) -
             return [f"The median of {name} is uncertain over much of the manifold. {remedy}"]
     rise = functools.partial(rise_statistic, dependence, linear.request.factor_weights)
     minima = [one.point for one in other_minima(sample, linear.request, linear.chart.point)]
-    for rival in minima + _far_clusters(sample, linear.chart):
-        distant = (product.norms(linear.chart.log(rival)) > _DISTANT * errors).any()
-        if distant and rise(linear.chart, product.chart(rival)) < _AS_GOOD:
+    for other in minima + _far_clusters(sample, linear.chart):
+        is_distant = (product.norms(linear.chart.log(other)) > _DISTANT * errors).any()
+        if is_distant and rise(linear.chart, product.chart(other)) < _AS_GOOD:
             return [f"A distant point is as good, within sampling error. {remedy}"]
     return []
 
 
 def _scores(model: QuadraticModel, is_marginal: bool, chunk: Chunk) -> Array:
+    """Return the rows' scores at the model's point: jointly, or each factor's own unit logs."""
     if is_marginal:
         return factor_directions(model.chart, chunk)[1]
     rows = residuals_at(model.chart, model.request.factor_weights, chunk)
@@ -410,12 +434,14 @@ def _scores(model: QuadraticModel, is_marginal: bool, chunk: Chunk) -> Array:
 
 
 def _check_size(sample: Sample) -> list[str]:
+    """Raise an error if the rows are too few for a covariance, and warn if they are few."""
     size = round(sample.n_effective, 6)
     dim = sample.product.dim
     needed = max(dim + sample.product.n_factors + 1, _LEAST_SIZE)
     remedy = "Use bootstrap for standard errors, or reduce the dimension."
     check_size(sample, needed, f"a covariance in {dim} dimensions", remedy)
-    if (fewest := sample.counts.min()) < min(_SMALL_SIZE, sample.n):
+    fewest = sample.counts.min()
+    if fewest < min(_SMALL_SIZE, sample.n):
         name = sample.product.names[sample.counts.argmin()]
         return [f"Only {fewest} of the rows have {name}, so its intervals are rough. Collect more."]
     if size < _SMALL_SIZE:
@@ -427,16 +453,14 @@ def _check_size(sample: Sample) -> list[str]:
 
 
 def _far_clusters(sample: Sample, chart: NormalChart) -> list[list[Array]]:
-    """Move each compact factor to its far side's rows, which another sample may favour."""
+    """Return the points at which one compact factor is moved to the centre of its far rows."""
     small = sample.pilot or sample
     points = []
     for j, adapter in enumerate(sample.product.adapters):
         if 0 < adapter.injectivity_radius < np.inf and small.counts[j]:
             parts, weights = small.factor(j).subsample(adapter.n_screened)
-            far = (
-                adapter.distances(chart.point[j][None], parts[0])[0]
-                > adapter.injectivity_radius / 2
-            )
+            distances = adapter.distances(chart.point[j][None], parts[0])[0]
+            far = distances > adapter.injectivity_radius / 2
             if weights @ far > _FAR_WEIGHT:
                 centre = adapter.start(parts[0][far], weights[far])
                 points.append([*chart.point[:j], centre, *chart.point[j + 1 :]])

@@ -19,15 +19,17 @@ from geomstats_prodmed.solver.implicit import Jacobian, predicted
 from geomstats_prodmed.solver.median import SingularMedianError
 from geomstats_prodmed.solver.quadratic import QuadraticModel
 
-#: Beyond this many numbers in a sample, single fits are as fast as NumPy's batch of resamples.
+#: Resamples are solved together by NumPy's kernel if the sample has at most this many numbers.
+#: Beyond that, single fits are as fast.
 _MOST_FLOATS = 2**13
-#: The compiled kernel stays ahead of single fits up to this many numbers.
+#: The same limit for the compiled kernel.
 _MOST_COMPILED = 2**16
 
-#: On larger matrices the kernels take more rounds than Newton's method does.
+#: Resamples of larger matrices than this are solved one by one. The kernels would need more rounds
+#: than Newton's method needs steps.
 _LARGEST_MATRIX = 3
 
-#: Numbers in one block of resamples, so that it stays in cache.
+#: A block of resamples holds about this many numbers, so that it stays in cache.
 _BLOCK_FLOATS = 2**17
 
 _NOT_DRAWN = "No row with some factor was drawn"
@@ -53,7 +55,7 @@ class MedianRefits:
         self.sample = sample
         self.model = model
         self.influence = None
-        # Weights that depend on the median move too far between resamples for a linear guess.
+        # Balanced weights move too far between resamples for a linear prediction to help.
         if model.request.dense and not (joint or estimates.rule.separate):
             jacobian = Jacobian(sample, model, strict=False)
             self.influence = sample.values(lambda chunk: jacobian.direct(chunk)[1])
@@ -61,7 +63,7 @@ class MedianRefits:
         small = all(len(shape) == 1 or shape[0] <= _LARGEST_MATRIX for shape in shapes)
         self.effort = n_resamples * sample.n * len(estimates.points)
         maps = factors_for(product, sample.n) if small and not joint else None
-        # The choice is made here, so that all workers make the same one.
+        # Whether to compile is decided here, so that all workers use the same kernel.
         self.compiled = worth_compiling(product, self.effort)
         compiled = self.compiled and maps and all(own.model for own in maps)
         few = sample.n * product.dim <= (_MOST_COMPILED if compiled else _MOST_FLOATS)
@@ -72,17 +74,18 @@ class MedianRefits:
         """Return the points and factor weights under each row of `weights`."""
         estimates = self.estimates
         product = self.sample.product
+        grid = estimates.grid
         along = None
-        if (grid := estimates.grid) is not None:
+        if grid is not None:
             along = np.array([multipliers(product.n_factors, grid.factor, a) for a in grid.alphas])
         driver = Driver(
-            product.partial(self.sample.counts.min() < self.sample.n),
-            estimates.rule,
-            self.maps,
-            self.compiled and kernels() is not None,
-            estimates.learnt,
-            estimates.points,
-            along,
+            product=product.partial(self.sample.counts.min() < self.sample.n),
+            rule=estimates.rule,
+            maps=self.maps,
+            compiled=self.compiled and kernels() is not None,
+            hint=estimates.learnt,
+            starts=estimates.points,
+            multipliers=along,
             as_starts=True,
         )
         found = driver.solve(_Resamples(self, weights))
@@ -124,7 +127,8 @@ class _Resamples(Block):
         estimates = self.refits.estimates
         weights = self.weights[k]
         start = estimates.points[estimates.reference]
-        if (influence := self.refits.influence) is not None:
+        influence = self.refits.influence
+        if influence is not None:
             start = predicted(self.refits.model, influence @ weights / weights.sum(), start)
         try:
             return estimates.refit(sample, start)

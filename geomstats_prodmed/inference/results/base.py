@@ -53,7 +53,7 @@ def check_level(confidence_level: float) -> float:
 
 
 def frozen(array: Array) -> BackendArray:
-    """Return a backend copy, read-only where the backend can be."""
+    """Return a copy in the backend's type, which is read-only if the backend allows that."""
     copy = to_backend(array)
     if isinstance(copy, np.ndarray):
         copy.flags.writeable = False
@@ -85,7 +85,7 @@ class Source(Protocol):
 
     @classmethod
     def restored(cls, state: State) -> Source:
-        """Undo `state`."""
+        """Rebuild the source from what its `state` returned."""
 
 
 class Result(ABC):
@@ -108,7 +108,7 @@ class Result(ABC):
     _pages: dict[float, Page]
 
     def __init__(self, source: Source, notes: Iterable[str], **stored: Any) -> None:
-        """Keep `stored`, the subclass's other arguments, which a pickle holds too."""
+        """Keep the source, the notes and the subclass's arrays, which a pickle stores too."""
         self._set(source=source, notes=tuple(dict.fromkeys(notes)), _stored=stored)
         self._set(_warned=set(), _pages={})
 
@@ -132,6 +132,7 @@ class Result(ABC):
         type(self).__init__(self, self._source_type.restored(state.pop("source")), **state)
 
     def _set(self, **attributes: object) -> None:
+        """Set attributes, which ordinary assignment refuses on a frozen result."""
         for name, value in attributes.items():
             object.__setattr__(self, name, value)
 
@@ -151,7 +152,7 @@ class Result(ABC):
     def _frame(
         self, rows: Sequence[Row], level: float, levels: Sequence[str], groups: Labels | None = None
     ) -> pd.DataFrame:
-        """Find effects, warn of their gaps and cautions, and return them as a frame."""
+        """Compute effects, warn of any missing limits or cautions, and return them as a frame."""
         effects = Effects(rows, level)
         self.warn(effects.remarks)
         return effects.to_frame(levels, groups)
@@ -161,11 +162,16 @@ class Result(ABC):
         sample = self.source.sample
         dropped = self.source.n_dropped
         effective = round(sample.n_effective)
-        details = [f"worth {effective} of equal weight"] * (effective < sample.n)
-        details += [f"{dropped} incomplete row{'s' * int(dropped > 1)} dropped"] * bool(dropped)
+        details = []
+        if effective < sample.n:
+            details.append(f"worth {effective} of equal weight")
+        if dropped:
+            details.append(f"{dropped} incomplete {'rows' if dropped > 1 else 'row'} dropped")
         if dropped and sample.origin.valid_ranges:
             details.append(f"counting values outside {sample.origin.valid_ranges} as missing")
-        return f"n = {sample.n}" + f" ({', '.join(details)})" * bool(details)
+        if not details:
+            return f"n = {sample.n}"
+        return f"n = {sample.n} ({', '.join(details)})"
 
     @abstractmethod
     def _page(self, level: float) -> Page:
@@ -176,14 +182,18 @@ class Result(ABC):
         if level not in self._pages:
             self._pages[level] = self._page(level)
         title, tables, sentences, remarks = self._pages[level]
-        # A warning has given each note in full, so the summary only recalls it.
+        # Each note has been given in full as a warning, so the summary shows only its first
+        # sentence.
         heads = [re.split(r"(?<=[.]) (?=[A-Z])", note)[0] for note in self.notes]
         cautions = [f"{head} See notes." if head not in self.notes else head for head in heads]
         cautions += [text for text in remarks if not text.startswith(tuple(heads))]
         sample = self.source.sample
         if sample.counts.min() < sample.n:
-            counts = [*map("{} {}".format, sample.product.titles, sample.counts)]
-            listed = ", ".join(counts[:MOST_EFFECTS]) + ", …" * (len(counts) > MOST_EFFECTS)
+            pairs = zip(sample.product.titles, sample.counts, strict=True)
+            counts = [f"{title} {count}" for title, count in pairs]
+            listed = ", ".join(counts[:MOST_EFFECTS])
+            if len(counts) > MOST_EFFECTS:
+                listed += ", …"
             gaps = f"Rows with each factor: {listed}. Gaps are taken to fall completely at random."
             sentences = [gaps, *sentences]
         paragraphs = [" ".join(filter(None, sentences)), *[f"Caution: {c}" for c in cautions]]

@@ -20,22 +20,29 @@ if TYPE_CHECKING:
 
 #: A summary has lines of at most this many characters.
 WIDTH = 100
+
 #: The leading table of a summary has at most this many rows.
 MOST_EFFECTS = 12
+
 #: By default, any other table of a summary has at most this many rows.
 MOST_ROWS = 8
+
 #: Names in a table that is too wide are shortened, but to no fewer characters than this.
 _LEAST_NAME = 24
-#: Numbers are printed with at least this many digits, and with two of their interval's width.
+
+#: Numbers are printed with at least this many significant digits. They get more if that is needed
+#: to show two digits of their interval's width.
 _DIGITS = 5
-#: A remark names at most this many further subjects.
+
+#: A remark that holds for several subjects is given for the first, and lists this many more.
 _MOST_NAMED = 4
-#: Work that takes longer than so many seconds shows a progress bar.
+
+#: Computing the effects shows a progress bar once it has taken this many seconds.
 _PATIENCE = 3
 
 
 class Table(NamedTuple):
-    """Cells of text under a header. `omitted` more rows are to be found by the call `see`."""
+    """Cells of text under a header. The footer says that the call `see` has `omitted` more rows."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -56,8 +63,11 @@ class Table(NamedTuple):
         cells = self._cells()
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         room = WIDTH - sum(widths[1:]) - 2 * len(widths[1:])
-        widths[0], cut = min(widths[0], max(room, _LEAST_NAME)), ""
-        while sum(widths) + 2 * len(widths[1:]) + len(cut) > WIDTH:
+        widths[0] = min(widths[0], max(room, _LEAST_NAME))
+        cut = ""
+        for _ in range(len(widths)):
+            if sum(widths) + 2 * len(widths[1:]) + len(cut) <= WIDTH:
+                break
             widths = widths[:-1]
             cut = "  …"
         lines = [
@@ -73,7 +83,7 @@ class Table(NamedTuple):
         for number, row in enumerate(self._cells()):
             tag = "td" if number else "th"
             lines.append("".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row))
-        footer = f"<p>{html.escape(self._footer)}</p>" * bool(self.omitted)
+        footer = f"<p>{html.escape(self._footer)}</p>" if self.omitted else ""
         return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>" + footer
 
 
@@ -85,7 +95,7 @@ def short_table(
 
 
 def _fitted(name: str, width: int) -> str:
-    """Pad a name, or cut out its middle: names that are alike tend to differ at their ends."""
+    """Pad or shorten a name to the width. The middle is cut: similar names differ at the end."""
     half = width // 2
     return name.ljust(width) if len(name) <= width else f"{name[: width - half - 1]}…{name[-half:]}"
 
@@ -96,16 +106,19 @@ def wrapped(text: str) -> str:
 
 
 class Row(NamedTuple):
-    """An effect that is yet to be found.
+    """One line of a table of effects, before it is computed.
 
     Attributes
     ----------
     key : tuple
-        Its place in the index of a frame.
+        The line's entry in the index of a frame.
     title : str
-        What a summary calls it.
+        What a summary calls the line.
+    unit : Unit
+    find : callable
+        Computes the `Effect`.
     alone : callable, optional
-        Gives the estimate from its factor alone, which a summary prints beside a joint one.
+        Computes the estimate from its factor alone, which a summary prints beside a joint one.
     """
 
     key: tuple[object, ...]
@@ -116,12 +129,14 @@ class Row(NamedTuple):
 
 
 class Effects:
-    """Estimates with their limits, each in a reading unit.
+    """Estimates with their limits, each in the unit in which it is shown.
 
     Parameters
     ----------
+    rows : sequence of Row
+    level : float
     most : int, optional
-        Find only so many of the rows, since each may cost refits.
+        Compute only this many of the rows, since each may cost refits.
     """
 
     def __init__(self, rows: Sequence[Row], level: float, most: int | None = None) -> None:
@@ -142,12 +157,15 @@ class Effects:
     @property
     def remarks(self) -> list[str]:
         """Why some limits are missing, and which numbers are easily misread."""
-        gaps = [one.gap for one in self.found]
+        reasons = [one.why_missing for one in self.found]
         cautions = [one.caution for one in self.found]
-        return condensed(gaps) + condensed(cautions)
+        return condensed(reasons) + condensed(cautions)
 
     def to_frame(self, levels: Sequence[str], groups: Labels | None = None) -> pd.DataFrame:
-        """Return the effects under an index of these levels. Keys give `groups` by number."""
+        """Return the effects as a frame, whose index has the named `levels`.
+
+        In the levels "group" and "reference", the rows' keys are numbers into `groups`.
+        """
         pandas = require_pandas()
         keys = [*map(list, zip(*[row.key for row in self.rows], strict=True))]
         for k, name in enumerate(levels):
@@ -170,17 +188,20 @@ class Effects:
             ratio = abs(value) / (high - low) if 0 < high - low < math.inf else 0
             digits = min(max(math.ceil(math.log10(ratio or 1)) + 2, _DIGITS), 3 * _DIGITS)
             rows.append([row.title, *[row.unit.text(x, digits) for x in (value, low, high)]])
-            own = row.alone() if row.alone else None
-            # What is far below the printed digits is the solver's error.
-            own = 0.0 if own and abs(own) < 10.0**-_DIGITS * min(high - low, abs(value)) else own
-            rows[-1].append("" if own is None else row.unit.text(own, digits))
+            marginal = row.alone() if row.alone else None
+            # A value far below the printed digits is only the solver's error, and is shown as 0.
+            if marginal and abs(marginal) < 10.0**-_DIGITS * min(high - low, abs(value)):
+                marginal = 0.0
+            rows[-1].append("" if marginal is None else row.unit.text(marginal, digits))
         header = ["", estimate, f"{percent} low", f"{percent} high", "marginal"]
         return Table(header, rows, self.omitted, see)
 
     @property
     def legend(self) -> str:
         """A sentence on the column of marginal estimates, if there is one."""
-        return "A marginal value is from its factor alone." * any(row.alone for row in self.rows)
+        if any(row.alone for row in self.rows):
+            return "A marginal value is from its factor alone."
+        return ""
 
 
 def condensed(remarks: Iterable[Remark | None]) -> list[str]:
@@ -192,5 +213,9 @@ def condensed(remarks: Iterable[Remark | None]) -> list[str]:
         return texts
     first, *rest = named
     names = [remark.subject for remark in rest[:_MOST_NAMED]]
-    names += [f"{len(rest) - _MOST_NAMED} more"] * (len(rest) > _MOST_NAMED)
-    return [first.text + f" The same holds for {'; '.join(names)}." * bool(names), *texts]
+    if len(rest) > _MOST_NAMED:
+        names.append(f"{len(rest) - _MOST_NAMED} more")
+    text = first.text
+    if names:
+        text += f" The same holds for {'; '.join(names)}."
+    return [text, *texts]

@@ -55,7 +55,7 @@ class Region(PointsResult):
 
     @abstractmethod
     def _ellipsoid_pvalue(self, coords: Array, rounding_error: Array) -> float:
-        """Test that the estimate could lie so far from the median, shape=[dim]."""
+        """Test that the true median lies at the offset `coords` from the estimate, shape=[dim]."""
 
     def radii(self, confidence_level: float = 0.95) -> dict[str | int, float]:
         """Return for each factor the radius about the estimate that holds the true median.
@@ -154,12 +154,13 @@ class Region(PointsResult):
         effects = Effects(self._rows(shown, [0], level), level, MOST_EFFECTS)
         lengths = sample.quantiles(functools.partial(factor_distances, point.chart)).mean(axis=0)
         spreads = [unit.text(length) for unit, length in zip(units, lengths, strict=True)]
-        # The limits of a factor of one column say all that its radius would.
+        # A factor of one column gets no radius, since its interval says the same.
         owners = [*map(readout.owner, shown)]
         columns = {j for j in owners if len(readout.entries_of(j)) == 1}
         table = effects.table("median")
         rows = [
-            [*row, spreads[j] * (j in columns)] for row, j in zip(table.rows, owners, strict=False)
+            [*row, spreads[j] if j in columns else ""]
+            for row, j in zip(table.rows, owners, strict=False)
         ]
         others = [j for j in range(product.n_factors) if j not in columns]
         words = readout.in_words(product.layout.join(point.chart.point))
@@ -176,7 +177,7 @@ class Region(PointsResult):
             *self._assumptions,
             effects.legend,
             "Half of the rows lie within a spread of the median.",
-            "The true median lies within a radius of it." * bool(factors),
+            "The true median lies within a radius of it." if factors else "",
             UNITS,
         ]
         return Page(
@@ -219,12 +220,9 @@ class MedianInference(LargeSampleResult, Region):
     @functools.cached_property
     def _derivatives(self) -> derivatives.ScoreDerivatives:
         source = self.source
-        find = (
-            derivatives.marginal_derivatives
-            if source.is_marginal
-            else derivatives.score_derivatives
-        )
-        return find(source.sample, source.model(0))
+        if source.is_marginal:
+            return derivatives.marginal_derivatives(source.sample, source.model(0))
+        return derivatives.score_derivatives(source.sample, source.model(0))
 
     @property
     def jacobian(self) -> BackendArray:
@@ -263,7 +261,7 @@ class MedianInference(LargeSampleResult, Region):
 
     @property
     def _weights(self) -> Array:
-        """The factor weights. Only someone who asks about them is warned of their theory."""
+        """The factor weights. Reading them gives any warnings about their inference."""
         self.warn(self.points[0].linear.weight_influence.notes)
         return self.source.estimates.factor_weights[0]
 
@@ -298,6 +296,7 @@ class MedianInference(LargeSampleResult, Region):
         return frozen(self.source.sample.map(lambda chunk: slopes @ linear(chunk)[-width:], width))
 
     def _weight_interval(self, j: int, level: float, method: str | None) -> Array:
+        """Return the limits of factor j's weight, shape=[2]. See `alpha_interval`."""
         weights = self._weights
         error = self._stored["odds_errors"][1][j]
         critical = self.source.dependence.critical(check_level(level))
@@ -318,7 +317,7 @@ class MedianInference(LargeSampleResult, Region):
 
     @functools.cached_property
     def _score_odds(self) -> Callable[[int, float], Array]:
-        """Gives the score interval of a weight's log odds, and keeps it: it takes many fits."""
+        """A cached function from a factor and a critical value to the limits of its log odds."""
         found = (self.source.dependence, self.points[0].linear)
         errors = self._stored["odds_errors"][1]
         return functools.cache(lambda j, z: np.array(odds_interval(*found, j, z, errors[j])))
@@ -358,8 +357,8 @@ class MedianInference(LargeSampleResult, Region):
 
     def _ellipsoid_pvalue(self, coords: Array, rounding_error: Array) -> float:
         self.warn(self._stored["error_notes"])
-        # The Jacobian is an estimate too, from about as many rows as it rests on.
-        # A marginal median has one for each factor, and their errors average out.
+        # The Jacobian is an estimate too, whose degrees of freedom are about the rows that it rests
+        # on. A marginal median has one for each factor, and their errors average out.
         count = self.source.sample.product.n_factors if self.source.is_marginal else 1
         df = min(self.degrees_of_freedom, max(count * self.points[0].support, len(coords) + 1))
         return score.wald_pvalue(coords, self.points[0].covariance, df, rounding_error)
@@ -427,7 +426,8 @@ class MedianBootstrap(BootstrapResult, Region):
         level = check_level(confidence_level)
         if dependence.df == math.inf or not np.ptp(replicates, axis=0).any():
             return Interval(*map(frozen, percentiles(dependence, replicates, own, level)))
-        # The limits are moved outward in the log odds, which keeps them within (0, K).
+        # Percentiles are widened on the scale of the log odds, which keeps the weights within (0,
+        # K).
         odds = np.array([[log_odds(row, j) for j in range(len(own))] for row in [own, *replicates]])
         ends = len(own) * special.expit(percentiles(dependence, odds[1:], odds[0], level))
         return Interval(*map(frozen, ends))
@@ -440,7 +440,10 @@ class MedianBootstrap(BootstrapResult, Region):
 
     @functools.cached_property
     def _test(self) -> Callable[[NormalChart], float]:
-        """Gives the p-value of a point's score, allowing for estimated weights where it can."""
+        """The score test of a point, as a function of its chart.
+
+        It allows for estimated weights if their theory applies, and takes them as given otherwise.
+        """
         model = self.source.central
         influence = WeightInfluence()
         with contextlib.suppress(InferenceError):
@@ -451,6 +454,7 @@ class MedianBootstrap(BootstrapResult, Region):
 
     @functools.cached_property
     def _pvalues(self) -> Array:
+        """The score test's p-value at each replicate, by which the bootstrap calibrates it."""
         product = self.source.sample.product
         points = map(product.layout.split, self.points[0].replicates)
         return np.array([self._test(product.chart(point)) for point in points])
@@ -458,13 +462,15 @@ class MedianBootstrap(BootstrapResult, Region):
     def _score_pvalue(self, chart: NormalChart) -> float:
         pvalue = self._test(chart)
         sample = self.source.sample
-        # Resamples of few clusters misjudge the tail, where flipping their signs is exact.
+        # With few clusters or rows, resamples misjudge the tail, while the test by sign flips is
+        # exact.
         if self.source.dependence.df < math.inf or sample.n < PER_DIMENSION * sample.product.dim:
             return pvalue
         as_low = np.count_nonzero(self._pvalues <= pvalue)
         count = len(self._pvalues)
         resampled = (as_low + 1) / (count + 1) if as_low else min(pvalue, 1 / (count + 1))
-        # Replicates stick to tied rows, and then the resampled region alone held in 91%.
+        # On tied rows the replicates stick to the ties, and the calibrated region alone covered
+        # only 91%. So it is joined with the plain score region.
         return max(resampled, pvalue) if heaviest_ties(sample).any() else resampled
 
     def _ellipsoid_pvalue(self, coords: Array, rounding_error: Array) -> float:

@@ -41,7 +41,7 @@ class _Path(PointsResult):
 
     @property
     def _ends(self) -> list[int]:
-        """The places of the least and the greatest α."""
+        """The indices of the least and the greatest α."""
         alphas = self._grid.alphas
         return [*dict.fromkeys([int(alphas.argmin()), int(alphas.argmax())])]
 
@@ -287,14 +287,14 @@ class PathBootstrap(BootstrapResult, _Path):
         -------
         band : Interval of arrays, shape=[n_alphas]
         """
-        function = self._function(function, level := check_level(confidence_level))
+        level = check_level(confidence_level)
+        function = self._function(function, level)
         found = [summaries.around(function, point.chart, point.replicates) for point in self.points]
         deviations = np.array([replicates - value for value, replicates in found]).T
         errors = np.sqrt(np.mean(deviations**2, axis=0))
         largest = (np.abs(deviations) / np.where(errors > 0, errors, 1)).max(axis=1)
-        critical = np.quantile(largest, level, method="weibull") * self.source.dependence.widening(
-            level
-        )
+        critical = np.quantile(largest, level, method="weibull")
+        critical *= self.source.dependence.widening(level)
         pairs = zip(found, critical * errors, strict=True)
         effects = [Effect(value, value - margin, value + margin) for (value, _), margin in pairs]
         return self._interval(function, effects, level)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -53,10 +54,11 @@ class PointsResult(Result):
         return self.source.dependence.df
 
     def _public(self, arrays: Array | Sequence[Array]) -> BackendArray:
-        """Return values by median as users see them: only a path has an axis for that."""
+        """Return one array for each median as users see it: stacked for a path, and else alone."""
         return frozen(np.asarray(arrays) if self.source.kind == "path" else arrays[0])
 
     def _factor_errors(self, variances: Sequence[Array]) -> BackendArray:
+        """Return each factor's standard error, from each median's variances, shape=[dim]."""
         return self._public(
             np.sqrt(self.source.sample.product.by_factor(np.transpose(variances)).T)
         )
@@ -72,8 +74,11 @@ class PointsResult(Result):
 
     def _missing_limits(self) -> list[str]:
         readout = self.source.readout
+        if not readout.kinds:
+            return []
+        angles = [entry for entry in range(len(readout.names)) if readout.period(entry)]
         try:
-            for entry in filter(readout.period, range(len(readout.names))) if readout.kinds else ():
+            for entry in angles:
                 for point in self.points:
                     point.require_defined(readout, entry, 0.95)
         except InferenceError:
@@ -82,12 +87,14 @@ class PointsResult(Result):
         return []
 
     def _function(self, function: Summary | str, level: float) -> Summary:
-        """Return a function as it is, or the entry that has this name, if it has an interval."""
+        """Return a function as it is, or the one that reads the entry of this name.
+
+        Raises `InferenceError` for an Euler angle near gimbal lock.
+        """
+        readout = self.source.readout
         if isinstance(function, str):
             for point in self.points:
-                point.require_defined(
-                    self.source.readout, self.source.readout.find(function), level
-                )
+                point.require_defined(readout, readout.find(function), level)
         return self.source.summary(function)
 
     def _interval(self, function: Summary, effects: Sequence[Effect], level: float) -> Interval:
@@ -98,7 +105,9 @@ class PointsResult(Result):
             for one, e in zip(self.points, effects, strict=True)
         ]
         ends = np.transpose(limited) + self.source.shifts(function)
-        return Interval(*(map(frozen, ends) if self.source.kind == "path" else ends[:, 0].tolist()))
+        if self.source.kind == "path":
+            return Interval(*map(frozen, ends))
+        return Interval(*ends[:, 0].tolist())
 
     def _rows(self, entries: Sequence[int], medians: Sequence[int], level: float) -> list[Row]:
         """Return the effects of some entries at some of the medians."""
@@ -117,17 +126,17 @@ class PointsResult(Result):
             return evaluate(source.summary(readout.names[k]), source.marginal_point)
 
         is_joint = grid is None and readout.product.n_factors > 1 and not source.is_marginal
-        return [
-            Row(
-                (readout.names[k],) if grid is None else (readout.names[k], grid.alphas[m]),
-                readout.titles[k] + ("" if grid is None else f" at α = {grid.alphas[m]:g}"),
-                readout.value_unit(k),
-                functools.partial(find, k, m),
-                functools.partial(alone, k) if is_joint else None,
-            )
-            for k in entries
-            for m in medians
-        ]
+        rows = []
+        for k, m in itertools.product(entries, medians):
+            key: tuple[object, ...] = (readout.names[k],)
+            title = readout.titles[k]
+            if grid is not None:
+                key += (grid.alphas[m],)
+                title += f" at α = {grid.alphas[m]:g}"
+            marginal = functools.partial(alone, k) if is_joint else None
+            unit = readout.value_unit(k)
+            rows.append(Row(key, title, unit, functools.partial(find, k, m), marginal))
+        return rows
 
     def to_frame(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Return each column of the median with its interval.
@@ -163,10 +172,13 @@ class LargeSampleResult(PointsResult):
 
     Parameters
     ----------
+    source : MedianEquation
+    notes : sequence of str
     covariances : array, shape=[2, n_medians, dim, dim]
-        Those that the attributes hold, and those that intervals use.
+        First those that the public attributes show, and then those that intervals use.
     error_notes : sequence of str
-        Reasons to distrust standard errors, which the default intervals do not rest on.
+        Reasons to distrust the standard errors. The default intervals do not depend on those, so
+        these warnings are given only when standard errors are used.
     """
 
     def __init__(
@@ -200,9 +212,11 @@ class LargeSampleResult(PointsResult):
 
     def _is_wald(self, method: str | None) -> bool:
         """Check the name of a method for an interval, and tell whether it is Wald's."""
-        wald = check_method(method, ["wald"] if self.source.sample.is_lazy else ["score", "wald"])
-        self.warn(self._stored["error_notes"] if wald == "wald" else ())
-        return wald == "wald"
+        allowed = ["wald"] if self.source.sample.is_lazy else ["score", "wald"]
+        is_wald = check_method(method, allowed) == "wald"
+        if is_wald:
+            self.warn(self._stored["error_notes"])
+        return is_wald
 
     def _limits(self, function: Summary | str, level: float, method: str | None) -> Interval:
         function = self._function(function, check_level(level))
@@ -212,12 +226,13 @@ class LargeSampleResult(PointsResult):
         )
 
     def _rows(self, entries: Sequence[int], medians: Sequence[int], level: float) -> list[Row]:
+        # On lazy rows the default limits are Wald's, and this gives their warnings.
         self._is_wald(None)
         return super()._rows(entries, medians, level)
 
     @property
     def _assumptions(self) -> list[str]:
-        return [*super()._assumptions, ROUNDED * self.source.is_tied]
+        return [*super()._assumptions, ROUNDED if self.source.is_tied else ""]
 
 
 class BootstrapResult(PointsResult):
@@ -283,7 +298,8 @@ class BootstrapResult(PointsResult):
         interval : Interval
             For a path, arrays that hold at each grid value alone.
         """
-        function = self._function(function, level := check_level(confidence_level))
+        level = check_level(confidence_level)
+        function = self._function(function, level)
         return self._interval(
             function, [point.interval(function, level) for point in self.points], level
         )

@@ -1,1 +1,5 @@
-"""Many small medians at once. These kernels only propose; what they cannot certify is left."""
+"""Kernels that solve many small medians at once.
+
+A kernel returns a median only where it can certify it. The general solver takes the other
+problems.
+"""

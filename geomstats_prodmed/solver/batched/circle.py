@@ -12,10 +12,11 @@ from geomstats_prodmed._arrays import Array
 from geomstats_prodmed._quantiles import TIE
 from geomstats_prodmed.solver.batched.flat import BETWEEN, UNCERTIFIED
 
-#: Objectives within this share tie.
+#: Two rows tie as minima if their objectives differ by less than this share.
 _LEVEL = 1e-11
 
-#: A longer arc of minima is left to the general solver, which may warn of it.
+#: If the minima form an arc longer than this, the problem is left to the general solver, which may
+#: warn of it.
 _LONGEST_ARC = 0.75 * np.pi
 
 
@@ -26,7 +27,7 @@ class Solution(NamedTuple):
     ----------
     medians : array, shape=[B]
         Where the minima form one short arc, its midpoint.
-    verdicts : array of int, shape=[B]
+    statuses : array of int, shape=[B]
         As in `flat`. A problem whose minima are not one short arc is uncertified.
     order : array of int, shape=[B, n]
         The rows, sorted by their angles.
@@ -35,14 +36,14 @@ class Solution(NamedTuple):
     """
 
     medians: Array
-    verdicts: Array
+    statuses: Array
     order: Array
     is_lowest: Array
 
     @property
     def is_unique(self) -> Array:
         """Whether each problem has one median, or one short arc of them."""
-        return self.verdicts != UNCERTIFIED
+        return self.statuses != UNCERTIFIED
 
     def lowest_rows(self, problem: int) -> Array:
         """Return the numbers of the rows that are global minima of one problem."""
@@ -75,7 +76,7 @@ def solve(angles: Array, weights: Array) -> Solution:
     lower = angles[problems, first]
     upper = angles[problems, last]
     medians = lower + _wrapped(upper - lower) / 2
-    verdicts = np.where(lower == upper, order[problems, first], UNCERTIFIED)
+    statuses = np.where(lower == upper, order[problems, first], UNCERTIFIED)
     has_rows = is_lowest.any(axis=1)
     tied = np.flatnonzero((lower != upper) & has_rows)
     if len(tied):
@@ -87,8 +88,8 @@ def solve(angles: Array, weights: Array) -> Solution:
         is_arc &= np.abs(midway_slopes) <= 2 * TIE
         is_arc &= (is_end | ~is_lowest[tied]).all(axis=1)
         is_arc &= np.abs(_wrapped(upper[tied] - lower[tied])) < _LONGEST_ARC
-        verdicts[tied[is_arc]] = BETWEEN
-    return Solution(medians, np.where(has_rows, verdicts, UNCERTIFIED), order, is_lowest)
+        statuses[tied[is_arc]] = BETWEEN
+    return Solution(medians, np.where(has_rows, statuses, UNCERTIFIED), order, is_lowest)
 
 
 def _objectives_at_rows(angles: Array, weights: Array) -> Array:
@@ -96,7 +97,7 @@ def _objectives_at_rows(angles: Array, weights: Array) -> Array:
     masses, moments = np.zeros((2, len(weights), angles.shape[1] + 1))
     np.cumsum(weights, axis=1, out=masses[:, 1:])
     np.cumsum(weights * angles, axis=1, out=moments[:, 1:])
-    # First take the distances as on a line.
+    # First take the distances as on a line. `halves` holds half of each objective.
     halves = angles * (masses[:, 1:] - 0.5) + (moments[:, -1:] / 2 - moments[:, 1:])
     if (angles[:, -1] - angles[:, 0]).max() > np.pi:
         # A row that lies beyond the antipode is nearer than on the line, by twice its overshoot.
@@ -115,14 +116,14 @@ def _wrapped(angles: Array) -> Array:
 
 
 def _taken(values: Array, places: Array) -> Array:
-    """Do `take_along_axis` in each problem, where all problems may share one row of places."""
+    """Return `take_along_axis(values, places, 1)`. All problems may share one row of `places`."""
     if len(places) == 1:
         return values.take(places[0], axis=1)
     return np.take_along_axis(values, places, 1)
 
 
 def _places(ordered: Array, values: Array) -> Array:
-    """Do `searchsorted` in each problem, by laying the problems end to end."""
+    """Return `searchsorted` for each problem, in one call that lays the problems end to end."""
     # The spacing is more than a whole turn, so that the problems do not overlap.
     shifts = 8.0 * np.arange(len(ordered))[:, None]
     places = np.searchsorted((ordered + shifts).ravel(), values + shifts)

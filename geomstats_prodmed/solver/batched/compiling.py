@@ -36,7 +36,7 @@ _COMPILING_SECONDS = 16.0
 #: Compiling the kernel that slides a window along one column takes about this many.
 _COMPILING_SLIDE_SECONDS = 3.0
 
-#: What this process has given to NumPy's kernels so far.
+#: The numbers, rows times coordinates, in all jobs that this process has solved in NumPy so far.
 _numbers_in_numpy = 0
 
 
@@ -60,7 +60,7 @@ def count_numpy_work(n_rows: int, dim: int) -> None:
 def worth_compiling(
     product: Product, n_rows: float, dtype: DTypeLike = float, slides: bool = False
 ) -> bool:
-    """Tell whether numba is to solve a job.
+    """Tell whether a job should be solved by numba's kernels, and not in NumPy.
 
     Parameters
     ----------
@@ -68,7 +68,7 @@ def worth_compiling(
     n_rows : float
         The rows of all of the job's problems together.
     dtype : dtype, default=float
-        That of the rows as the kernel would get them. Each has a kernel of its own.
+        The type in which the kernel would get the rows. Each type needs its own compilation.
     slides : bool, default=False
         Whether the job is overlapping windows of one column, which a smaller kernel solves.
     """

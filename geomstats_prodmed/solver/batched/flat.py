@@ -1,11 +1,15 @@
 """Euclidean medians of a block of problems, in NumPy.
 
 A few of Weiszfeld's steps from the mean are followed by Newton's. A row is the median if the
-others' score there is shorter than its weight (Vardi and Zhang, 2000). Each problem gets a
-*verdict*: the row that is its median, a median between rows, or none that is certified.
+other rows' score there is shorter than its weight (Vardi and Zhang, 2000).
 
-Points have shape [B, d, n] and weights [B, n], which sum to 1 in each problem. `Gaps` have
-the problems last: shapes [d, n, B] and [n, B].
+Each problem gets a *status*. That is the number of the row which is its median, or `BETWEEN` if
+the median is no row, or `UNCERTIFIED` if the kernel could not establish a median.
+
+The public functions take points of shape [B, d, n], and weights of shape [B, n] that sum to 1
+in each problem. The private ones have the problems last, with the shapes [d, n, B] and [n, B],
+so that every operation runs along one long axis.
+
 `compiled` is the same method, one problem at a time, with curved factors too.
 """
 
@@ -16,78 +20,94 @@ import numpy as np
 from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed._quantiles import row_bounds
 
-#: A kernel's verdict is the number of the row that is the median, or this if the median is no row.
+#: The status of a problem whose median is none of its rows.
 BETWEEN = -1
-#: The verdict if the kernel could not certify a median.
+
+#: The status of a problem whose median the kernel could not certify.
 UNCERTIFIED = -2
 
-#: Weiszfeld steps from the mean, before Newton's are worth their cost.
+#: A descent from the mean takes this many of Weiszfeld's steps before Newton's repay their cost.
 WARM_STEPS = 2
 
-#: Each step from a wild outlier's mean gains a digit or so, and the rest need a handful.
+#: The most steps of a descent. A huge outlier puts the mean far off, and each step from there gains
+#: about one digit. Other problems need a handful.
 MOST_STEPS = 80
 
 #: A row with this share of the Weiszfeld weights is tested as the median, and limits the step.
 DOMINANT = 0.25
 
-#: After this many steps every row limits the step, which ends any zigzag.
+#: After this many steps the nearest row always limits the step, which ends any zigzag.
 BOLD_STEPS = 8
 
-#: A step goes this share of the way to the nearest row, at most.
-REACH = 0.8
+#: Newton's step is cut to this share of the spread, or near a row, of the distance to that row.
+STEP_SHARE = 0.8
 
-#: Steps creep near a row that is not the median. So they start again where Weiszfeld's step from
-#: that row ends, if that is this many times as far from it.
+#: Steps are tiny near a row that is not the median. So the descent jumps to the end of Weiszfeld's
+#: step from that row, if that step is this many times the current distance to the row.
 RESTART = 2.0
 
-#: A row holds the median, and a Hessian is definite, by at least this share, or there may be a tie.
+#: A median is certified only if it is unique by this margin: a row's weight must exceed the others'
+#: score by this share, or the scaled Hessian's least eigenvalue must exceed this.
 MARGIN = 1e-7
 
-#: Newton's next step is within this many times the estimate from the Hessian's rate of change.
+#: The error after Newton's step is estimated from the Hessian's rate of change, and is multiplied
+#: by this to be safe.
 SAFETY = 2.0
 
-#: A median between rows must lie this many roundings from the nearest. Beside rows that differ
-#: only by rounding, steps are tiny even where the objective still falls.
+#: A median between rows must lie this many rounding errors from the nearest. Beside rows that
+#: differ only by rounding, steps are tiny even where the objective still falls.
 CLEAR_ROUNDINGS = 1024
 
 #: Above this dimension, LAPACK one problem at a time beats array operations on all.
 _UNROLLED = 10
 
-#: Settled problems are carried along until less than this share is left, since packing copies.
+#: Finished problems stay in the arrays until the unfinished ones are less than this share, since
+#: removing them copies the arrays.
 _WORTH_PACKING = 0.7
 
-#: A squared distance beyond any that the parser lets in.
-_ABSENT = 1e300
+#: The squared distance that a row of weight 0 is given. It exceeds any that the parser lets in.
+_FAR_AWAY = 1e300
 
 
-class Gaps(NamedTuple):
-    """For rows that lack factors: 1 or 0 for each coordinate, and the constant under the root."""
+class Absences(NamedTuple):
+    """The factors that rows lack.
+
+    Attributes
+    ----------
+    present : array, shape=[d, n, B]
+        1 where a row has a coordinate, and 0 where it lacks it.
+    absent_squares : array, shape=[n, B]
+        What the absent factors add to each row's squared distance.
+    """
 
     present: Array
-    floors: Array
+    absent_squares: Array
 
-    def of(self, chosen: Array) -> "Gaps":
-        """Return those of some problems, which lie along the last axis."""
-        return Gaps(*[array.take(chosen, axis=-1) for array in self])
+    def of(self, chosen: Array) -> "Absences":
+        """Return the absences of the problems whose numbers are `chosen`."""
+        return Absences(*[array.take(chosen, axis=-1) for array in self])
 
 
 def on_line(values: Array, weights: Array) -> tuple[Array, Array]:
-    """Return weighted medians of values, shape=[B, n], midway where an interval ties."""
+    """Return the weighted medians of values, shape=[B, n], as shape=[B, 1], and their statuses.
+
+    Where a whole interval ties, its midpoint is taken.
+    """
     lower, upper = row_bounds(values, weights)
     both = np.take_along_axis(values, np.column_stack([lower, upper]), axis=1)
     return both.mean(axis=1, keepdims=True), np.where(both[:, 0] == both[:, 1], lower, BETWEEN)
 
 
 def _residuals(
-    points: Array, weights: Array, centres: Array, gaps: Gaps | None
+    points: Array, weights: Array, centres: Array, absences: Absences | None
 ) -> tuple[Array, Array, Array]:
-    # Rows of weight 0 are as good as infinitely far.
+    """Return the rows' offsets from the centres, their distances r, and w / r."""
     offsets = points - centres[:, None]
-    floors = _ABSENT * (weights == 0)
-    if gaps is not None:
-        offsets *= gaps.present
-        floors += gaps.floors
-    radii = np.sqrt(np.einsum("dnb,dnb->nb", offsets, offsets) + floors)
+    added_squares = _FAR_AWAY * (weights == 0)
+    if absences is not None:
+        offsets *= absences.present
+        added_squares += absences.absent_squares
+    radii = np.sqrt(np.einsum("dnb,dnb->nb", offsets, offsets) + added_squares)
     return offsets, radii, weights / radii
 
 
@@ -96,11 +116,21 @@ def _lengths(vectors: Array) -> Array:
 
 
 def _at_row(
-    points: Array, weights: Array, rows: Array, gaps: Gaps | None
+    points: Array, weights: Array, rows: Array, absences: Absences | None
 ) -> tuple[Array, Array, Array]:
-    """Return by what share the score at a row exceeds its weight, the row, and the step from it."""
+    """Test one row of each problem as its median. `rows`, shape=[B], holds their numbers.
+
+    Returns
+    -------
+    excess : array, shape=[B]
+        By what share the other rows' score exceeds the row's weight. It is negative at a median.
+    centres : array, shape=[d, B]
+        The rows themselves.
+    steps : array, shape=[d, B]
+        Vardi and Zhang's step away from each row.
+    """
     centres = points[:, rows, np.arange(len(rows))]
-    offsets, radii, weiszfeld_weights = _residuals(points, weights, centres, gaps)
+    offsets, radii, weiszfeld_weights = _residuals(points, weights, centres, absences)
     copies = radii == 0
     weiszfeld_weights[copies] = 0
     score = np.einsum("dnb,nb->db", offsets, weiszfeld_weights)
@@ -110,20 +140,36 @@ def _at_row(
     return excess, centres, score * (excess / (1 + excess) / weiszfeld_weights.sum(axis=0))
 
 
-def _newton(directed: Array, plain: Array) -> tuple[Array, Array, Array]:
-    """Solve (I - V Vᵀ) step = plain. Also bound the least eigenvalue, and return diag(V Vᵀ)."""
-    dim = len(plain)
+def _newton(directions: Array, weiszfeld_steps: Array) -> tuple[Array, Array, Array]:
+    """Solve (I - V Vᵀ) step = Weiszfeld's step, in each problem.
+
+    Parameters
+    ----------
+    directions : array, shape=[d, n, B]
+        V: the rows' unit offsets, times the roots of their shares of the Weiszfeld weights.
+    weiszfeld_steps : array, shape=[d, B]
+
+    Returns
+    -------
+    steps : array, shape=[d, B]
+    least_eigenvalues : array, shape=[B]
+        Lower bounds, from the Frobenius norm of V Vᵀ.
+    shares : array, shape=[d, B]
+        The diagonal of V Vᵀ: each coordinate's mean share of the squared distances.
+    """
+    dim = len(weiszfeld_steps)
     if dim > _UNROLLED:
-        return _newton_by_lapack(np.ascontiguousarray(directed.transpose(2, 0, 1)), plain)
+        by_problem = np.ascontiguousarray(directions.transpose(2, 0, 1))
+        return _newton_by_lapack(by_problem, weiszfeld_steps)
     # Cholesky's method on all problems at once, with the right-hand side as one more column.
-    matrix = np.zeros((dim, dim + 1, plain.shape[1]))
+    matrix = np.zeros((dim, dim + 1, weiszfeld_steps.shape[1]))
     for k in range(dim):
-        np.einsum("jnb,nb->jb", directed[k:], directed[k], out=matrix[k, k:dim])
+        np.einsum("jnb,nb->jb", directions[k:], directions[k], out=matrix[k, k:dim])
     shares = matrix[range(dim), range(dim)]
     squares = 2 * np.einsum("ijb,ijb->b", matrix, matrix) - np.einsum("ib,ib->b", shares, shares)
     matrix *= -1
     matrix[range(dim), range(dim)] += 1 + MARGIN / 100
-    matrix[:, dim] = plain
+    matrix[:, dim] = weiszfeld_steps
     for k in range(dim):
         matrix[k, k:] -= np.einsum("mjb,mb->jb", matrix[:k, k:], matrix[:k, k])
         matrix[k, k:] /= np.sqrt(matrix[k, k])
@@ -134,118 +180,150 @@ def _newton(directed: Array, plain: Array) -> tuple[Array, Array, Array]:
     return step, 1 - np.sqrt(squares), shares
 
 
-def _newton_by_lapack(directed: Array, plain: Array) -> tuple[Array, Array, Array]:
-    """Do the same for V of shape [B, d, n], through the smaller of its two Gram matrices."""
-    transposed = directed.swapaxes(1, 2)
-    wide = directed.shape[1] > directed.shape[2]
-    gram = transposed @ directed if wide else directed @ transposed
-    target = plain.T[:, :, None]
-    softest = 1 - np.sqrt(np.einsum("bij,bij->b", gram, gram))
-    gram[~np.isfinite(softest)] = 0
+def _newton_by_lapack(directions: Array, weiszfeld_steps: Array) -> tuple[Array, Array, Array]:
+    """Do `_newton` for V of shape [B, d, n], through the smaller of V Vᵀ and Vᵀ V."""
+    transposed = directions.swapaxes(1, 2)
+    is_wide = directions.shape[1] > directions.shape[2]
+    gram = transposed @ directions if is_wide else directions @ transposed
+    target = weiszfeld_steps.T[:, :, None]
+    least_eigenvalues = 1 - np.sqrt(np.einsum("bij,bij->b", gram, gram))
+    gram[~np.isfinite(least_eigenvalues)] = 0
     matrix = (1 + MARGIN / 100) * np.eye(gram.shape[1]) - gram
-    step = (
-        target + directed @ np.linalg.solve(matrix, transposed @ target)
-        if wide
-        else np.linalg.solve(matrix, target)
-    )
-    return step[:, :, 0].T, softest, np.einsum("bdn,bdn->db", directed, directed)
+    if is_wide:
+        # Woodbury's identity.
+        step = target + directions @ np.linalg.solve(matrix, transposed @ target)
+    else:
+        step = np.linalg.solve(matrix, target)
+    return step[:, :, 0].T, least_eigenvalues, np.einsum("bdn,bdn->db", directions, directions)
+
+
+def _partial_newton(
+    directions: Array, weiszfeld_steps: Array, diagonals: Array
+) -> tuple[Array, Array, Array]:
+    """Do `_newton` with `diagonals`, shape=[d, B], in place of I.
+
+    A coordinate's diagonal is the share of the Weiszfeld weights that the rows which have it hold.
+    """
+    roots = np.sqrt(diagonals)
+    steps, least_eigenvalues, shares = _newton(directions / roots[:, None], weiszfeld_steps / roots)
+    return steps / roots, least_eigenvalues * diagonals.min(axis=0), shares * diagonals
 
 
 def solve(
-    points: Array, weights: Array, tol: float, start: Array | None = None, gaps: Gaps | None = None
+    points: Array,
+    weights: Array,
+    tol: float,
+    start: Array | None = None,
+    absences: Absences | None = None,
 ) -> tuple[Array, Array]:
-    """Return medians, shape=[B, d], right to `tol` of each coordinate's spread, and verdicts."""
+    """Return the medians, shape=[B, d], and their statuses, shape=[B].
+
+    A certified median is right to `tol` of each coordinate's spread. `start` has shape [B, d].
+    """
     if points.shape[1] == 1:
         return on_line(points[:, 0], weights)
-    # With the problems last, every operation runs along one long axis.
-    points, weights = map(np.ascontiguousarray, (points.transpose(1, 2, 0), weights.T))
+    points = np.ascontiguousarray(points.transpose(1, 2, 0))
+    weights = np.ascontiguousarray(weights.T)
+    if start is not None:
+        start = start.T
     with np.errstate(all="ignore"):
-        medians, verdicts = _solve(points, weights, tol, None if start is None else start.T, gaps)
-    return medians.T, verdicts
+        medians, statuses = _solve(points, weights, tol, start, absences)
+    return medians.T, statuses
 
 
 def _solve(
-    points: Array, weights: Array, tol: float, start: Array | None, gaps: Gaps | None
+    points: Array, weights: Array, tol: float, start: Array | None, absences: Absences | None
 ) -> tuple[Array, Array]:
+    """Do `solve` on arrays that have the problems last."""
     active = np.arange(weights.shape[1])
-    # Two equal weights tie along their segment, and the convention is its midpoint.
-    verdicts = np.where(np.count_nonzero(weights == 0.5, axis=0) == 2, BETWEEN, UNCERTIFIED)
-    if gaps is not None:
-        verdicts[(gaps.floors * weights).any(axis=0)] = UNCERTIFIED
-    # From a row, so that a constant coordinate stays exact.
+    # Two rows of equal weight tie along their segment, and the convention is its midpoint.
+    statuses = np.where(np.count_nonzero(weights == 0.5, axis=0) == 2, BETWEEN, UNCERTIFIED)
+    if absences is not None:
+        statuses[(absences.absent_squares * weights).any(axis=0)] = UNCERTIFIED
+    # The mean is summed as an offset from a row, so that a constant coordinate stays exact.
     medians = points[:, weights.argmax(axis=0), active]
-    if start is None or (verdicts == BETWEEN).any():
+    if start is None or (statuses == BETWEEN).any():
         medians += np.einsum("dnb,nb->db", points - medians[:, None], weights)
     centres = np.array(medians if start is None else start, order="C")
-    pending = verdicts == UNCERTIFIED
-    for count in range(WARM_STEPS * (start is not None), MOST_STEPS):
+    pending = statuses == UNCERTIFIED
+    first_step = 0 if start is None else WARM_STEPS
+    for count in range(first_step, MOST_STEPS):
         if not pending.any():
             break
         if pending.mean() < _WORTH_PACKING:
-            gaps = gaps and gaps.of(np.flatnonzero(pending))
-            arrays = (active, points, weights, centres, pending)
-            active, points, weights, centres, pending = (
-                a.compress(pending, axis=-1) for a in arrays
-            )
-        centres, found = _step(points, weights, centres, count, tol, gaps)
-        settled = pending & ((found != UNCERTIFIED) | ~np.isfinite(centres.sum(axis=0)))
-        medians[:, active[settled]], verdicts[active[settled]] = centres[:, settled], found[settled]
-        pending &= ~settled
-    return medians, verdicts
+            if absences is not None:
+                absences = absences.of(np.flatnonzero(pending))
+            active = active[pending]
+            points = points.compress(pending, axis=-1)
+            weights = weights.compress(pending, axis=-1)
+            centres = centres.compress(pending, axis=-1)
+            pending = pending[pending]
+        centres, found = _step(points, weights, centres, count, tol, absences)
+        has_failed = ~np.isfinite(centres.sum(axis=0))
+        finished = pending & ((found != UNCERTIFIED) | has_failed)
+        medians[:, active[finished]] = centres[:, finished]
+        statuses[active[finished]] = found[finished]
+        pending &= ~finished
+    return medians, statuses
 
 
 def _step(
-    points: Array, weights: Array, centres: Array, count: int, tol: float, gaps: Gaps | None
+    points: Array, weights: Array, centres: Array, count: int, tol: float, absences: Absences | None
 ) -> tuple[Array, Array]:
-    """Return the next centres, and the verdicts on them."""
-    offsets, radii, weiszfeld_weights = _residuals(points, weights, centres, gaps)
-    gap = radii.min(axis=0)
+    """Take the step numbered `count`. Return the new centres, and their statuses.
+
+    A centre is NaN if the problem is to be given up.
+    """
+    offsets, radii, weiszfeld_weights = _residuals(points, weights, centres, absences)
+    to_nearest = radii.min(axis=0)
     weiszfeld_sum = weiszfeld_weights.sum(axis=0)
     weiszfeld_weights /= weiszfeld_sum
     step = np.einsum("dnb,nb->db", offsets, weiszfeld_weights)
-    verdicts = np.full(len(weiszfeld_sum), UNCERTIFIED)
-    doubtful = gap == 0
+    statuses = np.full(len(weiszfeld_sum), UNCERTIFIED)
+    needs_row_test = to_nearest == 0
     if count >= WARM_STEPS:
-        crowded = (weiszfeld_weights.max(axis=0) >= DOMINANT) | (count >= BOLD_STEPS)
+        is_near_row = (weiszfeld_weights.max(axis=0) >= DOMINANT) | (count >= BOLD_STEPS)
         inverses = 1 / radii
         offsets *= np.sqrt(weiszfeld_weights) * inverses
-        if gaps is None:
-            newton, softest, shares = _newton(offsets, step)
+        if absences is None:
+            newton, least_eigenvalues, shares = _newton(offsets, step)
         else:
-            # The diagonal holds only the rows that have each coordinate. Scaling restores I.
-            kept = np.einsum("dnb,nb->db", gaps.present, weiszfeld_weights)
-            newton, softest, shares = _newton(
-                offsets / np.sqrt(kept)[:, None], step / np.sqrt(kept)
-            )
-            newton = newton / np.sqrt(kept)
-            softest = softest * kept.min(axis=0)
-            shares = shares * kept
+            diagonals = np.einsum("dnb,nb->db", absences.present, weiszfeld_weights)
+            newton, least_eigenvalues, shares = _partial_newton(offsets, step, diagonals)
         length = _lengths(newton)
-        change = np.einsum("nb,nb->b", weiszfeld_weights, inverses)
-        # What is left after the step, as a share of it: the Hessian's change over its least value.
-        left = np.minimum((SAFETY * length * change + MARGIN) / softest, 1)
+
+        # The error after the step, as a share of the step, is the Hessian's change over the step
+        # divided by its least eigenvalue.
+        change_rate = np.einsum("nb,nb->b", weiszfeld_weights, inverses)
+        error_share = np.minimum((SAFETY * length * change_rate + MARGIN) / least_eigenvalues, 1)
         rounding = EPS * np.abs(centres)
-        short = (np.abs(newton) * left <= np.sqrt(shares) * (tol / weiszfeld_sum) + rounding).all(
-            axis=0
-        )
-        short &= length * left <= tol / weiszfeld_sum + rounding.max(axis=0)
-        short &= gap > CLEAR_ROUNDINGS * rounding.max(axis=0)
-        verdicts[short & (softest > MARGIN) & (length < REACH * gap)] = BETWEEN
-        limit = REACH * np.where(crowded, gap, 1 / weiszfeld_sum)
-        bold = (length <= limit) | (limit > _lengths(step))
-        step = np.where(bold, newton * np.minimum(limit / length, 1), step)
-        doubtful |= crowded & (verdicts == UNCERTIFIED)
+        allowed = np.sqrt(shares) * (tol / weiszfeld_sum) + rounding
+        is_last = (np.abs(newton) * error_share <= allowed).all(axis=0)
+        is_last &= length * error_share <= tol / weiszfeld_sum + rounding.max(axis=0)
+        is_last &= to_nearest > CLEAR_ROUNDINGS * rounding.max(axis=0)
+        is_last &= (least_eigenvalues > MARGIN) & (length < STEP_SHARE * to_nearest)
+        statuses[is_last] = BETWEEN
+
+        longest = STEP_SHARE * np.where(is_near_row, to_nearest, 1 / weiszfeld_sum)
+        takes_newton = (length <= longest) | (longest > _lengths(step))
+        step = np.where(takes_newton, newton * np.minimum(longest / length, 1), step)
+        needs_row_test |= is_near_row & ~is_last
     moved = centres + step
-    tested = np.flatnonzero(doubtful)
+
+    tested = np.flatnonzero(needs_row_test)
     nearest = radii[:, tested].argmin(axis=0)
-    if gaps is not None:
-        kinked = gaps.floors[nearest, tested] == 0
-        tested, nearest, gaps = tested[kinked], nearest[kinked], gaps.of(tested[kinked])
+    if absences is not None:
+        has_kink = absences.absent_squares[nearest, tested] == 0
+        tested = tested[has_kink]
+        nearest = nearest[has_kink]
+        absences = absences.of(tested)
     if len(tested):
-        excess, rows, away = _at_row(points.take(tested, axis=2), weights[:, tested], nearest, gaps)
-        held = excess < -MARGIN
-        verdicts[tested[held]] = nearest[held]
-        restart = held | (_lengths(away) > RESTART * gap[tested])
-        moved[:, tested[restart]] = (rows + np.where(held, 0, away))[:, restart]
+        tested_points = points.take(tested, axis=2)
+        excess, rows, away = _at_row(tested_points, weights[:, tested], nearest, absences)
+        is_median = excess < -MARGIN
+        statuses[tested[is_median]] = nearest[is_median]
+        jumps = is_median | (_lengths(away) > RESTART * to_nearest[tested])
+        moved[:, tested[jumps]] = (rows + np.where(is_median, 0, away))[:, jumps]
+        # An excess of about 0 may be a tie, which is left to the general solver.
         moved[:, tested[~(np.abs(excess) >= MARGIN)]] = np.nan
-    return moved, verdicts
+    return moved, statuses

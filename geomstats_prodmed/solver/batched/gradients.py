@@ -40,16 +40,17 @@ def lengths_of(logs: BatchedLogs) -> Array:
 def pull_back(
     factors: Sequence[BatchedLogs], weights: Array, factor_weights: Array, gradients: list[Array]
 ) -> BatchedGradients:
-    """Pull gradients back from the medians, at which the `factors` were taken.
+    """Turn gradients in B medians into gradients in their rows' logs and in their weights.
 
     Parameters
     ----------
     factors : sequence of BatchedLogs
+        Each factor's logs, taken at the medians.
     weights : array, shape=[B, n]
         They sum to 1 in each problem.
     factor_weights : array, shape=[B, K]
     gradients : list of arrays, shape=[B, width]
-        Tangent at the medians.
+        By factor, as tangent vectors at the medians.
     """
     widths = [logs.coords.shape[2] for logs in factors]
     ends = np.cumsum(widths)

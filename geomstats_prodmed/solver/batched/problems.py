@@ -13,63 +13,86 @@ from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.euclidean import EuclideanAdapter, FlatMaps
 from geomstats_prodmed.factors.validation import absent_rows
 from geomstats_prodmed.geometry.product import Product
-from geomstats_prodmed.solver.batched import circle, compiling, flat, rivals
+from geomstats_prodmed.solver.batched import circle, compiling, flat, global_minima
 from geomstats_prodmed.solver.batched.rounds import Minima, Rounds
 
-#: If both the rows and the coordinates are more than this, one fit has little overhead to save.
+#: If both the rows and the dimension of a problem exceed this, the general solver is as fast as a
+#: kernel, because its overhead no longer matters.
 _LARGEST = 128
 
-#: Windows of one column are slid if each row is in this many, on average.
+#: Windows of one column use the sliding kernel if each row lies in this many of them, on average.
 WORTH_SLIDING = 8
 
-#: Distances within this many rounding errors are 0.
+#: A spread within this many rounding errors is set to 0.
 _ROUNDINGS = 4
 
 
-def fastest(points: Array, weights: Array, tol: float, start: Array | None) -> tuple[Array, Array]:
-    """Do as `flat.solve` does, with numba."""
+def _compiled_flat_solve(
+    points: Array, weights: Array, tol: float, start: Array | None
+) -> tuple[Array, Array]:
+    """Return what `flat.solve` would, from numba's kernel."""
     maps = [FlatMaps(EuclideanAdapter(points.shape[1]))]
     problems = Problems(maps, [points.swapaxes(1, 2)], weights, tol, compiled=True)
-    found = problems._by_numba(
-        np.ones((len(points), 1)), None if start is None else [start], False
-    )[0]
-    return found.points[0], found.verdicts
+    roots = np.ones((len(points), 1))
+    starts = None if start is None else [start]
+    found, _ = problems._by_numba(roots, starts, spreads=False)
+    return found.points[0], found.statuses
 
 
 def factors_for(product: Product, n_rows: int) -> list[BatchedMaps] | None:
-    """Return the vectorised factors, or None if a loop is the only way or as good."""
-    factors = [maps for adapter in product.adapters if (maps := adapter.batched())]
-    return (
-        factors
-        if len(factors) == product.n_factors and min(product.dim, n_rows) <= _LARGEST
-        else None
-    )
+    """Return each factor's vectorised maps, or None if the general solver is to loop instead.
+
+    That is so if some factor has no such maps, or if problems of `n_rows` rows are too large to
+    gain from them.
+    """
+    factors = []
+    for adapter in product.adapters:
+        maps = adapter.batched()
+        if maps is None:
+            return None
+        factors.append(maps)
+    if min(product.dim, n_rows) > _LARGEST:
+        return None
+    return factors
 
 
 class Proposal(NamedTuple):
-    """Embedded medians, one array per factor, with the verdicts of `flat`.
+    """What a kernel has found for B problems.
 
     Attributes
     ----------
+    points : list of arrays, shape=[B, ...]
+        The medians by factor, in the embedding of its `BatchedMaps`.
+    statuses : array of int, shape=[B]
+        As `flat` defines them.
     spreads : array, shape=[2, B, K]
         If asked for, the lower and upper median of the rows' distances in each factor.
     counts : array of int, shape=[B, 1 + K]
-        The rows that counted: in all, and in each factor. A factor without any has no real median.
+        The rows that counted: in all, and in each factor. The median of a factor without rows is
+        meaningless.
     """
 
     points: list[Array]
-    verdicts: Array
+    statuses: Array
     spreads: Array
     counts: Array
 
     @property
     def certified(self) -> Array:
-        """Whether each is the median."""
-        return self.verdicts != flat.UNCERTIFIED
+        """Whether the kernel has established each problem's median, shape=[B]."""
+        return self.statuses != flat.UNCERTIFIED
 
 
 class Unchecked(NamedTuple):
-    """Says that Euclidean rows and their weights are as the user gave them, gaps and all."""
+    """Marks Euclidean rows that the compiled kernel reads straight from the user's array.
+
+    Attributes
+    ----------
+    masks : list of arrays of bool, or None
+        By factor, the masks of a masked array.
+    omit : bool
+        Whether rows with missing values are dropped.
+    """
 
     masks: list[Array] | None
     omit: bool
@@ -81,10 +104,14 @@ class Problems:
 
     Attributes
     ----------
+    factors : sequence of BatchedMaps
     embedded : list of arrays, shape=[B, n, ...]
-        With `absent_scales`, NaN where a row lacks a factor.
+        The rows by factor. With `absent_scales`, they are NaN where a row lacks a factor.
     weights : array, shape=[B, n]
-        Of any sum. Rows of weight 0 must still be points.
+        Of any sum. Rows of weight 0 must still be valid points.
+    tol : float
+    compiled : bool
+        Whether numba's kernels are used.
     runs : pair of arrays of int, shape=[B], optional
         Each problem's first row and its number of rows, if it has only some of the n.
     joined : array, shape=[B, n, width], optional
@@ -92,6 +119,7 @@ class Problems:
     unchecked : Unchecked, optional
         Only if `compiled`.
     absent_scales : array, shape=[B, K], optional
+        The distances that stand in for absent factors.
     """
 
     factors: Sequence[BatchedMaps]
@@ -106,7 +134,9 @@ class Problems:
 
     def factor(self, j: int) -> "Problems":
         """Return the problems of factor j alone, on the rows that count for it."""
-        raw = self.unchecked
+        unchecked = self.unchecked
+        if unchecked is not None and unchecked.masks:
+            unchecked = Unchecked([unchecked.masks[j]], unchecked.omit)
         scales = self.absent_scales
         return replace(
             self,
@@ -114,34 +144,40 @@ class Problems:
             embedded=[self.embedded[j]],
             weights=self._usable,
             joined=None,
-            unchecked=raw and Unchecked(raw.masks and [raw.masks[j]], raw.omit),
+            unchecked=unchecked,
             absent_scales=None if scales is None else scales[:, [j]],
         )
 
     def alone(self, j: int, start: Sequence[Array] | Array | None, spreads: bool) -> Proposal:
-        """Propose the medians of factor j alone, from a start for all factors."""
+        """Propose the medians of factor j alone. `start` has an entry for every factor."""
         ones = np.ones((len(self.weights), 1))
         return self.factor(j).medians(ones, None if start is None else [start[j]], spreads)
 
     def radial_scales(self, start: Sequence[Array] | Array | None, least_rows: int = 1) -> Array:
-        """Return them, shape=[B, K]: 0 for a factor with too few rows, and NaN if uncertified."""
+        """Return each factor's median distance from its own median, shape=[B, K].
+
+        The scale is 0 if fewer than `least_rows` rows have the factor, and NaN if the problem is
+        left to the general solver.
+        """
         found = [self.alone(j, start, True) for j in range(len(self.factors))]
         scales = np.array([np.where(one.certified, one.spreads[0, :, 0], np.nan) for one in found])
-        # A scale of 0 needs a stand-in, and a note.
+        # The general solver replaces a scale of 0, and warns of it.
         scales[scales == 0] = np.nan
         return np.where([one.counts[:, 0] < least_rows for one in found], 0, scales).T
 
     @functools.cached_property
     def _usable(self) -> Array:
-        """The weights, with 0 for unchecked rows that are dropped."""
+        """The row weights, shape=[B, n], with 0 for rows that are dropped for missing values."""
         if self.unchecked is None or not self.unchecked.omit or len(self.factors) == 1:
             return self.weights
-        gaps = [np.isnan(rows).any(axis=2) for rows in self.embedded]
-        for own, mask in zip(gaps, self.unchecked.masks or (), strict=False):
-            own |= mask.any(axis=2)
-        return np.where(
-            (np.any if self.absent_scales is None else np.all)(gaps, axis=0), 0, self.weights
-        )
+        absent = [np.isnan(rows).any(axis=2) for rows in self.embedded]
+        for is_absent, mask in zip(absent, self.unchecked.masks or (), strict=False):
+            is_absent |= mask.any(axis=2)
+        if self.absent_scales is None:
+            is_dropped = np.any(absent, axis=0)
+        else:
+            is_dropped = np.all(absent, axis=0)
+        return np.where(is_dropped, 0, self.weights)
 
     @property
     def sizes(self) -> Array:
@@ -151,7 +187,16 @@ class Problems:
     def medians(
         self, factor_weights: Array, start: Sequence[Array] | None = None, spreads: bool = False
     ) -> Proposal:
-        """Propose medians under weights, shape=[B, K], from one start for all or one for each."""
+        """Propose the medians, by the fastest kernel that suits the factors.
+
+        Parameters
+        ----------
+        factor_weights : array, shape=[B, K]
+        start : list of arrays, optional
+            By factor, one point for all problems or one for each.
+        spreads : bool
+            Whether to measure the spreads too.
+        """
         roots = np.sqrt(factor_weights)
         points = None
         if start is not None:
@@ -161,7 +206,8 @@ class Problems:
         with np.errstate(all="ignore"):
             if len(self.factors) == self.factors[0].dim == 1 and not self.factors[0].flat:
                 return self._on_circle(spreads)
-            if self.compiled and (slid := self._by_sliding(spreads)) is not None:
+            slid = self._by_sliding(spreads) if self.compiled else None
+            if slid is not None:
                 return slid
             if self.compiled and all(factor.model for factor in self.factors):
                 found, doubtful = self._by_numba(roots, points, spreads)
@@ -173,23 +219,24 @@ class Problems:
                 dim = sum(factor.dim for factor in self.factors)
                 compiling.count_numpy_work(rounds.weights.size, dim)
             minima = rounds.descend(points, spreads)
-            rivals.settle(rounds, minima, Rounds.descend)
+            global_minima.settle(rounds, minima, Rounds.descend)
             return self._proposal(rounds, minima, spreads, counts)
 
     def _rounds(self, roots: Array, chosen: Array | None = None) -> tuple[Rounds, Array]:
-        """Return some problems, or all, as arrays of their own. Also return `Proposal.counts`."""
+        """Return the `chosen` problems, or all, as `Rounds`, and their `Proposal.counts`."""
         embedded = self.embedded
         weights = self.weights
         if self.runs is not None:
-            starts, sizes = self.runs if chosen is None else (a[chosen] for a in self.runs)
-            # The problems run fastest, as the kernels want them.
+            starts, sizes = self.runs
+            if chosen is not None:
+                starts = starts[chosen]
+                sizes = sizes[chosen]
+            # Short runs are padded by repeating their rows with weight 0. The problems' axis is the
+            # fastest in memory, as the kernels want it.
             places = np.arange(sizes.max())[:, None]
             index = starts + places % sizes
             weights = (weights[0].take(index) * (places < sizes)).T
-            embedded = [
-                rows[0].T.take(index, axis=1).T if rows.ndim == 3 else rows[0][index.T]
-                for rows in embedded
-            ]
+            embedded = [_rows_of_runs(rows[0], index) for rows in embedded]
         elif chosen is not None:
             embedded = [rows[chosen] for rows in embedded]
             weights = weights[chosen]
@@ -206,67 +253,78 @@ class Problems:
             weights = weights * (present.any(axis=1) | (counts[:, :1] == 0))
             # A factor that no row has is now a constant.
             absent &= counts[:, 1:, None] > 0
-            absent = absent if len(embedded) > 1 and absent.any() else None
+            if len(embedded) == 1 or not absent.any():
+                absent = None
         shares = weights / weights.max(axis=1, keepdims=True)
         shares /= shares.sum(axis=1, keepdims=True)
-        kernel = fastest if self.compiled else flat.solve
-        return Rounds(
-            self.factors, embedded, shares, roots, self.tol, kernel, absent, scales
-        ), counts
+        kernel = _compiled_flat_solve if self.compiled else flat.solve
+        rounds = Rounds(self.factors, embedded, shares, roots, self.tol, kernel, absent, scales)
+        return rounds, counts
 
     def _proposal(self, rounds: Rounds, minima: Minima, spreads: bool, counts: Array) -> Proposal:
-        bounds = np.empty((2, len(rounds.weights), len(self.factors) * spreads))
-        for j in range(bounds.shape[2]):
+        """Return the minima as a `Proposal`, with their spreads if those are wanted."""
+        n_measured = len(self.factors) if spreads else 0
+        bounds = np.empty((2, len(rounds.weights), n_measured))
+        for j in range(n_measured):
             squares = minima.squares[j]
             problems = np.arange(len(rounds.weights))
             shares = rounds.counted(j)
-            shares = shares if rounds.absent is None else shares / shares.sum(axis=1, keepdims=True)
+            if rounds.absent is not None:
+                shares = shares / shares.sum(axis=1, keepdims=True)
             bounds[:, :, j] = np.sqrt(squares[problems, np.array(row_bounds(squares, shares))])
             if self.factors[j].model is None:
                 errors = self.factors[j].logs(minima.points[j], rounds.embedded[j][:, :1])[1]
                 bounds[:, :, j] *= bounds[:, :, j] > _ROUNDINGS * errors
-        return Proposal(minima.points, minima.verdicts, bounds, counts)
+        return Proposal(minima.points, minima.statuses, bounds, counts)
 
     def _by_sliding(self, spreads: bool) -> Proposal | None:
-        """Solve windows of one plain column of equal weights, if they overlap and move forward."""
+        """Solve windows of one column by the sliding kernel, or return None if it does not suit.
+
+        The rows must have equal weights, and the windows must overlap much and move forward.
+        """
         if self.runs is None or not are_columns(self.factors) or len(self.factors) > 1:
             return None
-        (starts, sizes) = self.runs
+        starts, sizes = self.runs
         kernel = compiling.kernels()
-        span = self.weights[0, starts[0] : starts[-1] + sizes[-1]]
-        forward = (np.diff(starts) >= 0).all() and (np.diff(starts + sizes) >= 0).all()
-        if not (kernel and forward and sizes.sum() > WORTH_SLIDING * len(span)) or np.ptp(span):
+        weights = self.weights[0, starts[0] : starts[-1] + sizes[-1]]
+        moves_forward = (np.diff(starts) >= 0).all() and (np.diff(starts + sizes) >= 0).all()
+        overlaps = sizes.sum() > WORTH_SLIDING * len(weights)
+        if not (kernel and moves_forward and overlaps) or np.ptp(weights):
             return None
         found = kernel.slide(self.embedded[0][0, :, 0], starts, sizes)
-        counts = found[[0, 0]].T.astype(int)
-        verdicts = np.full(len(starts), flat.BETWEEN)
         return Proposal(
-            [found[1, :, None]], verdicts, found[2:, :, None][:, :, : int(spreads)], counts
+            points=[found[1, :, None]],
+            statuses=np.full(len(starts), flat.BETWEEN),
+            spreads=found[2:, :, None][:, :, : int(spreads)],
+            counts=found[[0, 0]].T.astype(int),
         )
 
     def _on_circle(self, spreads: bool) -> Proposal:
-        (rounds, counts) = self._rounds(np.ones((len(self.weights), 1)))
+        """Solve problems on one circle exactly, by sorting their angles."""
+        rounds, counts = self._rounds(np.ones((len(self.weights), 1)))
         factor = self.factors[0]
         rows = rounds.embedded[0]
         size = len(self.weights)
-        rows = rows if rows.strides[0] else rows[:1]
+        if not rows.strides[0]:
+            # All problems share their rows, as resamples do, so one sort serves them all.
+            rows = rows[:1]
         anchors = rows[:, 0]
         scale = factor.injectivity_radius / np.pi
         angles = np.ascontiguousarray(factor.logs(anchors, rows)[0][:, 0]) / scale
-        medians, verdicts, *_ = circle.solve(angles, rounds.weights)
+        medians, statuses, *_ = circle.solve(angles, rounds.weights)
         points = factor.exp(np.broadcast_to(anchors, (size, 2)), scale * medians[:, None])
         squares = np.empty(0)
         if spreads:
-            gaps = np.abs(angles - medians[:, None])
-            squares = (scale * np.minimum(gaps, 2 * np.pi - gaps))[None] ** 2
-        return self._proposal(rounds, Minima([points], verdicts, squares), spreads, counts)
+            differences = np.abs(angles - medians[:, None])
+            squares = (scale * np.minimum(differences, 2 * np.pi - differences))[None] ** 2
+        return self._proposal(rounds, Minima([points], statuses, squares), spreads, counts)
 
     def _by_numba(
         self, roots: Array, start: list[Array] | None, spreads: bool
     ) -> tuple[Proposal, Array]:
-        """Return local minima, and the problems in which those may not be global."""
+        """Return the compiled kernel's minima, and the problems that may have a lower one."""
         kernel = compiling.kernels()
-        (size, n_rows) = self.weights.shape
+        size, n_rows = self.weights.shape
         assert kernel is not None
         widths = [rows.shape[2] for rows in self.embedded]
         dims = [f.dim for f in self.factors]
@@ -277,10 +335,10 @@ class Problems:
         )
         stretches = np.array([factor.stretch for factor in self.factors])
         masks, omit = self.unchecked or (None, self.absent_scales is not None)
-        floors = np.empty((0, 0))
+        absent_squares = np.empty((0, 0))
         if self.absent_scales is not None and len(dims) > 1:
-            floors = np.ascontiguousarray((roots * self.absent_scales) ** 2)
-        verdicts = np.full(size, flat.UNCERTIFIED, np.int64)
+            absent_squares = np.ascontiguousarray((roots * self.absent_scales) ** 2)
+        statuses = np.full(size, flat.UNCERTIFIED, np.int64)
         doubts = np.zeros(size, dtype=bool)
         counts = np.zeros((size, 1 + len(dims)), np.int64)
         medians = np.empty((size, columns[-1])) if start is None else np.hstack(start).copy("C")
@@ -293,65 +351,83 @@ class Problems:
             omit,
             layout,
             np.ascontiguousarray(roots * stretches),
-            floors,
+            absent_squares,
             self.tol,
             medians,
             start is not None,
             bounds,
-            verdicts,
+            statuses,
             doubts,
             counts,
         )
         if spreads:
             bounds *= stretches
         points = np.split(medians, columns[1:-1], axis=1)
-        return Proposal(points, verdicts, bounds, counts), np.flatnonzero(doubts)
+        return Proposal(points, statuses, bounds, counts), np.flatnonzero(doubts)
 
-    def _measured(self, rounds: Rounds, points: list[Array], verdicts: Array) -> Minima:
+    def _measured(self, rounds: Rounds, points: list[Array], statuses: Array) -> Minima:
+        """Return points as `Minima`, with their squared distances to the rows."""
         coords = rounds.logs(points)[0]
-        return Minima(points, verdicts, rounds.squares(coords, rounds.origins(points), verdicts))
+        return Minima(points, statuses, rounds.squares(coords, rounds.origins(points), statuses))
 
     def _resolve(self, found: Proposal, roots: Array, doubtful: Array) -> None:
-        """Weigh some of the compiled kernel's minima against their rivals."""
+        """Replace the `doubtful` problems' minima in `found` by global ones, or uncertify them."""
 
         def descend(trials: Rounds, start: list[Array]) -> Minima:
-            own = Problems(self.factors, trials.embedded, trials.weights, self.tol, compiled=True)
+            problems = Problems(
+                self.factors, trials.embedded, trials.weights, self.tol, compiled=True
+            )
             if trials.absent is not None:
                 pairs = zip(trials.absent.swapaxes(0, 1), trials.embedded, strict=True)
-                embedded = [np.where(gaps[:, :, None], np.nan, rows) for gaps, rows in pairs]
-                own = replace(own, embedded=embedded, absent_scales=trials.scales)
-            return self._measured(trials, *own._by_numba(trials.roots, start, False)[0][:2])
+                embedded = [np.where(absent[:, :, None], np.nan, rows) for absent, rows in pairs]
+                problems = replace(problems, embedded=embedded, absent_scales=trials.scales)
+            reached, _ = problems._by_numba(trials.roots, start, spreads=False)
+            return self._measured(trials, reached.points, reached.statuses)
 
         rounds, counts = self._rounds(roots[doubtful], doubtful)
-        minima = self._measured(
-            rounds, [part[doubtful] for part in found.points], found.verdicts[doubtful]
-        )
-        rivals.settle(rounds, minima, descend)
+        points = [part[doubtful] for part in found.points]
+        minima = self._measured(rounds, points, found.statuses[doubtful])
+        global_minima.settle(rounds, minima, descend)
         better = self._proposal(rounds, minima, bool(found.spreads.size), counts)
         for whole, part in zip(found.points, better.points, strict=True):
             whole[doubtful] = part
-        found.verdicts[doubtful], found.spreads[:, doubtful] = better.verdicts, better.spreads
+        found.statuses[doubtful] = better.statuses
+        found.spreads[:, doubtful] = better.spreads
 
 
 def are_columns(factors: Sequence[BatchedMaps]) -> bool:
-    """Tell whether all factors are plain columns."""
+    """Tell whether all factors are one-dimensional Euclidean spaces."""
     return bool(factors) and all(type(one) is FlatMaps and one.dim == 1 for one in factors)
 
 
-def _filled(factor: BatchedMaps, rows: Array, whole: Array, present: Array) -> Array:
-    """Put in each gap a row of the same problem, or if it has none, the compiled kernel's point."""
-    if not (gaps := np.isnan(rows)).any():
+def _rows_of_runs(rows: Array, index: Array) -> Array:
+    """Return the rows that `index`, shape=[n, B], selects, as an array of shape [B, n, ...]."""
+    if rows.ndim == 2:
+        return rows.T.take(index, axis=1).T
+    return rows[index.T]
+
+
+def _filled(factor: BatchedMaps, rows: Array, all_rows: Array, present: Array) -> Array:
+    """Replace one factor's absent rows by valid points, so that the maps meet no NaN.
+
+    Each problem lends one of its own rows. A problem without any gets the point that the compiled
+    kernel would use, or else one from `all_rows`. `present` has shape [B, n].
+    """
+    is_nan = np.isnan(rows)
+    if not is_nan.any():
         return rows
     donors = rows[np.arange(len(rows)), present.argmax(axis=1)]
-    if (lacking := ~present.any(axis=1)).any():
-        pool = whole if whole.strides[0] else whole[:1]
-        donors[lacking] = (
-            np.eye(1, rows.shape[2]) if factor.model else pool[~absent_rows(pool, 2)][0]
-        )
-    return np.where(gaps, donors[:, None], rows)
+    lacks_factor = ~present.any(axis=1)
+    if lacks_factor.any() and factor.model:
+        donors[lacks_factor] = np.eye(1, rows.shape[2])
+    elif lacks_factor.any():
+        pool = all_rows if all_rows.strides[0] else all_rows[:1]
+        donors[lacks_factor] = pool[~absent_rows(pool, 2)][0]
+    return np.where(is_nan, donors[:, None], rows)
 
 
 def _side_by_side(arrays: list[Array]) -> Array:
+    """Join arrays, shape=[B, n, width], along their last axis. Broadcast ones stay broadcast."""
     if len(arrays) == 1:
         return arrays[0]
     if any(array.strides[0] for array in arrays):

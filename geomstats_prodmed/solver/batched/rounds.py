@@ -1,4 +1,8 @@
-"""Local minima of a block of problems on any product: take logs, solve there, step, and repeat."""
+"""Local minima of a block of problems on any product, in rounds.
+
+Each round takes the rows' logs at the current points, finds the Euclidean medians of those
+logs, and moves there by exp. A fixed point of that map is a local minimum on the manifold.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -10,51 +14,60 @@ from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.solver.batched import flat
 
-#: Curvature slows the rounds, and problems that need more than this are better left to Newton.
+#: A problem that needs more rounds than this is strongly curved. It is left to the general solver,
+#: whose Newton steps allow for curvature.
 _MOST_ROUNDS = 30
 
-#: A round that moves less than this share of `tol` is the last: its error is at most a few moves.
+#: A round is the last if it moves less than this share of `tol`. The remaining error is at most a
+#: few such moves.
 _LAST_MOVE = 0.2
 
-#: So is one whose move is that short after it has shrunk as the last did, with this to spare.
+#: A round is also the last if the next move is predicted to be that short. The prediction takes the
+#: rate at which the moves have shrunk, times this safety factor.
 _SPARE = 4
 
-#: The first round's logs are taken far from the median, so it need not be more exact than this.
+#: The first round's logs are taken far from the median, so its `tol` need be no finer than this.
 _FIRST_TOL = 1e-3
 
-#: The bounds of the factor on a step, which learns the mean curvature from the steps before.
+#: Each move is multiplied by a relaxation factor, which is estimated from the last two moves and
+#: makes up for the mean curvature. These are its bounds.
 _RELAXATION = (0.25, 2.0)
 
+#: A function with the arguments and results of `flat.solve`.
 Kernel = Callable[[Array, Array, float, Array | None], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
 class Minima:
-    """Embedded points by factor, with the verdicts of `flat`.
+    """The local minima of B problems.
 
     Attributes
     ----------
+    points : list of arrays, shape=[B, ...]
+        By factor, in the embedding of its `BatchedMaps`.
+    statuses : array of int, shape=[B]
+        As `flat` defines them.
     squares : array, shape=[K, B, n]
         The squared distances to the rows, without factor weights.
     """
 
     points: list[Array]
-    verdicts: Array
+    statuses: Array
     squares: Array
 
     def put(self, places: Array, other: "Minima", chosen: Array | slice = slice(None)) -> None:
-        """Overwrite some problems' minima."""
+        """Overwrite the minima at `places` by the `chosen` ones of `other`."""
         for whole, part in zip(self.points, other.points, strict=True):
             whole[places] = part[chosen]
-        self.verdicts[places], self.squares[:, places] = (
-            other.verdicts[chosen],
-            other.squares[:, chosen],
-        )
+        self.statuses[places] = other.statuses[chosen]
+        self.squares[:, places] = other.squares[:, chosen]
 
 
 def chosen_of(array: Array, chosen: Array) -> Array:
-    """Select along the first axis, and keep it the fastest if it was."""
-    return array.T.take(chosen, axis=-1).T if array.flags.f_contiguous else array[chosen]
+    """Return `array[chosen]`, in Fortran's memory order if the array has that order."""
+    if array.flags.f_contiguous:
+        return array.T.take(chosen, axis=-1).T
+    return array[chosen]
 
 
 @dataclass(frozen=True)
@@ -63,15 +76,20 @@ class Rounds:
 
     Attributes
     ----------
+    factors : sequence of BatchedMaps
     embedded : list of arrays, shape=[B, n, ...]
+        The rows, by factor.
     weights : array, shape=[B, n]
-        Each problem's sum to 1. Rows of weight 0 must still be points.
+        They sum to 1 in each problem. Rows of weight 0 must still be valid points.
     roots : array, shape=[B, K]
-        Of the factor weights.
+        The square roots of the factor weights.
+    tol : float
+    kernel : callable
+        Solves the Euclidean problems in the tangent spaces.
     absent : array of bool, shape=[B, K, n], optional
-        The factors that rows lack, which must still hold points.
+        The factors that rows lack. `embedded` must hold valid points there too.
     scales : array, shape=[B, K], optional
-        The distances that stand in for those.
+        The distances that stand in for absent factors.
     """
 
     factors: Sequence[BatchedMaps]
@@ -84,12 +102,14 @@ class Rounds:
     scales: Array | None = None
 
     def of(self, chosen: Array) -> "Rounds":
-        """Return some of the problems, by their places."""
-        weights, *embedded = (chosen_of(a, chosen) for a in (self.weights, *self.embedded))
-        absent, scales = (a if a is None else a[chosen] for a in (self.absent, self.scales))
-        roots = self.roots[chosen]
+        """Return the problems whose numbers are `chosen`."""
         return replace(
-            self, embedded=embedded, weights=weights, roots=roots, absent=absent, scales=scales
+            self,
+            embedded=[chosen_of(rows, chosen) for rows in self.embedded],
+            weights=chosen_of(self.weights, chosen),
+            roots=self.roots[chosen],
+            absent=None if self.absent is None else self.absent[chosen],
+            scales=None if self.scales is None else self.scales[chosen],
         )
 
     def counted(self, j: int) -> Array:
@@ -97,19 +117,23 @@ class Rounds:
         return self.weights if self.absent is None else self.weights * ~self.absent[:, j]
 
     @property
-    def floors(self) -> Array | float:
-        """The constant under each row's root, shape=[B, n]."""
+    def absent_squares(self) -> Array | float:
+        """What the absent factors add to each row's squared distance, shape=[B, n]."""
         if self.absent is None or self.scales is None:
             return 0.0
         return np.einsum("bkn,bk->bn", self.absent, (self.roots * self.scales) ** 2)
 
-    def squares(self, coords: list[Array], found: list[Array], verdicts: Array) -> Array:
-        """Return the squared distances, shape=[K, B, n], to medians in the tangent spaces."""
-        on_row = np.flatnonzero(verdicts >= 0)
+    def squares(self, coords: list[Array], found: list[Array], statuses: Array) -> Array:
+        """Return the squared distances, shape=[K, B, n], from the logs to their medians.
+
+        `coords` holds the logs by factor, and `found` and `statuses` are the results of
+        `tangent_medians`.
+        """
+        on_row = np.flatnonzero(statuses >= 0)
         squares = []
         for part, centres in zip(coords, found, strict=True):
             centres = centres.T.copy()
-            centres[:, on_row] = part[on_row, :, verdicts[on_row]].T
+            centres[:, on_row] = part[on_row, :, statuses[on_row]].T
             offsets = part.transpose(1, 2, 0) - centres[:, None]
             squares.append(np.einsum("dnb,dnb->nb", offsets, offsets))
         found_squares = np.array(squares).swapaxes(1, 2)
@@ -126,17 +150,17 @@ class Rounds:
         return list(coords), np.array(errors)
 
     def origins(self, points: list[Array]) -> list[Array]:
-        """Return the points' own coordinates."""
+        """Return each point's coordinates in its own `logs`: 0, or in a flat factor the point."""
         pairs = zip(self.factors, points, strict=True)
         return [p if factor.flat else np.zeros((len(p), factor.width)) for factor, p in pairs]
 
     def tangent_medians(
         self, coords: list[Array], start: list[Array] | None, tol: float
     ) -> tuple[list[Array], Array]:
-        """Solve in the tangent spaces. Return the medians by factor, and the verdicts."""
+        """Solve in the tangent spaces. Return the medians by factor, and the statuses."""
         if len(coords) == 1:
-            found, verdicts = self.kernel(coords[0], self.weights, tol, start[0] if start else None)
-            return [found], verdicts
+            found, statuses = self.kernel(coords[0], self.weights, tol, start[0] if start else None)
+            return [found], statuses
         widths = [part.shape[1] for part in coords]
         scales = self.roots.repeat(widths, axis=1)
         joined = np.concatenate([part.transpose(1, 2, 0) for part in coords])
@@ -144,97 +168,123 @@ class Rounds:
         joined *= np.ascontiguousarray(scales.T)[:, None]
         kernel = self.kernel
         if self.absent is not None:
-            present = (
-                (~self.absent).repeat(widths, axis=1).transpose(1, 2, 0).astype(float, order="C")
-            )
-            kernel = functools.partial(
-                flat.solve, gaps=flat.Gaps(present, np.transpose(self.floors).copy())
-            )
+            present = (~self.absent).repeat(widths, axis=1).transpose(1, 2, 0)
+            absent_squares = np.transpose(self.absent_squares).copy()
+            absences = flat.Absences(present.astype(float, order="C"), absent_squares)
+            kernel = functools.partial(flat.solve, absences=absences)
         first = np.hstack(start) * scales if start else None
-        found, verdicts = kernel(joined.transpose(2, 0, 1), self.weights, tol, first)
-        # A constant coordinate comes back exactly.
+        found, statuses = kernel(joined.transpose(2, 0, 1), self.weights, tol, first)
+        # A coordinate that equals that of the heaviest row is restored exactly, without the
+        # rounding that its scaling leaves.
         found = np.where(found == anchors * scales, anchors, found / scales)
-        return np.split(found, np.cumsum(widths)[:-1], axis=1), verdicts
+        return np.split(found, np.cumsum(widths)[:-1], axis=1), statuses
 
     def descend(self, start: list[Array] | None, measured: bool = True) -> Minima:
-        """Return the minima below a start. On flat products `squares` comes only if `measured`."""
+        """Return the minima below a start, or below a default one.
+
+        On a flat product, `Minima.squares` is computed only if `measured`.
+        """
         if all(factor.flat for factor in self.factors):
             coords = [rows.swapaxes(1, 2) for rows in self.embedded]
-            found, verdicts = self.tangent_medians(coords, start, self.tol)
-            return Minima(
-                found, verdicts, self.squares(coords, found, verdicts) if measured else np.empty(0)
-            )
+            found, statuses = self.tangent_medians(coords, start, self.tol)
+            squares = self.squares(coords, found, statuses) if measured else np.empty(0)
+            return Minima(found, statuses, squares)
         pairs = enumerate(zip(self.factors, self.embedded, strict=True))
         points = start or [factor.start(rows, self.counted(j)) for j, (factor, rows) in pairs]
         size = len(self.roots)
         squares = np.zeros((len(points), *self.weights.T.shape)).swapaxes(1, 2)
         result = Minima([part.copy() for part in points], np.full(size, flat.UNCERTIFIED), squares)
-        left = self
+        unfinished = self
         active = np.arange(size)
         relaxation = np.ones((size, 1))
         previous = None
         for count in range(_MOST_ROUNDS):
-            rough = not count and start is None
-            reached, settled, moves = left._advance(points, relaxation, previous, rough)
-            result.put(active[settled], reached, settled)
-            if settled.all():
+            is_rough = count == 0 and start is None
+            reached, is_final, moves = unfinished._advance(points, relaxation, previous, is_rough)
+            result.put(active[is_final], reached, is_final)
+            if is_final.all():
                 break
             if previous is not None:
-                ratio = np.einsum("bd,bd->b", moves, previous) / np.einsum(
-                    "bd,bd->b", previous, previous
-                )
-                relaxation = np.clip(relaxation / (1 - np.nan_to_num(ratio)[:, None]), *_RELAXATION)
+                # Moves that shrink by the ratio q add up to 1 / (1 - q) times the first one.
+                overlaps = np.einsum("bd,bd->b", moves, previous)
+                ratios = np.nan_to_num(overlaps / np.einsum("bd,bd->b", previous, previous))
+                relaxation = np.clip(relaxation / (1 - ratios[:, None]), *_RELAXATION)
             points = reached.points
             previous = moves
-            if settled.any():
-                rest = np.flatnonzero(~settled)
-                active, relaxation, previous, *points = (
-                    a[rest] for a in (active, relaxation, moves, *points)
-                )
-                left = left.of(rest)
+            if is_final.any():
+                rest = np.flatnonzero(~is_final)
+                active = active[rest]
+                relaxation = relaxation[rest]
+                previous = moves[rest]
+                points = [part[rest] for part in points]
+                unfinished = unfinished.of(rest)
         return result
 
     def _advance(
-        self, points: list[Array], relaxation: Array, previous: Array | None, rough: bool
+        self, points: list[Array], relaxation: Array, previous: Array | None, is_rough: bool
     ) -> tuple[Minima, Array, Array]:
-        """Return the next points, where those are final, and the weighted moves."""
-        (coords, errors) = self.logs(points)
+        """Take one round.
+
+        Parameters
+        ----------
+        points : list of arrays, shape=[B, ...]
+        relaxation : array, shape=[B, 1]
+            Multiplies the moves in curved factors.
+        previous : array, shape=[B, n_curved], or None
+            The last round's `moves`.
+        is_rough : bool
+            Whether this is a first round, which is solved to `_FIRST_TOL` and ends no problem.
+
+        Returns
+        -------
+        reached : Minima
+        is_final : array of bool, shape=[B]
+            Whether each problem has converged or failed.
+        moves : array, shape=[B, n_curved]
+            In the weighted coordinates of the curved factors.
+        """
+        coords, errors = self.logs(points)
         here = self.origins(points)
-        found, verdicts = self.tangent_medians(
-            coords, None if rough else here, max(self.tol, rough * _FIRST_TOL)
-        )
+        if is_rough:
+            found, statuses = self.tangent_medians(coords, None, max(self.tol, _FIRST_TOL))
+        else:
+            found, statuses = self.tangent_medians(coords, here, self.tol)
         moves = [end - origin for end, origin in zip(found, here, strict=True)]
         curved = [j for j, factor in enumerate(self.factors) if not factor.flat]
         weighted = np.hstack([self.roots[:, j, None] * moves[j] for j in curved])
-        whole = np.where((verdicts >= 0)[:, None], 1, relaxation)
-        terms = zip(self.factors, points, found, strict=True)
-        ends = [
-            factor.exp(point, end if factor.flat else whole * end) for factor, point, end in terms
-        ]
-        failed = verdicts == flat.UNCERTIFIED
-        if rough:
-            return (
-                Minima(ends, verdicts, np.zeros((len(ends), *self.weights.shape))),
-                failed,
-                weighted,
-            )
-        squares = self.squares(coords, found, verdicts)
+        # A move onto a row is not relaxed, so that it ends exactly there.
+        multiples = np.where((statuses >= 0)[:, None], 1, relaxation)
+        ends = []
+        for factor, point, end in zip(self.factors, points, found, strict=True):
+            ends.append(factor.exp(point, end if factor.flat else multiples * end))
+        has_failed = statuses == flat.UNCERTIFIED
+        if is_rough:
+            unmeasured = np.zeros((len(ends), *self.weights.shape))
+            return Minima(ends, statuses, unmeasured), has_failed, weighted
+
+        squares = self.squares(coords, found, statuses)
         allowed = _LAST_MOVE * self.tol * _spreads(squares, self.roots, self.weights)
         lengths = np.array([np.linalg.norm(move, axis=1) for move in moves])
         if previous is not None:
             rate = np.linalg.norm(weighted, axis=1) / np.linalg.norm(previous, axis=1)
-            lengths *= np.fmin(_SPARE * np.maximum(rate, _curvature(squares, self, curved)), 1)
-        # A factor whose rows are all the same is exact, whatever its rounding.
-        failed |= ~((errors <= allowed) | ((allowed == 0) & (lengths == 0))).all(axis=0)
-        verdicts = np.where(failed, flat.UNCERTIFIED, verdicts)
-        return Minima(ends, verdicts, squares), (lengths <= allowed).all(axis=0) | failed, weighted
+            lengths *= np.fmin(_SPARE * np.maximum(rate, _least_rate(squares, self, curved)), 1)
+        # The logs must be more accurate than `tol`, except in a factor whose rows are all the same.
+        is_constant = (allowed == 0) & (lengths == 0)
+        has_failed |= ~((errors <= allowed) | is_constant).all(axis=0)
+        statuses = np.where(has_failed, flat.UNCERTIFIED, statuses)
+        is_final = (lengths <= allowed).all(axis=0) | has_failed
+        return Minima(ends, statuses, squares), is_final, weighted
 
 
-def _curvature(squares: Array, rounds: Rounds, curved: list[int]) -> Array:
-    """Return the least rate at which moves are believed to shrink: 1 if no bound is known."""
+def _least_rate(squares: Array, rounds: Rounds, curved: list[int]) -> Array:
+    """Return a floor for the ratio of successive moves, shape=[B], or 1 if none is known.
+
+    Curvature makes that ratio about the squared mean angle of the rows, over 8. A smaller observed
+    ratio may be luck, and is not trusted.
+    """
     if any(rounds.factors[j].model is None for j in curved):
         return np.ones(1)
-    # A metric that is scaled down curves more.
+    # A sphere whose metric is scaled down has a smaller radius, and so more curvature.
     radii = np.minimum([rounds.factors[j].stretch for j in curved], 1)
     return np.einsum("k,kbn,bn->b", 1 / radii, np.sqrt(squares[curved]), rounds.weights) ** 2 / 8
 
@@ -246,5 +296,5 @@ def _spreads(squares: Array, roots: Array, weights: Array) -> Array:
     weiszfeld_weights = weights * inverses
     total = weiszfeld_weights.sum(axis=1)
     spreads = np.sqrt(np.einsum("kbn,bn->kb", squares, weiszfeld_weights * inverses)) / total
-    # A problem of one row has no spread, and no doubt.
+    # A problem whose rows all lie on the median is solved exactly, so any move is short enough.
     return np.where(total > 0, spreads, np.inf)

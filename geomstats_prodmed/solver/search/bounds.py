@@ -33,16 +33,18 @@ from geomstats_prodmed.inputs.sample import Chunk, Sample
 from geomstats_prodmed.solver.objective import Request
 from geomstats_prodmed.solver.search.cells import Balls
 
-#: Numbers in one table of cells by rows, so that a dozen such tables stay in cache.
+#: Cells are bounded in batches whose table of cells by rows has about this many numbers, so that a
+#: dozen such tables stay in cache.
 _TABLE_FLOATS = 2**14
 
 #: Above this dimension of the other factors, Weiszfeld's steps converge about as fast as Newton's.
 _NEWTON_DIM = 32
 
-#: A score is a sum of unit vectors under weights that add up to 1. Below this it is rounding.
+#: The score is a weighted mean of unit vectors, so any part of its length below this is rounding.
 _ZERO_SCORE = 16 * EPS
 
-#: Added to the Hessian's diagonal, as a share of Σ w / r. Rows on one line make it singular.
+#: This share of Σ w / r is added to the Hessian's diagonal, since rows on one line make it
+#: singular.
 _RIDGE = 1e-12
 
 
@@ -77,7 +79,11 @@ class Coordinates:
         self.other_roots = roots[base.product.owners[is_other]]
 
     def point(self, anchor: NormalChart, centres: Sequence[Array], others: Array) -> list[Array]:
-        """Return the point that has these unit vectors, and these `others` at an anchor."""
+        """Return the point of the product that a cell's centre stands for.
+
+        `centres` holds its unit vector in each searched form. `others`, shape=[n_others], holds its
+        weighted coordinates in the other factors, in the chart `anchor`.
+        """
         step = np.zeros(self.base.product.dim)
         step[self.other_places] = others / self.other_roots
         for part, centre in zip(self.parts, centres, strict=True):
@@ -85,7 +91,7 @@ class Coordinates:
         return anchor.step(step)
 
     def split(self, point: Sequence[Array]) -> tuple[list[Array], Array]:
-        """Undo `point`, with the base as the anchor."""
+        """Return a point's `centres` and `others`, with the base as the anchor. See `point`."""
         log = self.base.log(point)
         centres = [unit_vectors(log[part.block, None] / part.radius)[:, 0] for part in self.parts]
         return centres, log[self.other_places] * self.other_roots
@@ -126,7 +132,7 @@ class _Rows(NamedTuple):
 
 
 def _distinct(table: Array, weights: Array) -> tuple[Array, Array]:
-    """Return one of each set of equal columns, by its place, and the sets' summed weights."""
+    """Merge a table's equal columns. Return the index of one of each set, and its weight."""
     # Equal columns have equal projections, so one sort brings them together.
     order = np.argsort(pattern(len(table)) @ table)
     ordered = table[:, order]
@@ -136,7 +142,7 @@ def _distinct(table: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def _rows_of(coordinates: Coordinates, anchor: NormalChart, chunk: Chunk) -> _Rows:
-    """Take a chunk's logs, and merge equal rows, which makes rounded data cheap."""
+    """Prepare a chunk for the bounds. Equal rows are merged, which makes rounded data cheap."""
     product = anchor.product
     factor_weights = coordinates.request.factor_weights
     logs = coordinates.base.logs(chunk.parts)[0]
@@ -228,7 +234,7 @@ class _CellSums:
 def _cell_sums(
     coordinates: Coordinates, balls: Sequence[Balls], others: Array, rows: _Rows
 ) -> _CellSums:
-    """Sum over some rows for all cells, a few cells at a time."""
+    """Return the sums over some rows for all cells, computed a few cells at a time."""
     n_cells, n_others = others.shape
     newton_dim = n_others if n_others <= _NEWTON_DIM else 0
     sums = _CellSums(
@@ -257,7 +263,10 @@ def _cell_sums(
 def _sum_alone(
     coordinates: Coordinates, balls: Balls, rows: _Rows, sums: _CellSums, some: slice
 ) -> None:
-    """Fill in some cells' sums where one form is the whole product, so that aᵢ is constant."""
+    """Write the `sums` of the cells `some`, for a product that is just one searched form.
+
+    The coefficients aᵢ then do not depend on the cell.
+    """
     form = coordinates.forms[0]
     slopes = coordinates.scales[0] * rows.weights * rows.in_forms[0]
     view = form.view(balls.centres, rows.embedded[0])
@@ -275,9 +284,9 @@ def _sum_jointly(
     sums: _CellSums,
     some: slice,
 ) -> None:
-    """Fill in some cells' sums in any product."""
-    # The change of r² is summed term by term. A difference of two objectives would lose a factor
-    # of tiny weight, and all other rows beside a wild one.
+    """Write the `sums` of the cells `some`, for any product."""
+    # The change of r² is summed term by term. Subtracting two objectives would round away a factor
+    # of tiny weight, and beside a huge outlier it would round away all other rows.
     changes = rows.constants + others**2 @ rows.in_others - 2 * others @ rows.others
     views = []
     derivatives = []
@@ -320,17 +329,23 @@ def _sum_jointly(
 
 
 class Bounds(NamedTuple):
-    """What is known of each of m cells. On a cell, F is at least its rise less both falls.
+    """The terms of the lower bounds on m cells.
+
+    On a cell, the objective exceeds that at the base by at least `rises - cell_falls -
+    other_falls`.
 
     Attributes
     ----------
     rises : array, shape=[m]
-        The objective at the centre, less that at the base.
+        The objective at the cell's centre, less that at the base.
     cell_falls : array, shape=[m]
-        The most that a move within the cell can lower it. Splitting shrinks this.
+        The most that a move within the cell can lower the objective. Splitting the cell shrinks
+        this.
     other_falls : array, shape=[m]
-        The most that a move of the other factors can lower it. Taking `steps` shrinks this.
+        The most that a move of the other factors can lower the objective. Taking `steps` shrinks
+        this.
     steps : array, shape=[m, n_others]
+        Steps of the other factors towards their best position.
     """
 
     rises: Array
@@ -339,27 +354,34 @@ class Bounds(NamedTuple):
     steps: Array
 
     @property
-    def floors(self) -> Array:
-        """The lower bounds."""
+    def lower_bounds(self) -> Array:
+        """The lower bounds on the objective, less its value at the base, shape=[m]."""
         return self.rises - self.cell_falls - self.other_falls
 
 
 class AnchoredRows:
-    """A sample as seen from one anchor. Rows in memory are prepared only once."""
+    """A sample whose other factors are replaced by their logs at one anchor.
+
+    Rows in memory are prepared once. Lazy rows are prepared again in each pass.
+    """
 
     def __init__(self, sample: Sample, coordinates: Coordinates, anchor: NormalChart) -> None:
         self.sample = sample
         self.coordinates = coordinates
         self.anchor = anchor
         self.prepared: list[_Rows] = []
-        #: The rows that each cell is summed over.
+        #: The number of distinct rows, which is the cost of bounding one cell.
         self.n_distinct = sample.n
         if not sample.is_lazy:
             self.prepared = sample.reduce(lambda chunk: [_rows_of(coordinates, anchor, chunk)])
             self.n_distinct = sum(len(rows.weights) for rows in self.prepared)
 
     def bounds(self, balls: Sequence[Balls], others: Array) -> Bounds:
-        """Bound cells, given their balls in each form, and `others`, shape=[m, n_others]."""
+        """Return the bounds on m cells.
+
+        `balls` holds the cells in each searched form, and `others`, shape=[m, n_others], the
+        position of the other factors at each cell's centre.
+        """
         summed = functools.partial(_cell_sums, self.coordinates, balls, others)
         if self.prepared:
             sums = functools.reduce(_CellSums.__add__, map(summed, self.prepared))

@@ -3,7 +3,7 @@
 Cells cover the searched factors, and each round makes one pass over the rows. A round drops the
 cells whose lower bound, from `bounds`, is above the lowest point so far, and those that `exclusion`
 rules out about a known minimum. It splits the rest. When no cell is left, no point is lower than
-the best minimum by more than `GAP` of the objective.
+the best minimum by more than `PROOF_TOLERANCE` of the objective.
 
 If the cells become too many, the search goes on as a beam search: each round keeps only the lowest
 cells, and half as many as the round before. That proves nothing, but all rows still decide.
@@ -29,45 +29,54 @@ from geomstats_prodmed.solver.search.bounds import AnchoredRows, Bounds, Coordin
 from geomstats_prodmed.solver.search.cells import Balls, Cells
 from geomstats_prodmed.solver.search.exclusion import ExcludedShells
 
-#: The accuracy of the proof, as a share of what the searched factors add to the objective.
-GAP = 1e-10
+#: The proof is accurate to this share of what the searched factors add to the objective.
+PROOF_TOLERANCE = 1e-10
 
-#: The number of cells grows as a power of this total dimension, and beyond it is unaffordable.
+#: The searched factors may have this many dimensions in all. The number of cells grows
+#: exponentially with the dimension, and is unaffordable beyond.
 MOST_DIM = 3
 
-#: The most cells that are bounded where a proof is promised. Uniform axes need a tenth of these.
+#: Where the manual promises a proof, up to this many cells are bounded. Uniform axes need a tenth.
 _PROOF_CELLS = 2**17
 
-#: Elsewhere, the most distances between cells and rows, which take about a tenth of a second.
+#: Where no proof is promised, up to this many distances between cells and rows are computed, which
+#: takes about a tenth of a second.
 _AFFORDABLE_DISTANCES = 2**23
 
-#: However many the rows, a search may bound this multiple of the cells of its first round.
+#: However many rows there are, a search may bound this many times the cells of its first round.
 _AFFORDABLE_ROUNDS = 4
 
-#: A round with fewer distances than this is mostly overhead, so its cells are first split further,
+#: A round with fewer distances than this is mostly overhead, so its cells are first split further.
 _WORTH_A_ROUND = 2**12
 
-#: but into no more cells than this, whose own handling would then cost more than their distances.
+#: Such early splitting stops at this many cells, which cost more to handle than their distances.
 _MOST_AHEAD = 128
 
-#: On Dask each round reads all rows again, which costs about as much as bounding so many cells.
+#: On Dask each round reads all rows again, which costs about as much as bounding this many cells.
 _WORTH_A_LAZY_ROUND = 32
 
-#: Newton's method reaches rounding in so many steps. A cell that needs more is split instead.
+#: A cell may take this many Newton steps in the other factors, which normally reach rounding. After
+#: that it is split.
 _MOST_ATTEMPTS = 4
 
-#: Halvings that take a whole face down to `SMALLEST_ANGLE`, each with all of its attempts.
+#: This many rounds can halve a whole face down to `SMALLEST_ANGLE`, with all attempts at each size.
 _MOST_ROUNDS = (_MOST_ATTEMPTS + 1) * math.ceil(math.log2(math.pi / SMALLEST_ANGLE))
 
-#: A descent creeps over the kinks at cut loci. It waits until only about so many cross its cell.
+#: A descent is slow where it must cross many rows' cut loci. So the descent from the lowest cell is
+#: put off until the cell is small enough to meet only about this many.
 _FEW_KINKS = 16
 
-#: A point is tried as a tie only beyond this angle from the minimum. Nearer ones differ by ripples.
+#: A cell that is as low as the minimum is checked for a tie only if it lies beyond this angle from
+#: it. Nearer cells belong to the same minimum.
 _DISTINCT_ANGLE = 1e-3
 
 
 class _Start(NamedTuple):
-    """A cell's centre, with the other factors at an anchor, and the cell's objective."""
+    """A cell's centre, from which a descent may start.
+
+    `centres` and `others` are as in `Coordinates.point`. `rise` is the objective less that at the
+    base.
+    """
 
     centres: list[Array]
     others: Array
@@ -99,7 +108,7 @@ class SearchResult(NamedTuple):
 
 
 def is_promised(parts: Sequence[CompactPart]) -> bool:
-    """Tell whether these parts are one circle, or axes in three dimensions."""
+    """Tell whether the manual promises a proof on these parts: one circle, or axes in 3-D."""
     form = parts[0].form
     if len(parts) > 1 or form is None:
         return False
@@ -155,24 +164,26 @@ class BranchAndBound:
         moments = extents.second_moments[[product.compact_parts.index(part) for part in parts]]
         share_of_objective = self.request.factor_weights[[part.factor for part in parts]] @ moments
         # A descent that stops `tol` short of its minimum is higher by about the square of that.
-        self.tolerance = max(GAP, limits.tol**2) * float(share_of_objective)
-        #: On a row the bounds' objective is this inaccurate, since angles come from cosines.
+        self.tolerance = max(PROOF_TOLERANCE, limits.tol**2) * float(share_of_objective)
+        #: The error of the bounds' objective at a row, which arises because angles come from
+        #: cosines.
         self.row_error = SMALLEST_ANGLE * float(share_of_objective)
 
     @property
     def least_rise(self) -> float:
-        """The objective at the lowest known point."""
+        """The objective at the lowest known point, less that at the base."""
         return min(known.rise for known in [*self.found, self.pending] if known is not None)
 
     def run(self) -> SearchResult:
         """Search until no cell is left."""
         cells = Cells.covering(self.forms, len(self.coordinates.other_places))
-        # Coarser cells than these have bounds that exclude nothing.
+        # The first round starts from cells that are split twice, since coarser ones exclude
+        # nothing.
         first_round = 2 * cells.n_children**2
         cells, balls = self._refined(cells, first_round)
         allowance = self._allowance(_AFFORDABLE_ROUNDS * first_round)
         beam_width = allowance // (2 * cells.n_children)
-        unproved_floor = math.inf
+        unproved_bound = math.inf
         for n_rounds in range(1, _MOST_ROUNDS + 1):
             if not len(cells):
                 break
@@ -183,8 +194,8 @@ class BranchAndBound:
 
             n_children = np.where(needs_step, 1, cells.n_children) @ is_open
             is_cut_short = n_children > allowance or n_rounds == _MOST_ROUNDS
-            if is_open.any() and (is_cut_short or unproved_floor < math.inf):
-                unproved_floor = min(unproved_floor, bounds.floors[is_open].min())
+            if is_open.any() and (is_cut_short or unproved_bound < math.inf):
+                unproved_bound = min(unproved_bound, bounds.lower_bounds[is_open].min())
                 ranks = np.argsort(np.where(is_open, bounds.rises, np.inf), kind="stable")
                 is_open[ranks[beam_width:]] = False
                 needs_step[:] = False
@@ -196,9 +207,10 @@ class BranchAndBound:
         self._descend_from_pending()
         self._look_for_tie()
         minima = [found.minimum for found in self.found if self._may_be_least(found.rise)]
-        return SearchResult(minima, max(self.least_rise - unproved_floor, 0))
+        return SearchResult(minima, max(self.least_rise - unproved_bound, 0))
 
     def _may_be_least(self, rise: float) -> bool:
+        """Tell whether a point of this rise ties with the lowest, to the search's accuracy."""
         return rise <= self.least_rise + self.tolerance + self.row_error
 
     # The work that is allowed.
@@ -222,7 +234,7 @@ class BranchAndBound:
     # Branching.
 
     def _refined(self, cells: Cells, wanted: int) -> tuple[Cells, list[Balls]]:
-        """Split new cells until there are about so many, and drop those that need no bound."""
+        """Split new cells until there are about `wanted`, and drop the excluded ones."""
         for _ in range(_MOST_ROUNDS):
             balls = cells.balls(self.forms)
             kept = np.flatnonzero(~self._is_excluded(balls))
@@ -235,7 +247,7 @@ class BranchAndBound:
         return cells, balls
 
     def _is_excluded(self, balls: Sequence[Balls]) -> Array:
-        """Flag the cells that a known minimum excludes, and those that only hold variants."""
+        """Flag the cells that a known minimum rules out, or that repeat others under a symmetry."""
         radii = np.array([own.radii for own in balls])
         excluded = np.zeros(radii.shape[1], dtype=bool)
         for found in self.found:
@@ -256,7 +268,10 @@ class BranchAndBound:
     # Bounding.
 
     def _bounded(self, cells: Cells, balls: Sequence[Balls]) -> tuple[Cells, Bounds]:
-        """Bound each cell at the anchor that belongs nearest to it, which is the most accurate."""
+        """Bound each cell at the anchor nearest to it, where the bound is the most accurate.
+
+        The cells are returned too, with their new anchors.
+        """
         if len(self.anchors) == 1:
             return cells, self.anchors[0][1].bounds(balls, cells.others)
         distances = [self._angles_to(centres, balls).sum(axis=0) for centres, _ in self.anchors]
@@ -273,21 +288,29 @@ class BranchAndBound:
         return replace(cells, others=others, anchors=nearest), bounds
 
     def _judge(self, cells: Cells, balls: Sequence[Balls], bounds: Bounds) -> tuple[Array, Array]:
-        """Flag the cells that stay open, and those that need a step of the others and no split.
+        """Decide what becomes of each cell after its bound.
 
-        A cell that is about as low as the lowest point is also noted in `level_starts`.
+        The farthest cell that is as low as the lowest point is also noted in `level_starts`.
+
+        Returns
+        -------
+        is_open : array of bool, shape=[m]
+            Whether the cell may still hold a lower point.
+        needs_step : array of bool, shape=[m]
+            Whether a step of the other factors would tighten its bound more than a split.
         """
         ceiling = self.least_rise + self.tolerance
         is_tiny = _is_tiny(balls)
-        is_resolved = is_tiny | (bounds.rises - bounds.floors <= self.tolerance)
-        is_open = (bounds.floors <= ceiling) & ~is_resolved
+        is_resolved = is_tiny | (bounds.rises - bounds.lower_bounds <= self.tolerance)
+        is_open = (bounds.lower_bounds <= ceiling) & ~is_resolved
 
         needs_step = bounds.rises - bounds.cell_falls > ceiling
         needs_step |= bounds.cell_falls <= self.tolerance / 2
         needs_step &= cells.attempts < _MOST_ATTEMPTS
 
-        # A tie on a row is the tip of a cone, which no cell's centre reaches.
-        least_possible = np.where(is_tiny, bounds.floors - self.row_error, bounds.rises)
+        # A minimum on a row is the tip of a cone, and every cell's centre lies above it. So a tiny
+        # cell is judged by its lower bound.
+        least_possible = np.where(is_tiny, bounds.lower_bounds - self.row_error, bounds.rises)
         if (least_possible <= ceiling).any():
             lowest = self.pending or min(self.found, key=lambda found: found.rise)
             distances = self._angles_to(lowest.centres, balls).max(axis=0)
@@ -302,11 +325,12 @@ class BranchAndBound:
         return _Start([own.centres[k] for own in balls], cells.others[k], anchor, rise)
 
     def _take_lowest(self, cells: Cells, balls: Sequence[Balls], bounds: Bounds) -> None:
-        """Note the lowest cell if it is the lowest point so far, and descend when that pays."""
+        """Record the lowest cell if it beats all known points. Once it is small, descend."""
         k = int(bounds.rises.argmin())
         if bounds.rises[k] < self.least_rise - self.tolerance:
             self.pending = self._start(cells, balls, k, bounds.rises[k])
-        # A cut locus is a point on a sphere, and a hypersurface on the other forms.
+        # Estimate the share of the rows whose cut loci meet the cell. A cut locus is a point on a
+        # sphere, and a hypersurface on the other forms.
         share_crossing = max(
             own.radii[k] ** (1 if form.signless else form.dim)
             for form, own in zip(self.forms, balls, strict=True)
@@ -344,7 +368,7 @@ class BranchAndBound:
         self.anchors.append((centres, AnchoredRows(self.sample, self.coordinates, chart)))
 
     def _look_for_tie(self) -> None:
-        """Descend from the farthest cell that is as low as the lowest minimum, if one is far."""
+        """Descend from the cell that is as low as the lowest minimum and lies farthest from it."""
         lowest = min(self.found, key=lambda found: found.rise)
         starts = [own for own in self.level_starts if own.rise <= lowest.rise + self.tolerance]
         if not starts:
@@ -357,7 +381,7 @@ class BranchAndBound:
 
 
 def _is_tiny(balls: Sequence[Balls]) -> Array:
-    """Flag the cells that are too small for their angles to tell them apart."""
+    """Flag the cells whose radii are below the accuracy of angles that come from cosines."""
     return np.all([own.radii < SMALLEST_ANGLE for own in balls], axis=0)
 
 

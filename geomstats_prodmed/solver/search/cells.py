@@ -78,14 +78,14 @@ class Cells:
     def stepped(self, steps: Array) -> Cells:
         """Move the other factors by steps, shape=[m, n_others], and count that as an attempt.
 
-        Between two rows, Newton's steps can go back and forth for ever. So a step that turns back
-        is at most half as long as the one before it, as in a bisection.
+        Between two rows, Newton's steps can go back and forth for ever. So a step that reverses the
+        last one is cut to half of that one's length, as in a bisection.
         """
-        turns_back = np.einsum("mi,mi->m", steps, self.last_steps) < 0
+        is_reversal = np.einsum("mi,mi->m", steps, self.last_steps) < 0
         lengths = np.linalg.norm(steps, axis=1)
         longest = np.linalg.norm(self.last_steps, axis=1) / 2
         shares = np.ones(len(self))
-        np.divide(longest, lengths, out=shares, where=turns_back & (lengths > longest))
+        np.divide(longest, lengths, out=shares, where=is_reversal & (lengths > longest))
         steps = steps * shares[:, None]
         return replace(
             self, others=self.others + steps, last_steps=steps, attempts=self.attempts + 1
@@ -148,6 +148,6 @@ def _face_isometries(dim: int) -> Array:
     The second half holds the faces opposite to those of the first half. The cube is turned into
     general position, so that no centre falls exactly on a row of rounded data.
     """
-    turn = np.linalg.qr(pattern(dim + 1, dim + 1))[0]
+    rotation = np.linalg.qr(pattern(dim + 1, dim + 1))[0]
     shifts = np.array([np.roll(np.eye(dim + 1), k, axis=0) for k in range(dim + 1)])
-    return turn @ np.concatenate([shifts, -shifts])
+    return rotation @ np.concatenate([shifts, -shifts])

@@ -35,7 +35,8 @@ from geomstats_prodmed.inputs.sample import Chunk, Sample
 from geomstats_prodmed.solver.newton import LocalMinimum
 from geomstats_prodmed.solver.objective import Request, residuals_at
 
-#: The bounds are checked on shells whose radii grow by 2^(1/16), which weakens them by under 10%.
+#: The bounds are checked on shells about the minimum. This many shells double the radius, which
+#: weakens the bounds by under 10%.
 _SHELLS_PER_OCTAVE = 16
 
 #: The innermost shell is a ball of 2^-30 half turns, which is finer than the search resolves.
@@ -44,16 +45,18 @@ _N_SHELLS = 30 * _SHELLS_PER_OCTAVE
 #: Each shell's outer radius, as a share of the block's diameter.
 _RADII = 2.0 ** (np.arange(1 - _N_SHELLS, 1) / _SHELLS_PER_OCTAVE)
 
-#: Falls are overstated by this share, so that a distant point that ties is never excluded.
+#: The terms that lower a bound are enlarged by this share, so that a distant point that ties with
+#: the minimum is never excluded.
 _TIE_MARGIN = 1e-6
 
 #: An eigenvalue or a slope below this share of the terms that it was summed from is rounding.
 _ROUNDING = 1e-12
 
-#: A smaller T gives a larger μ on a smaller ball. To exclude what is near, T takes these shares.
+#: The near bound is tried with T at these shares of its largest value. A smaller T gives a larger
+#: μ, which excludes more of the nearest shells.
 _NESTED_BALLS = 4.0 ** -np.arange(6)
 
-#: Above this dimension, a block's matrix would cost more than the passes of the fit.
+#: A block with more dimensions than this is not bounded. Its matrix would cost more than the fit.
 _LARGEST_BLOCK = 128
 
 
@@ -70,7 +73,8 @@ def doubtful_parts(minimum: LocalMinimum) -> list[CompactPart]:
         # Afsari's (2011) bound for the median, where the curvature is as on a sphere.
         if farthest <= part.injectivity_radius / 4:
             continue
-        # All distances may be convex on the ball beyond which the triangle inequality takes over.
+        # Beyond this ball the triangle inequality excludes a lower point. Within it, convexity
+        # does, if no row can be past the angle at which its distance turns concave.
         ball = 2 * extents.second_moments[k] / (extents.first_moments[k] + TINY)
         if part.form is None or farthest + ball >= part.radius * part.form.convex_angle:
             doubtful.append(part)
@@ -122,7 +126,10 @@ class _Block(NamedTuple):
 
 
 def _blocks(minimum: LocalMinimum, parts: Sequence[CompactPart], shares: Array) -> list[_Block]:
-    """Return the blocks that hold some space forms, with balls of these shares of the largest."""
+    """Group the space forms among `parts` into blocks.
+
+    Each block's values of T are `shares` times the largest T that is useful for it.
+    """
     model = minimum.model
     product = model.product
     extents = model.sums.extents
@@ -152,7 +159,7 @@ def _blocks(minimum: LocalMinimum, parts: Sequence[CompactPart], shares: Array) 
             is_member[:] = False
             for part in circles:
                 is_member[part.block] = True
-        # The harmonic mean of the distances, which outliers do not inflate.
+        # For circles, T is the harmonic mean of the distances, which outliers do not inflate.
         add(circles, places[is_member], 1 / model.weiszfeld_sum)
     return blocks
 
@@ -203,7 +210,19 @@ def _hinge_sums(values: Array, weights: Array, diameter: float) -> Array:
 def _curvature_matrix(
     block: _Block, units: Array, distances: Array, slopes: Array, present: Array, ball: float
 ) -> Array:
-    """Return Σ aᵢ κᵢ (I - uᵢuᵢᵀ) for one ball. `present` flags each row's coordinates."""
+    """Return Σ aᵢ κᵢ (I - uᵢuᵢᵀ) of the module's docstring, for T = `ball`.
+
+    Parameters
+    ----------
+    block : _Block
+    units : array, shape=[block_dim, n]
+        The unit logs uᵢ.
+    distances, slopes : arrays, shape=[n]
+        The dᵢ and the aᵢ.
+    present : array of bool, shape=[block_dim, n] or [block_dim, 1]
+        Whether each row has each coordinate.
+    ball : float
+    """
     isotropic = 0.0
     if block.is_flat:
         kappas = 1 / (distances + ball)
@@ -242,8 +261,8 @@ def _block_sums(block: _Block, logs: Array, weiszfeld_weights: Array, present: A
             pole = np.eye(1, form.dim + 1)
             view = form.view(pole, form.embed(logs[part.block] / part.radius))
             passed_cuts += _hinge_sums(scale * view.cut_distances[0], slopes, block.diameter)
-    # A row that lacks a part of the block may not see a move at all. Its distance then stops
-    # falling at 0, but does not rise again, which is half of a complete row's change of slope.
+    # A complete row's distance falls to 0 and then rises again, so its slope changes by 2. A row
+    # that lacks a part of the block may stay at 0, so its slope is only sure to change by 1.
     shares = np.where(present.all(axis=0), 1, 0.5)
     passed_rows = _hinge_sums(distances, slopes * shares, block.diameter)
     return _BlockSums(float(slopes.sum()), passed_rows, passed_cuts, np.array(curvatures))
@@ -318,7 +337,7 @@ class ExcludedShells:
         self.parts = parts
         shares = _NESTED_BALLS if near else _NESTED_BALLS[:1]
         self.blocks = _blocks(minimum, parts, shares) if minimum.converged or not near else []
-        #: For each block, how many shells are not excluded before each shell, and in all.
+        #: For each block, the cumulative count of the shells that are not excluded, starting at 0.
         self.n_open: list[Array] = []
         if not self.blocks:
             return
@@ -327,7 +346,8 @@ class ExcludedShells:
         score, mass, *by_block = sample.reduce(
             functools.partial(_chunk_sums, self.blocks, model.request, chart)
         )
-        # The rows on the minimum first balance each block's score, and share what they have left.
+        # Rows on the minimum can cancel a score as long as their weight. Each block uses what its
+        # own score needs, and the rest is shared equally among the blocks.
         score = model.roots * score
         spare = max(mass**2 - score @ score, 0) / len(self.blocks)
         for block, sums in zip(self.blocks, by_block, strict=True):

@@ -26,18 +26,21 @@ from geomstats_prodmed.solver.search.exclusion import ExcludedShells, doubtful_p
 from geomstats_prodmed.solver.search.minima import distinct, lowest_of
 from geomstats_prodmed.solver.search.multistart import descents_from_other_basins
 
-#: A start from more rows than this is no nearer than one Newton step would bring it.
+#: The start is computed from at most this many rows. More would gain less than one Newton step.
 _START_ROWS = 1024
 
-#: Logs that are coarse on all rows show it on so many.
+#: Before a descent, a generic factor's logs are checked on this many rows, which is enough to
+#: notice maps that are inaccurate everywhere.
 _TRIAL_ROWS = 4
 
-#: A pilot's solution need not beat its own sampling error.
+#: The `tol` of the fit to a pilot subsample. A finer one would be lost in its sampling error.
 _PILOT_TOL = 1e-3
+
+#: The `Limits.last_step` of that fit.
 _PILOT_LAST_STEP = 0.1
 
-#: Rows within this angle of one point have the median that they would have on a line, which needs
-#: no sort. That holds up to π / 2, but a long arc of tied minima must get its warning.
+#: If all rows of a circle lie within this angle of the start, their median is that of a line, which
+#: needs no sort. That would hold up to π / 2, but would then miss the warning on a long tied arc.
 _AS_ON_LINE = np.pi / 3
 
 
@@ -64,13 +67,17 @@ def local_minimum(
 
 
 def _rough(limits: Limits) -> Limits:
+    """Return the looser stopping criteria for a pilot subsample."""
     return replace(limits, tol=_PILOT_TOL, last_step=_PILOT_LAST_STEP)
 
 
 def global_minimum(
     sample: Sample, request: Request, limits: Limits, start: Point | None
 ) -> LocalMinimum:
-    """Return the lowest minimum, marked if another ties with it. A tie goes to the start's."""
+    """Return the lowest minimum, with `tied` set if another one is as low.
+
+    Of tied minima, the one below the start is returned.
+    """
     product = sample.product
     if not has_local_minima(product):
         return local_minimum(sample, request, limits, start)
@@ -144,7 +151,7 @@ def other_minima(sample: Sample, request: Request, point: Point) -> list[LocalMi
     product = sample.product
     if not has_local_minima(product):
         return []
-    # These only prompt a caution, so the pilot of a large sample is enough.
+    # Inference uses these minima only for a warning, so the pilot of a large sample is enough.
     rows = sample.pilot or sample
     plain = Request(request.factor_weights, prefers_dense(rows))
     limits = Limits() if rows is sample else _rough(Limits())

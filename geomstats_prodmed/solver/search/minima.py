@@ -18,26 +18,30 @@ from geomstats_prodmed.solver.newton import LocalMinimum
 from geomstats_prodmed.solver.objective import Request, factor_distances
 from geomstats_prodmed.solver.quadratic import QuadraticModel
 
-#: Two descents have ended on one minimum if they are within this multiple of `tol`,
+#: Two descents have ended on the same minimum if they are within this multiple of `tol`.
 _SAME_TOLS = 30
-#: or within this multiple of their residuals,
+
+#: They have also ended on the same minimum within this multiple of their residuals.
 _SAME_RESIDUALS = 10
-#: or within this many roundings of a point.
+
+#: This many rounding errors of a point are added to that distance.
 _SAME_ROUNDINGS = 100
 
 #: That distance is at least this share of the spread, since flat minima are found less exactly.
 _SAME_LEAST = 1e-5
 
-#: It is at most this share, so that a descent that did not converge hides no other minimum.
+#: That distance is at most this share of the spread, so that a descent which did not converge hides
+#: no other minimum.
 _SAME_MOST = 0.05
 
-#: Objectives that agree to this share are compared row by row.
+#: Two objectives whose relative difference is below this are compared again, row by row.
 _CLOSE_OBJECTIVES = 1e-8
 
-#: Objectives that agree to this share, row by row, tie.
+#: Two minima tie if the relative difference of their objectives, taken row by row, is below this.
 _TIED_OBJECTIVES = 1e-11
 
-#: Along a segment of medians the objective is constant to this share.
+#: Two tied minima lie on one segment of medians if the objective midway between them is higher by
+#: less than this share.
 _LEVEL = 1e-10
 
 
@@ -52,12 +56,12 @@ def distinct(minima: list[LocalMinimum], tol: float) -> list[LocalMinimum]:
 
 def lowest_of(sample: Sample, minima: list[LocalMinimum], tol: float) -> LocalMinimum:
     """Return the lowest minimum, marked if another one ties with it."""
-    best, *rivals = minima
-    for rival in rivals:
-        rise, margin = _rise(sample, best, rival, tol)
+    best, *others = minima
+    for other in others:
+        rise, margin = _rise(sample, best, other, tol)
         if rise < -margin:
-            best = rival
-        elif rise <= margin < math.inf and not is_one_valley(sample, best, rival):
+            best = other
+        elif rise <= margin < math.inf and not is_one_segment(sample, best, other):
             best.tied = True
     return best
 
@@ -65,14 +69,11 @@ def lowest_of(sample: Sample, minima: list[LocalMinimum], tol: float) -> LocalMi
 def _differing(one: LocalMinimum, other: LocalMinimum, tol: float) -> Array:
     """Flag the factors in which two solutions are different points."""
     model = one.model
-    gaps = model.product.norms(model.chart.log(other.point) - one.last_step)
-    rounding_error = max(
-        _SAME_TOLS * tol, _SAME_LEAST, _SAME_RESIDUALS * max(one.residual, other.residual)
-    )
-    return (
-        gaps
-        > min(rounding_error, _SAME_MOST) * model.scales + _SAME_ROUNDINGS * model.chart.resolution
-    )
+    separations = model.product.norms(model.chart.log(other.point) - one.last_step)
+    residual = max(one.residual, other.residual)
+    accuracy = max(_SAME_TOLS * tol, _SAME_LEAST, _SAME_RESIDUALS * residual)
+    accuracy = min(accuracy, _SAME_MOST)
+    return separations > accuracy * model.scales + _SAME_ROUNDINGS * model.chart.resolution
 
 
 def _rise(
@@ -82,32 +83,38 @@ def _rise(
     rise = other.objective - one.objective
     if abs(rise) > _CLOSE_OBJECTIVES * one.objective:
         return rise, 0.0
-    # Taken row by row over the factors that differ, so that light ones count.
+    # The difference is summed row by row, over the factors that differ. That keeps a factor of tiny
+    # weight from being lost in rounding.
     differing = _differing(one, other, tol)
     charts = sample.product.chart(one.point), sample.product.chart(other.point)
     rise, size = sample.reduce(functools.partial(_row_rises, one.model.request, differing, charts))
-    return rise, _TIED_OBJECTIVES * size if one.converged and other.converged else math.inf
+    if not (one.converged and other.converged):
+        return rise, math.inf
+    return rise, _TIED_OBJECTIVES * size
 
 
 def _row_rises(
     request: Request, differing: Array, charts: tuple[NormalChart, NormalChart], chunk: Chunk
 ) -> tuple[float, float]:
+    """Return a chunk's part of the objective's rise between two points, and of its terms' size."""
     here, there = (chart.product.completed(factor_distances(chart, chunk)) ** 2 for chart in charts)
-    weights = request.factor_weights
-    radii = np.sqrt(weights @ here) + np.sqrt(weights @ there)
-    weiszfeld_weights = (
-        chunk.weights if request.squared else chunk.weights / np.maximum(radii, TINY)
-    )
-    counted = weights * differing
-    return counted @ (there - here) @ weiszfeld_weights, counted @ (
-        there + here
-    ) @ weiszfeld_weights
+    factor_weights = request.factor_weights
+    coefficients = chunk.weights
+    if not request.squared:
+        # r' - r is (r'² - r²) / (r' + r).
+        summed_radii = np.sqrt(factor_weights @ here) + np.sqrt(factor_weights @ there)
+        coefficients = coefficients / np.maximum(summed_radii, TINY)
+    counted = factor_weights * differing
+    rise = counted @ (there - here) @ coefficients
+    size = counted @ (there + here) @ coefficients
+    return rise, size
 
 
 def midway(sample: Sample, found: LocalMinimum) -> LocalMinimum:
-    """Return the midpoint if the rows are two such points, or else what was found.
+    """Return the midpoint if the sample is two points of equal weight, and else `found` itself.
 
-    Steps would end wherever rounding took them, and so follow the units and the rows' order.
+    Every point between the two is then a median. A descent would end wherever rounding took it,
+    which depends on the units and on the order of the rows.
     """
     model = found.model
     product = sample.product
@@ -132,12 +139,12 @@ def midway(sample: Sample, found: LocalMinimum) -> LocalMinimum:
     return found
 
 
-def is_one_valley(sample: Sample, one: LocalMinimum, other: LocalMinimum) -> bool:
-    """Tell whether two tied minima are near, and level all the way, as two middle rows are."""
+def is_one_segment(sample: Sample, one: LocalMinimum, other: LocalMinimum) -> bool:
+    """Tell whether two tied minima lie on one segment of medians, as two middle rows do."""
     chart = one.model.chart
     product = sample.product
-    gap = chart.log(other.point)
-    if (product.norms(gap) > [adapter.convex_radius for adapter in product.adapters]).any():
+    offset = chart.log(other.point)
+    if (product.norms(offset) > [adapter.convex_radius for adapter in product.adapters]).any():
         return False
-    middle = QuadraticModel(sample, one.model.request, product.chart(chart.step(gap / 2)))
+    middle = QuadraticModel(sample, one.model.request, product.chart(chart.step(offset / 2)))
     return middle.sums.objective <= one.objective * (1 + _LEVEL)

@@ -21,39 +21,51 @@ from geomstats_prodmed.inputs.sample import Chunk, Sample
 from geomstats_prodmed.solver.newton import Limits, LocalMinimum, descend
 from geomstats_prodmed.solver.objective import Request, factor_distances
 
-#: Descents cost most, so each factor gets at most this many, and the product twice that.
+#: Each factor gets at most this many descents, and the whole product twice as many. Descents are
+#: the costly part of this search.
 _MOST_STARTS = 8
 
-#: Whole rows seldom win where single factors do not, so they get fewer descents.
+#: At most this many descents start on a whole row. Those seldom find what the others miss.
 _MOST_WHOLE_ROWS = 4
 
-#: Less weight than this far away only ripples the objective of a large sample.
+#: A large sample is searched only if more than this share of its weight lies far from the minimum.
+#: Less far weight only causes small ripples in the objective.
 _FAR_WEIGHT = 0.1
 
-#: Each candidate is probed at this share of its distance from the minimum in hand.
+#: The objective is also evaluated at a *probe*, this share of the way from the current minimum to
+#: each candidate.
 _PROBE = 0.9
 
-#: In a convex basin the probe would keep at most `_PROBE` of the candidate's rise. A candidate
-#: whose probe keeps more than this share lies in another basin.
+#: A candidate lies in another basin if the objective's rise at its probe exceeds this share of the
+#: rise at the candidate. In a convex basin that share would be at most `_PROBE`.
 _KEPT_RISE = 0.95
 
-#: Rises and lengths below this share of the largest are ties, or the minimum in hand.
+#: A rise or a distance counts as 0 if it is below this share of the largest one.
 _NEGLIGIBLE = 1e-6
 
 #: This many of the lowest candidates are tried, however near they lie to each other.
 _ALWAYS_TRIED = 3
 
-#: Later ones must lie apart by this share of their distance from the minimum in hand.
+#: Each further candidate must be apart from those already chosen, by this share of its distance
+#: from the current minimum.
 _APART = 0.1
 
-#: Rows beyond this share of the way to the cut locus put a ridge of the objective nearby.
+#: If a row lies beyond this share of the injectivity radius, the objective has a ridge near the
+#: current minimum. The candidates then take a few steps downhill before they are compared.
 _NEAR_CUT = 0.75
 
 
 class _Effort(NamedTuple):
-    """How many rows and lattice points are candidates, and how many of those are probed.
+    """How thoroughly one factor is searched.
 
-    A factor is searched only if more than `far_weight` lies beyond its convex radius.
+    Attributes
+    ----------
+    rows, lattice : int
+        How many rows, and how many points of a lattice, are candidates.
+    shortlist : int
+        How many of the candidates are evaluated on all rows.
+    far_weight : float
+        The factor is searched only if more than this weight lies beyond its convex radius.
     """
 
     rows: int
@@ -83,7 +95,7 @@ def descents_from_other_basins(
 def _other_starts(
     sample: Sample, request: Request, chart: NormalChart, factors: Collection[int]
 ) -> list[Point]:
-    """Return starts that do not slope down to the minimum at the chart's point."""
+    """Return starts that seem to lie in other basins than the minimum at the chart's point."""
     product = sample.product
     size = min(adapter.n_screened for adapter in product.adapters)
     parts, weights = (sample.pilot or sample).subsample(size)
@@ -121,7 +133,7 @@ def _rises(j: int, points: Array, request: Request, chart: NormalChart, chunk: C
     if not len(chunk.weights):
         return np.zeros(len(points))
     squares = product.completed(factor_distances(chart, chunk)) ** 2
-    # A difference of two objectives would lose a factor of tiny weight.
+    # Subtracting two objectives would round away a factor of tiny weight, so r² is changed instead.
     changes = product.adapters[j].distances(points, chunk.parts[j]) ** 2 - squares[j]
     if request.squared:
         return changes @ chunk.weights
@@ -189,14 +201,14 @@ def _in_other_basins(
 
 
 def _evenly_spaced(count: int, most: int) -> Array:
-    """Return the places of at most `most` rows among `count`."""
+    """Return the indices of at most `most` evenly spaced rows among `count`."""
     return np.arange(0, count, math.ceil(count / most))
 
 
 def _whole_rows(
     rows: Chunk, squares: Array, request: Request, chart: NormalChart, effort: _Effort
 ) -> list[Point]:
-    """Start on the best rows too: another basin may differ in several factors at once."""
+    """Return the rows of least objective as starts, since basins may differ in several factors."""
     adapters = chart.product.adapters
     convex_radii = np.array([[adapter.convex_radius] for adapter in adapters])
     if not (squares > (2 * convex_radii) ** 2).any(axis=0) @ rows.weights > _FAR_WEIGHT:
@@ -209,8 +221,10 @@ def _whole_rows(
         own = adapter.distances(starts[j], filled(part, chart.point[j])) ** 2
         squared_radii += request.factor_weights[j] * np.where(absent_rows(part), squares[j], own)
     objectives = np.sqrt(squared_radii) @ rows.weights
-    in_hand = np.sqrt(request.factor_weights @ squares) @ rows.weights
-    is_worth_trying = (squares[:, picked] > convex_radii**2).any(axis=0) | (objectives < in_hand)
+    current_objective = np.sqrt(request.factor_weights @ squares) @ rows.weights
+    is_worth_trying = (squares[:, picked] > convex_radii**2).any(axis=0) | (
+        objectives < current_objective
+    )
     order = np.argsort(objectives[is_worth_trying])
     best = np.flatnonzero(is_worth_trying)[order[:_MOST_WHOLE_ROWS]]
     return [[part[k] for part in starts] for k in best]

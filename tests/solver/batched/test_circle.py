@@ -17,9 +17,9 @@ def objective(angles, weights, points):
 def test_a_certified_median_is_the_least(rows):
     angles, weights = np.array(rows, float).T
     angles, weights = angles * np.pi / 18, weights / weights.sum()
-    (median,), (verdict,), *_ = circle.solve(angles[None], weights[None])
+    (median,), (status,), *_ = circle.solve(angles[None], weights[None])
     values = objective(angles, weights, angles)
-    if verdict == flat.UNCERTIFIED:
+    if status == flat.UNCERTIFIED:
         assert len({*angles[values < values.min() + 1e-9]}) > 1
     else:
         assert objective(angles, weights, median) == pytest.approx(values.min())
@@ -27,7 +27,7 @@ def test_a_certified_median_is_the_least(rows):
 
 def test_spread_rows_are_all_certified(rng):
     angles, weights = rng.uniform(-np.pi, np.pi, (50, 31)), rng.dirichlet(np.ones(31), 50)
-    medians, verdicts, *_ = circle.solve(angles, weights)
+    medians, statuses, *_ = circle.solve(angles, weights)
     best = [objective(a, w, a).argmin() for a, w in zip(angles, weights, strict=True)]
-    assert_array_equal(verdicts, best)
+    assert_array_equal(statuses, best)
     assert_array_equal(medians, angles[range(50), best])

@@ -71,7 +71,7 @@ def test_a_cells_floor(name, depth, rng):
         centres = zip(*[own.centres for own in inside.balls(coordinates.forms)], strict=True)
         points = [coordinates.point(chart, own, others[k]) for own in centres]
         rises = setting.objectives(points) - first.objective
-        assert rises.min() >= bounds.floors[k] - 1e-9
+        assert rises.min() >= bounds.lower_bounds[k] - 1e-9
     # A bound that is always true could be useless.
     assert np.median(bounds.cell_falls) < 4 * setting.weights.max() ** 0.5 * 2.0**-depth
 

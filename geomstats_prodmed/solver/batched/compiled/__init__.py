@@ -44,7 +44,11 @@ _LOCK = threading.Lock()
 
 @functools.cache
 def _fingerprint() -> str:
-    """Sum up the kernels' code and constants. numba would look at the calling file alone."""
+    """Return a hash of the kernels' source and constants, which goes into their names in the cache.
+
+    numba's own check looks only at the file of the outermost function, and would miss other
+    changes.
+    """
     digest = hashlib.sha256()
     for module in (descent, geometry, problems, sliding):
         numbers = {k: v for k, v in vars(module).items() if isinstance(v, int | float)}
@@ -58,7 +62,7 @@ def name_of_solver(dtype: np.dtype[Any]) -> str:
 
 
 def _as_read(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """Return a type itself if the kernel can read it, and else float64."""
+    """Return `dtype` if the kernel can read such data as it is, and else float64."""
     return dtype if dtype.isnative and dtype.char in "bBhHiIlLqQfd" else np.dtype(float)
 
 
@@ -76,6 +80,7 @@ def is_on_disk(name: str) -> bool:
 
 @functools.cache
 def _cache_folder() -> Path | None:
+    """Return the folder in which numba caches the kernels, or None if none can be written to."""
     try:
         return Path(numba.njit(cache=True)(sliding.slide).stats.cache_path)
     except (RuntimeError, OSError):
@@ -96,12 +101,13 @@ def _kernel(
 
 
 def _compiled(function: Callable[..., None], signature: tuple[Any, ...]) -> Callable[..., None]:
+    """Compile a kernel for one signature, through numba's cache on disk if that can be used."""
     try:
         kernel = numba.njit(cache=True, **geometry.OPTIONS)(function)
         try:
             kernel.compile(signature)
         except (EOFError, pickle.UnpicklingError):
-            # A file of the cache was cut short. This empties its index.
+            # A file of the cache was truncated. `recompile` empties the cache's index.
             kernel.recompile()
             kernel.compile(signature)
     except (RuntimeError, OSError):
@@ -112,13 +118,13 @@ def _compiled(function: Callable[..., None], signature: tuple[Any, ...]) -> Call
 
 
 def _given(kind: Any, ndim: int) -> Any:
-    """Return the type of an input array, which serves for any layout."""
+    """Return numba's type of a read-only array of any memory layout."""
     return types.Array(kind, ndim, "A", readonly=True)
 
 
 @functools.cache
 def _solver(dtype: np.dtype[Any]) -> Callable[..., None]:
-    """Compile once for each type of data, whatever its layout."""
+    """Return the compiled `problems.solve_all` for data of one type."""
     given = _given(numba.from_dtype(dtype), 3), _given(types.boolean, 3), _given(types.float64, 2)
     settings = (
         _INTEGERS,
@@ -138,13 +144,13 @@ def _solver(dtype: np.dtype[Any]) -> Callable[..., None]:
 
 
 def solve(data: Array, mask: Array, weights: Array, *arguments: Any) -> None:
-    """Do `problems.solve_all`, on data of any real type."""
+    """Run the compiled `problems.solve_all`, on data of any real type."""
     data = np.require(data, _as_read(data.dtype), "A")
     _solver(data.dtype)(data, mask, np.require(weights, float, "A"), *arguments)
 
 
 def slide(values: Array, starts: Array, sizes: Array) -> Array:
-    """Return what `sliding.slide` finds."""
+    """Return each window's count, median, and lower and upper spread, shape=[4, B]."""
     found = np.full((4, len(starts)), np.nan)
     signature = (_given(types.float64, 1), _INTEGERS, _INTEGERS, _TABLE)
     _kernel(SLIDING, sliding.slide, signature)(values, starts, sizes, found)

@@ -1,19 +1,42 @@
 """The compiled descent of one problem, and the first test that its minimum is global.
 
-Logs are taken anew at every step, so Newton's steps see the curvature. `rows` holds the weights,
-distances and Weiszfeld weights. If rows may lack factors, it goes on with the constant under each
-root, and for each factor 1 or 0 for whether the row has it.
+The method is that of `batched.flat`. Logs are taken anew at every step, so Newton's steps see the
+curvature. No function here allocates memory: the caller hands down the arrays below, and only
+their first n columns are in use.
+
+points : array, shape=[width, n]
+    The problem's rows, with the factors side by side.
+centre : array, shape=[width]
+    The current point.
+layout : array of int, shape=[K, 5]
+    The factors, as `geometry` describes them.
+roots : array, shape=[K]
+    The square roots of the factor weights.
+offsets : array, shape=[dim, n]
+    The rows' logs at the centre, in the weighted metric.
+rows : array, shape=[3, n], or [4 + K, n] if rows may lack factors
+    One number for each row, under the indices `WEIGHTS` to `PRESENT` below.
+work : array, shape=[4 + K, n]
+    Four lines of scratch space, and then each factor's `CURVATURES`.
+vectors : array, shape=[5, dim]
+row : array, shape=[width]
+matrix : array, shape=[dim, dim]
+    More scratch space.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed._quantiles import TIE
 from geomstats_prodmed.solver.batched.compiled.geometry import (
+    COLUMN,
+    CURVATURES,
+    DIM,
+    FIRST,
     FLAT,
+    KIND,
     PROJECTIVE,
     first_guess,
     helper,
@@ -29,36 +52,49 @@ from geomstats_prodmed.solver.batched.flat import (
     DOMINANT,
     MARGIN,
     MOST_STEPS,
-    REACH,
     RESTART,
     SAFETY,
+    STEP_SHARE,
     UNCERTIFIED,
     WARM_STEPS,
 )
-from geomstats_prodmed.solver.batched.rivals import CONVEX, CREASED, SPHERE_MARGIN
+from geomstats_prodmed.solver.batched.global_minima import CONVEX, CONVEX_TO_CUT, SPHERE_MARGIN
 
-#: The place in `rows` of the constants that stand in for absent factors.
-FLOORS = 3
-#: The place in `rows` of the flags that say which rows have the first factor.
-HAS = 4
+#: The line of `rows` that holds the weights w, which sum to 1.
+WEIGHTS = 0
+#: The line of `rows` that holds the distances r from the centre.
+RADII = 1
+#: The line of `rows` that holds the Weiszfeld weights w / r.
+WEISZFELD = 2
+#: The line of `rows` that holds what absent factors add to r². Complete rows have no such line.
+ABSENT_SQUARES = 3
+#: The line `PRESENT + j` of `rows` holds 1 where a row has factor j, and 0 where it lacks it.
+PRESENT = 4
+
+
+@inlined
+def is_partial(rows: Array) -> bool:
+    """Tell whether the rows may lack factors."""
+    return len(rows) > ABSENT_SQUARES
 
 
 @helper
 def _leave_out_absent(n: int, layout: Array, offsets: Array, rows: Array, work: Array) -> None:
-    """Zero the logs of absent factors, and sum the squared distances anew."""
-    radii = rows[1]
+    """Zero the logs of absent factors, and write the squared distances to `rows[RADII]`."""
+    squares = rows[RADII]
     for i in range(n):
-        radii[i] = rows[FLOORS, i]
+        squares[i] = rows[ABSENT_SQUARES, i]
     for j in range(len(layout)):
-        has = rows[HAS + j]
-        across = work[4 + j]
-        for k in range(layout[j, 1], layout[j, 1] + layout[j, 2]):
-            own = offsets[k]
+        present = rows[PRESENT + j]
+        for k in range(layout[j, FIRST], layout[j, FIRST] + layout[j, DIM]):
+            coordinate = offsets[k]
             for i in range(n):
-                own[i] *= has[i]
-                radii[i] += own[i] * own[i]
-        for i in range(0 if layout[j, 3] == FLAT else n):
-            across[i] *= has[i]
+                coordinate[i] *= present[i]
+                squares[i] += coordinate[i] * coordinate[i]
+        if layout[j, KIND] != FLAT:
+            curvatures = work[CURVATURES + j]
+            for i in range(n):
+                curvatures[i] *= present[i]
 
 
 @helper
@@ -73,18 +109,18 @@ def _residuals(
     work: Array,
     score: Array,
 ) -> float:
-    """Fill in the offsets, distances, Weiszfeld weights and score. Return the weights' sum."""
-    weights = rows[0]
-    radii = rows[1]
-    weiszfeld_weights = rows[2]
+    """Write the offsets, distances, Weiszfeld weights and score at a centre. Return Σ w / r."""
+    weights = rows[WEIGHTS]
+    radii = rows[RADII]
+    weiszfeld_weights = rows[WEISZFELD]
     for i in range(n):
         radii[i] = 0.0
     for j in range(len(layout)):
-        column = layout[j, 0]
-        first = layout[j, 1]
-        dim = layout[j, 2]
+        column = layout[j, COLUMN]
+        first = layout[j, FIRST]
+        dim = layout[j, DIM]
         root = roots[j]
-        if layout[j, 3] != FLAT:
+        if layout[j, KIND] != FLAT:
             sphere_logs(points, n, centre, layout[j], root, offsets, work)
             for k in range(first, first + dim):
                 for i in range(n):
@@ -98,7 +134,7 @@ def _residuals(
                 offset = (source[i] - entry) * root
                 target[i] = offset
                 radii[i] += offset * offset
-    if len(rows) > FLOORS:
+    if is_partial(rows):
         _leave_out_absent(n, layout, offsets, rows, work)
     weiszfeld_sum = 0.0
     for i in range(n):
@@ -122,13 +158,14 @@ def _norm(vector: Array) -> float:
 
 
 @inlined
-def _add_outers(
-    offsets: Array, scales: Array, n: int, block: Any, spare: Array, matrix: Array
+def _add_outer_products(
+    offsets: Array, scales: Array, n: int, first: int, last: int, spare: Array, matrix: Array
 ) -> None:
-    for k in range(block[0], block[1]):
+    """Add Σ scale · u uᵀ to the lower triangle of `matrix`, in the coordinates `first:last`."""
+    for k in range(first, last):
         for i in range(n):
             spare[i] = offsets[k, i] * scales[i]
-        for j in range(block[0], k + 1):
+        for j in range(first, k + 1):
             total = 0.0
             for i in range(n):
                 total += spare[i] * offsets[j, i]
@@ -145,64 +182,82 @@ def _hessian(
     weiszfeld_sum: float,
     matrix: Array,
     shares: Array,
-    kept: Array,
+    inflations: Array,
 ) -> tuple[float, float]:
-    """Fill in what the Hessian lacks of I. Bound its least value, and its rate of change."""
-    radii = rows[1]
-    weiszfeld_weights = rows[2]
+    """Write I - H to the lower triangle of `matrix`, for the Hessian H divided by Σ w / r.
+
+    `shares`, shape=[dim], receives each coordinate's mean share of r². `inflations` is scratch
+    space of that shape.
+
+    Returns
+    -------
+    least_eigenvalue : float
+        A lower bound on that of H.
+    change_rate : float
+        Σ (w / r²) / Σ (w / r), which bounds how fast H changes with the centre.
+    """
+    radii = rows[RADII]
+    weiszfeld_weights = rows[WEISZFELD]
     scales = work[0]
     spare = work[1]
     inverse_squares = 0.0
-    share = 1 / weiszfeld_sum
+    inverse_sum = 1 / weiszfeld_sum
     dim = len(shares)
     for i in range(n):
         inverse = 1 / radii[i]
         inverse_squares += weiszfeld_weights[i] * inverse
-        scales[i] = weiszfeld_weights[i] * share * inverse * inverse
+        scales[i] = weiszfeld_weights[i] * inverse_sum * inverse * inverse
     for k in range(dim):
         for j in range(k + 1):
             matrix[k, j] = 0.0
-    _add_outers(offsets, scales, n, (0, dim), spare, matrix)
+    _add_outer_products(offsets, scales, n, 0, dim, spare, matrix)
     for k in range(dim):
         shares[k] = matrix[k, k]
+
+    # On a sphere, a row adds 1 - θ cot θ in the directions across its log.
     for j in range(len(layout)):
-        if layout[j, 3] == FLAT or layout[j, 2] == 1:
+        if layout[j, KIND] == FLAT or layout[j, DIM] == 1:
             continue
-        first = layout[j, 1]
-        last = layout[j, 1] + layout[j, 2]
-        across = work[4 + j]
+        first = layout[j, FIRST]
+        last = first + layout[j, DIM]
+        curvatures = work[CURVATURES + j]
         total = 0.0
         sum_squares(offsets, n, first, last, scales)
         for i in range(n):
-            term = weiszfeld_weights[i] * share * across[i]
+            term = weiszfeld_weights[i] * inverse_sum * curvatures[i]
             total += term
             scales[i] = -term / scales[i] if scales[i] > 0 else 0.0
-        _add_outers(offsets, scales, n, (first, last), spare, matrix)
+        _add_outer_products(offsets, scales, n, first, last, spare, matrix)
         for k in range(first, last):
             matrix[k, k] += total
-    # Rows that lack a factor take from its diagonal. The bound is scaled by what is left.
-    least = 1.0
+
+    # A factor's diagonal in H holds only the rows that have the factor. The bound is taken after
+    # each diagonal has been scaled back to 1.
+    least_diagonal = 1.0
+    for k in range(dim):
+        inflations[k] = 1.0
+    if is_partial(rows):
+        for j in range(len(layout)):
+            total = 0.0
+            for i in range(n):
+                total += weiszfeld_weights[i] * rows[PRESENT + j, i]
+            least_diagonal = min(least_diagonal, total * inverse_sum)
+            for k in range(layout[j, FIRST], layout[j, FIRST] + layout[j, DIM]):
+                inflations[k] = weiszfeld_sum / total
+    # The Frobenius norm of I - H bounds its largest eigenvalue.
     squares = 0.0
     for k in range(dim):
-        kept[k] = 1.0
-    for j in range(len(layout) if len(rows) > FLOORS else 0):
-        total = 0.0
-        for i in range(n):
-            total += weiszfeld_weights[i] * rows[HAS + j, i]
-        least = min(least, total * share)
-        for k in range(layout[j, 1], layout[j, 1] + layout[j, 2]):
-            kept[k] = weiszfeld_sum / total
-    for k in range(dim):
         for j in range(k + 1):
-            squares += matrix[k, j] ** 2 * (1 + (j < k)) * kept[k] * kept[j]
-    for k in range(dim if len(rows) > FLOORS else 0):
-        matrix[k, k] += 1 - 1 / kept[k]
-    return least * (1 - math.sqrt(squares)), inverse_squares * share
+            squares += matrix[k, j] ** 2 * (1 + (j < k)) * inflations[k] * inflations[j]
+    if is_partial(rows):
+        for k in range(dim):
+            matrix[k, k] += 1 - 1 / inflations[k]
+    return least_diagonal * (1 - math.sqrt(squares)), inverse_squares * inverse_sum
 
 
 @inlined
 def sum_squares(offsets: Array, n: int, first: int, last: int, out: Array) -> None:
-    """Write each row's squared length in some coordinates."""
+    """Write to `out` each row's sum of squares over the coordinates `first:last`."""
     for i in range(n):
         out[i] = 0.0
     for k in range(first, last):
@@ -211,12 +266,16 @@ def sum_squares(offsets: Array, n: int, first: int, last: int, out: Array) -> No
 
 
 @inlined
-def _newton(matrix: Array, plain: Array, step: Array, pivots: Array) -> None:
-    """Solve (I - matrix) step = plain by Cholesky's method, in the upper triangle."""
+def _newton(matrix: Array, weiszfeld_step: Array, step: Array, pivots: Array) -> None:
+    """Solve (I - matrix) step = weiszfeld_step by Cholesky's method.
+
+    `matrix` is read from its lower triangle. The factor overwrites its upper triangle, and `pivots`
+    receives the inverses of the factor's diagonal.
+    """
     dim = len(step)
     for k in range(dim):
         pivot = 1 + MARGIN / 100 - matrix[k, k]
-        value = plain[k]
+        value = weiszfeld_step[k]
         for j in range(k):
             total = -matrix[k, j]
             for m in range(j):
@@ -234,13 +293,17 @@ def _newton(matrix: Array, plain: Array, step: Array, pivots: Array) -> None:
 
 @inlined
 def _excess(offsets: Array, radii: Array, weights: Array, n: int, score: Array) -> float:
-    """Return by what share the score at a row exceeds the weight of its copies."""
+    """Return by what share the score's length exceeds the weight of the rows on the centre.
+
+    The result is NaN if a row only seems to lie there because its squares underflow.
+    """
     mass = 0.0
     for i in range(n):
         if radii[i] == 0:
             mass += weights[i]
             for k in range(len(score)):
-                mass = math.nan if offsets[k, i] else mass
+                if offsets[k, i]:
+                    mass = math.nan
     return _norm(score) / mass - 1
 
 
@@ -249,27 +312,28 @@ def weighted_median(values: Array, weights: Array, n: int) -> tuple[float, float
     """Return the lower and upper weighted median, by Hoare's selection without moving anything."""
     low = -np.inf
     high = np.inf
-    reached = 1.0
-    # Pivots come in a scattered order, so that sorted values cost no more.
-    mask = 1
-    while mask < n:
-        mask *= 2
-    stride = int(0.618 * mask) | 1
-    place = 0
-    for _ in range(mask):
-        place = (place + stride) & (mask - 1)
-        if place < n and low < values[place] < high:
-            pivot = values[place]
+    weight_to_high = 1.0
+    # An odd stride visits every index below a power of 2 once. The golden ratio scatters those
+    # visits, so that sorted values cost no more than others.
+    period = 1
+    while period < n:
+        period *= 2
+    stride = int(0.618 * period) | 1
+    index = 0
+    for _ in range(period):
+        index = (index + stride) & (period - 1)
+        if index < n and low < values[index] < high:
+            pivot = values[index]
             below = 0.0
             for i in range(n):
                 below += weights[i] if values[i] <= pivot else 0.0
             if below >= 0.5 - TIE:
                 high = pivot
-                reached = below
+                weight_to_high = below
             else:
                 low = pivot
     upper = high
-    if reached <= 0.5 + TIE:
+    if weight_to_high <= 0.5 + TIE:
         upper = np.inf
         for i in range(n):
             upper = min(upper, values[i] if values[i] > high else np.inf)
@@ -281,7 +345,7 @@ def _descend(
     points: Array,
     n: int,
     centre: Array,
-    first: int,
+    first_step: int,
     tol: float,
     layout: Array,
     roots: Array,
@@ -292,73 +356,87 @@ def _descend(
     row: Array,
     matrix: Array,
 ) -> int:
-    """Move `centre` to a minimum, and return the verdict. `offsets` are then the logs there."""
-    weights = rows[0]
-    radii = rows[1]
-    weiszfeld_weights = rows[2]
+    """Move `centre` to a local minimum, and return its status. `offsets` are then the logs there.
+
+    Steps are counted from `first_step`, so a good start can skip the first `WARM_STEPS`.
+    """
+    weights = rows[WEIGHTS]
+    radii = rows[RADII]
+    weiszfeld_weights = rows[WEISZFELD]
     dim = len(matrix)
     score = vectors[0]
     step = vectors[1]
     pivots = vectors[2]
     shares = vectors[3]
     rounding = vectors[4]
-    for count in range(first, MOST_STEPS):
+    for count in range(first_step, MOST_STEPS):
         weiszfeld_sum = _residuals(points, n, centre, layout, roots, offsets, rows, work, score)
         if not weiszfeld_sum < np.inf:
             return UNCERTIFIED
         nearest = 0
-        gap = radii[0]
+        to_nearest = radii[0]
         for i in range(n):
-            nearest, gap = (i, radii[i]) if radii[i] < gap else (nearest, gap)
-        crowded = count >= BOLD_STEPS or not weiszfeld_weights[nearest] < DOMINANT * weiszfeld_sum
+            if radii[i] < to_nearest:
+                nearest = i
+                to_nearest = radii[i]
+        is_dominant = not weiszfeld_weights[nearest] < DOMINANT * weiszfeld_sum
+        is_near_row = count >= BOLD_STEPS or is_dominant
         spread = 1 / weiszfeld_sum
-        scale = 0.0
+        # From here on, `score` holds Weiszfeld's step.
         for k in range(dim):
             score[k] *= spread
-        if count >= WARM_STEPS and gap > 0:
-            softest, change = _hessian(
+
+        # The share of Newton's step that is taken. If it stays 0, Weiszfeld's step is taken.
+        newton_share = 0.0
+        if count >= WARM_STEPS and to_nearest > 0:
+            least_eigenvalue, change_rate = _hessian(
                 offsets, rows, work, n, layout, weiszfeld_sum, matrix, shares, pivots
             )
             _newton(matrix, score, step, pivots)
             length = _norm(step)
-            left = min((SAFETY * length * change + MARGIN) / softest, 1.0)
-            short = softest > MARGIN and length < REACH * gap
-            if short:
-                largest = rounding_errors(centre, layout, roots, rounding)
-                short = length * left <= tol * spread + largest
-                short &= gap > CLEAR_ROUNDINGS * largest
-            for k in range(dim if short else 0):
-                short &= abs(step[k]) * left <= tol * math.sqrt(shares[k]) * spread + rounding[k]
-            if short:
+            # The error that remains after the step, as a share of the step.
+            error_share = min((SAFETY * length * change_rate + MARGIN) / least_eigenvalue, 1.0)
+            is_last = least_eigenvalue > MARGIN and length < STEP_SHARE * to_nearest
+            if is_last:
+                largest_rounding = rounding_errors(centre, layout, roots, rounding)
+                is_last = length * error_share <= tol * spread + largest_rounding
+                is_last &= to_nearest > CLEAR_ROUNDINGS * largest_rounding
+            if is_last:
+                for k in range(dim):
+                    allowed = tol * math.sqrt(shares[k]) * spread + rounding[k]
+                    is_last &= abs(step[k]) * error_share <= allowed
+            if is_last:
                 move(centre, step, layout, roots)
                 for k in range(dim):
                     for i in range(n):
                         offsets[k, i] -= step[k]
-                if len(rows) > FLOORS:
+                if is_partial(rows):
                     _leave_out_absent(n, layout, offsets, rows, work)
                 return BETWEEN
-            limit = REACH * (gap if crowded else spread)
-            if length <= limit or (limit > _norm(score) and length < np.inf):
-                scale = min(limit / length, 1.0)
+            longest = STEP_SHARE * (to_nearest if is_near_row else spread)
+            if length <= longest or (longest > _norm(score) and length < np.inf):
+                newton_share = min(longest / length, 1.0)
         for k in range(dim):
-            step[k] = scale * step[k] if scale else score[k]
-        if gap > 0:
+            step[k] = newton_share * step[k] if newton_share else score[k]
+        if to_nearest > 0:
             move(centre, step, layout, roots)
-        is_kink = len(rows) == FLOORS or rows[FLOORS, nearest] == 0
-        if gap == 0 or (crowded and is_kink and count >= WARM_STEPS):
+
+        # Test whether the nearest row is itself the median (Vardi and Zhang, 2000).
+        has_kink = not is_partial(rows) or rows[ABSENT_SQUARES, nearest] == 0
+        if to_nearest == 0 or (is_near_row and has_kink and count >= WARM_STEPS):
             for k in range(len(row)):
                 row[k] = points[k, nearest]
             weiszfeld_sum = _residuals(points, n, row, layout, roots, offsets, rows, work, score)
             excess = _excess(offsets, radii, weights, n, score)
-            held = not excess >= MARGIN
-            scale = excess / (1 + excess) / weiszfeld_sum
-            if held or scale * _norm(score) > RESTART * gap:
+            may_be_median = not excess >= MARGIN
+            step_per_score = excess / (1 + excess) / weiszfeld_sum
+            if may_be_median or step_per_score * _norm(score) > RESTART * to_nearest:
                 for k in range(len(row)):
                     centre[k] = row[k]
-                if held:
+                if may_be_median:
                     return nearest if excess < -MARGIN else UNCERTIFIED
                 for k in range(dim):
-                    step[k] = scale * score[k]
+                    step[k] = step_per_score * score[k]
                 move(centre, step, layout, roots)
     return UNCERTIFIED
 
@@ -367,41 +445,58 @@ def _descend(
 def is_global(
     offsets: Array, rows: Array, n: int, layout: Array, j: int, root: float, work: Array
 ) -> bool:
-    """Make the first test of `rivals` in factor j, which settles nearly all problems."""
-    weights = rows[0]
+    """Tell whether the rows are tight enough in factor j to rule out a lower minimum there.
+
+    This is the first test of `global_minima`, which settles nearly all problems: the triangle
+    inequality must exclude all points beyond a radius within which the objective is convex.
+    """
+    weights = rows[WEIGHTS]
     factor = layout[j]
+    first = factor[FIRST]
+    last = first + factor[DIM]
     squares = work[0]
-    totals = work[1]
-    radius = root * math.pi / (2 if factor[3] == PROJECTIVE else 1)
-    sum_squares(offsets, n, factor[1], factor[1] + factor[2], squares)
+    injectivity_radius = root * math.pi / (2 if factor[KIND] == PROJECTIVE else 1)
+    sum_squares(offsets, n, first, last, squares)
     farthest = 0.0
     for i in range(n):
         farthest = max(farthest, squares[i])
     farthest = math.sqrt(farthest)
-    if farthest <= CONVEX * radius:
+    if farthest <= CONVEX * injectivity_radius:
         return True
-    if factor[3] == PROJECTIVE or factor[2] == 1:
-        reach = min(radius - farthest, CREASED * radius)
+    to_cut = injectivity_radius - farthest
+    if factor[KIND] == PROJECTIVE or factor[DIM] == 1:
+        convex_radius = min(to_cut, CONVEX_TO_CUT * injectivity_radius)
     else:
-        reach = min((radius - farthest) / SPHERE_MARGIN, CONVEX * radius)
-    sum_squares(offsets, n, 0, len(offsets), totals)
-    rise = mass = 0.0
+        convex_radius = min(to_cut / SPHERE_MARGIN, CONVEX * injectivity_radius)
+
+    # This line holds each row's r² at first, and is then overwritten by w / r.
+    weiszfeld_weights = work[1]
+    sum_squares(offsets, n, 0, len(offsets), weiszfeld_weights)
+    rise = 0.0
+    mass = 0.0
     for i in range(n):
-        totals[i] += rows[FLOORS, i] if len(rows) > FLOORS else 0.0
-        mass += weights[i] if totals[i] == 0 else 0.0
-        # From here on, the Weiszfeld weights.
-        totals[i] = weights[i] / math.sqrt(totals[i]) if totals[i] > 0 else 0.0
+        squared_radius = weiszfeld_weights[i]
+        if is_partial(rows):
+            squared_radius += rows[ABSENT_SQUARES, i]
+        mass += weights[i] if squared_radius == 0 else 0.0
+        weiszfeld_weights[i] = weights[i] / math.sqrt(squared_radius) if squared_radius > 0 else 0.0
         length = math.sqrt(squares[i])
-        rise += totals[i] * length * (abs(reach - length) - length)
-    own = whole = 0.0
-    for k in range(len(offsets) if mass else 0):
-        score = 0.0
-        for i in range(n):
-            score += totals[i] * offsets[k, i]
-        whole += score * score
-        own += score * score if factor[1] <= k < factor[1] + factor[2] else 0.0
-    held = math.sqrt(own + max(mass * mass - whole, 0.0) / len(layout))
-    return reach > 0 and rise + held * reach > 0
+        rise += weiszfeld_weights[i] * length * (abs(convex_radius - length) - length)
+
+    # Rows on the minimum add a cone. This factor gets the slope that its own score needs, and an
+    # equal share of what is left.
+    squared_score_here = 0.0
+    squared_score = 0.0
+    if mass:
+        for k in range(len(offsets)):
+            score = 0.0
+            for i in range(n):
+                score += weiszfeld_weights[i] * offsets[k, i]
+            squared_score += score * score
+            if first <= k < last:
+                squared_score_here += score * score
+    cone = math.sqrt(squared_score_here + max(mass * mass - squared_score, 0.0) / len(layout))
+    return convex_radius > 0 and rise + cone * convex_radius > 0
 
 
 @helper
@@ -409,7 +504,7 @@ def solve_one(
     points: Array,
     n: int,
     centre: Array,
-    warm: bool,
+    has_start: bool,
     tol: float,
     layout: Array,
     roots: Array,
@@ -420,25 +515,30 @@ def solve_one(
     row: Array,
     matrix: Array,
 ) -> int:
-    """Solve the problem of the first n points, whose weights sum to 1."""
-    weights = rows[0]
-    on_line = len(centre) == 1
-    # Two equal weights tie along their segment, and the convention is its midpoint.
-    pair = weights[0] == weights[1] == 0.5
-    pair &= len(rows) == FLOORS or rows[FLOORS, 0] + rows[FLOORS, 1] == 0
-    if not (on_line or pair):
-        if not warm:
+    """Write a local minimum to `centre`, and return its status, as `batched.flat` defines it.
+
+    If `has_start`, the descent begins at the point that `centre` holds.
+    """
+    weights = rows[WEIGHTS]
+    is_on_line = len(centre) == 1
+    # Two rows of equal weight tie along their segment, and the convention is its midpoint.
+    is_pair = weights[0] == weights[1] == 0.5
+    if is_partial(rows):
+        is_pair &= rows[ABSENT_SQUARES, 0] + rows[ABSENT_SQUARES, 1] == 0
+    if not (is_on_line or is_pair):
+        if not has_start:
             first_guess(points, weights, n, layout, centre, work)
-        first = WARM_STEPS * warm
+        first = WARM_STEPS if has_start else 0
         return _descend(
             points, n, centre, first, tol, layout, roots, offsets, rows, work, vectors, row, matrix
         )
-    verdict = BETWEEN
-    if on_line:
+    status = BETWEEN
+    if is_on_line:
         lower, upper = weighted_median(points[0], weights, n)
         centre[0] = (lower + upper) / 2
         for i in range(n - 1, -1, -1):
-            verdict = i if lower == upper == points[0, i] else verdict
+            if lower == upper == points[0, i]:
+                status = i
     else:
         for k in range(len(centre)):
             centre[k] = points[k, 0]
@@ -446,7 +546,9 @@ def solve_one(
         for k in range(len(matrix)):
             vectors[0, k] = offsets[k, 1] / 2
         move(centre, vectors[0], layout, roots)
-    found = _residuals(points, n, centre, layout, roots, offsets, rows, work, vectors[0])
-    # The general solver refuses rows that are too close for their squares.
-    resolved = on_line or rows[1, 0] > 0 or rows[1, 1] == 0
-    return verdict if found == found and resolved else UNCERTIFIED
+    weiszfeld_sum = _residuals(points, n, centre, layout, roots, offsets, rows, work, vectors[0])
+    # Two rows whose squared distance underflows are left to the general solver, which refuses them.
+    is_resolved = is_on_line or rows[RADII, 0] > 0 or rows[RADII, 1] == 0
+    if math.isnan(weiszfeld_sum) or not is_resolved:
+        return UNCERTIFIED
+    return status

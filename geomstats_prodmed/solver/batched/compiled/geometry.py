@@ -1,6 +1,7 @@
 """The compiled log, exp and start of flat, spherical and projective factors.
 
-A factor is a row of `layout`: its first column and coordinate, its dimension, kind and number.
+Each factor is one line of the integer array `layout`, with the entries `COLUMN` to `NUMBER`
+below. The other arrays are described in `descent`.
 """
 
 import math
@@ -10,33 +11,55 @@ import numpy as np
 
 from geomstats_prodmed._arrays import EPS, Array
 
-KINDS = {"flat": 0, "sphere": 1, "projective": 2}
-FLAT, SPHERE, PROJECTIVE = KINDS.values()
+#: The entry of a factor's line that holds its first column in a point.
+COLUMN = 0
+#: The entry that holds its first coordinate in a tangent vector.
+FIRST = 1
+#: The entry that holds its dimension.
+DIM = 2
+#: The entry that holds its kind, a value of `KINDS`.
+KIND = 3
+#: The entry that holds its number in the product.
+NUMBER = 4
 
-#: The series of arctan(x) / x in x², last term first, to rounding for |x| ≤ tan(π/8).
+FLAT = 0
+SPHERE = 1
+PROJECTIVE = 2
+KINDS = {"flat": FLAT, "sphere": SPHERE, "projective": PROJECTIVE}
+
+#: The line `CURVATURES + j` of `work` holds 1 - θ cot θ, for each row's angle θ in factor j.
+CURVATURES = 4
+
+#: This many terms of the series of arctan reach rounding for arguments up to tan(π / 8).
 _TERMS = 20
+
+#: The coefficients of arctan(x) / x as a series in x², from the last term to the first.
 _ARCTAN = np.array([(-1.0) ** k / (2 * k + 1) for k in range(_TERMS - 1, -1, -1)])
+
+#: Larger arguments are reduced by arctan(x) = π / 4 + arctan((x - 1) / (x + 1)).
 _EIGHTH = math.tan(math.pi / 8)
 
-# Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
+#: numba's options. Sums may be reordered, so that they vectorise, but NaN and infinity keep their
+#: meaning.
 OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
-# Inlined, since a call counts references to each of its arrays, which costs as much as the work.
+#: The decorator for tiny functions. A real call would count references to each of its arrays, which
+#: costs as much as their work.
 inlined = numba.njit(inline="always", **OPTIONS)
 
-# These allocate nothing, so they need not count references at all.
+#: The decorator for functions that allocate nothing, and so need not count references at all.
 helper = numba.njit(_nrt=False, **OPTIONS)
 
 
 @inlined
 def _angle(sine: float, cosine: float) -> float:
-    """Return arctan2 for sine ≥ 0. Unlike the library's, this vectorises."""
+    """Return arctan2(sine, cosine) for sine ≥ 0. Unlike `math.atan2`, this vectorises."""
     size = abs(cosine)
     low = min(sine, size)
     high = max(sine, size)
     middle = low > _EIGHTH * high
     x = (low - high if middle else low) / (low + high if middle else high)
-    # Odd and even terms apart, so that neither waits for the other.
+    # Odd and even terms are summed separately, so that the processor can work on both at once.
     square = x * x
     odd = 0.0
     even = 0.0
@@ -53,25 +76,32 @@ def _angle(sine: float, cosine: float) -> float:
 def sphere_logs(
     points: Array, n: int, centre: Array, factor: Array, root: float, offsets: Array, work: Array
 ) -> None:
-    """Write the logs in the axes of `SphereFrame`, and 1 - θ cot θ to a row of `work`."""
-    column = factor[0]
-    first = factor[1]
-    dim = factor[2]
-    kind = factor[3]
+    """Write a sphere's logs, times `root`, to `offsets`, and its `CURVATURES` to `work`.
+
+    The coordinates are those of `SphereFrame`, whose axes come from a Householder reflection.
+    """
+    column = factor[COLUMN]
+    first = factor[FIRST]
+    dim = factor[DIM]
     signs = work[0]
+    # Each row's cosine with the centre, less 1. It is summed from differences, to keep its digits.
     along = work[1]
     heights = work[2]
     sines = work[3]
     pole = math.copysign(1.0, centre[column])
     for i in range(n):
-        signs[i], along[i], sines[i] = 1.0, 0.0, 0.0
-    if kind == PROJECTIVE:
+        signs[i] = 1.0
+        along[i] = 0.0
+        sines[i] = 0.0
+    if factor[KIND] == PROJECTIVE:
+        # Of v and -v, take the one that is nearer to the centre.
         for k in range(column, column + dim + 1):
             entry = centre[k]
             for i in range(n):
                 along[i] += entry * points[k, i]
         for i in range(n):
-            signs[i], along[i] = math.copysign(1.0, along[i]), 0.0
+            signs[i] = math.copysign(1.0, along[i])
+            along[i] = 0.0
     for k in range(column, column + dim + 1):
         entry = centre[k]
         for i in range(n):
@@ -86,13 +116,15 @@ def sphere_logs(
             offset = (signs[i] * points[column + 1 + k, i] - entry) - entry * heights[i]
             offsets[first + k, i] = offset
             sines[i] += offset * offset
-    across = work[4 + factor[4]]
+    curvatures = work[CURVATURES + factor[NUMBER]]
     for i in range(n):
         sine = math.sqrt(sines[i])
         cosine = 1 + along[i]
-        # NaN at the antipode, which leaves the problem to the general solver.
+        # The ratio is NaN at the antipode, which leaves the problem to the general solver.
         ratio = 1.0 if sine == 0 and cosine > 0 else _angle(sine, cosine) / sine
-        sines[i], across[i] = root * ratio, 1 - ratio * cosine
+        # From here on, `sines` holds what turns each offset into its log.
+        sines[i] = root * ratio
+        curvatures[i] = 1 - ratio * cosine
     for k in range(first, first + dim):
         for i in range(n):
             offsets[k, i] *= sines[i]
@@ -100,30 +132,34 @@ def sphere_logs(
 
 @helper
 def move(centre: Array, step: Array, layout: Array, roots: Array) -> None:
-    """Apply exp to a step in weighted coordinates."""
+    """Move `centre` in place by exp, along a step in weighted coordinates."""
     for j in range(len(layout)):
-        column = layout[j, 0]
-        first = layout[j, 1]
-        dim = layout[j, 2]
+        column = layout[j, COLUMN]
+        first = layout[j, FIRST]
+        dim = layout[j, DIM]
         inverse = 1 / roots[j]
-        if layout[j, 3] == FLAT:
+        if layout[j, KIND] == FLAT:
             for k in range(dim):
                 centre[column + k] += step[first + k] * inverse
             continue
-        square = height = 0.0
+        square = 0.0
+        height = 0.0
         for k in range(dim):
             square += (step[first + k] * inverse) ** 2
             height += step[first + k] * inverse * centre[column + 1 + k]
         if square == 0:
             continue
         angle = math.sqrt(square)
-        # The tangent, since the end is scaled to length 1 anyway.
-        ratio = 1 + square / 3 if square * square < EPS else math.sin(angle) / angle
-        cosine = 1.0 if square * square < EPS else math.cos(angle)
+        if square * square < EPS:
+            # A tiny step may use tan(θ) / θ and 1, since the end is scaled to length 1 below.
+            ratio = 1 + square / 3
+            cosine = 1.0
+        else:
+            ratio = math.sin(angle) / angle
+            cosine = math.cos(angle)
+        pole = math.copysign(1.0, centre[column])
         shrunk = cosine - ratio * height / (1 + abs(centre[column]))
-        centre[column] = cosine * centre[column] - ratio * height * math.copysign(
-            1.0, centre[column]
-        )
+        centre[column] = cosine * centre[column] - ratio * height * pole
         size = centre[column] ** 2
         for k in range(dim):
             entry = shrunk * centre[column + 1 + k] + ratio * step[first + k] * inverse
@@ -138,16 +174,20 @@ def move(centre: Array, step: Array, layout: Array, roots: Array) -> None:
 def first_guess(
     points: Array, weights: Array, n: int, layout: Array, centre: Array, work: Array
 ) -> None:
-    """Take the mean. On a sphere, take that of the rows near the most central of three."""
+    """Write a start to `centre`: the weighted mean of each flat factor.
+
+    On a sphere, the most central of three rows is found first. The start is a mean in which the
+    rows near that one count most.
+    """
     cosines = work[0]
     signed = work[1]
     for j in range(len(layout)):
-        column = layout[j, 0]
-        dim = layout[j, 2]
-        kind = layout[j, 3]
+        column = layout[j, COLUMN]
+        dim = layout[j, DIM]
+        kind = layout[j, KIND]
         anchor = 0
         if kind == FLAT:
-            # From a row, so that a constant coordinate stays exact.
+            # The mean is summed as an offset from a row, so that a constant coordinate stays exact.
             for k in range(column, column + dim):
                 total = 0.0
                 entry = points[k, 0]
@@ -171,7 +211,10 @@ def first_guess(
                 anchor = row
                 for i in range(n):
                     signed[i] = cosines[i]
-        mass = size = moved = 0.0
+        mass = 0.0
+        size = 0.0
+        moved = 0.0
+        # From here on, `cosines` holds the rows' weights in the mean, and `signed` their signs.
         for i in range(n):
             near = abs(signed[i]) if kind == PROJECTIVE else (1 + signed[i]) / 2
             cosines[i] = weights[i] * (near * near) ** 2
@@ -191,11 +234,11 @@ def first_guess(
 
 @inlined
 def rounding_errors(centre: Array, layout: Array, roots: Array, out: Array) -> float:
-    """Write what rounding the centre amounts to in each coordinate, and return the most."""
+    """Write the centre's rounding error in each weighted coordinate. Return the largest."""
     largest = 0.0
     for j in range(len(layout)):
-        for k in range(layout[j, 2]):
-            size = abs(centre[layout[j, 0] + k]) if layout[j, 3] == FLAT else 1.0
-            out[layout[j, 1] + k] = EPS * size * roots[j]
+        for k in range(layout[j, DIM]):
+            size = abs(centre[layout[j, COLUMN] + k]) if layout[j, KIND] == FLAT else 1.0
+            out[layout[j, FIRST] + k] = EPS * size * roots[j]
             largest = max(largest, EPS * size * roots[j])
     return largest

@@ -1,71 +1,95 @@
-"""The compiled loop over problems, which are read where they lie, in their own type."""
+"""The compiled loop over problems. It reads the caller's array in place, whatever its type.
+
+The arrays that are handed down are described in `descent`. A value is NaN exactly if it differs
+from itself, and that test is used here because it vectorises.
+"""
 
 import numpy as np
 
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.factors.validation import LARGEST
 from geomstats_prodmed.solver.batched.compiled.descent import (
-    FLOORS,
-    HAS,
+    ABSENT_SQUARES,
+    PRESENT,
+    WEIGHTS,
     is_global,
+    is_partial,
     solve_one,
     sum_squares,
     weighted_median,
 )
-from geomstats_prodmed.solver.batched.compiled.geometry import FLAT, helper
+from geomstats_prodmed.solver.batched.compiled.geometry import (
+    COLUMN,
+    CURVATURES,
+    DIM,
+    FIRST,
+    FLAT,
+    KIND,
+    NUMBER,
+    helper,
+)
 from geomstats_prodmed.solver.batched.flat import UNCERTIFIED
 
-#: Rows are filled up to a multiple of this with copies of weight 0, so that loops need no tail.
+#: A problem is padded with rows of weight 0 up to a multiple of this, so that the vectorised loops
+#: have no remainder.
 _LANES = 4
-#: A run that begins within this share of its length after the last one has a similar median.
+
+#: A window starts its descent at the previous window's median if it has moved on by at most this
+#: share of its length.
 _OVERLAP = 0.1
 
 
 @helper
 def _mark_absent(
-    points: Array, n: int, layout: Array, floors: Array, rows: Array, counts: Array
+    points: Array, n: int, layout: Array, absent_squares: Array, rows: Array, counts: Array
 ) -> None:
-    """Flag the factors that each row has, and fill the others in. One that all lack is constant."""
+    """Record in `rows` which factors each row lacks, and overwrite their NaN by a valid point.
+
+    `absent_squares`, shape=[K], is what each absent factor adds to a row's r². `counts[1 + j]`
+    receives the number of rows that have factor j. A factor that all rows lack becomes a constant.
+    """
     for i in range(n):
-        rows[FLOORS, i] = 0.0
+        rows[ABSENT_SQUARES, i] = 0.0
     for j in range(len(layout)):
-        first = layout[j, 0]
-        has = rows[HAS + j]
-        donor = -1
-        last = first + layout[j, 2] + (layout[j, 3] != FLAT)
+        first = layout[j, COLUMN]
+        last = first + layout[j, DIM] + (layout[j, KIND] != FLAT)
+        present = rows[PRESENT + j]
         for i in range(n):
-            has[i] = 1.0
+            present[i] = 1.0
         for k in range(first, last):
             for i in range(n):
-                has[i] = has[i] if points[k, i] == points[k, i] else 0.0
+                present[i] = present[i] if points[k, i] == points[k, i] else 0.0
+        # The donor is a row that has the factor, and lends its value to those that lack it.
+        donor = -1
         counts[1 + j] = 0
         for i in range(n):
-            donor = i if has[i] else donor
-            counts[1 + j] += has[i] * rows[0, i] > 0
+            donor = i if present[i] else donor
+            counts[1 + j] += present[i] * rows[WEIGHTS, i] > 0
         for k in range(first, last):
             entry = points[k, donor] if donor >= 0 else 1.0 * (k == first)
             for i in range(n):
-                points[k, i] = points[k, i] if has[i] else entry
+                points[k, i] = points[k, i] if present[i] else entry
         for i in range(n):
-            has[i] = has[i] if donor >= 0 else 1.0
-            rows[FLOORS, i] += 0.0 if has[i] else floors[j]
+            present[i] = present[i] if donor >= 0 else 1.0
+            rows[ABSENT_SQUARES, i] += 0.0 if present[i] else absent_squares[j]
 
 
 @helper
 def _spread(offsets: Array, rows: Array, n: int, factor: Array, work: Array) -> tuple[float, float]:
     """Return the lower and upper median of one factor's squared distances."""
-    sum_squares(offsets, n, factor[1], factor[1] + factor[2], work[0])
-    if len(rows) == FLOORS:
-        return weighted_median(work[0], rows[0], n)
-    has = rows[HAS + factor[4]]
+    squares = work[0]
+    sum_squares(offsets, n, factor[FIRST], factor[FIRST] + factor[DIM], squares)
+    if not is_partial(rows):
+        return weighted_median(squares, rows[WEIGHTS], n)
+    present = rows[PRESENT + factor[NUMBER]]
     shares = work[1]
     total = 0.0
     for i in range(n):
-        total += rows[0, i] * has[i]
+        total += rows[WEIGHTS, i] * present[i]
     for i in range(n):
-        shares[i] = rows[0, i] * has[i] / total
-        work[0, i] = work[0, i] if has[i] else np.inf
-    return weighted_median(work[0], shares, n)
+        shares[i] = rows[WEIGHTS, i] * present[i] / total
+        squares[i] = squares[i] if present[i] else np.inf
+    return weighted_median(squares, shares, n)
 
 
 def solve_all(
@@ -77,98 +101,134 @@ def solve_all(
     omit: bool,
     layout: Array,
     roots: Array,
-    floors: Array,
+    absent_squares: Array,
     tol: float,
     medians: Array,
-    warm: bool,
+    has_starts: bool,
     spreads: Array,
-    verdicts: Array,
+    statuses: Array,
     doubts: Array,
     counts: Array,
 ) -> None:
-    """Solve the problems `data[b, starts[b] : starts[b] + sizes[b]]`, whose rows may be invalid.
+    """Solve the B problems `data[b, starts[b] : starts[b] + sizes[b]]`.
 
-    Unless `floors`, shape=[B, K], is empty, it holds the squared distances of absent factors.
-    Writes `medians`, shape=[B, width]; `spreads`, shape=[2, B, K], unless that is empty; the
-    verdicts; whether a compact factor leaves doubt; and the rows in all and with each factor.
-    It returns nothing, since making Python objects would turn Ctrl-C into a `SystemError`.
+    The results are written to the last arguments. Nothing is returned, since making Python objects
+    would turn Ctrl-C into a `SystemError`. A problem with an invalid row keeps the status that it
+    came with.
+
+    Parameters
+    ----------
+    data : array, shape=[B, n, width]
+    mask : array of bool, shape=[B, n, width], or empty
+        Flags further missing values, beside NaN.
+    weights : array, shape=[B, n]
+    starts, sizes : arrays of int, shape=[B]
+    omit : bool
+        Whether missing rows are dropped. Otherwise they make their problem invalid.
+    layout : array of int, shape=[K, 5]
+    roots : array, shape=[B, K]
+    absent_squares : array, shape=[B, K], or empty
+        What each absent factor adds to a row's r². If this is empty, a row with a gap is missing.
+    tol : float
+    medians : array, shape=[B, width]
+        Receives the medians. If `has_starts`, it holds the starts.
+    has_starts : bool
+    spreads : array, shape=[2, B, K], or empty
+        Receives the lower and upper median of each factor's distances.
+    statuses : array of int, shape=[B]
+    doubts : array of bool, shape=[B]
+        Set where a compact factor could hold a lower minimum.
+    counts : array of int, shape=[B, 1 + K]
+        Receives the number of rows that counted: in all, and in each factor.
     """
     width = data.shape[2]
-    count = len(layout)
-    partial = floors.size > 0
-    dim = layout[-1, 1] + layout[-1, 2]
+    n_factors = len(layout)
+    keeps_partial_rows = absent_squares.size > 0
+    dim = layout[-1, FIRST] + layout[-1, DIM]
     room = sizes.max() + _LANES
     points = np.empty((width, room))
     offsets = np.empty((dim, room))
-    rows = np.empty((HAS + count if partial else FLOORS, room))
-    work = np.empty((4 + count, room))
+    rows = np.empty((PRESENT + n_factors if keeps_partial_rows else ABSENT_SQUARES, room))
+    work = np.empty((CURVATURES + n_factors, room))
     vectors = np.empty((5, dim))
     row = np.empty(width)
     matrix = np.empty((dim, dim))
-    own = rows[0]
-    masked = mask.size > 0
-    places = np.empty(room, np.int64)
+    row_weights = rows[WEIGHTS]
+    is_masked = mask.size > 0
+    row_numbers = np.empty(room, np.int64)
     for b in range(len(starts)):
+        # Copy the rows that count. A row that does not is overwritten by the next one.
         n = 0
         heaviest = 0.0
-        valid = True
+        is_valid = True
         for i in range(starts[b], starts[b] + sizes[b]):
             weight = float(weights[b, i])
-            gap = False
-            fits = 0 <= weight < np.inf
+            is_missing = False
+            is_in_range = 0 <= weight < np.inf
             for k in range(width):
                 value = float(data[b, i, k])
                 points[k, n] = value
-                gap |= value != value
-                fits &= abs(value) < LARGEST
-            for k in range(width if masked else 0):
-                gap |= mask[b, i, k]
-                points[k, n] = np.nan if mask[b, i, k] else points[k, n]
-            if gap and partial:
-                fits = 0 <= weight < np.inf
-                for j in range(count):
-                    absent = False
-                    bounded = True
-                    for k in range(layout[j, 0], layout[j + 1, 0] if j + 1 < count else width):
-                        absent |= points[k, n] != points[k, n]
-                        bounded &= abs(points[k, n]) < LARGEST
-                    gap = gap and absent
-                    fits = fits and (bounded or absent)
-            gap |= weight != weight
-            counted = weight != 0 and not (gap and omit)
-            valid &= (fits and not gap) or not counted
-            own[n], places[n] = weight, i - starts[b]
-            heaviest = max(heaviest, weight if counted else 0.0)
-            n += counted
-        for j in range(1 + count):
+                is_missing |= value != value
+                is_in_range &= abs(value) < LARGEST
+            if is_masked:
+                for k in range(width):
+                    is_missing |= mask[b, i, k]
+                    points[k, n] = np.nan if mask[b, i, k] else points[k, n]
+            if is_missing and keeps_partial_rows:
+                # Such a row is missing only if it lacks every factor.
+                is_in_range = 0 <= weight < np.inf
+                for j in range(n_factors):
+                    is_absent = False
+                    is_bounded = True
+                    end = layout[j + 1, COLUMN] if j + 1 < n_factors else width
+                    for k in range(layout[j, COLUMN], end):
+                        is_absent |= points[k, n] != points[k, n]
+                        is_bounded &= abs(points[k, n]) < LARGEST
+                    is_missing = is_missing and is_absent
+                    is_in_range = is_in_range and (is_bounded or is_absent)
+            is_missing |= weight != weight
+            is_counted = weight != 0 and not (is_missing and omit)
+            is_valid &= (is_in_range and not is_missing) or not is_counted
+            row_weights[n] = weight
+            row_numbers[n] = i - starts[b]
+            heaviest = max(heaviest, weight if is_counted else 0.0)
+            n += is_counted
+        for j in range(1 + n_factors):
             counts[b, j] = n
-        if not (n and valid):
+        if not (n and is_valid):
             continue
+
+        # Dividing by the heaviest weight first keeps the sum from overflowing.
         total = 0.0
         for i in range(n):
-            own[i] /= heaviest
-            total += own[i]
+            row_weights[i] /= heaviest
+            total += row_weights[i]
         for i in range(n):
-            own[i] /= total
-        while n % _LANES:
+            row_weights[i] /= total
+        for _ in range(-n % _LANES):
             for k in range(width):
                 points[k, n] = points[k, 0]
-            own[n], places[n] = 0.0, places[0]
+            row_weights[n] = 0.0
+            row_numbers[n] = row_numbers[0]
             n += 1
-        # A window starts at the last one's median, unless a coordinate may be constant.
-        follows = b > 0 and not warm and 0 < starts[b] - starts[b - 1] <= sizes[b] * _OVERLAP
-        if partial:
-            _mark_absent(points, n, layout, floors[b], rows, counts[b])
-            for j in range(count if follows else 0):
-                follows &= counts[b - 1, 1 + j] > 0
-        for k in range(width if follows else 0):
-            follows &= verdicts[b - 1] != UNCERTIFIED and points[k, 0] != points[k, 1]
-            medians[b, k] = medians[b - 1, k]
-        verdict = solve_one(
+
+        # A window starts at the previous one's median. It does not if a coordinate may be constant,
+        # because only a start from the rows keeps such a coordinate exact.
+        follows = b > 0 and not has_starts and 0 < starts[b] - starts[b - 1] <= sizes[b] * _OVERLAP
+        if keeps_partial_rows:
+            _mark_absent(points, n, layout, absent_squares[b], rows, counts[b])
+            if follows:
+                for j in range(n_factors):
+                    follows &= counts[b - 1, 1 + j] > 0
+        if follows:
+            for k in range(width):
+                follows &= statuses[b - 1] != UNCERTIFIED and points[k, 0] != points[k, 1]
+                medians[b, k] = medians[b - 1, k]
+        status = solve_one(
             points,
             n,
             medians[b],
-            warm or follows,
+            has_starts or follows,
             tol,
             layout,
             roots[b],
@@ -179,9 +239,11 @@ def solve_all(
             row,
             matrix,
         )
-        verdicts[b] = places[verdict] if verdict >= 0 else verdict
-        for j in range(0 if verdict == UNCERTIFIED else count):
-            if layout[j, 3] != FLAT:
+        statuses[b] = row_numbers[status] if status >= 0 else status
+        if status == UNCERTIFIED:
+            continue
+        for j in range(n_factors):
+            if layout[j, KIND] != FLAT:
                 doubts[b] |= not is_global(offsets, rows, n, layout, j, roots[b, j], work)
             if spreads.size:
                 lower, upper = _spread(offsets, rows, n, layout[j], work)

@@ -8,16 +8,20 @@ from geomstats_prodmed.solver.batched.compiled.geometry import helper
 
 @helper
 def _place(buffer: Array, low: int, high: int, value: float) -> int:
-    """Return the first place in a sorted range that holds no smaller value."""
+    """Return the first index in the sorted `buffer[low:high]` whose entry is at least `value`."""
     while low < high:
         middle = (low + high) // 2
-        low, high = (middle + 1, high) if buffer[middle] < value else (low, middle)
+        if buffer[middle] < value:
+            low = middle + 1
+        else:
+            high = middle
     return low
 
 
 @helper
 def _shift(buffer: Array, low: int, high: int, up: bool) -> None:
-    # Unsigned places need no check for negative ones, so these loops become one move of memory.
+    """Move the entries `buffer[low:high]` by one index, up or down."""
+    # Unsigned indices need no check for negative ones, so each loop becomes one move of memory.
     one = np.uint64(1)
     if up:
         for k in range(high - low):
@@ -30,24 +34,28 @@ def _shift(buffer: Array, low: int, high: int, up: bool) -> None:
 
 @helper
 def _nearest(buffer: Array, low: int, high: int, centre: float, count: int) -> float:
-    """Return the radius about the centre that holds so many of the values."""
+    """Return the least radius about `centre` that holds `count` values of `buffer[low:high]`."""
     high -= count
     while low < high:
         middle = (low + high) // 2
-        ahead = centre - buffer[middle] > buffer[middle + count] - centre
-        low, high = (middle + 1, high) if ahead else (low, middle)
+        if centre - buffer[middle] > buffer[middle + count] - centre:
+            low = middle + 1
+        else:
+            high = middle
     return max(abs(centre - buffer[low]), abs(buffer[low + count - 1] - centre))
 
 
 def slide(values: Array, starts: Array, sizes: Array, found: Array) -> None:
     """Write each window's count, median, and lower and upper spread to `found`, shape=[4, B].
 
-    NaN is left out. Starts and ends must not fall.
+    Window b is `values[starts[b] : starts[b] + sizes[b]]`, without any NaN. Neither the windows'
+    starts nor their ends may decrease.
     """
     first = starts[0]
     last = starts[0] + sizes[0]
     head = np.sort(values[first:last])
-    # Each change moves the shorter side, so the buffer has room to drift either way.
+    # The window's values are `buffer[low:high]`. Inserting or deleting one moves the shorter side,
+    # so the buffer has room to drift either way.
     low = starts[-1] + sizes[-1] - first
     buffer = np.empty(2 * low + len(head) + 1)
     high = low + np.count_nonzero(head == head)
@@ -58,10 +66,12 @@ def slide(values: Array, starts: Array, sizes: Array, found: Array) -> None:
                 place = _place(buffer, low, high, value)
                 if place - low > high - place:
                     _shift(buffer, place, high, True)
-                    buffer[place], high = value, high + 1
+                    buffer[place] = value
+                    high += 1
                 else:
                     _shift(buffer, low, place, False)
-                    buffer[place - 1], low = value, low - 1
+                    buffer[place - 1] = value
+                    low -= 1
         for value in values[first : starts[b]]:
             if value == value:
                 place = _place(buffer, low, high, value)
@@ -76,7 +86,9 @@ def slide(values: Array, starts: Array, sizes: Array, found: Array) -> None:
         n = high - low
         found[0, b] = n
         if n:
-            centre = found[1, b] = (buffer[low + (n - 1) // 2] + buffer[low + n // 2]) / 2
-            found[2, b] = found[3, b] = _nearest(buffer, low, high, centre, (n + 1) // 2)
+            centre = (buffer[low + (n - 1) // 2] + buffer[low + n // 2]) / 2
+            found[1, b] = centre
+            found[2, b] = _nearest(buffer, low, high, centre, (n + 1) // 2)
+            found[3, b] = found[2, b]
             if n % 2 == 0:
                 found[3, b] = _nearest(buffer, low, high, centre, n // 2 + 1)

@@ -1,0 +1,376 @@
+"""Whether a local minimum on a compact factor is the global one, for a block of problems.
+
+By the inequality of Cauchy and Schwarz, the objective is at least Σⱼ Σᵢ aᵢⱼ dⱼ(x, xᵢ), with
+equality at the minimum in hand. The *coefficient* aᵢⱼ is row i's weight times the cosine between
+its direction and factor j. So it is enough to rule out lower points of each factor's own sum.
+
+A point at the distance t from the minimum is at least |t - dᵢ| from a row at the distance dᵢ. That
+bounds the factor's sum from below by a convex function of t. No lower point lies beyond the
+distance at which this bound has risen, the *search radius*.
+
+Within the search radius the sum is convex, unless that ball meets the cut locus of some rows, the
+*far rows*. Across its cut locus, a row is reached by its second shortest geodesic. So each *trial*
+takes some far rows by those geodesics and descends again, and the minima are compared. On a circle
+the sum is piecewise linear, and shows exactly which rows need a trial.
+
+For a circle beside flat factors, each choice of geodesics is a convex problem, so the comparison is
+a proof. On axes, and beside curved factors, it is not. The manual promises a proof there, so a
+problem that has far rows is left to the general solver's branch and bound.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from geomstats_prodmed._arrays import TINY, Array
+from geomstats_prodmed.factors.batched import BatchedMaps
+from geomstats_prodmed.solver.batched import flat
+from geomstats_prodmed.solver.batched.rounds import Minima, Rounds
+
+#: If all rows lie within this share of the injectivity radius, there is only one minimum
+#: (Afsari, 2011).
+CONVEX = 0.25
+
+#: There is also only one minimum if all rows lie within this share, and the bound has risen at half
+#: of the injectivity radius.
+_HEMISPHERE = 0.45
+
+#: On rotations and axes, distances are convex up to the cut locus. The search radius may then be up
+#: to this share of the injectivity radius.
+CONVEX_TO_CUT = 0.45
+
+#: On a sphere, a row's distance is concave well before its cut locus. A row counts as far if its
+#: cut locus is within this many search radii.
+SPHERE_MARGIN = 1.5
+
+#: The test by slopes covers points within this share of the injectivity radius. The triangle
+#: inequality must exclude the rest.
+_SLOPE_TEST_RANGE = 0.85
+
+#: The least search radius is found by this many steps of bisection.
+_HALVINGS = 7
+
+#: All subsets of the far rows are tried if there are at most this many. Each doubles the trials.
+_MOST_FAR_ROWS = 3
+
+#: More far rows can be handled if their cut loci are parallel to this cosine, as those of one
+#: cluster are. A point then crosses them in a known order.
+_PARALLEL = 0.9
+
+#: A problem that needs more trials than this is cheaper for the general solver.
+_MOST_TRIALS = 64
+
+#: Problems are checked in pieces of about this many rows, which bounds the memory of their trials.
+_PIECE_ROWS = 2**15
+
+#: A trial gets a full descent only if its first step goes this share of the way to the cut loci
+#: that it assumes to be crossed.
+_CROSSING = 0.5
+
+#: Two minima are the same point if their distances to the rows differ by less than this share of
+#: the mean distance.
+_SAME = 1e-5
+
+#: Two minima tie if their objectives differ by less than this share.
+_TIED = 1e-10
+
+#: Finds the minima of some problems, from a start for each.
+Descent = Callable[[Rounds, list[Array]], Minima]
+
+
+class _CutLoci(NamedTuple):
+    """The cut loci of one factor's rows, as seen from the minima.
+
+    Attributes
+    ----------
+    detours : array, shape=[B, width, n]
+        The rows' logs along their second shortest geodesics.
+    normals : array, shape=[B, width, n]
+        The unit vectors towards each cut locus.
+    distances : array, shape=[B, n]
+        Lower bounds on the distances to the cut loci.
+    is_bounded : array of bool, shape=[B]
+        Whether a lower point would have to lie across the cut loci of far rows, and of no others.
+    is_far : array of bool, shape=[B, n]
+    """
+
+    detours: Array
+    normals: Array
+    distances: Array
+    is_bounded: Array
+    is_far: Array
+
+
+def _coefficients(rounds: Rounds, offsets: list[Array], squares: Array) -> Array:
+    """Return the aᵢⱼ of the module's docstring, shape=[K, B, n].
+
+    `offsets` holds each factor's logs at the minima, shape=[B, width, n], and `squares` their
+    squared lengths, shape=[K, B, n].
+    """
+    radii = np.sqrt(np.einsum("kbn,bk->bn", squares, rounds.roots**2))
+    inverses = np.divide(1, radii, out=np.zeros_like(radii), where=radii > 0)
+    terms = [rounds.counted(j) * inverses * root[:, None] for j, root in enumerate(rounds.roots.T)]
+    coefficients = np.array(terms) * np.sqrt(squares)
+    weights_on_minimum = rounds.weights * (radii == 0)
+    if weights_on_minimum.any():
+        # A row on the minimum has no direction, so any unit vector of cosines gives a valid bound.
+        # Each factor gets what balances its own score, and an equal share of the rest.
+        mass = weights_on_minimum.sum(axis=1)
+        scores = [np.einsum("bdn,bn->bd", *pair) for pair in zip(offsets, terms, strict=True)]
+        squared_scores = np.array([(score**2).sum(axis=1) for score in scores])
+        spare = np.maximum(mass**2 - squared_scores.sum(axis=0), 0) / len(scores)
+        cosines = np.sqrt(squared_scores + spare) / (mass + TINY)
+        coefficients += weights_on_minimum * cosines[:, :, None]
+    return coefficients
+
+
+def _cut_loci(j: int, rounds: Rounds, point: Array, coords: Array, coefficients: Array) -> _CutLoci:
+    """Find factor j's search radius in each problem, and the rows that are far for it.
+
+    `coords`, shape=[B, width, n], are the factor's logs at `point`, and `coefficients`,
+    shape=[B, n], its aᵢⱼ.
+    """
+    factor = rounds.factors[j]
+    is_counted = rounds.counted(j) > 0
+    radius = factor.injectivity_radius
+    angles = np.linalg.norm(coords, axis=1) * is_counted
+    detours, third_lengths = factor.detours(point, rounds.embedded[j], coords)
+    half_excesses = (np.linalg.norm(detours, axis=1) - angles) / 2
+    to_cuts = np.where(is_counted & (angles > 0), half_excesses, np.inf)
+    normals = (detours - coords) / (np.linalg.norm(detours - coords, axis=1, keepdims=True) + TINY)
+
+    def bound_has_risen(t: Array | float) -> Array:
+        changes = np.abs(np.reshape(t, (-1, 1)) - angles) - angles
+        return np.einsum("bn,bn->b", coefficients, changes) > 0
+
+    sines = np.sin(angles * np.pi / (2 * radius))
+    allows_slope_test = factor.is_convex_to_cut & bound_has_risen(_SLOPE_TEST_RANGE * radius)
+
+    def excludes_beyond(t: Array, by_slope: bool) -> Array:
+        """Flag the problems that have no lower point beyond the distance t.
+
+        That is so if the bound has risen at t. With `by_slope`, it is also so if the sum slopes
+        upwards there, because the distances of the rows within t grow faster than all others fall.
+        """
+        is_inner = angles < np.minimum(t, (1 - _SLOPE_TEST_RANGE) * radius)[:, None]
+        ratios = sines / np.sin(t * np.pi / (2 * radius))[:, None]
+        least_slopes = np.where(is_inner, np.sqrt(1 - ratios**2), -1)
+        slopes = np.einsum("bn,bn->b", coefficients, least_slopes)
+        return (t > 0) & (bound_has_risen(t) | (by_slope & allows_slope_test & (slopes > 0)))
+
+    if factor.is_convex_to_cut:
+        margin = 1.0
+        largest_radius = CONVEX_TO_CUT * radius
+    else:
+        margin = SPHERE_MARGIN
+        largest_radius = CONVEX * radius
+    convex_radii = np.minimum(to_cuts.min(axis=1) / margin, largest_radius)
+    farthest = angles.max(axis=1)
+    is_global = (farthest <= CONVEX * radius) | excludes_beyond(convex_radii, by_slope=True)
+    is_global |= (farthest < _HEMISPHERE * radius) & bound_has_risen(radius / 2)
+
+    # Beside other factors the sum is only a bound, so its slope says nothing about other minima.
+    is_alone = len(rounds.factors) == 1
+    search_radii = np.full(len(to_cuts), largest_radius)
+    is_bounded = excludes_beyond(search_radii, is_alone)
+    if (is_bounded & ~is_global).any():
+        too_small = convex_radii
+        for _ in range(_HALVINGS):
+            middle = (too_small + search_radii) / 2
+            suffices = excludes_beyond(middle, is_alone)
+            too_small = np.where(suffices, too_small, middle)
+            search_radii = np.where(suffices, middle, search_radii)
+    # The trials know only two geodesics to each row, so a third must not be within range.
+    has_third = is_counted & (third_lengths - angles < 2 * search_radii[:, None])
+    is_bounded &= ~has_third.any(axis=1)
+    is_far = (to_cuts < margin * search_radii[:, None]) & ~is_global[:, None]
+    return _CutLoci(detours, normals, to_cuts, is_global | is_bounded, is_far)
+
+
+def _rows_before_low_arcs(angles: Array, coefficients: Array, radius: float) -> Array:
+    """On a circle, flag each row just past whose antipode the sum is as low as at the minimum.
+
+    `angles` are the rows' logs. They, the `coefficients` and the flags have shape [B, n].
+    """
+    flags = np.zeros(angles.shape, dtype=bool)
+    at_minimum = np.einsum("bn,bn->b", coefficients, np.abs(angles))
+    for ahead in (angles, -angles):
+        # Over half a turn, the slope rises at each row ahead and falls at each other's antipode.
+        places = np.where(ahead < 0, radius + ahead, ahead)
+        kinks = np.where(ahead < 0, -coefficients, coefficients)
+        order = np.argsort(places, axis=1)
+        places = np.take_along_axis(places, order, axis=1)
+        kinks = np.take_along_axis(kinks, order, axis=1)
+        first_slope = -kinks.sum(axis=1, keepdims=True)
+        arc_lengths = np.diff(places, append=radius)
+        changes = arc_lengths * (first_slope + 2 * np.cumsum(kinks, axis=1))
+        rises_at_ends = first_slope * places[:, :1] + np.cumsum(changes, axis=1)
+        least_rises = np.minimum(rises_at_ends, rises_at_ends - changes)
+        is_low = least_rises <= _SAME**2 * at_minimum[:, None]
+        antipodes = np.where(kinks < 0, np.arange(places.shape[1]), -1)
+        last_antipodes = np.maximum.accumulate(antipodes, axis=1)
+        problems, arcs = np.nonzero(is_low & (last_antipodes >= 0) & (arc_lengths > 0))
+        flags[problems, order[problems, last_antipodes[problems, arcs]]] = True
+    return flags
+
+
+def _trials(
+    rounds: Rounds, cuts: dict[int, _CutLoci], coords: list[Array], coefficients: Array
+) -> tuple[Array, Array, Array]:
+    """List the trials that together cover each problem's other minima.
+
+    `cuts` has an entry for each compact factor.
+
+    Returns
+    -------
+    problems : array of int, shape=[n_trials]
+    crossed : array of bool, shape=[n_trials, n_compact, n]
+        The rows that each trial takes by their second shortest geodesics.
+    is_covered : array of bool, shape=[B]
+        Whether a problem's trials are complete. The others need the general solver.
+    """
+    is_far = np.stack([cut.is_far for cut in cuts.values()], axis=1)
+    is_bounded = np.array([cut.is_bounded for cut in cuts.values()])
+    is_doubtful = ~is_bounded | is_far.any(axis=2).T
+    n_far = is_far.sum(axis=(1, 2))
+    by_subsets = is_bounded.all(axis=0) & (n_far <= _MOST_FAR_ROWS)
+    is_covered = by_subsets.copy()
+    problems = []
+    crossed = []
+
+    # With many far rows in just one factor, their cut loci may be crossed in a known order. Each
+    # trial then crosses those up to that of one row, its leader.
+    for k, (j, cut) in enumerate(cuts.items()):
+        factor = rounds.factors[j]
+        chosen = np.flatnonzero(is_doubtful[k] & (is_doubtful.sum(axis=0) == 1) & ~by_subsets)
+        if factor.dim == 1:
+            leaders = _rows_before_low_arcs(
+                coords[j][chosen, 0], coefficients[j][chosen], factor.injectivity_radius
+            )
+            may_cross = cut.distances < np.inf
+            is_ordered = np.ones(len(chosen), dtype=bool)
+        else:
+            leaders = cut.is_far[chosen]
+            may_cross = cut.is_far
+            axes = cut.normals[chosen, :, leaders.argmax(axis=1)]
+            is_parallel = np.abs(np.einsum("bd,bdn->bn", axes, cut.normals[chosen])) > _PARALLEL
+            is_ordered = cut.is_bounded[chosen] & factor.is_convex_to_cut
+            is_ordered &= (is_parallel | ~leaders).all(axis=1)
+        is_ordered &= leaders.sum(axis=1) <= _MOST_TRIALS
+        is_covered[chosen[is_ordered]] = True
+        some, leader = np.nonzero(leaders & is_ordered[:, None])
+        some = chosen[some]
+        is_same_side = np.einsum("td,tdn->tn", cut.normals[some, :, leader], cut.normals[some]) > 0
+        comes_first = cut.distances[some] <= cut.distances[some, leader][:, None]
+        rows = np.zeros((len(some), *is_far.shape[1:]), dtype=bool)
+        rows[:, k] = may_cross[some] & is_same_side & comes_first
+        problems.append(some)
+        crossed.append(rows)
+
+    # With few far rows, each subset but the empty one is a trial. The bits of the subset's number
+    # say which rows are in it.
+    n_subsets = 2 ** (n_far * by_subsets)
+    some, numbers = np.nonzero(np.arange(1, 2**_MOST_FAR_ROWS) < n_subsets[:, None])
+    ranks = np.cumsum(is_far[some].reshape(len(some), is_far[0].size), axis=1) - 1
+    bits = ((numbers[:, None] + 1) >> np.maximum(ranks, 0)) & 1
+    problems.append(some)
+    crossed.append(is_far[some] & bits.astype(bool).reshape(is_far[some].shape))
+    return np.concatenate(problems), np.concatenate(crossed), is_covered
+
+
+def _needs_branch_and_bound(factors: Sequence[BatchedMaps]) -> bool:
+    """Tell whether the manual promises a proof on these factors, which trials cannot give."""
+    compact = [factor for factor in factors if factor.injectivity_radius < np.inf]
+    if len(compact) != 1:
+        return False
+    if compact[0].dim == 1:
+        return sum(not factor.flat for factor in factors) > 1
+    return compact[0].dim == 2 and compact[0].model == "projective"
+
+
+def settle(rounds: Rounds, minima: Minima, descend: Descent) -> None:
+    """Replace local minima by the global ones in place, or else mark them `UNCERTIFIED`."""
+    compact = [j for j, factor in enumerate(rounds.factors) if factor.injectivity_radius < np.inf]
+    is_wide = np.zeros(len(rounds.weights), dtype=bool)
+    for j in compact:
+        largest_squares = (minima.squares[j] * (rounds.counted(j) > 0)).max(axis=1)
+        is_wide |= largest_squares > (CONVEX * rounds.factors[j].injectivity_radius) ** 2
+    doubtful = np.flatnonzero(is_wide & (minima.statuses != flat.UNCERTIFIED))
+    piece_size = max(_PIECE_ROWS // rounds.weights.shape[1], 1)
+    for start in range(0, len(doubtful), piece_size):
+        chosen = doubtful[start : start + piece_size]
+        _settle_piece(rounds.of(chosen), chosen, compact, minima, descend)
+
+
+def _settle_piece(
+    piece: Rounds, chosen: Array, compact: list[int], minima: Minima, descend: Descent
+) -> None:
+    """Do `settle` for the problems of `piece`, whose numbers in `minima` are `chosen`."""
+    points = [part[chosen] for part in minima.points]
+    coords = piece.logs(points)[0]
+    origins = piece.origins(points)
+    offsets = [logs - origin[:, :, None] for logs, origin in zip(coords, origins, strict=True)]
+    coefficients = _coefficients(piece, offsets, minima.squares[:, chosen])
+    cuts = {j: _cut_loci(j, piece, points[j], coords[j], coefficients[j]) for j in compact}
+    if _needs_branch_and_bound(piece.factors):
+        (cut,) = cuts.values()
+        minima.statuses[chosen[~cut.is_bounded | cut.is_far.any(axis=1)]] = flat.UNCERTIFIED
+        return
+    problems, crossed, is_covered = _trials(piece, cuts, coords, coefficients)
+    minima.statuses[chosen[~is_covered]] = flat.UNCERTIFIED
+    if not len(problems):
+        return
+
+    # Solve each trial roughly in the tangent space, with the crossed rows at their detours.
+    trials = piece.of(problems)
+    logs = [part[problems] for part in coords]
+    for rows, (j, cut) in zip(crossed.swapaxes(0, 1), cuts.items(), strict=True):
+        logs[j] = np.where(rows[:, None], cut.detours[problems], logs[j])
+    trial_origins = [part[problems] for part in origins]
+    moves, statuses = trials.tangent_medians(logs, trial_origins, piece.tol**0.5)
+
+    # A trial whose solution stays well short of its cut loci is no minimum of the true objective.
+    is_plausible = np.ones(len(problems), dtype=bool)
+    for rows, (j, cut) in zip(crossed.swapaxes(0, 1), cuts.items(), strict=True):
+        advances = np.einsum("td,tdn->tn", moves[j], cut.normals[problems])
+        is_plausible &= ~(rows & (advances < _CROSSING * cut.distances[problems])).any(axis=1)
+    kept = np.flatnonzero(is_plausible | (statuses == flat.UNCERTIFIED))
+    if len(kept):
+        terms = zip(piece.factors, points, moves, strict=True)
+        starts = [factor.exp(part[problems[kept]], move[kept]) for factor, part, move in terms]
+        trials = trials.of(kept)
+        _keep_lowest(trials, chosen[problems[kept]], minima, descend(trials, starts))
+
+
+def _keep_lowest(trials: Rounds, problems: Array, minima: Minima, found: Minima) -> None:
+    """Replace each of `minima` by any lower one that its trials have `found`.
+
+    `problems`, shape=[n_trials], holds each trial's number in `minima`. A problem becomes
+    `UNCERTIFIED` if a distinct point ties with its minimum, or if one of its trials failed.
+    """
+    waiting = np.arange(len(problems))
+    for _ in range(np.bincount(problems).max()):
+        # Take one trial of each problem at a time.
+        now = waiting[np.unique(problems[waiting], return_index=True)[1]]
+        waiting = np.setdiff1d(waiting, now)
+        places = problems[now]
+        old_squares = minima.squares[:, places]
+        new_squares = found.squares[:, now]
+        old_objectives = _objectives(old_squares, trials.roots[now], trials.weights[now])
+        new_objectives = _objectives(new_squares, trials.roots[now], trials.weights[now])
+        changes = np.abs(np.sqrt(new_squares) - np.sqrt(old_squares)).max(axis=2)
+        is_distinct = (changes > _SAME * np.sqrt(old_squares).mean(axis=2)).any(axis=0)
+        is_tied = np.abs(new_objectives - old_objectives) <= _TIED * old_objectives
+        is_unsettled = is_tied & is_distinct
+        is_unsettled |= found.statuses[now] == flat.UNCERTIFIED
+        is_unsettled |= minima.statuses[places] == flat.UNCERTIFIED
+        is_lower = (new_objectives < old_objectives) & ~is_tied
+        minima.put(places[is_lower], found, now[is_lower])
+        minima.statuses[places[is_unsettled]] = flat.UNCERTIFIED
+
+
+def _objectives(squares: Array, roots: Array, weights: Array) -> Array:
+    """Return Σ w r for each problem, from its squared factor distances, shape=[K, B, n]."""
+    radii = np.sqrt(np.einsum("kbn,bk->bn", squares, roots**2))
+    return np.einsum("bn,bn->b", radii, weights)
