@@ -26,7 +26,8 @@ from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.regression.equation import CurveEquation
 from geomstats_prodmed.regression.estimator import MedianRegression
 from geomstats_prodmed.regression.inputs.covariates import Covariate
-from geomstats_prodmed.regression.inputs.design import Rows, Terms, check_widths
+from geomstats_prodmed.regression.inputs.design import Rows, check_widths
+from geomstats_prodmed.regression.inputs.terms import Terms
 from geomstats_prodmed.regression.solver.curve import Curve
 from geomstats_prodmed.solver.fit import Note
 from geomstats_prodmed.solver.marginals import own_median

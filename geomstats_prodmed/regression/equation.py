@@ -1,4 +1,9 @@
-"""The equation of a regression: the residuals' directions are orthogonal to the covariates."""
+"""The estimating equation of a median regression, with the rows that `infer` works on.
+
+At the fitted curve, Σ wᵢ Jᵢᵀ uᵢ = 0. Here uᵢ is the unit vector along row i's residual, and Jᵢ
+is the derivative of its fitted point in the coefficients. On flat factors this says that the
+residuals' directions are orthogonal to the covariates.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +29,7 @@ from geomstats_prodmed.inference.equations.median import MedianEquation
 from geomstats_prodmed.inference.linear_median import LinearMedian
 from geomstats_prodmed.inputs.sample import MemorySample, RowFunction
 from geomstats_prodmed.regression.fitted import HasCurve
-from geomstats_prodmed.regression.inputs.design import whitening
+from geomstats_prodmed.regression.inputs.whitening import whitening
 from geomstats_prodmed.regression.rank_scores import MarginalScores, RankScores
 from geomstats_prodmed.regression.solver.curve import Curve, Regression
 from geomstats_prodmed.regression.solver.norms import lengths
@@ -36,36 +41,45 @@ from geomstats_prodmed.solver.ties import are_heavy
 from geomstats_prodmed.weighting.calibrated import RadialMedianInfluence
 from geomstats_prodmed.weighting.rule import require_varying
 
-#: Rows are taken for the fitted ones if they give the fitted objective within this share.
+#: Rows are accepted as those of the fit if they reproduce its objective to this relative error.
 _SAME = 1e-6
-#: That objective may be off by this many rounding errors more.
+#: The recomputed objective may also differ from the fit's by this many rounding errors.
 _ROUNDINGS = 16
-#: It takes so many rows beyond the coefficients to see how the residuals vary.
+#: Inference needs this many more rows than coefficients, to see how the residuals vary.
 _LEAST_SPARE = 7
-#: A resample's curve need only be exact to a small part of its own sampling error.
+#: The solver's limits for a resample, whose curve need only be exact to a small part of its own
+#: sampling error.
 _RESAMPLE_LIMITS = Limits(tol=1e-2)
-#: A factor's own curve is printed with five digits.
+#: The solver's limits for the regression of one factor alone, which is printed with five digits.
 _ALONE_LIMITS = Limits(tol=1e-6)
-#: A resample has lost a term if its white design has an eigenvalue below this.
+#: A resample cannot fix every slope if the Gram matrix of its whitened design has an eigenvalue
+#: below this.
 _SINGULAR = 1e-10
 
 
 class CurveEquation(Equation):
-    """A fitted regression with its rows.
+    """A fitted regression with the rows that it was fitted to.
 
     Parameters
     ----------
+    estimator : MedianRegression
+    sample : MemorySample
     design : array, shape=[n, n_terms]
 
     Attributes
     ----------
-    linear : RankScores
-        The problem in whitened covariates, linearised at the fitted curve.
+    whitening : array, shape=[n_terms, n_terms]
+        Turns the centred design into uncorrelated columns of variance 1.
+    problem : Regression
+        The rows, with the whitened design.
+    curve : Curve
+        The fitted curve, with slopes for the whitened design.
     """
 
     def __init__(self, estimator: HasCurve, sample: MemorySample, design: Array) -> None:
         super().__init__(estimator, sample)
-        self.fitted = (fitted := estimator.fitted_curve())
+        fitted = estimator.fitted_curve()
+        self.fitted = fitted
         self.design = design
         self.whitening = whitening(sample.weights, fitted.terms, design)[1]
         white = self.white(design)
@@ -90,8 +104,9 @@ class CurveEquation(Equation):
         weights: Values | None,
         clusters: Values | None,
     ) -> CurveEquation:
-        """Read the rows of a fit."""
-        if not (fitted := model.fitted_curve()).converged:
+        """Read a model's rows again, and refuse a model that did not converge."""
+        fitted = model.fitted_curve()
+        if not fitted.converged:
             raise InferenceError("The fit did not converge. Follow its warning, and fit again.")
         sample, _, design, _ = fitted.read(X, y, weights, clusters)
         return cls(copy.copy(model), sample.detached(), design)
@@ -100,26 +115,28 @@ class CurveEquation(Equation):
         return {"design": self.design}
 
     def white(self, design: Array) -> Array:
-        """Return rows of a design in the whitened covariates."""
+        """Centre and whiten rows of a design, shape=[n, n_terms], as the fit did its own."""
         return (design - self.fitted.centre) @ self.whitening
 
     @functools.cached_property
     def linear(self) -> RankScores:
-        return (MarginalScores if self.fitted.separate else RankScores)(self.problem, self.curve)
+        """The whitened problem, linearised at the fitted curve."""
+        scores_type = MarginalScores if self.fitted.separate else RankScores
+        return scores_type(self.problem, self.curve)
 
     @property
-    def _slack(self) -> float:
-        """The distance that the fit's accuracy and rounding amount to."""
+    def _tolerance(self) -> float:
+        """The distance below which a residual may be only the solver's error and rounding."""
         return _SAME * self.fitted.objective + _ROUNDINGS * self.linear.linear.rounding.sum()
 
     @property
     def is_tied(self) -> bool:
         """Whether many more rows lie on the curve than its coefficients force onto it."""
-        on_curve = self.linear.radii <= self._slack
+        on_curve = self.linear.radii <= self._tolerance
         return are_heavy(self.sample, on_curve, n_forced=len(self.linear.linear.owners))
 
     def scores(self) -> tuple[RowFunction, Array]:
-        if abs(self.problem.weights @ self.linear.radii - self.fitted.objective) > self._slack:
+        if abs(self.problem.weights @ self.linear.radii - self.fitted.objective) > self._tolerance:
             raise InferenceError(
                 "X, y and weights are not what the model was fitted to. Pass the same as to fit."
             )
@@ -142,7 +159,7 @@ class CurveEquation(Equation):
     def check(self) -> None:
         """Refuse too few rows, and a fit whose slopes in some coordinates rest on a few rows."""
         self._check_size()
-        if self.linear.is_outweighed:
+        if self.linear.is_nearly_collinear:
             raise InferenceError(
                 "One coordinate's residuals outweigh the others', whose slopes then rest on a few "
                 'rows. Use alpha="calibrated", with a factor for each unit.'
@@ -168,16 +185,27 @@ class CurveEquation(Equation):
         return self._alone[j]
 
     def pvalue(self, design: Array, terms: Array, j: int | None = None) -> float:
-        """Test that some columns of a design have no effect: at all, or on factor j by itself."""
+        """Return the p-value of the hypothesis that some columns of a design have no effect.
+
+        Parameters
+        ----------
+        design : array, shape=[n, n_terms]
+        terms : array of int
+            The columns that are tested.
+        j : int, optional
+            The factor on which they are tested, taken alone. Default: all factors together.
+        """
         linear = self.linear
         dependence = self.dependence
         fitted = self.fitted
-        # A covariate without any effect would not wind the rows either.
+        # If a periodic covariate has no effect, no circle goes round with it either. So the whole
+        # turns that the fit took out of the rows are put back, and are tested too.
         windings = fitted.windings * np.isin(fitted.terms.cosines, terms)[:, None]
         phases = fitted.terms.phases(self.design, fitted.centre)
         design = design.copy()
         for first, phase, own in zip(fitted.terms.cosines, phases.T, windings, strict=True):
-            if count := np.abs(own if j is None else own[j]).max():
+            count = np.abs(own if j is None else own[j]).max()
+            if count:
                 design[:, first : first + 2] = np.column_stack(
                     [np.cos(count * phase), np.sin(count * phase)]
                 )
@@ -198,8 +226,10 @@ class CurveEquation(Equation):
         if not (self.is_joint and hasattr(self.estimator, "scales_")):
             return None
         linear = self.linear.linear
-        # A factor that is mostly one value has its scale from the residuals that are not 0.
-        blocks = [own * (lengths(own) > self._slack) for own in linear.by_block(linear.residuals)]
+        # If a factor has mostly one value, its scale comes from the residuals that are not 0.
+        blocks = [
+            own * (lengths(own) > self._tolerance) for own in linear.by_block(linear.residuals)
+        ]
         pairs = zip(blocks, self.problem.parts, strict=True)
         parts = [np.where(absent_rows(rows)[:, None], np.nan, own.T) for own, rows in pairs]
         product = flat_product([part.shape[1] for part in parts]).partial()
@@ -213,18 +243,25 @@ class CurveEquation(Equation):
         return residuals.values(influence)
 
     def margins(self, gradient: Array, level: float, rank: int = 1) -> Array:
-        """Do `RankScores.margins`, under the rows' dependence and the fit's rule."""
+        """Return how far below and above its estimate a linear function may lie, shape=[2].
+
+        This is `RankScores.margins`, allowing for dependent rows and estimated factor weights.
+        """
         return self.linear.margins(self.dependence, gradient, level, rank, self._weight_influence)
 
     def pvalue_of_zero(self, gradient: Array, estimate: float, floor: float = 0.0) -> float:
-        """Do `RankScores.pvalue_of_zero`, under the rows' dependence and the fit's rule."""
+        """Return the p-value of the hypothesis that a linear function of the coefficients is 0.
+
+        This is `RankScores.pvalue_of_zero`, allowing for dependent rows and estimated factor
+        weights.
+        """
         return self.linear.pvalue_of_zero(
             self.dependence, gradient, estimate, self._weight_influence, floor
         )
 
     @functools.cached_property
     def as_median(self) -> LinearMedian | None:
-        """A curve without covariates as the median that it is, unless `infer` would refuse that."""
+        """The inference for a plain median, if there are no covariates and `infer` accepts it."""
         if self.design.shape[1]:
             return None
         model = cast(HasCurve, self.estimator)
@@ -247,13 +284,17 @@ class CurveEquation(Equation):
         return _CurveRefits(self.problem, self.curve)
 
     def gradients(self, j: int, function: Callable[[Curve], Array]) -> Array:
-        """Differentiate a function of factor j's curve, from shape=[...] to [..., n_variables]."""
+        """Differentiate a function of factor j's curve in the coefficients, by central differences.
+
+        If the function's values have shape [...], the result has shape [..., n_variables].
+        """
         curve = self.curve.factor(j)
         size = self.problem.difference_step(self.curve, j)
         shape = (1 + len(curve.slopes), curve.slopes.shape[1])
         linear = self.linear.linear
-        nudges = size * np.eye(shape[0] * shape[1]).reshape(-1, *shape)
-        rises = np.stack([function(curve.moved(n)) - function(curve.moved(-n)) for n in nudges], -1)
+        steps = size * np.eye(shape[0] * shape[1]).reshape(-1, *shape)
+        differences = [function(curve.moved(step)) - function(curve.moved(-step)) for step in steps]
+        rises = np.stack(differences, axis=-1)
         gradients = np.zeros((*rises.shape[:-1], len(linear.owners)))
         root = np.sqrt(self.fitted.factor_weights[j])
         gradients[..., linear.variables[j]] = rises / (2 * size * root)
@@ -262,7 +303,7 @@ class CurveEquation(Equation):
 
 @dataclass(frozen=True)
 class _CurveRefits:
-    """Gives each resample's curve as a step of the linear problem at the fitted curve."""
+    """Fits bootstrap resamples. Each result is the step from the fitted curve to the resample's."""
 
     problem: Regression
     curve: Curve
@@ -275,17 +316,13 @@ class _CurveRefits:
         problem = replace(self.problem, weights=weights).of(np.flatnonzero(weights))
         basis = np.column_stack([np.ones(len(problem.design)), problem.design])
         for rows in problem.having:
-            if (
-                np.linalg.eigvalsh((basis[rows].T * problem.weights[rows]) @ basis[rows])[0]
-                < _SINGULAR
-            ):
+            gram = (basis[rows].T * problem.weights[rows]) @ basis[rows]
+            if np.linalg.eigvalsh(gram)[0] < _SINGULAR:
                 return "A category was not drawn, or covariates were collinear"
         try:
             fit = problem.descend(self.curve, _RESAMPLE_LIMITS)
         except OutsideError:
             return "The curve reached the edge of the manifold"
-        return (
-            {"steps": problem.step_between(self.curve, fit.curve)}
-            if fit.converged
-            else NOT_CONVERGED
-        )
+        if not fit.converged:
+            return NOT_CONVERGED
+        return {"steps": problem.step_between(self.curve, fit.curve)}

@@ -1,4 +1,4 @@
-"""The median as a function of covariates."""
+"""`MedianRegression`: the median of points on a manifold, as a function of covariates."""
 
 from __future__ import annotations
 
@@ -38,26 +38,20 @@ from geomstats_prodmed.inputs.tables.output import frame_of, require_pandas
 from geomstats_prodmed.regression.equation import CurveEquation
 from geomstats_prodmed.regression.fitted import FittedCurve
 from geomstats_prodmed.regression.inputs.covariates import Covariate
-from geomstats_prodmed.regression.inputs.design import (
-    Rows,
-    Terms,
-    Wanted,
-    check_factors,
-    linked,
-    read_rows,
-    sources_of,
-    whitening,
-)
+from geomstats_prodmed.regression.inputs.design import Rows, Wanted, read_rows
 from geomstats_prodmed.regression.inputs.leverage import (
     against_leverage,
     clump_notes,
     ordinary_range,
 )
+from geomstats_prodmed.regression.inputs.terms import Terms, linked, sources_of
+from geomstats_prodmed.regression.inputs.whitening import check_factors, whitening
 from geomstats_prodmed.regression.results import RegressionBootstrap, RegressionInference
 from geomstats_prodmed.regression.solver.curve import Curve, CurveFit, Regression
-from geomstats_prodmed.regression.solver.fit import fit_curve, windings_of
+from geomstats_prodmed.regression.solver.fit import fit_curve
 from geomstats_prodmed.regression.solver.norms import lengths
-from geomstats_prodmed.regression.solver.turning import evidence, is_round, turned
+from geomstats_prodmed.regression.solver.starts import windings_of
+from geomstats_prodmed.regression.solver.turning import is_round, turned
 from geomstats_prodmed.solver.fit import Note, Weighing, notes_on, warn_of
 from geomstats_prodmed.solver.objective import factor_distances, mean_distance
 from geomstats_prodmed.weighting.rule import Rule, Weighting, rule_of
@@ -65,11 +59,12 @@ from geomstats_prodmed.weighting.rule import Rule, Weighting, rule_of
 if TYPE_CHECKING:
     import pandas as pd
 
-#: This many of the rows of highest leverage are examined.
+#: The warning about leverage examines this many rows: those with the most extreme covariates.
 _EXAMINED = 5
-#: A row is examined only if its covariates lie beyond this many standard deviations.
+#: The warning about leverage is given only for covariates beyond this many standard deviations.
 _FAR = 2
-#: Residuals look uniform unless their likelihood ratio rejects that at this level.
+#: A warning says that residuals look uniform, unless a likelihood ratio test rejects that at this
+#: level.
 _UNIFORM = 0.003
 
 
@@ -159,7 +154,8 @@ class MedianRegression(RegressorMixin, Iterative):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output, tags.target_tags.single_output = True, False
+        tags.target_tags.multi_output = True
+        tags.target_tags.single_output = False
         return tags
 
     def weighting_rule(self, product: Product) -> Rule:
@@ -205,12 +201,16 @@ class MedianRegression(RegressorMixin, Iterative):
         """Fit rows that are already checked, and return the warnings that the fit has earned."""
         ordinary = ordinary_range(rows) if self.robust_covariates else None
         notes = clump_notes(rows, ordinary)
-        sample, terms, *_ = rows = against_leverage(rows, ordinary)
+        rows = against_leverage(rows, ordinary)
+        sample = rows.sample
+        terms = rows.terms
         centre, matrix = whitening(sample.weights, terms, rows.design)
         check_factors(rows)
         design = (rows.design - centre) @ matrix
         phases = terms.phases(rows.design, centre)
-        fit, weighing, windings = _fit(sample, design, matrix, phases, rule, _raw(rows))
+        fit, weighing, windings = _fit(
+            sample, design, matrix, phases, rule, _formula_variables(rows)
+        )
         product = sample.product
         chart = fit.curve.chart
 
@@ -224,9 +224,10 @@ class MedianRegression(RegressorMixin, Iterative):
         self.center_ = to_backend(centre)
         self.intercept_ = to_backend(product.layout.join(chart.point))
         slopes = matrix @ fit.curve.slopes
-        self.coef_ = to_backend(
-            chart.to_tangent(slopes) if len(slopes) else np.empty((0, *product.layout.shape))
-        )
+        if len(slopes):
+            self.coef_ = to_backend(chart.to_tangent(slopes))
+        else:
+            self.coef_ = to_backend(np.empty((0, *product.layout.shape)))
         self.factor_weights_ = to_backend(weighing.factor_weights)
         fitted = turned(product, fit.curve.at(design), phases @ windings)
         self.objective_ = _mean_distance(fitted, sample, weighing.factor_weights)
@@ -234,7 +235,8 @@ class MedianRegression(RegressorMixin, Iterative):
         self.feature_importances_ = _importances(
             rows, centre, slopes * roots[product.owners], windings * roots
         )
-        self.terms_, self.n_features_in_ = terms.names, len(self.feature_importances_)
+        self.terms_ = terms.names
+        self.n_features_in_ = len(self.feature_importances_)
         self.converged_ = fit.converged
         self.n_iter_ = fit.n_iter
         self._set_attributes(learnt_attributes(weighing.learnt))
@@ -288,7 +290,8 @@ class MedianRegression(RegressorMixin, Iterative):
         """Return `predict` as a pandas frame, in the table's units and under the index of `X`."""
         points = to_numpy(self.predict(X))
         readout = self.readout()
-        if (index := None if is_row(X) else index_of(X)) is None:
+        index = None if is_row(X) else index_of(X)
+        if index is None:
             index = require_pandas().RangeIndex(len(points))
         columns = dict(zip(readout.names, readout.numbers(points).T, strict=True))
         return frame_of(columns, readout.styles, index)
@@ -306,26 +309,35 @@ class MedianRegression(RegressorMixin, Iterative):
         On one row it is NaN, with a warning. The arguments are those of `fit`.
         """
         fitted = self.fitted_curve()._replace(ordinary=None)
-        if (rows := fitted.read(X, y, sample_weight)).sample.n < 2:
+        rows = fitted.read(X, y, sample_weight)
+        if rows.sample.n < 2:
             warn("The score is not defined on fewer than two rows.", UndefinedMetricWarning)
             return np.nan
         sample = rows.sample
         weights = fitted.factor_weights
-        left = _mean_distance(fitted.at(rows.design), sample, weights)
+        about_curve = _mean_distance(fitted.at(rows.design), sample, weights)
         point = self.weighting_rule(sample.product).fixed_at(weights).solve(sample).point
-        whole = sample.reduce(
-            functools.partial(mean_distance, sample.product.chart(point), weights)
-        )
-        return float(1 - left / whole if whole else not left)
+        chart = sample.product.chart(point)
+        about_median = sample.reduce(functools.partial(mean_distance, chart, weights))
+        if not about_median:
+            # All rows are one point. As in scikit-learn, only a perfect fit then scores 1.
+            return 0.0 if about_curve else 1.0
+        return float(1 - about_curve / about_median)
 
 
 def _mean_distance(fitted: list[Array], sample: MemorySample, factor_weights: Array) -> float:
+    """Return the weighted mean distance from the rows to their fitted points."""
     distances = sample.product.completed(sample.product.dists(fitted, sample.parts))
     return float(sample.weights @ np.sqrt(factor_weights @ distances**2))
 
 
-def _raw(rows: Rows) -> Array | None:
-    """Return a formula's variables as `fit_curve` takes them, if any factor can turn."""
+def _formula_variables(rows: Rows) -> Array | None:
+    """Return a formula's variables before any transform, shape=[n, 1 + n_numbers].
+
+    The first column numbers each row's combination of categories. The others are the numeric
+    variables, standardised. The search for steady turning scans them, so the result is None without
+    a formula, or without a factor that can turn.
+    """
     if not rows.terms.formula or not any(map(is_round, rows.sample.product.adapters)):
         return None
     discrete = np.array([*map(rows.terms.is_category, rows.terms.covariates)], dtype=bool)
@@ -338,7 +350,21 @@ def _raw(rows: Rows) -> Array | None:
 def _fit(
     sample: MemorySample, design: Array, matrix: Array, phases: Array, rule: Rule, raw: Array | None
 ) -> tuple[CurveFit, Weighing, Array]:
-    """Return the curve, its weights and its windings."""
+    """Fit the curve under a rule, and return it with its factor weights and its windings.
+
+    Parameters
+    ----------
+    sample : MemorySample
+    design : array, shape=[n, n_terms]
+        Centred and whitened.
+    matrix : array, shape=[n_terms, n_terms]
+        The matrix that whitened it.
+    phases : array, shape=[n, n_angles]
+        The angles of the periodic covariates.
+    rule : Rule
+    raw : array or None
+        The result of `_formula_variables`.
+    """
     product = sample.product
     windings = np.zeros((0, sample.product.n_factors), dtype=int)
     if not design.size:
@@ -365,7 +391,8 @@ def _fit(
             "or use the affine-invariant or log-Euclidean metric, which have no edge."
         ) from None
     if product.n_factors == 1:
-        # A single weight is 1 whatever its scale.
+        # The only factor has weight 1 whatever its scale, so warnings about that scale do not
+        # apply.
         weighing.notes.clear()
     if not fit.converged:
         text = (
@@ -378,7 +405,7 @@ def _fit(
 
 
 def _leverage_notes(sample: MemorySample, design: Array) -> list[Note]:
-    """Find a row that outweighs all others along its own covariates, so that it must be fitted."""
+    """Warn of a row with more leverage than all others together: the curve must pass through it."""
     sizes = lengths(design.T)
     for row in np.argsort(-sizes)[:_EXAMINED]:
         hat = sample.weights * np.abs(1 + design @ design[row])
@@ -393,7 +420,7 @@ def _leverage_notes(sample: MemorySample, design: Array) -> list[Note]:
 
 
 def _scatter_notes(sample: MemorySample, fit: CurveFit) -> list[Note]:
-    """Find the compact factors whose residuals could be uniform."""
+    """Warn of each circle, sphere or rotation whose residuals could be uniformly distributed."""
     notes = []
     product = sample.product
     for name, adapter, radii in zip(product.names, product.adapters, fit.distances, strict=True):
@@ -404,7 +431,9 @@ def _scatter_notes(sample: MemorySample, fit: CurveFit) -> list[Note]:
         weights = weights / weights.sum()
         size = adapter.dim * (1 + len(fit.curve.slopes))
         is_wide = weights @ radii > adapter.injectivity_radius / 4
-        if is_wide and 2 * evidence(adapter, weights, radii) < special.chdtri(size, _UNIFORM):
+        if not is_wide:
+            continue
+        if 2 * log_likelihood_ratio(adapter, weights, radii) < special.chdtri(size, _UNIFORM):
             text = (
                 f"The residuals of {name} look uniform, so the curve says next to nothing of it. "
                 "No steady turning was found either. Check the angles' period, or add covariates."
@@ -414,7 +443,11 @@ def _scatter_notes(sample: MemorySample, fit: CurveFit) -> list[Note]:
 
 
 def _importances(rows: Rows, centre: Array, slopes: Array, windings: Array) -> Array:
-    """Return the root mean square move that the terms of each covariate make."""
+    """Return how far each covariate's terms move the curve, as a root mean square over rows.
+
+    The slopes, shape=[n_terms, dim], and the windings, shape=[n_angles, K], are already multiplied
+    by the square roots of the factor weights.
+    """
     terms = rows.terms
     weights = rows.sample.weights
     reads = rows.terms.reads
@@ -423,15 +456,17 @@ def _importances(rows: Rows, centre: Array, slopes: Array, windings: Array) -> A
     squares = np.zeros(len(reads))
     for k, own in enumerate(reads):
         moves = centred[:, own] @ slopes[own]
-        if (both := own & shared).any():
-            # An interaction also carries its other variable's effect, by an amount that follows
-            # the origin of this one.
+        both = own & shared
+        if both.any():
+            # An interaction x·z also carries some of z's main effect, and how much depends on the
+            # origin of x. That part is taken out, so that the origin does not matter.
             mains = linked(reads, own) & ~shared
             joint = centred[:, both] @ slopes[both]
             carried = np.linalg.lstsq(centred[:, mains], joint, rcond=None)[0]
             moves -= centred[:, mains & ~own] @ carried[~own[mains]]
         squares[k] = np.sum(moves**2)
     radii = np.nan_to_num([a.injectivity_radius for a in rows.sample.product.adapters], posinf=0)
+    # Each periodic covariate's angle from the centre, in half turns from -1 to 1.
     halves = (terms.phases(rows.design, centre) / np.pi + 1) % 2 - 1
     wrapping = [k for k, one in enumerate(terms.covariates) if one.angle]
     squares[wrapping] += (weights @ halves**2) * ((windings * radii) ** 2).sum(axis=1)

@@ -8,15 +8,16 @@ from geomstats_prodmed._arrays import Array, Data, Values
 from geomstats_prodmed._format import State
 from geomstats_prodmed.geometry.product import Point, Product, exp_rows
 from geomstats_prodmed.inputs.tables.output import Readout
-from geomstats_prodmed.regression.inputs.design import Rows, Terms, read_rows
+from geomstats_prodmed.regression.inputs.design import Rows, read_rows
 from geomstats_prodmed.regression.inputs.leverage import against_leverage
+from geomstats_prodmed.regression.inputs.terms import Terms
 from geomstats_prodmed.regression.solver.curve import Curve
 from geomstats_prodmed.regression.solver.turning import turned
 from geomstats_prodmed.weighting.rule import Rule
 
 
 class HasCurve(Protocol):
-    """A fitted regression, which `infer` can work with."""
+    """What `infer` needs of a fitted regression. `MedianRegression` provides it."""
 
     space: Manifold
 
@@ -24,23 +25,29 @@ class HasCurve(Protocol):
         """Return the names and units in which fitted points are shown."""
 
     def weighting_rule(self, product: Product) -> Rule:
-        """Return the rule that its parameters stand for."""
+        """Return the weighting rule that the estimator's parameters stand for."""
 
     def fitted_curve(self) -> "FittedCurve":
         """Return the curve, with what is needed to read rows for it."""
 
 
 class FittedCurve(NamedTuple):
-    """A regression's curve, whose slopes are for each term's unit about `centre`.
+    """A fitted curve, with all that is needed to predict from it and to read rows for it.
 
     Attributes
     ----------
+    curve : Curve
+        Its slopes are per unit of each term, and its intercept is at `centre`.
+    centre : array, shape=[n_terms]
+    omit : bool
+        Whether rows with missing values are dropped.
     separate : bool
         Whether each of several factors was fitted alone.
     windings : array of int, shape=[n_angles, K]
-        The whole turns that circles make with covariates that wrap, on top of the curve.
+        The whole turns that each circle makes per turn of each periodic covariate. They are added
+        to the curve.
     ordinary : dict or None
-        The covariates' ordinary range, if rows beyond it count for less.
+        The result of `ordinary_range`, if rows with extreme covariates count for less.
     """
 
     curve: Curve
@@ -57,18 +64,21 @@ class FittedCurve(NamedTuple):
     def read(
         self, X: Data, y: Data | None, weights: Values | None, clusters: Values | None = None
     ) -> Rows:
-        """Read rows as the fit read its own."""
+        """Read points and covariates with the fit's terms, gap policy and discounts."""
         rows = read_rows(self.curve.chart.product, X, y, weights, self.terms, self.omit, clusters)
         return against_leverage(rows, self.ordinary)
 
     def at(self, design: Array) -> list[Array]:
-        """Return the fitted points by factor, or say which row has none."""
+        """Return the fitted points at rows of a design, one array per factor.
+
+        An error names any row at which the curve has left the manifold.
+        """
         chart = self.curve.chart
         remedy = "Predict nearer to the fitted covariates"
         parts = exp_rows(chart, (design - self.centre) @ self.curve.slopes, remedy)
         return turned(chart.product, parts, self.terms.phases(design, self.centre) @ self.windings)
 
     def unwound(self, parts: Point, design: Array) -> list[Array]:
-        """Return rows without the `windings`, as the curve itself sees them."""
+        """Subtract the `windings` from the rows' circles. `curve` was fitted to the result."""
         angles = self.terms.phases(design, self.centre) @ self.windings
         return turned(self.curve.chart.product, parts, -angles)

@@ -22,16 +22,20 @@ from geomstats_prodmed.regression.solver.norms import Solution, SumOfNorms, leng
 #: The Jacobian is smoothed over this multiple of the residuals' size, times n^(-1/5).
 _BANDWIDTH = 0.8
 
-#: A residual within this many roundings is 0.
+#: A row lies on the curve if its residual is within this many rounding errors of 0.
 ON_CURVE = 1000
 
-#: Where rows tie, a limit is solved with the smoothing at this share of the residuals' size, so
-#: that it falls on the rows' own value.
+#: If rows are tied, a confidence limit is solved again with the smoothing at this share of the
+#: residuals' size, so that the limit falls exactly on the rows' common value.
 UNSMOOTHED = 1e-11
 
 
 class Tilts:
-    """Gives the candidate for each tilt along one gradient. Each fit starts from the one before.
+    """Fits the regression under *tilts*, and tests each fit.
+
+    Under the tilt t, the objective less t · aᵀθ is minimised. The minimiser is also the constrained
+    minimum for its own value of aᵀθ, with Lagrange multiplier t. Each fit starts from the one
+    before.
 
     Parameters
     ----------
@@ -41,13 +45,16 @@ class Tilts:
         The smoothing of the norms, over the residuals' size.
     dependence : Dependence
     gradient : array, shape=[n_variables]
+        The vector a.
     weight_influence : array, shape=[K, n], or None
         Each row's influence on the log factor weights, if those were estimated.
 
     Attributes
     ----------
     steepest : float
-        A tilt that the residuals cannot balance, even if they all point one way.
+        A tilt so large that the objective has no minimum under it.
+    effective : float
+        The score's effective number of independent terms.
     """
 
     def __init__(
@@ -106,13 +113,16 @@ class Tilts:
 
 
 def effective_sums(dependence: Dependence, loadings: Array) -> float:
-    """Return the number of equal sums that a score is worth, from its rows' sizes, shape=[n]."""
+    """Return a score's effective number of independent terms, (Σ h)² / Σ h².
+
+    Each h is the sum of the squared `loadings`, shape=[n], over one cluster or block of rows.
+    """
     (leverages,) = dependence.sums(dependence.sample.in_memory().lookup(loadings[None] ** 2))
     return float(leverages.sum() ** 2 / (leverages @ leverages))
 
 
 def typical_size(linear: SumOfNorms) -> float:
-    """Return the median length of the residuals, or that of the rows off the curve."""
+    """Return the residuals' median length. If most are 0, return the median of the others."""
     radii = lengths(linear.residuals)
     # Most rows may lie on the curve, as the zeros of a rain gauge do.
     is_away = radii > ON_CURVE * linear.rounding.sum()
@@ -121,7 +131,11 @@ def typical_size(linear: SumOfNorms) -> float:
 
 
 def kernel_hessian(linear: SumOfNorms, size: float) -> Array:
-    """Estimate the objective's Hessian, given the size of the residuals."""
+    """Estimate the objective's Hessian, Σ wᵢ Jᵢᵀ (I − uᵢuᵢᵀ) Jᵢ / rᵢ, with smoothed lengths rᵢ.
+
+    Each length is smoothed to √(r² + h²). The bandwidth h is proportional to the residuals' typical
+    `size`, and falls as n^(-1/5).
+    """
     weights = linear.weights
     width = _BANDWIDTH * size * (weights @ weights) ** 0.2 + TINY**0.25
     radii = np.hypot(lengths(linear.residuals), width)

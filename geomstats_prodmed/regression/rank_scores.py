@@ -35,55 +35,68 @@ from geomstats_prodmed.regression.profile import (
     typical_size,
 )
 from geomstats_prodmed.regression.solver.curve import Curve, Regression, is_linear
-from geomstats_prodmed.regression.solver.fit import start_of
 from geomstats_prodmed.regression.solver.norms import Solution, lengths, solve_definite
+from geomstats_prodmed.regression.solver.starts import start_of
 from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.solver.ties import has_copies
 
-#: Fits that only place a limit or give a score need few digits.
+#: The solver's limits for fits that only place a confidence limit or give a score, and so need few
+#: digits.
 ROUGH_LIMITS = Limits(tol=1e-4)
 
 #: From this many rows on, residuals are smoothed over about a standard error. That hardly moves a
 #: limit, and saves most of Newton's steps.
 _MANY_ROWS = 10_000
 
-#: A fit leaves a slope or a margin that is 0 within so many roundings of it.
+#: A slope or a margin of error counts as 0 if it is within this many rounding errors of it.
 _AS_ZERO = 10
 
-#: Tied rows are taken off a null curve by this share of the estimated effect.
+#: To give a direction to rows that lie exactly on the null curve, that curve is moved by this share
+#: of the estimated effect.
 _NUDGE = 1e-4
 
 #: A fit is exact to about this share of the residuals' size, so a smaller effect is 0.
 _NEGLIGIBLE = 1e-7
 
-#: Curvature is never taken to shorten a margin of error to less than this share.
+#: The correction for the manifold's curvature never shortens a margin of error to less than this
+#: share.
 _LEAST_STRETCH = 0.5
 
-#: One coordinate outweighs the others if most residuals lie within this angle of its axis,
-_OUTWEIGHED = 0.02
+#: Residuals are nearly collinear if most lie within this angle, in radians, of one line.
+_COLLINEAR_ANGLE = 0.02
 
-#: unless they leave the axis by no more than this many roundings, as constant columns do.
+#: Residuals that leave a line by at most this many rounding errors lie exactly on it, as they do if
+#: the other columns are constant. That does no harm.
 _ROUNDINGS = 1e6
 
-#: Scores can cancel once a curve goes this share of the way to the cut locus.
-_WINDING = 0.4
+#: The score test may miss an effect once the curve goes this share of the way to the cut locus.
+_WINDING_SHARE = 0.4
 
-#: The supporting test gets this share of the level, and the score test the rest.
+#: The supporting Wald test gets this share of the significance level, and the score test the rest.
 _SUPPORT_SHARE = 0.02
 
-#: The supporting test's standard error is read off a tilt of so many standard errors,
+#: The supporting test's standard error comes from how far the fit moves under a tilt of this many
+#: standard deviations of the score.
 _SUPPORT_ERRORS = 2.0
 
-#: but of at most this share of the largest possible score, beyond which it is extrapolated.
-_FOLLOWED = 0.4
+#: The supporting test's tilt is at most this share of the largest possible score. Beyond that, the
+#: move is extrapolated.
+_MOST_SUPPORT_TILT = 0.4
 
 
 class RankScores:
-    """A fitted regression, linearised.
+    """Tests and confidence limits for a fitted regression, from its linearisation.
+
+    Parameters
+    ----------
+    problem : Regression
+    curve : Curve
+        The fitted curve.
 
     Attributes
     ----------
     linear : SumOfNorms
+        The problem, linearised at the curve.
     radii : array, shape=[n]
         The lengths of the residuals.
     size : float
@@ -99,12 +112,13 @@ class RankScores:
         self.radii = lengths(self.linear.residuals)
         self.size = typical_size(self.linear)
         n = len(self.radii)
-        # About one spacing of the residuals interpolates between order statistics.
+        # Smoothing over about the spacing of neighbouring residuals makes limits interpolate
+        # between order statistics.
         self.share = 1 / n if n < _MANY_ROWS else n**-0.5
 
     @functools.cached_property
     def found(self) -> Solution:
-        """The linear problem's own solution, whose residuals have a direction on the curve too."""
+        """The smoothed linear problem's solution. It gives a direction even to residuals of 0."""
         return self.linear.minimise(self.share * self.size, self.share)
 
     @property
@@ -137,19 +151,22 @@ class RankScores:
         return largest <= ON_CURVE * (self.linear.rounding + EPS * extents)
 
     @property
-    def is_outweighed(self) -> bool:
-        """Whether one coordinate so outweighs the others that a few rows alone fix those."""
+    def is_nearly_collinear(self) -> bool:
+        """Whether the residuals lie nearly on one line, because one coordinate is far the largest.
+
+        The slopes in the other coordinates are then determined by a few rows alone.
+        """
         units = self.linear.residuals / np.maximum(self.radii, TINY)
-        # The rows that the curve passes through point anywhere.
+        # The direction of a residual that is nearly 0 is arbitrary, so such rows get little weight.
         weights = self.linear.weights * np.minimum(self.radii / (self.size + TINY), 1) ** 2
         axis = np.linalg.eigh((units * weights) @ units.T)[1][:, -1]
         across = lengths(units - np.outer(axis, axis @ units))
         noise = _ROUNDINGS * self.linear.rounding.min() + self.linear.rounding.sum()
         resolved = np.median(across * self.radii) > noise
-        return bool(resolved and np.median(across) < _OUTWEIGHED)
+        return bool(resolved and np.median(across) < _COLLINEAR_ANGLE)
 
     def _where_uncertain(self, gradients: Array) -> Array:
-        """Zero the entries of gradients, shape=[..., n_variables], in exactly fitted factors."""
+        """Set gradients, shape=[..., n_variables], to 0 in the factors that are fitted exactly."""
         return gradients * ~self.is_exact[self.linear.owners]
 
     def influence(self, gradients: Array) -> Array:
@@ -157,7 +174,7 @@ class RankScores:
         return solve_definite(self.hessian, self._where_uncertain(gradients).T).T @ self.scores
 
     def relative_errors(self, gradients: Array) -> Array:
-        """Return what the standard errors of linear functions are proportional to, shape=[m]."""
+        """Return linear functions' standard errors up to a common factor, shape=[m]."""
         directions = solve_definite(self.hessian, gradients.T)
         middle = self.linear.gram(self.linear.weights**2)
         return np.sqrt(np.einsum("pm,pm->m", directions, middle @ directions))
@@ -168,11 +185,14 @@ class RankScores:
         return float(_AS_ZERO * np.abs(gradient) @ rounding[self.linear.owners])
 
     def _needs_support(self, dependence: Dependence) -> bool:
-        """Tell whether the score test may be blind: under few sums, or if the curve winds."""
+        """Tell whether the score test could miss an effect, so that a Wald test must support it.
+
+        That is so with few clusters, and if the curve goes far round a compact factor.
+        """
         product = self.problem.product
         extents = product.norms((self.problem.design @ self.curve.slopes).T).max(axis=1)
         radii = np.array([adapter.injectivity_radius or np.inf for adapter in product.adapters])
-        return isinstance(dependence, FewSums) or bool((extents > _WINDING * radii).any())
+        return isinstance(dependence, FewSums) or bool((extents > _WINDING_SHARE * radii).any())
 
     # Limits.
 
@@ -230,7 +250,10 @@ class RankScores:
         return scale * np.minimum(margins, support_margins)
 
     def _loadings(self, gradient: Array) -> Array:
-        """Return the change of each residual as a function moves by 1, shape=[width, n]."""
+        """Return how each fitted value changes, shape=[width, n], as a linear function grows by 1.
+
+        The function has this gradient, and the other coefficients follow to their own minimum.
+        """
         direction = solve_definite(self.hessian, gradient)
         return self.linear.apply(direction / (gradient @ direction))
 
@@ -241,17 +264,20 @@ class RankScores:
         return variance, min(df, spare)
 
     def _move_to(self, solution: Solution, gradient: Array) -> float:
-        """Return how far a linear function has moved at a solution of the linear problem."""
+        """Return how far a linear function of the coefficients has moved at a tilted solution.
+
+        On curved factors the move is corrected for the curvature that the linear problem lacks.
+        """
         linear = self.linear
         problem = self.problem
         n = len(self.radii)
-        # Wide smoothing moves the solution without a tilt too.
+        # Wide smoothing shifts even the solution without a tilt, so the move is counted from there.
         is_widely_smoothed = n >= _MANY_ROWS and not self.has_copies
         start = self.found.step if is_widely_smoothed else 0.0
         move = max(float(gradient @ (solution.step - start)), 0.0)
         if all(map(is_linear, problem.product.adapters)):
             return move
-        # The linear problem lacks the manifold's curvature. The true objective's rise shows that.
+        # The move is rescaled by how much the true objective rises, against the linear problem's.
         try:
             radii = problem.radii(self.curve.moved(problem.unpacked(solution.step)))
         except OutsideError:
@@ -287,17 +313,19 @@ class RankScores:
             return 0.0
         tilts = Tilts(self.linear, self.share, dependence, towards_zero, weight_influence)
 
-        def progress(end: tuple[float, Solution]) -> float:
+        def share_covered(end: tuple[float, Solution]) -> float:
+            """Return the share of the way from the estimate to 0 that a tilted fit has come."""
             solution = tilts.unsmoothed(*end) if self.has_copies else end[1]
             return self._move_to(solution, towards_zero)
 
-        # A quadratic objective would reach 0 under the first tilt. The second is beyond the floor.
+        # Under this first tilt, a quadratic objective would bring the function to exactly 0. No
+        # tilt need go further than one whose p-value is well below the floor.
         first_tilt = 1 / (towards_zero @ solve_definite(self.hessian, towards_zero))
         if floor:
             first_tilt = min(first_tilt, student(df, 1 - floor / 10) * math.sqrt(variance))
         needs_support = self._needs_support(dependence)
         share = 1 - _SUPPORT_SHARE if needs_support else 1.0
-        pvalue = pvalue_at(tilts, progress, first_tilt, tilts.steepest, share * floor) / share
+        pvalue = pvalue_at(tilts, share_covered, first_tilt, tilts.steepest, share * floor) / share
         if needs_support:
             (error,), _ = self._errors(dependence, towards_zero, [1])
             support = 2 * special.stdtr(df, -1 / max(error, TINY))
@@ -317,11 +345,13 @@ class RankScores:
     def _score_pvalue(
         self, dependence: Dependence, problem: Regression, design: Array, terms: Array
     ) -> float:
+        """Return the score test's p-value for the columns `terms`, with the others fitted."""
         product = problem.product
         others = np.delete(design, terms, axis=1)
         n_kept = others.shape[1]
         both = np.hstack([others, design[:, terms]])
-        # In this order, the first columns of the white design span the others.
+        # With the tested columns last, the first columns of the whitened design span the untested
+        # ones.
         triangle = np.linalg.qr(both * np.sqrt(problem.weights)[:, None], mode="r")
         white = both @ np.linalg.inv(triangle)
         full = replace(problem, design=white)
@@ -345,14 +375,19 @@ class RankScores:
         moves = self.problem.design @ self.curve.slopes
         estimate = (white[:, n_kept:].T * problem.weights) @ moves
         effect = np.sqrt(problem.factor_weights) @ product.norms(estimate.T).max(axis=1)
-        # A tested problem with other rows has whole turns, which the slopes do not show.
+        # If whole turns were put back into the tested rows, there is an effect that the slopes do
+        # not show.
         if effect <= _NEGLIGIBLE * self.size and problem.parts is self.problem.parts:
             return 1.0
         estimate = self.curve.chart.transport(estimate, null_curve.chart)
         return max(pvalue, pvalue_with(_NUDGE * estimate))
 
     def _support_pvalue(self, dependence: Dependence, design: Array, terms: Array) -> float:
-        """Test the slopes along their own direction, with Scheffé's allowance for that choice."""
+        """Return the Wald test's p-value for the columns `terms`.
+
+        The slopes are tested along their own estimated direction, and Scheffé's F law allows for
+        that choice.
+        """
         problem = self.problem
         roots = np.sqrt(problem.factor_weights)[problem.product.owners]
         standardised = design / design.std(axis=0)
@@ -368,7 +403,10 @@ class RankScores:
     def _errors(
         self, dependence: Dependence, gradient: Array, sides: Sequence[int]
     ) -> tuple[Array, float]:
-        """Return a function's standard error on some sides, -1 or 1, and its degrees of freedom."""
+        """Return a linear function's standard errors, and their degrees of freedom.
+
+        There is one error for each of `sides`: -1 is below the estimate, and 1 is above it.
+        """
         gradient = self._where_uncertain(gradient)
         scale = np.abs(gradient).max()
         errors = np.zeros(len(sides))
@@ -379,7 +417,7 @@ class RankScores:
         if not variance:
             return errors, 1
         sizes = self.linear.weights * lengths(self._loadings(gradient))
-        steepest = max(_FOLLOWED * sizes.sum(), _SUPPORT_ERRORS * np.linalg.norm(sizes))
+        steepest = max(_MOST_SUPPORT_TILT * sizes.sum(), _SUPPORT_ERRORS * np.linalg.norm(sizes))
         tilt = min(_SUPPORT_ERRORS * math.sqrt(variance), steepest)
         smoothing = self.size / math.sqrt(len(sizes))
         for k, side in enumerate(sides):
@@ -389,7 +427,10 @@ class RankScores:
 
 
 class MarginalScores(RankScores):
-    """The factors' own regressions side by side, in the variables of the joint one."""
+    """Inference for `alpha="marginal"`, under which each factor has a regression of its own.
+
+    The variables are those of the joint problem, so that both have the same interface.
+    """
 
     def __init__(self, problem: Regression, curve: Curve) -> None:
         super().__init__(problem, curve)
@@ -417,13 +458,13 @@ class MarginalScores(RankScores):
         return any(part.has_copies for part in self.parts)
 
     @property
-    def is_outweighed(self) -> bool:
-        return any(part.is_outweighed for part in self.parts)
+    def is_nearly_collinear(self) -> bool:
+        return any(part.is_nearly_collinear for part in self.parts)
 
     def _by_factor(
         self, dependence: Dependence, gradient: Array
     ) -> list[tuple[RankScores, Dependence, Array]]:
-        """Split a linear function into the factors that it reads."""
+        """Return the scores, dependence and gradient of each factor that a function reads."""
         return [
             (
                 self.parts[j],
@@ -462,7 +503,8 @@ class MarginalScores(RankScores):
     def _errors(
         self, dependence: Dependence, gradient: Array, sides: Sequence[int]
     ) -> tuple[Array, float]:
-        # Only a supporting test spans factors, and for it the errors may add up.
+        # Only the supporting test has a gradient in several factors. The sum of their errors is a
+        # safe bound for it.
         errors = np.zeros(len(sides))
         df = float(len(self.radii))
         for part, own_dependence, own_gradient in self._by_factor(dependence, gradient):

@@ -38,17 +38,18 @@ from geomstats_prodmed.inputs.tables.columns import Angle
 from geomstats_prodmed.inputs.tables.output import Unit, possible
 from geomstats_prodmed.regression import summary
 from geomstats_prodmed.regression.equation import CurveEquation
-from geomstats_prodmed.regression.inputs.design import linked
+from geomstats_prodmed.regression.inputs.terms import linked
 from geomstats_prodmed.regression.solver.curve import Curve, is_linear
 from geomstats_prodmed.regression.solver.norms import lengths
 
 if TYPE_CHECKING:
     import pandas as pd
 
-#: A band is solved at so many rows at most. Other rows scale the margins of the nearest of those.
+#: A confidence band is solved at no more than this many rows. Each other row takes the margins of
+#: the nearest solved one, scaled by the ratio of their standard errors.
 _MOST_SOLVED = 40
 
-#: What a frame calls the curve at the covariates' means.
+#: The label in `to_frame` of the rows that give the curve at the covariates' means.
 _INTERCEPT = "intercept"
 
 _JOINT_EFFECT = (
@@ -80,7 +81,7 @@ class RegressionInference(Result):
     _source_type = CurveEquation
 
     def _margins(self, gradient: Array, level: float, rank: int = 1) -> Array:
-        """Do `RankScores.margins`."""
+        """Return how far below and above its estimate a linear function may lie, shape=[2]."""
         return self.source.margins(gradient, level, rank)
 
     @functools.cached_property
@@ -124,10 +125,12 @@ class RegressionInference(Result):
         size = source.problem.difference_step(source.curve, j)
         moves = size * np.eye(curve.slopes.shape[1])
         home = np.repeat(source.curve.chart.point[j][None], len(moves), axis=0)
-        ahead, behind = (source.readout.differences(j, frame.exp(m), home) for m in (moves, -moves))
+        ahead = source.readout.differences(j, frame.exp(moves), home)
+        behind = source.readout.differences(j, frame.exp(-moves), home)
         rates = source.whitening @ curve.slopes @ (ahead - behind).T / (2 * size)
         if not is_linear(source.sample.product.adapters[j]):
-            # On a curved factor, a whole step to another category is not the rate at its middle.
+            # On a curved factor, the difference between two categories is not the rate of change
+            # midway. So it is computed from the two fitted points.
             for term, (ends, signs) in self._contrasts.items():
                 (points,) = curve.at(ends)
                 references = np.repeat(points[:1], len(signs), axis=0)
@@ -136,9 +139,11 @@ class RegressionInference(Result):
 
     @functools.cached_property
     def _contrasts(self) -> dict[int, tuple[Array, Array]]:
-        """For each term that is only 0 or 1, white designs and the signs with which they add up.
+        """How the effect of each indicator column is computed from fitted points.
 
-        The first design is the reference. An interaction is a difference of differences.
+        By column, it holds rows of the whitened design, and the signs with which their differences
+        from the first row add up to the effect. An interaction's effect is a difference of
+        differences.
         """
         source = self.source
         reads = self.source.fitted.terms.reads
@@ -153,14 +158,17 @@ class RegressionInference(Result):
             columns = source.design[:, own]
             implies = columns.T @ columns == columns.sum(axis=0)[:, None]
             ends = np.tile(source.fitted.centre, (1 + len(own), 1))
-            ends[:, near], ends[1:, own] = 0, implies
-            found[int(term)] = source.white(ends), np.linalg.solve(1.0 * implies.T, own == term)
+            ends[:, near] = 0
+            ends[1:, own] = implies
+            signs = np.linalg.solve(implies.T.astype(float), own == term)
+            found[int(term)] = source.white(ends), signs
         return found
 
     def _radii(self, entry: int, white: Array, level: float) -> tuple[Array, Array]:
-        """Return an entry's factor at rows of a white design, and how far off each point may be.
+        """Return the fitted points of an entry's factor, and the radii of their confidence regions.
 
-        Only gimbal lock needs these radii, so they are 0 for entries that cannot suffer from it.
+        `white` holds rows of the whitened design. Only the check for gimbal lock needs the radii,
+        so they are 0 for entries that cannot suffer from it.
         """
         source = self.source
         j = self.source.readout.owner(entry)
@@ -209,7 +217,7 @@ class RegressionInference(Result):
         return pvalues
 
     def _centre_rows(self, entries: Sequence[int], level: float) -> list[Row]:
-        """Return some entries of the curve at `center_`."""
+        """Return the table's rows for some entries of the curve at `center_`."""
         fitted = self.source.fitted
         readout = self.source.readout
         centre = fitted.centre[None]
@@ -236,7 +244,7 @@ class RegressionInference(Result):
         ]
 
     def _rows(self, entries: Sequence[int], level: float) -> list[Row]:
-        """Return the slopes of some entries on each term."""
+        """Return the table's rows for the slopes of some entries on each term."""
         source = self.source
         readout = self.source.readout
         terms = self.source.fitted.terms.names
@@ -264,7 +272,8 @@ class RegressionInference(Result):
             return or_reason(value, limits)
 
         def unit(k: int) -> Unit:
-            return Unit("seconds") if (own := readout.value_unit(k)).style else own
+            own = readout.value_unit(k)
+            return Unit("seconds") if own.style else own
 
         return [
             Row(
@@ -342,13 +351,14 @@ class RegressionInference(Result):
         return self.band_at(entry, design, confidence_level, simultaneous)
 
     def band_at(self, entry: int, design: Array, level: float, simultaneous: bool) -> Interval:
-        """Do `band` for rows of a design, shape=[n, n_terms]."""
+        """Return the `band` of an entry at rows of a design, shape=[n, n_terms]."""
         source = self.source
         readout = self.source.readout
         level = check_level(level)
         ends = self._band_limits(entry, design, level, simultaneous)
         white = source.white(design)
-        if (locked := readout.undefined(entry, *self._radii(entry, white, level))).any():
+        locked = readout.undefined(entry, *self._radii(entry, white, level))
+        if locked.any():
             ends[:, locked] = np.nan
             self.warn([GIMBAL_LOCK])
         function = readout.function(entry, readout.product.layout.join(source.curve.chart.point))
@@ -365,7 +375,8 @@ class RegressionInference(Result):
 
     def _band_limits(self, entry: int, design: Array, level: float, simultaneous: bool) -> Array:
         """Return the limits of an entry at rows of a design, shape=[2, n]."""
-        if (limits := self._median_limits(entry, level)) is not None:
+        limits = self._median_limits(entry, level)
+        if limits is not None:
             return np.repeat(limits[:, None], len(design), axis=1)
         source = self.source
         readout = source.readout
@@ -377,7 +388,7 @@ class RegressionInference(Result):
             return readout.differences(j, curve.at(white)[0], fitted_points)[readout.place(entry)]
 
         gradients = source.gradients(j, changes)
-        rank = 1 + simultaneous * white.shape[1]
+        rank = 1 + white.shape[1] if simultaneous else 1
         solved = _spread_out(white, _MOST_SOLVED)
         margins = np.array([self._margins(gradient, level, rank) for gradient in gradients[solved]])
         errors = source.linear.relative_errors(gradients)
@@ -388,16 +399,16 @@ class RegressionInference(Result):
         return values + (margins[nearest] * [-1, 1]).T * ratios
 
     def _on_joint_effects(self, effects: Effects, level: float) -> str:
-        """Explain the terms that have a clear effect, although all of their slopes may be 0."""
-        shown = {}
+        """Return a sentence on the terms that are significant though every interval holds 0."""
+        holds_zero = {}
         for row, effect in zip(effects.rows, effects.found, strict=True):
-            shown[row.key] = effect.low <= 0 <= effect.high
+            holds_zero[row.key] = effect.low <= 0 <= effect.high
         columns = self.source.readout.names
         puzzling = [
             name
             for name, terms in self.source.fitted.terms.groups
             if self._pvalues[name] <= 1 - level
-            and all(shown.get((term, column), False) for term in terms for column in columns)
+            and all(holds_zero.get((term, column), False) for term in terms for column in columns)
         ]
         return _JOINT_EFFECT.format(", ".join(puzzling)) if puzzling else ""
 
@@ -437,7 +448,7 @@ class RegressionInference(Result):
         sentences = [
             source.dependence.assumption,
             self._on_joint_effects(slopes, level),
-            ROUNDED * source.is_tied,
+            ROUNDED if source.is_tied else "",
             *summary.notes_on_terms(fitted, readout),
             slopes.legend,
             UNITS if any(not (row.unit.name or row.unit.style) for row in effects.rows) else "",
@@ -481,10 +492,12 @@ class RegressionBootstrap(RegressionInference):
 
 
 def _spread_out(points: Array, count: int) -> list[int]:
-    """Choose up to so many distinct rows, each the farthest from those before it."""
+    """Return the indices of up to `count` distinct points, each farthest from those before it."""
     chosen = [0]
-    gaps = lengths((points - points[0]).T)
-    while len(chosen) < count and gaps.any():
-        chosen.append(int(gaps.argmax()))
-        gaps = np.minimum(gaps, lengths((points - points[chosen[-1]]).T))
+    distances = lengths((points - points[0]).T)
+    for _ in range(count - 1):
+        if not distances.any():
+            break
+        chosen.append(int(distances.argmax()))
+        distances = np.minimum(distances, lengths((points - points[chosen[-1]]).T))
     return chosen

@@ -10,7 +10,8 @@ from geomstats_prodmed.inputs.tables.columns import Angle, LatLon
 from geomstats_prodmed.inputs.tables.output import Readout
 from geomstats_prodmed.regression.fitted import FittedCurve
 
-#: A summary has as many columns as fit so many lines, with their centres and all of their terms.
+#: A summary shows as many of the table's columns as fit into this many lines, with one line for a
+#: column's centre and one for each of its slopes.
 SCREENFUL = 32
 
 #: A summary prints at most so many slopes, each of which costs several fits.
@@ -107,7 +108,7 @@ def _peak_text(angle: Angle, direction: np.ndarray) -> str:
 
 
 def notes_on_terms(fitted: FittedCurve, readout: Readout) -> list[str]:
-    """Say what the slopes are taken against, and which circles wind."""
+    """Return sentences on the units and references of the slopes, and on any whole turns."""
     terms = fitted.terms
     if not terms.names:
         return []
@@ -123,6 +124,7 @@ def notes_on_terms(fitted: FittedCurve, readout: Readout) -> list[str]:
 
 
 def _notes_on_covariates(fitted: FittedCurve) -> list[str]:
+    """Return the sentence that gives each plain covariate's unit or reference category."""
     covariates = fitted.terms.covariates
     steps = []
     for one in covariates[:MOST_ROWS]:
@@ -134,6 +136,7 @@ def _notes_on_covariates(fitted: FittedCurve) -> list[str]:
 
 
 def _notes_on_formula(fitted: FittedCurve) -> list[str]:
+    """Return the sentences that say how the slopes of a formula are to be read."""
     formula = fitted.terms.formula or {}
     times = [one.name for one in fitted.terms.covariates if one.style]
     in_days = f", in which {times[0]} is in days" if times else ""

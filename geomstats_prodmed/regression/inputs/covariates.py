@@ -25,12 +25,13 @@ from geomstats_prodmed.inputs.tables.frames import as_table, flat_name, header, 
 from geomstats_prodmed.inputs.tables.reader import floats_of, in_unit, range_of
 from geomstats_prodmed.inputs.tables.values import DAY, Style, check_types
 
-#: Text with this many distinct numbers, and else only `_GAP_MARKS`, is a column of numbers with
-#: gaps.
+#: A column of text is refused as numbers that were misread, if it has at least this many distinct
+#: numbers and otherwise only `_GAP_MARKS`.
 _MANY_NUMBERS = 4
 #: What files commonly write in the place of a missing number.
 _GAP_MARKS = {"", "-", "--", "–", "—", "?", ".", "na", "n/a", "nan", "null"}
-#: Text with more dates than this, the days of a month, is seldom meant as categories.
+#: A column of text with more distinct values than a month has days may hold dates, and not
+#: categories.
 _MANY_DATES = 31
 #: Matches the start of a date that is written as text.
 _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}\b")
@@ -59,35 +60,42 @@ class Covariate(NamedTuple):
 
     @property
     def angle(self) -> Angle | None:
-        """How it is read, if it wraps."""
+        """The `Angle` by which a periodic covariate is read, or None for any other covariate."""
         return None if self.period is None else Angle(self.name, period=self.period)
 
     @property
     def terms(self) -> list[str]:
-        """The names of its columns in a design without a formula."""
+        """The names of this covariate's columns in a design without a formula."""
         if self.levels is not None:
             return [f"{self.name}={level}" for level in self.levels[1:]]
         return [f"cos({self.name})", f"sin({self.name})"] if self.angle else [self.name]
 
     def columns(self, values: Array) -> Array:
-        """Turn `read` values into those columns, shape=[n, n_terms]."""
+        """Turn the result of `read`, shape=[n], into this covariate's columns of the design."""
         if self.levels is not None:
             return 1.0 * (values[:, None] == np.arange(1, len(self.levels)))
-        return angle.points(values[None]) if (angle := self.angle) else values[:, None]
+        angle = self.angle
+        return angle.points(values[None]) if angle else values[:, None]
 
     def read(self, column: Any, used: Array) -> Array:
-        """Return a column as floats, with NaN in its gaps. Rows that are not `used` may be new."""
+        """Return a column as floats, with NaN where it is missing. A category becomes its number.
+
+        A category that the fit has not seen is an error, but only in the rows `used`.
+        """
         name = self.name
         if self.levels is None:
             floats, style = _numbers(name, self._in_unit(column), self.angle)
-            check_types([name] * (self.period is None), {name: style}, {name: self.style})
+            if self.period is None:
+                check_types([name], {name: style}, {name: self.style})
             return floats
         labels = LabelColumn(column, name, len(column))
         places = {comparable_label(level): place for place, level in enumerate(self.levels)}
         codes = np.full(len(labels.gaps), np.nan)
         known = labels.values[~labels.gaps]
         codes[~labels.gaps] = [places.get(key, -1) for key in comparable(known)]
-        for row in used[codes[used] < 0]:
+        unseen = used[codes[used] < 0]
+        if len(unseen):
+            row = unseen[0]
             (label,) = comparable(labels.values[[row]])
             raise ValueError(
                 f"In X, covariate {name!r}, row {row} holds {label!r}, "
@@ -97,7 +105,9 @@ class Covariate(NamedTuple):
         return codes
 
     def _in_unit(self, column: Any) -> Any:
-        if (unit := _unit_of(column)) is None or self.unit in (None, unit):
+        """Convert a column that carries a unit to the unit that the covariate was fitted in."""
+        unit = _unit_of(column)
+        if unit is None or self.unit in (None, unit):
             return column
         try:
             return converted(column, str(self.unit))
@@ -109,29 +119,30 @@ class Covariate(NamedTuple):
 
 
 def _unit_of(column: Any) -> str | None:
-    if (unit := unit_of_quantity(column)) is not None:
+    """Return the unit of an astropy or pint quantity, or of an xarray variable, if it has one."""
+    unit = unit_of_quantity(column)
+    if unit is not None:
         return str(unit)
     return str(column.attrs["units"]) if is_labelled(column) and "units" in column.attrs else None
 
 
 def _declared(column: Any) -> list[object] | None:
-    """Return the categories that a column's type lists, in their order, if it is such a type."""
+    """Return the categories of a pandas, polars or Arrow categorical column in order, or None."""
     column = column.data if is_labelled(column) else column
-    if hasattr(kind := getattr(column, "dtype", None), "pyarrow_dtype"):
-        column = (
-            column.__arrow_array__()
-            if not is_pandas(column, "Series")
-            else column.array.__arrow_array__()
-        )
+    kind: Any = getattr(column, "dtype", None)
+    if hasattr(kind, "pyarrow_dtype"):
+        extension = column.array if is_pandas(column, "Series") else column
+        column = extension.__arrow_array__()
     if hasattr(getattr(column, "type", None), "index_type"):
         chunks = getattr(column, "chunks", [column])
         levels = [*dict.fromkeys(v for chunk in chunks for v in chunk.dictionary.to_pylist())]
         # Arrow also keeps measurements in a dictionary, merely to save space.
         return None if any(isinstance(level, float) for level in levels) else levels
-    return list(kind.categories) if type(kind).__name__ in ("CategoricalDtype", "Enum") else None  # type: ignore[union-attr]
+    return list(kind.categories) if type(kind).__name__ in ("CategoricalDtype", "Enum") else None
 
 
 def _is_category(values: Any) -> bool:
+    """Tell whether a column holds text or has a categorical type."""
     if _declared(values) is not None:
         return True
     series = nw.from_native(bare(values), series_only=True, pass_through=True)
@@ -148,9 +159,12 @@ def columns_of(X: Data, names: Sequence[str] | None) -> dict[str, Any]:
     if is_dask_frame(X) or is_lazy(X):
         raise TypeError(NOT_LAZY)
     X = as_table(X, names or [])
-    found = header(X) or [] if names is not None else own_columns(X)
-    unnamed = names is not None and [*names] == [*map(_plain_name, range(len(names)))]
-    if any(isinstance(name, str) for name in found) and not (unnamed and "x0" not in found):
+    found = own_columns(X) if names is None else header(X) or []
+    has_names = any(isinstance(name, str) for name in found)
+    # A model that was fitted to an array reads a table's columns by position.
+    wants_x0_x1 = names is not None and [*names] == [*map(_plain_name, range(len(names)))]
+    is_positional = wants_x0_x1 and "x0" not in found
+    if has_names and not is_positional:
         return select(X, [*map(str, found)] if names is None else names)
     array = to_reals(bare(X), "X")
     array = array[:, None] if array.ndim == 1 else array
@@ -161,14 +175,15 @@ def columns_of(X: Data, names: Sequence[str] | None) -> dict[str, Any]:
 
 
 def own_columns(X: Data) -> list[object]:
-    """Return a table's columns without its index, which is a covariate only if it is named."""
+    """Return the names of a table's columns, without its index.
+
+    The index serves as a covariate only if `covariates` asks for it.
+    """
     table: Any = X
+    if is_pandas(X):
+        return [*map(flat_name, table.columns)]
     index = [*table.indexes] if is_dataset(X) else []
-    return (
-        [*map(flat_name, table.columns)]
-        if is_pandas(X)
-        else [n for n in header(X) or () if n not in index]
-    )
+    return [name for name in header(X) or () if name not in index]
 
 
 def _plain_name(place: int) -> str:
@@ -176,6 +191,7 @@ def _plain_name(place: int) -> str:
 
 
 def _numbers(name: str, values: Any, angle: Angle | None) -> tuple[Array, Style]:
+    """Return a numeric covariate as floats, with times in days, and the `Style` of its type."""
     own = angle.column if angle else name
     floats, style = floats_of(angle, own, in_unit(angle, own, values))
     if np.isinf(floats).any():
@@ -203,43 +219,64 @@ def _is_number(text: object) -> bool:
 def described(
     name: str, column: Any, used: Array, angle: Angle | None, as_declared: bool
 ) -> Covariate:
-    """Return how a column is to be read. Categories are sorted, unless ordered or `as_declared`."""
+    """Inspect a column, and return the `Covariate` that says how it is read.
+
+    Parameters
+    ----------
+    name : str
+    column : array-like, shape=[n]
+    used : array of int
+        The rows that the fit keeps.
+    angle : Angle or None
+        Given if the covariate is periodic.
+    as_declared : bool
+        Whether categories keep the order that the column's type lists. Otherwise they are sorted,
+        unless that type is ordered.
+    """
     if angle or not _is_category(column):
         floats, style = _numbers(name, column, angle)
         if angle and angle.period == "year" and {*floats[used]} <= {*range(1, 13)}:
             caution(f"{name!r} is read as days of the year. For months, pass period=12.")
         elif angle and not isinstance(angle.period, str):
             range_of(angle, angle.column, floats[used])
-        return Covariate(
-            name, style, None, angle and angle.period, None if angle else _unit_of(column)
-        )
+        if angle:
+            return Covariate(name, style, period=angle.period)
+        return Covariate(name, style, unit=_unit_of(column))
     found = LabelColumn(column, name, len(column))
     labels = found.numbered(used[~found.gaps[used]])
     declared = _declared(column)
     values = labels.values[labels.order]
     # NumPy would turn the finest times into integers.
     levels = comparable(values) if values.dtype in ("M8[ns]", "m8[ns]") else values.tolist()
+    if declared is None:
+        _check_text_is_categories(name, found, levels, len(used))
+    elif as_declared:
+        places = {comparable_label(level): place for place, level in enumerate(declared)}
+        levels.sort(key=lambda level: places[comparable_label(level)])
+    return Covariate(name, {}, levels)
+
+
+def _check_text_is_categories(
+    name: str, found: LabelColumn, levels: list[Any], n_rows: int
+) -> None:
+    """Refuse, or warn of, text that more likely holds numbers, dates or identifiers."""
     others = [level for level in levels if not _is_number(level)]
     is_marked = others and {str(level).strip().lower() for level in others} <= _GAP_MARKS
-    if is_marked and declared is None and len(levels) - len(others) >= _MANY_NUMBERS:
+    if is_marked and len(levels) - len(others) >= _MANY_NUMBERS:
         raise ValueError(
             f"In X, covariate {name!r} holds numbers as text, since row "
             f"{np.argmax(found.values == others[0])} has {others[0]!r}. Convert it with "
             "pandas.to_numeric(..., errors='coerce'), or to keep categories, to a Categorical."
         )
-    if declared is None and _MANY_DATES < len(levels) == len(used):
+    if _MANY_DATES < len(levels) == n_rows:
         raise ValueError(
-            f"In X, covariate {name!r} is text with another value in each of the {len(used):,} "
+            f"In X, covariate {name!r} is text with another value in each of the {n_rows:,} "
             f"rows, such as {levels[0]!r}, so its categories would fit every row exactly. Convert "
             "it with pandas.to_datetime or pandas.to_numeric, or leave it out."
         )
-    is_repeated = declared is None and _MANY_DATES < len(levels) < len(used)
+    is_repeated = _MANY_DATES < len(levels) < n_rows
     if is_repeated and all(isinstance(level, str) and _DATE.match(level) for level in levels):
         caution(
             f"{name!r} holds dates as text, so it is read as {len(levels):,} categories. For a "
             "trend, convert it with pandas.to_datetime. To keep categories, make it a Categorical."
         )
-    if as_declared and declared is not None:
-        places = {comparable_label(level): place for place, level in enumerate(declared)}
-        levels.sort(key=lambda level: places[comparable_label(level)])
-    return Covariate(name, {}, levels)

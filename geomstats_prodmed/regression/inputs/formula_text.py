@@ -95,6 +95,7 @@ class FormulaText:
         self.terms = [[*map(self._factor, term.factors)] for term in formula if str(term) != "1"]
 
     def _alias(self, match: re.Match[str]) -> str:
+        """Return the alias for a quoted name that `_TOKEN` has matched, or a string unchanged."""
         name = match["called"] if match["ticked"] is None else match["ticked"]
         if name is None:
             return match[0]
@@ -105,9 +106,11 @@ class FormulaText:
         return name if name.isidentifier() and self._stands_bare(name) else alias
 
     def _stands_bare(self, name: str) -> bool:
+        """Tell whether the formula also uses a name without quotes."""
         return bool(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w(])", _TOKEN.sub(" ", self.text)))
 
     def _factor(self, parsed: Any) -> Factor:
+        """Return the `Factor` for one that formulaic has parsed."""
         if parsed.eval_method.value != "python":
             name, written = self._quoted.get(parsed.expr, (parsed.expr, ""))
             return Factor(parsed.expr, written if written.startswith("Q(") else name, None)
@@ -119,6 +122,8 @@ class FormulaText:
         return Factor(code, self._with_quotes(parsed.expr), tree)
 
     def _with_quotes(self, code: str) -> str:
+        """Replace the aliases in some code by the quoted names that the user wrote."""
+
         def written(match: re.Match[str]) -> str:
             return self._quoted[match[0]][1] if match[0] in self._quoted else match[0]
 
@@ -183,6 +188,7 @@ class FormulaText:
         return sorted(found)
 
     def _column(self, key: str) -> str:
+        """Return the column's name that an alias stands for, and any other name as it is."""
         return self._quoted[key][0] if key in self._quoted else key
 
     def filled_columns(self) -> list[str]:
@@ -206,6 +212,7 @@ def _is_number(text: str) -> bool:
 
 
 def _prefixed(label: Any) -> Any:
+    """Put `_PREFIX` before a label that formulaic would otherwise skip."""
     return _PREFIX + label if isinstance(label, str) and label.startswith("__") else label
 
 

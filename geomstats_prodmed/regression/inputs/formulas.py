@@ -20,13 +20,14 @@ from geomstats_prodmed.regression.inputs.formula_text import (
     require_formulaic,
 )
 
-#: A row's terms are the same alone as among the others, to this share of their column's size.
+#: A row must give the same design alone as among the other rows, to this share of each column's
+#: size.
 _SAME = 1e-9
 
-#: A column is a combination of others if they leave less than this share of it.
+#: A column is a linear combination of others if least squares leaves less than this share of it.
 _COMBINED = 1e-7
 
-#: A spline or a polynomial has about as many columns as the largest of these arguments.
+#: Matches the arguments of a spline or a polynomial. The largest is about its number of columns.
 _BASIS_SIZES = re.compile(r"(?:^(?:bs|cr|cc|cs|poly)\([^,]*, |\bdf=|\bdegree=)(\d+)")
 
 _SCOPE = (
@@ -61,7 +62,11 @@ def _title(term: list[Factor]) -> str:
 
 
 def least_widths(text: str, counts: Mapping[str, int], categories: Sequence[str]) -> dict[str, int]:
-    """Return about how many columns each term makes, from its variables' `counts` of values."""
+    """Estimate the number of columns of each term of a formula, before its design is built.
+
+    `counts` has the number of distinct values of each variable, and `categories` names the
+    variables that are categorical.
+    """
     parsed = FormulaText(text)
 
     def width(factor: Factor) -> int:
@@ -101,9 +106,8 @@ def _table(parsed: FormulaText, covariates: Sequence[Covariate], values: Array) 
                 column = floats.astype(np.int64)
             columns[key] = column
             if any(key + TYPED in code for code in codes):
-                columns[key + TYPED] = (
-                    column if covariate.levels else _in_own_type(covariate, floats)
-                )
+                typed = column if covariate.levels else _in_own_type(covariate, floats)
+                columns[key + TYPED] = typed
     return pandas.DataFrame(columns, range(len(values)))
 
 
@@ -119,7 +123,11 @@ def _matrix(parsed: FormulaText, formula: Any, table: Any, context: State, **sta
 
 
 def learnt(text: str, covariates: Sequence[Covariate], values: Array) -> State:
-    """Return the formula with its knots, categories and columns, from the covariates' values."""
+    """Fit a formula to the covariates' values, and return what predictions will need.
+
+    The result holds the splines' knots, the categories and the columns' names as plain values, so
+    that a stored estimator does not depend on formulaic's classes.
+    """
     parsed = FormulaText(text)
     table = _table(parsed, covariates, values)
     matrix = _matrix(parsed, parsed.formula(), table, {})
@@ -202,7 +210,10 @@ def _has_empty_cell(factors: list[list[Any]]) -> bool:
 
 
 def _combinations(design: Array, places: list[int], known: dict[int, Array]) -> dict[int, Array]:
-    """Return those of some columns that earlier ones add up to, each with their coefficients."""
+    """Find the columns among `places` that are linear combinations of earlier columns.
+
+    The result maps each one's index to its coefficients. `known` has those found before.
+    """
     found: dict[int, Array] = {}
     for k in places:
         earlier = [m for m in range(k) if m not in known and m not in found]
@@ -244,8 +255,11 @@ def _check_by_row(
     sizes = np.abs(np.nan_to_num(design, posinf=0, neginf=0)).max(axis=0)
     for row in {*numbers.argmin(axis=0), *numbers.argmax(axis=0)}:
         (alone,) = design_of(formula, covariates, values[[row]])
-        for k in np.flatnonzero(~np.isclose(alone, design[row], 0, _SAME * sizes, equal_nan=True)):
-            name = [name for names in formula["groups"].values() for name in names][k]
+        differs = ~np.isclose(alone, design[row], 0, _SAME * sizes, equal_nan=True)
+        if differs.any():
+            name = [name for names in formula["groups"].values() for name in names][
+                differs.argmax()
+            ]
             raise ValueError(
                 f"The term {name} depends on the other rows, so a prediction would too. Use "
                 "center() or scale(), which remember the fitted rows, or write out the number."

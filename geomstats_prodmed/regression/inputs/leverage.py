@@ -1,4 +1,8 @@
-"""Weights that take the leverage from rows with wild covariates."""
+"""Mallows' weights, which discount the rows whose covariates lie far from the others'.
+
+A row's weight is multiplied by min(1, c / D²). D is the robust Mahalanobis distance of its
+numeric covariates, and c is a high quantile of the χ² law.
+"""
 
 import numpy as np
 from scipy import special
@@ -11,18 +15,22 @@ from geomstats_prodmed.regression.inputs.design import Rows
 from geomstats_prodmed.regression.inputs.scatter import minimum_covariance_determinant
 from geomstats_prodmed.solver.fit import Note
 
-#: This share of normal covariates lies beyond the distance at which weights begin to fall.
+#: Of normally distributed covariates, this share lies far enough out to be discounted.
 _TAIL = 0.025
-#: The covariates' ordinary range is found on at most so many rows.
+#: The covariates' robust centre and scatter are estimated from at most this many rows.
 _MOST_ROWS = 1000
 #: A row that keeps less than this share of its weight lies over seven standard deviations out.
 _NEARLY_DROPPED = 0.1
-#: Even log-normal covariates have only a tenth of their rows so far out.
+#: A warning is given if more than this share of the rows are nearly dropped. Even with log-normal
+#: covariates, only a tenth are.
 _CLUMP_SHARE = 0.25
 
 
 def _positions(rows: Rows) -> tuple[Array, list[bool]]:
-    """Return the covariates as the curve sees them, such as log(x), and which are numbers."""
+    """Return the values that leverage is judged on, shape=[n, p], and flags for numeric ones.
+
+    If a formula turns a covariate into one column, such as log(x), that column is used.
+    """
     terms = rows.terms
     values = rows.filled_values()
     titles = [title for title, _ in terms.groups]
@@ -32,7 +40,8 @@ def _positions(rows: Rows) -> tuple[Array, list[bool]]:
     ]
     reads = terms.reads
     for k, own in enumerate(map(np.flatnonzero, reads & (reads.sum(axis=0) == 1))):
-        # Of several columns, as a spline or a bend has, none alone need show a wild value.
+        # A covariate with several columns, such as a spline, is judged by its own values: a wild
+        # value need not show in any single one of those columns.
         if numeric[k] and len(own) == 1 and len(np.unique(rows.design[:, own])) > 2:
             values[:, k] = rows.design[:, own[0]]
     return values, numeric
@@ -51,20 +60,21 @@ def ordinary_range(rows: Rows) -> State:
     if len(values) > _MOST_ROWS or np.ptp(weights):
         (values,), _ = Chunk([values], weights, 0, len(values)).drawn(_MOST_ROWS)
     centre = np.median(values, axis=0)
-    gaps = np.abs(values - centre)
-    # A flag has no ordinary range. A column that is mostly one value has that of its other rows.
-    chosen = np.flatnonzero(
-        np.array([len({*own}) > 2 for own in values.T], dtype=bool) & np.array(numeric, bool)
-    )
-    scales = np.median(gaps, axis=0)
-    for k in (mostly_tied := chosen[scales[chosen] == 0]):
-        scales[k] = np.median(gaps[gaps[:, k] > 0, k])
+    deviations = np.abs(values - centre)
+    # A flag with two values has no outliers. A column that is mostly one value takes its scale from
+    # its other rows.
+    is_flag = np.array([len({*own}) <= 2 for own in values.T], dtype=bool)
+    chosen = np.flatnonzero(~is_flag & np.array(numeric, bool))
+    scales = np.median(deviations, axis=0)
+    mostly_tied = chosen[scales[chosen] == 0]
+    for k in mostly_tied:
+        scales[k] = np.median(deviations[deviations[:, k] > 0, k])
     centre = centre[chosen]
     scales = scales[chosen]
     whitening = np.diag(special.ndtri(0.75) / scales)
     smooth = np.flatnonzero(~np.isin(chosen, mostly_tied))
     found = minimum_covariance_determinant(((values[:, chosen] - centre) / scales)[:, smooth])
-    # Where most rows lie in a plane, each covariate is taken alone.
+    # If most rows lie in a plane, there is no MCD, and each covariate is scaled by itself.
     if found is not None:
         root = np.linalg.cholesky(found.covariance)
         whitening[np.ix_(smooth, smooth)] = np.linalg.inv(root).T / scales[smooth, None]
@@ -91,7 +101,7 @@ def against_leverage(rows: Rows, ordinary: State | None) -> Rows:
 
 
 def clump_notes(rows: Rows, ordinary: State | None) -> list[Note]:
-    """Warn if so many rows are discounted that they are likelier a second clump than errors."""
+    """Warn if so many rows are discounted that they more likely form a second group than errors."""
     if ordinary is None or not len(ordinary["chosen"]):
         return []
     share = rows.sample.weights @ (_discounts(rows, ordinary) < _NEARLY_DROPPED)

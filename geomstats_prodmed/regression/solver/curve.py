@@ -1,13 +1,16 @@
 """Geodesic regression (Fletcher, 2013) by least distances (Shin and Oh, 2020), on a product.
 
-A curve is x ↦ exp(p, Σ xₖ vₖ). Each Gauss–Newton round takes the rows' logs at their fitted
-points, differentiates those points, and solves the linear problem.
+A curve is x ↦ exp(p, Σ xₖ vₖ), with intercept p and slopes vₖ. It minimises Σ wᵢ d(yᵢ,
+curve(xᵢ)) by Gauss–Newton rounds. Each round takes the rows' logs at their fitted points as
+residuals, differentiates the fitted points in p and v, and solves the resulting linear problem
+of `norms`.
 """
 
 from __future__ import annotations
 
 import contextlib
 import functools
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
@@ -31,41 +34,46 @@ from geomstats_prodmed.regression.solver.norms import (
 )
 from geomstats_prodmed.solver.newton import Limits
 
-#: The smoothing ε of the norms ends at this share of `tol`, in units of the residuals' size.
+#: The smoothing ε of the norms falls to this share of `tol`, in units of the residuals' size.
 _SMOOTHING = 1e-2
-#: It ends no lower than this, below which the Hessian would be lost in rounding.
+#: The smoothing ε never falls below this share of the residuals' size, since the Hessian would be
+#: lost in rounding.
 _LEAST_SMOOTHING = 1e-11
-#: The first round on a curved factor starts far off, so it need not be more exact than this.
+#: The smoothing ε of the first round on a curved factor. That round starts far from the minimum, so
+#: it need not be exact.
 _FIRST_SMOOTHING = 1e-2
-#: A difference through geomstats' own maps steps this share of the factor's length.
+#: With geomstats' own maps, which are less exact than ours, a finite difference steps at least this
+#: share of the factor's scale.
 _GENERIC_STEP = 1e-4
-#: A residual within this many ε is one that the curve passes through.
+#: The curve passes through a row whose residual is within this multiple of the smoothing ε.
 _INTERPOLATED = 100
-#: A step may be halved so many times.
+#: The line search halves a step at most this many times.
 _MOST_HALVINGS = 30
-#: After so many unsolved linear problems in a row, the fit is in a valley too flat to follow.
+#: The fit stops after this many rounds in a row whose linear problem did not converge. It is then
+#: in a valley too flat to follow.
 _MOST_STALLS = 3
-#: Rounding errors in a fitted point, in units of the frame's resolution.
+#: A fitted point is taken to be off by this many rounding errors.
 _ROUNDINGS = 4
 
 _SMALLER = "Use fewer rows, covariates or dimensions."
 
 
 def is_linear(adapter: Adapter) -> bool:
-    """Tell whether a factor's curves are straight in one set of coordinates."""
-    return (maps := adapter.batched()) is not None and maps.flat
+    """Tell whether a factor is flat, so that its regression is linear in one set of coordinates."""
+    maps = adapter.batched()
+    return maps is not None and maps.flat
 
 
 @dataclass(frozen=True)
 class Curve:
-    """The intercept's chart, and the slopes in it, shape=[n_covariates, dim]."""
+    """A geodesic curve: the chart at its intercept, and its slopes, shape=[n_covariates, dim]."""
 
     chart: NormalChart
     slopes: Array
 
     @classmethod
     def level(cls, product: Product, point: Point, count: int) -> Curve:
-        """Return the curve that stays at a point."""
+        """Return the constant curve at a point, with `count` slopes of 0."""
         return cls(product.chart(point), np.zeros((count, product.dim)))
 
     def at(self, design: Array) -> list[Array]:
@@ -73,7 +81,10 @@ class Curve:
         return self.chart.exp(design @ self.slopes)
 
     def moved(self, step: Array) -> Curve:
-        """Add a step, shape=[1 + n_covariates, dim]. The slopes travel with the intercept."""
+        """Return the curve after a step of its intercept and slopes, shape=[1 + n_covariates, dim].
+
+        The slopes are parallel-transported to the new intercept.
+        """
         if not step[0].any():
             return Curve(self.chart, self.slopes + step[1:])
         end = self.chart.product.chart(self.chart.step(step[0]))
@@ -85,13 +96,13 @@ class Curve:
 
     @classmethod
     def joined(cls, product: Product, curves: list[Curve]) -> Curve:
-        """Undo `factor`."""
+        """Combine one curve for each factor into a curve on the product."""
         chart = NormalChart(product, [curve.chart.frames[0] for curve in curves])
         return cls(chart, np.hstack([curve.slopes for curve in curves]))
 
 
 class CurveFit(NamedTuple):
-    """A curve with its rows' distances in each factor, shape=[K, n], exactly 0 on the curve."""
+    """A fitted curve. `distances`, shape=[K, n], are exactly 0 for rows on the curve."""
 
     curve: Curve
     distances: Array
@@ -101,15 +112,16 @@ class CurveFit(NamedTuple):
 
 @dataclass(frozen=True)
 class Regression:
-    """Rows to be fitted.
+    """A median regression to be solved: points, their covariates, and fixed factor weights.
 
     Attributes
     ----------
+    product : Product
     parts : list of arrays, shape=[n, *factor_shape]
     weights : array, shape=[n]
-        They sum to 1.
+        The rows' weights, which sum to 1.
     design : array, shape=[n, n_covariates]
-        Of about unit size.
+        Its columns are of about unit size.
     factor_weights : array, shape=[K]
     separate : bool
         Whether each factor is fitted alone.
@@ -124,7 +136,7 @@ class Regression:
 
     @functools.cached_property
     def having(self) -> list[Array]:
-        """The rows that have each factor."""
+        """For each factor, the indices of the rows in which it is present."""
         return [np.flatnonzero(~absent_rows(part)) for part in self.parts]
 
     def factor(self, j: int) -> Regression:
@@ -134,19 +146,20 @@ class Regression:
         return alone if len(self.having[j]) == len(self.weights) else alone.of(self.having[j])
 
     def scattered(self, j: int, values: Array, filler: float = 0.0) -> Array:
-        """Turn values for the rows that have factor j, shape=[m, n_j], to shape=[m, n]."""
+        """Spread values for the rows that have factor j, shape=[m, n_j], over all n rows."""
         whole = np.full((len(values), len(self.weights)), filler)
         whole[:, self.having[j]] = values
         return whole
 
     def of(self, rows: Array) -> Regression:
-        """Return the problem of some rows."""
+        """Return the same problem on some of its rows, with their weights summing to 1 again."""
         weights = self.weights[rows]
         parts = [take(part, rows) for part in self.parts]
         return replace(self, parts=parts, weights=weights / weights.sum(), design=self.design[rows])
 
     @functools.cached_property
     def _basis(self) -> Array:
+        """The design with a constant for the intercept, transposed, shape=[1 + n_covariates, n]."""
         return np.vstack([np.ones(len(self.design)), self.design.T])
 
     def distances(self, curve: Curve) -> Array:
@@ -160,43 +173,59 @@ class Regression:
         except OutsideError:
             return np.full(len(self.weights), np.inf)
 
-    def _some(self, j: int) -> Array:
-        return self.parts[j][self.having[j][:: -(-len(self.having[j]) // START_CANDIDATES**2)]]
+    def _thinned(self, j: int) -> Array:
+        """Return a small, evenly spaced subset of factor j's rows."""
+        stride = math.ceil(len(self.having[j]) / START_CANDIDATES**2)
+        return self.parts[j][self.having[j][::stride]]
 
     def difference_step(self, curve: Curve, j: int) -> float:
-        """Return a length in factor j over which central differences are most exact."""
+        """Return the step at which central differences in factor j are most exact."""
         adapter = self.product.adapters[j]
         frame = curve.chart.frames[j]
         length = min(adapter.injectivity_radius or np.inf, frame.clearance)
         if length == np.inf:
-            some = self._some(j)
+            some = self._thinned(j)
             sizes = np.linalg.norm(adapter.coords(frame, some), axis=0)
-            length = np.median(sizes[sizes > 0]) if sizes.any() else frame.resolution / EPS or 1
+            # On an unbounded factor, the scale is the rows' typical distance from the intercept.
+            intercept_size = frame.resolution / EPS or 1
+            length = np.median(sizes[sizes > 0]) if sizes.any() else intercept_size
         exact = length * np.cbrt(max(frame.resolution / length, EPS))
         return float(exact if adapter.exact else max(exact, _GENERIC_STEP * length))
 
     @functools.cached_property
     def _embedded(self) -> dict[int, Array]:
+        """By factor, the rows in the embedding of the batched maps, computed when first needed."""
         return {}
 
     def _in_closed_form(self, curve: Curve, j: int) -> tuple[Array, Array, Array] | None:
-        """Return a factor's residuals, and the fitted points' derivatives by intercept and step."""
+        """Return factor j's residuals and derivatives from Jacobi fields, or None if it has none.
+
+        The residuals have shape [width, n]. The derivatives of the fitted points in the intercept,
+        and in the tangent vector Σ xₖ vₖ, each have shape [dim, width, n].
+        """
         adapter = self.product.adapters[j]
         (frame,) = curve.chart.frames
-        if (maps := adapter.batched()) is None or adapter.injectivity_radius == np.inf:
+        maps = adapter.batched()
+        if maps is None or adapter.injectivity_radius == np.inf:
             return None
         point = maps.embed(frame.point[None])
         size = adapter.convex_radius
         tips = maps.embed(frame.exp(size * np.eye(adapter.dim)))
         axes = maps.paired_logs(point.repeat(adapter.dim, axis=0), tips) / size
-        if (fields := maps.jacobi_fields(point[0], axes, self.design @ curve.slopes)) is None:
+        fields = maps.jacobi_fields(point[0], axes, self.design @ curve.slopes)
+        if fields is None:
             return None
         if j not in self._embedded:
             self._embedded[j] = maps.embed(self.parts[j])
-        return maps.paired_logs(fields[0], self._embedded[j]).T, *fields[1:]
+        fitted_points, by_point, by_step = fields
+        return maps.paired_logs(fitted_points, self._embedded[j]).T, by_point, by_step
 
     def _by_differences(self, curve: Curve, j: int, size: float) -> tuple[Array, Array, Array]:
-        """Do the same by central differences. All logs of a row are taken at one point."""
+        """Return factor j's residuals and derivatives by central differences with this step.
+
+        The results are those of `_in_closed_form`. All logs of one row are taken at its fitted
+        point, so that they share their axes.
+        """
         adapter = self.product.adapters[j]
         (frame,) = curve.chart.frames
         vectors = self.design @ curve.slopes
@@ -217,7 +246,7 @@ class Regression:
         adapter = self.product.adapters[j]
         own = curve.factor(j)
         if len(self.having[j]) < len(self.weights):
-            (block, logs) = self.factor(j)._block(own, 0)
+            block, logs = self.factor(j)._block(own, 0)
             absent = absent_rows(self.parts[j])
             constants = absent * cast(Array, self.product.absent_scales)[j]
             block = PartialBlock(block, self.having[j], len(absent))
@@ -228,9 +257,10 @@ class Regression:
         check_memory(
             "A curve's derivatives", self._basis.size * adapter.dim * adapter.width, _SMALLER
         )
-        logs, by_point, by_step = self._in_closed_form(own, j) or self._by_differences(
-            own, j, self.difference_step(curve, j)
-        )
+        found = self._in_closed_form(own, j)
+        if found is None:
+            found = self._by_differences(own, j, self.difference_step(curve, j))
+        logs, by_point, by_step = found
         entries = np.concatenate([by_point[None], self._basis[1:, None, None] * by_step])
         return DenseBlock(entries.reshape(-1, *logs.shape)), logs
 
@@ -248,15 +278,17 @@ class Regression:
 
     @functools.cached_property
     def _resolutions(self) -> Array:
-        """The rounding error of each flat factor's typical row that is not 0.
+        """For each flat factor, the rounding error of a typical row that is not 0, shape=[K].
 
-        A curve that is 0 has no rounding error of its own, at which a fit could stop.
+        A fit stops when its steps are within rounding. A curve that is exactly 0 has no rounding
+        error of its own to compare them with.
         """
         found = np.zeros(self.product.n_factors)
         for j, adapter in enumerate(self.product.adapters):
-            some = self._some(j)
+            some = self._thinned(j)
             sizes = np.abs(some).reshape(len(some), -1).max(axis=1)
-            if is_linear(adapter) and (count := np.count_nonzero(sizes)):
+            count = np.count_nonzero(sizes)
+            if is_linear(adapter) and count:
                 found[j] = adapter.frame(some[np.argsort(sizes)[-1 - count // 2]]).resolution
         return found
 
@@ -274,11 +306,14 @@ class Regression:
         return self.packed(step * np.sqrt(self.factor_weights)[self.product.owners])
 
     def packed(self, values: Array) -> Array:
-        """Order values, shape=[1 + n_covariates, dim], as the linear problem's variables are."""
+        """Flatten values, shape=[1 + n_covariates, dim], into a step of the linear problem."""
         return np.concatenate([values[:, block].ravel() for block in self.product.blocks])
 
     def _advanced(self, curve: Curve, step: Array, radii: Array, noise: float) -> Curve | None:
-        """Return the curve after as much of a step as lowers the objective, if any does."""
+        """Halve a step until it raises the objective by at most `noise`, and take it.
+
+        `radii` are the rows' distances before the step. The result is None if no halving helps.
+        """
         for halvings in range(_MOST_HALVINGS):
             with contextlib.suppress(OutsideError):
                 trial = curve.moved(self.unpacked(step) / 2**halvings)
@@ -287,13 +322,16 @@ class Regression:
         return None
 
     def joined(self, fits: list[CurveFit]) -> CurveFit:
-        """Put the fits of the factors alone side by side."""
+        """Combine one fit for each factor alone into a fit on the product."""
         curves, distances, n_iters, converged = zip(*fits, strict=True)
         whole = np.vstack([self.scattered(j, own, np.nan) for j, own in enumerate(distances)])
         return CurveFit(Curve.joined(self.product, [*curves]), whole, max(n_iters), all(converged))
 
     def descend(self, curve: Curve, limits: Limits, most_steps: int = MOST_STEPS) -> CurveFit:
-        """Return the minimum below a curve. Each round takes at most so many Newton steps."""
+        """Run Gauss–Newton rounds from a curve, and return the local minimum that they reach.
+
+        Each round solves its linear problem in at most `most_steps` Newton steps.
+        """
         if self.separate:
             factors = range(self.product.n_factors)
             return self.joined(
@@ -306,40 +344,44 @@ class Regression:
         converged = False
         n_iter = 0
         stalls = 0
-        while not converged and n_iter < limits.max_iter and stalls < _MOST_STALLS:
+        for n_iter in range(1, limits.max_iter + 1):
             linear = self.linearised(curve)
-            n_iter = n_iter + 1
             radii = lengths(linear.residuals)
             rough = previous is None and not straight
-            size = np.median(radii) or radii.mean() if previous is None else np.abs(previous).max()
-            found = linear.minimise(
-                float(size), max(share, rough * _FIRST_SMOOTHING), most_steps=most_steps
-            )
+            # The smoothing starts at about the size of the step that is expected.
+            typical_radius = np.median(radii) or radii.mean()
+            size = typical_radius if previous is None else np.abs(previous).max()
+            last_share = max(share, _FIRST_SMOOTHING) if rough else share
+            found = linear.minimise(float(size), last_share, most_steps=most_steps)
             stalls = 0 if found.converged else stalls + 1
             allowed = limits.tol * linear.spreads(found.residuals) + linear.rounding
             if straight:
                 curve = curve.moved(self.unpacked(found.step))
                 converged = found.converged
                 break
-            # Negative curvature makes the rounds overshoot.
+            # Under negative curvature the rounds overshoot, and each step points against the one
+            # before. The damping undoes that.
             if previous is not None and n_iter > 2:
                 ratio = found.step @ previous / (previous @ previous)
                 damping = damping / max(1 - ratio, damping)
-            noise = (
-                found.smoothing + linear.rounding.sum() + _ROUNDINGS * EPS * self.weights @ radii
-            )
+            rounding = _ROUNDINGS * EPS * self.weights @ radii
+            noise = found.smoothing + linear.rounding.sum() + rounding
             short = (np.abs(found.step) <= allowed[linear.owners] + found.smoothing).all()
             if short and not rough:
                 curve = curve.moved(self.unpacked(found.step))
                 converged = True
-            elif (trial := self._advanced(curve, damping * found.step, radii, noise)) is None:
                 break
-            else:
-                curve = trial
-                previous = found.step
+            trial = self._advanced(curve, damping * found.step, radii, noise)
+            if trial is None:
+                break
+            curve = trial
+            previous = found.step
+            if stalls >= _MOST_STALLS:
+                break
         return CurveFit(curve, self._snapped(linear, found), n_iter, converged)
 
     def _snapped(self, linear: SumOfNorms, found: Solution) -> Array:
+        """Return the residuals' lengths by factor, shape=[K, n]: 0 for rows on the curve."""
         sizes = np.array([lengths(found.residuals[own]) for own in linear.coordinates])
         on_curve = lengths(found.residuals) <= _INTERPOLATED * found.smoothing
         sizes[on_curve | (sizes <= linear.rounding[:, None])] = 0

@@ -15,22 +15,29 @@ import numpy as np
 
 from geomstats_prodmed._arrays import EPS, TINY, Array
 
-#: The smoothing ε falls by this factor at a time.
+#: Between Newton's stages, the smoothing ε is divided by this factor.
 _FALL = 10
-#: It falls all the way at once if every residual is longer than this multiple of it.
+#: The smoothing ε drops to its final value at once if every residual is longer than this multiple
+#: of ε.
 _CLEAR = 100
-#: Where minimisers tie, this share of Weiszfeld's matrix holds the solution in mid-valley.
+#: This share of Weiszfeld's matrix is added to the Hessian. If the minimum is a flat valley, it
+#: keeps the solution in the middle.
 _TIE_BREAK = 1e-7
-#: This share of the diagonal outweighs the Hessian's rounding errors.
+#: This share of the diagonal is added to a Hessian, so that its rounding errors cannot make it
+#: singular.
 _RIDGE = 1e-14
-#: Each ε takes a few steps, and an outlier that drags the start a few more.
+#: The default bound on Newton's steps. Each value of ε takes a few, and a far outlier a few more.
 MOST_STEPS = 300
-#: A step may be cut to a quarter so many times, which undoes `_RIDGE`.
+#: The line search cuts a step to a quarter at most this many times. That is enough for a step that
+#: only `_RIDGE` has kept finite.
 _MOST_CUTS = 24
 
 
 class Block(ABC):
-    """One factor's part of the J_i. Residuals have shape [width, n], and steps [size]."""
+    """One factor's part of the Jacobians Jᵢ, which map a step to a fitted point's change.
+
+    Residuals have shape [width, n], and steps have shape [size].
+    """
 
     width: int
     size: int
@@ -49,7 +56,7 @@ class Block(ABC):
 
 
 class FlatBlock(Block):
-    """Each coordinate is linear in the `basis`, shape=[m, n]."""
+    """A flat factor's Jacobians: each coordinate is linear in `basis`, shape=[m, n]."""
 
     def __init__(self, basis: Array, dim: int) -> None:
         self.basis = basis
@@ -68,11 +75,11 @@ class FlatBlock(Block):
 
 
 class DenseBlock(Block):
-    """The derivatives are given, shape=[size, width, n]."""
+    """Jacobians that are given entry by entry, shape=[size, width, n]."""
 
     def __init__(self, entries: Array) -> None:
         self.entries = np.ascontiguousarray(entries)
-        (self.size, self.width) = entries.shape[:2]
+        self.size, self.width = entries.shape[:2]
         self.rows = self.entries.reshape(self.size, -1)
 
     def apply(self, step: Array) -> Array:
@@ -86,7 +93,11 @@ class DenseBlock(Block):
 
 
 class PartialBlock(Block):
-    """Only some `rows` of n have the factor. A last coordinate holds the others' constant."""
+    """The Jacobians of a factor that is present in only some `rows` of n.
+
+    Residuals get one more coordinate. In the other rows it holds the constant that stands in for
+    the absent factor's distance.
+    """
 
     def __init__(self, block: Block, rows: Array, n: int) -> None:
         self.block = block
@@ -110,7 +121,7 @@ class PartialBlock(Block):
 
 
 class Solution(NamedTuple):
-    """A step, the residuals after it, and the ε that it is exact for."""
+    """A solution of the linear problem: its step, its residuals, and the last smoothing ε."""
 
     step: Array
     residuals: Array
@@ -124,12 +135,15 @@ class Solution(NamedTuple):
 
 
 def lengths(residuals: Array) -> Array:
-    """Return each row's norm."""
+    """Return the length of each row's residual, from shape=[width, n] to shape=[n]."""
     return np.sqrt(np.einsum("wn,wn->n", residuals, residuals))
 
 
 def solve_definite(matrix: Array, vectors: Array) -> Array:
-    """Solve whatever the variables' sizes. A variable without effect stays 0."""
+    """Solve a semi-definite system, scaled to a unit diagonal so that units do not matter.
+
+    A variable whose diagonal entry is 0 gets the solution 0.
+    """
     roots = np.sqrt(np.maximum(np.diag(matrix), 0))
     scales = np.divide(1, roots, out=np.zeros_like(roots), where=roots > 0)
     scaled = matrix * scales * scales[:, None] + _RIDGE * np.eye(len(matrix))
@@ -137,20 +151,23 @@ def solve_definite(matrix: Array, vectors: Array) -> Array:
 
 
 def _slices(sizes: list[int]) -> list[slice]:
+    """Return consecutive slices of these sizes."""
     return [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(sizes)])]
 
 
 @dataclass(frozen=True)
 class SumOfNorms:
-    """A problem whose coordinates and variables are the blocks' in turn.
+    """The problem of minimising Σ wᵢ |rᵢ − Jᵢδ| over steps δ, with one block of Jᵢ per factor.
 
     Attributes
     ----------
+    blocks : list of Block
     residuals : array, shape=[width, n]
+        The rᵢ, with the coordinates of one block after another.
     weights : array, shape=[n]
         They sum to 1.
     rounding : array, shape=[K]
-        The length that rounding a fitted value amounts to in each block.
+        The rounding error of a fitted value in each block.
     """
 
     blocks: list[Block]
@@ -160,25 +177,26 @@ class SumOfNorms:
 
     @functools.cached_property
     def coordinates(self) -> list[slice]:
-        """Each block's place in a residual."""
+        """For each block, the slice of a residual's coordinates that belongs to it."""
         return _slices([block.width for block in self.blocks])
 
     @functools.cached_property
     def variables(self) -> list[slice]:
-        """Each block's place in a step."""
+        """For each block, the slice of a step's variables that belongs to it."""
         return _slices([block.size for block in self.blocks])
 
     @functools.cached_property
     def owners(self) -> Array:
-        """The block of each variable."""
+        """For each variable of a step, the index of its block."""
         return np.arange(len(self.blocks)).repeat([block.size for block in self.blocks])
 
     def by_block(self, residuals: Array) -> list[Array]:
-        """Split residuals, without the constants of absent factors."""
-        pairs = zip(self.blocks, self.coordinates, strict=True)
-        return [
-            residuals[own][: block.width - isinstance(block, PartialBlock)] for block, own in pairs
-        ]
+        """Split residuals by block, and drop the coordinate that a `PartialBlock` adds."""
+        pieces = []
+        for block, own in zip(self.blocks, self.coordinates, strict=True):
+            is_partial = isinstance(block, PartialBlock)
+            pieces.append(residuals[own][:-1] if is_partial else residuals[own])
+        return pieces
 
     def apply(self, step: Array) -> Array:
         """Return J_i step for each row, shape=[width, n]."""
@@ -198,13 +216,16 @@ class SumOfNorms:
         return matrix
 
     def spreads(self, residuals: Array) -> Array:
-        """Return the size of each block's residuals, shape=[K]: their upper median."""
+        """Return the median length of each block's residuals, shape=[K]."""
         middle = len(self.weights) // 2
         sizes = [lengths(residuals[c]) for c in self.coordinates]
         return np.partition(sizes, middle, axis=1)[:, middle]
 
     def rise(self, residuals: Array, change: Array, smoothing: float = 0.0) -> float:
-        """Return the objective's change, row by row, so that outliers do not round it away."""
+        """Return how much the objective rises if the residuals change by `change`.
+
+        The differences are taken row by row, so that a far outlier does not round them away.
+        """
         after = residuals + change
         sums = np.hypot(lengths(residuals), smoothing) + np.hypot(lengths(after), smoothing)
         return self.weights @ (np.einsum("wn,wn->n", change, residuals + after) / (sums + TINY))
@@ -216,9 +237,21 @@ class SumOfNorms:
         tilt: Array | None = None,
         most_steps: int = MOST_STEPS,
     ) -> Solution:
-        """Minimise the sum less tilt · δ, while ε falls to a share of the residuals' size.
+        """Minimise Σ wᵢ √(|rᵢ − Jᵢδ|² + ε²) − tilt · δ, while ε falls.
 
-        It ends unconverged if the tilt is so steep that there is no minimum.
+        Parameters
+        ----------
+        smoothing : float
+            The first ε.
+        share : float
+            The last ε, over the residuals' median length.
+        tilt : array, shape=[n_variables], optional
+        most_steps : int
+
+        Returns
+        -------
+        solution : Solution
+            It is not converged if the tilt is so steep that there is no minimum.
         """
         weights = self.weights
         residuals = self.residuals
@@ -233,8 +266,10 @@ class SumOfNorms:
             units = residuals / radii
             weiszfeld_weights = weights / radii
             scores = self.adjoint(units)
-            lacking = (self.adjoint(duals) * weiszfeld_weights) @ scores.T
-            hessian = (1 + _TIE_BREAK) * self.gram(weiszfeld_weights) - (lacking + lacking.T) / 2
+            # The Hessian is Σ (wᵢ / rᵢ) Jᵢᵀ (I − zᵢuᵢᵀ) Jᵢ, symmetrised, with the dual directions
+            # zᵢ.
+            radial = (self.adjoint(duals) * weiszfeld_weights) @ scores.T
+            hessian = (1 + _TIE_BREAK) * self.gram(weiszfeld_weights) - (radial + radial.T) / 2
             gradient = scores @ weights + tilt
             newton = solve_definite(hessian, gradient)
             change = -self.apply(newton)
@@ -250,9 +285,12 @@ class SumOfNorms:
             duals /= np.maximum(lengths(duals), 1)
             residuals = residuals + length * change
             step = step + length * newton
+            # If the tilt gains more along this step than the norms could ever lose, there is no
+            # minimum.
             if tilt.any() and weights @ lengths(self.residuals - residuals) < tilt @ step:
                 break
-            # Each row's kink is worth about ε / n of the objective.
+            # Smoothing changes the objective by about ε / n per row on the curve. Steps go on at
+            # this ε while they gain more than that.
             if gain > smoothing / len(weights):
                 continue
             spreads = self.spreads(residuals)

@@ -19,18 +19,22 @@ from geomstats_prodmed.factors.frames import OutsideError
 from geomstats_prodmed.geometry.product import Point, Product
 from geomstats_prodmed.regression.solver.curve import Curve, Regression
 
-#: So many of the highest peaks are tried.
+#: This many of a periodogram's highest peaks are tried.
 _PEAKS = 5
-#: Rates go up to half a turn in the median gap, or if rows are few and uneven, to so many turns.
+#: A periodogram's fastest rate makes half a turn between neighbouring rows, at their median
+#: spacing. If rows are few and unevenly spaced, it makes at least this many turns over their range.
 _FEW_TURNS = 48
-#: Rows are binned this many times finer than the fastest rate needs.
+#: For the Fourier transform, rows are binned this many times finer than the fastest rate needs.
 _FINER = 4
 #: A periodogram has at most this many bins.
 _MOST_BINS = 2**17
-#: A peak is placed to this share of its width.
+#: The Fourier transform is padded to this multiple of its length, to locate peaks more finely.
 _PADDING = 8
-#: The residuals' rate of decay is chosen from this grid, in units of the injectivity radius.
+#: The rate λ of the residuals' Laplace law, exp(−λ · distance), is chosen from this grid. Distances
+#: are in injectivity radii.
 _DECAYS = np.geomspace(0.05, 200, 60)
+#: The Laplace law's normalising constant is integrated at this many distances.
+_N_NODES = 2000
 
 
 def is_round(adapter: Adapter) -> bool:
@@ -40,17 +44,21 @@ def is_round(adapter: Adapter) -> bool:
 
 @functools.lru_cache(maxsize=16)
 def _log_masses(dim: int, projective: bool) -> Array:
-    """Return the log of the mean of exp(-decay · distance) over uniform points."""
-    distances = (np.arange(2000) + 0.5) / 2000
+    """Return log E[exp(−λ · distance)] over uniform points, for each rate λ in `_DECAYS`."""
+    distances = (np.arange(_N_NODES) + 0.5) / _N_NODES
     volumes = np.sin(distances * np.pi / (1 + projective)) ** (dim - 1)
     return special.logsumexp(-np.outer(_DECAYS, distances), axis=1, b=volumes / volumes.sum())
 
 
-def evidence(adapter: Adapter, weights: Array, radii: Array) -> float:
-    """Return the log likelihood ratio of residuals under Laplace's law, against uniform ones."""
+def log_likelihood_ratio(adapter: Adapter, weights: Array, radii: Array) -> float:
+    """Return the log likelihood ratio of a Laplace law against the uniform law, for residuals.
+
+    The Laplace law has a density proportional to exp(−λ · distance), with the best λ. `radii` are
+    the residuals' lengths, and `weights` sum to 1.
+    """
     mean = max(weights @ radii / adapter.injectivity_radius, EPS)
     masses = _log_masses(adapter.dim, getattr(adapter.batched(), "projective", False))
-    # Beyond the grid, the ratio grows as on a flat space.
+    # For residuals tighter than the grid's largest λ, the ratio grows as it does on a flat space.
     beyond = adapter.dim * math.log(max(adapter.dim / (mean * _DECAYS[-1]), 1))
     ratio = (-_DECAYS * max(mean, adapter.dim / _DECAYS[-1]) - masses).max() + beyond
     return max(float(ratio), 0) / float(weights @ weights)
@@ -64,30 +72,34 @@ def peaks(problem: Regression, mixture: Array) -> Iterator[Curve]:
     distinct = np.unique(x.round(9))
     if maps is None or len(distinct) < 2 * _FINER:
         return
-    gaps = np.diff(distinct)
+    spacings = np.diff(distinct)
     span = np.ptp(distinct)
     # On an even grid, faster rates only repeat slower ones.
-    gap = max(gaps.min(), min(np.median(gaps), span / _FEW_TURNS / 2), span * _FINER / _MOST_BINS)
+    spacing = max(
+        spacings.min(), min(np.median(spacings), span / _FEW_TURNS / 2), span * _FINER / _MOST_BINS
+    )
     points = maps.embed(problem.parts[0])
-    if projective := maps.model == "projective":
+    projective = maps.model == "projective"
+    if projective:
+        # The outer product of a vector with itself does not depend on its sign.
         points = (points[:, :, None] * points[:, None]).reshape(len(x), -1)
     mean = problem.weights @ points * projective
-    bins = np.rint((x - x.min()) * _FINER / gap).astype(int)
+    bins = np.rint((x - x.min()) * _FINER / spacing).astype(int)
     size = fft.next_fast_len(_PADDING * (bins.max() + 1), True)
     sums = [np.bincount(bins, problem.weights * own) for own in (points - mean).T]
     waves = np.array([fft.rfft(own, size)[: size // (2 * _FINER) + 1] for own in sums]).conj()
-    # The sum of the singular values of the cosine's and the sine's coefficients.
+    # A peak's height is the squared sum of the singular values of the matrix that holds the
+    # coefficients of the cosine and of the sine.
     power = (np.abs(waves) ** 2).sum(axis=0)
     skew = np.abs((waves**2).sum(axis=0))
     heights = power + np.sqrt(np.maximum(power**2 - skew**2, 0))
-    tops = 1 + np.flatnonzero(
-        (heights[1:] >= heights[:-1]) & (heights[1:] >= np.r_[heights[2:], 0])
-    )
+    is_peak = (heights[1:] >= heights[:-1]) & (heights[1:] >= np.r_[heights[2:], 0])
+    tops = 1 + np.flatnonzero(is_peak)
     for top in tops[np.argsort(-heights[tops])[:_PEAKS]]:
-        rate = 2 * np.pi * top * _FINER / (size * gap)
+        rate = 2 * np.pi * top * _FINER / (size * spacing)
         wave = waves[:, top] * np.exp(1j * rate * x.min())
         left, _, right = np.linalg.svd(np.array([wave.real, wave.imag]), full_matrices=False)
-        # The points at the phases 0 and a quarter turn.
+        # These are the curve's points at phase 0 and a quarter of a turn later.
         ends = left @ right
         if projective:
             side = math.isqrt(len(mean))
@@ -95,15 +107,18 @@ def peaks(problem: Regression, mixture: Array) -> Iterator[Curve]:
         with contextlib.suppress(OutsideError):
             start, ahead = maps.restore(ends)
             chart = problem.product.chart([start])
-            if length := np.linalg.norm(towards := chart.log([ahead])):
+            towards = chart.log([ahead])
+            length = np.linalg.norm(towards)
+            if length:
                 speed = rate * adapter.injectivity_radius / np.pi
                 yield Curve(chart, np.outer(mixture, towards * speed / length))
 
 
 def piecewise(problem: Regression, x: Array, cells: Array) -> Curve:
-    """Return the curve nearest to one steady turning along x for each cell of rows.
+    """Fit a steady turning along x to each cell of rows, and return the curve nearest to them all.
 
-    A spline or an interaction can turn in a way that none of its own columns shows.
+    A spline or an interaction can turn in a way that none of its own columns shows. `x` and
+    `cells`, which numbers each row's combination of categories, have shape [n].
     """
     product = problem.product
     home = None
@@ -113,18 +128,16 @@ def piecewise(problem: Regression, x: Array, cells: Array) -> Curve:
         level = Curve.level(product, product.start(own.parts, own.weights), 1)
         best = min([level, *peaks(own, np.ones(1))], key=lambda one: own.weights @ own.radii(one))
         home = home or best.chart
-        targets[rows] = home.log(best.chart.point) + own.design @ best.chart.transport(
-            best.slopes, home
-        )
+        slopes = best.chart.transport(best.slopes, home)
+        targets[rows] = home.log(best.chart.point) + own.design @ slopes
     basis = np.column_stack([np.ones(len(x)), problem.design])
     assert home is not None
-    return Curve(home, np.zeros((problem.design.shape[1], product.dim))).moved(
-        np.linalg.lstsq(basis, targets, rcond=None)[0]
-    )
+    step = np.linalg.lstsq(basis, targets, rcond=None)[0]
+    return Curve(home, np.zeros((problem.design.shape[1], product.dim))).moved(step)
 
 
 def turned(product: Product, parts: Point, angles: Array) -> list[Array]:
-    """Turn the rows of circles by angles, shape=[n, K], of which 2π is a whole turn."""
+    """Rotate each row of each circle by an angle, shape=[n, K], in which 2π is a whole turn."""
     parts = [*parts]
     for j in np.flatnonzero(angles.any(axis=0)):
         adapter = product.adapters[j]
