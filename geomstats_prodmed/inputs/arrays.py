@@ -1,6 +1,8 @@
-"""Arrays by factor or by point: which they are, and whether their shapes fit.
+"""Splits arrays into one for each factor, and checks their shapes.
 
-A sample has one leading axis, its rows. A stack of samples has more, and is read the same way.
+Data comes either *by factor*, as one array for each, or *by point*, as one array of whole
+points. A sample has one leading axis, its rows. A stack of samples has more, and is read the
+same way.
 """
 
 from __future__ import annotations
@@ -24,22 +26,27 @@ from geomstats_prodmed.inputs.containers import bare, check_indexes, is_dataset
 from geomstats_prodmed.inputs.tables.frames import column_of, header
 from geomstats_prodmed.inputs.xarray import points_last
 
-#: Stands for a product of several factors, which no rotation is a point of.
+#: The adapter by which whole points of several factors are read. It takes no SciPy `Rotation`,
+#: since a rotation cannot be such a point.
 _NO_ROTATIONS = EuclideanAdapter(1)
 
 
 class Leading(enum.Enum):
-    """The axes that may come before a point's own."""
+    """Which axes an array may have before the axes of its points."""
 
+    #: Exactly one axis, the rows.
     ROWS = enum.auto()
     #: Rows, or none: a lone point then counts as one row.
     ROWS_OR_NONE = enum.auto()
-    #: One or more.
+    #: One or more axes, as in a stack of samples.
     STACK = enum.auto()
 
 
 def as_array(value: Any, name: str, leading: Leading = Leading.ROWS) -> Any:
-    """Leave Dask and plain numeric arrays whole: they are converted chunk by chunk."""
+    """Return a value as a NumPy or Dask array.
+
+    Numeric arrays keep their type and are not copied, since they are converted chunk by chunk.
+    """
     if leading is Leading.STACK and is_traced(value):
         raise TypeError(
             f"batch_median has no gradient, and {name} records one. Detach it, or use "
@@ -54,7 +61,7 @@ def as_array(value: Any, name: str, leading: Leading = Leading.ROWS) -> Any:
         return value
     if value is None:
         raise TypeError(f"{name} must be an array, not None.")
-    # NumPy lacks some of PyTorch's types of two bytes.
+    # NumPy has no bfloat16, so tensors of two-byte numbers go through `to_numpy` below.
     if is_tensor(value) and value.element_size() > 2:
         value = value.detach().cpu().resolve_conj().numpy()
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
@@ -66,22 +73,32 @@ def as_array(value: Any, name: str, leading: Leading = Leading.ROWS) -> Any:
 
 
 def _as_points(array: Any, shape: tuple[int, ...], leading: Leading) -> Any:
-    """Return the array with the last axes `shape`, or None. Points may be flat, bare or columns."""
+    """Reshape an array so that its last axes are `shape`, or return None if it does not fit.
+
+    A point may also come flattened, as a bare number if it has one entry, or as a column vector.
+    """
     size = math.prod(shape)
+    forms = [shape, (size,)]
+    if size == 1:
+        forms.append(())
+    elif len(shape) == 1:
+        forms.append((size, 1))
+    # The number of leading axes, under each form that the array's last axes have.
     counts = [
         array.ndim - len(form)
-        for form in [shape, (size,), *[()] * (size == 1), *[(size, 1)] * (shape == (size,) != (1,))]
+        for form in forms
         if array.shape[max(array.ndim - len(form), 0) :] == form
     ]
     for count in counts:
         if count == 1 or (count > 1 and leading is Leading.STACK):
             return array.reshape((*array.shape[:count], *shape))
-    return (
-        array.reshape((1, *shape)) if counts.count(0) and leading is Leading.ROWS_OR_NONE else None
-    )
+    if 0 in counts and leading is Leading.ROWS_OR_NONE:
+        return array.reshape((1, *shape))
+    return None
 
 
 def _needs(shape: tuple[int, ...], leading: Leading) -> str:
+    """Return the part of an error message that says which shape is needed."""
     if leading is Leading.STACK:
         return f"its last axes, after one or more leading ones, must have shape {shape}"
     return f"each row from row 0 on must have shape {shape}"
@@ -90,6 +107,7 @@ def _needs(shape: tuple[int, ...], leading: Leading) -> str:
 def _array_of(
     adapter: Adapter, shape: tuple[int, ...], value: object, name: str, leading: Leading
 ) -> Any:
+    """Turn the data of one factor, such as a `DataArray` or a `Rotation`, into an array."""
     if leading is not Leading.STACK:
         value = points_last(value, shape)
     elif isinstance(value, list | tuple) and value and all(isinstance(v, Rotation) for v in value):
@@ -98,13 +116,15 @@ def _array_of(
 
 
 def _by_factor(product: Product, X: Sequence[object], name: str, leading: Leading) -> list[Any]:
+    """Read one entry of `X` for each factor, and require the same leading axes of all."""
     parts = []
     outer = []
     check_indexes(dict(zip(product.names, X, strict=True)))
     for label, adapter, value in zip(product.names, product.adapters, X, strict=True):
         place = f"In {name}, {label}"
         array = _array_of(adapter, adapter.shape, value, place, leading)
-        if (points := _as_points(array, adapter.shape, leading)) is None:
+        points = _as_points(array, adapter.shape, leading)
+        if points is None:
             raise ValueError(
                 f"{place} has shape {array.shape}, but {_needs(adapter.shape, leading)}."
                 f"{adapter.hint(array.shape)}"
@@ -124,9 +144,11 @@ def _by_factor(product: Product, X: Sequence[object], name: str, leading: Leadin
 
 
 def _by_point(product: Product, X: Data, name: str, leading: Leading) -> list[Any]:
+    """Read `X` as an array of whole points, and split it by factor."""
     adapter = product.adapters[0] if product.n_factors == 1 else _NO_ROTATIONS
     array = _array_of(adapter, product.layout.shape, X, name, leading)
-    if (points := _as_points(array, product.layout.shape, leading)) is None:
+    points = _as_points(array, product.layout.shape, leading)
+    if points is None:
         raise ValueError(
             f"{name} has shape {array.shape}, but {_needs(product.layout.shape, leading)} to "
             f"hold {', '.join(product.names)}. Pass such rows, or a tuple with one array per "
@@ -136,6 +158,7 @@ def _by_point(product: Product, X: Data, name: str, leading: Leading) -> list[An
 
 
 def _hints(product: Product, shape: tuple[int, ...]) -> str:
+    """Return advice for an error about data of the wrong shape, or "" if there is none."""
     if product.kinds is not None:
         return " A table_space finds its columns by name, so pass a frame or a dict of columns."
     return "".join(dict.fromkeys(adapter.hint(shape) for adapter in product.adapters))
@@ -149,7 +172,8 @@ def from_scipy(adapter: Adapter, value: object, name: str) -> object:
         raise TypeError(f"{name} is a RigidTransform. Split it with from_poses, for pose_space().")
     if not isinstance(value, Rotation):
         return value
-    if (points := adapter.from_rotation(value)) is None:
+    points = adapter.from_rotation(value)
+    if points is None:
         raise TypeError(
             f"{name} is a SciPy Rotation, which only an SO(3) factor takes. Use "
             "SpecialOrthogonal(3), or pose_space() with a tuple (rotations, translations)."
@@ -158,7 +182,7 @@ def from_scipy(adapter: Adapter, value: object, name: str) -> object:
 
 
 def named_entries(product: Product, X: Data, name: str) -> list[Any] | None:
-    """Return the factors' entries of a dict or a frame, or None if `X` has no such names."""
+    """Return each factor's entry of a dict or a frame, or None if `X` has no such names."""
     is_dict = isinstance(X, Mapping) and not sparse.issparse(X)
     fits = product.keys is not None and {*product.keys} <= {*(header(X) or ())}
     if fits and (is_dataset(X) or not is_dict):
@@ -169,8 +193,9 @@ def named_entries(product: Product, X: Data, name: str) -> list[Any] | None:
 def split_input(
     product: Product, X: Data, name: str = "X", leading: Leading = Leading.ROWS
 ) -> tuple[list[Any], bool]:
-    """Return one unchecked array per factor, and whether `X` came that way."""
-    if (entries := named_entries(product, X, name)) is not None:
+    """Return one unchecked array per factor, and whether `X` was given by factor."""
+    entries = named_entries(product, X, name)
+    if entries is not None:
         return _by_factor(product, entries, name, leading), True
     if not isinstance(X, tuple | list):
         return _by_point(product, X, name, leading), False
@@ -186,7 +211,8 @@ def split_input(
             ) from None
     nested = isinstance(X, list) and not all(hasattr(entry, "shape") for entry in X)
     if nested and leading is Leading.STACK:
-        # With any number of leading axes, many lists read both ways. Whole points come first.
+        # A stack may have any number of leading axes, so many nested lists can be read both by
+        # point and by factor. Reading by point is preferred.
         with contextlib.suppress(ValueError, TypeError):
             return _by_point(product, X, name, leading), False
     try:

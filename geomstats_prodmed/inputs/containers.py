@@ -1,4 +1,8 @@
-"""What other libraries' containers say beside their values: names, indexes, units and laziness."""
+"""Recognises other libraries' containers, and reads their names, indexes and units.
+
+No optional library is imported here. If it is not in `sys.modules`, no value can be of its
+types.
+"""
 
 import sys
 from collections.abc import Mapping
@@ -40,7 +44,7 @@ def is_dataset(value: object) -> bool:
 
 
 def is_pandas(value: object, kind: str = "DataFrame") -> bool:
-    """Tell whether `value` is of a class of pandas, without importing pandas."""
+    """Tell whether `value` is an instance of the pandas class with this name."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, getattr(pandas, kind))
 
@@ -63,11 +67,11 @@ def _decoded(value: Any) -> Any:
 
 
 def bare(value: Any) -> Any:
-    """Return a container's values, as lazy as they were, with its gaps as NaN or masked."""
+    """Return a container's values, with missing ones as NaN or masked. Lazy data stays lazy."""
     if type(value) is np.ndarray:
         return value
     if is_dask_frame(value):
-        # Columns that can hold NA would come out as objects.
+        # Without the cast, columns that can hold pandas' NA would become arrays of objects.
         kinds = {dtype.kind for dtype in (value.dtypes if value.ndim > 1 else [value.dtype])}
         return value.astype(complex if "c" in kinds else float).optimize().to_dask_array(True)
     if type(value).__module__.startswith("netCDF4"):
@@ -83,7 +87,10 @@ def bare(value: Any) -> Any:
 
 
 def collected(value: Any) -> Any:
-    """Run a polars query. Its rows may come in another order each time, so that is done once."""
+    """Run a lazy polars query, and return any other table as it is.
+
+    Each run of a query may give its rows in another order, so callers run it only once.
+    """
     if type(value).__name__ == "DuckDBPyRelation":
         raise TypeError("The data is a DuckDB relation. Fetch its rows first, with .df() or .pl().")
     if type(value).__name__ == "RecordBatch":
@@ -136,7 +143,8 @@ def converted(quantity: Any, unit: str) -> Any:
 
 def in_radians(value: Any) -> Any | None:
     """Return an astropy or pint quantity in radians, or None for a plain value."""
-    if (unit := unit_of_quantity(value)) is None:
+    unit = unit_of_quantity(value)
+    if unit is None:
         return None
     try:
         return converted(value, "rad")

@@ -1,7 +1,9 @@
-"""Samples held in Dask arrays, with their exact weighted quantiles.
+"""Samples that are held in Dask arrays, and their exact weighted quantiles.
 
-A bracket around a quantile shrinks by a histogram on each pass, until it holds few enough values
-to collect. The pilot's bracket makes that two passes.
+A quantile is found in passes over the data. Each pass makes a histogram of the values within a
+*bracket*, and the bin that holds the quantile becomes the next bracket. Once a bracket holds
+few enough values, they are collected and sorted. The first bracket comes from the pilot
+subsample, which usually makes two passes enough.
 """
 
 import functools
@@ -33,22 +35,40 @@ from geomstats_prodmed.inputs.sample import (
     stack_rows,
 )
 
+#: Each node of a tree reduction adds up this many results.
 _FAN_IN = 8
+
+#: The pilot subsample of a lazy sample has at most this many rows.
 _PILOT_ROWS = 2**15
 
+#: Each pass of a quantile's search cuts its bracket into this many bins.
 _BINS = 2048
+
+#: A bracket that holds at most this many values is collected and sorted.
 _MOST_COLLECTED = 8192
+
+#: The first bracket spans the pilot's quantiles at the level ± this number over √n. That is at
+#: least five standard errors.
+_PILOT_MARGIN = 2.5
+
+#: Each pass narrows a bracket `_BINS`-fold, by 11 bits. Doubles span about 2,100 bits, so a search
+#: ends within this many passes.
+_MOST_PASSES = 200
 
 
 @dataclass(frozen=True)
 class _Task:
-    """What a worker needs, besides its block. Its fields are opaque to Dask's graph."""
+    """A function to be run on Dask blocks, with what a worker needs to check their rows.
+
+    It is a class, so that Dask does not search its fields for other tasks.
+    """
 
     product: Product
     function: Callable[[Chunk], Any]
     total_weight: float
 
     def _chunks(self, offset: int, weights: Any, parts: tuple[Array, ...]) -> Iterator[Chunk]:
+        """Check a block's rows, and yield them in chunks. `offset` is its first row's number."""
         weights = np.ones(len(parts[0])) if weights is None else to_reals(weights, "weights")
         check_weights(weights, offset)
         for start, stop in row_ranges(self.product, len(weights)):
@@ -66,7 +86,7 @@ class _Task:
 
 @dataclass(frozen=True)
 class _Survey:
-    """What the first pass learns."""
+    """What the first pass over lazy data finds: its size, its total weight and a pilot."""
 
     n: int
     total_weight: float
@@ -74,7 +94,9 @@ class _Survey:
 
 
 def _survey_chunk(fraction: float, chunk: Chunk) -> tuple[Any, ...]:
-    # Quotas are differences of one rounding, so many small chunks cannot inflate them.
+    """Return a chunk's number of rows, its weight, and its share of the pilot's rows."""
+    # The quota is a difference of two rounded running totals. If each chunk rounded its own quota
+    # up, many small chunks would make the pilot too large.
     quota = int(np.ceil((chunk.offset + chunk.size) * fraction) - np.ceil(chunk.offset * fraction))
     drawn = [chunk.subsample(quota)] if quota else []
     return len(chunk.weights), chunk.weights.sum(), drawn, _Spare(chunk.subsample(1))
@@ -82,7 +104,7 @@ def _survey_chunk(fraction: float, chunk: Chunk) -> tuple[Any, ...]:
 
 @dataclass(frozen=True)
 class _Spare:
-    """One row, for the case that every quota falls on rows of weight 0."""
+    """One row to serve as the pilot, in case every quota falls on rows of weight 0."""
 
     piece: tuple[list[Array], Array]
 
@@ -106,16 +128,15 @@ class LazySample(Sample):
 
     @classmethod
     def of(cls, product: Product, parts: list[Any], weights: Any) -> "LazySample":
-        """Cut all factors and the weights at the same rows. Nothing is computed."""
+        """Cut all factors and the weights into blocks at the same rows. Nothing is computed."""
         arrays = parts if weights is None else [*parts, weights]
-        # The finest chunking among the factors, since merging blocks costs memory.
+        # The factor with the most blocks sets the cuts, since merging blocks costs memory.
         lazy = [part for part in parts if is_lazy(part)] or [weights]
         sizes = tuple(filter(None, max((array.chunks[0] for array in lazy), key=len)))
         if np.isnan(sizes).any():
-            # The partitions of a frame, which are already alike.
-            return cls(
-                product, [list(p.to_delayed().ravel()) for p in parts], [None] * len(sizes), sizes
-            )
+            # Unknown sizes come from a frame, whose columns already share their partitions.
+            partitions = [list(part.to_delayed().ravel()) for part in parts]
+            return cls(product, partitions, [None] * len(sizes), sizes)
         blocks = []
         for array in arrays:
             chunks = (sizes, *array.shape[1:])
@@ -125,6 +146,7 @@ class LazySample(Sample):
         return cls(product, blocks, block_weights, sizes)
 
     def _tasks(self, work: Callable[..., Any]) -> list[Any]:
+        """Return a delayed call of `work(offset, weights, *parts)` for each block."""
         offsets = np.nan_to_num(np.cumsum((0, *self._sizes[:-1]))).astype(int).tolist()
         delayed = dask.delayed(work, name="prodmed", pure=False, traverse=False)
         return [
@@ -133,7 +155,9 @@ class LazySample(Sample):
 
     def _reduce(self, function: Callable[[Chunk], Any], total_weight: float) -> Any:
         nodes = self._tasks(_Task(self.product, function, total_weight).reduce)
-        while len(nodes) > 1:
+        for _ in range(len(nodes)):
+            if len(nodes) == 1:
+                break
             groups = range(0, len(nodes), _FAN_IN)
             nodes = [dask.delayed(merge)(nodes[k : k + _FAN_IN]) for k in groups]
         return nodes[0].compute()
@@ -148,9 +172,8 @@ class LazySample(Sample):
         n, total, pieces, spare = found
         if not np.isfinite(total):
             raise ValueError("The sum of the weights overflows. Scale them down.")
-        return _Survey(
-            n, total, MemorySample.of(self.product, *stack_rows(pieces or [spare.piece]))
-        )
+        pilot = MemorySample.of(self.product, *stack_rows(pieces or [spare.piece]))
+        return _Survey(n, total, pilot)
 
     @property
     def n(self) -> int:  # type: ignore[override]
@@ -201,12 +224,16 @@ class LazySample(Sample):
 
 
 def _where_present(weights: Array | None, part: Array) -> Array:
+    """Return a block's weights, with 0 for the rows in which this factor is missing."""
     return ~gaps_in(to_numpy(part)) * (1.0 if weights is None else to_numpy(weights))
 
 
 @dataclass(frozen=True)
 class _Tally:
-    """The weight, least and greatest value per bin: below, `_BINS` inside, above."""
+    """A histogram: each bin's weight, its least value and its greatest value.
+
+    The first bin lies below the bracket, `_BINS` bins lie inside it, and the last lies above it.
+    """
 
     mass: Array
     least: Array
@@ -227,14 +254,17 @@ class _Tally:
 
 
 def _if_few(inside: Array) -> Array | None:
+    """Return collected values and weights, shape=[2, m], or None if they are too many."""
     return inside if inside.shape[1] <= _MOST_COLLECTED else None
 
 
 def _tally(function: RowFunction, brackets: Array, chunk: Chunk) -> tuple[Any, ...]:
+    """Return one chunk's `_Tally` for each entry of a row function, within its bracket."""
     tallies = []
     for values, (low, high) in zip(function(chunk), brackets, strict=True):
-        weights = chunk.weights[values == values]
-        values = values[values == values]
+        is_present = ~np.isnan(values)
+        weights = chunk.weights[is_present]
+        values = values[is_present]
         within = (values >= low) & (values <= high)
         bins = np.where(values > high, _BINS + 1, 0)
         fractions = (values[within] - low) / (high - low or 1)
@@ -250,7 +280,7 @@ def _tally(function: RowFunction, brackets: Array, chunk: Chunk) -> tuple[Any, .
 
 
 def _narrow(tally: _Tally, level: float) -> tuple[bool, Array]:
-    """Return (True, the quantile's bounds), or (False, a narrower bracket)."""
+    """Return (True, the lower and upper quantile) if they are found, else (False, a bracket)."""
     mass = tally.mass
     least = tally.least
     greatest = tally.greatest
@@ -272,18 +302,19 @@ def _narrow(tally: _Tally, level: float) -> tuple[bool, Array]:
 def _quantiles(sample: Sample, pilot: MemorySample, function: RowFunction, level: float) -> Array:
     """Return the lower and upper quantiles of `function`, shape=[2, width]."""
     values = pilot.values(function)
-    margin = 2.5 / np.sqrt(pilot.n_effective)
-    brackets = np.column_stack(
-        [
-            quantile_bounds(values, pilot.weights, max(level - margin, 0))[0],
-            quantile_bounds(values, pilot.weights, min(level + margin, 1))[1],
-        ]
-    )
+    margin = _PILOT_MARGIN / np.sqrt(pilot.n_effective)
+    lows = quantile_bounds(values, pilot.weights, max(level - margin, 0))[0]
+    highs = quantile_bounds(values, pilot.weights, min(level + margin, 1))[1]
+    brackets = np.column_stack([lows, highs])
     # A rare factor may be absent from the pilot.
     brackets = np.nan_to_num(brackets)
-    while True:
+    for _ in range(_MOST_PASSES):
         tallies = sample.reduce(functools.partial(_tally, function, brackets))
         done, narrowed = zip(*[_narrow(tally, level) for tally in tallies], strict=True)
         brackets = np.array(narrowed)
         if all(done):
             return brackets.T
+    raise ValueError(
+        "A quantile of the Dask data was not found, since the data changed between passes. Call "
+        "persist() or compute() on it."
+    )

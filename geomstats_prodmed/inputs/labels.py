@@ -1,4 +1,7 @@
-"""A label for each row: groups, classes and clusters."""
+"""Reads and numbers the labels of rows: groups, classes and clusters.
+
+A label may have several *keys*, if several columns make it together.
+"""
 
 import datetime
 from numbers import Real
@@ -15,13 +18,22 @@ Categories: TypeAlias = tuple[list[object] | None, ...] | None
 
 
 class Keys(NamedTuple):
-    """Columns that make one label together, each as its table holds it."""
+    """Several columns of a table that together make one label for each row."""
 
     columns: list[Any]
 
 
 class Labels(NamedTuple):
-    """The sorted labels, shape=[m] or [m, n_keys], and each row's place among them, or -1."""
+    """The distinct labels, sorted, and each row's index among them.
+
+    Attributes
+    ----------
+    values : array, shape=[m] or [m, n_keys]
+    codes : array of int, shape=[n]
+        It is -1 for a row that is not used.
+    categories : tuple or None
+        For each key, the order of its categories, if its type has one.
+    """
 
     values: Array
     codes: Array
@@ -33,7 +45,7 @@ class Labels(NamedTuple):
 
     @property
     def order(self) -> Array:
-        """The places of the labels in the order in which they are shown."""
+        """The labels' indices in the order of display, which follows any ordered categories."""
         if self.categories is None:
             return np.arange(len(self.values))
         columns = self.values.reshape(len(self.values), -1).T
@@ -45,6 +57,7 @@ class Labels(NamedTuple):
 
 
 def _text(label: object) -> str:
+    """Return a label as text. A date at midnight is written without its time."""
     if isinstance(label, np.datetime64):
         return str(np.datetime_as_string(label, unit="auto"))
     return str(label).removesuffix(" 00:00:00") if isinstance(label, datetime.date) else str(label)
@@ -67,6 +80,7 @@ def comparable(labels: Array) -> list[object]:
 
 
 def _categories(column: Any) -> list[object] | None:
+    """Return the categories of an ordered categorical column, or None for any other column."""
     if getattr(getattr(column, "type", None), "ordered", False):
         # Arrow's chunks may each have a dictionary.
         chunks = getattr(column, "chunks", [column])
@@ -78,7 +92,10 @@ def _categories(column: Any) -> list[object] | None:
 
 
 def _objects(column: Array) -> Array:
-    """Return objects that keep their meaning: NumPy would turn fine times into integers."""
+    """Return a column as an array of objects, in which times stay times.
+
+    NumPy's own cast would turn times in nanoseconds into integers.
+    """
     if column.dtype.kind not in "mM":
         return column.astype(object)
     coarse = column.astype(f"{column.dtype.kind}8[us]")
@@ -87,6 +104,7 @@ def _objects(column: Array) -> Array:
 
 
 def _keys(labels: Any) -> list[Any]:
+    """Return the columns of a label: a frame's columns, an index's levels, or just itself."""
     if getattr(labels, "nlevels", 1) > 1:
         return [labels.get_level_values(k) for k in range(labels.nlevels)]
     if is_pandas(labels):
@@ -95,6 +113,7 @@ def _keys(labels: Any) -> list[Any]:
 
 
 def _as_array(labels: Any) -> Array:
+    """Return labels as a NumPy array, shape=[n] or [n, n_keys]."""
     columns = [*map(_column, _keys(labels))]
     if len(columns) > 1:
         return np.column_stack([*map(_objects, columns)])
@@ -102,14 +121,21 @@ def _as_array(labels: Any) -> Array:
 
 
 def _column(labels: Any) -> Array:
-    labels = bare(labels.compute() if is_dask_frame(labels) or is_labelled(labels) else labels)
-    labels = labels.compute() if is_lazy(labels) else labels.cpu() if is_tensor(labels) else labels
+    """Return one column of labels as a NumPy array, in which a missing label stays missing."""
+    if is_dask_frame(labels) or is_labelled(labels):
+        labels = labels.compute()
+    labels = bare(labels)
+    if is_lazy(labels):
+        labels = labels.compute()
+    elif is_tensor(labels):
+        labels = labels.cpu()
     if isinstance(labels, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(labels), None, _objects(labels.data))  # type: ignore[call-overload]
     series = nw.from_native(labels, series_only=True, pass_through=True)
     if isinstance(series, nw.Series):
         gaps = series.is_null().to_numpy()
-        # NumPy's dates have no time zone, and beside a gap its integers would be rounded.
+        # NumPy's dates cannot hold a time zone, and beside a gap NumPy would turn integers into
+        # floats. Such columns become objects.
         if not gaps.any() and not getattr(series.dtype, "time_zone", None):
             return series.to_numpy()
         objects = np.full(len(gaps), None)
@@ -133,18 +159,17 @@ def lacks(label: object) -> bool:
 
 
 def _is_missing(labels: Array) -> Array:
+    """Flag the labels that are None, NaN, NaT or NA."""
     if labels.dtype == object:
         return np.asarray(np.frompyfunc(lacks, 1, 1)(labels), dtype=bool)
     return labels != labels
 
 
 def _codes(column: Array) -> Array:
-    if (
-        column.dtype.kind == "i"
-        and len(column)
-        and int(column.max()) - int(column.min()) < len(column)
-    ):
-        # Counting needs no sort.
+    """Return each label's rank among the distinct labels of a column, shape=[n]."""
+    is_integer = column.dtype.kind == "i" and len(column) > 0
+    if is_integer and int(column.max()) - int(column.min()) < len(column):
+        # Integers in a short range are ranked by counting, which is faster than a sort.
         offsets = column.astype(np.intp) - int(column.min())
         return (np.cumsum(np.bincount(offsets) > 0) - 1)[offsets]
     if column.dtype != object:
@@ -199,8 +224,10 @@ class LabelColumn:
         first = np.full(places.max() + 1, len(used))
         np.minimum.at(first, places, np.arange(len(used)))
         codes = np.full(len(self.gaps), -1)
-        codes[used], values = places, array[first]
-        # Numbers are objects only because of gaps, and scikit-learn's metrics refuse objects.
+        codes[used] = places
+        values = array[first]
+        # Numbers that had become objects because of gaps are made numbers again, since
+        # scikit-learn's metrics refuse objects.
         if values.dtype == object and all(isinstance(v, Real | np.bool_) for v in values.flat):
             values = np.array(values.tolist())
         for keys in values.reshape(len(values), -1).T:

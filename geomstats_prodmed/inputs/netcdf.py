@@ -1,7 +1,11 @@
-"""What the CF conventions (sections 2.5.1 and 8.1) say of a labelled array's stored values.
+"""Decodes xarray variables by the CF conventions (sections 2.5.1 and 8.1).
 
-xarray moves the attributes that it has applied to `encoding`, and never applies the valid range.
-Marks of gaps and that range are written in the stored, packed values.
+A file may store values *packed*, as small integers that a scale and an offset turn into the
+real values. It marks missing values by a fill value, which we call a *mark*, or by a valid
+range. Both are written in the stored, packed values.
+
+xarray applies the packing and the marks when it opens a file, and moves those attributes to
+`encoding`. It never applies the valid range.
 """
 
 import contextlib
@@ -19,13 +23,17 @@ from geomstats_prodmed.factors.validation import GAP
 NO_DATA = ("_FillValue", "missing_value", "nodata")
 _PACKING = ("scale_factor", "add_offset")
 _VALID = ("valid_range", "valid_min", "valid_max")
-#: These attributes describe the rows' values, or name variables that a result does not have.
+#: These attributes are dropped from a result: they describe the input's values, or name variables
+#: that the result does not have.
 _OF_ROWS = ("actual_range", "ancillary_variables", "cell_measures", "coordinates")
-#: A valid range that drops more than this share of the values may be out of date,
+#: A warning is given if a valid range drops more than this share of the values, since it may be out
+#: of date.
 _SUSPICIOUS_SHARE = 0.2
-#: unless those values are at most so many codes for gaps.
+#: There is no warning about a valid range if the dropped values are at most this many distinct
+#: numbers. Those are codes for missing values.
 _MOST_CODES = 3
-#: A mark nearer to 0 than this can lie between two values, and so be their median.
+#: A result keeps its input's fill value only if that is at least this large. A smaller one could
+#: lie between two values, and so be their median.
 _LEAST_MARK = 99
 #: An angle in degrees can take any value up to this.
 _TURN = 360
@@ -36,7 +44,7 @@ _DEFAULT_FILLS = {
     **{"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": 2 - 2**63},
     "u8": 2**64 - 2,
 }
-#: Undoing the packing of floats is exact to so many roundings.
+#: Packing floats again reproduces their stored values to this many rounding errors.
 _ROUNDINGS = 2
 _AMBIGUOUS = (
     "A packed variable's valid range is given as floats, and so is taken as unpacked, but most of "
@@ -47,6 +55,7 @@ Attributes = Mapping[Any, Any]
 
 
 def _numbers(attrs: Attributes, key: str) -> Array:
+    """Return an attribute as a flat array of real numbers: empty if it is absent, or text."""
     values = np.real_if_close(np.ravel(attrs.get(key, ())))
     return values if values.dtype.kind in "iuf" else np.empty(0)
 
@@ -57,38 +66,49 @@ def no_data_values(attrs: Attributes) -> list[float]:
 
 
 def _packing(attrs: Attributes) -> tuple[float, float] | None:
-    scale, offset = (_numbers(attrs, key) for key in _PACKING)
-    return (float([*scale, 1][0]), float([*offset, 0][0])) if len(scale) + len(offset) else None
+    """Return the scale and the offset that unpack the values, or None if neither is given."""
+    scales, offsets = (_numbers(attrs, key) for key in _PACKING)
+    if not len(scales) and not len(offsets):
+        return None
+    scale = float(scales[0]) if len(scales) else 1.0
+    offset = float(offsets[0]) if len(offsets) else 0.0
+    return scale, offset
 
 
 def _is_unsigned(array: Any) -> bool:
+    """Tell whether the attribute `_Unsigned` says that signed integers stand for unsigned."""
     return str({**array.encoding, **array.attrs}.get("_Unsigned")).lower() == "true"
 
 
 def _hidden_marks(array: Any) -> list[float]:
-    """Return the marks of gaps that no attribute shows, and that xarray has not applied."""
+    """Return the fill values that no attribute shows, and that xarray has not applied."""
+    if _is_unsigned(array):
+        # xarray compares a signed `missing_value` with the unsigned values, and finds no match.
+        return no_data_values(array.encoding)
     stored = {**array.encoding, **array.attrs}
     kind = np.dtype(stored.get("dtype", array.dtype))
-    # A raster's largest integer is a saturated pixel. Only netCDF's readers note this shape.
+    # netCDF's default fill values hold only in its own files: in a raster, the largest integer is
+    # a saturated pixel. Only xarray's netCDF readers record "original_shape".
     in_file = ("source" if kind.kind == "f" else "original_shape") in stored
-    default = _DEFAULT_FILLS.get(kind.str[1:]) if in_file and "_FillValue" not in stored else None
-    # xarray compares a signed `missing_value` with the unsigned values.
-    return no_data_values(array.encoding) if _is_unsigned(array) else [default] if default else []
+    default = _DEFAULT_FILLS.get(kind.str[1:])
+    return [default] if default and in_file and "_FillValue" not in stored else []
 
 
 def _may_have_lost_packing(array: Any) -> bool:
-    """Tell whether floats have the valid range of short integers, and no word of their storage.
+    """Tell whether a float variable may have been unpacked, and have lost the record of that.
 
-    Arithmetic and `where` drop the encoding of a packed variable, but keep its valid range.
+    Arithmetic and `where` drop a packed variable's encoding, but keep its valid range. The sign is
+    a range of short integers on values that are floats.
     """
-    limits = [own for key in _VALID if len(own := _numbers(array.attrs, key))]
+    limits = [_numbers(array.attrs, key) for key in _VALID]
+    limits = [own for own in limits if len(own)]
     is_short = bool(limits) and all(own.dtype.kind in "iu" and own.itemsize < 8 for own in limits)
     has_storage = "dtype" in array.encoding or _packing({**array.encoding, **array.attrs})
     return is_short and array.dtype.kind == "f" and not has_storage
 
 
 def range_attributes(X: Any) -> str:
-    """Name the attributes by which some of the input's values count as gaps, or return ""."""
+    """Return the names of the input's attributes that set a valid range, as text, or ""."""
     if hasattr(X, "data_vars"):
         arrays = list(X.data_vars.values())
     elif isinstance(X, Mapping):
@@ -101,7 +121,10 @@ def range_attributes(X: Any) -> str:
 
 @contextlib.contextmanager
 def naming_ranges(attributes: str) -> Iterator[None]:
-    """Add to an error about a gap that these `range_attributes` may have made it."""
+    """Within this block, an error about a missing value also names a valid range as a cause.
+
+    `attributes` is the result of `range_attributes`.
+    """
     try:
         yield
     except ValueError as error:
@@ -114,54 +137,67 @@ def naming_ranges(attributes: str) -> Iterator[None]:
 
 
 class _Storage(NamedTuple):
-    """How values are stored. Their packing is either `applied` already, or `pending`."""
+    """How a variable's values are stored, and which of them are missing."""
 
+    #: The fill values, as they are stored.
     marks: list[float]
+    #: The ends of the valid range.
     low: float
     high: float
+    #: Whether the valid range is for the unpacked values, against the conventions.
     range_is_unpacked: bool
-    #: The number of values of a signed type that stands for an unsigned one, or else 0.
+    #: If signed integers stand for unsigned ones, the number of values of their type. Else 0.
     span: int
+    #: Whether the values are stored as integers.
     is_whole: bool
+    #: The scale and offset that xarray has already applied.
     applied: tuple[float, float] | None
+    #: The scale and offset that are still to be applied.
     pending: tuple[float, float] | None
     #: What a warning calls the valid range.
     range_name: str
-    #: Whether the range holds only if the values are still whole numbers.
+    #: Whether the valid range holds only if the values are still whole numbers.
     range_needs_integers: bool
 
     @classmethod
     def of(cls, array: Any) -> "_Storage":
+        """Read the attributes and the encoding of a `DataArray`."""
         attrs = array.attrs
         kind = np.dtype(array.encoding.get("dtype", array.dtype))
-        span = 256**kind.itemsize * (kind.kind == "i" and _is_unsigned(array))
+        n_values = 256**kind.itemsize
+        span = n_values if kind.kind == "i" and _is_unsigned(array) else 0
         both, lows, highs = (_numbers(attrs, key) for key in _VALID)
-        low, high = both if len(both) == 2 else ([*lows, -np.inf][0], [*highs, np.inf][0])
+        if len(both) == 2:
+            low, high = both
+        else:
+            low = lows[0] if len(lows) else -np.inf
+            high = highs[0] if len(highs) else np.inf
         # Against the conventions, many files give a packed variable's range as unpacked floats.
         is_unpacked = any(len(own) and own.dtype.kind == "f" for own in (both, lows, highs))
         marks = no_data_values(attrs) + _hidden_marks(array)
-        low, high, *marks = (float(v) + span * bool(v < 0) for v in [low, high, *marks])
+        low, high, *marks = (float(v) + (span if v < 0 else 0) for v in [low, high, *marks])
         # netCDF-3 has no unsigned types, so the range of unsigned values may be written as signed.
-        high += 256**kind.itemsize * (kind.kind == "u" and high < 0)
+        if kind.kind == "u" and high < 0:
+            high += n_values
         is_whole = kind.kind in "iu"
-        packings = map(_packing, (array.encoding, attrs))
-        applied, pending = packings
-        name = range_attributes(array) + (f" of {array.name!r}" if array.name else "")
         return cls(
-            marks,
-            low,
-            high,
-            is_unpacked and is_whole,
-            span,
-            is_whole,
-            applied,
-            pending,
-            name,
-            _may_have_lost_packing(array),
+            marks=marks,
+            low=low,
+            high=high,
+            range_is_unpacked=is_unpacked and is_whole,
+            span=span,
+            is_whole=is_whole,
+            applied=_packing(array.encoding),
+            pending=_packing(attrs),
+            range_name=range_attributes(array) + (f" of {array.name!r}" if array.name else ""),
+            range_needs_integers=_may_have_lost_packing(array),
         )
 
     def read(self, data: Array, fill_as: Any = None) -> Array:
-        """Return the values unpacked, with their gaps masked, or as NaN of the type `fill_as`."""
+        """Return the values unpacked, with the missing ones masked.
+
+        If `fill_as` is a type, the result has that type, and NaN in place of a mask.
+        """
         if self.span and data.dtype.kind == "i":
             data = data.view(data.dtype.str.replace("i", "u"))
         stored = data
@@ -193,6 +229,7 @@ class _Storage(NamedTuple):
         return np.ma.masked_array(data, gaps) if gaps.any() else data
 
     def _warn_if_many(self, data: Array, outside: Array, present: Array) -> None:
+        """Warn if the valid range drops so many values that it may be out of date."""
         dropped = data[outside & present]
         share = len(dropped) / max(int(present.sum()), 1)
         if share > _SUSPICIOUS_SHARE and len(np.unique(dropped)) > _MOST_CODES:
@@ -208,7 +245,10 @@ class _Storage(NamedTuple):
 
 
 def _within_range(times: Any) -> Any:
-    """Mask dates or durations outside their valid range, which is in the file's numbers."""
+    """Mask the dates or durations that lie outside their variable's valid range.
+
+    That range is written in the file's raw numbers, so it is decoded as the times were.
+    """
     import xarray as xr
 
     storage = _Storage.of(times)
@@ -222,7 +262,7 @@ def _within_range(times: Any) -> Any:
 
 
 def values_of(array: Any) -> Any:
-    """Return a `DataArray`'s values, as lazy as they were, with its gaps as NaN or masked."""
+    """Return a `DataArray`'s values, with missing ones as NaN or masked. Lazy data stays lazy."""
     data = array.data
     keys = {*NO_DATA, *_PACKING, *_VALID, "_Unsigned"}
     if array.dtype.kind in "mM" and "units" in array.encoding:
@@ -238,42 +278,62 @@ def values_of(array: Any) -> Any:
 
 
 def described(array: Any) -> tuple[dict[Any, Any], dict[Any, Any]]:
-    """Return the attributes and the encoding of an array's medians, which are plain floats."""
+    """Return the attributes and the encoding that an array's medians keep.
+
+    Medians are plain floats, so whatever describes packed or integer storage is dropped.
+    """
     stored = {**array.encoding, **array.attrs}
-    # A writer chooses the unit of times anew.
+    # Times count as coded, since xarray chooses their unit anew when it writes them.
     is_coded = bool(_packing(stored)) or _is_unsigned(array) or array.dtype.kind in "mM"
     marks = no_data_values(stored)
-    is_plus = np.dtype(stored.get("dtype", array.dtype)).kind == "u"
-    keeps_mark = (
-        marks and not is_coded and (is_plus if marks[0] == 0 else abs(marks[0]) >= _LEAST_MARK)
-    )
-    dropped = {*NO_DATA[: 2 if keeps_mark else 3], *_OF_ROWS, "_Unsigned", *_PACKING}
-    is_signed = any((_numbers(stored, key) < 0).any() for key in _VALID)
-    dropped |= {*_VALID * (is_coded or (is_plus and is_signed) or _may_have_lost_packing(array))}
+    is_unsigned = np.dtype(stored.get("dtype", array.dtype)).kind == "u"
+    # A fill value is kept only if no median can equal it.
+    keeps_mark = False
+    if marks and not is_coded:
+        keeps_mark = is_unsigned if marks[0] == 0 else abs(marks[0]) >= _LEAST_MARK
+    dropped = {"_FillValue", "missing_value", "_Unsigned", *_OF_ROWS, *_PACKING}
+    if not keeps_mark:
+        dropped.add("nodata")
+    has_signed_range = any((_numbers(stored, key) < 0).any() for key in _VALID)
+    if is_coded or (is_unsigned and has_signed_range) or _may_have_lost_packing(array):
+        dropped.update(_VALID)
     attrs = {key: value for key, value in array.attrs.items() if key not in dropped}
     encoding = {key: value for key, value in array.encoding.items() if key == "grid_mapping"}
     if keeps_mark:
-        # In the encoding, a writer puts the value in place of NaN.
+        # A fill value in the encoding makes xarray write it in place of NaN.
         encoding |= {key: marks[0] for key in NO_DATA[:2] if key in {"_FillValue", *stored}}
     return attrs, encoding
 
 
 def off_marks(array: Any) -> Any:
-    """Move values that equal a `DataArray`'s mark of gaps, as a midpoint can, by one rounding."""
-    for mark in no_data_values({**array.encoding, **array.attrs}) * (array.dtype.kind == "f"):
+    """Move any result that equals its `DataArray`'s fill value to the next float.
+
+    A median that lies between two rows can hit that value, and would be read as missing.
+    """
+    if array.dtype.kind != "f":
+        return array
+    for mark in no_data_values({**array.encoding, **array.attrs}):
         array = array.copy(data=np.where(array.data == mark, np.nextafter(mark, 1), array.data))
     return array
 
 
 def unbounded(*mappings: Attributes) -> tuple[dict[Any, Any], ...]:
-    """Drop what could hide a result that lies outside the range of its rows, as an angle can."""
+    """Drop the valid range from attributes, and any fill value that an angle could equal.
+
+    A result such as a wrapped angle can lie outside the range of its rows.
+    """
     marks = [abs(mark) for own in mappings for mark in no_data_values(own)]
-    dropped = {*_VALID, *NO_DATA * (min(marks, default=np.inf) <= _TURN)}
+    dropped = {*_VALID}
+    if min(marks, default=np.inf) <= _TURN:
+        dropped.update(NO_DATA)
     return tuple({key: v for key, v in own.items() if key not in dropped} for own in mappings)
 
 
 def companions(dataset: Any, variables: list[Attributes]) -> list[str]:
-    """Return the dataset's variables that attributes name: coordinate systems and cells' bounds."""
+    """Return the names of a dataset's variables that hold a coordinate system or cell bounds.
+
+    They are those that the attributes in `variables` refer to.
+    """
     texts = [str(own.get(key, "")) for own in variables for key in ("grid_mapping", "bounds")]
     words = {word.rstrip(":") for text in texts for word in text.split()}
     return [name for name in dataset.variables if name in words and name not in dataset.indexes]

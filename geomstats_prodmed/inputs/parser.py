@@ -1,6 +1,7 @@
-"""The one place where data is checked and split by factor: samples, stacks and lazy ones.
+"""The one parser of users' data, for samples and for stacks, in memory or lazy.
 
-Data is read in one pass: first what its container is, then its columns, and then its gaps.
+It has two steps. `split` recognises the container, and returns one array for each factor, with
+the weights and labels. `sample_of` then validates the rows, and returns a `Sample`.
 """
 
 from __future__ import annotations
@@ -51,10 +52,11 @@ from geomstats_prodmed.inputs.tables.frames import as_table, header, labels_of, 
 from geomstats_prodmed.inputs.tables.reader import Reader, read_stack
 from geomstats_prodmed.inputs.xarray import Axis, Labelled, Variable
 
-#: Sums of squares of weights below this cannot overflow.
+#: A stream takes weights up to this size, so that the sum of their squares cannot overflow.
 _HEAVIEST = 1e150
 
-#: A shared null space lowers the dimension. A pass looks for one if a factor of this would do.
+#: Covariances that share a null space need fewer dimensions. Lazy data is searched for one only if
+#: its dimension is within this multiple of the limit for lazy data.
 _NARROWED = 2
 
 
@@ -78,30 +80,31 @@ class Input(NamedTuple):
         return any(map(is_lazy, [*self.parts, self.weights]))
 
     def without(self, gaps: Array) -> Input:
-        """Give the weight 0 to the incomplete rows that `gaps` flags, and count them."""
+        """Give the weight 0 to the incomplete rows that `gaps` flags, and count them as dropped."""
         if not is_lazy(gaps) and not gaps.any():
             return self
         weights = 1.0 if self.weights is None else _unmasked(self.weights)
         dropped = self.origin.dropped + (gaps & (weights != 0)).sum()
-        # Columns of nothing but gaps show no type.
+        # If every row is dropped, the columns may hold only gaps, from which no type can be told.
         inspected = self.origin.inspected and (is_lazy(gaps) or not gaps.all())
         origin = replace(self.origin, dropped=dropped, inspected=inspected)
         return Input(self.parts, np.where(gaps, 0.0, weights), origin)
 
 
 def check_policy(nan_policy: str) -> bool:
-    """Tell whether rows that cannot be used are to be dropped."""
+    """Validate `nan_policy`, and tell whether rows that cannot be used are to be dropped."""
     if nan_policy not in ("raise", "omit", "partial"):
         raise ValueError(f'nan_policy must be "raise", "omit" or "partial", not {nan_policy!r}.')
     return nan_policy != "raise"
 
 
 def product_of(space: Manifold, nan_policy: str) -> Product:
-    """Return the factors of a space, which rows may lack if the policy says so."""
+    """Return a space's `Product`. Under "partial", its rows may lack some of its factors."""
     return Product.of(space).partial(nan_policy == "partial")
 
 
 def _as_weights(X: Data, weights: Any) -> Array | None:
+    """Return the rows' weights as an array, or None if there are none."""
     if isinstance(weights, str):
         raise TypeError(
             f"weights is the text {weights!r}, but only a table_space reads columns by name. "
@@ -115,11 +118,12 @@ def _as_weights(X: Data, weights: Any) -> Array | None:
 
 
 def _columns(product: Product) -> list[str]:
+    """Return the names of all the columns of a `table_space`, factor after factor."""
     return [column for kind in product.kinds or () for column in kind.columns]
 
 
 def _normalised(product: Product, X: Data) -> Data:
-    """Return the data with a lone column as a table, and with queries run."""
+    """Return the data with a lazy query run, and a lone named column made into a table."""
     if product.kinds is None:
         return collected(X)
     # A table's reader runs a query itself, for the columns that it needs.
@@ -127,7 +131,10 @@ def _normalised(product: Product, X: Data) -> Data:
 
 
 def is_table(product: Product, X: Data) -> bool:
-    """Tell a table from a dict of the factors' points, which a table's space takes too."""
+    """Tell whether `X` is to be read column by column.
+
+    A `table_space` also takes a dict of each factor's points, which is no table.
+    """
     if product.kinds is None or (names := header(X)) is None:
         return False
     columns = {*_columns(product)}
@@ -135,12 +142,14 @@ def is_table(product: Product, X: Data) -> bool:
 
 
 def _from_table(product: Product, X: Data, weights: Any, single: bool, omit: bool) -> Input:
+    """Split a table by factor. `weights` may be a column's name. The flags are as in `split`."""
     assert product.kinds is not None
     column = weights if isinstance(weights, str) else None
     reader = Reader(product.kinds, column, omit or product.is_partial)
     given = None if column else _as_weights(X, weights)
     if is_dask_frame(X):
-        # Rows that are only mapped need no numbers, so those results start no computation.
+        # With `single`, the rows are only transformed. They need not be counted then, and so
+        # nothing is computed.
         found = reader.read_lazily(X, given, product.layout.factor_shapes, counted=not single)
     else:
         found = reader.read(X, None if given is None else to_numpy(given))
@@ -149,6 +158,7 @@ def _from_table(product: Product, X: Data, weights: Any, single: bool, omit: boo
 
 
 def _from_arrays(product: Product, X: Data, weights: Any, name: str, single: bool) -> Input:
+    """Split an array of points, or one array per factor. `single` is as in `split`."""
     parts, by_factor = split_input(
         product, X, name, Leading.ROWS_OR_NONE if single else Leading.ROWS
     )
@@ -158,16 +168,18 @@ def _from_arrays(product: Product, X: Data, weights: Any, name: str, single: boo
             f"weights has shape {given.shape}, but X has {len(parts[0])} rows. Pass one "
             "weight per row."
         )
-    names = [*map(column_names, X if by_factor and isinstance(X, tuple | list) else [X])]
-    if by_factor and not isinstance(X, tuple | list):
+    if not by_factor:
+        names = [column_names(X)]
+    elif isinstance(X, tuple | list):
+        names = [*map(column_names, X)]
+    else:
         names = [None]
-    return Input(
-        parts, given, Origin(None if None in names else [n for some in names for n in some or ()])
-    )
+    columns = None if None in names else [name for own in names for name in own or ()]
+    return Input(parts, given, Origin(columns))
 
 
 def _unmasked(array: Any) -> Array:
-    """Return an array whose gaps are NaN. Dask may not know whether its blocks have masks."""
+    """Turn any masks of a Dask array into NaN. Dask may not know whether its blocks have masks."""
     if not is_lazy(array):
         return array
     return array.map_blocks(to_numpy, meta=np.empty((0,) * array.ndim, np.result_type(array, 1.0)))
@@ -176,7 +188,10 @@ def _unmasked(array: Any) -> Array:
 def unusable(
     product: Product, parts: list[Array], weights: Array | None, n_leading: int = 1
 ) -> Array:
-    """Flag the rows that lack their weight or a factor; or all factors, if they may lack some."""
+    """Flag the rows that cannot be used, because their weight or any factor is missing.
+
+    If the product allows partial rows, a row is unusable only if all of its factors are missing.
+    """
     joined = operator.and_ if product.is_partial else operator.or_
     gaps = functools.reduce(joined, (gaps_in(_unmasked(part), n_leading) for part in parts))
     return gaps if weights is None else gaps | np.isnan(_unmasked(weights))
@@ -193,10 +208,24 @@ def split(
     omit: bool = False,
     lazy: bool = True,
 ) -> Input:
-    """Split data by factor. With `single`, a lone point counts as one row.
+    """Split a user's data by factor, without validating its rows yet.
 
-    `labels` maps arguments' names to a label for each row, or to the columns that hold those.
-    Unless `lazy`, Dask's collections are refused before they are computed.
+    Parameters
+    ----------
+    product : Product
+    X : array, one array per factor, or table
+    weights : array-like, shape=[n], or a column's name, optional
+    labels : dict, optional
+        By an argument's name, such as "groups": a label for each row, or the columns that hold
+        them.
+    name : str
+        What errors call the data.
+    single : bool
+        Whether a lone point counts as one row.
+    omit : bool
+        Whether rows that cannot be used get the weight 0.
+    lazy : bool
+        Whether Dask collections are accepted. If not, they are refused before they are computed.
     """
     given = {key: value for key, value in (labels or {}).items() if value is not None}
     # A query must give its labels and its points in one run, or their orders could differ.
@@ -215,43 +244,51 @@ def split(
     data = data._replace(origin=replace(data.origin, valid_ranges=valid_ranges))
     if not lazy and data.is_lazy:
         raise TypeError(NOT_LAZY)
-    if (n_rows := data.parts[0].shape[0]) == 0:
+    n_rows = data.parts[0].shape[0]
+    if n_rows == 0:
         raise ValueError(f"{name} has no rows in any factor. Pass at least one sample.")
     columns = {}
     for key, wanted in given.items():
         found = labels_of(X, wanted, key)
         # A table of one row may hold a lone label.
-        is_lone = (
-            single and found is not wanted and not isinstance(found, Keys) and np.ndim(found) == 0
-        )
+        is_column = found is not wanted and not isinstance(found, Keys)
+        is_lone = single and is_column and np.ndim(found) == 0
         columns[key] = LabelColumn([found] if is_lone else found, key, n_rows)
     data.origin.labels.update(columns)
 
     if not omit:
         return data
-    # A row without a cluster stays, and is an error later: the fit that it belongs to used it.
+    # A row without a cluster is not dropped, since the fit that `infer` works on has used it. It
+    # raises an error later.
     unlabelled = [column.gaps for key, column in columns.items() if key != "clusters"]
     return data.without(functools.reduce(operator.or_, unlabelled, unusable(product, *data[:2])))
 
 
 def columns_of(product: Product, X: Data) -> list[Array]:
-    """Return copies of a table's columns as floats, shape=[n_columns, n] by factor; else none."""
-    if not is_table(product, X := _normalised(product, X)):
+    """Return copies of a table's columns as floats, one array per factor, shape=[n_columns, n].
+
+    If `X` is no table, the list is empty.
+    """
+    X = _normalised(product, X)
+    if not is_table(product, X):
         return []
-    floats = Reader(kinds := product.kinds or (), None, True).floats(X)[0]
+    kinds = product.kinds or ()
+    floats = Reader(kinds, None, True).floats(X)[0]
     return [np.array([floats[column] for column in kind.columns]) for kind in kinds]
 
 
 class StackInput(NamedTuple):
-    """A stack, with what its results are labelled by.
+    """A parsed stack, with the labels that its results will get.
 
     Attributes
     ----------
+    stack : Stack
     labelled : Labelled or None
+        The dimensions and coordinates, if the input was xarray's.
     variables : list of Variable
-        If it is labelled: one for each factor, or one for the whole point.
+        For xarray's input: one for each factor, or one for the whole point.
     styles : dict
-        Of a table's columns.
+        The `Style` of each of a table's columns.
     """
 
     stack: Stack
@@ -263,6 +300,7 @@ class StackInput(NamedTuple):
 def _stack_of_columns(
     product: Product, X: Any, axis: Axis
 ) -> tuple[tuple[Array, ...], Labelled | None, list[Variable], dict[str, Any]]:
+    """Read a stack that is a dict of columns. Return its parts, and the rest of a `StackInput`."""
     assert product.kinds is not None
     if not isinstance(X, Mapping):
         raise TypeError(
@@ -279,7 +317,8 @@ def _stack_of_columns(
         own = dict(zip(columns, labelled.variables, strict=True))
         for key, kind, shape in zip(product.labels, product.kinds, shapes, strict=True):
             dims = labelled.fresh(key, len(shape))
-            # Other kinds' points are not in their columns' units.
+            # Only plain numbers keep their columns' attributes. The points of other kinds, such as
+            # unit vectors, are not in their columns' units.
             variables.append(
                 Variable.shared([own[c] for c in kind.columns], dims, {dims[0]: list(kind.columns)})
                 if isinstance(kind, Numbers)
@@ -323,7 +362,10 @@ def split_stack(product: Product, X: Data, weights: Values | None, axis: Axis) -
 
 
 def _with_point_axes(X: Any, layout: Layout, count: int) -> Any:
-    """Give points their full shape, so that no leading axis can be taken for theirs."""
+    """Reshape the data to `count` leading axes and then the full shape of its points.
+
+    Otherwise a leading axis of the right length could be taken for an axis of the points.
+    """
     if not isinstance(X, tuple):
         return bare(X).reshape((*X.shape[:count], *layout.shape))
     pairs = zip(X, layout.factor_shapes, strict=True)
@@ -331,7 +373,7 @@ def _with_point_axes(X: Any, layout: Layout, count: int) -> Any:
 
 
 def checked_chunks(product: Product, parts: list[Array], weights: Array) -> list[Chunk]:
-    """Check and project rows that are already split by factor."""
+    """Validate rows that are split by factor, project them onto the manifold, and chunk them."""
     return [
         make_chunk(product, [part[start:stop] for part in parts], weights[start:stop], start)
         for start, stop in row_ranges(product, len(weights))
@@ -339,9 +381,9 @@ def checked_chunks(product: Product, parts: list[Array], weights: Array) -> list
 
 
 def sample_of(product: Product, data: Input, narrow: bool = False) -> Sample:
-    """Check the rows and their weights.
+    """Validate the rows and their weights, and return them as a `Sample`.
 
-    With `narrow`, the sample's product is held to the range that its covariances share.
+    With `narrow`, covariances that share a null space are fitted within their common range.
     """
     parts, weights, origin = data
     if narrow:
@@ -364,6 +406,7 @@ def sample_of(product: Product, data: Input, narrow: bool = False) -> Sample:
 
 
 def _shares(weights: Array | None, n_rows: int) -> Array:
+    """Validate the rows' weights and scale them to sum to 1. Without any, all are equal."""
     if weights is None:
         return np.full(n_rows, 1 / n_rows)
     check_weights(weights)
@@ -384,13 +427,13 @@ def read(
     omit: bool = False,
     lazy: bool = True,
 ) -> Sample:
-    """Do `split` and `sample_of`."""
+    """Parse a user's data into a `Sample`. The options are those of `split` and `sample_of`."""
     data = split(product, X, weights, labels=labels, single=single, omit=omit, lazy=lazy)
     return sample_of(product, data, narrow)
 
 
 def restore(product: Product, parts: list[Array], weights: Array | None) -> Sample:
-    """Undo `Sample.arrays`, to the last digit."""
+    """Rebuild a sample from the result of `Sample.arrays`, with exactly the same weights."""
     if weights is None or is_lazy(weights):
         return sample_of(product, Input(parts, weights, Origin()))
     return MemorySample(product, checked_chunks(product, parts, weights))
@@ -399,7 +442,10 @@ def restore(product: Product, parts: list[Array], weights: Array | None) -> Samp
 def split_increment(
     product: Product, X: Data, weights: Values | None, omit: bool
 ) -> tuple[list[Array], Array, Origin]:
-    """Return a batch of a stream, in memory. Its weights stay as given, and may all be 0."""
+    """Return one batch of a stream, in memory: its parts, its weights and its origin.
+
+    The weights are not scaled to sum to 1, and may all be 0.
+    """
     X = X.compute() if is_dask_frame(X) else X  # type: ignore[union-attr]
     data = split(product, X, weights, single=True, omit=omit)
     given = np.ones(len(data.parts[0])) if data.weights is None else to_numpy(data.weights)
@@ -415,9 +461,10 @@ def split_increment(
 def read_points(
     product: Product, points: Data, name: str, count: int, into_range: bool = False
 ) -> list[Array]:
-    """Check so many points, given whole, factor by factor, or column by column.
+    """Parse and validate exactly `count` points, and return one array per factor.
 
-    With `into_range`, covariances are first projected onto the range that the product holds.
+    They may be given whole, by factor or by column. With `into_range`, covariances are first
+    projected onto the range within which the product was fitted.
     """
     product = product.partial(False)
     parts = split(product, points, name=name, single=True).parts
@@ -432,5 +479,5 @@ def read_points(
 
 
 def read_point(product: Product, point: Data, name: str, into_range: bool = False) -> list[Array]:
-    """Check one point."""
+    """Parse and validate one point, as `read_points` does, and return its factors."""
     return [part[0] for part in read_points(product, point, name, 1, into_range)]

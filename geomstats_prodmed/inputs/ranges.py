@@ -1,6 +1,7 @@
-"""The range that covariances share, as average-referenced EEG channels give them.
+"""Finds the subspace in which a sample's singular covariances all lie.
 
-Eigenvalues are those of correlations, so that no variable's units matter.
+Average-referenced EEG channels are an example: their covariances share the null vector (1, …,
+1). All eigenvalues here are those of correlation matrices, so that no variable's unit matters.
 """
 
 import itertools
@@ -15,39 +16,49 @@ from geomstats_prodmed.factors.spd.symmetric import symmetric_part
 from geomstats_prodmed.factors.validation import LARGEST
 from geomstats_prodmed.geometry.product import Product
 
-#: No eigenvalue above this is rounding, however the rows were stored.
+#: An eigenvalue above this is never taken for 0, however coarsely the rows were stored.
 _CLEARLY_POSITIVE = 1e-4
 
-#: These first rows show how the matrices were stored. The rest are summed so many at a time.
+#: The precision of the matrices is judged from this many first rows. All rows are then summed this
+#: many at a time.
 _HEAD = 256
 
-#: In float64, rounding moves a null eigenvalue by this much for each variable. That allows for
-#: matrices that have been through several products.
+#: In float64, rounding moves an eigenvalue of 0 by up to this much times the number of variables.
+#: That allows for matrices that have been through several products.
 _DOUBLE = 64 * EPS
-#: In float32, rounding moves it by this much times the root of the number of variables.
+#: In float32, rounding moves an eigenvalue of 0 by up to this much times the square root of the
+#: number of variables.
 _SINGLE = 4 * float(np.finfo(np.float32).eps)
 
-#: Negative eigenvalues show the noise. Its size is read at this quantile of the rows' least
-#: eigenvalues.
+#: A negative eigenvalue of a covariance can only be noise. The noise's size is read at this
+#: quantile of the rows' least eigenvalues.
 _NOISY_SHARE = 0.25
-#: An eigenvalue of the rows' mean counts as 0 within this multiple of that noise.
+#: An eigenvalue of the rows' mean counts as 0 if it is within this multiple of the noise in the
+#: rows' eigenvalues.
 _NOISE_MULTIPLE = 4
 
-#: The first entry within this share of the largest is the pivot: an average reference ties all.
+#: The pivot of a null vector is its first entry that is at least this share of the largest. Under
+#: an average reference all entries are equal, and rounding must not choose among them.
 _AS_LARGE = 0.9
 
 
 def common_ranges(
     product: Product, parts: list[Array], weights: Array | None
 ) -> list[Array | None]:
-    """Return orthonormal columns for each stack of unchecked covariances; None at full rank."""
+    """Return an orthonormal basis of the common range for each factor of covariances.
+
+    The rows are not validated yet. The entry is None for covariances of full rank.
+    """
     pairs = zip(product.adapters, parts, strict=True)
     stacks = [stack for adapter, part in pairs for stack in covariance_rows(adapter, part)]
     return [_common_range(stack, weights) for stack in stacks]
 
 
 def _usable(rows: Array, weights: Array | None) -> Array:
-    """Return the rows that say something about the range. The parser reports bad ones later."""
+    """Return the matrices that are finite, and have a positive trace and a positive weight.
+
+    The parser reports the bad ones later.
+    """
     rows = to_numpy(rows)
     kept = np.asarray((np.abs(rows) < LARGEST).all(axis=(1, 2)))
     kept[kept] = np.einsum("nii->n", rows[kept]).real > 0
@@ -55,11 +66,14 @@ def _usable(rows: Array, weights: Array | None) -> Array:
 
 
 def _shape_sum(rows: Array, weights: Array | None = None) -> Array:
+    """Return the sum of the usable matrices, each scaled to a trace of 1."""
     rows = _usable(rows, weights)
     return symmetric_part(np.tensordot(1 / np.einsum("nii->n", rows).real, rows, axes=1))
 
 
 def _total(stack: Array, weights: Array | None) -> Array:
+    """Return `_shape_sum` of all the matrices, computed block by block. They may be lazy."""
+
     def weights_of(start: int, stop: int) -> Array | None:
         return None if weights is None else weights[start:stop]
 
@@ -77,18 +91,22 @@ def _total(stack: Array, weights: Array | None) -> Array:
 
 
 def _tolerance(head: Array) -> float:
+    """Return the size below which an eigenvalue is 0, as judged from the first few matrices."""
     size = head.shape[1]
     if not len(head):
         return _DOUBLE * size
     with np.errstate(over="ignore"):
         single = (head.real == head.real.astype(np.float32)).all() and (head != head.round()).any()
     noise = -_NOISE_MULTIPLE * np.quantile(covariances.lowest_values(head), _NOISY_SHARE)
-    return min(
-        max(_SINGLE * math.sqrt(size) if single else _DOUBLE * size, noise), _CLEARLY_POSITIVE
-    )
+    rounding = _SINGLE * math.sqrt(size) if single else _DOUBLE * size
+    return min(max(rounding, noise), _CLEARLY_POSITIVE)
 
 
 def _common_range(stack: Array, weights: Array | None) -> Array | None:
+    """Return an orthonormal basis of the range that matrices share, or None if it is everything.
+
+    Most samples are of full rank, which the first matrix or the first few already show.
+    """
     head = to_numpy(stack[:_HEAD])
     head_weights = None if weights is None else to_numpy(weights[:_HEAD])
     first = _usable(head[:1], None if head_weights is None else head_weights[:1])
@@ -107,20 +125,25 @@ def _common_range(stack: Array, weights: Array | None) -> Array | None:
 
 
 def _complement(null: Array) -> Array:
-    """Return orthonormal columns square to these, which depend on their span alone."""
+    """Return an orthonormal basis of the orthogonal complement of these columns.
+
+    The basis depends only on their span, so that the same data always get the same axes.
+    """
     left = np.linalg.qr(null)[0]
     pivots = []
     for _ in range(null.shape[1]):
         sizes = np.linalg.norm(left, axis=1)
-        pivots.append(pivot := int(np.argmax(sizes >= _AS_LARGE * sizes.max())))
+        pivot = int(np.argmax(sizes >= _AS_LARGE * sizes.max()))
+        pivots.append(pivot)
         left = left - np.outer(left @ left[pivot].conj(), left[pivot]) / sizes[pivot] ** 2
-    # Reflections that pivot on the null vectors' large entries leave other variables unmixed.
+    # Householder reflections that pivot on the null vectors' large entries leave the variables that
+    # have no part in those vectors unmixed.
     order = np.r_[pivots, np.setdiff1d(np.arange(len(null)), pivots)]
     reflected = np.linalg.qr(null[order] @ np.linalg.inv(null[pivots]), mode="complete")[0]
     return reflected[np.argsort(order), len(pivots) :]
 
 
 def has_covariances(product: Product, parts: list[Array]) -> bool:
-    """Tell whether any factor could be held to a range."""
+    """Tell whether any factor holds covariances, which could share a null space."""
     pairs = zip(product.adapters, parts, strict=True)
     return any(len([*covariance_rows(adapter, part)]) for adapter, part in pairs)

@@ -31,6 +31,7 @@ def with_new_points(X: Data, readout: Readout, points: Array) -> Any:
 
 
 def _with_columns(table: Any, readout: Readout, points: Array) -> Any:
+    """Return a copy of a table, with the space's columns replaced by those of the points."""
     numbers = dict(zip(readout.names, readout.numbers(points).T, strict=True))
     if is_pandas(table):
         frame = frame_of(numbers, readout.styles, table.index)
@@ -46,7 +47,8 @@ def _with_columns(table: Any, readout: Readout, points: Array) -> Any:
         dates = frame_of({k: numbers[k] for k in zoned}, readout.styles, None)
         columns |= {k: dates[k].array for k in zoned}
         return table.assign({k: _refilled(table[k], own).variable for k, own in columns.items()})
-    if isinstance(other := nw.from_native(table, pass_through=True), nw.DataFrame):
+    other = nw.from_native(table, pass_through=True)
+    if isinstance(other, nw.DataFrame):
         for k, own in columns.items():
             series = nw.new_series(k, own, backend=other.implementation)
             if k in zoned:
@@ -63,6 +65,7 @@ def _with_columns(table: Any, readout: Readout, points: Array) -> Any:
 
 
 def _with_points(X: Any, product: Product, points: Array) -> Any:
+    """Return points arranged as `X` is: in one array, or by factor in a tuple, list or dict."""
     if not split_input(product, X)[1]:
         return _like(X, points)
     parts = product.layout.split(points)
@@ -82,7 +85,8 @@ def _refilled(array: Any, values: Array) -> Any:
 def _like(given: Any, points: Array) -> Any:
     """Return points in the container and the shape of those that were given."""
     if isinstance(given, Rotation) or (isinstance(given, list) and isinstance(given[0], Rotation)):
-        if (gaps := absent_rows(points)).any():
+        gaps = absent_rows(points)
+        if gaps.any():
             raise ValueError(
                 f"In X, row {gaps.argmax()} is left out, and a Rotation cannot hold a gap. Drop "
                 "the row, or pass matrices."
@@ -96,7 +100,8 @@ def _like(given: Any, points: Array) -> Any:
         return type(given)(points, given.index, given.columns)
     if is_pandas(given, "Series"):
         return type(given)(points, given.index, name=given.name)
-    if isinstance(frame := nw.from_native(given, pass_through=True), nw.DataFrame):
+    frame = nw.from_native(given, pass_through=True)
+    if isinstance(frame, nw.DataFrame):
         return nw.from_numpy(points, frame.columns, backend=frame.implementation).to_native()
     if np.ma.isMaskedArray(given):
         return np.ma.masked_invalid(points)

@@ -1,7 +1,10 @@
-"""Checked data, seen only through sums and maps over its chunks, which are runs of rows.
+"""`Sample`: validated, weighted rows, which the solver reads only by sums and maps.
 
-A *pilot* is a small subsample in memory, from which work on a large sample starts. The effective
-size is Kish's (1965), 1 / Σ w² for weights that sum to 1.
+The rows are cut into *chunks*, and each pass over the data visits one chunk at a time. So the
+same solver runs on arrays in memory and on Dask arrays.
+
+A *pilot* is a small subsample in memory, from which work on a large sample starts. The
+effective size is Kish's (1965), 1 / Σ w² for weights that sum to 1.
 """
 
 import functools
@@ -23,12 +26,13 @@ from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs.labels import LabelColumn, Labels
 from geomstats_prodmed.inputs.threads import map_chunks
 
-#: Numbers in one chunk, so that its temporaries stay in cache.
+#: A chunk holds about this many numbers, so that the arrays computed from it stay in the
+#: processor's cache.
 _CHUNK_FLOATS = 2**16
 
-#: Batched linear algebra needs this many rows in a chunk to pay.
+#: A chunk has at least this many rows, since batched linear algebra is slow on fewer.
 _LEAST_ROWS = 32
-#: A chunk may have fewer rows if they would hold more numbers than this.
+#: A chunk has fewer than `_LEAST_ROWS` rows if those would hold more numbers than this.
 _MOST_FLOATS = 2**20
 
 NO_ROWS = (
@@ -36,12 +40,15 @@ NO_ROWS = (
     "above zero."
 )
 
-#: Up to this many rows a sample is solved directly; above, from a pilot's solution.
+#: A sample of up to this many rows is solved directly. A larger one starts from the solution for
+#: its pilot.
 SMALL = 4096
 
+#: A pilot holds at most about this many numbers.
 _PILOT_FLOATS = 2**21
 
-#: Dask cannot keep rows between products, so it always forms the Hessian.
+#: The largest dimension of a fit on Dask arrays. Such a fit always forms the whole Hessian, since a
+#: pass for each Hessian-vector product would cost too much.
 LAZY_DIM = 2048
 
 NOT_LAZY = (
@@ -52,7 +59,7 @@ NOT_LAZY = (
 
 @dataclass(frozen=True)
 class Chunk:
-    """The rows of positive weight among `size` rows of the input from `offset` on.
+    """A run of `size` rows of the input from row `offset` on, without those of weight 0.
 
     Attributes
     ----------
@@ -61,7 +68,7 @@ class Chunk:
     weights : array, shape=[n]
         Over a whole sample they sum to 1.
     kept : array of int, shape=[n], or None
-        The rows' places among the `size`; None if all are there.
+        The rows' positions within the run, or None if no row was dropped.
     """
 
     parts: list[Array]
@@ -72,7 +79,7 @@ class Chunk:
 
     @property
     def index(self) -> Array:
-        """The rows' places in the whole input."""
+        """The rows' positions in the whole input, shape=[n]."""
         return self.offset + (np.arange(self.size) if self.kept is None else self.kept)
 
     @property
@@ -94,12 +101,13 @@ class Chunk:
         return Chunk(parts, weights[rows], self.offset, self.size, kept)
 
     def subsample(self, size: int) -> tuple[list[Array], Array]:
-        """Return all rows if they are at most `size`, and else so many `drawn` ones."""
+        """Return at most `size` rows with their weights: all rows, or else those of `drawn`."""
         return (self.parts, self.weights) if size >= len(self.weights) else self.drawn(size)
 
     def drawn(self, size: int) -> tuple[list[Array], Array]:
-        """Draw rows in proportion to weight, the same every time."""
-        # Uneven steps, so that periodic data is not seen at one phase only.
+        """Draw `size` rows in proportion to their weights, by a rule that has no randomness."""
+        # Each draw is offset within its stratum by a multiple of the golden ratio. Even steps could
+        # see periodic data at one phase only.
         steps = np.arange(size)
         marks = (steps + (steps * (5**0.5 - 1) / 2 + 0.5) % 1) / size
         total = self.weights.sum()
@@ -115,20 +123,20 @@ RowFunction = Callable[[Chunk], Array]
 
 
 def take(part: Array, rows: Array) -> Array:
-    """Select rows, keeping vectors coordinate-major."""
-    # Not `take` on matrices: it would first copy all of those that are laid out by entry.
+    """Select rows. Vectors keep their layout in memory, with each coordinate contiguous."""
+    # Matrices are indexed, since `take` would first copy all of them if they are not in C order.
     return part.T.take(rows, axis=1).T if part.ndim == 2 else part[rows]
 
 
 def stack_rows(pieces: Sequence[tuple[list[Array], Array]]) -> tuple[list[Array], Array]:
-    """Concatenate several (parts, weights)."""
+    """Concatenate the rows of several pairs (parts, weights) into one such pair."""
     columns = zip(*[parts for parts, _ in pieces], strict=True)
     weights = np.concatenate([weights for _, weights in pieces])
     return [np.concatenate(column) for column in columns], weights
 
 
 def merge(results: Iterable[Any]) -> Any:
-    """Add up the chunks' results: tuples by position, and None as nothing."""
+    """Add up the chunks' results. Tuples are added entry by entry, and None is skipped."""
     total = None
     for result in results:
         if total is None:
@@ -141,10 +149,11 @@ def merge(results: Iterable[Any]) -> Any:
 
 
 def row_ranges(product: Product, n_rows: int) -> list[tuple[int, int]]:
-    """Cut rows into nearly equal chunks."""
+    """Return the start and the stop of each chunk, for rows cut into nearly equal chunks."""
     size = math.prod(product.layout.shape)
-    # A chunk costs a call for each factor, and sums of size K², whatever its length.
-    least = min(max(_LEAST_ROWS, product.n_factors), -(-_MOST_FLOATS // size))
+    # Each chunk has a fixed cost that grows with the number of factors, so many factors need more
+    # rows in a chunk.
+    least = min(max(_LEAST_ROWS, product.n_factors), math.ceil(_MOST_FLOATS / size))
     target = max(least, _CHUNK_FLOATS // size)
     count = max(1, round(n_rows / target))
     return list(itertools.pairwise(n_rows * k // count for k in range(count + 1)))
@@ -164,7 +173,10 @@ def check_weights(weights: Array, offset: int = 0) -> None:
 def make_chunk(
     product: Product, parts: Sequence[Any], weights: Array, offset: int, name: str = "X"
 ) -> Chunk:
-    """Check and project raw rows. Rows of weight 0 are dropped unread."""
+    """Validate raw rows, project them onto the manifold, and return them as a chunk.
+
+    Rows of weight 0 are dropped without being checked. `offset` is the first row's number.
+    """
     raw = [to_numpy(part, name) for part in parts]
     chunk = Chunk(raw, weights, offset, len(weights))
     if not weights.all():
@@ -175,14 +187,11 @@ def make_chunk(
     for adapter, label, rows in zip(product.adapters, product.names, chunk.parts, strict=True):
         kept = np.arange(len(rows))
         try:
-            if product.is_partial and (absent := gaps_in(rows)).any():
-                kept = np.flatnonzero(~absent)
-                whole = np.full(
-                    rows.shape,
-                    np.nan,
-                    complex if adapter.is_complex else float,
-                    order="F" if rows.ndim == 2 else "C",
-                )
+            if product.is_partial:
+                kept = np.flatnonzero(~gaps_in(rows))
+            if len(kept) < len(rows):
+                dtype = complex if adapter.is_complex else float
+                whole = np.full(rows.shape, np.nan, dtype, order="F" if rows.ndim == 2 else "C")
                 if len(kept):
                     whole[kept] = adapter.checked(take(rows, kept))
                 prepared.append(whole)
@@ -196,13 +205,13 @@ def make_chunk(
 
 
 def gaps_in(part: Array, n_leading: int = 1) -> Array:
-    """Flag the unchecked rows that have a NaN. Rows lie along the leading axes."""
+    """Flag the raw rows that have a NaN. The first `n_leading` axes index the rows."""
     # The maximum is NaN if any entry is.
     return np.isnan(part.max(axis=tuple(range(n_leading, part.ndim))))
 
 
 def check_lazy_dim(dim: int, slack: int = 1) -> None:
-    """Refuse a lazy fit in too many dimensions."""
+    """Refuse a fit on Dask arrays in more than `slack` times `LAZY_DIM` dimensions."""
     if dim > slack * LAZY_DIM:
         raise ValueError(
             f"On Dask arrays the limit is {LAZY_DIM} dimensions, and this space has {dim}: each "
@@ -212,7 +221,7 @@ def check_lazy_dim(dim: int, slack: int = 1) -> None:
 
 
 def pilot_size(product: Product, wanted: int) -> int:
-    """Cap the rows of a pilot by the memory that they take."""
+    """Return the number of rows for a pilot: those `wanted`, unless they take too much memory."""
     return min(wanted, max(64, _PILOT_FLOATS // math.prod(product.layout.shape)))
 
 
@@ -228,21 +237,22 @@ def spread_rows(function: RowFunction, width: int, chunk: Chunk) -> Array:
 
 @dataclass(frozen=True)
 class Origin:
-    """What the input said beside its numbers.
+    """What is known of the user's input besides its numbers.
 
     Attributes
     ----------
     columns : list of str, or None
+        The names of its columns.
     styles : dict
         By column, the range of an angle or the type of a date.
     dropped : int
-        Incomplete rows that were left out. Lazy for lazy data.
+        The number of incomplete rows that were left out. It is lazy for lazy data.
     inspected : bool
         Whether `styles` comes from the columns' values. A lazy table may still be unread.
     labels : dict
-        By the argument that gave them, the rows' groups, subjects or clusters.
+        The rows' groups, subjects or clusters, by the name of the argument that gave them.
     valid_ranges : str
-        The names of xarray's attributes by which values may count as gaps.
+        The names of xarray's attributes by which values may count as missing.
     """
 
     columns: list[str] | None = None
@@ -290,7 +300,7 @@ class Sample(ABC):
 
     @abstractmethod
     def factor(self, j: int) -> "Sample":
-        """Return the sample of one factor, without the rows that lack it. Some must have it."""
+        """Return the sample of factor j alone, without the rows that lack it. Some must have it."""
 
     @abstractmethod
     def arrays(self) -> tuple[list[Array], Array | None]:
@@ -302,10 +312,10 @@ class Sample(ABC):
 
     @abstractmethod
     def in_memory(self) -> "MemorySample":
-        """Return the sample for work that draws or sorts rows, which lazy data is refused for."""
+        """Return the sample if it is in memory, as sorts and draws need, or else refuse it."""
 
     def detached(self) -> "Sample":
-        """Return the sample in arrays that the caller's later changes do not reach."""
+        """Return the sample with its own copy of any array that the caller could still change."""
         return self
 
     @property
@@ -319,7 +329,10 @@ class Sample(ABC):
         return None if column is None else column.numbered(self.index)
 
     def located(self, error: LogError) -> LogError:
-        """Return the error with the number of its row, which may have come from a subsample."""
+        """Return a failed log's error with the number of its row in the input.
+
+        The error may have come from a subsample, so the row is found by its values.
+        """
         if error.row is None or error.factor not in self.product.names:
             return error
         j = self.product.names.index(error.factor)
@@ -366,7 +379,9 @@ def _index(chunk: Chunk) -> list[Array]:
 
 
 def _copies(j: int, row: Array, chunk: Chunk) -> list[int]:
-    # In a nested product the row to blame is a run of entries within the factor's.
+    """Return the number of a chunk's first row whose factor j holds these entries, in a list."""
+    # If factor j is itself a product, the entries are those of one of its parts, so every run of
+    # entries is compared.
     flat = chunk.parts[j].reshape(len(chunk.weights), -1)
     runs = np.lib.stride_tricks.sliding_window_view(flat, row.size, axis=1)
     return chunk.index[(runs == row.ravel()).all(axis=2).any(axis=1)][:1].tolist()
@@ -377,7 +392,7 @@ def _sum_of_squares(chunk: Chunk) -> float:
 
 
 class MemorySample(Sample):
-    """A sample whose chunks are at hand."""
+    """A sample whose chunks are in memory."""
 
     is_lazy = False
 
@@ -400,11 +415,11 @@ class MemorySample(Sample):
         weights = weights / weights.sum()
         chunks = []
         for start, stop in row_ranges(product, len(weights)):
-            rows = [part[start:stop] for part in parts], weights[start:stop]
-            places = (
-                (start, stop - start) if index is None else (0, stop - start, index[start:stop])
-            )
-            chunks.append(Chunk(*rows, *places))
+            rows = [part[start:stop] for part in parts]
+            if index is None:
+                chunks.append(Chunk(rows, weights[start:stop], start, stop - start))
+            else:
+                chunks.append(Chunk(rows, weights[start:stop], 0, stop - start, index[start:stop]))
         return cls(product, chunks)
 
     @property
@@ -427,7 +442,7 @@ class MemorySample(Sample):
         return np.hstack(list(map_chunks(function, self.chunks, self.threaded)))
 
     def lookup(self, values: Array) -> RowFunction:
-        """Undo `values`: return the function whose values these are, shape=[width, n]."""
+        """Return the row function that has these values, shape=[width, n]. It undoes `values`."""
         by_row = np.zeros((len(values), self.index.max() + 1))
         by_row[:, self.index] = values
         return lambda chunk: by_row[:, chunk.index]
@@ -440,7 +455,7 @@ class MemorySample(Sample):
         return quantile_bounds(self.values(function), self.weights, level)
 
     def having(self, j: int) -> Array:
-        """Return the places among the rows of positive weight of those that have factor j."""
+        """Return the indices, among the rows of positive weight, of those that have factor j."""
         return np.flatnonzero(~np.concatenate([absent_rows(c.parts[j]) for c in self.chunks]))
 
     def factor(self, j: int) -> "MemorySample":
@@ -482,7 +497,7 @@ class MemorySample(Sample):
         return sample
 
     def subsample(self, size: int) -> tuple[list[Array], Array]:
-        pieces = [c.subsample(-(-size * len(c.weights) // self.n)) for c in self.chunks]
+        pieces = [c.subsample(math.ceil(size * len(c.weights) / self.n)) for c in self.chunks]
         return pieces[0] if len(pieces) == 1 else stack_rows(pieces)
 
     @functools.cached_property

@@ -1,4 +1,7 @@
-"""Stacks of samples, as views whose last leading axis holds each problem's rows."""
+"""`Stack`: many samples of the same size, such as the time series of an image's pixels.
+
+Each sample is one *problem*, and gets one median.
+"""
 
 import itertools
 import math
@@ -12,13 +15,16 @@ from geomstats_prodmed.factors.layout import Shape
 
 @dataclass(frozen=True)
 class Stack:
-    """Unchecked problems, in their own type. Only rows along several axes may be copied.
+    """Samples that are not validated yet, as views of the user's arrays in their own type.
+
+    The arrays are copied only if a problem's rows lie along several axes.
 
     Attributes
     ----------
     parts : list of arrays, shape=[*shape, n, *factor_shape]
     weights : array, shape=[*shape, n], or None
     shape : tuple of int
+        The shape of the grid of problems.
     """
 
     parts: list[Array]
@@ -29,11 +35,12 @@ class Stack:
     def along(
         cls, axes: tuple[int, ...], parts: list[Array], weights: Array | None, leading: Shape
     ) -> "Stack":
-        """Take the rows of each problem from some of the `leading` axes."""
+        """Build a stack whose problems have their rows along some `axes` of the `leading` shape."""
         count = len(leading)
         axes = check_axes(axes, len(leading))
         shape = tuple(size for k, size in enumerate(leading) if k not in axes)
-        if not (n_rows := math.prod(leading[k] for k in axes)):
+        n_rows = math.prod(leading[k] for k in axes)
+        if not n_rows:
             raise ValueError(
                 f"X has no rows along axis {', '.join(map(str, axes))}. Pass at least one."
             )
@@ -48,7 +55,7 @@ class Stack:
 
     @property
     def n_rows(self) -> int:
-        """The rows of each problem."""
+        """The number of rows in each problem."""
         return self.parts[0].shape[len(self.shape)]
 
     @property
@@ -57,11 +64,10 @@ class Stack:
         return any(map(is_lazy, [*self.parts, self.weights]))
 
     def in_line(self) -> "Stack":
-        """Return the problems along one axis, if that takes no copy."""
-        arrays = [*self.parts, *[self.weights] * (self.weights is not None)]
+        """Flatten the grid of problems to one axis, or return the stack as it is if that copies."""
+        arrays = self.parts if self.weights is None else [*self.parts, self.weights]
         count = len(self.shape)
         for array in arrays:
-            assert array is not None
             steps = [
                 (size, stride)
                 for size, stride in zip(self.shape, array.strides, strict=False)
@@ -73,14 +79,11 @@ class Stack:
                 return self
         size = math.prod(self.shape)
         parts = [part.reshape(size, *part.shape[count:]) for part in self.parts]
-        return Stack(
-            parts,
-            None if self.weights is None else self.weights.reshape(size, self.n_rows),
-            (size,),
-        )
+        weights = None if self.weights is None else self.weights.reshape(size, self.n_rows)
+        return Stack(parts, weights, (size,))
 
     def section(self, start: int, stop: int) -> "Stack":
-        """Return some problems along one axis: views, if they are already in line."""
+        """Return the problems from `start` to `stop` in C order. A flat stack gives views."""
         index = (
             slice(start, stop)
             if len(self.shape) == 1
@@ -90,9 +93,9 @@ class Stack:
         return Stack([part[index] for part in self.parts], weights, (stop - start,))
 
     def copies(self) -> tuple[list[Array], Array]:
-        """Return problems in line as doubles, shape=[B, n, ...], with masked entries as NaN.
+        """Copy a flat stack's parts and weights as doubles, shape=[B, n, ...], with masks as NaN.
 
-        In memory the problems run fastest, and then the rows, as the kernels want them.
+        The copies are laid out in memory as the batched solvers need them.
         """
         shape = (*self.shape, self.n_rows)
         weights = np.ones(shape, order="F") if self.weights is None else _copied(self.weights)
@@ -100,6 +103,7 @@ class Stack:
 
 
 def _copied(block: Array) -> Array:
+    """Copy a block as doubles: vectors in Fortran order, and matrices with their rows outermost."""
     block = to_numpy(block) if np.ma.isMaskedArray(block) else block
     kind = np.result_type(block.dtype, float)
     if block.ndim <= 3:
@@ -108,7 +112,7 @@ def _copied(block: Array) -> Array:
 
 
 def check_axes(axes: tuple[int, ...], count: int) -> tuple[int, ...]:
-    """Return distinct places among `count` leading axes, counted from 0."""
+    """Validate distinct axes among `count` leading ones, and return them as indices from 0."""
     for axis in axes:
         check_number(axis, "axis", -count - 1, count, integer=True)
     places = tuple(int(axis) % count for axis in axes)
@@ -118,6 +122,7 @@ def check_axes(axes: tuple[int, ...], count: int) -> tuple[int, ...]:
 
 
 def _broadcast(weights: Array, leading: Shape, axes: tuple[int, ...]) -> Array:
+    """Broadcast weights to the `leading` shape. They may be given along the rows' `axes` only."""
     shared = tuple(leading[axis] for axis in axes)
     if weights.shape == shared and len(axes) < len(leading):
         weights = weights.transpose(np.argsort(axes).tolist()).reshape(

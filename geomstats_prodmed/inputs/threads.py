@@ -1,4 +1,8 @@
-"""Run chunks on several cores, unless something else already shares them out."""
+"""Runs work on several threads or processes, and shows its progress.
+
+Our own threads are not used inside joblib's or Dask's workers, which already share out the
+cores.
+"""
 
 import contextlib
 import functools
@@ -15,13 +19,16 @@ from tqdm import tqdm
 T = TypeVar("T")
 U = TypeVar("U")
 
-#: Passes are bound by memory beyond this.
+#: A pass over the data uses at most this many threads. More would only wait for memory.
 _MOST_THREADS = 8
 
 
 @functools.lru_cache(maxsize=1)
 def _pool(process: int, limit: str) -> ThreadPoolExecutor | None:
-    """Return this process's pool: a forked child cannot use its parent's threads."""
+    """Return the pool of threads for a process and a value of OMP_NUM_THREADS, or None for one.
+
+    The process is part of the cache's key, since a forked child cannot use its parent's threads.
+    """
     size = min(joblib.cpu_count(), _MOST_THREADS)
     if limit.isdigit():
         size = min(size, int(limit))
@@ -34,6 +41,7 @@ def _libraries() -> ThreadpoolController:
 
 
 def _pool_if(wanted: bool) -> ThreadPoolExecutor | None:
+    """Return the pool of threads, or None if it is not wanted or this is already a worker."""
     # joblib and Dask set OMP_NUM_THREADS in worker processes, and run worker
     # threads off the main one.
     if wanted and threading.current_thread() is threading.main_thread():
@@ -42,7 +50,10 @@ def _pool_if(wanted: bool) -> ThreadPoolExecutor | None:
 
 
 def reserve_cores(threaded: bool) -> contextlib.AbstractContextManager[Any]:
-    """Hold BLAS to one thread: its idle ones spin on the cores that the pool needs."""
+    """Return a context that holds BLAS to one thread while our own pool is in use.
+
+    BLAS's idle threads spin, and would occupy the cores that the pool needs.
+    """
     if _pool_if(threaded) is None:
         return contextlib.nullcontext()
     return _libraries().limit(limits=1, user_api="blas")
@@ -62,7 +73,7 @@ def in_parallel(
     function: Callable[[T], U], items: Sequence[T], n_jobs: int | None, threads: bool = False
 ) -> Iterator[U]:
     """Apply `function` on joblib's active backend, or in `threads`. Yield the results in order."""
-    # Both are set, since either could contradict the user's `parallel_config`.
+    # Both options are set, since either alone could contradict the user's `parallel_config`.
     options = {"prefer": "threads", "require": "sharedmem"} if threads else {}
     try:
         parallel = joblib.Parallel(n_jobs=n_jobs, **options, return_as="generator")

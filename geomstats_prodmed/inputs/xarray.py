@@ -14,13 +14,18 @@ from geomstats_prodmed.inputs.stack import check_axes
 Axis: TypeAlias = int | str | tuple[int | str, ...]
 Dims: TypeAlias = tuple[Hashable, ...]
 
-#: Dimensions with these names are taken to be a point's own, and with the next ones not to be.
+#: A dimension with one of these names is taken to hold a point's entries.
 _OF_POINTS = {"band", "bands", "variable", "channel", "component", "feature", "wavelength"}
+#: A dimension with one of these names is taken to index rows or problems.
 _OF_STACKS = {"time", "date", "x", "y", "z", "lat", "lon", "latitude", "longitude", "sample"}
 
 
 def point_dims(array: Any, shape: Shape, rows: Sequence[int | str]) -> Dims | None:
-    """Return the dimensions that hold a point, by their names or as the only ones that fit."""
+    """Return the dimensions of a `DataArray` that hold a point of this shape, or None.
+
+    They are chosen by their lengths, then by their names, and then by coming last. `rows` are the
+    names or positions of the dimensions that index the rows.
+    """
     free = [dim for dim in array.dims if dim not in rows]
     size = math.prod(shape)
     fits = [
@@ -30,17 +35,20 @@ def point_dims(array: Any, shape: Shape, rows: Sequence[int | str]) -> Dims | No
         if tuple(array.sizes[dim] for dim in dims) == form and len(dims) < array.ndim
     ]
     named = [dims for dims in fits if _OF_POINTS & {*dims}]
-    # Tracking software calls the coordinates "space", where others mean the stations by it.
+    # Tracking software calls the axis of coordinates "space", but others use that name for their
+    # stations. So it counts only if no other name does.
     named = named or [dims for dims in fits if "space" in dims]
     unnamed = [dims for dims in fits if not _OF_STACKS & {*dims}]
     last = [dims for dims in fits if dims == array.dims[array.ndim - len(dims) :]]
     if size == 1:
-        # A single number needs no dimension, and a tile may be one pixel wide.
+        # A point of one number needs no dimension. A dimension of length 1 may just be a tile that
+        # is one pixel wide.
         return next(iter(named or [dims for dims in last if dims in unnamed]), ())
     fits = named or unnamed or fits
     counted = {array.dims[k] for k in rows if not isinstance(k, str) and 0 <= k < array.ndim}
     fits = [dims for dims in fits if not counted & {*dims}] or fits
-    # A matrix of one row also fits without that row's dimension, which is no other reading.
+    # A matrix with one row also fits if the dimension of that row is left out. That is the same
+    # reading, and no ambiguity.
     fits = [dims for dims in fits if not any({*dims} < {*other} for other in fits)]
     if len(fits) < 2:
         return fits[0] if fits else None
@@ -59,7 +67,7 @@ def points_last(value: Any, shape: Shape) -> Any:
 
 
 class Variable(NamedTuple):
-    """What a `DataArray` has beside its values and its leading dimensions."""
+    """The labels of one `DataArray` that its medians keep: the point's dimensions, and metadata."""
 
     dims: Dims = ()
     coords: Mapping[Hashable, Any] = {}
@@ -69,7 +77,7 @@ class Variable(NamedTuple):
 
     @classmethod
     def of(cls, array: Any, dims: Dims, reduced: Dims) -> "Variable":
-        """Describe the medians of an array, which are floats with NaN for a gap."""
+        """Return the labels for an array's medians. `dims` hold a point, and `reduced` the rows."""
         coords = {
             name: coord.variable
             for name, coord in array.coords.items()
@@ -79,7 +87,7 @@ class Variable(NamedTuple):
 
     @classmethod
     def shared(cls, variables: Sequence["Variable"], dims: Dims, coords: Any) -> "Variable":
-        """Describe several columns in one array, by what they all agree on."""
+        """Return the labels for several columns in one array: the metadata that all share."""
 
         def common(mappings: list[Mapping[Hashable, Any]]) -> dict[Hashable, Any]:
             first = mappings[0].items()
@@ -118,8 +126,10 @@ class Labelled:
             raise TypeError("X mixes xarray objects with plain arrays. Give all their dimensions.")
         owns = [_own_dims(array, shape, rows) for array, shape in zip(arrays, shapes, strict=True)]
         outers = [[d for d in a.dims if d not in own] for a, own in zip(arrays, owns, strict=True)]
-        self.leading = leading = tuple(outers[0])
-        if other := next((outer for outer in outers if {*outer} != {*leading}), None):
+        leading = tuple(outers[0])
+        self.leading = leading
+        other = next((outer for outer in outers if {*outer} != {*leading}), None)
+        if other:
             raise ValueError(
                 f"In X, one array has the leading dimensions {leading} and another {tuple(other)}. "
                 "Give all the same, as with xarray.broadcast."
@@ -155,13 +165,14 @@ class Labelled:
         return bare(weights.expand_dims(absent).transpose(*self.leading))
 
     def fresh(self, stem: str, count: int) -> Dims:
-        """Return names for the dimensions of a point, which nothing else has."""
-        while stem in {*self.dims, *self.coords, *(v.name for v in self.variables)}:
-            stem += "_entry"
+        """Return `count` names for a point's dimensions, which clash with no name in use."""
+        taken = {*self.dims, *self.coords, *(variable.name for variable in self.variables)}
+        candidates = (stem + "_entry" * k for k in range(len(taken) + 1))
+        stem = next(name for name in candidates if name not in taken)
         return (stem,) if count == 1 else tuple(f"{stem}_{k}" for k in range(count))
 
     def wrap(self, values: Array, variable: Variable) -> Any:
-        """Label a result, shape=[*problems, ...]."""
+        """Return a result, shape=[*problems, ...], as a `DataArray` with the stack's labels."""
         import xarray as xr
 
         outer = values.shape[: len(self.dims)]
@@ -176,6 +187,7 @@ class Labelled:
 
 
 def _own_dims(array: Any, shape: Shape | None, rows: Sequence[int | str]) -> Dims:
+    """Return the dimensions that hold an array's points, or raise an error if none can."""
     dims = () if shape is None else point_dims(array, shape, rows)
     if dims is None:
         raise ValueError(

@@ -51,7 +51,7 @@ from geomstats_prodmed.regression.solver.curve import Curve, CurveFit, Regressio
 from geomstats_prodmed.regression.solver.fit import fit_curve
 from geomstats_prodmed.regression.solver.norms import lengths
 from geomstats_prodmed.regression.solver.starts import windings_of
-from geomstats_prodmed.regression.solver.turning import is_round, turned
+from geomstats_prodmed.regression.solver.turning import is_round, log_likelihood_ratio, turned
 from geomstats_prodmed.solver.fit import Note, Weighing, notes_on, warn_of
 from geomstats_prodmed.solver.objective import factor_distances, mean_distance
 from geomstats_prodmed.weighting.rule import Rule, Weighting, rule_of

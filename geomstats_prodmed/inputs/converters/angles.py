@@ -29,19 +29,24 @@ from geomstats_prodmed.inputs.converters._common import (
     require,
 )
 
-#: A latitude may pass the pole by this share, as π / 2 does in float32.
+#: A latitude may exceed a right angle by this share of it, as π / 2 does when it is stored in
+#: float32.
 _POLE_ROUNDING = 1e-6
 
-#: It takes this many angles, all within one turn of 2π, to look like radians.
+#: The warning that degrees look like radians needs at least this many angles.
 _MANY_ANGLES = 20
-#: Each quarter of that turn must hold this share of them. Degrees that are as small lie in the
-#: middle.
+#: Angles look like radians if each quarter of a range of 2π holds this share of them. Angles that
+#: are truly a few degrees would gather in the middle.
 _FILLED = 0.1
+#: An angle larger than this, a little over 2π, shows at once that the angles are not in radians.
+_BEYOND_A_TURN = 7
 
 
 def check_degrees(angles: Array, name: str, remedy: str) -> None:
     """Warn if angles that are read as degrees fill one turn in radians."""
-    if angles.size < _MANY_ANGLES or np.fmax.reduce(np.abs(angles.ravel()[:_MANY_ANGLES])) > 7:
+    if angles.size < _MANY_ANGLES:
+        return
+    if np.fmax.reduce(np.abs(angles.ravel()[:_MANY_ANGLES])) > _BEYOND_A_TURN:
         return
     angles = angles[~np.isnan(angles)]
     if angles.size < _MANY_ANGLES or (angles == angles.round()).all():
@@ -70,29 +75,32 @@ def wrapped(angles: Array, turn: float) -> Array:
 
 
 def beyond_poles(north: Array) -> Array:
-    """Flag latitudes, in radians, that are none."""
+    """Flag the latitudes, in radians, that lie beyond a pole by more than rounding."""
     return np.abs(north) > np.pi / 2 * (1 + _POLE_ROUNDING)
 
 
 def sphere_points(north: Array, east: Array) -> Array:
     """Return unit vectors from latitudes and longitudes in radians."""
     radius = np.cos(north)
-    return np.moveaxis(
-        np.array([radius * np.cos(east), radius * np.sin(east), np.sin(north)]), 0, -1
-    )
+    coordinates = np.array([radius * np.cos(east), radius * np.sin(east), np.sin(north)])
+    return np.moveaxis(coordinates, 0, -1)
 
 
 def sphere_angles(points: Array) -> Array:
-    """Undo `sphere_points`, shape=[2, ...]."""
+    """Return the latitudes and longitudes of unit vectors, in radians, shape=[2, ...]."""
     x, y, z = np.moveaxis(points, -1, 0)
     return np.array([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
 
 
 def _radians(angles: Values, name: str, turn: float) -> Array:
-    """Return angles in radians. A quantity has its own unit, and a frame of one column is that."""
+    """Return angles in radians, from a unit in which a whole turn is `turn`.
+
+    An astropy or pint quantity is read in its own unit. A frame of one column counts as a vector.
+    """
     own = in_radians(angles)
     array = finite(angles if own is None else own, name)
-    array = array[:, 0] if array.shape[1:] == (1,) and (hasattr(angles, "columns")) else array
+    if array.shape[1:] == (1,) and hasattr(angles, "columns"):
+        array = array[:, 0]
     if own is None and turn == 360:
         pairs = name == "latitude" and array.shape[-1:] == (2,)
         check_degrees(
@@ -105,6 +113,7 @@ def _radians(angles: Values, name: str, turn: float) -> Array:
 
 
 def _turn(degrees: bool, period: float | None) -> float:
+    """Return the size of a whole turn in the unit that the arguments choose."""
     if period is None:
         return 360 if degrees else 2 * np.pi
     check_number(period, "period", 0, np.inf)
@@ -112,6 +121,7 @@ def _turn(degrees: bool, period: float | None) -> float:
 
 
 def _unit_vectors(points: Values, size: int) -> Array:
+    """Return finite unit vectors with `size` entries, or raise an error that names the row."""
     points = finite(points, "points")
     if points.shape[-1:] != (size,):
         raise ValueError(f"points has shape {points.shape}. Pass unit vectors of length {size}.")
@@ -234,9 +244,9 @@ def to_angles(points: Values, *, degrees: bool = True, period: float | None = No
     angles = np.arctan2(points[..., 1], points[..., 0])
     if period is not None:
         turns = angles / (2 * np.pi)
-        return to_backend(
-            _turn(degrees, period) * np.where(turns < -4 * EPS, turns + 1, np.abs(turns))
-        )[()]
+        # An angle that is negative only by rounding stays at 0, and does not jump to the period.
+        fractions = np.where(turns < -4 * EPS, turns + 1, np.abs(turns))
+        return to_backend(_turn(degrees, period) * fractions)[()]
     return to_backend(np.degrees(angles) if degrees else angles)[()]
 
 
@@ -291,6 +301,8 @@ def to_axes(points: Values) -> BackendArray:
     if array.ndim < 2 or not array.shape[-1] == array.shape[-2] > 1:
         raise ValueError(f"points has shape {array.shape}. Pass projectors of shape (n, d, d).")
     adapter = AxisAdapter(array.shape[-1])
-    gaps = np.isnan(array.sum(axis=(-2, -1)))[..., None]
-    rows = checked(adapter.prepare, np.where(gaps[..., None], adapter.anchor, array), 2, "points")
-    return to_backend(np.where(gaps, np.nan, top_vectors(rows).reshape(array.shape[:-1])))
+    missing = np.isnan(array.sum(axis=(-2, -1)))[..., None]
+    rows = checked(
+        adapter.prepare, np.where(missing[..., None], adapter.anchor, array), 2, "points"
+    )
+    return to_backend(np.where(missing, np.nan, top_vectors(rows).reshape(array.shape[:-1])))

@@ -27,7 +27,7 @@ _LETTERS = "xyz"
 
 
 def _places(order: str | Sequence[str], size: int) -> tuple[Array, Array]:
-    """Return the row and column of each stored entry."""
+    """Return the row and the column of each entry of a packed triangle, in the given order."""
     if isinstance(order, str) and order in ("lower", "upper"):
         return np.tril_indices(size) if order == "lower" else np.triu_indices(size)
     names = order.replace(",", " ").split() if isinstance(order, str) else list(order)
@@ -100,6 +100,7 @@ def to_packed(matrices: Values, order: str | Sequence[str]) -> BackendArray:
 
 
 def _matrix(value: Any) -> Any:
+    """Return a SciPy `Rotation` or `RigidTransform` as matrices, and other values as given."""
     return value.as_matrix() if hasattr(value, "as_matrix") else value
 
 
@@ -163,15 +164,18 @@ def to_poses(parts: Sequence[Values | Rotation]) -> BackendArray:
         raise TypeError(
             "parts must be a pair (rotations, translations), such as factor_estimates_."
         )
-    turns = detached(_matrix(parts[0]), "rotations")
-    shifts = detached(parts[1], "translations")
-    if not shifts.ndim or turns.shape != (*shifts.shape, shifts.shape[-1]):
+    rotations = detached(_matrix(parts[0]), "rotations")
+    translations = detached(parts[1], "translations")
+    if not translations.ndim or rotations.shape != (*translations.shape, translations.shape[-1]):
         raise ValueError(
-            f"The rotations have shape {turns.shape} and the translations {shifts.shape}. Pass "
-            "shapes (n, dim, dim) and (n, dim)."
+            f"The rotations have shape {rotations.shape} and the translations "
+            f"{translations.shape}. Pass shapes (n, dim, dim) and (n, dim)."
         )
-    poses = np.zeros((*shifts.shape[:-1], *[shifts.shape[-1] + 1] * 2))
-    poses[..., :-1, :-1], poses[..., :-1, -1], poses[..., -1, -1] = turns, shifts, 1
+    size = translations.shape[-1] + 1
+    poses = np.zeros((*translations.shape[:-1], size, size))
+    poses[..., :-1, :-1] = rotations
+    poses[..., :-1, -1] = translations
+    poses[..., -1, -1] = 1
     return to_backend(poses)
 
 
@@ -229,7 +233,7 @@ def gaussians_from_groups(
     means = []
     covariances = []
     for block in np.split(values[np.argsort(places, kind="stable")], np.cumsum(counts)[:-1]):
-        # Measured from a row, a constant variable has a variance of exactly 0.
+        # After the first row is subtracted, a constant variable has a variance of exactly 0.
         shifted = block - block[0]
         means.append(block[0] + shifted.mean(axis=0))
         covariances.append(np.atleast_2d(np.cov(shifted, rowvar=False)))
@@ -240,6 +244,7 @@ def gaussians_from_groups(
 
 
 def _typical_variances(covariances: Array) -> list[float]:
+    """Return each variable's median variance, over the groups in which it is not constant."""
     typical = []
     for column, variances in enumerate(np.einsum("nii->in", covariances)):
         if not variances.any():

@@ -1,4 +1,4 @@
-"""Kinds of column, and the product that knows its columns.
+"""The kinds of column that a `table_space` takes, such as `LatLon` and `Angle`.
 
 A kind is a factor, with a pair of maps between its columns and its points.
 """
@@ -42,12 +42,12 @@ class Kind(ABC):
 
     @property
     def periods(self) -> dict[str, float]:
-        """The columns that are angles, with a whole turn of each."""
+        """The columns that are angles and go all the way round, each with its period."""
         return {}
 
     @property
     def angular(self) -> dict[str, float]:
-        """The same with those that do not go all round, such as a latitude."""
+        """All the columns that are angles, even a latitude, each with the size of a whole turn."""
         return self.periods
 
     def bound(self, column: str) -> float:
@@ -56,7 +56,7 @@ class Kind(ABC):
 
     @property
     def unit(self) -> float:
-        """What the factor's distances are multiplied by to be read: degrees, or a column's unit."""
+        """The multiplier that turns the factor's distances into degrees, or the column's unit."""
         return 1.0
 
     @property
@@ -74,27 +74,33 @@ class Kind(ABC):
 
     @abstractmethod
     def values(self, points: Array) -> Array:
-        """Undo `points`, with angles within half a turn of 0."""
+        """Return the columns' values at points, with each angle within half a turn of 0."""
 
     def like(self, values: Array, others: Array) -> Array:
-        """Return values, shape=[n_columns, ...], with the signs nearest to `others`."""
+        """Rewrite values, shape=[n_columns, ...], with the signs that are nearest to `others`.
+
+        This matters only where v and -v are the same point, as for axes and quaternions.
+        """
         return values
 
     def like_rows(self, values: Array, rows: Array) -> Array:
-        """Return the results of windows, shape=[n_columns, n], written as their own rows are."""
+        """Rewrite windows' medians, shape=[n_columns, n], with the signs of their own rows."""
         return self.like(values, rows)
 
     def restyled(self, values: Array, styles: Mapping[str, Style]) -> Array:
-        """Return values, whose angles are in the data's turns, in any further habit of the data."""
+        """Rewrite values in any convention of the data that involves several columns at once."""
         return values
 
-    def near_singularity(self, points: Array, reach: Array) -> Array:
-        """Flag the values, shape=[n_columns, n], that can be anything within `reach` of a point."""
+    def near_singularity(self, points: Array, distance: Array) -> Array:
+        """Flag the values, shape=[n_columns, n], that are undefined within a `distance` of a point.
+
+        Euler angles at gimbal lock are the example.
+        """
         return np.zeros((len(self.columns), len(points)), dtype=bool)
 
     @property
     def without_sign(self) -> str | None:
-        """How to read these columns if opposite points are the same, where that can be done."""
+        """The advice on how to declare these columns if opposite points are the same, or None."""
         return None
 
     def __post_init__(self) -> None:
@@ -283,8 +289,8 @@ class DecInc(Kind):
 
     def like(self, values: Array, others: Array) -> Array:
         opposite = self.axial & ((_pointing(values) * _pointing(others)).sum(axis=-1) < 0)
-        turn = np.where((values[0] >= 180) | ((values[0] > 0) & (others[0] < 0)), -180, 180)
-        return np.where(opposite, [values[0] + turn, -values[1]], values)
+        half_turn = np.where((values[0] >= 180) | ((values[0] > 0) & (others[0] < 0)), -180, 180)
+        return np.where(opposite, [values[0] + half_turn, -values[1]], values)
 
     @property
     def without_sign(self) -> str:
@@ -378,8 +384,8 @@ class Plane(Kind):
         # A plane that steepens past the vertical goes on as an overturned one.
         poles, other_poles = (_pointing(self._as_poles(own)) for own in (values, others))
         is_overturned = (poles * other_poles).sum(axis=-1) < 0
-        turn = np.where((values[0] >= 180) | ((values[0] > 0) & (others[0] < 0)), -180, 180)
-        return np.where(is_overturned, [values[0] + turn, 180 - values[1]], values)
+        half_turn = np.where((values[0] >= 180) | ((values[0] > 0) & (others[0] < 0)), -180, 180)
+        return np.where(is_overturned, [values[0] + half_turn, 180 - values[1]], values)
 
     def like_rows(self, values: Array, rows: Array) -> Array:
         # Only a row that is itself written as overturned may give a dip above 90°.
@@ -387,6 +393,7 @@ class Plane(Kind):
 
 
 def _pointing(values: Array) -> Array:
+    """Return unit vectors (north, east, down) from declinations and inclinations in degrees."""
     return angles.sphere_points(*np.radians([values[1], angles.wrapped(values[0], 360)]))
 
 
@@ -456,8 +463,8 @@ class Angle(Kind):
         return Hypersphere(1)
 
     def points(self, values: Array) -> Array:
-        turns = angles.wrapped(values[0], self.turn) * (2 * np.pi / self.turn)
-        return np.array([np.cos(turns), np.sin(turns)]).T
+        radians = angles.wrapped(values[0], self.turn) * (2 * np.pi / self.turn)
+        return np.array([np.cos(radians), np.sin(radians)]).T
 
     def values(self, points: Array) -> Array:
         return np.arctan2(points[:, 1], points[:, 0])[None] * (self.turn / (2 * np.pi))
@@ -468,6 +475,7 @@ class Angle(Kind):
 
 
 def _units(values: Array) -> Array:
+    """Scale vectors, shape=[d, n], to length 1, and return them as rows, shape=[n, d]."""
     sizes = np.abs(values).max(axis=0)
     reject(sizes == 0, "is all 0, so it has no direction. If that marks a gap, set it to NaN")
     values = values / sizes
@@ -475,6 +483,7 @@ def _units(values: Array) -> Array:
 
 
 def _nearer_sign(values: Array, others: Array) -> Array:
+    """Flip each vector, shape=[d, ...], that points away from its counterpart in `others`."""
     return np.where((values * others).sum(axis=0) < 0, -values, values)
 
 
@@ -538,14 +547,17 @@ class Direction(Kind):
 
     @property
     def without_sign(self) -> str:
-        return "axial=True" + ", or if they are rotations, Quaternion" * (len(self.names) == 4)
+        if len(self.names) == 4:
+            return "axial=True, or if they are rotations, Quaternion"
+        return "axial=True"
 
     def __repr__(self) -> str:
-        return f"Direction({', '.join(map(repr, self.names))}{', axial=True' * self.axial})"
+        axial = ", axial=True" if self.axial else ""
+        return f"Direction({', '.join(map(repr, self.names))}{axial})"
 
 
 def symmetry_text(symmetry: Symmetry) -> str:
-    """Return the argument as a repr shows it, after a comma."""
+    """Return the `, symmetry=…` suffix for `__repr__`, or "" if there is no symmetry."""
     if isinstance(symmetry, Rotation):
         return f", symmetry=<{symmetry.as_quat().size // 4} rotations>"
     return "" if symmetry is None else f", symmetry={symmetry!r}"
@@ -672,11 +684,12 @@ def table_space(**factors: str | Sequence[str] | Kind) -> TableSpace:
                 f"Angle, Direction, Quaternion or Euler, not {given!r}. For any other manifold use "
                 "ScaledProductManifold."
             )
-        kinds[name] = (
-            given
-            if isinstance(given, Kind)
-            else Numbers((given,) if isinstance(given, str) else tuple(map(flat_name, given)))
-        )
+        if isinstance(given, Kind):
+            kinds[name] = given
+        elif isinstance(given, str):
+            kinds[name] = Numbers((given,))
+        else:
+            kinds[name] = Numbers(tuple(map(flat_name, given)))
     for column, count in Counter(c for kind in kinds.values() for c in kind.columns).items():
         if count > 1:
             raise ValueError(f"The column {column!r} is used twice. Give it to one factor.")

@@ -110,7 +110,10 @@ class Euler(Kind):
 
     @property
     def _is_proper(self) -> bool:
-        """Whether the middle angle runs from 0 to a half turn, and not to a quarter either way."""
+        """Whether the first and last axis are the same, so that the middle angle is in [0°, 180°].
+
+        Otherwise it is in [-90°, 90°].
+        """
         return self.seq[0] == self.seq[2]
 
     @property
@@ -146,20 +149,26 @@ class Euler(Kind):
             # A pitch that is never negative in the data can be so in a result.
             return in_range(middle, 2 * half, own[1] if half < high < math.inf else {})
 
-        # Each rotation has a second triple, with the middle angle beyond its usual range.
-        values[1], other = written(values[1]), written(half * (not self._is_proper) - values[1])
-        turned = (low <= other) & (other <= high) & ((values[1] < low) | (values[1] > high))
-        values[1] = np.where(turned, other, values[1])
+        # Each rotation has a second triple of angles, whose middle one lies beyond the usual range.
+        # That triple is used where only it falls within the range of the data.
+        mirrored = -values[1] if self._is_proper else half - values[1]
+        other = written(mirrored)
+        values[1] = written(values[1])
+        is_outside = (values[1] < low) | (values[1] > high)
+        takes_other = is_outside & (low <= other) & (other <= high)
+        values[1] = np.where(takes_other, other, values[1])
         for k in (0, 2):
-            values[k] = np.where(turned, in_range(values[k] + half, 2 * half, own[k]), values[k])
+            opposite = in_range(values[k] + half, 2 * half, own[k])
+            values[k] = np.where(takes_other, opposite, values[k])
         return values
 
-    def near_singularity(self, points: Array, reach: Array) -> Array:
+    def near_singularity(self, points: Array, distance: Array) -> Array:
         middle = self.values(points)[1] * (math.pi / self._half_turn)
-        gaps = math.pi / 2 - np.abs(middle - math.pi / 2 * self._is_proper)
-        return np.outer([True, False, True], gaps <= reach)
+        centre = math.pi / 2 if self._is_proper else 0.0
+        from_lock = math.pi / 2 - np.abs(middle - centre)
+        return np.outer([True, False, True], from_lock <= distance)
 
     def __repr__(self) -> str:
         arguments = ", ".join(map(repr, [self.seq, *self.names]))
-        radians = ", degrees=False" * (not self.degrees)
+        radians = "" if self.degrees else ", degrees=False"
         return f"Euler({arguments}{radians}{symmetry_text(self.symmetry)})"

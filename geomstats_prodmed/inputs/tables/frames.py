@@ -1,4 +1,4 @@
-"""Columns by name, out of any kind of table."""
+"""Finds columns by name in any kind of table, and explains it if one is not there."""
 
 import difflib
 import sys
@@ -66,30 +66,33 @@ def pandas_labels(table: Any) -> dict[Any, Any]:
 
 
 def _plain(name: object) -> str:
+    """Return a name in lower case, without spaces, underscores or a byte order mark."""
     return "".join(str(name).casefold().replace("\ufeff", "").replace("_", "").split())
 
 
 def _absent(column: str, names: list[object]) -> str:
-    """Say what is likely to be wrong where a column is not found."""
+    """Return the likely cause and the remedy for a column that is not among a table's `names`."""
     for name in names:
         if _plain(name) == _plain(column):
             return f"It has {name!r}, which differs in case or spaces. Rename the column."
         for separator in ";\t,|":
-            if separator in str(name) and _plain(column) in _plain(name).split(separator) + str(
-                name
-            ).split(separator):
+            pieces = _plain(name).split(separator) + str(name).split(separator)
+            if separator in str(name) and _plain(column) in pieces:
                 return f"It has {name!r}, so it was split wrongly. Read it with sep={separator!r}."
     if "geometry" in names:
         return f"It has {GEOMETRIES}."
     by_plain = {_plain(name): name for name in names}
-    if close := difflib.get_close_matches(_plain(column), by_plain, n=1):
+    close = difflib.get_close_matches(_plain(column), by_plain, n=1)
+    if close:
         return f"Did you mean {by_plain[close[0]]!r}? Correct the spelling, or rename the column."
-    shown = ", ".join(map(repr, names[:_LISTED])) + ", ..." * (len(names) > _LISTED)
+    shown = ", ".join(map(repr, names[:_LISTED]))
+    if len(names) > _LISTED:
+        shown += ", ..."
     return f"Its columns are {shown}. If those are data or a title, read the file from its header."
 
 
 def check_header(names: list[object], columns: Sequence[str], what: str) -> None:
-    """Require each of the columns exactly once."""
+    """Require each of `columns` exactly once among a table's `names`. Errors call it `what`."""
     for column in columns:
         if column not in names:
             raise ValueError(f"{what} has no column {column!r}. {_absent(column, names)}")
@@ -106,7 +109,7 @@ def check_header(names: list[object], columns: Sequence[str], what: str) -> None
 
 
 def as_table(value: Any, columns: Sequence[str]) -> Any:
-    """Return a series or a `DataArray` as a table, if that has all these columns."""
+    """Turn a named series or `DataArray` into a table, if that table has all these columns."""
     if is_pandas(value, "Series") and isinstance(value.name, str):
         table = value.to_frame()
     elif is_labelled(value) and isinstance(value.name, str) and value.name not in value.coords:
@@ -154,13 +157,19 @@ def select(table: Any, columns: Sequence[str], what: str = "X") -> dict[str, Any
 
 
 def labels_of(table: Any, labels: Any, name: str) -> Any:
-    """Return the columns of the table that `labels` names, or else `labels` itself."""
+    """Return the table's columns that `labels` names, or `labels` itself if it holds values.
+
+    A pandas `Grouper` may stand in place of a name. Errors call the argument `name`.
+    """
     keys = labels if isinstance(labels, list | tuple) else [labels]
     if keys and all(isinstance(key, str) or is_pandas(key, "Grouper") for key in keys):
         named = [key for key in keys if isinstance(key, str)]
         own = as_table(table, named)
         names = header(own)
-        if len(named) < len(keys) or (names and (isinstance(labels, str) or {*named} <= {*names})):
+        has_grouper = len(named) < len(keys)
+        # A list of texts that are not all columns is taken for one label per row.
+        are_columns = names and (isinstance(labels, str) or {*named} <= {*names})
+        if has_grouper or are_columns:
             found = select(own, named, f"For {name}, X") if named else {}
             columns = [found[k] if isinstance(k, str) else _binned(table, k, name) for k in keys]
             return columns[0] if len(columns) == 1 else Keys(columns)
@@ -179,7 +188,8 @@ def _binned(table: Any, grouper: Any, name: str) -> Any:
     if grouper.key is not None:
         check_header(header(table) or [], [grouper.key], f"For {name}, X")
     # A grouper sorts the rows, so they carry their numbers along.
-    rows = table[[grouper.key] * (grouper.key in table.columns)].assign(_row=np.arange(len(table)))
+    key_column = [grouper.key] if grouper.key in table.columns else []
+    rows = table[key_column].assign(_row=np.arange(len(table)))
     labels = list[object]()
     places = np.full(len(table), -1)
     for label, members in rows.groupby(grouper, observed=True)["_row"]:

@@ -1,4 +1,8 @@
-"""A point as the named values that users read: a table's columns, or the factors' entries."""
+"""`Readout`: turns a point into the named values that users read.
+
+An *entry* is one such value: a column of a `table_space`, or else one number of a factor's
+array.
+"""
 
 from __future__ import annotations
 
@@ -50,7 +54,8 @@ _MOST_WHOLE = 9
 _SYMBOLS = {"degrees": "°", "seconds": " s"}
 
 
-#: The end of a date that says nothing: midnight, or a fraction of a second that is 0.
+#: Matches the end of a printed date that can be left out: midnight, or a fraction of a second that
+#: is 0.
 _IDLE_ZEROS = re.compile(r"[T ]00:00:00(\.0+)?$|\.0+$")
 
 
@@ -90,7 +95,8 @@ class Unit(NamedTuple):
             return "none" if math.isnan(number) else f"{number:g}"
         if self.name == "radians":
             return f"{number:.{digits}g} rad ({math.degrees(number):.3g}°)"
-        # Whole units are never rounded away, so that a year or a date keeps its last digit.
+        # Digits before the decimal point are never rounded away, so that a year or a date keeps its
+        # last one.
         whole = len(f"{abs(number):.0f}")
         digits = max(digits, whole) if "type" in self.style or whole <= _MOST_WHOLE else digits
         text = f"{number + 0:.{digits}g}"
@@ -104,25 +110,32 @@ class Unit(NamedTuple):
 
 
 def distance_unit(kind: Kind | None, styles: Mapping[str, Style], radians: bool = False) -> Unit:
-    """Return the unit of a factor's distances. Only a table's columns are rescaled."""
+    """Return the unit in which a factor's distances are shown.
+
+    `kind` is None outside a `table_space`. Distances are then not rescaled, and are called radians
+    if `radians`.
+    """
     if kind is None:
-        return Unit("radians" * radians)
-    # The style of a lazy column of angles is not yet computed, and has no type.
-    if isinstance(style := styles.get(kind.columns[0]), dict) and "type" in style:
+        return Unit("radians" if radians else "")
+    # The style of a lazy column of angles is not yet computed, and so is no dict.
+    style = styles.get(kind.columns[0])
+    if isinstance(style, dict) and "type" in style:
         return Unit("seconds", kind.unit, _as_duration(style), is_typed=False)
-    degrees = kind.turn == 360 if isinstance(kind, Angle) else kind.unit != 1
-    return Unit("degrees" * degrees, kind.unit)
+    in_degrees = kind.turn == 360 if isinstance(kind, Angle) else kind.unit != 1
+    return Unit("degrees" if in_degrees else "", kind.unit)
 
 
 def _as_duration(style: Style) -> Style:
+    """Return the style of a difference between two values of a column of times."""
     return {**style, "type": "duration", "zone": None} if "type" in style else {}
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A named value as a function of the point, with the largest size that it can have."""
+    """One entry as a function of the point, with what its interval needs to know of it."""
 
     read: Summary
+    #: The largest absolute value that it can have.
     bound: float
     #: If the value is simply an entry of a factor's array: that factor, and the entry's place.
     raw: tuple[int, int] | None = None
@@ -167,7 +180,8 @@ def entry_names(
 
 def column_values(kind: Kind, points: Array, styles: Mapping[str, Style]) -> Array:
     """Return the columns of points, shape=[n_columns, n], with angles in the data's range."""
-    if (absent := np.isnan(points).any(axis=tuple(range(1, points.ndim)))).any():
+    absent = np.isnan(points).any(axis=tuple(range(1, points.ndim)))
+    if absent.any():
         values = np.full((len(kind.columns), len(points)), np.nan)
         if not absent.all():
             values[:, ~absent] = column_values(kind, points[~absent], styles)
@@ -180,7 +194,14 @@ def column_values(kind: Kind, points: Array, styles: Mapping[str, Style]) -> Arr
 
 
 class Readout:
-    """The entries of a product's points, in the styles of the columns that were fitted."""
+    """Names the entries of a product's points, and gives their values as the data wrote them.
+
+    Parameters
+    ----------
+    product : Product
+    styles : dict
+        The `Style` of each column that was fitted.
+    """
 
     def __init__(self, product: Product, styles: Mapping[str, Style]) -> None:
         self.product = product
@@ -188,10 +209,12 @@ class Readout:
         self.styles = styles
 
     def _named(self, keys: Sequence[str] | None) -> list[list[str]]:
+        """Return the names of each factor's entries, with the factors called by these keys."""
         layout = self.product.layout
         return entry_names(self.kinds, keys, layout.factor_shapes, layout.complexes)
 
     def _reals(self, j: int, rows: Array) -> Array:
+        """Return rows of factor j flattened to real numbers, shape=[n, n_entries]."""
         return real_entries(rows, self.product.adapters[j].is_complex)
 
     @functools.cached_property
@@ -218,15 +241,17 @@ class Readout:
 
     @property
     def units(self) -> Array:
-        """What turns each factor's distances into reading units, shape=[K]."""
+        """The multipliers that turn each factor's distances into reading units, shape=[K]."""
         return np.array([unit.scale for unit in self.distance_units])
 
     def value_unit(self, entry: int) -> Unit:
         """Return the reading unit of an entry."""
         name, j, _ = self._entries[entry]
-        if "type" in (style := self.styles.get(name, {})):
+        style = self.styles.get(name, {})
+        if "type" in style:
             return Unit(style=style)
-        return Unit("degrees" * bool(self.kinds and self.kinds[j].angular.get(name) == 360))
+        in_degrees = self.kinds and self.kinds[j].angular.get(name) == 360
+        return Unit("degrees" if in_degrees else "")
 
     def change_unit(self, entry: int) -> Unit:
         """Return the reading unit of a difference in an entry: a duration, if it is a time."""
@@ -235,7 +260,7 @@ class Readout:
 
     @functools.cached_property
     def _indexed_titles(self) -> list[list[str]]:
-        """For each factor, its entries as its title with their indexes."""
+        """For each factor, its entries' names as the factor's title with an index in brackets."""
         product = self.product
         keys = product.keys or (product.titles if product.titles != product.labels else None)
         return self._named(keys)
@@ -260,7 +285,7 @@ class Readout:
         return self.product.adapters[j].noun == "shape" and len(shape) == 2 and shape[1] <= 3
 
     def shown(self) -> list[int]:
-        """Return the entries that are worth printing: a table's columns, and short vectors'."""
+        """Return the entries that a summary prints: a table's columns, and short vectors'."""
         shapes = self.product.layout.factor_shapes
         short = [len(shape) == 1 and shape[0] <= _SHORT for shape in shapes]
         return [k for k, (_, j, _) in enumerate(self._entries) if self.kinds or short[j]]
@@ -278,6 +303,7 @@ class Readout:
         return self._entries[entry][2]
 
     def _of_factor(self, j: int, point: Array, near: Array | None = None) -> Array:
+        """Return factor j's entries at a point. If they have no sign, they take that of `near`."""
         part = self.product.layout.split(point)[j]
         if self.kinds is None:
             return self._reals(j, part[None])[0]
@@ -300,16 +326,16 @@ class Readout:
         is_raw = self.kinds is None or isinstance(self.kinds[j], Numbers)
         kind = self.kinds[j] if self.kinds else None
         return Entry(
-            lambda point: self._of_factor(j, to_numpy(point), near)[k],
-            bound,
-            (j, k) if is_raw else None,
-            j if isinstance(kind, LatLon | DecInc | Plane) else None,
-            self.period(entry),
-            0.0 if isinstance(kind, Plane) and name == kind.dip else -math.inf,
+            read=lambda point: self._of_factor(j, to_numpy(point), near)[k],
+            bound=bound,
+            raw=(j, k) if is_raw else None,
+            globe=j if isinstance(kind, LatLon | DecInc | Plane) else None,
+            period=self.period(entry),
+            least=0.0 if isinstance(kind, Plane) and name == kind.dip else -math.inf,
         )
 
     def find(self, name: str) -> int:
-        """Return the entry that has this name, or the only one of a factor that has it."""
+        """Return the index of the entry with this name, or of a named factor's only entry."""
         names = self.names
         labels = self.product.labels
         for titles in self.titles, [*itertools.chain(*self._indexed_titles)]:
@@ -326,7 +352,7 @@ class Readout:
         )
 
     def period(self, entry: int) -> float | None:
-        """Return a whole turn of an entry that is an angle."""
+        """Return the period of an entry that is an angle, or None for any other entry."""
         name, j, _ = self._entries[entry]
         return None if self.kinds is None else self.kinds[j].periods.get(name)
 
@@ -334,15 +360,15 @@ class Readout:
         """Tell whether factor j's distances are read in degrees."""
         return self.distance_units[j].name == "degrees"
 
-    def undefined(self, entry: int, parts: Array, reach: ArrayLike) -> Array:
-        """Flag the points of an entry's factor within `reach` of where the entry has no value."""
+    def undefined(self, entry: int, parts: Array, distance: ArrayLike) -> Array:
+        """Flag the points of an entry's factor that lie within a `distance` of its singularity."""
         _, j, k = self._entries[entry]
         if self.kinds is None:
             return np.zeros(len(parts), dtype=bool)
-        return self.kinds[j].near_singularity(parts, np.asarray(reach))[k]
+        return self.kinds[j].near_singularity(parts, np.asarray(distance))[k]
 
     def in_words(self, point: Array) -> list[str]:
-        """Describe each factor of a point whose entries are hard to read, and else give ""."""
+        """Describe in words each factor whose entries are hard to read. The others get ""."""
         parts = self.product.layout.split(point)
         kinds = self.kinds or itertools.repeat(None)
         return [
@@ -355,26 +381,26 @@ class Readout:
     def differences(
         self, j: int, rows: Array, references: Array, near: Array | None = None
     ) -> Array:
-        """Return factor j's entries at rows less those at references, shape=[n_entries, n].
+        """Return factor j's entries at `rows` less those at `references`, shape=[n_entries, n].
 
-        Angles go the short way round, and vectors without a sign take the nearer one. Each
-        pair of those then faces the point `near`, so that swapping the two changes only the sign.
+        Angles are subtracted the short way round. A vector without a sign takes the sign nearer to
+        its reference. If a point `near` is given, both are then made to face it, so that swapping
+        the two arguments changes only the sign of the result.
         """
         differ = ~same_points(rows, references)
         if self.kinds is None:
             return self._reals(j, rows - references).T * differ
         kind = self.kinds[j]
         own, others = (kind.restyled(kind.values(p), self.styles) for p in (rows, references))
-        gaps = kind.like(own, others) - others
+        changes = kind.like(own, others) - others
         if near is not None:
-            middles = others + gaps / 2
-            gaps *= np.where(
-                (kind.like(middles, kind.values(near[None])) == middles).all(axis=0), 1, -1
-            )
+            middles = others + changes / 2
+            faces_near = (kind.like(middles, kind.values(near[None])) == middles).all(axis=0)
+            changes *= np.where(faces_near, 1, -1)
         for column, period in kind.periods.items():
-            own = gaps[kind.columns.index(column)]
+            own = changes[kind.columns.index(column)]
             own -= period * np.round(own / period)
-        return gaps * differ
+        return changes * differ
 
     def to_dict(self, point: Array) -> dict[str | int, Value | BackendArray]:
         """Return column → value, or where there are no columns factor → array."""
@@ -421,7 +447,8 @@ def frame_of(
         {name: typed_array(values, styles.get(name, {})) for name, values in columns.items()}, index
     )
     for name in columns:
-        if (style := styles.get(name, {})).get("zone"):
+        style = styles.get(name, {})
+        if style.get("zone"):
             frame[name] = frame[name].dt.tz_localize("UTC").dt.tz_convert(zone_of(style))
     return frame
 

@@ -32,10 +32,12 @@ Styles = dict[str, Style]
 
 
 def in_unit(kind: Kind | None, column: str, values: Any) -> Any:
-    """Return a column of angles in its kind's unit, if it has a unit of its own."""
-    if kind is None or (turn := kind.angular.get(column)) is None:
+    """Convert a column of angles that carries its own unit to the unit that its kind expects."""
+    turn = None if kind is None else kind.angular.get(column)
+    if turn is None:
         return values
-    if (radians := in_radians(values)) is not None:
+    radians = in_radians(values)
+    if radians is not None:
         return np.asarray(radians) * turn / (2 * np.pi)
     unit = str(values.attrs.get("units", "")).lower() if is_labelled(values) else ""
     if unit in ("rad", "radian", "radians") and turn != 2 * np.pi:
@@ -62,13 +64,14 @@ def floats_of(kind: Kind | None, column: str, values: Any, offset: int = 0) -> t
 
 
 def range_of(kind: Kind, column: str, angles: Array, offset: int = 0) -> Style:
-    """Return the style of a column of angles, and warn if they look wrong."""
+    """Return the `Style` of a column of angles, and warn if they look like another unit."""
     turn = kind.periods[column]
     name = f"Column {column!r}"
     style = angle_style(angles, turn)
     check_strays(angles, turn, style, name, offset)
     check_digital_clock(angles, turn, name)
-    # A tilt of a few degrees is no sign of radians.
+    # Only a kind's first angle is checked. A pitch or a roll of a few degrees is no sign of
+    # radians.
     if turn == 360 and column == next(iter(kind.periods)):
         check_degrees(
             angles, name, "Convert it with numpy.degrees, or use Angle(..., period=2 * pi)."
@@ -80,7 +83,14 @@ def range_of(kind: Kind, column: str, angles: Array, offset: int = 0) -> Style:
 class Reader:
     """Reads the columns of some factors, and a column of weights if one is named.
 
-    With `omit`, gaps stay as NaN. Otherwise they are errors, but for rows of weight 0.
+    Attributes
+    ----------
+    kinds : list of Kind
+    weights : str or None
+        The name of the column of weights.
+    omit : bool
+        Whether missing values are kept as NaN. Otherwise they are errors, except in rows of weight
+        0.
     """
 
     kinds: Sequence[Kind]
@@ -108,17 +118,19 @@ class Reader:
     def read(
         self, table: Any, given: Array | None = None, offset: int = 0
     ) -> tuple[list[Array], Array | None, Styles]:
-        """Return the points by factor, the weights of the column or as given, and the styles."""
+        """Return the table's points by factor, its weights, and its columns' styles.
+
+        `given` are the weights, unless a column holds them. `offset` is the first row's number.
+        """
         floats, styles = self.floats(table, offset)
         weights = floats[self.weights] if self.weights else given
         self._check(floats, weights, offset, table)
         parts = []
         for kind in self.kinds:
-            values = (
-                np.array([floats[c] for c in kind.columns])
-                if len(kind.columns) > 1
-                else floats[kind.columns[0]][None]
-            )
+            if len(kind.columns) > 1:
+                values = np.array([floats[column] for column in kind.columns])
+            else:
+                values = floats[kind.columns[0]][None]
             if weights is not None and not weights.all():
                 values = np.where(weights == 0, np.nan, values)
             for column in kind.periods:
@@ -134,6 +146,7 @@ class Reader:
     def _check(
         self, floats: dict[str, Array], weights: Array | None, offset: int, table: Any
     ) -> None:
+        """Refuse columns of unequal lengths, and values that are infinite or wrongly missing."""
         first = self.columns[0]
         if weights is not None and weights.shape != floats[first].shape:
             raise ValueError(
@@ -147,33 +160,27 @@ class Reader:
                     f"{len(floats[first])}. Give every column one value per row."
                 )
             bad = np.isinf(values) if self.omit else ~np.isfinite(values)
-            if bad.any() and (bad := bad & (True if weights is None else weights != 0)).any():
-                row = int(bad.argmax())
-                index = (
-                    nw.maybe_get_index(nw.from_native(table.iloc[:, :0]))
-                    if hasattr(table, "iloc")
-                    else None
-                )
-                label = (
-                    "" if index is None or index[row] == offset + row else f" (index {index[row]})"
-                )
-                problem = (
-                    "is infinite. Drop the row, or set the value to NaN"
-                    if np.isinf(values[row])
-                    else f"is missing. {GAP}"
-                )
-                raise ValueError(f"In X, column {column!r}, row {offset + row}{label} {problem}.")
+            if weights is not None and bad.any():
+                bad &= weights != 0
+            if not bad.any():
+                continue
+            row = int(bad.argmax())
+            where = f"In X, column {column!r}, row {offset + row}{_index_label(table, row, offset)}"
+            if np.isinf(values[row]):
+                raise ValueError(f"{where} is infinite. Drop the row, or set the value to NaN.")
+            raise ValueError(f"{where} is missing. {GAP}.")
 
     def _survey(self, part: Any) -> tuple[int, Styles]:
-        """Count a partition's rows and note its styles. Its faults are reported when it is read."""
+        """Return a partition's number of rows and its styles. Bad rows are reported later."""
+        if not len(part):
+            return 0, {}
         try:
-            return len(part), Reader(self.kinds, self.weights, True).read(part)[2] if len(
-                part
-            ) else {}
+            return len(part), Reader(self.kinds, self.weights, True).read(part)[2]
         except ValueError:
             return len(part), {}
 
     def _block(self, part: Any, given: Array | None, offset: int) -> Array:
+        """Read one partition into one array: each row's points flattened, and then its weight."""
         parts, weights, _ = self.read(part, None if given is None else to_numpy(given), offset)
         flat = [points.reshape(len(points), math.prod(points.shape[1:])) for points in parts]
         return np.hstack([*flat, np.ones((len(part), 1)) if weights is None else weights[:, None]])
@@ -188,7 +195,11 @@ class Reader:
     def read_lazily(
         self, frame: Any, given: Any, shapes: Sequence[tuple[int, ...]], counted: bool
     ) -> tuple[list[Array], Array | None, Styles]:
-        """Do as `read` does for a Dask frame. Nothing is computed unless rows are `counted`."""
+        """Read a Dask frame as `read` does a table, but into Dask arrays.
+
+        If `counted`, one pass counts the rows and finds the styles. Otherwise nothing is computed,
+        and the arrays' lengths are unknown.
+        """
         import dask
         import dask.array as da
 
@@ -209,11 +220,8 @@ class Reader:
         blocks = []
         for part, size, start in zip(partitions, sizes, starts, strict=False):
             own = None if given is None else given[start : start + size]
-            blocks.append(
-                da.from_delayed(
-                    dask.delayed(self._block)(part, own, start), (size, edges[-1] + 1), float
-                )
-            )
+            block = dask.delayed(self._block)(part, own, start)
+            blocks.append(da.from_delayed(block, (size, edges[-1] + 1), float))
         whole = da.concatenate(blocks)
         parts = [
             _shaped(whole[:, a:b], shape)
@@ -223,7 +231,16 @@ class Reader:
         return parts, whole[:, -1] if weighted else None, functools.reduce(merged, styles)
 
 
+def _index_label(table: Any, row: int, offset: int) -> str:
+    """Return a row's label in a pandas index for an error, unless it is the row's number."""
+    if not hasattr(table, "iloc"):
+        return ""
+    index = nw.maybe_get_index(nw.from_native(table.iloc[:, :0]))
+    return "" if index is None or index[row] == offset + row else f" (index {index[row]})"
+
+
 def _shaped(flat: Any, shape: tuple[int, ...]) -> Array:
+    """Give each flattened row of a Dask array the shape of a point, whatever its length."""
     if len(shape) == 1:
         return flat
     return flat.map_blocks(
@@ -238,7 +255,10 @@ def _shaped(flat: Any, shape: tuple[int, ...]) -> Array:
 def read_stack(
     kinds: Sequence[Kind], shapes: Sequence[Shape], columns: Mapping[str, Any]
 ) -> tuple[list[Array], dict[str, Any]]:
-    """Return the points by factor, and the columns' styles. Those of lazy angles are delayed."""
+    """Read columns of any one shape into one array of points per factor, and their styles.
+
+    The style of a lazy column of angles is a delayed value.
+    """
     parts = []
     styles = {}
     for kind, shape in zip(kinds, shapes, strict=True):
@@ -257,6 +277,7 @@ def read_stack(
 
 
 def _array(values: Any) -> Any:
+    """Return a stack's column as an array, which stays lazy or masked if it was."""
     values = bare(values)
     if is_lazy(values) or isinstance(values, np.ma.MaskedArray):
         return values
@@ -265,16 +286,21 @@ def _array(values: Any) -> Any:
 
 
 def _range(kind: Kind, name: str, block: Array) -> dict[str, Style]:
+    """Return the style of one block of a column of angles, under the column's name."""
     return {name: range_of(kind, name, floats_of(kind, name, block.ravel())[0])}
 
 
 def _joined(name: str, ranges: list[dict[str, Style]]) -> Style:
+    """Merge the results of `_range` for all blocks into the column's style."""
     return functools.reduce(merged, ranges)[name]
 
 
 def _style(kind: Kind, name: str, array: Any) -> Any:
+    """Return the style of a stack's column: the type of its times, or the range of its angles."""
+    # Only an array of objects must be read to learn its type.
     by_type = np.empty(0, array.dtype) if is_lazy(array) or array.dtype != object else array.ravel()
-    if (style := floats_of(kind, name, by_type)[1]) or name not in kind.periods:
+    style = floats_of(kind, name, by_type)[1]
+    if style or name not in kind.periods:
         return style
     if not is_lazy(array):
         return _range(kind, name, array)[name]
@@ -285,6 +311,7 @@ def _style(kind: Kind, name: str, array: Any) -> Any:
 
 
 def _points(kind: Kind, *arrays: Array) -> Array:
+    """Turn a kind's columns, of any one shape, into points with that leading shape."""
     if _keeps_type(kind, arrays):
         stack = np.ma.stack if any(map(np.ma.isMaskedArray, arrays)) else np.stack
         return stack(arrays, axis=-1)
@@ -300,10 +327,12 @@ def _points(kind: Kind, *arrays: Array) -> Array:
 
 
 def _keeps_type(kind: Kind, arrays: Sequence[Array]) -> bool:
+    """Tell whether columns are plain numbers, which need not be converted to doubles yet."""
     return isinstance(kind, Numbers) and all(array.dtype.kind in "biuf" for array in arrays)
 
 
 def _lazily(kind: Kind, shape: Shape, arrays: list[Any]) -> Array:
+    """Return `_points` of columns as a Dask array, computed block by block."""
     import dask.array as da
 
     chunks = next(array.chunks for array in arrays if is_lazy(array))

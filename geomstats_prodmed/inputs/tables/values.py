@@ -1,9 +1,11 @@
-"""One column as floats, and a float back in that column's style.
+"""Converts one column to floats, and floats back into the form that the column had.
 
-A style is plain data: the type of a date, a duration or a time of day, or the turn in which angles
-are written, such as 0 to 360 or ±180. An angle's style holds the least and greatest value, and
-counts the values by *slot*. Slot 2k is the single value k half turns, and slot 2k + 1 lies between
-that and the next.
+That form is the column's *style*, a plain dict:
+
+- For dates, durations and times of day, it holds their type, their library and their time zone.
+- For angles, it says in which turn they are written, such as 0 to 360 or ±180. It holds their
+  least and greatest value, and counts them by *slot*. Slot 2k is the single value of k half
+  turns, and slot 2k + 1 is the open interval from there to the next half turn.
 """
 
 import datetime
@@ -44,9 +46,11 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 _UTC = datetime.timezone.utc
 
 
+#: Matches "HH:MM" and "HH:MM:SS", with any fraction of a second.
 _CLOCK = r"(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?"
 
-#: Text that is no number, and what it is likely to be.
+#: Patterns of text that is no number, each with the likely cause and the remedy for an error
+#: message.
 _CAUSES = {
     r"[-+]?[\d. ']*\d,\d+": (
         "a decimal comma or a thousands separator. Read the file with decimal=',' or thousands=','"
@@ -58,13 +62,16 @@ _CAUSES = {
     r"[<>]?[-+]?[\d.]+\s*\D+|[<>][\d.]+": "a number with a unit or a sign. Strip that off",
 }
 
-#: An angle within this share of a turn from the cut is on it, whichever way it was rounded.
+#: An angle within this share of a turn of the end of its range counts as lying on that end,
+#: whichever way it was rounded.
 _ON_THE_CUT = 1e-14
 
-#: Angles that were unwrapped can fill any number of slots. The fullest are enough.
+#: A style counts angles in at most this many slots, the fullest ones. Unwrapped angles could fill
+#: any number.
 _MOST_SLOTS = 32
 
-#: Fewer than this share of the values, half a turn clear of all others, are strays.
+#: A warning is given for angles far outside the others' turn, if they are fewer than this share of
+#: the column.
 _STRAY = 0.25
 
 
@@ -90,13 +97,14 @@ def _parsed(values: Array, column: str, offset: int) -> Array:
 
 
 def _seconds(values: Array, style: Style) -> tuple[Array, Style]:
+    """Return NumPy's dates as seconds since 1970, or its durations as seconds, with the style."""
     is_date = values.dtype.kind == "M"
     spans = values - np.datetime64("1970-01-01") if is_date else values
     return spans / np.timedelta64(1, "s"), {"type": "date" if is_date else "duration", **style}
 
 
 def _from_objects(values: Array) -> tuple[Array, Style] | None:
-    """Read Python's own dates and durations."""
+    """Return Python's dates or durations as seconds with their style, or None for other objects."""
     first = next((value for value in values.tolist() if value is not None), None)
     if isinstance(first, datetime.timedelta):
         return _seconds(values.astype("m8[us]"), {"library": "python"})
@@ -111,6 +119,7 @@ def _from_objects(values: Array) -> tuple[Array, Style] | None:
 
 
 def _series(values: Any) -> Any:
+    """Return a column in memory: as a narwhals series if it is one, and otherwise as it is."""
     values = bare(values)
     if is_pandas(values, "Series") and type(values.dtype).__name__ == "PeriodDtype":
         values = values.dt.to_timestamp()
@@ -120,6 +129,7 @@ def _series(values: Any) -> Any:
 
 
 def _vector(values: Any, column: str) -> Array:
+    """Return a column as a NumPy vector, and refuse one with more axes."""
     array = np.atleast_1d(values if isinstance(values, np.ma.MaskedArray) else np.asarray(values))
     if array.ndim > 1:
         raise ValueError(
@@ -130,13 +140,15 @@ def _vector(values: Any, column: str) -> Array:
 
 
 def _time_of_day(value: object, place: str) -> float:
+    """Return one value as seconds since midnight. An error starts with `place`."""
     if lacks(value):
         return math.nan
     if isinstance(value, datetime.timedelta):
         return value.total_seconds()
     if isinstance(value, datetime.time | datetime.datetime):
         return 3600 * value.hour + 60 * value.minute + value.second + value.microsecond / 1e6
-    if isinstance(value, str) and (parts := re.fullmatch(_CLOCK, value.strip())):
+    parts = re.fullmatch(_CLOCK, value.strip()) if isinstance(value, str) else None
+    if parts:
         seconds = 3600 * int(parts[1]) + 60 * int(parts[2]) + float(parts[3] or 0)
         if seconds <= DAY:
             return seconds
@@ -149,10 +161,11 @@ def _time_of_day(value: object, place: str) -> float:
 
 def clock_seconds(values: Any, column: str, offset: int = 0) -> tuple[Array, Style]:
     """Return the seconds since midnight, shape=[n]. Dates are read on their own zone's clock."""
-    if isinstance(values := _series(values), nw.Series):
+    values = _series(values)
+    if isinstance(values, nw.Series):
         zoned = getattr(values.dtype, "time_zone", None)
         values = (values.dt.replace_time_zone(None) if zoned else values).to_numpy()
-    # Beside text, NumPy would make text of a NaN.
+    # A list is read as objects, since beside text NumPy would turn a NaN into the text "nan".
     array = _vector(np.array(values, object) if isinstance(values, list) else values, column)
     if array.dtype.kind in "mM":
         times = np.ma.filled(array, array.dtype.type("NaT"))
@@ -165,10 +178,9 @@ def clock_seconds(values: Any, column: str, offset: int = 0) -> tuple[Array, Sty
 
 
 def days_of_year(values: Any, column: str, offset: int = 0) -> Array:
-    """Return the days since New Year, with every year as long as `YEAR`. Numbers stay."""
-    if isinstance(series := _series(values), nw.Series) and getattr(
-        series.dtype, "time_zone", None
-    ):
+    """Return dates as days since New Year, with each year stretched to `YEAR`. Numbers stay."""
+    series = _series(values)
+    if isinstance(series, nw.Series) and getattr(series.dtype, "time_zone", None):
         values = series.dt.replace_time_zone(None).to_numpy()
     seconds, style = to_floats(values, column, offset)
     if style.get("type") != "date":
@@ -181,14 +193,17 @@ def days_of_year(values: Any, column: str, offset: int = 0) -> Array:
 def to_floats(values: Any, column: str, offset: int = 0) -> tuple[Array, Style]:
     """Return a column, shape=[n], with NaN in its gaps. Dates and durations become seconds."""
     style: Style = {"library": "numpy"}
-    if isinstance(values := _series(values), nw.Series):
+    values = _series(values)
+    if isinstance(values, nw.Series):
         style = {"library": "pandas" if values.implementation.is_pandas_like() else "python"}
         if values.dtype.is_integer():
-            # Arrow refuses to cast what it would round.
+            # Integers are cast by NumPy, since Arrow refuses to cast those that a float would
+            # round.
             return to_numpy(values.to_numpy()), {}
         if values.dtype.is_numeric():
             return to_numpy(values.cast(nw.Float64).to_numpy()), {}
-        if zone := getattr(values.dtype, "time_zone", None):
+        zone = getattr(values.dtype, "time_zone", None)
+        if zone:
             present = values.drop_nulls()
             style["zone"] = _zone_name(present[0]) if len(present) else str(zone)
             values = values.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
@@ -203,13 +218,14 @@ def to_floats(values: Any, column: str, offset: int = 0) -> tuple[Array, Style]:
 
 
 def _described(style: Style) -> str:
+    """Return what a column of this style holds, in words for an error message."""
     if style.get("type") == "date":
         return f"dates {'with' if style.get('zone') else 'without'} a time zone"
     return {"duration": "durations", "clock": "times of day"}.get(style.get("type", ""), "numbers")
 
 
 def check_types(columns: list[str], styles: dict[str, Style], fitted: Mapping[str, Style]) -> None:
-    """Refuse columns whose floats would not mean what the fitted ones' did."""
+    """Refuse a column that holds another type than it did in the fit, such as dates for numbers."""
     for column in columns:
         new, old = (_described(given.get(column, {})) for given in (styles, fitted))
         if new != old:
@@ -256,7 +272,8 @@ def _zone_name(moment: datetime.date) -> str | None:
     if not isinstance(moment, datetime.datetime) or moment.tzinfo is None:
         return None
     zone = moment.tzinfo
-    # In turn: zoneinfo's, pytz's and dateutil's.
+    # zoneinfo keeps a zone's name in `key`, pytz in `zone`, and dateutil only in the path of its
+    # file.
     path = re.search(r"tzfile\('(?:.*zoneinfo/)?([^/].*)'\)", repr(zone))
     name = getattr(zone, "key", None) or getattr(zone, "zone", None) or (path and path[1])
     return name or (moment.strftime("%z") if moment.utcoffset() else "UTC")
@@ -265,13 +282,14 @@ def _zone_name(moment: datetime.date) -> str | None:
 def zone_of(style: Style) -> datetime.tzinfo:
     """Return the zone of a column of dates. Those without one are counted as if in UTC."""
     name = style.get("zone") or "UTC"
-    if offset := re.search(r"[-+]\d\d:?\d\d$", name):
+    offset = re.search(r"[-+]\d\d:?\d\d$", name)
+    if offset:
         return datetime.datetime.strptime(offset[0], "%z").tzinfo or _UTC
     return _UTC if name == "UTC" else zoneinfo.ZoneInfo(name)
 
 
 def angle_style(angles: Array, period: float) -> Style:
-    """Return the range that some angles use."""
+    """Return the style of some angles: their least and greatest value, and their counts by slot."""
     angles = angles[np.isfinite(angles)]
     halves = angles / (period / 2)
     slots = np.floor(halves) + np.ceil(halves)
@@ -292,7 +310,8 @@ def merged(styles: Mapping[str, Style], more: Mapping[str, Style]) -> dict[str, 
     """Return the styles of two runs of rows together."""
     both = {**more, **styles}
     for column, style in more.items():
-        if "low" in style and "low" in (own := styles.get(column, {})):
+        own = styles.get(column, {})
+        if "low" in style and "low" in own:
             slots: Counter[int] = Counter(own.get("slots", {})) + Counter(style["slots"])
             both[column] = {
                 "low": min(own["low"], style["low"]),
@@ -303,7 +322,10 @@ def merged(styles: Mapping[str, Style], more: Mapping[str, Style]) -> dict[str, 
 
 
 def turn_start(period: float, style: Style) -> float:
-    """Return the start of the turn that holds the data, or else most of it."""
+    """Return where the range of one period starts that holds all of the angles, or else most.
+
+    It is 0 for angles from 0 to 360, and -180 for angles from -180 to 180.
+    """
     if style.get("type") == "clock":
         return 0
     low = style.get("low", -1)
@@ -318,9 +340,11 @@ def turn_start(period: float, style: Style) -> float:
     slots = style.get("slots", {})
 
     def held(half: int) -> int:
+        """Return how many angles lie in the turn that starts at this many half turns."""
         return sum(slots.get(2 * half + k, 0) for k in range(5))
 
-    # Among equals: from 0, then about 0, then from another multiple of the period.
+    # Of turns that hold equally many angles, prefer the one from 0, then the one centred on 0, then
+    # one from another multiple of the period.
     halves = sorted(
         {slot // 2 - k for slot in slots for k in range(3)},
         key=lambda half: (half != 0, half != -1, half % 2, abs(half)),
@@ -330,7 +354,7 @@ def turn_start(period: float, style: Style) -> float:
 
 
 def in_range(angles: ArrayLike, period: float, style: Style) -> Array:
-    """Return angles in the turn that the data used."""
+    """Add whole turns to angles, so that they lie in the range that the data used."""
     start = turn_start(period, style)
     found = start + (np.asarray(angles) - start) % period
     on_cut = np.minimum(found - start, start + period - found) <= _ON_THE_CUT * period
@@ -341,7 +365,7 @@ def in_range(angles: ArrayLike, period: float, style: Style) -> Array:
 
 
 def check_strays(angles: Array, period: float, style: Style, name: str, offset: int = 0) -> None:
-    """Warn of a few values far outside the others' turn, as codes for gaps are."""
+    """Warn of a few angles far outside the others' range, such as 999 for a missing bearing."""
     if not style["high"] - style["low"] > period:
         return
     beyond = np.abs(angles.ravel() - turn_start(period, style) - period / 2) - period / 2
@@ -357,7 +381,10 @@ def check_strays(angles: Array, period: float, style: Style, name: str, offset: 
 
 def check_digital_clock(angles: Array, period: float, name: str) -> None:
     """Warn of times that are written as 1544 for 15:44, under a period of 24 or 2400."""
-    if period not in (24, 2400) or not len(values := angles[np.isfinite(angles)]):
+    if period not in (24, 2400):
+        return
+    values = angles[np.isfinite(angles)]
+    if not len(values):
         return
     hours, minutes = np.divmod(values, 100)
     valid = (hours >= 0) & (hours <= 24) & (minutes < 60) & (minutes == minutes.round())
