@@ -6,6 +6,7 @@ the covariates' mean, and the tests are the regression's own.
 
 import functools
 import itertools
+import math
 from typing import cast
 
 import numpy as np
@@ -33,9 +34,10 @@ from geomstats_prodmed.solver.fit import Note
 from geomstats_prodmed.solver.marginals import own_median
 from geomstats_prodmed.weighting.rule import Rule
 
-#: A point counts as lying on a row if it is within this share of the far rows' distance.
+#: A fitted point lies on a row if their distance is within this share of the point's distance from
+#: the far rows.
 _ON_ROW = 1e-12
-#: A subsample of this many rows is enough to show ties.
+#: Ties are looked for among at most this many rows, which is enough to find a common value.
 _TIE_ROWS = 512
 
 
@@ -90,7 +92,10 @@ class Adjusted(Unpaired):
         return Rows(rows.sample, Terms(columns), design[:, is_kept], design[:, is_kept])
 
     def fit_with(self, rows: Rows, rule: Rule) -> list[Note]:
-        """Do `fit`, given the rows' covariates. The factors are weighed by the residuals."""
+        """Fit the regression on covariates and groups, and return the warnings that it has earned.
+
+        It takes the place of `Design.fit`. The factor weights come from the regression's residuals.
+        """
         widths = {name: len(columns) for name, columns in rows.terms.groups}
         check_widths(widths | {"by": self.count - 1}, self.sample.n)
         if rows.terms.formula:
@@ -108,10 +113,8 @@ class Adjusted(Unpaired):
         notes = self.model.fit_rows(Rows(self._fitted_rows, terms, self.matrix, values), rule)
         fitted = self.model.fitted_curve()
         self.factor_weights = fitted.factor_weights
-        pairs = zip(
-            self.product.adapters, fitted.at(self._at_groups), self.sample.parts, strict=True
-        )
-        parts = [_on_rows(*own) for own in pairs]
+        points = fitted.at(self._at_groups)
+        parts = [*map(_on_rows, self.product.adapters, points, self.sample.parts)]
         for part, is_lacking in zip(parts, self._lacks.T, strict=True):
             part[is_lacking] = np.nan
         self._keep(parts)
@@ -125,10 +128,10 @@ class Adjusted(Unpaired):
 
     @functools.cached_property
     def _fitted_rows(self) -> MemorySample:
-        """The rows, of which one gets a placeholder for each factor that its group lacks.
+        """The rows to be fitted, with one placeholder for each factor that a whole group lacks.
 
-        Nothing else fixes that group's coefficient in that factor. The coefficient fits the
-        placeholder exactly, so the placeholder's value bears on no other coefficient.
+        Without it, nothing would fix that group's coefficient in that factor. The coefficient fits
+        the placeholder exactly, so the placeholder's value affects no other coefficient.
         """
         if not self._lacks.any():
             return self.sample
@@ -138,7 +141,8 @@ class Adjusted(Unpaired):
         centred = self.matrix - self.matrix.mean(axis=0)
         leverages = np.square(centred / (centred.std(axis=0) + TINY)).sum(axis=1)
         for g, j in np.argwhere(self._lacks):
-            # The choice of the row must not follow the order of the rows.
+            # The row of least leverage gets the placeholder, so that the order of the rows does not
+            # matter.
             members = self.groups.members[g]
             row = self.sample.index[members[leverages[members].argmin()]]
             parts[j][row] = self.sample.factor(j).start(_TIE_ROWS)[0]
@@ -163,7 +167,7 @@ class Adjusted(Unpaired):
 
     @functools.cached_property
     def equation(self) -> CurveEquation:
-        """The regression, with the dependence that `infer` would give it."""
+        """The regression's equation, with the dependence of rows that `infer` would assume."""
         if self.serial:
             self._regression.assume(True, *self._regression.scores())
         elif self.clusters is not None:
@@ -187,7 +191,7 @@ class Adjusted(Unpaired):
 
     @functools.cached_property
     def factors(self) -> list[Groups]:
-        """Each factor's residuals as vectors, whose spreads are the groups'."""
+        """Each factor's residuals as vectors, from which the groups' spreads are read."""
         fitted = self.equation.fitted
         parts = []
         terms = zip(self.product.adapters, fitted.at(self.matrix), self.groups.parts, strict=True)
@@ -204,7 +208,10 @@ class Adjusted(Unpaired):
         return own_median(self.factors[j][self.factors[j].place(g)])
 
     def _pvalue(self, pair: Pair | None, j: int | None) -> float:
-        """Test that one group has no effect against its reference, or that no group has any."""
+        """Return the p-value for a pair of groups being equal, or with None for all being equal.
+
+        The test is on factor j alone, or with None on all factors.
+        """
         is_tested = np.ones(self.count, dtype=bool) if j is None else ~self._lacks[:, j]
         if pair is not None:
             is_tested &= np.isin(np.arange(self.count), pair)
@@ -224,7 +231,8 @@ class Adjusted(Unpaired):
     def test(self, rng: np.random.Generator) -> Array:
         (factors,) = self._by_factor([None])
         if len(factors) == 1 or self._lacks.any():
-            # The least of Holm's p-values tests all factors at once, and never sees a placeholder.
+            # The least of Holm's adjusted p-values is a valid test of all factors at once, and no
+            # placeholder enters it.
             return np.r_[factors.min(), factors]
         return np.r_[self._pvalue(None, None), factors]
 
@@ -232,7 +240,8 @@ class Adjusted(Unpaired):
         return self._by_factor(all_pairs(self.count))
 
     def _check_unpaired(self) -> list[str]:
-        # With covariates, clusters are the way to pass subjects.
+        # With covariates, `paired` is not allowed and subjects are passed as clusters, so there is
+        # nothing to advise.
         return []
 
     def _linearised(self, g: int) -> Sandwich:
@@ -242,7 +251,7 @@ class Adjusted(Unpaired):
 
     @functools.cached_property
     def pooled_weights(self) -> None:
-        """Nothing, since the regression allows for estimated weights itself."""
+        """Always None, since the regression's limits already allow for estimated weights."""
         return None
 
     def _difference_margins(self, pair: Pair, entry: int, sign: int, level: float) -> Array:
@@ -255,7 +264,8 @@ class Adjusted(Unpaired):
         return _margins(self.equation, gradient, level, f"the difference of {names}")
 
     def _units_of(self, g: int) -> Array:
-        # Through the covariates' slopes, every row bears on every group.
+        # The covariates' slopes are estimated from all rows, so every row affects every group's
+        # median.
         return self.units
 
     def _alone(self, g: int, j: int) -> Array:
@@ -266,7 +276,7 @@ class Adjusted(Unpaired):
 
 
 def _is_same_partition(values: Array, codes: Array) -> bool:
-    """Tell whether a covariate's values, shape=[n], are other names for the groups' codes."""
+    """Tell whether a covariate, shape=[n], divides the rows into the same groups as `codes`."""
     distinct, own_codes = np.unique(values, return_inverse=True)
     n_groups = codes.max() + 1
     n_cells = len(np.unique(own_codes * n_groups + codes))
@@ -274,9 +284,10 @@ def _is_same_partition(values: Array, codes: Array) -> bool:
 
 
 def _on_rows(adapter: Adapter, points: Array, rows: Array) -> Array:
-    """Replace points by the rows on which they lie, as a curve through tied rows does."""
-    rows = rows[:: -(-len(rows) // _TIE_ROWS)]
-    if not len(rows := rows[~absent_rows(rows)]):
+    """Replace each point that lies on a row up to rounding by that row, so that ties stay exact."""
+    rows = rows[:: math.ceil(len(rows) / _TIE_ROWS)]
+    rows = rows[~absent_rows(rows)]
+    if not len(rows):
         return points
     distances = adapter.distances(points, rows)
     on_row = distances.min(axis=1) <= _ON_ROW * np.quantile(distances, 0.9, axis=1)
@@ -285,7 +296,7 @@ def _on_rows(adapter: Adapter, points: Array, rows: Array) -> Array:
 
 
 class _CurvePoint(Sandwich):
-    """The point of a regression's curve at one row of whitened covariates."""
+    """The uncertainty of a regression's fitted point at one row of whitened covariates."""
 
     def __init__(self, equation: CurveEquation, white: Array, point: Point, subject: str) -> None:
         self.equation = equation
@@ -311,9 +322,8 @@ class _CurvePoint(Sandwich):
         return self.linear.influence(self.gradients) * self.linear.problem.weights
 
     def _score_errors(self, function: Summary, slopes: Array, level: float) -> Array:
-        return _margins(self.equation, slopes @ self.gradients, level, self.subject) / student(
-            self.df, level
-        )
+        margins = _margins(self.equation, slopes @ self.gradients, level, self.subject)
+        return margins / student(self.df, level)
 
 
 def _margins(equation: CurveEquation, gradient: Array, level: float, subject: str) -> Array:

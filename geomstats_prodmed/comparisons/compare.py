@@ -1,4 +1,4 @@
-"""The entry to comparisons of groups, and its checks of the arguments."""
+"""`compare`: validates its arguments, chooses the design, and runs the tests."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from geomstats_prodmed._arrays import Array, Data, Seed, Values, check_memory, check_number
 from geomstats_prodmed.comparisons.adjusted import Adjusted
+from geomstats_prodmed.comparisons.design import Design
 from geomstats_prodmed.comparisons.paired import Paired
 from geomstats_prodmed.comparisons.result import Comparison
 from geomstats_prodmed.comparisons.unpaired import Unpaired
@@ -22,7 +23,8 @@ from geomstats_prodmed.regression.inputs.design import Rows, Wanted, rows_of, wa
 from geomstats_prodmed.solver.fit import remark_on, warn_of
 from geomstats_prodmed.weighting.rule import HasRule
 
-#: Two groups hold at least this many independent units.
+#: A comparison has at least this many independent units, two in each group. It bounds from below
+#: the memory that random signs take.
 _LEAST_UNITS = 4
 
 
@@ -111,19 +113,25 @@ def compare(
     labels = sample.origin.labels["by"].numbered(sample.index)
     if len(labels.values) < 2:
         raise ValueError(f"by has only the group {labels.name(0)}. It takes two to compare.")
-    codes = subjects = None
-    if (found := sample.labels("clusters")) is not None:
-        codes = clustered(sample, found.codes).codes[sample.index]
-    if (found := sample.labels("paired")) is not None:
-        subjects = _check_subjects(found, labels, codes, sample.index)
+    codes = None
+    cluster_labels = sample.labels("clusters")
+    if cluster_labels is not None:
+        codes = clustered(sample, cluster_labels.codes).codes[sample.index]
+    subjects = None
+    subject_labels = sample.labels("paired")
+    if subject_labels is not None:
+        subjects = _check_subjects(subject_labels, labels, codes, sample.index)
 
-    kind = Adjusted if rows.terms.covariates else Unpaired if subjects is None else Paired
+    kind: type[Design] = Unpaired if subjects is None else Paired
+    if rows.terms.covariates:
+        kind = Adjusted
     design = kind(estimator.space, sample, labels, n_resamples, codes, subjects)
     design.count_units()
     design.estimator = copy.copy(estimator)
     rule = estimator.weighting_rule(sample.product)
     warn_of(design.fit_with(rows, rule) if isinstance(design, Adjusted) else design.fit(rule))
-    # Opposite clusters that are different groups are no mistake, so one group is looked at.
+    # Only the largest group is checked for two opposite clumps of rows. In the pooled rows, such
+    # clumps may simply be different groups.
     remark_on(design.groups[int(design.groups.sizes.argmax())])
     notes = design.cut_into_blocks(_times(sample.n, subjects)) if serial else []
     pvalues = design.test(rng)
@@ -138,6 +146,7 @@ def _read(
     labels: dict[str, Values | None],
     covariates: Wanted | Data | None,
 ) -> Rows:
+    """Parse the points, their labels and any covariates, which may be names or values."""
     product = parser.product_of(estimator.space, estimator.nan_policy)
     omit = parser.check_policy(estimator.nan_policy)
     data = parser.split(product, X, weights, labels=labels, omit=omit, lazy=False)
@@ -151,7 +160,7 @@ def _read(
 
 
 def _times(n_rows: int, subjects: Array | None) -> Array:
-    """Return each row's place in time: its own, or else that at which its subject first appears."""
+    """Return each row's rank in time. A paired row has the rank of its subject's first row."""
     if subjects is None:
         return np.arange(n_rows)
     return np.argsort(np.argsort(np.unique(subjects, return_index=True)[1]))[subjects]
@@ -160,7 +169,10 @@ def _times(n_rows: int, subjects: Array | None) -> Array:
 def _check_subjects(
     subjects: Labels, groups: Labels, clusters: Array | None, index: Array
 ) -> Array:
-    """Return the subjects of the rows `index`, if some have several groups and each one cluster."""
+    """Return the subject's number for each of the rows `index`, after two checks.
+
+    Some subject must appear in several groups, and no subject may appear in several clusters.
+    """
     codes = subjects.codes[index]
     count = len(subjects.values)
     if len(np.unique(codes * len(groups.values) + groups.codes[index])) == count:
@@ -171,7 +183,8 @@ def _check_subjects(
     if clusters is not None:
         own = np.empty(count, dtype=int)
         own[codes] = clusters
-        if (split := own[codes] != clusters).any():
+        split = own[codes] != clusters
+        if split.any():
             raise ValueError(
                 f"Subject {subjects.name(codes[split.argmax()])} of row {index[split.argmax()]} "
                 "lies in several clusters. Give all of a subject's rows one cluster."

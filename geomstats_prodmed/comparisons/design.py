@@ -1,4 +1,9 @@
-"""What every comparison has: rows in groups, their medians, and how the rows depend."""
+"""`Design`: what every comparison has. That is rows in groups, their medians, and their units.
+
+A *unit* is a set of rows that is independent of all others: a cluster, a subject, a block of a
+series, or a single row. The tests flip the signs of whole units. `Unpaired`, `Paired` and
+`Adjusted` supply the test statistics and the differences.
+"""
 
 from __future__ import annotations
 
@@ -13,19 +18,19 @@ from typing import ClassVar
 import numpy as np
 from geomstats.geometry.manifold import Manifold
 
-from geomstats_prodmed._arrays import Array, Summary, check_memory
+from geomstats_prodmed._arrays import Array, Summary
 from geomstats_prodmed._format import State
 from geomstats_prodmed.batch.segments import Groups
+from geomstats_prodmed.comparisons.limits import LEAST_ON_LINE, as_sample, dependence_of, linearised
 from geomstats_prodmed.comparisons.pooled import Member, PooledWeights
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.factors.validation import absent_rows
 from geomstats_prodmed.geometry.pickling import arrived, portable
-from geomstats_prodmed.geometry.product import NormalChart, Point, Product, flat_product
-from geomstats_prodmed.inference.assumptions import clustered, common_blocks, series
+from geomstats_prodmed.geometry.product import NormalChart, Point, Product
+from geomstats_prodmed.inference.assumptions import common_blocks, series
 from geomstats_prodmed.inference.dependence import Clusters, Dependence, Independent
 from geomstats_prodmed.inference.linear_median import LinearMedian
-from geomstats_prodmed.inference.linearization import Linearization, linearised_at
-from geomstats_prodmed.inference.marginal import MarginalLinearization, uncertainty_of
+from geomstats_prodmed.inference.marginal import MarginalLinearization
 from geomstats_prodmed.inference.reweighting import DependentFit
 from geomstats_prodmed.inference.summaries import evaluate
 from geomstats_prodmed.inference.tests import SignFlips, adjusted_pvalues, combined_pvalue
@@ -34,7 +39,6 @@ from geomstats_prodmed.inference.uncertainty import (
     NoIntervalError,
     Remark,
     Sandwich,
-    around,
     or_reason,
 )
 from geomstats_prodmed.inputs import parser
@@ -44,37 +48,36 @@ from geomstats_prodmed.inputs.tables.output import Readout, label_index
 from geomstats_prodmed.solver.fit import MedianFit, Note, notes_on
 from geomstats_prodmed.solver.marginals import own_median
 from geomstats_prodmed.solver.objective import factor_directions, residuals_at, unit_scores
-from geomstats_prodmed.weighting.rule import Fixed, HasRule, Rule, WeightInfluence
+from geomstats_prodmed.weighting.rule import Fixed, HasRule, Rule
 
-#: A group and its reference, by their numbers.
+#: The indices of a group and of the reference group that it is compared with.
 Pair = tuple[int, int]
 
-#: A test's statistic, as observed and then under each pattern of signs, and the p-value of the
-#: test of separation that goes with it.
+#: The result of one test: its statistic, as observed and then under each pattern of signs, and the
+#: p-value of the supporting test of `separation`.
 Tested = tuple[Array, float]
 
-#: In one dimension, a median of fewer effective rows than this has no interval.
-_LEAST_ON_LINE = 6
-#: In more dimensions, a median of fewer effective rows than this has no interval.
-_LEAST_SIZE = 8
 
-#: The test of separation counts at this share of the level. It is cautious: at 5%, it rejected
-#: at most 0.5% of the null samples that were tried.
+#: The supporting test of `separation` rejects at this share of the significance level. It is
+#: conservative: at 5%, it rejected at most 0.5% of the null samples that were tried.
 SEPARATION_SHARE = 0.5
 
-#: In the joint test, the factors' own tests count this share as much as that of all factors.
+#: The overall p-value combines the test of all factors together with each factor's own test. The
+#: own tests get this weight, relative to the joint one.
 _FACTOR_SHARE = 0.1
 
-#: A block of a series spans this many times its memory. That is less than `infer` takes, since
-#: a test has no power on a handful of blocks.
+#: A block of a series is this many times as long as the series' autocorrelation time. That is
+#: shorter than in `infer`, since a test has no power on a handful of blocks.
 _MEMORIES = 6
 
-#: A group of fewer independent units shows too little of its own spread for an exact level.
+#: A group with fewer independent units than this gets a caution. It shows too little of its own
+#: spread for the test to hold its level exactly.
 _FEW_UNITS = 4
 
-#: This many units have too few patterns of signs for a p-value below 0.05.
+#: With at most this many units, there are too few patterns of signs for a p-value below 0.05.
 _TOO_FEW_PATTERNS = 5
-#: One small group limits the p-value so too, if the others hold this many times its units.
+#: If the other groups have at least this many times the units of the smallest one, that group's own
+#: patterns of signs limit the p-value.
 _OUTNUMBERED = 2
 
 #: An error lists at most this many groups.
@@ -82,10 +85,14 @@ _MOST_LISTED = 12
 
 
 class Design(ABC):
-    """Groups of rows under common factor weights. Arrays by row cover the rows that count.
+    """Groups of rows, whose medians are all fitted under the same factor weights.
+
+    Arrays with an entry for each row cover only the rows of positive weight.
 
     Attributes
     ----------
+    count : int
+        The number of groups.
     clusters, subjects : arrays of int, shape=[n], or None
     serial : bool
         Whether the clusters are the blocks of a series.
@@ -93,11 +100,13 @@ class Design(ABC):
         Whether each of several factors has its own medians.
     estimates : array, shape=[n_groups, *shape]
         NaN in a factor that a group lacks.
+    pooled : list of arrays
+        The median of all rows together.
     factor_weights : array, shape=[K]
     estimator : estimator or None
         A copy of the one whose rule weighed the pooled rows. Release 0.4.0 did not store it.
     seed : int
-        Of the random signs behind the tests that are made on demand.
+        The seed of the random signs for the tests that are run on demand.
     """
 
     kinds: ClassVar[dict[str, type[Design]]] = {}
@@ -143,7 +152,7 @@ class Design(ABC):
         return {name: getattr(self, name) for name in names}
 
     def state(self) -> State:
-        """Return plain values, for `restored`."""
+        """Return the design as plain values for a pickle. `restored` rebuilds it from those."""
         parts, weights = self.sample.arrays()
         return {
             "kind": type(self).__name__,
@@ -161,7 +170,7 @@ class Design(ABC):
 
     @staticmethod
     def restored(state: State) -> Design:
-        """Undo `state`."""
+        """Rebuild a design from the result of `state`."""
         space = arrived(state["space"])
         product = Product.of(space).within(state["ranges"])
         product.absent_scales = state.get("absent_scales")
@@ -171,31 +180,37 @@ class Design(ABC):
             space, sample, Labels(*state["labels"]), *state["given"]
         )
         vars(design).update(state["found"])
-        # Release 0.4.0 and earlier stored each group's shape as it happened to lie.
+        # Up to release 0.4.0, the groups' median shapes were stored without being aligned to each
+        # other.
         design.estimates = product.aligned(design.estimates, design.estimates[design.labels.order])
         return design
 
     # The groups' medians.
 
     def fit(self, rule: Rule) -> list[Note]:
-        """Weigh the pooled rows, and find each group's median. Return the fits' warnings."""
-        pooled = self._pooled_fit = rule.solve(self.sample)
+        """Find the factor weights on the pooled rows, then each group's median. Return warnings."""
+        pooled = rule.solve(self.sample)
+        self._pooled_fit = pooled
         self.pooled = pooled.point
         self.factor_weights = pooled.factor_weights
-        self.separate = (fixed := rule.fixed_at(pooled.factor_weights)).separate
+        fixed = rule.fixed_at(pooled.factor_weights)
+        self.separate = fixed.separate
         estimates, notes = self.groups.medians(fixed)
         self._keep(self.product.layout.split(estimates))
         return notes_on(pooled) + notes
 
     def _keep(self, parts: list[Array]) -> None:
-        # Under a symmetry, differences need all groups in one variant.
+        """Store the groups' medians, each written as near as possible to the first one shown.
+
+        Under a symmetry a point has several representatives, and differences need matching ones.
+        """
         order = self.labels.order
         near = [part[order[absent_rows(part[order]).argmin()]] for part in parts]
         self.estimates = self.product.layout.join(self.product.variant(parts, near))
 
     @property
     def is_joint(self) -> bool:
-        """Whether a factor's medians also follow the other factors."""
+        """Whether the medians are joint ones, in which each factor depends on the others too."""
         return self.product.n_factors > 1 and not self.separate
 
     @functools.cached_property
@@ -209,12 +224,12 @@ class Design(ABC):
         return (~self.lacking).sum(axis=0) > 1
 
     def point(self, g: int) -> list[Array]:
-        """Return a group's median by factor, with another group's where it lacks a factor."""
+        """Return a group's median by factor. A factor that it lacks comes from another group."""
         pairs = zip(self.product.layout.split(self.estimates), self.lacking.T, strict=True)
         return [part[lacks.argmin() if lacks[g] else g] for part, lacks in pairs]
 
     def or_absent(self, groups: Sequence[int], j: int, find: Callable[[], Effect]) -> Effect:
-        """Return what `find` does, unless one of some groups lacks factor j."""
+        """Return the result of `find`, or NaN with the reason if one of `groups` lacks factor j."""
         for g in groups:
             if self.lacking[g, j]:
                 text = f"No row of group {self.labels.name(g)} has {self.product.names[j]}."
@@ -243,7 +258,7 @@ class Design(ABC):
 
     @property
     def tested_units(self) -> Array:
-        """The units whose signs the tests of location change."""
+        """Each row's unit in the tests of location, which flip the signs of whole units."""
         return self.units
 
     @property
@@ -255,7 +270,7 @@ class Design(ABC):
 
     @property
     def assumption(self) -> str:
-        """What summaries say was assumed."""
+        """The sentence of a summary that says which rows are taken to be independent."""
         count = len(np.unique(self.tested_units))
         if self.serial:
             return (
@@ -267,11 +282,11 @@ class Design(ABC):
         return f"The {count} {self.unit_name}s are taken to be independent."
 
     def shared(self, units: Array) -> Array | None:
-        """Return the units of some rows, unless each row is its own."""
+        """Return the rows' units as they are, or None if every row is a unit by itself."""
         return None if self.clusters is None and len(np.unique(units)) == len(units) else units
 
     def rows(self, g: int) -> MemorySample:
-        """Return a group's rows, numbered from 0. A factor that it lacks is a constant."""
+        """Return a group's rows as a sample. A factor that the group lacks is made constant."""
         rows = self.groups.members[g]
         parts = [take(part, rows) for part in self.groups.parts]
         for j in np.flatnonzero(self.lacking[g]):
@@ -290,8 +305,11 @@ class Design(ABC):
         return scores, self.product.owners
 
     def cut_into_blocks(self, times: Array) -> list[str]:
-        """Take each group for a series at the rows' `times`, and make clusters of its blocks."""
-        (scores, owners) = self.scores()
+        """Treat each group as a series, cut time into blocks, and make those the clusters.
+
+        `times`, shape=[n], are the rows' ranks in time. The result is a list of cautions.
+        """
+        scores, owners = self.scores()
         members = self.groups.members
         spans = [
             (f"group {self.labels.name(g)}", times[k], scores[:, k]) for g, k in enumerate(members)
@@ -302,9 +320,10 @@ class Design(ABC):
         return notes
 
     def count_units(self) -> Array:
-        """Return how many independent units each group has, if every group has several."""
+        """Return each group's number of independent units, and refuse a group with only one."""
         cells = np.unique(self.units * self.count + self.groups.codes)
-        if (counts := np.bincount(cells % self.count)).min() < 2:
+        counts = np.bincount(cells % self.count)
+        if counts.min() < 2:
             raise InferenceError(
                 f"Group {self.labels.name(int(counts.argmin()))} has only one {self.unit_name}, "
                 "which cannot show how the group varies. Drop the group, or merge it with another."
@@ -314,7 +333,7 @@ class Design(ABC):
     # Tests.
 
     def flips(self, units: Array, rng: np.random.Generator | None = None) -> SignFlips:
-        """Draw random signs. They are not kept, since they can take more memory than the rows."""
+        """Draw random signs for the units. They are not stored, since they can outgrow the rows."""
         rng = rng or np.random.default_rng(self.seed)
         return SignFlips.drawn(units, self.n_resamples, rng, normal=self.serial)
 
@@ -327,13 +346,14 @@ class Design(ABC):
         """Return the statistic of all factors together, as observed and then for each flip."""
 
     def test(self, rng: np.random.Generator) -> Array:
-        """Return the p-value of the whole, and then the adjusted ones of the factors."""
+        """Return the overall p-value, followed by each factor's adjusted one, shape=[1 + K]."""
         flips = self.flips(self.tested_units, rng)
         own = [self._test_factor(j, None, flips) for j in range(self.product.n_factors)]
         factors = self._adjusted(own)
         if len(own) == 1:
             return np.r_[factors, factors]
-        # A factor of many dimensions can hide a plain difference in a single number.
+        # The factors' own tests enter the overall one, since a factor of many dimensions could hide
+        # a clear difference in a factor of one.
         by_factor = [statistics for statistics, _ in own]
         whole = combined_pvalue(self._test_whole(flips), by_factor, _FACTOR_SHARE)
         apart = len(own) * min(pvalue for _, pvalue in own) / SEPARATION_SHARE
@@ -349,10 +369,12 @@ class Design(ABC):
         return self._adjusted(tests).reshape(-1, len(factors))
 
     def _adjusted(self, tests: Iterable[Tested]) -> Array:
+        """Return the tests' p-values, adjusted for their number, with their supporting tests."""
         apart: list[float] = []
 
         def statistics() -> Iterator[Array]:
-            # One test at a time, since those of many pairs would fill the memory.
+            # The tests are run one at a time, since the statistics of many pairs would fill the
+            # memory.
             for own, pvalue in tests:
                 apart.append(pvalue)
                 yield own
@@ -361,11 +383,11 @@ class Design(ABC):
         return self._lowered(pvalues, len(apart) * np.array(apart) / SEPARATION_SHARE)
 
     def _lowered(self, pvalues: Array, others: Array | float) -> Array:
-        """Lower p-values to those of a supporting test, but not below what the signs resolve."""
+        """Take a supporting test's p-values where smaller, down to 1 / (n_resamples + 1)."""
         return np.minimum(pvalues, np.maximum(others, 1 / (self.n_resamples + 1)))
 
     def _fewest_units(self, counts: Array) -> tuple[int, str]:
-        """Return how many units limit the patterns of signs, and a sentence that says so."""
+        """Return the number of units that limits the p-value, and the start of a caution."""
         total = len(np.unique(self.units))
         name = self.labels.name(int(counts.argmin()))
         fewest = counts.min() if total - counts.min() >= _OUTNUMBERED * counts.min() else total
@@ -386,33 +408,36 @@ class Design(ABC):
             f"Collect more {unit}s."
         ]
 
-    # Estimates with their limits. Each method may raise `InferenceError` for a gap.
+    # Estimates with their limits. Each method may raise `InferenceError` if there are no limits.
 
     def dependence(self, g: int) -> Dependence:
-        """Return what is assumed of a group's rows."""
+        """Return the dependence that is assumed among a group's rows."""
         units = self.shared(self.units[self.groups.members[g]])
         return dependence_of(self.rows(g), units, f"group {self.labels.name(g)}")
 
     def _linearised(self, g: int) -> Sandwich:
+        """Linearise a group's median at fixed factor weights, or raise `NoIntervalError`."""
         subject = f"group {self.labels.name(g)}"
         dependence = self.dependence(g)
-        if (fewest := dependence.sample.counts.min()) < min(_LEAST_ON_LINE, dependence.sample.n):
+        fewest = dependence.sample.counts.min()
+        if fewest < min(LEAST_ON_LINE, dependence.sample.n):
             name = self.product.names[dependence.sample.counts.argmin()]
             raise NoIntervalError(subject, f"Only {fewest} of its rows have {name}. Collect more.")
-        alone = self.separate or self.lacking[g].sum() == self.product.n_factors - 1 > 0
-        return linearised(
-            dependence, None if alone else self.factor_weights, self.point(g), subject
-        )
+        # A group that has only one of several factors has that factor's own median.
+        n_factors = self.product.n_factors
+        has_one_factor = n_factors > 1 and self.lacking[g].sum() == n_factors - 1
+        factor_weights = None if self.separate or has_one_factor else self.factor_weights
+        return linearised(dependence, factor_weights, self.point(g), subject)
 
     def median(self, g: int) -> Sandwich:
-        """Return the uncertainty of a group's median, if the factor weights were given."""
+        """Return the uncertainty of a group's median, with the factor weights taken as known."""
         if g not in self._medians:
             self._medians[g] = self._linearised(g)
         return self._medians[g]
 
     @functools.cached_property
     def pooled_dependence(self) -> Dependence:
-        """What is assumed of all rows together."""
+        """The dependence that is assumed among all rows together."""
         if self.shared(self.units) is None:
             return Independent(self.sample)
         return Clusters(self.sample, self.unit_codes)
@@ -433,13 +458,14 @@ class Design(ABC):
         if isinstance(rule, Fixed):
             return None
         fit = self._pooled_fit or rule.solve(self.sample)
-        # A rule that found no root, a clipped weight and a constant factor were all warned of.
+        # If the rule found no root, clipped a weight or met a constant factor, the weights have no
+        # influence function. The fit has already warned of each.
         with contextlib.suppress(InferenceError):
             return None if fit.failure else PooledWeights(self.pooled_dependence, rule, fit)
         return None
 
     def _member(self, g: int) -> Member | None:
-        """Return a group as `PooledWeights` takes it, unless its median needs no weights."""
+        """Return a group's median for `PooledWeights`, or None if no factor weights affect it."""
         median = self.median(g)
         if not isinstance(median, LinearMedian) or isinstance(median.linear, MarginalLinearization):
             return None
@@ -449,17 +475,18 @@ class Design(ABC):
         return self._members[g]
 
     def inflation(self, slopes: Mapping[int, Array]) -> float:
-        """Return the factor by which estimated weights multiply a standard error.
+        """Return how many times larger a standard error is because the weights were estimated.
 
-        It is that of a sum of linear functions of medians, whose gradients are given by group.
+        The error is that of a sum of linear functions of medians. `slopes` has their gradients by
+        group.
         """
-        members = [member for g in slopes if (member := self._member(g)) is not None]
+        members = [member for member in map(self._member, slopes) if member is not None]
         if len(members) < len(slopes) or self.pooled_weights is None:
             return 1.0
         return self.pooled_weights.inflation(members, [*slopes.values()])
 
     def whole_uncertainty(self, g: int) -> Sandwich:
-        """Return the uncertainty of a group's median, with that of the factor weights."""
+        """Return the uncertainty of a group's median, allowing for estimated factor weights."""
         median = self.median(g)
         member = self._member(g)
         if member is None or self.pooled_weights is None:
@@ -477,7 +504,7 @@ class Design(ABC):
         return self.readout.function(entry, self.estimates[g])
 
     def entry(self, g: int, entry: int, level: float) -> Effect:
-        """Return an entry of a group's median."""
+        """Return one entry of a group's median, with its confidence limits."""
         function = self.function(g, entry)
         value = evaluate(function, self.estimates[g])
 
@@ -488,25 +515,23 @@ class Design(ABC):
 
     @abstractmethod
     def difference(self, pair: Pair, entry: int, level: float) -> Effect:
-        """Return a group less its reference, in one entry."""
+        """Return one entry of a group less that of its reference, with confidence limits."""
 
     @abstractmethod
     def distance(self, pair: Pair, j: int, level: float) -> Effect:
-        """Return how far apart two groups are in factor j."""
+        """Return the distance between two groups in factor j, with confidence limits."""
 
     def pairs(self, reference: object = None) -> list[Pair]:
-        """Return every group with the one that has this label, or else every pair, as shown."""
+        """Return the pairs of each group with the labelled `reference`, or by default all pairs."""
         order = self.labels.order.tolist()
         if reference is None:
             return [(order[a], order[b]) for a, b in all_pairs(self.count)]
         known = label_index(self.labels, "group")
-        if reference not in known or not isinstance(
-            base := known.get_loc(reference), int | np.integer
-        ):
-            names = [
-                *map(self.labels.name, order[:_MOST_LISTED]),
-                *["..."] * (self.count > _MOST_LISTED),
-            ]
+        base = known.get_loc(reference) if reference in known else None
+        if not isinstance(base, int | np.integer):
+            names = [*map(self.labels.name, order[:_MOST_LISTED])]
+            if self.count > _MOST_LISTED:
+                names.append("...")
             raise ValueError(
                 f"reference must be one of the groups {', '.join(names)}, not {reference!r}."
             )
@@ -514,14 +539,18 @@ class Design(ABC):
 
 
 def all_pairs(count: int) -> list[Pair]:
-    """Return each (group, reference), with the later one as the group."""
+    """Return every pair of groups as (group, reference), with the earlier as the reference."""
     return [(g, reference) for reference, g in itertools.combinations(range(count), 2)]
 
 
 def blocks_of(
     spans: Sequence[tuple[str, Array, Array]], owners: Array, n_times: int
 ) -> tuple[Array, list[str]]:
-    """Return the block of each time, and cautions, for series of a name, times and scores."""
+    """Cut time into blocks that are long enough for each of several series.
+
+    Each span holds a series' name, its times and its scores, shape=[dim, m]. The result is the
+    block of each time, shape=[n_times], and a list of cautions.
+    """
     counted = []
     notes = []
     for name, times, scores in spans:
@@ -537,75 +566,12 @@ def blocks_of(
 
 
 def _own_directions(chart: NormalChart, chunk: Chunk) -> Array:
+    """Return each factor's own unit vectors towards the rows, scaled to a joint length of 1."""
     return factor_directions(chart, chunk)[1] / math.sqrt(chart.product.n_factors)
 
 
 def directions(sample: MemorySample, chart: NormalChart, factor_weights: Array) -> Array:
-    """Return the rows' unit scores in the weighted metric, shape=[dim, n]."""
+    """Return the unit vectors from a point towards the rows, in the weighted metric: [dim, n]."""
     scores = unit_scores(sample, chart, factor_weights)
     roots = np.sqrt(factor_weights)[sample.product.owners, None]
     return roots * sample.values(lambda chunk: scores(residuals_at(chart, factor_weights, chunk)))
-
-
-def dependence_of(sample: MemorySample, units: Array | None, subject: str) -> Dependence:
-    """Return what is assumed of some rows, or raise `NoIntervalError` if they are too few."""
-    least = _LEAST_ON_LINE if sample.product.dim == 1 else _LEAST_SIZE
-    size = sample.n_effective
-    if round(size, 6) < least:
-        reason = f"An effective size of {size:.3g} is below {least}. Collect more rows."
-        raise NoIntervalError(subject, reason)
-    if units is None:
-        return Independent(sample)
-    try:
-        return clustered(sample, np.unique(units, return_inverse=True)[1])
-    except InferenceError as error:
-        raise NoIntervalError(subject, error) from None
-
-
-def linearised(
-    dependence: Dependence, factor_weights: Array | None, point: Point, subject: str
-) -> LinearMedian:
-    """Linearise a median under fixed weights, or with None a marginal one.
-
-    Raises `NoIntervalError` if that cannot be done.
-    """
-    sample = dependence.sample.in_memory()
-    product = dependence.sample.product
-    try:
-        check_memory(f"An interval in {product.dim} dimensions", 8 * product.dim**2, "")
-        chart = product.chart(point)
-        linear: Linearization
-        if factor_weights is None:
-            linear, support = MarginalLinearization(sample, chart, WeightInfluence()), math.inf
-        else:
-            linear, support = linearised_at(sample, factor_weights, chart, WeightInfluence())
-    except ValueError as error:
-        raise NoIntervalError(subject, error) from None
-    return uncertainty_of(dependence, linear, dependence.covariance(linear.location), support)
-
-
-def as_sample(values: Array, weights: Array) -> MemorySample:
-    """Return numbers as a sample."""
-    return MemorySample.of(flat_product([1]), [values[:, None]], weights)
-
-
-def error_along(direction: Array, covariance: Array) -> Array:
-    """Return the standard error along a direction, or the largest if that is 0, shape=[1]."""
-    if not (length := np.linalg.norm(direction)):
-        return np.sqrt(np.abs(np.linalg.eigvalsh(covariance)[-1:]))
-    return np.sqrt(np.abs([(direction / length) @ covariance @ (direction / length)]))
-
-
-def distance_limits(distance: float, margin: float, radius: float, diameter: float) -> Effect:
-    """Return the limits of a distance, from the margin along it and the radius of all errors.
-
-    Errors across the distance only lengthen it, so the lower limit is 0 while the ball holds 0.
-    """
-    low = math.sqrt(max(max(distance - margin, 0) ** 2 - max(radius - margin, 0) ** 2, 0))
-    return Effect(distance, low, max(min(distance + margin, diameter), distance))
-
-
-def line_limits(distance: float, margins: Array, diameter: float) -> Effect:
-    """Return the limits of a distance on a line, from the margins that lead apart and together."""
-    _, low, high, *_ = around(distance, margins[1], margins[0])
-    return Effect(distance, max(low, 0), max(min(max(high, -low), diameter), distance))

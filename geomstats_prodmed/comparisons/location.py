@@ -1,9 +1,14 @@
-"""The test that groups share a median: how far their scores are from cancelling.
+"""The test that groups share a median, by how far their scores are from cancelling.
 
-With a sign ε for each independent unit, group g has T = Σ_g εψ - A_g A⁻¹ Σ εψ, where the second
-term is what a refit would absorb. The statistic is Σ |T|² over each group's weight, and its
-null law comes from random signs (Hemerik, Goeman and Finos, 2020). On a line it is Mood's (1950)
-test, made to allow for unequal spreads.
+A row's score ψ is the unit vector towards it from the pooled median. With a sign ε for each
+independent unit, group g has
+
+    T_g = Σ_{i in g} εᵢ wᵢ ψᵢ − A_g A⁻¹ Σᵢ εᵢ wᵢ ψᵢ,
+
+where A_g is the Hessian of the group's part of the objective, and A is the sum of those. The
+second term is what a refit of the pooled median would absorb. The statistic is Σ_g |T_g|² /
+W_g, for the groups' weights W_g, and its null law comes from random signs (Hemerik, Goeman and
+Finos, 2020). On a line this is Mood's (1950) test, made to allow for unequal spreads.
 """
 
 import functools
@@ -25,22 +30,27 @@ from geomstats_prodmed.solver.implicit import density_window
 from geomstats_prodmed.solver.objective import residuals_at
 from geomstats_prodmed.solver.ties import are_heavy
 
-#: Above this dimension all directions are nearly orthogonal, and a Jacobian is a multiple of I.
+#: Above this dimension, the rows' directions are nearly orthogonal, and a group's Hessian is taken
+#: to be a multiple of the identity.
 _DENSE_DIM = 256
 
-#: This share of a group's rows, the nearest to the median, counts as spread over a ball. Otherwise
-#: one row that happens to lie near the median would be the whole Jacobian.
+#: In a group's Hessian, this share of its rows, those nearest to the median, count as spread over a
+#: ball. Otherwise one row that happens to lie very near would dominate it.
 _SMOOTHED = 0.1
 
-#: With this many units for each dimension, the scores are whitened by their covariance.
+#: The scores are whitened by their covariance if there are at least this many units for each
+#: dimension.
 _PER_DIMENSION = 10
 
-#: Numbers in one temporary of flipped sums.
+#: Flipped sums are computed in blocks of at most this many numbers.
 _BLOCK_FLOATS = 2**22
 
 
 def _group_jacobian(group: MemorySample, chart: NormalChart, factor_weights: Array) -> Array:
-    """Return the smoothed Hessian of a group's mean distance, or in many dimensions its size."""
+    """Return the smoothed Hessian of a group's mean distance, shape=[dim, dim].
+
+    Above `_DENSE_DIM`, return only its common diagonal entry, shape=[1, 1].
+    """
     product = group.product
     radii = group.values(lambda chunk: residuals_at(chart, factor_weights, chunk).radii[None])
     low, high = density_window(group)
@@ -69,9 +79,9 @@ def _group_jacobian(group: MemorySample, chart: NormalChart, factor_weights: Arr
 def statistics(
     groups: Groups, point: Point, factor_weights: Array, flips: SignFlips
 ) -> tuple[Array, bool]:
-    """Return the statistic at the pooled median, as observed and then for each flip.
+    """Return the test statistic, as observed and then for each flip, and whether ties are heavy.
 
-    Also tell whether ties are heavy.
+    `point` is the pooled median.
     """
     scores, absorbed = _scored(groups, point, factor_weights)
     return flipped(groups, scores, flips, absorbed), absorbed is None
@@ -80,23 +90,22 @@ def statistics(
 def marginal_statistics(
     groups: Groups, factors: list[Groups], point: Point, flips: SignFlips
 ) -> Array:
-    """Do the same with each factor's own scores, side by side."""
+    """Return the test statistic under "marginal", from each factor's own scores side by side."""
     product = groups.sample.product
     count = len(groups.sizes)
     scores = np.zeros((product.dim, groups.sample.n))
     absorbed = np.zeros((count, product.dim, product.dim))
     for own, part, block in zip(factors, point, product.blocks, strict=True):
         scores[block, own.rows], shares = _scored(own, [part], np.ones(1))
-        shares = (
-            np.bincount(own.codes, own.sample.weights)[:, None, None] if shares is None else shares
-        )
+        if shares is None:
+            shares = np.bincount(own.codes, own.sample.weights)[:, None, None]
         identity = np.eye(own.sample.product.dim)
         absorbed[own.kept, block, block] = shares * identity if shares.shape[1] == 1 else shares
     return flipped(groups, scores, flips, absorbed)
 
 
 def _scored(groups: Groups, point: Point, factor_weights: Array) -> tuple[Array, Array | None]:
-    """Return the scores, and what a refit would absorb of them unless ties are heavy."""
+    """Return the scores, shape=[dim, n], and each group's A_g A⁻¹, or None under heavy ties."""
     sample = groups.sample
     masses = np.bincount(groups.codes, groups.sample.weights)
     chart = sample.product.chart(point)
@@ -104,7 +113,8 @@ def _scored(groups: Groups, point: Point, factor_weights: Array) -> tuple[Array,
     scores = directions(sample, chart, factor_weights)
     radii = sample.values(lambda chunk: residuals_at(chart, factor_weights, chunk).radii[None])[0]
     if are_heavy(sample, radii == 0):
-        # As in a mid-rank test: ties score 0, and the median stays while the scores are centred.
+        # As in a test with mid-ranks, tied rows score 0 and the scores are centred. A refit would
+        # not move the median off the ties.
         scores *= radii > 0
         scores -= (scores @ sample.weights)[:, None]
         absorbed = None
@@ -133,7 +143,7 @@ def flipped(
     terms = [flips.terms(scores, rows) for rows in groups.members]
     precision = whitening([sums for _, sums in terms], len(np.unique(flips.bundles)))
     measure = functools.partial(
-        _gaps, masses, absorbed, precision, TIE * np.abs(scores).max(axis=0)
+        _squared_imbalances, masses, absorbed, precision, TIE * np.abs(scores).max(axis=0)
     )
     found = [measure(np.array([scores[rows].sum(axis=0)[None] for rows in groups.members]))]
     step = max(_BLOCK_FLOATS // (len(masses) * dim), 1)
@@ -144,29 +154,39 @@ def flipped(
 
 
 def _ramp_width(radii: Array) -> float:
-    """Return the distance of the √n nearest rows, whose signs grow with it.
+    """Return the distance from the median within which a row's score grows linearly, not ±1.
 
-    At the pooled median, sums of plain signs move in steps twice as long as flipped ones do. In
-    small groups that makes some p-values far too small, and others too large.
+    It is that of the √n nearest rows. At the pooled median, sums of plain signs move in steps twice
+    as long as flipped sums do. In small groups that makes some p-values far too small, and others
+    too large.
     """
     count = min(math.isqrt(len(radii)) + 1, len(radii) - 1)
     return float(max(np.partition(radii, count)[count], TINY))
 
 
 def whitening(terms: Sequence[Array], n_units: int) -> Array | None:
-    """Return the precision of the units' scores, shape=[n_units, dim] each, if they are enough."""
+    """Return the inverse covariance of the units' scores, or None if the units are too few.
+
+    `terms` holds each group's sums by unit, shape=[m, dim].
+    """
     if n_units < _PER_DIMENSION * terms[0].shape[1]:
         return None
-    # No change of signs alters this matrix, so whitening adds power and costs no validity.
+    # Flipping signs does not change this matrix, so the test stays valid, and gains power.
     return np.linalg.pinv(np.sum([sums.T @ sums for sums in terms], axis=0), TIE, hermitian=True)
 
 
-def _gaps(
+def _squared_imbalances(
     masses: Array, absorbed: Array, precision: Array | None, noise: Array, sums: Array
 ) -> Array:
-    """Map the groups' sums, shape=[n_groups, m, dim], to statistics, shape=[m]."""
+    """Return Σ_g |T_g|² / W_g, shape=[m], from the groups' sums of scores, shape=[G, m, dim].
+
+    `masses` are the W_g, and `absorbed` the A_g A⁻¹. Entries of T within `noise` are rounding, and
+    count as 0.
+    """
     total = sums.sum(axis=0)
     taken = absorbed * total if absorbed.shape[1] == 1 else total @ absorbed.swapaxes(1, 2)
-    gaps = sums - taken
-    gaps *= (np.abs(gaps) > noise) / np.sqrt(masses)[:, None, None]
-    return ((gaps if precision is None else gaps @ precision) * gaps).sum(axis=(0, 2))
+    remainders = sums - taken
+    remainders *= (np.abs(remainders) > noise) / np.sqrt(masses)[:, None, None]
+    return ((remainders if precision is None else remainders @ precision) * remainders).sum(
+        axis=(0, 2)
+    )

@@ -77,7 +77,8 @@ class PooledWeights:
 
     def __init__(self, dependence: Dependence, rule: Rule, fit: MedianFit) -> None:
         self.dependence = dependence
-        self.sample = sample = dependence.sample.in_memory()
+        sample = dependence.sample.in_memory()
+        self.sample = sample
         chart = sample.product.chart(fit.point)
         request = Request(fit.factor_weights, True, rule.divisors(sample.product))
         on_weights = rule.weight_influence(
@@ -88,9 +89,9 @@ class PooledWeights:
         self.influence = self.fit.weight_influence
 
     def inflation(self, members: Sequence[Member], slopes: Sequence[Array]) -> float:
-        """Return the factor by which the weights' error multiplies a standard error.
+        """Return how many times larger a standard error is because the weights were estimated.
 
-        It is that of Σ slopesₖᵀ mₖ, for the medians mₖ of some groups.
+        The error is that of Σ slopesₖᵀ mₖ, for the medians mₖ of some groups.
         """
         direct = np.zeros(self.sample.n)
         by_weights = np.zeros(len(self.influence))

@@ -94,13 +94,14 @@ class Comparison(Result):
         )
 
     def _missing_limits(self) -> list[str]:
-        gaps = []
+        """Return a caution for the groups that are too small for an interval."""
+        remarks = []
         for g in self.source.labels.order:
             try:
                 self.source.dependence(g)
             except NoIntervalError as error:
-                gaps.append(error.remark)
-        return condensed(gaps)
+                remarks.append(error.remark)
+        return condensed(remarks)
 
     @functools.cached_property
     def _spreads(self) -> list[Spreads]:
@@ -112,14 +113,16 @@ class Comparison(Result):
         flips = self.source.flips(self.source.units)
         found = adjusted_pvalues(spreads.statistics(flips) for spreads in self._spreads)
         few = self.source.serial and self.source.count_units().min() <= LEAST_CLUSTERS
-        self.warn([_FEW_BLOCKS] * bool(few and found.min() <= SMALL_PVALUE))
+        if few and found.min() <= SMALL_PVALUE:
+            self.warn([_FEW_BLOCKS])
         return frozen(np.where(self.source.is_tested, found, np.nan))
 
     @functools.cached_property
     def _pair_pvalues(self) -> Array:
-        return (
-            self._stored["pvalues"][None, 1:] if len(self.labels) == 2 else self.source.test_pairs()
-        )
+        """The adjusted p-value of each pair of groups in each factor, shape=[n_pairs, K]."""
+        if len(self.labels) == 2:
+            return self._stored["pvalues"][None, 1:]
+        return self.source.test_pairs()
 
     def to_frame(self) -> pd.DataFrame:
         """Return the medians as a pandas frame: a row for each group, a column for each entry."""
@@ -128,6 +131,7 @@ class Comparison(Result):
     def _finder(
         self, groups: Sequence[int], j: int, find: Callable[..., Effect], *arguments: object
     ) -> Callable[[], Effect]:
+        """Return a function that calls `find(*arguments)` later, unless a group lacks factor j."""
         return functools.partial(
             self.source.or_absent, groups, j, functools.partial(find, *arguments)
         )
@@ -143,13 +147,12 @@ class Comparison(Result):
         readout = self.source.readout
 
         def alone(pair: Pair, k: int) -> Callable[[], float] | None:
-            # Paired differences are taken factor by factor anyway.
-            if (
-                not isinstance(design, Unpaired)
-                or design.lacking[list(pair), readout.owner(k)].any()
-            ):
+            # Paired differences are taken in each factor alone anyway.
+            if not (isinstance(design, Unpaired) and design.is_joint):
                 return None
-            return functools.partial(design.difference_alone, pair, k) if design.is_joint else None
+            if design.lacking[list(pair), readout.owner(k)].any():
+                return None
+            return functools.partial(design.difference_alone, pair, k)
 
         return [
             Row(
@@ -227,9 +230,8 @@ class Comparison(Result):
         frame = self._frame(rows, level, ["group", "reference", "factor"], design.labels)
         tested = dict(zip(map(frozenset, all_pairs(design.count)), self._pair_pvalues, strict=True))
         pvalues = np.concatenate([tested[frozenset(pair)] for pair in design.pairs()])
-        pvalues[np.ravel([design.lacking[list(pair)].any(axis=0) for pair in design.pairs()])] = (
-            np.nan
-        )
+        is_lacking = [design.lacking[list(pair)].any(axis=0) for pair in design.pairs()]
+        pvalues[np.ravel(is_lacking)] = np.nan
         return frame.rename(columns={"estimate": "distance"}).assign(pvalue=pvalues)
 
     def intervals(self, confidence_level: float = 0.95) -> pd.DataFrame:
@@ -310,11 +312,12 @@ class Comparison(Result):
             "No factor differs clearly by itself. The first p-value is for the joint median: it "
             "adds up small differences, and also follows how the factors vary together."
         )
+        is_only_joint = self.pvalue <= SMALL_PVALUE < np.nanmin(pvalues[1:], initial=1)
         sentences = [
             design.assumption,
             differences.legend,
-            joint * bool(self.pvalue <= SMALL_PVALUE < np.nanmin(pvalues[1:], initial=1)),
-            "For the other pairs, see differences() and pairs()." * (design.count > 2),
+            joint if is_only_joint else "",
+            "For the other pairs, see differences() and pairs()." if design.count > 2 else "",
             UNITS,
         ]
         title = f"{design.count} groups, {self._size()}: p = {self.pvalue:.3g}"

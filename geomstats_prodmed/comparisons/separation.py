@@ -1,8 +1,9 @@
-"""A test that rows lie apart from a point, which sees what their directions cannot.
+"""A supporting test that a group's rows lie far from a point, where the sign test is blind.
 
-Directions cancel at the antipode of a median too, and a small group has too few patterns of signs
-to stand out among many. So we test, by Student's t, that the rows are nearer to a centre of their
-own than to the point. That centre is fitted without the row's fold.
+The sign test sees only directions. Those cancel at the antipode of a median too, and a small
+group has too few patterns of signs to stand out among many groups. So this test asks, by
+Student's t, whether the rows are nearer to a centre of their own than to the point. The centre
+is cross-fitted: each row is measured against one that was fitted without its fold.
 """
 
 import functools
@@ -19,9 +20,10 @@ from geomstats_prodmed.comparisons.design import SEPARATION_SHARE
 from geomstats_prodmed.factors.base import Adapter
 from geomstats_prodmed.factors.frames import OutsideError
 
-#: More folds would cost fits, and gain little.
+#: A group's own centre is cross-fitted in this many folds. More would cost fits, and gain little.
 _FOLDS = 4
-#: Rows that miss this level even about a centre fitted to them all are not worth the refits.
+#: If the p-value exceeds this even with a centre that was fitted to all of the rows, cross-fitting
+#: could only raise it, and is skipped.
 _PROMISING = 0.02
 #: Up to this many units on each side, the rank test's exact law is quick to compute.
 _EXACT_RANKS = 50
@@ -43,12 +45,13 @@ class Separation(NamedTuple):
         return np.linalg.norm(self.adapter.offsets(self.adapter.frame(point), self.rows), axis=0)
 
     def _by_unit(self, values: Array) -> tuple[Array, Array]:
-        """Return each unit's mean, and its share of the weight."""
+        """Return the weighted mean of the values in each unit, and each unit's share of weight."""
         codes = np.unique(self.units, return_inverse=True)[1]
         masses = np.bincount(codes, self.weights)
         return np.bincount(codes, self.weights * values) / masses, masses / masses.sum()
 
     def _student(self, gains: Array) -> float:
+        """Return the one-sided p-value of Student's test that the units' mean gain is positive."""
         means, shares = self._by_unit(gains)
         mean = shares @ means
         df = 1 / (shares @ shares) - 1
@@ -60,20 +63,23 @@ class Separation(NamedTuple):
     def pvalue(
         self, point: Array, own: Array, others: Callable[[], "Separation"] | None = None
     ) -> float:
-        """Test that the rows' median is at `point`, against its being near `own`.
+        """Return the p-value for the rows' median being `point`, against its being near `own`.
 
-        A few rows from two tight clusters can all fall in one, which fools Student's test. So
-        the rows must also differ from `others`, by a rank test that holds for any law.
+        A few rows from two tight clusters can all fall in one, which fools Student's test. So if
+        `others` gives the other groups' rows, these rows must also differ from those by the
+        Mann–Whitney test, which holds for any law.
         """
         try:
             there = self._distances(point)
             if self._student(there - self._distances(own)) > _PROMISING:
                 return 1.0
-            folds, gains = np.unique(self.units, return_inverse=True)[1] % _FOLDS, there.copy()
+            folds = np.unique(self.units, return_inverse=True)[1] % _FOLDS
+            gains = there.copy()
             for fold in np.unique(folds):
                 centre = self.adapter.start(self.rows[folds != fold], self.weights[folds != fold])
                 gains[folds == fold] -= self.of(folds == fold)._distances(centre)
-            if (pvalue := self._student(gains)) > _PROMISING or others is None:
+            pvalue = self._student(gains)
+            if pvalue > _PROMISING or others is None:
                 return pvalue
             rest = others()
             theirs = rest._by_unit(rest._distances(point) - rest._distances(own))[0]
@@ -81,13 +87,15 @@ class Separation(NamedTuple):
             return 1.0
         ours = self._by_unit(gains)[0]
         method = "exact" if max(len(ours), len(theirs)) <= _EXACT_RANKS else "asymptotic"
-        return max(
-            pvalue, stats.mannwhitneyu(ours, theirs, alternative="greater", method=method).pvalue
-        )
+        ranks = stats.mannwhitneyu(ours, theirs, alternative="greater", method=method)
+        return max(pvalue, ranks.pvalue)
 
 
 def any_separated(groups: Groups, units: Array, point: Array, centres: Array) -> float:
-    """Test the groups of one factor, with centres of their own, against their pooled median."""
+    """Return one p-value for any group lying apart from the pooled median `point`.
+
+    The groups are those of one factor, and `centres` are their own medians.
+    """
     sample = groups.sample
     count = len(centres)
     whole = Separation(sample.product.adapters[0], groups.parts[0], sample.weights, units)
@@ -95,11 +103,12 @@ def any_separated(groups: Groups, units: Array, point: Array, centres: Array) ->
     for g, rows in enumerate(groups.members):
         others = functools.partial(_others, whole, groups.codes, g)
         pvalues[g] = whole.of(rows).pvalue(point, centres[g], others)
-    # Units that span the groups may each have an effect of its own, and all fall one way.
+    # Units that span the groups may each have a random effect, and all of those can have one sign
+    # by chance. That bounds the p-value from below.
     least = SEPARATION_SHARE * 2.0 ** (1 - len(np.unique(units)))
     if count == 2:
         return min(max(2 * pvalues.min(), least), 1)
-    # Bonferroni's rule finds one far group, and Fisher's product several that lie together.
+    # Bonferroni's rule is powerful if one group lies far away, and Fisher's method if several do.
     product = special.chdtrc(2 * count, -2 * np.log(np.maximum(pvalues, TINY)).sum())
     return max(min(count * pvalues.min(), product, 1), least)
 

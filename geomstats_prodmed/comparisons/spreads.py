@@ -15,7 +15,8 @@ import numpy as np
 
 from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed._quantiles import midpoint_median, quantile_bounds
-from geomstats_prodmed.comparisons.design import Design, as_sample, dependence_of, linearised
+from geomstats_prodmed.comparisons.design import Design
+from geomstats_prodmed.comparisons.limits import as_sample, dependence_of, linearised
 from geomstats_prodmed.comparisons.location import flipped
 from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.geometry.product import NormalChart
@@ -30,13 +31,14 @@ from geomstats_prodmed.weighting.calibrated import centre_inverse
 
 #: Distances within this share of each other are equal, as those of rounded rows are.
 _SAME = 1e-9
-#: A centre is taken to leave at least this share of the squared distances, as two rows' does.
+#: The correction for an estimated centre assumes that it leaves at least this share of the squared
+#: distances, as the centre of two rows does.
 _LEAST_LEFT = 0.5
-#: Distances are capped at this multiple of a quantile. On a normal column that is about four
-#: spreads.
+#: The test of equal spreads caps distances at this multiple of their `_CAPPED_LEVEL` quantile. On a
+#: normal column that is about four spreads.
 _CAP = 2
-#: The level of that quantile. It is taken among the positive distances, to stay clear of many
-#: zeros.
+#: The quantile from which the cap on distances is set. It is taken among the positive distances, so
+#: that many zeros cannot bring it to 0.
 _CAPPED_LEVEL = 0.8
 
 
@@ -58,8 +60,9 @@ class _Group(NamedTuple):
 
     @property
     def stretch(self) -> float:
-        """The distances to the true centre, over those to the estimated one."""
-        # Ties hold the centre. A stretch would also break those of the test, always in its favour.
+        """The ratio of the distances from the true centre to those from the estimated one."""
+        # With heavy ties the centre does not move with the sample, so nothing needs correcting. A
+        # stretch would also break ties between groups, always towards rejection.
         if are_heavy(self.sample, self.distances == 0):
             return 1.0
         sums = [np.bincount(self.units, self.sample.weights * own) for own in self.directions]
@@ -72,28 +75,29 @@ class _Group(NamedTuple):
         return np.zeros(self.sample.n)
 
     def _between(self, low: float, high: float) -> Array:
+        """Flag the rows whose distances lie in a closed range, up to rounding."""
         return (self.distances >= low * (1 - _SAME)) & (self.distances <= high * (1 + _SAME))
 
     def has_copies(self, low: float, high: float) -> bool:
-        """Tell whether several rows with distances in a range are one point."""
+        """Tell whether three or more of the rows with distances in a range are the same point."""
         logs = (self.directions * self.distances)[:, self._between(low, high)]
         return np.unique(logs, axis=1, return_counts=True)[1].max(initial=0) > 2
 
     def mean_direction(self, low: float, high: float) -> tuple[Array, float]:
-        """Return the unit mean direction of the rows in a range of distances, or else any.
+        """Return the direction in which the rows in a range of distances lie on average.
 
-        Also return the share of that mean which exceeds noise, if these are half of the rows.
+        It is a unit vector, and arbitrary if their mean is 0. The second result is the share of
+        that mean's length that is more than sampling noise, if the range holds half of the rows.
         """
         near = self.sample.weights * self._between(low, high)
         shares = near / max(near.sum(), TINY)
         mean_direction = self.directions @ shares
         noise = np.sum(np.bincount(self.units, shares) ** 2) / 2
-        hidden = (
-            min(allowances.HIDDEN_SKEWNESS * math.sqrt(noise), 1)
-            if len(mean_direction) == 1
-            else 0.0
-        )
-        if not (square := mean_direction @ mean_direction):
+        hidden = 0.0
+        if len(mean_direction) == 1:
+            hidden = min(allowances.HIDDEN_SKEWNESS * math.sqrt(noise), 1)
+        square = mean_direction @ mean_direction
+        if not square:
             return np.eye(len(mean_direction))[0], hidden
         return mean_direction / math.sqrt(square), math.sqrt(max(1 - noise / square, hidden**2))
 
@@ -124,6 +128,7 @@ class Spreads:
         return or_reason(spread, functools.partial(self._effect, g, spread, level))
 
     def _effect(self, g: int, spread: float, level: float) -> Effect:
+        """Return a spread's limits: the sign test's, widened for the error of the centre."""
         group = self.groups[g]
         subject = f"group {self.design.labels.name(g)}"
         distances = group.distances
@@ -134,21 +139,21 @@ class Spreads:
         signs = np.sign(distances - spread) * (np.abs(distances - spread) > _SAME * spread)
         levels = median_levels(dependence, signs / 2, level)
         low, high = interpolated(distances, weights, levels)
-        # The centre is an estimate too. Its error moves the distances of rows that lie to one
-        # side, and those of copies of one row all together.
+        # The centre is an estimate too. Its error changes the median distance if the rows lie
+        # mostly to one side, or if many are copies of one point.
         if group.has_copies(low, high):
             ends = [low, high]
             axis = group.mean_direction(low, high)[0]
             share = 1.0
         else:
             ends = [group.stretch * low, group.stretch * high]
-            (axis, share) = group.mean_direction(0, spread)
+            axis, share = group.mean_direction(0, spread)
         for margin in self._centre_margins(g, axis, level) if share else ():
             ends += [*group.quantiles(share * margin * axis, levels)]
         return Effect(spread, min(spread, *ends), max(spread, *ends))
 
     def _centre_margins(self, g: int, axis: Array, level: float) -> Array:
-        """Return the limits of a group's median along a unit vector, from its estimate."""
+        """Return how far a group's median may be off, either way along a unit vector."""
         group = self.groups[g]
         sample = MemorySample.of(group.sample.product, group.sample.parts, group.sample.weights)
         dependence = dependence_of(sample, self.design.shared(group.units), "a group")
@@ -166,12 +171,14 @@ class Spreads:
         values = np.empty(len(weights))
         for rows, group in zip(groups.members, self.groups.values(), strict=True):
             values[rows] = group.distances * group.stretch
-        if not (away := values > 0).any():
+        away = values > 0
+        if not away.any():
             return np.zeros(len(flips.signs) + 1)
         shares = weights[away] / weights[away].sum()
         cap = _CAP * quantile_bounds(values[None, away], shares, _CAPPED_LEVEL).mean()
         for rows, group in zip(groups.members, self.groups.values(), strict=True):
-            # The directions sum to 0, so a move of the centre shows only by the capped rows.
+            # At a median the directions sum to 0, so a move of the centre changes the mean distance
+            # only through the rows that are capped.
             mean_direction = group.directions @ (group.sample.weights * (values[rows] > cap))
             errors = group.centre_error(mean_direction)
             values[rows] = np.minimum(values[rows], cap) + errors - group.sample.weights @ errors
@@ -180,4 +187,5 @@ class Spreads:
 
 
 def _polar(chart: NormalChart, chunk: Chunk) -> Array:
+    """Return each row's distance from a point, stacked on its direction, shape=[1 + dim, n]."""
     return np.vstack(factor_directions(chart, chunk))

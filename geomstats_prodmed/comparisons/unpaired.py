@@ -11,14 +11,8 @@ import numpy as np
 
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.batch.segments import Groups
-from geomstats_prodmed.comparisons.design import (
-    Design,
-    Pair,
-    Tested,
-    distance_limits,
-    error_along,
-    line_limits,
-)
+from geomstats_prodmed.comparisons.design import Design, Pair, Tested
+from geomstats_prodmed.comparisons.limits import distance_limits, error_along, line_limits
 from geomstats_prodmed.comparisons.location import marginal_statistics, statistics
 from geomstats_prodmed.comparisons.separation import any_separated
 from geomstats_prodmed.inference.assumptions import IN_ORDER, autocorrelation_note
@@ -37,8 +31,8 @@ from geomstats_prodmed.inference.uncertainty import (
 from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.solver.marginals import own_median
 
-#: If the directions of a cluster's rows have this mean cosine, two thirds of their variance is the
-#: cluster's.
+#: Rows of one cluster count as strongly alike if their directions have this mean cosine. Two thirds
+#: of their variance is then between clusters.
 _ALIKE = 0.5
 
 
@@ -75,7 +69,8 @@ class Unpaired(Design):
         point = own_median(groups.sample, None if pair else [self.pooled[j]])
         found, tied = statistics(groups, point, np.ones(1), flips)
         if pair is not None:
-            # Scores that must add up to 0 vary more than flipped ones, which shows far in the tail.
+            # The observed scores must sum to 0, and so vary more between groups than flipped ones,
+            # by n / (n − 1). That would show far in the tail.
             found[0] *= 1 - 1 / len(units)
         elif tied:
             self._tied.add(j)
@@ -94,13 +89,12 @@ class Unpaired(Design):
         return notes + ([] if self.serial else self._check_unpaired())
 
     def _check_independent(self) -> list[str]:
-        """Look for likeness between neighbours: in the table, and then within each group."""
+        """Return a caution if neighbouring rows are autocorrelated, in the table or in a group."""
         scores, owners = self.scores()
         for order in (slice(None), self.groups.order):
             function = self.sample.lookup(scores[:, order])
-            if note := autocorrelation_note(
-                self.sample, function, owners, "the p-value is too small"
-            ):
+            note = autocorrelation_note(self.sample, function, owners, "the p-value is too small")
+            if note:
                 paired = (
                     "If they are one subject under several conditions, pass its label as paired. "
                 )
@@ -108,11 +102,12 @@ class Unpaired(Design):
         return []
 
     def _check_unpaired(self) -> list[str]:
-        """Point to `paired` if clusters span groups, and hide the differences within them."""
+        """Advise `paired` if clusters span groups, and differ enough to hide a group's effect."""
         units = self.units
         sizes = np.bincount(self.units)
         cells = np.bincount(np.unique(units * self.count + self.groups.codes) // self.count)
-        if not (spanning := cells > 1).any():
+        spanning = cells > 1
+        if not spanning.any():
             return []
         sums = np.array([np.bincount(units, entries) for entries in self.scores()[0]])
         squares = (sums**2).sum(axis=0) - sizes
@@ -127,18 +122,22 @@ class Unpaired(Design):
 
     @functools.cached_property
     def _errors(self) -> Callable[[int, int, float], Array]:
-        """Gives the one-sided errors of a group's entry, which several differences share."""
+        """A cached function from (group, entry, level) to its standard errors below and above."""
         return functools.cache(
             lambda g, k, level: self.median(g).errors(self.function(g, k), level)
         )
 
     def difference_alone(self, pair: Pair, entry: int) -> float:
-        """Return the difference of the factor's own medians, the same way round as the joint."""
+        """Return a difference in one entry between the groups' medians of that factor alone.
+
+        An angle's difference goes the same way round as that of the joint medians.
+        """
         readout = self.readout
         j = self.readout.owner(entry)
         place = self.readout.place(entry)
         own = readout.differences(j, *[self._alone(g, j) for g in pair])[place, 0]
-        if (period := readout.period(entry)) is None:
+        period = readout.period(entry)
+        if period is None:
             return own
         joint = readout.differences(j, *[self.point(g)[j][None] for g in pair])[place, 0]
         return own + period * round((joint - own) / period)
@@ -157,16 +156,15 @@ class Unpaired(Design):
                 self.median(g).require_defined(readout, entry, level)
             # A vector without a sign may have been reversed to face its reference.
             own, other = readout.numbers(self.estimates[list(pair)])[:, entry]
-            sign = (
-                -1 if period is None and abs(value + other + own) < abs(value + other - own) else 1
-            )
+            is_reversed = period is None and abs(value + other + own) < abs(value + other - own)
+            sign = -1 if is_reversed else 1
             below, above = self._difference_margins(pair, entry, sign, level)
             return self._checked(around(value, below, above), alone, pair, j)
 
         return or_reason(value, find)
 
     def _difference_margins(self, pair: Pair, entry: int, sign: int, level: float) -> Array:
-        """Return the margins below and above a group's entry times `sign`, less its reference's."""
+        """Return the margins below and above the difference sign × group − reference, shape=[2]."""
         group, reference = pair
         group_errors = self._errors(group, entry, level)[::sign]
         reference_errors = self._errors(reference, entry, level)[::-1]
@@ -192,11 +190,13 @@ class Unpaired(Design):
             return float(adapter.dist(*[self._alone(g, j) for g in pair])[0])
 
         def find() -> Effect:
-            # Each median looks at the other, so errors that go together point opposite ways.
+            # The two vectors `towards` point at each other. So errors that move both medians the
+            # same way have opposite signs along them.
             correlation = -self._correlation(pair, towards.__getitem__)
             inflation = self.inflation(towards)
             if adapter.dim == 1:
-                # On rounded rows a median's error is all on one side, which a ball would halve.
+                # One-sided errors are used, since on rounded rows a median's error can lie all on
+                # one side. A ball would halve it.
                 signs = [1.0, -1.0] if towards[pair[0]].sum() >= 0 else [-1.0, 1.0]
                 one, other = (
                     self.median(g).errors_along(j, np.array([sign]), level)
@@ -212,8 +212,11 @@ class Unpaired(Design):
                 error_along(towards[g][product.blocks[j]], covariance)
                 for g, covariance in zip(pair, covariances, strict=True)
             )
-            margin, apart = (_joined(one, other, own, dfs, level)[0] for own in (correlation, 0.0))
-            radius = ball_radius(covariances, dfs, level) * (margin / apart if apart else 1)
+            margin = _joined(one, other, correlation, dfs, level)[0]
+            independent_margin = _joined(one, other, 0.0, dfs, level)[0]
+            radius = ball_radius(covariances, dfs, level) * (
+                margin / independent_margin if independent_margin else 1
+            )
             effect = distance_limits(
                 distance, inflation * margin, inflation * radius, adapter.diameter
             )
@@ -248,7 +251,10 @@ class Unpaired(Design):
         return self.product.adapters[j].variant(point[None], joint)
 
     def _checked(self, effect: Effect, alone: Callable[[], float], pair: Pair, j: int) -> Effect:
-        """Add a caution to a clear difference of joint medians that the factor `alone` lacks."""
+        """Add a caution if the joint medians clearly differ in factor j, but its own do not.
+
+        `alone` computes the difference of the own medians.
+        """
         name = self.product.names[j]
         groups = " and ".join(map(self.labels.name, pair))
         text = (
@@ -262,12 +268,18 @@ class Unpaired(Design):
 def _joined(
     one: Array, other: Array, correlation: float, dfs: Sequence[float], level: float
 ) -> Array:
-    """Return the margins of a difference, from the errors of its two terms that lead each way."""
+    """Return the margins of a difference by MOVER: t √(a² + b² − 2ρab) on each side.
+
+    `one` and `other` hold the two terms' standard errors a and b, in the directions that move the
+    difference to that side. `dfs` are their degrees of freedom.
+    """
     df = pooled_df([float(one @ one), float(other @ other)], dfs)
-    # Shared clusters are one sample. Where the errors cancel, the noise in their estimates stays.
+    # With shared clusters, both variances come from one sample, so their degrees of freedom do not
+    # add up.
     df = min(df, *dfs) if correlation else df
     variances = one**2 + other**2 - 2 * correlation * one * other
     margins = student(df, level) * np.sqrt(np.maximum(variances, 0))
-    # More degrees of freedom must not pull a limit inside the step that rounding has left open.
+    # Keep each margin at least as wide as either group's own. The pooled t quantile could shrink it
+    # below one rounding step.
     alone = np.maximum(student(dfs[0], level) * one, student(dfs[1], level) * other)
     return margins if correlation else np.maximum(margins, alone)

@@ -29,15 +29,16 @@ from geomstats_prodmed.weighting.rule import Fixed
 #: By degree, the fewest rows among which one glitch can be told from the others.
 _LEAST_ROWS = (3, 5)
 
-#: Rounding puts a row up to a step from the median, so this share of a step adds to a spread.
+#: This share of the rounding step is added to each spread, since rounding alone can put a good row
+#: a whole step from the median.
 _STEP_SHARE = 1 / 3
 
-#: A run of glitches may have turned a window's line if its spread is this many times the noise's.
-#: A more resistant line replaces it if that divides the spread by as much.
+#: A window's line may have been tilted by a run of glitches if its spread exceeds this multiple of
+#: the noise. A more resistant line replaces it if that makes the spread smaller by this factor.
 _SPOILT = 2
 
-#: The windows' medians only name suspects, or mend a row to within its noise. So they need few
-#: digits.
+#: The rule for the windows' medians. They only point out suspects, or mend a row to within its
+#: noise, so they need few digits.
 _ROUGH = Fixed(factor_weights=np.ones(1), limits=Limits(tol=1e-3))
 
 
@@ -141,7 +142,7 @@ def despike(
 def _highest_speeds(
     track: Track, max_speed: float | Mapping[str | int, float] | None
 ) -> dict[int, float]:
-    """Return by factor the highest speed, in the factor's own distance for each tick."""
+    """Return each factor's `max_speed`, converted to its own distance per tick of time."""
     product = track.product
     if max_speed is None:
         return {}
@@ -156,21 +157,25 @@ def _highest_speeds(
 
 
 class _Factor:
-    """One factor of a track. Its arrays cover the rows that have it, in order.
+    """One factor of a track, with its windows' medians and spreads.
+
+    Its arrays cover the rows that have the factor, in the order of time.
 
     Attributes
     ----------
     rows : array of int
-        Their places in the input.
+        The rows' positions in the input.
     is_judged : array of bool
-        Whether a row's window holds enough rows. The other rows have NaN below.
+        Whether a row's window holds enough rows. If not, the attributes below are NaN there.
     medians : array, shape=[n, *shape]
-    distances, spreads : arrays
-        Of each row from its window's median, and of that window's rows.
+    distances : array
+        From each row to its window's median.
+    spreads : array
+        The median distance of a window's rows from its median, but at least `floors`.
     noise : array
         The spread of the white noise in each row's group.
     floors : array
-        The least spread that is believed there.
+        The least spread that a window in that group is given.
     """
 
     def __init__(self, track: Track, j: int, window: windows.Window) -> None:
@@ -179,13 +184,15 @@ class _Factor:
         self.j = j
         self.sample: MemorySample = track.sample.factor(j)
         places, starts, stops = track.bounds(self.sample)
-        self.present = present = np.flatnonzero(places >= 0)
+        present = np.flatnonzero(places >= 0)
+        self.present = present
         self.rows = track.order[present]
         points = take(self.sample.parts[0], places[present])
         (adapter,) = self.sample.product.adapters
         self.series = Series(adapter, points, track.ticks[present], track.codes[present])
         if windows.counts_rows(window):
-            # At the ends and beside gaps, a window reaches as far as it must to be full.
+            # At the ends of a track and beside gaps, a window is shifted or widened until it has
+            # its full number of rows.
             length = int(window)  # type: ignore[arg-type]
             centred = np.arange(len(present)) + 1 + (length - 1) // 2
             full = np.maximum(centred, self.series.firsts + length)
@@ -195,7 +202,7 @@ class _Factor:
         self.is_judged = (stops - starts)[present] >= _LEAST_ROWS[track.degree]
 
     def fit_windows(self, found: Medians, n_jobs: int | None, progress: bool) -> None:
-        """Find the windows' medians and spreads, and note in `found` which rows they had."""
+        """Find the windows' medians and spreads, and write them and their sizes to `found`."""
         track = self.track
         series = self.series
         _, starts, stops = self.bounds
@@ -225,12 +232,13 @@ class _Factor:
         )
 
     def _refit_spoilt_windows(self, noise: Array) -> None:
-        """Give a more resistant line to the windows in which a run of glitches may turn Theil's."""
+        """Refit, with a more resistant line, the windows whose line a run of glitches may tilt."""
         series = self.series
         wide = np.flatnonzero(self.spreads > _SPOILT * noise)
         if not len(wide):
             return
-        # A bend widens a window too, but it has no sudden change in the length of its steps.
+        # A bend in the track widens a window too. Only a glitch also brings a sudden change in the
+        # length of the steps.
         changes = np.abs(np.diff(series.step_lengths))
         starts, stops = (edges[self.present[wide]] for edges in self.bounds[1:])
         edges = np.column_stack([starts, stops - 2]).ravel()
@@ -245,7 +253,7 @@ class _Factor:
         self.spreads[spoilt[is_better]] = refits.spreads[is_better, 0]
 
     def glitches(self, threshold: float) -> Array:
-        """Flag the glitches, and raise the spreads of the suspects that are none."""
+        """Flag the glitches. Each suspect that is cleared gets a spread that just covers it."""
         is_suspect = self.distances > threshold * self.spreads
         is_glitch = detours.glitches(self.series, is_suspect, self.medians, threshold * self.floors)
         is_cleared = is_suspect & ~is_glitch

@@ -18,21 +18,21 @@ import numpy as np
 from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed.tracks.series import Series, distances_between, with_tangent_spaces
 
-#: The speed of the neighbouring rows is the highest of so many good steps on each side.
+#: A suspect's steps are compared with the fastest of this many good steps on each side of it.
 _NEIGHBOURING_STEPS = 2
 
-#: At an end of a track, no second neighbour shows a detour. A jump there must be this many times
-#: as fast as nearly all of the track.
+#: At an end of a track, a suspect has no second neighbour by which it could be a detour. It must
+#: then be reached this many times as fast as the `_NEARLY_ALL` quantile of the track's speeds.
 _END_JUMP = 3
 
-#: "Nearly all" is this quantile of the steps' speeds.
+#: The quantile of a track's speeds that counts as its usual top speed.
 _NEARLY_ALL = 0.95
 
-#: A way is straight if its ends lie this share of its length apart.
+#: A path counts as straight if the distance between its ends is at least this share of its length.
 _STRAIGHT = 0.8
 
-#: A window's median mends a row if it is within so many spreads of the noise from the segment's
-#: point. It then differs only by averaging the noise of more rows.
+#: A glitch is replaced by its window's median if that lies within this many spreads of the noise
+#: from the interpolated point. The median is then as good, and averages the noise of more rows.
 _WITHIN_NOISE = 2
 
 
@@ -56,7 +56,8 @@ def glitches(series: Series, is_suspect: Array, medians: Array, allowances: Arra
     is_inside = (before >= 0) & (after >= 0)
     previous = np.maximum(suspects - 1, series.firsts[suspects])
     following = np.minimum(suspects + 1, series.stops[suspects] - 1)
-    # At an end, the segment is the one neighbour.
+    # At an end of the track a suspect has one neighbour, which then serves as both ends of its
+    # segment.
     ends = [np.where(before >= 0, before, after), np.where(after >= 0, after, before)]
     stacks = [series.rows[rows] for rows in (suspects, *ends, previous, following)]
     own, start, end, *adjacent = series.adapter.logs(medians[suspects], stacks)
@@ -83,10 +84,11 @@ def glitches(series: Series, is_suspect: Array, medians: Array, allowances: Arra
 
 
 def _beyond_jump(series: Series, run: Array, neighbour: int, is_good_step: Array) -> Array:
-    """Flag the rows of a run of suspects, at an end of a track, that a jump cuts off from the rest.
+    """Flag the rows of a run of suspects, at an end of a track, that lie beyond a jump.
 
-    The run may be a true arrival or departure, which leads straight to the rest or away from it.
-    The speed of such a run counts as usual too, as far as the whole track makes that plausible.
+    The run may instead be a true arrival or departure, which leads straight to the rest or away
+    from it. If it is straight, its own speed counts as usual too, up to the whole track's usual top
+    speed.
     """
     steps = slice(series.firsts[neighbour], series.stops[neighbour] - 1)
     speeds = series.speeds[steps]
@@ -111,7 +113,7 @@ def _run_numbers(series: Series, rows: Array) -> Array:
 
 
 def _distances_from_segments(points: Array, starts: Array, ends: Array) -> Array:
-    """Return the distance of each vector from a line segment. All have shape=[m, width]."""
+    """Return each point's distance from its line segment. All arguments have shape=[m, width]."""
     along = ends - starts
     squares = np.einsum("mi,mi->m", along, along)
     shares = np.einsum("mi,mi->m", points - starts, along) / np.maximum(squares, TINY)
@@ -182,19 +184,25 @@ def mended(series: Series, is_glitch: Array, medians: Array | None, noise: Array
 def _continued(
     series: Series, is_glitch: Array, medians: Array, rows: Array, anchors: Array, targets: Array
 ) -> Array:
-    """Return the targets' medians, drawn in so that the anchors reach them at the usual speed."""
-    # A row that was not judged has no median, and the glitch's own stands in.
+    """Return where the track goes on past its last good row, for mending glitches at an end.
+
+    That is the window's median at each target row, moved back towards the anchor row if the anchor
+    could not reach it at the usual speed.
+    """
+    # If the target row was not judged it has no median, and the median at the glitch is used.
     aims = np.where(np.isnan(medians[targets]), medians[rows], medians[targets])
     is_good_step = series.is_step & ~is_glitch[:-1] & ~is_glitch[1:]
-    reaches = _neighbouring_speeds(series, is_good_step, rows) * series.durations(anchors, targets)
+    allowed_lengths = _neighbouring_speeds(series, is_good_step, rows) * series.durations(
+        anchors, targets
+    )
     back = series.adapter.log(aims, series.rows[anchors])
     lengths = np.linalg.norm(back, axis=1)
-    excess = np.maximum(lengths - reaches, 0) / np.maximum(lengths, TINY)
+    excess = np.maximum(lengths - allowed_lengths, 0) / np.maximum(lengths, TINY)
     return series.adapter.exp(aims, excess[:, None] * back)
 
 
 def _fastest_steps(series: Series, rows: Array, runs: Array, points: Array) -> Array:
-    """Return the highest speed into, within or out of each run, if its rows were these points."""
+    """Return each run's highest speed into, within or out of it, if its rows were `points`."""
     fastest = np.zeros(runs[-1] + 1)
     for lag in (-1, 1):
         adjacent = np.clip(rows + lag, series.firsts[rows], series.stops[rows] - 1)

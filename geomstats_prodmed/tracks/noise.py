@@ -1,7 +1,7 @@
-"""The noise of a whole track, below which no window's spread is believed.
+"""Estimates the noise of a whole track, which bounds the spreads of its windows from below.
 
-A short window's spread is noisy, and on rounded rows it is often 0. So the track as a whole gives
-two lengths: the spread of its white noise, and the step to which its rows were rounded.
+A short window's spread is noisy, and on rounded rows it is often 0. So the track as a whole
+gives two lengths: the spread of its white noise, and the step to which its rows were rounded.
 
 Both come from the rows' *second differences*: the distance of a row from the point between its
 two neighbours at which steady motion would put it.
@@ -21,30 +21,34 @@ _MOST_ROWS = 8192
 #: White noise puts a row this many times as far from its neighbours' midpoint as from the truth.
 _SECOND_DIFFERENCE_GAIN = math.sqrt(1.5)
 
-#: Distances below so many roundings of a row are only arithmetic.
+#: A distance below this many rounding errors of a row is put down to floating-point arithmetic.
 _ROUNDINGS = 64
 
-#: So are distances below this share of a typical move, if the rows were once in single precision.
+#: A distance below this share of a typical move is also put down to arithmetic, since the rows may
+#: once have been in single precision.
 _MOVE_SHARE = 1e-4
 
-#: The shortest move is a step of rounding if so many rows show it. A run of glitches shows in 4.
+#: The shortest move between rows is taken for the step of rounding only if this many rows show it.
+#: One run of glitches can make it appear in 4.
 _RECURRING = 5
 
 #: A move is a whole number of steps if it is within this share of a step of one.
 _WHOLE = 1e-3
 
-#: A track jitters on an uneven grid if this share of its second differences are alike.
+#: A track is taken to jitter between the points of an uneven grid if this share of its second
+#: differences are about equal.
 _JITTERING_SHARE = 0.2
 
-#: Second differences are alike if they agree to this share.
+#: Two second differences are about equal if they differ by less than this share.
 _ALIKE = 0.1
 
-#: The step of such a grid is at most this many times the track's short lasting moves.
+#: The step of an uneven grid is at most this multiple of the lower quartile of the moves that the
+#: next row does not undo.
 _LONGEST_STEP = 1.5
 
 
 class Noise(NamedTuple):
-    """The median distance of a row from its true place, and the step of rounding or else 0."""
+    """A track's noise: a row's median distance from its true place, and the rounding step or 0."""
 
     spread: float
     step: float
@@ -52,7 +56,7 @@ class Noise(NamedTuple):
 
 def noise_of(adapter: Adapter, rows: Array, times: Array) -> Noise:
     """Return the noise of one track, whose rows and times are in order."""
-    middle = np.arange(1, len(rows) - 1)[:: -(-len(rows) // _MOST_ROWS)]
+    middle = np.arange(1, len(rows) - 1)[:: math.ceil(len(rows) / _MOST_ROWS)]
     middle = middle[~adapter.on_edge(rows[middle])] if len(middle) else middle
     if not len(middle):
         return Noise(0.0, 0.0)
@@ -64,7 +68,8 @@ def noise_of(adapter: Adapter, rows: Array, times: Array) -> Noise:
     shares = np.divide(before, both, out=np.full(len(middle), 0.5), where=both > 0)[:, None]
     second_differences = np.linalg.norm((1 - shares) * back + shares * ahead, axis=1)
 
-    # One glitch spoils three second differences, which in a short track is most of them, or all.
+    # One glitch spoils three second differences, which in a short track is most of them. So the
+    # largest and its two neighbours are left out.
     worst = second_differences.argmax()
     if len(rows) == 5 and worst == 1:
         return noise_of(adapter, np.delete(rows, 2, axis=0), np.delete(times, 2))
@@ -84,7 +89,8 @@ def noise_of(adapter: Adapter, rows: Array, times: Array) -> Noise:
     if spread > arithmetic:
         return Noise(spread, step)
 
-    # A move that the next row does not undo is real, and no step of a grid is much longer.
+    # A move that the next row does not undo is real motion. No step of a grid can be much longer
+    # than such moves.
     lasting = np.linalg.norm([ahead, beyond, ahead - back], axis=2).min(axis=0)
     lasting = lasting[lasting > arithmetic]
     longest = math.inf
@@ -95,7 +101,10 @@ def noise_of(adapter: Adapter, rows: Array, times: Array) -> Noise:
 
 
 def _even_step(moves: Array, earlier_moves: Array, arithmetic: float) -> float:
-    """Return the length of which the moves are whole multiples, or else 0."""
+    """Return the step of which the moves between rows are whole multiples, or 0 if there is none.
+
+    Lengths up to `arithmetic` count as 0.
+    """
     changes = np.array([moves, np.abs(moves - earlier_moves)])
     step = changes[changes > arithmetic].min(initial=np.inf)
     n_showing = (np.abs(changes / step - 1) < _WHOLE).any(axis=0).sum()

@@ -11,11 +11,12 @@ import numpy as np
 from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed.tracks.series import Series
 
-#: A row's predecessor is sought among so many earlier rows, and the earlier row of the highest
-#: count. That one leads over a run of glitches of any length.
+#: A row's predecessor is sought among this many rows before it, and in the end of the longest
+#: sequence so far. That last candidate bridges a run of glitches of any length.
 _LOOK_BACK = 64
 
-#: A step at exactly the highest speed is allowed, despite this share of rounding.
+#: The highest speed is raised by this share, so that rounding cannot forbid a step at exactly that
+#: speed.
 _ROUNDING = 1e3 * EPS
 
 
@@ -32,7 +33,10 @@ def unreachable(series: Series, speed: float) -> Array:
 
 
 def _longest_sequence(series: Series, group: slice, speed: float, is_too_fast: Array) -> Array:
-    """Flag the good rows of one group."""
+    """Flag one group's good rows: the longest sequence in which each row reaches the next.
+
+    `is_too_fast` flags the group's steps that exceed the speed.
+    """
     size = group.stop - group.start
     counts = np.ones(size, dtype=int)
     lengths = np.zeros(size)
@@ -41,9 +45,13 @@ def _longest_sequence(series: Series, group: slice, speed: float, is_too_fast: A
     best = 0
     is_best_alone = True
     row = 1
-    while row < size:
+    # Each round settles at least one row.
+    for _ in range(size):
+        if row >= size:
+            break
         if is_best_alone and best == row - 1 and not is_too_fast[best]:
-            # No other predecessor can do better, up to the next step that is too fast.
+            # The best sequence ends at the previous row. It simply goes on up to the next step that
+            # is too fast, since no other predecessor can give a longer one.
             stop = breaks[np.searchsorted(breaks, row)]
             steps = series.step_lengths[group][best : stop - 1]
             counts[row:stop] = counts[best] + np.arange(1, len(steps) + 1)
@@ -69,7 +77,7 @@ def _longest_sequence(series: Series, group: slice, speed: float, is_too_fast: A
 
     is_good = np.zeros(size, dtype=bool)
     links = predecessors.tolist()
-    while best >= 0:
+    for _ in range(counts[best]):
         is_good[best] = True
         best = links[best]
     return is_good

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from geomstats.geometry.manifold import Manifold
 
@@ -94,17 +96,21 @@ def rolling_median(
     product = track.product
     rule = rule_of(product, alpha, Limits())
     found = Medians.unsolved(product, track.n_rows, spreads=True)
-    if (sample := track.sample) is None:
+    sample = track.sample
+    if sample is None:
         return track.result(found, track.measured(found.points))
-    _, starts, stops = bounds = track.bounds(sample)
-    found.counts[track.order], full = stops - starts, np.flatnonzero(stops - starts >= least)
+    bounds = track.bounds(sample)
+    _, starts, stops = bounds
+    found.counts[track.order] = stops - starts
+    full = np.flatnonzero(stops - starts >= least)
     if rule.separate:
         for j in np.flatnonzero(sample.counts):
-            _, starts, stops = own = track.bounds(alone := sample.factor(j))
+            alone = sample.factor(j)
+            own_bounds = track.bounds(alone)
+            _, starts, stops = own_bounds
             full = np.flatnonzero(stops - starts >= least)
-            track.solve_alone(
-                j, alone, own, full, rule.fixed_at(np.ones(1)), found, n_jobs, progress
-            )
+            own_rule = rule.fixed_at(np.ones(1))
+            track.solve_alone(j, alone, own_bounds, full, own_rule, found, n_jobs, progress)
     elif len(full):
         weighing = _weighing(track, sample, full, stops - starts, rule)
         solved, notes = track.runs(sample, bounds, full).solve(
@@ -118,15 +124,18 @@ def rolling_median(
 def _weighing(
     track: Track, sample: MemorySample, full: Array, sizes: Array, rule: Rule
 ) -> Weighing:
-    """Return the factor weights that the `full` windows share."""
+    """Return the factor weights for all windows, from the spreads within the `full` ones."""
     if sample.product.n_factors == 1:
         return Weighing(np.ones(1))
-    # A window that its median fits exactly says nothing of the spread.
+    # A window with no more rows than its median or line has parameters is fitted exactly, and says
+    # nothing of the spread.
     telling = full[sizes[full] > 1 + track.degree]
-    telling = telling[:: -(-len(telling) // _SCALED_WINDOWS) or 1]
+    telling = telling[:: math.ceil(len(telling) / _SCALED_WINDOWS) or 1]
 
     def radial_scales(j: int) -> Array:
-        _, starts, stops = bounds = track.bounds(alone := sample.factor(j))
+        alone = sample.factor(j)
+        bounds = track.bounds(alone)
+        _, starts, stops = bounds
         scales = np.full(len(telling), np.nan)
         has = (stops - starts)[telling] > 1 + track.degree
         runs = track.runs(alone, bounds, telling[has])

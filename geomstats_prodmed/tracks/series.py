@@ -74,7 +74,7 @@ class Series:
         return self.step_lengths / self.durations(starts, starts + 1)
 
     def neighbours(self, is_bad: Array) -> tuple[Array, Array]:
-        """Return the nearest good rows before and after each bad row of a group, or else -1."""
+        """Return the nearest good rows of its group before and after each bad row, or -1."""
         places = np.arange(len(is_bad))
         before = np.maximum.accumulate(np.where(is_bad, -1, places))
         after = np.minimum.accumulate(np.where(is_bad, len(places), places)[::-1])[::-1]
@@ -84,9 +84,10 @@ class Series:
 
 
 def distances_between(adapter: Adapter, points: Array, others: Array) -> Array:
-    """Return the distances of pairs of points, shape=[n].
+    """Return the distances between pairs of points, shape=[n].
 
-    A singular matrix has no tangent space. Two of them are measured by way of a regular row.
+    A singular matrix has no tangent space, so its pair is measured in that of a regular point
+    nearby.
     """
     if not len(points):
         return np.zeros(0)
@@ -105,6 +106,7 @@ def with_tangent_spaces(adapter: Adapter, points: Array, others: Array) -> Array
     bases[is_on_edge] = others[is_on_edge]
     is_on_edge = adapter.on_edge(bases)
     if is_on_edge.any():
-        # Only covariances have an edge, and their mean is regular where they differ in range.
+        # Only covariances have an edge. The mean of singular ones is regular if their ranges
+        # differ.
         bases[is_on_edge] = (points + others).mean(axis=0) / 2
     return bases

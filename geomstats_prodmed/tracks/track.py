@@ -21,25 +21,30 @@ from geomstats_prodmed.tracks import windows
 from geomstats_prodmed.tracks.motion import MovingSegments
 from geomstats_prodmed.weighting.rule import Fixed
 
-#: Each row's place in a sample or else -1, and its window's first row and the row after its last.
+#: Three arrays by row: its index in a sample or else -1, its window's first row in that sample, and
+#: the row after its window's last.
 Bounds = tuple[Array, Array, Array]
 
 
 class Track:
-    """Arrays by row follow `order`, in which each group's rows are together, unless noted.
+    """A parsed track: its rows sorted by group, with their times and their windows.
+
+    Arrays with an entry for each row follow `order`, unless their docstring says otherwise.
 
     Attributes
     ----------
-    order, codes : arrays of int
-        The input's rows that have a group, and their groups.
+    order : array of int
+        The input's rows that have a group, with each group's rows together.
+    codes : array of int
+        The group of each of those rows.
     starts, stops : arrays of int
         Each window's first row, and the row after its last.
     ticks : array
-        The rows' times, or else their places.
+        The rows' times as numbers, or without times their positions.
     tick : float
-        The seconds in a unit of `ticks` if those are dates or durations, and else 1.
+        The seconds in a unit of `ticks` if the times are dates or durations, and else 1.
     sample : MemorySample or None
-        The rows that count, if any do.
+        The rows of positive weight, or None if there are none.
     """
 
     def __init__(
@@ -55,23 +60,25 @@ class Track:
         nan_policy: str,
         is_timed: bool = False,
     ) -> None:
-        """Read a track. If it `is_timed`, its times count even in windows of a number of rows."""
+        """Parse a track. If `is_timed`, its times are read even if `window` counts rows."""
         check_number(degree, "degree", -1, 2, integer=True)
         X = collected(X)
         omit = parser.check_policy(nan_policy)
         self.product = parser.product_of(space, nan_policy)
         self.X = X
         self.degree = degree
-        self.data = data = parser.split(
-            self.product, X, weights, labels={"by": by}, omit=omit, lazy=False
-        )
-        self.n_rows = n_rows = len(data.parts[0])
+        data = parser.split(self.product, X, weights, labels={"by": by}, omit=omit, lazy=False)
+        n_rows = len(data.parts[0])
+        self.data = data
+        self.n_rows = n_rows
         codes = np.zeros(n_rows, dtype=np.intp)
         # If no row has a group, all rows are dropped, and every window is empty.
-        if (groups := data.origin.labels.get("by")) and not (omit and groups.gaps.all()):
+        groups = data.origin.labels.get("by")
+        if groups and not (omit and groups.gaps.all()):
             codes = groups.numbered(None if omit else np.arange(n_rows)).codes
         self.order = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
-        self.codes, self.ticks = codes[self.order], np.arange(len(self.order))
+        self.codes = codes[self.order]
+        self.ticks = np.arange(len(self.order))
         given = index_of(X) if on is None else labels_of(X, on, "on")
         self.tick = 1.0
         has_dates = getattr(getattr(given, "dtype", None), "kind", "") in ("m", "M")
@@ -80,18 +87,18 @@ class Track:
             times = windows.read_times(given, n_rows, window)
             self.tick = windows.seconds_in_tick(times.dtype)
             self.ticks = windows.ticks_of(times, self.codes, self.order)
-        self.starts, self.stops = (
-            windows.count_bounds(self.codes, window, center)
-            if windows.counts_rows(window)
-            else windows.span_bounds(self.codes, window, center, self.ticks, times.dtype)
-        )
+        if windows.counts_rows(window):
+            edges = windows.count_bounds(self.codes, window, center)
+        else:
+            edges = windows.span_bounds(self.codes, window, center, self.ticks, times.dtype)
+        self.starts, self.stops = edges
         self.sample = None
         self.has_gaps = omit or data.weights is not None
         if data.weights is None or data.weights.any():
             self.sample = parser.sample_of(self.product, data, narrow=True).in_memory()
 
     def bounds(self, sample: MemorySample) -> Bounds:
-        """Return each row's place in a sample or else -1, and the windows among those it has."""
+        """Return the windows' `Bounds` within a sample, which may lack some of the track's rows."""
         places = np.full(self.n_rows, -1)
         places[sample.index] = np.arange(sample.n)
         places = places[self.order]
@@ -101,8 +108,8 @@ class Track:
     def runs(
         self, sample: MemorySample, bounds: Bounds, chosen: Array, resistant: bool = False
     ) -> Segments:
-        """Return the windows of some rows as problems, given the sample's `bounds`."""
-        (places, starts, stops) = bounds
+        """Return the windows of the `chosen` rows as problems for the batched solver."""
+        places, starts, stops = bounds
         rows = self.order[chosen]
         runs = sample, places[places >= 0], starts[chosen], stops[chosen]
 
@@ -110,9 +117,11 @@ class Track:
             return f"The window of row {rows[k]}"
 
         times = self.ticks[places >= 0], self.ticks[chosen]
-        found = (
-            MovingSegments(*runs, name, *times, resistant) if self.degree else Segments(*runs, name)
-        )
+        found: Segments
+        if self.degree:
+            found = MovingSegments(*runs, name, *times, resistant)
+        else:
+            found = Segments(*runs, name)
         found.effort = int((stops - starts).sum()) * self.product.n_factors
         return found
 
@@ -127,7 +136,7 @@ class Track:
         n_jobs: int | None,
         progress: bool,
     ) -> None:
-        """Write the medians of factor j by itself, in the windows of some rows, to `found`."""
+        """Write factor j's own medians in the windows of the `chosen` rows to `found`."""
         rows = self.order[chosen]
         own, notes = self.runs(alone, bounds, chosen).solve(
             rule, spreads=True, n_jobs=n_jobs, progress=progress
@@ -135,11 +144,12 @@ class Track:
         self.product.layout.split(found.points)[j][rows] = own.points
         is_first = np.isnan(found.factor_weights[rows, 0])
         found.converged[rows] = own.converged & (found.converged[rows] | is_first)
-        found.spreads[rows, j], found.factor_weights[rows] = own.spreads[:, 0], 1
+        found.spreads[rows, j] = own.spreads[:, 0]
+        found.factor_weights[rows] = 1
         warn_of(notes)
 
     def _neighbours(self, gaps: Array) -> Array:
-        """Return for each row of the input the nearest one of its group without a gap."""
+        """Return for each input row the nearest row of its group that `gaps` does not flag."""
         places = np.arange(len(self.order))
         has = ~gaps[self.order]
         before = np.maximum.accumulate(np.where(has, places, -1))
@@ -151,7 +161,7 @@ class Track:
         return rows
 
     def measured(self, points: Array) -> Array:
-        """Return each input row's distance from its point, shape=[n, K], or else NaN."""
+        """Return each input row's distance from its point, shape=[n, K]. A missing row has NaN."""
         distances = np.full((self.n_rows, self.product.n_factors), np.nan)
         for chunk in self.sample.chunks if self.sample else ():
             own = self.product.layout.split(points[chunk.index])
@@ -165,9 +175,11 @@ class Track:
         outliers: Array | None = None,
         n_unjudged: Sequence[int] = (),
     ) -> BatchResult:
-        """Return points that are written as their own rows are. Only `outliers` replace those.
+        """Return the medians as a result, each with the sign, turn and variant of its own row.
 
-        A gap or a glitch has no sign or turn to go by, and takes its neighbour's.
+        If `outliers` is given, only those rows are replaced by their medians. A missing row or a
+        glitch has no sign or turn to go by, so its median takes those of its nearest good
+        neighbour.
         """
         product = self.product
         parts = self.product.layout.split(found.points)
@@ -178,7 +190,8 @@ class Track:
             rows = rows if adapter.is_complex else rows.real
             gaps = gaps_in(rows) if self.has_gaps else np.zeros(self.n_rows, dtype=bool)
             near = None
-            if (borrowing := gaps if outliers is None else outliers[:, j]).any():
+            borrowing = gaps if outliers is None else outliers[:, j]
+            if borrowing.any():
                 near = np.where(borrowing, self._neighbours(gaps | borrowing), np.arange(len(gaps)))
                 rows = rows[near]
                 gaps = gaps[near]

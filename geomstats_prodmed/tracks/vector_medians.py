@@ -1,8 +1,9 @@
 """Medians of many small sets of tangent vectors, which moving windows need.
 
-Such vectors are computed, so they are often degenerate: rows that are equal in exact arithmetic
-differ by their rounding, and a track that keeps its course puts all rows on one line. The kernels
-certify neither. Every remedy here follows a rotation of the axes, as a median must.
+Such vectors are computed, so they are often degenerate. Rows that are equal in exact arithmetic
+differ by their rounding, and a track that keeps its course puts all rows on one line. The
+batched solvers cannot certify a median in either case. Each remedy here gives the same result
+if the axes are rotated, as a median must.
 """
 
 from dataclasses import dataclass
@@ -19,8 +20,8 @@ from geomstats_prodmed.solver.batched.problems import Problems, Proposal
 from geomstats_prodmed.solver.median import median
 from geomstats_prodmed.solver.newton import Limits
 
-#: Rows are snapped to a grid of this many rounding errors. Two rows that differ by one rounding
-#: error then stay apart in only one case of so many.
+#: To make near copies exact, rows are snapped to a grid whose step is this many rounding errors.
+#: Two rows that differ by one rounding error then stay apart in only one case of this many.
 _GRID_ROUNDINGS = 64
 
 
@@ -32,12 +33,13 @@ def weighted_middle(values: Array, weights: Array) -> Array:
 
 @dataclass(frozen=True)
 class VectorMedians:
-    """How the medians of B sets of n vectors are to be found.
+    """Finds the medians of B sets of n vectors each.
 
     Attributes
     ----------
     factor_weights : array, shape=[K]
     absent_scales : array, shape=[K], or None
+        The distance that stands in for each factor in a row that lacks it.
     tol : float
     compiled : bool
         Whether numba's kernel is used.
@@ -77,6 +79,7 @@ class VectorMedians:
         return found
 
     def _by_kernel(self, parts: list[Array], weights: Array, spreads: bool) -> Proposal:
+        """Return the batched solver's medians, with flags for those that it has certified."""
         maps = [FlatMaps(EuclideanAdapter(part.shape[2])) for part in parts]
         size = len(weights)
         scales = None if self.absent_scales is None else np.tile(self.absent_scales, (size, 1))
@@ -85,7 +88,7 @@ class VectorMedians:
 
     def _degenerate(self, parts: list[Array], weights: Array, errors: Array) -> list[Array]:
         """Return the medians of sets that the kernel has not certified."""
-        # On a line, the coordinates' medians are the median, midway where an interval ties.
+        # If the rows lie on one line, the medians of their coordinates are their median.
         points = [_coordinate_medians(part, weights) for part in parts]
         left = np.flatnonzero(~self._is_collinear(parts, points, weights, errors))
         if not len(left):
@@ -113,7 +116,8 @@ class VectorMedians:
         offsets = []
         for part, point, root in zip(parts, points, np.sqrt(self.factor_weights), strict=True):
             counts = _counted(part, weights) > 0
-            # A factor that all rows lack is a constant. One that only some lack bends the line.
+            # A factor that all rows lack adds a constant to every distance. If only some rows lack
+            # it, the problem is no longer one on a line.
             is_collinear &= (counts == (weights > 0)).all(axis=1) | ~counts.any(axis=1)
             offsets.append(root * np.where(counts[:, :, None], part - point[:, None], 0))
         joined = np.concatenate(offsets, axis=2)

@@ -19,7 +19,7 @@ _MOST_SLACK = 1e-3
 
 
 def counts_rows(window: object) -> bool:
-    """Tell a number of rows from a span."""
+    """Tell whether `window` is a number of rows, and not a span of time."""
     return isinstance(window, numbers.Integral) and not isinstance(window, np.timedelta64)
 
 
@@ -27,9 +27,8 @@ def least_rows(window: Any, min_periods: int | None) -> int:
     """Return how many rows a window needs to have a median."""
     if min_periods is None:
         return int(window) if counts_rows(window) else 1
-    check_number(
-        min_periods, "min_periods", -1, window + 1 if counts_rows(window) else np.inf, True
-    )
+    too_many = window + 1 if counts_rows(window) else np.inf
+    check_number(min_periods, "min_periods", -1, too_many, integer=True)
     return max(min_periods, 1)
 
 
@@ -40,10 +39,11 @@ def group_edges(codes: Array) -> tuple[Array, Array]:
 
 
 def count_bounds(codes: Array, window: Any, center: bool) -> tuple[Array, Array]:
-    """Return each window's first row and the row after its last."""
+    """Return each window's first row and the row after its last, for a number of rows."""
     check_number(window, "window", 0, np.inf, integer=True)
     first, last = group_edges(codes)
-    stops = np.arange(1, len(codes) + 1) + center * ((int(window) - 1) // 2)
+    ahead = (int(window) - 1) // 2 if center else 0
+    stops = np.arange(1, len(codes) + 1) + ahead
     return np.maximum(stops - int(window), first), np.minimum(stops, last)
 
 
@@ -52,7 +52,7 @@ def _is_number(window: object) -> bool:
 
 
 def read_times(given: Any, n_rows: int, window: Window) -> Array:
-    """Return each row's time without gaps: numbers, or NumPy's dates or durations."""
+    """Return each row's time as a number, or as NumPy's date or duration. None may be missing."""
     if given is not None and not hasattr(given, "hasnans"):
         given = LabelColumn(given, "on", n_rows).values
     times = np.asarray([] if given is None else given)
@@ -67,7 +67,10 @@ def read_times(given: Any, n_rows: int, window: Window) -> Array:
         index = pandas.TimedeltaIndex(index) if index.dtype.kind == "m" else index
         is_number = index.dtype.kind in "iuf"
         times = index.to_numpy(float, na_value=np.nan) if is_number else index.to_numpy()
-    kinds = "iufmM" if counts_rows(window) else "iuf" if _is_number(window) else "mM"
+    # These are the kinds of NumPy type that the window can be measured in.
+    kinds = "iuf" if _is_number(window) else "mM"
+    if counts_rows(window):
+        kinds = "iufmM"
     if times.dtype.kind not in kinds or times.shape != (n_rows,):
         if kinds == "iuf":
             raise TypeError(
@@ -78,9 +81,10 @@ def read_times(given: Any, n_rows: int, window: Window) -> Array:
             "A window of time needs a date or a duration for each row, in on or in the index of X. "
             "Convert them with pandas.to_datetime or to_timedelta, or give a number of rows."
         )
-    if not (known := np.isfinite(times)).all():
+    known = np.isfinite(times)
+    if not known.all():
         raise ValueError(f"In on, row {known.argmin()} has no time. Drop the row.")
-    # Months and years differ in length.
+    # Months and years differ in length, so dates in those units are counted in days.
     return times.astype("M8[D]") if times.dtype in ("M8[M]", "M8[Y]") else times
 
 
@@ -99,9 +103,10 @@ def ticks_of(times: Array, codes: Array, order: Array) -> Array:
     within = np.diff(codes) == 0
     # A group may run backwards, but not both ways.
     ways = np.sign(np.bincount(codes[1:], steps * within, codes.max(initial=0) + 1))
-    if (turns := within & (steps != 0) & (steps != ways[codes[1:]])).any():
-        row = order[turns.argmax() + 1]
-        before = order[turns.argmax()]
+    reverses = within & (steps != 0) & (steps != ways[codes[1:]])
+    if reverses.any():
+        row = order[reverses.argmax() + 1]
+        before = order[reverses.argmax()]
         raise ValueError(
             f"The times are not sorted: row {row} is at {times[row]}, and follows "
             f"{times[before]}. Sort the rows by time, or if they are several series, pass by."
@@ -109,8 +114,8 @@ def ticks_of(times: Array, codes: Array, order: Array) -> Array:
     return np.where(ways[codes] < 0, -ticks, ticks)
 
 
-def _reaches(window: Any, center: bool, ticks: Array, dtype: np.dtype[Any]) -> tuple[Any, Any]:
-    """Return how many ticks a window reaches back, to its open end, and ahead."""
+def _extents(window: Any, center: bool, ticks: Array, dtype: np.dtype[Any]) -> tuple[Any, Any]:
+    """Return how many ticks a span extends back, to its open end, and how many ahead if centred."""
     if _is_number(window):
         check_number(window, "window", 0, np.inf)
         span = window
@@ -129,22 +134,29 @@ def _reaches(window: Any, center: bool, ticks: Array, dtype: np.dtype[Any]) -> t
         unit, count = np.datetime_data(dtype)
         tick = int(np.timedelta64(count, unit) / np.timedelta64(1, "ns"))  # type: ignore[call-overload]
     if ticks.dtype.kind == "f":
-        # Times that were counted up from a far start carry its rounding.
+        # Times that were computed from a distant origin have its rounding errors, so the window's
+        # ends get some slack.
         rounding = _ROUNDINGS * np.finfo(dtype).eps * (np.abs(ticks).max(initial=0) + span)
         slack = min(float(rounding), _MOST_SLACK * span)
-        return span / (1 + center) - slack, span / 2 + slack
+        return (span / 2 if center else span) - slack, span / 2 + slack
     span = min(span, 2 * tick * (int(np.ptp(ticks)) + 1)) if len(ticks) else tick
-    return int(-(-span // (tick * (1 + center)))), int(span // (2 * tick))
+    # Nanoseconds can exceed the precision of floats, so the quotient is rounded up in integers.
+    back, remainder = divmod(span, 2 * tick if center else tick)
+    return int(back) + (remainder > 0), int(span // (2 * tick))
 
 
 def span_bounds(
     codes: Array, window: Window, center: bool, ticks: Array, dtype: np.dtype[Any]
 ) -> tuple[Array, Array]:
-    """Do as `count_bounds` does, for a span of times that had this type."""
-    back, ahead = _reaches(window, center, ticks, dtype)
+    """Return each window's first row and the row after its last, for a span of time.
+
+    `dtype` is the type that the times had before they became `ticks`.
+    """
+    back, ahead = _extents(window, center, ticks, dtype)
     distinct = np.unique(ticks)
 
     def keys(values: Array) -> Array:
+        """Return integers that sort rows by group and then by time, for a single search."""
         return codes * (len(distinct) + 1) + np.searchsorted(distinct, values, "right")
 
     rows = keys(ticks)
