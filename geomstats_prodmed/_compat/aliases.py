@@ -4,7 +4,8 @@ import importlib
 import sys
 import types
 
-#: By module, the released modules that have become it or part of it, if users or pickles name them.
+#: For each of today's modules, the released modules that were merged into it. Users' imports and
+#: pickles may still name those.
 MERGED = {
     "batch.blocks": "batch.lazy",
     "comparisons.compare": "inference.compare",
@@ -24,7 +25,8 @@ MERGED = {
     "tracks.rolling": "batch.rolling",
     "weighting.rule": "weighting.fixed",
 }
-#: Old module, new module, and the names that went there. "Old=New" is a name that changed too.
+#: Names that have moved: the old module, the new module, and the names. "Old=New" means that the
+#: name changed too.
 MOVED = [
     ("batch.median", "batch.result", "BatchResult"),
     ("converters", "inputs.converters", "from_angles from_axes from_latlon from_packed from_poses"),
@@ -72,7 +74,8 @@ MOVED = [
     ("solver.stopping", "solver.newton", "Limits"),
     ("tables.reading", "inputs.tables.reader", "Reader"),
 ]
-#: Private names that pickles hold, and whose objects are only read as bags of attributes.
+#: By old module, private classes that no longer exist but that old pickles name. Their objects are
+#: loaded as a `Bag`.
 GONE = {
     "batch.blocks": "Job",
     "data.chunk": "Chunk",
@@ -93,7 +96,7 @@ GONE = {
 
 
 class Bag:
-    """Takes the place of a class that is gone."""
+    """Stands in for a class that no longer exists, and only holds an old object's attributes."""
 
 
 def _register(path: str, module: types.ModuleType) -> types.ModuleType:

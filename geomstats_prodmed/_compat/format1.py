@@ -26,20 +26,23 @@ from geomstats_prodmed.geometry.product import AxisRotations, Point, adapt, is_p
 from geomstats_prodmed.inference.dependence import Independent
 from geomstats_prodmed.inference.tests import hotelling_tail, mahalanobis
 
-#: The metrics whose axes are what they were. All others had the generic ones below.
+#: The metrics whose tangent axes have not changed since format 1. All other metrics then had the
+#: axes of `_generic_basis`.
 _SAME_AXES = (CanonicalEuclideanMetric, HypersphereMetric, SPDBuresWassersteinMetric)
 
 
 def estimator_state(state: State) -> State:
-    """Add what is new. A fitted estimator is marked, to keep its axes until the next `fit`."""
+    """Migrate an estimator's state from format 1 to 2. A fitted one is marked to keep its axes."""
     state = {"nan_policy": "raise", **state}
     if state.get("_estimates") == {} and not _keeps_axes(state["space"]):
-        # An unread stream had no median yet, and its axes would follow that one's last digits.
+        # This stream was stored before its median was computed. Its axes would have depended on
+        # that median's last digits, so they cannot be reproduced.
         state["_axes_lost"] = True
     return {**state, "_axes_format": 1, "n_dropped_": 0} if "n_samples_" in state else state
 
 
 def _keeps_axes(space: Manifold) -> bool:
+    """Tell whether all factors of a space have the same tangent axes today as in format 1."""
     if is_product(space):
         return all(map(_keeps_axes, space.factors))
     return type(unwrap(space.metric)[0]) in _SAME_AXES
@@ -66,6 +69,7 @@ def result_state(old: State) -> State:
 
 
 def _rows(sample: State) -> tuple[list[Array], Array | None]:
+    """Return the rows by factor and their weights, from a sample that format 1 pickled whole."""
     shapes = vars(vars(sample["product"])["layout"])["factor_shapes"]
     if "_blocks" in sample:
         parts = [
@@ -76,17 +80,16 @@ def _rows(sample: State) -> tuple[list[Array], Array | None]:
     parts = [np.zeros((sample["n_rows"], *shape)) for shape in shapes]
     weights = np.zeros(sample["n_rows"])
     for chunk in map(vars, sample["chunks"]):
-        rows = chunk["offset"] + (
-            np.arange(chunk["size"]) if chunk["kept"] is None else chunk["kept"]
-        )
-        for whole, piece in zip(
-            [weights, *parts], [chunk["weights"], *chunk["parts"]], strict=True
-        ):
+        kept = np.arange(chunk["size"]) if chunk["kept"] is None else chunk["kept"]
+        rows = chunk["offset"] + kept
+        pieces = [chunk["weights"], *chunk["parts"]]
+        for whole, piece in zip([weights, *parts], pieces, strict=True):
             whole[rows] = piece
     return parts, weights
 
 
 def _lazy(blocks: list[Any], sizes: tuple[int, ...], shape: tuple[int, ...]) -> Array:
+    """Join a stored lazy sample's delayed blocks into one Dask array."""
     import dask.array as da
 
     pairs = zip(blocks, sizes, strict=True)
@@ -130,21 +133,25 @@ class LargeSample(Independent):
 
 
 def turns_to(space: Manifold, point: Point, bases: list[Array] | None = None) -> AxisRotations:
-    """Return the rotations into the axes of format 1: the stored `bases`, or else its own."""
+    """Return each factor's rotation from today's tangent axes to those of format 1.
+
+    Those are the `bases` that a result stored, or by default the ones that release 0.1 would
+    compute.
+    """
     stored = None if bases is None else iter(bases)
     return [
         None
         if type(unwrap(getattr(factor, "metric", None))[0]) in _SAME_AXES
-        else _turn(factor, part, stored)
+        else _rotation(factor, part, stored)
         for factor, part in zip(space.factors if is_product(space) else [space], point, strict=True)
     ]
 
 
-def _turn(space: Manifold, point: Array, stored: Iterator[Array] | None) -> Array:
+def _rotation(space: Manifold, point: Array, stored: Iterator[Array] | None) -> Array:
     """Return the rotation from today's coordinates to those of format 1."""
     if is_product(space):
         pairs = zip(space.factors, Layout.of(space).split(point), strict=True)
-        return block_diag(*[_turn(factor, part, stored) for factor, part in pairs])
+        return block_diag(*[_rotation(factor, part, stored) for factor, part in pairs])
     metric, scale = unwrap(space.metric)
     if type(metric) in _SAME_AXES:
         return np.eye(space.dim)
@@ -153,7 +160,11 @@ def _turn(space: Manifold, point: Array, stored: Iterator[Array] | None) -> Arra
 
 
 def _generic_basis(metric: RiemannianMetric, point: Array) -> Array:
-    """Repeat that release's arithmetic step for step: tied singular vectors follow rounding."""
+    """Return the tangent basis that release 0.1 computed for a generic metric.
+
+    Its arithmetic is repeated step for step, since the choice among tied singular vectors depends
+    on rounding.
+    """
     space = manifold_of(metric)
     rows = (-1, *point.shape)
     spanning = call(space.to_tangent, np.eye(point.size).reshape(rows), point).reshape(rows)

@@ -42,7 +42,7 @@ class ManyRows(Independent):
 
 
 def _estimator_from_2(state: State) -> State:
-    """Gather the private attributes of a fit into their records."""
+    """Migrate an estimator from format 2: gather its fit's private attributes into records."""
     if "n_samples_" not in state:
         return state
     kept = {
@@ -58,7 +58,7 @@ def _estimator_from_2(state: State) -> State:
 
 
 def _result_from_2(state: State) -> State:
-    """Turn the marks of format 1 into those of format 3, and a kind of dependence."""
+    """Migrate a result from format 2: replace its flags by the marks that format 3 has."""
     source = dict(state["source"])
     dependence = dict(state["dependence"])
     bases = source.pop("axes")
@@ -78,34 +78,39 @@ def _were_generic(adapters: list[Adapter]) -> bool:
     )
 
 
-def _generic_turns(product: Product, point: Point) -> AxisRotations:
+def _generic_rotations(product: Product, point: Point) -> AxisRotations:
     """Return the rotations from today's coordinates into those of formats 2 and 3."""
     pairs = zip(product.adapters, point, strict=True)
-    return [_turn(adapter, part) if _were_generic([adapter]) else None for adapter, part in pairs]
+    return [
+        _rotation(adapter, part) if _were_generic([adapter]) else None for adapter, part in pairs
+    ]
 
 
-def _turn(adapter: Adapter, point: Array) -> Array:
+def _rotation(adapter: Adapter, point: Array) -> Array:
+    """Return one factor's rotation from today's tangent axes to its former generic ones."""
     if isinstance(adapter, PlaneAdapter | MotionAdapter):
         return adapter.frame(point).to_coords(GenericAdapter(adapter.metric).frame(point).basis)
     if isinstance(adapter, CompositeAdapter):
-        return block_diag(*map(_turn, adapter.parts, adapter.layout.split(point)))
+        return block_diag(*map(_rotation, adapter.parts, adapter.layout.split(point)))
     return np.eye(adapter.dim)
 
 
 def _estimator_from_3(state: State) -> State:
-    """Turn the mark of format 1's axes, and those of generic factors, into plain rotations."""
+    """Migrate an estimator from format 3: store its old tangent axes as plain rotations."""
     if "_fit_state" not in state:
         return state
     kept = dict(state["_fit_state"])
     product = Product.of(state["space"])
-    if (mark := kept.pop("conventions", None)) is not None:
+    mark = kept.pop("conventions", None)
+    if mark is not None:
         turns_to = functools.partial(format1.turns_to, state["space"])
     elif _were_generic(product.adapters):
         product = product.within(kept.get("ranges"))
-        turns_to = functools.partial(_generic_turns, product)
+        turns_to = functools.partial(_generic_rotations, product)
     else:
         return state
-    attributes = state if (summary := state.get("_summary")) is None else summary["attributes"]
+    summary = state.get("_summary")
+    attributes = state if summary is None else summary["attributes"]
     if "estimate_" in attributes:
         kept["turns"] = turns_to(product.layout.split(to_numpy(attributes["estimate_"])))
     elif summary is not None:
@@ -116,20 +121,22 @@ def _estimator_from_3(state: State) -> State:
 
 
 def _result_from_3(state: State) -> State:
-    """Turn the marks of earlier formats into rotations and a kind of dependence."""
+    """Migrate a result from format 3: store its old tangent axes as plain rotations."""
     source = state["source"] | {"dependence": dict(state.pop("dependence"))}
     estimator = source["estimator"]
     mark = source.pop("conventions")
     if isinstance(mark, format1.ResultConventions):
         pairs = zip(estimator.solved().points, mark.bases, strict=True)
         source["turns"] = [format1.turns_to(estimator.space, *pair) for pair in pairs]
-        state |= {"default_region": "percentile"} if "n_failed" in state else {}
-    if not isinstance(mark, format1.ResultConventions):
+        if "n_failed" in state:
+            state["default_region"] = "percentile"
+    else:
         product = estimator.fitted_product()
         if _were_generic(product.adapters):
-            source["turns"] = [_generic_turns(product, p) for p in estimator.solved().points]
+            source["turns"] = [_generic_rotations(product, p) for p in estimator.solved().points]
     if "covariances" in state:
-        # One median had its two covariances, and a path one for each grid value.
+        # Format 3 stored two covariances for a single median, and one for each grid value of a
+        # path. Now every median has two.
         own = np.asarray(state["covariances"])
         lone = "odds_errors" in state
         state |= {"covariances": own[:, None] if lone else np.array([own, own]), "error_notes": ()}
@@ -137,16 +144,20 @@ def _result_from_3(state: State) -> State:
 
 
 def _regression_from_3(state: State) -> State:
+    """Migrate a regression's result from format 3: gather its rows and model into `source`."""
     notes = state.pop("notes")
     estimator = state.pop("model")
     return {"source": state | {"estimator": estimator}, "notes": notes}
 
 
 def _comparison_from_3(state: State) -> State:
-    """Gather the design. Formats 2 and 3 labelled every row, even those that do not count."""
+    """Migrate a comparison from format 3: gather its attributes into the state of a `Design`.
+
+    Formats 2 and 3 stored a cluster and a subject for every row, even those of weight 0.
+    """
     counted = state["weights"] > 0
     clusters, subjects = (
-        None if (own := state.get(key)) is None else own[counted] for key in ("units", "subjects")
+        None if state.get(key) is None else state[key][counted] for key in ("units", "subjects")
     )
     source = {
         key: state[key] for key in ("space", "ranges", "styles", "dropped", "parts", "weights")
@@ -163,11 +174,15 @@ def _comparison_from_3(state: State) -> State:
 
 
 def _metric_from_4(state: State) -> State:
-    """Keep the weights that were in force, which a metric stored beside its `alpha`."""
+    """Migrate a metric from format 4, which stored the weights in force beside its `alpha`.
+
+    If the two disagree, the weights in force are kept.
+    """
     weights = state.pop("factor_weights")
     alpha = state["alpha"]
     if isinstance(alpha, Mapping):
-        # The order of its keys is the space's, which is not restored yet.
+        # The weights are in the space's order of factors, and the space is not restored yet. So
+        # both are compared sorted.
         agrees = np.array_equal(np.sort(to_numpy([*alpha.values()])), np.sort(weights))
     else:
         agrees = np.array_equal(weights_from_alpha(alpha, len(weights)), weights)

@@ -13,7 +13,8 @@ from geomstats_prodmed._arrays import Array, BackendArray, is_box, is_tensor, to
 if TYPE_CHECKING:
     from torch import Tensor
 
-#: Maps a gradient in the value to the gradient in each input.
+#: A backward pass: it maps the gradient in a function's value to the gradient in each of its
+#: inputs.
 Backward = Callable[[Array], list[Array]]
 
 _FIRST_ONLY = "product_median has first derivatives in reverse mode only."
@@ -38,12 +39,14 @@ def _like_data(result: Tensor, data: list[Any]) -> Tensor:
         return result
     types = [tensor.dtype for tensor in tensors]
     types += [torch.float64 for a in data if isinstance(a, np.ndarray) and a.real.dtype == float]
-    types += [torch.complex64] * result.is_complex()
+    if result.is_complex():
+        types.append(torch.complex64)
     return result.to(tensors[0].device, functools.reduce(torch.promote_types, types))
 
 
 @functools.cache
 def _autograd_primitive() -> Any:
+    """Return autograd's primitive that passes a value through and gives it our backward pass."""
     from autograd.extend import defvjp_argnums, primitive
 
     @primitive
@@ -66,6 +69,7 @@ def _autograd_primitive() -> Any:
 
 @functools.cache
 def _torch_function() -> Any:
+    """Return PyTorch's function that passes a value through and gives it our backward pass."""
     import torch
 
     class Attach(torch.autograd.Function):
@@ -81,7 +85,10 @@ def _torch_function() -> Any:
             return None, None, *Last.apply(context.pull_back, gradient, *context.saved_tensors)
 
     class Last(torch.autograd.Function):
-        """The backward pass. Tied to all that it depends on, or its derivative would read as 0."""
+        """The backward pass, as a function of its own whose derivative raises an error.
+
+        Without it, PyTorch would silently take second derivatives to be 0.
+        """
 
         @staticmethod
         def forward(

@@ -1,4 +1,4 @@
-"""`product_median`: find which arguments record a gradient, and give each its own."""
+"""`product_median`: finds the arguments that record a gradient, and gives each its own."""
 
 from __future__ import annotations
 
@@ -32,7 +32,8 @@ from geomstats_prodmed.inputs.xarray import Axis
 from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.weighting.rule import Fixed, HasRule, Weighting, rule_of
 
-#: Finer than the estimators' default, since finite differences are taken of this function.
+#: The solver's limits. They are finer than the estimators' default, since users take finite
+#: differences of this function.
 _LIMITS = Limits(tol=1e-10)
 
 #: The places of the arguments X, alpha and weights in a list of the three.
@@ -147,7 +148,7 @@ def _detached(value: Any) -> Any:
 
 
 def _traced_alpha(space: Manifold, alpha: Weighting) -> Weighting:
-    """Return the weights in force, as the space was given them if they record a gradient."""
+    """Return `alpha`, or if that is None and the space's own records a gradient, the space's."""
     own = getattr(getattr(space, "metric", None), "alpha", None)
     if _hides_trace(space):
         raise TypeError(
@@ -160,6 +161,7 @@ def _traced_alpha(space: Manifold, alpha: Weighting) -> Weighting:
 
 
 def _hides_trace(space: Manifold, nested: bool = False) -> bool:
+    """Tell whether a gradient is recorded in a metric's scale, or in a nested product's weights."""
     metric = getattr(space, "metric", None)
     names = ["scale", "scales", "alpha"] if nested else ["scale", "scales"]
     own = is_traced([getattr(metric, name, None) for name in names])
@@ -167,6 +169,7 @@ def _hides_trace(space: Manifold, nested: bool = False) -> bool:
 
 
 def _by_entry(value: Any, keys: Sequence[str] | None) -> Any:
+    """Turn a dict or a tuple that records a gradient into a list with one entry per factor."""
     if isinstance(unboxed(value) if is_box(value) else value, dict) and is_traced(value):
         return by_keys({key: value[key] for key in value}, keys, "The dict")
     # autograd traces a tuple as a whole; indexing it traces the entries.
@@ -178,17 +181,19 @@ def _is_sequence(value: Any) -> bool:
 
 
 def _leaves(value: Any, path: tuple[int, ...] = ()) -> list[tuple[tuple[int, ...], Any]]:
-    """List the arrays and numbers inside nested sequences, with the way to each."""
+    """List the arrays and numbers inside nested sequences, each with its path of indices."""
     if _is_sequence(value):
         return [leaf for k in range(len(value)) for leaf in _leaves(value[k], (*path, k))]
     return [(path, value)]
 
 
 def _fitted_to(gradient: Array, leaf: Array) -> Array:
+    """Give a gradient the shape of its input, and make it real if that input is real."""
     return (gradient if np.iscomplexobj(leaf) else gradient.real).reshape(leaf.shape)
 
 
 def _pick(nested: Any, path: Sequence[int]) -> Array:
+    """Return the entry of nested sequences at a path of indices."""
     for index in path:
         nested = nested[index]
     return np.asarray(nested)

@@ -1,4 +1,8 @@
-"""The medians of `product_median` in NumPy, each with a way to pull a gradient back from it."""
+"""The medians of `product_median` in NumPy, each with its backward pass.
+
+To *pull a gradient back* is to turn a loss's gradient in the median into its gradients in the
+rows, their weights and the factor weights.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +28,8 @@ from geomstats_prodmed.solver.gradients import Gradients, add_through_ranges, in
 from geomstats_prodmed.weighting.calibrated import SAME_DISTANCE, Calibrated
 from geomstats_prodmed.weighting.rule import Fixed, Rule
 
-#: Above this dimension, the problems' dense Hessians cost more than a loop that forms none.
+#: Above this dimension, gradients are computed in a loop over problems. Their dense Hessians would
+#: cost more than that loop, which forms none.
 _MOST_BATCHED_DIM = 128
 
 
@@ -87,7 +92,8 @@ class StackedMedians:
         self.stack = Stack(parts, row_weights, (self.size,))
         self.row_weights = row_weights
 
-        # The same rearrangement of the inputs' places says where each gradient belongs.
+        # The inputs' flat indices are rearranged as the inputs were. That shows where each gradient
+        # belongs in the user's arrays.
         first = split_input(product, X, "X", Leading.STACK)[0][0]
         self.leading = first.shape[: first.ndim - len(product.adapters[0].shape)]
         self.weights_shape = () if weights is None else to_numpy(weights).shape
@@ -107,7 +113,10 @@ class StackedMedians:
         return job.run(stack, [0] * len(stack.shape), None, False)
 
     def gradients(self, gradient: Array) -> Gradients:
-        """Do as `SingleMedian.gradients` does, for a gradient of the shape of `value`."""
+        """Return the gradients in the stack's rows, their weights and log λ.
+
+        `gradient` is the loss's gradient in the medians, and has the shape of `value`.
+        """
         product = self.product
         gradient = gradient.reshape(self.size, *product.layout.shape)
         found = self._vectorised(gradient)
@@ -133,7 +142,7 @@ class StackedMedians:
         return Gradients(parts, on_weights, found.log_factor_weights.sum(axis=0))
 
     def _alone(self, k: int, gradient: Array) -> Gradients:
-        """Return the gradients of problem k by the general code."""
+        """Return the gradients of problem k from the general solver, for what batches cannot do."""
         parts = tuple(part[k] for part in self.stack.parts)
         sample = parser.read(self.product, parts, self.row_weights[k], narrow=True).in_memory()
         point = [part[k] for part in self.points]
@@ -149,14 +158,13 @@ class StackedMedians:
             raise ValueError(f"In problem {place}: {error}") from None
 
     def _vectorised(self, gradient: Array) -> Gradients:
-        """Return each problem's gradients on a leading axis, with NaN where a loop must do."""
+        """Return all problems' gradients at once. Those that need the general solver have NaN."""
         product = self.product
         rule = self.rule
         is_calibrated = type(rule) is Calibrated and not rule.rms and rule.clip is None
         has_formulas = all(adapter.batched_logs() for adapter in product.adapters)
-        if not (has_formulas and (is_calibrated or type(rule) is Fixed)) or (
-            product.dim > _MOST_BATCHED_DIM
-        ):
+        has_batched_rule = is_calibrated or type(rule) is Fixed
+        if not (has_formulas and has_batched_rule) or product.dim > _MOST_BATCHED_DIM:
             return Gradients(
                 [np.zeros(part.shape, product.layout.dtype) for part in self.stack.parts],
                 np.full(self.row_weights.shape, np.nan),
@@ -184,7 +192,7 @@ class StackedMedians:
         return Gradients(parts, on_weights * (weights > 0), found.log_factor_weights)
 
     def _logs(self, points: list[Array]) -> list[BatchedLogs]:
-        """Return the rows' logs at a point of each problem, which stands in for absent rows."""
+        """Return the rows' logs at a point of each problem. A row of weight 0 gets the log 0."""
         counts = self.row_weights[:, :, None] > 0
         found = []
         for adapter, own, rows in zip(self.product.adapters, points, self.stack.parts, strict=True):
@@ -195,6 +203,7 @@ class StackedMedians:
 
 
 def _places(shape: tuple[int, ...]) -> Array:
+    """Return an array of this shape in which each entry is its own flat index."""
     return np.arange(math.prod(shape)).reshape(shape)
 
 

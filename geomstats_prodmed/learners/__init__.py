@@ -1,1 +1,1 @@
-"""scikit-learn learners on the median. The rule, the solver and the batch do their work."""
+"""scikit-learn learners that are built on the median: groups, clusters, outliers, recentring."""

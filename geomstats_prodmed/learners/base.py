@@ -1,4 +1,4 @@
-"""What the learners with several centres share."""
+"""What the learners with several centres share: each row's distance to each centre."""
 
 from __future__ import annotations
 
@@ -21,14 +21,19 @@ from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.solver.objective import residuals_at
 from geomstats_prodmed.weighting.rule import Rule, Weighting, rule_of
 
-#: Distances to centres tie within this share: the centres are only accurate to a hundredth of it.
+#: Two distances to centres count as equal if they differ by less than this share. The centres are
+#: themselves accurate only to about a hundredth of it.
 _TIED = 1e-6
 
 
 def _radii(charts: list[NormalChart], lacking: Array, factor_weights: Array, chunk: Chunk) -> Array:
+    """Return a chunk's distances to the centres, shape=[n_centres, n].
+
+    `charts` are at the centres, and `lacking`, shape=[n_centres, K], flags the factors they lack.
+    """
     radii = []
     for chart, flags in zip(charts, lacking, strict=True):
-        # What a centre lacks is absent from every row's distance to it.
+        # A factor that a centre lacks counts as missing in every row's distance to that centre.
         parts = [
             part * np.nan if flag else part for part, flag in zip(chunk.parts, flags, strict=True)
         ]
@@ -39,6 +44,7 @@ def _radii(charts: list[NormalChart], lacking: Array, factor_weights: Array, chu
 
 @contextlib.contextmanager
 def _measuring(sample: Sample, centres: Array, factor_weights: Array) -> Iterator[RowFunction]:
+    """Give the row function of the distances to some centres. A failed log names its row."""
     product = sample.product
     parts = sample.product.layout.split(centres)
     lacking = np.array([*map(absent_rows, parts)])
@@ -57,21 +63,21 @@ def distances_to(sample: Sample, centres: Array, factor_weights: Array) -> Array
 
 
 def distances_of(sample: MemorySample, centres: Array, factor_weights: Array) -> Array:
-    """Return those of the rows of positive weight alone, shape=[n_centres, n]."""
+    """Return the distances of only the rows of positive weight, shape=[n_centres, n]."""
     with _measuring(sample, centres, factor_weights) as radii:
         return sample.values(radii)
 
 
 def first_least(values: Array) -> Array:
-    """Return `argmin` along the last axis, with ties broken by order.
+    """Return `argmin` along the last axis, with near ties going to the first.
 
-    Rounding would break them in a way that follows the units.
+    Otherwise rounding would break the ties, and the result could depend on the data's units.
     """
     return np.argmax(values <= values.min(axis=-1, keepdims=True) * (1 + _TIED), axis=-1)
 
 
 class Centres(TransformerMixin, WeightedSpaceMixin, SpaceEstimator):
-    """Several medians under common factor weights."""
+    """The base of estimators that fit several medians under the same factor weights."""
 
     alpha: Weighting
     factor_weights_: BackendArray
@@ -86,10 +92,12 @@ class Centres(TransformerMixin, WeightedSpaceMixin, SpaceEstimator):
         return rule_of(product, self.alpha, Limits())
 
     def _distances(self, X: Data) -> Array:
+        """Parse new rows, and return their distances to the centres, shape=[n, n_centres]."""
         check_is_fitted(self)
         return self._from(self._read_new(self.fitted_product(), X))
 
     def _from(self, sample: Sample) -> Array:
+        """Return a parsed sample's distances to the centres, shape=[n_rows, n_centres]."""
         return distances_to(sample, to_numpy(self._centres()[0]), to_numpy(self.factor_weights_))
 
     def transform(self, X: Data) -> BackendArray:

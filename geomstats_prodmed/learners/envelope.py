@@ -28,7 +28,7 @@ from geomstats_prodmed.solver.fit import MedianFit, Note
 from geomstats_prodmed.solver.objective import coordinates
 from geomstats_prodmed.weighting.rule import Rule, Weighting, rule_of
 
-#: A row must pass the threshold by this share, so that rounding cannot split rows that tie on it.
+#: The cutoff is raised by this share, so that rounding cannot split rows that lie exactly on it.
 _BEYOND = 1e-7
 
 _FLAT_NOTE = (
@@ -36,19 +36,21 @@ _FLAT_NOTE = (
     'so the ellipse is flat and every row off it is an outlier. Drop the column, or use "ball".'
 )
 
-#: The cutoff lies this many robust standard deviations above the median.
+#: The automatic cutoff lies this many robust standard deviations above the median, on the scale of
+#: cube roots.
 _DEVIATIONS = 3.0
-#: Both are estimated, so this number over √n is added to that count of deviations.
+#: This number over √n is added to `_DEVIATIONS`, since the median and the deviation are only
+#: estimates.
 _FOR_NOISE = 3.0
-#: The chance that a normal row lies beyond a cutoff from theory.
+#: A cutoff from normal theory leaves this share of normal rows beyond it.
 _TAIL = 1e-3
-#: Each round of trimming, concentrating or growing takes in more, and few are needed.
+#: Trimming, concentrating and growing each take at most this many rounds. A few are usually enough.
 _MOST_ROUNDS = 30
-#: A direction with less than this share of the largest spread has none.
+#: A direction counts as having no spread if its spread is below this share of the largest one.
 _FLAT = 1e-7
 #: An ellipse needs this many rows for each dimension.
 _ROWS_EACH = 3
-#: It needs this many rows on top of those.
+#: An ellipse needs this many rows more than `_ROWS_EACH` times the dimension.
 _SPARE_ROWS = 5
 
 
@@ -145,15 +147,14 @@ class MedianEnvelope(OutlierMixin, IterativeMedian):
         ellipse = None
         if self.shape == "ellipse":
             ellipse, flat = ellipse_of(coords, weights, product.owners)
-            fit.notes += [Note(DegenerateDataWarning, _FLAT_NOTE)] * flat
+            if flat:
+                fit.notes.append(Note(DegenerateDataWarning, _FLAT_NOTE))
         super()._keep(sample, fit)
         radii = np.linalg.norm(coords, axis=1)
         away = radii > 0
         self.location_ = self.estimate_
         self._ellipse = ellipse and ellipse[:2]
-        self.radius_ = (
-            float(quantile_bounds(radii[None, away], weights[away]).mean()) if away.any() else 1.0
-        )
+        self.radius_ = _median(radii[away], weights[away]) if away.any() else 1.0
         self.dist_ = self._squares(coords)
         if not isinstance(self.contamination, str):
             cutoff = quantile_bounds(self.dist_[None], weights, 1 - self.contamination).mean()
@@ -166,12 +167,16 @@ class MedianEnvelope(OutlierMixin, IterativeMedian):
         self._flags[rows.index] = np.where(-self.dist_ < self.offset_, -1, 1)
 
     def _squares(self, coords: Array) -> Array:
+        """Return the squared distances of weighted tangent coordinates, under the fitted shape."""
         if self._ellipse is not None:
             return Ellipse(*self._ellipse).squares(coords)
         return (np.linalg.norm(coords, axis=1) / self.radius_) ** 2
 
     def _coords(self, X: Data) -> tuple[Array, Array]:
-        """Return `transform`, with 0 for rows that are infinitely far. Flag those by factor."""
+        """Return `transform`, and flags for the factors that are infinitely far, shape=[n, K].
+
+        The coordinates of such a factor, a singular covariance for example, are 0.
+        """
         chart, factor_weights = self._chart()
         product = chart.product
         data = parser.split(product, X, single=True)
@@ -242,12 +247,11 @@ class MedianEnvelope(OutlierMixin, IterativeMedian):
 
 
 def _completed(product: Product, factor_weights: Array, coords: Array) -> Array:
-    """Spread the scale of each absent factor evenly over its coordinates, shape=[n, dim]."""
+    """Fill each absent factor's coordinates, shape=[n, dim], so that their length is its scale."""
     if product.absent_scales is None:
         return coords
-    return filled(
-        coords, (product.absent_scales * np.sqrt(factor_weights / product.dims))[product.owners]
-    )
+    per_coordinate = product.absent_scales * np.sqrt(factor_weights / product.dims)
+    return filled(coords, per_coordinate[product.owners])
 
 
 def _median(values: Array, weights: Array) -> float:
@@ -255,7 +259,10 @@ def _median(values: Array, weights: Array) -> float:
 
 
 def _by_deviations(squares: Array, weights: Array) -> float:
-    """Cut the cube roots at some MADs above their median, again and again."""
+    """Return a cutoff for squared distances: a few MADs above the median of their cube roots.
+
+    The rows beyond it are trimmed, and the cutoff is found again, until no more rows are.
+    """
     roots = np.cbrt(squares)
     kept = np.ones(len(squares), dtype=bool)
     cutoff = 0.0
@@ -272,14 +279,18 @@ def _by_deviations(squares: Array, weights: Array) -> float:
 
 
 def _by_moments(coords: Array, absent: Array, weights: Array) -> float:
-    """Return a high quantile of the squared length of normal rows like these, by three moments."""
-    # What stands in for an absent coordinate has a length, but no direction. So each coordinate's
-    # moments come from the rows that have it.
+    """Return a high quantile of the squared length of normal rows with these second moments.
+
+    It comes from a scaled χ² law with the same first three moments.
+    """
+    # The value that stands in for an absent coordinate has a length, but no direction. So each
+    # coordinate's moments come only from the rows that have it.
     shares = weights[:, None] * ~absent
     scaled = coords * np.sqrt(shares / (shares.sum(axis=0) + TINY))
     gram = scaled.T @ scaled if len(scaled) > scaled.shape[1] else scaled @ scaled.T
     variances = np.linalg.eigvalsh(gram)
-    if not (total := variances.sum()):
+    total = variances.sum()
+    if not total:
         return 0.0
     second, third = (((variances / total) ** power).sum() for power in (2, 3))
     df = second**3 / third**2
@@ -292,12 +303,14 @@ def ball_cutoff(coords: Array, absent: Array, weights: Array) -> float:
     `absent`, of the same shape, flags the coordinates that only stand in for a missing factor.
     """
     squares = np.einsum("nd,nd->n", coords, coords)
-    # Rows on the median, which may be most, say nothing of the spread.
-    if not (away := squares > 0).any():
+    # Rows that lie on the median say nothing of the spread. If they are many, they are left out.
+    away = squares > 0
+    if not away.any():
         return 0.0
     counted = away if weights @ ~away > weights.sum() / 4 else np.ones_like(away)
     cutoff = _by_deviations(squares[counted], weights[counted])
-    # One long axis among many short ones gives a longer tail than the cube root allows for.
+    # If one axis is much longer than the others, squared lengths have a longer tail than the cube
+    # root allows for. The cutoff by moments covers that.
     for _ in range(2):
         kept = counted & (squares <= cutoff * (1 + _FLAT))
         cutoff = max(cutoff, _by_moments(coords[kept], absent[kept], weights[kept]))
@@ -305,7 +318,7 @@ def ball_cutoff(coords: Array, absent: Array, weights: Array) -> float:
 
 
 class Ellipse(NamedTuple):
-    """A centre, a matrix that whitens rows about it, and the squared length of an outlier."""
+    """A centre, a matrix that whitens rows about it, and the cutoff for squared distances."""
 
     centre: Array
     whitening: Array
@@ -317,7 +330,7 @@ class Ellipse(NamedTuple):
 
 
 def _fitted(coords: Array, weights: Array) -> Ellipse:
-    """Return the rows' ellipse, with the cutoff for a new normal row."""
+    """Return the rows' mean and whitening, with Hotelling's cutoff for a new normal row."""
     weights = weights / weights.sum()
     dim = coords.shape[1]
     centre = weights @ coords
@@ -333,7 +346,8 @@ def ellipse_of(coords: Array, weights: Array, owners: Array) -> tuple[Ellipse, b
     """Return the ordinary rows' ellipse, and whether they lie in a plane of fewer dimensions."""
     size = 1 / (weights @ weights)
     dim = coords.shape[1]
-    if round(size, 6) < (needed := _ROWS_EACH * dim + _SPARE_ROWS):
+    needed = _ROWS_EACH * dim + _SPARE_ROWS
+    if round(size, 6) < needed:
         raise ValueError(
             f'shape="ellipse" needs {needed} rows to see the correlations of {dim} dimensions, '
             f'and there are in effect n_samples={size:.3g}. Use shape="ball", or fewer dimensions.'
@@ -341,7 +355,8 @@ def ellipse_of(coords: Array, weights: Array, owners: Array) -> tuple[Ellipse, b
     scales = np.array(
         [_median(own[own > 0], weights[own > 0]) if own.any() else 0 for own in np.abs(coords.T)]
     )
-    # What a factor holds below its own rounding is constant.
+    # A coordinate that varies far less than the rest of its factor holds only rounding, and must
+    # not be scaled up.
     scales = np.maximum(scales, _FLAT * np.sqrt(np.bincount(owners, scales**2))[owners])
     scales[scales == 0] = 1
     scaled = coords / scales
@@ -349,7 +364,8 @@ def ellipse_of(coords: Array, weights: Array, owners: Array) -> tuple[Ellipse, b
     squares = np.einsum("nd,nd->n", scaled, scaled)
     kept = np.zeros(len(weights), dtype=bool)
     ellipse = Ellipse(np.zeros(dim), np.eye(dim))
-    # First the tightest half of the rows, and then all that belong with them.
+    # The first pass finds the tightest half of the rows. The second grows it by all the rows within
+    # its cutoff.
     for growing in (False, True):
         for _ in range(_MOST_ROUNDS):
             core = quantile_bounds(squares[None], weights, half)[1, 0] * (1 + _FLAT)

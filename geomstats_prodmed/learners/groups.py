@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -30,9 +31,10 @@ if TYPE_CHECKING:
 
 #: The temperature is fitted as if this share of the labels were random, which keeps it above 0.
 _SMOOTHING = 0.01
-#: The temperature is sought within this factor of the typical distance.
+#: The temperature is sought between the typical distance divided by this number, and multiplied by
+#: it.
 _TEMPERATURE_RANGE = 1e6
-#: It is fitted to a subsample of this many times `Adapter.n_screened` rows.
+#: The temperature is fitted to a subsample, of this many times `Adapter.n_screened` rows.
 _TEMPERATURE_ROWS = 2
 
 Self = TypeVar("Self", bound="GroupMedians")
@@ -98,7 +100,7 @@ class GroupMedians(Centres):
         return tags
 
     def _all_labels(self, sample: Sample, labels: Labels, weighted: bool) -> Array:
-        """Check the labels of the rows that count, and return those that `classes_` lists."""
+        """Return the labels that `classes_` lists. A classifier also validates them here."""
         return labels.values
 
     def labelled(
@@ -155,7 +157,8 @@ class GroupMedians(Centres):
         known = self._all_labels(sample, labels, weighted)
         rule = self.weighting_rule(sample.product)
         groups = Groups(sample, labels.codes[sample.index], labels.name)
-        # A group of one point says nothing of the spread.
+        # A group whose rows are all one point says nothing of the spread, and has no part in the
+        # scales.
         telling = sample.weights * groups.varied[groups.codes]
         distances = functools.partial(groups.radial_distances, limits=rule.limits)
         weighing = rule.weigh_within(sample, distances, telling)
@@ -168,23 +171,23 @@ class GroupMedians(Centres):
         if len(known) > len(estimates):
             places = np.flatnonzero(np.isin(known, labels.values))
             self.class_sizes_ = np.bincount(places, groups.sizes, len(known)).astype(int)
-            estimates, found = (
-                np.full((len(known), *estimates.shape[1:]), np.nan, estimates.dtype),
-                estimates,
-            )
+            # A class whose rows all have the weight 0 gets a median of NaN.
+            found = estimates
+            estimates = np.full((len(known), *found.shape[1:]), np.nan, found.dtype)
             estimates[places] = found
         self.estimates_ = to_backend(estimates)
         self.factor_estimates_ = [*map(to_backend, sample.product.layout.split(estimates))]
         self.factor_weights_ = to_backend(weighing.factor_weights)
         self._set_attributes(learnt_attributes(weighing.learnt))
         self._finish(groups, estimates[self.class_sizes_ > 0], weighing.factor_weights)
-        # Opposite clusters that are different groups are no mistake.
+        # Only the largest group is checked for two opposite clumps of rows. In the pooled rows,
+        # such clumps may simply be different groups.
         remark_on(groups[int(groups.sizes.argmax())])
         warn_of(weighing.notes + notes)
         return estimates
 
     def _finish(self, groups: Groups, centres: Array, factor_weights: Array) -> None:
-        """Learn whatever else needs the rows."""
+        """Fit anything else that a subclass learns from the rows, once the medians are known."""
 
     def _centres(self) -> tuple[BackendArray, list[str]]:
         labels = Labels(self.classes_, np.empty(0))
@@ -227,10 +230,10 @@ class NearestMedian(ClassifierMixin, GroupMedians):
         if weighted and values.ndim == 1:
             # Ensembles leave rows out by their weights, and expect a score for every class.
             values = sample.origin.labels["y"].numbered().values.ravel()
-        if values.ndim > 1 or (
-            values.dtype.kind == "f"
-            and not (np.isfinite(values) & (values == values.round())).all()
-        ):
+        is_continuous = False
+        if values.dtype.kind == "f":
+            is_continuous = not (np.isfinite(values) & (values == values.round())).all()
+        if values.ndim > 1 or is_continuous:
             raise ValueError(
                 "Unknown label type: y is continuous, or has several columns. Pass one class "
                 "per row."
@@ -240,7 +243,7 @@ class NearestMedian(ClassifierMixin, GroupMedians):
         return values
 
     def _from(self, sample: Sample) -> Array:
-        """Return the distances. A class without rows is twice as far as the farthest."""
+        """Return the distances to the classes. One without rows is put at twice the largest."""
         present = self.class_sizes_ > 0
         found = distances_to(
             sample, to_numpy(self.estimates_)[present], to_numpy(self.factor_weights_)
@@ -255,14 +258,15 @@ class NearestMedian(ClassifierMixin, GroupMedians):
     def _finish(self, groups: Groups, centres: Array, factor_weights: Array) -> None:
         sample = groups.sample
         count = _TEMPERATURE_ROWS * min(adapter.n_screened for adapter in sample.product.adapters)
-        rows = groups.order[:: -(-sample.n // count)]
+        rows = groups.order[:: math.ceil(sample.n / count)]
         parts = [take(part, rows) for part in groups.parts]
         weights = sample.weights[rows]
         some = MemorySample.of(sample.product, parts, weights, sample.index[rows])
         distances = distances_of(some, centres, factor_weights).T
         self.temperature_ = _temperature(distances, groups.codes[rows], weights)
 
-    # A classifier that was stored without a temperature must not change its ensemble's votes.
+    # A classifier that was stored before it had a temperature has no `predict_proba`, since gaining
+    # one would change the votes of its ensemble.
     @available_if(lambda self: hasattr(self, "temperature_") or not hasattr(self, "classes_"))
     def predict_proba(self, X: Data) -> Array:
         """Return probabilities that fall exponentially with the distance to each class's median.
@@ -310,27 +314,29 @@ class NearestMedian(ClassifierMixin, GroupMedians):
                 f"{self.classes_[:1].tolist()[0]!r}: a mix of text and numbers. Convert y."
             )
         predicted = self.classes_[first_least(self._from(sample)[sample.index])].astype(object)
-        return float(
-            np.average(
-                predicted == labels.values[labels.codes[sample.index]].astype(object),
-                weights=sample.weights,
-            )
-        )
+        actual = labels.values[labels.codes[sample.index]].astype(object)
+        return float(np.average(predicted == actual, weights=sample.weights))
 
 
 def _temperature(distances: Array, codes: Array, weights: Array) -> float:
-    """Return the one under which the labels are likeliest. `distances` has shape [n, n_classes]."""
-    gaps = distances - distances.min(axis=1, keepdims=True)
-    if not (typical := weights @ gaps.mean(axis=1) / weights.sum()):
+    """Return the T that maximises the labels' likelihood under P(class) ∝ exp(−distance / T).
+
+    `distances` has shape [n, n_classes], and `codes` are the rows' true classes.
+    """
+    excesses = distances - distances.min(axis=1, keepdims=True)
+    typical = weights @ excesses.mean(axis=1) / weights.sum()
+    if not typical:
         return 1.0
-    gaps /= typical
-    observed = (1 - _SMOOTHING) * gaps[range(len(codes)), codes] + _SMOOTHING * gaps.mean(axis=1)
+    excesses /= typical
+    of_labels = excesses[range(len(codes)), codes]
+    observed = (1 - _SMOOTHING) * of_labels + _SMOOTHING * excesses.mean(axis=1)
 
-    def slope(log: float) -> float:
-        expected = (special.softmax(-gaps / np.exp(log), axis=1) * gaps).sum(axis=1)
-        return weights @ (expected - observed)
+    def score(log_temperature: float) -> float:
+        """Return the expected less the observed excess distance, which is 0 at the maximum."""
+        probabilities = special.softmax(-excesses / np.exp(log_temperature), axis=1)
+        return weights @ ((probabilities * excesses).sum(axis=1) - observed)
 
-    reach = np.log(_TEMPERATURE_RANGE)
-    if not slope(-reach) < 0 < slope(reach):
-        return float(typical * _TEMPERATURE_RANGE ** (1 if slope(reach) <= 0 else -1))
-    return float(typical * np.exp(optimize.brentq(slope, -reach, reach)))
+    bound = np.log(_TEMPERATURE_RANGE)
+    if not score(-bound) < 0 < score(bound):
+        return float(typical * _TEMPERATURE_RANGE ** (1 if score(bound) <= 0 else -1))
+    return float(typical * np.exp(optimize.brentq(score, -bound, bound)))

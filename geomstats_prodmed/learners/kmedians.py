@@ -33,8 +33,8 @@ from geomstats_prodmed.weighting.rule import Weighting
 if TYPE_CHECKING:
     import pandas as pd
 
-#: A later run must be better by this share to win, so that rounding, which follows the units,
-#: does not choose between equal ones.
+#: A later run replaces the best one only if its cost is lower by this share. Otherwise rounding,
+#: which depends on the units, would choose between equal runs.
 _BETTER = 1e-6
 #: On a large sample, the starts are tried on a pilot of this many rows for each cluster.
 _PILOT_EACH = 256
@@ -45,7 +45,11 @@ _PILOT_CHANGES = 0.005
 
 
 def _best_run(lloyd: Lloyd, starts: list[Array]) -> Run:
-    """Return the run that serves the candidates best, among which outliers count for little."""
+    """Run Lloyd's algorithm from each start, and return the run of least cost.
+
+    The cost is measured on the candidate rows, whose weights discount outliers. On a large sample
+    the starts are tried on a pilot, and only the best is run on all rows.
+    """
     sample = lloyd.sample
     candidates = lloyd.candidates
     trials = lloyd
@@ -136,6 +140,7 @@ class KMedians(ClusterMixin, Centres):
         self.nan_policy = nan_policy
 
     def _starts(self, X: Data, candidates: Candidates, rng: np.random.RandomState) -> list[Array]:
+        """Return the distinct sets of first centres that `init` and `n_init` ask for."""
         if isinstance(self.init, str):
             draws = {"k-means++": candidates.draw, "random": candidates.draw_at_random}
             if self.init not in draws:

@@ -1,11 +1,12 @@
 """Lloyd's (1982) alternation of assigning rows to centres and moving those to their medians.
 
 A row is measured again only when the centres have moved far enough to change its nearest one,
-by the triangle inequality (Hamerly, 2010).
+by the triangle inequality (Hamerly, 2010). Its *lead* is how much nearer that centre is than
+the next.
 
-Starts come from k-means++ (Arthur and Vassilvitskii, 2007), with the best of several draws at each
-step, with distances for their squares, and with isolated rows discounted so that outliers attract
-none.
+The first centres, the *seeds*, come from k-means++ (Arthur and Vassilvitskii, 2007), with three
+changes. Each seed is the best of several draws. Distances take the place of their squares. And
+isolated rows are discounted, so that outliers attract no seed.
 """
 
 import functools
@@ -30,33 +31,39 @@ _ROWS_EACH = 24
 #: Seeds are chosen among at least this many rows in all.
 _LEAST_ROWS = 160
 
-#: The table of their distances grows as the square, so very many clusters get fewer rows each.
+#: Seeds are chosen among at most about this many rows, since the table of their distances grows
+#: with its square.
 _MOST_ROWS = 3072
 
 #: A row's isolation is the radius that holds this share of an average cluster. So a far group
 #: that is smaller counts as outliers.
 _NEIGHBOURHOOD = 1 / 8
 
-#: Up to this many times the typical isolation a row counts fully, as in a diffuse cluster.
-#: Beyond, its weight falls faster than its distance grows.
+#: A row whose isolation is within this multiple of the typical one keeps its full weight, as in a
+#: diffuse cluster. Beyond that, its weight falls with the square of its isolation.
 _ORDINARY = 3
 
-#: Rows whose lead is within this share of their distance are measured anyway, since they may tie.
+#: A row is always measured again if its two nearest centres differ by less than this share of its
+#: distance, since they may tie.
 _CLOSE = 1e-3
-#: About so many rounds are to come, which may repay numba's start.
+#: The expected number of Lloyd's rounds, which is used to decide whether compiling with numba will
+#: pay.
 _ROUNDS = 30
 
 
 class Candidates:
-    """Some rows, the distances between them, and weights that discount the isolated ones.
+    """The rows from which seeds are chosen, with weights that discount the isolated ones.
 
     Attributes
     ----------
     points : array, shape=[m, *shape]
     sample : MemorySample
-        The same rows.
+        The same rows, with their plain weights.
     between : array, shape=[m, m]
+        The distances between the rows.
     weights : array, shape=[m]
+    usable : array of bool, shape=[m]
+        Whether a row can be a centre, which a singular matrix cannot.
     """
 
     def __init__(self, sample: MemorySample, factor_weights: Array, count: int) -> None:
@@ -65,7 +72,7 @@ class Candidates:
         size = min(max(_ROWS_EACH * count, _LEAST_ROWS), max(_MOST_ROWS, 2 * count))
         check_memory("The distances between the starts", size**2, "Ask for fewer clusters.")
         parts, weights = sample.subsample(size)
-        # A seed needs every factor.
+        # A seed needs every factor, so a row's missing factors are filled in from a central point.
         centre = product.layout.join(sample.start(size)) if product.is_partial else 0.0
         points, weights = _distinct(filled(product.layout.join(parts), centre), weights)
         if len(points) < count:
@@ -84,29 +91,27 @@ class Candidates:
                 f"(n_samples={sample.n}). Ask for fewer clusters."
             )
         squares = np.array([adapter.distances(part, part) for adapter, part in pairs]) ** 2
-        between = np.sqrt(
-            np.tensordot(factor_weights, np.minimum(squares, squares.swapaxes(1, 2)), 1)
-        )
+        # Computed distances need not be exactly symmetric.
+        squares = np.minimum(squares, squares.swapaxes(1, 2))
+        between = np.sqrt(np.tensordot(factor_weights, squares, 1))
         np.fill_diagonal(between, 0)
         self.points = points
         self.between = np.minimum(between, LARGEST)
         self.sample = MemorySample.of(product, product.layout.split(points), weights)
-        self.weights = weights * _trust(
+        self.weights = weights * _isolation_discounts(
             self.between, weights / weights.sum(), _NEIGHBOURHOOD / count
         )
 
     def draw(self, rng: np.random.RandomState) -> Array:
-        """Return the seeds' places. Each is the best of a few, drawn by weight and distance."""
+        """Return the indices of seeds, by k-means++ with the best of a few draws at each step."""
         seeds = list[int]()
         nearest = np.full(len(self.points), np.inf)
         for _ in range(self.count):
             chances = self.weights * self.usable * (nearest if seeds else 1)
-            chances = (
-                chances if chances.any() else self.usable * ~np.isin(np.arange(len(chances)), seeds)
-            )
-            trials = rng.choice(
-                len(chances), 2 + int(2 * math.log(self.count)), p=chances / chances.sum()
-            )
+            if not chances.any():
+                chances = self.usable * ~np.isin(np.arange(len(chances)), seeds)
+            n_trials = 2 + int(2 * math.log(self.count))
+            trials = rng.choice(len(chances), n_trials, p=chances / chances.sum())
             costs = np.minimum(self.between[trials], nearest) @ self.weights
             seeds.append(int(trials[first_least(costs)]))
             nearest = np.minimum(nearest, self.between[seeds[-1]])
@@ -119,7 +124,7 @@ class Candidates:
 
 
 def _distinct(points: Array, weights: Array) -> tuple[Array, Array]:
-    """Merge copies, keeping the order of the rows."""
+    """Merge equal points and add up their weights. The points keep their order."""
     first, places = np.unique(
         points.reshape(len(points), -1), axis=0, return_index=True, return_inverse=True
     )[1:]
@@ -127,8 +132,11 @@ def _distinct(points: Array, weights: Array) -> tuple[Array, Array]:
     return points[first[order]], np.bincount(places.ravel(), weights)[order]
 
 
-def _trust(between: Array, weights: Array, share: float) -> Array:
-    """Return a factor of at most 1 for each row, which is small where it is isolated."""
+def _isolation_discounts(between: Array, weights: Array, share: float) -> Array:
+    """Return a multiplier of at most 1 for each row's weight, which is small if it is isolated.
+
+    A row's isolation is the radius about it that holds a `share` of the `weights`.
+    """
     order = np.argsort(between, axis=1)
     reached = (np.cumsum(weights[order], axis=1) < share - TIE).sum(axis=1)
     radii = between[np.arange(len(order)), order[np.arange(len(order)), reached]]
@@ -139,7 +147,7 @@ def _trust(between: Array, weights: Array, share: float) -> Array:
 
 
 class Run(NamedTuple):
-    """Where one start ends. `labels`, shape=[n], are for the rows of positive weight."""
+    """The result of Lloyd's algorithm from one start. `labels` cover the rows that have weight."""
 
     centres: Array
     labels: Array
@@ -155,7 +163,7 @@ def nearest(sample: MemorySample, centres: Array, factor_weights: Array) -> tupl
 
 @dataclass(frozen=True)
 class Lloyd:
-    """The alternation on one sample. Centres that run empty move to `candidates`."""
+    """Lloyd's algorithm on one sample. A centre that loses all rows moves to a candidate row."""
 
     sample: MemorySample
     factor_weights: Array
@@ -168,7 +176,7 @@ class Lloyd:
         return self.sample.parts
 
     def _assign(self, centres: Array, rows: Array) -> tuple[Array, Array]:
-        """Return some rows' nearest centres, and by how much those lead."""
+        """Return some rows' nearest centres, and how much nearer those are than the next ones."""
         sample = self.sample
         parts = [take(part, rows) for part in self._parts]
         some = MemorySample.of(sample.product, parts, sample.weights[rows], sample.index[rows])
@@ -180,11 +188,15 @@ class Lloyd:
         return labels, distances.min(axis=0) - (1 + _CLOSE) * least
 
     def _filled(self, centres: Array) -> tuple[Array, Array]:
-        """Assign all rows. A centre that gets none moves, in place, to the row served worst."""
+        """Assign all rows, as `_assign` does, and see that no centre is left without any.
+
+        An empty centre is moved, in place, to the candidate row that adds most to the cost.
+        """
         candidates = self.candidates
         for _ in range(len(centres) + 1):
             labels, leads = self._assign(centres, np.arange(self.sample.n))
-            if (sizes := np.bincount(labels, minlength=len(centres))).all():
+            sizes = np.bincount(labels, minlength=len(centres))
+            if sizes.all():
                 return labels, leads
             needs = nearest(candidates.sample, centres, self.factor_weights)[1] * candidates.weights
             with np.errstate(divide="ignore"):
@@ -195,15 +207,15 @@ class Lloyd:
         )
 
     def _moves(self, before: Array, after: Array) -> Array:
+        """Return how far each centre has moved, shape=[n_clusters]."""
         product = self.sample.product
-        moves = np.sqrt(
-            self.factor_weights @ product.dists(*map(product.layout.split, (before, after))) ** 2
-        )
+        distances = product.dists(product.layout.split(before), product.layout.split(after))
+        moves = np.sqrt(self.factor_weights @ distances**2)
         # A centre that lacks a factor has no bound on its move.
         return np.nan_to_num(moves, nan=LARGEST)
 
     def run(self, centres: Array, changes: int = 0) -> Run:
-        """Alternate from some centres, until at most so many rows change their cluster."""
+        """Alternate from some centres, until at most `changes` rows change their cluster."""
         centres = centres.copy()
         weights = self.factor_weights
         fixed = self.rule.fixed_at(weights) if self.rule else Fixed(factor_weights=weights)
@@ -216,7 +228,8 @@ class Lloyd:
             moves = self._moves(before, centres)
             labels = labels.copy()
             leads -= moves[labels] + moves.max()
-            if len(rows := np.flatnonzero(~(leads > 0))):
+            rows = np.flatnonzero(~(leads > 0))
+            if len(rows):
                 labels[rows], leads[rows] = self._assign(centres, rows)
             if not np.bincount(labels, minlength=len(centres)).all():
                 labels, leads = self._filled(centres)

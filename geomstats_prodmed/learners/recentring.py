@@ -121,7 +121,8 @@ class Recenter(TransformerMixin, SpaceEstimator):
         medians = within.fit_rows(sample, labels, False)
         _warn_of_single_rows(within.class_sizes_, labels)
         if self.target is None:
-            # The groups' fit has left its own scales for absent factors in the sample's product.
+            # The fit of the groups has written its own scales for absent factors into the product.
+            # The pooled median needs a product without them.
             pooled = MemorySample(product.partial(product.is_partial), sample.all_chunks)
             target = within.weighting_rule(product).solve(pooled).point
         else:
@@ -219,7 +220,7 @@ class Recenter(TransformerMixin, SpaceEstimator):
         weights: Values | None,
         is_first: bool = False,
     ) -> tuple[MemorySample, Labels]:
-        """Check the rows and their groups. Only the first fit looks for a shared range."""
+        """Parse the rows and their groups. Only the first fit looks for a shared range."""
         if is_traced(X):
             raise TypeError("Recentring has no gradient, and X records one. Detach it.")
         if groups is not None and self.by is not None:
@@ -246,7 +247,7 @@ class Recenter(TransformerMixin, SpaceEstimator):
         return sample, labels
 
     def _own_medians(self, sample: MemorySample, labels: Labels, chosen: Array) -> Array:
-        """Return the medians of some groups, given by their sorted places among the labels."""
+        """Return the medians of some groups, which `chosen` gives as sorted indices of labels."""
         codes = labels.codes[sample.index]
         rows = np.flatnonzero(np.isin(codes, chosen))
         parts = [take(part, rows) for part in sample.parts]
@@ -292,13 +293,14 @@ def recenter(
             "recenter needs by: a group for each row, or a column's name. To carry all rows as one "
             "group, use Recenter(space, target=...).fit_transform(X)."
         )
-    # As the parameter, and not as `groups`, the labels are called "by" in messages.
+    # The labels are passed as the parameter `by`, so that error messages call them by this
+    # function's own name for them.
     labels: Any = by
     return Recenter(space, labels, target=target, nan_policy=nan_policy).fit_transform(X)
 
 
 def _warn_of_other_types(stored: Array, labels: Labels, new: Array) -> None:
-    """Warn of a new group that is written as a stored one is, such as "1" beside 1."""
+    """Warn of a new group whose label prints like a stored one's, such as "1" beside 1."""
     known = Labels(stored, np.empty(0))
     texts = {known.name(place) for place in range(len(stored))}
     for place in new:
@@ -364,5 +366,5 @@ def _transported(adapter: Adapter, points: Array, median: Array, target: Array) 
     logs = adapter.coords(start, points).T
     if len(points) < adapter.dim:
         return end.exp(start.transport(logs, end))
-    # Transport is linear, so many rows need only that of the axes.
+    # Transport is linear, so for many rows it is cheaper to transport only the axes.
     return end.exp(logs @ start.transport(np.eye(adapter.dim), end))

@@ -18,29 +18,29 @@ from geomstats_prodmed.inference.results.points import PointsResult
 from geomstats_prodmed.inputs.tables.output import Readout
 
 # The Okabe-Ito palette, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-)
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
 GREY = "#777777"
 _COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED)
+#: Matches the labels that Matplotlib gives by itself to what was drawn without one.
 _UNLABELLED = re.compile(r"|_child\d+|_container\d+|_nolegend_")
 _DASHES = ("-", "--", "-.", ":")
-#: The bulk of the rows lies between this quantile and its mirror image.
+#: The bulk of the rows lies between this quantile and 1 minus it.
 _BULK = 0.05
-#: A row is far if it lies beyond the bulk and the fit by so many times their span.
+#: A row is left out of a plot if it lies beyond the bulk and the fit by more than this many times
+#: their span.
 _FAR = 1.0
-#: Up to so many rows hide little of each other.
+#: Up to this many rows are drawn at full size. More rows get smaller and fainter marks.
 _FEW_ROWS = 100
 #: At the default size of a figure, a line of a legend holds this many characters.
 _LEGEND_WIDTH = 26
-#: A line of a vertical axis' label holds this many.
+#: A line of a vertical axis's label holds this many characters.
 _AXIS_WIDTH = 46
-#: A line of a title holds this many.
+#: A line of a title holds this many characters.
 _TITLE_WIDTH = 60
 #: A column of a legend holds this many lines.
 _LEGEND_LINES = 24
@@ -52,7 +52,7 @@ def factor_colour(j: int) -> str:
 
 
 def factor_line(j: int) -> dict[str, Any]:
-    """Return the line of factor `j`, which differs in more than colour."""
+    """Return the colour and the dashes of factor `j`'s line."""
     return {"color": factor_colour(j), "linestyle": _DASHES[j % len(_DASHES)]}
 
 
@@ -62,7 +62,7 @@ def wrapped(text: object, width: int = _LEGEND_WIDTH) -> str:
 
 
 def vector_text(vector: Array) -> str:
-    """Write a unit vector's entries."""
+    """Return a unit vector's entries as text, with two decimals."""
     return ", ".join(f"{entry:.2f}" for entry in vector.round(2) + 0)
 
 
@@ -91,22 +91,21 @@ def scatter(ax: Axes, points: Array, colour: str | None = None) -> None:
 
 def column_label(readout: Readout, entry: int) -> str:
     """Return a column's name, with its unit if that is known."""
-    return readout.titles[entry] + ", degrees" * bool(readout.value_unit(entry).name)
+    return readout.titles[entry] + (", degrees" if readout.value_unit(entry).name else "")
 
 
 def factor_title(product: Product, j: int) -> str:
     """Return a factor's name with its columns, or else what kind of thing it is."""
-    return (
-        product.names[j]
-        if product.kinds or product.titles[j] == product.labels[j]
-        else product.titles[j]
-    )
+    if product.kinds or product.titles[j] == product.labels[j]:
+        return product.names[j]
+    return product.titles[j]
 
 
 def leave_out_far(ax: Axes, points: Array, curve: Array, names: str) -> str:
-    """Keep a few wild rows from setting the scale of the named axes, and say how many they are.
+    """Set the limits of the axes so that a few far rows do not decide the scale.
 
-    `points` and `curve`, which is always shown, have shapes [len(names), n] and [len(names), m].
+    `names` is "y" or "xy". `points` has shape [len(names), n]. `curve`, shape=[len(names), m], is
+    always shown. The result is a note on how many rows are left out, or "".
     """
     far, margin = far_rows(points, curve)
     if not far.any():
@@ -118,7 +117,7 @@ def leave_out_far(ax: Axes, points: Array, curve: Array, names: str) -> str:
 
 
 def far_rows(points: Array, curve: Array) -> tuple[Array, float]:
-    """Flag the rows that `leave_out_far` leaves out, and give a margin to draw about the others."""
+    """Flag the rows that lie far outside the bulk. Also return a margin for the axes' limits."""
     low, high = np.quantile(points, [_BULK, 1 - _BULK], axis=1, method="nearest")
     low = np.minimum(low, curve.min(axis=1))
     high = np.maximum(high, curve.max(axis=1))
@@ -128,14 +127,14 @@ def far_rows(points: Array, curve: Array) -> tuple[Array, float]:
 
 
 def axes(ax: Axes | None, xlabel: str, ylabel: str, rows: float | None = None) -> Axes:
-    """Label the given axes, or new ones, which may be sized for so many lines of labels."""
+    """Label the given axes, or make new ones. Those are tall enough for `rows` lines of labels."""
     if ax is None:
         import matplotlib.pyplot as plt
 
         height = 4.2 if rows is None else 1.4 + 0.22 * rows
         ax = plt.subplots(figsize=(7.2, height), layout="constrained")[1]
     ax.set(xlabel=wrapped(xlabel, _TITLE_WIDTH), ylabel=wrapped(ylabel, _AXIS_WIDTH))
-    # Names are the user's, in which a dollar is a dollar.
+    # Labels hold the user's column names, in which a dollar sign must not start a formula.
     for text in (ax.title, ax.xaxis.label, ax.yaxis.label):
         text.set_parse_math(False)
     return ax
@@ -148,7 +147,7 @@ def title(ax: Axes, *lines: str) -> None:
 
 
 def row_axes(ax: Axes | None, xlabel: str, labels: list[str]) -> Axes:
-    """Return axes with a labelled row for each of some intervals, from the top."""
+    """Return axes with one labelled row for each of `labels`, from the top down."""
     labels = [wrapped(label, _AXIS_WIDTH) for label in labels]
     ax = axes(ax, xlabel, "", len(labels) * max(1 + 0.8 * label.count("\n") for label in labels))
     ax.set_yticks(range(len(labels)), labels, parse_math=False, fontsize="small")
@@ -158,7 +157,8 @@ def row_axes(ax: Axes | None, xlabel: str, labels: list[str]) -> Axes:
 
 def legend(ax: Axes, marker_scale: float = 1) -> Axes:
     """Add the legend beside the axes, where it covers nothing, and return them."""
-    # Matplotlib would leave out every label that starts with an underscore, as its own do.
+    # The legend is built with placeholder labels, since Matplotlib would leave out every user's
+    # label that starts with an underscore.
     marks = (Line2D, Patch, Collection)
     drawn: list[Any] = [one for one in ax.get_children() if isinstance(one, marks)] + ax.containers
     handles = [one for one in drawn if not _UNLABELLED.fullmatch(str(one.get_label() or ""))]

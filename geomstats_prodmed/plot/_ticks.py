@@ -19,7 +19,7 @@ _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.timezone.utc)
 #: A dial takes the first of these numbers of ticks that divides its period.
 _DIAL_TICKS = (8, 6, 7, 5, 4)
 
-#: The seconds between a clock's ticks.
+#: The possible numbers of seconds between the ticks of a time axis.
 _CLOCK_STEPS = [
     *[unit * count for unit in (1, 60) for count in (1, 2, 5, 10, 15, 30)],
     *[3600 * hours for hours in (1, 2, 3, 6, 12, 24)],
@@ -27,11 +27,12 @@ _CLOCK_STEPS = [
 
 
 def _days(seconds: Sequence[float]) -> Array:
+    """Convert seconds since 1970 to Matplotlib's days."""
     return np.divide(seconds, dates.SEC_PER_DAY) + dates.date2num(_EPOCH)
 
 
 class _DateLocator(Locator):
-    """Matplotlib's choice of dates, on an axis of seconds."""
+    """Places ticks at round dates, on an axis whose values are seconds since 1970."""
 
     def __init__(self, zone: datetime.tzinfo) -> None:
         self.inner = dates.AutoDateLocator(zone, minticks=3, maxticks=7)
@@ -43,7 +44,7 @@ class _DateLocator(Locator):
 
 
 class _TurnLocator(MaxNLocator):
-    """Over a wide range, ticks that divide a turn."""
+    """Places an angle's ticks. Over half a turn or more, they divide the turn evenly."""
 
     def __init__(self, period: float) -> None:
         super().__init__(6)
@@ -58,7 +59,7 @@ class _TurnLocator(MaxNLocator):
 
 
 class _ClockLocator(MaxNLocator):
-    """Round numbers of seconds, minutes, hours or days."""
+    """Places about `count` ticks at round numbers of seconds, minutes, hours or days."""
 
     def __init__(self, count: int, least: float = 0) -> None:
         super().__init__(count)
@@ -84,7 +85,7 @@ class _DateFormatter(dates.ConciseDateFormatter):
 
 
 def show_turns(axis: Axis, period: float, style: Style) -> None:
-    """Label an axis that runs on across an angle's cut with the values that the data use."""
+    """Label an axis of unwrapped angles with the values that the data use, such as 350, 0, 10."""
 
     def text(value: float, _: object) -> str:
         return f"{in_range(value, period, style).round(9):.7g}".replace("-", "−")
@@ -94,7 +95,7 @@ def show_turns(axis: Axis, period: float, style: Style) -> None:
 
 
 def show_column(axis: Axis, readout: Readout, name: object) -> None:
-    """Label the ticks as a column's values are written, if `name` is one."""
+    """Label an axis's ticks as a column's values are written, if `name` names a column."""
     if not isinstance(name, str):
         return
     entry = readout.find(name)
@@ -113,7 +114,8 @@ def show_column(axis: Axis, readout: Readout, name: object) -> None:
 
 def show_dates(axis: Axis, style: Style) -> None:
     """Label ticks that count seconds as dates."""
-    locator = _DateLocator(zone := zone_of(style))
+    zone = zone_of(style)
+    locator = _DateLocator(zone)
     axis.set_major_locator(locator)
     axis.set_major_formatter(_DateFormatter(locator.inner, zone))
 

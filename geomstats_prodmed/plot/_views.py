@@ -1,4 +1,4 @@
-"""One factor on a line or a plane, with the confidence regions there."""
+"""`View`: projects one factor onto a line or a plane, and outlines confidence regions there."""
 
 from __future__ import annotations
 
@@ -34,19 +34,19 @@ from geomstats_prodmed.regression.solver.norms import lengths
 
 #: A confidence region is outlined by intervals in this many directions.
 _SIDES = 12
-#: The outline's radius is smoothed to this many harmonics.
+#: The outline of a confidence region is smoothed, by keeping this many harmonics of its radius.
 _HARMONICS = 4
-#: SciPy's F law takes no infinite degrees of freedom, and these are as good.
+#: The degrees of freedom that stand for infinity, which SciPy's F law does not take.
 _NORMAL = 1e8
 #: Beyond this latitude a map of longitudes is too stretched, and the sphere is drawn as seen
 #: from above the centre.
 _POLAR = 75
-#: A combination of columns is spelt out with its largest so many terms.
+#: An axis that combines columns is labelled with this many of its largest terms.
 _MOST_TERMS = 3
 
 
 class TooWideError(InferenceError):
-    """A region has no end, or covers so much of a compact factor that its outline would fold."""
+    """A confidence region cannot be drawn: it is unbounded, or covers most of a compact factor."""
 
 
 @dataclass(frozen=True)
@@ -55,11 +55,18 @@ class View:
 
     Attributes
     ----------
+    frame : Frame
+        At the centre.
     matrix : array, shape=[1 or 2, dim]
+        Maps a log's coordinates to the plot's.
+    offset : array, shape=[1 or 2]
+        Where the centre is drawn.
+    labels : list of str
+        Of the plot's axes.
     is_map : bool
         Whether points are instead drawn at their longitude and latitude.
     note : str
-        What a projection shows.
+        The line of the title that says what a projection shows.
     net : tuple of str
         If points are drawn on an equal-area net, the names of its top and of its right side.
     """
@@ -76,7 +83,11 @@ class View:
 
     @classmethod
     def of(cls, readout: Readout, factor: int, centre: Array, rows: Array, of: str) -> View:
-        """Show up to two dimensions whole, and of more the plane in which the rows spread most."""
+        """Return the view of a factor about a centre.
+
+        One or two dimensions are shown whole. Of more, the view shows the plane in which the `rows`
+        spread most, and `of` is the word by which its note calls that spread.
+        """
         product = readout.product
         kind = readout.kinds and readout.kinds[factor]
         adapter = product.adapters[factor]
@@ -86,7 +97,7 @@ class View:
         inner = _unscaled(adapter)
         names = [readout.titles[k] for k in readout.entries_of(factor)]
         unit = readout.units[factor]
-        suffix = ", degrees" * readout.in_degrees(factor)
+        suffix = ", degrees" if readout.in_degrees(factor) else ""
         if dim == 2 and (isinstance(kind, DecInc) or isinstance(inner, AxisAdapter)):
             return cls._of_net(readout, factor, frame)
         if isinstance(inner, SphereAdapter) and dim <= 2:
@@ -94,7 +105,8 @@ class View:
         if isinstance(inner, EuclideanAdapter) and dim <= 2:
             return cls(readout, factor, frame, frame.to_tangent(np.eye(dim)), centre, names)
         coords = adapter.coords(frame, rows)
-        # Directions alone, so that no outlier turns the plane. Zeros fill up a thin matrix.
+        # The plane is fitted to the rows' directions alone, so that no outlier can tilt it. Two
+        # columns of zeros ensure that there are two singular vectors.
         directions = np.hstack([coords / (lengths(coords) + TINY), np.zeros((dim, 2))])
         axes = np.linalg.svd(directions, full_matrices=False)[0][:, :2].T
         axes *= np.sign(axes[range(len(axes)), np.abs(axes).argmax(axis=1)])[:, None]
@@ -105,11 +117,12 @@ class View:
             unit = unit if kind else np.degrees(1) / getattr(adapter, "stretches", [1])[0]
             labels = [f"turn about the body's ({style.vector_text(a)}), degrees" for a in axes]
         share = np.sum((axes @ directions) ** 2) / max(np.sum(directions**2), TINY)
-        note = f"2 of {dim} dimensions, with {share:.0%} of the {of}" * (dim > 2)
+        note = f"2 of {dim} dimensions, with {share:.0%} of the {of}" if dim > 2 else ""
         return cls(readout, factor, frame, unit * axes, np.zeros(len(axes)), labels, note=note)
 
     @classmethod
     def _of_net(cls, readout: Readout, factor: int, frame: Frame) -> View:
+        """Return the view of directions or axes in three dimensions, on an equal-area net."""
         kind = readout.kinds[factor] if readout.kinds else None
         if isinstance(kind, DecInc | Plane):
             sides = ("N", "E")
@@ -126,6 +139,7 @@ class View:
 
     @classmethod
     def _of_sphere(cls, readout: Readout, factor: int, frame: Frame) -> View:
+        """Return the view of a circle as a line of angles, or of a sphere as a map."""
         kind = readout.kinds and readout.kinds[factor]
         label = readout.product.titles[factor]
         centre = frame.point
@@ -138,7 +152,7 @@ class View:
         if isinstance(kind, Angle):
             turn = kind.turn / 360
             value = in_range(east * turn, kind.turn, readout.styles.get(kind.column, {}))
-            name = kind.column + ", degrees" * (turn == 1)
+            name = f"{kind.column}, degrees" if turn == 1 else kind.column
             return cls(readout, factor, frame, matrix * turn, np.array([value]), [name])
         if len(centre) == 2:
             return cls(readout, factor, frame, matrix, np.array([east]), [f"{label}, degrees"])
@@ -171,14 +185,16 @@ class View:
         return flat[::-1] if self.net[0] == "N" else flat
 
     def _pieces(self, outline: Array) -> Array:
-        """Cut a closed curve on the net at the rim, and put NaN between its two halves."""
-        if is_axial := outline.ndim > 2:
+        """Project a closed curve onto the net. If it crosses the rim, NaN separates its pieces."""
+        is_axial = outline.ndim > 2
+        if is_axial:
             outline = outline @ top_vectors(self.frame.point[None])[0]
             outline /= lengths(outline.T)[:, None]
         rim = outline * [1, 1, 0] / (lengths(outline.T[:2])[:, None] + TINY)
         pieces = []
         for side in 1, -1:
-            if (own := side * outline[:, 2:] > 0).any():
+            own = side * outline[:, 2:] > 0
+            if own.any():
                 piece = self._on_net(np.where(own, outline, rim) * (side if is_axial else 1))
                 pieces += [np.full((2, 1), np.nan), piece]
         return np.hstack(pieces[1:] or [self._on_net(rim)])
@@ -208,9 +224,11 @@ class View:
                 ax.scatter(*self(rows[chosen]), label=None if colour else name, **look)
 
     def _linear(self, rows: Array) -> Array:
+        """Return the rows' projected logs at the centre, shape=[1 or 2, n]."""
         return self.matrix @ self.readout.product.adapters[self.factor].coords(self.frame, rows)
 
     def _drawn(self, linear: Array) -> Array:
+        """Return where projected logs are drawn: shifted to the centre, or on a map or a net."""
         if self.net:
             return self._pieces(self.frame.exp(linear.T))
         if not self.is_map:
@@ -229,8 +247,9 @@ class View:
     def region(self, median: Uncertainty, level: float) -> Array:
         """Return the ends of an interval, shape=[1, 2], or a region's boundary, shape=[2, m].
 
-        A landmark's is an ellipse, since intervals for each would take minutes. So is that of a
-        factor whose entries share one covariance.
+        A region is outlined by intervals in many directions. It is Wald's ellipse instead for a
+        landmark, where that would take minutes, and for a factor whose entries share one
+        covariance.
         """
         product = self.readout.product
         own = median.chart.frames[self.factor]
@@ -243,10 +262,11 @@ class View:
 
         if len(spot) == 1:
             return self._drawn(spot + _finite_limits(median, coordinates, level))
-        reach = NEAR_CUT * product.adapters[self.factor].injectivity_radius
-        if 0 < reach < np.inf and median.radius(self.factor, level) > reach:
+        near_cut = NEAR_CUT * product.adapters[self.factor].injectivity_radius
+        if 0 < near_cut < np.inf and median.radius(self.factor, level) > near_cut:
             raise TooWideError
-        # A stored result may have other axes than the view's frame, which tangent vectors undo.
+        # A result that an earlier release stored may have other tangent axes than the view. Its
+        # axes are converted by way of their tangent vectors.
         plain = product.adapters[self.factor].frame(own.point)
         axes = plain.to_coords(own.to_tangent(np.eye(self.matrix.shape[1])))
         shown = self.matrix @ plain.transport(axes, self.frame).T
@@ -261,7 +281,7 @@ class View:
         return self._drawn(spot + _outline(median, probed, covariance, level))
 
     def dress(self, ax: Axes) -> None:
-        """Give axes this view's proportions and ticks."""
+        """Set the aspect ratio and the ticks of axes that show this view."""
         kind = self.readout.kinds and self.readout.kinds[self.factor]
         if self.net:
             ax.add_patch(Circle((0, 0), 1, fill=False, edgecolor=style.GREY, linewidth=0.8))
@@ -280,18 +300,21 @@ class View:
         if self.is_map:
             used = self.readout.styles.get(kind.longitude, {}) if isinstance(kind, LatLon) else {}
             show_turns(ax.xaxis, 360, used)
-            ax.yaxis.set_major_formatter(
-                lambda north, _: f"{north:.6g}".replace("-", "−") * int(abs(north) <= 90)
-            )
+            ax.yaxis.set_major_formatter(_latitude_text)
         elif kind and self.offset.any():
             for axis, column in zip((ax.xaxis, ax.yaxis), kind.columns, strict=True):
                 show_column(axis, self.readout, column)
 
 
+def _latitude_text(latitude: float, _: object) -> str:
+    """Return a tick's label on a map. Beyond a pole it has none."""
+    return f"{latitude:.6g}".replace("-", "−") if abs(latitude) <= 90 else ""
+
+
 def fill(ax: Axes, outline: Array, label: str = "", **look: Any) -> None:
-    """Fill a region, whose pieces have NaN between them."""
+    """Fill a region, whose pieces have NaN between them. Only the first piece is labelled."""
     for k, piece in enumerate(np.split(outline, np.flatnonzero(np.isnan(outline[0])), axis=1)):
-        ax.fill(*piece[:, k:], label=label * (not k), **look)
+        ax.fill(*piece[:, k:], label="" if k else label, **look)
 
 
 def views_of(readout: Readout, factor: int, centre: Array, rows: Array, of: str) -> list[View]:
@@ -302,20 +325,23 @@ def views_of(readout: Readout, factor: int, centre: Array, rows: Array, of: str)
 
 
 def _unscaled(adapter: Adapter) -> Adapter:
-    """Return the adapter that tells which manifold a factor is, whatever its scale and its maps."""
+    """Return the plain adapter of a factor's manifold, without a scale or geomstats' own maps."""
     if isinstance(adapter, CompositeAdapter) and len(adapter.parts) == 1:
         adapter = adapter.parts[0]
     return adapter.tuned if isinstance(adapter, BorrowedAdapter) else adapter
 
 
 def _combination(axis: Array, names: list[str]) -> str:
+    """Return an axis as a sum of named columns, such as "0.80 x − 0.60 y"."""
     largest = np.argsort(-np.abs(axis))[:_MOST_TERMS]
-    text = " ".join(f"{'+−'[int(axis[k] < 0)]} {abs(axis[k]):.2f} {names[k]}" for k in largest)
-    return text.removeprefix("+ ") + " + …" * (len(axis) > _MOST_TERMS)
+    terms = [f"{'−' if axis[k] < 0 else '+'} {abs(axis[k]):.2f} {names[k]}" for k in largest]
+    if len(axis) > _MOST_TERMS:
+        terms.append("+ …")
+    return " ".join(terms).removeprefix("+ ")
 
 
 def _finite_limits(median: Uncertainty, function: Summary, level: float) -> tuple[float, float]:
-    """Return a function's limits, unless one is infinite and so cannot be drawn."""
+    """Return a function's confidence limits, or raise `TooWideError` if one is infinite."""
     effect = median.interval(function, level)
     if np.isinf([effect.low, effect.high]).any():
         raise TooWideError
@@ -333,32 +359,33 @@ def _outline(
     `coordinates` maps a point to the plane, with the estimate at 0 and this `covariance`.
     Without it, the boundary is Wald's ellipse.
     """
-    # Each interval is as wide as the shadow of a two-dimensional region.
+    # The level is raised as in Scheffé's method, so that each interval is the projection of a
+    # region in two dimensions.
     df = min(median.dependence.df, _NORMAL)
     level = stats.f.cdf(stats.f.ppf(level, 2, max(df - 1, 1)) * 2 * df / max(df - 1, 1), 1, df)
     # The directions are spread evenly around the Wald ellipse, however thin it is.
     variances, axes = np.linalg.eigh(covariance)
     root = axes * np.sqrt(np.maximum(variances, 0))
-    turns = np.arange(2 * _SIDES) * np.pi / _SIDES
+    angles = np.arange(2 * _SIDES) * np.pi / _SIDES
     fine = np.linspace(0, 2 * np.pi, 200)
     rays = np.array([np.cos(fine), np.sin(fine)])
     if coordinates is None:
         return root @ rays * np.sqrt(stats.f.ppf(level, 1, df))
-    normals = np.column_stack([np.cos(turns), np.sin(turns)])
+    normals = np.column_stack([np.cos(angles), np.sin(angles)])
     probes = normals[:_SIDES] @ np.linalg.pinv(root)
 
     def shadow(probe: Array) -> tuple[float, float]:
         return _finite_limits(median, lambda point: probe @ coordinates(point), level)
 
     ends = [*map(shadow, probes)]
-    reaches = np.maximum([high for _, high in ends] + [-low for low, _ in ends], 0)
-    slants = normals @ rays
-    lengths = np.divide(
-        reaches[:, None], slants, out=np.full_like(slants, np.inf), where=slants > 1e-9
+    extents = np.maximum([high for _, high in ends] + [-low for low, _ in ends], 0)
+    cosines = normals @ rays
+    ray_lengths = np.divide(
+        extents[:, None], cosines, out=np.full_like(cosines, np.inf), where=cosines > 1e-9
     )
-    radii = lengths.min(axis=0)
+    radii = ray_lengths.min(axis=0)
     if np.isfinite(radii).all():
-        # The first few harmonics of the polygon's radius leave no corners.
+        # Keeping only the first harmonics of the polygon's radius rounds off its corners.
         smooth = np.fft.irfft(np.fft.rfft(radii[:-1])[: _HARMONICS + 1], len(fine) - 1)
         radii = np.maximum(np.r_[smooth, smooth[0]], 0)
     return root @ (rays * radii)

@@ -63,12 +63,15 @@ def groups(
             regions[g] = [own.region(design.whole_uncertainty(g), level) for own in views]
         except InferenceError:
             names[g] += " (no region)"
-    if on_line := len(spots) == 1:
+    on_line = len(spots) == 1
+    if on_line:
         ax = style.row_axes(ax, view.labels[0], [names[g] for g in order])
     else:
         ax = style.axes(ax, view.labels[0], view.labels[1])
     for place, g in enumerate(order):
-        colour = style.factor_colour(place * (not on_line))
+        # On a line each group has its own row, so all can look alike.
+        look_number = 0 if on_line else place
+        colour = style.factor_colour(look_number)
         for outline in regions.get(g, ()):
             if on_line:
                 ax.plot(outline[0], [place, place], color=colour, linewidth=2)
@@ -80,8 +83,8 @@ def groups(
         if view.net:
             rows = design.groups[g].parts[factor]
             view.scatter(ax, rows[~absent_rows(rows)], colour)
-        # Colours and markers fall out of step, so that many groups still differ.
-        marker = _MARKERS[place * (not on_line) % len(_MARKERS)]
+        # There are more markers than colours, so that many groups still all look different.
+        marker = _MARKERS[look_number % len(_MARKERS)]
         look: dict[str, Any] = {"markersize": 2.5 if view.net else 5}
         if view.upwards(medians)[g]:
             look = {"markersize": 3.5, "markerfacecolor": "white"}
@@ -129,7 +132,7 @@ def differences(
     entry = 0 if column is None else readout.find(column)
     effects = Effects(comparison.difference_rows(pairs, [entry], level), level).found
     labels = [
-        " − ".join(map(design.labels.name, pair)) + " (no interval)" * bool(effect.why_missing)
+        " − ".join(map(design.labels.name, pair)) + (" (no interval)" if effect.why_missing else "")
         for pair, effect in zip(pairs, effects, strict=True)
     ]
     comparison.warn(condensed(effect.caution for effect in effects))

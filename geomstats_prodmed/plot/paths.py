@@ -23,7 +23,7 @@ from geomstats_prodmed.plot._ticks import show_column
 
 
 def _start(path: MedianPath, ax: Axes | None, ylabel: str) -> tuple[Axes, Array, Array]:
-    """Return labelled axes, the sorted grid, and the order that sorts it."""
+    """Return axes with α along them, the path's sorted α, and the order that sorts those."""
     product = style.product_of(path, MedianPath)
     name = product.titles[_factor(path)]
     if path.relative_to is None and product.n_factors == 2:
@@ -36,11 +36,12 @@ def _start(path: MedianPath, ax: Axes | None, ylabel: str) -> tuple[Axes, Array,
 
 
 def _factor(path: MedianPath) -> int:
+    """Return the index of the factor whose weight varies along the path."""
     return path.fitted_product().index(path.factor)
 
 
 def _on_grid(path: MedianPath, weight: float, rest: float) -> float:
-    """Return the path's α at which its factor has `weight` against the others' `rest`."""
+    """Return the path's α that gives its factor `weight` where the others sum to `rest`."""
     alpha = float(path.alphas_[0])
     weights = to_numpy(path.factor_weights_)[0]
     base = weights[_factor(path)] / np.delete(weights, _factor(path)).sum() * (2 - alpha) / alpha
@@ -48,15 +49,18 @@ def _on_grid(path: MedianPath, weight: float, rest: float) -> float:
 
 
 def _alpha_of(path: MedianPath, estimator: Median) -> float:
+    """Return the α of the path that has a fitted median's ratio of factor weights."""
     weights = to_numpy(estimator.factor_weights_)
     return _on_grid(path, weights[_factor(path)], np.delete(weights, _factor(path)).sum())
 
 
 def _name(estimator: Median) -> str:
+    """Return what a legend calls an estimator: "fixed", "calibrated" or "balanced"."""
     return type(estimator).__name__.removesuffix("Median").lower().replace("product", "fixed")
 
 
 def _finish(ax: Axes, path: MedianPath, marks: Sequence[Median]) -> Axes:
+    """Draw a vertical line at the α of each marked estimator, and add the legend."""
     for k, estimator in enumerate(marks):
         alpha = _alpha_of(path, estimator)
         look: dict[str, Any] = {
@@ -101,7 +105,9 @@ def _by_factor(
     else:
         scales = 1 / readout.units
         ylabel = f"{ylabel}, in each factor's unit"
-        names = [name + ", degrees" * readout.in_degrees(j) for j, name in enumerate(names)]
+        names = [
+            f"{name}, degrees" if readout.in_degrees(j) else name for j, name in enumerate(names)
+        ]
     ax, alphas, order = _start(path, ax, ylabel)
     curves = np.array([to_numpy(values), *limits])[:, order] / np.where(scales > 0, scales, 1)
     for j, name in enumerate(names):
@@ -237,15 +243,11 @@ def balance(
         ax.plot(root, 0, "o", color=style.RED, label=f"root, α = {root:.3g}")
     if result is not None:
         ends = np.array([to_numpy(end) for end in result.weight_intervals(confidence_level)])
-        # With two factors the other weight's end is exact where 2 - α would round.
-        rests = (
-            ends[::-1, 1 - _factor(path)]
-            if ends.shape[1] == 2
-            else ends.shape[1] - ends[:, _factor(path)]
-        )
-        low, high = (
-            _on_grid(path, *pair) for pair in zip(ends[:, _factor(path)], rests, strict=True)
-        )
+        own = ends[:, _factor(path)]
+        n_factors = ends.shape[1]
+        # With two factors, the other weight's own limits are used, since 2 - α would lose digits.
+        rests = ends[::-1, 1 - _factor(path)] if n_factors == 2 else n_factors - own
+        low, high = (_on_grid(path, *pair) for pair in zip(own, rests, strict=True))
         name = f"{100 * confidence_level:g}% interval"
         ax.axvspan(low, high, color=style.ORANGE, alpha=0.25, linewidth=0, label=name)
     return style.legend(ax)
@@ -280,11 +282,11 @@ def ellipses(
             "covariance matrices, and two of its variables."
         )
     ax = style.axes(ax, f"variable {variables[0]}", f"variable {variables[1]}")
-    turns = np.linspace(0, 2 * np.pi, 200)
+    angles = np.linspace(0, 2 * np.pi, 200)
 
     def outline(matrix: BackendArray) -> Array:
         block = to_numpy(matrix)[np.ix_(variables, variables)]
-        return np.linalg.cholesky(block) @ [np.cos(turns), np.sin(turns)]
+        return np.linalg.cholesky(block) @ [np.cos(angles), np.sin(angles)]
 
     colours = ScalarMappable(Normalize(0, 2), colormaps["viridis"])
     for alpha, matrix in zip(to_numpy(path.alphas_), path.factor_estimates_[factor], strict=True):

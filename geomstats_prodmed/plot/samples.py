@@ -34,17 +34,18 @@ _TOO_SMALL = 0.06
 _PETALS = 36
 #: Angles count as rounded if they divide the turn into one of these numbers of steps.
 _STEPS = (8, 12, 16, 18, 24, 32, 36, 48, 72)
-#: A value lies on a step if it is within this share of it.
+#: A value lies on a rounding step if it is within this share of a step from it.
 _ON_STEP = 1e-6
 #: A histogram has at most this many bins.
 _BINS = 40
-#: A value that has this share of the rows is common. Common values show how the rows were rounded.
+#: A value is common if this share of the rows have it. A histogram's bins follow the grid of the
+#: common values.
 _COMMON = 0.01
-#: It takes more common values than this to make a grid.
+#: The common values are taken for a grid of rounding only if there are more of them than this.
 _HEAPS = 4
-#: This share of all rows must lie on that grid.
+#: A histogram's bins follow a grid only if this share of all rows lie on it.
 _ON_GRID = 0.7
-#: More bars than this have no room for names.
+#: A plot of distances names its bars only if there are at most this many.
 _MOST_NAMED = 50
 
 
@@ -147,7 +148,8 @@ def region(
     try:
         outlines = [one.region(result.points[0], level) if result else None for one in views]
     except TooWideError:
-        outlines, note = [None], f"the {name} covers most of the space, and is not drawn"
+        outlines = [None]
+        note = f"the {name} covers most of the space, and is not drawn"
     outline = outlines[0]
     far_note = ""
     if len(view.offset) == 2:
@@ -172,7 +174,8 @@ def region(
             ax.axvspan(*outline[0], color=style.ORANGE, alpha=0.6, linewidth=0, label=name)
         ax.axvline(view(centre[None]).item(), color="black", linewidth=1, label="median")
         view.dress(ax)
-    style.title(ax, product.names[factor] * (product.keys is not None), view.note, note, far_note)
+    factor_name = "" if product.keys is None else product.names[factor]
+    style.title(ax, factor_name, view.note, note, far_note)
     return style.legend(ax)
 
 
@@ -181,8 +184,8 @@ def _bins(values: Array) -> list[float] | int:
     distinct, counts = np.unique(values, return_counts=True)
     common = distinct[counts > max(2, _COMMON * len(values))]
     size = np.ptp(values)
-    # A few values may be off the grid of the common ones. A few heaps are no grid.
-    for grid in [common] * (len(common) > _HEAPS) + [distinct]:
+    # The grid of the common values is tried first, since a few rare values may lie off it.
+    for grid in [common, distinct] if len(common) > _HEAPS else [distinct]:
         step = np.diff(grid)[np.diff(grid) > _ON_STEP * size].min(initial=np.inf)
         places = (values - grid[0]) / step
         if step < np.inf and np.mean(np.abs(places - places.round()) < _COMMON) > _ON_GRID:
@@ -195,17 +198,18 @@ def _bins(values: Array) -> list[float] | int:
 def _on_plane(
     ax: Axes, views: list[View], rows: Array, outlines: Sequence[Array | None], name: str
 ) -> None:
+    """Draw rows, regions and the median in two dimensions. A shape has a view per landmark."""
     view = views[0]
     face = to_rgba(style.ORANGE, 0.5)
     for k, outline in enumerate(own for own in outlines if own is not None):
-        fill(ax, outline, name * (not k), facecolor=face, edgecolor=style.RED, zorder=3)
+        fill(ax, outline, "" if k else name, facecolor=face, edgecolor=style.RED, zorder=3)
     if len(views) == 1:
         view.scatter(ax, rows)
     else:
         aligned = view.readout.product.adapters[view.factor].like(rows, view.frame.point)
         style.scatter(ax, np.concatenate(aligned).T[:2])
     spots = np.hstack([own(view.frame.point[None]) for own in views])
-    label = "median" + ", upwards" * view.upwards(view.frame.point[None]).item()
+    label = "median, upwards" if view.upwards(view.frame.point[None]).item() else "median"
     ax.plot(*spots, "+", color="black", markersize=7, zorder=4, label=label)
     for k, spot in enumerate(spots.T if len(views) > 1 else ()):
         ax.annotate(str(k), spot, (5, 5), textcoords="offset points", zorder=5)
@@ -218,7 +222,8 @@ def _enlarge(ax: Axes, view: View, rows: Array, outline: Array) -> None:
     offsets = view(rows) - view(view.frame.point[None])
     if not 0 < size < _TOO_SMALL * np.ptp(offsets, axis=1).max():
         return
-    # In inches from the corner, or the layout could not make room for it.
+    # The inset is placed in inches from the axes' corner. Otherwise the figure's layout could not
+    # make room for it.
     corner = ax.figure.dpi_scale_trans + ScaledTranslation(1, 0, ax.transAxes)  # type: ignore[arg-type]
     inset = ax.inset_axes((0.55, 0.0, 1.3, 1.3), transform=corner)
     _on_plane(inset, [view], rows[(np.abs(offsets) < size).all(axis=0)], [outline], "")
@@ -230,7 +235,10 @@ def _enlarge(ax: Axes, view: View, rows: Array, outline: Array) -> None:
 def _on_circle(
     ax: Axes | None, view: View, rows: Array, weights: Array | None, ends: Array | None, name: str
 ) -> Axes:
-    """Draw a rose: of a column of angles as a clock or a compass is, and else as they lie."""
+    """Draw a rose diagram. An `Angle` runs clockwise from the top, as on a clock or a compass.
+
+    Any other circle is drawn at its points' own coordinates. `ends` is the median's interval.
+    """
     readout = view.readout
     ax = style.axes(ax, "cos", "sin")
     kind = readout.kinds and readout.kinds[view.factor]
@@ -243,9 +251,8 @@ def _on_circle(
     def spots(turns: Array) -> Array:
         """Return points of the rim for shares of a period, shape=[sides, *turns.shape, 2]."""
         angles = 2 * np.pi * np.add.outer(np.arange(sides), turns) / sides
-        return np.stack(
-            [np.cos(angles), np.sin(angles)][:: -1 if isinstance(kind, Angle) else 1], -1
-        )
+        coordinates = [np.cos(angles), np.sin(angles)]
+        return np.stack(coordinates[::-1] if isinstance(kind, Angle) else coordinates, -1)
 
     def turns_of(points: Array) -> Array:
         return np.arctan2(points[:, 1], points[:, 0]) / (2 * np.pi)
@@ -256,14 +263,9 @@ def _on_circle(
         for k, own in enumerate(spots(np.unwrap(turns_of(arc), period=1))):
             wedge = np.vstack([[0, 0], own]).T
             face = to_rgba(style.ORANGE, 0.5)
-            ax.fill(*wedge, facecolor=face, edgecolor=style.RED, label=name * (not k))
+            ax.fill(*wedge, facecolor=face, edgecolor=style.RED, label="" if k else name)
     turns = turns_of(rows)
-    # Rounded angles get a petal for each step, or else some petals would hold more steps. Steps
-    # such as 22.5° may be rounded again, to whole degrees.
-    misses = ((n, np.abs(n * turns - np.round(n * turns)).max()) for n in _STEPS)
-    count = next(
-        (n for n, miss in misses if miss <= _ON_STEP + n / 720 * (360 % n > 0)), _PETALS // sides
-    )
+    count = _number_of_steps(turns) or _PETALS // sides
     counts = np.bincount(np.floor(count * turns + 0.5 + _ON_STEP).astype(int) % count, weights)
     arcs = np.add.outer(np.flatnonzero(counts), np.linspace(-0.5, 0.5, 9)) / count
     # A petal's area, and not its length, is its share.
@@ -278,6 +280,20 @@ def _on_circle(
     ax.plot(*centre.T, "+", color="black", markersize=10, zorder=4, label="median")
     ax.set_aspect("equal", adjustable="datalim")
     return ax
+
+
+def _number_of_steps(turns: Array) -> int | None:
+    """Return into how many steps rounding has divided the turn, or None if it has not.
+
+    A rose has one petal for each step, or else some petals would hold more steps than others.
+    """
+    for count in _STEPS:
+        misses = np.abs(count * turns - np.round(count * turns))
+        # A step such as 22.5° may have been rounded again, to whole degrees.
+        half_degree = count / 720 if 360 % count else 0
+        if misses.max() <= _ON_STEP + half_degree:
+            return count
+    return None
 
 
 def distances(
@@ -306,11 +322,11 @@ def distances(
     chart = product.chart([*map(to_numpy, estimator.factor_estimates_)])
     readout = estimator.readout()
     weights = to_numpy(estimator.factor_weights_)
-    terms = (
-        np.nan_to_num(sample.values(functools.partial(factor_distances, chart))).T ** 2 * weights
-    )
+    by_factor = np.nan_to_num(sample.values(functools.partial(factor_distances, chart))).T
+    terms = by_factor**2 * weights
     labels = index_of(X) if labels is None else labels_of(X, labels, "labels")
-    if alone := product.n_factors == 1:
+    alone = product.n_factors == 1
+    if alone:
         terms *= readout.units[0] ** 2
     radii = np.sqrt(terms.sum(axis=1))
     if labels is not None and len(labels) != sample.n_rows:
@@ -319,9 +335,11 @@ def distances(
         )
     rows = np.argsort(-radii, kind="stable")[:n_largest]
     heights = terms[rows] / np.where(radii[rows] > 0, radii[rows], 1)[:, None]
-    ylabel = "distance to the median" + (
-        ", degrees" * readout.in_degrees(0) if alone else ", weighted"
-    )
+    ylabel = "distance to the median"
+    if not alone:
+        ylabel += ", weighted"
+    elif readout.in_degrees(0):
+        ylabel += ", degrees"
     ax = style.axes(ax, str(getattr(labels, "name", None) or "row"), ylabel)
     places = np.arange(len(rows))
     for j in range(product.n_factors):

@@ -22,9 +22,10 @@ from geomstats_prodmed.regression.results import RegressionInference
 
 #: The curve is drawn through this many points.
 _CURVE_POINTS = 201
-#: The band is solved at this many of them, since each costs two fits.
+#: The band is solved at this many points along the curve, since each costs two fits.
 _BAND_POINTS = 21
-#: An interaction with categories has a curve for each of at most so many combinations of them.
+#: If categories interact with the covariate, each combination of them gets a curve, up to this
+#: many.
 _MOST_CURVES = 6
 
 
@@ -69,14 +70,10 @@ def regression(
         raise ValueError("result must be what infer or bootstrap returned for this very fit.")
     terms = fitted.terms
     names = [one.name for one in terms.covariates]
-    if (covariate := covariate or next(iter(names), "")) not in names:
+    covariate = covariate or next(iter(names), "")
+    if covariate not in names:
         raise ValueError(f"covariate must be one of the model's, {names}, not {covariate!r}.")
-    j = 0 if column is None else product.labels.index(column) if column in product.labels else None
-    j = None if column in readout.names else j
-    is_track = j is not None and isinstance(
-        product.kinds and product.kinds[j], LatLon | DecInc | Plane
-    )
-    entry = readout.find(column or "") if j is None else readout.entries_of(j)[0]
+    entry, is_track = _entry_to_draw(readout, column)
     k = names.index(covariate)
     j = readout.owner(entry)
     rows = fitted.read(X, y, None)
@@ -85,11 +82,9 @@ def regression(
     # A row whose gap the formula fills has no place along that covariate.
     has = has[~np.isnan(rows.values[has, k])]
     places = rows.values[has, k]
-    if turn := shown.angle and not isinstance(shown.period, str) and shown.angle.turn:
-        # A sector of angles is drawn in one piece, even if it lies across the cut.
-        gaps = np.diff(ordered := np.sort(places % turn), append=ordered[0] + turn)
-        start = ordered[gaps.argmax()] + gaps.max() / 2 - turn
-        places = start + (places - start) % turn if gaps[:-1].max(initial=0) > turn / 4 else places
+    turn = shown.angle and not isinstance(shown.period, str) and shown.angle.turn
+    if turn:
+        places = _in_one_piece(places, turn)
     # A formula may use a flag in a way that has no value between 0 and 1.
     is_flag = bool(terms.formula) and bool(np.isin(places, (0, 1)).all())
     is_discrete = terms.is_category(shown) or is_flag
@@ -112,8 +107,8 @@ def regression(
     for curve, (_, unwrapped) in zip(curves, heights, strict=True):
         values[curve.rows] += np.interp(places[curve.rows], curve.steps, unwrapped)
     n_drawn = 1 + curves[0].n_categories
-    adjusted = ", allowing for the other covariates" * (len(names) > n_drawn)
-    unit = ", days" * (shown.style.get("type") == "duration" or shown.period == "year")
+    adjusted = ", allowing for the other covariates" if len(names) > n_drawn else ""
+    unit = ", days" if shown.style.get("type") == "duration" or shown.period == "year" else ""
     step_unit = 1.0
     if shown.period == "day":
         step_unit = 1 / 3600
@@ -128,6 +123,7 @@ def regression(
         ax.locator_params("x", integer=True)
     places = places * step_unit
     if shown.levels is not None:
+        # The rows of a category are spread sideways, by multiples of the golden ratio.
         places = places + 0.4 * (np.arange(len(places)) * (5**0.5 - 1) / 2 % 1 - 0.5)
         ax.set_xticks(steps, [style.wrapped(level, 12) for level in shown.levels], parse_math=False)
     for number, (curve, (written, unwrapped)) in enumerate(zip(curves, heights, strict=True)):
@@ -164,10 +160,39 @@ def regression(
     return style.legend(ax)
 
 
-class _Curve(NamedTuple):
-    """One drawn curve: its label, the covariate's steps, its design there, and flags for its rows.
+def _entry_to_draw(readout: Readout, column: str | None) -> tuple[int, bool]:
+    """Return the entry that `column` names, and whether its whole factor is drawn as a track."""
+    product = readout.product
+    if column is not None and (column in readout.names or column not in product.labels):
+        return readout.find(column), False
+    j = 0 if column is None else product.labels.index(column)
+    is_track = isinstance(product.kinds and product.kinds[j], LatLon | DecInc | Plane)
+    return readout.entries_of(j)[0], is_track
 
-    `n_categories` covariates tell it from the other curves.
+
+def _in_one_piece(angles: Array, turn: float) -> Array:
+    """Add whole turns to angles that fill only a sector, so that it is not drawn in two pieces."""
+    ordered = np.sort(angles % turn)
+    empty_arcs = np.diff(ordered, append=ordered[0] + turn)
+    if not empty_arcs[:-1].max(initial=0) > turn / 4:
+        return angles
+    start = ordered[empty_arcs.argmax()] + empty_arcs.max() / 2 - turn
+    return start + (angles - start) % turn
+
+
+class _Curve(NamedTuple):
+    """One curve of the plot.
+
+    Attributes
+    ----------
+    label : str
+    steps : array, shape=[m]
+        The values of the covariate at which it is drawn.
+    design : array, shape=[m, n_terms]
+    rows : array of bool
+        Flags for the rows that belong to this curve.
+    n_categories : int
+        The number of categorical covariates that tell the curves apart.
     """
 
     label: str
@@ -180,7 +205,10 @@ class _Curve(NamedTuple):
 def _curves(
     fitted: FittedCurve, rows: Rows, has: Array, k: int, steps: Array
 ) -> tuple[list[_Curve], str]:
-    """Return the curves along covariate k, and say where the covariates that matter are held."""
+    """Return the curves along covariate k, and a note on where interacting covariates are held.
+
+    `has` lists the rows that are drawn, and `steps` are the covariate's values along a curve.
+    """
     terms = fitted.terms
     values = rows.filled_values()[has]
     own = terms.using(terms.covariates[k].name)
@@ -239,7 +267,7 @@ def _draw_tracks(
 
 
 def _along(readout: Readout, entry: int, parts: list[Array]) -> tuple[Array, Array]:
-    """Return an entry of some points as it is written, and without its jumps."""
+    """Return an entry at some points: as the data write it, and with an angle's jumps unwrapped."""
     written = readout.numbers(readout.product.layout.join(parts))[:, entry]
     if (period := readout.period(entry)) is not None:
         return written, np.unwrap(written, period=period)
