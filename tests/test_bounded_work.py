@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import geomstats_prodmed as pm
 from geomstats_prodmed.geometry.product import Product
+from geomstats_prodmed.regression.solver.curve import Regression
 from geomstats_prodmed.solver.batched import compiling
 
 V = pm.table_space(v="v")
@@ -80,3 +81,15 @@ def test_numba_starts_when_it_pays(monkeypatch, is_loaded, is_on_disk, n_rows, e
     assert compiling.worth_compiling(product, 3e5)
     monkeypatch.setenv("PRODMED_NUMBA", "0")
     assert not compiling.worth_compiling(product, n_rows)
+
+
+def test_wide_rows_that_one_curve_fits_cost_few_more_descents_than_tight_ones(rng, monkeypatch):
+    calls = []
+    descend = Regression.descend
+    monkeypatch.setattr(Regression, "descend", lambda *given: calls.append(0) or descend(*given))
+    model = pm.MedianRegression(pm.table_space(to=pm.Angle("to")), ["x", "z"])
+    rows = {"x": rng.random(500), "z": rng.random(500)}
+    model.fit(rows | {"to": rng.normal(0, 10, 500)})
+    on_tight_rows = len(calls)
+    model.fit(rows | {"to": rng.normal(0, 45, 500)})
+    assert len(calls) - on_tight_rows <= 4 * on_tight_rows

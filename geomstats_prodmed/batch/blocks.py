@@ -21,9 +21,10 @@ from geomstats_prodmed.factors.frames import OutsideError
 from geomstats_prodmed.factors.validation import BadRowError
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs import parser
+from geomstats_prodmed.inputs.progress import Advance, progress_bar
 from geomstats_prodmed.inputs.sample import Origin, Sample, gaps_in
 from geomstats_prodmed.inputs.stack import Stack
-from geomstats_prodmed.inputs.threads import in_parallel, progress_bar
+from geomstats_prodmed.inputs.threads import in_parallel
 from geomstats_prodmed.solver.batched.compiling import worth_compiling
 from geomstats_prodmed.solver.batched.problems import Problems, Unchecked, factors_for
 from geomstats_prodmed.solver.fit import MedianFit, Note
@@ -95,14 +96,9 @@ class Job:
         def name(place: int) -> Index:
             return tuple(map(int, np.add(np.unravel_index(place, stack.shape), corner)))
 
-        work = functools.partial(
-            self._block,
-            stack.in_line(),
-            driver.Driver(self.product, self.rule, factors, compiled, spreads=self.spreads),
-            name,
-            size,
-        )
-        with progress_bar(count, progress) as advance:
+        solver = driver.Driver(self.product, self.rule, factors, compiled, spreads=self.spreads)
+        with progress_bar(count, "medians", progress) as advance:
+            work = functools.partial(self._block, stack.in_line(), solver, name, advance, size)
             for start, (block, notes) in zip(
                 starts, in_parallel(work, starts, n_jobs, threads=True), strict=True
             ):
@@ -110,7 +106,6 @@ class Job:
                 for index, note in notes:
                     n_warned, first, text = complaints.get(note.category, (0, index, note.message))
                     complaints[note.category] = (n_warned + 1, first, text)
-                advance(len(block.counts))
         for category, (n_warned, first, text) in complaints.items():
             warn(f"In {n_warned} of {count} problems, first in {first}: {text}", category)
         return driver.Medians(*[field.reshape((*stack.shape, *field.shape[1:])) for field in found])
@@ -120,13 +115,14 @@ class Job:
         stack: Stack,
         solver: driver.Driver,
         name: Callable[[int], Index],
+        advance: Advance,
         size: int,
         start: int,
     ) -> tuple[driver.Medians, list[tuple[Index, Note]]]:
         """Solve the `size` problems from `start` on. Also return each one's warnings."""
         section = stack.section(start, min(start + size, math.prod(stack.shape)))
         block = _StackBlock(self, section, lambda k: name(start + k))
-        found = solver.solve(block)
+        found = solver.solve(block, advance)
         # Going backwards leaves each problem's first note of each category.
         firsts = {(k, note.category): note for k, note in found.notes[::-1]}
         notes = [(block.name(k), note) for (k, _), note in reversed(firsts.items())]

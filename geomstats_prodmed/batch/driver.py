@@ -17,6 +17,7 @@ from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.validation import absent_rows
 from geomstats_prodmed.geometry.product import Point, Product
 from geomstats_prodmed.geometry.weights import normalize_weights
+from geomstats_prodmed.inputs.progress import Advance, ignore
 from geomstats_prodmed.inputs.sample import MemorySample, Sample
 from geomstats_prodmed.solver.batched.problems import Problems, Proposal
 from geomstats_prodmed.solver.fit import Learnt, MedianFit, Note, notes_on
@@ -28,7 +29,7 @@ from geomstats_prodmed.weighting.rule import Fixed, Rule, Separate
 #: in cache.
 BLOCK_FLOATS = 2**18
 
-#: If no kernel applies, a block holds only this many problems, so that a progress bar keeps moving.
+#: If no kernel applies, a block holds only this many problems, so that threads share them evenly.
 LOOPED = 32
 
 
@@ -175,8 +176,8 @@ class Driver:
     spreads: bool = False
     as_starts: bool = False
 
-    def solve(self, block: Block) -> Outcomes:
-        """Solve all problems."""
+    def solve(self, block: Block, advance: Advance = ignore) -> Outcomes:
+        """Solve all problems, and count them to a progress bar as they are finished."""
         product = self.product
         size = (block.size, len(self.starts))
         found = Outcomes(
@@ -185,12 +186,14 @@ class Driver:
             np.zeros(block.size, dtype=int),
             np.full((block.size, product.n_factors * self.spreads), np.nan),
         )
-        for k in np.flatnonzero(~self._propose(block, found)).tolist():
+        unfinished = np.flatnonzero(~self._propose(block, found)).tolist()
+        advance(block.size - len(unfinished))
+        for k in unfinished:
             sample = block.sample(k)
-            if sample is None:
-                continue
-            found.counts[k] = sample.n
-            self._solve_alone(block, k, sample, found)
+            if sample is not None:
+                found.counts[k] = sample.n
+                self._solve_alone(block, k, sample, found)
+            advance(1)
         for m, start in enumerate(self.starts):
             parts = product.layout.split(found.points[:, m])
             variants = product.variant(parts, start if self.as_starts else None)

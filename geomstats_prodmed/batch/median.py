@@ -61,7 +61,8 @@ def batch_median(
     n_jobs : int, optional
         Threads, as in joblib. Dask arrays use Dask's scheduler instead.
     progress : bool, default=False
-        Show a progress bar. For Dask arrays, use Dask's own.
+        Whether to show a progress bar from the start. Otherwise one appears after 3 s. For
+        Dask arrays, use Dask's own.
 
     Returns
     -------

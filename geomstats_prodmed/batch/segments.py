@@ -10,8 +10,9 @@ from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.batch import driver
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.frames import OutsideError
+from geomstats_prodmed.inputs.progress import Advance, progress_bar
 from geomstats_prodmed.inputs.sample import MemorySample, Sample, row_ranges, take
-from geomstats_prodmed.inputs.threads import in_parallel, progress_bar
+from geomstats_prodmed.inputs.threads import in_parallel
 from geomstats_prodmed.solver.batched.compiling import worth_compiling
 from geomstats_prodmed.solver.batched.problems import (
     WORTH_SLIDING,
@@ -117,22 +118,24 @@ class Segments:
                 size = max(size, _SLID)
             blocks += [(maps, chosen) for chosen in np.split(alike, range(size, len(alike), size))]
 
-        def work(block: tuple[list[BatchedMaps] | None, Array]) -> driver.Outcomes:
+        def solved(
+            advance: Advance, block: tuple[list[BatchedMaps] | None, Array]
+        ) -> driver.Outcomes:
             maps, chosen = block
             near = None if start is None else product.layout.split(start[chosen])
             solver = driver.Driver(product, rule, maps, compiled, starts=[near], spreads=spreads)
-            return solver.solve(_SegmentBlock(self, chosen, rule, near))
+            return solver.solve(_SegmentBlock(self, chosen, rule, near), advance)
 
         medians = driver.Medians.unsolved(product, len(self.sizes), spreads)
         notes = list[tuple[int, Note]]()
-        with progress_bar(len(self.sizes), progress) as advance:
+        with progress_bar(len(self.sizes), "medians", progress) as advance:
+            work = functools.partial(solved, advance)
             outcomes = (
                 in_parallel(work, blocks, n_jobs, threads=True) if n_jobs else map(work, blocks)
             )
             for (_, chosen), found in zip(blocks, outcomes, strict=True):
                 medians.put(chosen, found.medians)
                 notes += [(chosen[k], note) for k, note in found.notes]
-                advance(len(chosen))
         firsts = {note.category: f"{self.name(k)}: {note.message}" for k, note in notes[::-1]}
         return medians, [Note(*pair) for pair in firsts.items()]
 

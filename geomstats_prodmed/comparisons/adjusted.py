@@ -23,6 +23,7 @@ from geomstats_prodmed.inference.assumptions import clustered
 from geomstats_prodmed.inference.tests import holm
 from geomstats_prodmed.inference.uncertainty import NoIntervalError, Sandwich, student
 from geomstats_prodmed.inputs import parser
+from geomstats_prodmed.inputs.progress import each_with_progress
 from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.regression.equation import CurveEquation
 from geomstats_prodmed.regression.estimator import MedianRegression
@@ -226,7 +227,9 @@ class Adjusted(Unpaired):
     def _by_factor(self, pairs: list[Pair] | list[None]) -> Array:
         """Return adjusted p-values, shape=[n_pairs, K], from each factor's own regression."""
         factors = range(self.product.n_factors)
-        return holm(np.array([[self._pvalue(pair, j) for j in factors] for pair in pairs]))
+        tests = [(pair, j) for pair in pairs for j in factors]
+        pvalues = each_with_progress(lambda test: self._pvalue(*test), tests, "tests")
+        return holm(np.reshape(pvalues, (len(pairs), len(factors))))
 
     def test(self, rng: np.random.Generator) -> Array:
         (factors,) = self._by_factor([None])

@@ -43,6 +43,7 @@ from geomstats_prodmed.inference.uncertainty import (
 )
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.labels import Labels
+from geomstats_prodmed.inputs.progress import Advance, progress_bar
 from geomstats_prodmed.inputs.sample import Chunk, MemorySample, Origin, take
 from geomstats_prodmed.inputs.tables.output import Readout, label_index
 from geomstats_prodmed.solver.fit import MedianFit, Note, notes_on
@@ -363,10 +364,15 @@ class Design(ABC):
         """Return the p-values of `all_pairs`, shape=[n_pairs, K], adjusted over all of them."""
         flips = self.flips(self.tested_units)
         factors = range(self.product.n_factors)
-        tests = (
-            self._test_factor(j, pair, flips) for pair in all_pairs(self.count) for j in factors
-        )
-        return self._adjusted(tests).reshape(-1, len(factors))
+        pairs = all_pairs(self.count)
+
+        def tests(advance: Advance) -> Iterator[Tested]:
+            for pair in pairs:
+                yield from (self._test_factor(j, pair, flips) for j in factors)
+                advance(1)
+
+        with progress_bar(len(pairs), "pairs") as advance:
+            return self._adjusted(tests(advance)).reshape(-1, len(factors))
 
     def _adjusted(self, tests: Iterable[Tested]) -> Array:
         """Return the tests' p-values, adjusted for their number, with their supporting tests."""

@@ -8,7 +8,6 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from geomstats_prodmed._arrays import Data, Seed, Values, check_flag, check_number
 from geomstats_prodmed.estimators.records import SupportsInference
@@ -25,6 +24,7 @@ from geomstats_prodmed.inference.infer import Model, Resampled_co, posed_equatio
 from geomstats_prodmed.inference.results.base import Result
 from geomstats_prodmed.inference.results.median import MedianBootstrap
 from geomstats_prodmed.inference.results.path import PathBootstrap
+from geomstats_prodmed.inputs.progress import progress_bar
 from geomstats_prodmed.inputs.threads import in_parallel
 
 #: The resamples are split into at most this many tasks: enough to share out evenly among workers,
@@ -90,7 +90,7 @@ def bootstrap(
     n_jobs : int, optional
         As in joblib, whose `parallel_config` chooses the backend.
     progress : bool, default=False
-        Show a progress bar.
+        Whether to show a progress bar from the start. Otherwise one appears after 3 s.
 
     Returns
     -------
@@ -124,10 +124,10 @@ def bootstrap(
     size = max(math.ceil(n_resamples / _MOST_BATCHES), refits.block_size)
     batches = [range(k, min(k + size, n_resamples)) for k in range(0, n_resamples, size)]
     outcomes = []
-    with tqdm(total=n_resamples, desc="bootstrap", disable=not progress) as bar:
+    with progress_bar(n_resamples, "bootstrap", progress) as advance:
         for batch in in_parallel(functools.partial(_run, resampler), batches, n_jobs):
             outcomes += batch
-            bar.update(len(batch))
+            advance(len(batch))
 
     replicates = [outcome for outcome in outcomes if not isinstance(outcome, str)]
     reasons = Counter(outcome for outcome in outcomes if isinstance(outcome, str))

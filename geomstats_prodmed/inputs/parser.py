@@ -135,7 +135,8 @@ def is_table(product: Product, X: Data) -> bool:
 
     A `table_space` also takes a dict of each factor's points, which is no table.
     """
-    if product.kinds is None or (names := header(X)) is None:
+    names = None if product.kinds is None else header(X)
+    if names is None:
         return False
     columns = {*_columns(product)}
     return columns <= {*names} or not (isinstance(X, Mapping) and {*X} == {*(product.keys or ())})

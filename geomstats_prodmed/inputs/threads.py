@@ -1,4 +1,4 @@
-"""Runs work on several threads or processes, and shows its progress.
+"""Runs work on several threads or processes.
 
 Our own threads are not used inside joblib's or Dask's workers, which already share out the
 cores.
@@ -14,7 +14,6 @@ from typing import Any, TypeVar
 
 import joblib
 from threadpoolctl import ThreadpoolController
-from tqdm import tqdm
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -81,13 +80,3 @@ def in_parallel(
         # The multiprocessing backend can only return everything at the end.
         parallel = joblib.Parallel(n_jobs=n_jobs, **options)
     yield from parallel(joblib.delayed(function)(item) for item in items)
-
-
-@contextlib.contextmanager
-def progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], object]]:
-    """Give a function that counts finished medians. Even a hidden bar would take time to make."""
-    if not shown:
-        yield int
-        return
-    with tqdm(total=total, desc="medians") as bar:
-        yield bar.update

@@ -24,6 +24,7 @@ from geomstats_prodmed._arrays import (
 from geomstats_prodmed.estimators.base import learnt_attributes
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.labels import Labels
+from geomstats_prodmed.inputs.progress import each_with_progress
 from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.learners.base import Centres, first_least
 from geomstats_prodmed.learners.lloyd import Candidates, Lloyd, Run, nearest
@@ -62,7 +63,7 @@ def _best_run(lloyd: Lloyd, starts: list[Array]) -> Run:
             changes = int(_PILOT_CHANGES * size)
     best = None
     least = np.inf
-    for run in (trials.run(start, changes) for start in starts):
+    for run in each_with_progress(lambda start: trials.run(start, changes), starts, "starts"):
         cost = nearest(candidates.sample, run.centres, lloyd.factor_weights)[1] @ candidates.weights
         if cost < (1 - _BETTER) * least:
             best = run

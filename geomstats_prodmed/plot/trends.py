@@ -269,6 +269,7 @@ def _draw_tracks(
 def _along(readout: Readout, entry: int, parts: list[Array]) -> tuple[Array, Array]:
     """Return an entry at some points: as the data write it, and with an angle's jumps unwrapped."""
     written = readout.numbers(readout.product.layout.join(parts))[:, entry]
-    if (period := readout.period(entry)) is not None:
+    period = readout.period(entry)
+    if period is not None:
         return written, np.unwrap(written, period=period)
     return written, written

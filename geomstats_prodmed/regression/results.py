@@ -34,6 +34,7 @@ from geomstats_prodmed.inference.uncertainty import (
     percentiles,
     require_defined,
 )
+from geomstats_prodmed.inputs.progress import each_with_progress
 from geomstats_prodmed.inputs.tables.columns import Angle
 from geomstats_prodmed.inputs.tables.output import Unit, possible
 from geomstats_prodmed.regression import summary
@@ -86,7 +87,8 @@ class RegressionInference(Result):
 
     @functools.cached_property
     def _pvalues(self) -> dict[str, float]:
-        return {name: self.test(name) for name, _ in self.source.fitted.terms.groups}
+        names = [name for name, _ in self.source.fitted.terms.groups]
+        return dict(zip(names, each_with_progress(self.test, names, "tests"), strict=True))
 
     def test(
         self, covariates: str | Angle | Sequence[str | Angle], *, factor: int | str | None = None
@@ -390,7 +392,8 @@ class RegressionInference(Result):
         gradients = source.gradients(j, changes)
         rank = 1 + white.shape[1] if simultaneous else 1
         solved = _spread_out(white, _MOST_SOLVED)
-        margins = np.array([self._margins(gradient, level, rank) for gradient in gradients[solved]])
+        margins_of = functools.partial(self._margins, level=level, rank=rank)
+        margins = np.array(each_with_progress(margins_of, [*gradients[solved]], "intervals"))
         errors = source.linear.relative_errors(gradients)
         nearest = cdist(white, white[solved]).argmin(axis=1)
         known = errors[solved][nearest]

@@ -13,6 +13,7 @@ import numpy as np
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.geometry.product import Point
 from geomstats_prodmed.geometry.weights import normalize_weights
+from geomstats_prodmed.inputs.progress import Advance, progress_bar
 from geomstats_prodmed.inputs.sample import Sample
 from geomstats_prodmed.solver.fit import MedianFit, Weighing
 from geomstats_prodmed.solver.implicit import mean_shares, predicted, weight_response
@@ -120,7 +121,9 @@ def trace(
     grid = np.unique(alphas).tolist()
     upwards = [alpha for alpha in grid if alpha > 1]
     downwards = [alpha for alpha in reversed(grid) if alpha < 1]
-    for side in (upwards, downwards):
+
+    def walk(side: list[float], advance: Advance) -> None:
+        """Solve at each α of one side in turn, starting from a prediction by those before."""
         solution = centre_solution
         velocity = centre_velocity
         here = 1.0
@@ -131,6 +134,11 @@ def trace(
             guess = predicted(solution.model, solution.last_step + move, solution.point)
             solution, velocity, path_points[alpha] = solve(alpha, guess, centre_solution.point)
             here = alpha
+            advance(1)
+
+    with progress_bar(len(upwards) + len(downwards), "path") as advance:
+        walk(upwards, advance)
+        walk(downwards, advance)
     return [path_points[alpha] for alpha in alphas.tolist()], centre.fit
 
 

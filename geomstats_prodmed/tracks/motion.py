@@ -16,8 +16,9 @@ from geomstats_prodmed.factors.base import Adapter
 from geomstats_prodmed.factors.frames import OutsideError
 from geomstats_prodmed.factors.validation import absent_rows
 from geomstats_prodmed.geometry.weights import normalize_weights
+from geomstats_prodmed.inputs.progress import progress_bar
 from geomstats_prodmed.inputs.sample import MemorySample, take
-from geomstats_prodmed.inputs.threads import in_parallel, progress_bar
+from geomstats_prodmed.inputs.threads import in_parallel
 from geomstats_prodmed.solver.batched.compiling import worth_compiling
 from geomstats_prodmed.solver.batched.problems import Proposal
 from geomstats_prodmed.solver.fit import Note
@@ -35,7 +36,8 @@ def _logs(adapter: Adapter, bases: Array, rows: Array, index: Array) -> Array:
     # Vectors are gathered with the windows' axis contiguous in memory, as the batched maps need
     # them.
     some = rows.T.take(index.T, axis=1).T if rows.ndim == 2 else rows[index]
-    if (maps := adapter.batched()) is None:
+    maps = adapter.batched()
+    if maps is None:
         return adapter.logs(bases, [*some.swapaxes(0, 1)]).swapaxes(0, 1)
     logs = maps.logs(bases, some)[0].swapaxes(1, 2)
     if not np.isfinite(logs.sum()):
@@ -53,7 +55,8 @@ def _bases(adapter: Adapter, rows: Array, index: Array, window: LineWindows) -> 
 
     A row is wild if two rows on either side of it are nearer to each other than to it.
     """
-    if (maps := adapter.batched()) is not None and maps.flat:
+    maps = adapter.batched()
+    if maps is not None and maps.flat:
         # On a flat factor the base is the origin. Subtracting a wild row would lose the digits of
         # the others.
         return np.zeros((len(index), maps.width))
@@ -152,7 +155,7 @@ class MovingSegments(Segments):
             rows.append(take(maps.embed_present(part) if maps else part, self.order))
         work = functools.partial(self._block, rule, rows, self.sample.weights[self.order])
         medians = driver.Medians.unsolved(product, len(self.sizes), True)
-        with progress_bar(len(self.sizes), progress) as advance:
+        with progress_bar(len(self.sizes), "medians", progress) as advance:
             for chosen, found in zip(
                 blocks, in_parallel(work, blocks, n_jobs, threads=True), strict=True
             ):

@@ -71,7 +71,7 @@ def rolling_median(
     n_jobs : int, optional
         Threads, as in joblib.
     progress : bool, default=False
-        Show a progress bar.
+        Whether to show a progress bar from the start. Otherwise one appears after 3 s.
 
     Returns
     -------

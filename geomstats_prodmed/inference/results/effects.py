@@ -9,10 +9,9 @@ import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from tqdm import tqdm
-
 from geomstats_prodmed.inference.uncertainty import Effect, Remark
 from geomstats_prodmed.inputs.labels import Labels
+from geomstats_prodmed.inputs.progress import each_with_progress
 from geomstats_prodmed.inputs.tables.output import Unit, label_index, require_pandas
 
 if TYPE_CHECKING:
@@ -36,9 +35,6 @@ _DIGITS = 5
 
 #: A remark that holds for several subjects is given for the first, and lists this many more.
 _MOST_NAMED = 4
-
-#: Computing the effects shows a progress bar once it has taken this many seconds.
-_PATIENCE = 3
 
 
 class Table(NamedTuple):
@@ -143,8 +139,7 @@ class Effects:
         self.rows = rows[:most]
         self.level = level
         self.omitted = len(rows) - len(rows[:most])
-        bar = tqdm(self.rows, "intervals", leave=False, delay=_PATIENCE)
-        self.found = [row.find() for row in bar]
+        self.found = each_with_progress(lambda row: row.find(), self.rows, "intervals")
 
     def __add__(self, other: Effects) -> Effects:
         """Return the rows of both, without finding any of them again."""

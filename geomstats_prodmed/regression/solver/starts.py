@@ -14,7 +14,6 @@ A curve that turns often can also fit noise, so it must beat the plain curve by 
 import contextlib
 import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -56,6 +55,14 @@ CLOSE = 1 / 8
 #: A formula can fit half of the rows and still miss a turn in the others. So under a formula, this
 #: share of the rows must be close.
 _FLEXIBLE = 0.98
+#: A row is far from a curve beyond this share of the injectivity radius. Wherever a curve has
+#: missed a turn, half of the rows are that far from it, however noisy they are.
+_FAR = 1 / 2
+#: No further anchor is tried once less than this share of the rows are far from the best curve. It
+#: can then have missed a turn in at most twice that share.
+_MOST_FAR = 0.1
+#: The value of `_MOST_FAR` under a formula, which can give a small category a turning of its own.
+_MOST_FAR_UNDER_FORMULA = 0.01
 #: The anchor rows lie at these quantiles of the distance from the covariates' mean. Each is tried
 #: only if outliers or a gap in the covariates spoilt those before.
 _ANCHORS = (0, 0.3, 0.6, 0.15, 0.45, 0.75, 0.9)
@@ -146,17 +153,17 @@ def _rebased(problem: Regression, curve: Curve, origin: Array) -> Curve:
     return curve
 
 
-def _is_close(problem: Regression, curve: Curve, share: float) -> bool:
-    """Tell whether over a `share` of the rows lie so near a curve that it has missed no turn."""
+def _share_within(problem: Regression, curve: Curve, distance: float) -> float:
+    """Return the share of the rows within a distance of a curve, in injectivity radii."""
     (adapter,) = problem.product.adapters
     try:
         (fitted,) = curve.at(problem.design)
     except OutsideError:
-        return False
+        return 0.0
     # Only the compact part of a distance counts. The translation of a pose cannot wind, however
     # widely it scatters.
     distances = adapter.compact_dist(fitted, problem.parts[0])
-    return bool(problem.weights @ (distances < CLOSE * adapter.injectivity_radius) > share)
+    return float(problem.weights @ (distances < distance * adapter.injectivity_radius))
 
 
 def _merit(problem: Regression, curve: Curve, radii: Array, plain: Array) -> float:
@@ -191,34 +198,52 @@ def best_constant(problem: Regression) -> Curve:
     return Curve.level(problem.product, point, problem.design.shape[1])
 
 
-def _other_starts(
+def _periodogram_starts(
     problem: Regression, some: Regression, unmixing: Array, raw: Array | None
-) -> Iterator[Curve]:
-    """Yield the starts that may wind, the likeliest first.
+) -> list[Curve]:
+    """Return the best few curves that turn steadily along one covariate, the likeliest first.
 
     `some` is a random subset of the problem's rows. The other arguments are those of `fit_curve`.
     """
-    (adapter,) = problem.product.adapters
+    found = [curve for mixture in unmixing.T[:_MOST_SCANNED] for curve in peaks(problem, mixture)]
+    if raw is not None:
+        cells = raw[:, 0] * (raw[:, 0].max() < _MOST_CELLS)
+        for x, split in itertools.product(raw.T[1 : 1 + _MOST_SCANNED], {0, cells.any()}):
+            with contextlib.suppress(OutsideError):
+                found.append(piecewise(problem, x, cells * split))
+    return sorted(found, key=lambda curve: some.weights @ some.radii(curve))[:_REFINED]
+
+
+def _anchored_start(problem: Regression, some: Regression, unmixing: Array, level: float) -> Curve:
+    """Follow the trend outwards from the row at this quantile of the distance from the centre."""
     order = np.argsort(lengths(problem.design.T), kind="stable")
-    if is_round(adapter):
-        found = [
-            curve for mixture in unmixing.T[:_MOST_SCANNED] for curve in peaks(problem, mixture)
-        ]
-        if raw is not None:
-            cells = raw[:, 0] * (raw[:, 0].max() < _MOST_CELLS)
-            for x, split in itertools.product(raw.T[1 : 1 + _MOST_SCANNED], {0, cells.any()}):
-                with contextlib.suppress(OutsideError):
-                    found.append(piecewise(problem, x, cells * split))
-        yield from sorted(found, key=lambda curve: some.weights @ some.radii(curve))[:_REFINED]
-    if len(unmixing) <= 1 and is_round(adapter):
-        # With one covariate, the periodogram has already scanned every rate.
-        return
-    for share in _ANCHORS:
-        anchor = problem.design[order[int(share * len(order))]]
-        with contextlib.suppress(OutsideError):
-            local = replace(some, design=some.design - anchor)
-            candidate = local.descend(_grown(problem, anchor, unmixing), _ROUGH, _ROUGH_STEPS).curve
-            yield _rebased(some, candidate, -anchor)
+    anchor = problem.design[order[int(level * len(order))]]
+    local = replace(some, design=some.design - anchor)
+    curve = local.descend(_grown(problem, anchor, unmixing), _ROUGH, _ROUGH_STEPS).curve
+    return _rebased(some, curve, -anchor)
+
+
+class _Contest:
+    """Keeps the best of the starts that are entered, each after a rough descent on `rows`."""
+
+    def __init__(self, rows: Regression, plain: Curve) -> None:
+        self.rows = rows
+        self.best = plain
+        self.merit = 0.0
+        self.plain_radii = rows.radii(plain)
+
+    def enter(self, start: Curve) -> bool:
+        """Descend from a start, and tell whether the result is the new best."""
+        try:
+            curve = self.rows.descend(start, _ROUGH, _ROUGH_STEPS).curve
+        except OutsideError:
+            return False
+        merit = _merit(self.rows, curve, self.rows.radii(curve), self.plain_radii)
+        if not merit > self.merit:
+            return False
+        self.best = curve
+        self.merit = merit
+        return True
 
 
 def start_of(problem: Regression, unmixing: Array, raw: Array | None = None) -> Curve:
@@ -227,32 +252,39 @@ def start_of(problem: Regression, unmixing: Array, raw: Array | None = None) -> 
     `unmixing` and `raw` are as in `fit_curve`.
     """
     curve = _level(problem)
-    radius = problem.product.adapters[0].injectivity_radius
-    if not 0 < radius < math.inf:
+    (adapter,) = problem.product.adapters
+    if not 0 < adapter.injectivity_radius < math.inf:
         return curve
     # The subset is drawn at random, since evenly spaced rows could keep step with the turns.
     count = 4 * _MOST_ROWS * (1 + problem.design.shape[1])
     some = problem.of(np.random.default_rng(0).permutation(len(problem.design))[:count])
     if problem.design.size:
         curve = some.descend(curve, _ROUGH, _ROUGH_STEPS).curve
-    share = 0.5 if raw is None else _FLEXIBLE
-    if _is_close(some, curve, share):
+    enough_close = 0.5 if raw is None else _FLEXIBLE
+    if _share_within(some, curve, CLOSE) > enough_close:
         return curve
     if not problem.design.size:
         return best_constant(problem)
-    curve = some.descend(best_constant(problem), _ROUGH, _ROUGH_STEPS).curve
-    plain = some.radii(curve)
-    best = 0.0
-    for candidate in _other_starts(problem, some, unmixing, raw):
-        with contextlib.suppress(OutsideError):
-            candidate = some.descend(candidate, _ROUGH, _ROUGH_STEPS).curve
-            merit = _merit(some, candidate, some.radii(candidate), plain)
-            if merit > best:
-                curve = candidate
-                best = merit
-                if _is_close(some, candidate, share):
-                    break
-    return curve
+
+    contest = _Contest(some, some.descend(best_constant(problem), _ROUGH, _ROUGH_STEPS).curve)
+    for start in _periodogram_starts(problem, some, unmixing, raw) if is_round(adapter) else ():
+        if contest.enter(start) and _share_within(some, contest.best, CLOSE) > enough_close:
+            return contest.best
+    if len(unmixing) <= 1 and is_round(adapter):
+        # With one covariate, the periodogram has already scanned every rate.
+        return contest.best
+
+    most_far = _MOST_FAR if raw is None else _MOST_FAR_UNDER_FORMULA
+    for level in _ANCHORS:
+        if 1 - _share_within(some, contest.best, _FAR) < most_far:
+            break
+        try:
+            start = _anchored_start(problem, some, unmixing, level)
+        except OutsideError:
+            continue
+        if contest.enter(start) and _share_within(some, contest.best, CLOSE) > enough_close:
+            break
+    return contest.best
 
 
 def windings_of(problem: Regression, phases: Array, unmixing: Array) -> Array:

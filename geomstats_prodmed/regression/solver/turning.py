@@ -39,7 +39,8 @@ _N_NODES = 2000
 
 def is_round(adapter: Adapter) -> bool:
     """Tell whether a factor's points are unit vectors, perhaps without a sign."""
-    return (maps := adapter.batched()) is not None and maps.model in ("sphere", "projective")
+    maps = adapter.batched()
+    return maps is not None and maps.model in ("sphere", "projective")
 
 
 @functools.lru_cache(maxsize=16)

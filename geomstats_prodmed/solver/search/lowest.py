@@ -53,7 +53,8 @@ def local_minimum(
     sample: Sample, request: Request, limits: Limits, start: Point | None
 ) -> LocalMinimum:
     """Return the minimum below a start. The default start is a robust point."""
-    if start is None and (pilot := sample.pilot) is not None:
+    pilot = sample.pilot if start is None else None
+    if pilot is not None:
         # A rare factor may be absent from the pilot.
         pilot_start = None if pilot.counts.all() else sample.start(_START_ROWS)
         plain = replace(request, dense=prefers_dense(pilot), divisors=None, extents=False)
