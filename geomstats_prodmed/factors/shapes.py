@@ -100,15 +100,15 @@ def _sphere_logs(aligned: Array, points: Array) -> tuple[Array, Array]:
     return across * (angles / (sines + TINY)), angles[..., 0, 0]
 
 
-def _rotation_velocities(points: Array, axes: Array) -> Array:
-    """Return the velocities of points that rotate in each plane of two of the orthonormal `axes`.
+def _generators(axes: Array) -> Array:
+    """Return the skew matrices that generate a rotation in each plane of two orthonormal axes.
 
-    `points` has shape [..., k, m], `axes` [..., m, m], and the result [..., n_planes, k, m].
+    `axes` has shape [..., m, m], and the result [..., n_planes, m, m].
     """
     first, second = np.triu_indices(axes.shape[-1], 1)
     columns = adjoint(axes)
     outer = columns[..., second, :, None] * columns[..., first, None, :]
-    return points[..., None, :, :] @ (outer - adjoint(outer))
+    return outer - adjoint(outer)
 
 
 class ShapeMaps(GeomstatsMaps):
@@ -126,7 +126,7 @@ class ShapeMaps(GeomstatsMaps):
         n_landmarks, m = self.shape
         shifts = np.tile(np.eye(m), n_landmarks) / math.sqrt(n_landmarks)
         # Rotations in the planes of the point's principal axes have orthogonal velocities.
-        velocities = _rotation_velocities(point, np.linalg.eigh(point.T @ point)[1])
+        velocities = point @ _generators(np.linalg.eigh(point.T @ point)[1])
         sizes = _norms(velocities)
         velocities = velocities / np.where(sizes > _LEAST_SPEED, sizes, np.inf)
         normals = np.vstack([shifts, point.ravel(), velocities.reshape(len(velocities), -1)])
@@ -160,32 +160,39 @@ class ShapeLogs(ConstantCurvatureLogs):
         self._found: tuple[Array, Array] | None = None
 
     def _rotation_terms(self) -> tuple[Array, Array]:
-        """Return the vectors a, shape=[n, n_planes, dim], and their factors, [n, n_planes]."""
+        """Return each row's generators uⱼ uᵢᵀ − uᵢ uⱼᵀ, and their factors in the sum.
+
+        Their shapes are [n, n_planes, m, m] and [n, n_planes].
+        """
         if self._found is None:
             products = self.frame.point.T @ self.aligned
             first, second = np.triu_indices(products.shape[-1], 1)
             if len(first) == 1:
                 # In two dimensions there is only one plane of rotation, whatever the axes.
-                axes = np.eye(2)
+                axes = np.broadcast_to(np.eye(2), products.shape)
                 sums = np.einsum("nii->n", products)[:, None]
             else:
                 values, axes = np.linalg.eigh(products)
                 sums = values[:, first] + values[:, second]
-            velocities = _rotation_velocities(self.aligned, axes)
-            vectors = velocities.reshape(*velocities.shape[:2], -1) @ self.frame.dual.T
-            self._found = vectors, self.stretches[:, None] / np.maximum(sums, _LEAST_SPEED)
+            factors = self.stretches[:, None] / np.maximum(sums, _LEAST_SPEED)
+            self._found = _generators(axes), factors
         return self._found
 
     def curvature_product(self, weights: Array, vector: Array) -> Array:
-        vectors, factors = self._rotation_terms()
-        loads = weights[:, None] * factors * (vectors @ vector)
-        return super().curvature_product(weights, vector) + np.tensordot(loads, vectors, 2)
+        generators, factors = self._rotation_terms()
+        # The vectors a = y B are never formed: a · v is B · yᵀv, which has only m² entries.
+        crossed = adjoint(self.aligned) @ self.frame.to_tangent(vector[None])[0]
+        loads = weights[:, None] * factors * np.einsum("npij,nij->np", generators, crossed)
+        rotations = np.einsum("np,npij->nij", loads, generators)
+        total = (self.aligned @ rotations).sum(axis=0)
+        return super().curvature_product(weights, vector) + self.frame.to_coords(total[None])[0]
 
     def curvature_matrix(self, weights: Array) -> Array:
-        vectors, factors = self._rotation_terms()
-        flat = vectors.reshape(-1, vectors.shape[-1])
+        generators, factors = self._rotation_terms()
+        velocities = self.aligned[:, None] @ generators
+        vectors = velocities.reshape(factors.size, -1) @ self.frame.dual.T
         loads = (weights[:, None] * factors).ravel()
-        return super().curvature_matrix(weights) + (flat.T * loads) @ flat
+        return super().curvature_matrix(weights) + (vectors.T * loads) @ vectors
 
 
 class ShapeFrame(GenericFrame):

@@ -91,8 +91,8 @@ class Kind(ABC):
         """Rewrite values in any convention of the data that involves several columns at once."""
         return values
 
-    def near_singularity(self, points: Array, distance: Array) -> Array:
-        """Flag the values, shape=[n_columns, n], that are undefined within a `distance` of a point.
+    def near_singularity(self, points: Array, reach: Array) -> Array:
+        """Flag the values, shape=[n_columns, n], that are undefined within `reach` of a point.
 
         Euler angles at gimbal lock are the example.
         """

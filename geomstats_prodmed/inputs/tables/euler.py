@@ -162,11 +162,11 @@ class Euler(Kind):
             values[k] = np.where(takes_other, opposite, values[k])
         return values
 
-    def near_singularity(self, points: Array, distance: Array) -> Array:
+    def near_singularity(self, points: Array, reach: Array) -> Array:
         middle = self.values(points)[1] * (math.pi / self._half_turn)
         centre = math.pi / 2 if self._is_proper else 0.0
         from_lock = math.pi / 2 - np.abs(middle - centre)
-        return np.outer([True, False, True], from_lock <= distance)
+        return np.outer([True, False, True], from_lock <= reach)
 
     def __repr__(self) -> str:
         arguments = ", ".join(map(repr, [self.seq, *self.names]))
