@@ -63,7 +63,7 @@ from geomstats_prodmed.tracks.rolling import rolling_median
 
 _compat.install()
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Angle",

@@ -31,7 +31,9 @@ PICKLES = [
     for name in archive.namelist()
     if name.endswith(".pickle")
 ]
-RELEASED = json.loads((FOLDER / "names-0.4.0.json").read_text(encoding="utf-8"))
+#: The quick tests open these archives: the oldest format, and the one before the current.
+QUICK = {"format1", "format4"}
+RELEASED = json.loads((FOLDER / "names-0.5.0.json").read_text(encoding="utf-8"))
 LIMITS = {"interval", "band", "weight_intervals", "radii", "differences", "pairs", "intervals"}
 #: The limits that these results compute on demand invert today's tests, as `docs/storage.md` says.
 #: `tests/inference/test_inversion.py` checks them. Here they must stay near the stored ones.
@@ -49,10 +51,10 @@ CORRECTED = {
 }
 
 
-def assert_near_limits(stored, key, actual, value):
+def assert_near_limits(stored, key, actual, value, is_corrected):
     """Require the stored estimates and p-values, and limits within a share of the stored width."""
     if key == "radii":
-        assert_allclose(actual, value, rtol=1 / 3)
+        assert_allclose(actual, value, rtol=1 / 3 if is_corrected else 0.02)
         return
     is_frame = isinstance(stored, pm.Comparison) or (
         key == "interval" and hasattr(stored, "pvalues")
@@ -64,6 +66,8 @@ def assert_near_limits(stored, key, actual, value):
         actual, value = actual[:, 1:3].T, value[:, 1:3].T
     # In small groups and under few clusters, a limit moves by a whole order statistic.
     share = 0.5 if is_frame else 0.25
+    # Since format 5, a limit can move only within the accuracy of its search.
+    share = share if is_corrected else 0.02
     assert_array_equal(np.isnan(actual), np.isnan(value))
     assert not (np.abs(actual - value) > share * (value[1] - value[0]) + 1e-9).any(), key
 
@@ -90,7 +94,10 @@ def assert_plain(data):
 
 
 @pytest.mark.filterwarnings("ignore:The rotation is within its uncertainty of gimbal lock")
-@pytest.mark.parametrize(("version", "name"), PICKLES)
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [pytest.param(v, name, marks=[] if v in QUICK else pytest.mark.slow) for v, name in PICKLES],
+)
 def test_a_stored_object_gives_its_values(version, name):
     values, folder = pinned(version), name.split("/")[0]
     if "dask" in name and values["dask version"] != dask.__version__:
@@ -119,7 +126,7 @@ def test_a_stored_object_gives_its_values(version, name):
             if key == "interval" and name in ("table/clusters infer", "table/serial infer"):
                 # The function is an entry of a unit vector, which the stored limit overshot.
                 value = np.minimum(value, 1)
-            assert_near_limits(stored, key, actual, value)
+            assert_near_limits(stored, key, actual, value, is_corrected=version < "format5")
         elif key == "pvalues":
             # The score test now leaves a fiftieth of the level to the test that supports it.
             ratios = actual / value

@@ -208,8 +208,33 @@ def since_format_4():
     yield "complex", X, dict(objects(space, X, False))
 
 
+def since_format_5():
+    """Yield the same for what format 4 did not have."""
+    rng, rows = np.random.default_rng(4), np.arange(N_ROWS)
+    table = dict(zip("abcd", rng.normal(30, 3, size=(4, N_ROWS)) + rows / 9, strict=True))
+    space = pm.table_space(bed=pm.Plane("a", strike="b"), place=pm.LatLon("c", "d", radius=6371))
+    fitted = pm.CalibratedMedian(space).fit(table)
+    path = pm.MedianPath(space, [0.5, 1, 1.5], relative_to=pm.BalancedMedian(space)).fit(table)
+    stored = {
+        "calibrated": fitted,
+        "calibrated infer": pm.infer(fitted, table, serial=False),
+        "path": path,
+        "path infer": pm.infer(path, table, serial=False),
+        "comparison": pm.compare(fitted, table, rows % 2, serial=False, rng=0),
+        "despike": pm.despike(space, table, 7, max_speed={"place": 900}),
+    }
+    yield "planes", fitted.inverse_transform(fitted.transform(table)), stored
+    pairs = around(Hypersphere(2), [0, 0, 1], rng), around(Euclidean(1), [3], rng)
+    _, X = product(*pairs)
+    space = pm.ScaledProductManifold([factor for factor, _ in pairs], maps="geomstats")
+    stored = dict(objects(space, X, False)) | {"recenter": pm.Recenter(space).fit(X)}
+    yield "borrowed maps", X, stored
+
+
 def all_objects():
     """Yield (case, X, pairs of a name and an object)."""
+    if hasattr(pm, "Recenter"):
+        yield from ((case, X, stored.items()) for case, X, stored in since_format_5())
     if hasattr(pm, "despike"):
         yield from ((case, X, stored.items()) for case, X, stored in since_format_4())
     if hasattr(pm, "Euler"):

@@ -45,12 +45,13 @@ def _estimator(estimator, X):
         found["inverse_transform"] = estimator.inverse_transform(coords / 2)
         found["estimate_"] = estimator.estimate_
     for name, value in vars(estimator).items():
-        if name.endswith("_") and not name.startswith("_") and name != "feature_names_in_":
+        is_numeric = name not in ("feature_names_in_", "groups_")
+        if name.endswith("_") and not name.startswith("_") and is_numeric:
             pieces = value if isinstance(value, list) else [value]
             found[name] = np.concatenate([np.ravel(piece) for piece in pieces])
     if hasattr(estimator, "feature_names_in_") and hasattr(estimator, "to_dict"):
         found |= {f"column {name}": value for name, value in estimator.to_dict().items()}
-    if hasattr(estimator, "partial_fit"):
+    if hasattr(estimator, "partial_fit") and hasattr(estimator, "estimate_"):
         fed = copy.deepcopy(estimator).partial_fit(X[:5])
         found |= {"fed estimate_": fed.estimate_, "fed n_samples_": fed.n_samples_}
     return found
