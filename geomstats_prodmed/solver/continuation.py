@@ -156,7 +156,14 @@ def _extrapolate(
     solution.
     """
     linear = velocity * ahead
-    known = [(time, point) for time, point in known if abs(time) > _LEAST_STRIDE * abs(ahead)]
+    # Points that nearly coincide with the solution, or with each other, would give the polynomial
+    # huge coefficients. A grid from `linspace` can hold a value that is 1 only up to rounding.
+    spaced: list[tuple[float, list[Array]]] = []
+    for time, point in known:
+        earlier_times = [0.0, *[earlier for earlier, _ in spaced]]
+        if np.abs(np.subtract(earlier_times, time)).min() > _LEAST_STRIDE * abs(ahead):
+            spaced.append((time, point))
+    known = spaced
     if not known:
         return linear
     times = np.array([time for time, _ in known])

@@ -91,7 +91,9 @@ def test_a_calibrated_path_is_in_radial_scales(unit):
     space = pm.datasets.euclidean_mixture_space()
     X = np.stack(pm.datasets.make_euclidean_mixture(300, rng=0), axis=1) * [[unit], [1]]
     path = MedianPath(space, relative_to="calibrated").fit(X)
-    assert_allclose(path.sensitivity_[[0, 19, 38]], [8.749, 1.511, 6.758], atol=1e-3)
+    near_one = MedianPath(space, [1 - 1e-4, 1 + 1e-4], relative_to="calibrated").fit(X)
+    velocity = np.diff(near_one.estimates_, axis=0)[0] / 2e-4 / path.scales_[:, None]
+    assert_allclose(path.sensitivity_[19], np.linalg.norm(velocity), rtol=1e-3)
     assert (np.diff(path.objectives_, 2) < 0).all() and path.naive_alpha_ == 0.05
     squares = (np.linalg.norm(X - path.estimates_[0], axis=2) / path.scales_) ** 2
     assert_allclose(path.objectives_[0], np.sqrt(squares @ [0.05, 1.95]).mean())
@@ -129,3 +131,11 @@ def test_the_summary_says_what_alpha_multiplies():
     assert_allclose(path.balance_[0], 0, atol=1e-7)
     text = " ".join(str(pm.infer(path, parts)).split())
     assert "α multiplies the weight of covariance, and 2 − α those of the others" in text
+
+
+def test_a_grid_whose_middle_is_one_only_up_to_rounding():
+    space, parts = case("S2 R1")
+    alphas = np.r_[0.2, 0.5, 0.8, np.nextafter(1, 0), 1.2, 1.5, np.nextafter(1.5, 2), 1.7, 1.9]
+    path = MedianPath(space, alphas).fit(parts)
+    singles = [pm.ProductMedian(space, alpha).fit(parts).estimate_ for alpha in alphas]
+    assert_allclose(path.estimates_, singles, atol=1e-7)

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import joblib
 import numpy as np
 import pytest
@@ -15,7 +17,6 @@ from geomstats_prodmed import (
     euclidean_space,
     infer,
 )
-from geomstats_prodmed.inputs.sample import MemorySample
 from tests.cases import ESTIMATORS, case, covariances, first
 
 
@@ -93,8 +94,11 @@ def test_a_failure_is_reported_by_its_reason():
         bootstrap(BalancedMedian(space).fit((plane, line)), (plane, line), n_resamples=40, rng=0)
 
 
-def test_refits_one_by_one_make_no_joined_copy_of_the_rows(rng, monkeypatch):
-    X = rng.normal(size=(20_000, 3))
-    fitted = ProductMedian(euclidean_space(3)).fit(X)
-    monkeypatch.setattr(MemorySample, "parts", property(lambda _: pytest.fail("A copy was made.")))
-    assert bootstrap(fitted, X, n_resamples=3, rng=0).estimates.shape == (3, 3)
+def test_the_memory_of_many_resamples_is_that_of_a_few(rng):
+    X = rng.normal(size=(100_000, 8))
+    fitted = ProductMedian(euclidean_space(8)).fit(X)
+    tracemalloc.start()
+    bootstrap(fitted, X, n_resamples=8, rng=0, serial=False)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3.5 * X.nbytes

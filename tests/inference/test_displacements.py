@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy.stats import ortho_group
 
 import geomstats_prodmed as pm
-from geomstats_prodmed.inference import displacements
 
 SPACE = pm.datasets.euclidean_mixture_space()
 ALPHAS = [0.1, 0.6, 1, 1.4, 1.9]
@@ -50,10 +49,15 @@ def test_the_pvalue_depends_on_no_order_unit_or_axes_and_needs_no_grid_value_at_
     assert inferred(da.from_array(X, (50, 2, 2))).test() == pytest.approx(expected, abs=3e-4)
 
 
-def test_the_bound_that_serves_many_dimensions_is_above_the_multipliers(monkeypatch):
-    expected = inferred(skewed(3)).test()
-    monkeypatch.setattr(displacements, "_MOST_JOINT", 0)
-    assert expected < inferred(skewed(3)).test() < 8 * expected
+def test_in_many_dimensions_the_test_is_only_a_little_more_cautious():
+    alphas = np.linspace(0.1, 1.9, 9)
+    # With 9 weights, these 100 + 100 dimensions are too many for the multiplier bootstrap.
+    X = skewed(3, n=240) ** 0.5
+    padded = np.pad(X, [(0, 0), (0, 0), (0, 98)])
+    space = pm.ScaledProductManifold([pm.euclidean_space(100)] * 2)
+    path = pm.MedianPath(space, alphas, relative_to="calibrated").fit(padded)
+    expected = inferred(X, alphas).test()
+    assert expected < pm.infer(path, padded).test() < 16 * expected
 
 
 def test_copies_of_a_row_in_one_cluster_add_no_evidence():
@@ -86,3 +90,11 @@ def test_size_and_power():
 
     assert rejected(lambda seed: np.random.default_rng(seed).normal(size=(100, 2, 2))) <= 0.09
     assert rejected(lambda seed: pm.datasets.make_euclidean_mixture(300, rng=seed)) >= 0.9
+
+
+@pytest.mark.parametrize("rule", ["calibrated", "balanced"])
+def test_limits_do_not_depend_on_whether_the_grid_holds_one(rule):
+    X = pm.datasets.make_euclidean_mixture(300, rng=0)
+    without, holding = (inferred(X, alphas, rule) for alphas in ([0.5, 1.01], [0.5, 1, 1.01]))
+    expected = holding.displacements().drop(1, level="alpha")
+    assert_allclose(without.displacements(), expected, rtol=0.05, atol=1e-6)

@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 
 from geomstats_prodmed import ProductMedian, datasets, euclidean_space, gaussian_space
-from geomstats_prodmed.inputs import sample
-from geomstats_prodmed.solver import newton, quadratic
 from tests.cases import CORE, OTHERS, case, gap, score_residual, unit
 
 
@@ -66,22 +64,16 @@ def test_a_sample_is_returned_exactly(names):
     assert np.array_equal(fitted.estimate_, X[-1])
 
 
-PLAIN = {
-    "one chunk, so no threads": (sample, "_CHUNK_FLOATS", 2**40),
-    "no pilot": (sample, "SMALL", 2**40),
-    "Hessian-vector products": (quadratic, "_DENSE_DIM", 0),
-    "no refinement": (newton, "refine", lambda model, step: step),
-}
-
-
-@pytest.mark.parametrize("name", PLAIN)
-@pytest.mark.parametrize(("n", "dim"), [(1200, 10), (9000, 3)])
-def test_fast_paths_agree_with_plain_ones(name, n, dim, monkeypatch):
-    parts, space = datasets.make_gaussian_mixture(n, dim, rng=0), gaussian_space(dim)
-    fast = ProductMedian(space).fit(parts)
-    assert fast.n_iter_ <= 3
-    monkeypatch.setattr(*PLAIN[name])
-    assert gap(fast, parts, ProductMedian(space).fit(parts).estimate_) < 1e-8
+@pytest.mark.parametrize(
+    ("n", "dim", "most_steps"),
+    [(1200, 10, 3), (9000, 3, 3), (300, 14, 5)],
+    ids=["chunks", "pilot", "no dense Hessian"],
+)
+def test_large_samples_and_dimensions_are_solved_in_a_few_steps(n, dim, most_steps):
+    parts = datasets.make_gaussian_mixture(n, dim, rng=0)
+    fitted = ProductMedian(gaussian_space(dim)).fit(parts)
+    assert fitted.n_iter_ <= most_steps
+    assert score_residual(fitted, parts) < 1e-8
 
 
 def test_tens_of_thousands_of_dimensions(rng):

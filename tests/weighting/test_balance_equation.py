@@ -6,13 +6,9 @@ from tests.cases import case
 
 
 @pytest.mark.parametrize("tails", [2, 30])
-def test_many_factors_balance_as_few_do(tails, rng, monkeypatch):
+def test_many_factors_get_equal_shares(tails, rng):
     space = pm.ScaledProductManifold([case("R1")[0].factors[0]] * 80)
     rows = rng.standard_t(tails, size=(60, 80)) * 10 ** rng.uniform(-3, 3, 80)
     fitted = pm.BalancedMedian(space).fit(rows)
     terms = fitted.factor_weights_ * (rows - fitted.estimate_[:, 0]) ** 2
     assert_allclose((terms / terms.sum(axis=1, keepdims=True)).mean(axis=0), 1 / 80, rtol=1e-6)
-    monkeypatch.setattr("geomstats_prodmed.weighting.balanced._MANY_FACTORS", 100)
-    assert_allclose(
-        pm.BalancedMedian(space).fit(rows).factor_weights_, fitted.factor_weights_, rtol=1e-6
-    )

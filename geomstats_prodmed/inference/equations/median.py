@@ -256,16 +256,32 @@ class MedianEquation(Equation):
         ]
 
     @functools.cached_property
-    def _refitted_centre(self) -> Linearization:
-        """A path's median at α = 1, which need not be on its grid, linearised by itself."""
+    def _model_at_one(self) -> QuadraticModel:
+        """The objective's model at a path's median for α = 1, which need not be on its grid."""
         solved = self.estimates
         product = self.sample.product
         weights = solved.central_weights
         start = solved.points[solved.reference]
         point = median(self.sample, weights, solved.rule.limits, start, near=start).point
         request = Request(weights, True, solved.rule.divisors(product))
-        model = QuadraticModel(self.sample, request, product.chart(point))
+        return QuadraticModel(self.sample, request, product.chart(point))
+
+    @functools.cached_property
+    def _refitted_centre(self) -> Linearization:
+        """A path's median at α = 1, linearised by itself with the Hessian as its Jacobian."""
+        model = self._model_at_one
         return Linearization(self.sample, model, self.weight_influence(model))
+
+    def _centre_off_grid(self) -> Linearization:
+        """Linearise a path's median at α = 1 just as those on its grid are.
+
+        A displacement's influence values are differences between two linearisations. If those had
+        different kinds of Jacobian, even a displacement of 0 would get a large variance.
+        """
+        model = self._model_at_one
+        on_weights = self.linears[0].weight_influence
+        inverse = Secant(self.sample, model).inverse() if self.inverses else None
+        return Linearization(self.sample, model, on_weights, inverse=inverse)
 
     @functools.cached_property
     def displacements(self) -> Displacements:
@@ -273,7 +289,7 @@ class MedianEquation(Equation):
         grid = self.estimates.grid
         assert grid is not None
         at_one = np.flatnonzero(grid.alphas == 1)
-        centre = self.linears[at_one[0]] if len(at_one) else self._refitted_centre
+        centre = self.linears[at_one[0]] if len(at_one) else self._centre_off_grid()
         linears = [centre if k in at_one else linear for k, linear in enumerate(self.linears)]
         return Displacements(self.dependence, self.estimates.rule, centre, linears)
 

@@ -1,13 +1,16 @@
+import numpy as np
+import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import ortho_group
 
-from geomstats_prodmed import bures_wasserstein_space
-from geomstats_prodmed.geometry.product import adapt
-from tests.cases import covariances
+import geomstats_prodmed as pm
 
 
-def test_both_bures_decompositions_agree(rng):
-    rows = covariances(4)(20, rng)
-    frame = adapt(bures_wasserstein_space(4)).frame(rows[0])
-    fast, plain = frame._by_eigh(rows), frame._by_svd(rows)
-    assert_allclose(fast[0], plain[0], atol=1e-12)
-    assert_allclose(fast[1][:, ::-1], plain[1])
+@pytest.mark.parametrize("condition", [1e1, 1e6, 1e10])
+def test_covariances_with_common_axes_have_the_median_of_their_deviations(condition, rng):
+    deviations = np.geomspace(1, condition**-0.5, 4) * rng.lognormal(0, 0.3, (21, 4))
+    axes = ortho_group.rvs(4, random_state=0)
+    rows = axes * deviations[:, None] ** 2 @ axes.T
+    found = pm.ProductMedian(pm.bures_wasserstein_space(4)).fit(rows).estimate_
+    expected = pm.ProductMedian(pm.euclidean_space(4)).fit(deviations).estimate_
+    assert_allclose(np.sqrt(np.diag(axes.T @ found @ axes)), expected, rtol=1e-4)

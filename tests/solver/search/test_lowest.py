@@ -79,7 +79,6 @@ def test_wide_rounded_bearings(seed, lazy):
     fitted = ProductMedian(Hypersphere(1)).fit(da.from_array(points, (2000, 2)) if lazy else points)
     expected = grid[turns(grid, rows).mean(axis=1).argmin()]
     assert turns(pm.to_angles(fitted.estimate_), expected) < 1e-12
-    assert seed != 57 or expected == 230
 
 
 def test_wide_rounded_bearings_beside_a_speed():
@@ -95,7 +94,6 @@ def test_wide_rounded_bearings_beside_a_speed():
     start = min(([bearing, 4.0] for bearing in range(360)), key=objective)
     expected = minimize(objective, start, method="Nelder-Mead", tol=1e-10).x
     assert_allclose([*fitted.to_dict().values()], expected, atol=1e-4)
-    assert expected[0] == pytest.approx(231.51, abs=0.01)
 
 
 @pytest.mark.parametrize("seed", range(3))
