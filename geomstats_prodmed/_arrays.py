@@ -44,15 +44,18 @@ class Shaped(Protocol):
         """The length of each axis."""
 
 
-#: An array of geomstats' active backend. NumPy's type stands for the others.
+#: An array of geomstats' active backend: NumPy, autograd or PyTorch. It is annotated as a NumPy
+#: array whichever backend is active.
 BackendArray: TypeAlias = NDArray[Any]
 
 Values: TypeAlias = ArrayLike | Shaped
 
-#: Points of a product, one array for each of its factors, or a table.
+#: A sample as users may pass it: an array of whole points of the product, one array for each
+#: factor, or a table.
 Data: TypeAlias = Values | Sequence[Values | Rotation] | Mapping[str, Values | Rotation] | Rotation
 
-#: One weight per factor, or for two factors a number in (0, 2).
+#: The weights of the factors' squared distances: one per factor, or for two factors a number α in
+#: (0, 2), which means (α, 2 − α).
 Alpha: TypeAlias = Values | Mapping[str, float] | None
 
 Seed: TypeAlias = int | np.random.Generator | None
@@ -87,7 +90,11 @@ def is_lazy(value: object) -> bool:
 
 
 def _may_hold_arrays(item: object) -> bool:
-    """Tell whether an entry of a list may have a mask or a graph, which NumPy would lose."""
+    """Tell whether a list's entry may be an array, or contain arrays.
+
+    Such entries are converted one by one, since `np.asarray` on the whole list would lose their
+    masks, and cannot read arrays that record a gradient.
+    """
     if isinstance(item, list | tuple) and item:
         return isinstance(item[0], list | tuple) or getattr(item[0], "ndim", 0) > 0
     return hasattr(item, "shape")

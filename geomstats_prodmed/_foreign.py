@@ -10,10 +10,10 @@ from geomstats.geometry.manifold import Manifold
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.special_orthogonal import _SpecialOrthogonal2Vectors
 
-#: The default metric of SO(2) as angles.
+#: The metric that geomstats gives SO(2) by default when each rotation is stored as an angle.
 RotationVectorMetric = _InvariantMetricVector
 
-#: SO(2) as angles.
+#: geomstats' class for SO(2) with each rotation stored as an angle, not as a matrix.
 PlanarAngles = _SpecialOrthogonal2Vectors
 
 

@@ -4,14 +4,15 @@ import pickle
 from collections.abc import Callable
 from typing import Any
 
-#: The format that this version writes. `docs/storage.md` says what has changed in each.
+#: The number of the pickle format that this version of the package writes. `docs/storage.md` says
+#: what has changed in each format.
 FORMAT = 5
 
 #: An object's attributes, as a pickle holds them.
 State = dict[str, Any]
 
-#: By format and class, the function that turns a stored state into the next format's. `_compat`
-#: fills this in.
+#: Maps (format number, class) to the function that upgrades an object's pickled attributes from
+#: that format to the next. The module `_compat` registers the functions.
 MIGRATIONS: dict[tuple[int, type], Callable[[State], State]] = {}
 
 
@@ -26,7 +27,7 @@ def unstamped(state: State, owner: object) -> State:
     Raise `UnpicklingError` if a newer version has written the state.
     """
     state = dict(state)
-    # The first format had no stamp.
+    # Pickles in format 1 do not store a format number.
     number = state.pop("_format", 1)
     if number > FORMAT:
         raise pickle.UnpicklingError(

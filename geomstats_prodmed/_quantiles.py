@@ -6,8 +6,8 @@ import numpy as np
 
 from geomstats_prodmed._arrays import Array
 
-#: A cumulative weight counts as equal to a level if it is this close. Otherwise rounding would make
-#: integer weights give other quantiles than repeated rows.
+#: A cumulative weight counts as equal to a quantile's level, such as 0.5, if it is this close.
+#: Otherwise rounding would make integer weights give other quantiles than repeated rows.
 TIE = 1e-12
 
 #: Sorting takes several copies, so very wide data is sorted this many numbers at a time.

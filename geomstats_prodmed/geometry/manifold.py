@@ -82,8 +82,9 @@ class ScaledProductManifold(Stamped, ProductManifold):
 
     maps: str = "tuned"
     _factor_names: tuple[str, ...] | None = None
-    #: For a ready-made space such as `pose_space`: the words by which summaries call its factors.
-    #: They are not `names`, so its results are still indexed by number.
+    #: For a ready-made space such as `pose_space`: what printed summaries call its factors, as in
+    #: ("rotation", "position"). Unlike `names`, these words are not keys, so results are still
+    #: indexed by the factor's number.
     _nouns: tuple[str, ...] | None = None
 
     def __init__(
@@ -161,8 +162,9 @@ class ScaledProductManifold(Stamped, ProductManifold):
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
         if has_closures(self):
-            # Pickling by a stand-in can fail too, as on a local class. `copy` and cloudpickle then
-            # still work through the default route.
+            # Plain pickle cannot store geomstats' closures, so our own pickler is tried. It can
+            # fail too, as on a locally defined class. The inherited `__reduce_ex__` is then used,
+            # with which `copy` and cloudpickle still work.
             with contextlib.suppress(pickle.PicklingError, AttributeError):
                 return StandIn(self).__reduce__()
         return super().__reduce_ex__(protocol)
@@ -205,7 +207,10 @@ def check_space(space: object, name: str) -> None:
 
 
 def _has_embedding(space: Manifold) -> bool:
-    """Tell whether the chain of embedding spaces ends in an intrinsic one."""
+    """Tell whether following `embedding_space` leads to a space in intrinsic coordinates.
+
+    geomstats' `ProductManifold` can be built only from factors for which it does.
+    """
     return space.intrinsic or (
         hasattr(space, "embedding_space") and _has_embedding(space.embedding_space)
     )
@@ -224,7 +229,8 @@ def describe(space: Manifold) -> str:
         return f"BuresWasserstein({space.n})"
     if hasattr(space, "k_landmarks") and len(space.shape) == 2:
         return f"{space.k_landmarks} landmarks in {space.shape[1]}-D"
-    # geomstats has private classes such as _SpecialOrthogonal3Vectors behind its public names.
+    # Show a private class of geomstats by its public name: _SpecialOrthogonal3Vectors becomes
+    # SpecialOrthogonal.
     name = re.sub(r"^_(\D+?)\d?(Matrices|Vectors)$", r"\1", type(space).__name__)
     sizes = [getattr(space, size) for size in ("m", "n", "p", "k") if hasattr(space, size)]
     arguments = [str(size) for size in sizes or [space.dim]]
@@ -360,7 +366,10 @@ def pose_space(dim: int = 3, *, symmetry: Symmetry = None) -> ScaledProductManif
 
 
 def _with_nouns(**factors: Manifold) -> ScaledProductManifold:
-    """Return the product of some factors, which summaries will call by their keywords."""
+    """Return the product of the factors, with their keywords as titles for summaries.
+
+    The keywords do not become the factors' `names`, so results are indexed by number.
+    """
     space = ScaledProductManifold([*factors.values()])
     space._nouns = tuple(factors)
     return space

@@ -90,10 +90,15 @@ class ScaledProductMetric(Stamped, ProductRiemannianMetric):
 
     @functools.cached_property
     def _layout(self) -> Layout:
+        """The shapes by which a point is split into its factors, and joined again."""
         return Layout.of(self._space)
 
     def _weights(self) -> Sequence[Any] | Array:
-        """Return the weights, straight from `alpha` if a gradient in it is being recorded."""
+        """Return the factors' weights, shape=[n_factors].
+
+        If a gradient with respect to `alpha` is being recorded, they are not converted to NumPy,
+        which would lose that gradient.
+        """
         alpha: Any = self.alpha
         if not is_traced(alpha):
             return self.factor_weights
@@ -112,9 +117,11 @@ class ScaledProductMetric(Stamped, ProductRiemannianMetric):
     def _each(
         self, *arrays: BackendArray | None
     ) -> Iterator[tuple[RiemannianMetric, float, list[Any]]]:
-        """Yield for each factor its unscaled metric, its total weight, and its part of each array.
+        """Yield (metric, weight, its part of each of `arrays`) for each factor.
 
-        The weight includes the scale of a factor that has a `ScalarProductMetric`.
+        The arrays are points or tangent vectors of the product, or None. If a factor has a
+        `ScalarProductMetric`, the underlying metric is yielded, and the scale is multiplied into
+        the weight.
         """
         parts = [None if array is None else self._layout.split(array) for array in arrays]
         weights = self._weights()
@@ -305,6 +312,7 @@ class ScaledProductMetric(Stamped, ProductRiemannianMetric):
 
     @staticmethod
     def _unavailable(what: str) -> NoReturn:
+        """Raise `NotImplementedError` for the quantity that `what` names."""
         raise NotImplementedError(
             f"{what} is not available on a scaled product. Ask the factors' metrics, "
             "or use inner_product and curvature."

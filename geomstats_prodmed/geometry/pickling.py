@@ -60,7 +60,11 @@ def has_closures(space: object) -> bool:
 
 
 def _rewrap(metric: ScalarProductMetric, state: tuple[Manifold, RiemannianMetric, float]) -> None:
-    """Rebuild the closures of a scalar metric. Stored pickles call this by name."""
+    """Initialise an unpickled `ScalarProductMetric`, which rebuilds its closures.
+
+    `state` is its space, its underlying metric and its scale. Stored pickles refer to this function
+    by name, so it must not be renamed or moved.
+    """
     space, underlying, scale = state
     ScalarProductMetric.__init__(metric, SimpleNamespace(metric=underlying), scale)
     set_manifold(metric, space)
@@ -76,6 +80,7 @@ class _Pickler(pickle.Pickler):
         if isinstance(obj, ScipyRandomVariable):
             return type(obj), (obj.space,)
         if isinstance(obj, Manifold):
-            # A space's own `__reduce_ex__` would lead back here, so that of `object` is used.
+            # `ScaledProductManifold.__reduce_ex__` would start this pickler again, without end. So
+            # `object.__reduce_ex__` is used.
             return object.__reduce_ex__(obj, pickle.DEFAULT_PROTOCOL)
         return NotImplemented

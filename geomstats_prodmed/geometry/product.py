@@ -45,7 +45,8 @@ from geomstats_prodmed.geometry.weights import keys_of, weights_from_alpha
 #: A point of a product: one array per factor.
 Point = Sequence[Array]
 
-#: For each factor, None or the orthogonal matrix that takes its frame's coordinates to others.
+#: A change of tangent basis in each factor: the orthogonal matrix that takes the factor's tangent
+#: coordinates to those in the new basis, or None to keep the basis.
 AxisRotations = Sequence[Array | None]
 
 #: The metrics under which a `ProductManifold` is a Riemannian product of its factors.
@@ -87,7 +88,10 @@ def adapt(space: Manifold, scale: float = 1.0, maps: str = "tuned") -> Adapter:
 
 
 def _copies(metric: NFoldMetric, maps: str) -> Adapter:
-    """Return the adapter of an `NFoldManifold`, which is a product of its base."""
+    """Return the adapter of an `NFoldManifold`, as a product of copies of one manifold.
+
+    `maps` says whose exp and log are used: this package's ("tuned") or geomstats'.
+    """
     space = manifold_of(metric)
     base = adapt(space.base_manifold, maps=maps)
     if metric.scales is None and isinstance(base, EuclideanAdapter):
@@ -213,7 +217,8 @@ class Product:
         product.kinds = kinds
         product.labels = labels
         nouns = keys or getattr(space, "_nouns", None) or [adapter.noun for adapter in adapters]
-        # A noun is a title only if it tells its factor from the others.
+        # Summaries call a factor by a word such as "rotation" only if no other factor has the same
+        # word. Otherwise they use its number, as in "factor 0".
         product.titles = [
             noun if noun and nouns.count(noun) == 1 else label
             for noun, label in zip(nouns, labels, strict=True)
@@ -292,7 +297,7 @@ class Product:
         product.absent_scales = None if self.absent_scales is None else self.absent_scales[chosen]
         return product
 
-    # Rows that lack factors.
+    # Methods for rows in which some factors are missing, as nan_policy="partial" allows.
 
     def partial(self, allowed: bool = True) -> Product:
         """Return a copy whose rows may lack factors if `allowed`. Its scales are not yet learnt."""
@@ -334,7 +339,7 @@ class Product:
                 distances[j, has_both] = adapter.dist(bases[has_both], rows[has_both])
         return distances
 
-    # Points.
+    # Methods that work on points of the product and on their tangent coordinates.
 
     def start(self, parts: Point, weights: Array) -> list[Array]:
         """Return a robust first guess at the median of some complete rows."""
@@ -399,7 +404,7 @@ class Product:
     def squares(self, coords: Array) -> Array:
         """Return each factor's squared norm of coordinates, shape=[dim, ...] to [K, ...]."""
         if self.wide:
-            # `einsum` needs no temporary array as large as the data.
+            # Unlike `coords * coords`, `einsum` needs no temporary array as large as the data.
             return np.array([np.einsum("i...,i...", coords[b], coords[b]) for b in self.blocks])
         return self.by_factor(coords * coords)
 
@@ -430,7 +435,10 @@ class NormalChart:
         self.clearance = np.array([frame.clearance for frame in frames])
 
     def _each(self, *more: Sequence[Any]) -> Iterator[Any]:
-        """Yield each factor's frame and block, with its entry of each further sequence."""
+        """Yield each factor's tangent frame and its slice of the product's coordinates.
+
+        Each sequence in `more` has one entry per factor, which is appended to that factor's tuple.
+        """
         return zip(self.frames, self.product.blocks, *more, strict=True)
 
     def logs(self, parts: Point) -> tuple[Array, list[Logs]]:

@@ -26,19 +26,19 @@ from geomstats_prodmed.inputs.containers import bare, check_indexes, is_dataset
 from geomstats_prodmed.inputs.tables.frames import column_of, header
 from geomstats_prodmed.inputs.xarray import points_last
 
-#: The adapter by which whole points of several factors are read. It takes no SciPy `Rotation`,
-#: since a rotation cannot be such a point.
+#: Stands in for a factor's adapter when whole points of several factors are read. It is Euclidean
+#: only so that a SciPy `Rotation` is refused, since a rotation cannot be such a point.
 _NO_ROTATIONS = EuclideanAdapter(1)
 
 
 class Leading(enum.Enum):
     """Which axes an array may have before the axes of its points."""
 
-    #: Exactly one axis, the rows.
+    #: Exactly one leading axis, which indexes the rows.
     ROWS = enum.auto()
-    #: Rows, or none: a lone point then counts as one row.
+    #: One leading axis of rows, or no leading axis: a lone point then counts as one row.
     ROWS_OR_NONE = enum.auto()
-    #: One or more axes, as in a stack of samples.
+    #: One or more leading axes, as in the many samples that `batch_median` takes at once.
     STACK = enum.auto()
 
 
@@ -73,9 +73,10 @@ def as_array(value: Any, name: str, leading: Leading = Leading.ROWS) -> Any:
 
 
 def _as_points(array: Any, shape: tuple[int, ...], leading: Leading) -> Any:
-    """Reshape an array so that its last axes are `shape`, or return None if it does not fit.
+    """Reshape an array so that its last axes are a point's `shape`, or return None.
 
     A point may also come flattened, as a bare number if it has one entry, or as a column vector.
+    `leading` says how many axes may precede the point's. None means that the array does not fit.
     """
     size = math.prod(shape)
     forms = [shape, (size,)]
@@ -83,7 +84,7 @@ def _as_points(array: Any, shape: tuple[int, ...], leading: Leading) -> Any:
         forms.append(())
     elif len(shape) == 1:
         forms.append((size, 1))
-    # The number of leading axes, under each form that the array's last axes have.
+    # For each accepted shape of a point that the array's shape ends in, count the axes before it.
     counts = [
         array.ndim - len(form)
         for form in forms
@@ -107,7 +108,11 @@ def _needs(shape: tuple[int, ...], leading: Leading) -> str:
 def _array_of(
     adapter: Adapter, shape: tuple[int, ...], value: object, name: str, leading: Leading
 ) -> Any:
-    """Turn the data of one factor, such as a `DataArray` or a `Rotation`, into an array."""
+    """Turn points, such as a `DataArray` or a SciPy `Rotation`, into a plain array.
+
+    `shape` is that of one point, and `leading` says which axes may precede it. `adapter` converts
+    rotations to its factor's points. `name` is what errors call the data.
+    """
     if leading is not Leading.STACK:
         value = points_last(value, shape)
     elif isinstance(value, list | tuple) and value and all(isinstance(v, Rotation) for v in value):
@@ -116,7 +121,11 @@ def _array_of(
 
 
 def _by_factor(product: Product, X: Sequence[object], name: str, leading: Leading) -> list[Any]:
-    """Read one entry of `X` for each factor, and require the same leading axes of all."""
+    """Turn `X`, which has one entry per factor, into one array of points per factor.
+
+    All the arrays must agree in the axes before a point's own, such as the number of rows.
+    `leading` says how many such axes are allowed.
+    """
     parts = []
     outer = []
     check_indexes(dict(zip(product.names, X, strict=True)))
@@ -211,8 +220,9 @@ def split_input(
             ) from None
     nested = isinstance(X, list) and not all(hasattr(entry, "shape") for entry in X)
     if nested and leading is Leading.STACK:
-        # A stack may have any number of leading axes, so many nested lists can be read both by
-        # point and by factor. Reading by point is preferred.
+        # The input of `batch_median` may have any number of leading axes, so a nested list can
+        # often be read both as an array of whole points and as one array per factor. Whole points
+        # are tried first.
         with contextlib.suppress(ValueError, TypeError):
             return _by_point(product, X, name, leading), False
     try:

@@ -75,13 +75,14 @@ def bare(value: Any) -> Any:
         kinds = {dtype.kind for dtype in (value.dtypes if value.ndim > 1 else [value.dtype])}
         return value.astype(complex if "c" in kinds else float).optimize().to_dask_array(True)
     if type(value).__module__.startswith("netCDF4"):
-        # NumPy would take the values without their mask.
+        # Indexing reads a netCDF4 variable as a masked array. `np.asarray` would drop the mask.
         return value[...]
     if is_labelled(value):
         return values_of(value)
     pandas = sys.modules.get("pandas")
     if pandas and isinstance(value, pandas.Index | pandas.api.extensions.ExtensionArray):
-        # pandas' indexes and arrays keep their type in a series.
+        # Wrap a pandas index or extension array in a series, which keeps its dtype. A conversion to
+        # NumPy could lose that.
         value = pandas.Series(value, copy=False)
     return _decoded(collected(value))
 

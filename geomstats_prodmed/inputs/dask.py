@@ -38,29 +38,34 @@ from geomstats_prodmed.inputs.sample import (
 #: Each node of a tree reduction adds up this many results.
 _FAN_IN = 8
 
-#: The pilot subsample of a lazy sample has at most this many rows.
+#: The pilot of a Dask sample, a subsample that is kept in memory to give starting values, has at
+#: most this many rows.
 _PILOT_ROWS = 2**15
 
-#: Each pass of a quantile's search cuts its bracket into this many bins.
+#: A quantile is found by repeated histograms. Each pass over the data cuts the interval that is
+#: being searched into this many bins.
 _BINS = 2048
 
-#: A bracket that holds at most this many values is collected and sorted.
+#: Once the interval that is searched for a quantile holds at most this many values, they are
+#: collected in memory and sorted.
 _MOST_COLLECTED = 8192
 
-#: The first bracket spans the pilot's quantiles at the level ± this number over √n. That is at
-#: least five standard errors.
+#: The search for the quantile at level p starts between the quantiles of an in-memory subsample at
+#: p ± this number / √n, where n is the subsample's effective size. That margin is at least five
+#: standard errors.
 _PILOT_MARGIN = 2.5
 
-#: Each pass narrows a bracket `_BINS`-fold, by 11 bits. Doubles span about 2,100 bits, so a search
-#: ends within this many passes.
+#: The search for a quantile ends within this many passes over the data. Each pass narrows the
+#: searched interval `_BINS`-fold, by 11 bits, and doubles span about 2,100 bits.
 _MOST_PASSES = 200
 
 
 @dataclass(frozen=True)
 class _Task:
-    """A function to be run on Dask blocks, with what a worker needs to check their rows.
+    """A function of a chunk of rows, with what a Dask worker needs to build the chunks.
 
-    It is a class, so that Dask does not search its fields for other tasks.
+    `product` validates the rows, and their weights are divided by `total_weight`. This is a class,
+    since Dask would search a tuple or a list for other tasks.
     """
 
     product: Product
@@ -86,7 +91,11 @@ class _Task:
 
 @dataclass(frozen=True)
 class _Survey:
-    """What the first pass over lazy data finds: its size, its total weight and a pilot."""
+    """What the first pass over a Dask sample finds.
+
+    `n` counts the rows of positive weight, and `total_weight` sums their weights. `pilot` is a
+    small subsample in memory, which gives starting values.
+    """
 
     n: int
     total_weight: float
@@ -94,9 +103,13 @@ class _Survey:
 
 
 def _survey_chunk(fraction: float, chunk: Chunk) -> tuple[Any, ...]:
-    """Return a chunk's number of rows, its weight, and its share of the pilot's rows."""
-    # The quota is a difference of two rounded running totals. If each chunk rounded its own quota
-    # up, many small chunks would make the pilot too large.
+    """Count a chunk's rows, sum their weights, and draw a `fraction` of them.
+
+    Return the count, the sum, a list with the draw (empty if no row is due), and one spare row. The
+    draws of all chunks make up the in-memory subsample, or else a spare row does.
+    """
+    # The number of rows to draw is a difference of two rounded running totals. If each chunk
+    # rounded its own number up, many small chunks would make the subsample too large.
     quota = int(np.ceil((chunk.offset + chunk.size) * fraction) - np.ceil(chunk.offset * fraction))
     drawn = [chunk.subsample(quota)] if quota else []
     return len(chunk.weights), chunk.weights.sum(), drawn, _Spare(chunk.subsample(1))
@@ -104,7 +117,11 @@ def _survey_chunk(fraction: float, chunk: Chunk) -> tuple[Any, ...]:
 
 @dataclass(frozen=True)
 class _Spare:
-    """One row to serve as the pilot, in case every quota falls on rows of weight 0."""
+    """One row that serves as the in-memory subsample if no other row was drawn.
+
+    That happens if all the chunks that were due to give rows have weight 0. Adding two of these
+    objects keeps the first, so one row survives the sum over all chunks.
+    """
 
     piece: tuple[list[Array], Array]
 
@@ -130,11 +147,13 @@ class LazySample(Sample):
     def of(cls, product: Product, parts: list[Any], weights: Any) -> "LazySample":
         """Cut all factors and the weights into blocks at the same rows. Nothing is computed."""
         arrays = parts if weights is None else [*parts, weights]
-        # The factor with the most blocks sets the cuts, since merging blocks costs memory.
+        # All arrays are rechunked like the factor that has the most blocks, since merging blocks
+        # costs memory.
         lazy = [part for part in parts if is_lazy(part)] or [weights]
         sizes = tuple(filter(None, max((array.chunks[0] for array in lazy), key=len)))
         if np.isnan(sizes).any():
-            # Unknown sizes come from a frame, whose columns already share their partitions.
+            # Blocks of unknown length come from a Dask data frame. Its columns already share their
+            # partitions, so they need no rechunking.
             partitions = [list(part.to_delayed().ravel()) for part in parts]
             return cls(product, partitions, [None] * len(sizes), sizes)
         blocks = []
@@ -146,7 +165,10 @@ class LazySample(Sample):
         return cls(product, blocks, block_weights, sizes)
 
     def _tasks(self, work: Callable[..., Any]) -> list[Any]:
-        """Return a delayed call of `work(offset, weights, *parts)` for each block."""
+        """Return a delayed call of `work(offset, weights, *parts)` for each Dask block.
+
+        `offset` is the number of the block's first row, and `parts` holds its rows by factor.
+        """
         offsets = np.nan_to_num(np.cumsum((0, *self._sizes[:-1]))).astype(int).tolist()
         delayed = dask.delayed(work, name="prodmed", pure=False, traverse=False)
         return [
@@ -154,6 +176,10 @@ class LazySample(Sample):
         ]
 
     def _reduce(self, function: Callable[[Chunk], Any], total_weight: float) -> Any:
+        """Sum `function` over all chunks of rows, by a tree reduction in Dask.
+
+        The rows' weights are first divided by `total_weight`.
+        """
         nodes = self._tasks(_Task(self.product, function, total_weight).reduce)
         for _ in range(len(nodes)):
             if len(nodes) == 1:
@@ -164,7 +190,10 @@ class LazySample(Sample):
 
     @functools.cached_property
     def _survey(self) -> _Survey:
-        """Check every row, total the weights and draw the pilot, in one pass."""
+        """Validate and count the rows, total their weights and draw an in-memory subsample.
+
+        All of that takes one pass over the data.
+        """
         size = pilot_size(self.product, min(_PILOT_ROWS, max(64, self.n_rows // 16)))
         found = self._reduce(functools.partial(_survey_chunk, size / self.n_rows), 1.0)
         if found is None:
@@ -192,7 +221,8 @@ class LazySample(Sample):
         return self._reduce(function, self._survey.total_weight)
 
     def map(self, function: RowFunction, width: int) -> Any:
-        # Row functions do not read the weights, so no survey is needed.
+        # `function` does not read the weights, so 1 stands in for their total. That saves a pass
+        # over the data.
         task = _Task(self.product, functools.partial(spread_rows, function, width), 1.0)
         blocks = zip(self._tasks(task.map), self._sizes, strict=True)
         return da.concatenate([da.from_delayed(b, (size, width), float) for b, size in blocks])
@@ -224,21 +254,23 @@ class LazySample(Sample):
 
 
 def _where_present(weights: Array | None, part: Array) -> Array:
-    """Return a block's weights, with 0 for the rows in which this factor is missing."""
+    """Return a block's weights, with 0 where `part`, the rows of one factor, has a NaN."""
     return ~gaps_in(to_numpy(part)) * (1.0 if weights is None else to_numpy(weights))
 
 
 @dataclass(frozen=True)
 class _Tally:
-    """A histogram: each bin's weight, its least value and its greatest value.
+    """A histogram for finding a quantile: each bin's weight, least and greatest value.
 
-    The first bin lies below the bracket, `_BINS` bins lie inside it, and the last lies above it.
+    `_BINS` bins divide the interval that is being searched. One more bin before them holds all
+    values below that interval, and one after them all values above it.
     """
 
     mass: Array
     least: Array
     greatest: Array
-    #: Values and weights inside the bracket, or None once they are too many.
+    #: The values within the searched interval and their weights, shape=[2, m], or None once they
+    #: are too many to keep in memory.
     inside: Array | None
 
     def __add__(self, other: "_Tally") -> "_Tally":
@@ -254,12 +286,16 @@ class _Tally:
 
 
 def _if_few(inside: Array) -> Array | None:
-    """Return collected values and weights, shape=[2, m], or None if they are too many."""
+    """Return values and their weights, shape=[2, m], or None if m is too large to keep."""
     return inside if inside.shape[1] <= _MOST_COLLECTED else None
 
 
 def _tally(function: RowFunction, brackets: Array, chunk: Chunk) -> tuple[Any, ...]:
-    """Return one chunk's `_Tally` for each entry of a row function, within its bracket."""
+    """Return a weighted histogram over one chunk for each quantity that `function` gives.
+
+    `function(chunk)` has shape=[width, n]. `brackets`, shape=[width, 2], holds for each quantity
+    the interval that is divided into bins. NaN is left out.
+    """
     tallies = []
     for values, (low, high) in zip(function(chunk), brackets, strict=True):
         is_present = ~np.isnan(values)
@@ -280,12 +316,17 @@ def _tally(function: RowFunction, brackets: Array, chunk: Chunk) -> tuple[Any, .
 
 
 def _narrow(tally: _Tally, level: float) -> tuple[bool, Array]:
-    """Return (True, the lower and upper quantile) if they are found, else (False, a bracket)."""
+    """Read the quantile at `level` off a histogram, or else narrow the search for it.
+
+    Return (True, [lower quantile, upper quantile]) if the histogram determines them. Otherwise
+    return (False, [low, high]), the range of the values in the bin that holds them.
+    """
     mass = tally.mass
     least = tally.least
     greatest = tally.greatest
     if tally.inside is not None:
-        # Each collected value becomes a bin of its own.
+        # All values in the searched interval are in memory. Give each a bin of its own, so that a
+        # quantile among them is found exactly.
         values, weights = tally.inside[:, np.argsort(tally.inside[0])]
         mass = np.r_[mass[0], weights, mass[-1]]
         least = np.r_[least[0], values, least[-1]]
@@ -300,13 +341,18 @@ def _narrow(tally: _Tally, level: float) -> tuple[bool, Array]:
 
 
 def _quantiles(sample: Sample, pilot: MemorySample, function: RowFunction, level: float) -> Array:
-    """Return the lower and upper quantiles of `function`, shape=[2, width]."""
+    """Return the exact lower and upper weighted quantiles at `level`, shape=[2, width].
+
+    `function` gives `width` numbers for each row of `sample`. `pilot` is a subsample in memory,
+    whose quantiles set the first interval to search.
+    """
     values = pilot.values(function)
     margin = _PILOT_MARGIN / np.sqrt(pilot.n_effective)
     lows = quantile_bounds(values, pilot.weights, max(level - margin, 0))[0]
     highs = quantile_bounds(values, pilot.weights, min(level + margin, 1))[1]
     brackets = np.column_stack([lows, highs])
-    # A rare factor may be absent from the pilot.
+    # A factor that most rows lack may be absent from the subsample, which gives NaN. The search
+    # then starts from [0, 0].
     brackets = np.nan_to_num(brackets)
     for _ in range(_MOST_PASSES):
         tallies = sample.reduce(functools.partial(_tally, function, brackets))

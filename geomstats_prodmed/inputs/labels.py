@@ -13,7 +13,8 @@ import numpy as np
 from geomstats_prodmed._arrays import Array, is_lazy, is_tensor
 from geomstats_prodmed.inputs.containers import bare, caution, is_dask_frame, is_labelled, is_pandas
 
-#: For each key of a label, its ordered categories, or None if it has none.
+#: For each of the columns that together label the rows: its categories in their order, or None if
+#: it is not an ordered categorical.
 Categories: TypeAlias = tuple[list[object] | None, ...] | None
 
 
@@ -82,7 +83,8 @@ def comparable(labels: Array) -> list[object]:
 def _categories(column: Any) -> list[object] | None:
     """Return the categories of an ordered categorical column, or None for any other column."""
     if getattr(getattr(column, "type", None), "ordered", False):
-        # Arrow's chunks may each have a dictionary.
+        # Each chunk of an Arrow column may have its own dictionary of categories, so they are
+        # merged in order of appearance.
         chunks = getattr(column, "chunks", [column])
         return list(dict.fromkeys(v for chunk in chunks for v in chunk.dictionary.to_pylist()))
     kind = getattr(column, "dtype", None)
@@ -104,7 +106,11 @@ def _objects(column: Array) -> Array:
 
 
 def _keys(labels: Any) -> list[Any]:
-    """Return the columns of a label: a frame's columns, an index's levels, or just itself."""
+    """Return the columns that together label the rows, as a list.
+
+    A data frame or `Keys` gives its columns, and a pandas `MultiIndex` its levels. Anything else is
+    one column.
+    """
     if getattr(labels, "nlevels", 1) > 1:
         return [labels.get_level_values(k) for k in range(labels.nlevels)]
     if is_pandas(labels):
@@ -113,7 +119,7 @@ def _keys(labels: Any) -> list[Any]:
 
 
 def _as_array(labels: Any) -> Array:
-    """Return labels as a NumPy array, shape=[n] or [n, n_keys]."""
+    """Return labels as a NumPy array, shape=[n], or [n, n_columns] for a table of them."""
     columns = [*map(_column, _keys(labels))]
     if len(columns) > 1:
         return np.column_stack([*map(_objects, columns)])
@@ -134,8 +140,8 @@ def _column(labels: Any) -> Array:
     series = nw.from_native(labels, series_only=True, pass_through=True)
     if isinstance(series, nw.Series):
         gaps = series.is_null().to_numpy()
-        # NumPy's dates cannot hold a time zone, and beside a gap NumPy would turn integers into
-        # floats. Such columns become objects.
+        # A column with a time zone or a missing label becomes an array of objects. NumPy's dates
+        # cannot hold a zone, and NumPy would turn integers into floats to hold a NaN.
         if not gaps.any() and not getattr(series.dtype, "time_zone", None):
             return series.to_numpy()
         objects = np.full(len(gaps), None)
@@ -145,7 +151,8 @@ def _column(labels: Any) -> Array:
     if array.dtype.kind == "T":
         return array.astype(object)
     if isinstance(labels, list | tuple) and array.dtype.kind in "USf":
-        # Among strings, NumPy would turn a NaN into a label "nan", and integers into floats.
+        # A list with a missing label stays as objects. NumPy would turn a NaN among strings into
+        # the label "nan", and integers beside a NaN into floats.
         objects = np.array(labels, dtype=object)
         return objects if _is_missing(objects).any() else array
     return array
@@ -153,7 +160,8 @@ def _column(labels: Any) -> Array:
 
 def lacks(label: object) -> bool:
     """Tell whether an object marks a gap: None, NaN, NaT or NA."""
-    # pandas' NA is neither equal nor unequal to itself.
+    # NaN and NaT are unequal to themselves. pandas' NA is neither equal nor unequal to itself: the
+    # comparison returns NA, by which it is recognised.
     same = label == label
     return label is None or (not same if isinstance(same, bool | np.bool_) else same is label)
 
@@ -226,7 +234,7 @@ class LabelColumn:
         codes = np.full(len(self.gaps), -1)
         codes[used] = places
         values = array[first]
-        # Numbers that had become objects because of gaps are made numbers again, since
+        # Numeric labels were held as objects if some were missing. Make them numbers again, since
         # scikit-learn's metrics refuse objects.
         if values.dtype == object and all(isinstance(v, Real | np.bool_) for v in values.flat):
             values = np.array(values.tolist())

@@ -19,32 +19,35 @@ from geomstats_prodmed._arrays import Array, is_lazy
 from geomstats_prodmed.exceptions import warn
 from geomstats_prodmed.factors.validation import GAP
 
-#: The attributes that mark gaps: netCDF's two, and that of rasters.
+#: The attributes that give the number which stands for a missing value: netCDF's two, and the
+#: "nodata" of rasters.
 NO_DATA = ("_FillValue", "missing_value", "nodata")
 _PACKING = ("scale_factor", "add_offset")
 _VALID = ("valid_range", "valid_min", "valid_max")
 #: These attributes are dropped from a result: they describe the input's values, or name variables
 #: that the result does not have.
 _OF_ROWS = ("actual_range", "ancillary_variables", "cell_measures", "coordinates")
-#: A warning is given if a valid range drops more than this share of the values, since it may be out
-#: of date.
+#: A warning is given if more than this share of a variable's values lie outside its valid range
+#: (`valid_range`, `valid_min`, `valid_max`), since that attribute may be out of date.
 _SUSPICIOUS_SHARE = 0.2
-#: There is no warning about a valid range if the dropped values are at most this many distinct
-#: numbers. Those are codes for missing values.
+#: There is no warning about values outside a variable's valid range if they are at most this many
+#: distinct numbers. They are then taken to be codes for missing values.
 _MOST_CODES = 3
-#: A result keeps its input's fill value only if that is at least this large. A smaller one could
-#: lie between two values, and so be their median.
+#: A result keeps its input's nonzero fill value only if that is at least this large in absolute
+#: value. A smaller one could lie between two data values, and so be their median.
 _LEAST_MARK = 99
-#: An angle in degrees can take any value up to this.
+#: An angle in degrees can take any value up to this size. So a result that may be an angle does not
+#: keep a fill value within ± this.
 _TURN = 360
-#: What netCDF leaves in unwritten cells, if the variable has no fill value of its own. Its guide
-#: says to assume none for bytes.
+#: By dtype, what netCDF leaves in unwritten cells if the variable has no fill value of its own.
+#: netCDF's guide says to assume no default fill value for bytes.
 _DEFAULT_FILLS = {
     **dict.fromkeys(["f4", "f8"], 9.969209968386869e36),
     **{"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": 2 - 2**63},
     "u8": 2**64 - 2,
 }
-#: Packing floats again reproduces their stored values to this many rounding errors.
+#: Undoing xarray's scale and offset recovers a file's stored floats to within this many rounding
+#: errors. They are compared with fill values and the valid range to that tolerance.
 _ROUNDINGS = 2
 _AMBIGUOUS = (
     "A packed variable's valid range is given as floats, and so is taken as unpacked, but most of "
@@ -55,7 +58,7 @@ Attributes = Mapping[Any, Any]
 
 
 def _numbers(attrs: Attributes, key: str) -> Array:
-    """Return an attribute as a flat array of real numbers: empty if it is absent, or text."""
+    """Return an attribute's real numbers as a flat array: empty if it is absent or text."""
     values = np.real_if_close(np.ravel(attrs.get(key, ())))
     return values if values.dtype.kind in "iuf" else np.empty(0)
 
@@ -83,7 +86,8 @@ def _is_unsigned(array: Any) -> bool:
 def _hidden_marks(array: Any) -> list[float]:
     """Return the fill values that no attribute shows, and that xarray has not applied."""
     if _is_unsigned(array):
-        # xarray compares a signed `missing_value` with the unsigned values, and finds no match.
+        # xarray compares a signed `missing_value` with the values after making them unsigned, and
+        # finds no match. So the fill values in `encoding` must still be applied.
         return no_data_values(array.encoding)
     stored = {**array.encoding, **array.attrs}
     kind = np.dtype(stored.get("dtype", array.dtype))
@@ -95,10 +99,11 @@ def _hidden_marks(array: Any) -> list[float]:
 
 
 def _may_have_lost_packing(array: Any) -> bool:
-    """Tell whether a float variable may have been unpacked, and have lost the record of that.
+    """Tell whether floats may have been unpacked from integers, with no record of it left.
 
-    Arithmetic and `where` drop a packed variable's encoding, but keep its valid range. The sign is
-    a range of short integers on values that are floats.
+    In xarray, arithmetic and `where` drop a variable's `scale_factor` and `add_offset`. They keep
+    its valid range, which is in the units of the stored integers and so no longer applies. The
+    evidence is a valid range of integers of under 64 bits, on values that are floats.
     """
     limits = [_numbers(array.attrs, key) for key in _VALID]
     limits = [own for own in limits if len(own)]
@@ -141,12 +146,14 @@ class _Storage(NamedTuple):
 
     #: The fill values, as they are stored.
     marks: list[float]
-    #: The ends of the valid range.
+    #: The least and the greatest valid value. Values outside them count as missing.
     low: float
     high: float
-    #: Whether the valid range is for the unpacked values, against the conventions.
+    #: Whether the valid range refers to the values after their scale and offset are applied. The CF
+    #: conventions say that it refers to the stored values.
     range_is_unpacked: bool
-    #: If signed integers stand for unsigned ones, the number of values of their type. Else 0.
+    #: If the attribute `_Unsigned` says that signed integers stand for unsigned ones, 2 ** bits,
+    #: which is added to negative values. Otherwise 0.
     span: int
     #: Whether the values are stored as integers.
     is_whole: bool
@@ -154,9 +161,10 @@ class _Storage(NamedTuple):
     applied: tuple[float, float] | None
     #: The scale and offset that are still to be applied.
     pending: tuple[float, float] | None
-    #: What a warning calls the valid range.
+    #: The names of the valid range's attributes and of their variable, as text for a warning.
     range_name: str
-    #: Whether the valid range holds only if the values are still whole numbers.
+    #: Whether the valid range is ignored if any value has a fraction. Such values were probably
+    #: scaled from the stored integers to which the range refers.
     range_needs_integers: bool
 
     @classmethod
@@ -172,7 +180,8 @@ class _Storage(NamedTuple):
         else:
             low = lows[0] if len(lows) else -np.inf
             high = highs[0] if len(highs) else np.inf
-        # Against the conventions, many files give a packed variable's range as unpacked floats.
+        # A valid range of floats on stored integers is taken to refer to the values after scale and
+        # offset. Many files write it so, against the CF conventions.
         is_unpacked = any(len(own) and own.dtype.kind == "f" for own in (both, lows, highs))
         marks = no_data_values(attrs) + _hidden_marks(array)
         low, high, *marks = (float(v) + (span if v < 0 else 0) for v in [low, high, *marks])
@@ -229,7 +238,10 @@ class _Storage(NamedTuple):
         return np.ma.masked_array(data, gaps) if gaps.any() else data
 
     def _warn_if_many(self, data: Array, outside: Array, present: Array) -> None:
-        """Warn if the valid range drops so many values that it may be out of date."""
+        """Warn if the valid range drops so many values that it may be out of date.
+
+        `outside` flags the values beyond the range, and `present` those not otherwise missing.
+        """
         dropped = data[outside & present]
         share = len(dropped) / max(int(present.sum()), 1)
         if share > _SUSPICIOUS_SHARE and len(np.unique(dropped)) > _MOST_CODES:
@@ -241,6 +253,7 @@ class _Storage(NamedTuple):
             )
 
     def _outside(self, values: Array, slack: Array) -> Array:
+        """Flag the values that lie outside the valid range by more than `slack`."""
         return (values.real < self.low - slack) | (values.real > self.high + slack)
 
 
@@ -272,7 +285,8 @@ def values_of(array: Any) -> Any:
     storage = _Storage.of(array)
     if not is_lazy(data):
         return storage.read(data)
-    # Small integers are exact in single precision.
+    # Blocks become floats, to hold NaN. Integers of up to 16 bits that need no scaling are exact in
+    # float32, which takes less memory.
     exact = np.result_type(data.dtype, float if storage.pending else np.float32)
     return data.map_blocks(storage.read, exact, meta=np.empty((0,) * data.ndim, exact))
 
@@ -283,7 +297,8 @@ def described(array: Any) -> tuple[dict[Any, Any], dict[Any, Any]]:
     Medians are plain floats, so whatever describes packed or integer storage is dropped.
     """
     stored = {**array.encoding, **array.attrs}
-    # Times count as coded, since xarray chooses their unit anew when it writes them.
+    # Dates and durations are treated like scaled integers, and lose their fill value and valid
+    # range, since xarray chooses their unit anew when it writes them.
     is_coded = bool(_packing(stored)) or _is_unsigned(array) or array.dtype.kind in "mM"
     marks = no_data_values(stored)
     is_unsigned = np.dtype(stored.get("dtype", array.dtype)).kind == "u"

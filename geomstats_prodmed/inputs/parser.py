@@ -55,8 +55,9 @@ from geomstats_prodmed.inputs.xarray import Axis, Labelled, Variable
 #: A stream takes weights up to this size, so that the sum of their squares cannot overflow.
 _HEAVIEST = 1e150
 
-#: Covariances that share a null space need fewer dimensions. Lazy data is searched for one only if
-#: its dimension is within this multiple of the limit for lazy data.
+#: Dask data with covariances is refused at once only above this multiple of `LAZY_DIM`, the largest
+#: dimension of a fit on Dask arrays. Below that it is first searched for a null space that the
+#: covariances share, whose removal may bring the dimension within the limit.
 _NARROWED = 2
 
 
@@ -85,7 +86,8 @@ class Input(NamedTuple):
             return self
         weights = 1.0 if self.weights is None else _unmasked(self.weights)
         dropped = self.origin.dropped + (gaps & (weights != 0)).sum()
-        # If every row is dropped, the columns may hold only gaps, from which no type can be told.
+        # If every row is dropped, the columns may hold only missing values. Their types, such as
+        # dates or numbers, are then recorded as unknown.
         inspected = self.origin.inspected and (is_lazy(gaps) or not gaps.all())
         origin = replace(self.origin, dropped=dropped, inspected=inspected)
         return Input(self.parts, np.where(gaps, 0.0, weights), origin)
@@ -123,10 +125,15 @@ def _columns(product: Product) -> list[str]:
 
 
 def _normalised(product: Product, X: Data) -> Data:
-    """Return the data with a lazy query run, and a lone named column made into a table."""
+    """Collect a polars `LazyFrame`, or for a `table_space` turn a series into a table.
+
+    A named series or `DataArray` becomes a table only if that has all of the space's columns. Other
+    data is returned as it is.
+    """
     if product.kinds is None:
         return collected(X)
-    # A table's reader runs a query itself, for the columns that it needs.
+    # For a `table_space`, a polars `LazyFrame` is collected later, with only the columns that are
+    # needed.
     return X if is_polars_lazyframe(X) else as_table(collected(X), _columns(product))
 
 
@@ -143,14 +150,18 @@ def is_table(product: Product, X: Data) -> bool:
 
 
 def _from_table(product: Product, X: Data, weights: Any, single: bool, omit: bool) -> Input:
-    """Split a table by factor. `weights` may be a column's name. The flags are as in `split`."""
+    """Read a table's columns into one array of points per factor.
+
+    `weights` may be a column's name. `single` is set by callers that also accept a lone point, and
+    leaves a Dask frame's rows uncounted. With `omit`, missing values stay NaN and raise no error.
+    """
     assert product.kinds is not None
     column = weights if isinstance(weights, str) else None
     reader = Reader(product.kinds, column, omit or product.is_partial)
     given = None if column else _as_weights(X, weights)
     if is_dask_frame(X):
-        # With `single`, the rows are only transformed. They need not be counted then, and so
-        # nothing is computed.
+        # Callers that accept a lone point (`single`) only transform the rows, and need not know
+        # their number. So the Dask frame is not computed to count them.
         found = reader.read_lazily(X, given, product.layout.factor_shapes, counted=not single)
     else:
         found = reader.read(X, None if given is None else to_numpy(given))
@@ -159,7 +170,10 @@ def _from_table(product: Product, X: Data, weights: Any, single: bool, omit: boo
 
 
 def _from_arrays(product: Product, X: Data, weights: Any, name: str, single: bool) -> Input:
-    """Split an array of points, or one array per factor. `single` is as in `split`."""
+    """Read an array of whole points, or one array per factor, into arrays by factor.
+
+    With `single`, a lone point counts as one row. `name` is what errors call the data.
+    """
     parts, by_factor = split_input(
         product, X, name, Leading.ROWS_OR_NONE if single else Leading.ROWS
     )
@@ -229,7 +243,8 @@ def split(
         Whether Dask collections are accepted. If not, they are refused before they are computed.
     """
     given = {key: value for key, value in (labels or {}).items() if value is not None}
-    # A query must give its labels and its points in one run, or their orders could differ.
+    # If there are labels, collect a polars `LazyFrame` once, here. Separate runs of its query for
+    # the labels and for the points could give the rows in different orders.
     X = _normalised(product, collected(X) if given else X)
     if not lazy and any(map(is_dask_frame, X if isinstance(X, tuple) else [X])):
         raise TypeError(NOT_LAZY)
@@ -251,7 +266,8 @@ def split(
     columns = {}
     for key, wanted in given.items():
         found = labels_of(X, wanted, key)
-        # A table of one row may hold a lone label.
+        # In a table that is a single row, such as a dict of scalars, the label is a scalar too. It
+        # is wrapped to make a column.
         is_column = found is not wanted and not isinstance(found, Keys)
         is_lone = single and is_column and np.ndim(found) == 0
         columns[key] = LabelColumn([found] if is_lone else found, key, n_rows)
@@ -259,8 +275,8 @@ def split(
 
     if not omit:
         return data
-    # A row without a cluster is not dropped, since the fit that `infer` works on has used it. It
-    # raises an error later.
+    # Rows that lack a label are dropped, except for a missing cluster label. Clusters are given to
+    # `infer`, whose fit has already used the row, so that case raises an error later.
     unlabelled = [column.gaps for key, column in columns.items() if key != "clusters"]
     return data.without(functools.reduce(operator.or_, unlabelled, unusable(product, *data[:2])))
 
@@ -301,7 +317,12 @@ class StackInput(NamedTuple):
 def _stack_of_columns(
     product: Product, X: Any, axis: Axis
 ) -> tuple[tuple[Array, ...], Labelled | None, list[Variable], dict[str, Any]]:
-    """Read a stack that is a dict of columns. Return its parts, and the rest of a `StackInput`."""
+    """Read the input of `batch_median` from a dict with an array for each column.
+
+    `axis` gives the dimensions that index each sample's rows. Return one array of points per
+    factor, the xarray dimensions and coordinates (or None), each factor's xarray metadata, and each
+    column's type of time or range of angles.
+    """
     assert product.kinds is not None
     if not isinstance(X, Mapping):
         raise TypeError(
@@ -318,8 +339,9 @@ def _stack_of_columns(
         own = dict(zip(columns, labelled.variables, strict=True))
         for key, kind, shape in zip(product.labels, product.kinds, shapes, strict=True):
             dims = labelled.fresh(key, len(shape))
-            # Only plain numbers keep their columns' attributes. The points of other kinds, such as
-            # unit vectors, are not in their columns' units.
+            # Only a factor of plain numbers keeps its columns' xarray attributes. The points of
+            # other factors, such as the unit vectors of a `LatLon`, are not in their columns'
+            # units.
             variables.append(
                 Variable.shared([own[c] for c in kind.columns], dims, {dims[0]: list(kind.columns)})
                 if isinstance(kind, Numbers)
@@ -363,9 +385,10 @@ def split_stack(product: Product, X: Data, weights: Values | None, axis: Axis) -
 
 
 def _with_point_axes(X: Any, layout: Layout, count: int) -> Any:
-    """Reshape the data to `count` leading axes and then the full shape of its points.
+    """Reshape `X` to its first `count` axes, followed by the full shape of a point.
 
-    Otherwise a leading axis of the right length could be taken for an axis of the points.
+    `X` is one array, or a tuple with one per factor. If a point's axes were left flattened or
+    omitted, one of the first axes could be taken for an axis of the point.
     """
     if not isinstance(X, tuple):
         return bare(X).reshape((*X.shape[:count], *layout.shape))

@@ -25,7 +25,8 @@ PATIENCE = 3
 #: Tells a progress bar that this many more items are finished.
 Advance = Callable[[int], object]
 
-#: Whether this code runs inside other work that has a bar, as a resample's medians do.
+#: Whether this code runs inside other work that has a progress bar, such as a fit within a
+#: bootstrap. It then shows no bar of its own unless one was asked for.
 _is_nested = contextvars.ContextVar("is_nested", default=False)
 
 

@@ -16,11 +16,12 @@ from geomstats_prodmed.factors.spd.symmetric import symmetric_part
 from geomstats_prodmed.factors.validation import LARGEST
 from geomstats_prodmed.geometry.product import Product
 
-#: An eigenvalue above this is never taken for 0, however coarsely the rows were stored.
+#: An eigenvalue of a correlation matrix above this is never taken for 0, however coarsely the
+#: covariances were rounded.
 _CLEARLY_POSITIVE = 1e-4
 
-#: The precision of the matrices is judged from this many first rows. All rows are then summed this
-#: many at a time.
+#: The rounding error of a sample's covariance matrices is estimated from this many of the first
+#: ones. It is also the number of matrices in a batch when all of them are summed.
 _HEAD = 256
 
 #: In float64, rounding moves an eigenvalue of 0 by up to this much times the number of variables.
@@ -30,15 +31,16 @@ _DOUBLE = 64 * EPS
 #: number of variables.
 _SINGLE = 4 * float(np.finfo(np.float32).eps)
 
-#: A negative eigenvalue of a covariance can only be noise. The noise's size is read at this
-#: quantile of the rows' least eigenvalues.
+#: A negative eigenvalue of a covariance can only be noise. The size of the noise is estimated as
+#: minus this quantile of the least eigenvalues of the sample's correlation matrices.
 _NOISY_SHARE = 0.25
-#: An eigenvalue of the rows' mean counts as 0 if it is within this multiple of the noise in the
-#: rows' eigenvalues.
+#: An eigenvalue of the mean covariance, scaled to correlations, counts as 0 if it is within this
+#: multiple of the noise that the single matrices' negative eigenvalues show.
 _NOISE_MULTIPLE = 4
 
-#: The pivot of a null vector is its first entry that is at least this share of the largest. Under
-#: an average reference all entries are equal, and rounding must not choose among them.
+#: In the elimination on the covariances' null vectors, the pivot is the first entry that is at
+#: least this share of the largest. Entries can be equal, as in the null vector (1, …, 1) of
+#: average-referenced EEG, and rounding must not choose among them.
 _AS_LARGE = 0.9
 
 
@@ -55,9 +57,9 @@ def common_ranges(
 
 
 def _usable(rows: Array, weights: Array | None) -> Array:
-    """Return the matrices that are finite, and have a positive trace and a positive weight.
+    """Return the finite matrices that have a positive trace and a positive weight.
 
-    The parser reports the bad ones later.
+    Invalid matrices raise no error here. They are reported later, when the rows are validated.
     """
     rows = to_numpy(rows)
     kept = np.asarray((np.abs(rows) < LARGEST).all(axis=(1, 2)))
@@ -66,13 +68,20 @@ def _usable(rows: Array, weights: Array | None) -> Array:
 
 
 def _shape_sum(rows: Array, weights: Array | None = None) -> Array:
-    """Return the sum of the usable matrices, each scaled to a trace of 1."""
+    """Sum the matrices, each scaled to a trace of 1.
+
+    A matrix is left out unless it is finite and has a positive trace and a positive weight. The
+    weights have no other effect.
+    """
     rows = _usable(rows, weights)
     return symmetric_part(np.tensordot(1 / np.einsum("nii->n", rows).real, rows, axes=1))
 
 
 def _total(stack: Array, weights: Array | None) -> Array:
-    """Return `_shape_sum` of all the matrices, computed block by block. They may be lazy."""
+    """Sum all valid matrices of positive weight, each scaled to a trace of 1.
+
+    `stack`, shape=[n, d, d], is summed block by block, and may be a Dask array.
+    """
 
     def weights_of(start: int, stop: int) -> Array | None:
         return None if weights is None else weights[start:stop]
@@ -91,7 +100,11 @@ def _total(stack: Array, weights: Array | None) -> Array:
 
 
 def _tolerance(head: Array) -> float:
-    """Return the size below which an eigenvalue is 0, as judged from the first few matrices."""
+    """Return the size below which an eigenvalue of a correlation matrix counts as 0.
+
+    It is estimated from `head`, the sample's first covariances: from their floating-point
+    precision, and from the size of their negative eigenvalues.
+    """
     size = head.shape[1]
     if not len(head):
         return _DOUBLE * size
@@ -103,9 +116,10 @@ def _tolerance(head: Array) -> float:
 
 
 def _common_range(stack: Array, weights: Array | None) -> Array | None:
-    """Return an orthonormal basis of the range that matrices share, or None if it is everything.
+    """Return an orthonormal basis of the subspace that the covariances' columns span.
 
-    Most samples are of full rank, which the first matrix or the first few already show.
+    Return None if that is the whole space. Most samples are of full rank, and the first matrix or
+    the first few show so without a pass over all of them.
     """
     head = to_numpy(stack[:_HEAD])
     head_weights = None if weights is None else to_numpy(weights[:_HEAD])
@@ -136,8 +150,8 @@ def _complement(null: Array) -> Array:
         pivot = int(np.argmax(sizes >= _AS_LARGE * sizes.max()))
         pivots.append(pivot)
         left = left - np.outer(left @ left[pivot].conj(), left[pivot]) / sizes[pivot] ** 2
-    # Householder reflections that pivot on the null vectors' large entries leave the variables that
-    # have no part in those vectors unmixed.
+    # Put the pivot variables first for the QR factorisation. Its Householder reflections then mix
+    # only variables that occur in the null vectors, and every other variable keeps its own axis.
     order = np.r_[pivots, np.setdiff1d(np.arange(len(null)), pivots)]
     reflected = np.linalg.qr(null[order] @ np.linalg.inv(null[pivots]), mode="complete")[0]
     return reflected[np.argsort(order), len(pivots) :]

@@ -31,7 +31,10 @@ def with_new_points(X: Data, readout: Readout, points: Array) -> Any:
 
 
 def _with_columns(table: Any, readout: Readout, points: Array) -> Any:
-    """Return a copy of a table, with the space's columns replaced by those of the points."""
+    """Return a copy of a table, with the columns of its `table_space` set from `points`.
+
+    `readout` converts the points, shape=[n, *shape], to the columns' values.
+    """
     numbers = dict(zip(readout.names, readout.numbers(points).T, strict=True))
     if is_pandas(table):
         frame = frame_of(numbers, readout.styles, table.index)
@@ -76,7 +79,11 @@ def _with_points(X: Any, product: Product, points: Array) -> Any:
 
 
 def _refilled(array: Any, values: Array) -> Any:
-    """Return a `DataArray` with other values, and only the attributes that hold for those."""
+    """Return a copy of a `DataArray` that holds `values`.
+
+    Attributes that may not hold for the new values, such as a valid range or a scale and offset,
+    are dropped.
+    """
     filled = array.copy(data=values)
     filled.attrs, filled.encoding = unbounded(*described(array))
     return filled

@@ -26,13 +26,14 @@ from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.inputs.labels import LabelColumn, Labels
 from geomstats_prodmed.inputs.threads import map_chunks
 
-#: A chunk holds about this many numbers, so that the arrays computed from it stay in the
-#: processor's cache.
+#: A chunk, the run of rows that is processed at one time, holds about this many numbers. The arrays
+#: computed from it then stay in the processor's cache.
 _CHUNK_FLOATS = 2**16
 
 #: A chunk has at least this many rows, since batched linear algebra is slow on fewer.
 _LEAST_ROWS = 32
-#: A chunk has fewer than `_LEAST_ROWS` rows if those would hold more numbers than this.
+#: For very large points, a chunk's least number of rows is lowered so that it holds about this many
+#: numbers, which bounds its memory.
 _MOST_FLOATS = 2**20
 
 NO_ROWS = (
@@ -40,15 +41,16 @@ NO_ROWS = (
     "above zero."
 )
 
-#: A sample of up to this many rows is solved directly. A larger one starts from the solution for
-#: its pilot.
+#: The median of up to this many rows is found directly. For a larger sample, the solver starts from
+#: the median of a subsample, the pilot.
 SMALL = 4096
 
-#: A pilot holds at most about this many numbers.
+#: A pilot, the in-memory subsample that gives starting values for a large sample, holds at most
+#: about this many numbers.
 _PILOT_FLOATS = 2**21
 
 #: The largest dimension of a fit on Dask arrays. Such a fit always forms the whole Hessian, since a
-#: pass for each Hessian-vector product would cost too much.
+#: pass over the data for each Hessian-vector product would cost too much.
 LAZY_DIM = 2048
 
 NOT_LAZY = (
@@ -106,8 +108,9 @@ class Chunk:
 
     def drawn(self, size: int) -> tuple[list[Array], Array]:
         """Draw `size` rows in proportion to their weights, by a rule that has no randomness."""
-        # Each draw is offset within its stratum by a multiple of the golden ratio. Even steps could
-        # see periodic data at one phase only.
+        # One row is drawn from each of `size` strata of equal weight. Draw k is offset within its
+        # stratum by k times the golden ratio, modulo 1. Evenly spaced draws could meet periodic
+        # data at one phase only.
         steps = np.arange(size)
         marks = (steps + (steps * (5**0.5 - 1) / 2 + 0.5) % 1) / size
         total = self.weights.sum()
@@ -118,7 +121,8 @@ class Chunk:
         return [take(part, rows) for part in self.parts], np.full(size, total / size)
 
 
-#: Gives numbers for each row of a chunk, shape=[width, n].
+#: A function that computes the same `width` quantities, such as distances, for each of a chunk's n
+#: rows, shape=[width, n].
 RowFunction = Callable[[Chunk], Array]
 
 
@@ -206,7 +210,7 @@ def make_chunk(
 
 def gaps_in(part: Array, n_leading: int = 1) -> Array:
     """Flag the raw rows that have a NaN. The first `n_leading` axes index the rows."""
-    # The maximum is NaN if any entry is.
+    # A row's maximum is NaN if any of its entries is, so only the maxima need testing.
     return np.isnan(part.max(axis=tuple(range(n_leading, part.ndim))))
 
 
@@ -371,23 +375,32 @@ class Sample(ABC):
 
 
 def _absent_counts(chunk: Chunk) -> Array:
+    """Count for each factor the chunk's rows in which it is missing, shape=[K]."""
     return np.array([np.count_nonzero(absent_rows(part)) for part in chunk.parts])
 
 
 def _index(chunk: Chunk) -> list[Array]:
+    """Return the positions of a chunk's rows in the input, as one array in a list.
+
+    Adding up such lists over the chunks concatenates them.
+    """
     return [chunk.index]
 
 
 def _copies(j: int, row: Array, chunk: Chunk) -> list[int]:
-    """Return the number of a chunk's first row whose factor j holds these entries, in a list."""
-    # If factor j is itself a product, the entries are those of one of its parts, so every run of
-    # entries is compared.
+    """Find the chunk's first row whose factor j holds the values `row`.
+
+    Return a list with that row's position in the input, or an empty list if there is none.
+    """
+    # If factor j is itself a product, `row` holds the values of only one of its inner factors. So
+    # `row` is compared with every run of consecutive entries of its length.
     flat = chunk.parts[j].reshape(len(chunk.weights), -1)
     runs = np.lib.stride_tricks.sliding_window_view(flat, row.size, axis=1)
     return chunk.index[(runs == row.ravel()).all(axis=2).any(axis=1)][:1].tolist()
 
 
 def _sum_of_squares(chunk: Chunk) -> float:
+    """Return the sum of a chunk's squared weights, for Kish's effective sample size."""
     return float(chunk.weights @ chunk.weights)
 
 

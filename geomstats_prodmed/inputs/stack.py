@@ -103,7 +103,11 @@ class Stack:
 
 
 def _copied(block: Array) -> Array:
-    """Copy a block as doubles: vectors in Fortran order, and matrices with their rows outermost."""
+    """Copy B samples of n rows, shape=[B, n, ...], as doubles for the batched solvers.
+
+    Weights and vectors are stored in Fortran order. Matrices are stored in C order with the axis of
+    length n outermost in memory. The shape stays the same, and masked entries become NaN.
+    """
     block = to_numpy(block) if np.ma.isMaskedArray(block) else block
     kind = np.result_type(block.dtype, float)
     if block.ndim <= 3:
@@ -122,7 +126,11 @@ def check_axes(axes: tuple[int, ...], count: int) -> tuple[int, ...]:
 
 
 def _broadcast(weights: Array, leading: Shape, axes: tuple[int, ...]) -> Array:
-    """Broadcast weights to the `leading` shape. They may be given along the rows' `axes` only."""
+    """Broadcast weights to `leading`, the shape of the data without a point's own axes.
+
+    `axes` are the axes of `leading` that index each sample's rows. Weights that have only those
+    axes are shared by all samples.
+    """
     shared = tuple(leading[axis] for axis in axes)
     if weights.shape == shared and len(axes) < len(leading):
         weights = weights.transpose(np.argsort(axes).tolist()).reshape(

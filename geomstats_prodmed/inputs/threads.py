@@ -24,9 +24,10 @@ _MOST_THREADS = 8
 
 @functools.lru_cache(maxsize=1)
 def _pool(process: int, limit: str) -> ThreadPoolExecutor | None:
-    """Return the pool of threads for a process and a value of OMP_NUM_THREADS, or None for one.
+    """Return a cached pool of threads, or None if it would have only one thread.
 
-    The process is part of the cache's key, since a forked child cannot use its parent's threads.
+    `limit` is the value of OMP_NUM_THREADS, which caps the pool's size. `process`, the process id,
+    serves only as part of the cache's key, since a forked child cannot use its parent's threads.
     """
     size = min(joblib.cpu_count(), _MOST_THREADS)
     if limit.isdigit():
@@ -36,13 +37,18 @@ def _pool(process: int, limit: str) -> ThreadPoolExecutor | None:
 
 @functools.cache
 def _libraries() -> ThreadpoolController:
+    """Return the controller of the loaded native libraries' threads, such as BLAS's."""
     return ThreadpoolController()
 
 
 def _pool_if(wanted: bool) -> ThreadPoolExecutor | None:
-    """Return the pool of threads, or None if it is not wanted or this is already a worker."""
-    # joblib and Dask set OMP_NUM_THREADS in worker processes, and run worker
-    # threads off the main one.
+    """Return the pool of threads if `wanted`, or None to work on the calling thread.
+
+    Workers of joblib and Dask already share out the cores, so they start no more threads than they
+    were allotted.
+    """
+    # A worker thread of joblib or Dask is not the main thread, and so gets no pool. In their worker
+    # processes they set OMP_NUM_THREADS, which caps the pool's size.
     if wanted and threading.current_thread() is threading.main_thread():
         return _pool(os.getpid(), os.environ.get("OMP_NUM_THREADS", ""))
     return None
@@ -72,11 +78,13 @@ def in_parallel(
     function: Callable[[T], U], items: Sequence[T], n_jobs: int | None, threads: bool = False
 ) -> Iterator[U]:
     """Apply `function` on joblib's active backend, or in `threads`. Yield the results in order."""
-    # Both options are set, since either alone could contradict the user's `parallel_config`.
+    # joblib's `prefer` and `require` are both set, since either alone could contradict the other
+    # one's value in the user's `parallel_config`.
     options = {"prefer": "threads", "require": "sharedmem"} if threads else {}
     try:
         parallel = joblib.Parallel(n_jobs=n_jobs, **options, return_as="generator")
     except ValueError:
-        # The multiprocessing backend can only return everything at the end.
+        # joblib's multiprocessing backend refuses `return_as="generator"`, so it returns all
+        # results at the end.
         parallel = joblib.Parallel(n_jobs=n_jobs, **options)
     yield from parallel(joblib.delayed(function)(item) for item in items)

@@ -16,7 +16,8 @@ Dims: TypeAlias = tuple[Hashable, ...]
 
 #: A dimension with one of these names is taken to hold a point's entries.
 _OF_POINTS = {"band", "bands", "variable", "channel", "component", "feature", "wavelength"}
-#: A dimension with one of these names is taken to index rows or problems.
+#: A dimension with one of these names is taken to index a sample's rows, or the separate samples of
+#: `batch_median`, and not a point's entries.
 _OF_STACKS = {"time", "date", "x", "y", "z", "lat", "lon", "latitude", "longitude", "sample"}
 
 
@@ -35,20 +36,21 @@ def point_dims(array: Any, shape: Shape, rows: Sequence[int | str]) -> Dims | No
         if tuple(array.sizes[dim] for dim in dims) == form and len(dims) < array.ndim
     ]
     named = [dims for dims in fits if _OF_POINTS & {*dims}]
-    # Tracking software calls the axis of coordinates "space", but others use that name for their
-    # stations. So it counts only if no other name does.
+    # Tracking software calls the dimension of x, y, z coordinates "space", but other data use that
+    # name for measuring stations. So "space" is taken for a point's entries only if no dimension
+    # with a name such as "band" fits.
     named = named or [dims for dims in fits if "space" in dims]
     unnamed = [dims for dims in fits if not _OF_STACKS & {*dims}]
     last = [dims for dims in fits if dims == array.dims[array.ndim - len(dims) :]]
     if size == 1:
-        # A point of one number needs no dimension. A dimension of length 1 may just be a tile that
-        # is one pixel wide.
+        # A point of one number needs no dimension. A dimension of length 1 may just be the width of
+        # an image tile, so it is taken for the point's only if its name or position says so.
         return next(iter(named or [dims for dims in last if dims in unnamed]), ())
     fits = named or unnamed or fits
     counted = {array.dims[k] for k in rows if not isinstance(k, str) and 0 <= k < array.ndim}
     fits = [dims for dims in fits if not counted & {*dims}] or fits
-    # A matrix with one row also fits if the dimension of that row is left out. That is the same
-    # reading, and no ambiguity.
+    # A point of shape (1, d) matches both two dimensions of lengths (1, d) and the second of them
+    # alone. That is no ambiguity, so a match that is part of another match is dropped.
     fits = [dims for dims in fits if not any({*dims} < {*other} for other in fits)]
     if len(fits) < 2:
         return fits[0] if fits else None
@@ -187,7 +189,11 @@ class Labelled:
 
 
 def _own_dims(array: Any, shape: Shape | None, rows: Sequence[int | str]) -> Dims:
-    """Return the dimensions that hold an array's points, or raise an error if none can."""
+    """Return the dimensions of a `DataArray` that hold a point of `shape`, or raise.
+
+    `rows` are the names or positions of the dimensions that index the rows. A `shape` of None means
+    a table's column, which has no dimensions for a point.
+    """
     dims = () if shape is None else point_dims(array, shape, rows)
     if dims is None:
         raise ValueError(

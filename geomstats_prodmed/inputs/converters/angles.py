@@ -33,10 +33,11 @@ from geomstats_prodmed.inputs.converters._common import (
 #: float32.
 _POLE_ROUNDING = 1e-6
 
-#: The warning that degrees look like radians needs at least this many angles.
+#: The warning that angles given as degrees look like radians needs at least this many angles.
 _MANY_ANGLES = 20
-#: Angles look like radians if each quarter of a range of 2π holds this share of them. Angles that
-#: are truly a few degrees would gather in the middle.
+#: Angles given as degrees look like radians if all lie in [0, 2π] or [-π, π], and each quarter of
+#: that range holds at least this share of them. Angles that are truly a few degrees would gather in
+#: the middle.
 _FILLED = 0.1
 #: An angle larger than this, a little over 2π, shows at once that the angles are not in radians.
 _BEYOND_A_TURN = 7
@@ -93,9 +94,11 @@ def sphere_angles(points: Array) -> Array:
 
 
 def _radians(angles: Values, name: str, turn: float) -> Array:
-    """Return angles in radians, from a unit in which a whole turn is `turn`.
+    """Return angles in radians, from a unit in which a full circle is `turn`, such as 360.
 
-    An astropy or pint quantity is read in its own unit. A frame of one column counts as a vector.
+    An astropy or pint quantity is read in its own unit. A data frame of one column counts as a
+    vector. `name` is what errors call the angles. Plain numbers are wrapped to [-π, π] unless
+    `name` is "latitude".
     """
     own = in_radians(angles)
     array = finite(angles if own is None else own, name)
@@ -113,7 +116,7 @@ def _radians(angles: Values, name: str, turn: float) -> Array:
 
 
 def _turn(degrees: bool, period: float | None) -> float:
-    """Return the size of a whole turn in the unit that the arguments choose."""
+    """Return the size of a full circle: `period` if given, else 360 or 2π by `degrees`."""
     if period is None:
         return 360 if degrees else 2 * np.pi
     check_number(period, "period", 0, np.inf)

@@ -27,7 +27,11 @@ _LETTERS = "xyz"
 
 
 def _places(order: str | Sequence[str], size: int) -> tuple[Array, Array]:
-    """Return the row and the column of each entry of a packed triangle, in the given order."""
+    """Return the row and column indices of a symmetric matrix's packed entries.
+
+    The matrix is `size` × `size`. `order` is "lower" or "upper" for that triangle row by row, or
+    names the entries, as in "xx yy xy".
+    """
     if isinstance(order, str) and order in ("lower", "upper"):
         return np.tril_indices(size) if order == "lower" else np.triu_indices(size)
     names = order.replace(",", " ").split() if isinstance(order, str) else list(order)
@@ -233,7 +237,8 @@ def gaussians_from_groups(
     means = []
     covariances = []
     for block in np.split(values[np.argsort(places, kind="stable")], np.cumsum(counts)[:-1]):
-        # After the first row is subtracted, a constant variable has a variance of exactly 0.
+        # Subtract the group's first row, so that a constant variable gets a variance of exactly 0,
+        # with no rounding error.
         shifted = block - block[0]
         means.append(block[0] + shifted.mean(axis=0))
         covariances.append(np.atleast_2d(np.cov(shifted, rowvar=False)))

@@ -262,6 +262,7 @@ class DecInc(Kind):
 
     @property
     def _vectors(self) -> "Direction":
+        """The same factor, declared by a vector's components (north, east, down)."""
         return Direction("north", "east", "down", axial=self.axial)
 
     @property
@@ -351,11 +352,12 @@ class Plane(Kind):
 
     @property
     def _poles(self) -> DecInc:
+        """The same factor, declared by the trend and plunge of the plane's normal, or pole."""
         return DecInc("trend", "plunge", axial=True)
 
     @property
     def _bearing_to_pole(self) -> float:
-        """What is added to the first column to give the trend of the downward pole."""
+        """The degrees from the dip direction or strike to the trend of the downward normal."""
         return 180 if self.strike is None else 270
 
     @property
@@ -366,6 +368,7 @@ class Plane(Kind):
         return self._poles.factor()
 
     def _as_poles(self, values: Array) -> Array:
+        """Turn (dip direction or strike, dip) into the (trend, plunge) of the plane's normal."""
         return np.array([values[0] + self._bearing_to_pole, 90 - values[1]])
 
     def points(self, values: Array) -> Array:
@@ -381,14 +384,17 @@ class Plane(Kind):
         return np.array([(trends - self._bearing_to_pole + 180) % 360 - 180, 90 - plunges])
 
     def like(self, values: Array, others: Array) -> Array:
-        # A plane that steepens past the vertical goes on as an overturned one.
+        # If a plane's normal opposes that of its counterpart in `others`, write the plane as
+        # overturned: bearing ± 180°, and 180° − dip. The values then stay continuous as a plane
+        # steepens past the vertical.
         poles, other_poles = (_pointing(self._as_poles(own)) for own in (values, others))
         is_overturned = (poles * other_poles).sum(axis=-1) < 0
         half_turn = np.where((values[0] >= 180) | ((values[0] > 0) & (others[0] < 0)), -180, 180)
         return np.where(is_overturned, [values[0] + half_turn, 180 - values[1]], values)
 
     def like_rows(self, values: Array, rows: Array) -> Array:
-        # Only a row that is itself written as overturned may give a dip above 90°.
+        # A window's median is written with a dip above 90°, as an overturned bed, only if the input
+        # row at which it is reported has such a dip.
         return np.where(rows[1] > 90, self.like(values, rows), values)
 
 

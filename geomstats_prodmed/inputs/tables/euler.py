@@ -16,7 +16,8 @@ from geomstats_prodmed.inputs.converters.angles import wrapped
 from geomstats_prodmed.inputs.tables.columns import Kind, symmetry_text
 from geomstats_prodmed.inputs.tables.values import Style, in_range
 
-#: SciPy warns of gimbal lock within 1e-7 radians of it. Rows within twice that are kept from SciPy.
+#: SciPy's `as_euler` warns within 1e-7 radians of gimbal lock. For rotations within twice that, the
+#: angles are computed here instead, to avoid the warning.
 _LOCKED = 2e-7
 
 
@@ -26,7 +27,8 @@ def _euler_angles(matrices: Array, seq: str) -> Array:
     At the lock the first and the last axis coincide, so the last angle is set to 0.
     """
     first, middle, last = ("xyz".index(axis) for axis in seq.lower())
-    # The transpose of an extrinsic sequence is the intrinsic one with the opposite angles.
+    # A rotation with extrinsic Euler angles has a transpose whose intrinsic angles, about the same
+    # axes, are their negatives. So only the intrinsic case needs formulas.
     is_intrinsic = seq.isupper()
     intrinsic = matrices if is_intrinsic else matrices.swapaxes(1, 2)
     last_axes = intrinsic[:, :, last]
@@ -106,6 +108,7 @@ class Euler(Kind):
 
     @property
     def _half_turn(self) -> float:
+        """180° in the columns' unit: 180 or π."""
         return 180 if self.degrees else math.pi
 
     @property
@@ -146,11 +149,13 @@ class Euler(Kind):
         high = own[1].get("high", math.inf)
 
         def written(middle: Array) -> Array:
-            # A pitch that is never negative in the data can be so in a result.
+            # Wrap the middle angle into the data's range only if the data exceed 180°. Otherwise
+            # keep it within ±180°, since a result's pitch can be negative even if no row's is.
             return in_range(middle, 2 * half, own[1] if half < high < math.inf else {})
 
-        # Each rotation has a second triple of angles, whose middle one lies beyond the usual range.
-        # That triple is used where only it falls within the range of the data.
+        # Each rotation has a second triple of Euler angles, whose middle angle lies beyond the
+        # usual range. That triple is used where its middle angle is within the range of the data's
+        # middle angles, and the usual triple's is not.
         mirrored = -values[1] if self._is_proper else half - values[1]
         other = written(mirrored)
         values[1] = written(values[1])

@@ -41,7 +41,8 @@ def header(table: Any) -> list[object] | None:
     if is_polars_lazyframe(table):
         return list(table.collect_schema())
     if is_into_dataframe(table) or hasattr(table, "column_names"):
-        # Not through narwhals, which refuses repeated names even in columns that are not used.
+        # The names are read from the table directly. narwhals would refuse repeated names, even in
+        # columns that are not used.
         return list(getattr(table, "column_names", None) or table.columns)
     return None
 
@@ -130,14 +131,16 @@ def column_of(table: Any, name: str) -> Any:
     if is_pandas(table) and name not in table.columns:
         return table.index.get_level_values(name).to_series(index=table.index)
     if is_dataset(table) and name in table.data_vars and not no_data_values(table[name].attrs):
-        # `to_dataset` moves an array's attributes up to the dataset.
+        # xarray's `to_dataset` can move an array's attributes up to the dataset. So a variable
+        # without a fill value of its own takes the dataset's.
         return table[name].assign_attrs({k: table.attrs[k] for k in NO_DATA if k in table.attrs})
     return table[name]
 
 
 def narrowed(frame: Any, columns: Sequence[str]) -> Any:
     """Return a Dask frame of these columns alone. Its index stays."""
-    # Unless the selection is optimised first, Dask can cut a Parquet read into other partitions.
+    # Optimise the selection now, so that its partitions are fixed. Otherwise Dask's later
+    # optimisation can cut a Parquet read into different partitions.
     return frame[[name for name in dict.fromkeys(columns) if name in frame.columns]].optimize()
 
 
@@ -167,7 +170,8 @@ def labels_of(table: Any, labels: Any, name: str) -> Any:
         own = as_table(table, named)
         names = header(own)
         has_grouper = len(named) < len(keys)
-        # A list of texts that are not all columns is taken for one label per row.
+        # A list of strings names columns only if the table has all of them. Otherwise the strings
+        # are themselves the labels, one per row.
         are_columns = names and (isinstance(labels, str) or {*named} <= {*names})
         if has_grouper or are_columns:
             found = select(own, named, f"For {name}, X") if named else {}
@@ -187,7 +191,8 @@ def _binned(table: Any, grouper: Any, name: str) -> Any:
         )
     if grouper.key is not None:
         check_header(header(table) or [], [grouper.key], f"For {name}, X")
-    # A grouper sorts the rows, so they carry their numbers along.
+    # Grouping sorts the rows, so a column of their positions is added, by which the labels are put
+    # back in the table's order.
     key_column = [grouper.key] if grouper.key in table.columns else []
     rows = table[key_column].assign(_row=np.arange(len(table)))
     labels = list[object]()

@@ -45,7 +45,8 @@ from geomstats_prodmed.inputs.tables.values import (
 if TYPE_CHECKING:
     import pandas as pd
 
-#: Summaries show the entries of vectors up to this length, unless they are a table's columns.
+#: A printed summary lists the entries of a vector-valued factor only up to this length. The columns
+#: of a `table_space` are always listed.
 _SHORT = 8
 
 #: A number with more digits than this before its point is printed with an exponent.
@@ -95,13 +96,14 @@ class Unit(NamedTuple):
             return "none" if math.isnan(number) else f"{number:g}"
         if self.name == "radians":
             return f"{number:.{digits}g} rad ({math.degrees(number):.3g}°)"
-        # Digits before the decimal point are never rounded away, so that a year or a date keeps its
-        # last one.
+        # Use enough significant digits for the whole integer part, so that a year or a date does
+        # not lose its last digit. Only very long plain numbers get an exponent instead.
         whole = len(f"{abs(number):.0f}")
         digits = max(digits, whole) if "type" in self.style or whole <= _MOST_WHOLE else digits
         text = f"{number + 0:.{digits}g}"
         if self.style.get("type") == "duration":
-            # Python would write minus an hour as "-1 day, 23:00:00".
+            # Format the absolute value and add the sign, since Python would write minus an hour as
+            # "-1 day, 23:00:00".
             span = datetime.timedelta(seconds=abs(float(text)))
             return str(span) if number >= 0 else f"-({span})" if span.days else f"-{span}"
         if "type" in self.style:
@@ -117,7 +119,8 @@ def distance_unit(kind: Kind | None, styles: Mapping[str, Style], radians: bool 
     """
     if kind is None:
         return Unit("radians" if radians else "")
-    # The style of a lazy column of angles is not yet computed, and so is no dict.
+    # A column of times is described by a dict with the key "type". For a Dask column of angles the
+    # description is a delayed value, so it is first checked to be a dict.
     style = styles.get(kind.columns[0])
     if isinstance(style, dict) and "type" in style:
         return Unit("seconds", kind.unit, _as_duration(style), is_typed=False)
@@ -126,7 +129,11 @@ def distance_unit(kind: Kind | None, styles: Mapping[str, Style], radians: bool 
 
 
 def _as_duration(style: Style) -> Style:
-    """Return the style of a difference between two values of a column of times."""
+    """Turn the description of a column of times into that of their differences.
+
+    `style` gives the times' type, library and zone. The differences are durations in the same
+    library. For a column that holds no times, return {}.
+    """
     return {**style, "type": "duration", "zone": None} if "type" in style else {}
 
 
@@ -135,15 +142,17 @@ class Entry:
     """One entry as a function of the point, with what its interval needs to know of it."""
 
     read: Summary
-    #: The largest absolute value that it can have.
+    #: The largest absolute value that the entry can have, such as 90 for a latitude.
     bound: float
-    #: If the value is simply an entry of a factor's array: that factor, and the entry's place.
+    #: If the value is simply one number of a factor's array: the factor's index, and the number's
+    #: position in the flattened array.
     raw: tuple[int, int] | None = None
-    #: If the value is a latitude or a longitude: its factor, whose poles need care.
+    #: If the value is a spherical coordinate, such as a latitude or a longitude: the index of its
+    #: factor. The interval is widened if that factor's confidence region holds a pole.
     globe: int | None = None
-    #: If the value is an angle: the size of a whole turn.
+    #: If the value is an angle that wraps around: its period, such as 360.
     period: float | None = None
-    #: The least value that it can have, where that is above minus `bound`, as a dip's is.
+    #: The least value that the entry can have, if that is above `-bound`: 0 for a plane's dip.
     least: float = -math.inf
 
     def __call__(self, point: BackendArray) -> ArrayLike:
@@ -209,7 +218,11 @@ class Readout:
         self.styles = styles
 
     def _named(self, keys: Sequence[str] | None) -> list[list[str]]:
-        """Return the names of each factor's entries, with the factors called by these keys."""
+        """Return for each factor the names of its scalar values, such as "mean [0]".
+
+        `keys` are the factors' names, or None for "factor 0" and so on. A `table_space` uses its
+        columns' names instead.
+        """
         layout = self.product.layout
         return entry_names(self.kinds, keys, layout.factor_shapes, layout.complexes)
 
@@ -219,7 +232,7 @@ class Readout:
 
     @functools.cached_property
     def _entries(self) -> list[tuple[str, int, int]]:
-        """Each entry's name, its factor, and its place there."""
+        """For each scalar value of a point: its name, its factor, and its index in the factor."""
         names = self._named(self.product.keys)
         return [(name, j, k) for j, own in enumerate(names) for k, name in enumerate(own)]
 
@@ -260,7 +273,7 @@ class Readout:
 
     @functools.cached_property
     def _indexed_titles(self) -> list[list[str]]:
-        """For each factor, its entries' names as the factor's title with an index in brackets."""
+        """For each factor, display names for its scalar values, such as "position [0]"."""
         product = self.product
         keys = product.keys or (product.titles if product.titles != product.labels else None)
         return self._named(keys)
@@ -303,7 +316,11 @@ class Readout:
         return self._entries[entry][2]
 
     def _of_factor(self, j: int, point: Array, near: Array | None = None) -> Array:
-        """Return factor j's entries at a point. If they have no sign, they take that of `near`."""
+        """Return factor j of a point as a flat array, in a `table_space` as column values.
+
+        Where v and -v are the same point, as for axes and quaternions, the sign is chosen that is
+        nearer to the column values `near`.
+        """
         part = self.product.layout.split(point)[j]
         if self.kinds is None:
             return self._reals(j, part[None])[0]

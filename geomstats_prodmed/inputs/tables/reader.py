@@ -70,8 +70,8 @@ def range_of(kind: Kind, column: str, angles: Array, offset: int = 0) -> Style:
     style = angle_style(angles, turn)
     check_strays(angles, turn, style, name, offset)
     check_digital_clock(angles, turn, name)
-    # Only a kind's first angle is checked. A pitch or a roll of a few degrees is no sign of
-    # radians.
+    # Only a factor's first periodic column, such as the yaw, is checked for looking like radians. A
+    # pitch or a roll often spans only a few degrees, which is no sign of radians.
     if turn == 360 and column == next(iter(kind.periods)):
         check_degrees(
             angles, name, "Convert it with numpy.degrees, or use Angle(..., period=2 * pi)."
@@ -113,7 +113,7 @@ class Reader:
             floats[column], styles[column] = floats_of(kinds.get(column), column, own, offset)
         return floats, styles
 
-    # R writes its NA as a signalling NaN, of which NumPy would warn.
+    # R writes its NA as a signalling NaN, so NumPy's warning of an invalid value is turned off.
     @np.errstate(invalid="ignore")
     def read(
         self, table: Any, given: Array | None = None, offset: int = 0
@@ -146,7 +146,11 @@ class Reader:
     def _check(
         self, floats: dict[str, Array], weights: Array | None, offset: int, table: Any
     ) -> None:
-        """Refuse columns of unequal lengths, and values that are infinite or wrongly missing."""
+        """Refuse columns of unequal lengths, infinite values, and NaN unless `omit` is set.
+
+        Rows of weight 0 may hold any value. Errors number the rows from `offset`, and quote their
+        labels in the index of `table`.
+        """
         first = self.columns[0]
         if weights is not None and weights.shape != floats[first].shape:
             raise ValueError(
@@ -171,7 +175,11 @@ class Reader:
             raise ValueError(f"{where} is missing. {GAP}.")
 
     def _survey(self, part: Any) -> tuple[int, Styles]:
-        """Return a partition's number of rows and its styles. Bad rows are reported later."""
+        """Return a Dask partition's number of rows, and how its columns are written.
+
+        That is a dict with each column's type of time or range of angles. Invalid rows raise no
+        error here. They do so later, when the partition is read into points.
+        """
         if not len(part):
             return 0, {}
         try:
@@ -180,7 +188,10 @@ class Reader:
             return len(part), {}
 
     def _block(self, part: Any, given: Array | None, offset: int) -> Array:
-        """Read one partition into one array: each row's points flattened, and then its weight."""
+        """Read a Dask partition into an array whose rows are a flattened point and its weight.
+
+        `given` holds the weights, unless a column does. `offset` is the first row's number.
+        """
         parts, weights, _ = self.read(part, None if given is None else to_numpy(given), offset)
         flat = [points.reshape(len(points), math.prod(points.shape[1:])) for points in parts]
         return np.hstack([*flat, np.ones((len(part), 1)) if weights is None else weights[:, None]])
@@ -232,7 +243,10 @@ class Reader:
 
 
 def _index_label(table: Any, row: int, offset: int) -> str:
-    """Return a row's label in a pandas index for an error, unless it is the row's number."""
+    """Return " (index <label>)" for an error about a row of a pandas table.
+
+    Return "" if there is no index, or if the label is just the row's number, `offset + row`.
+    """
     if not hasattr(table, "iloc"):
         return ""
     index = nw.maybe_get_index(nw.from_native(table.iloc[:, :0]))
@@ -240,7 +254,7 @@ def _index_label(table: Any, row: int, offset: int) -> str:
 
 
 def _shaped(flat: Any, shape: tuple[int, ...]) -> Array:
-    """Give each flattened row of a Dask array the shape of a point, whatever its length."""
+    """Reshape a Dask array from [n, size] to [n, *shape], even if n is unknown."""
     if len(shape) == 1:
         return flat
     return flat.map_blocks(
@@ -277,7 +291,10 @@ def read_stack(
 
 
 def _array(values: Any) -> Any:
-    """Return a stack's column as an array, which stays lazy or masked if it was."""
+    """Return a column of the input of `batch_median` as an array of any shape.
+
+    A Dask array or a masked array stays one.
+    """
     values = bare(values)
     if is_lazy(values) or isinstance(values, np.ma.MaskedArray):
         return values
@@ -286,18 +303,27 @@ def _array(values: Any) -> Any:
 
 
 def _range(kind: Kind, name: str, block: Array) -> dict[str, Style]:
-    """Return the style of one block of a column of angles, under the column's name."""
+    """Return {name: the range and counts of the angles} for one block of a column.
+
+    They record whether the data are written from 0 to 360, say, or within ±180. `kind` is the
+    column's declaration, which gives the period.
+    """
     return {name: range_of(kind, name, floats_of(kind, name, block.ravel())[0])}
 
 
 def _joined(name: str, ranges: list[dict[str, Style]]) -> Style:
-    """Merge the results of `_range` for all blocks into the column's style."""
+    """Merge the ranges and counts of angles that each block of the column `name` gave."""
     return functools.reduce(merged, ranges)[name]
 
 
 def _style(kind: Kind, name: str, array: Any) -> Any:
-    """Return the style of a stack's column: the type of its times, or the range of its angles."""
-    # Only an array of objects must be read to learn its type.
+    """Return how a column is written: the type of its times, or the range of its angles.
+
+    Results are written back in the same way. `kind` is the declaration of the column's factor.
+    Plain numbers give {}, and a Dask array of angles gives a delayed value.
+    """
+    # The dtype shows whether a column holds times, so an empty array of that dtype is enough. Only
+    # an array of objects needs its values read.
     by_type = np.empty(0, array.dtype) if is_lazy(array) or array.dtype != object else array.ravel()
     style = floats_of(kind, name, by_type)[1]
     if style or name not in kind.periods:
@@ -311,7 +337,11 @@ def _style(kind: Kind, name: str, array: Any) -> Any:
 
 
 def _points(kind: Kind, *arrays: Array) -> Array:
-    """Turn a kind's columns, of any one shape, into points with that leading shape."""
+    """Turn the columns of one factor into its points, shape=[*column_shape, *point_shape].
+
+    `kind` is the factor's declaration, such as a `LatLon`. `arrays` are its columns, which all have
+    the same shape.
+    """
     if _keeps_type(kind, arrays):
         stack = np.ma.stack if any(map(np.ma.isMaskedArray, arrays)) else np.stack
         return stack(arrays, axis=-1)
@@ -327,12 +357,18 @@ def _points(kind: Kind, *arrays: Array) -> Array:
 
 
 def _keeps_type(kind: Kind, arrays: Sequence[Array]) -> bool:
-    """Tell whether columns are plain numbers, which need not be converted to doubles yet."""
+    """Tell whether columns are numeric and form a Euclidean factor as they are.
+
+    They are then stacked in their own dtype, and converted to doubles only later.
+    """
     return isinstance(kind, Numbers) and all(array.dtype.kind in "biuf" for array in arrays)
 
 
 def _lazily(kind: Kind, shape: Shape, arrays: list[Any]) -> Array:
-    """Return `_points` of columns as a Dask array, computed block by block."""
+    """Turn the columns of one factor into a Dask array of its points, block by block.
+
+    `kind` is the factor's declaration, such as a `LatLon`, and `shape` is that of one point.
+    """
     import dask.array as da
 
     chunks = next(array.chunks for array in arrays if is_lazy(array))

@@ -27,7 +27,7 @@ from geomstats_prodmed.inputs.labels import lacks
 
 Style = State
 
-#: What a column's value can be.
+#: The types in which one value of a table's column is returned to the user.
 Value = (
     float
     | datetime.datetime
@@ -62,21 +62,26 @@ _CAUSES = {
     r"[<>]?[-+]?[\d.]+\s*\D+|[<>][\d.]+": "a number with a unit or a sign. Strip that off",
 }
 
-#: An angle within this share of a turn of the end of its range counts as lying on that end,
-#: whichever way it was rounded.
+#: An angle within this share of a period from either end of its range, such as 0 or 360, counts as
+#: lying exactly on the end. Rounding then does not decide at which end it is written.
 _ON_THE_CUT = 1e-14
 
-#: A style counts angles in at most this many slots, the fullest ones. Unwrapped angles could fill
-#: any number.
+#: To learn which range a column of angles uses, they are counted in bins: each multiple of half a
+#: period, and each interval between two such multiples. Only this many of the fullest bins are
+#: kept, since unwrapped angles could fill any number.
 _MOST_SLOTS = 32
 
-#: A warning is given for angles far outside the others' turn, if they are fewer than this share of
-#: the column.
+#: Angles far outside the period that holds the others, such as 999 among bearings, cause a warning
+#: only if those outside it are fewer than this share of the column.
 _STRAY = 0.25
 
 
 def _parsed(values: Array, column: str, offset: int) -> Array:
-    """Convert text and objects one by one, to name the first that is no number."""
+    """Convert text and objects to floats, one by one.
+
+    An error names the first value that is no number, with its likely cause and its row, counted
+    from `offset`.
+    """
     numbers = np.empty(len(values))
     for row, value in enumerate(values.tolist()):
         try:
@@ -97,14 +102,22 @@ def _parsed(values: Array, column: str, offset: int) -> Array:
 
 
 def _seconds(values: Array, style: Style) -> tuple[Array, Style]:
-    """Return NumPy's dates as seconds since 1970, or its durations as seconds, with the style."""
+    """Return NumPy's dates as seconds since 1970, or its durations as seconds.
+
+    Also return `style`, the record of the column's library and time zone, with its "type" set to
+    "date" or "duration".
+    """
     is_date = values.dtype.kind == "M"
     spans = values - np.datetime64("1970-01-01") if is_date else values
     return spans / np.timedelta64(1, "s"), {"type": "date" if is_date else "duration", **style}
 
 
 def _from_objects(values: Array) -> tuple[Array, Style] | None:
-    """Return Python's dates or durations as seconds with their style, or None for other objects."""
+    """Return Python's dates or durations as seconds, or None for other objects.
+
+    Dates count from 1970, in UTC if they have a zone. The seconds come with a dict of the type,
+    library and time zone, by which results are converted back.
+    """
     first = next((value for value in values.tolist() if value is not None), None)
     if isinstance(first, datetime.timedelta):
         return _seconds(values.astype("m8[us]"), {"library": "python"})
@@ -119,7 +132,10 @@ def _from_objects(values: Array) -> tuple[Array, Style] | None:
 
 
 def _series(values: Any) -> Any:
-    """Return a column in memory: as a narwhals series if it is one, and otherwise as it is."""
+    """Bring a column into memory, and wrap it in narwhals if it is a data frame's series.
+
+    pandas' periods become timestamps.
+    """
     values = bare(values)
     if is_pandas(values, "Series") and type(values.dtype).__name__ == "PeriodDtype":
         values = values.dt.to_timestamp()
@@ -140,7 +156,10 @@ def _vector(values: Any, column: str) -> Array:
 
 
 def _time_of_day(value: object, place: str) -> float:
-    """Return one value as seconds since midnight. An error starts with `place`."""
+    """Return a time, a duration or "HH:MM[:SS]" as seconds since midnight, or NaN for NA.
+
+    `place` names the value's column and row, for the start of an error message.
+    """
     if lacks(value):
         return math.nan
     if isinstance(value, datetime.timedelta):
@@ -218,7 +237,10 @@ def to_floats(values: Any, column: str, offset: int = 0) -> tuple[Array, Style]:
 
 
 def _described(style: Style) -> str:
-    """Return what a column of this style holds, in words for an error message."""
+    """Return a column's type in words for an error, such as "durations" or "numbers".
+
+    `style` is the dict that records the column's type and time zone.
+    """
     if style.get("type") == "date":
         return f"dates {'with' if style.get('zone') else 'without'} a time zone"
     return {"duration": "durations", "clock": "times of day"}.get(style.get("type", ""), "numbers")
@@ -343,8 +365,8 @@ def turn_start(period: float, style: Style) -> float:
         """Return how many angles lie in the turn that starts at this many half turns."""
         return sum(slots.get(2 * half + k, 0) for k in range(5))
 
-    # Of turns that hold equally many angles, prefer the one from 0, then the one centred on 0, then
-    # one from another multiple of the period.
+    # Of the ranges of one period that hold equally many angles, prefer the one from 0, then the one
+    # centred on 0, then one from another multiple of the period.
     halves = sorted(
         {slot // 2 - k for slot in slots for k in range(3)},
         key=lambda half: (half != 0, half != -1, half % 2, abs(half)),
@@ -358,7 +380,8 @@ def in_range(angles: ArrayLike, period: float, style: Style) -> Array:
     start = turn_start(period, style)
     found = start + (np.asarray(angles) - start) % period
     on_cut = np.minimum(found - start, start + period - found) <= _ON_THE_CUT * period
-    # Months and weekdays count from 1, so the turn holds its end and not its start.
+    # If the data reach the end of the range but not its start, as months 1 to 12 and weekdays 1 to
+    # 7 do, write a result on the boundary as the end: 12, not 0.
     if style.get("high") == start + period and style["low"] > start:
         return np.where(on_cut, style["high"], found)[()]
     return np.where(on_cut & (start == 0), 0, found)[()]
