@@ -20,15 +20,17 @@ from geomstats_prodmed.solver.implicit import mean_shares, predicted, weight_res
 from geomstats_prodmed.solver.median import median
 from geomstats_prodmed.solver.newton import Limits, LocalMinimum
 
-#: The predictor passes through at most this many earlier points. More would amplify their errors.
+#: The polynomial that predicts the next median on the path passes through at most this many earlier
+#: medians. More would amplify their errors.
 _MEMORY = 5
 
-#: The predictor ignores an earlier point that is nearer than this share of the next stride. Its
-#: error would be amplified by the ratio of the two distances.
+#: An earlier median is left out of the prediction of the next one if it lies too near a median
+#: already used: within this share of the coming step along the path. Its error would be amplified
+#: by the ratio of the step to that gap.
 _LEAST_STRIDE = 0.1
 
-#: The path's derivative comes from the model of the last pass. So the last step must be shorter
-#: than this, in spreads.
+#: The solver's last step must be shorter than this share of the rows' spread, because the path's
+#: derivative is computed at the point before that step.
 _LAST_STEP = 1e-6
 
 
@@ -109,7 +111,8 @@ def trace(
             near=near,
         )
         fit = MedianFit.of(solution, base)
-        # The velocity is in t = log(α / (2 - α)), in which the path is smoothest.
+        # `velocity` is the median's derivative in t = log(α / (2 - α)), the parameter in which the
+        # path is smoothest.
         velocity = weight_response(solution.model)[:, factor]
         derivative = velocity * (2 / (alpha * (2 - alpha)))
         vector = solution.model.chart.to_tangent(derivative[None])[0]
@@ -143,6 +146,7 @@ def trace(
 
 
 def _logit(alpha: float) -> float:
+    """Return t = log(α / (2 - α)), the parameter in which the path is extrapolated."""
     return float(np.log(alpha / (2 - alpha)))
 
 
@@ -173,7 +177,7 @@ def _extrapolate(
     time_differences = times[:, None] - times + np.eye(len(times))
     lagrange = np.prod(ahead - times) / (ahead - times) / time_differences.prod(axis=1)
     correction = ahead**2 * second_differences @ lagrange
-    # A correction that exceeds the linear term shows a kink in the path. The earlier points then
-    # say nothing about the next one.
+    # A higher-order correction that exceeds the linear term shows a kink in the path. The earlier
+    # medians then say nothing about the next one, so only the linear term is used.
     is_smooth = solution.model.length(correction) < solution.model.length(linear)
     return linear + correction if is_smooth else linear

@@ -13,24 +13,29 @@ from geomstats_prodmed.inputs.sample import Chunk, MemorySample
 from geomstats_prodmed.solver.fit import MedianFit
 from geomstats_prodmed.solver.objective import residuals_at, shares_of
 
-#: The calibration changes a row's weight in proportion to 1 - its chance of being kept, plus this.
-#: So even a row that was sure to be kept can change a little.
+#: Calibration adjusts the weight of a kept row in proportion to 1 - p plus this, where p was the
+#: row's chance of being kept. So even a row with p = 1 can be adjusted a little.
 _LEAST_SLACK = 0.01
 
-#: A row at the distance d from a kink, in spreads, gains the importance
-#: `_KINK_GAIN` / (d + `_KINK_WIDTH`). This width limits the gain to that of 100 rows.
+#: Rows near a kink of their estimating equation, as at the median, are kept more often. A row's
+#: sampling importance, normally 1, grows by `_KINK_GAIN` / (d + `_KINK_WIDTH`), where d is its
+#: distance from the kink over the rows' spread. This width limits the gain to 100.
 _KINK_WIDTH = 0.005
 
-#: A row that lies one spread from a kink gains about this much importance.
+#: A row's sampling importance, normally 1, grows by about this much if the row lies one spread of
+#: the data away from a kink of its estimating equation. Nearer rows gain more.
 _KINK_GAIN = 0.5
 
-#: One round of calibration changes a row's weight by at most this share, which keeps it positive.
+#: One iteration of calibration changes a row's weight by at most this share, so that the weight
+#: stays positive.
 _LARGEST_CHANGE = 0.5
 
-#: The calibration ends after this many rounds, which suffice for such changes.
+#: Calibration is repeated while some row's change of weight had to be clipped, up to this many
+#: times in all. That suffices for the changes that a coreset needs.
 _MOST_ROUNDS = 4
 
-#: Equations that are linearly dependent to this precision, as on tied data, count as one.
+#: In calibration, estimating equations that are linearly dependent to this relative precision count
+#: as one. Tied data give such equations.
 _DEPENDENT = 1e-9
 
 
@@ -86,16 +91,18 @@ def near_kink(distances: Array) -> Array:
 
 
 def _chances(sizes: Array, count: int) -> Array:
-    """Return probabilities ∝ sizes, capped at 1, that sum to `count`."""
+    """Return the chances of being sampled: ∝ `sizes`, capped at 1, and summing to `count`."""
     ordered = np.sort(sizes)[::-1]
     thresholds = np.cumsum(ordered[::-1])[::-1][:count] / (count - np.arange(count))
     return np.minimum(sizes / thresholds[np.argmax(ordered[:count] <= thresholds)], 1)
 
 
 def _calibrated(equations: Array, weights: Array, slack: Array, totals: Array) -> Array:
-    """Return the weights nearest to `weights` under which the equations sum to `totals`.
+    """Return the weights nearest to `weights` for which `equations @ weights` is `totals`.
 
-    This is linear calibration. A row's relative change is proportional to its `slack`, shape=[n].
+    This is linear calibration, as in survey sampling. `equations`, shape=[m, n], holds each row's
+    terms in m estimating equations. `slack`, shape=[n], says how freely each weight may be
+    adjusted: a row's relative change is proportional to it.
     """
     for _ in range(_MOST_ROUNDS):
         freedom = weights * slack

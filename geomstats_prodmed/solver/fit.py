@@ -19,7 +19,8 @@ Learnt = dict[str, Array | list[Array]]
 #: The `failure` of a fit whose descent ran out of steps.
 NOT_CONVERGED = "It did not converge"
 
-#: On circles and axes the manual promises that no point is lower by over this share.
+#: On circles and axes the manual promises that no point has an objective below the median's by more
+#: than this share. A global search that ends with a wider gap gives a warning.
 _PROVED_SHARE = 1e-7
 
 #: The check for known mistakes in the data looks at this many rows, which show any clear pattern.
@@ -148,8 +149,10 @@ def remark_on(sample: Sample) -> None:
         if text is None:
             continue
         if product.kinds:
-            # The remark is about two opposite clusters. Its second sentence names a space as the
-            # remedy, where a table needs the name of a kind of column.
+            # An adapter's advice, after its first sentence, is written for arrays. For rows in two
+            # opposite clusters it names another space. A table's user declares column types
+            # instead, so that advice is replaced by the declaration that makes v and -v the same
+            # point.
             text = text.partition(". ")[0]
             remedy = product.kinds[j].without_sign
             if remedy:

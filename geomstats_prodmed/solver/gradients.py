@@ -19,12 +19,14 @@ from geomstats_prodmed.inputs.sample import Chunk, MemorySample
 from geomstats_prodmed.solver.objective import Request, coordinates, residuals_at
 from geomstats_prodmed.solver.quadratic import IndefiniteError, QuadraticModel, prefers_dense
 
-#: The median has a gradient only if its Hessian stays positive when this share of the Weiszfeld sum
-#: is added to its diagonal.
+#: The median counts as unique, and so has a gradient, only if the objective's Hessian stays
+#: positive definite when this negative multiple of Σ w / r is added to its diagonal. Here w is a
+#: row's weight and r its distance from the median.
 UNIQUE_MARGIN = -1e-12
 
-#: Maps a chunk to the gradients in its logs, shape=[dim, n], in its weights, shape=[n], and in the
-#: log factor weights, shape=[K].
+#: A step of backpropagation. It maps a chunk of rows to the gradients with respect to the rows'
+#: Riemannian logs, shape=[dim, n], the row weights, shape=[n], and the logarithms of the factor
+#: weights, shape=[K].
 ChunkGradients = Callable[[Chunk], tuple[Array, ...]]
 
 
@@ -75,7 +77,8 @@ def pull_back(
     model = QuadraticModel(sample, Request(factor_weights, prefers_dense(sample)), chart)
     if model.on_row or sample.product.dim == 1:
         return through_logs(sample, chart, _through_nearest_rows(sample, chart, gradient))
-    # -A⁻ᵀ = Λ (-A⁻¹) Λ⁻¹, since ΛA is symmetric.
+    # Backpropagation needs -A⁻ᵀ, for the score's Jacobian A, but `invert` applies -A⁻¹. With the
+    # factor weights on the diagonal of Λ, ΛA is symmetric, so -A⁻ᵀ = Λ (-A⁻¹) Λ⁻¹.
     metric = model.roots**2
     try:
         solved = model.invert((gradient / metric)[:, None], ridge=UNIQUE_MARGIN)[:, 0]
@@ -118,7 +121,11 @@ def add_through_ranges(
 def _through_score(
     chart: NormalChart, factor_weights: Array, on_score: Array, chunk: Chunk
 ) -> tuple[Array, ...]:
-    """Return the `ChunkGradients` of gᵀ Σ w u / r, where g is the gradient `on_score`."""
+    """Backpropagate `on_score`, a gradient in the score Σ w u / r, to a chunk's inputs.
+
+    A row has the weight w, the log u and the distance r. The results are the gradients in the logs,
+    in the row weights and in the logarithms of the factor weights.
+    """
     rows = residuals_at(chart, factor_weights, chunk)
     scores = rows.coords * rows.inverses
     along = on_score @ scores
@@ -131,9 +138,10 @@ def _through_score(
 def _through_nearest_rows(
     sample: MemorySample, chart: NormalChart, gradient: Array
 ) -> ChunkGradients:
-    """Return the `ChunkGradients` of a median that is a row, or on a line the mean of two rows.
+    """Return a function that passes the median's `gradient` to the rows that define it.
 
-    Such a median moves with those rows alone, and not with any weight.
+    This serves a median that is a row, or in one dimension the mean of the two middle rows. Such a
+    median moves with those rows alone, so the gradients in all weights are 0.
     """
     ends = np.zeros((1, len(gradient)))
     if len(gradient) == 1:

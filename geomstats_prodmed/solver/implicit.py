@@ -24,21 +24,24 @@ from geomstats_prodmed.solver.objective import Residuals, coordinates, residuals
 from geomstats_prodmed.solver.quadratic import IndefiniteError, QuadraticModel
 from geomstats_prodmed.solver.ties import heavy_mass
 
-#: The Hessian counts as safely positive if it stays so when this share of the Weiszfeld sum is
-#: added to its diagonal.
+#: The objective's Hessian is safe to invert if it stays positive definite when this negative
+#: multiple of Σ w / r is added to its diagonal. Here w is a row's weight and r its distance.
 SAFE_MARGIN = -1e-10
 
-#: The Hessian counts as singular to rounding if it fails the same test with this share.
+#: The objective's Hessian is singular up to rounding unless it stays positive definite when this
+#: negative multiple of Σ w / r, the rows' weights over their distances, is added to its diagonal.
 ROUNDING_MARGIN = -1e-13
 
 #: The density at a median comes from the quantiles ½ ± h, where h is this times n^(-1/3). That
 #: rate is the best for coverage (Hall and Sheather, 1988).
 _BANDWIDTH = 0.75
 
-#: The bandwidth h stays below this, so that those quantiles are never the extreme rows.
+#: The density at a median comes from the quantiles ½ ± h. The bandwidth h stays below this, so that
+#: those quantiles are never the extreme rows.
 _WIDEST = 0.45
 
-#: Doubling h this often takes it past ½ for any number of rows.
+#: The bandwidth h of a density estimate is doubled while the quantiles ½ ± h are equal. This many
+#: doublings take h past ½ for any number of rows.
 _MOST_WIDENINGS = 64
 
 _SINGULAR = (
@@ -80,8 +83,8 @@ def line_inverse(sample: Sample, chart: NormalChart) -> float:
         high = min(2 * high - 0.5, 1)
         width = _spacing(sample, logs, low, high)
     mass = high - low
-    # On a circle, a row also changes sides when the antipode passes it. The density there is
-    # subtracted.
+    # On a circle, moving the median also moves its antipode, and a row that the antipode passes
+    # changes sides too. So the density at the antipode is subtracted from that at the median.
     antipode = sample.product.adapters[0].injectivity_radius
     if 0 < antipode < math.inf:
         mass -= sample.reduce(functools.partial(_mass_opposite, chart, antipode - width / 2))
@@ -182,7 +185,11 @@ def checked_inverse(sample: Sample, model: QuadraticModel) -> Array:
 
 
 def _lenient_inverse(model: QuadraticModel) -> Array:
-    """Return -A⁻¹, or 0 if the Hessian is singular or the median sticks to a row."""
+    """Return -A⁻¹ for the score's Jacobian A, or 0 where the median has no derivative.
+
+    The result is 0 if the Hessian is singular, or if the median lies on a row whose weight keeps it
+    there under small changes of the data.
+    """
     try:
         return model.response_to(np.eye(model.product.dim), ridge=SAFE_MARGIN)
     except IndefiniteError:
@@ -200,7 +207,8 @@ def weight_response(model: QuadraticModel, changes: Array | None = None) -> Arra
     try:
         return model.response_to(forces, ridge=ROUNDING_MARGIN)
     except IndefiniteError:
-        # The rows lie on one geodesic, where the same points tie at every weight.
+        # The Hessian is singular, so the rows lie on one geodesic. The same points are then medians
+        # under all factor weights, and the derivative is 0.
         return np.zeros_like(forces)
 
 

@@ -52,8 +52,8 @@ def marginals(
     notes = []
     for j, name in enumerate(sample.product.names):
         start = None if starts is None else [starts[j]]
-        # BLAS is limited for a flat factor too. Otherwise its threads would still be spinning when
-        # the next factor's thread pool starts.
+        # BLAS's threads are limited even for a flat factor, which uses no thread pool of ours.
+        # Otherwise they would still be spinning when the next factor's thread pool starts.
         with reserve_cores(sample.threaded):
             centre = MedianFit.of(median(sample.factor(j), np.ones(1), limits, start, squared=rms))
         scales[j] = np.sqrt(2 * max(centre.objective, 0))
@@ -92,7 +92,10 @@ def _mass_at_centre(chart: NormalChart, chunk: Chunk) -> tuple[float, float]:
 
 
 def _positive_scale(alone: Sample, chart: NormalChart) -> float:
-    """Return the median of the positive distances, or 0 if there is none."""
+    """Return the median of the positive distances from the chart's point, or 0 if none.
+
+    `alone` is the sample of one factor. The result replaces a radial scale of 0.
+    """
     at_centre, away = alone.reduce(functools.partial(_mass_at_centre, chart))
     if not away:
         return 0.0

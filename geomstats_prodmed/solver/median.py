@@ -22,11 +22,12 @@ from geomstats_prodmed.solver.search.minima import midway
 #: The squares of differences below this underflow.
 _SMALLEST = 1 / LARGEST
 
-#: A median counts as singular if its distance to the manifold's edge is below this share of the
-#: spread.
+#: A median counts as a singular matrix, which is an error, if its distance to the manifold's
+#: boundary is below this share of the rows' spread.
 _EDGE_SHARE = 1e-6
 
-#: A median also counts as singular if that distance is below this many rounding errors.
+#: A median also counts as a singular matrix if its distance to the manifold's boundary is below
+#: this many rounding errors of the point.
 _EDGE_ROUNDINGS = 1e4
 
 #: An error message lists at most this many rows.
@@ -119,9 +120,10 @@ def attainable(sample: Sample, limits: Limits) -> Limits:
 
 
 def _written_as(sample: Sample, found: LocalMinimum, point: list[Array]) -> LocalMinimum:
-    """Return the minimum with `point`, an equivalent variant, in place of its own point.
+    """Return the minimum `found`, with its point written in the equivalent form `point`.
 
-    The model is rebuilt at the matching variant, since its coordinates depend on that choice.
+    Under a symmetry one point has several representations, such as v and -v. Tangent coordinates
+    depend on that choice, so the gradient, the Hessian and the last step are computed again.
     """
     old = found.model.chart
     product = sample.product
@@ -142,8 +144,9 @@ def _check_resolved(sample: Sample, solution: LocalMinimum) -> None:
     spreads = np.sqrt(model.sums.spreads) / model.weiszfeld_sum
     if (spreads < _SMALLEST).any():
         _refuse_underflow(sample, model.chart, np.flatnonzero(spreads < _SMALLEST))
-    # A descent that creeps towards a singular row sees spreads that shrink with its distance to
-    # that row. The mean distance is then the better yardstick.
+    # The spreads are weighted by inverse distance. So as a descent creeps towards a singular row,
+    # they shrink with the distance to that row, and the point never seems near the boundary. The
+    # rows' mean distance is then used as the spread.
     if not solution.converged and model.sums.nearest.radius < _EDGE_SHARE * solution.objective:
         spreads = solution.objective / np.sqrt(model.request.factor_weights)
     near_edge = [
@@ -156,7 +159,11 @@ def _check_resolved(sample: Sample, solution: LocalMinimum) -> None:
 
 
 def _largest_coordinates(chart: NormalChart, chunk: Chunk) -> list[Array]:
-    """Return the largest size of each coordinate of a chunk's logs, in a list for `reduce`."""
+    """Return the largest absolute value of each coordinate over a chunk's logs.
+
+    The array is wrapped in a list, so that `Sample.reduce` collects the chunks' results and does
+    not add them.
+    """
     return [np.abs(chart.logs(chunk.parts)[0]).max(axis=1)]
 
 
@@ -172,7 +179,7 @@ def _refuse_underflow(sample: Sample, chart: NormalChart, factors: Array) -> Non
 
 
 def _edge_rows(adapter: Adapter, chunk: Chunk) -> tuple[int, list[int]]:
-    """Return the number of a chunk's singular rows, and the numbers of the first few."""
+    """Return how many of a chunk's rows are singular matrices, and the first few indices."""
     rows = chunk.index[adapter.on_edge(chunk.parts[0])]
     return len(rows), rows[:_LISTED_ROWS].tolist()
 

@@ -29,43 +29,48 @@ _MOST_DOUBLINGS = 1100
 #: Such a move could only disturb a value that is already exact.
 _LEAST_MOVE = 0.25
 
-#: In one dimension a point is a median if the weights on its two sides differ by less than this,
-#: which is their rounding error.
+#: In one dimension a point is a median if the total weights of the rows on its two sides differ by
+#: less than this, which is the rounding error of those totals.
 _EVEN_SPLIT = 1e-11
 
-#: A relative gradient below this can be left by rounding in the score's sum, and counts as 0.
+#: The gradient counts as 0 if Weiszfeld's step is below this share of the rows' spread. Rounding in
+#: the sum over the rows can leave that much.
 _ZERO_GRADIENT = 16 * EPS
 
 #: Weiszfeld's step may be mere noise if it is shorter than this many rounding errors of the point.
 _NOISE_ROUNDINGS = 8
 
-#: Weiszfeld's step may also be mere noise if it is shorter than this share of the spread.
+#: Weiszfeld's step may be mere rounding noise if it is shorter than this share of the rows' spread.
+#: A smaller `tol` takes the place of this share.
 _NOISE_GRADIENT = 1e-13
 
-#: The solver gives up after this many steps that are as short as noise and lower nothing.
+#: A descent stops after more than this many steps that are as short as rounding noise and do not
+#: lower the objective.
 _PATIENCE = 3
 
 #: If the damping exceeds this share of the Hessian's least eigenvalue, a step may be short only
 #: because it was damped. Its length then does not show that the minimum is near.
 _DAMPED = 0.5
 
-#: A step shorter than this share of `tol` ends the run, however strongly it was damped.
+#: A step shorter than this share of `tol` may end the descent, however strongly it was damped.
 _NEGLIGIBLE = 1e-3
 
-#: On factors without a formula for the Hessian, up to this many steps leave out the curvature.
-#: Together they cost about as much as two or three steps with it.
+#: Where a factor has no formula for the Hessian, its curvature term comes from finite differences.
+#: So a descent first takes up to this many steps without that term. Together they cost about as
+#: much as two or three steps with it.
 ROUGH_STEPS = 24
 
 #: Newton's error after a step of length s is about C s². This is the value of C that is assumed
 #: until two steps have measured it. With smaller values, runs from good starts ended outside `tol`.
 _FIRST_CONSTANT = 5000
 
-#: The first damping, for a start that is a whole spread from the minimum. Nearer starts get
-#: proportionally less, which keeps the convergence quadratic.
+#: The initial Levenberg-Marquardt damping, for a start whose Weiszfeld step is as long as the rows'
+#: spread. A shorter step gets proportionally less, which keeps the convergence quadratic.
 _FIRST_DAMPING = 0.1
 
-#: The gradient's norm is at most 1. Above this value nearly all rows lie in one direction, so the
-#: Hessian is nearly singular, while Weiszfeld's step goes straight to the rows.
+#: Above this gradient norm the solver takes Weiszfeld's step in place of Newton's. The norm is at
+#: most 1, so nearly all rows then lie in one direction. That makes the Hessian nearly singular,
+#: while Weiszfeld's step goes straight to the rows.
 _ONE_SIDED = 0.95
 
 #: After an accepted step, the damping is multiplied by at most this, as is usual in Levenberg and
@@ -75,18 +80,19 @@ _DAMPING_FALL = 1 / 3
 #: After a rejected step, the damping is multiplied by at least this.
 _DAMPING_RISE = 4
 
-#: A step towards a singular covariance goes only this share of the way, because the solver needs a
-#: tangent space and that row has none.
+#: A step that would end on a singular covariance among the rows goes only this share of the way,
+#: because the solver needs a tangent space and a singular matrix has none.
 _APPROACH = 0.9
 
 #: Above this gradient norm, tiny steps mean that the solver has stalled, and not converged.
 _CLEAR_GRADIENT = 1e-6
 
-#: A step counts as tiny in that sense if it is shorter than this many rounding errors.
+#: The solver has stalled if Weiszfeld's step is shorter than this many rounding errors of the
+#: point, although the gradient is clearly not 0.
 _STALLED_ROUNDINGS = 64
 
-#: After a stall, rows within this many rounding errors of the point are merged into one row. That
-#: lets the next step leave their cluster.
+#: Rows that nearly coincide with the point make every step tiny. When that stalls the solver, rows
+#: within this many rounding errors of the point count as one row, so that a step can leave them.
 _CLUSTER_ROUNDINGS = 1024
 
 
@@ -179,7 +185,9 @@ class Progress:
         if step.kinked or model.request.squared or size >= self.previous_size:
             return size * max(damping, 1)
 
-        # The next step is shorter by a rate that is estimated in two ways. The larger one is taken.
+        # The remaining error is about the next step's length, which is this step's times a rate of
+        # convergence. The rate is estimated from the steps' lengths, and also from the damping and
+        # the change of the Hessian. The larger estimate is taken, to be safe.
         if not math.isnan(self.previous_size):
             observed_rate = max(size / self.previous_size, size)
         elif model.request.rough:
@@ -221,7 +229,8 @@ class LocalMinimum:
     #: If the search for the global minimum was cut short: the share of the objective by which
     #: another point could be lower.
     unproved_share: float = 0.0
-    #: If the factors' maps are coarser than the accuracy wanted, their errors, shape=[K].
+    #: The relative error of each factor's numerical exp and log, shape=[K]. None unless one of
+    #: those errors exceeds `tol`.
     map_errors: Array | None = None
 
 
@@ -261,6 +270,11 @@ class Damping:
         self._raise_damping(2 * model.relative_gradient / (step.size or 1))
 
     def _raise_damping(self, suggested: float) -> None:
+        """Raise the damping after a step has failed.
+
+        A damping of 1 or more is doubled. A smaller one grows severalfold, or to `suggested` if
+        that is more, but not past 1.
+        """
         if self.value >= 1:
             self.value *= 2
         else:
@@ -343,7 +357,11 @@ def descend(sample: Sample, request: Request, start: Point, limits: Limits) -> L
 
 
 def _steps(sample: Sample, model: QuadraticModel, limits: Limits) -> LocalMinimum:
-    """Propose a step, stop if it is short enough, and else take it if it descends."""
+    """Return the local minimum that damped Newton steps reach from the model's point.
+
+    A step that does not lower the objective is rejected, and the damping is raised. The descent
+    also ends when it stalls, or when it runs out of iterations.
+    """
     damping = Damping(model)
     progress = Progress(limits)
     for n_iter in range(limits.max_iter + 1):
@@ -384,7 +402,12 @@ def _stop(
     step: Array | None = None,
     converged: bool = True,
 ) -> LocalMinimum:
-    """Return a descent's result: the row that the model stands on, or the end of a last `step`."""
+    """Build the `LocalMinimum` of a descent that has ended at the point of `model`.
+
+    If that point coincides with a row, exactly that row is returned. Otherwise the final `step`, if
+    given, is taken without evaluating the objective again. `residual` is the estimated distance to
+    the exact minimum, relative to the rows' spread.
+    """
     point = model.chart.point
     objective = model.sums.objective
     if model.on_row or step is None:
@@ -394,7 +417,8 @@ def _stop(
     else:
         step = beyond_rounding(model, step, _LEAST_MOVE)
         point = model.chart.step(step)
-        # The quadratic model predicts this fall, so the last step needs no pass.
+        # The objective after the last step is predicted by the quadratic approximation, which saves
+        # one evaluation on all rows.
         objective -= float((model.roots * model.sums.score) @ (model.roots * step)) / 2
     return LocalMinimum(point, objective, converged, n_iter, residual, model, step)
 

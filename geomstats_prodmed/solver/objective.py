@@ -121,7 +121,11 @@ def mean_distance(chart: NormalChart, factor_weights: Array, chunk: Chunk) -> fl
 
 
 def _polar(chart: NormalChart, chunk: Chunk) -> tuple[Array, Array]:
-    """Return `factor_distances`, shape=[K, n], and the rows' logs, shape=[dim, n]."""
+    """Return the rows' distances in each factor, shape=[K, n], and logs, shape=[dim, n].
+
+    Both are taken from the chart's point. A distance is 0 if it is only rounding error, and NaN if
+    the row lacks the factor.
+    """
     coords, logs = chart.logs(chunk.parts)
     distances = chart.product.norms(coords)
     distances[is_rounding(distances, chart.resolution[:, None])] = 0
@@ -147,11 +151,15 @@ def factor_directions(chart: NormalChart, chunk: Chunk) -> tuple[Array, Array]:
 
 
 def _nearest(chart: NormalChart, rows: Residuals, chunk: Chunk) -> Nearest:
-    """Return the chunk's nearest row that has a kink, with the summed weight of its copies."""
+    """Return the chunk's row nearest to the point, with the summed weight of its copies.
+
+    Only rows whose distance can reach 0 count, since the objective has its kinks at those.
+    """
     radii = rows.radii
     scales = chart.product.absent_scales
     if scales is not None:
-        # A row has no kink if it lacks a factor whose stand-in distance is positive.
+        # A factor that a row lacks adds a constant, the factor's scale, in place of its distance.
+        # If that is positive, the row's distance never reaches 0 and has no kink, so skip the row.
         pairs = zip(rows.logs, scales, strict=True)
         absences = [logs.absent for logs, scale in pairs if scale and logs.absent is not None]
         if absences:
@@ -245,7 +253,8 @@ def weight_derivatives(
     product = chart.product
     coefficients = factor_weights / divisors
     shares, inverse_totals = shares_of(rows.squares, coefficients)
-    # The score's derivative needs the shares of r² itself, whatever the divisors are.
+    # The score depends on the factor weights through the distance r. So its derivative needs each
+    # factor's share λ_j d_j² / r², without the `divisors` that `shares` includes.
     shares_of_radii = factor_weights[:, None] * rows.squares * (rows.inverses * rows.inverses)
     score_by_weights = rows.coords @ (shares_of_radii * (weights * rows.inverses)).T / -2
     weighted_shares = shares * weights
@@ -286,7 +295,11 @@ class Extents:
 
 
 def _extents(chart: NormalChart, coords: Array, weiszfeld_weights: Array) -> Extents:
-    """Return a chunk's `Extents`, from its logs, shape=[dim, n], and its weights w / r."""
+    """Return the largest distance d, Σ c d and Σ c d², in each factor with a cut locus.
+
+    `coords`, shape=[dim, n], holds a chunk's logs. `weiszfeld_weights` holds c = w / r, each row's
+    weight over its distance in the whole product.
+    """
     parts = chart.product.compact_parts
     squares = np.empty((len(parts), coords.shape[1]))
     for part, part_squares in zip(parts, squares, strict=True):
@@ -385,14 +398,15 @@ def chunk_sums(request: Request, chart: NormalChart, chunk: Chunk) -> Sums:
         weiszfeld_weights = weights
         inverse_squares = weights
         objective = weights @ rows.radii**2 / 2
-        # A squared distance has no term vvᵀ in its Hessian.
+        # The Hessian of a distance has an outer product of the row's direction with itself. That of
+        # a squared distance has none, so no columns are kept for it.
         scaled_logs = rows.coords[:, :0]
     else:
         weiszfeld_weights = weights * rows.inverses
         inverse_squares = weiszfeld_weights * rows.inverses
         objective = weights @ rows.radii
-        # The Hessian needs w u uᵀ / r³. Each u gets half of that power, because r³ overflows long
-        # before r² does.
+        # The Hessian needs w u uᵀ / r³, for a row's weight w, log u and distance r. So u is scaled
+        # by (w / r³)^½ without forming r³, which overflows long before r² does.
         scaled_logs = rows.coords * (np.sqrt(weiszfeld_weights) * rows.inverses)
 
     curved_logs = _curved_logs(request, chart, rows)
@@ -402,7 +416,8 @@ def chunk_sums(request: Request, chart: NormalChart, chunk: Chunk) -> Sums:
     if request.dense:
         roots = np.sqrt(request.factor_weights)[chart.product.owners]
         hessian_deficit = roots[:, None] * (scaled_logs @ scaled_logs.T) * roots
-        # The curvature is added in place, unless it must also be kept by itself.
+        # The manifold's curvature term is added straight into `hessian_deficit`, unless the caller
+        # also wants that term separately, with the kept logs.
         curvature_term = np.zeros_like(hessian_deficit) if request.keep_logs else hessian_deficit
         for logs, block in zip(curved_logs, chart.product.blocks, strict=True):
             if not logs.flat:
@@ -433,12 +448,17 @@ def chunk_sums(request: Request, chart: NormalChart, chunk: Chunk) -> Sums:
     )
 
 
-#: Takes the place of logs that add no curvature, so that their coordinates can be freed.
+#: An empty `Logs` for a factor that adds no curvature term to the Hessian. Storing it in place of
+#: the factor's real logs lets their memory be freed.
 _FLAT = Logs(np.empty((0, 0)))
 
 
 def _curved_logs(request: Request, chart: NormalChart, rows: Residuals) -> list[Logs]:
-    """Return each factor's logs if its curvature is to enter the Hessian, and else `_FLAT`."""
+    """Return each factor's logs for the Hessian's curvature term, or an empty placeholder.
+
+    A flat factor gets the placeholder. Under `request.rough`, so does a factor whose curvature has
+    no formula.
+    """
     curved = []
     for logs, adapter in zip(rows.logs, chart.product.adapters, strict=True):
         is_left_out = logs.flat or (request.rough and not adapter.exact)

@@ -26,11 +26,12 @@ from geomstats_prodmed.solver.objective import Request, Sums, WeightDerivatives,
 #: Above this dimension, products of the Hessian with vectors cost less than forming the Hessian.
 _DENSE_DIM = 128
 
-#: A factor's scale is at most this many times the point's distance to the manifold's edge. A
-#: nearly singular covariance thus converges in its small eigenvalues too.
+#: Steps are measured against each factor's spread, which is capped at this many times the point's
+#: distance to the manifold's boundary. A nearly singular covariance thus converges in its small
+#: eigenvalues too.
 _CLEARANCES = 1e3
 
-#: The scale of a constant factor: as good as 0, but safe to divide by.
+#: The spread given to a factor whose rows are all equal: as good as 0, but safe to divide by.
 _NO_SCALE = 1e-290
 
 #: The relative rounding error of the summed objective.
@@ -43,8 +44,8 @@ _USABLE_RESIDUAL = 1e-5
 #: GMRES keeps this many directions, and then restarts without them.
 _MEMORY = 40
 
-#: GMRES runs at most this many such cycles. A system that needs more is better served by more
-#: damping.
+#: GMRES runs at most this many cycles, with a restart between them. A Newton system that needs more
+#: is better served by more damping.
 _RESTARTS = 3
 
 
@@ -101,7 +102,10 @@ class QuadraticModel:
         self._read_score()
 
     def _read_score(self) -> None:
-        """Compute `gradient`, its norm, `moves` and `relative_gradient` from the summed score."""
+        """Set the gradient, its norm and the size of Weiszfeld's step from the summed score.
+
+        If rows lie on the point, their weight is first taken off the score's length.
+        """
         score = self.sums.score
         self.gradient_norm = self.length(score)
         self.gradient = score
@@ -216,9 +220,14 @@ class QuadraticModel:
     def _solve_by_products(
         self, target: Array, diagonal: float, share: float, removed: Array | None, rtol: float
     ) -> Array:
-        """Do `solve` by GMRES, with products in place of the matrix."""
-        # Each factor is measured in its own spread, so that the residual neglects none. The matrix
-        # is then not symmetric, which rules out conjugate gradients.
+        """Solve the damped Newton system by GMRES, using only Hessian-vector products.
+
+        The arguments are those of `solve`. Raise `IndefiniteError` if GMRES does not converge, or
+        if its result is no descent direction.
+        """
+        # Each factor's coordinates are divided by its spread, so that a factor in small units still
+        # counts in the residual. The matrix is then not symmetric, which rules out conjugate
+        # gradients.
         units = self.roots * self.scales[self.product.owners]
         units = np.where(self.scales[self.product.owners] > _NO_SCALE, units, units.max())
         size = np.abs(target / units).max()

@@ -25,49 +25,60 @@ from geomstats_prodmed.inputs.sample import SMALL, MemorySample, Sample
 from geomstats_prodmed.solver.objective import Request
 from geomstats_prodmed.solver.quadratic import IndefiniteError, QuadraticModel
 
-#: A row with more than this share of the Weiszfeld weights is too near for a quadratic model.
+#: If the nearest row has more than this share of the Weiszfeld weights w / r, a quadratic fits its
+#: distance badly. That distance is then kept exact, as a cone with its tip at the row.
 _DOMINANT = 0.1
 
-#: A step that covers less than this share of the distance to the nearest row is more accurate
-#: without the cone. Such a step is tried if Weiszfeld's step is ten times shorter still.
+#: A plain Newton step is more accurate than one that treats the nearest row's kink exactly, if it
+#: covers less than this share of the distance to that row. The plain step is tried if Weiszfeld's
+#: step is ten times shorter than that limit.
 _CLEAR = 0.01
 
-#: GMRES takes the relative gradient as its tolerance, but never a finer one than this.
+#: The tolerance of GMRES for a Newton step shrinks with the gradient: it is the length of
+#: Weiszfeld's step over the rows' spread. It is never finer than this.
 _FINEST_SOLVE = 1e-5
 
 #: GMRES never takes a coarser tolerance than this.
 _COARSEST_SOLVE = 1e-2
 
-#: If the rows other than the nearest have less than this share of the Weiszfeld weights, their sum
-#: is lost in rounding.
+#: The other rows' Weiszfeld weights w / r are found by subtracting the nearest row's from the
+#: total. If less than this share is left, the difference is lost in rounding.
 _LOST_WEIGHT = 1e-12
 
-#: Taking the nearest row out of a spread leaves at least this share of it. Less would be rounding.
+#: When the nearest row's term is subtracted from the sum that gives a factor's spread, at least
+#: this share of the sum is kept. A smaller remainder would be rounding error.
 _LOST_SPREAD = 1e-6
 
 #: A step that ends within this share of `tol` from a row is moved exactly onto the row.
 _SNAP = 0.25
 
-#: A row stays the minimum if the other rows' score exceeds its weight by less than this share,
-#: which is rounding.
+#: A row is the minimum if the other rows' score there is no longer than the row's weight. An excess
+#: below this share of the weight is rounding, and is ignored.
 _SUBGRADIENT_SLACK = 1e-14
 
-#: Newton's method finds the shift s in this many steps from any start.
+#: A step near a row of weight w ends at the offset z from it that solves (M + s I) z = f and
+#: s |z| = w, for the other rows' Hessian M and score f. Newton's method finds the shift s within
+#: this many iterations from any start.
 _SHIFT_STEPS = 30
 
-#: The search for the shift ends when s |z| = w holds to this relative error.
+#: The search for the shift s of the Hessian's diagonal ends when s |z| = w holds to this relative
+#: error. Here z is the offset from the nearest row, and w is that row's weight.
 _SHIFT_ERROR = 1e-13
 
-#: The search also ends when a step changes the shift by less than this share.
+#: The search for the shift of the Hessian's diagonal also ends when an iteration changes the shift
+#: by less than this share.
 _SHIFT_CHANGE = 1e-11
 
-#: One step of that search divides the shift by at most this, which keeps it positive.
+#: One iteration divides the shift of the Hessian's diagonal by at most this, so that the shift
+#: stays positive.
 _SHIFT_FALL = 100
 
-#: Steps shorter than this, in spreads, are not refined. One more pass reaches the default `tol`.
+#: A step shorter than this share of the rows' spread is not improved by further Newton steps in the
+#: tangent space. One more ordinary step reaches the default `tol`.
 _WORTH_REFINING = 3e-3
 
-#: Each refinement must halve the last one, so this many take any step below `_WORTH_REFINING`.
+#: The most Newton corrections of one step within the tangent space. Each must be under half as long
+#: as the one before, so this many shrink any float to a negligible length.
 _MOST_REFINEMENTS = 1100
 
 
@@ -125,7 +136,11 @@ def propose(model: QuadraticModel, damping: float, keep_cone: bool, tol: float) 
 
 
 def _smooth_step(model: QuadraticModel, newton_share: float, diagonal_scale: float) -> Step:
-    """Return the damped Newton step of the model in which all rows are quadratic."""
+    """Return the damped Newton step, with no special treatment of the nearest row's kink.
+
+    `newton_share` blends the Hessian from Weiszfeld's multiple of I, at 0, to the true one, at 1.
+    `diagonal_scale` multiplies that multiple of I, so a value above 1 shortens the step.
+    """
     rtol = min(max(model.relative_gradient, _FINEST_SOLVE), _COARSEST_SOLVE)
     diagonal = diagonal_scale * model.weiszfeld_sum
     whitened = model.solve(model.roots * model.sums.score, diagonal, newton_share, rtol=rtol)
@@ -140,16 +155,21 @@ def _step_with_cone(
     diagonal_scale: float,
     tol: float,
 ) -> Step:
-    """Minimise w |v - u| for the nearest row u, plus a quadratic model of the other rows.
+    """Return the damped Newton step in which the nearest row's distance is kept exact.
 
-    `near_weight` is the nearest row's Weiszfeld weight, or 0 if the point lies on that row.
+    The step v minimises the cone w |v - u|, for that row's weight w and log u, plus a quadratic
+    approximation of the other rows. `near_weight` is w / |u|, or 0 if the point lies on that row.
+    `newton_share` blends the Hessian from Weiszfeld's, at 0, to the true one, at 1, and a
+    `diagonal_scale` above 1 shortens the step. A step that ends well within `tol` of the row is
+    moved onto it.
     """
     sums = model.sums
     nearest = sums.nearest
     roots = model.roots
     others_sum = sums.weiszfeld_sum - near_weight
     if others_sum <= _LOST_WEIGHT * sums.weiszfeld_sum:
-        # The other rows' sums are lost in rounding. A pass at the row itself will recover them.
+        # The nearest row dominates so much that the other rows' sums are lost in rounding. So step
+        # onto that row, where the sums leave it out and are accurate again.
         return Step(nearest.coords, model.relative(nearest.coords), to_row=True, kinked=True)
 
     # Take the nearest row out of the Hessian and of the spreads.
@@ -163,7 +183,7 @@ def _step_with_cone(
     scales = model.scales_of(spreads, others_sum)
     diagonal = diagonal_scale * others_sum
 
-    # Predict the other rows' score at the cone's apex.
+    # Extrapolate the other rows' score linearly from the current point to the nearest row.
     score = roots * sums.score - (near_weight + diagonal) * apex
     if near_weight and newton_share:
         score += newton_share * (model.apply_deficit(apex) - near_weight * apex)
@@ -186,17 +206,21 @@ def _offset_from_apex(
     newton_share: float,
     removed: Array | None,
 ) -> Array:
-    """Solve (M + shift · I) z = score with shift · |z| = weight, in whitened coordinates.
+    """Return the offset z from the nearest row at which a Newton step near that row ends.
 
-    The result is z = 0 if the score is no longer than the weight, since the apex is then the
-    minimum. `diagonal`, `newton_share` and `removed` define M, as in `QuadraticModel.solve`.
+    z minimises weight · |z| + zᵀMz / 2 - scoreᵀz, where `weight` is that row's, and `score` and the
+    damped Hessian M are the other rows'. So it solves (M + shift · I) z = score with
+    shift · |z| = weight. It is 0 if the score is no longer than the weight.
+
+    Vectors are scaled by the square roots of the factor weights. `diagonal`, `newton_share` and
+    `removed` define M, as in `QuadraticModel.solve`.
     """
     score_norm = math.sqrt(score @ score)
     if score_norm <= weight * (1 + _SUBGRADIENT_SLACK):
         return np.zeros_like(score)
-    # This first shift is exact for M = diagonal · I. Newton's method on the concave function
-    # 1 / |z| - shift / weight then approaches the root from above, where M + shift · I is best
-    # conditioned.
+    # This first shift is exact if the Hessian M is diagonal · I. Newton's method on the concave
+    # function 1 / |offset| - shift / weight then approaches the root from above, where
+    # M + shift · I is best conditioned.
     shift = diagonal * weight / (score_norm - weight)
     for _ in range(_SHIFT_STEPS):
         offset = model.solve(score, diagonal + shift, newton_share, removed)

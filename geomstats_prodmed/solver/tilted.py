@@ -14,22 +14,26 @@ from geomstats_prodmed.inputs.sample import Sample
 from geomstats_prodmed.solver.newton import Damping, attempt
 from geomstats_prodmed.solver.quadratic import QuadraticModel
 
-#: A descent ends when its next step is below this share of its distance from the median. The point
-#: is the end of an interval, and sampling noise makes more than three digits of that meaningless.
+#: The search for the end of a confidence interval stops when its next step is below this share of
+#: its distance from the median. Sampling noise makes more than three digits of that meaningless.
 _ACCURACY = 1e-3
 
-#: A descent takes two to five steps. If it needs more than this, the tilted objective is taken to
-#: have no minimum.
+#: Minimising the objective less a linear term takes two to five steps. If it needs more than this,
+#: that function is taken to have no minimum.
 _MOST_STEPS = 60
 
-#: The tilted objective is also taken to have no minimum once the point has gone this share of the
-#: way to the median's cut locus. From there on the rows' score only shrinks.
+#: The objective less a linear term is taken to have no minimum once the descent has gone this share
+#: of the way from the median to its cut locus. From there on the objective's slope only shrinks, so
+#: it cannot balance the linear term.
 _OVERCOME = 0.75
 
-#: The two fixed points of a `ForceField` lie this share of each factor's spread from its centre.
+#: A `ForceField` extends a tangent vector to nearby points, as the difference of the logs of two
+#: fixed points. Those lie ahead of and behind the vector's base point, by this share of each
+#: factor's spread.
 _SHORT_WAY = 0.1
 
-#: Those points lie at least this many rounding errors from the centre.
+#: The two fixed points that define a `ForceField` lie at least this many rounding errors from its
+#: base point, so that the difference of their logs is not lost in rounding.
 _LEAST_ROUNDINGS = 1000
 
 
@@ -52,7 +56,8 @@ class ForceField:
         product = model.product
         lengths = np.minimum(_SHORT_WAY * model.scales, _SHORT_WAY * self.chart.clearance)
         lengths = np.maximum(lengths, _LEAST_ROUNDINGS * self.chart.resolution)
-        #: For each coordinate, the field's size over the distance between the two points.
+        #: For each coordinate, the vector's length in that factor over the distance between the two
+        #: fixed points. It scales the difference of their logs back to the vector's length.
         self.gains = (product.norms(coords) / (2 * lengths))[product.owners]
         way = np.divide(coords, 2 * self.gains, out=np.zeros_like(coords), where=self.gains > 0)
         self.ends = self.chart.exp(np.array([way, -way]))
@@ -99,7 +104,8 @@ def tilted_minimum(
         if not tilted.gradient_norm:
             return model
         step = damping.propose(tilted, 0.0)
-        # A step onto a row is always taken, so that a limit on tied rows is exactly their value.
+        # A step onto a row is taken however short it is, so that a confidence limit that falls on
+        # tied rows is exactly their value.
         is_short = model.length(step.coords) <= _ACCURACY * model.length(travelled)
         if is_short and not step.to_row:
             return model
@@ -119,5 +125,6 @@ def tilted_minimum(
         travelled = home.log(model.chart.point)
         if (product.norms(travelled) > _OVERCOME * radii).any():
             return None
-    # Steps that ran into the manifold's edge, such as the singular covariances, end at that edge.
+    # The steps have run out. If some of them left the manifold, the minimum is on its boundary,
+    # such as the singular covariances, and the last point stands for it.
     return model if has_met_edge else None

@@ -50,31 +50,38 @@ from geomstats_prodmed.weighting.rule import (
     slopes_at,
 )
 
-#: The balance equation does not determine the weights if the derivative of the shares in θ has a
-#: singular value below this. Shares and θ have no units, so the threshold needs none.
+#: The weights are undetermined, and inference is refused, if the Jacobian of the factors' mean
+#: shares of the squared distance in the log weights has a singular value below this. Neither has
+#: units, so the threshold needs none.
 _LEAST_SLOPE = 1e-10
 
-#: A test of a location balances the shares at that fixed point. This is its first trust radius.
+#: To test whether a point is the true median, the weights are balanced with the median held at that
+#: point. This is the first trust radius of that Newton iteration, in the log weights.
 _FIXED_POINT_RADIUS = 2.0
 
-#: That test takes shares as balanced when they differ by less than this, which no test could see.
+#: In a test of a hypothesised median, the weights count as balanced when the factors' shares of the
+#: squared distance differ by less than this. No test could detect such a difference.
 _BALANCED = 1e-9
 
-#: That test takes at most this many steps, which cross the whole range of floating point.
+#: Balancing the weights at a hypothesised median takes at most this many Newton steps. They can
+#: change the ratio of two weights by a factor of over 1e50.
 _MOST_STEPS = 60
 
 #: The ratio of two weights may change from its calibrated value by at most this factor. A root
 #: beyond that would be caused by outliers, and would carry the median off to them.
 _LARGEST_CHANGE = 1e6
 
-#: A point this many radial scales from a factor's own median lies outside the bulk of its rows.
+#: A point lies outside the bulk of a factor's rows if its distance from that factor's own median is
+#: more than this many times the rows' median distance.
 _OUTSIDE_BULK = 2
 
-#: A balanced median outside the bulk gets a warning if it is also this many times as far out as the
-#: calibrated one. On the paper's mixture, whose minorities move both medians, the ratio is below 5.
+#: A balanced median that lies outside the bulk of some factor's rows gets a warning if it is also
+#: this many times as far out as the calibrated median. On the mixture of You (2026), whose minority
+#: components move both medians, the ratio is below 5.
 _TIMES_CALIBRATED = 6
 
-#: The first trust radius in θ, which changes a weight by the factor e.
+#: The first trust radius of Newton's method in the log weights. A step of this length changes a
+#: weight by about the factor e.
 _FIRST_RADIUS = 1.0
 
 #: The trust radius stays below this, so that a step cannot skip a root.
@@ -86,36 +93,44 @@ AT_RADIUS = 0.999
 #: The trust radius doubles after this many steps in a row have been cut short.
 _STREAK = 3
 
-#: While the steps in θ are longer than this, the medians are solved only roughly.
+#: While Newton's steps in the log weights are longer than this, the median under each set of
+#: weights is solved only roughly, which saves time.
 _NEAR_ROOT = 1e-2
 
-#: The `tol` of those rough medians.
+#: The `tol` of the medians that are solved while the weights are still far from balance.
 _ROUGH_TOL = 1e-4
 
-#: The `Limits.last_step` of those rough medians.
+#: While the weights are far from balance, a median's descent may end with an unchecked step up to
+#: this share of the rows' spread.
 _ROUGH_LAST_STEP = 1e-2
 
 #: Near the root, medians are solved to this share of `tol`. The balance equation can be so flat
 #: that it magnifies their error.
 _FINE_SHARE = 0.1
 
-#: The `Limits.last_step` of those fine medians, which keeps their derivatives accurate too.
+#: When the weights are near balance, a median's descent may end with an unchecked step only up to
+#: this share of the rows' spread. The derivatives are taken before that step, so this keeps them
+#: accurate too.
 _FINE_LAST_STEP = 1e-5
 
-#: Shares that differ by less than this are equal up to rounding.
+#: The factors' mean shares of the squared distance are equal up to rounding, and the weights are
+#: balanced, if the shares differ by less than this.
 _EQUAL_SHARES = 1e-14
 
-#: If the trust radius has shrunk to nothing and the shares still differ by this many times `tol`,
-#: then they jump past balance, and there is no root.
+#: If the trust radius has shrunk to nothing and the factors' mean shares still differ by this many
+#: times `tol`, the shares are discontinuous there. No weights then make them equal.
 _JUMP_TOLS = 100
 
-#: Newton's step is trusted only if the least eigenvalue of the shares' Jacobian exceeds this.
+#: The Jacobian of the factors' shares in the log weights is used as it is only if its least
+#: eigenvalue exceeds this. Otherwise its diagonal is raised before Newton's step is taken.
 _FLAT = 1e-12
 
-#: Above this many factors, forming the Jacobian costs more than a few products with it.
+#: Above this many factors, Newton's step in the log weights is found by GMRES. Forming the Jacobian
+#: would cost more than a few products with it.
 _MANY_FACTORS = 64
 
-#: The tolerance of GMRES for such a step in θ. It costs Newton's method at most one more step.
+#: The tolerance of GMRES for a Newton step in the log weights. The error that it leaves costs
+#: Newton's method at most one more step.
 _STEP_RTOL = 1e-4
 
 NO_BALANCE = "No balancing weight exists"
@@ -170,8 +185,8 @@ class Balanced(Rule, alias="balanced"):
         weights = fit.factor_weights
         divisors = self.divisors(sample.product)
         model = QuadraticModel(sample, Request(weights, prefers_dense(sample), divisors), chart)
-        # The weights are whatever keeps the mean shares P equal. So a gradient in the weights
-        # becomes a gradient in P, through the inverse of dP/dθ.
+        # The weights are whatever keeps the factors' mean shares P of the squared distance equal.
+        # So a gradient in the log weights θ becomes a gradient in P, through the inverse of dP/dθ.
         response = weight_response(model)
         basis = contrasts(model.sums.spreads > 0)
         by_weights = basis.T @ model.derivatives.profiled(response) @ basis
@@ -206,10 +221,12 @@ class Balanced(Rule, alias="balanced"):
 
 
 def _following_outliers(sample: Sample, point: Point, calibrated: Weighing) -> list[Note]:
-    """Return a warning if the balanced median lies outside the bulk of some factor's rows.
+    """Warn, in a note, if the balanced median `point` is outside a factor's bulk of rows.
 
-    A row that is an outlier in one factor has nearly all of its share there. If about a third of
-    the rows are such, balance needs so small a weight for that factor that they no longer seem far.
+    If a row is an outlier in one factor, that factor makes up nearly all of its squared distance.
+    If about a third of the rows are such outliers, equal mean shares need so small a weight for
+    that factor that the outliers no longer seem far, and the median follows them. The median under
+    the `calibrated` weights is the reference: there is no warning if it lies comparably far out.
     """
     product = sample.product
     scales = np.asarray(calibrated.learnt["scales_"])
@@ -237,7 +254,11 @@ def _following_outliers(sample: Sample, point: Point, calibrated: Weighing) -> l
 
 
 def _shares_by_scales(sample: Sample, model: QuadraticModel) -> Array:
-    """Return the derivative of the shares in the log squared scales of absent factors."""
+    """Return the derivative of the factors' mean shares in 2 log s, shape=[K, K].
+
+    Where a row lacks factor j, the scale s_j takes the place of its distance in that factor. So the
+    scales affect each factor's share of the squared distance.
+    """
     chart = model.chart
     weights = model.request.factor_weights
     divisors = model.request.divisors
@@ -275,7 +296,11 @@ class BalancedInfluence(WeightInfluence):
         self.by_scales = by_scales
 
     def _through_scales(self, by_scales: Array | None, chunk: Chunk) -> Array | float:
-        """Return the rows' influence on the shares through the scales of absent factors."""
+        """Return the rows' influence on the factors' mean shares through the estimated scales.
+
+        A factor's scale s takes the place of the distance in rows that lack the factor. `by_scales`
+        is the derivative of the shares in 2 log s. The result is 0 if no row lacks a factor.
+        """
         if self.on_scales is None or by_scales is None:
             return 0.0
         return -by_scales @ self.on_scales(chunk)
@@ -299,7 +324,8 @@ class BalancedInfluence(WeightInfluence):
     def at_candidate(
         self, sample: Sample, chart: NormalChart, request: Request
     ) -> tuple[Array, Correction]:
-        # A test of a location must use the weights that would be balanced if it were the median.
+        # To test whether the chart's point is the true median, use the weights that would be
+        # balanced if it were. Newton's method finds them, with the point held fixed.
         weights = request.factor_weights
         basis = contrasts(np.ones(len(weights), dtype=bool))
         radius = _FIXED_POINT_RADIUS
@@ -329,7 +355,8 @@ class BalancedInfluence(WeightInfluence):
         solved = {log_odds(request.factor_weights, j): (request.factor_weights, point)}
 
         def score(odds: float) -> tuple[float, RowFunction]:
-            # Fix this weight, and balance the others among themselves.
+            # Fix the weight of factor j at the log odds `odds`, and balance the other weights among
+            # themselves.
             weights, start = solved[min(solved, key=lambda known: abs(known - odds))]
             rest = special.expit(-odds) * weights / (weights @ free)
             weights = len(weights) * np.where(free, rest, special.expit(odds))
@@ -339,8 +366,8 @@ class BalancedInfluence(WeightInfluence):
             chart = sample.product.chart(fit.point)
             model = QuadraticModel(sample, replace(request, factor_weights=weights), chart)
             jacobian = Jacobian(sample, model, strict=False)
-            # The score is this factor's share, less the part that balancing the others would
-            # explain.
+            # The test's score is factor j's mean share of the squared distance, less 1 / K. Each
+            # row's term leaves out the part that refitting the other weights would absorb.
             basis = contrasts(free)
             slopes = jacobian.profiled @ sum_keeping_moves(weights, free)
             contrast = ~free - slopes[j] @ np.linalg.pinv(basis.T @ slopes) @ basis.T
@@ -446,7 +473,8 @@ def balance(
         is_settled = error <= _EQUAL_SHARES or max(error, length) <= limits.tol
         if inner is fine and (is_settled or radius < limits.tol / 4):
             if not search and has_local_minima(sample.product):
-                # This root belongs to one local minimum. Check that it is the global one.
+                # The weights are balanced at one local minimum of the objective. Solve again with
+                # the global search, to check that no other minimum is lower.
                 search = True
                 start = solution.point
                 direction = np.zeros_like(direction)
@@ -464,7 +492,8 @@ def balance(
             text = _NO_ROOT.format(order[-1], order[0], _LARGEST_CHANGE)
             return _fit(solution, n_iter, error, (NO_BALANCE, text))
         start = predicted(model, solution.last_step + move, solution.point)
-        # Rough medians follow one local minimum, without a search for others.
+        # While the weights are far from balance, each median starts from the previous one, and the
+        # costly search for other local minima is skipped.
         search = search and inner is fine
     error = max(error, length)
     return _fit(solution, n_iter, error, (_UNSOLVED, f"residual {error:.1e}. Raise max_iter."))
@@ -473,10 +502,12 @@ def balance(
 def _newton(
     model: QuadraticModel, basis: Array, steps: Array, imbalance: Array, radius: float
 ) -> tuple[Array, Array]:
-    """Return Newton's step in the contrasts of θ, and the move of the median that it causes.
+    """Return Newton's step towards balanced weights, and the median's resulting move.
 
-    `basis` is from `contrasts`, and `steps` from `sum_keeping_moves`. `imbalance`, shape=[F - 1],
-    holds the contrasts of the mean shares, and `radius` is the trust radius.
+    The step, shape=[F - 1], is in contrasts among the F factors whose weights may change. `basis`,
+    shape=[K, F - 1], holds those orthonormal contrasts. `steps`, of the same shape, holds the
+    change of the log weights for each, adjusted to keep the weights' sum. `imbalance` holds the
+    contrasts of the factors' mean shares, which are to become 0. `radius` is the trust radius.
     """
     response = weight_response(model)
     jacobian = basis.T @ model.derivatives.profiled(response) @ steps / model.derivatives.mass
@@ -487,7 +518,11 @@ def _newton(
 def _newton_by_products(
     model: QuadraticModel, basis: Array, steps: Array, imbalance: Array, radius: float
 ) -> tuple[Array, Array]:
-    """Do what `_newton` does by GMRES, in time of order K² and not K³."""
+    """Return Newton's step towards balanced weights by GMRES, and the median's move.
+
+    The Jacobian is never formed, so K factors take time of order K² and not K³. The arguments and
+    the results are those of `_newton`.
+    """
     derivatives = model.derivatives
 
     def apply(direction: Array) -> Array:
@@ -498,7 +533,8 @@ def _newton_by_products(
 
     step = least_residual(apply, -imbalance, _STEP_RTOL)[0]
     if not step @ imbalance < 0:
-        # The Jacobian is not positive. Step as if each share were proportional to its weight.
+        # The step does not oppose the imbalance, so the Jacobian is not positive definite. Step
+        # instead as if each factor's share were proportional to its weight.
         step = -len(basis) * imbalance
     direction = _within(step, radius)
     return direction, weight_response(model, steps @ direction[:, None])[:, 0]
@@ -524,7 +560,11 @@ def newton_direction(imbalance: Array, jacobian: Array, radius: float) -> Array:
 def _fit(
     solution: LocalMinimum, n_iter: int, error: float, failure: tuple[str, str] | None = None
 ) -> MedianFit:
-    """Return the fit with its shares. A `failure` is a short reason, and its explanation."""
+    """Return a solution's fit, with the factors' mean shares of the squared distance.
+
+    `n_iter` counts the steps of all medians solved, and `error` is the residual of the balance
+    equation. `failure`, if any, is a short reason and its explanation, which become a warning.
+    """
     fit = MedianFit.of(solution)
     fit.n_iter = n_iter
     fit.residual = max(fit.residual, error)

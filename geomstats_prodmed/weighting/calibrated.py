@@ -43,15 +43,16 @@ from geomstats_prodmed.weighting.rule import (
     require_varying,
 )
 
-#: The ratio of two weights is kept above this, so that it cannot underflow to 0.
-#: `normalize_weights` then refuses it with a clear error.
+#: The ratio of two weights is kept above this, so that it cannot underflow to 0. A ratio this small
+#: still reaches `normalize_weights`, which refuses it with a clear error.
 _LEAST_RATIO = 1e-300
 
-#: A coreset must keep the weight of the rows within the radial scale. That step function is
-#: smoothed over this share of the scale.
+#: To keep a factor's radial scale, its median distance, a coreset must keep the weight of the rows
+#: within that distance. The indicator of those rows is smoothed over this share of the scale.
 _SMOOTHING = 0.01
 
-#: A row ties with the radial scale if its distance differs by less than this share.
+#: A row's distance counts as equal to the radial scale, the median distance, if the two differ by
+#: less than this share.
 SAME_DISTANCE = 1e-9
 
 
@@ -69,7 +70,10 @@ class Calibrated(Rule, alias="calibrated"):
         return self._weighed(sample, hint)[1]
 
     def _weighed(self, sample: Sample, hint: Learnt | None) -> tuple[MedianFit, Weighing]:
-        """Return the fit of each factor alone, and the weights that follow from it."""
+        """Return the factors' own centres as one fit, and the weights from their scales.
+
+        `hint` is what the rule learnt on similar rows. Its centres serve as starts.
+        """
         starts = (hint or {}).get("marginal_estimates_")
         fit, scales, notes = marginals(sample, self.limits, starts, self.rms)
         sample.product.learn_scales(scales)
@@ -79,7 +83,10 @@ class Calibrated(Rule, alias="calibrated"):
         return fit, Weighing(weights, learnt, notes, fit.failure)
 
     def _weights(self, product: Product, scales: Array, notes: list[Note]) -> Array:
-        """Turn scales into weights, and add to `notes` if those are clipped."""
+        """Return factor weights ∝ 1 / scale², or dim / scale², raised to at least `clip`.
+
+        If any weight is raised, a warning is appended to `notes`.
+        """
         counts = product.dims if self.dimension_adjusted else 1
         weights = weights_from_scales(scales, product.names, counts)
         if self.clip is None or weights.min() >= self.clip:
@@ -138,8 +145,8 @@ class Calibrated(Rule, alias="calibrated"):
         weights *= [factor.dim if self.dimension_adjusted else 1 for factor in problems.factors]
         weights *= ((~lacking).sum(axis=1) / weights.sum(axis=1))[:, None]
         weights[lacking] = 1
-        # A problem whose weights would be clipped or would underflow goes to the general solver,
-        # which warns.
+        # NaN sends a problem of the batch to the general solver, which can warn. That is needed
+        # where the weights would be clipped or would underflow.
         weights[~(weights.min(axis=1) >= (self.clip or _LEAST_RATIO**0.5))] = np.nan
         return weights
 
@@ -183,7 +190,8 @@ class Calibrated(Rule, alias="calibrated"):
         marginal = sample.values(lambda chunk: np.vstack(factor_directions(chart, chunk)))
         ratios = marginal[: len(scales)] / np.where(scales > 0, scales, 1)[:, None]
         if self.rms:
-            # A mean and its scale are sums of the rows' logs, and of their squared lengths.
+            # The Fréchet mean is fixed by the sum of the rows' logs, and the RMS scale by the sum
+            # of their squared lengths. So those are the sums that a coreset must keep.
             ratios = np.nan_to_num(ratios)
             logs = marginal[len(scales) :] * ratios[sample.product.owners]
             return np.vstack([logs, ratios**2]), (ratios**2).mean(axis=0)
@@ -228,7 +236,9 @@ class Marginal(Calibrated, alias="marginal"):
         try:
             return super().weight_influence(sample, model, learnt)
         except InferenceError as error:
-            # Marginal medians do not depend on the weights, so their own inference can go on.
+            # Marginal medians do not depend on the weights. So if the weights' uncertainty cannot
+            # be estimated, treat them as fixed and add a note, and the medians still get their
+            # inference.
             fixed = WeightInfluence()
             fixed.notes = (f"The weights are taken as given. {error}",)
             return fixed
@@ -295,14 +305,18 @@ def weights_from_scales(scales: Array, names: list[str], counts: Array | int = 1
 
 
 def _marginals(product: Product, learnt: Learnt) -> tuple[NormalChart, Array]:
-    """Return the chart at the factors' own centres, and the scales, from a fit's `learnt`."""
+    """Return the chart at the factors' own medians or means, and the factors' scales.
+
+    Both are read from `learnt`, the attributes that a calibrated fit has stored.
+    """
     return product.chart(list(learnt["marginal_estimates_"])), np.asarray(learnt["scales_"])
 
 
 def _clipped(weights: Array, floor: float) -> Array:
     """Raise small weights to the floor, and shrink the rest to keep the sum."""
     raised = np.zeros(len(weights), dtype=bool)
-    # Shrinking the rest can take more weights below the floor, but each pass raises at least one.
+    # Shrinking the other weights can take more of them below the floor, so repeat. Each iteration
+    # fixes at least one more weight at the floor, so K iterations suffice.
     for _ in range(len(weights)):
         if not (weights[~raised] < floor).any():
             break
@@ -333,10 +347,10 @@ def centre_inverse(sample: Sample, chart: NormalChart, directions: Array) -> Arr
 
 
 def _radial_sums(chart: NormalChart, levels: Array, chunk: Chunk) -> tuple[Array, ...]:
-    """Sum a chunk's rows near each factor's radial scale.
+    """Return a chunk's sums for the density of each factor's distances at their median.
 
-    `levels`, shape=[3, K], holds the lower end of a window of distances, the scale, and the upper
-    end.
+    Distances are from the chart's point, and their median is the radial scale. `levels`,
+    shape=[3, K], holds the lower end of a window of distances, the scale, and the upper end.
 
     Returns
     -------
@@ -345,7 +359,7 @@ def _radial_sums(chart: NormalChart, levels: Array, chunk: Chunk) -> tuple[Array
     directions : array, shape=[dim]
         The weighted sum of those rows' unit logs.
     below : array, shape=[K]
-        The weight within the scale.
+        The weight of the rows no farther than the scale.
     tied_mass, tied_rows : arrays, shape=[K]
         The weight and the number of the rows at exactly the scale.
     """
@@ -364,7 +378,10 @@ def _radial_sums(chart: NormalChart, levels: Array, chunk: Chunk) -> tuple[Array
 
 
 def _masses(chart: NormalChart, chunk: Chunk) -> tuple[Array, Array]:
-    """Return the weight of the rows that have each factor, and of those on its centre."""
+    """Return per factor the weight of the rows that have it, and of those at distance 0.
+
+    Distances are from the chart's point. Both results have shape=[K].
+    """
     distances = factor_distances(chart, chunk)
     return (distances >= 0) @ chunk.weights, (distances == 0) @ chunk.weights
 
@@ -424,8 +441,9 @@ class RadialMedianInfluence(MarginalInfluence):
             away = 1 - on_centres[j]
             levels = on_centres[j] + away * np.array(density_window(sample, away))
             inner[j], outer[j] = (sample.quantiles(distances, q)[:, j].mean() for q in levels)
-        # The density's window is centred on the scale, and extends to the nearer of the two
-        # quantiles. The farther one may lie in another cluster.
+        # The density of the distances at their median, the scale, is estimated in a window centred
+        # there. The window extends to the nearer of the quantiles `inner` and `outer`, because the
+        # farther one may lie in another cluster.
         nearer, farther = np.sort([np.abs(scales - inner), np.abs(outer - scales)], axis=0)
         half_widths = np.where(nearer > SAME_DISTANCE * scales, nearer, farther)
         levels = np.array([scales - half_widths, scales, scales + half_widths])
@@ -450,8 +468,8 @@ class RadialMedianInfluence(MarginalInfluence):
                 )
         self.chart = chart
         self.scales = scales
-        # The density comes from the rows within its window alone, so they are the degrees of
-        # freedom.
+        # The density of the distances at the scale is estimated only from the rows within a window.
+        # So the number of those rows gives the degrees of freedom of the weights' errors.
         self.df = sample.n_effective * np.ptp(density_window(sample))
         self.sparsities = 2 * half_widths / mass
         self.sensitivities = np.concatenate(sensitivities)
@@ -459,7 +477,8 @@ class RadialMedianInfluence(MarginalInfluence):
     def __call__(self, chunk: Chunk) -> Array:
         distances, units = factor_directions(self.chart, chunk)
         inside = distances / self.scales[:, None] <= 1 + SAME_DISTANCE
-        # The median of the positive distances leaves out the rows on the centre.
+        # Where most rows of a factor lie on its median, the scale is the median of the positive
+        # distances. The rows at distance 0 then have no influence on it.
         counted = (distances > 0) | ((distances == 0) & ~self.is_mostly_tied[:, None])
         on_scale = self.sparsities[:, None] * (self.below[:, None] - inside) * counted
         on_scale -= self.chart.product.by_factor(self.sensitivities[:, None] * units)

@@ -31,16 +31,17 @@ from geomstats_prodmed.solver.objective import (
 )
 from geomstats_prodmed.solver.quadratic import QuadraticModel
 
-#: Maps a chunk, and the two results of `Jacobian.direct` on it, to the rows' influence on θ = log
-#: λ, shape=[K, n].
+#: A function that gives the rows' influence on the log factor weights, shape=[K, n]. It takes a
+#: chunk, its rows' logs and distances at the median, and their influence on the median at fixed
+#: weights.
 OnWeights = Callable[[Chunk, Residuals, Array], Array]
 
-#: Maps a chunk and its residuals to what the estimation of the weights adds to each row's score,
-#: shape=[dim, n].
+#: A function that gives what the estimation of the factor weights adds to each row's score,
+#: shape=[dim, n]. It takes a chunk, and its rows' logs and distances at the point under test.
 Correction = Callable[[Chunk, Residuals], Array | float]
 
-#: Maps a hypothesis for a weight's log odds to a test's score, whose mean is 0 if it is true, and
-#: to a function that gives each row's term of that score.
+#: A score test for one factor weight. It takes hypothesised log odds of that weight, and returns
+#: the score, whose mean is 0 if they are true, and a function that gives each row's term of it.
 WeightScore = Callable[[float], tuple[float, RowFunction]]
 
 #: The stopping criteria of refits that search for the end of an interval, which needs few digits.
@@ -105,8 +106,9 @@ class MarginalInfluence(WeightInfluence, ABC):
         self, sample: Sample, chart: NormalChart, request: Request
     ) -> tuple[Array, Correction]:
         derivatives = slopes_at(sample, chart, request)
-        # A change of all weights by one factor only rescales the score, and moves no median. That
-        # part of the derivative is removed, since it would only add noise.
+        # Multiplying all factor weights by one number only rescales the score, and moves no median.
+        # That part of the score's derivative in the weights is removed, since it would only add
+        # noise.
         common = np.outer(
             derivatives.score_by_weights.sum(axis=1), derivatives.shares / (derivatives.mass or 1)
         )
@@ -161,7 +163,8 @@ class Rule(ABC):
     joint: ClassVar[bool] = False
     separate: ClassVar[bool] = False
 
-    # The keyword is not called `name`, because Python 3.10's `ABCMeta` takes that for itself.
+    # The class keyword is `alias` and not `name`, because Python 3.10's `ABCMeta` takes `name` for
+    # itself.
     def __init_subclass__(cls, alias: str | None = None) -> None:
         if alias is not None:
             Rule.named[alias] = cls

@@ -33,11 +33,12 @@ from geomstats_prodmed.inputs.sample import Chunk, Sample
 from geomstats_prodmed.solver.objective import Request
 from geomstats_prodmed.solver.search.cells import Balls
 
-#: Cells are bounded in batches whose table of cells by rows has about this many numbers, so that a
-#: dozen such tables stay in cache.
+#: Lower bounds are computed for a batch of search cells at a time. An array of cells by rows then
+#: has about this many numbers, so that a dozen such arrays stay in cache.
 _TABLE_FLOATS = 2**14
 
-#: Above this dimension of the other factors, Weiszfeld's steps converge about as fast as Newton's.
+#: The factors that are not divided into cells are optimised by Newton's steps up to this total
+#: dimension. Above it Weiszfeld's steps are taken, which then converge about as fast.
 _NEWTON_DIM = 32
 
 #: The score is a weighted mean of unit vectors, so any part of its length below this is rounding.
@@ -103,23 +104,27 @@ class Coordinates:
 
 
 class _Rows(NamedTuple):
-    """A chunk's distinct rows, in the weighted metric.
+    """A chunk's distinct rows, prepared for computing lower bounds on search cells.
+
+    The *searched* factors are the circles, spheres and quotients that the cells divide. The *base*
+    is the local minimum from which the search began. Lengths include the factor weights.
 
     Attributes
     ----------
     weights : array, shape=[n]
     embedded : list of arrays, shape=[width, n]
-        The rows in each searched form.
+        The rows in each searched factor, as unit vectors, or as angles on a circle.
     in_forms : list of arrays, shape=[n] or [1]
-        1 where a row has each searched form, and 0 where it lacks it.
+        1 where a row has each searched factor, and 0 where it lacks it.
     others : array, shape=[n_others, n]
-        The logs at the anchor, and 0 where absent.
+        The logs in the factors that are not searched, and 0 where a row lacks the factor.
     in_others : array, shape=[n_others, n] or [n_others, 1]
         1 where a row has each of those coordinates.
     base_radii : array, shape=[n]
         The distances r from the base.
     constants : array, shape=[n]
-        The terms of r² less the square of `base_radii` that no cell changes.
+        A row's squared distance from a cell's centre, less that from the base, is a sum of terms.
+        This is the sum of those that are the same for all cells.
     """
 
     weights: Array
@@ -132,8 +137,11 @@ class _Rows(NamedTuple):
 
 
 def _distinct(table: Array, weights: Array) -> tuple[Array, Array]:
-    """Merge a table's equal columns. Return the index of one of each set, and its weight."""
-    # Equal columns have equal projections, so one sort brings them together.
+    """Merge a table's equal columns, and add up their `weights`.
+
+    Return the index of one column from each set of equal ones, and each set's total weight.
+    """
+    # Sorting by one fixed linear combination of the entries brings equal columns together.
     order = np.argsort(pattern(len(table)) @ table)
     ordered = table[:, order]
     is_new = np.r_[True, (ordered[:, 1:] != ordered[:, :-1]).any(axis=0)]
@@ -142,7 +150,11 @@ def _distinct(table: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def _rows_of(coordinates: Coordinates, anchor: NormalChart, chunk: Chunk) -> _Rows:
-    """Prepare a chunk for the bounds. Equal rows are merged, which makes rounded data cheap."""
+    """Return a chunk's rows in the form that the lower bounds on search cells need.
+
+    The factors that are not searched are replaced by their logs at the point of the chart `anchor`.
+    Equal rows are merged, which makes rounded data cheap.
+    """
     product = anchor.product
     factor_weights = coordinates.request.factor_weights
     logs = coordinates.base.logs(chunk.parts)[0]
@@ -186,18 +198,21 @@ def _rows_of(coordinates: Coordinates, anchor: NormalChart, chunk: Chunk) -> _Ro
 
 @dataclass(frozen=True)
 class _CellSums:
-    """Sums over rows, for m cells. The symbols are those of the module's docstring.
+    """The sums over rows from which the lower bounds on m search cells follow.
+
+    Each is taken at a cell's centre c in the searched factors, and at the cell's position y in the
+    other factors. A row has the weight w, and the distance r from that point.
 
     Attributes
     ----------
     rises : array, shape=[m]
-        F(c, y), less the objective at the base.
+        The objective, less that of the minimum from which the search began.
     gradients : list of arrays, shape=[m, width]
-        For each form, as `SpaceForm.greatest_fall` gives them.
+        For each searched factor, a vector whose norm bounds the objective's linear fall in a cell.
     remainders : array, shape=[m]
-        The same, added over the forms.
+        A bound on the further fall from curvature and cut loci, added over the searched factors.
     scores : array, shape=[m, n_others]
-        G.
+        Minus the objective's gradient in y.
     diagonals : array, shape=[m, n_others]
         Σ w / r over the rows that have each coordinate.
     outer_products : array, shape=[m, n_others, n_others]
@@ -206,7 +221,7 @@ class _CellSums:
     inverse_squares : array, shape=[m]
         Σ w / r².
     farthest : float
-        The largest distance of a row from the anchor, in the other factors.
+        The largest distance of a row from y = 0, in the other factors.
     """
 
     rises: Array
@@ -234,7 +249,11 @@ class _CellSums:
 def _cell_sums(
     coordinates: Coordinates, balls: Sequence[Balls], others: Array, rows: _Rows
 ) -> _CellSums:
-    """Return the sums over some rows for all cells, computed a few cells at a time."""
+    """Return the sums over `rows` for the lower bounds on all cells, batch by batch.
+
+    `balls` holds, for each searched factor, the balls that enclose the cells. `others`,
+    shape=[m, n_others], holds each cell's position in the remaining factors.
+    """
     n_cells, n_others = others.shape
     newton_dim = n_others if n_others <= _NEWTON_DIM else 0
     sums = _CellSums(
@@ -263,9 +282,10 @@ def _cell_sums(
 def _sum_alone(
     coordinates: Coordinates, balls: Balls, rows: _Rows, sums: _CellSums, some: slice
 ) -> None:
-    """Write the `sums` of the cells `some`, for a product that is just one searched form.
+    """Fill the slice `some` of the cells' `sums`, if the product is one searched factor.
 
-    The coefficients aᵢ then do not depend on the cell.
+    The objective is then linear in that factor's distances, with coefficients that are the same for
+    all cells. `balls` encloses the cells of the slice.
     """
     form = coordinates.forms[0]
     slopes = coordinates.scales[0] * rows.weights * rows.in_forms[0]
@@ -284,8 +304,13 @@ def _sum_jointly(
     sums: _CellSums,
     some: slice,
 ) -> None:
-    """Write the `sums` of the cells `some`, for any product."""
-    # The change of r² is summed term by term. Subtracting two objectives would round away a factor
+    """Fill the slice `some` of the cells' `sums` over the rows, for any product.
+
+    For the cells of that slice, `balls` holds the enclosing balls in each searched factor, and
+    `others` the positions in the remaining factors.
+    """
+    # `changes` is each row's squared distance from a cell's centre, less that from the search's
+    # first minimum. It is summed term by term. Subtracting two objectives would round away a factor
     # of tiny weight, and beside a huge outlier it would round away all other rows.
     changes = rows.constants + others**2 @ rows.in_others - 2 * others @ rows.others
     views = []
@@ -301,7 +326,8 @@ def _sum_jointly(
         sums.rises[some] = changes @ rows.weights / 2
         inverses = np.ones_like(changes)
     else:
-        # Next to a row, r² is a difference of larger numbers, and is known only to their rounding.
+        # For a centre next to a row, the squared distance is a difference of larger numbers, and is
+        # known only to their rounding error. So it is kept at or above that error.
         base_squares = rows.base_radii**2
         radii = np.sqrt(np.maximum(base_squares + changes, EPS * base_squares + TINY))
         sums.rises[some] = (changes / (radii + rows.base_radii)) @ rows.weights
@@ -395,7 +421,11 @@ class AnchoredRows:
 
 
 def _steps(sums: _CellSums) -> Array:
-    """Return a step of the other factors towards their best position at each centre."""
+    """Return each cell's step towards the optimum of the factors that are not searched.
+
+    The searched factors stay at the cell's centre. The step is Newton's, of limited length, or
+    Weiszfeld's if `sums` holds no Hessians.
+    """
     weiszfeld_steps = sums.scores / (sums.diagonals + TINY)
     if not sums.outer_products.size:
         return weiszfeld_steps
@@ -403,7 +433,8 @@ def _steps(sums: _CellSums) -> Array:
     hessians = diagonals[:, :, None] * np.eye(diagonals.shape[1]) - sums.outer_products
     newton_steps = np.linalg.solve(hessians, sums.scores[:, :, None])[:, :, 0]
     # The Hessian changes over about the distance (Σ w / r) / (Σ w / r²), which is that of the rows
-    # that dominate it. Newton's step is trusted so far, and Weiszfeld's always descends.
+    # that dominate it. Newton's step is cut to that distance, or to the length of Weiszfeld's step
+    # if that is longer, since Weiszfeld's always descends.
     trusted = np.maximum(
         sums.diagonals.max(axis=1) / sums.inverse_squares, np.linalg.norm(weiszfeld_steps, axis=1)
     )

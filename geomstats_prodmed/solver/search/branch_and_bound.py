@@ -29,37 +29,44 @@ from geomstats_prodmed.solver.search.bounds import AnchoredRows, Bounds, Coordin
 from geomstats_prodmed.solver.search.cells import Balls, Cells
 from geomstats_prodmed.solver.search.exclusion import ExcludedShells
 
-#: The proof is accurate to this share of what the searched factors add to the objective.
+#: A finished search proves that no point is lower than its minimum by more than this share of what
+#: the searched factors add to the objective.
 PROOF_TOLERANCE = 1e-10
 
 #: The searched factors may have this many dimensions in all. The number of cells grows
 #: exponentially with the dimension, and is unaffordable beyond.
 MOST_DIM = 3
 
-#: Where the manual promises a proof, up to this many cells are bounded. Uniform axes need a tenth.
+#: On one circle, or on axes in 3-D, the manual promises a proved global minimum. The search may
+#: then bound up to this many cells. Uniformly spread axes need a tenth of that.
 _PROOF_CELLS = 2**17
 
-#: Where no proof is promised, up to this many distances between cells and rows are computed, which
-#: takes about a tenth of a second.
+#: On factors for which the manual promises no proved global minimum, the search gives up its proof
+#: after this many distances between cells and rows, which take about a tenth of a second.
 _AFFORDABLE_DISTANCES = 2**23
 
-#: However many rows there are, a search may bound this many times the cells of its first round.
+#: However costly many rows make each cell, a search may bound this many times the number of cells
+#: that it aims to start with.
 _AFFORDABLE_ROUNDS = 4
 
-#: A round with fewer distances than this is mostly overhead, so its cells are first split further.
+#: Each round of the search bounds all open cells in one pass over the rows. With fewer cell-to-row
+#: distances than this a round is mostly overhead, so the cells are first split further.
 _WORTH_A_ROUND = 2**12
 
-#: Such early splitting stops at this many cells, which cost more to handle than their distances.
+#: Cells are split before they are bounded, to save rounds of the search, only up to about this
+#: many. More would cost more to handle than their distances to the rows.
 _MOST_AHEAD = 128
 
-#: On Dask each round reads all rows again, which costs about as much as bounding this many cells.
+#: On Dask each round of the search reads all rows again, which costs about as much as bounding this
+#: many cells. So cells are split until a round has about this many.
 _WORTH_A_LAZY_ROUND = 32
 
-#: A cell may take this many Newton steps in the other factors, which normally reach rounding. After
-#: that it is split.
+#: A cell's lower bound may be tightened by this many Newton steps in the factors that are not
+#: searched, which normally converge to rounding error. After that the cell is split.
 _MOST_ATTEMPTS = 4
 
-#: This many rounds can halve a whole face down to `SMALLEST_ANGLE`, with all attempts at each size.
+#: The most rounds of bounding and splitting. They suffice to halve the largest cell down to
+#: `SMALLEST_ANGLE`, even if it takes all its allowed Newton steps at each size.
 _MOST_ROUNDS = (_MOST_ATTEMPTS + 1) * math.ceil(math.log2(math.pi / SMALLEST_ANGLE))
 
 #: A descent is slow where it must cross many rows' cut loci. So the descent from the lowest cell is
@@ -74,8 +81,9 @@ _DISTINCT_ANGLE = 1e-3
 class _Start(NamedTuple):
     """A cell's centre, from which a descent may start.
 
-    `centres` and `others` are as in `Coordinates.point`. `rise` is the objective less that at the
-    base.
+    `centres` holds its unit vector in each searched factor. `others` holds its weighted coordinates
+    in the remaining factors, in the chart `anchor`. `rise` is its objective, less that of the local
+    minimum from which the search began.
     """
 
     centres: list[Array]
@@ -85,7 +93,12 @@ class _Start(NamedTuple):
 
 
 class _Found(NamedTuple):
-    """A local minimum, with its unit vector in each searched form and its rise above the base."""
+    """A local minimum that the search has found.
+
+    `centres` holds its unit vector in each searched factor. `rise` is its objective, less that of
+    the minimum from which the search began. `shells` tells at which distances from it no lower
+    point can lie.
+    """
 
     minimum: LocalMinimum
     centres: list[Array]
@@ -163,10 +176,11 @@ class BranchAndBound:
         assert extents is not None
         moments = extents.second_moments[[product.compact_parts.index(part) for part in parts]]
         share_of_objective = self.request.factor_weights[[part.factor for part in parts]] @ moments
-        # A descent that stops `tol` short of its minimum is higher by about the square of that.
+        # The search cannot be finer than its descents. One that stops `tol` short of its minimum
+        # has an objective that is too high by about the share tol².
         self.tolerance = max(PROOF_TOLERANCE, limits.tol**2) * float(share_of_objective)
-        #: The error of the bounds' objective at a row, which arises because angles come from
-        #: cosines.
+        #: The error of the objective that the search computes at a point on a row. It arises
+        #: because angles come from cosines, which cannot resolve an angle near 0.
         self.row_error = SMALLEST_ANGLE * float(share_of_objective)
 
     @property
@@ -177,8 +191,8 @@ class BranchAndBound:
     def run(self) -> SearchResult:
         """Search until no cell is left."""
         cells = Cells.covering(self.forms, len(self.coordinates.other_places))
-        # The first round starts from cells that are split twice, since coarser ones exclude
-        # nothing.
+        # The cells that cover the space are split, up to about twice, before any is bounded. The
+        # bounds on coarser cells would exclude nothing.
         first_round = 2 * cells.n_children**2
         cells, balls = self._refined(cells, first_round)
         allowance = self._allowance(_AFFORDABLE_ROUNDS * first_round)
@@ -210,31 +224,42 @@ class BranchAndBound:
         return SearchResult(minima, max(self.least_rise - unproved_bound, 0))
 
     def _may_be_least(self, rise: float) -> bool:
-        """Tell whether a point of this rise ties with the lowest, to the search's accuracy."""
+        """Tell whether a point ties with the lowest known one, to the search's accuracy.
+
+        `rise` is the point's objective, less that of the minimum from which the search began.
+        """
         return rise <= self.least_rise + self.tolerance + self.row_error
 
-    # The work that is allowed.
+    # Limits on the number of cells that the search bounds.
 
     def _distances_per_cell(self) -> int:
+        """Return the cost of bounding one cell: its distances to all rows' symmetric copies."""
         return self.n_distinct * sum(form.n_variants for form in self.forms)
 
     def _allowance(self, least: int) -> int:
-        """Return how many cells may be bounded before the search gives up its proof."""
+        """Return how many cells may be bounded before the search gives up its proof.
+
+        The budget shrinks as the rows grow in number, but not below `least` cells.
+        """
         if is_promised(self.parts):
             return _PROOF_CELLS
         affordable = _AFFORDABLE_DISTANCES // self._distances_per_cell()
         return min(max(affordable, least), _PROOF_CELLS)
 
     def _worthwhile_cells(self) -> int:
-        """Return about how many cells repay the overhead of a round."""
+        """Return about how many cells to bound at once, to repay the overhead of a pass."""
         if self.sample.is_lazy:
             return _WORTH_A_LAZY_ROUND
         return min(_WORTH_A_ROUND // self._distances_per_cell(), _MOST_AHEAD)
 
-    # Branching.
+    # Branching: splitting the cells, and dropping those that need no bound.
 
     def _refined(self, cells: Cells, wanted: int) -> tuple[Cells, list[Balls]]:
-        """Split new cells until there are about `wanted`, and drop the excluded ones."""
+        """Split cells until there are about `wanted`, and return them with enclosing balls.
+
+        Cells that are ruled out without a bound are dropped. A cell is not split if it is tiny, or
+        if it is waiting to be bounded again after a Newton step.
+        """
         for _ in range(_MOST_ROUNDS):
             balls = cells.balls(self.forms)
             kept = np.flatnonzero(~self._is_excluded(balls))
@@ -254,29 +279,36 @@ class BranchAndBound:
             excluded |= found.shells.exclude(self._angles_to(found.centres, balls), radii)
         for form, own in zip(self.forms, balls, strict=True):
             if form.n_variants > 1:
-                # It is enough to search each point's variant that is nearest to the pole.
+                # Under a symmetry each point has several equivalent unit vectors. It is enough to
+                # search the one nearest to (1, 0, ..., 0), so drop cells that hold none of those.
                 own_angles = np.arccos(np.minimum(np.abs(own.centres[:, 0]), 1))
                 least_angles = _angles(form, own.centres, np.eye(form.dim + 1)[0])
                 excluded |= own_angles - least_angles > 2 * own.radii
         return excluded
 
     def _angles_to(self, point: Sequence[Array], balls: Sequence[Balls]) -> Array:
-        """Return the angles from a point's unit vectors to the cells, shape=[n_forms, m]."""
+        """Return the angles from a point to the m cells' centres, shape=[n_forms, m].
+
+        `point` holds one unit vector for each searched factor, and each gives one row of angles.
+        """
         terms = zip(self.forms, balls, point, strict=True)
         return np.array([_angles(form, own.centres, vector) for form, own, vector in terms])
 
-    # Bounding.
+    # Bounding: lower bounds on the objective in each cell, and what follows from them.
 
     def _bounded(self, cells: Cells, balls: Sequence[Balls]) -> tuple[Cells, Bounds]:
-        """Bound each cell at the anchor nearest to it, where the bound is the most accurate.
+        """Return the cells, and the lower bounds of the objective on them.
 
-        The cells are returned too, with their new anchors.
+        The factors that are not searched are replaced by their logs at one of several points, the
+        *anchors*. Each cell uses its nearest anchor, which gives the most accurate bound. The
+        returned cells record that choice.
         """
         if len(self.anchors) == 1:
             return cells, self.anchors[0][1].bounds(balls, cells.others)
         distances = [self._angles_to(centres, balls).sum(axis=0) for centres, _ in self.anchors]
         nearest = np.argmin(distances, axis=0)
-        # A cell that changes its anchor starts at the new one.
+        # `others` holds tangent coordinates, which are valid only in the chart of the cell's
+        # previous anchor point. A cell that changes charts restarts at the new chart's origin.
         others = cells.others * (nearest == cells.anchors)[:, None]
         rises, cell_falls, other_falls = np.empty((3, len(cells)))
         bounds = Bounds(rises, cell_falls, other_falls, np.empty_like(others))
@@ -288,16 +320,17 @@ class BranchAndBound:
         return replace(cells, others=others, anchors=nearest), bounds
 
     def _judge(self, cells: Cells, balls: Sequence[Balls], bounds: Bounds) -> tuple[Array, Array]:
-        """Decide what becomes of each cell after its bound.
+        """Decide from its lower bound whether each cell is dropped, split or bounded again.
 
-        The farthest cell that is as low as the lowest point is also noted in `level_starts`.
+        Of the cells that are as low as the lowest known point, the one farthest from it is also
+        added to `level_starts`, to be checked for a tie later.
 
         Returns
         -------
         is_open : array of bool, shape=[m]
             Whether the cell may still hold a lower point.
         needs_step : array of bool, shape=[m]
-            Whether a step of the other factors would tighten its bound more than a split.
+            Whether a Newton step in the factors not searched tightens its bound more than a split.
         """
         ceiling = self.least_rise + self.tolerance
         is_tiny = _is_tiny(balls)
@@ -308,8 +341,8 @@ class BranchAndBound:
         needs_step |= bounds.cell_falls <= self.tolerance / 2
         needs_step &= cells.attempts < _MOST_ATTEMPTS
 
-        # A minimum on a row is the tip of a cone, and every cell's centre lies above it. So a tiny
-        # cell is judged by its lower bound.
+        # Look for cells that may tie with the lowest point. A minimum on a row is the tip of a
+        # cone, so even a tiny cell's centre is higher. Such a cell is judged by its lower bound.
         least_possible = np.where(is_tiny, bounds.lower_bounds - self.row_error, bounds.rises)
         if (least_possible <= ceiling).any():
             lowest = self.pending or min(self.found, key=lambda found: found.rise)
@@ -318,14 +351,22 @@ class BranchAndBound:
             self.level_starts.append(self._start(cells, balls, k, least_possible[k]))
         return is_open, needs_step
 
-    # Descents.
+    # Local descents from the centres of low cells.
 
     def _start(self, cells: Cells, balls: Sequence[Balls], k: int, rise: float) -> _Start:
+        """Return the centre of cell k as the start of a descent.
+
+        `rise` is its objective, less that of the minimum from which the search began.
+        """
         anchor = self.anchors[cells.anchors[k]][1].anchor
         return _Start([own.centres[k] for own in balls], cells.others[k], anchor, rise)
 
     def _take_lowest(self, cells: Cells, balls: Sequence[Balls], bounds: Bounds) -> None:
-        """Record the lowest cell if it beats all known points. Once it is small, descend."""
+        """Keep the lowest cell's centre as the next start, if it is below all known points.
+
+        The descent from the kept start waits until the lowest cell is small, unless a factor that
+        is not searched is curved.
+        """
         k = int(bounds.rises.argmin())
         if bounds.rises[k] < self.least_rise - self.tolerance:
             self.pending = self._start(cells, balls, k, bounds.rises[k])
@@ -335,11 +376,13 @@ class BranchAndBound:
             own.radii[k] ** (1 if form.signless else form.dim)
             for form, own in zip(self.forms, balls, strict=True)
         )
-        # Beside a curved factor a cell's objective is only a lower bound, which a descent checks.
+        # If a factor that is not searched is curved, the objective computed at a cell's centre is
+        # only a lower bound. A descent then runs at once, to find the true value.
         if self.n_distinct * share_crossing <= _FEW_KINKS or not self.others_are_flat:
             self._descend_from_pending()
 
     def _descend_from_pending(self) -> None:
+        """Descend from the low cell's centre whose descent was put off, if there is one."""
         start = self.pending
         self.pending = None
         if start is not None:
@@ -347,13 +390,15 @@ class BranchAndBound:
 
     def _descend_from(self, start: _Start) -> None:
         """Find the local minimum below a start, and keep it if it may be the lowest."""
-        # A tangent space can hold points that the manifold does not.
+        # The start is given in tangent coordinates, and may lie outside the manifold. Skip it then.
         with contextlib.suppress(OutsideError):
             point = self.coordinates.point(start.anchor, start.centres, start.others)
             minimum = descend(self.sample, self.request, point, self.limits)
             centres, others = self.coordinates.split(minimum.point)
             if not self.others_are_flat:
-                # The start may only have seemed low, since a far anchor understates distances.
+                # The start may only have seemed low, since logs taken at a distant point understate
+                # the distances in curved factors. So later bounds also use logs at the start and at
+                # the minimum.
                 self._add_anchor(point, start.centres)
                 self._add_anchor(minimum.point, centres)
                 others = np.zeros_like(others)
@@ -364,6 +409,11 @@ class BranchAndBound:
                 self.found.append(_Found(minimum, centres, rise, shells))
 
     def _add_anchor(self, point: Point, centres: list[Array]) -> None:
+        """Add a tangent space at `point`, which tightens the lower bounds of nearby cells.
+
+        It serves the factors that are not searched. `centres` holds the point's unit vectors in the
+        searched factors, by which cells find their nearest tangent space.
+        """
         chart = self.coordinates.anchor_for(point)
         self.anchors.append((centres, AnchoredRows(self.sample, self.coordinates, chart)))
 

@@ -135,7 +135,10 @@ def _corners(dim: int) -> Array:
 
 
 def _on_first_face(coordinates: Array) -> Array:
-    """Map equiangular coordinates, shape=[..., dim], to unit vectors, shape=[..., dim + 1]."""
+    """Map coordinates s on one face of a cube to unit vectors on the sphere inside it.
+
+    The result, shape=[..., dim + 1], is (1, tan(πs / 4)) normalised, for s in [-1, 1]^dim.
+    """
     vectors = np.ones((*coordinates.shape[:-1], coordinates.shape[-1] + 1))
     vectors[..., 1:] = np.tan(np.pi / 4 * coordinates)
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
@@ -143,10 +146,10 @@ def _on_first_face(coordinates: Array) -> Array:
 
 @functools.cache
 def _face_isometries(dim: int) -> Array:
-    """Return the orthogonal matrices that take the first face to each face.
+    """Return the orthogonal matrices that take a cube's face x₀ = 1 to each of its faces.
 
-    The second half holds the faces opposite to those of the first half. The cube is turned into
-    general position, so that no centre falls exactly on a row of rounded data.
+    The second half holds the faces opposite to those of the first half. All include one fixed
+    generic rotation, so that no search cell's centre falls exactly on a row of rounded data.
     """
     rotation = np.linalg.qr(pattern(dim + 1, dim + 1))[0]
     shifts = np.array([np.roll(np.eye(dim + 1), k, axis=0) for k in range(dim + 1)])

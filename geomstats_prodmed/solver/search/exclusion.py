@@ -35,28 +35,32 @@ from geomstats_prodmed.inputs.sample import Chunk, Sample
 from geomstats_prodmed.solver.newton import LocalMinimum
 from geomstats_prodmed.solver.objective import Request, residuals_at
 
-#: The bounds are checked on shells about the minimum. This many shells double the radius, which
-#: weakens the bounds by under 10%.
+#: Lower points are ruled out on concentric shells about a local minimum. The radius doubles every
+#: this many shells. Using one bound for a whole shell then weakens it by under 10%.
 _SHELLS_PER_OCTAVE = 16
 
-#: The innermost shell is a ball of 2^-30 half turns, which is finer than the search resolves.
+#: The number of concentric shells about a local minimum. The innermost is a ball with an angular
+#: radius of about 2^-30 π, which is finer than the global search resolves.
 _N_SHELLS = 30 * _SHELLS_PER_OCTAVE
 
-#: Each shell's outer radius, as a share of the block's diameter.
+#: The outer radius of each shell about a local minimum, as a share of the largest possible distance
+#: in the factors that are bounded together.
 _RADII = 2.0 ** (np.arange(1 - _N_SHELLS, 1) / _SHELLS_PER_OCTAVE)
 
-#: The terms that lower a bound are enlarged by this share, so that a distant point that ties with
-#: the minimum is never excluded.
+#: The negative terms in a lower bound on the objective are enlarged by this share, so that a
+#: distant point that ties with the minimum is never ruled out.
 _TIE_MARGIN = 1e-6
 
 #: An eigenvalue or a slope below this share of the terms that it was summed from is rounding.
 _ROUNDING = 1e-12
 
-#: The near bound is tried with T at these shares of its largest value. A smaller T gives a larger
-#: μ, which excludes more of the nearest shells.
+#: Within a radius T of a minimum, the objective is bounded below by a quadratic. That bound is
+#: tried with T at these shares of its largest value. A smaller T gives a steeper quadratic, which
+#: rules out more of the nearest distances.
 _NESTED_BALLS = 4.0 ** -np.arange(6)
 
-#: A block with more dimensions than this is not bounded. Its matrix would cost more than the fit.
+#: Factors are bounded together only up to this many dimensions, and a larger sphere gets no bound.
+#: The matrix of second derivatives would cost more than the fit.
 _LARGEST_BLOCK = 128
 
 
@@ -67,14 +71,16 @@ def doubtful_parts(minimum: LocalMinimum) -> list[CompactPart]:
     assert extents is not None
     doubtful = []
     for k, part in enumerate(model.product.compact_parts):
-        # The extents were summed before the last step.
+        # The rows' distances were measured before the solver's last step, so add its length.
         step = minimum.last_step[part.block]
         farthest = extents.farthest[k] + math.sqrt(step @ step)
-        # Afsari's (2011) bound for the median, where the curvature is as on a sphere.
+        # Rows within a quarter of the injectivity radius have one minimum. This is Afsari's (2011)
+        # bound for the median, where the curvature is as on a sphere.
         if farthest <= part.injectivity_radius / 4:
             continue
-        # Beyond this ball the triangle inequality excludes a lower point. Within it, convexity
-        # does, if no row can be past the angle at which its distance turns concave.
+        # Farther than `ball` from the minimum, the triangle inequality rules out a lower point.
+        # Nearer, convexity does, if no row can be past the angle at which its distance turns
+        # concave.
         ball = 2 * extents.second_moments[k] / (extents.first_moments[k] + TINY)
         if part.form is None or farthest + ball >= part.radius * part.form.convex_angle:
             doubtful.append(part)
@@ -82,20 +88,20 @@ def doubtful_parts(minimum: LocalMinimum) -> list[CompactPart]:
 
 
 class _Block(NamedTuple):
-    """Some factors whose distances are bounded together.
+    """A group of factors for which one lower bound on the objective is computed.
 
     Attributes
     ----------
     parts : list of CompactPart
         One sphere or quotient, or any number of circles.
     places : array of int
-        The block's coordinates.
+        The indices of the group's coordinates among those of the product.
     roots : array
-        The square roots of their weights.
+        The square roots of those coordinates' factor weights.
     scales : list of float
         In the weighted metric, each part's distances are this multiple of its angles.
     ball_radii : array
-        The values of T in the module's docstring, in the weighted metric.
+        The radii about the minimum within which a quadratic bound is tried, in the weighted metric.
     """
 
     parts: list[CompactPart]
@@ -126,9 +132,11 @@ class _Block(NamedTuple):
 
 
 def _blocks(minimum: LocalMinimum, parts: Sequence[CompactPart], shares: Array) -> list[_Block]:
-    """Group the space forms among `parts` into blocks.
+    """Group the circles, spheres and quotients among `parts` for the lower bounds.
 
-    Each block's values of T are `shares` times the largest T that is useful for it.
+    Each sphere or quotient is a group of its own. All circles form one group, with the factors that
+    have no cut locus. A group's quadratic bound holds within a radius T of `minimum`, and is tried
+    at `shares` times the largest useful T.
     """
     model = minimum.model
     product = model.product
@@ -146,9 +154,11 @@ def _blocks(minimum: LocalMinimum, parts: Sequence[CompactPart], shares: Array) 
         if part.form is not None and 1 < part.form.dim <= _LARGEST_BLOCK:
             k = product.compact_parts.index(part)
             mean_distance = extents.second_moments[k] / (extents.first_moments[k] + TINY)
-            # The ball must reach one shell past the radius where the triangle inequality holds.
+            # The triangle inequality rules out lower points beyond twice the mean distance. The
+            # quadratic bound's radius must reach one shell farther, so that no gap is left.
             ball = 2 * mean_distance / _RADII[-3]
-            # Near a half turn the formula for κ has a pole.
+            # The bound on the distances' second derivatives has a pole where a row's angle plus
+            # this radius is π. So the radius is kept well below π.
             ball = min(ball, part.radius * math.pi / 3)
             add([part], places[part.block], model.roots[part.block.start] * ball)
     if circles:
@@ -159,14 +169,18 @@ def _blocks(minimum: LocalMinimum, parts: Sequence[CompactPart], shares: Array) 
             is_member[:] = False
             for part in circles:
                 is_member[part.block] = True
-        # For circles, T is the harmonic mean of the distances, which outliers do not inflate.
+        # For circles, the quadratic bound's radius is the harmonic mean of the rows' distances,
+        # which outliers do not inflate.
         add(circles, places[is_member], 1 / model.weiszfeld_sum)
     return blocks
 
 
 @dataclass(frozen=True)
 class _BlockSums:
-    """Sums over the rows in one block. The symbols are those of the module's docstring.
+    """The sums over rows that bound the objective near a minimum, in a group of factors.
+
+    In that group, row i has the distance dᵢ and the unit log uᵢ, and its cut locus lies at the
+    distance gᵢ. The objective's derivative in dᵢ is aᵢ.
 
     Attributes
     ----------
@@ -175,7 +189,8 @@ class _BlockSums:
     passed_rows, passed_cuts : arrays, shape=[n_shells]
         Σ aᵢ max(t - dᵢ, 0) and Σ aᵢ max(t - gᵢ, 0), at each shell's outer radius t.
     curvatures : array, shape=[n_balls, dim, dim]
-        Σ aᵢ κᵢ (I - uᵢuᵢᵀ), for each T.
+        Σ aᵢ κᵢ (I - uᵢuᵢᵀ), for each radius within which a quadratic bound is tried. There κᵢ
+        bounds the mean second derivative of dᵢ from below.
     """
 
     total: float
@@ -193,14 +208,21 @@ class _BlockSums:
 
 
 def _shells_of(shares: Array) -> Array:
-    """Return the shell that holds each share of the diameter, or `_N_SHELLS` beyond the last."""
+    """Return the index of the shell about the minimum that holds each distance.
+
+    `shares` holds the distances, divided by the largest possible one. A distance beyond the last
+    shell gets the index `_N_SHELLS`.
+    """
     octaves = np.log2(np.clip(shares, _RADII[0], 2))
     shells = np.ceil(_SHELLS_PER_OCTAVE * octaves).astype(np.intp) + (_N_SHELLS - 1)
     return np.clip(shells, 0, _N_SHELLS)
 
 
 def _hinge_sums(values: Array, weights: Array, diameter: float) -> Array:
-    """Return Σ weights · max(t - values, 0) at each shell's outer radius t."""
+    """Return Σ weights · max(t - values, 0) for t at the outer radius of each shell.
+
+    The shells' radii grow geometrically up to `diameter`.
+    """
     shells = _shells_of(values / diameter)
     masses = np.bincount(shells, weights, _N_SHELLS + 1)[:-1].cumsum()
     moments = np.bincount(shells, weights * values, _N_SHELLS + 1)[:-1].cumsum()
@@ -210,7 +232,11 @@ def _hinge_sums(values: Array, weights: Array, diameter: float) -> Array:
 def _curvature_matrix(
     block: _Block, units: Array, distances: Array, slopes: Array, present: Array, ball: float
 ) -> Array:
-    """Return Σ aᵢ κᵢ (I - uᵢuᵢᵀ) of the module's docstring, for T = `ball`.
+    """Return Σ aᵢ κᵢ (I - uᵢuᵢᵀ), which gives a quadratic lower bound about a minimum.
+
+    Within the radius `ball`, κᵢ bounds from below the second derivative of row i's distance,
+    averaged along a geodesic, across the row's direction uᵢ. The module's docstring has its
+    formula.
 
     Parameters
     ----------
@@ -218,7 +244,7 @@ def _curvature_matrix(
     units : array, shape=[block_dim, n]
         The unit logs uᵢ.
     distances, slopes : arrays, shape=[n]
-        The dᵢ and the aᵢ.
+        The rows' distances in the block's factors, and the objective's derivatives aᵢ in those.
     present : array of bool, shape=[block_dim, n] or [block_dim, 1]
         Whether each row has each coordinate.
     ball : float
@@ -230,11 +256,13 @@ def _curvature_matrix(
         scale = block.scales[0]
         angles = distances / scale
         ball_angle = ball / scale
-        # sin d sin T / sin(d + T) is 1 / (cot d + cot T), and holds while d + T is below π.
+        # κ needs sin d sin T / sin(d + T), for a row's angle d and the ball's angle T. That equals
+        # 1 / (cot d + cot T), and is valid while d + T is below π.
         cotangents = 1 / np.tan(angles + TINY) + 1 / math.tan(ball_angle)
         kappas = (ball_angle - 1 / np.maximum(cotangents, _ROUNDING)) / (ball_angle * ball)
         if block.is_sphere:
-            # Near the antipode `Sphere.concavity` is the better bound, and holds in any ball.
+            # For a row near the antipode, the second derivative is better bounded by -1 over its
+            # distance to the antipode, as in `Sphere.concavity`. That holds in any ball.
             concavities = 1 / (scale * np.maximum(math.pi - angles, _ROUNDING))
             is_far = kappas < -concavities
             isotropic = -(slopes * concavities) @ is_far
@@ -245,7 +273,11 @@ def _curvature_matrix(
 
 
 def _block_sums(block: _Block, logs: Array, weiszfeld_weights: Array, present: Array) -> _BlockSums:
-    """Sum one block over a chunk, given its logs, and flags for the coordinates that rows have."""
+    """Return a chunk's sums for the lower bounds about a minimum, in one group of factors.
+
+    `logs` holds the rows' logs at the minimum, and `weiszfeld_weights` their weights over their
+    distances. `present` flags the coordinates that each row has. All cover the whole product.
+    """
     offsets = logs[block.places] * block.roots[:, None]
     distances = np.sqrt(np.einsum("in,in->n", offsets, offsets))
     units = offsets / (distances + TINY)
@@ -261,8 +293,9 @@ def _block_sums(block: _Block, logs: Array, weiszfeld_weights: Array, present: A
             pole = np.eye(1, form.dim + 1)
             view = form.view(pole, form.embed(logs[part.block] / part.radius))
             passed_cuts += _hinge_sums(scale * view.cut_distances[0], slopes, block.diameter)
-    # A complete row's distance falls to 0 and then rises again, so its slope changes by 2. A row
-    # that lacks a part of the block may stay at 0, so its slope is only sure to change by 1.
+    # As the point moves through a row, the distance to it falls to 0 and rises again, so its slope
+    # changes by 2. If the row lacks some of these factors its distance may stay at 0, so the slope
+    # is only sure to change by 1, and the row counts half.
     shares = np.where(present.all(axis=0), 1, 0.5)
     passed_rows = _hinge_sums(distances, slopes * shares, block.diameter)
     return _BlockSums(float(slopes.sum()), passed_rows, passed_cuts, np.array(curvatures))
@@ -271,7 +304,10 @@ def _block_sums(block: _Block, logs: Array, weiszfeld_weights: Array, present: A
 def _chunk_sums(
     blocks: Sequence[_Block], request: Request, chart: NormalChart, chunk: Chunk
 ) -> tuple[Array | float | _BlockSums, ...]:
-    """Return the score, the weight of the rows on the point, and each block's sums."""
+    """Return a chunk's score, its weight on the point, and its sums for the lower bounds.
+
+    One set of sums follows for each group of factors in `blocks`.
+    """
     product = chart.product
     rows = residuals_at(chart, request.factor_weights, chunk)
     weiszfeld_weights = chunk.weights if request.squared else chunk.weights * rows.inverses
@@ -284,14 +320,15 @@ def _chunk_sums(
 
 
 def _excluded(block: _Block, sums: _BlockSums, cone: float, surplus: float) -> Array:
-    """Flag the shells on which a block's sum is nowhere lower than at the minimum.
+    """Flag the shells about a minimum on which one group of factors allows no lower point.
 
-    Rows that lie on the minimum add a cone of slope `cone`. After it has balanced the score of the
-    other rows, the slope `surplus` is left in every direction.
+    Rows that lie on the minimum add `cone` times the distance from it to the objective. The other
+    rows' score cancels part of that slope, and at least `surplus` is left in every direction.
     """
     outer = block.diameter * _RADII
     inner = np.r_[0, outer[:-1]]
-    # The triangle inequality's bound is convex and 0 at 0, so it stays positive once it is.
+    # The triangle inequality bounds the objective's rise from below. That bound is convex in the
+    # radius and 0 at 0. So if it is positive at a shell's inner radius, it is on the whole shell.
     far_bound = 2 * sums.passed_rows + (cone - (1 + _TIE_MARGIN) * sums.total) * outer
     is_far = np.r_[False, far_bound[:-1] > 0]
 
@@ -300,11 +337,13 @@ def _excluded(block: _Block, sums: _BlockSums, cone: float, surplus: float) -> A
     least_eigenvalues = np.linalg.eigvalsh(sums.curvatures)[:, 0]
     for ball, least in zip(block.ball_radii, least_eigenvalues, strict=True):
         if block.is_sphere:
-            # This bound is increasing or concave, so it is least at an end of the shell.
+            # The quadratic lower bound is increasing or concave in the radius t. So its least value
+            # on a shell is at the inner or the outer radius.
             at_ends = [surplus * t + least * t**2 / 2 for t in (inner, outer)]
             rises = np.where(outer <= ball, np.minimum(*at_ends), -np.inf)
         elif block.is_flat:
-            # A convex function grows at least linearly beyond the ball.
+            # The quadratic lower bound holds only up to the radius `ball`. Distances in flat
+            # factors are convex, so beyond it the bound continues linearly.
             rises = surplus * inner + max(least, 0) * inner * np.minimum(inner, ball) / 2
         else:
             rises = surplus * inner + max(least, 0) * inner**2 / 2 * (outer <= ball)
@@ -337,7 +376,9 @@ class ExcludedShells:
         self.parts = parts
         shares = _NESTED_BALLS if near else _NESTED_BALLS[:1]
         self.blocks = _blocks(minimum, parts, shares) if minimum.converged or not near else []
-        #: For each block, the cumulative count of the shells that are not excluded, starting at 0.
+        #: For each group of factors, the cumulative count of the shells that may hold a lower
+        #: point, from the innermost and starting at 0. A range of shells is checked by one
+        #: comparison.
         self.n_open: list[Array] = []
         if not self.blocks:
             return
@@ -346,8 +387,9 @@ class ExcludedShells:
         score, mass, *by_block = sample.reduce(
             functools.partial(_chunk_sums, self.blocks, model.request, chart)
         )
-        # Rows on the minimum can cancel a score as long as their weight. Each block uses what its
-        # own score needs, and the rest is shared equally among the blocks.
+        # Rows on the minimum can cancel the other rows' score, up to a length equal to their
+        # weight. Each group of factors gets what its own part of the score needs, and the rest is
+        # shared equally among the groups.
         score = model.roots * score
         spare = max(mass**2 - score @ score, 0) / len(self.blocks)
         for block, sums in zip(self.blocks, by_block, strict=True):

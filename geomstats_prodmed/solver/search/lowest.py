@@ -33,14 +33,17 @@ _START_ROWS = 1024
 #: notice maps that are inaccurate everywhere.
 _TRIAL_ROWS = 4
 
-#: The `tol` of the fit to a pilot subsample. A finer one would be lost in its sampling error.
+#: The `tol` of the fit to a subsample, which gives a large sample its start. A finer one would be
+#: lost in the subsample's sampling error.
 _PILOT_TOL = 1e-3
 
-#: The `Limits.last_step` of that fit.
+#: The fit to a subsample may end with an unchecked step up to this share of the rows' spread, since
+#: it needs little accuracy.
 _PILOT_LAST_STEP = 0.1
 
-#: If all rows of a circle lie within this angle of the start, their median is that of a line, which
-#: needs no sort. That would hold up to π / 2, but would then miss the warning on a long tied arc.
+#: If all rows of a circle lie within this angle of the start, their median is that of their angles
+#: on a line, which needs no sort. Angles up to π / 2 would allow that too, but the warning that a
+#: long arc of points ties for the median would then be missed.
 _AS_ON_LINE = np.pi / 3
 
 
@@ -55,14 +58,15 @@ def local_minimum(
     """Return the minimum below a start. The default start is a robust point."""
     pilot = sample.pilot if start is None else None
     if pilot is not None:
-        # A rare factor may be absent from the pilot.
+        # The subsample may lack a rare factor altogether. Its start then comes from all rows.
         pilot_start = None if pilot.counts.all() else sample.start(_START_ROWS)
         plain = replace(request, dense=prefers_dense(pilot), divisors=None, extents=False)
         start = local_minimum(pilot, plain, _rough(limits), pilot_start).point
     elif start is None:
         start = sample.start(_START_ROWS)
         if not sample.product.exact:
-            # Logs that are too coarse would be refused in the end, after many slow steps.
+            # Check a few logs first. Inaccurate ones would raise an error after the descent anyway,
+            # but only after many slow steps.
             sample.product.chart(start).verify(sample.subsample(_TRIAL_ROWS)[0], limits.tol)
     return descend(sample, request, start, limits)
 
@@ -107,7 +111,11 @@ def global_minimum(
 
 
 def _searchable_groups(parts: Sequence[CompactPart]) -> list[list[CompactPart]]:
-    """Return the space forms in one group if they can be searched jointly, and else one by one."""
+    """Return the groups of `parts` that branch and bound is to search, one at a time.
+
+    Only circles, spheres and their quotients of at most `MOST_DIM` dimensions are searched. They
+    form one group if their total dimension is within that limit too, and else one group each.
+    """
     searchable = [part for part in parts if part.form and part.form.dim <= MOST_DIM]
     if searchable and sum(part.form.dim for part in searchable if part.form) <= MOST_DIM:
         return [searchable]
@@ -138,7 +146,8 @@ def _on_circle(
     tied_points = sample.parts[0][tied_rows]
     tied_angles = angles[0, tied_rows]
     if start is None:
-        # The choice among them must not depend on the order of the rows.
+        # Several rows tie for the median. Choose by their coordinates, so that the result does not
+        # depend on the order of the rows.
         chosen = np.lexsort(real_entries(tied_points, False).T)[-1]
     else:
         chosen = np.abs(tied_angles).argmin()
@@ -152,7 +161,7 @@ def other_minima(sample: Sample, request: Request, point: Point) -> list[LocalMi
     product = sample.product
     if not has_local_minima(product):
         return []
-    # Inference uses these minima only for a warning, so the pilot of a large sample is enough.
+    # Inference uses these minima only for a warning, so a subsample of a large sample is enough.
     rows = sample.pilot or sample
     plain = Request(request.factor_weights, prefers_dense(rows))
     limits = Limits() if rows is sample else _rough(Limits())

@@ -21,20 +21,24 @@ from geomstats_prodmed.solver.quadratic import QuadraticModel
 #: Two descents have ended on the same minimum if they are within this multiple of `tol`.
 _SAME_TOLS = 30
 
-#: They have also ended on the same minimum within this multiple of their residuals.
+#: Two descents have also ended on the same minimum if they are within this multiple of the larger
+#: of their estimated errors.
 _SAME_RESIDUALS = 10
 
-#: This many rounding errors of a point are added to that distance.
+#: The distance within which two minima count as the same is widened by this many rounding errors of
+#: the point.
 _SAME_ROUNDINGS = 100
 
-#: That distance is at least this share of the spread, since flat minima are found less exactly.
+#: Two minima within this share of the rows' spread always count as the same, since flat minima are
+#: found less exactly.
 _SAME_LEAST = 1e-5
 
-#: That distance is at most this share of the spread, so that a descent which did not converge hides
-#: no other minimum.
+#: The distance within which two minima count as the same is at most this share of the rows' spread,
+#: so that the large error of a descent that did not converge hides no other minimum.
 _SAME_MOST = 0.05
 
-#: Two objectives whose relative difference is below this are compared again, row by row.
+#: If two minima's objectives differ by less than this share, the difference is computed again as a
+#: sum of each row's own difference, which loses less to rounding.
 _CLOSE_OBJECTIVES = 1e-8
 
 #: Two minima tie if the relative difference of their objectives, taken row by row, is below this.
@@ -79,7 +83,11 @@ def _differing(one: LocalMinimum, other: LocalMinimum, tol: float) -> Array:
 def _rise(
     sample: Sample, one: LocalMinimum, other: LocalMinimum, tol: float
 ) -> tuple[float, float]:
-    """Return how much higher `other` is, and the margin within which that is a tie."""
+    """Return the objective of `other` less that of `one`, and the margin for a tie.
+
+    The two tie if the difference is within the margin. The margin is infinite if they are close and
+    either descent did not converge, since they then cannot be ranked.
+    """
     rise = other.objective - one.objective
     if abs(rise) > _CLOSE_OBJECTIVES * one.objective:
         return rise, 0.0
@@ -96,12 +104,17 @@ def _rise(
 def _row_rises(
     request: Request, differing: Array, charts: tuple[NormalChart, NormalChart], chunk: Chunk
 ) -> tuple[float, float]:
-    """Return a chunk's part of the objective's rise between two points, and of its terms' size."""
+    """Return a chunk's part of the objective's change from the first chart to the second.
+
+    The second result is the same sum with its terms added in place of subtracted, which sets the
+    scale of its rounding error. Only the factors that `differing` flags count.
+    """
     here, there = (chart.product.completed(factor_distances(chart, chunk)) ** 2 for chart in charts)
     factor_weights = request.factor_weights
     coefficients = chunk.weights
     if not request.squared:
-        # r' - r is (r'² - r²) / (r' + r).
+        # A row's change of distance r' - r is taken as (r'² - r²) / (r' + r), because the squares
+        # split into one term for each factor.
         summed_radii = np.sqrt(factor_weights @ here) + np.sqrt(factor_weights @ there)
         coefficients = coefficients / np.maximum(summed_radii, TINY)
     counted = factor_weights * differing
@@ -124,7 +137,8 @@ def midway(sample: Sample, found: LocalMinimum) -> LocalMinimum:
     ends = np.unique(product.layout.join(sample.in_memory().parts), axis=0)
     if len(ends) != 2:
         return found
-    # A singular covariance has no chart, but the other end may.
+    # The midpoint is reached from either of the two rows. Both are tried, because a singular
+    # covariance has no tangent space.
     for one, other in (ends, ends[::-1]):
         try:
             chart = product.chart(product.layout.split(one))

@@ -25,29 +25,32 @@ from geomstats_prodmed.solver.objective import Request, factor_distances
 #: the costly part of this search.
 _MOST_STARTS = 8
 
-#: At most this many descents start on a whole row. Those seldom find what the others miss.
+#: At most this many descents start on a row in all factors at once. They seldom find a minimum that
+#: the starts which change only one factor miss.
 _MOST_WHOLE_ROWS = 4
 
 #: A large sample is searched only if more than this share of its weight lies far from the minimum.
 #: Less far weight only causes small ripples in the objective.
 _FAR_WEIGHT = 0.1
 
-#: The objective is also evaluated at a *probe*, this share of the way from the current minimum to
-#: each candidate.
+#: To tell whether a ridge separates a candidate start from the current minimum, the objective is
+#: also evaluated this share of the way from the minimum to the candidate.
 _PROBE = 0.9
 
-#: A candidate lies in another basin if the objective's rise at its probe exceeds this share of the
-#: rise at the candidate. In a convex basin that share would be at most `_PROBE`.
+#: A candidate start lies in another basin if, shortly before it on the way from the current
+#: minimum, the objective has already made more than this share of its whole rise. In a convex basin
+#: that share would be at most the share of the way gone, `_PROBE`.
 _KEPT_RISE = 0.95
 
-#: A rise or a distance counts as 0 if it is below this share of the largest one.
+#: In comparing candidate starts, a change of the objective or a distance counts as 0 if it is below
+#: this share of the largest one.
 _NEGLIGIBLE = 1e-6
 
-#: This many of the lowest candidates are tried, however near they lie to each other.
+#: This many of the lowest candidate starts get a descent, however near they lie to each other.
 _ALWAYS_TRIED = 3
 
-#: Each further candidate must be apart from those already chosen, by this share of its distance
-#: from the current minimum.
+#: After the lowest few, a candidate start gets a descent only if it is apart from all those already
+#: chosen, by this share of its distance from the current minimum.
 _APART = 0.1
 
 #: If a row lies beyond this share of the injectivity radius, the objective has a ridge near the
@@ -74,10 +77,12 @@ class _Effort(NamedTuple):
     far_weight: float
 
 
-#: A small sample has a local minimum near many of its rows.
+#: The effort for a sample that is screened in full. It is high, because a small sample has a local
+#: minimum near many of its rows.
 _SMALL_SAMPLE = _Effort(rows=512, lattice=128, shortlist=32, far_weight=0)
 
-#: In a large sample the basins are few and wide.
+#: The effort for a sample that is screened through a subsample. It is low, because a large sample's
+#: basins are few and wide.
 _LARGE_SAMPLE = _Effort(rows=32, lattice=32, shortlist=8, far_weight=_FAR_WEIGHT)
 
 
@@ -126,14 +131,19 @@ def _other_starts(
 
 
 def _rises(j: int, points: Array, request: Request, chart: NormalChart, chunk: Chunk) -> Array:
-    """Return a chunk's part of the objective's rise when factor j moves to each of some points."""
+    """Return a chunk's part of the objective's change if factor j moves to each point.
+
+    The other factors stay at the chart's point. The results omit a constant positive multiplier,
+    since they are only compared with each other.
+    """
     product = chart.product
     # The rows that lack the factor do not change with it.
     chunk = chunk.reweighted(chunk.weights * ~absent_rows(chunk.parts[j]))
     if not len(chunk.weights):
         return np.zeros(len(points))
     squares = product.completed(factor_distances(chart, chunk)) ** 2
-    # Subtracting two objectives would round away a factor of tiny weight, so r² is changed instead.
+    # Subtracting two objectives would round away a factor of tiny weight. So the change is computed
+    # from that of each row's squared distance in factor j.
     changes = product.adapters[j].distances(points, chunk.parts[j]) ** 2 - squares[j]
     if request.squared:
         return changes @ chunk.weights
@@ -145,9 +155,11 @@ def _rises(j: int, points: Array, request: Request, chart: NormalChart, chunk: C
 def _shortlist(
     j: int, rows: Chunk, squares: Array, request: Request, chart: NormalChart, effort: _Effort
 ) -> Array:
-    """Return the points of factor j that are lowest on a subsample, with the others held still.
+    """Return the candidate starts in factor j of least objective on the subsample `rows`.
 
-    `squares`, shape=[K, n], holds the subsample's squared distances from the chart's point.
+    The candidates are some of the rows and a lattice, in the numbers that `effort` gives. The other
+    factors stay at the chart's point. `squares`, shape=[K, n], holds the subsample's squared
+    distances from that point.
     """
     adapter = chart.product.adapters[j]
     weight = request.factor_weights[j]
@@ -174,9 +186,11 @@ def _shortlist(
 def _in_other_basins(
     j: int, points: Array, farthest: float, sample: Sample, request: Request, chart: NormalChart
 ) -> Array:
-    """Return those points of factor j that lie in other basins on all rows, the lowest first.
+    """Return the `points` of factor j that seem to lie outside the minimum's basin.
 
-    `farthest` is about the largest distance of a row in that factor.
+    That minimum is the chart's point. The objective on all rows decides, and the lowest point comes
+    first. `farthest` is about the largest distance of a row in that factor, and sets the scale
+    below which a point counts as the minimum itself.
     """
     frame = chart.frames[j]
     coords = chart.product.adapters[j].coords(frame, points).T
@@ -208,7 +222,12 @@ def _evenly_spaced(count: int, most: int) -> Array:
 def _whole_rows(
     rows: Chunk, squares: Array, request: Request, chart: NormalChart, effort: _Effort
 ) -> list[Point]:
-    """Return the rows of least objective as starts, since basins may differ in several factors."""
+    """Return the rows of least objective, as starts that change all factors at once.
+
+    Starts that change one factor can miss a basin that differs in several. `rows` is a subsample,
+    and `squares`, shape=[K, n], holds its squared distances from the current minimum, the chart's
+    point. The result is empty unless much of the weight lies far from that point.
+    """
     adapters = chart.product.adapters
     convex_radii = np.array([[adapter.convex_radius] for adapter in adapters])
     if not (squares > (2 * convex_radii) ** 2).any(axis=0) @ rows.weights > _FAR_WEIGHT:
