@@ -24,39 +24,43 @@ from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
 #: 5% level.
 LEAST_CLUSTERS = 5
 
-#: The clusters must also be worth this many equal ones, by Kish's effective size. Fewer say next to
-#: nothing about the variance.
+#: Inference also needs the clusters' effective number, 1 / Σ share² (Kish), to be at least this.
+#: Fewer effective clusters say next to nothing about the variance.
 _LEAST_EFFECTIVE = 2.5
 
-#: A series is cut into stretches that are this many times as long as its memory. That keeps the
-#: bias of a variance near 3%.
+#: A series counts as independent blocks, each this many times as long as the series' memory (the
+#: number of rows that are worth one independent row). That keeps the bias of a variance near 3%.
 _MEMORIES = 8
 
-#: A stretch of a series has at least this many rows.
+#: Each of the blocks of a series that count as independent has at least about this many rows.
 _LEAST_ROWS = 4
 
-#: A series is given no more degrees of freedom than this, since more would narrow no interval.
+#: The variance estimate of a series is given at most this many degrees of freedom, since more would
+#: narrow no interval.
 _ENOUGH = 64
 
-#: In many dimensions, that cap rises to this many degrees of freedom for each dimension.
+#: In many dimensions, the cap on a series' degrees of freedom rises to this many per dimension.
 _ENOUGH_EACH = 4
 
-#: The cap never rises above this.
+#: A series is never given more degrees of freedom than this, whatever its dimension.
 _MOST = 512
 
-#: The number of cosines is halved if their slowest quarter holds so much of the power that a flat
-#: spectrum would do so with less than this probability.
+#: A series' variance is estimated from its lowest-frequency cosine coefficients, whose spectrum
+#: should be flat. Their number is halved if a test of flatness rejects at this level, because the
+#: lowest quarter of the frequencies holds too much of the power.
 _UNEVEN = 0.01
 
-#: A trend is reported if the slowest cosine holds more than this share of a score's variance. A
-#: steady trend puts about 0.8 there, and 300 rows of AR(0.9) about 0.05.
+#: A series gets a warning about a trend if its lowest-frequency cosine holds more than this share
+#: of the variance of a score's coordinate. A steady trend gives about 0.8, and 300 rows of AR(0.9)
+#: about 0.05.
 _TREND = 0.55
 
 #: The probability that independent rows get the warning about dependence. It is small because every
 #: call runs the check, and any dependence that matters is detected far beyond it.
 _FALSE_ALARM = 1e-4
 
-#: A correlation of neighbours below this gets no warning. It widens no interval by more than 5%.
+#: A lag-1 autocorrelation of the scores below this gets no warning about dependence. Allowing for
+#: it would widen no interval by more than 5%.
 _HARMLESS = 0.05
 
 _ALIKE = (
@@ -122,7 +126,10 @@ def clustered(sample: Sample, codes: Array) -> Clusters:
 
 
 def _clusters(sample: Sample, codes: Array) -> Clusters:
-    """Return the `Clusters` of numbered rows. Raise an error if there are too few in all."""
+    """Return the `Clusters` given by `codes`, the cluster number of each row.
+
+    Raises `InferenceError` if the sample as a whole has too few clusters, or too unequal ones.
+    """
     dependence = Clusters(sample, codes)
     count = dependence.count
     effective = 1 / (dependence.shares @ dependence.shares)
@@ -216,15 +223,17 @@ def series(
         )
     products, sizes, _ = sample.reduce(functools.partial(_neighbours, function, owners))
     by_factor = _ratio(np.bincount(owners, products), np.bincount(owners, sizes))
-    # One persistent coordinate among many would be diluted in its factor's correlation. So each
-    # coordinate's own correlation counts too, less what the largest of so many could be by chance.
+    # A factor's autocorrelation pools its coordinates, which would hide a single strongly
+    # autocorrelated one. So the largest autocorrelation of any coordinate counts too, less the
+    # value that this maximum could reach by chance.
     noise = math.sqrt(2 * math.log(2 * len(owners)) / sample.n_effective)
     correlation = np.clip(max(by_factor.max(), _ratio(products, sizes).max() - noise), 0, 1 - 1 / n)
     memory = float(1 + allowances.UNDERSTATED_MEMORY * 2 * correlation / (1 - correlation))
     most = min(n // _LEAST_ROWS, max(_ENOUGH, _ENOUGH_EACH * len(owners)), _MOST)
     count = int(np.clip(n / memory / memories, least, most))
     span = (int(sample.index[0]), int(sample.index[-1]) + 1)
-    # A slow drift under fast noise leaves neighbours uncorrelated, but shows in the first cosines.
+    # A slow drift under fast noise leaves neighbouring rows uncorrelated, but shows in the cosines
+    # of lowest frequency. If those are too strong, fewer cosines are used, for longer blocks.
     project = functools.partial(cosine_sums, span, count + 1)
     powers = sample.reduce(lambda c: project(function(c) * c.weights, c.index))[:, 1:] ** 2
     for _ in range(count.bit_length()):
@@ -237,7 +246,11 @@ def series(
 
 
 def _is_uneven(powers: Array) -> bool:
-    """Tell whether the slowest quarter of the cosines is too strong for a flat spectrum."""
+    """Tell whether a series has too much power at low frequencies for a flat spectrum.
+
+    `powers`, shape=[width, count], holds the squared cosine coefficients of each coordinate, from
+    the lowest frequency up. The test is of the share in the lowest quarter of the frequencies.
+    """
     count = powers.shape[1]
     slow = max(powers.shape[1] // 4, 1)
     shares = _ratio(powers[:, :slow].sum(axis=1), powers.sum(axis=1))

@@ -37,7 +37,10 @@ _LEAST_SIZE = 10
 
 
 class _Resampler(NamedTuple):
-    """All that a worker needs. Resample k's random numbers depend only on `entropy` and k."""
+    """The data that a parallel worker needs to draw bootstrap resamples and refit them.
+
+    Resample k is seeded by `entropy` and k alone, so it is the same on any worker.
+    """
 
     refits: Refits
     dependence: Dependence
@@ -45,7 +48,7 @@ class _Resampler(NamedTuple):
 
 
 def _run(resampler: _Resampler | StandIn, numbers: range) -> list[Outcome]:
-    """Draw and solve some resamples."""
+    """Draw the resamples whose indices are `numbers`, and refit the estimator to each."""
     refits, dependence, entropy = arrived(resampler)
     outcomes = []
     for start in range(0, len(numbers), refits.block_size):

@@ -21,14 +21,16 @@ from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
 
 T = TypeVar("T")
 
-#: The argument `owners` for a function that has a single value for each row.
+#: The tests take an array `owners`, which gives the factor of each entry of a row's value. This is
+#: that array for a scalar value.
 ONE_ENTRY = np.zeros(1, dtype=int)
 
-#: Row weights count as equal if their effective size is within this share of their number.
+#: Row weights count as equal if Kish's effective sample size is within this share of the number of
+#: rows.
 _EQUAL = 1e-9
 
-#: The jackknife divides a cluster's sum by 1 less its share of the weight. That share is capped at
-#: this, so that the correction stays bounded.
+#: The jackknife divides a cluster's sum by 1 - s, for the cluster's share s of the total weight.
+#: The share s is capped at this, so that the correction stays bounded.
 _LARGEST_SHARE = 0.5
 
 
@@ -218,8 +220,9 @@ class Independent(Dependence):
         return np.bincount(rng.integers(self.count, size=self.count), minlength=self.count)
 
     def projected(self, loadings: Array, directions: Array) -> tuple[float, float]:
-        # A row that lies on the fitted curve has no direction, but it would have one from the true
-        # curve. It is given the typical squared cosine of the other rows.
+        # The variance depends on the angle between each row's loading and its residual. A row on
+        # the fitted curve has no residual, but would have one from the true curve. So its squared
+        # cosine is imputed as the mean over the other rows.
         weights = self.sample.in_memory().weights
         sizes = np.einsum("wn,wn->n", loadings, loadings) * weights**2
         seen = (np.einsum("wn,wn->n", loadings, directions) * weights) ** 2
@@ -238,12 +241,14 @@ class Independent(Dependence):
 
 
 def _moments(sums: Array) -> tuple[Array, Array]:
+    """Return Σ s and Σ s sᵀ over the columns s of `sums`, shape=[width, count]."""
     return sums.sum(axis=1), sums @ sums.T
 
 
-#: Maps the weighted values of some rows, shape=[m, n], and those rows' positions in the input, to
-#: their part of the independent sums, shape=[m, count]. It is sent to Dask's workers, so it must
-#: not hold the sample.
+#: A function that adds rows up into `count` independent sums, such as one for each cluster. It
+#: takes some rows' weighted values, shape=[m, n], and their positions in the input, and returns
+#: their contribution to each sum, shape=[m, count]. It is sent to Dask's workers, so it must not
+#: hold the sample.
 AddUp = Callable[[Array, Array], Array]
 
 
@@ -278,7 +283,8 @@ class FewSums(Dependence):
 
     def covariance(self, function: RowFunction) -> Array:
         sums = self.sums(function)
-        # The jackknife's correction: a cluster draws the estimate towards itself by its share.
+        # A cluster pulls the estimate towards itself by its share of the weight, which shrinks its
+        # residual. The jackknife's correction undoes that.
         residuals = sums - np.outer(sums.sum(axis=1), self.shares)
         residuals /= 1 - np.minimum(self.shares, _LARGEST_SHARE)
         return residuals @ residuals.T * (1 - 1 / self.count)
@@ -289,6 +295,7 @@ class FewSums(Dependence):
 
 
 def _present(chunk: Chunk) -> Array:
+    """Return 1 where a row has a value for a factor, and 0 where not, shape=[K, n]."""
     return 1.0 * ~chunk.absent
 
 
@@ -326,7 +333,12 @@ def cosine_sums(span: tuple[int, int], count: int, values: Array, index: Array) 
 
 
 def _by_cosines(span: tuple[int, int], gains: Array, values: Array, index: Array) -> Array:
-    """Return some rows' part of the sums of a `Serial`, with each cosine times its gain."""
+    """Return some rows' part of a series' independent block sums, shape=[m, count].
+
+    The `values`, shape=[m, n], of the rows at the positions `index` are projected on the cosines of
+    lowest frequency. Each coefficient is multiplied by its entry of `gains`, shape=[count], and the
+    transform is inverted. `span` holds the series' first position and the one after its last.
+    """
     return fft.idct(gains * cosine_sums(span, len(gains), values, index), axis=1)
 
 
@@ -340,8 +352,9 @@ class Serial(FewSums):
 
     def __init__(self, sample: Sample, span: tuple[int, int], count: int, memory: float) -> None:
         super().__init__(sample, span=span, count=count, memory=memory)
-        # A short series must use cosines at which its spectrum is already falling. The gains make
-        # up for the fall that an AR(1) process of this memory would have.
+        # A short series must use cosines of frequencies at which its spectrum is already falling,
+        # which would understate the variance. So each cosine's coefficient is multiplied by a gain
+        # that makes up for the fall of an AR(1) spectrum with the same `memory`.
         frequencies = np.pi * np.arange(count) / (span[1] - span[0])
         gains = 2 * np.hypot(1, np.minimum(frequencies * memory / 2, 1))
         self.count = count

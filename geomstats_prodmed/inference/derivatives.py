@@ -55,17 +55,23 @@ def marginal_derivatives(sample: Sample, model: QuadraticModel) -> ScoreDerivati
 
 
 def _weight_present(chunk: Chunk) -> Array:
+    """Return for each factor the summed weight of the rows that have it, shape=[K]."""
     return ~chunk.absent @ chunk.weights
 
 
 def _by_point(sample: Sample, model: QuadraticModel) -> Array:
-    """Return A. On a line the sample's A is 0, so minus twice the rows' density stands in."""
+    """Return A, the Jacobian of the mean score with respect to the median.
+
+    In one dimension the sample's A is 0, so the population's is estimated instead: minus twice the
+    density of the rows at the median.
+    """
     if sample.product.dim == 1:
         inverse = line_inverse(sample, model.chart)
         return np.array([[-1 / inverse if inverse else -np.inf]])
     assert model.sums.hessian_deficit is not None
     hessian = model.sums.weiszfeld_sum * np.eye(sample.product.dim) - model.sums.hessian_deficit
-    # The Hessian is that of the weighted metric, -Λ^½ A Λ^-½.
+    # `hessian` is -Λ^½ A Λ^-½, for the score's Jacobian A and the diagonal matrix Λ of factor
+    # weights. This solves for A.
     return -hessian * model.roots / model.roots[:, None]
 
 
@@ -76,6 +82,7 @@ def score_covariance(sample: Sample, scores: RowFunction) -> Array:
 
 
 def _centred_squares(scores: RowFunction, mean: Array, chunk: Chunk) -> Array:
+    """Return a chunk's Σ w (ψ - mean)(ψ - mean)ᵀ, over its scores ψ and row weights w."""
     centred = scores(chunk) - mean[:, None]
     return (centred * chunk.weights) @ centred.T
 

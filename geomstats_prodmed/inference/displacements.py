@@ -37,20 +37,25 @@ from geomstats_prodmed.solver.median import SingularMedianError
 from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.weighting.rule import Rule
 
-#: This many draws place a 95% critical value to 1%.
+#: The number of draws of the Gaussian multiplier bootstrap. This many give a 95% critical value to
+#: within 1%.
 MULTIPLIER_DRAWS = 9999
 
-#: Beyond this many coordinates along the whole path, their joint covariance takes seconds to
-#: decompose. Bonferroni's bound then replaces the multiplier draws.
+#: If a path's medians have more coordinates than this in all, their joint covariance takes seconds
+#: to decompose. P-values and critical values then come from Bonferroni's bound, and not from the
+#: multiplier bootstrap.
 _MOST_JOINT = 1500
 
-#: Axes of the joint covariance with less than this share of the largest variance are left out.
+#: When the displacements' joint normal law is simulated, principal axes with less than this share
+#: of the largest variance are left out.
 _NEGLIGIBLE = 1e-6
 
-#: The stopping criteria of the refits that place a limit, which needs few digits.
+#: Loose stopping criteria for the refits that find a displacement's confidence limits, since those
+#: limits need few digits.
 _ROUGH_LIMITS = Limits(tol=1e-4, last_step=1e-2)
 
-#: The search for a critical score is bracketed by ± this, which no confidence level can exceed.
+#: The root search for the critical z-score runs between ± this. No confidence level gives a
+#: critical value outside that range.
 _HIGHEST_SCORE = 1e6
 
 
@@ -64,7 +69,8 @@ def path_influences(linears: Sequence[Linearization], maps: Sequence[Array], chu
     for linear, matrix in zip(linears, maps, strict=True):
         rows, direct = linear.direct(chunk)
         if on_weights is None:
-            # The influence on the weights is the same all along the path.
+            # The rows' influence on the log factor weights is the same at every α, so it is
+            # computed only once.
             on_weights = linear.on_weights(chunk, rows, direct)
         stacked.append(matrix @ (direct + linear.response @ on_weights))
     return np.vstack(stacked)
@@ -73,7 +79,12 @@ def path_influences(linears: Sequence[Linearization], maps: Sequence[Array], chu
 def _relative_influences(
     centre: Linearization, linears: Sequence[Linearization], transports: Array, chunk: Chunk
 ) -> Array:
-    """Return the rows' influence on the displacements, shape=[n_medians · dim, n]."""
+    """Return each row's influence on the displacement of each median from that at α = 1.
+
+    `centre` linearises the median at α = 1, and `linears` the others. `transports`,
+    shape=[n_medians, dim, dim], holds the parallel transport from each of those to α = 1. The
+    result has the shape [n_medians · dim, n].
+    """
     dim = transports.shape[1]
     stacked = path_influences([centre, *linears], [np.eye(dim), *transports], chunk)
     return stacked[dim:] - np.tile(stacked[:dim], (len(linears), 1))
@@ -125,14 +136,20 @@ class Displacements:
         else:
             covariances = (dependence.covariance(self._influences([one])) for one in linears)
         moments = np.array([self._trace_and_squares(covariance) for covariance in covariances])
-        #: tr C, shape=[n_alphas, K]. It is 0 at α = 1, and for a constant factor.
+        #: The total variance (trace of the covariance) of each factor's displacement at each α,
+        #: shape=[n_alphas, K]. It is 0 at α = 1, and for a constant factor.
         self.variances = moments[:, 0]
         self.is_random = self.variances > 0
-        #: The ν of the random displacements, shape=[n_random].
+        #: The effective dimension ν = (tr C)² / tr C² of each displacement whose covariance C is
+        #: not 0, shape=[n_random].
         self.dims = 1 / moments[:, 1][self.is_random]
 
     def _influences(self, linears: Sequence[Linearization]) -> RowFunction:
-        """Return the rows' influence on the displacements at some grid values."""
+        """Return a function that gives a chunk's influence on some medians' displacements.
+
+        `linears` are the linearisations of those medians. A displacement is from the median at α =
+        1.
+        """
         axes = np.eye(self.product.dim)
         transports = np.array(
             [
@@ -143,7 +160,10 @@ class Displacements:
         return functools.partial(_relative_influences, self.centre, linears, transports)
 
     def _trace_and_squares(self, covariance: Array) -> Array:
-        """Return tr C and tr C² / (tr C)² for each factor's block C, shape=[2, K]."""
+        """Return tr C and tr C² / (tr C)² for each factor's block C of a covariance.
+
+        The shape is [2, K]. Both are 0 for a factor whose variance is only rounding error.
+        """
         found = np.zeros((2, self.product.n_factors))
         for j, block in enumerate(self.product.blocks):
             own = covariance[block, block]
@@ -153,33 +173,42 @@ class Displacements:
         return found
 
     def _scores(self, ratios: Array) -> Array:
-        """Turn squared lengths over tr C, shape=[..., n_random], into normal scores."""
+        """Turn standardised squared displacements into z-scores, by their cube roots.
+
+        `ratios`, shape=[..., n_random], holds each displacement's squared length over its total
+        variance. That is taken to follow χ²_ν / ν, for the effective dimension ν.
+        """
         variance = 2 / (9 * self.dims)
         return (np.cbrt(ratios) - 1 + variance) / np.sqrt(variance)
 
     @staticmethod
     def _ratios(score: float, dims: Array) -> Array:
-        """Return the squared length over tr C at which `_scores` is `score`, for each of `dims`."""
+        """Return the value of χ²_ν / ν that has the z-score `score`, for each ν in `dims`.
+
+        This inverts the cube-root normal approximation. The value stands for a displacement's
+        squared length over its total variance.
+        """
         variance = 2 / (9 * dims)
         return np.maximum(1 - variance + score * np.sqrt(variance), 0) ** 3
 
     def _bonferroni(self, score: float) -> float:
-        """Return an upper bound on the probability that the largest score exceeds this one."""
+        """Bound the null chance that a displacement's z-score exceeds `score`, by Bonferroni."""
         return float(special.fdtrc(self.dims, self.df, self._ratios(score, self.dims)).sum())
 
     def _largest_scores(self, rng: Seed) -> Array:
-        """Draw the statistic under the null hypothesis, and sort the draws."""
+        """Return sorted draws of the displacements' largest z-score, if all are truly 0."""
         assert self._joint is not None
         product = self.product
         variances = self.variances[:, product.owners].ravel()
         units = np.sqrt(np.where(variances > 0, variances, np.inf))
-        # Sums of influence values with normal multipliers have exactly this normal law, so they are
-        # drawn without another pass over the rows.
+        # The multiplier bootstrap sums the rows' influence values times standard normal numbers.
+        # Those sums are exactly normal with the joint covariance, so they are drawn from that law
+        # without reading the rows again.
         spectrum, axes = np.linalg.eigh(self._joint / units / units[:, None])
         kept = np.flatnonzero(spectrum > _NEGLIGIBLE * spectrum[-1])[::-1]
         root = axes[:, kept] * np.sqrt(spectrum[kept])
-        # An eigenvector's sign is arbitrary. Taking it from the data makes the draws independent of
-        # the chart.
+        # An eigenvector's sign is arbitrary. Each is turned towards the observed displacements, so
+        # that the draws do not depend on the choice of coordinates.
         root *= np.copysign(1, (self.logs.ravel() / units) @ root)
 
         generator = np.random.default_rng(0 if rng is None else rng)
@@ -192,6 +221,7 @@ class Displacements:
 
     @functools.cached_property
     def _default_draws(self) -> Array:
+        """Sorted null draws of the displacements' largest z-score, from a fixed seed."""
         return self._largest_scores(None)
 
     def pvalue(self, rng: Seed = None) -> float:
@@ -204,11 +234,12 @@ class Displacements:
         if self._joint is None:
             return bound
         draws = self._default_draws if rng is None else self._largest_scores(rng)
-        # Bonferroni's bound keeps falling where the p-value is too small for the draws to resolve.
+        # A simulated p-value cannot fall below 1 / (draws + 1), but Bonferroni's bound can. So the
+        # smaller of the two is returned.
         return min(bound, (np.count_nonzero(draws >= score) + 1) / (len(draws) + 1))
 
     def _critical_score(self, level: float) -> float:
-        """Return the score beyond which `pvalue` is at most 1 - level."""
+        """Return the critical value of the displacements' largest z-score at this `level`."""
         critical = optimize.brentq(
             lambda score: self._bonferroni(score) - (1 - level), -_HIGHEST_SCORE, _HIGHEST_SCORE
         )
@@ -237,9 +268,11 @@ class Displacements:
         return low, min(high, self.product.adapters[j].diameter)
 
     def _reweighted_length(self, median: int, j: int, n_errors: float) -> float:
-        """Return a displacement after refitting under row weights that shift it by `n_errors` s.e.
+        """Return the length of one displacement, refitted under perturbed row weights.
 
-        The result is 0 if no such refit is possible.
+        The displacement is that of factor j at the grid index `median`, from α = 1. The row weights
+        are chosen to lengthen it by `n_errors` standard errors, to first order, or to shorten it if
+        `n_errors` is negative. The result is 0 if no such refit is possible.
         """
         sample = self.dependence.sample.in_memory()
         linear = self.linears[median]

@@ -19,18 +19,23 @@ from geomstats_prodmed._arrays import TINY
 
 Fit = TypeVar("Fit")
 
-#: The search ends when the tilt is within this share of the critical one. At the 95% level, the
-#: p-value at the limit is then between 0.049 and 0.051.
+#: A confidence limit is found by minimising the objective less μ times the function of interest,
+#: for growing multipliers μ (tilts). The search ends when μ is within this share of the value at
+#: which the test starts to reject. At the 95% level, the p-value at the limit is then between 0.049
+#: and 0.051.
 _ACCURACY = 0.004
 
-#: Until some tilt is rejected, the next one is at most this multiple of the last.
+#: Until the test rejects, each Lagrange multiplier (tilt) that the search tries is at most this
+#: multiple of the previous one.
 _MOST_GROWTH = 2.0
 
-#: Enough steps to raise a first tilt a thousandfold, and then to bisect down to `_ACCURACY`.
+#: The search for a limit tries at most this many Lagrange multipliers. That is enough to raise the
+#: first guess a thousandfold, and then to bisect down to the required accuracy.
 _MOST_STEPS = 20
 
-#: After this many steps, every other step is a bisection. If the test's law is discrete, the
-#: p-value is a step function of the tilt, and proportional steps could cycle.
+#: The search normally rescales the Lagrange multiplier in proportion to how far it missed. After
+#: this many steps, every other step is a bisection instead. If the test's law is discrete, the
+#: p-value is a step function of the multiplier, and proportional steps could cycle.
 _PROPORTIONAL_STEPS = 3
 
 
@@ -107,8 +112,8 @@ def farthest_accepted(
             tilt = (accepted_tilt + rejected_tilt) / 2
         else:
             tilt = proposal
-    # The p-value jumps past the level here. All values up to the jump are accepted, so the limit is
-    # the fit on its rejected side.
+    # No fit had a p-value close to 1 - level, so the p-value jumps over that threshold. All values
+    # up to the jump are accepted, so the limit is the nearest rejected fit, if there is one.
     return None if rejected is None else rejected.fit
 
 
@@ -148,7 +153,8 @@ def pvalue_at(
         if pvalue < floor or short_tilt >= (1 - _ACCURACY) * far_tilt:
             break
 
-        # Aiming a little past the value closes the bracket from both sides.
+        # The next fit aims slightly past the tested value, so that it lands on the other side and
+        # the bracket on the Lagrange multiplier shrinks from both ends.
         overshoot = 1 + _ACCURACY / 2 if share < 1 else 1 - _ACCURACY / 2
         proposal = tilt * min(overshoot / max(share, TINY), _MOST_GROWTH)
         is_bisection_due = n_steps >= _PROPORTIONAL_STEPS and n_steps % 2 == 1

@@ -52,6 +52,7 @@ class LinearMedian(Sandwich):
 
     @functools.cached_property
     def _profile(self) -> Profile:
+        """The profile score test of this median, which gives limits in two or more dimensions."""
         if self.joint is not None:
             return Profile(self.dependence, self.linear, self.covariance, weights_are_given=True)
         return Profile(self.dependence, self.linear, self.covariance, self.inflation)
@@ -72,16 +73,17 @@ class LinearMedian(Sandwich):
         low, high = self._profile.limits(function, slopes, level)
         if self.joint is None:
             return low, high
-        # The limits at the fitted weights are joined with those from reweighting. Reweighting alone
-        # can fall short: it hardly moves a median off tied rows, and no row's weight can become
-        # negative.
+        # Balanced factor weights are uncertain too. So the interval is the hull of two: the score
+        # interval with those weights held fixed, and the range of refits under perturbed row
+        # weights. The refits alone can fall short: they hardly move a median off tied rows, and no
+        # row's weight can become negative.
         least, greatest = reweighted_limits(*self.joint, self.covariance, function, slopes, level)
         return min(low, least), max(high, greatest)
 
     def _accepted_on_line(
         self, function: Summary, slopes: Array, level: float
     ) -> tuple[float, float]:
-        """Do `accepted` in one dimension, by the sign test."""
+        """Return a function's confidence limits in one dimension, by inverting the sign test."""
         rounding = COINCIDENT * self.chart.resolution[0]
         offsets = sign_test.accepted_range(
             self.dependence, self._logs, self._half_turn, rounding, level
@@ -101,7 +103,11 @@ class LinearMedian(Sandwich):
     def _range_on_line(
         self, function: Summary, slopes: Array, offsets: Iterable[float]
     ) -> tuple[float, float]:
-        """Return a function's least and greatest value at the estimate and at offsets from it."""
+        """Return a function's least and greatest value over some points in one dimension.
+
+        The points are the estimate, and those at the signed distances `offsets` from it. At an
+        infinite offset, the function is extrapolated by `slopes`, its derivative at the estimate.
+        """
         value = self.value(function)
         values = [value]
         for offset in offsets:
@@ -114,9 +120,15 @@ class LinearMedian(Sandwich):
         return min(values), max(values)
 
     def _standard_error(self, slopes: Array) -> float:
+        """Return the delta-method standard error of a function whose gradient is `slopes`."""
         return math.sqrt(abs(slopes @ self.covariance @ slopes))
 
     def _score_errors(self, function: Summary, slopes: Array, level: float) -> Array:
+        """Return the distances to a function's two score limits, each over Student's quantile.
+
+        They act as a lower and an upper standard error, shape=[2]. `slopes` is the function's
+        gradient. Dask arrays allow no score interval, and get the delta method's error twice.
+        """
         if self.sample.is_lazy:
             return np.full(2, self._standard_error(slopes))
         if self.product.dim == 1 and np.abs(self._logs).max() <= NEAR_CUT * self._half_turn:

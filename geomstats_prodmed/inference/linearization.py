@@ -21,44 +21,56 @@ from geomstats_prodmed.solver.quadratic import QuadraticModel
 from geomstats_prodmed.solver.ties import is_heavy
 from geomstats_prodmed.weighting.rule import MarginalInfluence, WeightInfluence
 
-#: A secant of the score spans this many standard errors on each side of the estimate.
+#: The score's Jacobian can be estimated by a central difference (a secant). Its step is this many
+#: standard errors on each side of the estimate.
 _ERRORS = 3
 
-#: Those standard errors depend on the secant, so the two are iterated up to this many times.
+#: The step of the finite-difference Jacobian is set by standard errors, which depend on that
+#: Jacobian. So the two are computed in turn, up to this many times.
 _ROUNDS = 3
 
-#: A secant's step may change the mean score by at most this much. The score levels off at 1.
+#: A finite-difference step may change the mean score by at most this much. A mean of unit vectors
+#: levels off at the length 1, so a longer step would understate the slope.
 _LARGEST_CHANGE = 0.5
 
-#: A secant's step goes at most this share of the way to a cut locus or to the manifold's edge.
+#: A finite-difference step goes at most this share of the way to a cut locus or to the manifold's
+#: edge.
 _LONGEST = 0.4
 
-#: Along an axis where the step would be under this many rounding errors, the Hessian is kept.
+#: Along an axis where the finite-difference step would be under this many rounding errors, the
+#: Jacobian is taken from the Hessian instead.
 _ROUNDINGS = 1000
 
-#: The Hessian is kept if a first secant is within this factor of it. Sampling noise does less.
+#: The Jacobian is taken from the Hessian if one finite difference of the score, along the scores'
+#: first principal axis, agrees with the Hessian to this factor. Sampling noise alone makes them
+#: differ by less.
 _AGREES = 1.25
 
-#: The iteration ends once the secant changes by less than this factor. Near a cut locus, where the
-#: Hessian is biased and not only noisy, this also takes the place of `_AGREES`.
+#: The finite-difference Jacobian is recomputed until its diagonal changes by less than this factor.
+#: If the first one is already that close to the Hessian, the Hessian is kept. With rows near a cut
+#: locus the Hessian is biased, and not only noisy. It must then pass this comparison, and not the
+#: looser one along the first principal axis.
 _SETTLED = 1.1
 
-#: Away from a cut locus, the Hessian misleads only along the rows' long axes. So at most this many
-#: of the longest get a secant.
+#: Away from a cut locus, the Hessian is a poor Jacobian only along the directions in which the rows
+#: are most spread. So finite differences are taken along at most this many principal axes.
 _MOST_AXES = 6
 
 #: A row beyond this share of the injectivity radius is near the cut locus: a small move of the
 #: estimate could carry it across.
 NEAR_CUT = 0.75
 
-#: In every direction, the secant is raised to at least this share of the Hessian.
+#: In every direction, the finite-difference estimate of the Hessian is raised to at least this
+#: share of the analytic Hessian, which keeps it positive definite.
 _LEAST_SHARE = 0.02
 
-#: A row counts as lying on the long axis if its direction is within this angle of it.
+#: In the check for nearly collinear rows, a row counts as lying on the first principal axis if its
+#: direction from the median is within this angle of that axis, in radians.
 _ALIGNED = 0.02
 
-#: The Jacobian on a line is given at least this many degrees of freedom. With fewer, Student's law
-#: overstates the noise of a spacing of quantiles.
+#: In one dimension the Jacobian is estimated from the distance between two quantiles. That estimate
+#: is given at least this many degrees of freedom, since with fewer, Student's law overstates its
+#: noise.
 _LEAST_ON_LINE = 6
 
 
@@ -84,7 +96,8 @@ class Linearization(Jacobian):
         self.tied_weight = model.sums.nearest.weight if model.on_row else 0.0
         count_tied = functools.partial(_count_tied, self.chart, self.request.factor_weights)
         n_tied = sample.reduce(count_tied) if self.tied_weight else 0
-        #: Whether those rows are a heavy tie.
+        #: Whether so much weight ties on the median that the estimate would stick to it in many
+        #: samples. Standard errors then get a warning.
         self.is_tied = is_heavy(sample, self.tied_weight, n_tied)
 
     def __call__(self, chunk: Chunk) -> Array:
@@ -111,6 +124,7 @@ class BorrowedInfluence(MarginalInfluence):
 
 
 def _count_tied(chart: NormalChart, factor_weights: Array, chunk: Chunk) -> int:
+    """Return the number of a chunk's rows that lie exactly on the chart's point."""
     return int(np.count_nonzero(residuals_at(chart, factor_weights, chunk).radii == 0))
 
 
@@ -145,8 +159,9 @@ class Secant:
         self.product = sample.product
         self.radii = np.array([a.injectivity_radius or np.inf for a in self.product.adapters])
         variance, outer = sample.reduce(self._variance_and_outer)
-        # The median is least certain along the rows' own long axis. The Hessian's eigenvectors
-        # would not find that axis, since a single near row can rotate them.
+        # The median is least certain along the direction in which the rows are most spread, so the
+        # axes are the principal axes of the scores. The Hessian's eigenvectors would not find that
+        # direction, since a single row near the median can rotate them.
         variances, axes = np.linalg.eigh(variance)
         self.variances = variances[::-1]
         self.axes = axes[:, ::-1]
@@ -159,17 +174,24 @@ class Secant:
         self.is_nearly_collinear = bool(aligned > 0.5)
 
     def _variance_and_outer(self, chunk: Chunk) -> tuple[Array, int]:
-        """Return a chunk's Σ w² ψψᵀ, and the number of factors with a row near the cut locus."""
+        """Return a chunk's Σ w² ψψᵀ, and the number of factors with a row near the cut locus.
+
+        Here w is a row's weight, and ψ its unit score in orthonormal axes of the weighted metric.
+        """
         rows = residuals_at(self.model.chart, self.model.request.factor_weights, chunk)
         scores = self.model.roots[:, None] * rows.coords * (chunk.weights * rows.inverses)
         outer = rows.squares.max(axis=1) > (NEAR_CUT * self.radii) ** 2
         return scores @ scores.T, int(outer.sum())
 
     def _along_long_axis(self, chunk: Chunk) -> Array:
-        """Return a chunk's sums along the first axis, taking its logs as flat rows.
+        """Return four sums over a chunk's rows, along the scores' first principal axis.
 
-        They are the Hessian, the squares of the rows' terms in it, the weight on the axis, and the
-        secant.
+        The rows' log maps are treated as points of a flat space, so curvature is left out. The sums
+        are:
+        - the objective's second derivative along the axis;
+        - the squares of the rows' terms in that derivative, for its effective number of rows;
+        - the weight of the rows that lie nearly on the axis;
+        - the same second derivative, estimated by a central difference of the score.
         """
         rows = residuals_at(self.model.chart, self.model.request.factor_weights, chunk)
         along = (self.axes[:, 0] * self.model.roots) @ rows.coords
@@ -184,7 +206,10 @@ class Secant:
         return np.array([terms.sum(), terms @ terms, aligned, secant])
 
     def _scores(self, charts: Sequence[NormalChart], chunk: Chunk) -> Array:
-        """Return the score at each chart, from the rows that are not on the median."""
+        """Return a chunk's weighted sum of scores at each chart, shape=[n_charts, dim].
+
+        Rows that lie exactly on the median are left out.
+        """
         weights = self.model.request.factor_weights
         counted = chunk.weights
         if self.model.on_row:
@@ -193,22 +218,26 @@ class Secant:
         return np.array([rows.coords @ (counted * rows.inverses) for rows in found])
 
     def _columns(self, hessian: Array, count: int) -> Array:
-        """Return the first `count` columns of minus the Jacobian in `axes`, by central differences.
+        """Return `count` columns of minus the score's Jacobian, by central differences.
 
-        Each step is `_ERRORS` of the standard errors that the given `hessian` implies.
+        They are the first columns of that matrix in the scores' principal axes. `hessian` is its
+        current estimate. That implies the standard errors along the axes, and each step is a few of
+        those long.
         """
         home = self.model.chart
         roots = self.model.roots
         inverse = np.linalg.inv(hessian)[:count]
         lengths = _ERRORS * np.sqrt(np.abs(inverse**2 @ self.variances))
-        # The score levels off at 1, and a step must stay where the chart is good.
+        # The steps are capped twice: the mean score levels off at the length 1, and normal
+        # coordinates fail near a cut locus or the manifold's edge.
         lengths = np.minimum(lengths, _LARGEST_CHANGE / np.diag(hessian)[:count])
         room = np.minimum(_LONGEST * self.radii, _LONGEST * home.clearance)[:, None]
         directions = self.axes[:, :count] / roots[:, None]
         lengths = np.minimum(
             lengths, 1 / (self.product.norms(directions) / room + TINY).max(axis=0)
         )
-        # Along an axis on which the rows do not vary, there is nothing to difference.
+        # Along an axis on which the rows do not vary, the step is lost in rounding. That column is
+        # left as it is in `hessian`.
         varies = lengths > _ROUNDINGS * self.model.rounding_error
         columns = hessian[:, :count].copy()
         moves = (directions * lengths).T[varies]
@@ -248,7 +277,11 @@ class Secant:
         return inverse * self.model.roots / self.model.roots[:, None]
 
     def _definite(self, hessian: Array) -> Array:
-        """Make a secant positive definite, which on nearly uniform rows it need not be."""
+        """Return a finite-difference estimate of the Hessian, made positive definite.
+
+        On rows that are nearly uniform over the manifold, it need not be so. Its eigenvalues
+        relative to the analytic Hessian are raised to a small positive floor.
+        """
         values, axes = linalg.eigh(hessian, self.hessian)
         axes = self.hessian @ axes
         return (axes * np.maximum(values, _LEAST_SHARE)) @ axes.T
@@ -268,7 +301,8 @@ def linearised_at(
     """
     request = Request(factor_weights, True, np.ones(len(factor_weights)))
     model = QuadraticModel(sample, request, chart)
-    # Rows that are all equal have no Jacobian, and no error.
+    # If all rows are equal, the Jacobian is undefined but the median has no sampling error. So its
+    # influence values are taken as 0, and no exception is raised.
     strict = bool(model.sums.weiszfeld_sum) and (strict or not is_held(sample, model))
     if strict and sample.product.dim > 1:
         secant = Secant(sample, model)

@@ -28,7 +28,11 @@ _ONE = np.ones(1)
 
 
 def _stacked(functions: list[RowFunction], dims: Array, chunk: Chunk) -> Array:
-    """Apply each factor's function to the rows that have it, with 0 for the others."""
+    """Stack the values of one function for each factor on a chunk, shape=[sum(dims), n].
+
+    Function j sees only factor j, and gives `dims[j]` entries for each row. A row in which that
+    factor is missing gets 0 there.
+    """
     values = [np.zeros((dim, len(chunk.weights))) for dim in dims]
     for j, function in enumerate(functions):
         is_present = ~absent_rows(chunk.parts[j])
@@ -39,6 +43,7 @@ def _stacked(functions: list[RowFunction], dims: Array, chunk: Chunk) -> Array:
 
 
 def _shares_present(chunk: Chunk) -> Array:
+    """Return for each factor the summed weight of the rows that have it, shape=[K]."""
     return ~chunk.absent @ chunk.weights
 
 
@@ -94,7 +99,11 @@ class MarginalUncertainty(LinearMedian):
         return found
 
     def _bounded_part(self, j: int) -> LinearMedian:
-        """Return factor j's uncertainty, unless its rows lie in too few independent sums."""
+        """Return the `LinearMedian` that computes the intervals of factor j alone.
+
+        Raises `InferenceError` if the rows that have this factor lie in too few clusters, or blocks
+        of a series.
+        """
         part = self.parts[j]
         require_enough_sums(part.dependence)
         return part
@@ -110,10 +119,12 @@ class MarginalUncertainty(LinearMedian):
         slopes: Array,
         margins: Callable[[LinearMedian, Summary, Array], Array],
     ) -> Array:
-        """Return a function's lower and upper margin, by MOVER over the factors that it depends on.
+        """Return the distances from a function's value down and up to its limits, shape=[2].
 
-        `margins` gives those two for one factor, from its `LinearMedian`, the function within that
-        factor, and its gradient there.
+        They combine the distances for each factor that the function depends on, by the method of
+        variance estimates recovery (MOVER). `slopes` is the function's gradient. `margins` returns
+        the two distances for one factor, given that factor's `LinearMedian`, the function with the
+        other factors held fixed, and that factor's block of the gradient.
         """
         moving = np.unique(self.product.owners[slopes != 0])
         parts_margins = np.zeros((len(moving), 2))
@@ -146,12 +157,18 @@ class MarginalUncertainty(LinearMedian):
         return value - below, value + above
 
     def _score_errors(self, function: Summary, slopes: Array, level: float) -> Array:
+        """Return the distances to a function's two score limits, each over Student's quantile.
+
+        The limits combine those of the factors that the function depends on.
+        """
+
         def margins(part: LinearMedian, within: Summary, own: Array) -> Array:
             return part._score_errors(within, own, level) * student(part.df, level)
 
         return self._joined(function, slopes, margins) / student(self.df, level)
 
     def _wald_limits(self, function: Summary, slopes: Array, level: float) -> tuple[float, float]:
+        """Return Wald's limits, but raise if a factor used has too few clusters or blocks."""
         for j in np.unique(self.product.owners[slopes != 0]):
             self._bounded_part(j)
         return super()._wald_limits(function, slopes, level)
@@ -169,6 +186,7 @@ def uncertainty_of(
 
 
 def _unit_scores(scores: Callable[..., Array], chart: NormalChart, chunk: Chunk) -> Array:
+    """Apply `scores` to a chunk's residuals from the chart's point, for a single factor."""
     return scores(residuals_at(chart, _ONE, chunk))
 
 

@@ -34,24 +34,32 @@ from geomstats_prodmed.solver.objective import Request, residuals_at, shares_of
 from geomstats_prodmed.solver.quadratic import QuadraticModel, prefers_dense
 from geomstats_prodmed.solver.tilted import ForceField, tilted_minimum
 
-#: Maps a linear function of the median, shape=[dim], to the factor by which rows outside this
-#: sample multiply its standard error. They do so through factor weights that they helped to set.
+#: For one group's median under factor weights that were estimated from all groups. Maps the
+#: gradient of a function of that median, shape=[dim], to the ratio of the function's standard error
+#: with the noise of those weights to its standard error without.
 Inflation = Callable[[Array], float]
 
-#: A function counts as linear if its change is within this share of its linear prediction. Its
-#: gradient has then changed so little that following it would move the limit by under 1%.
+#: A function counts as linear if its change from the estimate to a confidence limit is within this
+#: share of what its gradient predicts. Repeating the search with the gradient at that limit would
+#: then move the limit by under 1%.
 LINEAR = 0.1
 
-#: For a function that is not linear, the search is repeated from the limit with the gradient there.
-#: It uses at most this many gradients in all.
+#: For a nonlinear function, the search for a confidence limit is repeated from the limit found,
+#: with the function's gradient there. At most this many searches are run for one limit.
 _MOST_GRADIENTS = 3
 
-#: An extremum of a function is located to this share of the way from the estimate to the limit.
+#: If a function peaks between the estimate and the point at a confidence limit, the peak is located
+#: to this share of the distance between those two.
 _PEAK_ACCURACY = 1e-3
 
 
 class _Search(NamedTuple):
-    """What the searches for both limits of one function share."""
+    """The settings that the searches for a function's lower and upper limit share.
+
+    `first_tilt` is the first guess of the Lagrange multiplier at a limit, and `level` the
+    confidence level. `inflation` multiplies the standard error, for factor weights that were
+    estimated from other groups too.
+    """
 
     first_tilt: float
     level: float
@@ -90,10 +98,10 @@ class Profile:
         self.sample = dependence.sample.in_memory()
         self.home = linear.chart
         product = self.sample.product
-        #: The diagonal of the weighted metric Λ.
+        #: The weight of each coordinate's factor, which is the diagonal of the metric Λ.
         self.metric = linear.request.factor_weights[product.owners]
-        # The curvature of a generic factor is left out, since it would cost a pass for each
-        # dimension.
+        # With `rough`, the Hessian leaves out the curvature of factors that have no formula for it.
+        # Including it would cost a pass over the rows for each dimension.
         request = Request(linear.request.factor_weights, prefers_dense(self.sample), rough=True)
         self.home_model = QuadraticModel(self.sample, request, self.home)
 
@@ -104,7 +112,8 @@ class Profile:
         """
         value = summaries.evaluate(function, self.sample.product.layout.join(self.home.point))
         variance = abs(slopes @ self.covariance @ slopes)
-        # The function's change under a tilt of 1.
+        # To first order, the function grows by this times μ at the minimum of the objective less μ
+        # times the function, with the function scaled there to a unit gradient.
         response = slopes @ self.linear.inverse @ self._unit_force(slopes)
         if not (variance > 0 and response > 0):
             return value, value
@@ -116,7 +125,11 @@ class Profile:
         return low, high
 
     def _unit_force(self, slopes: Array) -> Array:
-        """Return the direction of a gradient in the weighted metric, with the length 1 there."""
+        """Return a function's gradient in the weighted metric, scaled to the length 1 in it.
+
+        `slopes`, shape=[dim], are the function's partial derivatives. If all are 0, so is the
+        result.
+        """
         size = np.abs(slopes).max()
         if not size:
             return slopes
@@ -126,14 +139,19 @@ class Profile:
     def _limit(
         self, function: Summary, value: float, slopes: Array, side: int, search: _Search
     ) -> float:
-        """Return the limit on one side, -1 or 1, of the function's `value` at the estimate."""
+        """Return a function's lower confidence limit if `side` is -1, or its upper one if 1.
+
+        `value` and `slopes` are the function's value and gradient at the estimate. The limit is
+        infinite if the test rejects nothing on that side.
+        """
         model = self.home_model
         reached = value
         farthest = 0.0
         for _ in range(_MOST_GRADIENTS):
             field = ForceField(model, side * self._unit_force(slopes))
             tilts = _Tilts(self, field, model, search.inflation)
-            # The score is a mean of unit vectors, so it can never balance a tilt of 1 or more.
+            # At a constrained minimum the mean score has the length of the Lagrange multiplier. A
+            # mean of unit vectors is no longer than 1, so multipliers of 1 or more are not tried.
             end = farthest_accepted(tilts, search.first_tilt, search.level, steepest=1.0)
             if end is None:
                 return side * math.inf
@@ -151,9 +169,11 @@ class Profile:
         return value + side * farthest
 
     def _peak(self, function: Summary, value: float, side: int, end: Point) -> float:
-        """Return a function's greatest change to one side, on the way from the estimate to `end`.
+        """Return the greatest `side * (function - value)` between the estimate and `end`.
 
-        The way can lead over an extremum of the function, as it does over the pole for a latitude.
+        The search is along their geodesic. `value` is the function at the estimate, and `side` is
+        ±1. The greatest need not be at `end`: the geodesic can cross an extremum, as it does at the
+        pole for a latitude.
         """
         move = self.home.log(end)
 
@@ -205,7 +225,12 @@ class Profile:
 
 
 class _Tilts:
-    """Gives the candidate for each tilt along one field. Each fit starts from the one before."""
+    """A callable that fits and tests the constrained minimum for a Lagrange multiplier.
+
+    It minimises the objective less the multiplier (`tilt`) times a function whose gradient is the
+    vector field `field`. It returns that fit with its score test, or None if there is no minimum.
+    Each fit starts from the previous one.
+    """
 
     def __init__(
         self, profile: Profile, field: ForceField, start: QuadraticModel, inflation: float
@@ -249,9 +274,11 @@ def through_weights(terms: Array, shares: Array, row_weights: Array, influence: 
 
 
 def _slopes_and_shares(model: QuadraticModel, covector: Array, chunk: Chunk) -> Array:
-    """Return each row's slope of distance, and the factors' shares of that, shape=[1 + K, n].
+    """Return the derivative of each row's distance, and the factors' shares of it.
 
-    The slope is along a unit vector v, which is given as Λv.
+    The first row of the result, shape=[1 + K, n], is the derivative as the point of `model` moves
+    along a unit vector v. `covector` is Λv, for the weighted metric Λ. The other K rows are each
+    factor's share of the squared distance.
     """
     factor_weights = model.request.factor_weights
     rows = residuals_at(model.chart, factor_weights, chunk)
@@ -261,10 +288,11 @@ def _slopes_and_shares(model: QuadraticModel, covector: Array, chunk: Chunk) -> 
 
 
 def _way_out(model: QuadraticModel, force: Array) -> Array:
-    """Return the direction in which a median first moves as a force along `force` grows.
+    """Return the direction in which a growing pull along `force` first moves a median.
 
-    With s for the score of the rows off the median, that is s + μ force, at the μ for which its
-    length just reaches the weight of the rows on the median.
+    The pull μ · force is added to s, the summed score of the rows that are not on the median. The
+    median stays put until the length of s + μ · force reaches the weight of the rows on it. The
+    result is that vector, at that μ.
     """
     score = model.sums.score
     weight_on_median = model.sums.nearest.weight if model.on_row else 0.0

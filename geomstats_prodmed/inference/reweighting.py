@@ -30,17 +30,19 @@ from geomstats_prodmed.solver.objective import Request
 from geomstats_prodmed.solver.quadratic import QuadraticModel
 from geomstats_prodmed.weighting.rule import REFIT_LIMITS, MarginalInfluence, Rule, WeightInfluence
 
-#: A limit takes at most this many refits, within which the direction of the reweighting settles.
+#: A confidence limit is found by refitting under row weights that are perturbed along the rows'
+#: influence values, which are then recomputed. They settle within this many refits, the maximum.
 _MOST_REFITS = 5
 
-#: A refit that widens the interval by less than this share is the last.
+#: The refits for a confidence limit stop once one of them moves the limit outward by less than this
+#: share of its distance from the estimate.
 _SETTLED = 0.02
 
 #: A reweighting leaves every row at least this share of its weight, so that none is dropped.
 _LEAST_KEPT = 0.01
 
-#: A reweighting is stretched by at most this factor to reach its aim. Beyond that, nearly all rows
-#: that could lose weight have lost it.
+#: To move a function by the intended amount, the first-order change of the row weights is
+#: multiplied by at most this. Beyond that, nearly all rows that could lose weight have lost it.
 _STRONGEST = 16
 
 
@@ -88,7 +90,8 @@ class JointFit:
         """Each row's influence on the log factor weights, with mean 0, shape=[K, n]."""
         sample = self.sample
         if isinstance(self.on_weights, MarginalInfluence):
-            # These weights do not depend on the median, which may have no Jacobian.
+            # These factor weights were chosen before the median. So their influence values need no
+            # Jacobian of the median, which may not exist.
             influence = sample.values(self.on_weights)
         else:
             influence = sample.values(self.linear)[sample.product.dim :]
@@ -186,9 +189,11 @@ def _extreme(
     slopes: Array,
     radius: float,
 ) -> float:
-    """Return a function's extreme value over the row weights within |`radius`| standard errors.
+    """Return a function's least or greatest value over refits under perturbed row weights.
 
-    The sign of `radius` chooses the least or the greatest value.
+    The weights may shift the fit by |`radius`| standard errors, to first order. A negative `radius`
+    gives the least value. `slopes` is the function's gradient at the median, and the median's
+    `covariance` only sets the steps of numerical gradients.
     """
     home = fit.chart
     value = summaries.evaluate(function, home.product.layout.join(home.point))
@@ -206,7 +211,8 @@ def _extreme(
         reached, branch = summaries.continued(function, home, value, fit.chart.point)
         gain = side * (reached - value) - farthest
         farthest += max(gain, 0)
-        # If the first refit moved the function as predicted, a new direction would gain nothing.
+        # If the first refit moved the function as its influence values predicted, the problem is
+        # nearly linear. Another refit, with updated influence values, would gain nothing.
         predicted = np.average(effects, weights=row_weights)
         is_linear = abs(reached - value - predicted) <= LINEAR * abs(predicted)
         if (is_linear and not n_refits) or gain <= _SETTLED * farthest:
@@ -232,8 +238,9 @@ def shifting_weights(dependence: Dependence, effects: Array, radius: float) -> A
     centred -= base @ centred
     linear_step = aim / (base @ (direction * centred))
 
-    # Under dependence the step is long, and some weights are stopped at their floor. The step is
-    # stretched until the function has moved as far as intended.
+    # With clusters, a series or unequal weights, the first-order change of the row weights is
+    # large, and some are clipped at their lower bound. So the change is scaled up until the
+    # function has moved as far as intended.
     def weights(stretch: float) -> Array:
         return base * np.maximum(1 + stretch * linear_step * direction, _LEAST_KEPT)
 

@@ -62,7 +62,7 @@ def rise_pvalue(
 
 def rise_pvalue_of(dependence: Dependence, rises: RowFunction) -> float:
     """Return `rise_pvalue`, given a function for the rise of each row's distance, shape=[1, n]."""
-    # Beyond `LARGEST` the tail is 0, and the square could overflow.
+    # The statistic is capped so that its square cannot overflow. The p-value is already 0 there.
     rise = min(max(_studentised(dependence, rises), 0), LARGEST)
     dim = dependence.sample.product.dim
     return hotelling_tail(rise**2, dim, max(dependence.df, dim + 1))
@@ -76,6 +76,10 @@ def rise_statistic(
 
 
 def _rises(weights: Array, home: NormalChart, chart: NormalChart, chunk: Chunk) -> Array:
+    """Return each row's distance from the point of `chart`, less that from `home`'s.
+
+    The shape is [1, n]. `weights` are the factor weights of the distance.
+    """
     there = residuals_at(chart, weights, chunk).radii
     here = residuals_at(home, weights, chunk).radii
     return (there - here)[None]

@@ -14,19 +14,23 @@ from scipy import special
 
 from geomstats_prodmed._arrays import Array
 
-#: With fewer sums than this, there are too few patterns of signs to give a p-value near 0.05.
-#: Random rotations then replace the signs, which is exact if the sums are normal with one variance.
+#: A sign-flip test of fewer independent sums than this has too few patterns of signs to give a
+#: p-value near 0.05. Vectors in uniformly random directions then replace the vectors of signs,
+#: which is exact if the sums are normal with one variance.
 _LEAST_FLIPPED = 8
 
-#: Up to this many sums, all patterns of signs are counted. That is 4,096, without mirror images.
+#: Up to this many independent sums, the test enumerates all patterns of signs. That is 4,096
+#: patterns, if a pattern and its negation count as one.
 _MOST_COUNTED = 13
 
-#: Two statistics tie if they differ by less than this share. The observed one must tie with that of
-#: its mirror image, whatever the rounding.
+#: Two test statistics count as equal if they differ by less than this share. Negating all signs
+#: leaves the observed statistic the same, and rounding must not break that tie.
 TIE = 1e-9
 
 
 class _Cumulants(NamedTuple):
+    """The first three cumulants of a distribution."""
+
     mean: float
     variance: float
     third: float
@@ -47,24 +51,29 @@ def flip_pvalue(sums: Array) -> float:
         patterns = _all_patterns(count)
         statistics = np.einsum("pi,pi->p", patterns @ (sums.T @ sums), patterns)
         return float(np.mean(statistics >= (1 - TIE) * observed))
-    # The observed pattern and its mirror image are always among those that are as extreme.
+    # The observed signs and their negation always give a statistic as large as the observed one, so
+    # the p-value is at least 2 / 2^count.
     return max(_pearson_tail(observed, _under_signs(sums)), 0.5 ** (count - 1))
 
 
 @functools.cache
 def _all_patterns(count: int) -> Array:
-    """Return every pattern of signs up to a mirror image, shape=[2^(count - 1), count]."""
+    """Return all vectors of `count` signs ±1 that end in 1, shape=[2^(count - 1), count].
+
+    The other vectors are their negations, which give the same statistic.
+    """
     bits = (np.arange(2 ** (count - 1))[:, None] >> np.arange(count)) & 1
     return 1.0 - 2 * bits
 
 
 def _under_signs(sums: Array) -> _Cumulants:
-    """Return the cumulants of εᵀGε, for the Gram matrix G of the sums.
+    """Return the cumulants of |Σ εᵢ yᵢ|² for random signs ε and the columns y of `sums`.
 
-    With G₀ for G without its diagonal, they are tr G, 2 tr G₀² and 8 tr G₀³.
+    That is εᵀGε, for their Gram matrix G. With G₀ for G without its diagonal, the cumulants are tr
+    G, 2 tr G₀² and 8 tr G₀³.
     """
     if len(sums) > sums.shape[1]:
-        # The triangular factor has the same Gram matrix, in fewer dimensions.
+        # The R of a QR decomposition has the same Gram matrix as `sums`, and fewer rows.
         sums = np.asarray(np.linalg.qr(sums, mode="r"))
     scatter = sums @ sums.T
     diagonal = np.einsum("in,in->n", sums, sums)
@@ -76,7 +85,10 @@ def _under_signs(sums: Array) -> _Cumulants:
 
 
 def _under_rotations(sums: Array) -> _Cumulants:
-    """Return the cumulants of εᵀGε for ε uniform on the sphere that holds the patterns of signs."""
+    """Return the cumulants of |Σ εᵢ yᵢ|² for the columns y of `sums` and a random ε.
+
+    The vector ε is uniform on the sphere of radius √count, on which the vectors of signs ±1 lie.
+    """
     count = sums.shape[1]
     eigenvalues = np.linalg.eigvalsh(sums.T @ sums)
     centred = eigenvalues - eigenvalues.mean()
@@ -86,22 +98,25 @@ def _under_rotations(sums: Array) -> _Cumulants:
 
 
 def _pearson_tail(observed: float, law: _Cumulants) -> float:
-    """Return the upper tail of a law that has these cumulants, and no negative values.
+    """Return P(X ≥ observed) for a non-negative variable X with the cumulants `law`.
 
-    That is a beta law on [0, U] if the skewness is below a gamma law's, and else a shifted gamma.
+    Its law is taken from Pearson's family. That is a beta law scaled to [0, U] if the skewness is
+    below that of a gamma law with the same mean and variance, and else a shifted gamma law.
     """
-    # If the sums are orthogonal, every pattern of signs gives the same length.
+    # The variance is 0 if the flipped vectors are orthogonal. Every pattern of signs then gives the
+    # observed statistic, so the p-value is 1.
     if not law.variance > TIE * law.mean**2:
         return 1.0
     relative_variance = law.variance / law.mean**2
-    # This is 2 for a gamma law that starts at 0.
+    # This ratio is 2 for a gamma law that starts at 0, and below 2 for a beta law.
     skew_ratio = law.third * law.mean / law.variance**2
     if skew_ratio > 2 - TIE:
         scale = law.third / (2 * law.variance)
         shape = law.variance / scale**2
         return float(special.gammaincc(shape, max(shape + (observed - law.mean) / scale, 0)))
-    # A beta law with the shapes a and b has the relative variance b / (a (a + b + 1)), and the
-    # ratio 2 (b - a) (a + b + 1) / (b (a + b + 2)). These are solved for its mean a / (a + b).
+    # For a beta law with the shapes a and b, `relative_variance` is b / (a (a + b + 1)), and
+    # `skew_ratio` is 2 (b - a) (a + b + 1) / (b (a + b + 2)). These two equations are solved for
+    # the mean a / (a + b), and then for a + b.
     mean_share = (2 - skew_ratio) / (4 - skew_ratio + skew_ratio * relative_variance)
     total = max((1 - mean_share) / (mean_share * relative_variance) - 1, TIE)
     upper_end = law.mean / mean_share

@@ -19,21 +19,23 @@ from geomstats_prodmed.inference.dependence import ONE_ENTRY, Dependence
 from geomstats_prodmed.inference.score import rise_pvalue_of
 from geomstats_prodmed.inference.sign_flips import TIE
 
-#: Candidate points are tested in batches that hold about this many signs, which stay in cache.
+#: Candidate medians are tested in batches, with one sign for each row and candidate. A batch holds
+#: about this many signs, so that it stays in cache.
 _BATCH_SIGNS = 2**16
 
-#: However few the rows, a batch has at most this many candidates.
+#: However few the rows, the sign test is run on at most this many candidate medians at once.
 _MOST_IN_BATCH = 256
 
-#: However many the rows, a batch has at least this many candidates.
+#: However many the rows, a full batch of the sign test has at least this many candidate medians.
 _LEAST_IN_BATCH = 4
 
-#: For values in [-1, 1], the squares of `Dependence.sums` add up to at most this over the effective
-#: number of sums. Clusters can reach 1, and the gains of a series' cosines double that.
+#: This over the effective number of independent sums bounds Σ s², over the sums s of any row values
+#: in [-1, 1]. The bound rules out candidates without a test. Clusters can reach 1, and the scaling
+#: of a series' cosine coefficients doubles that.
 _LARGEST_SQUARES = 2.0
 
-#: On a circle the test of the objective can put a limit between two rows. It is then located by
-#: this many steps of bisection.
+#: On a circle a candidate is also rejected if its objective is clearly above the estimate's, which
+#: can put a confidence limit between two rows. This many bisections then locate the limit.
 _HALVINGS = 12
 
 
@@ -66,17 +68,18 @@ def accepted_range(
 
 
 class _Side:
-    """The search for the upper limit. The lower one is the upper limit of the negated logs.
+    """The search for the upper confidence limit of a median on a line or a circle.
 
-    The candidates lie in *stretches* between rows, or their antipodes, within which no sign
-    changes.
+    The lower limit is found by negating `logs`, the rows' offsets from the estimate. The rows, and
+    on a circle their antipodes, cut the candidate medians into intervals, called *stretches*. No
+    row's sign about the candidate changes within one.
 
     Attributes
     ----------
     ends : array, shape=[m + 1]
         Stretch k runs from `ends[k]` to `ends[k + 1]`. The first starts at the estimate.
     totals : array, shape=[m]
-        The objective's slope in each stretch: the weight behind it, less the weight ahead.
+        The objective's slope in each stretch: the weight of the rows behind it, less that ahead.
     """
 
     def __init__(
@@ -94,8 +97,8 @@ class _Side:
         self.half_turn = half_turn
         self.is_circle = half_turn < math.inf
         self.alpha = (1 - level) * (1 + TIE)
-        #: By Hoeffding's inequality, a total is rejected if its square exceeds the sum of the
-        #: squares of its independent terms by this factor.
+        #: By Hoeffding's inequality, the sign test is sure to reject if (Σ s)² exceeds this times Σ
+        #: s², over the independent sums s of the rows' weighted signs.
         self.surely_rejected = 2 * math.log(2 / self.alpha)
 
         weights = self.sample.weights[order]
@@ -105,7 +108,8 @@ class _Side:
         changes = 2 * weights[is_ahead]
         first_total = 1 - changes.sum()
         if self.is_circle:
-            # Beyond a row's antipode, the candidate comes nearer to that row again.
+            # Once the candidate passes a row's antipode, it approaches that row again. So the row's
+            # sign flips there, and the objective's slope drops by twice the row's weight.
             places = np.concatenate([places, sorted_logs[~is_ahead] + half_turn])
             changes = np.concatenate([changes, -2 * weights[~is_ahead]])
             merged = np.argsort(places, kind="stable")
@@ -124,17 +128,19 @@ class _Side:
         farthest = self._search(candidates, batch)
         is_ragged = self.is_circle or self.dependence.count < self.sample.n
         if is_ragged and len(candidates) > batch:
-            # The p-value is not monotone here, so stretches just beyond may be accepted again.
+            # On a circle, or with dependent rows, the p-value need not fall steadily with distance.
+            # So the intervals just beyond the farthest accepted one are tested too.
             beyond = candidates[candidates > (-1 if farthest is None else farthest)][:batch]
             found = self._search(beyond, batch)
             farthest = farthest if found is None else found
         return max(self._end_of(farthest), self._farthest_minimum())
 
     def _search(self, candidates: Array, batch: int) -> int | None:
-        """Return the last accepted stretch among some, if any is accepted.
+        """Return the farthest accepted one of `candidates`, or None if none is found.
 
-        Each round tests a batch of evenly spaced candidates. It keeps those between the farthest
-        accepted one and the next, which are at most a quarter as many.
+        The candidates are ascending indices of intervals between rows. Each iteration tests up to
+        `batch` evenly spaced ones. It keeps only those between the farthest accepted one and the
+        next tested one, which are at most a quarter as many.
         """
         farthest = None
         while len(candidates):
@@ -149,7 +155,10 @@ class _Side:
         return farthest
 
     def _plausible_stretches(self) -> Array:
-        """Return the numbers of the stretches that cumulative sums alone cannot reject."""
+        """Return the indices of the intervals between rows that cheap bounds cannot reject.
+
+        The bounds need only cumulative sums of the row weights. The other intervals need no test.
+        """
         largest_variance = _LARGEST_SQUARES / self.dependence.effective
         is_plausible = self.totals**2 <= self.surely_rejected * largest_variance
         if self.is_circle:
@@ -158,10 +167,14 @@ class _Side:
 
     @functools.cached_property
     def _may_be_level(self) -> Array:
-        """Flag the ends at which the objective may be as low as at the estimate, within noise."""
+        """Flags for the points at which the objective may be as low as at the estimate.
+
+        The points are the ends of the intervals between rows. Sampling noise is allowed for by a
+        cheap upper bound on the standard error, so a flagged point still needs the full test.
+        """
         rises = np.concatenate([[0], np.cumsum(self.totals * np.diff(self.ends))])
-        # No row's distance changes by more than the candidate's offset, which bounds the rise's
-        # standard error. The jackknife can double that.
+        # No row's distance changes by more than the candidate's offset from the estimate. That
+        # bounds the standard error of the objective's increase. The jackknife can double it.
         largest_errors = 2 * self.ends * math.sqrt(_LARGEST_SQUARES / self.dependence.effective)
         return rises <= self.dependence.critical(1 - self.alpha) * largest_errors
 
@@ -173,7 +186,12 @@ class _Side:
         return offsets
 
     def _last_accepted(self, stretches: Array) -> int | None:
-        """Return the index, within `stretches`, of the last one that holds an accepted point."""
+        """Return the position in `stretches` of the last interval with an accepted point.
+
+        `stretches` holds indices of intervals between rows. The result is None if all are rejected.
+        On a circle, a point must pass the sign test and also have an objective that is not clearly
+        above the estimate's.
+        """
         for place in self._accepted_by_signs(stretches):
             ends = self.ends[stretches[place] : stretches[place] + 2]
             if any(map(self._is_level, ends)):
@@ -181,10 +199,15 @@ class _Side:
         return None
 
     def _accepted_by_signs(self, stretches: Array) -> Iterator[int]:
-        """Yield the places of the stretches whose signs pass the test, from last to first."""
+        """Yield the positions in `stretches` that the sign test accepts, from last to first.
+
+        `stretches` holds indices of intervals between rows, in each of which the signs are
+        constant.
+        """
         dependence = self.dependence
         if dependence.count == self.sample.n and not dependence.needs_sums(1):
-            # Each sum is one row's sign, whose square is the same in every stretch.
+            # The rows are independent, so the test's sum of squares is Σ w² for every candidate.
+            # Only the weighted total of the signs is needed, and that is already known.
             squares = np.array([[1 / self.sample.n_effective]])
             for place in reversed(range(len(stretches))):
                 total = self.totals[stretches[[place]]]
@@ -208,7 +231,11 @@ class _Side:
         return rise_pvalue_of(self.dependence, self.sample.lookup(rises)) > self.alpha
 
     def _end_of(self, stretch: int | None) -> float:
-        """Return the farthest accepted point of a stretch that holds one, or else the estimate."""
+        """Return the offset of the farthest accepted point in one interval between rows.
+
+        `stretch` is the index of an interval that has an accepted point. If it is None, the result
+        is 0, the estimate's own offset.
+        """
         if stretch is None:
             return 0.0
         inside, outside = self.ends[stretch : stretch + 2]
@@ -223,10 +250,11 @@ class _Side:
         return float(outside)
 
     def _farthest_minimum(self) -> float:
-        """Return the farthest local minimum that is as low as the estimate within noise, or 0.
+        """Return the offset of the farthest local minimum as low as the estimate within noise.
 
-        Rows that tie at such a minimum can balance the others, so the point itself is accepted even
-        if the stretches on both sides are rejected.
+        That is 0 if there is none, as on a line. Rows that tie at such a minimum can balance the
+        signs of the other rows. So the point itself is accepted, even if the sign test rejects the
+        points just to either side of it.
         """
         if not self.is_circle:
             return 0.0
@@ -242,7 +270,8 @@ def median_levels(dependence: Dependence, scores: Array, level: float) -> Array:
     """
     sample = dependence.sample.in_memory()
     variance = dependence.covariance(sample.lookup(scores[None])).item()
-    # Rows that tie with the estimate have no sign, but would have one if they were not rounded.
+    # Rows that tie with the estimate have no sign, but would have one if they were not rounded. So
+    # the variance is divided by the weight of the rows that do have a sign.
     signed = sample.weights @ (scores != 0)
     variance = variance / signed if signed else 0.25 / sample.n_effective
     return 0.5 + np.array([-1, 1]) * dependence.critical(level) * math.sqrt(variance)

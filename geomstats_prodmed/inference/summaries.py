@@ -19,22 +19,26 @@ from geomstats_prodmed._arrays import EPS, Array, Summary, to_backend, to_numpy,
 from geomstats_prodmed.factors.frames import OutsideError
 from geomstats_prodmed.geometry.product import NormalChart, Point, Product
 
-#: Finite differences step by this share of a standard error.
+#: The numerical gradient of a user's function steps by this share of each coordinate's standard
+#: error.
 _STEP = 1e-3
 
-#: Their step is at least this many rounding errors long.
+#: A numerical gradient's step is at least this many rounding errors of the point.
 _STEP_ROUNDINGS = 100
 
-#: Their step is at most this share of the way to the manifold's edge.
+#: A numerical gradient's step is at most this share of the distance to the manifold's edge.
 _EDGE = 0.1
 
-#: A jump is located by this many steps of bisection, which give its size to rounding.
+#: A discontinuity of a function, such as an angle's wrap-around, is located by this many
+#: bisections. They give the size of the jump to rounding error.
 _HALVINGS = 44
 
-#: The slopes on the two sides of a jump are measured over this share of the way between the points.
+#: To classify a function's discontinuity between two points, its slope is measured on each side,
+#: over this share of the distance between those points.
 _BESIDE = 1e-3
 
-#: A jump is a change of sign if the values on its two sides add up to less than this share of it.
+#: A discontinuity counts as a flip of the function's sign, from v to -v, only if the values on its
+#: two sides add up to less than this share of the jump.
 _MIRRORED = 1e-6
 
 #: Two values of a function count as equal if they differ by fewer rounding errors than this.
@@ -56,23 +60,31 @@ def evaluate(function: Summary, point: Array) -> float:
 
 
 def _like(chart: NormalChart, parts: list[Array]) -> Array:
-    """Join rows into points, shape=[n, *space.shape], each in its form nearest to the chart's."""
+    """Join one array for each factor into product points, shape=[n, *space.shape].
+
+    Where a point has several representations, as a rotation vector does, the one nearest to the
+    chart's point is used.
+    """
     terms = zip(chart.product.adapters, parts, chart.point, strict=True)
     return chart.product.layout.join([adapter.like(rows, near) for adapter, rows, near in terms])
 
 
 def _at(function: Summary, chart: NormalChart, point: Point) -> float:
-    """Evaluate a function at a point, written in its form nearest to the chart's point."""
+    """Evaluate a function at a point, in the representation nearest to the chart's point."""
     return evaluate(function, _like(chart, [part[None] for part in point])[0])
 
 
 def _along(function: Summary, chart: NormalChart, move: Array) -> Callable[[float], float]:
-    """Return the function along the geodesic of a move, as a function of t in [0, 1]."""
+    """Return t -> function(exp(t · move)), for a vector `move` at the chart's point."""
     return lambda t: _at(function, chart, chart.step(t * move))
 
 
 class _Cut(NamedTuple):
-    """What a function does between two points: it may change sign, or jump by a period."""
+    """A branch cut that a function crosses between two points. The default means no cut.
+
+    `sign` is -1 if the function flips its sign there, as the entries of an undirected axis do.
+    `jump` is the period by which it jumps there, as an angle does.
+    """
 
     sign: int = 1
     jump: float = 0.0
@@ -83,9 +95,11 @@ class _Cut(NamedTuple):
 
 
 def _cut(curve: Callable[[float], float], first: float, last: float) -> _Cut:
-    """Find any cut that a curve crosses between its values `first` at 0 and `last` at 1.
+    """Return the branch cut, if any, that a scalar function `curve` crosses on [0, 1].
 
-    Bisection follows the larger change. If that stays over half of the whole change, it is a jump.
+    `first` and `last` are its values at 0 and 1. Bisection keeps the half over which it changes
+    more. If that change stays above half of the whole change, the function is discontinuous. The
+    slopes on both sides then tell a jump by a period from a flip of sign.
     """
     ends = [0.0, 1.0]
     values = [first, last]
@@ -112,7 +126,10 @@ def _cut(curve: Callable[[float], float], first: float, last: float) -> _Cut:
 
 
 def _cut_to(function: Summary, chart: NormalChart, home: float, point: Point) -> tuple[_Cut, float]:
-    """Return the cut between the chart's point, of value `home`, and another, and its value."""
+    """Return any branch cut on the geodesic to `point`, and the uncorrected value there.
+
+    The geodesic starts at the chart's point, where the function has the value `home`.
+    """
     value = _at(function, chart, point)
     return _cut(_along(function, chart, chart.log(point)), home, value), value
 
@@ -136,7 +153,8 @@ def around(function: Summary, chart: NormalChart, points: Array) -> tuple[float,
     home = evaluate(function, layout.join(chart.point))
     points = _like(chart, layout.split(points))
     values = np.array([evaluate(function, point) for point in points])
-    # If any point lies across a cut, the one whose value is farthest from `home` does.
+    # If any point lies across a branch cut, so does the one whose value is farthest from the value
+    # at the chart's point. So only that one is searched for a cut.
     cut = _cut_to(function, chart, home, layout.split(points[np.abs(values - home).argmax()]))[0]
     if cut.sign < 0:
         found = [continued(function, chart, home, layout.split(point))[0] for point in points]
@@ -176,7 +194,11 @@ def has_kink_at(function: Summary, chart: NormalChart, covariance: Array) -> boo
 def _neighbours(
     function: Summary, chart: NormalChart, covariance: Array
 ) -> tuple[Array, float, Array, Array]:
-    """Return each axis's step, and the function at the chart's point and a step either way."""
+    """Return the step sizes and function values for central differences in a chart.
+
+    They are each axis's step, the value at the chart's point, and the values a step ahead and a
+    step behind along each axis, with any branch cut undone. `covariance` scales the steps.
+    """
     product = chart.product
     roundings = _STEP_ROUNDINGS * chart.resolution[product.owners]
     steps = np.maximum(_STEP * np.sqrt(np.diag(covariance)), roundings)

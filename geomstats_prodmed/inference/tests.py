@@ -14,41 +14,47 @@ from scipy import special
 from geomstats_prodmed._arrays import TINY, Array, check_memory
 from geomstats_prodmed.inference.sign_flips import TIE, flip_pvalue
 
-#: If there are more independent units than this, they are flipped in this many random bundles. That
-#: keeps the test valid, and bounds its cost.
+#: If there are more independent units (rows or clusters) than this, they are assigned at random to
+#: this many bundles, whose signs are flipped as wholes. That keeps the sign-flip test valid, and
+#: bounds its cost.
 _MOST_DRAWN = 2048
 
 #: Eigenvalues of a correlation matrix below this are rounding.
 _SINGULAR = 1e-12
 
-#: Hotelling's statistic is used only with this many sums for each dimension. With fewer, its
-#: covariance matrix is too noisy.
+#: Hotelling's statistic is used only with at least this many independent sums (of rows, clusters or
+#: blocks) for each dimension. With fewer, its covariance matrix is too noisy.
 PER_DIMENSION = 3
 
-#: Hotelling's F law is used if the sums' effective number is at least this share of their count.
+#: Hotelling's F law assumes independent sums of equal weight. It is used in place of sign flips if
+#: the sums' effective number is at least this share of their count.
 _NEARLY_EQUAL = 0.9
-#: It is also used for less equal sums, if their effective number is at least this.
+#: Hotelling's F law is also used for sums of very unequal weights, if their effective number is at
+#: least this.
 _MANY = 200
 
-#: Up to this many signs get the exact binomial law. For more, Student's law holds in at least 93%,
-#: and gives shorter intervals.
+#: The sign test of up to this many equally weighted rows uses the exact binomial law. With more
+#: rows, Student's approximation gives shorter intervals that still cover at least 93% of the time.
 MOST_BINOMIAL = 40
 
-#: Two standardised statistics tie if they differ by less than this. The observed one must tie with
-#: that of its mirror image, whatever the rounding.
+#: Two standardised statistics count as equal if they differ by less than this. Negating all signs
+#: leaves the observed statistic the same, and rounding must not break that tie.
 _SAME_SCORE = 1e-6
-#: Most readers take a p-value up to this for a finding. So warnings about a finding are given up to
-#: it.
+#: Most readers take a p-value up to this as significant. So warnings that qualify a significant
+#: result are given only for such p-values.
 SMALL_PVALUE = 0.05
 
 
 def _random_signs(rng: np.random.Generator, n_draws: int, count: int) -> Array:
-    """Return ±1, shape=[n_draws, count]."""
+    """Return independent random signs ±1, shape=[n_draws, count]."""
     return 2.0 * rng.integers(2, size=(n_draws, count), dtype=np.int8) - 1
 
 
 def _random_rotations(rng: np.random.Generator, n_draws: int, count: int) -> Array:
-    """Return vectors as long as a pattern of signs, in random directions."""
+    """Return uniform draws from the sphere of radius √count, shape=[n_draws, count].
+
+    They replace vectors of random signs ±1, which have that same length.
+    """
     draws = rng.normal(size=(n_draws, count))
     return draws * np.sqrt(count / (draws**2).sum(axis=1, keepdims=True))
 
@@ -155,7 +161,8 @@ def by_hotelling(total: Array, squares: Array, count: float) -> float:
         rank = 1
     else:
         (statistic,), rank = mahalanobis(total[None], squares)
-    # Hotelling's F, written for squares that are not centred.
+    # This is the tail of Hotelling's F test, rewritten as a beta tail because the matrix Σ s sᵀ is
+    # taken about 0, and not about the mean.
     return float(special.betainc((count - rank) / 2, rank / 2, max(1 - statistic / count, 0)))
 
 
@@ -167,7 +174,8 @@ def by_flips(cluster_sums: Array, owners: Array, effective: float) -> float:
         lengths = np.linalg.norm(cluster_sums, axis=1, keepdims=True)
         _, sizes, axes = np.linalg.svd(cluster_sums / (lengths + TINY), full_matrices=False)
         return flip_pvalue(axes[sizes**2 > _SINGULAR])
-    # Each factor is divided by its mean square, so that none hides behind another's units.
+    # With too few sums to estimate a covariance, each factor's entries are only divided by their
+    # root mean square. That keeps a factor with large units from hiding the others.
     mean_squares = np.bincount(owners, (cluster_sums**2).sum(axis=1)) / np.bincount(owners)
     return flip_pvalue(cluster_sums / np.sqrt(mean_squares + TINY)[owners, None])
 

@@ -22,35 +22,40 @@ from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inputs.tables.output import Entry, Readout, possible
 from geomstats_prodmed.solver.ties import heaviest_ties
 
-#: Each axis of a factor costs a score interval, so only this many get one. The other axes take the
-#: mean rescaling of these.
+#: A factor's covariance is rescaled along its principal axes to match their score intervals. Each
+#: interval costs refits, so only this many axes, those of largest variance, get one. The other axes
+#: are rescaled by the mean of those ratios.
 _SCALED_AXES = 3
 
-#: In a factor with more dimensions than this, all entries take their errors from its rescaled
-#: covariance. The objective is nearly quadratic there, so refits for each entry would add little.
+#: In a factor with more dimensions than this, all entries take their intervals from one covariance,
+#: which is rescaled to match a few score intervals. The objective is nearly quadratic there, so a
+#: score interval for each entry would add little.
 _WIDE = 64
 
-#: The same limit for a factor of matrices. Its refits cost more, and its entries lack the ties of a
-#: table's columns, for which refits matter most.
+#: A factor of matrices with more dimensions than this takes all its entries' intervals from one
+#: covariance. The threshold is lower than for vectors, because refits of matrices cost more. Their
+#: entries also lack the ties of a table's columns, for which refits matter most.
 _WIDE_MATRIX = 10
 
-#: A function is taken to have an extremum at the estimate if this share of the replicates lie on
-#: one side of its value, and none on the other. Mere ties would leave more of them at that value.
+#: A bootstrap interval gets a warning that the function has a kink or an extremum at the estimate
+#: if at least this share of the replicates lie on one side of the estimate's value, and none on the
+#: other. Mere ties would leave more replicates equal to that value.
 _ONE_SIDED = 0.75
 
-#: That finding also needs this many replicates on the one side.
+#: The bootstrap's warning about a kink or an extremum also needs at least this many replicates on
+#: one side of the estimate's value.
 _ENOUGH = 20
 
-#: A confidence radius is computed to see whether it holds a pole only if the estimate lies within
-#: this many standard errors of that pole.
+#: An angle's interval is widened if its factor's confidence ball contains a pole. That ball's
+#: radius is computed only if the estimate lies within this many standard errors of the pole.
 _NEAR_POLE = 6
 
-#: A limit is set to exactly 0 if it is below this share of the estimate. On rounded rows, a margin
-#: can equal the estimate up to rounding.
+#: A confidence limit is set to exactly 0 if it is below this share of the estimate. On rounded data
+#: a limit can truly be 0, and subtracting a margin from the estimate leaves rounding error.
 _CANCELLED = 1e-9
 
-#: An effect under the joint median is attributed to other factors if its own factor, taken alone,
-#: shows less than this share of it.
+#: A significant effect on the joint median gets a caution that other factors may cause it only if
+#: the same effect, estimated from its own factor alone, is less than this share as large.
 _OWN_SHARE = 0.5
 
 GIMBAL_LOCK = (
@@ -224,14 +229,16 @@ class Uncertainty(ABC):
         return effect._replace(low=low, high=high)
 
     def _around_pole(self, entry: Entry, j: int, effect: Effect, level: float) -> Effect:
-        """Widen an angle's limits if the confidence radius of its factor j holds a pole.
+        """Widen the limits in `effect` if the confidence ball of factor j contains a pole.
 
-        At the pole a latitude is at its bound, a dip is 0, and a bearing can be anything.
+        `entry` reads an angle of that factor, a sphere or a space of undirected axes. At the pole a
+        latitude is ±90°, a dip is 0, and a longitude or bearing can be anything.
         """
         point = self.chart.point[j]
         is_axis = point.ndim > 1
         *across, up = np.sqrt(np.abs(point.diagonal())) if is_axis else point
-        # The factor's diameter is a right angle between axes, and twice that between places.
+        # The largest possible angle is 90° between undirected axes, and 180° between points of a
+        # sphere. It corresponds to the factor's diameter, which converts angles to distances.
         widest_angle = math.pi / 2 if is_axis else math.pi
         diameter = self.product.adapters[j].diameter
         to_pole = math.atan2(math.hypot(*across), abs(up)) * diameter / widest_angle
@@ -245,7 +252,8 @@ class Uncertainty(ABC):
         low = min(effect.low, pole)
         high = max(effect.high, pole)
         if effect.caution:
-            # The entry has a kink at the pole, so its own limits fail. The radius still bounds it.
+            # The angle has a kink at the pole, so its own interval does not cover. It is widened to
+            # the estimate ± the factor's confidence radius, which still bounds the angle.
             angle = math.degrees(self.radius(j, level) * widest_angle / diameter)
             low = min(low, estimate - angle)
             high = max(high, estimate + angle)
@@ -262,7 +270,11 @@ class Sandwich(Uncertainty):
 
     @abstractmethod
     def _score_errors(self, function: Summary, slopes: Array, level: float) -> Array:
-        """Return `errors` by inverting the score test. `slopes` is the function's gradient."""
+        """Return the distances to a function's two score limits, each over Student's quantile.
+
+        They act as a lower and an upper standard error, shape=[2]. `slopes` is the function's
+        gradient.
+        """
 
     @property
     @abstractmethod
@@ -270,12 +282,19 @@ class Sandwich(Uncertainty):
         """Each row's influence on the point times its weight, shape=[dim, n]."""
 
     def _wide_entry(self, function: Summary) -> tuple[int, int] | None:
-        """If a function reads one raw entry of a wide factor, return that factor and the index."""
+        """Return (factor, index) if a function just reads one array entry of a large factor.
+
+        A factor is large if it has so many dimensions that its entries take their intervals from
+        one covariance. For any other function, return None.
+        """
         raw = function.raw if isinstance(function, Entry) else None
         return raw if raw and self._is_wide(raw[0]) else None
 
     def _is_wide(self, j: int) -> bool:
-        """Tell whether factor j has so many dimensions that its entries share one covariance."""
+        """Tell whether factor j is too high-dimensional for a score interval for each entry.
+
+        Its entries then take their intervals from one covariance.
+        """
         adapter = self.product.adapters[j]
         return adapter.dim > (_WIDE_MATRIX if len(adapter.shape) > 1 else _WIDE)
 
@@ -284,7 +303,11 @@ class Sandwich(Uncertainty):
 
     @functools.cached_property
     def _basis(self) -> list[Array]:
-        """By factor, the real entries of the chart's axes, shape=[dim, n_entries]."""
+        """For each factor, its part of the chart's basis vectors, shape=[dim, n_entries].
+
+        Each vector is flattened to real numbers. So column k is the gradient of the array's entry
+        k.
+        """
         axes = self.chart.to_tangent(np.eye(self.product.dim))
         pairs = zip(self.product.layout.split(axes), self.product.adapters, strict=True)
         return [real_entries(part, adapter.is_complex) for part, adapter in pairs]
@@ -326,10 +349,11 @@ class Sandwich(Uncertainty):
         return self._rescaled(j, level)[0]
 
     def _rescaled(self, j: int, level: float) -> Array:
-        """Return two rescaled covariances of factor j, shape=[2, dim_j, dim_j].
+        """Return factor j's covariance, rescaled to match score intervals along its main axes.
 
-        The first is `factor_covariance`. The second serves the radius, and takes the longer margin
-        along any axis whose margins are very unequal.
+        There are two versions, shape=[2, dim_j, dim_j]. The first averages each interval's squared
+        lower and upper margin, and serves the entries' intervals. The second serves the confidence
+        radius, and takes the longer margin along any axis where the two are very unequal.
         """
         if (j, level) not in self._blocks:
             block = self.product.blocks[j]
@@ -343,7 +367,12 @@ class Sandwich(Uncertainty):
         return self._blocks[j, level]
 
     def _variances_along(self, j: int, axis: Array, level: float) -> Array:
-        """Return the two variances of `_rescaled` that the score interval along an axis implies."""
+        """Return two variances that the score interval along `axis` of factor j implies.
+
+        Each side of the interval implies a variance. The first result is their mean. The second,
+        for the confidence radius, is the larger one if they are very unequal, and else their mean.
+        In one dimension both results are the larger one if many rows tie, and else the mean.
+        """
         squares = self.errors_along(j, axis, level) ** 2
         if len(axis) == 1:
             is_coarse = heaviest_ties(self.dependence.sample)[j] > allowances.COARSE_COLUMN
@@ -352,7 +381,7 @@ class Sandwich(Uncertainty):
         return np.array([squares.mean(), squares.max() if is_lopsided else squares.mean()])
 
     def _along(self, j: int, axis: Array, point: BackendArray) -> float:
-        """Return a point's coordinate along a unit vector of factor j."""
+        """Return the component along `axis` of a point's log map at the estimate, in factor j."""
         part = self.product.layout.split(to_numpy(point))[j]
         return (axis @ self.product.adapters[j].coords(self.chart.frames[j], part[None])).item()
 
@@ -371,7 +400,8 @@ class ResampledMedian(Uncertainty):
         super().__init__(dependence, chart)
         self.replicates = replicates
         self.coords = chart.logs(self.product.layout.split(replicates))[0]
-        #: The replicates' variances are multiplied by this where they are shown.
+        #: The replicates' variances are multiplied by this in reported covariances and standard
+        #: errors. It makes up for resamples of few clusters or blocks varying too little.
         self.inflation = dependence.reported(1.0, dependence.shortfall)
 
     @property
@@ -425,7 +455,8 @@ def ball_radius(covariances: Sequence[Array], dfs: Sequence[float], level: float
     total = sum(traces)
     if not total:
         return 0.0
-    # The effective dimension is the mean of the errors' own, weighted by their sizes.
+    # Each covariance C has the effective dimension (tr C)² / tr C². That of the summed error is
+    # taken as their mean, weighted by tr C.
     dims = [1 / np.sum((c / t) ** 2) if t else 0 for c, t in zip(covariances, traces, strict=True)]
     dim = float(np.dot(dims, traces)) / total
     return math.sqrt(total * special.fdtri(dim, dim * pooled_df(traces, dfs), level))

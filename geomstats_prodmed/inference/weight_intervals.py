@@ -13,28 +13,34 @@ from geomstats_prodmed.geometry.weights import log_odds
 from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inference.linearization import Linearization
 
-#: If the test still accepts log odds this far from the estimate, the limit is taken as infinite.
+#: If the score test of a factor weight still accepts log odds this far from their estimate, the
+#: confidence limit of the log odds is taken as infinite.
 _FARTHEST = 25.0
 
-#: The search for a limit starts with a stride of one standard error, held within these bounds.
+#: The search for a confidence limit steps outward from the estimated log odds. Its first step is
+#: one standard error, clipped to these bounds.
 _FIRST_STRIDES = (1e-6, 0.4)
 
-#: Each later stride is longer by this factor.
+#: Each step of the search for a confidence limit is this many times as long as the previous one.
 _GROWTH = 1.4
 
-#: A stride stays below this length. A longer one could step over a stretch that the test accepts.
+#: Near the estimate, a step in the log odds is at most this long. A longer one could skip a range
+#: of values that the test accepts.
 _LONGEST = 0.6
 
-#: Far from the estimate, a stride may instead be this share of the distance covered so far.
+#: Far from the estimate, a step in the log odds may be as long as this share of the distance from
+#: the estimate.
 _LONGEST_SHARE = 0.2
 
-#: This many strides reach `_FARTHEST`, even from the shortest first stride.
+#: The search for a limit takes at most this many steps. Even from the shortest first step, they
+#: reach the distance at which the limit is taken as infinite.
 _MOST_STRIDES = 100
 
-#: A limit is located to this share of the stride that crossed it.
+#: Root finding locates a confidence limit to this share of the step in which it was crossed.
 _END_ACCURACY = 1e-4
 
-#: The standard error of a mean share is raised to at least this, below which it is rounding.
+#: The test's statistic is a factor's mean share of the squared distances, less its target, over a
+#: standard error. That error is raised to at least this, below which it is only rounding.
 _LEAST_ERROR = 1e-12
 
 
@@ -60,10 +66,11 @@ def odds_interval(
 def _outermost(
     statistic: Callable[[float], float], inside: float, step: float, critical: float
 ) -> float:
-    """Return the farthest log odds that the test accepts, on the side of the first `step`.
+    """Return the farthest log odds on one side where `statistic` is at most `critical`.
 
-    The walk starts at the estimate, `inside`. It goes on past a first rejection until the statistic
-    is far beyond its critical value, since the accepted set may have several parts.
+    The search starts at the estimate, `inside`, with the signed first `step`. It goes on past a
+    first rejection until the statistic is far above `critical`, since the accepted set may have
+    several parts. The result is infinite if the last value tried is still accepted.
     """
     origin = inside
     here = inside

@@ -76,7 +76,7 @@ class Equation(ABC):
 
     @abstractmethod
     def _stored(self) -> State:
-        """Return the subclass's own arguments, as plain values."""
+        """Return the constructor arguments that the subclass adds, as plain values to pickle."""
 
     def assume(self, serial: bool | None, function: RowFunction, owners: Array) -> list[str]:
         """Set `dependence`, and return any warnings about it. See `assumptions.assume`."""

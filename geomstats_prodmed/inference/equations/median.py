@@ -44,27 +44,33 @@ from geomstats_prodmed.solver.search.lowest import other_minima
 from geomstats_prodmed.solver.ties import heaviest_ties
 from geomstats_prodmed.weighting.rule import WeightInfluence
 
-#: The rows passed to `infer` are accepted as the fitted ones if they give the fitted objective to
-#: this share, or to `tol` if that is larger.
+#: `infer` checks that it was given the rows of the fit. Their objective at the estimate must match
+#: the fitted objective to this relative tolerance, or to the solver's `tol` if that is larger.
 _SAME_OBJECTIVE = 1e-9
 
-#: Beyond that share, the objective may differ by this many of its rounding errors.
+#: In the check that the rows are those of the fit, the objective may also be off by this many of
+#: its rounding errors, on top of the relative tolerance.
 _OBJECTIVE_ROUNDINGS = 8
 
-#: Those rows' score at the estimate must also be within this multiple of `tol` from 0. The multiple
-#: is large because the Hessian can be.
+#: For rows to count as those of the fit, their mean score at the estimate must be within this
+#: multiple of the solver's `tol` from 0. The multiple is large because the score is about the
+#: Hessian times the estimate's error, and the Hessian can be large.
 _SCORE_TOLS = 1e3
 
-#: Beyond that, the score may differ from 0 by this many of its rounding errors.
+#: In the check that the rows are those of the fit, the mean score may also be off by this many of
+#: its rounding errors, on top of its tolerance.
 _SCORE_ROUNDINGS = 16
 
-#: Standard errors get a warning if the Jacobian rests on fewer effective rows than this.
+#: Standard errors get a warning if the estimate of the score's Jacobian is dominated by fewer
+#: effective rows than this. The rows nearest to the median count most in it.
 _LEAST_SUPPORT = 3
 
-#: A balance equation is reported as flat only if a weight's log odds have a larger standard error.
+#: Balanced factor weights get a warning that their equation is nearly flat, and so determines them
+#: poorly, only if the standard error of some weight's log odds exceeds this.
 _LOOSE_ODDS = 0.3
 
-#: That standard error must also exceed this over √n. Well-posed equations give about 3 over √n.
+#: For the warning about a nearly flat balance equation, the standard error of a weight's log odds
+#: must also exceed this over √n. Well-posed equations give about 3 over √n.
 _FLAT_BALANCE = 9
 
 #: Below this effective sample size, no covariance is given.
@@ -73,14 +79,17 @@ _LEAST_SIZE = 8
 #: Below this effective sample size, the covariance comes with a warning.
 _SMALL_SIZE = 20
 
-#: Another local minimum gets a warning if it lies more than this many standard errors away.
+#: Another local minimum of the objective gets a warning only if it lies more than this many
+#: standard errors from the estimate, in some factor.
 _DISTANT = 3
 
-#: For that warning, its objective must also be within this many standard errors of the estimate's.
+#: A distant local minimum gets a warning only if its objective exceeds the estimate's by less than
+#: this many standard errors.
 _AS_GOOD = 2
 
-#: If this share of the weight lies on the far side of a compact factor, the centre of those rows is
-#: checked like another minimum. It could be the median of another sample.
+#: On a compact factor, rows with more than this share of the weight may lie beyond half the
+#: injectivity radius from the estimate. Their centre is then checked as a rival local minimum,
+#: since it could be the median of another sample.
 _FAR_WEIGHT = 0.2
 
 _UNRELIABLE = (
@@ -126,7 +135,7 @@ class MedianEquation(Equation):
         self.turns = turns
         self.inverses = inverses
         self.kind = "median" if self.estimates.grid is None else "path"
-        #: Whether each of several factors has its own median.
+        #: Whether there are several factors, and each was fitted alone instead of jointly.
         self.is_marginal = self.estimates.rule.separate and sample.product.n_factors > 1
 
     @classmethod
@@ -154,6 +163,7 @@ class MedianEquation(Equation):
         return cls(copy.copy(estimator), sample.detached(), solved=solved)
 
     def _stored(self) -> State:
+        """Return the axis rotations and the secant-based inverse Jacobians, to be pickled."""
         return {"turns": self.turns, "inverses": self.inverses}
 
     @functools.cached_property
@@ -178,7 +188,8 @@ class MedianEquation(Equation):
         joint = self.estimates.points[0]
         rule = self.estimates.rule
         medians = self.estimates.learnt.get("marginal_estimates_")
-        # With scale="rms" the rule has learnt means, and not medians.
+        # With scale="rms" the fit has stored each factor's mean in place of its median. Then, or if
+        # nothing was stored, the medians are computed here.
         if medians is None or getattr(rule, "rms", False):
             medians = [own_median(self.sample.factor(j), [part])[0] for j, part in enumerate(joint)]
         return product.layout.join(product.variant([part[None] for part in medians], joint))[0]
@@ -202,7 +213,8 @@ class MedianEquation(Equation):
         slack = max(_SAME_OBJECTIVE, attainable(self.sample, solved.rule.limits).tol)
         change = abs(model.sums.objective - expected)
         is_same_objective = change <= slack * expected + _OBJECTIVE_ROUNDINGS * model.noise
-        # Beside huge outliers, the objective hardly shows a change of the data. The score does.
+        # Huge outliers dominate the objective, so it hardly shows whether the other rows differ
+        # from those of the fit. The mean score does show that, so it is checked too.
         rounding = _SCORE_ROUNDINGS * model.rounding_error * model.weiszfeld_sum
         is_solved = model.gradient_norm <= _SCORE_TOLS * slack + rounding or self.is_marginal
         if not (is_same_objective and is_solved):
@@ -257,7 +269,10 @@ class MedianEquation(Equation):
 
     @functools.cached_property
     def _model_at_one(self) -> QuadraticModel:
-        """The objective's model at a path's median for α = 1, which need not be on its grid."""
+        """The objective's quadratic expansion at a path's median for α = 1.
+
+        That median is solved for here, since α = 1 need not be on the path's grid.
+        """
         solved = self.estimates
         product = self.sample.product
         weights = solved.central_weights
@@ -268,15 +283,20 @@ class MedianEquation(Equation):
 
     @functools.cached_property
     def _refitted_centre(self) -> Linearization:
-        """A path's median at α = 1, linearised by itself with the Hessian as its Jacobian."""
+        """The linearisation (influence function) of a path's median at α = 1.
+
+        Its Jacobian comes from the Hessian, never from finite differences. The rows' influence on
+        the factor weights is computed at this median, and not taken from one on the grid.
+        """
         model = self._model_at_one
         return Linearization(self.sample, model, self.weight_influence(model))
 
     def _centre_off_grid(self) -> Linearization:
-        """Linearise a path's median at α = 1 just as those on its grid are.
+        """Linearise the median at α = 1, for a path whose grid lacks that value.
 
-        A displacement's influence values are differences between two linearisations. If those had
-        different kinds of Jacobian, even a displacement of 0 would get a large variance.
+        Its Jacobian is estimated by the same method as on the grid: from the Hessian, or by finite
+        differences. A displacement's influence values are differences between two linearisations.
+        If their methods differed, even a displacement of 0 would get a large variance.
         """
         model = self._model_at_one
         on_weights = self.linears[0].weight_influence
@@ -294,16 +314,21 @@ class MedianEquation(Equation):
         return Displacements(self.dependence, self.estimates.rule, centre, linears)
 
     def _common_influence(self, model: QuadraticModel) -> WeightInfluence:
-        """Return how the weights of all medians move with the rows, given the first's model."""
+        """Return the rows' influence on the estimated factor weights, shared by all medians.
+
+        `model` is the objective's quadratic expansion at the first median. A path with balanced
+        weights uses its median at α = 1 instead, where those weights were solved for.
+        """
         if self.kind == "path" and self.estimates.rule.joint:
             return BorrowedInfluence(self._refitted_centre)
         return self.weight_influence(model)
 
     def _linearised(self, probe: bool) -> tuple[list[Linearization], list[Secant]]:
-        """Linearise the equation at each median.
+        """Return the linearised equation at each median, and any finite-difference checks.
 
-        With `probe`, each Jacobian is first checked by a `Secant`, which sets `inverses`. Those
-        secants are returned too.
+        With `probe`, each Jacobian from the Hessian is compared with finite differences of the
+        score (a `Secant`), which replace it where the two disagree. The replacements are kept in
+        `self.inverses`. Without `probe`, those kept earlier are used, and no checks are returned.
         """
         linears = list[Linearization]()
         secants = []
@@ -324,7 +349,7 @@ class MedianEquation(Equation):
 
     @contextlib.contextmanager
     def _at(self, index: int) -> Iterator[None]:
-        """Say where on a path an error arose."""
+        """Prefix any `InferenceError` in the block with the α at `index` of a path's grid."""
         try:
             yield
         except InferenceError as error:
@@ -338,8 +363,8 @@ class MedianEquation(Equation):
         return scores, self.sample.product.owners
 
     def check_dependence(self) -> None:
-        # A marginal median is not refused as a whole. Only a factor whose rows lie in too few sums
-        # goes without limits.
+        # If each factor has its own median, one factor with too few clusters, or blocks of a
+        # series, is no reason to refuse the others. That factor alone gets no limits, later.
         if not self.is_marginal:
             super().check_dependence()
 
@@ -356,7 +381,8 @@ class MedianEquation(Equation):
         check_memory(f"Inference in {dim} dimensions", (5 + 3 * size) * dim**2, remedy)
         notes = _check_size(sample)
         self.linears, secants = self._linearised(probe=True)
-        # Estimated weights already even out the factors, so their score intervals are still given.
+        # Nearly collinear rows are refused only under fixed factor weights. Estimated weights
+        # already even out the factors' scales, so score intervals are still given.
         is_collinear = any(secant.is_nearly_collinear for secant in secants)
         if is_collinear and not self.linears[0].weight_influence.estimated:
             raise InferenceError(
@@ -365,7 +391,8 @@ class MedianEquation(Equation):
             )
         support = min((secant.support for secant in secants), default=line_support(sample))
 
-        # For a single median, the influence values of the log weights follow those of the location.
+        # For a single median, each row's influence on the log factor weights is stacked below its
+        # influence on the location. A path needs only the influence on the location.
         influences = [linear.location if is_path else linear for linear in self.linears]
         plain = [self.dependence.moments(influence)[1] for influence in influences]
         owners = np.r_[product.owners, product.n_factors + np.arange(product.n_factors)]
@@ -374,7 +401,8 @@ class MedianEquation(Equation):
         adjusted = plain
         if self.dependence.df < math.inf:
             adjusted = [*map(self.dependence.covariance, influences)]
-        # The first set of covariances is shown in attributes, and the second is used by intervals.
+        # Two sets of covariances are kept. Public attributes show the first. Intervals use the
+        # second, which always has the corrections for clusters, series or unequal row weights.
         joints = np.array([self.dependence.reported(plain, adjusted), adjusted])
 
         variances = np.einsum("gii->ig", joints[0, :, :dim, :dim])
@@ -405,7 +433,11 @@ class MedianEquation(Equation):
         return notes, kept | {"odds_errors": odds_errors}
 
     def _doubts(self, support: float) -> list[str]:
-        """Return a reason to distrust the standard errors, if there is one."""
+        """Return a list of at most one warning that the standard errors are unreliable.
+
+        The causes are many tied rows, or a small `support`: the effective number of rows that
+        determine the Jacobian.
+        """
         if self.is_tied:
             tied = max(linear.tied_weight for linear in self.linears)
             return [_TIED.format(tied, "the median")]
@@ -422,9 +454,10 @@ class MedianEquation(Equation):
 
 
 def _check_local(dependence: Dependence, linear: Linearization, errors: Array) -> list[str]:
-    """Return a warning if another sample's estimate could lie far away, beyond any local theory.
+    """Return a list of at most one warning that the median is too uncertain to linearise.
 
-    `errors`, shape=[K], are the factors' standard errors.
+    That is so if a standard error spans much of its factor, or if a distant point has an objective
+    as low within sampling error. `errors`, shape=[K], are the factors' standard errors.
     """
     sample = dependence.sample
     product = sample.product
@@ -442,7 +475,11 @@ def _check_local(dependence: Dependence, linear: Linearization, errors: Array) -
 
 
 def _scores(model: QuadraticModel, is_marginal: bool, chunk: Chunk) -> Array:
-    """Return the rows' scores at the model's point: jointly, or each factor's own unit logs."""
+    """Return each row's score at the point of `model`, shape=[dim, n].
+
+    The score is the row's log map over its distance. With `is_marginal`, each factor's part is
+    divided by the distance in that factor, and otherwise by the weighted product distance.
+    """
     if is_marginal:
         return factor_directions(model.chart, chunk)[1]
     rows = residuals_at(model.chart, model.request.factor_weights, chunk)
@@ -469,7 +506,11 @@ def _check_size(sample: Sample) -> list[str]:
 
 
 def _far_clusters(sample: Sample, chart: NormalChart) -> list[list[Array]]:
-    """Return the points at which one compact factor is moved to the centre of its far rows."""
+    """Return rival candidates for the median, at most one for each compact factor.
+
+    Each is the estimate (the point of `chart`) with one factor replaced by the centre of the rows
+    beyond half that factor's injectivity radius. A factor with little weight there gives none.
+    """
     small = sample.pilot or sample
     points = []
     for j, adapter in enumerate(sample.product.adapters):

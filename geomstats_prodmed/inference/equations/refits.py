@@ -19,14 +19,15 @@ from geomstats_prodmed.solver.implicit import Jacobian, predicted
 from geomstats_prodmed.solver.median import SingularMedianError
 from geomstats_prodmed.solver.quadratic import QuadraticModel
 
-#: Resamples are solved together by NumPy's kernel if the sample has at most this many numbers.
-#: Beyond that, single fits are as fast.
+#: Many resamples are solved at once by the batched NumPy solver if the sample's rows times its
+#: dimension is at most this. Beyond that, fitting them one by one is as fast.
 _MOST_FLOATS = 2**13
-#: The same limit for the compiled kernel.
+#: With the compiled batched solver, resamples are solved at once up to this many rows times
+#: dimensions.
 _MOST_COMPILED = 2**16
 
-#: Resamples of larger matrices than this are solved one by one. The kernels would need more rounds
-#: than Newton's method needs steps.
+#: If a factor's points are matrices with more rows than this, resamples are solved one by one. The
+#: batched solvers would need more iterations than Newton's method does.
 _LARGEST_MATRIX = 3
 
 #: A block of resamples holds about this many numbers, so that it stays in cache.
@@ -55,7 +56,8 @@ class MedianRefits:
         self.sample = sample
         self.model = model
         self.influence = None
-        # Balanced weights move too far between resamples for a linear prediction to help.
+        # A refit can start from the median that the rows' influence values predict. Balanced factor
+        # weights change too much between resamples for that linear prediction to help.
         if model.request.dense and not (joint or estimates.rule.separate):
             jacobian = Jacobian(sample, model, strict=False)
             self.influence = sample.values(lambda chunk: jacobian.direct(chunk)[1])
@@ -98,7 +100,7 @@ class MedianRefits:
 
 
 class _Resamples(Block):
-    """The same rows under many weights."""
+    """A batch of resamples to solve together: the same rows under different weights."""
 
     def __init__(self, refits: MedianRefits, weights: Array) -> None:
         self.refits = refits

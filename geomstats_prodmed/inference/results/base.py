@@ -121,7 +121,7 @@ class Result(ABC):
         return result
 
     def _missing_limits(self) -> list[str]:
-        """Return notes on the limits that are already known to be missing."""
+        """Return a note for each reason, known in advance, why some intervals will be NaN."""
         return []
 
     def __getstate__(self) -> State:
@@ -152,13 +152,18 @@ class Result(ABC):
     def _frame(
         self, rows: Sequence[Row], level: float, levels: Sequence[str], groups: Labels | None = None
     ) -> pd.DataFrame:
-        """Compute effects, warn of any missing limits or cautions, and return them as a frame."""
+        """Compute each row's estimate and limits, and return them as a data frame.
+
+        Missing limits and cautions are given as warnings. `level` is the confidence level, while
+        `levels` names the levels of the frame's index. `groups` has the labels for group numbers in
+        that index.
+        """
         effects = Effects(rows, level)
         self.warn(effects.remarks)
         return effects.to_frame(levels, groups)
 
     def _size(self) -> str:
-        """Say how many rows there are, for a title."""
+        """Return the sample size as text for a summary's title, such as "n = 300"."""
         sample = self.source.sample
         dropped = self.source.n_dropped
         effective = round(sample.n_effective)
@@ -175,10 +180,10 @@ class Result(ABC):
 
     @abstractmethod
     def _page(self, level: float) -> Page:
-        """Return the contents of the summary."""
+        """Return the printed summary's title, tables and text, at this confidence level."""
 
     def _printed(self, level: float) -> tuple[str, list[Table], list[str]]:
-        """Return the title, the tables that have rows, and the paragraphs below them."""
+        """Return a summary's title, its non-empty tables, and the paragraphs below them."""
         if level not in self._pages:
             self._pages[level] = self._page(level)
         title, tables, sentences, remarks = self._pages[level]
@@ -209,6 +214,7 @@ class Result(ABC):
         return self.summary()
 
     def _repr_html_(self) -> str:
+        """Return the summary as HTML, for notebooks."""
         title, tables, paragraphs = self._printed(0.95)
         blocks = [f"<p><b>{html.escape(title)}</b></p>", *[table.html() for table in tables]]
         return "".join(blocks + [f"<p>{html.escape(text)}</p>" for text in paragraphs])

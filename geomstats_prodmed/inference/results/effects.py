@@ -20,10 +20,11 @@ if TYPE_CHECKING:
 #: A summary has lines of at most this many characters.
 WIDTH = 100
 
-#: The leading table of a summary has at most this many rows.
+#: A summary's table of estimates with their limits has at most this many rows.
 MOST_EFFECTS = 12
 
-#: By default, any other table of a summary has at most this many rows.
+#: By default, a summary's other tables, such as that of the factors' radii, have at most this many
+#: rows.
 MOST_ROWS = 8
 
 #: Names in a table that is too wide are shortened, but to no fewer characters than this.
@@ -33,7 +34,8 @@ _LEAST_NAME = 24
 #: to show two digits of their interval's width.
 _DIGITS = 5
 
-#: A remark that holds for several subjects is given for the first, and lists this many more.
+#: If warnings apply to several groups or differences of groups, only the first is given in full. At
+#: most this many of the others are named after it, and the rest are counted.
 _MOST_NAMED = 4
 
 
@@ -52,6 +54,7 @@ class Table(NamedTuple):
 
     @property
     def _footer(self) -> str:
+        """The line below the table that counts the omitted rows, or "" if there are none."""
         return f"… and {self.omitted} more: see {self.see}" if self.omitted else ""
 
     def text(self) -> str:
@@ -184,7 +187,8 @@ class Effects:
             digits = min(max(math.ceil(math.log10(ratio or 1)) + 2, _DIGITS), 3 * _DIGITS)
             rows.append([row.title, *[row.unit.text(x, digits) for x in (value, low, high)]])
             marginal = row.alone() if row.alone else None
-            # A value far below the printed digits is only the solver's error, and is shown as 0.
+            # A single-factor estimate far below the printed precision is only the solver's error,
+            # so it is shown as 0.
             if marginal and abs(marginal) < 10.0**-_DIGITS * min(high - low, abs(value)):
                 marginal = 0.0
             rows[-1].append("" if marginal is None else row.unit.text(marginal, digits))

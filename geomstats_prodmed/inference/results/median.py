@@ -46,16 +46,20 @@ from geomstats_prodmed.weighting.rule import WeightInfluence
 class Region(PointsResult):
     """The result for a single median. Its region holds the points that a test does not reject."""
 
-    #: The name of the method whose region is an ellipsoid.
+    #: The value of the argument `method` that selects an ellipsoidal confidence region.
     _ellipsoid: ClassVar[str]
 
     @abstractmethod
     def _score_pvalue(self, chart: NormalChart) -> float:
-        """Test that the score has mean 0 at the chart's point."""
+        """Return the score test's p-value for the chart's point being the true median."""
 
     @abstractmethod
     def _ellipsoid_pvalue(self, coords: Array, rounding_error: Array) -> float:
-        """Test that the true median lies at the offset `coords` from the estimate, shape=[dim]."""
+        """Return the p-value of a candidate median, by the ellipsoidal confidence region.
+
+        `coords`, shape=[dim], is the candidate's offset from the estimate. In a coordinate that
+        does not vary, an offset within `rounding_error`, shape=[dim], is taken as 0.
+        """
 
     def radii(self, confidence_level: float = 0.95) -> dict[str | int, float]:
         """Return for each factor the radius about the estimate that holds the true median.
@@ -84,11 +88,11 @@ class Region(PointsResult):
 
     @functools.cached_property
     def _missing_radii(self) -> list[str]:
-        """The reasons for which radii were found to be NaN."""
+        """The error messages of the confidence radii that have come out as NaN so far."""
         return []
 
     def _radius(self, j: int, level: float) -> float:
-        """Return a factor's radius, or NaN if it has none."""
+        """Return factor j's confidence radius, or else NaN, and record the reason for that."""
         try:
             return float(self.points[0].radius(j, level))
         except InferenceError as error:
@@ -145,6 +149,7 @@ class Region(PointsResult):
         return self.pvalue(point, method=method) > (1 - level) * (1 + TIE)
 
     def _page(self, level: float) -> Page:
+        """Return the summary: the median's entries with limits, and its factors' radii."""
         (point,) = self.points
         readout = self.source.readout
         sample = self.source.sample
@@ -219,6 +224,7 @@ class MedianInference(LargeSampleResult, Region):
 
     @functools.cached_property
     def _derivatives(self) -> derivatives.ScoreDerivatives:
+        """The derivatives of the mean score in the median and in the factor weights."""
         source = self.source
         if source.is_marginal:
             return derivatives.marginal_derivatives(source.sample, source.model(0))
@@ -261,13 +267,13 @@ class MedianInference(LargeSampleResult, Region):
 
     @property
     def _weights(self) -> Array:
-        """The factor weights. Reading them gives any warnings about their inference."""
+        """The fitted factor weights. Reading this issues any warnings about inference on them."""
         self.warn(self.points[0].linear.weight_influence.notes)
         return self.source.estimates.factor_weights[0]
 
     @property
     def _odds_stretch(self) -> Array:
-        """The derivative of each weight in its log odds."""
+        """The derivative of each factor weight λⱼ with respect to log(λⱼ / Σ other weights)."""
         weights = self._weights
         return weights * ((1 - np.eye(len(weights))) @ weights) / len(weights)
 
@@ -310,14 +316,15 @@ class MedianInference(LargeSampleResult, Region):
             return weights[j] + self._odds_stretch[j] * margins
         if method == "log":
             return len(weights) * special.expit(log_odds(weights, j) + margins)
-        # The log odds of the second of two weights are minus those of the first.
+        # With two factors, the second weight's log odds are minus the first's. So the first's
+        # interval is negated, which saves a search.
         mirrored = len(weights) == 2 and j == 1
         odds = -self._score_odds(0, critical)[::-1] if mirrored else self._score_odds(j, critical)
         return len(weights) * special.expit(odds)
 
     @functools.cached_property
     def _score_odds(self) -> Callable[[int, float], Array]:
-        """A cached function from a factor and a critical value to the limits of its log odds."""
+        """A cached function (j, critical value) -> the score limits of weight j's log odds."""
         found = (self.source.dependence, self.points[0].linear)
         errors = self._stored["odds_errors"][1]
         return functools.cache(lambda j, z: np.array(odds_interval(*found, j, z, errors[j])))
@@ -350,15 +357,18 @@ class MedianInference(LargeSampleResult, Region):
         return Interval(frozen(ends[:, 0]), frozen(ends[:, 1]))
 
     def _score_pvalue(self, chart: NormalChart) -> float:
+        """Return the score test's p-value at the chart's point, allowing for fitted weights."""
         linear = self.points[0].linear
         return score.location_pvalue(
             self.source.dependence, linear.request, linear.weight_influence, chart
         )
 
     def _ellipsoid_pvalue(self, coords: Array, rounding_error: Array) -> float:
+        """Return Wald's p-value for the point at the offset `coords` from the estimate."""
         self.warn(self._stored["error_notes"])
-        # The Jacobian is an estimate too, whose degrees of freedom are about the rows that it rests
-        # on. A marginal median has one for each factor, and their errors average out.
+        # The Jacobian is an estimate too, which limits the degrees of freedom to about the
+        # effective number of rows that determine it. A marginal median has one Jacobian for each
+        # factor. Their errors average out, so that number is multiplied by the number of factors.
         count = self.source.sample.product.n_factors if self.source.is_marginal else 1
         df = min(self.degrees_of_freedom, max(count * self.points[0].support, len(coords) + 1))
         return score.wald_pvalue(coords, self.points[0].covariance, df, rounding_error)
@@ -426,8 +436,8 @@ class MedianBootstrap(BootstrapResult, Region):
         level = check_level(confidence_level)
         if dependence.df == math.inf or not np.ptp(replicates, axis=0).any():
             return Interval(*map(frozen, percentiles(dependence, replicates, own, level)))
-        # Percentiles are widened on the scale of the log odds, which keeps the weights within (0,
-        # K).
+        # With few degrees of freedom, percentile intervals are widened. That is done on the scale
+        # of the log odds, which keeps each weight between 0 and the number of factors.
         odds = np.array([[log_odds(row, j) for j in range(len(own))] for row in [own, *replicates]])
         ends = len(own) * special.expit(percentiles(dependence, odds[1:], odds[0], level))
         return Interval(*map(frozen, ends))
@@ -440,9 +450,10 @@ class MedianBootstrap(BootstrapResult, Region):
 
     @functools.cached_property
     def _test(self) -> Callable[[NormalChart], float]:
-        """The score test of a point, as a function of its chart.
+        """A function from a candidate median's chart to the score test's p-value there.
 
-        It allows for estimated weights if their theory applies, and takes them as given otherwise.
+        The test allows for the noise of estimated factor weights if the rows' influence on them can
+        be computed. Otherwise it takes those weights as fixed.
         """
         model = self.source.central
         influence = WeightInfluence()
@@ -454,26 +465,36 @@ class MedianBootstrap(BootstrapResult, Region):
 
     @functools.cached_property
     def _pvalues(self) -> Array:
-        """The score test's p-value at each replicate, by which the bootstrap calibrates it."""
+        """The score test's p-value at each bootstrap median, on the original rows.
+
+        They serve as the null distribution that calibrates the p-value of a candidate point.
+        """
         product = self.source.sample.product
         points = map(product.layout.split, self.points[0].replicates)
         return np.array([self._test(product.chart(point)) for point in points])
 
     def _score_pvalue(self, chart: NormalChart) -> float:
+        """Return the score test's p-value at the chart's point, calibrated by the bootstrap."""
         pvalue = self._test(chart)
         sample = self.source.sample
-        # With few clusters or rows, resamples misjudge the tail, while the test by sign flips is
-        # exact.
+        # With few clusters or rows, resamples misjudge the tail. The score test then flips signs
+        # and is exact, so its p-value is returned without the bootstrap's calibration.
         if self.source.dependence.df < math.inf or sample.n < PER_DIMENSION * sample.product.dim:
             return pvalue
         as_low = np.count_nonzero(self._pvalues <= pvalue)
         count = len(self._pvalues)
         resampled = (as_low + 1) / (count + 1) if as_low else min(pvalue, 1 / (count + 1))
-        # On tied rows the replicates stick to the ties, and the calibrated region alone covered
-        # only 91%. So it is joined with the plain score region.
+        # If many rows tie, the bootstrap medians stick to the tied values, and the calibrated
+        # region alone covers only 91%. So the larger of the calibrated and the plain p-value is
+        # used.
         return max(resampled, pvalue) if heaviest_ties(sample).any() else resampled
 
     def _ellipsoid_pvalue(self, coords: Array, rounding_error: Array) -> float:
+        """Return the p-value of a candidate median at the offset `coords` from the estimate.
+
+        Its Mahalanobis distance is ranked among those of the bootstrap medians, or with finite
+        degrees of freedom, referred to Hotelling's law.
+        """
         replicates = self.points[0].coords
         df = self.source.dependence.df
         dim, count = replicates.shape

@@ -31,10 +31,11 @@ if TYPE_CHECKING:
 
 
 class _Path(PointsResult):
-    """The result for a path, whose summary shows its two ends and its middle."""
+    """What the results of `infer` and `bootstrap` for a path of medians over α share."""
 
     @property
     def _grid(self) -> Grid:
+        """The path's grid of α values, with the factor whose weight α multiplies."""
         grid = self.source.estimates.grid
         assert grid is not None
         return grid
@@ -47,6 +48,7 @@ class _Path(PointsResult):
 
     @property
     def _meaning_of_alpha(self) -> str:
+        """The sentences of a summary that say how α sets the factor weights."""
         titles = self.source.estimates.product.titles
         factor = self._grid.factor
         others = f"that of {titles[1 - factor]}" if len(titles) == 2 else "those of the others"
@@ -56,7 +58,10 @@ class _Path(PointsResult):
         )
 
     def _medians(self, level: float) -> Effects:
-        """Return the entries that a summary shows, at the path's ends and its middle."""
+        """Return the estimates and limits for a summary's table of medians.
+
+        They are taken at the least α, the greatest α, and the α nearest to 1.
+        """
         shown = {*self._ends, self.source.estimates.reference}
         medians = sorted(shown, key=self._grid.alphas.__getitem__)
         return Effects(self._rows(self.source.readout.shown(), medians, level), level, MOST_EFFECTS)
@@ -147,6 +152,10 @@ class PathInference(LargeSampleResult, _Path):
         return self._frame(rows, level, ["factor", "alpha"])
 
     def _displacement_rows(self, medians: Sequence[int], level: float) -> list[Row]:
+        """Return table rows for each factor's distance from the median at α = 1.
+
+        `medians` are the grid indices to include, and `level` is the confidence level.
+        """
         readout = self.source.readout
         alphas = self._grid.alphas
         found = self.source.displacements
@@ -166,6 +175,7 @@ class PathInference(LargeSampleResult, _Path):
         ]
 
     def _page(self, level: float) -> Page:
+        """Return the summary: whether the weighting matters, displacements, and medians."""
         ends = [m for m in self._ends if self._grid.alphas[m] != 1]
         moves = Effects(self._displacement_rows(ends, level), level, MOST_EFFECTS)
         medians = self._medians(level)
@@ -225,8 +235,9 @@ class PathInference(LargeSampleResult, _Path):
         covariance = self.source.dependence.covariance(rows)
         errors = np.sqrt(np.diag(covariance))
         units = np.where(errors > 0, errors, 1)
-        # Sums of influence values with normal multipliers have exactly this law,
-        # so they are drawn without another pass over the data.
+        # The multiplier bootstrap sums the rows' influence values times standard normal numbers.
+        # Those sums are exactly normal with the covariance above, so they are drawn from that law
+        # without reading the rows again.
         spectrum, axes = np.linalg.eigh(covariance / units / units[:, None])
         root = (axes * np.sqrt(np.maximum(spectrum, 0))) @ axes.T
         rng = np.random.default_rng(rng)
@@ -253,6 +264,7 @@ class PathBootstrap(BootstrapResult, _Path):
     """
 
     def _page(self, level: float) -> Page:
+        """Return the summary: medians with limits, and how far the path's ends lie from α = 1."""
         readout = self.source.readout
         grid = self._grid
         medians = self._medians(level)

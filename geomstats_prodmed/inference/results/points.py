@@ -54,11 +54,17 @@ class PointsResult(Result):
         return self.source.dependence.df
 
     def _public(self, arrays: Array | Sequence[Array]) -> BackendArray:
-        """Return one array for each median as users see it: stacked for a path, and else alone."""
+        """Turn a list with one array for each median into a public, read-only attribute.
+
+        A path's arrays are stacked along a first axis. A single median's array gets no such axis.
+        """
         return frozen(np.asarray(arrays) if self.source.kind == "path" else arrays[0])
 
     def _factor_errors(self, variances: Sequence[Array]) -> BackendArray:
-        """Return each factor's standard error, from each median's variances, shape=[dim]."""
+        """Return each factor's standard error: the root of its coordinates' summed variances.
+
+        `variances` has one array for each median, shape=[dim].
+        """
         return self._public(
             np.sqrt(self.source.sample.product.by_factor(np.transpose(variances)).T)
         )
@@ -73,6 +79,7 @@ class PointsResult(Result):
         return self._public(np.array([chart.to_tangent(axes) for chart in self.source.charts]))
 
     def _missing_limits(self) -> list[str]:
+        """Warn if an Euler angle is too near gimbal lock for limits, and return that note."""
         readout = self.source.readout
         if not readout.kinds:
             return []
@@ -87,9 +94,10 @@ class PointsResult(Result):
         return []
 
     def _function(self, function: Summary | str, level: float) -> Summary:
-        """Return a function as it is, or the one that reads the entry of this name.
+        """Return a user's `function` as a callable on points.
 
-        Raises `InferenceError` for an Euler angle near gimbal lock.
+        A string is the name of a column or entry, and gives the callable that reads it. Raises
+        `InferenceError` if it names an Euler angle near gimbal lock at the confidence `level`.
         """
         readout = self.source.readout
         if isinstance(function, str):
@@ -98,7 +106,11 @@ class PointsResult(Result):
         return self.source.summary(function)
 
     def _interval(self, function: Summary, effects: Sequence[Effect], level: float) -> Interval:
-        """Return the limits of a function at each median, and warn of their cautions."""
+        """Return the public `Interval` from `effects`, a function's limits at each median.
+
+        The limits are clipped to the values that the function can take, and an angle's are made
+        continuous along a path. Any cautions in `effects` are given as warnings.
+        """
         self.warn(condensed(effect.caution for effect in effects))
         limited = [
             one.bounded(function, e, level)[1:3]
@@ -110,7 +122,11 @@ class PointsResult(Result):
         return Interval(*ends[:, 0].tolist())
 
     def _rows(self, entries: Sequence[int], medians: Sequence[int], level: float) -> list[Row]:
-        """Return the effects of some entries at some of the medians."""
+        """Return a table row for each pair of an entry of the point and a median.
+
+        `entries` index the point's named entries, such as columns, and `medians` a path's grid.
+        Each row computes its estimate and limits only on demand.
+        """
         source = self.source
         readout = self.source.readout
         grid = self.source.estimates.grid
@@ -160,10 +176,12 @@ class PointsResult(Result):
 
     @property
     def _title(self) -> str:
+        """The summary's title: the estimator's class and the sample size."""
         return f"{type(self.source.estimator).__name__}, {self._size()}"
 
     @property
     def _assumptions(self) -> list[str]:
+        """The sentences of a summary that say what is assumed of the rows."""
         return [self.source.dependence.assumption]
 
 
@@ -197,6 +215,7 @@ class LargeSampleResult(PointsResult):
         return self.source.uncertainties(self._stored["covariances"][1], support)
 
     def _shown_covariances(self) -> Array:
+        """Return the covariances for public attributes, and warn if they are unreliable."""
         self.warn(self._stored["error_notes"])
         return self._stored["covariances"][0]
 
@@ -211,7 +230,10 @@ class LargeSampleResult(PointsResult):
         return self._factor_errors(np.einsum("gii->gi", self._shown_covariances()))
 
     def _is_wald(self, method: str | None) -> bool:
-        """Check the name of a method for an interval, and tell whether it is Wald's."""
+        """Validate an interval's `method`, and tell whether it selects Wald's interval.
+
+        If so, also warn of any reason to distrust the standard errors.
+        """
         allowed = ["wald"] if self.source.sample.is_lazy else ["score", "wald"]
         is_wald = check_method(method, allowed) == "wald"
         if is_wald:
@@ -219,6 +241,7 @@ class LargeSampleResult(PointsResult):
         return is_wald
 
     def _limits(self, function: Summary | str, level: float, method: str | None) -> Interval:
+        """Return a function's confidence interval at each median, by the named method."""
         function = self._function(function, check_level(level))
         wald = self._is_wald(method)
         return self._interval(
@@ -226,12 +249,15 @@ class LargeSampleResult(PointsResult):
         )
 
     def _rows(self, entries: Sequence[int], medians: Sequence[int], level: float) -> list[Row]:
-        # On lazy rows the default limits are Wald's, and this gives their warnings.
+        """Return the table rows, after any warnings that the default interval method needs."""
+        # On Dask arrays the default intervals are Wald's. This call then warns of any reason to
+        # distrust the standard errors.
         self._is_wald(None)
         return super()._rows(entries, medians, level)
 
     @property
     def _assumptions(self) -> list[str]:
+        """The summary's sentences on what is assumed of the rows, and on any heavy ties."""
         return [*super()._assumptions, ROUNDED if self.source.is_tied else ""]
 
 
@@ -306,4 +332,5 @@ class BootstrapResult(PointsResult):
 
     @property
     def _title(self) -> str:
+        """The summary's title, with the numbers of resamples and of failed ones."""
         return super()._title + resamples_text(self.n_resamples, self.n_failed)
