@@ -4,8 +4,8 @@ import importlib
 import sys
 import types
 
-#: For each of today's modules, the released modules that were merged into it. Users' imports and
-#: pickles may still name those.
+#: Maps each current module to the modules of earlier releases that were merged into it, separated
+#: by spaces. Users' imports and pickles may still name the old modules.
 MERGED = {
     "batch.blocks": "batch.lazy",
     "comparisons.compare": "inference.compare",
@@ -51,7 +51,8 @@ MOVED = [
     ("learners.clusters", "learners.kmedians", "KMedians"),
     ("tables.columns", "inputs.tables.columns", "Angle Direction LatLon Numbers Quaternion"),
     ("tables.space", "inputs.tables.columns", "TableSpace table_space"),
-    # In format 2, the Dask graph of a lazy result names the code that it runs.
+    # The entries below serve pickles of storage format 2, in which the Dask graph of a lazy result
+    # refers to these internal classes and functions by their old paths.
     ("geometry.adapters.affine", "factors.spd.affine_invariant", "AffineAdapter"),
     ("geometry.adapters.axes", "factors.axes", "AxisAdapter"),
     ("geometry.adapters.bures", "factors.spd.bures_wasserstein", "BuresAdapter"),
@@ -74,8 +75,8 @@ MOVED = [
     ("solver.stopping", "solver.newton", "Limits"),
     ("tables.reading", "inputs.tables.reader", "Reader"),
 ]
-#: By old module, private classes that no longer exist but that old pickles name. Their objects are
-#: loaded as a `Bag`.
+#: Maps an old module to its private classes that no longer exist but that old pickles name. Their
+#: instances are unpickled as plain holders of attributes (`Bag`).
 GONE = {
     "batch.blocks": "Job",
     "data.chunk": "Chunk",
@@ -108,7 +109,10 @@ def _register(path: str, module: types.ModuleType) -> types.ModuleType:
 
 
 def _module(path: str) -> types.ModuleType:
-    """Return the module at a path in the package, after making an empty one if it is gone."""
+    """Import a module by its dotted path in the package, or register an empty one.
+
+    The empty module stands in for one that only an earlier release had.
+    """
     name = f"geomstats_prodmed.{path}".rstrip(".")
     try:
         return importlib.import_module(name)

@@ -26,8 +26,8 @@ from geomstats_prodmed.geometry.product import AxisRotations, Point, adapt, is_p
 from geomstats_prodmed.inference.dependence import Independent
 from geomstats_prodmed.inference.tests import hotelling_tail, mahalanobis
 
-#: The metrics whose tangent axes have not changed since format 1. All other metrics then had the
-#: axes of `_generic_basis`.
+#: The metrics whose orthonormal tangent bases have not changed since pickle format 1 (release 0.1).
+#: For all other metrics, that release computed a basis numerically, by an SVD.
 _SAME_AXES = (CanonicalEuclideanMetric, HypersphereMetric, SPDBuresWassersteinMetric)
 
 
@@ -35,8 +35,9 @@ def estimator_state(state: State) -> State:
     """Migrate an estimator's state from format 1 to 2. A fitted one is marked to keep its axes."""
     state = {"nan_policy": "raise", **state}
     if state.get("_estimates") == {} and not _keeps_axes(state["space"]):
-        # This stream was stored before its median was computed. Its axes would have depended on
-        # that median's last digits, so they cannot be reproduced.
+        # This `StreamingMedian` was pickled before its median was computed. Its tangent basis would
+        # have depended on that median's last digits and cannot be reproduced, so the estimator is
+        # flagged for a warning in `transform`.
         state["_axes_lost"] = True
     return {**state, "_axes_format": 1, "n_dropped_": 0} if "n_samples_" in state else state
 
@@ -69,7 +70,10 @@ def result_state(old: State) -> State:
 
 
 def _rows(sample: State) -> tuple[list[Array], Array | None]:
-    """Return the rows by factor and their weights, from a sample that format 1 pickled whole."""
+    """Extract the rows, as one array per factor, and their weights from a pickled sample.
+
+    `sample` holds the attributes of release 0.1's internal sample object, in memory or in Dask.
+    """
     shapes = vars(vars(sample["product"])["layout"])["factor_shapes"]
     if "_blocks" in sample:
         parts = [
@@ -89,7 +93,10 @@ def _rows(sample: State) -> tuple[list[Array], Array | None]:
 
 
 def _lazy(blocks: list[Any], sizes: tuple[int, ...], shape: tuple[int, ...]) -> Array:
-    """Join a stored lazy sample's delayed blocks into one Dask array."""
+    """Join the delayed blocks of a pickled Dask sample into one Dask array.
+
+    `sizes` are the blocks' numbers of rows, and `shape` is the shape of one row.
+    """
     import dask.array as da
 
     pairs = zip(blocks, sizes, strict=True)
@@ -97,7 +104,11 @@ def _lazy(blocks: list[Any], sizes: tuple[int, ...], shape: tuple[int, ...]) -> 
 
 
 def _stored_bases(node: State) -> Iterator[Array]:
-    """Yield the bases of the generic frames in a chart, in the order of the factors."""
+    """Yield the tangent bases that a pickled chart of release 0.1 holds, in factor order.
+
+    `node` holds the attributes of the chart, or of a tangent frame nested in it. Only the factors
+    without closed-form axes stored a basis.
+    """
     if "basis" in node:
         yield node["basis"]
     for frame in node.get("frames", ()):
@@ -148,7 +159,11 @@ def turns_to(space: Manifold, point: Point, bases: list[Array] | None = None) ->
 
 
 def _rotation(space: Manifold, point: Array, stored: Iterator[Array] | None) -> Array:
-    """Return the rotation from today's coordinates to those of format 1."""
+    """Return the matrix that takes current tangent coordinates to those of release 0.1.
+
+    The coordinates are at `point`. `stored` yields the pickled bases of the factors whose axes have
+    changed since. If it is None, those bases are computed as release 0.1 did.
+    """
     if is_product(space):
         pairs = zip(space.factors, Layout.of(space).split(point), strict=True)
         return block_diag(*[_rotation(factor, part, stored) for factor, part in pairs])

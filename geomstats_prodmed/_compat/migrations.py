@@ -42,7 +42,11 @@ class ManyRows(Independent):
 
 
 def _estimator_from_2(state: State) -> State:
-    """Migrate an estimator from format 2: gather its fit's private attributes into records."""
+    """Migrate an estimator's pickled state from format 2 to 3.
+
+    The private attributes of its fit are gathered into the dict `_fit_state`, and those of a stream
+    into the dict `_summary`.
+    """
     if "n_samples_" not in state:
         return state
     kept = {
@@ -58,7 +62,11 @@ def _estimator_from_2(state: State) -> State:
 
 
 def _result_from_2(state: State) -> State:
-    """Migrate a result from format 2: replace its flags by the marks that format 3 has."""
+    """Migrate the pickled state of a result of `infer` or `bootstrap` from format 2 to 3.
+
+    Format 3 tells which release's conventions a result follows by marker classes, which replace the
+    entries "axes" and "adjusted".
+    """
     source = dict(state["source"])
     dependence = dict(state["dependence"])
     bases = source.pop("axes")
@@ -71,7 +79,11 @@ def _result_from_2(state: State) -> State:
 
 
 def _were_generic(adapters: list[Adapter]) -> bool:
-    """Tell whether any factor was generic in formats 2 and 3, and so had other axes."""
+    """Tell whether any factor's tangent axes differ from those of pickle formats 2 and 3.
+
+    That holds for subspaces and rigid motions, also inside a nested product. Those formats computed
+    their bases numerically, as for any metric without formulas of its own.
+    """
     return any(
         isinstance(one, PlaneAdapter | MotionAdapter) or _were_generic(getattr(one, "parts", []))
         for one in adapters
@@ -79,7 +91,10 @@ def _were_generic(adapters: list[Adapter]) -> bool:
 
 
 def _generic_rotations(product: Product, point: Point) -> AxisRotations:
-    """Return the rotations from today's coordinates into those of formats 2 and 3."""
+    """Return by factor the rotation from current tangent axes to those of formats 2 and 3.
+
+    The axes are those at `point`. The entry is None for a factor whose axes have not changed.
+    """
     pairs = zip(product.adapters, point, strict=True)
     return [
         _rotation(adapter, part) if _were_generic([adapter]) else None for adapter, part in pairs
@@ -87,7 +102,7 @@ def _generic_rotations(product: Product, point: Point) -> AxisRotations:
 
 
 def _rotation(adapter: Adapter, point: Array) -> Array:
-    """Return one factor's rotation from today's tangent axes to its former generic ones."""
+    """Return one factor's rotation from current tangent axes to those of formats 2 and 3."""
     if isinstance(adapter, PlaneAdapter | MotionAdapter):
         return adapter.frame(point).to_coords(GenericAdapter(adapter.metric).frame(point).basis)
     if isinstance(adapter, CompositeAdapter):
@@ -135,8 +150,9 @@ def _result_from_3(state: State) -> State:
         if _were_generic(product.adapters):
             source["turns"] = [_generic_rotations(product, p) for p in estimator.solved().points]
     if "covariances" in state:
-        # Format 3 stored two covariances for a single median, and one for each grid value of a
-        # path. Now every median has two.
+        # Format 3 stored two covariances for a single median, one for the public attributes and one
+        # for intervals, but only one for each α of a path. Format 4 has two for every median, so a
+        # path's are duplicated.
         own = np.asarray(state["covariances"])
         lone = "odds_errors" in state
         state |= {"covariances": own[:, None] if lone else np.array([own, own]), "error_notes": ()}
@@ -174,15 +190,16 @@ def _comparison_from_3(state: State) -> State:
 
 
 def _metric_from_4(state: State) -> State:
-    """Migrate a metric from format 4, which stored the weights in force beside its `alpha`.
+    """Migrate a `ScaledProductMetric` from format 4, by dropping its `factor_weights`.
 
-    If the two disagree, the weights in force are kept.
+    Format 4 stored both the parameter `alpha` and the `factor_weights` that the metric really used.
+    If the two disagree, those weights become the new `alpha`.
     """
     weights = state.pop("factor_weights")
     alpha = state["alpha"]
     if isinstance(alpha, Mapping):
-        # The weights are in the space's order of factors, and the space is not restored yet. So
-        # both are compared sorted.
+        # The stored weights are in the space's order of factors, which the dict `alpha` need not
+        # follow. The space is not unpickled yet, so the values are compared after sorting.
         agrees = np.array_equal(np.sort(to_numpy([*alpha.values()])), np.sort(weights))
     else:
         agrees = np.array_equal(weights_from_alpha(alpha, len(weights)), weights)

@@ -81,7 +81,8 @@ class SpaceEstimator(BaseEstimator):
             wanted = getattr(routing, method)
             if wanted.requests.get("sample_weight") is not True:
                 continue
-            # A subclass's method may accept only geomstats' name, `weights`.
+            # A subclass's method may accept only geomstats' name, `weights`. A pipeline's
+            # `sample_weight` is then routed to that parameter.
             parameters = inspect.signature(getattr(self, method)).parameters
             takes_any_keyword = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
             takes_sample_weight = "sample_weight" in parameters or takes_any_keyword
@@ -123,7 +124,7 @@ class SpaceEstimator(BaseEstimator):
         return parser.read(product, X, weights, narrow=True, omit=omit, lazy=self._takes_lazy)
 
     def _read_new(self, product: Product, X: Data) -> Sample:
-        """Read rows that are to be measured against the fit."""
+        """Parse rows given after the fit, and check that their columns match the fitted ones."""
         sample = parser.read(product, X, single=True)
         self._fit_state.check(sample.origin)
         return sample
@@ -142,7 +143,11 @@ class SpaceEstimator(BaseEstimator):
         return values
 
     def _begin(self, product: Product, origin: Origin, n_samples: int, counts: Array) -> None:
-        """Delete the attributes of an earlier fit, and set those that describe the new rows."""
+        """Delete the attributes of an earlier fit, and set those that describe the new data.
+
+        `origin` holds the input's column names, their formats and the number of dropped rows.
+        `counts` is the number of rows that have each factor.
+        """
         reported = [name for rule in Rule.named.values() for name in rule.reported]
         for name in ["feature_names_in_", "absent_scales_", *reported]:
             with contextlib.suppress(AttributeError):
@@ -193,7 +198,10 @@ class Iterative(SpaceEstimator):
         return Limits(float(self.tol), int(self.max_iter))
 
     def _learnt(self, rule: Rule) -> Learnt:
-        """Return the fitted attributes that the rule reports, as NumPy arrays."""
+        """Return the fitted attributes that come from the weighting rule, such as `scales_`.
+
+        The values are converted to NumPy arrays.
+        """
         found = {name: getattr(self, name) for name in rule.reported}
         return {
             name: [*map(to_numpy, value)] if isinstance(value, list) else to_numpy(value)
@@ -201,7 +209,7 @@ class Iterative(SpaceEstimator):
         }
 
     def _start(self, product: Product) -> Point | None:
-        """Return the checked `init_point` by factor, or None if there is none."""
+        """Validate `init_point`, and return it as one array per factor, or None if unset."""
         if self.init_point is None:
             return None
         point = parser.read_point(product, self.init_point, "init_point")

@@ -49,7 +49,7 @@ class Median(TransformerMixin, WeightedSpaceMixin, SpaceEstimator):
 
     @staticmethod
     def _attributes(product: Product, fit: MedianFit) -> State:
-        """Return the fitted attributes: plain arrays and numbers."""
+        """Return the public fitted attributes, such as `estimate_`, from the solver's result."""
         return {
             "estimate_": to_backend(product.layout.join(fit.point)),
             "factor_estimates_": [to_backend(part) for part in fit.point],
@@ -63,7 +63,11 @@ class Median(TransformerMixin, WeightedSpaceMixin, SpaceEstimator):
         }
 
     def _chart(self) -> tuple[NormalChart, Array]:
-        """Return the chart at the fitted median, in the axes of `transform`, and the weights."""
+        """Return the normal chart at the fitted median, and the fitted factor weights.
+
+        The chart has the tangent axes of `transform`. For an estimator that an earlier release
+        pickled, they are that release's axes.
+        """
         check_is_fitted(self)
         product = self.fitted_product()
         chart = product.chart(product.layout.split(to_numpy(self.estimate_)))
@@ -73,7 +77,11 @@ class Median(TransformerMixin, WeightedSpaceMixin, SpaceEstimator):
     def _measured(
         sample: Sample, chart: NormalChart, combine: Callable[..., Array], weights: Array
     ) -> Array:
-        """Return `combine(product, weights, logs)` for all rows of a sample, shape=[n, width]."""
+        """Compute values from each row's Riemannian log in `chart`, shape=[n, n_values].
+
+        `combine(product, weights, logs)` turns the logs' coordinates, shape=[dim, n], into the
+        values, such as distances, shape=[n_values, n]. `weights` are the factor weights.
+        """
         combine = functools.partial(combine, chart.product, weights)
         width = len(combine(np.zeros((chart.product.dim, 1))))
         try:
@@ -82,7 +90,10 @@ class Median(TransformerMixin, WeightedSpaceMixin, SpaceEstimator):
             raise sample.located(error) from None
 
     def _rows(self, X: Data, combine: Callable[..., Array]) -> BackendArray:
-        """Read new rows, and return `_measured` for them at the fitted median."""
+        """Parse `X`, and return values computed from each row's log at the fitted median.
+
+        `combine(product, factor_weights, logs)` computes the values, such as distances.
+        """
         chart, weights = self._chart()
         return to_backend(self._measured(self._read_new(chart.product, X), chart, combine, weights))
 
@@ -178,13 +189,20 @@ class Median(TransformerMixin, WeightedSpaceMixin, SpaceEstimator):
 
 
 def _on_logs(combine: Callable[..., Array], chart: NormalChart, chunk: Chunk) -> Array:
-    """Return `combine` of a chunk's logs, after checking those of any generic factor."""
+    """Take the Riemannian logs of a chunk of rows in `chart`, and apply `combine` to them.
+
+    Raise `LogError` if a factor's logs, such as those that geomstats computes, cannot be trusted.
+    """
     chart.verify(chunk.parts, ROUGHLY)
     return combine(coordinates(chart, chunk))
 
 
 def _factor_norms(product: Product, weights: Array, coords: Array) -> Array:
-    """Return the logs' norms in each factor, shape=[K, n], with NaN for absent factors."""
+    """Return the length of each factor's part of the tangent vectors, shape=[K, n].
+
+    `coords` has shape [dim, n]. The length is NaN for a factor that a row lacks. `weights` is
+    unused.
+    """
     if not product.is_partial:
         return product.norms(coords)
     absent = np.isnan(coords[[block.start for block in product.blocks]])
@@ -192,7 +210,7 @@ def _factor_norms(product: Product, weights: Array, coords: Array) -> Array:
 
 
 def _weighted_norms(product: Product, weights: Array, coords: Array) -> Array:
-    """Return the logs' norms under the factor weights, shape=[1, n]."""
+    """Return the lengths of tangent vectors under the factor weights, shape=[1, n]."""
     return np.sqrt(weights @ product.completed(_factor_norms(product, weights, coords)) ** 2)[None]
 
 
@@ -205,7 +223,7 @@ class IterativeMedian(Median, Iterative):
     """A median that is fitted to all of its data at once."""
 
     def _keep(self, sample: Sample, fit: MedianFit) -> None:
-        """Set the fitted attributes."""
+        """Set the fitted attributes from the training sample and the solver's result."""
         self._begin(sample.product, sample.origin, sample.n, sample.counts)
         self._set_attributes(self._attributes(sample.product, fit))
 
@@ -216,7 +234,8 @@ class IterativeMedian(Median, Iterative):
         point = to_numpy(self.estimate_).copy()
         rule = self.weighting_rule(product)
         if isinstance(rule, Fixed):
-            # The space's own weights may have changed since the fit.
+            # The weights of the space's metric may have been changed since the fit, so the rule is
+            # fixed at the fitted weights.
             rule = rule.fixed_at(to_numpy(self.factor_weights_).copy())
         return Estimates(
             product,

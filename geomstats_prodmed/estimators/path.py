@@ -91,7 +91,8 @@ class MedianPath(Iterative):
      [0.08 0.13]]
     """
 
-    #: The objectives under `factor_weights_`. Up to release 0.4.0, `objectives_` held those.
+    #: The least mean distance at each α, measured under `factor_weights_` and not in radial scales.
+    #: It is None in pickles up to release 0.4.0, whose `objectives_` hold these values.
     _plain_objectives: Array | None = None
 
     def __init__(
@@ -254,11 +255,17 @@ class MedianPath(Iterative):
 
 
 def _is_among(value: object, names: list[str]) -> bool:
+    """Tell whether `value`, which may be of any type, is one of the strings in `names`."""
     return isinstance(value, str) and value in names
 
 
 def _central_weighing(rule: Rule, sample: Sample) -> Weighing:
-    """Return the weights at α = 1. What is learnt includes the radial scales, under any rule."""
+    """Return the factor weights at α = 1, with the rule's other results, such as scales.
+
+    The path's lengths are given in radial scales (each factor's median distance). So those are
+    included even for a rule that solves for its weights together with the median, as "balanced"
+    does.
+    """
     first = rule.weigh(sample)
     if not rule.joint:
         return first
@@ -267,11 +274,15 @@ def _central_weighing(rule: Rule, sample: Sample) -> Weighing:
 
 
 def _stretches(base: Weighing, factor: int, alphas: Array) -> Array:
-    """Return the factors that turn the path's lengths into radial scales, shape=[n_alphas].
+    """Return for each α the multiplier that puts the solver's lengths in radial scales.
 
-    The solver's weights sum to K, which makes lengths depend on the factors' units and on α. In
-    radial scales, the weights at α = 1 are such that λ s² is 1 on average over the factors. They
-    are then multiplied by α and 2 - α without being normalised again.
+    A factor's radial scale s is its median distance. The solver's factor weights λ sum to K, which
+    makes lengths depend on the factors' units and on α. In radial scales, the weights at α = 1 are
+    such that λ s² is 1 on average over the factors. They are then multiplied by α and 2 - α without
+    being normalised again.
+
+    `base` holds λ and s at α = 1, and `factor` is the one whose weight α multiplies. Without
+    scales, the multipliers are 1.
     """
     scales = np.asarray(base.learnt.get("scales_", 0.0))
     if not scales.any():
@@ -283,7 +294,7 @@ def _stretches(base: Weighing, factor: int, alphas: Array) -> Array:
 
 
 def _warn_about_grid(alphas: Array, fits: list[MedianFit]) -> None:
-    """Give one warning for all grid values that did not converge, and one for all that tied."""
+    """Warn once of all α whose fit did not converge, and once of all whose median is tied."""
     stopped = alphas[[fit.failure == NOT_CONVERGED for fit in fits]]
     tied = alphas[[fit.tied for fit in fits]]
     if len(stopped):

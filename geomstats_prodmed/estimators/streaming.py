@@ -28,7 +28,8 @@ from geomstats_prodmed.weighting.rule import Rule, Weighting, rule_of
 #: Some rows, as one array for each factor, with their weights.
 Piece = tuple[list[Array], Array]
 
-#: The fitted attributes that are computed from the summary when one of them is first read.
+#: The fitted attributes that are computed lazily: when one of them is first read, the median of the
+#: stream's retained rows is solved for.
 _ESTIMATES = (
     "estimate_",
     "factor_estimates_",
@@ -41,24 +42,25 @@ _ESTIMATES = (
     "absent_scales_",
 )
 
-#: The most dimensions of a stream. A full summary has 32 · dim rows of dim numbers, which is 270 MB
-#: at this limit.
+#: The largest dimension of the space that `StreamingMedian` accepts. At this limit it retains by
+#: default up to 32 · dim rows of dim numbers, which is 270 MB.
 _MOST_DIM = 1024
 
-#: The summary's list of batches is joined into one array once it has more than this many entries.
+#: The batches of retained rows are concatenated into one once there are more than this many.
 _MOST_PIECES = 32
 
 
 class _Summary(NamedTuple):
-    """The weighted rows that stand for the stream so far.
+    """The weighted rows that `StreamingMedian` retains in place of the stream so far.
 
     Attributes
     ----------
     pieces : list of (parts, weights)
+        Batches of rows, each as one array per factor and the rows' weights.
     n_reductions : int
-        How often the summary has been halved. It seeds the next choice of rows.
+        How often the retained rows have been cut to half. It seeds the next choice of rows.
     attributes : dict
-        The fitted attributes, once they have been read.
+        A cache of the fitted attributes, which is empty until one of them is read.
     """
 
     pieces: list[Piece]
@@ -164,7 +166,10 @@ class StreamingMedian(Median):
         return rule_of(product, self.alpha, Limits())
 
     def _size(self, product: Product) -> int:
-        """Check the parameters, and return the number of rows that a halved summary keeps."""
+        """Validate the parameters, and return `summary_size` or its default.
+
+        That is the number of rows that remain each time the retained rows are cut to half.
+        """
         if product.dim > _MOST_DIM:
             raise ValueError(
                 f"StreamingMedian's limit is {_MOST_DIM} dimensions, and this space has "
@@ -215,7 +220,11 @@ class StreamingMedian(Median):
         return self._take(X, either(weights, sample_weight), None)
 
     def _take(self, X: Data, weights: Values | None, summary: _Summary | None) -> StreamingMedian:
-        """Add a batch to a summary, or to an empty one. Attributes change only after all checks."""
+        """Add a batch to the retained rows in `summary`, or start anew if that is None.
+
+        The estimator changes only after all checks have passed, so a rejected batch leaves no
+        trace.
+        """
         product = parser.product_of(self.space, self.nan_policy)
         rule = self.weighting_rule(product)
         size = self._size(product)
@@ -241,7 +250,7 @@ class StreamingMedian(Median):
         product, chunks = _widened(product, state.ranges, pieces, (parts, given))
         for chunk in chunks:
             start = 0
-            # Each turn of this loop takes at least one row.
+            # Each iteration consumes at least one row of the chunk, so the loop ends.
             while start < len(chunk.weights):
                 room = 2 * size - sum(len(piece[1]) for piece in pieces)
                 rows = slice(start, start + max(room, 1))
@@ -269,7 +278,11 @@ class StreamingMedian(Median):
         return self
 
     def _reduced(self, product: Product, rule: Rule, piece: Piece, size: int, number: int) -> Piece:
-        """Return a coreset of `size` rows for a full summary. `number` counts these reductions."""
+        """Cut the retained rows to a coreset: `size` reweighted rows with the same median.
+
+        `piece` holds the rows by factor and their weights. `number` counts the earlier cuts, and
+        seeds the random choice of rows.
+        """
         parts, weights = piece
         sample = MemorySample.of(product.partial(product.is_partial), parts, weights)
         rng = np.random.default_rng([self.random_state, number])
@@ -285,7 +298,8 @@ class StreamingMedian(Median):
                 equations = np.vstack([equations, rule_equations])
                 importance = importance + rule_importance
         for j in np.flatnonzero((sample.counts > 0) & (sample.counts < sample.n)):
-            # The rows that have a rare factor are all that is known of it, so they are favoured.
+            # The rows that have an often missing factor are all that is known of that factor, so
+            # they get a higher chance of being kept.
             is_present = ~absent_rows(parts[j])
             importance = importance + is_present * (1 / (sample.weights @ is_present) - 1)
         shares = reduce_to(equations, importance, sample.weights, size, rng)
@@ -295,10 +309,11 @@ class StreamingMedian(Median):
 def _widened(
     product: Product, ranges: list[Array | None] | None, pieces: list[Piece], batch: Piece
 ) -> tuple[Product, list[Chunk]]:
-    """Check a new batch. Return the product that suits the whole stream, and the batch's chunks.
+    """Validate a new batch, widening the subspace of singular covariances if needed.
 
-    Singular covariances are fitted within the range that all rows share. `ranges` holds that of the
-    `pieces` so far, which the batch may widen.
+    Singular covariances are fitted within the range (column space) that all rows share. `ranges`
+    holds a basis of it by factor, for the rows retained so far, `pieces`. Return the product
+    restricted to the range of the whole stream, and the batch as validated chunks.
     """
     if not pieces:
         product = product.within(common_ranges(product, *batch))
@@ -309,8 +324,9 @@ def _widened(
     except ValueError as error:
         if ranges is None:
             raise
-        # The batch has left the old range. The range may grow only if the metric allows the old
-        # rows, which are singular in the wider one.
+        # The batch's covariances may reach outside the column space of the earlier rows. That space
+        # may be widened only if the metric accepts the earlier rows, which are singular in the
+        # wider space.
         parts, weights = stack_rows([*pieces, batch])
         product = product.within(common_ranges(product, parts, weights))
         try:

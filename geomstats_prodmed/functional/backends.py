@@ -13,8 +13,8 @@ from geomstats_prodmed._arrays import Array, BackendArray, is_box, is_tensor, to
 if TYPE_CHECKING:
     from torch import Tensor
 
-#: A backward pass: it maps the gradient in a function's value to the gradient in each of its
-#: inputs.
+#: A backward pass: it maps a loss's gradient with respect to a function's value to its gradients
+#: with respect to each of the function's inputs.
 Backward = Callable[[Array], list[Array]]
 
 _FIRST_ONLY = "product_median has first derivatives in reverse mode only."
@@ -31,7 +31,7 @@ def attached(value: Array, backward: Backward, inputs: list[Any], data: list[Any
 
 
 def _like_data(result: Tensor, data: list[Any]) -> Tensor:
-    """Give the result the device of the data's tensors, and the widest of its floating types."""
+    """Give `result` the device of the tensors in `data`, and their widest float dtype."""
     import torch
 
     tensors = [a for a in data if is_tensor(a) and (a.is_floating_point() or a.is_complex())]
@@ -46,7 +46,11 @@ def _like_data(result: Tensor, data: list[Any]) -> Tensor:
 
 @functools.cache
 def _autograd_primitive() -> Any:
-    """Return autograd's primitive that passes a value through and gives it our backward pass."""
+    """Return an autograd primitive that attaches a custom gradient to a computed value.
+
+    `attach(value, backward, *inputs)` returns `value`, and autograd calls `backward` for the
+    gradients with respect to the `inputs`.
+    """
     from autograd.extend import defvjp_argnums, primitive
 
     @primitive
@@ -57,7 +61,8 @@ def _autograd_primitive() -> Any:
         def vjp(gradient: Any) -> Any:
             if is_box(gradient) or any(is_box(arg) for arg in args[2:]):
                 raise NotImplementedError(_FIRST_ONLY)
-            # autograd's complex gradients are the conjugates of ours and PyTorch's.
+            # autograd's complex gradients are the conjugates of this package's and PyTorch's, so
+            # they are conjugated on the way in and out.
             gradients = args[1](to_numpy(gradient).conj())
             return tuple(gradients[number - 2].conj() for number in argnums)
 
@@ -69,14 +74,19 @@ def _autograd_primitive() -> Any:
 
 @functools.cache
 def _torch_function() -> Any:
-    """Return PyTorch's function that passes a value through and gives it our backward pass."""
+    """Return a `torch.autograd.Function` that attaches a custom gradient to a value.
+
+    `apply(value, backward, *inputs)` returns `value` as a tensor, and PyTorch calls `backward` for
+    the gradients with respect to the `inputs`.
+    """
     import torch
 
     class Attach(torch.autograd.Function):
         @staticmethod
         def forward(context: Any, value: Array, backward: Backward, *inputs: Any) -> Any:
             context.pull_back = backward
-            # Saved so that PyTorch notices if they are changed in place meanwhile.
+            # The inputs are saved so that PyTorch notices if they are changed in place before the
+            # backward pass.
             context.save_for_backward(*inputs)
             return torch.from_numpy(value)
 

@@ -32,8 +32,8 @@ from geomstats_prodmed.inputs.xarray import Axis
 from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.weighting.rule import Fixed, HasRule, Weighting, rule_of
 
-#: The solver's limits. They are finer than the estimators' default, since users take finite
-#: differences of this function.
+#: The solver's stopping criteria. The tolerance is tighter than the estimators' default, since
+#: users take finite differences of `product_median`.
 _LIMITS = Limits(tol=1e-10)
 
 #: The places of the arguments X, alpha and weights in a list of the three.
@@ -130,6 +130,7 @@ def product_median(
 
 
 def _refuse_gradient_of_dask(arguments: list[Any]) -> None:
+    """Raise `TypeError` if any argument records a gradient. For Dask and xarray inputs."""
     if is_traced(arguments):
         raise TypeError(
             "product_median has no gradient on Dask or xarray objects. Pass plain arrays, or "
@@ -138,7 +139,7 @@ def _refuse_gradient_of_dask(arguments: list[Any]) -> None:
 
 
 def _detached(value: Any) -> Any:
-    """Return an argument with NumPy arrays in the place of its boxes and tensors."""
+    """Replace autograd's traced arrays and PyTorch's tensors by NumPy arrays, recursively."""
     if isinstance(value, Mapping):
         return {key: _detached(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
@@ -148,7 +149,11 @@ def _detached(value: Any) -> Any:
 
 
 def _traced_alpha(space: Manifold, alpha: Weighting) -> Weighting:
-    """Return `alpha`, or if that is None and the space's own records a gradient, the space's."""
+    """Return the `alpha` to use, and reject factor weights that cannot be differentiated.
+
+    If `alpha` is None and the `alpha` of the space's metric records a gradient, the metric's is
+    returned, so that it receives its gradient.
+    """
     own = getattr(getattr(space, "metric", None), "alpha", None)
     if _hides_trace(space):
         raise TypeError(
@@ -161,7 +166,11 @@ def _traced_alpha(space: Manifold, alpha: Weighting) -> Weighting:
 
 
 def _hides_trace(space: Manifold, nested: bool = False) -> bool:
-    """Tell whether a gradient is recorded in a metric's scale, or in a nested product's weights."""
+    """Tell whether a metric's scale, or a nested product's weights, record a gradient.
+
+    `product_median` cannot differentiate with respect to either. `nested` says that `space` is
+    itself a factor of a product.
+    """
     metric = getattr(space, "metric", None)
     names = ["scale", "scales", "alpha"] if nested else ["scale", "scales"]
     own = is_traced([getattr(metric, name, None) for name in names])
@@ -169,14 +178,19 @@ def _hides_trace(space: Manifold, nested: bool = False) -> bool:
 
 
 def _by_entry(value: Any, keys: Sequence[str] | None) -> Any:
-    """Turn a dict or a tuple that records a gradient into a list with one entry per factor."""
+    """Turn a dict or a tuple that records a gradient into a list of its entries.
+
+    `keys` are the factors' names, which give a dict's order. Any other value is returned as it is.
+    """
     if isinstance(unboxed(value) if is_box(value) else value, dict) and is_traced(value):
         return by_keys({key: value[key] for key in value}, keys, "The dict")
-    # autograd traces a tuple as a whole; indexing it traces the entries.
+    # autograd wraps a whole tuple in one traced object. Indexing it gives entries that are traced
+    # one by one, so that each can get its own gradient.
     return list(value) if _is_sequence(value) and is_box(value) else value
 
 
 def _is_sequence(value: Any) -> bool:
+    """Tell whether a value is a list or a tuple, even if autograd has wrapped it."""
     return _is_sequence(unboxed(value)) if is_box(value) else isinstance(value, list | tuple)
 
 

@@ -28,13 +28,17 @@ from geomstats_prodmed.solver.gradients import Gradients, add_through_ranges, in
 from geomstats_prodmed.weighting.calibrated import SAME_DISTANCE, Calibrated
 from geomstats_prodmed.weighting.rule import Fixed, Rule
 
-#: Above this dimension, gradients are computed in a loop over problems. Their dense Hessians would
-#: cost more than that loop, which forms none.
+#: Above this dimension of the space, the gradients of many medians are computed one median at a
+#: time. The vectorised code forms dense Hessians, which would cost more than that loop.
 _MOST_BATCHED_DIM = 128
 
 
 def _pulled_back(rule: Rule, sample: MemorySample, fit: MedianFit, gradient: Array) -> Gradients:
-    """Pull a gradient, shape=[*shape], back from one median."""
+    """Backpropagate a loss's gradient from one median to its rows and all weights.
+
+    `gradient` is with respect to the median, and has the shape of a point. The result covers the
+    rows, their sample weights and the logarithms of the factor weights.
+    """
     chart = sample.product.chart(fit.point)
     parts = sample.product.layout.split(gradient)
     found = rule.gradients(sample, fit, chart, in_chart(chart, parts))
@@ -81,7 +85,8 @@ class StackedMedians:
         given = parser.split_stack(product, X, weights, axes).stack
         self.shape = given.shape
         self.size = math.prod(given.shape)
-        # Copies, since the caller's arrays may change before the backward pass.
+        # The rows and weights are copied, since the caller's arrays may change before the backward
+        # pass.
         parts = [
             np.array(to_numpy(part)).reshape(self.size, given.n_rows, *adapter.shape)
             for part, adapter in zip(given.parts, product.adapters, strict=True)
@@ -92,8 +97,8 @@ class StackedMedians:
         self.stack = Stack(parts, row_weights, (self.size,))
         self.row_weights = row_weights
 
-        # The inputs' flat indices are rearranged as the inputs were. That shows where each gradient
-        # belongs in the user's arrays.
+        # Arrays of flat indices are rearranged in the same way as the rows and weights were. That
+        # shows where each gradient belongs in the user's arrays.
         first = split_input(product, X, "X", Leading.STACK)[0][0]
         self.leading = first.shape[: first.ndim - len(product.adapters[0].shape)]
         self.weights_shape = () if weights is None else to_numpy(weights).shape
@@ -106,6 +111,7 @@ class StackedMedians:
         self.factor_weights = found.factor_weights.reshape(self.size, product.n_factors)
 
     def _medians(self, rule: Rule, stack: Stack) -> Medians:
+        """Solve for the median of each set of rows in `stack`, under a weighting rule."""
         product = self.product
         rule = rule.fixed_at(np.ones(product.n_factors)) if rule.separate else rule
         compiled = worth_compiling(product, self.size * stack.n_rows)
@@ -142,14 +148,18 @@ class StackedMedians:
         return Gradients(parts, on_weights, found.log_factor_weights.sum(axis=0))
 
     def _alone(self, k: int, gradient: Array) -> Gradients:
-        """Return the gradients of problem k from the general solver, for what batches cannot do."""
+        """Backpropagate `gradient` through the median of the k-th set of rows alone.
+
+        This is the fallback for the sets that the vectorised code cannot differentiate.
+        """
         parts = tuple(part[k] for part in self.stack.parts)
         sample = parser.read(self.product, parts, self.row_weights[k], narrow=True).in_memory()
         point = [part[k] for part in self.points]
         if isinstance(self.rule, Fixed):
             fit = MedianFit(point, self.factor_weights[k], math.nan, None, 0, 0.0, False)
         else:
-            # The stack has kept only the medians, and not all that the rule learnt.
+            # The forward pass kept only the medians and factor weights. The rule's other results,
+            # such as its scales, are needed too, so this set is solved again.
             fit = replace(self.rule.solve(sample, point), point=point)
         try:
             return _pulled_back(self.rule, sample, fit, gradient)
@@ -158,7 +168,10 @@ class StackedMedians:
             raise ValueError(f"In problem {place}: {error}") from None
 
     def _vectorised(self, gradient: Array) -> Gradients:
-        """Return all problems' gradients at once. Those that need the general solver have NaN."""
+        """Backpropagate `gradient` through the medians of all sets of rows at once.
+
+        A set that the vectorised formulas do not cover gets NaN, and must be differentiated alone.
+        """
         product = self.product
         rule = self.rule
         is_calibrated = type(rule) is Calibrated and not rule.rms and rule.clip is None
@@ -192,7 +205,10 @@ class StackedMedians:
         return Gradients(parts, on_weights * (weights > 0), found.log_factor_weights)
 
     def _logs(self, points: list[Array]) -> list[BatchedLogs]:
-        """Return the rows' logs at a point of each problem. A row of weight 0 gets the log 0."""
+        """Return by factor the Riemannian logs of each set's rows, at that set's base point.
+
+        `points` holds the base points, as one array per factor. A row of weight 0 gets the log 0.
+        """
         counts = self.row_weights[:, :, None] > 0
         found = []
         for adapter, own, rows in zip(self.product.adapters, points, self.stack.parts, strict=True):
@@ -210,9 +226,12 @@ def _places(shape: tuple[int, ...]) -> Array:
 def _through_radial_scales(
     logs: BatchedLogs, dim: int, weights: Array, on_log_weight: Array
 ) -> batched.BatchedGradients:
-    """Pull gradients, shape=[B], back from a factor's calibrated log weight, -2 log s.
+    """Backpropagate through one factor's calibrated weight, to its rows' logs and weights.
 
-    `logs` were taken at the factor's own medians. A scale of 0 gives NaN.
+    The logarithm of that weight is -2 log s, where the radial scale s is the rows' median distance
+    from the factor's own median. `logs` are the rows' Riemannian logs at that median, for each of B
+    sets. `on_log_weight`, shape=[B], is the loss's gradient with respect to -2 log s. A scale of 0
+    gives NaN.
     """
     distances = batched.lengths_of(logs)
     scales = np.take_along_axis(distances, row_bounds(distances, weights)[0][:, None], axis=1)

@@ -21,15 +21,16 @@ from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.solver.objective import residuals_at
 from geomstats_prodmed.weighting.rule import Rule, Weighting, rule_of
 
-#: Two distances to centres count as equal if they differ by less than this share. The centres are
-#: themselves accurate only to about a hundredth of it.
+#: Two distances to centres count as equal if their relative difference is below this. The centres
+#: themselves are accurate only to about a hundredth of this tolerance.
 _TIED = 1e-6
 
 
 def _radii(charts: list[NormalChart], lacking: Array, factor_weights: Array, chunk: Chunk) -> Array:
-    """Return a chunk's distances to the centres, shape=[n_centres, n].
+    """Return the distances from a chunk of rows to each centre, shape=[n_centres, n].
 
-    `charts` are at the centres, and `lacking`, shape=[n_centres, K], flags the factors they lack.
+    `charts` holds the normal chart at each centre. `lacking`, shape=[n_centres, K], flags the
+    factors in which a centre has no value.
     """
     radii = []
     for chart, flags in zip(charts, lacking, strict=True):
@@ -44,7 +45,11 @@ def _radii(charts: list[NormalChart], lacking: Array, factor_weights: Array, chu
 
 @contextlib.contextmanager
 def _measuring(sample: Sample, centres: Array, factor_weights: Array) -> Iterator[RowFunction]:
-    """Give the row function of the distances to some centres. A failed log names its row."""
+    """Yield a function that maps a chunk of rows to their distances from the `centres`.
+
+    A `LogError` inside the `with` block is raised again with the number of the row in `sample`
+    whose Riemannian log failed.
+    """
     product = sample.product
     parts = sample.product.layout.split(centres)
     lacking = np.array([*map(absent_rows, parts)])

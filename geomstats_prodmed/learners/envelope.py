@@ -28,7 +28,8 @@ from geomstats_prodmed.solver.fit import MedianFit, Note
 from geomstats_prodmed.solver.objective import coordinates
 from geomstats_prodmed.weighting.rule import Rule, Weighting, rule_of
 
-#: The cutoff is raised by this share, so that rounding cannot split rows that lie exactly on it.
+#: The outlier cutoff is raised by this relative amount, so that rounding errors cannot flag some of
+#: the rows that lie exactly on it.
 _BEYOND = 1e-7
 
 _FLAT_NOTE = (
@@ -36,21 +37,23 @@ _FLAT_NOTE = (
     'so the ellipse is flat and every row off it is an outlier. Drop the column, or use "ball".'
 )
 
-#: The automatic cutoff lies this many robust standard deviations above the median, on the scale of
-#: cube roots.
+#: The cutoff of `contamination="auto"` lies this many robust standard deviations above the median.
+#: Both are those of the cube roots of the squared distances, which are nearly normal.
 _DEVIATIONS = 3.0
-#: This number over √n is added to `_DEVIATIONS`, since the median and the deviation are only
-#: estimates.
+#: The automatic cutoff is raised by this number over √n of further standard deviations, since the
+#: median and the standard deviation are only estimates.
 _FOR_NOISE = 3.0
-#: A cutoff from normal theory leaves this share of normal rows beyond it.
+#: The outlier cutoffs that come from the χ² and F laws flag this share of normally distributed
+#: rows.
 _TAIL = 1e-3
-#: Trimming, concentrating and growing each take at most this many rounds. A few are usually enough.
+#: The iteration limit of the loops that trim outliers, that find the tightest half of the rows, and
+#: that grow an ellipse from that half. A few iterations are usually enough.
 _MOST_ROUNDS = 30
 #: A direction counts as having no spread if its spread is below this share of the largest one.
 _FLAT = 1e-7
-#: An ellipse needs this many rows for each dimension.
+#: Fitting `shape="ellipse"` needs this many rows for each dimension of the space.
 _ROWS_EACH = 3
-#: An ellipse needs this many rows more than `_ROWS_EACH` times the dimension.
+#: Fitting `shape="ellipse"` needs this many rows on top of those required for each dimension.
 _SPARE_ROWS = 5
 
 
@@ -99,7 +102,8 @@ class MedianEnvelope(OutlierMixin, IterativeMedian):
 
     _takes_lazy = False
     shape = "ball"
-    #: The centre and the whitening matrix, in the coordinates of `transform`.
+    #: The fitted ellipse's centre and whitening matrix, in the tangent coordinates of `transform`.
+    #: It is None for `shape="ball"`.
     _ellipse: tuple[Array, Array] | None = None
 
     def __init__(
@@ -137,6 +141,7 @@ class MedianEnvelope(OutlierMixin, IterativeMedian):
         return rule_of(product, self.alpha, self._limits())
 
     def _keep(self, sample: Sample, fit: MedianFit) -> None:
+        """Set the fitted median's attributes, and fit the ball or ellipse and its cutoff."""
         rows = sample.in_memory()
         product = sample.product
         coords = rows.values(functools.partial(coordinates, product.chart(fit.point))).T
@@ -167,15 +172,21 @@ class MedianEnvelope(OutlierMixin, IterativeMedian):
         self._flags[rows.index] = np.where(-self.dist_ < self.offset_, -1, 1)
 
     def _squares(self, coords: Array) -> Array:
-        """Return the squared distances of weighted tangent coordinates, under the fitted shape."""
+        """Return the outlier scores of rows given in the coordinates of `transform`.
+
+        For an ellipse the score is the squared Mahalanobis distance. For a ball it is the squared
+        length in units of `radius_`.
+        """
         if self._ellipse is not None:
             return Ellipse(*self._ellipse).squares(coords)
         return (np.linalg.norm(coords, axis=1) / self.radius_) ** 2
 
     def _coords(self, X: Data) -> tuple[Array, Array]:
-        """Return `transform`, and flags for the factors that are infinitely far, shape=[n, K].
+        """Return the rows' tangent coordinates, and flags for their infinitely far factors.
 
-        The coordinates of such a factor, a singular covariance for example, are 0.
+        The coordinates are those of `transform`. The flags, shape=[n, K], mark values at an
+        infinite distance from the median, such as a singular covariance. Their coordinates are set
+        to 0.
         """
         chart, factor_weights = self._chart()
         product = chart.product
@@ -247,7 +258,11 @@ class MedianEnvelope(OutlierMixin, IterativeMedian):
 
 
 def _completed(product: Product, factor_weights: Array, coords: Array) -> Array:
-    """Fill each absent factor's coordinates, shape=[n, dim], so that their length is its scale."""
+    """Replace the NaN coordinates of missing factors in weighted logs, shape=[n, dim].
+
+    A missing factor's coordinates all get one value, such that their length is the distance that
+    stands in for that factor (`absent_scales`), under the factor weights.
+    """
     if product.absent_scales is None:
         return coords
     per_coordinate = product.absent_scales * np.sqrt(factor_weights / product.dims)
@@ -255,13 +270,15 @@ def _completed(product: Product, factor_weights: Array, coords: Array) -> Array:
 
 
 def _median(values: Array, weights: Array) -> float:
+    """Return the weighted median of some numbers, midway between the two that tie."""
     return float(quantile_bounds(values[None], weights).mean())
 
 
 def _by_deviations(squares: Array, weights: Array) -> float:
-    """Return a cutoff for squared distances: a few MADs above the median of their cube roots.
+    """Return a cutoff for squared distances, from the median and MAD of their cube roots.
 
-    The rows beyond it are trimmed, and the cutoff is found again, until no more rows are.
+    The cutoff lies a few robust standard deviations above that median. The rows beyond it are
+    dropped and it is computed again, until no further row is dropped.
     """
     roots = np.cbrt(squares)
     kept = np.ones(len(squares), dtype=bool)
@@ -271,7 +288,8 @@ def _by_deviations(squares: Array, weights: Array) -> float:
         centre = _median(roots[kept], weights[kept])
         spread = _median(np.abs(roots[kept] - centre), weights[kept]) / special.ndtri(0.75)
         cutoff = centre + deviations * spread
-        # Where most rows tie, as counts do, trimming would leave nothing else.
+        # The MAD is 0 if most rows tie, as counts do. The loop then stops, since trimming would
+        # leave only the tied rows.
         if not spread or (roots[kept] <= cutoff).all():
             break
         kept &= roots <= cutoff
@@ -279,9 +297,11 @@ def _by_deviations(squares: Array, weights: Array) -> float:
 
 
 def _by_moments(coords: Array, absent: Array, weights: Array) -> float:
-    """Return a high quantile of the squared length of normal rows with these second moments.
+    """Return a cutoff for squared lengths, assuming that the rows `coords` are normal.
 
-    It comes from a scaled χ² law with the same first three moments.
+    It is a high quantile for a centred normal law with the rows' second moments. The law of the
+    squared length is approximated by a scaled χ² law with the same first three moments. `absent`
+    flags the entries of `coords` that only stand in for a missing factor.
     """
     # The value that stands in for an absent coordinate has a length, but no direction. So each
     # coordinate's moments come only from the rows that have it.
@@ -309,8 +329,9 @@ def ball_cutoff(coords: Array, absent: Array, weights: Array) -> float:
         return 0.0
     counted = away if weights @ ~away > weights.sum() / 4 else np.ones_like(away)
     cutoff = _by_deviations(squares[counted], weights[counted])
-    # If one axis is much longer than the others, squared lengths have a longer tail than the cube
-    # root allows for. The cutoff by moments covers that.
+    # If the rows spread much more in one direction than in the others, squared lengths have a
+    # longer tail than the cube-root approximation allows for. So the cutoff is raised, if need be,
+    # to a quantile of the χ² law that matches the rows' second moments.
     for _ in range(2):
         kept = counted & (squares <= cutoff * (1 + _FLAT))
         cutoff = max(cutoff, _by_moments(coords[kept], absent[kept], weights[kept]))
@@ -330,7 +351,11 @@ class Ellipse(NamedTuple):
 
 
 def _fitted(coords: Array, weights: Array) -> Ellipse:
-    """Return the rows' mean and whitening, with Hotelling's cutoff for a new normal row."""
+    """Fit an ellipse to rows, from their weighted mean and covariance.
+
+    Its cutoff is the squared Mahalanobis distance that a new normal row rarely exceeds, by
+    Hotelling's T² law.
+    """
     weights = weights / weights.sum()
     dim = coords.shape[1]
     centre = weights @ coords
@@ -355,8 +380,8 @@ def ellipse_of(coords: Array, weights: Array, owners: Array) -> tuple[Ellipse, b
     scales = np.array(
         [_median(own[own > 0], weights[own > 0]) if own.any() else 0 for own in np.abs(coords.T)]
     )
-    # A coordinate that varies far less than the rest of its factor holds only rounding, and must
-    # not be scaled up.
+    # A coordinate that varies far less than the others of its factor holds only rounding errors.
+    # Its scale gets a lower bound, so that standardising does not magnify them.
     scales = np.maximum(scales, _FLAT * np.sqrt(np.bincount(owners, scales**2))[owners])
     scales[scales == 0] = 1
     scaled = coords / scales
@@ -364,8 +389,8 @@ def ellipse_of(coords: Array, weights: Array, owners: Array) -> tuple[Ellipse, b
     squares = np.einsum("nd,nd->n", scaled, scaled)
     kept = np.zeros(len(weights), dtype=bool)
     ellipse = Ellipse(np.zeros(dim), np.eye(dim))
-    # The first pass finds the tightest half of the rows. The second grows it by all the rows within
-    # its cutoff.
+    # First the ellipse is refitted to the nearest half of the rows until that half stays the same.
+    # Then it is refitted likewise to all the rows within its cutoff.
     for growing in (False, True):
         for _ in range(_MOST_ROUNDS):
             core = quantile_bounds(squares[None], weights, half)[1, 0] * (1 + _FLAT)

@@ -29,12 +29,14 @@ from geomstats_prodmed.weighting.rule import Weighting
 if TYPE_CHECKING:
     import pandas as pd
 
-#: The temperature is fitted as if this share of the labels were random, which keeps it above 0.
+#: The softmax temperature of `predict_proba` is fitted as if this share of the labels were random.
+#: That keeps it above 0 when the classes are perfectly separated.
 _SMOOTHING = 0.01
-#: The temperature is sought between the typical distance divided by this number, and multiplied by
-#: it.
+#: The softmax temperature of `predict_proba` is sought between d divided by this number and d times
+#: it, where d is the mean excess of a row's distances to the classes over the least.
 _TEMPERATURE_RANGE = 1e6
-#: The temperature is fitted to a subsample, of this many times `Adapter.n_screened` rows.
+#: The softmax temperature of `predict_proba` is fitted to a subsample. Its size is at most this
+#: multiple of `n_screened`, the number of rows on which a factor can afford to compare points.
 _TEMPERATURE_ROWS = 2
 
 Self = TypeVar("Self", bound="GroupMedians")
@@ -157,8 +159,8 @@ class GroupMedians(Centres):
         known = self._all_labels(sample, labels, weighted)
         rule = self.weighting_rule(sample.product)
         groups = Groups(sample, labels.codes[sample.index], labels.name)
-        # A group whose rows are all one point says nothing of the spread, and has no part in the
-        # scales.
+        # A group whose rows are all one point says nothing of the spread, so its rows get the
+        # weight 0 when the factors' scales are estimated.
         telling = sample.weights * groups.varied[groups.codes]
         distances = functools.partial(groups.radial_distances, limits=rule.limits)
         weighing = rule.weigh_within(sample, distances, telling)
@@ -180,8 +182,8 @@ class GroupMedians(Centres):
         self.factor_weights_ = to_backend(weighing.factor_weights)
         self._set_attributes(learnt_attributes(weighing.learnt))
         self._finish(groups, estimates[self.class_sizes_ > 0], weighing.factor_weights)
-        # Only the largest group is checked for two opposite clumps of rows. In the pooled rows,
-        # such clumps may simply be different groups.
+        # The warning about suspicious data, such as two opposite clusters of directions, looks only
+        # at the largest group. In the pooled rows, such clusters may simply be different groups.
         remark_on(groups[int(groups.sizes.argmax())])
         warn_of(weighing.notes + notes)
         return estimates
@@ -190,6 +192,7 @@ class GroupMedians(Centres):
         """Fit anything else that a subclass learns from the rows, once the medians are known."""
 
     def _centres(self) -> tuple[BackendArray, list[str]]:
+        """Return the groups' medians, and their labels as text."""
         labels = Labels(self.classes_, np.empty(0))
         return self.estimates_, [*map(labels.name, range(len(self.classes_)))]
 
@@ -226,9 +229,15 @@ class NearestMedian(ClassifierMixin, GroupMedians):
     """
 
     def _all_labels(self, sample: Sample, labels: Labels, weighted: bool) -> Array:
+        """Validate the class labels, and return the distinct ones for `classes_`.
+
+        If sample weights were given (`weighted`), classes whose rows all have weight 0 are
+        included.
+        """
         values = labels.values
         if weighted and values.ndim == 1:
-            # Ensembles leave rows out by their weights, and expect a score for every class.
+            # scikit-learn's ensembles leave rows out by giving them the weight 0, but expect a
+            # score for every class. So the classes are read from all rows.
             values = sample.origin.labels["y"].numbered().values.ravel()
         is_continuous = False
         if values.dtype.kind == "f":
@@ -243,7 +252,11 @@ class NearestMedian(ClassifierMixin, GroupMedians):
         return values
 
     def _from(self, sample: Sample) -> Array:
-        """Return the distances to the classes. One without rows is put at twice the largest."""
+        """Return each row's distance to each class's median, shape=[n_rows, n_classes].
+
+        A class without training rows has no median. It gets twice the row's largest distance, so
+        that it is never predicted.
+        """
         present = self.class_sizes_ > 0
         found = distances_to(
             sample, to_numpy(self.estimates_)[present], to_numpy(self.factor_weights_)
@@ -256,6 +269,7 @@ class NearestMedian(ClassifierMixin, GroupMedians):
         return distances
 
     def _finish(self, groups: Groups, centres: Array, factor_weights: Array) -> None:
+        """Fit `temperature_` for `predict_proba`, on a subsample of the training rows."""
         sample = groups.sample
         count = _TEMPERATURE_ROWS * min(adapter.n_screened for adapter in sample.product.adapters)
         rows = groups.order[:: math.ceil(sample.n / count)]
@@ -265,8 +279,8 @@ class NearestMedian(ClassifierMixin, GroupMedians):
         distances = distances_of(some, centres, factor_weights).T
         self.temperature_ = _temperature(distances, groups.codes[rows], weights)
 
-    # A classifier that was stored before it had a temperature has no `predict_proba`, since gaining
-    # one would change the votes of its ensemble.
+    # A classifier that was pickled by a release without `temperature_` has no `predict_proba`.
+    # Gaining that method would change the votes of an ensemble that holds the classifier.
     @available_if(lambda self: hasattr(self, "temperature_") or not hasattr(self, "classes_"))
     def predict_proba(self, X: Data) -> Array:
         """Return probabilities that fall exponentially with the distance to each class's median.

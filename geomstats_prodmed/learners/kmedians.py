@@ -34,22 +34,25 @@ from geomstats_prodmed.weighting.rule import Weighting
 if TYPE_CHECKING:
     import pandas as pd
 
-#: A later run replaces the best one only if its cost is lower by this share. Otherwise rounding,
-#: which depends on the units, would choose between equal runs.
+#: A later run of Lloyd's algorithm replaces the best so far only if its cost is lower by this
+#: share. Otherwise rounding errors, which depend on the units, would choose between equal runs.
 _BETTER = 1e-6
-#: On a large sample, the starts are tried on a pilot of this many rows for each cluster.
+#: On a large sample, the sets of initial centres are compared on a pilot subsample of this many
+#: rows for each cluster.
 _PILOT_EACH = 256
-#: The pilot has at least this many rows.
+#: The pilot subsample, on which sets of initial centres are compared, has at least this many rows.
 _PILOT_LEAST = 2048
-#: A run on the pilot ends when less than this share of its rows change their cluster.
+#: On the pilot subsample that compares initial centres, Lloyd's algorithm stops once at most this
+#: share of the rows change their cluster.
 _PILOT_CHANGES = 0.005
 
 
 def _best_run(lloyd: Lloyd, starts: list[Array]) -> Run:
-    """Run Lloyd's algorithm from each start, and return the run of least cost.
+    """Run Lloyd's algorithm from each set of initial centres, and return the best run.
 
-    The cost is measured on the candidate rows, whose weights discount outliers. On a large sample
-    the starts are tried on a pilot, and only the best is run on all rows.
+    The best has the least weighted distance to the nearest centre. That is measured on the
+    subsample from which initial centres are drawn, whose weights discount outliers. On a large
+    sample the runs use a pilot subsample, and only the best is continued on all rows.
     """
     sample = lloyd.sample
     candidates = lloyd.candidates
@@ -204,6 +207,7 @@ class KMedians(ClusterMixin, Centres):
         return self
 
     def _centres(self) -> tuple[BackendArray, list[str]]:
+        """Return the cluster centres, and their numbers as text."""
         return self.cluster_centers_, [*map(str, range(len(self.cluster_centers_)))]
 
     def predict(self, X: Data) -> Array:

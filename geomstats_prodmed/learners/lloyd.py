@@ -26,28 +26,30 @@ from geomstats_prodmed.learners.base import distances_of, first_least
 from geomstats_prodmed.solver.fit import Note
 from geomstats_prodmed.weighting.rule import Fixed, Rule
 
-#: Seeds are chosen among this many rows for each cluster.
+#: The initial centres are drawn from a subsample of this many rows for each cluster.
 _ROWS_EACH = 24
-#: Seeds are chosen among at least this many rows in all.
+#: The subsample from which initial centres are drawn has at least this many rows.
 _LEAST_ROWS = 160
 
-#: Seeds are chosen among at most about this many rows, since the table of their distances grows
-#: with its square.
+#: The subsample from which initial centres are drawn has at most about this many rows, since the
+#: memory for their pairwise distances grows with the square of that number.
 _MOST_ROWS = 3072
 
-#: A row's isolation is the radius that holds this share of an average cluster. So a far group
-#: that is smaller counts as outliers.
+#: A row's isolation is the radius of the ball about it that holds this share of an average
+#: cluster's weight. Isolated rows count for little as initial centres, so a far group that is
+#: smaller than this is treated as outliers.
 _NEIGHBOURHOOD = 1 / 8
 
-#: A row whose isolation is within this multiple of the typical one keeps its full weight, as in a
-#: diffuse cluster. Beyond that, its weight falls with the square of its isolation.
+#: When initial centres are drawn, a row keeps its full weight if its isolation (the radius that
+#: holds its nearest neighbours) is within this multiple of the median isolation, as in a diffuse
+#: cluster. Beyond that, its weight falls with the square of its isolation.
 _ORDINARY = 3
 
-#: A row is always measured again if its two nearest centres differ by less than this share of its
-#: distance, since they may tie.
+#: If a row's distances to its two nearest centres differ by less than this share, they may tie.
+#: They are then computed again in every iteration, and never skipped by the triangle inequality.
 _CLOSE = 1e-3
-#: The expected number of Lloyd's rounds, which is used to decide whether compiling with numba will
-#: pay.
+#: The expected number of iterations of Lloyd's algorithm, which is used to decide whether compiling
+#: with numba will pay.
 _ROUNDS = 30
 
 
@@ -72,7 +74,8 @@ class Candidates:
         size = min(max(_ROWS_EACH * count, _LEAST_ROWS), max(_MOST_ROWS, 2 * count))
         check_memory("The distances between the starts", size**2, "Ask for fewer clusters.")
         parts, weights = sample.subsample(size)
-        # A seed needs every factor, so a row's missing factors are filled in from a central point.
+        # An initial centre needs every factor, so a row's missing factors are filled in from a
+        # central point of the sample.
         centre = product.layout.join(sample.start(size)) if product.is_partial else 0.0
         points, weights = _distinct(filled(product.layout.join(parts), centre), weights)
         if len(points) < count:
@@ -91,7 +94,7 @@ class Candidates:
                 f"(n_samples={sample.n}). Ask for fewer clusters."
             )
         squares = np.array([adapter.distances(part, part) for adapter, part in pairs]) ** 2
-        # Computed distances need not be exactly symmetric.
+        # The computed d(x, y) and d(y, x) need not be exactly equal, so the smaller is used.
         squares = np.minimum(squares, squares.swapaxes(1, 2))
         between = np.sqrt(np.tensordot(factor_weights, squares, 1))
         np.fill_diagonal(between, 0)
@@ -133,9 +136,10 @@ def _distinct(points: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def _isolation_discounts(between: Array, weights: Array, share: float) -> Array:
-    """Return a multiplier of at most 1 for each row's weight, which is small if it is isolated.
+    """Return a multiplier of at most 1 for each row's weight, small for isolated rows.
 
-    A row's isolation is the radius about it that holds a `share` of the `weights`.
+    A row's isolation is the radius of the ball about it that holds a `share` of the `weights`.
+    `between` is the matrix of distances between the rows.
     """
     order = np.argsort(between, axis=1)
     reached = (np.cumsum(weights[order], axis=1) < share - TIE).sum(axis=1)
@@ -173,10 +177,15 @@ class Lloyd:
 
     @functools.cached_property
     def _parts(self) -> list[Array]:
+        """The sample's rows as one array per factor, cached for all iterations."""
         return self.sample.parts
 
     def _assign(self, centres: Array, rows: Array) -> tuple[Array, Array]:
-        """Return some rows' nearest centres, and how much nearer those are than the next ones."""
+        """Return the nearest centre of each row indexed by `rows`, and the margin to the next.
+
+        The margin is the distance to the second nearest centre less that to the nearest. It is
+        reduced slightly, so that it is negative for a near tie.
+        """
         sample = self.sample
         parts = [take(part, rows) for part in self._parts]
         some = MemorySample.of(sample.product, parts, sample.weights[rows], sample.index[rows])
@@ -188,9 +197,11 @@ class Lloyd:
         return labels, distances.min(axis=0) - (1 + _CLOSE) * least
 
     def _filled(self, centres: Array) -> tuple[Array, Array]:
-        """Assign all rows, as `_assign` does, and see that no centre is left without any.
+        """Assign every row to its nearest centre, and leave no cluster empty.
 
-        An empty centre is moved, in place, to the candidate row that adds most to the cost.
+        The centre of an empty cluster is moved, in place, to the row that adds most to the cost,
+        among the rows from which initial centres are drawn. Return the rows' clusters, and by how
+        much each row is nearer to its centre than to the next.
         """
         candidates = self.candidates
         for _ in range(len(centres) + 1):
@@ -211,7 +222,8 @@ class Lloyd:
         product = self.sample.product
         distances = product.dists(product.layout.split(before), product.layout.split(after))
         moves = np.sqrt(self.factor_weights @ distances**2)
-        # A centre that lacks a factor has no bound on its move.
+        # The move of a centre that lacks a factor is NaN. It counts as huge, so that all rows'
+        # distances are computed again.
         return np.nan_to_num(moves, nan=LARGEST)
 
     def run(self, centres: Array, changes: int = 0) -> Run:

@@ -121,8 +121,9 @@ class Recenter(TransformerMixin, SpaceEstimator):
         medians = within.fit_rows(sample, labels, False)
         _warn_of_single_rows(within.class_sizes_, labels)
         if self.target is None:
-            # The fit of the groups has written its own scales for absent factors into the product.
-            # The pooled median needs a product without them.
+            # Fitting the groups has stored in `product` the within-group distances that stand in
+            # for missing factors. The pooled median must estimate its own, so it gets a product
+            # without them.
             pooled = MemorySample(product.partial(product.is_partial), sample.all_chunks)
             target = within.weighting_rule(product).solve(pooled).point
         else:
@@ -161,7 +162,8 @@ class Recenter(TransformerMixin, SpaceEstimator):
         kept = np.array([key not in replaced for key in comparable(self.groups_)])
         old = self.groups_[kept]
         new = labels.values
-        # NumPy would turn numbers beside text into text.
+        # Concatenating numeric and text labels would turn the numbers into text, so labels of
+        # different kinds are kept as objects.
         dtype = None if old.dtype.kind == new.dtype.kind else object
         self.groups_ = np.concatenate([old, new], dtype=dtype)
         self.estimates_ = to_backend(np.concatenate([to_numpy(self.estimates_)[kept], medians]))
@@ -220,7 +222,11 @@ class Recenter(TransformerMixin, SpaceEstimator):
         weights: Values | None,
         is_first: bool = False,
     ) -> tuple[MemorySample, Labels]:
-        """Parse the rows and their groups. Only the first fit looks for a shared range."""
+        """Parse the rows and their group labels, which come from `groups` or from `by`.
+
+        `is_first` is true in `fit`, which looks for a column space that singular covariances share.
+        Later calls keep that space, and check the columns against the fitted ones.
+        """
         if is_traced(X):
             raise TypeError("Recentring has no gradient, and X records one. Detach it.")
         if groups is not None and self.by is not None:
@@ -247,7 +253,10 @@ class Recenter(TransformerMixin, SpaceEstimator):
         return sample, labels
 
     def _own_medians(self, sample: MemorySample, labels: Labels, chosen: Array) -> Array:
-        """Return the medians of some groups, which `chosen` gives as sorted indices of labels."""
+        """Compute the medians of some groups of `sample`, under the fitted factor weights.
+
+        `chosen` gives the groups, as sorted indices into `labels.values`.
+        """
         codes = labels.codes[sample.index]
         rows = np.flatnonzero(np.isin(codes, chosen))
         parts = [take(part, rows) for part in sample.parts]
@@ -293,14 +302,17 @@ def recenter(
             "recenter needs by: a group for each row, or a column's name. To carry all rows as one "
             "group, use Recenter(space, target=...).fit_transform(X)."
         )
-    # The labels are passed as the parameter `by`, so that error messages call them by this
-    # function's own name for them.
+    # The labels go to `Recenter` as `by` and not as `groups`, so that error messages use the name
+    # of this function's parameter.
     labels: Any = by
     return Recenter(space, labels, target=target, nan_policy=nan_policy).fit_transform(X)
 
 
 def _warn_of_other_types(stored: Array, labels: Labels, new: Array) -> None:
-    """Warn of a new group whose label prints like a stored one's, such as "1" beside 1."""
+    """Warn of a new group whose label prints like a fitted one's, such as "1" beside 1.
+
+    `stored` holds the fitted labels, and `new` indexes the `labels` that are not among them.
+    """
     known = Labels(stored, np.empty(0))
     texts = {known.name(place) for place in range(len(stored))}
     for place in new:
@@ -313,6 +325,7 @@ def _warn_of_other_types(stored: Array, labels: Labels, new: Array) -> None:
 
 
 def _warn_of_single_rows(sizes: Array, labels: Labels) -> None:
+    """Warn of groups with only one row, since recentring moves such a row onto the target."""
     single = np.flatnonzero(sizes == 1)
     if not len(single):
         return
@@ -325,9 +338,10 @@ def _warn_of_single_rows(sizes: Array, labels: Labels) -> None:
 
 
 def _carried(sample: MemorySample, labels: Labels, medians: list[Array], target: Point) -> Array:
-    """Return all rows, shape=[n_rows, *shape], carried from their groups' medians to the target.
+    """Move all rows by parallel transport from their groups' medians to the target.
 
-    `medians` has an array of shape [n_groups, *factor.shape] for each factor.
+    `medians` has an array of shape [n_groups, *factor.shape] for each factor. The result has
+    shape [n_rows, *shape], with NaN for rows that were left out and for missing factors.
     """
     product = sample.product
     moved: Array = np.full((sample.n_rows, *product.layout.shape), np.nan, product.layout.dtype)
@@ -360,11 +374,15 @@ def _carried(sample: MemorySample, labels: Labels, medians: list[Array], target:
 
 
 def _transported(adapter: Adapter, points: Array, median: Array, target: Array) -> Array:
-    """Return exp_t(Γ log_m x) for the points x of one factor, shape=[n, *factor.shape]."""
+    """Return exp_t(Γ log_m x) for the points x of one factor, shape=[n, *factor.shape].
+
+    Here m is the `median`, t is the `target`, and Γ is the parallel transport from m to t.
+    """
     start = adapter.frame(median)
     end = adapter.frame(target)
     logs = adapter.coords(start, points).T
     if len(points) < adapter.dim:
         return end.exp(start.transport(logs, end))
-    # Transport is linear, so for many rows it is cheaper to transport only the axes.
+    # Parallel transport is linear, so for many rows it is cheaper to transport only a basis of the
+    # tangent space.
     return end.exp(logs @ start.transport(np.eye(adapter.dim), end))

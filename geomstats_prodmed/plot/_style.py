@@ -26,15 +26,17 @@ PURPLE = "#CC79A7"
 SKY = "#56B4E9"
 GREY = "#777777"
 _COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED)
-#: Matches the labels that Matplotlib gives by itself to what was drawn without one.
+#: Matches the labels that Matplotlib gives to artists drawn without one. Legends skip those.
 _UNLABELLED = re.compile(r"|_child\d+|_container\d+|_nolegend_")
 _DASHES = ("-", "--", "-.", ":")
-#: The bulk of the rows lies between this quantile and 1 minus it.
+#: When far rows are left out of a plot, the bulk of the data is taken to lie between this quantile
+#: and 1 minus it, on each axis.
 _BULK = 0.05
-#: A row is left out of a plot if it lies beyond the bulk and the fit by more than this many times
-#: their span.
+#: A row is left out of a plot if it lies outside the range that holds the bulk of the data and the
+#: fitted curve or region, by more than this multiple of that range's width on its widest axis.
 _FAR = 1.0
-#: Up to this many rows are drawn at full size. More rows get smaller and fainter marks.
+#: A scatter plot of up to this many rows has markers of full size. With more rows they get smaller
+#: and fainter.
 _FEW_ROWS = 100
 #: At the default size of a figure, a line of a legend holds this many characters.
 _LEGEND_WIDTH = 26

@@ -16,7 +16,8 @@ from geomstats_prodmed.inputs.tables.values import DAY, Style, in_range, typed, 
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.timezone.utc)
 
-#: A dial takes the first of these numbers of ticks that divides its period.
+#: The possible numbers of ticks around a circular plot of angles. The first that divides the
+#: angle's period is used.
 _DIAL_TICKS = (8, 6, 7, 5, 4)
 
 #: The possible numbers of seconds between the ticks of a time axis.
@@ -27,7 +28,7 @@ _CLOCK_STEPS = [
 
 
 def _days(seconds: Sequence[float]) -> Array:
-    """Convert seconds since 1970 to Matplotlib's days."""
+    """Convert seconds since 1970 to Matplotlib's date numbers, which count days."""
     return np.divide(seconds, dates.SEC_PER_DAY) + dates.date2num(_EPOCH)
 
 
@@ -44,7 +45,10 @@ class _DateLocator(Locator):
 
 
 class _TurnLocator(MaxNLocator):
-    """Places an angle's ticks. Over half a turn or more, they divide the turn evenly."""
+    """Places ticks on an axis of angles, whose full turn is `period`.
+
+    If the axis spans half a turn or more, the ticks' spacing is the turn times a power of 2.
+    """
 
     def __init__(self, period: float) -> None:
         super().__init__(6)
@@ -77,6 +81,8 @@ class _ClockLocator(MaxNLocator):
 
 
 class _DateFormatter(dates.ConciseDateFormatter):
+    """Formats ticks as dates, on an axis whose values are seconds since 1970."""
+
     def format_ticks(self, values: list[float]) -> list[str]:
         return super().format_ticks(_days(values).tolist())
 

@@ -32,16 +32,20 @@ from geomstats_prodmed.plot import _style as style
 from geomstats_prodmed.plot._ticks import show_column, show_turns
 from geomstats_prodmed.regression.solver.norms import lengths
 
-#: A confidence region is outlined by intervals in this many directions.
+#: The outline of a two-dimensional confidence region is built from the confidence intervals of its
+#: projections onto this many directions.
 _SIDES = 12
-#: The outline of a confidence region is smoothed, by keeping this many harmonics of its radius.
+#: The outline of a confidence region is smoothed by keeping this many Fourier harmonics of its
+#: radius, as a function of the angle.
 _HARMONICS = 4
-#: The degrees of freedom that stand for infinity, which SciPy's F law does not take.
+#: The number that stands for infinite degrees of freedom, which SciPy's F distribution does not
+#: accept.
 _NORMAL = 1e8
-#: Beyond this latitude a map of longitudes is too stretched, and the sphere is drawn as seen
-#: from above the centre.
+#: If the plot's centre lies beyond this latitude in degrees, a map of longitude and latitude is too
+#: distorted. The sphere is then drawn as seen from above that centre.
 _POLAR = 75
-#: An axis that combines columns is labelled with this many of its largest terms.
+#: A plot axis that is a linear combination of columns is labelled with this many of its largest
+#: terms.
 _MOST_TERMS = 3
 
 
@@ -105,8 +109,9 @@ class View:
         if isinstance(inner, EuclideanAdapter) and dim <= 2:
             return cls(readout, factor, frame, frame.to_tangent(np.eye(dim)), centre, names)
         coords = adapter.coords(frame, rows)
-        # The plane is fitted to the rows' directions alone, so that no outlier can tilt it. Two
-        # columns of zeros ensure that there are two singular vectors.
+        # The plane of the plot comes from an SVD of the rows' logs, scaled to unit length so that
+        # no outlier can dominate it. Two columns of zeros ensure that there are two singular
+        # vectors.
         directions = np.hstack([coords / (lengths(coords) + TINY), np.zeros((dim, 2))])
         axes = np.linalg.svd(directions, full_matrices=False)[0][:, :2].T
         axes *= np.sign(axes[range(len(axes)), np.abs(axes).argmax(axis=1)])[:, None]
@@ -122,7 +127,7 @@ class View:
 
     @classmethod
     def _of_net(cls, readout: Readout, factor: int, frame: Frame) -> View:
-        """Return the view of directions or axes in three dimensions, on an equal-area net."""
+        """Return the view that draws 3D directions or axes on an equal-area (Schmidt) net."""
         kind = readout.kinds[factor] if readout.kinds else None
         if isinstance(kind, DecInc | Plane):
             sides = ("N", "E")
@@ -139,7 +144,11 @@ class View:
 
     @classmethod
     def _of_sphere(cls, readout: Readout, factor: int, frame: Frame) -> View:
-        """Return the view of a circle as a line of angles, or of a sphere as a map."""
+        """Return the view that draws a circle as a line of angles, or a sphere as a map.
+
+        `frame` is the tangent frame at the plot's centre. Near a pole, a sphere is drawn in that
+        tangent plane instead of by longitude and latitude.
+        """
         kind = readout.kinds and readout.kinds[factor]
         label = readout.product.titles[factor]
         centre = frame.point
@@ -185,7 +194,11 @@ class View:
         return flat[::-1] if self.net[0] == "N" else flat
 
     def _pieces(self, outline: Array) -> Array:
-        """Project a closed curve onto the net. If it crosses the rim, NaN separates its pieces."""
+        """Project a closed curve of directions or axes onto the equal-area disk, shape=[2, m].
+
+        A curve that crosses the equator, which is the disk's rim, gives one piece for each
+        hemisphere. A column of NaN separates the pieces.
+        """
         is_axial = outline.ndim > 2
         if is_axial:
             outline = outline @ top_vectors(self.frame.point[None])[0]
@@ -218,17 +231,25 @@ class View:
                     "facecolors": face,
                     "edgecolors": edge,
                     "linewidths": 0.7,
-                    # Regions and medians lie on top of the rows.
+                    # The low z-order keeps confidence regions and medians on top of the rows.
                     "zorder": 0.8,
                 }
                 ax.scatter(*self(rows[chosen]), label=None if colour else name, **look)
 
     def _linear(self, rows: Array) -> Array:
-        """Return the rows' projected logs at the centre, shape=[1 or 2, n]."""
+        """Project the rows' Riemannian logs at the view's centre onto the plot's axes.
+
+        The result has shape [1 or 2, n].
+        """
         return self.matrix @ self.readout.product.adapters[self.factor].coords(self.frame, rows)
 
     def _drawn(self, linear: Array) -> Array:
-        """Return where projected logs are drawn: shifted to the centre, or on a map or a net."""
+        """Convert tangent vectors at the view's centre to positions in the plot.
+
+        `linear`, shape=[1 or 2, n], holds their components along the plot's axes. On a map or an
+        equal-area net they go through the exponential map. Otherwise they are only shifted by the
+        position of the centre.
+        """
         if self.net:
             return self._pieces(self.frame.exp(linear.T))
         if not self.is_map:
@@ -265,8 +286,8 @@ class View:
         near_cut = NEAR_CUT * product.adapters[self.factor].injectivity_radius
         if 0 < near_cut < np.inf and median.radius(self.factor, level) > near_cut:
             raise TooWideError
-        # A result that an earlier release stored may have other tangent axes than the view. Its
-        # axes are converted by way of their tangent vectors.
+        # A result that an earlier release pickled may give its covariance in another tangent basis
+        # than the current one. So its basis vectors are expressed in the current basis.
         plain = product.adapters[self.factor].frame(own.point)
         axes = plain.to_coords(own.to_tangent(np.eye(self.matrix.shape[1])))
         shown = self.matrix @ plain.transport(axes, self.frame).T
@@ -307,7 +328,7 @@ class View:
 
 
 def _latitude_text(latitude: float, _: object) -> str:
-    """Return a tick's label on a map. Beyond a pole it has none."""
+    """Format a latitude as a tick label, which is empty beyond ±90°."""
     return f"{latitude:.6g}".replace("-", "−") if abs(latitude) <= 90 else ""
 
 
@@ -325,14 +346,17 @@ def views_of(readout: Readout, factor: int, centre: Array, rows: Array, of: str)
 
 
 def _unscaled(adapter: Adapter) -> Adapter:
-    """Return the plain adapter of a factor's manifold, without a scale or geomstats' own maps."""
+    """Return a factor's underlying adapter, whose class tells which manifold it is.
+
+    This removes the wrappers that scale the metric or that compute with geomstats' exp and log.
+    """
     if isinstance(adapter, CompositeAdapter) and len(adapter.parts) == 1:
         adapter = adapter.parts[0]
     return adapter.tuned if isinstance(adapter, BorrowedAdapter) else adapter
 
 
 def _combination(axis: Array, names: list[str]) -> str:
-    """Return an axis as a sum of named columns, such as "0.80 x − 0.60 y"."""
+    """Format a vector as a linear combination of named columns, such as "0.80 x − 0.60 y"."""
     largest = np.argsort(-np.abs(axis))[:_MOST_TERMS]
     terms = [f"{'−' if axis[k] < 0 else '+'} {abs(axis[k]):.2f} {names[k]}" for k in largest]
     if len(axis) > _MOST_TERMS:
@@ -354,16 +378,18 @@ def _outline(
     covariance: Array,
     level: float,
 ) -> Array:
-    """Return the region's boundary, shape=[2, 200], from intervals in many directions.
+    """Return the boundary of a two-dimensional confidence region, shape=[2, 200].
 
-    `coordinates` maps a point to the plane, with the estimate at 0 and this `covariance`.
-    Without it, the boundary is Wald's ellipse.
+    `coordinates` maps a point of the manifold to the plot's plane, where the estimate lies at 0 and
+    has the given `covariance`. The boundary is built from confidence intervals for projections in
+    many directions. If `coordinates` is None, it is Wald's ellipse instead.
     """
     # The level is raised as in Scheffé's method, so that each interval is the projection of a
     # region in two dimensions.
     df = min(median.dependence.df, _NORMAL)
     level = stats.f.cdf(stats.f.ppf(level, 2, max(df - 1, 1)) * 2 * df / max(df - 1, 1), 1, df)
-    # The directions are spread evenly around the Wald ellipse, however thin it is.
+    # The directions of the intervals are evenly spaced after whitening by the covariance, so that
+    # they outline even a very thin region well.
     variances, axes = np.linalg.eigh(covariance)
     root = axes * np.sqrt(np.maximum(variances, 0))
     angles = np.arange(2 * _SIDES) * np.pi / _SIDES
@@ -385,7 +411,8 @@ def _outline(
     )
     radii = ray_lengths.min(axis=0)
     if np.isfinite(radii).all():
-        # Keeping only the first harmonics of the polygon's radius rounds off its corners.
+        # The intervals bound a polygon. Its corners are rounded off by keeping only the first
+        # Fourier harmonics of its radius, as a function of the angle.
         smooth = np.fft.irfft(np.fft.rfft(radii[:-1])[: _HARMONICS + 1], len(fine) - 1)
         radii = np.maximum(np.r_[smooth, smooth[0]], 0)
     return root @ (rays * radii)

@@ -20,7 +20,8 @@ from geomstats_prodmed.plot._views import fill, views_of
 
 _MARKERS = "osD^vPX"
 
-#: Arrows are enlarged until the longest spans about this share of the shape.
+#: The arrows that show how a shape's landmarks move are enlarged until the longest spans about this
+#: share of the shape's size.
 _ARROW_SHARE = 0.15
 
 
@@ -69,21 +70,24 @@ def groups(
     else:
         ax = style.axes(ax, view.labels[0], view.labels[1])
     for place, g in enumerate(order):
-        # On a line each group has its own row, so all can look alike.
+        # In a one-dimensional plot each group has its own labelled line, so all groups share one
+        # colour and marker.
         look_number = 0 if on_line else place
         colour = style.factor_colour(look_number)
         for outline in regions.get(g, ()):
             if on_line:
                 ax.plot(outline[0], [place, place], color=colour, linewidth=2)
             elif view.net:
-                # A region on a net is small, and must stand out from rows of its own colour.
+                # On an equal-area net a confidence region is small, and lies among its group's
+                # points of the same colour. A black edge makes it stand out.
                 fill(ax, outline, facecolor=to_rgba(colour, 0.5), edgecolor="black", linewidth=0.8)
             else:
                 fill(ax, outline, facecolor=to_rgba(colour, 0.2), edgecolor=colour, linewidth=0.8)
         if view.net:
             rows = design.groups[g].parts[factor]
             view.scatter(ax, rows[~absent_rows(rows)], colour)
-        # There are more markers than colours, so that many groups still all look different.
+        # The numbers of markers and of colours differ, so their combinations tell many groups
+        # apart.
         marker = _MARKERS[look_number % len(_MARKERS)]
         look: dict[str, Any] = {"markersize": 2.5 if view.net else 5}
         if view.upwards(medians)[g]:
@@ -151,7 +155,11 @@ def differences(
 def _landmark_moves(
     comparison: Comparison, j: int, pairs: Sequence[Pair], level: float, ax: Axes | None
 ) -> Axes:
-    """Draw the first reference's landmarks in factor j, with each pair's moves as arrows."""
+    """Draw the differences between groups' median shapes as arrows at the landmarks.
+
+    `j` is the factor of shapes, and `pairs` lists (group, reference group). All arrows start at the
+    landmarks of the first pair's reference group.
+    """
     design = comparison.source
     home = design.point(pairs[0][1])[j]
     rows = comparison.difference_rows(pairs, design.readout.entries_of(j), level)
@@ -187,6 +195,7 @@ def _landmark_moves(
 
 
 def _design_of(comparison: object) -> Design:
+    """Check that `comparison` came from `compare`, and return its groups and medians."""
     if not isinstance(comparison, Comparison):
         raise TypeError(f"This plot needs what compare returned, not {type(comparison).__name__}.")
     return comparison.source

@@ -23,7 +23,7 @@ from geomstats_prodmed.plot._ticks import show_column
 
 
 def _start(path: MedianPath, ax: Axes | None, ylabel: str) -> tuple[Axes, Array, Array]:
-    """Return axes with α along them, the path's sorted α, and the order that sorts those."""
+    """Return axes for a plot against α, the path's sorted α, and the sorting indices."""
     product = style.product_of(path, MedianPath)
     name = product.titles[_factor(path)]
     if path.relative_to is None and product.n_factors == 2:
@@ -41,7 +41,10 @@ def _factor(path: MedianPath) -> int:
 
 
 def _on_grid(path: MedianPath, weight: float, rest: float) -> float:
-    """Return the path's α that gives its factor `weight` where the others sum to `rest`."""
+    """Convert factor weights to the α at which the path has the same ratio of weights.
+
+    `weight` is that of the factor which α multiplies, and `rest` is the sum of the other weights.
+    """
     alpha = float(path.alphas_[0])
     weights = to_numpy(path.factor_weights_)[0]
     base = weights[_factor(path)] / np.delete(weights, _factor(path)).sum() * (2 - alpha) / alpha
@@ -60,7 +63,7 @@ def _name(estimator: Median) -> str:
 
 
 def _finish(ax: Axes, path: MedianPath, marks: Sequence[Median]) -> Axes:
-    """Draw a vertical line at the α of each marked estimator, and add the legend."""
+    """Draw a vertical line at the α of each fitted median in `marks`, and add the legend."""
     for k, estimator in enumerate(marks):
         alpha = _alpha_of(path, estimator)
         look: dict[str, Any] = {
@@ -96,7 +99,11 @@ def _by_factor(
     ax: Axes | None,
     limits: Sequence[Array] = (),
 ) -> Axes:
-    """Draw lengths, shape=[n_alphas, K], with a band between their `limits` if those are given."""
+    """Plot each factor's distances or speeds, shape=[n_alphas, K], against α.
+
+    `limits` holds the lower and upper edges of a band about the `values`, if there is one. The α of
+    each fitted median in `marks` is shown by a vertical line.
+    """
     names = path.fitted_product().names
     readout = path.readout()
     if hasattr(path, "scales_"):
@@ -245,7 +252,8 @@ def balance(
         ends = np.array([to_numpy(end) for end in result.weight_intervals(confidence_level)])
         own = ends[:, _factor(path)]
         n_factors = ends.shape[1]
-        # With two factors, the other weight's own limits are used, since 2 - α would lose digits.
+        # With two factors, the other factor's weight is read from its own confidence limits, since
+        # computing it as 2 - α would lose digits.
         rests = ends[::-1, 1 - _factor(path)] if n_factors == 2 else n_factors - own
         low, high = (_on_grid(path, *pair) for pair in zip(own, rests, strict=True))
         name = f"{100 * confidence_level:g}% interval"

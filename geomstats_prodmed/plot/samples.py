@@ -28,22 +28,27 @@ from geomstats_prodmed.plot._ticks import show_column, show_dial
 from geomstats_prodmed.plot._views import TooWideError, View, fill, views_of
 from geomstats_prodmed.solver.objective import factor_distances
 
-#: A region that spans less than this share of the rows is also shown enlarged.
+#: A confidence region that spans less than this share of the data's range is also drawn enlarged,
+#: in an inset.
 _TOO_SMALL = 0.06
-#: A rose has this many petals, unless its angles are rounded.
+#: A rose diagram (a circular histogram) has this many bins, unless its angles are rounded.
 _PETALS = 36
-#: Angles count as rounded if they divide the turn into one of these numbers of steps.
+#: Angles count as rounded if they all lie on a grid that divides the full turn into one of these
+#: numbers of equal steps.
 _STEPS = (8, 12, 16, 18, 24, 32, 36, 48, 72)
-#: A value lies on a rounding step if it is within this share of a step from it.
+#: A value counts as lying on a grid of rounded values if it is within this share of the grid's
+#: spacing from a grid point.
 _ON_STEP = 1e-6
 #: A histogram has at most this many bins.
 _BINS = 40
-#: A value is common if this share of the rows have it. A histogram's bins follow the grid of the
-#: common values.
+#: A value counts as common if more than this share of the rows have it. A histogram aligns its bins
+#: with the grid of the common values, since the data were probably rounded to that grid.
 _COMMON = 0.01
-#: The common values are taken for a grid of rounding only if there are more of them than this.
+#: A histogram infers a grid of rounding from its frequent values only if there are more distinct
+#: ones than this.
 _HEAPS = 4
-#: A histogram's bins follow a grid only if this share of all rows lie on it.
+#: A histogram's bins are aligned with a grid of rounded values only if more than this share of the
+#: rows lie on that grid.
 _ON_GRID = 0.7
 #: A plot of distances names its bars only if there are at most this many.
 _MOST_NAMED = 50
@@ -97,7 +102,7 @@ def replicates(
 def _complete(
     estimator: Median, product: Product, X: Data, weights: Values | None = None
 ) -> MemorySample:
-    """Read the rows that a fit would use."""
+    """Parse `X` under the estimator's `nan_policy`, to get the rows that a fit would use."""
     parts, weights, _ = parser.split_increment(
         product, X, weights, parser.check_policy(estimator.nan_policy)
     )
@@ -180,11 +185,15 @@ def region(
 
 
 def _bins(values: Array) -> list[float] | int:
-    """Return a histogram's edges. On rounded values, each bin holds as many steps as the others."""
+    """Return a histogram's bin edges if the values are rounded, or else a number of bins.
+
+    The edges are placed so that every bin holds equally many points of the grid of rounding.
+    """
     distinct, counts = np.unique(values, return_counts=True)
     common = distinct[counts > max(2, _COMMON * len(values))]
     size = np.ptp(values)
-    # The grid of the common values is tried first, since a few rare values may lie off it.
+    # The grid's spacing is first inferred from the frequent values alone, since a few rare values
+    # may lie off the grid.
     for grid in [common, distinct] if len(common) > _HEAPS else [distinct]:
         step = np.diff(grid)[np.diff(grid) > _ON_STEP * size].min(initial=np.inf)
         places = (values - grid[0]) / step
@@ -198,7 +207,11 @@ def _bins(values: Array) -> list[float] | int:
 def _on_plane(
     ax: Axes, views: list[View], rows: Array, outlines: Sequence[Array | None], name: str
 ) -> None:
-    """Draw rows, regions and the median in two dimensions. A shape has a view per landmark."""
+    """Draw the rows, the confidence regions and the median in two dimensions.
+
+    `views` holds one projection onto the plane, or for a shape one for each landmark. `outlines`
+    holds the region's boundary in each, and `name` is the region's label in the legend.
+    """
     view = views[0]
     face = to_rgba(style.ORANGE, 0.5)
     for k, outline in enumerate(own for own in outlines if own is not None):
@@ -217,7 +230,7 @@ def _on_plane(
 
 
 def _enlarge(ax: Axes, view: View, rows: Array, outline: Array) -> None:
-    """Show a small region again, below the legend."""
+    """Draw a very small confidence region again, enlarged, in an inset below the legend."""
     size = np.ptp(outline, axis=1).max()
     offsets = view(rows) - view(view.frame.point[None])
     if not 0 < size < _TOO_SMALL * np.ptp(offsets, axis=1).max():
@@ -235,14 +248,17 @@ def _enlarge(ax: Axes, view: View, rows: Array, outline: Array) -> None:
 def _on_circle(
     ax: Axes | None, view: View, rows: Array, weights: Array | None, ends: Array | None, name: str
 ) -> Axes:
-    """Draw a rose diagram. An `Angle` runs clockwise from the top, as on a clock or a compass.
+    """Draw a rose diagram (a circular histogram), with the median and its interval.
 
-    Any other circle is drawn at its points' own coordinates. `ends` is the median's interval.
+    An `Angle` runs clockwise from the top, as on a clock or a compass. Any other circle is drawn at
+    its points' own coordinates. `ends` holds the limits of the median's confidence interval, and
+    `name` is that interval's label in the legend.
     """
     readout = view.readout
     ax = style.axes(ax, "cos", "sin")
     kind = readout.kinds and readout.kinds[view.factor]
-    # A strike points both ways.
+    # An angle with a period of 180°, such as a geological strike, points both ways. So it is drawn
+    # on both sides of the circle.
     sides = 2 if isinstance(kind, Angle) and kind.turn == 180 else 1
     if isinstance(kind, Angle):
         used = readout.styles.get(kind.column, {}) if sides == 1 else {"low": 0, "high": 180}
@@ -268,7 +284,8 @@ def _on_circle(
     count = _number_of_steps(turns) or _PETALS // sides
     counts = np.bincount(np.floor(count * turns + 0.5 + _ON_STEP).astype(int) % count, weights)
     arcs = np.add.outer(np.flatnonzero(counts), np.linspace(-0.5, 0.5, 9)) / count
-    # A petal's area, and not its length, is its share.
+    # Each bin's radius is the square root of its count, so that its area is proportional to the
+    # count.
     rims = np.sqrt(counts[counts > 0] / counts.max())[:, None, None] * spots(arcs)
     petals = np.pad(np.vstack([*rims]), [(0, 0), (1, 0), (0, 0)])
     most = f"{counts.max():,} rows" if weights is None else f"{counts.max():.0%}"
@@ -283,13 +300,15 @@ def _on_circle(
 
 
 def _number_of_steps(turns: Array) -> int | None:
-    """Return into how many steps rounding has divided the turn, or None if it has not.
+    """Return the number of equal steps per turn to which angles were rounded, or None.
 
-    A rose has one petal for each step, or else some petals would hold more steps than others.
+    `turns` are the angles as fractions of a full turn. A rose diagram takes one bin for each step,
+    since otherwise some bins would hold more possible values than others.
     """
     for count in _STEPS:
         misses = np.abs(count * turns - np.round(count * turns))
-        # A step such as 22.5° may have been rounded again, to whole degrees.
+        # Multiples of a step such as 22.5° may have been rounded again, to whole degrees. So they
+        # may be off by half a degree.
         half_degree = count / 720 if 360 % count else 0
         if misses.max() <= _ON_STEP + half_degree:
             return count
@@ -345,7 +364,8 @@ def distances(
     for j in range(product.n_factors):
         name = style.factor_title(product, j)
         if not alone:
-            # What a weighted distance of 1 is in this factor alone.
+            # The legend gives the distance in this factor alone that makes a weighted distance of
+            # 1.
             name += f", in units of {readout.distance_units[j].text(weights[j] ** -0.5, 3)}"
         ax.bar(
             places,

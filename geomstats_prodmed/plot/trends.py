@@ -22,10 +22,11 @@ from geomstats_prodmed.regression.results import RegressionInference
 
 #: The curve is drawn through this many points.
 _CURVE_POINTS = 201
-#: The band is solved at this many points along the curve, since each costs two fits.
+#: The confidence band is computed at only this many points along the fitted curve, since each point
+#: costs two fits.
 _BAND_POINTS = 21
-#: If categories interact with the covariate, each combination of them gets a curve, up to this
-#: many.
+#: If categorical covariates interact with the plotted covariate, each combination of their levels
+#: gets its own curve, provided that there are at most this many combinations.
 _MOST_CURVES = 6
 
 
@@ -79,13 +80,15 @@ def regression(
     rows = fitted.read(X, y, None)
     shown = terms.covariates[k]
     has = rows.sample.having(j)
-    # A row whose gap the formula fills has no place along that covariate.
+    # A row may lack the plotted covariate, if the model's formula fills in missing values. Such a
+    # row has no horizontal position, and is not drawn.
     has = has[~np.isnan(rows.values[has, k])]
     places = rows.values[has, k]
     turn = shown.angle and not isinstance(shown.period, str) and shown.angle.turn
     if turn:
         places = _in_one_piece(places, turn)
-    # A formula may use a flag in a way that has no value between 0 and 1.
+    # A formula may use a 0/1 covariate in a way that is undefined between 0 and 1, so such a
+    # covariate is drawn as discrete.
     is_flag = bool(terms.formula) and bool(np.isin(places, (0, 1)).all())
     is_discrete = terms.is_category(shown) or is_flag
     steps = (
@@ -123,13 +126,15 @@ def regression(
         ax.locator_params("x", integer=True)
     places = places * step_unit
     if shown.levels is not None:
-        # The rows of a category are spread sideways, by multiples of the golden ratio.
+        # The rows of a category are jittered horizontally, so that they overlap less. Multiples of
+        # the golden ratio spread them evenly without random numbers.
         places = places + 0.4 * (np.arange(len(places)) * (5**0.5 - 1) / 2 % 1 - 0.5)
         ax.set_xticks(steps, [style.wrapped(level, 12) for level in shown.levels], parse_math=False)
     for number, (curve, (written, unwrapped)) in enumerate(zip(curves, heights, strict=True)):
         steps = curve.steps * step_unit
         colour = style.factor_colour(number) if len(curves) > 1 else None
-        # Categories on the horizontal axis stand side by side, so that no curve hides another.
+        # If the horizontal axis is categorical, the curves are shifted sideways within each
+        # category, so that none hides another.
         shift = (number - (len(curves) - 1) / 2) * 0.8 / len(curves) if shown.levels else 0.0
         scattered = places[curve.rows]
         if shown.levels:
@@ -161,7 +166,11 @@ def regression(
 
 
 def _entry_to_draw(readout: Readout, column: str | None) -> tuple[int, bool]:
-    """Return the entry that `column` names, and whether its whole factor is drawn as a track."""
+    """Return the index of the response column to plot, and whether to draw a map instead.
+
+    `column` names a column or a factor, and None means the first factor. A factor that is a
+    `LatLon`, `DecInc` or `Plane` is drawn whole, as a path on a map or an equal-area net.
+    """
     product = readout.product
     if column is not None and (column in readout.names or column not in product.labels):
         return readout.find(column), False
@@ -171,7 +180,10 @@ def _entry_to_draw(readout: Readout, column: str | None) -> tuple[int, bool]:
 
 
 def _in_one_piece(angles: Array, turn: float) -> Array:
-    """Add whole turns to angles that fill only a sector, so that it is not drawn in two pieces."""
+    """Add whole turns to angles that fill only a sector, so that it is drawn unbroken.
+
+    `turn` is the angles' period. For example, 350° and 10° become -10° and 10°.
+    """
     ordered = np.sort(angles % turn)
     empty_arcs = np.diff(ordered, append=ordered[0] + turn)
     if not empty_arcs[:-1].max(initial=0) > turn / 4:
@@ -181,16 +193,17 @@ def _in_one_piece(angles: Array, turn: float) -> Array:
 
 
 class _Curve(NamedTuple):
-    """One curve of the plot.
+    """One fitted curve of a regression's plot.
 
     Attributes
     ----------
     label : str
     steps : array, shape=[m]
-        The values of the covariate at which it is drawn.
+        The values of the plotted covariate at which the curve is evaluated.
     design : array, shape=[m, n_terms]
+        The rows of the design matrix at those values.
     rows : array of bool
-        Flags for the rows that belong to this curve.
+        Flags for the drawn data rows that belong to this curve.
     n_categories : int
         The number of categorical covariates that tell the curves apart.
     """
@@ -205,14 +218,17 @@ class _Curve(NamedTuple):
 def _curves(
     fitted: FittedCurve, rows: Rows, has: Array, k: int, steps: Array
 ) -> tuple[list[_Curve], str]:
-    """Return the curves along covariate k, and a note on where interacting covariates are held.
+    """Return the fitted curves along covariate k, and a note for the plot's title.
 
-    `has` lists the rows that are drawn, and `steps` are the covariate's values along a curve.
+    Each combination of the categories that interact with covariate k gets a curve. The note gives
+    the values at which the other interacting covariates are held. `has` indexes the `rows` that are
+    drawn, and `steps` are the values of covariate k along a curve.
     """
     terms = fitted.terms
     values = rows.filled_values()[has]
     own = terms.using(terms.covariates[k].name)
-    # Under an interaction, the curve differs with where the other covariates are held.
+    # Find the covariates that share a term of the model with covariate k, since the curve's shape
+    # depends on the values at which they are held.
     interacting = [m for m, reads in enumerate(terms.reads) if m != k and reads[own].any()]
     categories = [m for m in interacting if terms.is_category(terms.covariates[m])]
     cells = np.unique(values[:, categories], axis=0) if categories else np.empty((1, 0))
@@ -229,7 +245,8 @@ def _curves(
     curves = []
     for cell in cells:
         members = np.asarray((values[:, categories] == cell).all(axis=1))
-        # A combination of categories without rows may have no prediction.
+        # A combination of categories without rows may have no prediction, so a categorical
+        # covariate is evaluated only at the levels that occur in this curve's rows.
         own_steps = np.unique(values[members, k]) if is_category else steps
         grid = np.tile(medians, (len(own_steps), 1))
         grid[:, k] = own_steps
@@ -250,13 +267,18 @@ def _draw_tracks(
     covariate: str,
     is_discrete: bool,
 ) -> str:
-    """Draw rows and labelled tracks on a map or a net, and say how many rows are left out."""
+    """Draw the rows and the fitted curves on a map or an equal-area net.
+
+    `tracks` holds each curve's label and its points on the manifold. Return a note on how many far
+    rows are not shown, or "".
+    """
     ax.set(xlabel=view.labels[0], ylabel=view.labels[1])
     view.scatter(ax, rows)
     paths = [view(track) for _, track in tracks]
     for number, ((label, _), path) in enumerate(zip(tracks, paths, strict=True)):
         if view.net and not is_discrete:
-            # An axis that passes the rim comes back on the other side.
+            # An undirected axis that crosses the net's rim comes back on the opposite side. NaN
+            # breaks the line there, so that it is not drawn across the disk.
             path[:, 1:][:, np.hypot(*np.diff(path)) > 1] = np.nan
         colour = style.factor_colour(number + 1) if len(tracks) > 1 else "black"
         ax.plot(*path, "o" if is_discrete else "-", color=colour, zorder=4, label=label)
@@ -267,7 +289,11 @@ def _draw_tracks(
 
 
 def _along(readout: Readout, entry: int, parts: list[Array]) -> tuple[Array, Array]:
-    """Return an entry at some points: as the data write it, and with an angle's jumps unwrapped."""
+    """Return one response column's values along a curve, both plain and unwrapped.
+
+    `entry` is the column's index, and `parts` holds the curve's points by factor. The plain values
+    are in the data's own units and range. The unwrapped ones have no jumps of an angle's period.
+    """
     written = readout.numbers(readout.product.layout.join(parts))[:, entry]
     period = readout.period(entry)
     if period is not None:

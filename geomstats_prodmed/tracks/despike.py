@@ -26,19 +26,21 @@ from geomstats_prodmed.tracks.series import Series, distances_between
 from geomstats_prodmed.tracks.track import Bounds, Track
 from geomstats_prodmed.weighting.rule import Fixed
 
-#: By degree, the fewest rows among which one glitch can be told from the others.
+#: The fewest rows that a window needs to tell one glitch from the other rows, for `degree=0` and
+#: for `degree=1`.
 _LEAST_ROWS = (3, 5)
 
-#: This share of the rounding step is added to each spread, since rounding alone can put a good row
-#: a whole step from the median.
+#: If the data were rounded, the lower bound on a window's spread is raised by this share of the
+#: grid's spacing. Rounding alone can put a good row a whole spacing from the median.
 _STEP_SHARE = 1 / 3
 
-#: A window's line may have been tilted by a run of glitches if its spread exceeds this multiple of
-#: the noise. A more resistant line replaces it if that makes the spread smaller by this factor.
+#: A window's fitted line may be distorted by consecutive glitches if the spread about it exceeds
+#: this multiple of the track's noise. A least-median line replaces it if that makes the spread
+#: smaller by this same factor.
 _SPOILT = 2
 
-#: The rule for the windows' medians. They only point out suspects, or mend a row to within its
-#: noise, so they need few digits.
+#: The solver's settings for the windows' medians, with a loose tolerance. Those medians only pick
+#: out possible glitches, or replace a row to within its noise, so they need few digits.
 _ROUGH = Fixed(factor_weights=np.ones(1), limits=Limits(tol=1e-3))
 
 
@@ -142,7 +144,10 @@ def despike(
 def _highest_speeds(
     track: Track, max_speed: float | Mapping[str | int, float] | None
 ) -> dict[int, float]:
-    """Return each factor's `max_speed`, converted to its own distance per tick of time."""
+    """Validate `max_speed`, and return it by factor index in the track's internal units.
+
+    Those are the factor's Riemannian distance per unit of the track's numeric times.
+    """
     product = track.product
     if max_speed is None:
         return {}
@@ -157,25 +162,27 @@ def _highest_speeds(
 
 
 class _Factor:
-    """One factor of a track, with its windows' medians and spreads.
+    """One factor of a time series, with the median and spread of each row's window.
 
-    Its arrays cover the rows that have the factor, in the order of time.
+    Its arrays cover the rows that have the factor, in the order of time. A group is one of the
+    separate series that `by` defines.
 
     Attributes
     ----------
     rows : array of int
         The rows' positions in the input.
     is_judged : array of bool
-        Whether a row's window holds enough rows. If not, the attributes below are NaN there.
+        Whether a row's window holds enough rows to detect a glitch. If not, the row's median,
+        distance and spread are NaN.
     medians : array, shape=[n, *shape]
     distances : array
         From each row to its window's median.
     spreads : array
         The median distance of a window's rows from its median, but at least `floors`.
     noise : array
-        The spread of the white noise in each row's group.
+        The median distance by which white noise displaces a row, in each row's group.
     floors : array
-        The least spread that a window in that group is given.
+        The lower bound on the spread of the windows in each row's group.
     """
 
     def __init__(self, track: Track, j: int, window: windows.Window) -> None:
@@ -232,13 +239,19 @@ class _Factor:
         )
 
     def _refit_spoilt_windows(self, noise: Array) -> None:
-        """Refit, with a more resistant line, the windows whose line a run of glitches may tilt."""
+        """Refit the windows in which consecutive glitches may have distorted the line.
+
+        The new line is that of least median residual. `noise` is the spread that white noise and
+        rounding explain, for each row. A window's median and spread are replaced only if the new
+        line fits much better.
+        """
         series = self.series
         wide = np.flatnonzero(self.spreads > _SPOILT * noise)
         if not len(wide):
             return
-        # A bend in the track widens a window too. Only a glitch also brings a sudden change in the
-        # length of the steps.
+        # A bend in the track also raises a window's spread. Only a glitch brings a sudden change in
+        # the distance between consecutive rows too, so only windows with such a change are
+        # refitted.
         changes = np.abs(np.diff(series.step_lengths))
         starts, stops = (edges[self.present[wide]] for edges in self.bounds[1:])
         edges = np.column_stack([starts, stops - 2]).ravel()

@@ -18,11 +18,13 @@ import numpy as np
 from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed.tracks.series import Series, distances_between, with_tangent_spaces
 
-#: A suspect's steps are compared with the fastest of this many good steps on each side of it.
+#: A suspected glitch must move faster than the track does nearby. The nearby speed is the highest
+#: of this many steps between unsuspected rows, on each side.
 _NEIGHBOURING_STEPS = 2
 
-#: At an end of a track, a suspect has no second neighbour by which it could be a detour. It must
-#: then be reached this many times as fast as the `_NEARLY_ALL` quantile of the track's speeds.
+#: A suspected glitch at an end of a track has a good neighbour on only one side, so it cannot be
+#: seen to leave the path and return. It must instead be reached this many times as fast as the
+#: track's usual top speed, which is a high quantile of its speeds.
 _END_JUMP = 3
 
 #: The quantile of a track's speeds that counts as its usual top speed.
@@ -31,8 +33,9 @@ _NEARLY_ALL = 0.95
 #: A path counts as straight if the distance between its ends is at least this share of its length.
 _STRAIGHT = 0.8
 
-#: A glitch is replaced by its window's median if that lies within this many spreads of the noise
-#: from the interpolated point. The median is then as good, and averages the noise of more rows.
+#: A glitch is replaced by its window's median, and not by interpolation between its neighbours, if
+#: the two points differ by at most this multiple of the track's noise. The median is then as good,
+#: and averages the noise of more rows.
 _WITHIN_NOISE = 2
 
 
@@ -56,8 +59,8 @@ def glitches(series: Series, is_suspect: Array, medians: Array, allowances: Arra
     is_inside = (before >= 0) & (after >= 0)
     previous = np.maximum(suspects - 1, series.firsts[suspects])
     following = np.minimum(suspects + 1, series.stops[suspects] - 1)
-    # At an end of the track a suspect has one neighbour, which then serves as both ends of its
-    # segment.
+    # A suspected glitch is compared with the segment between its nearest unsuspected rows. At an
+    # end of the track there is only one such row, which then serves as both ends of the segment.
     ends = [np.where(before >= 0, before, after), np.where(after >= 0, after, before)]
     stacks = [series.rows[rows] for rows in (suspects, *ends, previous, following)]
     own, start, end, *adjacent = series.adapter.logs(medians[suspects], stacks)
@@ -84,11 +87,14 @@ def glitches(series: Series, is_suspect: Array, medians: Array, allowances: Arra
 
 
 def _beyond_jump(series: Series, run: Array, neighbour: int, is_good_step: Array) -> Array:
-    """Flag the rows of a run of suspects, at an end of a track, that lie beyond a jump.
+    """Flag the suspected glitches at an end of a track that lie beyond a too fast step.
 
-    The run may instead be a true arrival or departure, which leads straight to the rest or away
-    from it. If it is straight, its own speed counts as usual too, up to the whole track's usual top
-    speed.
+    `run` indexes the consecutive suspected rows, and `neighbour` is the unsuspected row next to
+    them. `is_good_step` flags the steps between unsuspected rows, which give the usual speed.
+
+    The rows may instead be a true arrival or departure, which leads straight to the rest of the
+    track or away from it. So if their path is straight, their own speed counts as usual too, up to
+    a high quantile of the whole track's speeds.
     """
     steps = slice(series.firsts[neighbour], series.stops[neighbour] - 1)
     speeds = series.speeds[steps]
@@ -107,7 +113,10 @@ def _beyond_jump(series: Series, run: Array, neighbour: int, is_good_step: Array
 
 
 def _run_numbers(series: Series, rows: Array) -> Array:
-    """Return for each of some sorted rows the number of its run of consecutive rows."""
+    """Label the sorted indices `rows` by their run of consecutive indices: 0, 1, 2, etc.
+
+    A run also ends where one group's series ends and the next begins.
+    """
     is_new = (np.diff(rows) > 1) | (np.diff(series.codes[rows]) != 0)
     return np.r_[0, np.cumsum(is_new)]
 
@@ -121,7 +130,11 @@ def _distances_from_segments(points: Array, starts: Array, ends: Array) -> Array
 
 
 def _neighbouring_speeds(series: Series, is_good_step: Array, rows: Array) -> Array:
-    """Return the highest speed of the good steps next to each of some rows, or else 0."""
+    """Return for each of `rows` the track's highest speed just before and after it.
+
+    Only the nearest few steps that `is_good_step` flags count, within the row's own group. Without
+    any such step the speed is 0.
+    """
     good_steps = np.flatnonzero(is_good_step)
     if not len(good_steps):
         return np.zeros(len(rows))
@@ -148,7 +161,8 @@ def mended(series: Series, is_glitch: Array, medians: Array | None, noise: Array
     adapter = series.adapter
     rows = np.flatnonzero(is_glitch)
     before, after = series.neighbours(is_glitch)
-    # At an end, the segment runs from the one neighbour to the track's outermost row.
+    # A glitch is interpolated between the good rows before and after it. At an end of the track,
+    # the interpolation runs from the one good neighbour to the time of the first or last row.
     anchors = np.where(before >= 0, before, after)
     outermost = np.where(before >= 0, series.stops[rows] - 1, series.firsts[rows])
     is_inside = (before >= 0) & (after >= 0)
@@ -184,12 +198,14 @@ def mended(series: Series, is_glitch: Array, medians: Array | None, noise: Array
 def _continued(
     series: Series, is_glitch: Array, medians: Array, rows: Array, anchors: Array, targets: Array
 ) -> Array:
-    """Return where the track goes on past its last good row, for mending glitches at an end.
+    """Estimate a track's true first or last point, for replacing the glitches at that end.
 
-    That is the window's median at each target row, moved back towards the anchor row if the anchor
-    could not reach it at the usual speed.
+    For each glitch in `rows`, `anchors` indexes its nearest good row and `targets` the track's
+    outermost row. The estimate is the median of the target's window. It is moved back towards the
+    good row if the track could not get that far at the speed of its nearby good steps.
     """
-    # If the target row was not judged it has no median, and the median at the glitch is used.
+    # If the outermost row's window held too few rows, it has no median. The median of the glitch's
+    # own window is then used.
     aims = np.where(np.isnan(medians[targets]), medians[rows], medians[targets])
     is_good_step = series.is_step & ~is_glitch[:-1] & ~is_glitch[1:]
     allowed_lengths = _neighbouring_speeds(series, is_good_step, rows) * series.durations(
@@ -202,7 +218,11 @@ def _continued(
 
 
 def _fastest_steps(series: Series, rows: Array, runs: Array, points: Array) -> Array:
-    """Return each run's highest speed into, within or out of it, if its rows were `points`."""
+    """Return the highest speed around each run of glitches, if `points` replaced its rows.
+
+    `rows` indexes the glitches, and `runs` numbers the run of consecutive rows that each is in. The
+    steps into, within and out of a run all count.
+    """
     fastest = np.zeros(runs[-1] + 1)
     for lag in (-1, 1):
         adjacent = np.clip(rows + lag, series.firsts[rows], series.stops[rows] - 1)

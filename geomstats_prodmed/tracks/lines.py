@@ -17,26 +17,28 @@ from geomstats_prodmed._arrays import EPS, TINY, Array
 from geomstats_prodmed.solver.batched.problems import Proposal
 from geomstats_prodmed.tracks.vector_medians import VectorMedians
 
-#: The logs are not taken again if the result lies within this share of the injectivity radius of
-#: their base point.
+#: A window's line is fitted in the tangent space at a base point. If its median lies within this
+#: share of the injectivity radius from that point, the fit is not repeated at the median.
 SETTLED = 1 / 32
 
-#: A row that lies beyond this share of the way to the cut locus may in truth have gone past it, the
-#: other way round.
+#: On a sphere, a row whose log is longer than this share of the distance to the antipode may in
+#: truth have gone past the antipode, the other way round.
 _NEAR_CUT = 0.75
 
-#: Whole turns are added to a window's logs if that makes its residuals smaller by this factor.
+#: On a sphere, a window's logs are unwrapped by adding whole great circles to them only if that
+#: makes the residuals from the window's line smaller by this factor.
 _TIGHTER = 4
 
 #: In a window with fewer rows than this, velocities are taken between neighbours, since too few
 #: pairs lie half a window apart.
 _FEW_ROWS = 5
 
-#: A resistant window tries the lines through at most so many pairs of rows, evenly spaced.
+#: The least-median fit of a window's line tries the lines through at most this many pairs of rows,
+#: evenly spaced.
 _MOST_LINES = 8
 
-#: A row that is carried along a line is taken to be off by this many rounding errors: those of a
-#: few logs, magnified by the time over which it is carried.
+#: A row that has been shifted along its window's fitted line is taken to be accurate to this many
+#: rounding errors: those of a few Riemannian logs, magnified by the time of the shift.
 _ROUNDINGS = 32
 
 
@@ -80,8 +82,9 @@ class LineWindows(NamedTuple):
 
     def rounding_errors(self, vectors: Array) -> Array:
         """Return a bound on the rounding error of each window's logs, shape=[B]."""
-        # The logs' size is read from the second smallest of four evenly spaced rows. On a steady
-        # track that is at least a fifth of the largest, and two wild rows cannot inflate it.
+        # Rounding errors grow with the size of the logs, which is read from the second smallest of
+        # four evenly spaced rows. On a steady track that is at least a fifth of the largest, and
+        # two outliers cannot inflate it.
         last = np.count_nonzero(self.lags < self.lags[:, -1:], axis=1)
         if last.min() == last.max():
             spaced = vectors.T[:, np.arange(4) * last[0] // 3]
@@ -107,8 +110,8 @@ class LineWindows(NamedTuple):
             order = np.argsort(weights == 0, axis=1, kind="stable")
             problems = np.arange(len(logs))[:, None]
             places = np.arange(max((sizes - steps).max(), 1))
-            # A pair that would run past a short window's end takes one row twice. It spans no time,
-            # and so gets no weight.
+            # Velocities come from pairs of rows. In a short window, a row whose partner would lie
+            # past the end is paired with itself. That pair spans no time, and so gets no weight.
             ends = np.where(places + steps < sizes, places + steps, places)
             first = (problems, order[:, places])
             second = (problems, order[problems, ends])
@@ -143,7 +146,8 @@ class LineWindows(NamedTuple):
             rates = offsets[second] / np.where(times[second] > 0, times[second], np.inf)[:, None]
             residuals = np.linalg.norm(offsets - times[:, :, None] * rates[:, None], axis=2)
             residuals[self.weights == 0] = np.inf
-            # The pair itself has no residual, so one more row than half must be near.
+            # The two rows that define the line have the residual 0. So the line is judged by the
+            # residual one rank above the median.
             middle = np.sort(residuals, axis=1)[problems, (sizes + 1) // 2]
             velocities[middle < least] = rates[middle < least]
             least = np.minimum(least, middle)
@@ -172,12 +176,15 @@ class LineWindows(NamedTuple):
     def _stop_at_pauses(
         self, logs: Array, velocities: Array, carried: Array, found: Proposal
     ) -> None:
-        """Correct, in place, the medians that a line has extrapolated across a pause in the rows.
+        """Correct, in place, the medians that a line has extrapolated across a gap in time.
+
+        `logs` are the windows' rows in a tangent space, and `carried` are those rows shifted along
+        the fitted `velocities` to the time at which the median is read. `found` holds the medians.
 
         A median is too far if it lies further from every row than the spread and the observed
-        motion explain. That motion is the velocity times the window's length without its pauses.
-        Such a median is read at the time of the nearest row on its line instead. This never happens
-        with evenly spaced rows.
+        motion explain. That motion is the velocity times the window's duration without its gaps.
+        Such a median is read instead at the nearest time of a row that lies on the line. This never
+        happens with evenly spaced rows.
         """
         is_counted = self.weights > 0
         sizes = np.count_nonzero(is_counted, axis=1)
@@ -223,7 +230,12 @@ class LineWindows(NamedTuple):
         found.spreads[:, improved] = unrolled.spreads[:, is_better]
 
     def _with_turns(self, logs: Array, radius: float) -> Array:
-        """Add whole turns to logs on a sphere, so that they follow the velocity of neighbours."""
+        """Unwrap the logs of rows that travel round a sphere, by adding whole great circles.
+
+        Each log is lengthened or shortened by the multiple of 2 · `radius` that brings it nearest
+        to steady motion, at the median velocity between consecutive rows. `radius` is the
+        injectivity radius: the distance to the antipode.
+        """
         lengths = np.linalg.norm(logs, axis=2, keepdims=True)
         anchors = np.where(self.weights > 0, lengths[:, :, 0], np.inf).argmin(axis=1)
         lags = self.lags - self.lags[np.arange(len(logs)), anchors][:, None]

@@ -26,23 +26,27 @@ from geomstats_prodmed.tracks.lines import SETTLED, LineWindows
 from geomstats_prodmed.tracks.vector_medians import VectorMedians
 from geomstats_prodmed.weighting.rule import Fixed
 
-#: A geodesic is a straight line only in the tangent space at one of its own points. So the logs are
-#: taken again at the result, up to this many times in all.
+#: A geodesic is a straight line only in the tangent space at one of its own points. So a window's
+#: line is fitted again in the tangent space at its last median, up to this many fits in all.
 _MOST_PASSES = 3
 
 
 def _logs(adapter: Adapter, bases: Array, rows: Array, index: Array) -> Array:
-    """Return the logs of each window's rows at its base point, shape=[B, n, width]."""
-    # Vectors are gathered with the windows' axis contiguous in memory, as the batched maps need
-    # them.
+    """Return the logs of each window's rows at its base point, shape=[B, n, width].
+
+    `index`, shape=[B, n], picks the n `rows` of each of B windows, and `bases` has a point for
+    each.
+    """
+    # Rows that are vectors are gathered so that the axis over windows is contiguous in memory,
+    # which is the layout that the vectorised exp and log need.
     some = rows.T.take(index.T, axis=1).T if rows.ndim == 2 else rows[index]
     maps = adapter.batched()
     if maps is None:
         return adapter.logs(bases, [*some.swapaxes(0, 1)]).swapaxes(0, 1)
     logs = maps.logs(bases, some)[0].swapaxes(1, 2)
     if not np.isfinite(logs.sum()):
-        # The batched log is undefined at an antipode, to which every direction leads. `paired_logs`
-        # chooses one.
+        # The vectorised log is not finite at an antipode, to which every direction leads. Those
+        # rows are passed to `paired_logs`, which chooses one direction.
         lost = np.nonzero(~np.isfinite(logs).all(axis=2))
         logs[lost] = maps.paired_logs(bases[lost[0]], some[lost])
         if not np.isfinite(logs).all():
@@ -51,20 +55,23 @@ def _logs(adapter: Adapter, bases: Array, rows: Array, index: Array) -> Array:
 
 
 def _bases(adapter: Adapter, rows: Array, index: Array, window: LineWindows) -> Array:
-    """Return each window's base point: the row nearest to its own time, unless that is wild.
+    """Choose the base point of the tangent space in which each window's line is fitted.
 
-    A row is wild if two rows on either side of it are nearer to each other than to it.
+    It is the row nearest in time to where the window's median is read, unless that row is an
+    outlier: two rows on either side of it are nearer to each other than to it. A row three quarters
+    through the window is then used. `index`, shape=[B, n], picks each window's `rows`.
     """
     maps = adapter.batched()
     if maps is not None and maps.flat:
-        # On a flat factor the base is the origin. Subtracting a wild row would lose the digits of
-        # the others.
+        # On a flat factor the base point is the origin. If it were a row, and that row a huge
+        # outlier, subtracting it would lose the digits of the other rows.
         return np.zeros((len(index), maps.width))
     places = np.where(window.weights > 0, np.abs(window.lags), np.inf).argmin(axis=1)
     last = index.argmax(axis=1)
     problems = np.arange(len(index))[:, None]
-    # Two pairs are tried. Rows a quarter of a window from its ends lie outside a run of glitches,
-    # and the row's own neighbours stay close under fast motion.
+    # To see if the chosen row is an outlier, it is compared with two pairs of rows. The pair a
+    # quarter of the window from each end lies outside a run of glitches, and the pair of adjacent
+    # rows stays close under fast motion.
     pairs = [last // 4, np.maximum(places - 1, 0), last - last // 4, np.minimum(places + 1, last)]
     own = index[problems[:, 0], places]
     others = index[problems, np.column_stack(pairs)]
@@ -77,9 +84,13 @@ def _bases(adapter: Adapter, rows: Array, index: Array, window: LineWindows) -> 
 def _followed(
     adapter: Adapter, rows: Array, index: Array, window: LineWindows
 ) -> tuple[Array, Array, Proposal]:
-    """Fit one factor's lines. Return the base points, the carried rows there, and their medians.
+    """Fit steady geodesic motion to each window of one factor, and take its median.
 
-    `index`, shape=[B, n], picks each window's `rows`, which are embedded if the factor has maps.
+    `index`, shape=[B, n], picks each window's `rows`. If the factor has vectorised exp and log
+    maps, the rows are in the representation that those take.
+
+    Return each window's base point, its rows as tangent vectors there with the fitted motion
+    removed, and the medians of those vectors.
     """
     maps = adapter.batched()
     radius = adapter.injectivity_radius
@@ -166,7 +177,11 @@ class MovingSegments(Segments):
     def _block(
         self, rule: Fixed, rows: list[Array], weights: Array, chosen: Array
     ) -> driver.Medians:
-        """Solve a block of windows. If one reaches the manifold's edge, find it by bisection."""
+        """Return the medians of the `chosen` windows, or raise an error naming a failed one.
+
+        A window fails if it reaches the manifold's edge, as at a singular matrix. It is found by
+        bisection of `chosen`.
+        """
         try:
             with np.errstate(all="ignore"):
                 return self._solved(rule, rows, weights, chosen)
@@ -181,7 +196,11 @@ class MovingSegments(Segments):
     def _solved(
         self, rule: Fixed, rows: list[Array], weights: Array, chosen: Array
     ) -> driver.Medians:
-        """Fit each factor's lines in the `chosen` windows, and then take the joint medians."""
+        """Return the medians of the `chosen` windows, allowing for steady motion in each.
+
+        The motion is fitted and removed in each factor separately. The median of what remains is
+        then taken over all factors together. `rows` has one array per factor, in the order of time.
+        """
         product = self.sample.product
         sizes = self.sizes[chosen, None]
         places = np.arange(sizes.max())
@@ -202,7 +221,8 @@ class MovingSegments(Segments):
         for adapter, part in zip(product.adapters, rows, strict=True):
             absent = absent_rows(part[span])[index - span.start]
             has = np.flatnonzero(~absent.all(axis=1))
-            # A row that lacks the factor is replaced by one that has it, and gets the weight 0.
+            # A row that lacks this factor is replaced by a row of its window that has it, so that
+            # no NaN enters the logs. The replacement gets the weight 0.
             donors = index[np.arange(len(index)), absent.argmin(axis=1)][:, None]
             window = whole._replace(weights=whole.weights * ~absent).of(has)
             if product.n_factors > 1:

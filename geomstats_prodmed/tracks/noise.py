@@ -15,7 +15,7 @@ import numpy as np
 from geomstats_prodmed._arrays import Array
 from geomstats_prodmed.factors.base import Adapter
 
-#: The noise is read off at most so many rows.
+#: A track's noise is estimated from at most this many evenly spaced rows.
 _MOST_ROWS = 8192
 
 #: White noise puts a row this many times as far from its neighbours' midpoint as from the truth.
@@ -24,26 +24,29 @@ _SECOND_DIFFERENCE_GAIN = math.sqrt(1.5)
 #: A distance below this many rounding errors of a row is put down to floating-point arithmetic.
 _ROUNDINGS = 64
 
-#: A distance below this share of a typical move is also put down to arithmetic, since the rows may
-#: once have been in single precision.
+#: A distance below this share of the median distance between consecutive rows is put down to
+#: floating-point error, since the rows may once have been in single precision.
 _MOVE_SHARE = 1e-4
 
-#: The shortest move between rows is taken for the step of rounding only if this many rows show it.
-#: One run of glitches can make it appear in 4.
+#: The shortest distance between consecutive rows is taken for the spacing of a grid of rounding
+#: only if it occurs at this many rows. One run of glitches can make it occur at 4.
 _RECURRING = 5
 
-#: A move is a whole number of steps if it is within this share of a step of one.
+#: The distance between two rows counts as a whole multiple of a grid's spacing if their ratio is
+#: within this of an integer.
 _WHOLE = 1e-3
 
-#: A track is taken to jitter between the points of an uneven grid if this share of its second
-#: differences are about equal.
+#: A track is taken to flicker between the points of an uneven grid of rounding if this share of its
+#: nonzero second differences are about equal.
 _JITTERING_SHARE = 0.2
 
-#: Two second differences are about equal if they differ by less than this share.
+#: In the search for a grid of rounding, two second differences of a track count as equal if their
+#: relative difference is below this.
 _ALIKE = 0.1
 
-#: The step of an uneven grid is at most this multiple of the lower quartile of the moves that the
-#: next row does not undo.
+#: The estimated spacing of an uneven grid of rounding is capped at this multiple of the lower
+#: quartile of the track's lasting moves: those between consecutive rows that the next row does not
+#: undo.
 _LONGEST_STEP = 1.5
 
 
@@ -89,8 +92,8 @@ def noise_of(adapter: Adapter, rows: Array, times: Array) -> Noise:
     if spread > arithmetic:
         return Noise(spread, step)
 
-    # A move that the next row does not undo is real motion. No step of a grid can be much longer
-    # than such moves.
+    # A move between consecutive rows that the next row does not undo is real motion. A grid of
+    # rounding cannot be much coarser than such moves, so they cap its estimated spacing.
     lasting = np.linalg.norm([ahead, beyond, ahead - back], axis=2).min(axis=0)
     lasting = lasting[lasting > arithmetic]
     longest = math.inf
@@ -101,9 +104,11 @@ def noise_of(adapter: Adapter, rows: Array, times: Array) -> Noise:
 
 
 def _even_step(moves: Array, earlier_moves: Array, arithmetic: float) -> float:
-    """Return the step of which the moves between rows are whole multiples, or 0 if there is none.
+    """Return the spacing of the even grid to which a track was rounded, or else 0.
 
-    Lengths up to `arithmetic` count as 0.
+    The distances between consecutive rows are whole multiples of that spacing. `moves` and
+    `earlier_moves` are each row's distances to the next and to the previous row. Lengths up to
+    `arithmetic` are floating-point error, and count as 0.
     """
     changes = np.array([moves, np.abs(moves - earlier_moves)])
     step = changes[changes > arithmetic].min(initial=np.inf)
@@ -113,10 +118,12 @@ def _even_step(moves: Array, earlier_moves: Array, arithmetic: float) -> float:
 
 
 def _uneven_step(second_differences: Array) -> float:
-    """Return the step of a grid that is uneven, converted or in several coordinates, or else 0.
+    """Estimate the spacing of a grid of rounding from a track's flicker, or return 0.
 
-    When a track that rests on such a grid jitters, the two rows beside the jitter have second
-    differences of half a step.
+    This serves for grids that are uneven, converted from other coordinates, or in several
+    coordinates. When a track at rest jumps to the next grid point for one row, the two rows beside
+    that one have second differences of half the spacing. `second_differences` holds only the
+    nonzero ones.
     """
     if len(second_differences) < 3 * _RECURRING:
         return 0.0

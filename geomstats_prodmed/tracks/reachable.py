@@ -11,8 +11,9 @@ import numpy as np
 from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed.tracks.series import Series
 
-#: A row's predecessor is sought among this many rows before it, and in the end of the longest
-#: sequence so far. That last candidate bridges a run of glitches of any length.
+#: In the search for the longest sequence of rows that obeys the speed limit, a row's predecessor is
+#: sought among this many rows before it. The last row of the longest sequence so far is tried too,
+#: which bridges a run of glitches of any length.
 _LOOK_BACK = 64
 
 #: The highest speed is raised by this share, so that rounding cannot forbid a step at exactly that
@@ -33,9 +34,10 @@ def unreachable(series: Series, speed: float) -> Array:
 
 
 def _longest_sequence(series: Series, group: slice, speed: float, is_too_fast: Array) -> Array:
-    """Flag one group's good rows: the longest sequence in which each row reaches the next.
+    """Flag the longest subsequence of a group's rows that never moves faster than `speed`.
 
-    `is_too_fast` flags the group's steps that exceed the speed.
+    `group` is the slice of `series` to search. `is_too_fast` flags its steps between consecutive
+    rows that exceed `speed`.
     """
     size = group.stop - group.start
     counts = np.ones(size, dtype=int)
@@ -45,13 +47,13 @@ def _longest_sequence(series: Series, group: slice, speed: float, is_too_fast: A
     best = 0
     is_best_alone = True
     row = 1
-    # Each round settles at least one row.
+    # Each iteration advances `row` by at least one, so `size` iterations are enough.
     for _ in range(size):
         if row >= size:
             break
         if is_best_alone and best == row - 1 and not is_too_fast[best]:
-            # The best sequence ends at the previous row. It simply goes on up to the next step that
-            # is too fast, since no other predecessor can give a longer one.
+            # The longest sequence so far ends at the previous row. It is extended at once up to the
+            # next step that is too fast, since no other predecessor can give a longer one.
             stop = breaks[np.searchsorted(breaks, row)]
             steps = series.step_lengths[group][best : stop - 1]
             counts[row:stop] = counts[best] + np.arange(1, len(steps) + 1)
@@ -84,9 +86,10 @@ def _longest_sequence(series: Series, group: slice, speed: float, is_too_fast: A
 
 
 def _readmit(series: Series, is_glitch: Array, speed: float) -> None:
-    """Clear the flags of rows that both of their good neighbours reach.
+    """Unflag, in place, the glitches that both good neighbours can reach at `speed`.
 
-    The limited look back can miss such rows. Each round clears one row of each run.
+    The search for the longest sequence of good rows looks back only a limited number of rows, and
+    so can miss some. Each iteration unflags at most one row in each run of consecutive glitches.
     """
     for _ in range(np.count_nonzero(is_glitch)):
         rows = np.flatnonzero(is_glitch)

@@ -17,7 +17,8 @@ from geomstats_prodmed.tracks import windows
 from geomstats_prodmed.tracks.track import Track
 from geomstats_prodmed.weighting.rule import Rule, Weighting, rule_of
 
-#: The factors' scales are medians over at most so many windows, evenly spaced.
+#: The scale that calibrates a factor's weight is the median of its spreads within windows. At most
+#: this many evenly spaced windows are used for it.
 _SCALED_WINDOWS = 4096
 
 
@@ -124,7 +125,11 @@ def rolling_median(
 def _weighing(
     track: Track, sample: MemorySample, full: Array, sizes: Array, rule: Rule
 ) -> Weighing:
-    """Return the factor weights for all windows, from the spreads within the `full` ones."""
+    """Choose the factor weights that all windows share, from the spreads within windows.
+
+    `full` indexes the windows that hold at least `min_periods` rows, and only those are used.
+    `sizes` is the number of rows in every window.
+    """
     if sample.product.n_factors == 1:
         return Weighing(np.ones(1))
     # A window with no more rows than its median or line has parameters is fitted exactly, and says

@@ -50,7 +50,7 @@ class Series:
 
     @functools.cached_property
     def _tick(self) -> float:
-        """The shortest time between two rows, to which their times may have been rounded."""
+        """The clock's assumed resolution: the least positive time between adjacent rows."""
         durations = np.diff(self.times)[self.is_step]
         return float(durations[durations > 0].min()) if durations.any() else 1.0
 
@@ -106,7 +106,8 @@ def with_tangent_spaces(adapter: Adapter, points: Array, others: Array) -> Array
     bases[is_on_edge] = others[is_on_edge]
     is_on_edge = adapter.on_edge(bases)
     if is_on_edge.any():
-        # Only covariances have an edge. The mean of singular ones is regular if their ranges
-        # differ.
+        # Both points of these pairs are singular covariances, the only points without a tangent
+        # space. The mean of all the points is used instead, which is nonsingular if their column
+        # spaces differ.
         bases[is_on_edge] = (points + others).mean(axis=0) / 2
     return bases

@@ -21,8 +21,9 @@ from geomstats_prodmed.tracks import windows
 from geomstats_prodmed.tracks.motion import MovingSegments
 from geomstats_prodmed.weighting.rule import Fixed
 
-#: Three arrays by row: its index in a sample or else -1, its window's first row in that sample, and
-#: the row after its window's last.
+#: The windows of a track as positions in a sample, which may lack some of the track's rows. It has
+#: three arrays with an entry for each row of the track: the row's own position or else -1, the
+#: start of its window, and the window's exclusive end.
 Bounds = tuple[Array, Array, Array]
 
 
@@ -72,7 +73,8 @@ class Track:
         self.data = data
         self.n_rows = n_rows
         codes = np.zeros(n_rows, dtype=np.intp)
-        # If no row has a group, all rows are dropped, and every window is empty.
+        # If every label in `by` is missing under `nan_policy="omit"`, there are no groups to
+        # number. All rows are then dropped, and every window is empty.
         groups = data.origin.labels.get("by")
         if groups and not (omit and groups.gaps.all()):
             codes = groups.numbered(None if omit else np.arange(n_rows)).codes
@@ -149,7 +151,10 @@ class Track:
         warn_of(notes)
 
     def _neighbours(self, gaps: Array) -> Array:
-        """Return for each input row the nearest row of its group that `gaps` does not flag."""
+        """Return for each input row the index of the nearest unflagged row in its group.
+
+        `gaps` flags the rows to avoid, in the input's order. Nearness is by position, not by time.
+        """
         places = np.arange(len(self.order))
         has = ~gaps[self.order]
         before = np.maximum.accumulate(np.where(has, places, -1))

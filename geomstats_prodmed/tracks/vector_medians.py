@@ -20,8 +20,9 @@ from geomstats_prodmed.solver.batched.problems import Problems, Proposal
 from geomstats_prodmed.solver.median import median
 from geomstats_prodmed.solver.newton import Limits
 
-#: To make near copies exact, rows are snapped to a grid whose step is this many rounding errors.
-#: Two rows that differ by one rounding error then stay apart in only one case of this many.
+#: Rows that differ only by rounding errors are made equal by snapping them to a grid whose spacing
+#: is this many rounding errors. Two rows that differ by one rounding error then land on different
+#: grid points with a probability of 1 over this number.
 _GRID_ROUNDINGS = 64
 
 
@@ -79,7 +80,10 @@ class VectorMedians:
         return found
 
     def _by_kernel(self, parts: list[Array], weights: Array, spreads: bool) -> Proposal:
-        """Return the batched solver's medians, with flags for those that it has certified."""
+        """Solve for all sets' medians at once, with the vectorised or compiled solver.
+
+        The result's `certified` flags the sets whose median that solver could verify.
+        """
         maps = [FlatMaps(EuclideanAdapter(part.shape[2])) for part in parts]
         size = len(weights)
         scales = None if self.absent_scales is None else np.tile(self.absent_scales, (size, 1))
@@ -87,14 +91,19 @@ class VectorMedians:
         return problems.medians(np.tile(self.factor_weights, (size, 1)), None, spreads)
 
     def _degenerate(self, parts: list[Array], weights: Array, errors: Array) -> list[Array]:
-        """Return the medians of sets that the kernel has not certified."""
-        # If the rows lie on one line, the medians of their coordinates are their median.
+        """Return the medians of the sets of vectors on which the vectorised solver failed.
+
+        Such sets typically lie on a line, or have rows that are equal up to rounding. `errors`,
+        shape=[K, B], bounds the rounding error in each factor of each set.
+        """
+        # If a set's rows lie on one line, their coordinate-wise median is their geometric median.
         points = [_coordinate_medians(part, weights) for part in parts]
         left = np.flatnonzero(~self._is_collinear(parts, points, weights, errors))
         if not len(left):
             return points
 
-        # Snapping turns rows that differ only by their rounding into exact copies.
+        # Snapping the rows to a fine grid turns those that differ only by rounding errors into
+        # exact copies, which the vectorised solver can handle.
         snapped = []
         for part, point, error in zip(parts, points, errors, strict=True):
             centres = point[left, None]
@@ -111,7 +120,11 @@ class VectorMedians:
     def _is_collinear(
         self, parts: list[Array], points: list[Array], weights: Array, errors: Array
     ) -> Array:
-        """Flag the sets whose complete rows lie on one line through their points."""
+        """Flag the sets whose rows all lie on one line through that set's entry of `points`.
+
+        `errors`, shape=[K, B], are the rounding errors that are allowed for. A set is not flagged
+        if only some of its rows lack a factor.
+        """
         is_collinear = np.ones(len(weights), dtype=bool)
         offsets = []
         for part, point, root in zip(parts, points, np.sqrt(self.factor_weights), strict=True):
@@ -132,7 +145,10 @@ class VectorMedians:
         return is_collinear & (np.linalg.norm(across, axis=2) <= allowed).all(axis=1)
 
     def _by_general_solver(self, parts: list[Array], weights: Array, point: list[Array]) -> None:
-        """Overwrite `point`, which is the start, with the median of one set."""
+        """Solve for one set's median with the general solver, which is the slow last resort.
+
+        `point` holds the starting point by factor, and is overwritten with the median.
+        """
         factors = [j for j, part in enumerate(parts) if weights @ ~absent_rows(part) > 0]
         product = flat_product([parts[j].shape[1] for j in factors])
         if self.absent_scales is not None:
@@ -146,7 +162,7 @@ class VectorMedians:
 
 
 def _counted(part: Array, weights: Array) -> Array:
-    """Return the weights, with 0 for the rows that lack a factor."""
+    """Return the row weights, set to 0 where the factor's vectors in `part` are missing."""
     return weights * ~absent_rows(part, 2)
 
 

@@ -14,7 +14,8 @@ Window = int | float | str | datetime.timedelta | np.timedelta64
 
 #: A numeric time within this many rounding errors of a window's end lies on that end.
 _ROUNDINGS = 8
-#: That allowance is at most this share of the window's span.
+#: The tolerance for rounding errors at the ends of a time window is at most this share of the
+#: window's span.
 _MOST_SLACK = 1e-3
 
 
@@ -48,6 +49,7 @@ def count_bounds(codes: Array, window: Any, center: bool) -> tuple[Array, Array]
 
 
 def _is_number(window: object) -> bool:
+    """Tell whether `window` is a real number, and not a `timedelta64` posing as one."""
     return isinstance(window, numbers.Real) and not isinstance(window, np.timedelta64)
 
 
@@ -67,7 +69,8 @@ def read_times(given: Any, n_rows: int, window: Window) -> Array:
         index = pandas.TimedeltaIndex(index) if index.dtype.kind == "m" else index
         is_number = index.dtype.kind in "iuf"
         times = index.to_numpy(float, na_value=np.nan) if is_number else index.to_numpy()
-    # These are the kinds of NumPy type that the window can be measured in.
+    # The NumPy dtype kinds that the times may have: numbers for a numeric span, dates or durations
+    # for a span of time, and any of them for a window that counts rows.
     kinds = "iuf" if _is_number(window) else "mM"
     if counts_rows(window):
         kinds = "iufmM"
@@ -101,7 +104,7 @@ def ticks_of(times: Array, codes: Array, order: Array) -> Array:
     ticks = times[order].astype(float if times.dtype.kind == "f" else np.int64)
     steps = np.sign(np.diff(ticks))
     within = np.diff(codes) == 0
-    # A group may run backwards, but not both ways.
+    # The times of a group may rise or fall, but not both. Falling times are negated.
     ways = np.sign(np.bincount(codes[1:], steps * within, codes.max(initial=0) + 1))
     reverses = within & (steps != 0) & (steps != ways[codes[1:]])
     if reverses.any():
@@ -115,7 +118,11 @@ def ticks_of(times: Array, codes: Array, order: Array) -> Array:
 
 
 def _extents(window: Any, center: bool, ticks: Array, dtype: np.dtype[Any]) -> tuple[Any, Any]:
-    """Return how many ticks a span extends back, to its open end, and how many ahead if centred."""
+    """Return how far a time window reaches back and ahead, in the units of `ticks`.
+
+    `ticks` are the rows' times as plain numbers, and `dtype` is the type that the times had. The
+    window at time t covers (t - back, t + ahead] if `center` is true, and else (t - back, t].
+    """
     if _is_number(window):
         check_number(window, "window", 0, np.inf)
         span = window
@@ -134,13 +141,14 @@ def _extents(window: Any, center: bool, ticks: Array, dtype: np.dtype[Any]) -> t
         unit, count = np.datetime_data(dtype)
         tick = int(np.timedelta64(count, unit) / np.timedelta64(1, "ns"))  # type: ignore[call-overload]
     if ticks.dtype.kind == "f":
-        # Times that were computed from a distant origin have its rounding errors, so the window's
-        # ends get some slack.
+        # Floating-point times that count from a distant origin have large rounding errors. So a
+        # time that is within those errors of a window's end counts as lying on that end.
         rounding = _ROUNDINGS * np.finfo(dtype).eps * (np.abs(ticks).max(initial=0) + span)
         slack = min(float(rounding), _MOST_SLACK * span)
         return (span / 2 if center else span) - slack, span / 2 + slack
     span = min(span, 2 * tick * (int(np.ptp(ticks)) + 1)) if len(ticks) else tick
-    # Nanoseconds can exceed the precision of floats, so the quotient is rounded up in integers.
+    # Counts of nanoseconds can exceed the precision of floats, so the span is divided by the unit
+    # of time, and rounded up, in integer arithmetic.
     back, remainder = divmod(span, 2 * tick if center else tick)
     return int(back) + (remainder > 0), int(span // (2 * tick))
 
