@@ -35,10 +35,11 @@ from geomstats_prodmed.solver.fit import Note
 from geomstats_prodmed.solver.marginals import own_median
 from geomstats_prodmed.weighting.rule import Rule
 
-#: A fitted point lies on a row if their distance is within this share of the point's distance from
-#: the far rows.
+#: A group's fitted median is replaced by the nearest row if their distance is at most this share of
+#: the 90th percentile of its distances to the rows. That keeps ties exact.
 _ON_ROW = 1e-12
-#: Ties are looked for among at most this many rows, which is enough to find a common value.
+#: At most this many rows are searched for one that equals a group's fitted median. That is enough
+#: to find a value that many rows share.
 _TIE_ROWS = 512
 
 
@@ -62,21 +63,24 @@ class Adjusted(Unpaired):
     covariate_names: list[str] | None = None
 
     def _found(self) -> State:
+        """Return the fitted attributes for a pickle, including the regression and its design."""
         names = "model", "matrix", "by_group", "covariate_names"
         return super()._found() | {name: getattr(self, name) for name in names}
 
     def _without_group_effects(self, rows: Rows) -> Rows:
-        """Rewrite the terms that use the groups, such as age:group, so that they are 0 on average.
+        """Centre the formula's terms that use the groups, such as age:group, group by group.
 
-        Such a term takes a part of the groups' difference from their indicators. So from its value
-        in each row, take its mean over all rows, had those been in the row's group. The indicators
-        then hold the whole difference at the covariates' mean.
+        Such a term would absorb a part of the difference between the groups. So for each group,
+        average the term over all rows as if they were in that group, and subtract that mean from
+        the term in the group's own rows. The coefficients of the groups' indicators then hold the
+        whole difference at the covariates' mean.
         """
         terms = rows.terms
         codes = self.groups.codes
         is_grouping = np.array([_is_same_partition(own, codes) for own in rows.values.T])
         by_group = terms.reads[is_grouping].any(axis=0)
-        # A formula of the groups alone is left to be refused as collinear.
+        # A formula with no variable but the groups is returned unchanged. The fit then refuses it
+        # as collinear with the groups' indicators.
         if not by_group.any() or is_grouping.all():
             return rows
         design = rows.design.copy()
@@ -84,7 +88,8 @@ class Adjusted(Unpaired):
             as_members = np.where(is_grouping, rows.values[members[0]], rows.values)
             means = self.sample.weights @ terms.design(as_members)
             design[np.ix_(members, by_group)] -= means[by_group]
-        # A term of the groups alone is now 0, and the indicators stand for it.
+        # Centring has made 0 of each term that depends only on the groups. Those terms are dropped,
+        # since the groups' indicators replace them.
         is_kept = terms.reads[~is_grouping].any(axis=0)
         self.by_group = np.concatenate([by_group[is_kept], np.zeros(self.count - 1, dtype=bool)])
         names = [one.name for one in terms.covariates]
@@ -129,10 +134,11 @@ class Adjusted(Unpaired):
 
     @functools.cached_property
     def _fitted_rows(self) -> MemorySample:
-        """The rows to be fitted, with one placeholder for each factor that a whole group lacks.
+        """The rows to be fitted, with a placeholder value for each factor that a group lacks.
 
-        Without it, nothing would fix that group's coefficient in that factor. The coefficient fits
-        the placeholder exactly, so the placeholder's value affects no other coefficient.
+        If no row of a group has some factor, nothing determines the group's coefficient in that
+        factor. So one of its rows is given an arbitrary point there. The coefficient fits that
+        point exactly, so its value affects no other coefficient.
         """
         if not self._lacks.any():
             return self.sample
@@ -142,8 +148,8 @@ class Adjusted(Unpaired):
         centred = self.matrix - self.matrix.mean(axis=0)
         leverages = np.square(centred / (centred.std(axis=0) + TINY)).sum(axis=1)
         for g, j in np.argwhere(self._lacks):
-            # The row of least leverage gets the placeholder, so that the order of the rows does not
-            # matter.
+            # The placeholder for the missing factor goes into the group's row of least leverage, so
+            # that the order of the rows does not matter.
             members = self.groups.members[g]
             row = self.sample.index[members[leverages[members].argmin()]]
             parts[j][row] = self.sample.factor(j).start(_TIE_ROWS)[0]
@@ -162,6 +168,7 @@ class Adjusted(Unpaired):
 
     @functools.cached_property
     def _regression(self) -> CurveEquation:
+        """The regression's estimating equation, checked, before any dependence is assumed."""
         equation = CurveEquation(self.model, self._fitted_rows, self.matrix)
         equation.check()
         return equation
@@ -209,9 +216,10 @@ class Adjusted(Unpaired):
         return own_median(self.factors[j][self.factors[j].place(g)])
 
     def _pvalue(self, pair: Pair | None, j: int | None) -> float:
-        """Return the p-value for a pair of groups being equal, or with None for all being equal.
+        """Return the p-value of the hypothesis that groups have the same adjusted median.
 
-        The test is on factor j alone, or with None on all factors.
+        `pair` holds the two groups to compare, or is None for all groups. `j` is the factor to test
+        alone, or None for all factors together.
         """
         is_tested = np.ones(self.count, dtype=bool) if j is None else ~self._lacks[:, j]
         if pair is not None:
@@ -225,7 +233,10 @@ class Adjusted(Unpaired):
         return self.equation.pvalue(design, n_kept + np.flatnonzero(is_tested[others]), j)
 
     def _by_factor(self, pairs: list[Pair] | list[None]) -> Array:
-        """Return adjusted p-values, shape=[n_pairs, K], from each factor's own regression."""
+        """Test each pair of groups in each factor alone, and adjust the p-values by Holm.
+
+        The result has shape [n_pairs, K]. A pair that is None stands for all groups together.
+        """
         factors = range(self.product.n_factors)
         tests = [(pair, j) for pair in pairs for j in factors]
         pvalues = each_with_progress(lambda test: self._pvalue(*test), tests, "tests")
@@ -234,8 +245,9 @@ class Adjusted(Unpaired):
     def test(self, rng: np.random.Generator) -> Array:
         (factors,) = self._by_factor([None])
         if len(factors) == 1 or self._lacks.any():
-            # The least of Holm's adjusted p-values is a valid test of all factors at once, and no
-            # placeholder enters it.
+            # The least of Holm's adjusted p-values is a valid test of all factors at once. Unlike
+            # the joint test, it does not use the placeholder values that are fitted where a group
+            # lacks a factor.
             return np.r_[factors.min(), factors]
         return np.r_[self._pvalue(None, None), factors]
 
@@ -243,11 +255,11 @@ class Adjusted(Unpaired):
         return self._by_factor(all_pairs(self.count))
 
     def _check_unpaired(self) -> list[str]:
-        # With covariates, `paired` is not allowed and subjects are passed as clusters, so there is
-        # nothing to advise.
+        """Never advise `paired`: with covariates it is not allowed, and subjects are clusters."""
         return []
 
     def _linearised(self, g: int) -> Sandwich:
+        """Return the uncertainty of group g's fitted median, or raise if it has too few rows."""
         self.dependence(g)
         white = self.equation.white(self._at_groups[[g]])
         return _CurvePoint(self.equation, white, self.point(g), f"group {self.labels.name(g)}")
@@ -258,7 +270,9 @@ class Adjusted(Unpaired):
         return None
 
     def _difference_margins(self, pair: Pair, entry: int, sign: int, level: float) -> Array:
-        # The difference is one linear function of the coefficients, with the regression's limits.
+        """Return the margins of error below and above sign × group − reference in one entry."""
+        # The difference of two groups is a linear function of the regression's coefficients, so the
+        # regression's own confidence limits apply to it.
         gradient = np.zeros(len(self.equation.linear.linear.owners))
         for g, factor in zip(pair, (sign, -1), strict=True):
             median = cast(_CurvePoint, self.median(g))
@@ -267,11 +281,12 @@ class Adjusted(Unpaired):
         return _margins(self.equation, gradient, level, f"the difference of {names}")
 
     def _units_of(self, g: int) -> Array:
-        # The covariates' slopes are estimated from all rows, so every row affects every group's
-        # median.
+        """Return the independent unit of every row, since all rows affect group g's median."""
+        # The covariates' slopes, which adjust each group's median, are estimated from all rows.
         return self.units
 
     def _alone(self, g: int, j: int) -> Array:
+        """Return group g's adjusted median from the regression of factor j alone."""
         equation = self.equation
         joint = self.point(g)[j]
         (own,) = equation.alone(j).at(equation.white(self._at_groups[[g]]))
@@ -325,12 +340,21 @@ class _CurvePoint(Sandwich):
         return self.linear.influence(self.gradients) * self.linear.problem.weights
 
     def _score_errors(self, function: Summary, slopes: Array, level: float) -> Array:
+        """Return a function's two margins of error, each divided by Student's quantile.
+
+        `slopes` is the function's gradient at the fitted point. The margins lie below and above the
+        estimate, and come from inverting the regression's score test.
+        """
         margins = _margins(self.equation, slopes @ self.gradients, level, self.subject)
         return margins / student(self.df, level)
 
 
 def _margins(equation: CurveEquation, gradient: Array, level: float, subject: str) -> Array:
-    """Return the regression's own margins of a linear function, below and above its estimate."""
+    """Return the margins of error below and above a linear function of the coefficients.
+
+    A margin within rounding error becomes 0. An infinite one raises `NoIntervalError`, whose
+    message calls the estimate `subject`.
+    """
     margins = equation.margins(gradient, level)
     if not np.isfinite(margins).all():
         raise NoIntervalError(subject, "Too few rows bear on it. Use fewer covariates.")

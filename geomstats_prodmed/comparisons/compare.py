@@ -23,8 +23,9 @@ from geomstats_prodmed.regression.inputs.design import Rows, Wanted, rows_of, wa
 from geomstats_prodmed.solver.fit import remark_on, warn_of
 from geomstats_prodmed.weighting.rule import HasRule
 
-#: A comparison has at least this many independent units, two in each group. It bounds from below
-#: the memory that random signs take.
+#: A comparison has at least this many independent rows or clusters, two in each group. So the
+#: test's random signs need at least this many numbers per resample, and an `n_resamples` that
+#: cannot fit in memory is refused before any row is read.
 _LEAST_UNITS = 4
 
 
@@ -130,8 +131,8 @@ def compare(
     design.estimator = copy.copy(estimator)
     rule = estimator.weighting_rule(sample.product)
     warn_of(design.fit_with(rows, rule) if isinstance(design, Adjusted) else design.fit(rule))
-    # Only the largest group is checked for two opposite clumps of rows. In the pooled rows, such
-    # clumps may simply be different groups.
+    # Warn if the rows form two opposite clumps, but look only at the largest group. Among all rows
+    # together, two clumps may simply be different groups.
     remark_on(design.groups[int(design.groups.sizes.argmax())])
     notes = design.cut_into_blocks(_times(sample.n, subjects)) if serial else []
     pvalues = design.test(rng)
@@ -146,7 +147,11 @@ def _read(
     labels: dict[str, Values | None],
     covariates: Wanted | Data | None,
 ) -> Rows:
-    """Parse the points, their labels and any covariates, which may be names or values."""
+    """Parse the points with their weights, labels and covariates, and build the design.
+
+    `labels` holds the arguments `by`, `paired` and `clusters` of `compare`. `covariates` either
+    names columns of `X`, or holds the values themselves.
+    """
     product = parser.product_of(estimator.space, estimator.nan_policy)
     omit = parser.check_policy(estimator.nan_policy)
     data = parser.split(product, X, weights, labels=labels, omit=omit, lazy=False)
@@ -169,9 +174,10 @@ def _times(n_rows: int, subjects: Array | None) -> Array:
 def _check_subjects(
     subjects: Labels, groups: Labels, clusters: Array | None, index: Array
 ) -> Array:
-    """Return the subject's number for each of the rows `index`, after two checks.
+    """Check the labels of `paired`, and return the subject's number for each row used.
 
-    Some subject must appear in several groups, and no subject may appear in several clusters.
+    `index` lists the input rows that are used. Some subject must appear in several groups, and no
+    subject may appear in several clusters.
     """
     codes = subjects.codes[index]
     count = len(subjects.values)

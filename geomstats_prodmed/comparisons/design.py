@@ -54,34 +54,38 @@ from geomstats_prodmed.weighting.rule import Fixed, HasRule, Rule
 #: The indices of a group and of the reference group that it is compared with.
 Pair = tuple[int, int]
 
-#: The result of one test: its statistic, as observed and then under each pattern of signs, and the
-#: p-value of the supporting test of `separation`.
+#: The result of one test. The array holds its statistic, as observed and then under each random
+#: flip of signs. The number is the p-value of a second test, from `separation`, which compares
+#: distances and so finds far-off groups that signs miss.
 Tested = tuple[Array, float]
 
 
-#: The supporting test of `separation` rejects at this share of the significance level. It is
-#: conservative: at 5%, it rejected at most 0.5% of the null samples that were tried.
+#: The sign-flip test is backed by a test of distances, which finds groups that lie far off. That
+#: test rejects at this share of the significance level. It is conservative: at 5%, it rejected at
+#: most 0.5% of the null samples that were tried.
 SEPARATION_SHARE = 0.5
 
-#: The overall p-value combines the test of all factors together with each factor's own test. The
-#: own tests get this weight, relative to the joint one.
+#: The overall p-value combines the joint test of all factors with the tests of each factor alone.
+#: The most extreme single-factor test gets this weight, relative to the joint test.
 _FACTOR_SHARE = 0.1
 
 #: A block of a series is this many times as long as the series' autocorrelation time. That is
 #: shorter than in `infer`, since a test has no power on a handful of blocks.
 _MEMORIES = 6
 
-#: A group with fewer independent units than this gets a caution. It shows too little of its own
-#: spread for the test to hold its level exactly.
+#: A group with fewer independent rows, clusters or subjects than this gets a warning. It shows too
+#: little of its spread for the test to hold its significance level exactly.
 _FEW_UNITS = 4
 
-#: With at most this many units, there are too few patterns of signs for a p-value below 0.05.
+#: With at most this many independent rows, clusters or subjects, a sign-flip test has too few
+#: patterns of signs to give a p-value below 0.05.
 _TOO_FEW_PATTERNS = 5
-#: If the other groups have at least this many times the units of the smallest one, that group's own
-#: patterns of signs limit the p-value.
+#: The least possible p-value depends on the number of independent units (rows, clusters or
+#: subjects). Only the smallest group's units count if the other groups together have at least this
+#: many times as many. Otherwise all units count.
 _OUTNUMBERED = 2
 
-#: An error lists at most this many groups.
+#: The error for an unknown `reference` names at most this many of the groups.
 _MOST_LISTED = 12
 
 
@@ -181,8 +185,8 @@ class Design(ABC):
             space, sample, Labels(*state["labels"]), *state["given"]
         )
         vars(design).update(state["found"])
-        # Up to release 0.4.0, the groups' median shapes were stored without being aligned to each
-        # other.
+        # Pickles of release 0.4.0 and earlier hold median shapes that are not aligned between the
+        # groups, so they are aligned here.
         design.estimates = product.aligned(design.estimates, design.estimates[design.labels.order])
         return design
 
@@ -201,9 +205,11 @@ class Design(ABC):
         return notes_on(pooled) + notes
 
     def _keep(self, parts: list[Array]) -> None:
-        """Store the groups' medians, each written as near as possible to the first one shown.
+        """Store the groups' medians, given as one array per factor, in `estimates`.
 
-        Under a symmetry a point has several representatives, and differences need matching ones.
+        A point may have several representations, such as q and −q for a quaternion, and differences
+        need matching ones. So each median takes the representation nearest to the median of the
+        first group, in display order, that has the factor.
         """
         order = self.labels.order
         near = [part[order[absent_rows(part[order]).argmin()]] for part in parts]
@@ -340,11 +346,15 @@ class Design(ABC):
 
     @abstractmethod
     def _test_factor(self, j: int, pair: Pair | None, flips: SignFlips) -> Tested:
-        """Test factor j alone, on two groups or on all."""
+        """Test that groups share a median in factor j: the two in `pair`, or with None all.
+
+        Return the statistic, as observed and then under each pattern of signs in `flips`, and the
+        p-value of the test of distances in `separation`.
+        """
 
     @abstractmethod
     def _test_whole(self, flips: SignFlips) -> Array:
-        """Return the statistic of all factors together, as observed and then for each flip."""
+        """Return the joint statistic of all factors: observed, then under each flip of signs."""
 
     def test(self, rng: np.random.Generator) -> Array:
         """Return the overall p-value, followed by each factor's adjusted one, shape=[1 + K]."""
@@ -353,8 +363,8 @@ class Design(ABC):
         factors = self._adjusted(own)
         if len(own) == 1:
             return np.r_[factors, factors]
-        # The factors' own tests enter the overall one, since a factor of many dimensions could hide
-        # a clear difference in a factor of one.
+        # The tests of single factors enter the overall p-value. In the joint test alone, a factor
+        # of many dimensions could hide a clear difference in a factor of one dimension.
         by_factor = [statistics for statistics, _ in own]
         whole = combined_pvalue(self._test_whole(flips), by_factor, _FACTOR_SHARE)
         apart = len(own) * min(pvalue for _, pvalue in own) / SEPARATION_SHARE
@@ -375,7 +385,11 @@ class Design(ABC):
             return self._adjusted(tests(advance)).reshape(-1, len(factors))
 
     def _adjusted(self, tests: Iterable[Tested]) -> Array:
-        """Return the tests' p-values, adjusted for their number, with their supporting tests."""
+        """Return one p-value for each of several tests, adjusted for multiple testing.
+
+        Each test gives sign-flip statistics, which are adjusted by max-T, and the p-value of a test
+        of distances, which is adjusted by Bonferroni's rule. The smaller result is taken.
+        """
         apart: list[float] = []
 
         def statistics() -> Iterator[Array]:
@@ -389,11 +403,19 @@ class Design(ABC):
         return self._lowered(pvalues, len(apart) * np.array(apart) / SEPARATION_SHARE)
 
     def _lowered(self, pvalues: Array, others: Array | float) -> Array:
-        """Take a supporting test's p-values where smaller, down to 1 / (n_resamples + 1)."""
+        """Return the smaller of the sign-flip `pvalues` and a second test's, `others`.
+
+        `others` are first raised to 1 / (n_resamples + 1), the least p-value that is reported.
+        """
         return np.minimum(pvalues, np.maximum(others, 1 / (self.n_resamples + 1)))
 
     def _fewest_units(self, counts: Array) -> tuple[int, str]:
-        """Return the number of units that limits the p-value, and the start of a caution."""
+        """Return how many independent units set the least possible p-value, and a warning.
+
+        `counts` holds each group's number of units: rows, clusters or subjects. The number returned
+        is the smallest group's if the others far outnumber it, and otherwise the total. The text is
+        only the start of the warning's sentence.
+        """
         total = len(np.unique(self.units))
         name = self.labels.name(int(counts.argmin()))
         fewest = counts.min() if total - counts.min() >= _OUTNUMBERED * counts.min() else total
@@ -422,14 +444,18 @@ class Design(ABC):
         return dependence_of(self.rows(g), units, f"group {self.labels.name(g)}")
 
     def _linearised(self, g: int) -> Sandwich:
-        """Linearise a group's median at fixed factor weights, or raise `NoIntervalError`."""
+        """Return the large-sample uncertainty of group g's median, at fixed factor weights.
+
+        Raise `NoIntervalError` if the group allows no interval, as when it has too few rows.
+        """
         subject = f"group {self.labels.name(g)}"
         dependence = self.dependence(g)
         fewest = dependence.sample.counts.min()
         if fewest < min(LEAST_ON_LINE, dependence.sample.n):
             name = self.product.names[dependence.sample.counts.argmin()]
             raise NoIntervalError(subject, f"Only {fewest} of its rows have {name}. Collect more.")
-        # A group that has only one of several factors has that factor's own median.
+        # If a group lacks all factors but one, its median is the median of that factor alone, and
+        # the factor weights play no part.
         n_factors = self.product.n_factors
         has_one_factor = n_factors > 1 and self.lacking[g].sum() == n_factors - 1
         factor_weights = None if self.separate or has_one_factor else self.factor_weights
@@ -464,14 +490,18 @@ class Design(ABC):
         if isinstance(rule, Fixed):
             return None
         fit = self._pooled_fit or rule.solve(self.sample)
-        # If the rule found no root, clipped a weight or met a constant factor, the weights have no
-        # influence function. The fit has already warned of each.
+        # The factor weights have no influence function if their equation had no root, if one was
+        # clipped, or if a factor is constant. They then count as known. The fit has already warned
+        # of each case.
         with contextlib.suppress(InferenceError):
             return None if fit.failure else PooledWeights(self.pooled_dependence, rule, fit)
         return None
 
     def _member(self, g: int) -> Member | None:
-        """Return a group's median for `PooledWeights`, or None if no factor weights affect it."""
+        """Return group g's rows and linearised median, to allow for estimated factor weights.
+
+        The result is None if that allowance does not apply, as when each factor has its own median.
+        """
         median = self.median(g)
         if not isinstance(median, LinearMedian) or isinstance(median.linear, MarginalLinearization):
             return None
@@ -572,7 +602,10 @@ def blocks_of(
 
 
 def _own_directions(chart: NormalChart, chunk: Chunk) -> Array:
-    """Return each factor's own unit vectors towards the rows, scaled to a joint length of 1."""
+    """Return the unit vectors from the chart's point to the rows, in each factor alone.
+
+    The K factors' vectors are stacked and divided by √K, so that together they have length 1.
+    """
     return factor_directions(chart, chunk)[1] / math.sqrt(chart.product.n_factors)
 
 

@@ -18,10 +18,12 @@ from geomstats_prodmed.inference.uncertainty import Effect, NoIntervalError, aro
 from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.weighting.rule import WeightInfluence
 
-#: In one dimension, a median of fewer effective rows than this has no interval.
+#: On a space of one dimension, a median has no confidence interval if its effective sample size is
+#: below this.
 LEAST_ON_LINE = 6
 
-#: In more dimensions, a median of fewer effective rows than this has no interval.
+#: On a space of two or more dimensions, a median has no confidence interval if its effective sample
+#: size is below this.
 _LEAST_SIZE = 8
 
 

@@ -34,22 +34,24 @@ from geomstats_prodmed.solver.ties import are_heavy
 #: to be a multiple of the identity.
 _DENSE_DIM = 256
 
-#: In a group's Hessian, this share of its rows, those nearest to the median, count as spread over a
-#: ball. Otherwise one row that happens to lie very near would dominate it.
+#: In the Hessian of a group's mean distance, this share of its rows, those nearest to the median,
+#: count as spread over a ball. Otherwise one row very near the median would dominate the Hessian.
 _SMOOTHED = 0.1
 
-#: The scores are whitened by their covariance if there are at least this many units for each
-#: dimension.
+#: The scores are whitened by their covariance only if there are at least this many independent
+#: rows, clusters or subjects for each dimension.
 _PER_DIMENSION = 10
 
-#: Flipped sums are computed in blocks of at most this many numbers.
+#: The groups' sums of scores under random signs are computed in batches of at most this many
+#: numbers, to bound the memory.
 _BLOCK_FLOATS = 2**22
 
 
 def _group_jacobian(group: MemorySample, chart: NormalChart, factor_weights: Array) -> Array:
-    """Return the smoothed Hessian of a group's mean distance, shape=[dim, dim].
+    """Return the smoothed Hessian of a group's mean distance from the chart's point.
 
-    Above `_DENSE_DIM`, return only its common diagonal entry, shape=[1, 1].
+    Its shape is [dim, dim]. In very many dimensions it is taken to be a multiple of the identity,
+    and only that multiple is returned, shape=[1, 1].
     """
     product = group.product
     radii = group.values(lambda chunk: residuals_at(chart, factor_weights, chunk).radii[None])
@@ -105,7 +107,12 @@ def marginal_statistics(
 
 
 def _scored(groups: Groups, point: Point, factor_weights: Array) -> tuple[Array, Array | None]:
-    """Return the scores, shape=[dim, n], and each group's A_g A⁻¹, or None under heavy ties."""
+    """Return the rows' scores, shape=[dim, n], and each group's share of the Hessian.
+
+    A score is the unit vector towards a row from the pooled median `point`. A group's share is
+    A_g A⁻¹, where A_g is the Hessian of its part of the objective and A is the sum of those. The
+    shares are None if many rows tie on `point`.
+    """
     sample = groups.sample
     masses = np.bincount(groups.codes, groups.sample.weights)
     chart = sample.product.chart(point)
@@ -113,8 +120,8 @@ def _scored(groups: Groups, point: Point, factor_weights: Array) -> tuple[Array,
     scores = directions(sample, chart, factor_weights)
     radii = sample.values(lambda chunk: residuals_at(chart, factor_weights, chunk).radii[None])[0]
     if are_heavy(sample, radii == 0):
-        # As in a test with mid-ranks, tied rows score 0 and the scores are centred. A refit would
-        # not move the median off the ties.
+        # As in a test with mid-ranks, rows that tie on the median score 0, and the scores are
+        # centred. No Hessians are needed, since refitting would not move the median off the ties.
         scores *= radii > 0
         scores -= (scores @ sample.weights)[:, None]
         absorbed = None
@@ -154,11 +161,12 @@ def flipped(
 
 
 def _ramp_width(radii: Array) -> float:
-    """Return the distance from the median within which a row's score grows linearly, not ±1.
+    """Return the distance from the median within which a score on a line grows linearly.
 
-    It is that of the √n nearest rows. At the pooled median, sums of plain signs move in steps twice
-    as long as flipped sums do. In small groups that makes some p-values far too small, and others
-    too large.
+    Beyond that distance, which takes in the √n nearest rows, the score is ±1. `radii` are the rows'
+    distances from the pooled median. With scores of ±1 throughout, a group's observed sum would
+    move in steps twice as long as its sums under random signs. In small groups that makes some
+    p-values far too small, and others too large.
     """
     count = min(math.isqrt(len(radii)) + 1, len(radii) - 1)
     return float(max(np.partition(radii, count)[count], TINY))
@@ -171,17 +179,21 @@ def whitening(terms: Sequence[Array], n_units: int) -> Array | None:
     """
     if n_units < _PER_DIMENSION * terms[0].shape[1]:
         return None
-    # Flipping signs does not change this matrix, so the test stays valid, and gains power.
+    # Flipping signs does not change the scores' covariance about 0. So whitening by it keeps the
+    # test valid, and gains power.
     return np.linalg.pinv(np.sum([sums.T @ sums for sums in terms], axis=0), TIE, hermitian=True)
 
 
 def _squared_imbalances(
     masses: Array, absorbed: Array, precision: Array | None, noise: Array, sums: Array
 ) -> Array:
-    """Return Σ_g |T_g|² / W_g, shape=[m], from the groups' sums of scores, shape=[G, m, dim].
+    """Return the test statistic Σ_g |T_g|² / W_g for each of m patterns of signs.
 
-    `masses` are the W_g, and `absorbed` the A_g A⁻¹. Entries of T within `noise` are rounding, and
-    count as 0.
+    `sums` holds each group's sum of scores, shape=[G, m, dim], and `masses` the groups' weights
+    W_g. T_g is a group's sum less the part of all groups' total that refitting the pooled median
+    would remove. The matrices `absorbed`, A_g A⁻¹, give that part. Entries of T_g within `noise`
+    are rounding, and count as 0. Lengths are measured by the inverse covariance `precision`, unless
+    it is None.
     """
     total = sums.sum(axis=0)
     taken = absorbed * total if absorbed.shape[1] == 1 else total @ absorbed.swapaxes(1, 2)

@@ -43,6 +43,7 @@ class Paired(Design):
     blocks: Array | None = None
 
     def _found(self) -> State:
+        """Return the fitted attributes for a pickle, including the blocks of a series."""
         return super()._found() | {"blocks": self.blocks}
 
     @functools.cached_property
@@ -70,17 +71,28 @@ class Paired(Design):
         return notes
 
     def _test_whole(self, flips: SignFlips) -> Array:
+        """Return the paired statistic of all factors: observed, then under each flip of signs."""
         factors = range(self.product.n_factors)
         flips = flips.of(self.cells.first_rows)
         return self.cells.statistics(all_pairs(self.count), factors, flips)
 
     def _test_factor(self, j: int, pair: Pair | None, flips: SignFlips) -> Tested:
+        """Test factor j within subjects, between the conditions in `pair`, or with None all.
+
+        Return the statistic, as observed and then under each flip of signs, and the p-value of a
+        second test, for differences near the cut locus.
+        """
         cells = self.cells
         pairs = [pair] if pair else all_pairs(self.count)
         apart = len(pairs) * min(cells.separation(j, *one) for one in pairs)
         return cells.statistics(pairs, [j], flips.of(cells.first_rows)), apart
 
     def _fewest_units(self, counts: Array) -> tuple[int, str]:
+        """Return how many independent units set the least possible p-value, and a warning.
+
+        Only subjects that have several conditions count, or the clusters of such subjects. `counts`
+        holds each condition's number of units. The text is the start of a sentence.
+        """
         subjects = self.cells.subjects
         fewest, text = super()._fewest_units(counts)
         linked = self.cells.first_rows[np.bincount(subjects)[subjects] > 1]
@@ -116,17 +128,24 @@ class Paired(Design):
         return []
 
     def _name(self, pair: Pair) -> str:
+        """Return what messages call the difference between two conditions."""
         return f"the difference of {' and '.join(map(self.labels.name, pair))}"
 
     def _shared(self, pair: Pair, j: int) -> Differences:
-        """Return a pair's differences in factor j, or raise `NoIntervalError` if it has none."""
+        """Return the differences of the subjects that have factor j under both conditions.
+
+        `pair` holds the two conditions. If no subject has both, raise `NoIntervalError`.
+        """
         found = self.cells.differences(*pair).having(j)
         if not len(found.rows):
             raise NoIntervalError(self._name(pair), "No subject has both.")
         return found
 
     def _uncertainty(self, pair: Pair, j: int, sample: MemorySample, point: Point) -> LinearMedian:
-        """Return the uncertainty of the median `point` of a pair's differences in factor j."""
+        """Return the uncertainty of the median difference between two conditions in factor j.
+
+        `sample` holds the subjects' differences, and `point` is their median.
+        """
         units = None if self.clusters is None else self.tested_units[self._shared(pair, j).rows]
         dependence = dependence_of(sample, units, self._name(pair))
         return linearised(dependence, np.ones(1), point, self._name(pair))
@@ -154,8 +173,9 @@ class Paired(Design):
             near_cut = NEAR_CUT * (adapter.injectivity_radius or math.inf)
             if not effect.low or adapter.distances(origin[None], sample.parts[0]).max() <= near_cut:
                 return effect
-            # If differences come near the cut locus, the confidence ball is only rough. The score
-            # test still holds, so the lower limit is 0 unless that test rejects.
+            # If differences come near the cut locus, the confidence ball is only rough, but the
+            # score test stays valid. So the distance's lower limit is 0 unless that test rejects a
+            # median difference of 0.
             linear = median.linear
             chart = sample.product.chart([origin])
             pvalue = location_pvalue(
@@ -181,8 +201,9 @@ class Paired(Design):
             effect = median.interval(function, level)._replace(caution=None)
             if sample.product.dim == 1 or effect.low * effect.high <= 0:
                 return effect
-            # Some entries have an extreme at no difference, as a quaternion's w does, so that all
-            # subjects' values have one sign. Their limits must hold 0 if the confidence ball does.
+            # Some entries, such as a quaternion's w, are at an extreme where the difference is 0,
+            # so all subjects' values have one sign. The interval of such an entry is widened to
+            # include 0 if the confidence ball of the whole difference includes 0.
             values = [evaluate(function, row) for row in sample.parts[0][:START_ROWS]]
             signs = {*np.sign(values)} - {0}
             if len(signs) > 1 or self._distance(pair, j, level).low > 0:
@@ -194,12 +215,17 @@ class Paired(Design):
     def _differences_in(
         self, entry: int, found: Differences, near: Array
     ) -> tuple[MemorySample, Point, Summary]:
-        """Return the subjects' differences as a sample, their median, and the entry's function."""
+        """Return the subjects' differences that bear on one output entry, such as a column.
+
+        The results are the differences as a sample, their median, and the function that reads the
+        entry's difference from that median. `found` lists the subjects' pairs of rows. `near` is
+        the reference condition's median, which vectors without a sign are turned to face.
+        """
         readout = self.readout
         j = self.readout.owner(entry)
         place = self.readout.place(entry)
-        # Rotations are compared by R₁⁻¹R₂. Euler angles have a period, and are compared one by one
-        # below, as their columns' names promise.
+        # Two rotations are compared by their relative rotation R₁⁻¹R₂. Euler angles are the
+        # exception: each is subtracted as a periodic number, as its column's name promises.
         if self.product.adapters[j].in_body_frame and readout.period(entry) is None:
             sample, identity = self.cells.as_points(j, found)
 

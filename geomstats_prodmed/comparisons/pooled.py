@@ -48,6 +48,7 @@ class Member:
 
     @functools.cached_property
     def _influence(self) -> Array:
+        """The influence of each of the group's rows on its median, at fixed factor weights."""
         return self.sample.values(self.linear.location)
 
     def direct_influence(self, slopes: Array, pooled_weights: Array) -> Array:

@@ -105,6 +105,7 @@ class Comparison(Result):
 
     @functools.cached_property
     def _spreads(self) -> list[Spreads]:
+        """For each factor, the rows' distances to their groups' medians, to compare spreads."""
         return [Spreads(self.source, j) for j in range(self.source.product.n_factors)]
 
     @functools.cached_property
@@ -131,12 +132,16 @@ class Comparison(Result):
     def _finder(
         self, groups: Sequence[int], j: int, find: Callable[..., Effect], *arguments: object
     ) -> Callable[[], Effect]:
-        """Return a function that calls `find(*arguments)` later, unless a group lacks factor j."""
+        """Return a function without arguments that computes `find(*arguments)` on demand.
+
+        If one of `groups` has no row with factor j, that function gives NaN and the reason instead.
+        """
         return functools.partial(
             self.source.or_absent, groups, j, functools.partial(find, *arguments)
         )
 
     def _title_of(self, pair: Pair) -> str:
+        """Return the label "group - reference" for a pair of groups."""
         return " - ".join(map(self.source.labels.name, pair))
 
     def difference_rows(
@@ -147,7 +152,8 @@ class Comparison(Result):
         readout = self.source.readout
 
         def alone(pair: Pair, k: int) -> Callable[[], float] | None:
-            # Paired differences are taken in each factor alone anyway.
+            # Only a joint, unpaired difference is shown beside that of its factor alone. Paired
+            # differences are already taken in each factor alone.
             if not (isinstance(design, Unpaired) and design.is_joint):
                 return None
             if design.lacking[list(pair), readout.owner(k)].any():
@@ -169,6 +175,7 @@ class Comparison(Result):
     def _distance_rows(
         self, pairs: Sequence[Pair], factors: Sequence[int], level: float
     ) -> list[Row]:
+        """Return a table line, not yet computed, for each pair's distance in each factor."""
         design = self.source
         readout = self.source.readout
         return [
@@ -287,6 +294,7 @@ class Comparison(Result):
         return self._frame(rows, level, ["group", "factor"], design.labels)
 
     def _page(self, level: float) -> Page:
+        """Return the title, tables and notes of the summary, at this confidence level."""
         design = self.source
         readout = self.source.readout
         pvalues = self._stored["pvalues"]
@@ -324,7 +332,10 @@ class Comparison(Result):
         return Page(title, tables, sentences, differences.remarks + distances.remarks)
 
     def _groups_table(self) -> Table:
-        """Tabulate the groups' medians: by column, and in words where columns say little."""
+        """Return the summary's table of each group's size and median.
+
+        Factors whose entries are hard to read, such as matrices, are described in words.
+        """
         design = self.source
         readout = self.source.readout
         shown = readout.shown()[:MOST_EFFECTS]

@@ -20,12 +20,14 @@ from geomstats_prodmed.comparisons.design import SEPARATION_SHARE
 from geomstats_prodmed.factors.base import Adapter
 from geomstats_prodmed.factors.frames import OutsideError
 
-#: A group's own centre is cross-fitted in this many folds. More would cost fits, and gain little.
+#: Each row is measured against a centre of its group that was fitted without the row's fold. This
+#: is the number of folds. More would cost fits, and gain little.
 _FOLDS = 4
-#: If the p-value exceeds this even with a centre that was fitted to all of the rows, cross-fitting
-#: could only raise it, and is skipped.
+#: The test first measures rows against the centre of their whole group. If that p-value exceeds
+#: this, cross-fitting the centre could only raise it, and is skipped.
 _PROMISING = 0.02
-#: Up to this many units on each side, the rank test's exact law is quick to compute.
+#: The Mann–Whitney test uses its exact law if neither sample has more independent units than this,
+#: since that law is then quick to compute.
 _EXACT_RANKS = 50
 
 
@@ -42,16 +44,24 @@ class Separation(NamedTuple):
         return Separation(self.adapter, self.rows[chosen], self.weights[chosen], self.units[chosen])
 
     def _distances(self, point: Array) -> Array:
+        """Return each row's distance from a point, shape=[n]."""
         return np.linalg.norm(self.adapter.offsets(self.adapter.frame(point), self.rows), axis=0)
 
     def _by_unit(self, values: Array) -> tuple[Array, Array]:
-        """Return the weighted mean of the values in each unit, and each unit's share of weight."""
+        """Return the weighted mean of the rows' values in each independent unit, or cluster.
+
+        The second result is each unit's share of the weight.
+        """
         codes = np.unique(self.units, return_inverse=True)[1]
         masses = np.bincount(codes, self.weights)
         return np.bincount(codes, self.weights * values) / masses, masses / masses.sum()
 
     def _student(self, gains: Array) -> float:
-        """Return the one-sided p-value of Student's test that the units' mean gain is positive."""
+        """Return the one-sided p-value of Student's test that the mean of `gains` is positive.
+
+        A row's gain is how much nearer it lies to its group's centre than to the tested point.
+        Gains are first averaged within each independent unit, such as a cluster.
+        """
         means, shares = self._by_unit(gains)
         mean = shares @ means
         df = 1 / (shares @ shares) - 1
@@ -103,15 +113,18 @@ def any_separated(groups: Groups, units: Array, point: Array, centres: Array) ->
     for g, rows in enumerate(groups.members):
         others = functools.partial(_others, whole, groups.codes, g)
         pvalues[g] = whole.of(rows).pvalue(point, centres[g], others)
-    # Units that span the groups may each have a random effect, and all of those can have one sign
-    # by chance. That bounds the p-value from below.
+    # Clusters that span the groups may each have a random effect, and all of those effects can have
+    # one sign by chance. So the p-value is bounded below by that chance, scaled by this test's
+    # share of the significance level.
     least = SEPARATION_SHARE * 2.0 ** (1 - len(np.unique(units)))
     if count == 2:
         return min(max(2 * pvalues.min(), least), 1)
-    # Bonferroni's rule is powerful if one group lies far away, and Fisher's method if several do.
+    # The groups' p-values are combined in two ways, and the smaller result is taken. Bonferroni's
+    # rule is powerful if one group lies far away, and Fisher's method if several do.
     product = special.chdtrc(2 * count, -2 * np.log(np.maximum(pvalues, TINY)).sum())
     return max(min(count * pvalues.min(), product, 1), least)
 
 
 def _others(whole: Separation, codes: Array, g: int) -> Separation:
+    """Return the rows of all groups but g. `codes` holds each row's group."""
     return whole.of(codes != g)

@@ -29,27 +29,30 @@ from geomstats_prodmed.solver.objective import factor_directions, factor_distanc
 from geomstats_prodmed.solver.ties import are_heavy
 from geomstats_prodmed.weighting.calibrated import centre_inverse
 
-#: Distances within this share of each other are equal, as those of rounded rows are.
+#: Distances that differ by at most this share count as equal, so that the ties among rounded rows
+#: survive floating-point error.
 _SAME = 1e-9
-#: The correction for an estimated centre assumes that it leaves at least this share of the squared
-#: distances, as the centre of two rows does.
+#: Rows lie nearer to their estimated median than to the true one, so their distances are scaled up.
+#: The ratio of estimated to true squared distances is taken to be at least this, which is its value
+#: for two rows.
 _LEAST_LEFT = 0.5
-#: The test of equal spreads caps distances at this multiple of their `_CAPPED_LEVEL` quantile. On a
-#: normal column that is about four spreads.
+#: The test of equal spreads caps distances at this multiple of a high quantile of theirs, so that
+#: outliers cannot sway it. On a normal column the cap is about four median distances.
 _CAP = 2
-#: The quantile from which the cap on distances is set. It is taken among the positive distances, so
-#: that many zeros cannot bring it to 0.
+#: The test of equal spreads caps distances at a multiple of this quantile. It is taken among the
+#: positive distances, so that many zeros cannot bring the cap to 0.
 _CAPPED_LEVEL = 0.8
 
 
 class _Group(NamedTuple):
-    """One group's rows in one factor, as seen from their own median.
+    """One group's rows in one factor, as distances and directions from their median.
 
     Attributes
     ----------
     directions : array, shape=[dim, n]
+        The unit vectors from the median towards the rows.
     units : array of int, shape=[n]
-        Each row's independent unit.
+        The number of each row's independent unit: its cluster, its subject or itself.
     """
 
     sample: MemorySample
@@ -61,8 +64,8 @@ class _Group(NamedTuple):
     @property
     def stretch(self) -> float:
         """The ratio of the distances from the true centre to those from the estimated one."""
-        # With heavy ties the centre does not move with the sample, so nothing needs correcting. A
-        # stretch would also break ties between groups, always towards rejection.
+        # If many rows tie on the median, it does not move with the sample, so the distances need no
+        # correction. Scaling them would also break ties between groups, always towards rejection.
         if are_heavy(self.sample, self.distances == 0):
             return 1.0
         sums = [np.bincount(self.units, self.sample.weights * own) for own in self.directions]
@@ -128,7 +131,11 @@ class Spreads:
         return or_reason(spread, functools.partial(self._effect, g, spread, level))
 
     def _effect(self, g: int, spread: float, level: float) -> Effect:
-        """Return a spread's limits: the sign test's, widened for the error of the centre."""
+        """Return group g's median distance `spread` with its confidence limits.
+
+        The limits are those of the sign test, widened because the distances are measured from an
+        estimated centre.
+        """
         group = self.groups[g]
         subject = f"group {self.design.labels.name(g)}"
         distances = group.distances
@@ -139,8 +146,9 @@ class Spreads:
         signs = np.sign(distances - spread) * (np.abs(distances - spread) > _SAME * spread)
         levels = median_levels(dependence, signs / 2, level)
         low, high = interpolated(distances, weights, levels)
-        # The centre is an estimate too. Its error changes the median distance if the rows lie
-        # mostly to one side, or if many are copies of one point.
+        # The centre from which distances are measured is an estimate too. Its error changes the
+        # median distance if the rows lie mostly to one side, or if many are copies of one point. So
+        # the limits also cover the distances from centres shifted along that direction.
         if group.has_copies(low, high):
             ends = [low, high]
             axis = group.mean_direction(low, high)[0]
@@ -160,7 +168,8 @@ class Spreads:
         try:
             centre = linearised(dependence, np.ones(1), group.chart.point, "a group")
         except InferenceError:
-            # So many rows lie on this median that sampling does not move it.
+            # So many rows tie on the group's median that sampling does not move it, and it has no
+            # margin of error.
             return np.zeros(0)
         return centre.errors_along(0, axis, level) * student(centre.df, level) * [-1, 1]
 
@@ -177,8 +186,9 @@ class Spreads:
         shares = weights[away] / weights[away].sum()
         cap = _CAP * quantile_bounds(values[None, away], shares, _CAPPED_LEVEL).mean()
         for rows, group in zip(groups.members, self.groups.values(), strict=True):
-            # At a median the directions sum to 0, so a move of the centre changes the mean distance
-            # only through the rows that are capped.
+            # Add each row's influence on the mean distance through the estimated centre. At a
+            # median the rows' directions sum to 0, so moving the centre changes the mean capped
+            # distance only because the rows beyond the cap drop out of that sum.
             mean_direction = group.directions @ (group.sample.weights * (values[rows] > cap))
             errors = group.centre_error(mean_direction)
             values[rows] = np.minimum(values[rows], cap) + errors - group.sample.weights @ errors

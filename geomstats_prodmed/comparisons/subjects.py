@@ -26,8 +26,8 @@ from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.solver.marginals import own_median
 from geomstats_prodmed.weighting.rule import Fixed, Separate
 
-#: All subjects' differences are transported to one central point. It need only lie among the rows,
-#: so it is found from this many.
+#: All subjects' differences are transported to one central point. That point need only lie among
+#: the rows, so it is found from this many rows.
 START_ROWS = 256
 
 
@@ -99,8 +99,9 @@ class Subjects:
         self.subjects, self.conditions = np.divmod(keys, design.count)
         self.members = [np.flatnonzero(self.conditions == g) for g in range(design.count)]
         centre = sample.start(START_ROWS)
-        # Under a symmetry, differences are taken in the body's frame. So all rows get the
-        # representative that is nearest to the first group's median.
+        # A rotation of a symmetric body has several representatives, and a difference in the body's
+        # frame depends on which one is used. So all rows take the representative nearest to the
+        # first group's median.
         self.parts = product.variant(self.parts, design.point(0))
         pairs = zip(product.adapters, centre, strict=True)
         self.origins = [adapter.origin_of_differences(part) for adapter, part in pairs]
@@ -123,7 +124,12 @@ class Subjects:
         return self._found[g, reference]
 
     def _vectors(self, j: int, own: Array, others: Array, present: Array) -> Array:
-        """Return factor j's differences between pairs of cells, at one common point: [m, dim]."""
+        """Return each subject's difference between two conditions in factor j, shape=[m, dim].
+
+        `own` and `others` index the subjects' points under the condition and under the reference.
+        Each difference is a log, transported to one common point. It is 0 where `present` is False,
+        which means that one of the two points lacks the factor.
+        """
         adapter = self.design.product.adapters[j]
         origin = self.origins[j]
         part = self.parts[j]
@@ -141,8 +147,9 @@ class Subjects:
             )
         there = adapter.carried_logs(bases, rows, origin)
         back = adapter.carried_logs(rows, bases, origin)
-        # The logs from both ends are averaged, so that swapping the conditions changes only the
-        # sign. On the cut locus the two need not be opposite, and then the first is taken.
+        # The log from the reference to the row is averaged with minus the log back, so that
+        # swapping the conditions changes only the sign. On the cut locus the two logs need not be
+        # opposite, and then the log from the reference is taken.
         mean = there - back
         lengths = np.linalg.norm(there, axis=1, keepdims=True)
         sizes = np.linalg.norm(mean, axis=1, keepdims=True)
@@ -150,8 +157,8 @@ class Subjects:
             sizes > lengths, mean * (lengths / np.maximum(sizes, TINY)), there
         )
         if adapter.in_body_frame:
-            # Two representatives of one rotation under a symmetry have different entries, and their
-            # log is rounding.
+            # Two representatives of the same rotation of a symmetric body have different entries.
+            # Their log is only rounding error, so it is set to 0.
             vectors[is_rounding(np.linalg.norm(vectors, axis=1), origin.resolution)] = 0
         return vectors
 
@@ -209,8 +216,9 @@ class Subjects:
         sample, origin = self.as_points(j, found)
         units = self.design.tested_units[found.rows]
         rows = Separation(sample.product.adapters[0], sample.parts[0], sample.weights, units)
-        # Under the null hypothesis, up to half of the subjects may have moved that far. The p-value
-        # is at least the chance that all sampled subjects are of that half.
+        # Even if the median difference is 0, up to half of all subjects may have a difference near
+        # the cut locus. So the p-value is bounded below by the chance that every sampled subject is
+        # one of those, scaled by this test's share of the significance level.
         least = 0.5 ** len(np.unique(units)) * SEPARATION_SHARE
         return max(rows.pvalue(origin, own_median(sample)[0]), least)
 
@@ -233,7 +241,10 @@ def _in_own_scale(vectors: Array) -> Array:
 
 
 def _signs(vectors: Sequence[Array]) -> Array:
-    """Join the factors' differences, and scale each subject's to length 1 or 0."""
+    """Return the spatial sign of each subject's difference: its unit vector, or else 0.
+
+    `vectors` holds one array of differences per factor. They are concatenated first.
+    """
     joined = np.hstack(vectors)
     lengths = np.linalg.norm(joined, axis=1, keepdims=True)
     return joined / np.where(lengths > 0, lengths, 1)

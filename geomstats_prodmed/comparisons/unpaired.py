@@ -31,8 +31,9 @@ from geomstats_prodmed.inference.uncertainty import (
 from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.solver.marginals import own_median
 
-#: Rows of one cluster count as strongly alike if their directions have this mean cosine. Two thirds
-#: of their variance is then between clusters.
+#: `paired` is advised if clusters span the groups, and the directions from the median to two rows
+#: of one cluster have at least this mean cosine. Two thirds of the rows' variance is then between
+#: clusters.
 _ALIKE = 0.5
 
 
@@ -45,12 +46,19 @@ class Unpaired(Design):
         return set()
 
     def _test_whole(self, flips: SignFlips) -> Array:
+        """Return the joint statistic of all factors: observed, then under each flip of signs."""
         if self.separate:
             return marginal_statistics(self.groups, self.factors, self.pooled, flips)
         return statistics(self.groups, self.pooled, self.factor_weights, flips)[0]
 
     def _test_factor(self, j: int, pair: Pair | None, flips: SignFlips) -> Tested:
-        # The factor is taken alone, since a shift in one moves the joint scores of the others.
+        """Test that groups share a median in factor j: the two in `pair`, or with None all.
+
+        Return the statistic, as observed and then under each flip of signs, and the p-value of the
+        test of distances in `separation`.
+        """
+        # The scores come from factor j alone. Joint scores would not do, since a shift in one
+        # factor also changes them in the other factors.
         groups = self.factors[j]
         flips = flips.of(groups.rows)
         units = self.units[groups.rows]
@@ -69,8 +77,9 @@ class Unpaired(Design):
         point = own_median(groups.sample, None if pair else [self.pooled[j]])
         found, tied = statistics(groups, point, np.ones(1), flips)
         if pair is not None:
-            # The observed scores must sum to 0, and so vary more between groups than flipped ones,
-            # by n / (n − 1). That would show far in the tail.
+            # The observed scores must sum to 0, so they vary n / (n − 1) times as much between
+            # groups as scores with random signs. The observed statistic is divided by that ratio,
+            # which would otherwise distort the smallest p-values.
             found[0] *= 1 - 1 / len(units)
         elif tied:
             self._tied.add(j)
@@ -154,7 +163,8 @@ class Unpaired(Design):
         def find() -> Effect:
             for g in pair:
                 self.median(g).require_defined(readout, entry, level)
-            # A vector without a sign may have been reversed to face its reference.
+            # If v and −v are the same point, as for an axis, the group's vector may have been
+            # negated to face the reference's. Its margins of error must then be mirrored too.
             own, other = readout.numbers(self.estimates[list(pair)])[:, entry]
             is_reversed = period is None and abs(value + other + own) < abs(value + other - own)
             sign = -1 if is_reversed else 1
@@ -164,7 +174,10 @@ class Unpaired(Design):
         return or_reason(value, find)
 
     def _difference_margins(self, pair: Pair, entry: int, sign: int, level: float) -> Array:
-        """Return the margins below and above the difference sign × group − reference, shape=[2]."""
+        """Return the margins of error below and above sign × group − reference in one entry.
+
+        `sign` is −1 if the group's vector was negated to face the reference's, and otherwise 1.
+        """
         group, reference = pair
         group_errors = self._errors(group, entry, level)[::sign]
         reference_errors = self._errors(reference, entry, level)[::-1]
@@ -190,13 +203,14 @@ class Unpaired(Design):
             return float(adapter.dist(*[self._alone(g, j) for g in pair])[0])
 
         def find() -> Effect:
-            # The two vectors `towards` point at each other. So errors that move both medians the
-            # same way have opposite signs along them.
+            # Each median's error is measured along its vector towards the other median. Those two
+            # vectors are opposite, so errors that move both medians the same way have opposite
+            # signs along them, and the correlation is negated.
             correlation = -self._correlation(pair, towards.__getitem__)
             inflation = self.inflation(towards)
             if adapter.dim == 1:
-                # One-sided errors are used, since on rounded rows a median's error can lie all on
-                # one side. A ball would halve it.
+                # Each median gets a separate standard error on each side, since on rounded rows its
+                # error can lie all on one side. A symmetric confidence ball would halve that error.
                 signs = [1.0, -1.0] if towards[pair[0]].sum() >= 0 else [-1.0, 1.0]
                 one, other = (
                     self.median(g).errors_along(j, np.array([sign]), level)
@@ -225,14 +239,19 @@ class Unpaired(Design):
         return or_reason(distance, find)
 
     def _dfs(self, pair: Pair) -> list[float]:
+        """Return the degrees of freedom of each of the two groups' medians."""
         return [self.median(g).df for g in pair]
 
     def _units_of(self, g: int) -> Array:
-        """Return the unit of each row that bears on a group's median."""
+        """Return the independent unit, such as the cluster, of each row of group g."""
         return self.units[self.groups.members[g]]
 
     def _correlation(self, pair: Pair, slopes: Callable[[int], Array]) -> float:
-        """Return the correlation of linear functions of two medians, through their shared units."""
+        """Return the correlation between linear functions of two groups' medians.
+
+        `slopes` maps a group to its function's gradient. The correlation comes from clusters that
+        have rows in both groups, and is 0 without any.
+        """
         units = [*map(self._units_of, pair)]
         count = self.units.max() + 1
         if not (np.bincount(units[0], minlength=count) @ np.bincount(units[1], minlength=count)):
@@ -245,15 +264,17 @@ class Unpaired(Design):
         return float(one @ other / size) if size else 0.0
 
     def _alone(self, g: int, j: int) -> Array:
-        """Return a group's median in factor j by itself, shape=[1, *factor_shape]."""
+        """Return group g's median of factor j alone, not its joint one: [1, *factor_shape]."""
         joint = self.point(g)[j]
         point = self.factor_median(g, j)[0] if self.is_joint else joint
         return self.product.adapters[j].variant(point[None], joint)
 
     def _checked(self, effect: Effect, alone: Callable[[], float], pair: Pair, j: int) -> Effect:
-        """Add a caution if the joint medians clearly differ in factor j, but its own do not.
+        """Warn in `effect` if two groups differ in factor j only through the other factors.
 
-        `alone` computes the difference of the own medians.
+        `effect` is a difference or distance between the groups' joint medians. `alone` computes the
+        same between their medians of factor j alone. The warning is added if the interval of
+        `effect` excludes 0, and the result of `alone` is much smaller.
         """
         name = self.product.names[j]
         groups = " and ".join(map(self.labels.name, pair))
@@ -268,10 +289,12 @@ class Unpaired(Design):
 def _joined(
     one: Array, other: Array, correlation: float, dfs: Sequence[float], level: float
 ) -> Array:
-    """Return the margins of a difference by MOVER: t √(a² + b² − 2ρab) on each side.
+    """Combine two estimates' standard errors into the margins of their difference.
 
-    `one` and `other` hold the two terms' standard errors a and b, in the directions that move the
-    difference to that side. `dfs` are their degrees of freedom.
+    This is the method of variance estimates recovery (MOVER): t √(a² + b² − 2ρab) on each side,
+    with Student's quantile t and the `correlation` ρ. For each side, `one` and `other` hold the
+    estimates' standard errors a and b in the directions that move the difference to that side.
+    `dfs` are their degrees of freedom.
     """
     df = pooled_df([float(one @ one), float(other @ other)], dfs)
     # With shared clusters, both variances come from one sample, so their degrees of freedom do not
@@ -279,7 +302,7 @@ def _joined(
     df = min(df, *dfs) if correlation else df
     variances = one**2 + other**2 - 2 * correlation * one * other
     margins = student(df, level) * np.sqrt(np.maximum(variances, 0))
-    # Keep each margin at least as wide as either group's own. The pooled t quantile could shrink it
-    # below one rounding step.
+    # For independent groups, keep each margin at least as wide as either group's own. On rounded
+    # data, the pooled t quantile could otherwise shrink it below one step of the rounding.
     alone = np.maximum(student(dfs[0], level) * one, student(dfs[1], level) * other)
     return margins if correlation else np.maximum(margins, alone)

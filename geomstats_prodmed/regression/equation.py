@@ -41,16 +41,19 @@ from geomstats_prodmed.solver.ties import are_heavy
 from geomstats_prodmed.weighting.calibrated import RadialMedianInfluence
 from geomstats_prodmed.weighting.rule import require_varying
 
-#: Rows are accepted as those of the fit if they reproduce its objective to this relative error.
+#: The rows passed for inference are accepted as those that were fitted if they reproduce the fit's
+#: objective to this relative error.
 _SAME = 1e-6
-#: The recomputed objective may also differ from the fit's by this many rounding errors.
+#: When the objective is recomputed from the rows passed for inference, it may differ from the fit's
+#: by this many rounding errors, on top of the relative tolerance.
 _ROUNDINGS = 16
 #: Inference needs this many more rows than coefficients, to see how the residuals vary.
 _LEAST_SPARE = 7
-#: The solver's limits for a resample, whose curve need only be exact to a small part of its own
-#: sampling error.
+#: The solver's tolerance for a bootstrap resample, whose curve need only be exact to a small part
+#: of its sampling error.
 _RESAMPLE_LIMITS = Limits(tol=1e-2)
-#: The solver's limits for the regression of one factor alone, which is printed with five digits.
+#: The solver's tolerance for the regression of one factor alone, whose slopes are printed with five
+#: digits.
 _ALONE_LIMITS = Limits(tol=1e-6)
 #: A resample cannot fix every slope if the Gram matrix of its whitened design has an eigenvalue
 #: below this.
@@ -112,6 +115,7 @@ class CurveEquation(Equation):
         return cls(copy.copy(model), sample.detached(), design)
 
     def _stored(self) -> State:
+        """Return what a pickle needs beside the estimator and the sample: the design matrix."""
         return {"design": self.design}
 
     def white(self, design: Array) -> Array:
@@ -153,6 +157,7 @@ class CurveEquation(Equation):
         return notes
 
     def _check_size(self) -> None:
+        """Refuse a sample with too few rows for intervals on this many coefficients."""
         needed = self.design.shape[1] + _LEAST_SPARE + 1
         check_size(self.sample, needed, "intervals for this model", "Use fewer covariates.")
 
@@ -198,8 +203,9 @@ class CurveEquation(Equation):
         linear = self.linear
         dependence = self.dependence
         fitted = self.fitted
-        # If a periodic covariate has no effect, no circle goes round with it either. So the whole
-        # turns that the fit took out of the rows are put back, and are tested too.
+        # The fit may have subtracted whole turns from a circular response, for each period of a
+        # periodic covariate. Those turns are part of that covariate's effect. So when it is tested,
+        # they are added back to the rows.
         windings = fitted.windings * np.isin(fitted.terms.cosines, terms)[:, None]
         phases = fitted.terms.phases(self.design, fitted.centre)
         design = design.copy()
@@ -222,11 +228,16 @@ class CurveEquation(Equation):
 
     @functools.cached_property
     def _weight_influence(self) -> Array | None:
-        """Each row's influence on calibrated log factor weights, shape=[K, n], or None."""
+        """Each row's influence on the calibrated log factor weights, shape=[K, n].
+
+        It is None if the weights count as known: if the fit is not joint or not calibrated, or if
+        the weights have no influence function.
+        """
         if not (self.is_joint and hasattr(self.estimator, "scales_")):
             return None
         linear = self.linear.linear
-        # If a factor has mostly one value, its scale comes from the residuals that are not 0.
+        # If a factor has mostly one value, its scale comes from the residuals that are not 0. So
+        # residuals within the solver's error are set to exactly 0.
         blocks = [
             own * (lengths(own) > self._tolerance) for own in linear.by_block(linear.residuals)
         ]
@@ -313,6 +324,10 @@ class _CurveRefits:
         return [*map(self._refit, weights)]
 
     def _refit(self, weights: Array) -> Outcome:
+        """Fit the resample that has these row weights, starting from the fitted curve.
+
+        Return the step from the fitted curve to the resample's, or a text that says why it failed.
+        """
         problem = replace(self.problem, weights=weights).of(np.flatnonzero(weights))
         basis = np.column_stack([np.ones(len(problem.design)), problem.design])
         for rows in problem.having:

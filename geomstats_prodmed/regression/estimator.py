@@ -335,8 +335,9 @@ def _formula_variables(rows: Rows) -> Array | None:
     """Return a formula's variables before any transform, shape=[n, 1 + n_numbers].
 
     The first column numbers each row's combination of categories. The others are the numeric
-    variables, standardised. The search for steady turning scans them, so the result is None without
-    a formula, or without a factor that can turn.
+    variables, standardised. The solver scans them for a response that rotates at a constant rate,
+    to find a starting curve. So the result is None without a formula, or without a circle, sphere
+    or rotation among the factors.
     """
     if not rows.terms.formula or not any(map(is_round, rows.sample.product.adapters)):
         return None
@@ -350,7 +351,10 @@ def _formula_variables(rows: Rows) -> Array | None:
 def _fit(
     sample: MemorySample, design: Array, matrix: Array, phases: Array, rule: Rule, raw: Array | None
 ) -> tuple[CurveFit, Weighing, Array]:
-    """Fit the curve under a rule, and return it with its factor weights and its windings.
+    """Fit the curve, and choose its factor weights by the weighting `rule`.
+
+    The results are the fit, the factor weights with their warnings, and the whole turns that each
+    circle makes per period of each periodic covariate, shape=[n_angles, K].
 
     Parameters
     ----------
@@ -358,12 +362,13 @@ def _fit(
     design : array, shape=[n, n_terms]
         Centred and whitened.
     matrix : array, shape=[n_terms, n_terms]
-        The matrix that whitened it.
+        The matrix that whitened the design.
     phases : array, shape=[n, n_angles]
         The angles of the periodic covariates.
     rule : Rule
-    raw : array or None
-        The result of `_formula_variables`.
+    raw : array, shape=[n, 1 + n_numbers], or None
+        A formula's variables before any transform, from which starting curves are found: a number
+        for each row's combination of categories, and then the standardised numeric variables.
     """
     product = sample.product
     windings = np.zeros((0, sample.product.n_factors), dtype=int)
@@ -443,10 +448,11 @@ def _scatter_notes(sample: MemorySample, fit: CurveFit) -> list[Note]:
 
 
 def _importances(rows: Rows, centre: Array, slopes: Array, windings: Array) -> Array:
-    """Return how far each covariate's terms move the curve, as a root mean square over rows.
+    """Return how far each covariate moves the curve, as a root mean square over rows.
 
-    The slopes, shape=[n_terms, dim], and the windings, shape=[n_angles, K], are already multiplied
-    by the square roots of the factor weights.
+    `centre` is the design's mean, and `slopes` has shape [n_terms, dim]. `windings`,
+    shape=[n_angles, K], are the whole turns that each circle makes per period of each periodic
+    covariate. Slopes and windings are already multiplied by the square roots of the factor weights.
     """
     terms = rows.terms
     weights = rows.sample.weights

@@ -19,14 +19,16 @@ from geomstats_prodmed.inference.inversion import Candidate
 from geomstats_prodmed.inference.profile import through_weights
 from geomstats_prodmed.regression.solver.norms import Solution, SumOfNorms, lengths, solve_definite
 
-#: The Jacobian is smoothed over this multiple of the residuals' size, times n^(-1/5).
+#: In the estimate of the objective's Hessian, the residuals' lengths are smoothed with a bandwidth
+#: of this multiple of their typical length, times n^(-1/5).
 _BANDWIDTH = 0.8
 
 #: A row lies on the curve if its residual is within this many rounding errors of 0.
 ON_CURVE = 1000
 
-#: If rows are tied, a confidence limit is solved again with the smoothing at this share of the
-#: residuals' size, so that the limit falls exactly on the rows' common value.
+#: If rows are tied, the fit that gives a confidence limit is repeated with almost no smoothing of
+#: the norms: this share of the residuals' typical length. The limit then falls exactly on the tied
+#: rows' common value.
 UNSMOOTHED = 1e-11
 
 
@@ -77,14 +79,21 @@ class Tilts:
         self.last = Solution(np.zeros_like(gradient), linear.residuals, 0.0, True)
 
     def _solved(self, start: Solution, tilt: float, smoothing: float, share: float) -> Solution:
-        """Minimise the tilted objective from a start, with the step counted from the estimate."""
+        """Minimise the objective less `tilt` · aᵀθ, starting from an earlier solution.
+
+        aᵀθ is the tested linear function of the coefficients. The smoothing of the norms falls from
+        `smoothing` to `share` times the residuals' median length. The returned step is counted from
+        the fitted coefficients, and not from `start`.
+        """
         problem = replace(self.linear, residuals=start.residuals)
         found = problem.minimise(smoothing, share, tilt * self.gradient)
         return found._replace(step=start.step + found.step)
 
     def __call__(self, tilt: float) -> Candidate[tuple[float, Solution]] | None:
         """Return the fit under a tilt with its test, or None if the objective has no minimum."""
-        # The first fit moves the residuals by about a standard error. Later fits move them little.
+        # The norms' smoothing starts at about the expected change of the residuals. That is a
+        # standard error in the first fit. Later fits change them little, and keep the last
+        # smoothing.
         smoothing = self.last.smoothing
         if not smoothing:
             smoothing = typical_size(self.linear) / math.sqrt(len(self.linear.weights))
@@ -124,7 +133,8 @@ def effective_sums(dependence: Dependence, loadings: Array) -> float:
 def typical_size(linear: SumOfNorms) -> float:
     """Return the residuals' median length. If most are 0, return the median of the others."""
     radii = lengths(linear.residuals)
-    # Most rows may lie on the curve, as the zeros of a rain gauge do.
+    # Most rows may lie on the curve, as the zeros of a rain gauge do. The median over all rows
+    # would then be 0, so only the rows off the curve count.
     is_away = radii > ON_CURVE * linear.rounding.sum()
     counted = radii[is_away] if 0 < is_away.mean() <= 0.5 else radii
     return float(np.median(counted)) or float(radii.mean())

@@ -40,47 +40,53 @@ from geomstats_prodmed.regression.solver.starts import start_of
 from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.solver.ties import has_copies
 
-#: The solver's limits for fits that only place a confidence limit or give a score, and so need few
-#: digits.
+#: The solver's tolerance for fits that only place a confidence limit or give a test's scores, and
+#: so need few digits.
 ROUGH_LIMITS = Limits(tol=1e-4)
 
-#: From this many rows on, residuals are smoothed over about a standard error. That hardly moves a
-#: limit, and saves most of Newton's steps.
+#: From this many rows on, the residuals' norms are smoothed over about a standard error. That
+#: hardly moves a confidence limit, and saves most of the Newton steps.
 _MANY_ROWS = 10_000
 
-#: A slope or a margin of error counts as 0 if it is within this many rounding errors of it.
+#: A slope or a margin of error counts as 0 if it is at most this many rounding errors.
 _AS_ZERO = 10
 
-#: To give a direction to rows that lie exactly on the null curve, that curve is moved by this share
-#: of the estimated effect.
+#: A row that lies exactly on the curve of the null hypothesis has no residual direction, and so no
+#: score. To give it one, that curve is moved by this share of the estimated effect.
 _NUDGE = 1e-4
 
-#: A fit is exact to about this share of the residuals' size, so a smaller effect is 0.
+#: A fit is exact to about this share of the residuals' typical length, so a smaller estimated
+#: effect counts as 0.
 _NEGLIGIBLE = 1e-7
 
-#: The correction for the manifold's curvature never shortens a margin of error to less than this
-#: share.
+#: Margins of error are found in the linearised problem, and then rescaled for the manifold's
+#: curvature. The multiplier is never less than this.
 _LEAST_STRETCH = 0.5
 
-#: Residuals are nearly collinear if most lie within this angle, in radians, of one line.
+#: Inference is refused if most residuals lie within this angle, in radians, of one line. The slopes
+#: across that line then rest on a few rows.
 _COLLINEAR_ANGLE = 0.02
 
-#: Residuals that leave a line by at most this many rounding errors lie exactly on it, as they do if
-#: the other columns are constant. That does no harm.
+#: Residuals within this many rounding errors of one line lie exactly on it, as they do if the
+#: response's other columns are constant. Unlike nearly collinear residuals, these do no harm, and
+#: are not refused.
 _ROUNDINGS = 1e6
 
-#: The score test may miss an effect once the curve goes this share of the way to the cut locus.
+#: A Wald test is added to the score test once the curve goes this share of the way from its
+#: intercept to the cut locus, since the score test may then miss an effect.
 _WINDING_SHARE = 0.4
 
-#: The supporting Wald test gets this share of the significance level, and the score test the rest.
+#: Where a Wald test is added to the score test, it gets this share of the significance level, and
+#: the score test gets the rest.
 _SUPPORT_SHARE = 0.02
 
-#: The supporting test's standard error comes from how far the fit moves under a tilt of this many
-#: standard deviations of the score.
+#: The Wald test's standard error of aᵀθ comes from how far the coefficients θ move when t · aᵀθ is
+#: subtracted from the objective. The multiplier t is this many standard deviations of the score.
 _SUPPORT_ERRORS = 2.0
 
-#: The supporting test's tilt is at most this share of the largest possible score. Beyond that, the
-#: move is extrapolated.
+#: The Wald test's standard error of aᵀθ comes from minimising the objective less t · aᵀθ. The
+#: multiplier t is capped at this share of the largest possible score, or higher if few rows bear on
+#: aᵀθ. Beyond the cap, the move of θ is extrapolated.
 _MOST_SUPPORT_TILT = 0.4
 
 
@@ -112,8 +118,8 @@ class RankScores:
         self.radii = lengths(self.linear.residuals)
         self.size = typical_size(self.linear)
         n = len(self.radii)
-        # Smoothing over about the spacing of neighbouring residuals makes limits interpolate
-        # between order statistics.
+        # The norms are smoothed over about the spacing of neighbouring residuals, so that
+        # confidence limits interpolate between order statistics.
         self.share = 1 / n if n < _MANY_ROWS else n**-0.5
 
     @functools.cached_property
@@ -166,7 +172,11 @@ class RankScores:
         return bool(resolved and np.median(across) < _COLLINEAR_ANGLE)
 
     def _where_uncertain(self, gradients: Array) -> Array:
-        """Set gradients, shape=[..., n_variables], to 0 in the factors that are fitted exactly."""
+        """Zero the gradients' entries for each factor in which the curve fits every row.
+
+        The coefficients of such a factor have no sampling error. `gradients` has the shape
+        [..., n_variables].
+        """
         return gradients * ~self.is_exact[self.linear.owners]
 
     def influence(self, gradients: Array) -> Array:
@@ -185,16 +195,16 @@ class RankScores:
         return float(_AS_ZERO * np.abs(gradient) @ rounding[self.linear.owners])
 
     def _needs_support(self, dependence: Dependence) -> bool:
-        """Tell whether the score test could miss an effect, so that a Wald test must support it.
+        """Tell whether the score test could miss an effect, so that a Wald test is added.
 
-        That is so with few clusters, and if the curve goes far round a compact factor.
+        It could with few clusters, and if the curve goes far round a compact factor.
         """
         product = self.problem.product
         extents = product.norms((self.problem.design @ self.curve.slopes).T).max(axis=1)
         radii = np.array([adapter.injectivity_radius or np.inf for adapter in product.adapters])
         return isinstance(dependence, FewSums) or bool((extents > _WINDING_SHARE * radii).any())
 
-    # Limits.
+    # Confidence limits.
 
     def margins(
         self,
@@ -250,34 +260,41 @@ class RankScores:
         return scale * np.minimum(margins, support_margins)
 
     def _loadings(self, gradient: Array) -> Array:
-        """Return how each fitted value changes, shape=[width, n], as a linear function grows by 1.
+        """Return the change of each row's fitted value when aᵀθ grows by 1, shape=[width, n].
 
-        The function has this gradient, and the other coefficients follow to their own minimum.
+        θ are the coefficients, and a is `gradient`. They move in the direction that raises the
+        objective least.
         """
         direction = solve_definite(self.hessian, gradient)
         return self.linear.apply(direction / (gradient @ direction))
 
     def _score_variance(self, dependence: Dependence, gradient: Array) -> tuple[float, float]:
-        """Return the variance of a function's score at the estimate, and its degrees of freedom."""
+        """Return the variance of the score for aᵀθ at the fit, and its degrees of freedom.
+
+        θ are the coefficients, and a is `gradient`.
+        """
         variance, df = dependence.projected(self._loadings(gradient), self.found.directions)
         spare = len(self.radii) - self.problem.design.shape[1] - 1
         return variance, min(df, spare)
 
     def _move_to(self, solution: Solution, gradient: Array) -> float:
-        """Return how far a linear function of the coefficients has moved at a tilted solution.
+        """Return how far aᵀθ has moved from its estimate in `solution`, for a = `gradient`.
 
-        On curved factors the move is corrected for the curvature that the linear problem lacks.
+        `solution` minimises the linearised objective less a multiple of aᵀθ, for the coefficients
+        θ. On curved factors the move is corrected for the curvature that the linearisation ignores.
         """
         linear = self.linear
         problem = self.problem
         n = len(self.radii)
-        # Wide smoothing shifts even the solution without a tilt, so the move is counted from there.
+        # With many rows the norms are smoothed so widely that even the unconstrained minimum shifts
+        # from the estimate. The move is then counted from that shifted minimum.
         is_widely_smoothed = n >= _MANY_ROWS and not self.has_copies
         start = self.found.step if is_widely_smoothed else 0.0
         move = max(float(gradient @ (solution.step - start)), 0.0)
         if all(map(is_linear, problem.product.adapters)):
             return move
-        # The move is rescaled by how much the true objective rises, against the linear problem's.
+        # To correct for curvature, the move is multiplied by the rise of the linearised objective
+        # over the rise of the true one.
         try:
             radii = problem.radii(self.curve.moved(problem.unpacked(solution.step)))
         except OutsideError:
@@ -318,8 +335,9 @@ class RankScores:
             solution = tilts.unsmoothed(*end) if self.has_copies else end[1]
             return self._move_to(solution, towards_zero)
 
-        # Under this first tilt, a quadratic objective would bring the function to exactly 0. No
-        # tilt need go further than one whose p-value is well below the floor.
+        # The search minimises the objective less t times the tested function. At this first
+        # multiplier t, a quadratic objective would bring the function to exactly 0. P-values below
+        # `floor` need not be exact, so t is capped where the p-value is well below it.
         first_tilt = 1 / (towards_zero @ solve_definite(self.hessian, towards_zero))
         if floor:
             first_tilt = min(first_tilt, student(df, 1 - floor / 10) * math.sqrt(variance))
@@ -345,13 +363,16 @@ class RankScores:
     def _score_pvalue(
         self, dependence: Dependence, problem: Regression, design: Array, terms: Array
     ) -> float:
-        """Return the score test's p-value for the columns `terms`, with the others fitted."""
+        """Return the score test's p-value for no effect of the design's columns `terms`.
+
+        The other columns are fitted to the rows of `problem`. `design` is centred.
+        """
         product = problem.product
         others = np.delete(design, terms, axis=1)
         n_kept = others.shape[1]
         both = np.hstack([others, design[:, terms]])
-        # With the tested columns last, the first columns of the whitened design span the untested
-        # ones.
+        # The tested columns come last and the whitening is triangular, so the first whitened
+        # columns span the untested ones, and serve as the null model's design.
         triangle = np.linalg.qr(both * np.sqrt(problem.weights)[:, None], mode="r")
         white = both @ np.linalg.inv(triangle)
         full = replace(problem, design=white)
@@ -370,13 +391,15 @@ class RankScores:
         pvalue = pvalue_with(np.zeros((len(terms), product.dim)))
         if not self.has_copies:
             return pvalue
-        # Rows that tie on the null curve may take any direction. They count most for the null
-        # hypothesis if the curve is taken to have moved a little way towards the estimate.
+        # Tied rows that lie on the curve of the null hypothesis have no residual direction. The
+        # directions that favour that hypothesis most come from moving the curve a little way
+        # towards the estimate. So the test is repeated there, and the larger p-value is taken.
         moves = self.problem.design @ self.curve.slopes
         estimate = (white[:, n_kept:].T * problem.weights) @ moves
         effect = np.sqrt(problem.factor_weights) @ product.norms(estimate.T).max(axis=1)
-        # If whole turns were put back into the tested rows, there is an effect that the slopes do
-        # not show.
+        # Negligible slopes mean no effect, unless the tested rows differ from the fitted ones. They
+        # do if a circle's whole turns with a periodic covariate were added back for this test, and
+        # the slopes do not show that effect.
         if effect <= _NEGLIGIBLE * self.size and problem.parts is self.problem.parts:
             return 1.0
         estimate = self.curve.chart.transport(estimate, null_curve.chart)
@@ -403,9 +426,11 @@ class RankScores:
     def _errors(
         self, dependence: Dependence, gradient: Array, sides: Sequence[int]
     ) -> tuple[Array, float]:
-        """Return a linear function's standard errors, and their degrees of freedom.
+        """Return the Wald test's standard errors of aᵀθ, and their degrees of freedom.
 
-        There is one error for each of `sides`: -1 is below the estimate, and 1 is above it.
+        θ are the coefficients, and a is `gradient`. There is one error for each of `sides`: -1 is
+        below the estimate, and 1 is above it. Each comes from how far the fit moves when a multiple
+        of aᵀθ is subtracted from the objective.
         """
         gradient = self._where_uncertain(gradient)
         scale = np.abs(gradient).max()
@@ -464,7 +489,11 @@ class MarginalScores(RankScores):
     def _by_factor(
         self, dependence: Dependence, gradient: Array
     ) -> list[tuple[RankScores, Dependence, Array]]:
-        """Return the scores, dependence and gradient of each factor that a function reads."""
+        """Split a linear function of the coefficients among the factors that it depends on.
+
+        For each such factor, return the `RankScores` of its own regression, the dependence among
+        its rows, and its part of `gradient`.
+        """
         return [
             (
                 self.parts[j],
@@ -495,7 +524,8 @@ class MarginalScores(RankScores):
         weight_influence: Array | None = None,
         floor: float = 0.0,
     ) -> float:
-        # A slope reads one factor, or none if it is constant.
+        # A slope depends on the coefficients of one factor, whose test is returned. If it depends
+        # on none, it is a known constant.
         for part, own_dependence, own_gradient in self._by_factor(dependence, gradient):
             return part.pvalue_of_zero(own_dependence, own_gradient, estimate, floor=floor)
         return float(not estimate)
@@ -503,8 +533,9 @@ class MarginalScores(RankScores):
     def _errors(
         self, dependence: Dependence, gradient: Array, sides: Sequence[int]
     ) -> tuple[Array, float]:
-        # Only the supporting test has a gradient in several factors. The sum of their errors is a
-        # safe bound for it.
+        """Return a linear function's standard errors, summed over factors, and the least df."""
+        # Only the Wald test of whole terms has a gradient in several factors. The sum of the
+        # factors' standard errors bounds the true one, whatever their correlation.
         errors = np.zeros(len(sides))
         df = float(len(self.radii))
         for part, own_dependence, own_gradient in self._by_factor(dependence, gradient):
@@ -515,10 +546,12 @@ class MarginalScores(RankScores):
 
 
 def _tested_scores(full: Regression, null: Regression, curve: Curve, tested_slopes: Array) -> Array:
-    """Return the rows' scores for the last covariates of `full`, shape=[n_tested · dim, n].
+    """Return the rows' scores for the tested covariates, shape=[n_tested · dim, n].
 
-    `curve` was fitted to `null`, which lacks those covariates. They are taken to have the tiny
-    slopes `tested_slopes`, shape=[n_tested, dim].
+    The tested covariates are the last ones of the regression `full`. `curve` was fitted to `null`,
+    the same regression without them. The scores are taken where those covariates have the slopes
+    `tested_slopes`, shape=[n_tested, dim]. These are 0, or tiny to give a residual direction to
+    rows that lie on the curve.
     """
     product = full.product
     if full.separate:
@@ -541,9 +574,11 @@ def _tested_scores(full: Regression, null: Regression, curve: Curve, tested_slop
     is_tested_row = np.arange(n_kept + len(tested_slopes)) >= n_kept
     tested = full.packed(np.outer(is_tested_row, np.ones(product.dim))) > 0
     hessian = kernel_hessian(linear, fitted.size)
-    # The tested scores are taken less what the other coefficients would absorb of them.
+    # These are efficient scores: from each tested score, subtract the part that refitting the
+    # untested coefficients would absorb.
     directions = np.eye(len(tested))[:, tested]
     directions[~tested] = -solve_definite(hessian[~tested][:, ~tested], hessian[~tested][:, tested])
     scores = directions.T @ linear.adjoint(solution.directions)
-    # The residuals of a factor that the null curve fits exactly are rounding, in any direction.
+    # If the curve of the null hypothesis fits a factor exactly, its residuals there are rounding
+    # errors with arbitrary directions. So that factor's scores are set to 0.
     return scores * ~fitted.is_exact[linear.owners[tested], None]

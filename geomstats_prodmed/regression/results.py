@@ -46,8 +46,9 @@ from geomstats_prodmed.regression.solver.norms import lengths
 if TYPE_CHECKING:
     import pandas as pd
 
-#: A confidence band is solved at no more than this many rows. Each other row takes the margins of
-#: the nearest solved one, scaled by the ratio of their standard errors.
+#: A confidence band's margins are computed exactly at no more than this many rows, since each costs
+#: several fits. Each other row takes the margins of the nearest of those, scaled by the ratio of
+#: their standard errors.
 _MOST_SOLVED = 40
 
 #: The label in `to_frame` of the rows that give the curve at the covariates' means.
@@ -82,11 +83,15 @@ class RegressionInference(Result):
     _source_type = CurveEquation
 
     def _margins(self, gradient: Array, level: float, rank: int = 1) -> Array:
-        """Return how far below and above its estimate a linear function may lie, shape=[2]."""
+        """Return the margins of error below and above a linear function of the coefficients.
+
+        By Scheffé's rule, they hold at once for all functions in a space of dimension `rank`.
+        """
         return self.source.margins(gradient, level, rank)
 
     @functools.cached_property
     def _pvalues(self) -> dict[str, float]:
+        """The p-value of no effect for each covariate, or for each term of a formula."""
         names = [name for name, _ in self.source.fitted.terms.groups]
         return dict(zip(names, each_with_progress(self.test, names, "tests"), strict=True))
 
@@ -121,7 +126,11 @@ class RegressionInference(Result):
         return dict(self._pvalues)
 
     def _rates(self, j: int, curve: Curve) -> Array:
-        """Return the rates of change of factor j's entries, shape=[n_terms, n_entries]."""
+        """Return how fast each output entry of factor j changes with each term of the design.
+
+        `curve` is a curve in that factor alone, and the rates are taken at its intercept. The
+        result has shape [n_terms, n_entries].
+        """
         (frame,) = curve.chart.frames
         source = self.source
         size = source.problem.difference_step(source.curve, j)
@@ -141,11 +150,11 @@ class RegressionInference(Result):
 
     @functools.cached_property
     def _contrasts(self) -> dict[int, tuple[Array, Array]]:
-        """How the effect of each indicator column is computed from fitted points.
+        """For each 0/1 column of the design, the fitted points that give its effect.
 
-        By column, it holds rows of the whitened design, and the signs with which their differences
-        from the first row add up to the effect. An interaction's effect is a difference of
-        differences.
+        A column's index maps to some rows of the whitened design, and to signs. The first row is
+        the reference. The effect is the signed sum of the other rows' fitted values, each less the
+        reference's. So an interaction's effect is a difference of differences.
         """
         source = self.source
         reads = self.source.fitted.terms.reads
@@ -155,7 +164,8 @@ class RegressionInference(Result):
             near = np.flatnonzero(linked(reads, linked(reads, np.array([term]))))
             if not flags[near].all():
                 continue
-            # The columns that are 1 wherever this one is, and which of those imply which.
+            # Find the indicator columns that are 1 wherever this one is, such as an interaction's
+            # main effects. `implies[a, b]` says that column b is 1 wherever column a is.
             own = near[source.design[source.design[:, term] == 1][:, near].all(axis=0)]
             columns = source.design[:, own]
             implies = columns.T @ columns == columns.sum(axis=0)[:, None]
@@ -167,10 +177,10 @@ class RegressionInference(Result):
         return found
 
     def _radii(self, entry: int, white: Array, level: float) -> tuple[Array, Array]:
-        """Return the fitted points of an entry's factor, and the radii of their confidence regions.
+        """Return the fitted points of an entry's factor, and their confidence regions' radii.
 
-        `white` holds rows of the whitened design. Only the check for gimbal lock needs the radii,
-        so they are 0 for entries that cannot suffer from it.
+        `white` holds the rows of the whitened design at which the curve is evaluated. The radii
+        serve only to find Euler angles near gimbal lock, so they are 0 for all other entries.
         """
         source = self.source
         j = self.source.readout.owner(entry)
@@ -181,17 +191,21 @@ class RegressionInference(Result):
         linear = source.linear.linear
         root = np.sqrt(source.fitted.factor_weights[j])
         axes = np.eye(len(linear.owners))[linear.variables[j]][: adapter.dim] / root
-        # This is the intercept's radius, which grows with the distance from the centre.
+        # Only the radius at the intercept is computed. It is then scaled up with each row's
+        # distance from the covariates' mean.
         radius = np.linalg.norm([self._margins(axis, level).max() for axis in axes])
         return parts, radius * np.hypot(1, lengths(white.T))
 
     @functools.cached_property
     def _rates_and_gradients(self) -> dict[int, tuple[Array, Array]]:
-        """The result of `_rates` with its gradients, for each factor that was asked for so far."""
+        """A cache, by factor, of its entries' slopes and their gradients in the coefficients."""
         return {}
 
     def _slope(self, term: int, entry: int) -> tuple[float, Array]:
-        """Return an entry's slope on a term, and its gradient in the coefficients."""
+        """Return how fast an output entry changes with one column of the design, `term`.
+
+        The second result is that slope's gradient in the regression's coefficients.
+        """
         source = self.source
         j = source.readout.owner(entry)
         if j not in self._rates_and_gradients:
@@ -205,7 +219,11 @@ class RegressionInference(Result):
     def _slope_pvalues(
         self, effects: Effects, entries: Sequence[int], floor: float = 0.0
     ) -> list[float]:
-        """Return a p-value for each effect of `_rows(entries)`, or NaN if it has no limits."""
+        """Return the p-value of each slope in `effects` being 0, or NaN if it has no limits.
+
+        `effects` lists the slopes of the output `entries` on the first term, then on the second,
+        and so on. P-values below `floor` are not computed exactly.
+        """
         pairs = itertools.product(range(len(self.source.fitted.terms.names)), entries)
         pvalues = []
         for (term, entry), effect in zip(pairs, effects.found, strict=False):
@@ -219,7 +237,7 @@ class RegressionInference(Result):
         return pvalues
 
     def _centre_rows(self, entries: Sequence[int], level: float) -> list[Row]:
-        """Return the table's rows for some entries of the curve at `center_`."""
+        """Return a table line for each entry's fitted value at the covariates' mean."""
         fitted = self.source.fitted
         readout = self.source.readout
         centre = fitted.centre[None]
@@ -246,7 +264,7 @@ class RegressionInference(Result):
         ]
 
     def _rows(self, entries: Sequence[int], level: float) -> list[Row]:
-        """Return the table's rows for the slopes of some entries on each term."""
+        """Return a table line for the slope of each output entry on each term, term by term."""
         source = self.source
         readout = self.source.readout
         terms = self.source.fitted.terms.names
@@ -367,7 +385,10 @@ class RegressionInference(Result):
         return Interval(*map(frozen, possible(function, ends)))
 
     def _median_limits(self, entry: int, level: float) -> Array | None:
-        """Return an entry's limits as `infer` gives them for a median, if there is no covariate."""
+        """Return an entry's confidence limits as for a plain median, if there is no covariate.
+
+        The result is None if there are covariates, or if `infer` would refuse that median.
+        """
         median = self.source.as_median
         if median is None:
             return None
@@ -376,7 +397,10 @@ class RegressionInference(Result):
         return np.array(median.bounded(function, median.interval(function, level), level)[1:3])
 
     def _band_limits(self, entry: int, design: Array, level: float, simultaneous: bool) -> Array:
-        """Return the limits of an entry at rows of a design, shape=[2, n]."""
+        """Return an output entry's confidence limits at rows of a design, shape=[2, n].
+
+        If `simultaneous`, the limits hold at all covariates at once.
+        """
         limits = self._median_limits(entry, level)
         if limits is not None:
             return np.repeat(limits[:, None], len(design), axis=1)
@@ -402,7 +426,11 @@ class RegressionInference(Result):
         return values + (margins[nearest] * [-1, 1]).T * ratios
 
     def _on_joint_effects(self, effects: Effects, level: float) -> str:
-        """Return a sentence on the terms that are significant though every interval holds 0."""
+        """Return a sentence on the terms that are significant, though no single slope is.
+
+        Those are the terms for which every interval in `effects` includes 0. Without any, return
+        "".
+        """
         holds_zero = {}
         for row, effect in zip(effects.rows, effects.found, strict=True):
             holds_zero[row.key] = effect.low <= 0 <= effect.high
@@ -416,7 +444,10 @@ class RegressionInference(Result):
         return _JOINT_EFFECT.format(", ".join(puzzling)) if puzzling else ""
 
     def _slope_table(self, slopes: Effects, entries: Sequence[int], n_omitted: int) -> Table:
-        """Return the slopes with their limits, and with their p-values after those."""
+        """Return the summary's table of slopes, with confidence limits and p-values.
+
+        `slopes` are those of the output `entries`. `n_omitted` more were left out to save space.
+        """
         table = slopes.table("slope")
         pvalues = self._slope_pvalues(slopes, entries, summary.LEAST_PRINTED)
         rows = [
@@ -427,12 +458,14 @@ class RegressionInference(Result):
         return Table(header, rows, table.omitted + n_omitted)
 
     def _page(self, level: float) -> Page:
+        """Return the title, tables and notes of the summary, at this confidence level."""
         source = self.source
         readout = source.readout
         fitted = source.fitted
         n_terms = len(fitted.terms.names)
         shown = readout.shown()
-        # A table that is too long leaves out columns first, so that it still has every term.
+        # If the table of slopes would be too long, some of the response's columns are left out, so
+        # that every term is still shown.
         entries = shown[: max(summary.SCREENFUL // (1 + n_terms), 1)]
         n_left_out = len(shown) - len(entries)
         centres = Effects(self._centre_rows(entries, level), level)
@@ -481,15 +514,19 @@ class RegressionBootstrap(RegressionInference):
         self._set(n_resamples=len(steps) + n_failed, n_failed=n_failed)
 
     def _margins(self, gradient: Array, level: float, rank: int = 1) -> Array:
+        """Return the bootstrap's percentile margins below and above a linear function."""
         ends = percentiles(self.source.dependence, self._stored["steps"] @ gradient, 0.0, level)
-        # Scheffé's factor makes the limits hold for all functions in a space of that rank.
+        # Scheffé's multiplier makes the limits hold at once for all linear functions in a space of
+        # dimension `rank`.
         scheffe = math.sqrt(special.chdtri(rank, 1 - level) / special.chdtri(1, 1 - level))
         return scheffe * np.maximum(ends * [-1, 1], 0)
 
     def _median_limits(self, entry: int, level: float) -> None:
+        """Return None, so that limits come from the resamples even without covariates."""
         return None
 
     def _page(self, level: float) -> Page:
+        """Return the summary, with the number of resamples added to its title."""
         page = super()._page(level)
         return page._replace(title=page.title + resamples_text(self.n_resamples, self.n_failed))
 

@@ -10,8 +10,8 @@ from geomstats_prodmed.inputs.tables.columns import Angle, LatLon
 from geomstats_prodmed.inputs.tables.output import Readout
 from geomstats_prodmed.regression.fitted import FittedCurve
 
-#: A summary shows as many of the table's columns as fit into this many lines, with one line for a
-#: column's centre and one for each of its slopes.
+#: A summary shows as many of the response's columns as fit into this many lines. Each column takes
+#: one line for its fitted value at the covariates' mean, and one for each slope.
 SCREENFUL = 32
 
 #: A summary prints at most so many slopes, each of which costs several fits.
@@ -87,7 +87,8 @@ def seasons(
     for k, (name, angle) in enumerate(wrapping):
         cosine = fitted.terms.cosines[k]
         for entry in entries:
-            # An angle that goes round with the covariate has no peak.
+            # An angle that makes whole turns with the periodic covariate has no peak, and is left
+            # out.
             if fitted.windings[k, readout.owner(entry)]:
                 continue
             pair = np.array([slope(cosine, entry), slope(cosine + 1, entry)])
@@ -99,7 +100,10 @@ def seasons(
 
 
 def _peak_text(angle: Angle, direction: np.ndarray) -> str:
-    """Return the value of a covariate whose cosine and sine are `direction`, shape=[2]."""
+    """Format the value of a periodic covariate at which its effect peaks, such as 14:30.
+
+    `direction`, shape=[2], holds the cosine and the sine of that value's phase.
+    """
     value = float(np.ravel(angle.values(direction[None]))[0]) % angle.turn
     if angle.period == "day":
         minutes = round(value / angle.turn * _MINUTES_IN_A_DAY) % _MINUTES_IN_A_DAY
@@ -124,7 +128,7 @@ def notes_on_terms(fitted: FittedCurve, readout: Readout) -> list[str]:
 
 
 def _notes_on_covariates(fitted: FittedCurve) -> list[str]:
-    """Return the sentence that gives each plain covariate's unit or reference category."""
+    """Return a sentence on each covariate's unit or reference category, without a formula."""
     covariates = fitted.terms.covariates
     steps = []
     for one in covariates[:MOST_ROWS]:
@@ -143,7 +147,8 @@ def _notes_on_formula(fitted: FittedCurve) -> list[str]:
     notes = [f"Slopes are for the columns of {formula['text']}{in_days}."]
 
     variables = formula["variables"]
-    # The parts of interactions that are also terms by themselves.
+    # Find the main effects that also enter an interaction. Their slopes hold only where the other
+    # variable is 0 or at its reference, which needs a note.
     parts = {
         part
         for term, names in variables.items()

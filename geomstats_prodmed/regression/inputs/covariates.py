@@ -25,13 +25,13 @@ from geomstats_prodmed.inputs.tables.frames import as_table, flat_name, header, 
 from geomstats_prodmed.inputs.tables.reader import floats_of, in_unit, range_of
 from geomstats_prodmed.inputs.tables.values import DAY, Style, check_types
 
-#: A column of text is refused as numbers that were misread, if it has at least this many distinct
-#: numbers and otherwise only `_GAP_MARKS`.
+#: A column of text is refused, as numbers that were misread, if it has at least this many distinct
+#: numbers and otherwise only signs for a missing value, such as "n/a".
 _MANY_NUMBERS = 4
 #: What files commonly write in the place of a missing number.
 _GAP_MARKS = {"", "-", "--", "–", "—", "?", ".", "na", "n/a", "nan", "null"}
-#: A column of text with more distinct values than a month has days may hold dates, and not
-#: categories.
+#: Text with more distinct values than a month has days may not be meant as categories. It gets a
+#: warning if the values look like dates, and is refused if no value repeats.
 _MANY_DATES = 31
 #: Matches the start of a date that is written as text.
 _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}\b")
@@ -136,7 +136,8 @@ def _declared(column: Any) -> list[object] | None:
     if hasattr(getattr(column, "type", None), "index_type"):
         chunks = getattr(column, "chunks", [column])
         levels = [*dict.fromkeys(v for chunk in chunks for v in chunk.dictionary.to_pylist())]
-        # Arrow also keeps measurements in a dictionary, merely to save space.
+        # Arrow also encodes measurements as a dictionary, merely to save space. So a dictionary of
+        # floats does not count as categories.
         return None if any(isinstance(level, float) for level in levels) else levels
     return list(kind.categories) if type(kind).__name__ in ("CategoricalDtype", "Enum") else None
 
@@ -187,11 +188,15 @@ def own_columns(X: Data) -> list[object]:
 
 
 def _plain_name(place: int) -> str:
+    """Return the name of an array's column at this position: x0, x1 and so on."""
     return f"x{place}"
 
 
 def _numbers(name: str, values: Any, angle: Angle | None) -> tuple[Array, Style]:
-    """Return a numeric covariate as floats, with times in days, and the `Style` of its type."""
+    """Return a numeric covariate as floats, and a record of any date or duration type.
+
+    Dates and durations are in days, unless the covariate is periodic and so has an `angle`.
+    """
     own = angle.column if angle else name
     floats, style = floats_of(angle, own, in_unit(angle, own, values))
     if np.isinf(floats).any():
@@ -246,7 +251,8 @@ def described(
     labels = found.numbered(used[~found.gaps[used]])
     declared = _declared(column)
     values = labels.values[labels.order]
-    # NumPy would turn the finest times into integers.
+    # `tolist` would turn dates and durations in nanoseconds into integers, so those are converted
+    # separately.
     levels = comparable(values) if values.dtype in ("M8[ns]", "m8[ns]") else values.tolist()
     if declared is None:
         _check_text_is_categories(name, found, levels, len(used))
@@ -259,7 +265,10 @@ def described(
 def _check_text_is_categories(
     name: str, found: LabelColumn, levels: list[Any], n_rows: int
 ) -> None:
-    """Refuse, or warn of, text that more likely holds numbers, dates or identifiers."""
+    """Refuse, or warn of, text that more likely holds numbers, dates or identifiers.
+
+    `found` is the column, `levels` are its distinct values, and `n_rows` counts the fitted rows.
+    """
     others = [level for level in levels if not _is_number(level)]
     is_marked = others and {str(level).strip().lower() for level in others} <= _GAP_MARKS
     if is_marked and len(levels) - len(others) >= _MANY_NUMBERS:

@@ -27,7 +27,8 @@ from geomstats_prodmed.regression.inputs.terms import (
     wrapped_name,
 )
 
-#: What `covariates` may be: names and angles, one of those, or a formula.
+#: The type of the argument `covariates`: a list of columns' names and `Angle` objects, a single
+#: name or `Angle`, or a formula.
 Wanted = Sequence[str | Angle] | str | Angle
 
 
@@ -80,7 +81,7 @@ def wanted_columns(X: Data, wanted: Wanted | Terms | None) -> dict[str, Any]:
 
 
 def _listed(wanted: Wanted | None) -> dict[str, Angle | None]:
-    """Return by name the covariates of a list, each with its `Angle` if it wraps."""
+    """Map the name of each listed covariate to its `Angle`, or to None if not periodic."""
     if wanted is None:
         return {}
     given = [wanted] if isinstance(wanted, str | Angle) else [*wanted]
@@ -177,7 +178,10 @@ def rows_of(
 
 
 def _check_size(terms: Terms, text: str | None, values: Array) -> None:
-    """Refuse a design that is too large, before it is built."""
+    """Refuse a design matrix that would be too large, before it is built.
+
+    `text` is the formula, if there is one. `values` are the covariates, shape=[n, n_covariates].
+    """
     widths = {name: len(names) for name, names in terms.groups}
     if text:
         counts = {

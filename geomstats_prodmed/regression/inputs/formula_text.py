@@ -12,22 +12,26 @@ from collections.abc import Collection
 from types import ModuleType
 from typing import Any, NamedTuple
 
-#: Matches a quoted name, in backticks or in Q(), or else a string, inside which nothing is a name.
+#: Matches a column's name that a formula quotes, in backticks or in Q(). It also matches string
+#: literals, so that nothing inside one is taken for a name.
 _TOKEN = re.compile(
     r"""`(?P<ticked>[^`]*)`|\bQ\((?P<quote>["'])(?P<called>.*?)(?P=quote)\)"""
     r"""|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 )
 
-#: An invisible character, which is put before a category that starts with two underscores.
+#: An invisible character. It is put before a category that starts with two underscores, since
+#: formulaic would skip such a category.
 _PREFIX = "\u2063"
 
-#: The end of the name under which a column is passed a second time, in its own type.
+#: A formula gets flags and dates as floats. Where its code needs their real type, the column is
+#: passed a second time, under its name with this suffix.
 TYPED = "_typed_"
 
 _COLOURS = re.compile(r"\x1b\[[0-9;]*m")
 _BITWISE = (ast.BitAnd, ast.BitOr, ast.BitXor)
 
-#: After one of these methods of a column, none of its gaps is left.
+#: The pandas methods whose result has no missing values. A column that a formula uses only through
+#: these may have missing values.
 _FILLING = {"fillna", "isna", "isnull", "notna", "notnull"}
 
 
@@ -79,7 +83,8 @@ class FormulaText:
     def __init__(self, text: str, is_verbatim: bool = False) -> None:
         self.text = text
         self.is_verbatim = is_verbatim
-        #: By alias, the name of a column and the way in which the formula quotes it.
+        #: Each quoted column gets a plain identifier as its alias. This maps the alias to the
+        #: column's name, and to the quoted text in the formula.
         self._quoted: dict[str, tuple[str, str]] = {}
         formulaic = require_formulaic()
         try:
@@ -95,14 +100,19 @@ class FormulaText:
         self.terms = [[*map(self._factor, term.factors)] for term in formula if str(term) != "1"]
 
     def _alias(self, match: re.Match[str]) -> str:
-        """Return the alias for a quoted name that `_TOKEN` has matched, or a string unchanged."""
+        """Return a plain identifier to replace a quoted column name in the formula.
+
+        formulaic would turn the name's punctuation into underscores. If the match is a string
+        literal and not a name, it is returned unchanged.
+        """
         name = match["called"] if match["ticked"] is None else match["ticked"]
         if name is None:
             return match[0]
         known = {quoted: alias for alias, (quoted, _) in self._quoted.items()}
         alias = known.get(name, f"quoted_column_{len(known)}_")
         self._quoted.setdefault(alias, (name, match[0]))
-        # A plain name may also stand without its quotes, and must stay the same variable.
+        # If the formula also uses this name without quotes, it gets no alias, so that both uses
+        # stay the same variable.
         return name if name.isidentifier() and self._stands_bare(name) else alias
 
     def _stands_bare(self, name: str) -> bool:
@@ -110,7 +120,10 @@ class FormulaText:
         return bool(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w(])", _TOKEN.sub(" ", self.text)))
 
     def _factor(self, parsed: Any) -> Factor:
-        """Return the `Factor` for one that formulaic has parsed."""
+        """Convert one factor of a term, as formulaic parsed it, into this module's `Factor`.
+
+        The result holds the code to evaluate, and the text that the user wrote.
+        """
         if parsed.eval_method.value != "python":
             name, written = self._quoted.get(parsed.expr, (parsed.expr, ""))
             return Factor(parsed.expr, written if written.startswith("Q(") else name, None)
@@ -122,7 +135,7 @@ class FormulaText:
         return Factor(code, self._with_quotes(parsed.expr), tree)
 
     def _with_quotes(self, code: str) -> str:
-        """Replace the aliases in some code by the quoted names that the user wrote."""
+        """Restore the quoted column names that the user wrote, in rewritten formula code."""
 
         def written(match: re.Match[str]) -> str:
             return self._quoted[match[0]][1] if match[0] in self._quoted else match[0]
@@ -172,10 +185,10 @@ class FormulaText:
         nodes = [*ast.walk(factor.tree)]
         called = [node.func for node in nodes if isinstance(node, ast.Call)]
         names = [node for node in nodes if isinstance(node, ast.Name) and node not in called]
-        # A comprehension or a lambda has variables of its own.
+        # The variables of a comprehension or a lambda are local, and are not columns.
         own = {node.id for node in names if isinstance(node.ctx, ast.Store)}
         own |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-        # The object before a dot can be a module, even if a column has its name too.
+        # A name before a dot can be a module, such as np, even if a column has that name too.
         owners = [node.value for node in nodes if isinstance(node, ast.Attribute)]
         functions = require_formulaic().transforms.TRANSFORMS
         found = set()
@@ -188,7 +201,10 @@ class FormulaText:
         return sorted(found)
 
     def _column(self, key: str) -> str:
-        """Return the column's name that an alias stands for, and any other name as it is."""
+        """Return the column's name behind an identifier that replaced a quoted name.
+
+        Any other `key` is returned unchanged.
+        """
         return self._quoted[key][0] if key in self._quoted else key
 
     def filled_columns(self) -> list[str]:
@@ -212,7 +228,10 @@ def _is_number(text: str) -> bool:
 
 
 def _prefixed(label: Any) -> Any:
-    """Put `_PREFIX` before a label that formulaic would otherwise skip."""
+    """Put an invisible character before a label that starts with two underscores.
+
+    formulaic would otherwise skip that category. Any other label is returned unchanged.
+    """
     return _PREFIX + label if isinstance(label, str) and label.startswith("__") else label
 
 
@@ -221,10 +240,12 @@ def _is_text(node: ast.AST) -> bool:
 
 
 def _rewritten(tree: ast.AST) -> ast.AST:
-    """Prefix the strings of some code, and mark the names that need their columns' own types.
+    """Rewrite a formula's parsed code in place, to match the table that formulaic gets.
 
-    Flags and dates are otherwise floats. They need their types under a logical operator, before
-    `.dt`, and in a comparison with a string.
+    A string that starts with two underscores gets the invisible prefix that such categories have.
+    Flags and dates are passed as floats, but need their real types under a logical operator, before
+    `.dt`, and in a comparison with a string. There, a column's name gets the suffix `TYPED`, which
+    selects a copy in the real type.
     """
     for node in ast.walk(tree):
         operands: list[ast.expr] = []

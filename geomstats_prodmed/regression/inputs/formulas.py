@@ -20,14 +20,16 @@ from geomstats_prodmed.regression.inputs.formula_text import (
     require_formulaic,
 )
 
-#: A row must give the same design alone as among the other rows, to this share of each column's
-#: size.
+#: A formula must give a row the same values whether it is evaluated alone or among the other rows.
+#: The two may differ by this share of each design column's largest absolute value.
 _SAME = 1e-9
 
-#: A column is a linear combination of others if least squares leaves less than this share of it.
+#: A column is a linear combination of others if its least-squares residual on them is at most this
+#: share of its norm.
 _COMBINED = 1e-7
 
-#: Matches the arguments of a spline or a polynomial. The largest is about its number of columns.
+#: Matches the size arguments of a spline or a polynomial in a formula, such as df=5. The largest of
+#: them is about the term's number of columns.
 _BASIS_SIZES = re.compile(r"(?:^(?:bs|cr|cc|cs|poly)\([^,]*, |\bdf=|\bdegree=)(\d+)")
 
 _SCOPE = (
@@ -80,7 +82,10 @@ def least_widths(text: str, counts: Mapping[str, int], categories: Sequence[str]
 
 
 def _in_own_type(covariate: Covariate, values: Array) -> Any:
-    """Return a column of floats as dates, durations, flags or integers, if it holds such."""
+    """Convert a covariate's floats back to dates, durations, booleans or integers.
+
+    Values that are none of those stay floats.
+    """
     if covariate.style:
         return frame_of({"": values * DAY}, {"": covariate.style}, None)[""]
     if np.isin(values, (0, 1)).all():
@@ -112,7 +117,11 @@ def _table(parsed: FormulaText, covariates: Sequence[Covariate], values: Array) 
 
 
 def _matrix(parsed: FormulaText, formula: Any, table: Any, context: State, **states: Any) -> Any:
-    """Evaluate a formula. Beside the `context` it sees only its columns, NumPy and formulaic."""
+    """Evaluate a formula on a table with formulaic, and return the model matrix.
+
+    The formula's code sees only the table's columns, NumPy, formulaic's functions and the names in
+    `context`. `states` pass on what an earlier fit learnt, such as knots and categories.
+    """
     formulaic = require_formulaic()
     spec = formulaic.ModelSpec(formula, na_action="ignore", output="numpy", **states)
     try:
@@ -173,9 +182,10 @@ def learnt(text: str, covariates: Sequence[Covariate], values: Array) -> State:
 
 
 def _categories_in(parsed: FormulaText, formula: State, table: Any) -> dict[str, list[Any]]:
-    """Return each row's category in each categorical factor, and refuse any that is not known.
+    """Return each row's category in each categorical variable of a formula, by its code.
 
-    formulaic would only warn of such a category, and take it for the reference.
+    A category that the fit has not seen is refused. formulaic would only warn of it, and take it
+    for the reference category.
     """
     types = require_formulaic().parser.types
     found = {}
@@ -204,15 +214,20 @@ def _categories_in(parsed: FormulaText, formula: State, table: Any) -> dict[str,
 
 
 def _has_empty_cell(factors: list[list[Any]]) -> bool:
-    """Tell whether some combination of the factors' categories has no row."""
+    """Tell whether some combination of categories has no row.
+
+    `factors` holds, for each categorical variable, every row's category.
+    """
     n_cells = math.prod(len(set(labels)) for labels in factors)
     return len(set(zip(*factors, strict=True))) < n_cells
 
 
 def _combinations(design: Array, places: list[int], known: dict[int, Array]) -> dict[int, Array]:
-    """Find the columns among `places` that are linear combinations of earlier columns.
+    """Find the design's columns that are linear combinations of earlier columns.
 
-    The result maps each one's index to its coefficients. `known` has those found before.
+    Only the columns at the indices `places` are examined. The result maps each redundant column's
+    index to its coefficients on the earlier columns. `known` is the same mapping for redundant
+    columns that were already found, which the combinations do not use.
     """
     found: dict[int, Array] = {}
     for k in places:
@@ -229,9 +244,11 @@ def _combinations(design: Array, places: list[int], known: dict[int, Array]) -> 
 
 
 def _without_redundant(formula: State, design: Array) -> Array:
-    """Drop the intercept and the columns that an empty cell made redundant.
+    """Drop the design's intercept, and the columns that were redundant in the fit.
 
-    A row of an empty cell breaks the relation between those columns, and has no prediction.
+    An interaction's column is a linear combination of others if some combination of categories had
+    no fitted row. A new row with such a combination breaks that linear relation. It cannot be
+    predicted, and is refused.
     """
     redundant = formula.get("redundant", {})
     for k, coefficients in redundant.items():
@@ -250,7 +267,11 @@ def _without_redundant(formula: State, design: Array) -> Array:
 def _check_by_row(
     formula: State, covariates: Sequence[Covariate], values: Array, design: Array
 ) -> None:
-    """Refuse a term such as x - x.min(), which new rows would compute from themselves."""
+    """Refuse a term, such as x - x.min(), whose value in a row depends on the other rows.
+
+    A prediction would then depend on which rows are predicted with it. To find such terms, the rows
+    with extreme covariates are evaluated alone and compared with `design`.
+    """
     numbers = values[:, [one.levels is None for one in covariates]]
     sizes = np.abs(np.nan_to_num(design, posinf=0, neginf=0)).max(axis=0)
     for row in {*numbers.argmin(axis=0), *numbers.argmax(axis=0)}:

@@ -15,20 +15,23 @@ from geomstats_prodmed.regression.inputs.design import Rows
 from geomstats_prodmed.regression.inputs.scatter import minimum_covariance_determinant
 from geomstats_prodmed.solver.fit import Note
 
-#: Of normally distributed covariates, this share lies far enough out to be discounted.
+#: Rows with outlying covariates get less weight. The cutoff is set so that this share of normally
+#: distributed rows lie beyond it.
 _TAIL = 0.025
 #: The covariates' robust centre and scatter are estimated from at most this many rows.
 _MOST_ROWS = 1000
-#: A row that keeps less than this share of its weight lies over seven standard deviations out.
+#: A row counts as nearly dropped if the discount for outlying covariates leaves it less than this
+#: share of its weight. It then lies over seven standard deviations out.
 _NEARLY_DROPPED = 0.1
-#: A warning is given if more than this share of the rows are nearly dropped. Even with log-normal
-#: covariates, only a tenth are.
+#: A warning is given if more than this share of the rows lose nearly all their weight for outlying
+#: covariates. Even with log-normal covariates, only a tenth do.
 _CLUMP_SHARE = 0.25
 
 
 def _positions(rows: Rows) -> tuple[Array, list[bool]]:
-    """Return the values that leverage is judged on, shape=[n, p], and flags for numeric ones.
+    """Return the covariates' values in which outliers are sought, shape=[n, p].
 
+    The second result flags the covariates that are numeric, and neither periodic nor categorical.
     If a formula turns a covariate into one column, such as log(x), that column is used.
     """
     terms = rows.terms
@@ -53,7 +56,8 @@ def ordinary_range(rows: Rows) -> State:
     They are the minimum covariance determinant's (Rousseeuw and Van Driessen, 1999).
     """
     values, numeric = _positions(rows)
-    # Sorted, so that neither the draw nor the search follows the rows' order.
+    # The rows are sorted, so that neither the random subsample nor the search for the minimum
+    # covariance determinant depends on their order.
     order = np.lexsort([rows.sample.weights, *values.T])
     values = values[order]
     weights = rows.sample.weights[order]
@@ -61,8 +65,9 @@ def ordinary_range(rows: Rows) -> State:
         (values,), _ = Chunk([values], weights, 0, len(values)).drawn(_MOST_ROWS)
     centre = np.median(values, axis=0)
     deviations = np.abs(values - centre)
-    # A flag with two values has no outliers. A column that is mostly one value takes its scale from
-    # its other rows.
+    # A covariate with only two values has no outliers, and is left out. One that is mostly a single
+    # value has a median deviation of 0, so its scale comes from the rows that differ from that
+    # value.
     is_flag = np.array([len({*own}) <= 2 for own in values.T], dtype=bool)
     chosen = np.flatnonzero(~is_flag & np.array(numeric, bool))
     scales = np.median(deviations, axis=0)
@@ -74,7 +79,8 @@ def ordinary_range(rows: Rows) -> State:
     whitening = np.diag(special.ndtri(0.75) / scales)
     smooth = np.flatnonzero(~np.isin(chosen, mostly_tied))
     found = minimum_covariance_determinant(((values[:, chosen] - centre) / scales)[:, smooth])
-    # If most rows lie in a plane, there is no MCD, and each covariate is scaled by itself.
+    # If most rows lie in a hyperplane, the minimum covariance determinant does not exist. Each
+    # covariate is then only divided by its own robust scale.
     if found is not None:
         root = np.linalg.cholesky(found.covariance)
         whitening[np.ix_(smooth, smooth)] = np.linalg.inv(root).T / scales[smooth, None]
@@ -83,7 +89,11 @@ def ordinary_range(rows: Rows) -> State:
 
 
 def _discounts(rows: Rows, ordinary: State) -> Array:
-    """Return min(1, χ² / D²) for each row, where D is its covariates' robust distance."""
+    """Return the multiplier min(1, χ² / D²) of each row's weight, for outlying covariates.
+
+    D is the Mahalanobis distance of the row's covariates, under the robust centre and whitening
+    matrix in `ordinary`. χ² is a high quantile of the χ² law.
+    """
     chosen = ordinary["chosen"]
     offsets = _positions(rows)[0][:, chosen] - ordinary["centre"]
     squares = ((offsets @ ordinary["whitening"]) ** 2).sum(axis=1)

@@ -14,16 +14,19 @@ from scipy import special
 
 from geomstats_prodmed._arrays import EPS, Array
 
-#: So many starts are tried: the half nearest to the origin, and random halves, as in `MinCovDet`.
+#: The search for the minimum covariance determinant starts from this many halves of the rows: the
+#: half nearest to the origin, and random halves, as in scikit-learn's `MinCovDet`.
 _N_STARTS = 30
 
-#: Concentration steps end by themselves, seldom after more than ten.
+#: The most concentration steps from one start, each of which refits to the half of the rows nearest
+#: to the last estimate. They converge by themselves, seldom after more than ten.
 _MOST_STEPS = 30
 
-#: The final estimate is that of the rows within this quantile of the χ² law from the MCD.
+#: The final mean and covariance are those of the rows whose squared Mahalanobis distance, under the
+#: minimum covariance determinant, is within this quantile of the χ² law.
 _KEPT_SHARE = 0.975
 
-#: A covariance is singular if its eigenvalues lie further apart than this ratio.
+#: A covariance counts as singular if its least eigenvalue is at most this share of its largest.
 _SINGULAR = 1e4 * EPS
 
 
@@ -55,7 +58,11 @@ class Scatter(NamedTuple):
 
 
 def _concentrated(rows: Array, half: Array) -> Scatter:
-    """Take concentration steps from some rows, until those stay the same."""
+    """Return the mean and covariance that concentration steps reach from the rows `half`.
+
+    Each step fits the chosen rows, and then chooses as many rows that are nearest to that fit in
+    Mahalanobis distance. The steps end when the choice stays the same.
+    """
     for _ in range(_MOST_STEPS):
         found = Scatter.of(rows[half])
         nearest = np.sort(np.argsort(found.squared_distances(rows), kind="stable")[: len(half)])

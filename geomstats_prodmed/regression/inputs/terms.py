@@ -15,8 +15,8 @@ from geomstats_prodmed.inputs.tables.frames import column_of, header
 from geomstats_prodmed.regression.inputs import formulas
 from geomstats_prodmed.regression.inputs.covariates import Covariate, columns_of
 
-#: Matches the name of an `Angle` whose column is also another covariate, as when one date gives
-#: both a trend and a season.
+#: Matches a covariate's name of the form "Angle(column, period)". A periodic covariate gets that
+#: name if its column is also another covariate, as when one date gives both a trend and a season.
 _WRAPPED = re.compile(r"Angle\((.*), [^,]*\)")
 
 
@@ -170,7 +170,7 @@ def linked(reads: Array, columns: Array) -> Array:
 
 
 def _one_row(value: Any) -> Any:
-    """Return a lone value as a column. A quantity keeps its unit."""
+    """Return a scalar as a column of one row. An astropy or pint quantity keeps its unit."""
     return value * np.ones(1) if unit_of_quantity(value) is not None else [value]
 
 

@@ -17,9 +17,10 @@ _ROUNDINGS = 4
 
 
 def _remedy(term: str, default: str) -> str:
-    """Return the advice for a constant or collinear column: a specific one, or else `default`.
+    """Return the advice in the error for the constant or collinear design column `term`.
 
-    A column of an angle or of a spline is only a part of its covariate, and cannot be left out.
+    `default` advises leaving the column out. A column of an angle or of a spline is only a part of
+    its covariate and cannot be left out, so it gets advice of its own.
     """
     if re.match(r"(cos|sin)\(", term):
         return "Use an Angle only on three directions or more, and else a category"

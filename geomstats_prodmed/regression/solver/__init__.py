@@ -1,1 +1,1 @@
-"""The solver for curves: the linear problem of each round, and where to start."""
+"""The solver for curves: the linear problem of each iteration, and where to start."""

@@ -1,7 +1,7 @@
 """Geodesic regression (Fletcher, 2013) by least distances (Shin and Oh, 2020), on a product.
 
 A curve is x ↦ exp(p, Σ xₖ vₖ), with intercept p and slopes vₖ. It minimises Σ wᵢ d(yᵢ,
-curve(xᵢ)) by Gauss–Newton rounds. Each round takes the rows' logs at their fitted points as
+curve(xᵢ)) by Gauss–Newton iterations. Each takes the rows' logs at their fitted points as
 residuals, differentiates the fitted points in p and v, and solves the resulting linear problem
 of `norms`.
 """
@@ -34,25 +34,28 @@ from geomstats_prodmed.regression.solver.norms import (
 )
 from geomstats_prodmed.solver.newton import Limits
 
-#: The smoothing ε of the norms falls to this share of `tol`, in units of the residuals' size.
+#: Each residual's norm is smoothed to √(|r|² + ε²). The final ε is this share of `tol`, times the
+#: residuals' median length.
 _SMOOTHING = 1e-2
-#: The smoothing ε never falls below this share of the residuals' size, since the Hessian would be
-#: lost in rounding.
+#: In the smoothed norm √(|r|² + ε²), ε never falls below this share of the residuals' median
+#: length, since the Hessian would be lost in rounding.
 _LEAST_SMOOTHING = 1e-11
-#: The smoothing ε of the first round on a curved factor. That round starts far from the minimum, so
-#: it need not be exact.
+#: With a curved factor, the first Gauss–Newton iteration lowers the norms' smoothing ε only to this
+#: share of the residuals' median length. It starts far from the minimum, so it need not be exact.
 _FIRST_SMOOTHING = 1e-2
-#: With geomstats' own maps, which are less exact than ours, a finite difference steps at least this
-#: share of the factor's scale.
+#: If a factor uses geomstats' own exp and log, which are less exact than this package's, a finite
+#: difference steps at least this share of the factor's length scale.
 _GENERIC_STEP = 1e-4
-#: The curve passes through a row whose residual is within this multiple of the smoothing ε.
+#: A row counts as lying on the curve if its residual is within this multiple of ε, the final
+#: smoothing of the norms √(|r|² + ε²).
 _INTERPOLATED = 100
 #: The line search halves a step at most this many times.
 _MOST_HALVINGS = 30
-#: The fit stops after this many rounds in a row whose linear problem did not converge. It is then
-#: in a valley too flat to follow.
+#: The fit stops after this many consecutive Gauss–Newton iterations whose linear problem did not
+#: converge. It is then in a valley of the objective that is too flat to follow.
 _MOST_STALLS = 3
-#: A fitted point is taken to be off by this many rounding errors.
+#: The floating-point error of a fitted point is taken to be this many rounding errors. Steps and
+#: residuals below that count as 0.
 _ROUNDINGS = 4
 
 _SMALLER = "Use fewer rows, covariates or dimensions."
@@ -186,7 +189,8 @@ class Regression:
         if length == np.inf:
             some = self._thinned(j)
             sizes = np.linalg.norm(adapter.coords(frame, some), axis=0)
-            # On an unbounded factor, the scale is the rows' typical distance from the intercept.
+            # An unbounded factor has no length scale of its own, so the step is scaled by the rows'
+            # median distance from the intercept.
             intercept_size = frame.resolution / EPS or 1
             length = np.median(sizes[sizes > 0]) if sizes.any() else intercept_size
         exact = length * np.cbrt(max(frame.resolution / length, EPS))
@@ -194,14 +198,16 @@ class Regression:
 
     @functools.cached_property
     def _embedded(self) -> dict[int, Array]:
-        """By factor, the rows in the embedding of the batched maps, computed when first needed."""
+        """A cache, by factor, of the rows in the coordinates of its vectorised exp and log."""
         return {}
 
     def _in_closed_form(self, curve: Curve, j: int) -> tuple[Array, Array, Array] | None:
-        """Return factor j's residuals and derivatives from Jacobi fields, or None if it has none.
+        """Return factor j's residuals and derivatives from closed-form Jacobi fields.
 
-        The residuals have shape [width, n]. The derivatives of the fitted points in the intercept,
-        and in the tangent vector Σ xₖ vₖ, each have shape [dim, width, n].
+        The result is None if the factor has no such formulas. `curve` is in that factor alone. The
+        residuals have shape [width, n], for `width` coordinates of a tangent vector. The fitted
+        points' derivatives with respect to the intercept, and to the tangent vector Σ xₖ vₖ, each
+        have shape [dim, width, n].
         """
         adapter = self.product.adapters[j]
         (frame,) = curve.chart.frames
@@ -221,10 +227,11 @@ class Regression:
         return maps.paired_logs(fitted_points, self._embedded[j]).T, by_point, by_step
 
     def _by_differences(self, curve: Curve, j: int, size: float) -> tuple[Array, Array, Array]:
-        """Return factor j's residuals and derivatives by central differences with this step.
+        """Return factor j's residuals and derivatives by central differences of step `size`.
 
-        The results are those of `_in_closed_form`. All logs of one row are taken at its fitted
-        point, so that they share their axes.
+        The residuals have shape [width, n]. The fitted points' derivatives with respect to the
+        intercept, and to the tangent vector Σ xₖ vₖ, each have shape [dim, width, n]. All logs for
+        one row are taken at its fitted point, so that they are in the same coordinates.
         """
         adapter = self.product.adapters[j]
         (frame,) = curve.chart.frames
@@ -278,10 +285,10 @@ class Regression:
 
     @functools.cached_property
     def _resolutions(self) -> Array:
-        """For each flat factor, the rounding error of a typical row that is not 0, shape=[K].
+        """For each flat factor, the rounding error of a typical nonzero row, shape=[K].
 
-        A fit stops when its steps are within rounding. A curve that is exactly 0 has no rounding
-        error of its own to compare them with.
+        A fit stops when its steps are within the rounding error of the curve. That error vanishes
+        for a curve that is exactly 0, so the rows' error serves as a lower bound.
         """
         found = np.zeros(self.product.n_factors)
         for j, adapter in enumerate(self.product.adapters):
@@ -328,9 +335,9 @@ class Regression:
         return CurveFit(Curve.joined(self.product, [*curves]), whole, max(n_iters), all(converged))
 
     def descend(self, curve: Curve, limits: Limits, most_steps: int = MOST_STEPS) -> CurveFit:
-        """Run Gauss–Newton rounds from a curve, and return the local minimum that they reach.
+        """Run Gauss–Newton iterations from a curve, and return the local minimum that they reach.
 
-        Each round solves its linear problem in at most `most_steps` Newton steps.
+        Each iteration solves its linear problem in at most `most_steps` Newton steps.
         """
         if self.separate:
             factors = range(self.product.n_factors)
@@ -348,7 +355,8 @@ class Regression:
             linear = self.linearised(curve)
             radii = lengths(linear.residuals)
             rough = previous is None and not straight
-            # The smoothing starts at about the size of the step that is expected.
+            # The norms' smoothing starts at about the expected size of the step: the median
+            # residual at first, and later the previous step.
             typical_radius = np.median(radii) or radii.mean()
             size = typical_radius if previous is None else np.abs(previous).max()
             last_share = max(share, _FIRST_SMOOTHING) if rough else share
@@ -359,8 +367,8 @@ class Regression:
                 curve = curve.moved(self.unpacked(found.step))
                 converged = found.converged
                 break
-            # Under negative curvature the rounds overshoot, and each step points against the one
-            # before. The damping undoes that.
+            # Under negative curvature Gauss–Newton overshoots, so each step points against the
+            # previous one. Steps are damped by how much they reverse.
             if previous is not None and n_iter > 2:
                 ratio = found.step @ previous / (previous @ previous)
                 damping = damping / max(1 - ratio, damping)
@@ -381,7 +389,11 @@ class Regression:
         return CurveFit(curve, self._snapped(linear, found), n_iter, converged)
 
     def _snapped(self, linear: SumOfNorms, found: Solution) -> Array:
-        """Return the residuals' lengths by factor, shape=[K, n]: 0 for rows on the curve."""
+        """Return the length of each residual of the solution `found` by factor, shape=[K, n].
+
+        The factor weights are divided out. A length that is only due to smoothing or rounding is
+        set to exactly 0.
+        """
         sizes = np.array([lengths(found.residuals[own]) for own in linear.coordinates])
         on_curve = lengths(found.residuals) <= _INTERPOLATED * found.smoothing
         sizes[on_curve | (sizes <= linear.rounding[:, None])] = 0

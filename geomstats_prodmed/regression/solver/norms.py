@@ -15,21 +15,23 @@ import numpy as np
 
 from geomstats_prodmed._arrays import EPS, TINY, Array
 
-#: Between Newton's stages, the smoothing ε is divided by this factor.
+#: Norms are smoothed to √(|r|² + ε²). Each time that Newton's method has converged at one ε, that ε
+#: is divided by this factor.
 _FALL = 10
-#: The smoothing ε drops to its final value at once if every residual is longer than this multiple
-#: of ε.
+#: If every residual is longer than this multiple of ε, smoothing the norms to √(|r|² + ε²) hardly
+#: matters, and ε drops to its final value at once.
 _CLEAR = 100
-#: This share of Weiszfeld's matrix is added to the Hessian. If the minimum is a flat valley, it
-#: keeps the solution in the middle.
+#: This share of Weiszfeld's matrix Σ (wᵢ / |rᵢ|) JᵢᵀJᵢ is added to the Hessian. If the minimum is a
+#: flat valley, that keeps the solution in its middle.
 _TIE_BREAK = 1e-7
 #: This share of the diagonal is added to a Hessian, so that its rounding errors cannot make it
 #: singular.
 _RIDGE = 1e-14
-#: The default bound on Newton's steps. Each value of ε takes a few, and a far outlier a few more.
+#: The default bound on the Newton steps of one minimisation. Each value of the norms' smoothing ε
+#: takes a few steps, and a far outlier a few more.
 MOST_STEPS = 300
-#: The line search cuts a step to a quarter at most this many times. That is enough for a step that
-#: only `_RIDGE` has kept finite.
+#: The line search divides a step by 4 at most this many times. That is enough even for the huge
+#: step from a singular Hessian, which only the ridge on its diagonal keeps finite.
 _MOST_CUTS = 24
 
 
@@ -266,8 +268,9 @@ class SumOfNorms:
             units = residuals / radii
             weiszfeld_weights = weights / radii
             scores = self.adjoint(units)
-            # The Hessian is Σ (wᵢ / rᵢ) Jᵢᵀ (I − zᵢuᵢᵀ) Jᵢ, symmetrised, with the dual directions
-            # zᵢ.
+            # The Hessian is Σ (wᵢ / rᵢ) Jᵢᵀ (I − zᵢuᵢᵀ) Jᵢ, symmetrised. Here rᵢ and uᵢ are a
+            # residual's smoothed length and direction, and zᵢ is the dual variable that estimates
+            # that direction.
             radial = (self.adjoint(duals) * weiszfeld_weights) @ scores.T
             hessian = (1 + _TIE_BREAK) * self.gram(weiszfeld_weights) - (radial + radial.T) / 2
             gradient = scores @ weights + tilt
@@ -285,12 +288,12 @@ class SumOfNorms:
             duals /= np.maximum(lengths(duals), 1)
             residuals = residuals + length * change
             step = step + length * newton
-            # If the tilt gains more along this step than the norms could ever lose, there is no
-            # minimum.
+            # If the linear term tilt · δ lowers the objective along this step by more than the
+            # norms could ever raise it, there is no minimum.
             if tilt.any() and weights @ lengths(self.residuals - residuals) < tilt @ step:
                 break
-            # Smoothing changes the objective by about ε / n per row on the curve. Steps go on at
-            # this ε while they gain more than that.
+            # The smoothing ε changes the objective by about ε / n per row on the curve. So ε is
+            # kept as long as a Newton step lowers the objective by more than that.
             if gain > smoothing / len(weights):
                 continue
             spreads = self.spreads(residuals)

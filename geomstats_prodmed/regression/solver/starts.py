@@ -33,57 +33,74 @@ from geomstats_prodmed.regression.solver.turning import (
 from geomstats_prodmed.solver.median import median
 from geomstats_prodmed.solver.newton import Limits
 
-#: The limits of a fit that only gives a start, which a later fit improves.
+#: The solver's tolerance and most iterations for a fit that only gives a starting curve, which a
+#: later fit improves.
 _ROUGH = Limits(tol=1e-2, max_iter=8)
-#: The solver's limits for each stage in which a trend is followed outwards from an anchor row.
+#: One starting curve is fitted to a few neighbouring rows, and refitted each time that their number
+#: is doubled. This is the solver's tolerance and most iterations for each refit.
 _STAGE = Limits(tol=1e-2, max_iter=2)
-#: In a fit that only gives a start, each round takes at most this many Newton steps. More are
-#: needed only far from the rows.
+#: In a fit that only gives a starting curve, each Gauss–Newton iteration takes at most this many
+#: Newton steps. Only a curve that is far from the rows needs more.
 _ROUGH_STEPS = 20
-#: The solver's limits for the best constant curve, which other starts are compared with.
+#: The solver's tolerance for the best constant curve, which other starting curves are compared
+#: with.
 _CONSTANT = Limits(tol=1e-6)
-#: When a trend is followed outwards from an anchor, the first stage has this many rows per
-#: coefficient.
+#: A starting curve that is fitted to ever larger neighbourhoods of one row begins with this many
+#: rows per coefficient.
 _FIRST_ROWS = 2
-#: When a trend is followed outwards, each stage is thinned to this many rows per coefficient.
+#: When a starting curve is fitted to ever larger neighbourhoods of one row, each is subsampled to
+#: at most this many rows per coefficient.
 _MOST_ROWS = 64
-#: The design is of unit size, so covariates that differ by less than this are tied.
+#: Rows count as having the same covariates along a direction if they differ by less than this. The
+#: tolerance is absolute, since the design's columns are of unit size.
 _VARIES = 1e-9
 #: A row is close to a curve if it lies within this share of the injectivity radius. If half of the
-#: rows are close, no other start is tried.
+#: rows are close to a starting curve, no other is tried.
 CLOSE = 1 / 8
-#: A formula can fit half of the rows and still miss a turn in the others. So under a formula, this
-#: share of the rows must be close.
+#: A formula's curve is flexible: it can fit half of the rows and still miss a whole turn round the
+#: factor among the others. So under a formula, the search for a start ends early only if this share
+#: of the rows lie close to the curve.
 _FLEXIBLE = 0.98
-#: A row is far from a curve beyond this share of the injectivity radius. Wherever a curve has
-#: missed a turn, half of the rows are that far from it, however noisy they are.
+#: A row is far from a curve beyond this share of the injectivity radius. Wherever the rows make a
+#: whole turn round the factor that the curve misses, half of them are that far from it, however
+#: noisy they are.
 _FAR = 1 / 2
-#: No further anchor is tried once less than this share of the rows are far from the best curve. It
-#: can then have missed a turn in at most twice that share.
+#: The search for a starting curve ends once less than this share of the rows lie over half the
+#: injectivity radius from the best curve. That curve can then have missed a whole turn of the rows
+#: in at most twice this share of them.
 _MOST_FAR = 0.1
-#: The value of `_MOST_FAR` under a formula, which can give a small category a turning of its own.
+#: Under a formula, the search for a starting curve goes on until less than this share of the rows
+#: lie far from the best curve. The share is small, since a formula can let a small category rotate
+#: at its own rate.
 _MOST_FAR_UNDER_FORMULA = 0.01
-#: The anchor rows lie at these quantiles of the distance from the covariates' mean. Each is tried
-#: only if outliers or a gap in the covariates spoilt those before.
+#: Starting curves are fitted outwards from the rows at these quantiles of the distance from the
+#: covariates' mean. Each is tried only if outliers or a gap in the covariates spoilt the curves
+#: from the earlier quantiles.
 _ANCHORS = (0, 0.3, 0.6, 0.15, 0.45, 0.75, 0.9)
-#: A curve that winds can fit noise. So it must gain this much log likelihood over the plain curve,
-#: plus the log of its number of turns, times √dim.
+#: A curve that goes round a compact factor can fit noise. So its log likelihood must exceed that of
+#: the curve fitted from a constant start by (this + log(number of turns)) · √dim.
 _LIKELIER = 3.0
-#: On a factor without a likelihood for its residuals, a curve that winds must lower the objective
-#: by this many standard errors.
+#: A curve that goes round a compact factor can fit noise. If the factor has no likelihood for its
+#: residuals, such a curve must lower the objective by this many standard errors.
 _BETTER = 3.5
-#: A curve counts as winding if it makes more turns than this.
+#: A curve that makes more than this many turns round a circle, sphere or rotation group could be
+#: fitting noise, and is penalised.
 _WINDS = 0.75
-#: On uniform rows, the best winding curve gains more log likelihood than this times 1 + dim, plus
-#: the log of its turns, in about 2% of samples.
+#: A curve that goes round the factor must have a log likelihood ratio, against uniform rows, above
+#: this · (1 + dim) + log(number of turns). On rows that are uniform, the best such curve passes
+#: that bound in about 2% of samples.
 _CHANCE = 4.0
-#: The periodogram is taken along at most this many covariates.
+#: Periodograms, which find a response that rotates at a constant rate, are taken along at most this
+#: many covariates.
 _MOST_SCANNED = 8
-#: Of the curves that the periodograms suggest, this many of the best are refined by a descent.
+#: Of the starting curves from the periodograms' peaks, this many of the best are refined by
+#: Gauss–Newton iterations.
 _REFINED = 3
-#: Up to so many combinations of categories each get a periodogram of their own.
+#: Under a formula, each combination of categories gets a periodogram of its own, if there are at
+#: most this many combinations.
 _MOST_CELLS = 32
-#: A circle may make up to this many whole turns, either way, per turn of a periodic covariate.
+#: A circular response may make up to this many whole turns, either way, per period of a periodic
+#: covariate.
 _MOST_WINDINGS = 2
 
 
@@ -95,7 +112,11 @@ def _level(problem: Regression) -> Curve:
 
 
 def _refitted(problem: Regression, curve: Curve) -> Curve:
-    """Improve a curve by one stage, but only along the covariates that vary among these rows."""
+    """Improve a curve by a few Gauss–Newton iterations on the problem's rows.
+
+    Slopes are fitted only in the directions in which these rows' covariates vary, and are 0 in the
+    others.
+    """
     _, sizes, axes = np.linalg.svd(problem.design - problem.design[0], full_matrices=False)
     axes = axes[sizes > _VARIES]
     spanned = replace(problem, design=problem.design @ axes.T)
@@ -104,13 +125,13 @@ def _refitted(problem: Regression, curve: Curve) -> Curve:
 
 
 def _grown(problem: Regression, anchor: Array, unmixing: Array) -> Curve:
-    """Fit the rows nearest to an anchor, then twice as many, and so on until all are fitted.
+    """Fit the rows with covariates nearest to `anchor`, then twice as many, up to all.
 
-    `anchor` is a row of the design, and the returned curve has its intercept there. `unmixing` is
-    as in `fit_curve`.
+    `anchor` is a row of the whitened design, and the returned curve has its intercept there.
+    `design @ unmixing` undoes the whitening, and has the covariates' columns at about unit size.
     """
-    # The design is taken back to the covariates' own columns, so that a category that no row so far
-    # has keeps a slope of 0.
+    # The whitening is undone, so that each category has a column of its own. A category that none
+    # of the rows fitted so far has then keeps a slope of 0.
     problem = replace(problem, design=(problem.design - anchor) @ unmixing)
     count = 1 + len(anchor)
     order = np.argsort(lengths(problem.design.T), kind="stable")
@@ -129,9 +150,10 @@ def _grown(problem: Regression, anchor: Array, unmixing: Array) -> Curve:
 def _rebased(problem: Regression, curve: Curve, origin: Array) -> Curve:
     """Return the same curve with its intercept moved to the covariates `origin`.
 
-    The intercept moves in stages, since parallel transport takes the shortest way. A curve through
-    a few nearly tied rows can make millions of turns. Rows cannot show more than half a turn
-    between neighbours, so a curve that needs more stages than that raises `OutsideError`.
+    The intercept moves in short steps, since parallel transport takes the shortest way. A curve
+    through a few nearly tied rows can make millions of turns round the factor, and need as many
+    steps. Rows cannot show more than half a turn between neighbours, so a move of more than half a
+    turn per row raises `OutsideError`, unless whole turns can be skipped.
     """
     (adapter,) = problem.product.adapters
     radius = adapter.injectivity_radius
@@ -139,7 +161,8 @@ def _rebased(problem: Regression, curve: Curve, origin: Array) -> Curve:
     if not length:
         return curve
     if is_round(adapter):
-        # After two whole turns, a point and its tangent vectors are back, even without a sign.
+        # Two whole turns bring a point and its tangent vectors back to where they were, even where
+        # v and −v are the same point. So multiples of two turns are skipped.
         way = math.fmod(length, 4 * radius)
     elif length <= len(problem.design) * radius:
         way = length
@@ -160,17 +183,18 @@ def _share_within(problem: Regression, curve: Curve, distance: float) -> float:
         (fitted,) = curve.at(problem.design)
     except OutsideError:
         return 0.0
-    # Only the compact part of a distance counts. The translation of a pose cannot wind, however
-    # widely it scatters.
+    # Only the compact part of a distance counts, such as the rotation of a pose. The pose's
+    # translation cannot go round in turns, however widely it scatters.
     distances = adapter.compact_dist(fitted, problem.parts[0])
     return float(problem.weights @ (distances < distance * adapter.injectivity_radius))
 
 
 def _merit(problem: Regression, curve: Curve, radii: Array, plain: Array) -> float:
-    """Return how much better a curve fits than the plain curve, less a penalty for its turns.
+    """Return how much better a curve fits than a baseline, less a penalty for its turns.
 
-    `radii` are the rows' distances from this curve, and `plain` those from the curve that a descent
-    from a constant has found. A positive result prefers this curve.
+    The baseline is the curve fitted from a constant start. `radii` are the rows' distances from
+    `curve`, and `plain` those from the baseline. The penalty applies to a curve that goes round the
+    factor, since that can fit noise. A positive result prefers `curve`.
     """
     (adapter,) = problem.product.adapters
     weights = problem.weights
@@ -201,9 +225,12 @@ def best_constant(problem: Regression) -> Curve:
 def _periodogram_starts(
     problem: Regression, some: Regression, unmixing: Array, raw: Array | None
 ) -> list[Curve]:
-    """Return the best few curves that turn steadily along one covariate, the likeliest first.
+    """Return the best few curves that rotate at a constant rate along one covariate.
 
-    `some` is a random subset of the problem's rows. The other arguments are those of `fit_curve`.
+    They come from the peaks of periodograms, and are sorted by their mean distance from `some`, a
+    random subset of the rows. `design @ unmixing` has the covariates' columns before whitening.
+    Under a formula, `raw` holds a number for each row's combination of categories, and then the
+    untransformed numeric variables, which are scanned too.
     """
     found = [curve for mixture in unmixing.T[:_MOST_SCANNED] for curve in peaks(problem, mixture)]
     if raw is not None:
@@ -215,7 +242,12 @@ def _periodogram_starts(
 
 
 def _anchored_start(problem: Regression, some: Regression, unmixing: Array, level: float) -> Curve:
-    """Follow the trend outwards from the row at this quantile of the distance from the centre."""
+    """Return a starting curve that is fitted to ever larger neighbourhoods of one row.
+
+    That row lies at the quantile `level` of the distance from the covariates' mean. The curve is
+    then refined on `some`, a random subset of the rows. `design @ unmixing` has the covariates'
+    columns before whitening.
+    """
     order = np.argsort(lengths(problem.design.T), kind="stable")
     anchor = problem.design[order[int(level * len(order))]]
     local = replace(some, design=some.design - anchor)
@@ -224,7 +256,11 @@ def _anchored_start(problem: Regression, some: Regression, unmixing: Array, leve
 
 
 class _Contest:
-    """Keeps the best of the starts that are entered, each after a rough descent on `rows`."""
+    """Keeps the best of several starting curves, each after a rough fit to `rows`.
+
+    `plain` is the curve fitted from a constant start. It stays the best until another curve beats
+    it, after a penalty for going round the factor.
+    """
 
     def __init__(self, rows: Regression, plain: Curve) -> None:
         self.rows = rows
@@ -255,7 +291,8 @@ def start_of(problem: Regression, unmixing: Array, raw: Array | None = None) -> 
     (adapter,) = problem.product.adapters
     if not 0 < adapter.injectivity_radius < math.inf:
         return curve
-    # The subset is drawn at random, since evenly spaced rows could keep step with the turns.
+    # Starting curves are compared on a random subset of the rows. Evenly spaced rows could all fall
+    # at the same phase of a rotating response.
     count = 4 * _MOST_ROWS * (1 + problem.design.shape[1])
     some = problem.of(np.random.default_rng(0).permutation(len(problem.design))[:count])
     if problem.design.size:
@@ -271,7 +308,8 @@ def start_of(problem: Regression, unmixing: Array, raw: Array | None = None) -> 
         if contest.enter(start) and _share_within(some, contest.best, CLOSE) > enough_close:
             return contest.best
     if len(unmixing) <= 1 and is_round(adapter):
-        # With one covariate, the periodogram has already scanned every rate.
+        # With one covariate, the periodogram has already scanned every rate of rotation, so no
+        # other start is needed.
         return contest.best
 
     most_far = _MOST_FAR if raw is None else _MOST_FAR_UNDER_FORMULA

@@ -19,21 +19,24 @@ from geomstats_prodmed.factors.frames import OutsideError
 from geomstats_prodmed.geometry.product import Point, Product
 from geomstats_prodmed.regression.solver.curve import Curve, Regression
 
-#: This many of a periodogram's highest peaks are tried.
+#: This many of a periodogram's highest peaks each give a starting curve.
 _PEAKS = 5
-#: A periodogram's fastest rate makes half a turn between neighbouring rows, at their median
-#: spacing. If rows are few and unevenly spaced, it makes at least this many turns over their range.
+#: The fastest rate of rotation that a periodogram scans is half a turn between neighbouring rows,
+#: at their median spacing. If rows are few and unevenly spaced, it is raised to this many turns
+#: over the covariate's range.
 _FEW_TURNS = 48
-#: For the Fourier transform, rows are binned this many times finer than the fastest rate needs.
+#: For the Fourier transform, the covariate is cut into this many bins per half turn at the fastest
+#: rate of rotation that is scanned.
 _FINER = 4
 #: A periodogram has at most this many bins.
 _MOST_BINS = 2**17
 #: The Fourier transform is padded to this multiple of its length, to locate peaks more finely.
 _PADDING = 8
-#: The rate λ of the residuals' Laplace law, exp(−λ · distance), is chosen from this grid. Distances
-#: are in injectivity radii.
+#: Residuals are modelled by a Laplace law, with a density proportional to exp(−λ · distance). Its
+#: rate λ is chosen from this grid. Distances are in injectivity radii.
 _DECAYS = np.geomspace(0.05, 200, 60)
-#: The Laplace law's normalising constant is integrated at this many distances.
+#: The normalising constant of the residuals' density exp(−λ · distance) is integrated by the
+#: midpoint rule, with this many distances.
 _N_NODES = 2000
 
 
@@ -45,7 +48,11 @@ def is_round(adapter: Adapter) -> bool:
 
 @functools.lru_cache(maxsize=16)
 def _log_masses(dim: int, projective: bool) -> Array:
-    """Return log E[exp(−λ · distance)] over uniform points, for each rate λ in `_DECAYS`."""
+    """Return the log normalising constant of the density exp(−λ · distance), for each λ.
+
+    That is log E[exp(−λ · distance)] over uniform points of a sphere of dimension `dim`, or of
+    projective space. Distances are in injectivity radii, and λ runs over a fixed grid.
+    """
     distances = (np.arange(_N_NODES) + 0.5) / _N_NODES
     volumes = np.sin(distances * np.pi / (1 + projective)) ** (dim - 1)
     return special.logsumexp(-np.outer(_DECAYS, distances), axis=1, b=volumes / volumes.sum())
@@ -59,7 +66,8 @@ def log_likelihood_ratio(adapter: Adapter, weights: Array, radii: Array) -> floa
     """
     mean = max(weights @ radii / adapter.injectivity_radius, EPS)
     masses = _log_masses(adapter.dim, getattr(adapter.batched(), "projective", False))
-    # For residuals tighter than the grid's largest λ, the ratio grows as it does on a flat space.
+    # If the best λ lies beyond the grid, the residuals are so small that curvature does not matter.
+    # The likelihood ratio is then extended by its formula for a flat space.
     beyond = adapter.dim * math.log(max(adapter.dim / (mean * _DECAYS[-1]), 1))
     ratio = (-_DECAYS * max(mean, adapter.dim / _DECAYS[-1]) - masses).max() + beyond
     return max(float(ratio), 0) / float(weights @ weights)
@@ -75,22 +83,24 @@ def peaks(problem: Regression, mixture: Array) -> Iterator[Curve]:
         return
     spacings = np.diff(distinct)
     span = np.ptp(distinct)
-    # On an even grid, faster rates only repeat slower ones.
+    # The fastest rate that is scanned makes half a turn per `spacing`. That is never below the
+    # rows' least spacing, since on an even grid faster rates are aliases of slower ones.
     spacing = max(
         spacings.min(), min(np.median(spacings), span / _FEW_TURNS / 2), span * _FINER / _MOST_BINS
     )
     points = maps.embed(problem.parts[0])
     projective = maps.model == "projective"
     if projective:
-        # The outer product of a vector with itself does not depend on its sign.
+        # Here v and −v are the same point. So each vector is replaced by its outer product with
+        # itself, which does not depend on its sign.
         points = (points[:, :, None] * points[:, None]).reshape(len(x), -1)
     mean = problem.weights @ points * projective
     bins = np.rint((x - x.min()) * _FINER / spacing).astype(int)
     size = fft.next_fast_len(_PADDING * (bins.max() + 1), True)
     sums = [np.bincount(bins, problem.weights * own) for own in (points - mean).T]
     waves = np.array([fft.rfft(own, size)[: size // (2 * _FINER) + 1] for own in sums]).conj()
-    # A peak's height is the squared sum of the singular values of the matrix that holds the
-    # coefficients of the cosine and of the sine.
+    # At each frequency, the coefficients of the cosine and of the sine form a matrix of two rows.
+    # The periodogram's height is the squared sum of that matrix's singular values.
     power = (np.abs(waves) ** 2).sum(axis=0)
     skew = np.abs((waves**2).sum(axis=0))
     heights = power + np.sqrt(np.maximum(power**2 - skew**2, 0))
@@ -100,7 +110,8 @@ def peaks(problem: Regression, mixture: Array) -> Iterator[Curve]:
         rate = 2 * np.pi * top * _FINER / (size * spacing)
         wave = waves[:, top] * np.exp(1j * rate * x.min())
         left, _, right = np.linalg.svd(np.array([wave.real, wave.imag]), full_matrices=False)
-        # These are the curve's points at phase 0 and a quarter of a turn later.
+        # The nearest orthonormal pair to the coefficients of the cosine and the sine gives the
+        # curve's points at phase 0 and a quarter of a period later.
         ends = left @ right
         if projective:
             side = math.isqrt(len(mean))
