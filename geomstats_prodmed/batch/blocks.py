@@ -30,12 +30,12 @@ from geomstats_prodmed.solver.batched.problems import Problems, Unchecked, facto
 from geomstats_prodmed.solver.fit import MedianFit, Note
 from geomstats_prodmed.weighting.rule import Rule
 
-#: With several threads, a block may hold this many numbers. Threads pass the interpreter's lock on
-#: at every array operation, which costs less when those operations are long.
+#: With several threads, a block of problems may hold this many floats. Threads hand over the GIL at
+#: every array operation, which costs less when those operations are long.
 _THREADED_FLOATS = 2**20
 
-#: The stack is cut into at least this many blocks for each thread, so that none waits long at the
-#: end.
+#: Blocks of problems are enlarged for threads only while each thread still gets this many, so that
+#: no thread waits long for the others at the end.
 _BLOCKS_EACH = 4
 
 
@@ -79,7 +79,7 @@ class Job:
         """
         count = math.prod(stack.shape)
         factors = factors_for(self.product, stack.n_rows)
-        # A Dask worker may lack numba, although the caller has it.
+        # Check for numba again, since a Dask worker may lack it although the caller has it.
         compiled = self.compiled and worth_compiling(self.product, math.inf)
         floats_per_problem = stack.n_rows * math.prod(self.product.layout.shape)
         size = max(driver.BLOCK_FLOATS // floats_per_problem, 1)
@@ -119,18 +119,27 @@ class Job:
         size: int,
         start: int,
     ) -> tuple[driver.Medians, list[tuple[Index, Note]]]:
-        """Solve the `size` problems from `start` on. Also return each one's warnings."""
+        """Solve `size` consecutive problems of `stack`, from the number `start` on.
+
+        Return their medians, and their warnings paired with the positions of the problems that
+        raised them. `name` maps a problem's number to its position, and `advance` moves the
+        progress bar.
+        """
         section = stack.section(start, min(start + size, math.prod(stack.shape)))
         block = _StackBlock(self, section, lambda k: name(start + k))
         found = solver.solve(block, advance)
-        # Going backwards leaves each problem's first note of each category.
+        # Later entries overwrite earlier ones in a dict, so the reversed order keeps each problem's
+        # first warning of each category.
         firsts = {(k, note.category): note for k, note in found.notes[::-1]}
         notes = [(block.name(k), note) for (k, _), note in reversed(firsts.items())]
         return found.medians, notes
 
 
 class _StackBlock(driver.Block):
-    """Some problems of a stack, along one axis. Their rows have not been checked yet."""
+    """Consecutive problems of a stack, whose leading axes are flattened into one.
+
+    Their rows have not been validated yet.
+    """
 
     def __init__(self, job: Job, stack: Stack, name: Callable[[int], Index]) -> None:
         self.job = job
@@ -148,7 +157,10 @@ class _StackBlock(driver.Block):
         return parts, weights
 
     def _in_place(self, maps: Sequence[BatchedMaps], tol: float) -> Problems:
-        """Return problems that the compiled kernel reads and checks in the user's own array."""
+        """Return the block as `Problems` that refer to the user's arrays, without a copy.
+
+        The rows are not validated here, since the compiled kernel does that as it reads them.
+        """
         parts = self.stack.parts
         weights = self.stack.weights
         if weights is None:
@@ -188,7 +200,8 @@ class _StackBlock(driver.Block):
                 embedded.append(driver.by_problem(factor.embed(rows), size))
                 embedded[-1][absent] = np.nan
         except (BadRowError, OutsideError):
-            # The general solver will name the bad row, or find the range that singular rows share.
+            # Leave the block to the general solver. Its error names an invalid row, and it can
+            # solve singular matrices within the column space that they share.
             return None
         self._checked = checked
         return Problems(maps, embedded, weights, tol, compiled)
@@ -210,7 +223,8 @@ class _StackBlock(driver.Block):
             return None
         rows = parser.Input([part[0] for part in parts], weights, Origin())
         with self._named(k):
-            # Each problem learns its own scales for absent factors.
+            # Use a fresh copy of the product, so that each problem estimates from its own rows the
+            # distances that stand in for missing factors.
             product = self.job.product.partial(self.job.product.is_partial)
             return parser.sample_of(product, rows, narrow=True)
 
@@ -220,9 +234,10 @@ class _StackBlock(driver.Block):
 
 
 def _overwrite_uncounted(rows: Array, weights: Array) -> None:
-    """Overwrite each row of weight 0 by a valid one, from the same problem if it has any.
+    """Overwrite each row of weight 0 by one of positive weight, so it passes validation.
 
-    `weights` has shape [B, n], and `rows` shape [n * B, ...], with the problems running fastest.
+    The copied row is from the same problem, if that has any. `weights` has shape [B, n], and `rows`
+    shape [n * B, ...], with row i of problem b at the index i * B + b.
     """
     size = len(weights)
     uncounted = np.flatnonzero(weights.T == 0)
@@ -260,7 +275,7 @@ def run_lazily(job: Job, stack: Stack) -> driver.Medians:
         if not field.size:
             unpacked.append(field.reshape(0))
             continue
-        # Complex points make the whole packed array complex.
+        # Complex medians make the whole packed array complex, so real fields take its real part.
         values = packed if field.dtype == packed.dtype else packed.real
         shape = (*stack.shape, *field.shape[1:])
         unpacked.append(values[..., start:stop].reshape(shape).astype(field.dtype))
@@ -268,7 +283,11 @@ def run_lazily(job: Job, stack: Stack) -> driver.Medians:
 
 
 def _packed_lazily(job: Job, stack: Stack, width: int) -> Array:
-    """Return the Dask array of `_on_block`'s results, shape=[*stack.shape, width]."""
+    """Return a Dask array that solves the stack lazily, with one task for each block.
+
+    Its shape is [*stack.shape, width]. The last axis holds all fields of a problem's `Medians`,
+    flattened and concatenated.
+    """
     import dask.array as da
 
     if 0 in stack.shape:
@@ -278,7 +297,8 @@ def _packed_lazily(job: Job, stack: Stack, width: int) -> Array:
     if stack.weights is not None:
         given.append(stack.weights)
 
-    # Each block must hold all rows of its problems, and must not become larger than it was.
+    # Rechunk so that each Dask block holds all rows of its problems, and takes no more memory than
+    # the input's largest block.
     lead = next(array for array in given if is_lazy(array))
     wanted = lead.chunks[:count] if lead.numblocks[count] == 1 else ["auto"] * count
     limit = int(np.prod(lead.chunksize)) * lead.dtype.itemsize

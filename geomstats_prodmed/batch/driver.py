@@ -29,7 +29,8 @@ from geomstats_prodmed.weighting.rule import Fixed, Rule, Separate
 #: in cache.
 BLOCK_FLOATS = 2**18
 
-#: If no kernel applies, a block holds only this many problems, so that threads share them evenly.
+#: If the general solver must take the problems one by one, a block holds only this many, so that
+#: threads share the work evenly.
 LOOPED = 32
 
 
@@ -202,7 +203,7 @@ class Driver:
         return found
 
     def _solve_alone(self, block: Block, k: int, sample: Sample, found: Outcomes) -> None:
-        """Fill in what the general solver finds for problem k."""
+        """Solve problem k, whose rows are `sample`, by the general solver, into `found`."""
         factors = np.flatnonzero(sample.counts)
         product = self.product
         if len(factors) < product.n_factors:
@@ -232,9 +233,10 @@ class Driver:
             found.spreads[k, factors] = sample.quantiles(distances).mean(axis=0)
 
     def _with_scales(self, problems: Problems) -> Problems:
-        """Return the problems with the distances that stand in for their absent factors.
+        """Return the problems with the distances that stand in for factors that rows lack.
 
-        Those are the product's scales if it has learnt them, and else each problem's own.
+        Those are the product's `absent_scales` if it has estimated them. Otherwise each problem
+        uses, in each factor, the median distance of its own rows from their median.
         """
         scales = self.product.absent_scales
         if scales is None:
@@ -247,9 +249,10 @@ class Driver:
         return replace(problems, absent_scales=own)
 
     def _propose(self, block: Block, found: Outcomes) -> Array:
-        """Write the medians that the kernels certify to `found`.
+        """Run the batched kernels, and write the medians that they certify to `found`.
 
-        Return flags, shape=[B], for the problems that are finished: those, and the skipped ones.
+        Return flags, shape=[B], for the problems that do not need the general solver: the certified
+        ones, and those without rows if the block allows that.
         """
         nothing_done = np.zeros(block.size, dtype=bool)
         if self.maps is None:
@@ -269,7 +272,8 @@ class Driver:
             if self.multipliers is not None:
                 weights *= self.multipliers[m]
                 weights *= n_factors / weights.sum(axis=1, keepdims=True)
-            # For each factor, `by_factor` has the proposal that holds it, and its number there.
+            # Factors are solved separately or jointly. So `by_factor[j]` pairs the kernel's result
+            # that contains factor j with the factor's index in that result.
             if self.rule.separate and n_factors > 1:
                 proposals = [problems.alone(j, start, self.spreads) for j in range(n_factors)]
                 by_factor = [(proposal, 0) for proposal in proposals]
@@ -294,7 +298,8 @@ class Driver:
             values[~is_done] = np.nan
         if self.product.lacks_scales and not isinstance(self.rule, Fixed):
             for j, (proposal, k) in enumerate(by_factor):
-                # A factor with one row has the scale 0, of which a single fit would warn too.
+                # A factor that only one row has gets a spread of 0. Give the same warning as a fit
+                # of that problem by itself would.
                 note = Note(DegenerateDataWarning, zero_scale_text(self.product.names[j], 0))
                 singles = np.flatnonzero(is_done & (proposal.counts[:, 1 + k] == 1))
                 found.notes.extend((problem, note) for problem in singles.tolist())
@@ -308,10 +313,11 @@ def by_problem(rows: Array, size: int) -> Array:
 
 
 def _restored(factor: BatchedMaps, j: int, proposal: Proposal, k: int, block: Block) -> Array:
-    """Return factor j's certified medians in the factor's own form, and NaN for the others.
+    """Convert factor j's medians from the kernel's representation back to the user's.
 
-    `k` is the factor's number within the proposal. A median that is a row is copied from the data,
-    so that it comes back exactly.
+    `proposal` is the kernel's result, and `k` the factor's index in it. A median is NaN if it is
+    not certified, or if no row has the factor. A median that is a row is copied from the data, so
+    that it comes back exactly.
     """
     is_solved = proposal.certified & (proposal.counts[:, 1 + k] > 0)
     on_row = np.flatnonzero(is_solved & (proposal.statuses >= 0))

@@ -90,7 +90,8 @@ def batch_median(
         rule = rule.fixed_at(np.ones(product.n_factors))
     given = parser.split_stack(product, X, weights, axis)
     stack = given.stack
-    # Flat rows reach the kernel in their own type, and all others as float64.
+    # numba compiles one kernel for each dtype. Rows of a flat product reach the kernel in their own
+    # dtype, and all others as float64.
     is_flat = all(adapter.is_flat for adapter in product.adapters)
     dtype = np.result_type(*[part.dtype for part in stack.parts]) if is_flat else float
     compiled = worth_compiling(product, math.prod(stack.shape) * stack.n_rows, dtype)
@@ -106,7 +107,10 @@ def batch_median(
 
 
 def _aligned(product: Product, points: Any) -> Array:
-    """Rotate a stack's median shapes to match that of its first problem. They may be lazy."""
+    """Rotate the medians of Kendall shapes to match the median of the first problem.
+
+    `points` holds the medians of all problems of a stack, and may be a Dask array.
+    """
     first = points[(0,) * (points.ndim - len(product.layout.shape))]
     if not is_lazy(points):
         return product.aligned(points, first)

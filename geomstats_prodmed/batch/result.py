@@ -41,14 +41,15 @@ _WIDTH = 100
 
 
 class _Names(NamedTuple):
-    """The labels and styles of the input, with which the medians are written out.
+    """The input's labels and conventions, in which the medians are written out.
 
-    A result stores these as a plain dict, so that its pickle holds no private class.
+    A result stores these as a plain dict, so that its pickle holds no private class. A track is the
+    ordered rows that `rolling_median` or `despike` was given.
 
     Attributes
     ----------
     kinds : sequence of Kind, or None
-        On a table space, each factor's kind of columns.
+        On a table space, the description of each factor's columns, such as an `Angle`.
     keys : sequence of str, or None
         The factors' names.
     styles : dict
@@ -64,7 +65,8 @@ class _Names(NamedTuple):
     in_radians : list of bool
         Whether each factor's own distance is an angle.
     rows : list of arrays, shape=[n_columns, n]
-        By factor, a track's input columns. Each result takes the sign and the turn of its own row.
+        By factor, a track's input columns. Each result is written like its own input row: with the
+        same sign where v and -v are one point, and in the same revolution for an unwrapped angle.
     n_unjudged : list of int
         By factor, the number of rows whose windows were too short for `despike`.
     """
@@ -119,17 +121,21 @@ class BatchResult(Stamped):
 
     @property
     def _shown(self) -> _Names:
+        """The input's labels and conventions for output, rebuilt from the stored dict."""
         return _Names(**(self._names or {}))
 
     def _entries(self) -> list[list[str]]:
-        """Return the names of each factor's columns, or of its entries if there is no table."""
+        """Return each factor's column names, or without a table, a name for each coordinate."""
         names = self._shown
         parts = [*map(_plain, self.factor_estimates)]
         shapes = [part.shape[self.converged.ndim :] or (1,) for part in parts]
         return entry_names(names.kinds, names.keys, shapes, [*map(np.iscomplexobj, parts)])
 
     def _numbers(self) -> dict[str, Array]:
-        """Return each column or entry as floats, shape=[...], as lazy as the medians are."""
+        """Return the medians as one float array for each output column, by column name.
+
+        Each array has the result's leading shape, and is a Dask array if the medians are.
+        """
         names = self._shown
         outer = tuple(self.converged.shape)
         parts = [_plain(part) for part in self.factor_estimates]
@@ -145,8 +151,8 @@ class BatchResult(Stamped):
                     values = _like_rows(values.T, names.rows[j], kind, names.styles).T
                 if names.rows and self.outliers is not None:
                     if isinstance(kind, Direction):
-                        # A mended row keeps its length. A unit vector among longer ones would be a
-                        # new spike.
+                        # Scale each direction that replaces an outlier to the length of its input
+                        # row. A unit vector among longer ones would be a new spike.
                         values = values * np.linalg.norm(names.rows[j], axis=0)[:, None]
                     values = np.where(_plain(self.outliers)[:, [j]], values, names.rows[j].T)
             numbers |= {name: values[..., k] for k, name in enumerate(entries)}
@@ -191,7 +197,10 @@ class BatchResult(Stamped):
         return "\n".join([*lines, f"For the {noun}, call {calls}."])
 
     def _glitches_text(self, outliers: Array) -> list[str]:
-        """Return lines that count each factor's glitches, and its rows that were not judged."""
+        """Return printout lines that count the outliers that `despike` replaced, by factor.
+
+        A second line counts any rows whose windows were too short to test them.
+        """
         titles = self._shown.keys or [f"factor {j}" for j in range(outliers.shape[1])]
         counts = {"Glitches replaced": outliers.sum(axis=0).astype(int)}
         if any(self._shown.n_unjudged):
@@ -204,7 +213,10 @@ class BatchResult(Stamped):
         return lines
 
     def _description(self, solved: Array) -> list[str]:
-        """Return the printout's lines on row counts, on failures and on typical spreads."""
+        """Return the printout's lines on row counts, on failures and on typical spreads.
+
+        `solved` flags the problems that had enough rows for a median.
+        """
         if self.outliers is not None:
             return self._glitches_text(_plain(self.outliers))
         if not solved.any():
@@ -253,7 +265,11 @@ class BatchResult(Stamped):
         return arrays
 
     def _index(self) -> pd.Index:
-        """Return the frame's index: a track's own, or the product of the stack's coordinates."""
+        """Return the index for `to_frame`, with one entry for each median.
+
+        Rolling results keep the index of their input rows. A stack of problems gets the Cartesian
+        product of the coordinates along its leading axes.
+        """
         pandas = require_pandas()
         model = self.converged
         if self._shown.index is not None:
@@ -267,7 +283,7 @@ class BatchResult(Stamped):
         places = np.indices(model.shape).reshape(len(levels), -1)
         arrays = []
         for index, rows in zip(levels, places, strict=True):
-            # One dimension may itself have a MultiIndex.
+            # A dimension may itself have a MultiIndex, so each of its levels is added.
             arrays += [index.get_level_values(k)[rows] for k in range(index.nlevels)]
         return pandas.MultiIndex.from_arrays(arrays)
 
@@ -341,7 +357,7 @@ class BatchResult(Stamped):
         if names.index is not None:
             label = names.index.name or "index"
             if label in dataset:
-                # The index was also a column of the table, which keeps the name.
+                # A column of the table already has the index's name, so the index gets a suffix.
                 label = f"{label}_index"
             if names.index.nlevels > 1:
                 index = xr.Coordinates.from_pandas_multiindex(names.index, label)
@@ -352,7 +368,7 @@ class BatchResult(Stamped):
         coords = {k: v for k, v in coords.items() if k not in variables}
         extras = {k: v for k, v in names.extras.items() if not {*v.dims} & {*variables}}
         dataset = dataset.assign_coords(coords).assign(extras).copy()
-        # An attribute must not refer to bounds that the result does not hold.
+        # Drop each netCDF "bounds" attribute that names a variable which the result does not hold.
         for variable in dataset.variables.values():
             for settings in variable.attrs, variable.encoding:
                 if settings.get("bounds") not in dataset.variables:
@@ -395,7 +411,8 @@ class BatchResult(Stamped):
         kinds = self._shown.kinds
         added = {}
         for j, (name, (values, unit)) in enumerate(self._spreads(variables).items()):
-            # The factor's first variable lends its dimensions, coordinate system and unit.
+            # The spread takes its dimensions, coordinate system and default unit from the first
+            # variable of the factor's medians.
             first = variables[kinds[j].columns[0] if kinds else [*variables][j]]
             attrs = {key: v for key, v in first.attrs.items() if key in ("units", "grid_mapping")}
             if unit.name:
@@ -425,7 +442,8 @@ def _on_blocks(function: Any, array: Any, width: int | None, dtype: Any, *argume
     if width is not None:
         chunks = (*chunks[:-1], (width,))
         array = array.rechunk({array.ndim - 1: -1})
-    # A dict of styles may hold delayed values, which Dask must find.
+    # A dict argument, such as the columns' formats, may hold delayed values. Dask computes those
+    # only if it traverses the dict.
     delayed = [dask.delayed(a, traverse=isinstance(a, dict)) for a in arguments]
     return array.map_blocks(
         function, *delayed, chunks=chunks, meta=np.empty((0,) * array.ndim, dtype)
@@ -433,16 +451,21 @@ def _on_blocks(function: Any, array: Any, width: int | None, dtype: Any, *argume
 
 
 def _columns(flat: Array, kind: Kind, styles: Mapping[str, Style]) -> Array:
-    """Turn flat points, shape=[..., size], into columns, shape=[..., n_columns]."""
+    """Convert one factor's flattened points to the values of its table columns.
+
+    The shape goes from [..., size] to [..., n_columns]. `kind` describes the factor's columns, and
+    `styles` how the input wrote each, such as its range of angles.
+    """
     values = column_values(kind, flat.reshape(-1, *kind.shape), styles)
     return values.T.reshape(*flat.shape[:-1], len(kind.columns))
 
 
 def _like_rows(values: Array, rows: Array, kind: Kind, styles: Mapping[str, Style]) -> Array:
-    """Write a track's results, shape=[n_columns, n], in the way of the input `rows`.
+    """Rewrite rolling results, shape=[n_columns, n], to match their input `rows`.
 
-    Where a point can be written with either sign, each result takes its own row's. Angles that the
-    input did not wrap into one period are unwrapped to their rows' turn.
+    Where v and -v are the same point, each result takes the sign of its own row. If an input column
+    of angles spans more than one period, each result is shifted by whole periods to lie nearest its
+    row.
     """
     values = kind.like_rows(values, np.nan_to_num(rows))
     for column, period in kind.periods.items():
@@ -473,8 +496,9 @@ def names_of(product: Product, X: object, given: StackInput | None = None, **mor
     elif is_labelled(X) and product.n_factors == 1:
         columns = [labelled.name if product.kinds else (product.keys or ["factor_0"])[0]]
         variables = [Variable.of(X, (), ())]
-    # A stack's median of plain numbers lies within the range of its rows, so netCDF's valid range
-    # stays true of it. That is not so for other kinds, or for a moving window with a trend.
+    # netCDF's valid range is kept only for columns of plain numbers in a stack, whose median lies
+    # within the range of the rows. Other columns, such as angles, can leave that range, and so can
+    # the result of a moving window with a trend.
     plain = [kind for kind in product.kinds or () if isinstance(kind, Numbers)]
     bounded = {column for kind in plain for column in kind.columns if given is not None}
     if variables:
@@ -512,8 +536,9 @@ def result_of(
     def shown(array: Array, variable: Variable | None = None, stem: str = "entry") -> BackendArray:
         if labelled is not None:
             dims = labelled.fresh(stem, array.ndim - len(labelled.dims))
-            # With one factor, the input's dimensions may describe the factor or the whole point.
-            # The two dimensions of a matrix do not fit its flattened entries, which get new ones.
+            # Reuse the input's names for a point's dimensions only if they fit this array. With one
+            # factor, they may describe the factor or the whole point. A matrix's two names do not
+            # fit its flattened entries, which get a new name.
             fits = variable is not None and len(variable.dims) in (0, 1, len(dims))
             return labelled.wrap(array, variable if variable and fits else Variable(dims))
         # The backend wraps the array without a copy, since these arrays can be large.

@@ -25,11 +25,12 @@ from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.solver.objective import factor_distances
 from geomstats_prodmed.weighting.rule import Fixed, Rule
 
-#: A class with fewer problems than this is looped over, since a kernel would cost more to set up.
+#: Problems of similar size are solved together. Without numba, fewer than this many go one by one
+#: to the general solver, since a batched kernel would cost more to set up.
 _WORTH_A_BLOCK = 16
 
-#: A block for the sliding kernel holds this many windows. Their cost hardly depends on their
-#: length.
+#: Moving windows over single columns are solved in blocks of at least this many. The kernel updates
+#: one sorted buffer from window to window, so a window's cost hardly depends on its length.
 _SLID = 2**16
 
 
@@ -63,7 +64,8 @@ class Segments:
         self.name = name
         self.sizes = stops - starts
         self.parts = sample.parts
-        #: The rows of all problems in the whole job, from which `worth_compiling` decides.
+        #: The total number of rows in all problems of the job, which decides whether compiling with
+        #: numba pays. A caller that will solve them repeatedly raises it.
         self.effort = int(self.sizes.sum())
         self._embedded: tuple[list[Array], Array | None, Array] | None = None
 
@@ -104,7 +106,8 @@ class Segments:
         if start is not None and np.isnan(start).any():
             start = None
         blocks = []
-        # The compiled kernel needs no padding, so its classes can be wider.
+        # NumPy's kernel pads the problems of a block to one size. The compiled kernel does not, so
+        # its blocks can mix a wider range of sizes.
         for alike, longest in self.by_size(octaves=3 if compiled else 1):
             is_worthwhile = compiled or len(alike) >= _WORTH_A_BLOCK
             maps = factors_for(product, longest) if is_worthwhile else None
@@ -164,7 +167,10 @@ class Segments:
 
 
 class _SegmentBlock(driver.Block):
-    """The `chosen` problems of some `Segments`. `near` holds a start for each, by factor."""
+    """A block of groups or windows: those of `segments` whose numbers are `chosen`.
+
+    `near` holds, by factor, a starting point for each of these problems, or is None.
+    """
 
     def __init__(
         self, segments: Segments, chosen: Array, rule: Rule, near: list[Array] | None
@@ -232,11 +238,12 @@ class Groups(Segments):
         super().__init__(sample, order, np.r_[0, stops[:-1]], stops, lambda g: f"Group {label(g)}")
         self.codes = codes
         self.label = label
-        #: In the result of `alone`: the numbers that these groups, and these rows, had before.
+        #: `kept` and `rows` hold the original number of each group and of each row. They differ
+        #: from 0, 1, 2, ... only after `alone` has dropped the groups and rows that lack a factor.
         self.kept = np.arange(len(stops))
         self.rows = np.arange(sample.n)
-        # Medians are cached by their factor weights, since with one factor the calibration has
-        # already found them.
+        # Medians are cached by their factor weights. With one factor, the estimation of those
+        # weights has already found the same medians.
         self._found: dict[tuple[bytes, Limits], tuple[Array, list[Note]]] = {}
 
     def place(self, g: int) -> int:

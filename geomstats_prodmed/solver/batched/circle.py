@@ -97,10 +97,12 @@ def _objectives_at_rows(angles: Array, weights: Array) -> Array:
     masses, moments = np.zeros((2, len(weights), angles.shape[1] + 1))
     np.cumsum(weights, axis=1, out=masses[:, 1:])
     np.cumsum(weights * angles, axis=1, out=moments[:, 1:])
-    # First take the distances as on a line. `halves` holds half of each objective.
+    # First sum the distances as on a line, without wrapping round the circle. `halves` holds half
+    # of each row's mean distance.
     halves = angles * (masses[:, 1:] - 0.5) + (moments[:, -1:] / 2 - moments[:, 1:])
     if (angles[:, -1] - angles[:, 0]).max() > np.pi:
-        # A row that lies beyond the antipode is nearer than on the line, by twice its overshoot.
+        # Correct for wrapping. A row that lies the angle e beyond another row's antipode is nearer
+        # to that row by 2e on the circle than on the line.
         antipodes = angles - np.copysign(np.pi, angles)
         places = _places(angles, antipodes)
         is_negative = np.signbit(angles)
@@ -123,8 +125,12 @@ def _taken(values: Array, places: Array) -> Array:
 
 
 def _places(ordered: Array, values: Array) -> Array:
-    """Return `searchsorted` for each problem, in one call that lays the problems end to end."""
-    # The spacing is more than a whole turn, so that the problems do not overlap.
+    """Return `searchsorted(ordered[b], values[b])` for each problem b, in one call.
+
+    Both arrays hold angles in [-π, π].
+    """
+    # Shift each problem's angles 8 further than the previous problem's. That exceeds 2π, so all
+    # problems form one sorted array.
     shifts = 8.0 * np.arange(len(ordered))[:, None]
     places = np.searchsorted((ordered + shifts).ravel(), values + shifts)
     return places - ordered.shape[1] * np.arange(len(ordered))[:, None]

@@ -16,15 +16,18 @@ from numpy.typing import DTypeLike
 
 from geomstats_prodmed.geometry.product import Product
 
-#: The compiled kernel forms the Hessian by plain loops, which BLAS beats above this dimension.
+#: Products of a higher dimension than this stay in NumPy. The compiled kernel forms the Hessian by
+#: plain loops, which BLAS beats there.
 _MOST_DIM = 24
 
-#: NumPy solves a job of fewer numbers within a tenth of a second. Such a job always stays there, so
-#: that its last digits do not depend on what the process has done before.
+#: A job of fewer numbers (rows times coordinates) than this takes NumPy under a tenth of a second.
+#: By default it never uses numba, so that its last digits do not depend on what the process has
+#: compiled before.
 _SMALL_JOB = 2**19
 
-#: NumPy's seconds for each number of a job. Stacks and windows on flat factors, spheres and poses
-#: took 0.3 to 2 times this. Only its ratios to the next constants matter.
+#: The seconds that NumPy's kernels take for each coordinate of each row. Stacks and windows on flat
+#: factors, spheres and poses took 0.3 to 2 times this. Only its ratios to the times for loading and
+#: compiling numba's kernels matter.
 _NUMPY_SECONDS = 1e-7
 
 #: Importing numba and reading a kernel from the disk take at most about this many seconds.
@@ -33,7 +36,7 @@ _LOADING_SECONDS = 1.5
 #: Compiling the general kernel takes about this many seconds.
 _COMPILING_SECONDS = 16.0
 
-#: Compiling the kernel that slides a window along one column takes about this many.
+#: Compiling the kernel for moving windows over one column takes about this many seconds.
 _COMPILING_SLIDE_SECONDS = 3.0
 
 #: The numbers, rows times coordinates, in all jobs that this process has solved in NumPy so far.
@@ -92,4 +95,5 @@ def worth_compiling(
 
 
 def _is_imported() -> bool:
+    """Tell whether this process has already imported the package of numba kernels."""
     return "geomstats_prodmed.solver.batched.compiled" in sys.modules

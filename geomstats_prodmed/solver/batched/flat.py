@@ -26,46 +26,54 @@ BETWEEN = -1
 #: The status of a problem whose median the kernel could not certify.
 UNCERTIFIED = -2
 
-#: A descent from the mean takes this many of Weiszfeld's steps before Newton's repay their cost.
+#: A descent from the mean starts with this many Weiszfeld steps. Newton's steps cost more, and pay
+#: only nearer to the median.
 WARM_STEPS = 2
 
-#: The most steps of a descent. A huge outlier puts the mean far off, and each step from there gains
-#: about one digit. Other problems need a handful.
+#: A descent gives up after this many steps. A huge outlier puts the starting mean far off, and each
+#: step from there gains about one digit. Other problems need only a handful of steps.
 MOST_STEPS = 80
 
-#: A row with this share of the Weiszfeld weights is tested as the median, and limits the step.
+#: If one row holds this share of the Weiszfeld weights w / r, the iterate counts as near a row. The
+#: nearest row is then tested as the median, and the distance to it caps Newton's step.
 DOMINANT = 0.25
 
-#: After this many steps the nearest row always limits the step, which ends any zigzag.
+#: After this many steps, the distance to the nearest row always caps Newton's step. That stops a
+#: descent from zigzagging.
 BOLD_STEPS = 8
 
-#: Newton's step is cut to this share of the spread, or near a row, of the distance to that row.
+#: Newton's step is capped at this share of the harmonic mean distance to the rows. Near a row, the
+#: cap is this share of the distance to that row.
 STEP_SHARE = 0.8
 
 #: Steps are tiny near a row that is not the median. So the descent jumps to the end of Weiszfeld's
 #: step from that row, if that step is this many times the current distance to the row.
 RESTART = 2.0
 
-#: A median is certified only if it is unique by this margin: a row's weight must exceed the others'
-#: score by this share, or the scaled Hessian's least eigenvalue must exceed this.
+#: A median is certified only if it is unique by this margin. At a row, the length of the other
+#: rows' summed gradient must fall short of the row's weight by this share. Elsewhere, the least
+#: eigenvalue of the Hessian, divided by Σ w / r, must exceed this.
 MARGIN = 1e-7
 
 #: The error after Newton's step is estimated from the Hessian's rate of change, and is multiplied
 #: by this to be safe.
 SAFETY = 2.0
 
-#: A median between rows must lie this many rounding errors from the nearest. Beside rows that
-#: differ only by rounding, steps are tiny even where the objective still falls.
+#: A median that is not a row is certified only if it lies this many rounding errors from the
+#: nearest row. Beside rows that differ only by rounding, steps are tiny even where the objective
+#: still falls.
 CLEAR_ROUNDINGS = 1024
 
-#: Above this dimension, LAPACK one problem at a time beats array operations on all.
+#: Above this dimension, Newton's linear systems are solved by LAPACK, one problem at a time. Up to
+#: it, a Cholesky factorisation by array operations on all problems at once is faster.
 _UNROLLED = 10
 
 #: Finished problems stay in the arrays until the unfinished ones are less than this share, since
 #: removing them copies the arrays.
 _WORTH_PACKING = 0.7
 
-#: The squared distance that a row of weight 0 is given. It exceeds any that the parser lets in.
+#: This is added to the squared distance of a row of weight 0, so that it is never the nearest row.
+#: It exceeds the squared distance of any valid input.
 _FAR_AWAY = 1e300
 
 
@@ -101,7 +109,11 @@ def on_line(values: Array, weights: Array) -> tuple[Array, Array]:
 def _residuals(
     points: Array, weights: Array, centres: Array, absences: Absences | None
 ) -> tuple[Array, Array, Array]:
-    """Return the rows' offsets from the centres, their distances r, and w / r."""
+    """Return the rows' offsets from the iterates `centres`, their distances r, and w / r.
+
+    w is a row's weight. With `absences`, a missing coordinate has the offset 0, and r includes the
+    distances that stand in for missing factors.
+    """
     offsets = points - centres[:, None]
     added_squares = _FAR_AWAY * (weights == 0)
     if absences is not None:
@@ -112,6 +124,7 @@ def _residuals(
 
 
 def _lengths(vectors: Array) -> Array:
+    """Return the Euclidean length of each column of `vectors`, shape=[d, B]."""
     return np.sqrt(np.einsum("db,db->b", vectors, vectors))
 
 
@@ -123,7 +136,8 @@ def _at_row(
     Returns
     -------
     excess : array, shape=[B]
-        By what share the other rows' score exceeds the row's weight. It is negative at a median.
+        |score| / (the row's weight) - 1, where the score is the weighted sum of the unit vectors
+        towards the other rows. It is negative at a median.
     centres : array, shape=[d, B]
         The rows themselves.
     steps : array, shape=[d, B]
@@ -135,25 +149,29 @@ def _at_row(
     weiszfeld_weights[copies] = 0
     score = np.einsum("dnb,nb->db", offsets, weiszfeld_weights)
     excess = _lengths(score) / np.einsum("nb,nb->b", weights, copies) - 1
-    # Where squares underflow, distinct rows would pass for copies.
+    # A distinct row whose squared distance underflows would pass for a copy of the tested row. NaN
+    # leaves such a problem to the general solver.
     excess[(offsets * copies).any(axis=(0, 1))] = np.nan
     return excess, centres, score * (excess / (1 + excess) / weiszfeld_weights.sum(axis=0))
 
 
 def _newton(directions: Array, weiszfeld_steps: Array) -> tuple[Array, Array, Array]:
-    """Solve (I - V Vᵀ) step = Weiszfeld's step, in each problem.
+    """Return Newton's steps, which solve (I - V Vᵀ) step = Weiszfeld's step.
+
+    I - V Vᵀ is each problem's Hessian divided by the sum of its Weiszfeld weights w / r.
 
     Parameters
     ----------
     directions : array, shape=[d, n, B]
-        V: the rows' unit offsets, times the roots of their shares of the Weiszfeld weights.
+        V: the unit vector towards each row, times the square root of that row's share of the
+        Weiszfeld weights.
     weiszfeld_steps : array, shape=[d, B]
 
     Returns
     -------
     steps : array, shape=[d, B]
     least_eigenvalues : array, shape=[B]
-        Lower bounds, from the Frobenius norm of V Vᵀ.
+        Lower bounds on the least eigenvalue of I - V Vᵀ, from the Frobenius norm of V Vᵀ.
     shares : array, shape=[d, B]
         The diagonal of V Vᵀ: each coordinate's mean share of the squared distances.
     """
@@ -181,7 +199,11 @@ def _newton(directions: Array, weiszfeld_steps: Array) -> tuple[Array, Array, Ar
 
 
 def _newton_by_lapack(directions: Array, weiszfeld_steps: Array) -> tuple[Array, Array, Array]:
-    """Do `_newton` for V of shape [B, d, n], through the smaller of V Vᵀ and Vᵀ V."""
+    """Solve (I - V Vᵀ) step = Weiszfeld's step by LAPACK, for Newton's steps.
+
+    V is `directions`, shape=[B, d, n]. The system is solved through the smaller of V Vᵀ and Vᵀ V.
+    Also return a lower bound on the least eigenvalue of I - V Vᵀ, and the diagonal of V Vᵀ.
+    """
     transposed = directions.swapaxes(1, 2)
     is_wide = directions.shape[1] > directions.shape[2]
     gram = transposed @ directions if is_wide else directions @ transposed
@@ -190,7 +212,7 @@ def _newton_by_lapack(directions: Array, weiszfeld_steps: Array) -> tuple[Array,
     gram[~np.isfinite(least_eigenvalues)] = 0
     matrix = (1 + MARGIN / 100) * np.eye(gram.shape[1]) - gram
     if is_wide:
-        # Woodbury's identity.
+        # With fewer rows than dimensions, Woodbury's identity reduces the system to size n × n.
         step = target + directions @ np.linalg.solve(matrix, transposed @ target)
     else:
         step = np.linalg.solve(matrix, target)
@@ -200,9 +222,12 @@ def _newton_by_lapack(directions: Array, weiszfeld_steps: Array) -> tuple[Array,
 def _partial_newton(
     directions: Array, weiszfeld_steps: Array, diagonals: Array
 ) -> tuple[Array, Array, Array]:
-    """Do `_newton` with `diagonals`, shape=[d, B], in place of I.
+    """Return Newton's steps for problems in which some rows lack coordinates.
 
-    A coordinate's diagonal is the share of the Weiszfeld weights that the rows which have it hold.
+    They solve (D - V Vᵀ) step = Weiszfeld's step, where V is `directions`. D is diagonal, with the
+    entries `diagonals`, shape=[d, B]: for each coordinate, the share of the Weiszfeld weights on
+    the rows that have it. Also return a lower bound on the least eigenvalue of D - V Vᵀ, and the
+    diagonal of V Vᵀ.
     """
     roots = np.sqrt(diagonals)
     steps, least_eigenvalues, shares = _newton(directions / roots[:, None], weiszfeld_steps / roots)
@@ -234,7 +259,11 @@ def solve(
 def _solve(
     points: Array, weights: Array, tol: float, start: Array | None, absences: Absences | None
 ) -> tuple[Array, Array]:
-    """Do `solve` on arrays that have the problems last."""
+    """Return the Euclidean medians, shape=[d, B], and their statuses, shape=[B].
+
+    The B problems are on the last axis: `points` has shape [d, n, B], and `weights` shape [n, B]. A
+    status is the number of the row that is the median, or `BETWEEN`, or `UNCERTIFIED`.
+    """
     active = np.arange(weights.shape[1])
     # Two rows of equal weight tie along their segment, and the convention is its midpoint.
     statuses = np.where(np.count_nonzero(weights == 0.5, axis=0) == 2, BETWEEN, UNCERTIFIED)
@@ -270,9 +299,11 @@ def _solve(
 def _step(
     points: Array, weights: Array, centres: Array, count: int, tol: float, absences: Absences | None
 ) -> tuple[Array, Array]:
-    """Take the step numbered `count`. Return the new centres, and their statuses.
+    """Take one Weiszfeld or Newton step. Return the new iterates and their statuses.
 
-    A centre is NaN if the problem is to be given up.
+    `centres` holds the current iterates. `count` is the step's number in the descent, which decides
+    the type of step. A status stays `UNCERTIFIED` until the problem has converged. An iterate is
+    NaN if its problem is to be left to the general solver.
     """
     offsets, radii, weiszfeld_weights = _residuals(points, weights, centres, absences)
     to_nearest = radii.min(axis=0)
@@ -324,6 +355,7 @@ def _step(
         statuses[tested[is_median]] = nearest[is_median]
         jumps = is_median | (_lengths(away) > RESTART * to_nearest[tested])
         moved[:, tested[jumps]] = (rows + np.where(is_median, 0, away))[:, jumps]
-        # An excess of about 0 may be a tie, which is left to the general solver.
+        # If the other rows' pull about equals the tested row's weight, the median may not be
+        # unique. NaN leaves the problem to the general solver.
         moved[:, tested[~(np.abs(excess) >= MARGIN)]] = np.nan
     return moved, statuses

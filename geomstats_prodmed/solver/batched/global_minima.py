@@ -28,44 +28,52 @@ from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.solver.batched import flat
 from geomstats_prodmed.solver.batched.rounds import Minima, Rounds
 
-#: If all rows lie within this share of the injectivity radius, there is only one minimum
-#: (Afsari, 2011).
+#: If all rows lie within this share of the injectivity radius from a local minimum, that is the
+#: only minimum (Afsari, 2011).
 CONVEX = 0.25
 
-#: There is also only one minimum if all rows lie within this share, and the bound has risen at half
-#: of the injectivity radius.
+#: A local minimum is global if all rows lie within this share of the injectivity radius from it,
+#: and the triangle inequality rules out lower points beyond half of the injectivity radius.
 _HEMISPHERE = 0.45
 
-#: On rotations and axes, distances are convex up to the cut locus. The search radius may then be up
-#: to this share of the injectivity radius.
+#: On rotations and axes, the distance to a row is convex up to the row's cut locus. The ball about
+#: a local minimum that is searched for lower points may then have a radius of up to this share of
+#: the injectivity radius.
 CONVEX_TO_CUT = 0.45
 
-#: On a sphere, a row's distance is concave well before its cut locus. A row counts as far if its
-#: cut locus is within this many search radii.
+#: On a sphere, the distance to a row is concave well before the row's cut locus. So a row may cause
+#: another minimum if its cut locus is within this many search radii of the known one. The search
+#: radius is the distance beyond which no point can be lower.
 SPHERE_MARGIN = 1.5
 
-#: The test by slopes covers points within this share of the injectivity radius. The triangle
-#: inequality must exclude the rest.
+#: One test rules out lower points by showing that the sum of distances slopes upwards, away from
+#: the local minimum. It covers points within this share of the injectivity radius. The triangle
+#: inequality must rule out the points beyond.
 _SLOPE_TEST_RANGE = 0.85
 
-#: The least search radius is found by this many steps of bisection.
+#: This many steps of bisection find the least distance from a local minimum beyond which lower
+#: points can be ruled out.
 _HALVINGS = 7
 
-#: All subsets of the far rows are tried if there are at most this many. Each doubles the trials.
+#: If at most this many rows have their cut loci near a local minimum, the descent is restarted
+#: across every subset of those cut loci. Each further row doubles the number of restarts.
 _MOST_FAR_ROWS = 3
 
-#: More far rows can be handled if their cut loci are parallel to this cosine, as those of one
-#: cluster are. A point then crosses them in a known order.
+#: Nearby cut loci count as parallel if the cosine between their normals exceeds this, as for the
+#: rows of one cluster. A point crosses parallel cut loci in a known order, so they need one restart
+#: of the descent each, and not one for every subset.
 _PARALLEL = 0.9
 
-#: A problem that needs more trials than this is cheaper for the general solver.
+#: A problem that needs more restarts of its descent than this is left to the general solver, which
+#: is then cheaper.
 _MOST_TRIALS = 64
 
-#: Problems are checked in pieces of about this many rows, which bounds the memory of their trials.
+#: Local minima are checked in batches of problems with about this many rows in all. That bounds the
+#: memory of the restarted descents, each of which copies its problem's rows.
 _PIECE_ROWS = 2**15
 
-#: A trial gets a full descent only if its first step goes this share of the way to the cut loci
-#: that it assumes to be crossed.
+#: A restart assumes that a lower minimum lies across certain cut loci. It gets a full descent only
+#: if its first step goes at least this share of the way to each of them.
 _CROSSING = 0.5
 
 #: Two minima are the same point if their distances to the rows differ by less than this share of
@@ -75,12 +83,13 @@ _SAME = 1e-5
 #: Two minima tie if their objectives differ by less than this share.
 _TIED = 1e-10
 
-#: Finds the minima of some problems, from a start for each.
+#: A function that takes some problems and a starting point for each, and returns their local
+#: minima.
 Descent = Callable[[Rounds, list[Array]], Minima]
 
 
 class _CutLoci(NamedTuple):
-    """The cut loci of one factor's rows, as seen from the minima.
+    """The cut loci of one factor's rows, as seen from each problem's local minimum.
 
     Attributes
     ----------
@@ -91,8 +100,9 @@ class _CutLoci(NamedTuple):
     distances : array, shape=[B, n]
         Lower bounds on the distances to the cut loci.
     is_bounded : array of bool, shape=[B]
-        Whether a lower point would have to lie across the cut loci of far rows, and of no others.
+        Whether a lower point could lie only across the cut loci of the rows that `is_far` flags.
     is_far : array of bool, shape=[B, n]
+        The rows so far from the minimum that their cut loci are near it, and may hide a lower one.
     """
 
     detours: Array
@@ -103,10 +113,13 @@ class _CutLoci(NamedTuple):
 
 
 def _coefficients(rounds: Rounds, offsets: list[Array], squares: Array) -> Array:
-    """Return the aᵢⱼ of the module's docstring, shape=[K, B, n].
+    """Return the weights aᵢⱼ of a lower bound on the objective, shape=[K, B, n].
 
-    `offsets` holds each factor's logs at the minima, shape=[B, width, n], and `squares` their
-    squared lengths, shape=[K, B, n].
+    The bound is Σⱼ Σᵢ aᵢⱼ dⱼ(x, xᵢ), over factors j and rows i, with equality at the local minimum.
+    aᵢⱼ is row i's weight times the cosine between its direction and factor j.
+
+    `rounds` holds the problems. `offsets` holds each factor's logs at the minima,
+    shape=[B, width, n], and `squares` their squared lengths, shape=[K, B, n].
     """
     radii = np.sqrt(np.einsum("kbn,bk->bn", squares, rounds.roots**2))
     inverses = np.divide(1, radii, out=np.zeros_like(radii), where=radii > 0)
@@ -114,8 +127,9 @@ def _coefficients(rounds: Rounds, offsets: list[Array], squares: Array) -> Array
     coefficients = np.array(terms) * np.sqrt(squares)
     weights_on_minimum = rounds.weights * (radii == 0)
     if weights_on_minimum.any():
-        # A row on the minimum has no direction, so any unit vector of cosines gives a valid bound.
-        # Each factor gets what balances its own score, and an equal share of the rest.
+        # A row that coincides with the minimum has no direction, so any unit vector of cosines with
+        # the factors gives a valid bound. Each factor gets the squared cosine that balances the
+        # other rows' pull in that factor, and an equal share of the rest.
         mass = weights_on_minimum.sum(axis=1)
         scores = [np.einsum("bdn,bn->bd", *pair) for pair in zip(offsets, terms, strict=True)]
         squared_scores = np.array([(score**2).sum(axis=1) for score in scores])
@@ -126,10 +140,12 @@ def _coefficients(rounds: Rounds, offsets: list[Array], squares: Array) -> Array
 
 
 def _cut_loci(j: int, rounds: Rounds, point: Array, coords: Array, coefficients: Array) -> _CutLoci:
-    """Find factor j's search radius in each problem, and the rows that are far for it.
+    """Locate the rows' cut loci in factor j, and flag those that may hide a lower point.
 
-    `coords`, shape=[B, width, n], are the factor's logs at `point`, and `coefficients`,
-    shape=[B, n], its aᵢⱼ.
+    A row is flagged if its cut locus is near the search ball: the ball about the local minimum
+    `point` outside which no point can be lower. `coords`, shape=[B, width, n], are the factor's
+    logs at `point`. `coefficients`, shape=[B, n], weigh the factor's distances in the lower bound
+    on the objective.
     """
     factor = rounds.factors[j]
     is_counted = rounds.counted(j) > 0
@@ -150,8 +166,9 @@ def _cut_loci(j: int, rounds: Rounds, point: Array, coords: Array, coefficients:
     def excludes_beyond(t: Array, by_slope: bool) -> Array:
         """Flag the problems that have no lower point beyond the distance t.
 
-        That is so if the bound has risen at t. With `by_slope`, it is also so if the sum slopes
-        upwards there, because the distances of the rows within t grow faster than all others fall.
+        That is so if the triangle inequality shows that the factor's sum of distances is higher at
+        t than at the local minimum. With `by_slope`, it is also so if that sum slopes upwards at t,
+        because the distances of the rows within t grow faster than all others fall.
         """
         is_inner = angles < np.minimum(t, (1 - _SLOPE_TEST_RANGE) * radius)[:, None]
         ratios = sines / np.sin(t * np.pi / (2 * radius))[:, None]
@@ -170,7 +187,9 @@ def _cut_loci(j: int, rounds: Rounds, point: Array, coords: Array, coefficients:
     is_global = (farthest <= CONVEX * radius) | excludes_beyond(convex_radii, by_slope=True)
     is_global |= (farthest < _HEMISPHERE * radius) & bound_has_risen(radius / 2)
 
-    # Beside other factors the sum is only a bound, so its slope says nothing about other minima.
+    # The search radius may rest on the slope of this factor's sum of distances only if there is no
+    # other factor. Otherwise that sum is just a lower bound on the objective, and its slope says
+    # nothing about other minima.
     is_alone = len(rounds.factors) == 1
     search_radii = np.full(len(to_cuts), largest_radius)
     is_bounded = excludes_beyond(search_radii, is_alone)
@@ -181,7 +200,8 @@ def _cut_loci(j: int, rounds: Rounds, point: Array, coords: Array, coefficients:
             suffices = excludes_beyond(middle, is_alone)
             too_small = np.where(suffices, too_small, middle)
             search_radii = np.where(suffices, middle, search_radii)
-    # The trials know only two geodesics to each row, so a third must not be within range.
+    # Restarted descents try only the two shortest geodesics to each row. So the search is
+    # incomplete if a third could become the shortest within the search radius.
     has_third = is_counted & (third_lengths - angles < 2 * search_radii[:, None])
     is_bounded &= ~has_third.any(axis=1)
     is_far = (to_cuts < margin * search_radii[:, None]) & ~is_global[:, None]
@@ -189,14 +209,18 @@ def _cut_loci(j: int, rounds: Rounds, point: Array, coords: Array, coefficients:
 
 
 def _rows_before_low_arcs(angles: Array, coefficients: Array, radius: float) -> Array:
-    """On a circle, flag each row just past whose antipode the sum is as low as at the minimum.
+    """On a circle, flag the rows whose antipodes lead to a point as low as the minimum.
 
-    `angles` are the rows' logs. They, the `coefficients` and the flags have shape [B, n].
+    Going either way from the local minimum, a row is flagged if its antipode is the last one passed
+    before an arc on which Σ coefficient · distance is as low as at the minimum. `angles` are the
+    rows' logs at the minimum. They, the `coefficients` and the flags have shape [B, n]. `radius` is
+    half of the circumference.
     """
     flags = np.zeros(angles.shape, dtype=bool)
     at_minimum = np.einsum("bn,bn->b", coefficients, np.abs(angles))
     for ahead in (angles, -angles):
-        # Over half a turn, the slope rises at each row ahead and falls at each other's antipode.
+        # Walk half way round the circle from the minimum. The slope of the sum of distances rises
+        # at each row that is passed, and falls at each antipode of a row.
         places = np.where(ahead < 0, radius + ahead, ahead)
         kinks = np.where(ahead < 0, -coefficients, coefficients)
         order = np.argsort(places, axis=1)
@@ -218,17 +242,21 @@ def _rows_before_low_arcs(angles: Array, coefficients: Array, radius: float) -> 
 def _trials(
     rounds: Rounds, cuts: dict[int, _CutLoci], coords: list[Array], coefficients: Array
 ) -> tuple[Array, Array, Array]:
-    """List the trials that together cover each problem's other minima.
+    """List the trials, or restarts of the descent, that look for lower minima.
 
-    `cuts` has an entry for each compact factor.
+    Each trial assumes that a minimum lies across the cut loci of certain rows. `cuts` holds the cut
+    loci of each compact factor, by its number. `coords` holds the rows' logs by factor, and
+    `coefficients` the weights of their distances in the lower bound on the objective.
 
     Returns
     -------
     problems : array of int, shape=[n_trials]
+        The problem that each trial belongs to.
     crossed : array of bool, shape=[n_trials, n_compact, n]
         The rows that each trial takes by their second shortest geodesics.
     is_covered : array of bool, shape=[B]
-        Whether a problem's trials are complete. The others need the general solver.
+        Whether a problem's trials cover all places where a lower minimum could lie. The other
+        problems need the general solver.
     """
     is_far = np.stack([cut.is_far for cut in cuts.values()], axis=1)
     is_bounded = np.array([cut.is_bounded for cut in cuts.values()])
@@ -239,8 +267,9 @@ def _trials(
     problems = []
     crossed = []
 
-    # With many far rows in just one factor, their cut loci may be crossed in a known order. Each
-    # trial then crosses those up to that of one row, its leader.
+    # If many rows have their cut loci near the minimum, all in one factor, a moving point may cross
+    # those in a known order. Each restart then picks one row, its leader, and crosses all cut loci
+    # up to the leader's.
     for k, (j, cut) in enumerate(cuts.items()):
         factor = rounds.factors[j]
         chosen = np.flatnonzero(is_doubtful[k] & (is_doubtful.sum(axis=0) == 1) & ~by_subsets)
@@ -268,8 +297,8 @@ def _trials(
         problems.append(some)
         crossed.append(rows)
 
-    # With few far rows, each subset but the empty one is a trial. The bits of the subset's number
-    # say which rows are in it.
+    # If few rows have their cut loci near the minimum, each non-empty subset of those rows gets a
+    # restart. The bits of the subset's number say which rows are in it.
     n_subsets = 2 ** (n_far * by_subsets)
     some, numbers = np.nonzero(np.arange(1, 2**_MOST_FAR_ROWS) < n_subsets[:, None])
     ranks = np.cumsum(is_far[some].reshape(len(some), is_far[0].size), axis=1) - 1
@@ -280,7 +309,11 @@ def _trials(
 
 
 def _needs_branch_and_bound(factors: Sequence[BatchedMaps]) -> bool:
-    """Tell whether the manual promises a proof on these factors, which trials cannot give."""
+    """Tell whether only branch and bound can give the promised proof of a global minimum.
+
+    The documentation promises one, which restarted descents cannot give, if the only compact factor
+    is a projective plane, or a circle beside another curved factor.
+    """
     compact = [factor for factor in factors if factor.injectivity_radius < np.inf]
     if len(compact) != 1:
         return False
@@ -306,7 +339,12 @@ def settle(rounds: Rounds, minima: Minima, descend: Descent) -> None:
 def _settle_piece(
     piece: Rounds, chosen: Array, compact: list[int], minima: Minima, descend: Descent
 ) -> None:
-    """Do `settle` for the problems of `piece`, whose numbers in `minima` are `chosen`."""
+    """Replace some local `minima` by the global ones, or else mark them `UNCERTIFIED`.
+
+    `piece` holds the problems to check, and `chosen` their numbers in `minima`, which is changed in
+    place. `compact` lists the numbers of the compact factors. `descend` finds local minima from
+    given starting points.
+    """
     points = [part[chosen] for part in minima.points]
     coords = piece.logs(points)[0]
     origins = piece.origins(points)
@@ -322,7 +360,8 @@ def _settle_piece(
     if not len(problems):
         return
 
-    # Solve each trial roughly in the tangent space, with the crossed rows at their detours.
+    # Find each restart's starting point as a rough median in the tangent space. A row whose cut
+    # locus the restart crosses is placed at its log along the second shortest geodesic.
     trials = piece.of(problems)
     logs = [part[problems] for part in coords]
     for rows, (j, cut) in zip(crossed.swapaxes(0, 1), cuts.items(), strict=True):
@@ -330,7 +369,8 @@ def _settle_piece(
     trial_origins = [part[problems] for part in origins]
     moves, statuses = trials.tangent_medians(logs, trial_origins, piece.tol**0.5)
 
-    # A trial whose solution stays well short of its cut loci is no minimum of the true objective.
+    # Drop a restart whose starting point stays well short of the cut loci that it assumes to be
+    # crossed. That point is no minimum of the true objective.
     is_plausible = np.ones(len(problems), dtype=bool)
     for rows, (j, cut) in zip(crossed.swapaxes(0, 1), cuts.items(), strict=True):
         advances = np.einsum("td,tdn->tn", moves[j], cut.normals[problems])
@@ -344,14 +384,16 @@ def _settle_piece(
 
 
 def _keep_lowest(trials: Rounds, problems: Array, minima: Minima, found: Minima) -> None:
-    """Replace each of `minima` by any lower one that its trials have `found`.
+    """Replace each of `minima` by any lower one that a restarted descent has `found`.
 
-    `problems`, shape=[n_trials], holds each trial's number in `minima`. A problem becomes
-    `UNCERTIFIED` if a distinct point ties with its minimum, or if one of its trials failed.
+    `trials` holds a copy of the problem for each restart, and `problems`, shape=[n_trials], that
+    problem's number in `minima`. A problem becomes `UNCERTIFIED` if a distinct point ties with its
+    minimum, or if one of its restarts failed.
     """
     waiting = np.arange(len(problems))
     for _ in range(np.bincount(problems).max()):
-        # Take one trial of each problem at a time.
+        # Take one restart of each problem at a time, so that each is compared with the lowest
+        # minimum so far.
         now = waiting[np.unique(problems[waiting], return_index=True)[1]]
         waiting = np.setdiff1d(waiting, now)
         places = problems[now]
@@ -371,6 +413,10 @@ def _keep_lowest(trials: Rounds, problems: Array, minima: Minima, found: Minima)
 
 
 def _objectives(squares: Array, roots: Array, weights: Array) -> Array:
-    """Return Σ w r for each problem, from its squared factor distances, shape=[K, B, n]."""
+    """Return each problem's objective, the weighted sum of its distances to the rows.
+
+    `squares`, shape=[K, B, n], holds the squared distances in each factor, and `roots` the square
+    roots of the factor weights.
+    """
     radii = np.sqrt(np.einsum("kbn,bk->bn", squares, roots**2))
     return np.einsum("bn,bn->b", radii, weights)

@@ -60,7 +60,8 @@ def pull_back(
     radii = np.sqrt(squares.sum(axis=2))
     inverses = 1 / np.where(radii == 0, np.inf, radii)
     weiszfeld_weights = weights * inverses
-    # In these coordinates the weighted metric is the plain one, and the Hessian is symmetric.
+    # Scale each coordinate by the square root of its factor weight. The weighted metric is then
+    # Euclidean, and the Hessian symmetric.
     units = np.concatenate([logs.coords for logs in factors], axis=2) * roots[:, None]
     units *= inverses[:, :, None]
     identity = np.eye(ends[-1])
@@ -86,7 +87,8 @@ def pull_back(
     on_logs = (on_score - units * along[:, :, None]) * weiszfeld_weights[:, :, None]
     on_logs *= roots[:, None]
     on_log_weights = np.einsum("bnk,bn->bk", squares, weights * along * inverses**2) / -2
-    # A median on a row follows that row, whose copies share the gradient by weight.
+    # A median that coincides with a row moves with that row, so the gradient passes straight to it.
+    # Identical rows share the gradient in proportion to their weights.
     on_logs += _shares(weights_on_median)[:, :, None] * gradient[:, None]
     return BatchedGradients(np.split(on_logs, ends[:-1], axis=2), along, on_log_weights)
 

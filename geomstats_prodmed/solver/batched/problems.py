@@ -16,21 +16,25 @@ from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.solver.batched import circle, compiling, flat, global_minima
 from geomstats_prodmed.solver.batched.rounds import Minima, Rounds
 
-#: If both the rows and the dimension of a problem exceed this, the general solver is as fast as a
-#: kernel, because its overhead no longer matters.
+#: If both the number of rows and the dimension exceed this, problems go to the general solver. Its
+#: overhead no longer matters there, so it is as fast as a batched kernel.
 _LARGEST = 128
 
-#: Windows of one column use the sliding kernel if each row lies in this many of them, on average.
+#: Moving windows over one column are solved by updating one sorted buffer if, on average, each row
+#: lies in more than this many windows.
 WORTH_SLIDING = 8
 
-#: A spread within this many rounding errors is set to 0.
+#: A factor's spread is set to 0 if it is at most this many times the rounding error of its logs.
 _ROUNDINGS = 4
 
 
 def _compiled_flat_solve(
     points: Array, weights: Array, tol: float, start: Array | None
 ) -> tuple[Array, Array]:
-    """Return what `flat.solve` would, from numba's kernel."""
+    """Return the Euclidean medians of a block and their statuses, from numba's kernel.
+
+    The arguments and results are those of `flat.solve`, for which this can stand in.
+    """
     maps = [FlatMaps(EuclideanAdapter(points.shape[1]))]
     problems = Problems(maps, [points.swapaxes(1, 2)], weights, tol, compiled=True)
     roots = np.ones((len(points), 1))
@@ -161,7 +165,8 @@ class Problems:
         """
         found = [self.alone(j, start, True) for j in range(len(self.factors))]
         scales = np.array([np.where(one.certified, one.spreads[0, :, 0], np.nan) for one in found])
-        # The general solver replaces a scale of 0, and warns of it.
+        # NaN sends a problem with a scale of 0 to the general solver, which substitutes another
+        # scale and warns.
         scales[scales == 0] = np.nan
         return np.where([one.counts[:, 0] < least_rows for one in found], 0, scales).T
 
@@ -223,7 +228,11 @@ class Problems:
             return self._proposal(rounds, minima, spreads, counts)
 
     def _rounds(self, roots: Array, chosen: Array | None = None) -> tuple[Rounds, Array]:
-        """Return the `chosen` problems, or all, as `Rounds`, and their `Proposal.counts`."""
+        """Return the `chosen` problems, or all, in the form that `Rounds.descend` solves.
+
+        `roots` holds the square roots of those problems' factor weights. Also return each problem's
+        number of usable rows, in all and in each factor, shape=[B, 1 + K].
+        """
         embedded = self.embedded
         weights = self.weights
         if self.runs is not None:
@@ -231,8 +240,8 @@ class Problems:
             if chosen is not None:
                 starts = starts[chosen]
                 sizes = sizes[chosen]
-            # Short runs are padded by repeating their rows with weight 0. The problems' axis is the
-            # fastest in memory, as the kernels want it.
+            # Pad shorter problems to the longest by repeating their rows with weight 0. The axis of
+            # the problems is contiguous in memory, as NumPy's kernels want it.
             places = np.arange(sizes.max())[:, None]
             index = starts + places % sizes
             weights = (weights[0].take(index) * (places < sizes)).T
@@ -251,7 +260,8 @@ class Problems:
             terms = zip(self.factors, embedded, self.embedded, present.swapaxes(0, 1), strict=True)
             embedded = [_filled(*term) for term in terms]
             weights = weights * (present.any(axis=1) | (counts[:, :1] == 0))
-            # A factor that no row has is now a constant.
+            # A factor that all rows lack has been filled with one point. Mark it as present, so
+            # that it adds no distance.
             absent &= counts[:, 1:, None] > 0
             if len(embedded) == 1 or not absent.any():
                 absent = None
@@ -262,7 +272,10 @@ class Problems:
         return rounds, counts
 
     def _proposal(self, rounds: Rounds, minima: Minima, spreads: bool, counts: Array) -> Proposal:
-        """Return the minima as a `Proposal`, with their spreads if those are wanted."""
+        """Pack the minima and row `counts` of the problems `rounds` into a `Proposal`.
+
+        If `spreads`, also compute the lower and upper median of the rows' distances in each factor.
+        """
         n_measured = len(self.factors) if spreads else 0
         bounds = np.empty((2, len(rounds.weights), n_measured))
         for j in range(n_measured):
@@ -278,9 +291,10 @@ class Problems:
         return Proposal(minima.points, minima.statuses, bounds, counts)
 
     def _by_sliding(self, spreads: bool) -> Proposal | None:
-        """Solve windows of one column by the sliding kernel, or return None if it does not suit.
+        """Solve moving windows over one column by updating one sorted buffer, if that suits.
 
-        The rows must have equal weights, and the windows must overlap much and move forward.
+        Return None unless the rows have equal weights, and the windows overlap much and move
+        forward.
         """
         if self.runs is None or not are_columns(self.factors) or len(self.factors) > 1:
             return None
@@ -322,7 +336,11 @@ class Problems:
     def _by_numba(
         self, roots: Array, start: list[Array] | None, spreads: bool
     ) -> tuple[Proposal, Array]:
-        """Return the compiled kernel's minima, and the problems that may have a lower one."""
+        """Find each problem's local minimum by numba's kernel.
+
+        Also return the numbers of the problems whose minimum may not be global. `roots` holds the
+        square roots of the factor weights.
+        """
         kernel = compiling.kernels()
         size, n_rows = self.weights.shape
         assert kernel is not None
@@ -371,7 +389,11 @@ class Problems:
         return Minima(points, statuses, rounds.squares(coords, rounds.origins(points), statuses))
 
     def _resolve(self, found: Proposal, roots: Array, doubtful: Array) -> None:
-        """Replace the `doubtful` problems' minima in `found` by global ones, or uncertify them."""
+        """Make the minima of the `doubtful` problems global, or mark them `UNCERTIFIED`.
+
+        `doubtful` holds the numbers of the problems whose minimum in `found` may be only local.
+        `found` is changed in place. `roots` holds the square roots of the factor weights.
+        """
 
         def descend(trials: Rounds, start: list[Array]) -> Minima:
             problems = Problems(
@@ -408,10 +430,12 @@ def _rows_of_runs(rows: Array, index: Array) -> Array:
 
 
 def _filled(factor: BatchedMaps, rows: Array, all_rows: Array, present: Array) -> Array:
-    """Replace one factor's absent rows by valid points, so that the maps meet no NaN.
+    """Return one factor's `rows` with NaN replaced by valid points, so logs can be taken.
 
-    Each problem lends one of its own rows. A problem without any gets the point that the compiled
-    kernel would use, or else one from `all_rows`. `present` has shape [B, n].
+    `present`, shape=[B, n], flags the rows that have the factor, and each problem copies one of
+    those. A problem without any gets the first unit vector, as in the compiled kernel, if that
+    kernel supports the factor. Otherwise it gets a valid row of `all_rows`, the factor's rows in
+    all problems.
     """
     is_nan = np.isnan(rows)
     if not is_nan.any():

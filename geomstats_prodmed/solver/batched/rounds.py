@@ -14,23 +14,25 @@ from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.solver.batched import flat
 
-#: A problem that needs more rounds than this is strongly curved. It is left to the general solver,
-#: whose Newton steps allow for curvature.
+#: The most rounds of a descent, each of which moves to the Euclidean median of the rows' logs. A
+#: problem that needs more is strongly curved. It is left to the general solver, whose Newton steps
+#: allow for curvature.
 _MOST_ROUNDS = 30
 
-#: A round is the last if it moves less than this share of `tol`. The remaining error is at most a
-#: few such moves.
+#: A descent has converged once its move in each factor is at most this share of `tol`, relative to
+#: the factor's spread. The remaining error is at most a few such moves.
 _LAST_MOVE = 0.2
 
-#: A round is also the last if the next move is predicted to be that short. The prediction takes the
-#: rate at which the moves have shrunk, times this safety factor.
+#: A descent also stops if its next move is predicted to be within the tolerance. The prediction is
+#: the last move, times the ratio by which the moves have shrunk, times this safety factor.
 _SPARE = 4
 
-#: The first round's logs are taken far from the median, so its `tol` need be no finer than this.
+#: The first iteration takes its logs far from the median, so the Euclidean median of those logs
+#: needs no finer tolerance than this.
 _FIRST_TOL = 1e-3
 
-#: Each move is multiplied by a relaxation factor, which is estimated from the last two moves and
-#: makes up for the mean curvature. These are its bounds.
+#: The bounds of the relaxation factor by which each move of a descent is multiplied. The factor is
+#: estimated from the last two moves, and makes up for the curvature that a tangent space ignores.
 _RELAXATION = (0.25, 2.0)
 
 #: A function with the arguments and results of `flat.solve`.
@@ -174,8 +176,8 @@ class Rounds:
             kernel = functools.partial(flat.solve, absences=absences)
         first = np.hstack(start) * scales if start else None
         found, statuses = kernel(joined.transpose(2, 0, 1), self.weights, tol, first)
-        # A coordinate that equals that of the heaviest row is restored exactly, without the
-        # rounding that its scaling leaves.
+        # Undo the scaling by the factor weights. A coordinate that equals that of the heaviest row
+        # is copied from that row, so that scaling and unscaling leave no rounding error.
         found = np.where(found == anchors * scales, anchors, found / scales)
         return np.split(found, np.cumsum(widths)[:-1], axis=1), statuses
 
@@ -205,7 +207,8 @@ class Rounds:
             if is_final.all():
                 break
             if previous is not None:
-                # Moves that shrink by the ratio q add up to 1 / (1 - q) times the first one.
+                # Moves that shrink by the ratio q add up to 1 / (1 - q) times the first one. So
+                # scale the next move by that factor, to go the whole way at once.
                 overlaps = np.einsum("bd,bd->b", moves, previous)
                 ratios = np.nan_to_num(overlaps / np.einsum("bd,bd->b", previous, previous))
                 relaxation = np.clip(relaxation / (1 - ratios[:, None]), *_RELAXATION)
@@ -223,25 +226,28 @@ class Rounds:
     def _advance(
         self, points: list[Array], relaxation: Array, previous: Array | None, is_rough: bool
     ) -> tuple[Minima, Array, Array]:
-        """Take one round.
+        """Take one round: move each point to the Euclidean median of the rows' logs there.
 
         Parameters
         ----------
         points : list of arrays, shape=[B, ...]
+            The current iterates, by factor.
         relaxation : array, shape=[B, 1]
             Multiplies the moves in curved factors.
         previous : array, shape=[B, n_curved], or None
             The last round's `moves`.
         is_rough : bool
-            Whether this is a first round, which is solved to `_FIRST_TOL` and ends no problem.
+            Whether this is the first round from a default start. It is solved to a coarse
+            tolerance, so no problem can converge in it.
 
         Returns
         -------
         reached : Minima
+            The new iterates.
         is_final : array of bool, shape=[B]
             Whether each problem has converged or failed.
         moves : array, shape=[B, n_curved]
-            In the weighted coordinates of the curved factors.
+            The steps in the curved factors, before relaxation, in the weighted metric.
         """
         coords, errors = self.logs(points)
         here = self.origins(points)
@@ -252,7 +258,8 @@ class Rounds:
         moves = [end - origin for end, origin in zip(found, here, strict=True)]
         curved = [j for j, factor in enumerate(self.factors) if not factor.flat]
         weighted = np.hstack([self.roots[:, j, None] * moves[j] for j in curved])
-        # A move onto a row is not relaxed, so that it ends exactly there.
+        # A move onto a row is not multiplied by the relaxation factor, so that it ends exactly on
+        # the row.
         multiples = np.where((statuses >= 0)[:, None], 1, relaxation)
         ends = []
         for factor, point, end in zip(self.factors, points, found, strict=True):
@@ -268,7 +275,8 @@ class Rounds:
         if previous is not None:
             rate = np.linalg.norm(weighted, axis=1) / np.linalg.norm(previous, axis=1)
             lengths *= np.fmin(_SPARE * np.maximum(rate, _least_rate(squares, self, curved)), 1)
-        # The logs must be more accurate than `tol`, except in a factor whose rows are all the same.
+        # A problem fails if the rounding error of its logs exceeds the tolerance for a move. A
+        # factor whose rows are all the same is exempt, since its tolerance is 0.
         is_constant = (allowed == 0) & (lengths == 0)
         has_failed |= ~((errors <= allowed) | is_constant).all(axis=0)
         statuses = np.where(has_failed, flat.UNCERTIFIED, statuses)
@@ -277,10 +285,12 @@ class Rounds:
 
 
 def _least_rate(squares: Array, rounds: Rounds, curved: list[int]) -> Array:
-    """Return a floor for the ratio of successive moves, shape=[B], or 1 if none is known.
+    """Return a floor for the ratio of a move's length to the previous move's, shape=[B].
 
-    Curvature makes that ratio about the squared mean angle of the rows, over 8. A smaller observed
-    ratio may be luck, and is not trusted.
+    Curvature makes that ratio about the squared mean angle from the iterate to the rows, over 8. A
+    smaller observed ratio may be luck, and is not trusted to predict convergence. The floor is 1
+    unless all `curved` factors are spheres or projective spaces. `squares` holds the squared
+    distances by factor.
     """
     if any(rounds.factors[j].model is None for j in curved):
         return np.ones(1)
@@ -290,7 +300,12 @@ def _least_rate(squares: Array, rounds: Rounds, curved: list[int]) -> Array:
 
 
 def _spreads(squares: Array, roots: Array, weights: Array) -> Array:
-    """Return `QuadraticModel.scales`, shape=[K, B], without the rows on the median."""
+    """Return each factor's spread, to which the tolerance is relative, shape=[K, B].
+
+    That is √(Σ w d² / r²) / Σ (w / r), as in `QuadraticModel.scales`. A row has the weight w, the
+    squared distance d² in the factor (`squares`), and the distance r in the product. Rows on the
+    median are left out. `roots` holds the square roots of the factor weights.
+    """
     radii = np.sqrt(np.einsum("kbn,kb->bn", squares, np.ascontiguousarray(roots.T**2)))
     inverses = (radii > 0) / (radii + TINY)
     weiszfeld_weights = weights * inverses

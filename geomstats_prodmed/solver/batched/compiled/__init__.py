@@ -90,7 +90,11 @@ def _cache_folder() -> Path | None:
 def _kernel(
     name: str, function: Callable[..., None], signature: tuple[Any, ...]
 ) -> Callable[..., None]:
-    """Return a kernel from this process, from the disk, or else from the compiler."""
+    """Return `function` compiled for `signature`, and keep it in memory under `name`.
+
+    A kernel that is not yet in memory is read from numba's cache on disk, or else compiled with a
+    notice on stderr.
+    """
     with _LOCK:
         if name not in _loaded:
             if not is_on_disk(name):
@@ -111,7 +115,7 @@ def _compiled(function: Callable[..., None], signature: tuple[Any, ...]) -> Call
             kernel.recompile()
             kernel.compile(signature)
     except (RuntimeError, OSError):
-        # No folder can be written to.
+        # numba has no writable folder for its cache, so compile without caching.
         return numba.njit(signature, **geometry.OPTIONS)(function)
     kernel.disable_compile()
     return kernel

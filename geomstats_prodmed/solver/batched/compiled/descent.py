@@ -60,15 +60,16 @@ from geomstats_prodmed.solver.batched.flat import (
 )
 from geomstats_prodmed.solver.batched.global_minima import CONVEX, CONVEX_TO_CUT, SPHERE_MARGIN
 
-#: The line of `rows` that holds the weights w, which sum to 1.
+#: `rows[WEIGHTS]` holds each data row's weight w. The weights sum to 1.
 WEIGHTS = 0
-#: The line of `rows` that holds the distances r from the centre.
+#: `rows[RADII]` holds each data row's distance r from the current iterate.
 RADII = 1
-#: The line of `rows` that holds the Weiszfeld weights w / r.
+#: `rows[WEISZFELD]` holds each data row's Weiszfeld weight: its weight over its distance, w / r.
 WEISZFELD = 2
-#: The line of `rows` that holds what absent factors add to r². Complete rows have no such line.
+#: `rows[ABSENT_SQUARES]` holds what a data row's missing factors add to its squared distance. The
+#: index exists only if rows may lack factors.
 ABSENT_SQUARES = 3
-#: The line `PRESENT + j` of `rows` holds 1 where a row has factor j, and 0 where it lacks it.
+#: `rows[PRESENT + j]` holds 1 for each data row that has factor j, and 0 for each that lacks it.
 PRESENT = 4
 
 
@@ -80,7 +81,11 @@ def is_partial(rows: Array) -> bool:
 
 @helper
 def _leave_out_absent(n: int, layout: Array, offsets: Array, rows: Array, work: Array) -> None:
-    """Zero the logs of absent factors, and write the squared distances to `rows[RADII]`."""
+    """Zero each row's logs and curvature terms in the factors that the row lacks.
+
+    Also write the squared distances to `rows[RADII]`, with the stand-ins for the missing factors
+    included. The logs are in `offsets`, and the curvature terms in `work`.
+    """
     squares = rows[RADII]
     for i in range(n):
         squares[i] = rows[ABSENT_SQUARES, i]
@@ -109,7 +114,11 @@ def _residuals(
     work: Array,
     score: Array,
 ) -> float:
-    """Write the offsets, distances, Weiszfeld weights and score at a centre. Return Σ w / r."""
+    """Compute the rows' logs and distances r at the point `centre`. Return Σ w / r.
+
+    The logs go to `offsets`, and r and the Weiszfeld weights w / r to `rows`. `score` receives
+    Σ (w / r) log, the objective's negative gradient. A row on `centre` is left out of both sums.
+    """
     weights = rows[WEIGHTS]
     radii = rows[RADII]
     weiszfeld_weights = rows[WEISZFELD]
@@ -151,6 +160,7 @@ def _residuals(
 
 @inlined
 def _norm(vector: Array) -> float:
+    """Return the Euclidean length of a vector."""
     total = 0.0
     for k in range(len(vector)):
         total += vector[k] * vector[k]
@@ -161,7 +171,11 @@ def _norm(vector: Array) -> float:
 def _add_outer_products(
     offsets: Array, scales: Array, n: int, first: int, last: int, spare: Array, matrix: Array
 ) -> None:
-    """Add Σ scale · u uᵀ to the lower triangle of `matrix`, in the coordinates `first:last`."""
+    """Add Σᵢ scales[i] uᵢ uᵢᵀ to the lower triangle of `matrix`, over i < n.
+
+    uᵢ is `offsets[first:last, i]`, and only the block `first:last` of `matrix` changes. `spare` is
+    scratch space for n numbers.
+    """
     for k in range(first, last):
         for i in range(n):
             spare[i] = offsets[k, i] * scales[i]
@@ -184,17 +198,18 @@ def _hessian(
     shares: Array,
     inflations: Array,
 ) -> tuple[float, float]:
-    """Write I - H to the lower triangle of `matrix`, for the Hessian H divided by Σ w / r.
+    """Write I - H to the lower triangle of `matrix`, for the normalised Hessian H.
 
-    `shares`, shape=[dim], receives each coordinate's mean share of r². `inflations` is scratch
-    space of that shape.
+    H is the objective's Hessian divided by `weiszfeld_sum`, which is Σ w / r over the rows' weights
+    w and distances r. `shares`, shape=[dim], receives each coordinate's mean share of r².
+    `inflations` is scratch space of that shape.
 
     Returns
     -------
     least_eigenvalue : float
-        A lower bound on that of H.
+        A lower bound on the least eigenvalue of H.
     change_rate : float
-        Σ (w / r²) / Σ (w / r), which bounds how fast H changes with the centre.
+        Σ (w / r²) / Σ (w / r), which bounds how fast H changes as the iterate moves.
     """
     radii = rows[RADII]
     weiszfeld_weights = rows[WEISZFELD]
@@ -214,7 +229,8 @@ def _hessian(
     for k in range(dim):
         shares[k] = matrix[k, k]
 
-    # On a sphere, a row adds 1 - θ cot θ in the directions across its log.
+    # Add the curvature of spheres to I - H. A row at the angle θ adds 1 - θ cot θ, times its share
+    # of the Weiszfeld weights, in the directions orthogonal to its log.
     for j in range(len(layout)):
         if layout[j, KIND] == FLAT or layout[j, DIM] == 1:
             continue
@@ -231,8 +247,9 @@ def _hessian(
         for k in range(first, last):
             matrix[k, k] += total
 
-    # A factor's diagonal in H holds only the rows that have the factor. The bound is taken after
-    # each diagonal has been scaled back to 1.
+    # If rows lack factors, the Hessian's identity term shrinks in each factor to the share of the
+    # Weiszfeld weights on the rows that have it. The least eigenvalue is bounded after the
+    # coordinates are rescaled to make that term the identity again.
     least_diagonal = 1.0
     for k in range(dim):
         inflations[k] = 1.0
@@ -244,7 +261,8 @@ def _hessian(
             least_diagonal = min(least_diagonal, total * inverse_sum)
             for k in range(layout[j, FIRST], layout[j, FIRST] + layout[j, DIM]):
                 inflations[k] = weiszfeld_sum / total
-    # The Frobenius norm of I - H bounds its largest eigenvalue.
+    # The Frobenius norm of I - H bounds its largest eigenvalue, and so gives a lower bound on the
+    # least eigenvalue of the Hessian H.
     squares = 0.0
     for k in range(dim):
         for j in range(k + 1):
@@ -269,8 +287,8 @@ def sum_squares(offsets: Array, n: int, first: int, last: int, out: Array) -> No
 def _newton(matrix: Array, weiszfeld_step: Array, step: Array, pivots: Array) -> None:
     """Solve (I - matrix) step = weiszfeld_step by Cholesky's method.
 
-    `matrix` is read from its lower triangle. The factor overwrites its upper triangle, and `pivots`
-    receives the inverses of the factor's diagonal.
+    `matrix` is read from its lower triangle. The Cholesky factor overwrites its upper triangle, and
+    `pivots` receives the inverses of that factor's diagonal. The solution is written to `step`.
     """
     dim = len(step)
     for k in range(dim):
@@ -293,9 +311,11 @@ def _newton(matrix: Array, weiszfeld_step: Array, step: Array, pivots: Array) ->
 
 @inlined
 def _excess(offsets: Array, radii: Array, weights: Array, n: int, score: Array) -> float:
-    """Return by what share the score's length exceeds the weight of the rows on the centre.
+    """Return |score| / m - 1, where m is the weight of the rows on the tested point.
 
-    The result is NaN if a row only seems to lie there because its squares underflow.
+    `score` is the weighted sum of the unit vectors towards the other rows. The point is a minimum
+    if the result is negative. The result is NaN if a row only seems to lie on the point because its
+    squared distance underflows.
     """
     mass = 0.0
     for i in range(n):
@@ -313,8 +333,9 @@ def weighted_median(values: Array, weights: Array, n: int) -> tuple[float, float
     low = -np.inf
     high = np.inf
     weight_to_high = 1.0
-    # An odd stride visits every index below a power of 2 once. The golden ratio scatters those
-    # visits, so that sorted values cost no more than others.
+    # Pivots are taken by stepping through the indices modulo a power of 2, where an odd stride
+    # visits each index once. A stride at the golden ratio scatters the pivots, so that sorted
+    # values cost no more than others.
     period = 1
     while period < n:
         period *= 2
@@ -356,9 +377,11 @@ def _descend(
     row: Array,
     matrix: Array,
 ) -> int:
-    """Move `centre` to a local minimum, and return its status. `offsets` are then the logs there.
+    """Move `centre` to a local minimum by Weiszfeld's steps, and then by Newton's.
 
-    Steps are counted from `first_step`, so a good start can skip the first `WARM_STEPS`.
+    Return the number of the row that is the minimum, or `BETWEEN` if it is no row, or `UNCERTIFIED`
+    on failure. On success, `offsets` holds the rows' logs at the minimum. Steps are counted from
+    `first_step`, so a good start can skip the initial Weiszfeld steps.
     """
     weights = rows[WEIGHTS]
     radii = rows[RADII]
@@ -394,7 +417,7 @@ def _descend(
             )
             _newton(matrix, score, step, pivots)
             length = _norm(step)
-            # The error that remains after the step, as a share of the step.
+            # Estimate the error that remains after Newton's step, as a share of the step's length.
             error_share = min((SAFETY * length * change_rate + MARGIN) / least_eigenvalue, 1.0)
             is_last = least_eigenvalue > MARGIN and length < STEP_SHARE * to_nearest
             if is_last:
@@ -469,7 +492,8 @@ def is_global(
     else:
         convex_radius = min(to_cut / SPHERE_MARGIN, CONVEX * injectivity_radius)
 
-    # This line holds each row's r² at first, and is then overwritten by w / r.
+    # `weiszfeld_weights` first holds each row's squared distance r², and is then overwritten by
+    # w / r.
     weiszfeld_weights = work[1]
     sum_squares(offsets, n, 0, len(offsets), weiszfeld_weights)
     rise = 0.0
@@ -483,8 +507,9 @@ def is_global(
         length = math.sqrt(squares[i])
         rise += weiszfeld_weights[i] * length * (abs(convex_radius - length) - length)
 
-    # Rows on the minimum add a cone. This factor gets the slope that its own score needs, and an
-    # equal share of what is left.
+    # Rows that coincide with the minimum make the objective rise like a cone, whose slope is their
+    # weight. Split the squared slope among the factors: each gets its squared score (the other
+    # rows' pull in that factor), and an equal share of what is left.
     squared_score_here = 0.0
     squared_score = 0.0
     if mass:

@@ -11,15 +11,15 @@ import numpy as np
 
 from geomstats_prodmed._arrays import EPS, Array
 
-#: The entry of a factor's line that holds its first column in a point.
+#: `layout[j, COLUMN]` is the index at which factor j starts in a point of the product.
 COLUMN = 0
-#: The entry that holds its first coordinate in a tangent vector.
+#: `layout[j, FIRST]` is the index at which factor j starts in a tangent vector.
 FIRST = 1
-#: The entry that holds its dimension.
+#: `layout[j, DIM]` is the dimension of factor j.
 DIM = 2
-#: The entry that holds its kind, a value of `KINDS`.
+#: `layout[j, KIND]` is the geometry of factor j: `FLAT`, `SPHERE` or `PROJECTIVE`.
 KIND = 3
-#: The entry that holds its number in the product.
+#: `layout[j, NUMBER]` is j itself, for functions that are given only `layout[j]`.
 NUMBER = 4
 
 FLAT = 0
@@ -27,27 +27,31 @@ SPHERE = 1
 PROJECTIVE = 2
 KINDS = {"flat": FLAT, "sphere": SPHERE, "projective": PROJECTIVE}
 
-#: The line `CURVATURES + j` of `work` holds 1 - θ cot θ, for each row's angle θ in factor j.
+#: `work[CURVATURES + j]` holds the Hessian's curvature term 1 - θ cot θ for each data row, where θ
+#: is the row's angle from the current iterate in factor j.
 CURVATURES = 4
 
-#: This many terms of the series of arctan reach rounding for arguments up to tan(π / 8).
+#: This many terms of arctan's Taylor series give full double precision for arguments up to
+#: tan(π / 8).
 _TERMS = 20
 
 #: The coefficients of arctan(x) / x as a series in x², from the last term to the first.
 _ARCTAN = np.array([(-1.0) ** k / (2 * k + 1) for k in range(_TERMS - 1, -1, -1)])
 
-#: Larger arguments are reduced by arctan(x) = π / 4 + arctan((x - 1) / (x + 1)).
+#: Arguments of arctan above this are brought into the range of its Taylor series by
+#: arctan(x) = π / 4 + arctan((x - 1) / (x + 1)).
 _EIGHTH = math.tan(math.pi / 8)
 
 #: numba's options. Sums may be reordered, so that they vectorise, but NaN and infinity keep their
 #: meaning.
 OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
-#: The decorator for tiny functions. A real call would count references to each of its arrays, which
-#: costs as much as their work.
+#: The numba decorator that inlines tiny functions. A real call would update the reference count of
+#: each array argument, which costs as much as such a function's work.
 inlined = numba.njit(inline="always", **OPTIONS)
 
-#: The decorator for functions that allocate nothing, and so need not count references at all.
+#: The numba decorator for functions that allocate no arrays. It turns off reference counting, which
+#: they do not need.
 helper = numba.njit(_nrt=False, **OPTIONS)
 
 
@@ -84,7 +88,8 @@ def sphere_logs(
     first = factor[FIRST]
     dim = factor[DIM]
     signs = work[0]
-    # Each row's cosine with the centre, less 1. It is summed from differences, to keep its digits.
+    # `along` will hold cos θ - 1, for each row's angle θ from `centre`. It is summed from the
+    # differences row - centre, so that small angles keep their precision.
     along = work[1]
     heights = work[2]
     sines = work[3]
@@ -120,9 +125,11 @@ def sphere_logs(
     for i in range(n):
         sine = math.sqrt(sines[i])
         cosine = 1 + along[i]
-        # The ratio is NaN at the antipode, which leaves the problem to the general solver.
+        # At the antipode of `centre` the log is undefined. The ratio θ / sin θ is then not finite,
+        # which leaves the problem to the general solver.
         ratio = 1.0 if sine == 0 and cosine > 0 else _angle(sine, cosine) / sine
-        # From here on, `sines` holds what turns each offset into its log.
+        # From here on, `sines` holds root · θ / sin θ, which scales a row's projection on the
+        # tangent space to its weighted log.
         sines[i] = root * ratio
         curvatures[i] = 1 - ratio * cosine
     for k in range(first, first + dim):
@@ -151,7 +158,9 @@ def move(centre: Array, step: Array, layout: Array, roots: Array) -> None:
             continue
         angle = math.sqrt(square)
         if square * square < EPS:
-            # A tiny step may use tan(θ) / θ and 1, since the end is scaled to length 1 below.
+            # For a tiny angle θ, avoid sin and cos by using tan(θ) / θ ≈ 1 + θ² / 3 and 1 in place
+            # of sin(θ) / θ and cos(θ). The common factor cancels when the new point is normalised
+            # below.
             ratio = 1 + square / 3
             cosine = 1.0
         else:

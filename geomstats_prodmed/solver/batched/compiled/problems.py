@@ -45,8 +45,9 @@ def _mark_absent(
 ) -> None:
     """Record in `rows` which factors each row lacks, and overwrite their NaN by a valid point.
 
-    `absent_squares`, shape=[K], is what each absent factor adds to a row's r². `counts[1 + j]`
-    receives the number of rows that have factor j. A factor that all rows lack becomes a constant.
+    `absent_squares`, shape=[K], is what each missing factor adds to a row's squared distance.
+    `counts[1 + j]` receives the number of rows that have factor j. A factor that all rows lack is
+    set to one fixed point and marked as present, so that it adds no distance.
     """
     for i in range(n):
         rows[ABSENT_SQUARES, i] = 0.0
@@ -76,7 +77,11 @@ def _mark_absent(
 
 @helper
 def _spread(offsets: Array, rows: Array, n: int, factor: Array, work: Array) -> tuple[float, float]:
-    """Return the lower and upper median of one factor's squared distances."""
+    """Return the lower and upper median of the rows' squared distances in one factor.
+
+    `offsets` holds the rows' logs at the problem's median, and `factor` is `layout[j]` for factor
+    j. The medians are weighted, and leave out the rows that lack the factor.
+    """
     squares = work[0]
     sum_squares(offsets, n, factor[FIRST], factor[FIRST] + factor[DIM], squares)
     if not is_partial(rows):
@@ -157,7 +162,8 @@ def solve_all(
     is_masked = mask.size > 0
     row_numbers = np.empty(room, np.int64)
     for b in range(len(starts)):
-        # Copy the rows that count. A row that does not is overwritten by the next one.
+        # Copy the problem's rows to `points`. A row of weight 0, or one that is dropped for missing
+        # values, does not advance `n`, so the next row overwrites it.
         n = 0
         heaviest = 0.0
         is_valid = True
@@ -175,7 +181,8 @@ def solve_all(
                     is_missing |= mask[b, i, k]
                     points[k, n] = np.nan if mask[b, i, k] else points[k, n]
             if is_missing and keeps_partial_rows:
-                # Such a row is missing only if it lacks every factor.
+                # Where rows may lack factors, a row with NaN counts as missing only if it lacks
+                # every factor.
                 is_in_range = 0 <= weight < np.inf
                 for j in range(n_factors):
                     is_absent = False
@@ -212,8 +219,9 @@ def solve_all(
             row_numbers[n] = row_numbers[0]
             n += 1
 
-        # A window starts at the previous one's median. It does not if a coordinate may be constant,
-        # because only a start from the rows keeps such a coordinate exact.
+        # Start from the previous window's median if the two windows nearly coincide. Do not if the
+        # first two rows agree in a coordinate, which may then be constant: only a start computed
+        # from the rows keeps a constant coordinate exact.
         follows = b > 0 and not has_starts and 0 < starts[b] - starts[b - 1] <= sizes[b] * _OVERLAP
         if keeps_partial_rows:
             _mark_absent(points, n, layout, absent_squares[b], rows, counts[b])

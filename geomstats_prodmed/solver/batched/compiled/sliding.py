@@ -21,7 +21,8 @@ def _place(buffer: Array, low: int, high: int, value: float) -> int:
 @helper
 def _shift(buffer: Array, low: int, high: int, up: bool) -> None:
     """Move the entries `buffer[low:high]` by one index, up or down."""
-    # Unsigned indices need no check for negative ones, so each loop becomes one move of memory.
+    # numba does not check unsigned indices for negative values, so each loop can compile to one
+    # memmove.
     one = np.uint64(1)
     if up:
         for k in range(high - low):
@@ -54,8 +55,8 @@ def slide(values: Array, starts: Array, sizes: Array, found: Array) -> None:
     first = starts[0]
     last = starts[0] + sizes[0]
     head = np.sort(values[first:last])
-    # The window's values are `buffer[low:high]`. Inserting or deleting one moves the shorter side,
-    # so the buffer has room to drift either way.
+    # The window's sorted values are `buffer[low:high]`. Inserting or deleting a value shifts those
+    # below it or those above it, whichever are fewer. So the buffer has spare room at both ends.
     low = starts[-1] + sizes[-1] - first
     buffer = np.empty(2 * low + len(head) + 1)
     high = low + np.count_nonzero(head == head)
