@@ -53,8 +53,9 @@ class AxisAdapter(MatrixAdapter):
         return UnitVectorMaps(self)
 
     def forward(self, rows: Array, near: Array) -> Array:
-        # The product v vᵀ p is a multiple of v, on the side of the pole p. Rows that are nearly
-        # orthogonal to the pole would lose digits that way, and are read from their largest column.
+        # Each row is a projector v vᵀ. With p the unit vector along `near`, the product v vᵀ p is a
+        # multiple of v, with the sign nearer to p. That loses digits if v is nearly orthogonal to
+        # p, so v is then read from the projector's largest column.
         pole = top_vectors(near[None])[0]
         images = rows @ pole
         oblique = np.flatnonzero(images @ pole < OBLIQUE)

@@ -20,11 +20,12 @@ from geomstats_prodmed.factors.frames import Frame, OutsideError, is_rounding, s
 from geomstats_prodmed.factors.space_forms import SpaceForm
 from geomstats_prodmed.factors.validation import LARGEST, absent_rows, real_rows
 
-#: The pole ladder transports this share of a log, and rescales the result. So short a vector stays
-#: clear of any edge or cut locus.
+#: Before parallel transport by the pole ladder, a log is shortened by this factor, and afterwards
+#: its length is restored. So short a vector stays clear of any cut locus or edge of the manifold.
 _RUNG = 0.01
 
-#: A start is the most central of this many rows, of which one is almost surely no outlier.
+#: The solver's starting point is derived from the most central of this many candidate rows. At
+#: least one of so many is almost surely no outlier.
 START_CANDIDATES = 5
 
 
@@ -126,11 +127,12 @@ class Adapter(ABC):
         return self.prepare(real_rows(rows) if rows.dtype.kind == "c" else rows)
 
     def __init_subclass__(cls) -> None:
-        # A subclass may have another geometry, for which its parent's batched maps would be wrong.
+        # A subclass may have another geometry, for which its parent's vectorised log and exp would
+        # be wrong. So the method `batched` is not inherited.
         if "batched" not in vars(cls):
             cls.batched = Adapter.batched  # type: ignore[method-assign]
 
-    # The geometry.
+    # Methods that describe the factor's geometry: its radii, logs, exps and distances.
 
     @property
     def injectivity_radius(self) -> float:
@@ -240,7 +242,8 @@ class Adapter(ABC):
             ends = self.exp(points, share * logs)
             return self.coords(origin, self.exp(midpoints, -self.log(midpoints, ends))).T
 
-        # A reflection reverses vectors, so the backward end leads ahead.
+        # The transport is a point reflection, which reverses vectors. So the point reached along
+        # minus the log is reflected to the positive side, and comes first in this difference.
         directions = reflected(-_RUNG) - reflected(_RUNG)
         lengths = np.linalg.norm(logs, axis=1, keepdims=True)
         sizes = np.linalg.norm(directions, axis=1, keepdims=True)
@@ -296,7 +299,8 @@ class Adapter(ABC):
         """Return the distances from m points to n rows, shape=[m, n]. They only rank starts."""
         distances = np.full((len(points), len(rows)), LARGEST)
         for k, point in enumerate(points):
-            # A point that the metric cannot work from, such as a wild outlier, ranks last.
+            # A candidate start at which the logs cannot be computed, such as a wild outlier, keeps
+            # its huge distances and so ranks last.
             with contextlib.suppress(OutsideError):
                 distances[k] = np.linalg.norm(self.coords(self.frame(point), rows), axis=0)
         return distances
@@ -318,7 +322,7 @@ class Adapter(ABC):
         """Return up to `size` points spread over the manifold, if it has a way to."""
         return np.empty((0, *self.shape))
 
-    # Raw rows, and words for users.
+    # Methods that examine the user's input rows, and write text for messages and summaries.
 
     def hint(self, shape: tuple[int, ...]) -> str:
         """Return advice to append to the error for input of this wrong shape, or "".

@@ -60,7 +60,10 @@ class CompositeFrame(Frame):
         self.clearance = min(stretch * frame.clearance for frame, _, stretch in self._each())
 
     def _each(self, *more: Sequence[Any]) -> Iterator[Any]:
-        """Yield each part's frame, block and stretch, with its entry of each further sequence."""
+        """Yield (frame, slice of coordinates, distance multiplier) for each nested factor.
+
+        Each sequence in `more` has one entry per nested factor, which is appended to that tuple.
+        """
         adapter = self.adapter
         return zip(self.frames, adapter.blocks, adapter.stretches, *more, strict=True)
 
@@ -116,8 +119,8 @@ class StretchedMaps(BatchedMaps):
         self.inner = inner
         self.flat = inner.flat
         self.model = inner.model
-        # A flat factor's coordinates are its embedded points, so there the embedding is stretched.
-        # Otherwise the logs are.
+        # A flat factor's vectorised maps use the embedded points themselves as coordinates, so the
+        # distance multiplier `times` is applied to those points. Otherwise it multiplies the logs.
         self.embedding = times if inner.flat else 1.0
         self.times = times / self.embedding
 
@@ -181,7 +184,7 @@ class CompositeAdapter(Adapter):
         return math.hypot(*(self.stretches * [part.diameter for part in self.parts]))
 
     def _pieces(self, rows: Array) -> Iterator[tuple[Adapter, Array]]:
-        """Yield each part's adapter with its piece of the rows."""
+        """Yield each nested factor's adapter, with that factor's entries of the rows."""
         return zip(self.parts, self.layout.split(rows), strict=True)
 
     def prepare(self, rows: Array) -> Array:

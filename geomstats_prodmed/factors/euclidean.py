@@ -19,15 +19,15 @@ from geomstats_prodmed.factors.batched import BatchedLogs, BatchedMaps
 from geomstats_prodmed.factors.frames import Frame, Logs
 from geomstats_prodmed.factors.validation import check_finite
 
-#: Above this dimension, a chunk has about as many coordinates as rows. Its arrays are then faster
-#: when each row is stored together.
+#: Above this dimension, a chunk of the data has about as many columns as rows. Arithmetic on it is
+#: then faster in row-major order than in the column-major order that is used otherwise.
 WIDE = 128
 
-#: Above `WIDE` dimensions, sorting every coordinate would cost more than the solver. So the start
-#: takes the coordinatewise median of only this many rows.
+#: In high dimensions (above `WIDE`), sorting every column would cost more than the solver. So the
+#: solver's starting point is the coordinatewise median of only about this many rows.
 _SORTED_ROWS = 9
-#: That start is then improved by this many Weiszfeld steps. In high dimensions all distances are
-#: alike, so they come very near the median.
+#: In high dimensions, the solver's starting point is improved by this many Weiszfeld steps. All
+#: distances are alike there, so these few steps come very near the median.
 _WEISZFELD_STEPS = 3
 
 

@@ -41,7 +41,8 @@ def same_points(rows: Array, others: Array) -> Array:
     """Flag the pairs of rows, shape=[n, *shape] each, whose entries differ only by rounding."""
 
     def largest_entries(array: Array) -> Array:
-        # With the rows last, NumPy reduces along one long axis, which is faster.
+        # Transposing puts the axis of the n points last, so that NumPy's inner loop is long and
+        # fast.
         return np.abs(array.T, order="C").max(axis=tuple(range(array.ndim - 1)))
 
     return is_rounding(largest_entries(rows - others), EPS * largest_entries(others))
@@ -87,7 +88,7 @@ class Logs:
     """
 
     flat = True
-    #: The rows that lack the factor, if any do.
+    #: Flags, shape=[n], for the rows whose value in this factor is missing, or None if none is.
     absent: Array | None = None
 
     def __init__(self, coords: Array) -> None:

@@ -26,7 +26,8 @@ from geomstats_prodmed.factors.isometric import IsometricAdapter
 from geomstats_prodmed.factors.sphere import ConstantCurvatureLogs
 from geomstats_prodmed.factors.validation import LARGEST, ROUNDING, check_finite, reject
 
-#: A frame is refused at a point whose rounding error exceeds this share of the radius of curvature.
+#: A base point is refused if rounding its entries moves it by more than this hyperbolic distance,
+#: in units of the radius of curvature. That happens far from the origin.
 _COARSEST = 1e-3
 
 
@@ -36,15 +37,20 @@ def _hyperboloid_metric(dim: int) -> RiemannianMetric:
 
 
 def _dots(one: Array, other: Array) -> Array:
+    """Return the inner products along the last axis, which is kept with length 1."""
     return np.einsum("...i,...i->...", one, other)[..., None]
 
 
 def _squares(vectors: Array) -> Array:
+    """Return the squared norms along the last axis, which is kept with length 1."""
     return _dots(vectors, vectors)
 
 
 def _polar(images: Array) -> tuple[Array, Array, Array]:
-    """Return t, t / sinh t and cosh t, for each image's distance t from the apex."""
+    """Return t, t / sinh t and cosh t, for each point's distance t from (1, 0, ..., 0).
+
+    `images` are points of the hyperboloid without their first entry, so their norms are sinh t.
+    """
     sines = np.sqrt(_squares(images)[..., 0])
     if not np.isfinite(sines).all():
         # The squares have overflowed, which `hypot` avoids.
@@ -70,7 +76,8 @@ class ApexFrame(Frame):
         return ConstantCurvatureLogs(out, lengths, shrinks * cosines) if len(out) > 1 else Logs(out)
 
     def exp(self, coords: Array) -> Array:
-        # Geomstats renormalises the result, which costs it a digit for each unit of length.
+        # geomstats' exp is not used: it renormalises its result, and so loses a digit for each unit
+        # of the step's length.
         lengths = np.sqrt(_squares(coords))
         return coords * np.divide(
             np.sinh(lengths), lengths, out=np.ones_like(lengths), where=lengths > 0
@@ -101,7 +108,10 @@ class ApexFrame(Frame):
 
 
 def _boost(spatial: Array, centre: Array) -> Array:
-    """Apply the Lorentz boost that takes `centre` to the apex. Points are their spatial parts."""
+    """Apply to points the Lorentz boost that takes `centre` to (1, 0, ..., 0).
+
+    `spatial`, `centre` and the result are points of the hyperboloid without their first entry.
+    """
     radius = np.sqrt(_squares(centre))
     if not radius.any():
         return spatial
@@ -113,8 +123,9 @@ def _boost(spatial: Array, centre: Array) -> Array:
     rest = _squares(across)
     first = height * along
     second = radius * np.sqrt(1 + rest + along**2)
-    # The result along the axis is first - second. On the centre's side the two nearly cancel, so it
-    # is computed there as (first² - second²) / (first + second).
+    # The boosted point's component along `axis` is first - second. For points on the same side of
+    # the origin as `centre` those terms nearly cancel, so the component is then computed as
+    # (first² - second²) / (first + second).
     ahead = along.real > 0
     total = np.where(ahead, first + second, 1)
     exact = (along - radius) * ((along + radius) / total) - radius**2 * (rest / total)
@@ -142,7 +153,11 @@ class HyperbolicMaps(BatchedMaps):
 
 
 class _Hyperbolic(IsometricAdapter):
-    """A model of hyperbolic space, in whose maps each row may have its own `near`."""
+    """The base class for the hyperboloid, ball and half-space models of hyperbolic space.
+
+    `forward` maps rows to the hyperboloid, by an isometry that takes the point `near` to
+    (1, 0, ..., 0). `near` may be a single point, or one for each row.
+    """
 
     is_hadamard = True
 
@@ -211,7 +226,7 @@ def onto_hyperboloid(rows: Array) -> Array:
 
 
 def _from_ball(rows: Array) -> Array:
-    """Return the spatial parts on the hyperboloid of points of Poincaré's ball."""
+    """Map points of Poincaré's ball to the hyperboloid, leaving out the first entry."""
     return 2 * rows / (1 - _squares(rows))
 
 

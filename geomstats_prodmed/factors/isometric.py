@@ -115,8 +115,9 @@ class IsometricFrame(Frame):
     def transport(self, coords: Array, end: Frame) -> Array:
         adapter = self.adapter
         there = adapter.image_frame(adapter.forward(end.point[None], self.point)[0])
-        # The end's frame uses the isometry for its own point. So its axes are first mapped by this
-        # frame's isometry.
+        # The isometry depends on a reference point, and `end` uses its own point for that. So the
+        # axes of `end` are mapped by this frame's isometry, and the transported vectors are then
+        # written in those axes.
         axes = adapter.push_forward(end.point, end.to_tangent(np.eye(adapter.dim)), self.point)
         moved = self.inner.transport(coords / self.stretch, there)
         return np.linalg.solve(there.to_coords(axes).T, moved.T).T

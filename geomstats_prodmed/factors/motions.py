@@ -39,6 +39,7 @@ class MotionFrame(CompositeFrame):
     """A frame of rigid motions. Its tangent vectors and gradients have a last row of zeros."""
 
     def _without_last_row(self, matrices: Array) -> Array:
+        """Return the matrices with their last row set to 0."""
         is_kept = np.arange(len(self.point))[::-1, None] > 0
         return matrices * is_kept
 
@@ -73,6 +74,7 @@ class MotionAdapter(CompositeAdapter):
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter | None:
+    """Return the adapter of SE(2) or SE(3), or None for other dimensions."""
     return MotionAdapter(metric) if manifold_of(metric).n in (2, 3) else None
 
 

@@ -54,6 +54,7 @@ class PlaneFrame(Frame):
         return SingularLogs(out, found, np.tan)
 
     def _blocks(self, coords: Array) -> Array:
+        """Reshape tangent coordinates to matrices whose singular values are principal angles."""
         return coords.reshape(len(coords), -1, self.adapter.rank) / _STRETCH
 
     def exp(self, coords: Array) -> Array:
@@ -70,7 +71,11 @@ class PlaneFrame(Frame):
         return self.adapter.sign * _STRETCH * blocks.reshape(len(vectors), -1)
 
     def _carried(self, coords: Array, ends: Array) -> Array:
-        """Parallel transport coordinates to one end, or each to its own, as tangent vectors."""
+        """Parallel transport vectors from the frame's point to the points `ends`.
+
+        `coords`, shape=[m, dim], are the vectors in this frame. `ends` holds one destination for
+        all, or one for each. The results are tangent matrices, not coordinates.
+        """
         vectors = self.to_tangent(coords)
         ways = self.to_tangent(self.adapter.coords(self, ends).T)
         way = ways if len(ways) > 1 else ways[0]
@@ -133,6 +138,7 @@ class PlaneAdapter(Adapter):
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter | None:
+    """Return the adapter of a Grassmannian's lines or subspaces, or None if it is a point."""
     space = manifold_of(metric)
     if space.p == 1:
         return AxisAdapter(space.n)

@@ -59,6 +59,7 @@ _UNKNOWN = Factor(metrics=(), adapter=lambda metric: None)
 
 
 def _entry(metric: RiemannianMetric) -> Factor:
+    """Return the registry's entry for the metric's exact type, or one with no adapter."""
     kind = type(metric)
     for factor in FACTORS:
         if kind in factor.metrics:
@@ -90,6 +91,11 @@ def choose(metric: RiemannianMetric, maps: str = "tuned") -> Adapter:
 
 
 def _refuse_complex(metric: RiemannianMetric, has_formulas: bool) -> NoReturn:
+    """Raise `TypeError` for a complex space, on which geomstats' own maps are not used.
+
+    `has_formulas` says that this package has closed forms for the metric. The message then
+    recommends those.
+    """
     name = type(metric).__name__
     if has_formulas:
         raise TypeError(f'maps="geomstats" takes only real factors. Use maps="tuned" for {name}.')

@@ -28,13 +28,16 @@ from geomstats_prodmed.factors.unit_vectors import (
 )
 from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 
-#: A rounded rotation matrix is projected by this many rounds of Newton and Schulz's iteration. Each
-#: squares the error, so they take `ROUNDING` down to machine precision.
+#: A rounded rotation matrix is made orthogonal by this many Newton-Schulz iterations. Each squares
+#: the error, so they take the largest accepted error (`ROUNDING`) down to machine precision.
 _POLAR_ROUNDS = 3
 
 
 def _products() -> Array:
-    """Return Hamilton's table T, shape=[4, 4, 4], with (pq)_i = T_ijk p_j q_k and w first."""
+    """Return the quaternion multiplication table T, with (pq)_i = T_ijk p_j q_k.
+
+    Its shape is [4, 4, 4], and quaternions have their scalar part first.
+    """
     table = np.zeros((4, 4, 4))
     table[0, 0, 0] = 1
     for i, j, k in ((1, 2, 3), (2, 3, 1), (3, 1, 2)):
@@ -53,9 +56,10 @@ _QUADRATIC = (_QUADRATIC + _QUADRATIC.transpose(0, 1, 3, 2)) / 2
 
 
 def _orthogonal(rows: Array) -> Array:
-    """Check rotation matrices, and project those that were rounded.
+    """Check rotation matrices, and make those that were rounded exactly orthogonal.
 
-    The result is stored with the rows' axis fastest, which speeds up all later arithmetic.
+    In the result's memory, the same entry of all n matrices is contiguous, which speeds up all
+    later arithmetic.
     """
     size = rows.shape[1]
     entries = np.ascontiguousarray(rows.transpose(1, 2, 0))
@@ -148,7 +152,11 @@ class PlanarVectorAdapter(UnitVectorAdapter):
 
 
 class _Spatial(UnitVectorAdapter):
-    """SO(3). A point's image is the quaternion of the rotation from `near` to it, scalar first."""
+    """The base class for SO(3) as matrices and as rotation vectors.
+
+    `forward` maps a rotation R to the unit quaternion of N⁻¹R, scalar first, where N is the
+    reference rotation `near`.
+    """
 
     stretch = 2.0
     noun = "rotation"
@@ -165,8 +173,8 @@ class _Spatial(UnitVectorAdapter):
         return self.frame(self.anchor)
 
     def carried_logs(self, points: Array, rows: Array, origin: Frame) -> Array:
-        # The difference is R₁⁻¹R₂, the rotation in the body's frame. It does not depend on how the
-        # body is oriented.
+        # The difference between a point R₁ and its row R₂ is R₁⁻¹R₂, the rotation in the body's
+        # frame. It does not depend on how the body is oriented, so it needs no parallel transport.
         inverses = self.forward(points, self.anchor) * _CONJUGATE
         quaternions = self.forward(rows, self.anchor)
         differences = np.einsum("ijk,nj,nk->ni", HAMILTON, inverses, quaternions)
@@ -224,8 +232,8 @@ class RotationMatrixAdapter(_Spatial, MatrixAdapter):
         if near is self.anchor:
             return rotations
         points = near @ rotations
-        # One round of Newton and Schulz's iteration keeps rounding errors from building up over the
-        # steps.
+        # One Newton-Schulz iteration makes the matrices orthogonal again, so that rounding errors
+        # do not build up over the solver's steps.
         return 1.5 * points - points @ (points.transpose(0, 2, 1) @ points) / 2
 
 
@@ -279,11 +287,13 @@ class RotationVectorAdapter(_Spatial):
         return whole[:, 1:] * 2 / np.sinc(np.arctan2(sines, whole[:, :1]) / np.pi)
 
     def lift(self, image: Array, vectors: Array, near: Array) -> Array:
-        # This inverts `push_forward`, since `backward` is not continuous at a half turn.
+        # The map from quaternions to rotation vectors jumps at an angle of π. So its differential
+        # is found by inverting that of the map from rotation vectors to quaternions.
         return vectors[:, 1:] @ np.linalg.pinv(self.push_forward(near, np.eye(3), near)[:, 1:])
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter | None:
+    """Return the adapter of SO(2) or SO(3) under the angle metric, and otherwise None."""
     kinds: dict[tuple[int, ...], Callable[[], Adapter]] = {
         (2, 2): PlanarMatrixAdapter,
         (1,): PlanarVectorAdapter,

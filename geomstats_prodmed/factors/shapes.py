@@ -32,10 +32,12 @@ from geomstats_prodmed.factors.sphere import ConstantCurvatureLogs
 #: only where three-dimensional landmarks lie on a line, at which the space is not smooth.
 _LEAST_SPEED = math.sqrt(EPS)
 
-#: Up to this dimension, the whole curvature term costs less than a few products with it.
+#: Up to this dimension, forming the Hessian's curvature term as a matrix costs less than a few
+#: matrix-free products with it.
 _DENSE_DIM = 10
 
-#: The most Newton steps for a root in `_greatest_traces`. Even a double root gains a bit with each.
+#: The cosine of a distance between three-dimensional shapes is a root of a quartic, found by at
+#: most this many Newton steps. Even at a double root, each step gains one binary digit.
 _MOST_ROOT_STEPS = 40
 
 
@@ -45,7 +47,10 @@ def _norms(arrays: Array) -> Array:
 
 
 def _rotated_to(rows: Array, points: Array) -> Array:
-    """Return each row rotated to fit one point, or its own point, by Procrustes' method."""
+    """Return each row of landmarks rotated to fit `points` best, by Procrustes' method.
+
+    `points` is one configuration of landmarks for all rows, or one for each.
+    """
     products = adjoint(rows) @ points
     if rows.shape[-1] == 2:
         angles = np.arctan2(
@@ -62,9 +67,10 @@ def _rotated_to(rows: Array, points: Array) -> Array:
 def _greatest_traces(products: Array) -> Array:
     """Return the greatest tr(MR) over rotations R, for matrices M, shape=[m, m, ...].
 
-    That is the sum s of the singular values, with the last one taking the determinant's sign. In
-    three dimensions s is the largest root of s⁴ − 2‖M‖² s² − 8 det(M) s + 2‖MᵀM‖² − ‖M‖⁴. It is at
-    most 1, and Newton's steps fall towards it from there, far faster than an SVD for each M.
+    Each M is xᵀy for landmarks x and y of unit size, so the result is the cosine of their shape
+    distance. It is the sum s of M's singular values, with the last one taking the determinant's
+    sign. In three dimensions s is the largest root of s⁴ − 2‖M‖² s² − 8 det(M) s + 2‖MᵀM‖² − ‖M‖⁴.
+    As s is at most 1, Newton's method descends to it from 1, far faster than an SVD for each M.
     """
     if len(products) == 2:
         return np.hypot(products[0, 0] + products[1, 1], products[0, 1] - products[1, 0])
@@ -90,7 +96,10 @@ def _greatest_traces(products: Array) -> Array:
 
 
 def _sphere_logs(aligned: Array, points: Array) -> tuple[Array, Array]:
-    """Return the logs of rows that already fit their points, and their lengths θ, shape=[n]."""
+    """Return the logs on the unit sphere of landmarks, and their lengths θ, shape=[n].
+
+    `aligned` are rows already rotated to fit the base `points`, so these are the shapes' logs too.
+    """
     # Subtracting first keeps tiny angles, which an arccos would round to 0.
     offsets = aligned - points
     along = np.einsum("...km,...km->...", offsets, points)[..., None, None]
@@ -125,7 +134,8 @@ class ShapeMaps(GeomstatsMaps):
     def tangent_axes(self, point: Array) -> Array:
         n_landmarks, m = self.shape
         shifts = np.tile(np.eye(m), n_landmarks) / math.sqrt(n_landmarks)
-        # Rotations in the planes of the point's principal axes have orthogonal velocities.
+        # Rotating the landmarks does not change their shape, so those directions are projected out.
+        # Rotations in the planes of the principal axes give them as mutually orthogonal vectors.
         velocities = point @ _generators(np.linalg.eigh(point.T @ point)[1])
         sizes = _norms(velocities)
         velocities = velocities / np.where(sizes > _LEAST_SPEED, sizes, np.inf)
@@ -160,9 +170,12 @@ class ShapeLogs(ConstantCurvatureLogs):
         self._found: tuple[Array, Array] | None = None
 
     def _rotation_terms(self) -> tuple[Array, Array]:
-        """Return each row's generators uⱼ uᵢᵀ − uᵢ uⱼᵀ, and their factors in the sum.
+        """Return the parts of the Hessian term due to rotating the rows to fit the point.
 
-        Their shapes are [n, n_planes, m, m] and [n, n_planes].
+        For a row y at the distance θ from the point x, let xᵀy have the eigenvalues λ and the
+        eigenvectors u. The results are the generators uⱼ uᵢᵀ − uᵢ uⱼᵀ for i < j,
+        shape=[n, n_planes, m, m], and their coefficients θ / (sin θ (λᵢ + λⱼ)),
+        shape=[n, n_planes].
         """
         if self._found is None:
             products = self.frame.point.T @ self.aligned
@@ -180,7 +193,8 @@ class ShapeLogs(ConstantCurvatureLogs):
 
     def curvature_product(self, weights: Array, vector: Array) -> Array:
         generators, factors = self._rotation_terms()
-        # The vectors a = y B are never formed: a · v is B · yᵀv, which has only m² entries.
+        # The Hessian sums terms a aᵀ with a = y B, for an aligned row y and a rotation generator B.
+        # No a is formed: its product with a vector v is B · yᵀv, which has only m² entries.
         crossed = adjoint(self.aligned) @ self.frame.to_tangent(vector[None])[0]
         loads = weights[:, None] * factors * np.einsum("npij,nij->np", generators, crossed)
         rotations = np.einsum("np,npij->nij", loads, generators)
@@ -210,7 +224,8 @@ class ShapeFrame(GenericFrame):
                 "rows, or use landmarks in fewer dimensions.",
                 point,
             )
-        # These are the axes of `orthonormal_span`, which would take one more decomposition.
+        # Orthonormalise the tangent parts of fixed vectors. That gives the same basis as a generic
+        # frame gets from `orthonormal_span`, with one SVD fewer.
         fixed = pattern(maps.dim, point.size) @ projector
         left, _, right = np.linalg.svd(fixed, full_matrices=False)
         self.dual = left @ right @ projector
@@ -229,8 +244,9 @@ class ShapeFrame(GenericFrame):
     def transport(self, coords: Array, end: Frame) -> Array:
         if self.point.shape[1] > 2:
             return super().transport(coords, end)
-        # Planar shapes are a complex projective space. Transport there rotates the geodesic's
-        # complex line, as a sphere's rotates its real line, and keeps what is orthogonal to that.
+        # Planar shapes form a complex projective space. Parallel transport there is the sphere's
+        # formula with complex inner products: it rotates a vector's part in the complex span of the
+        # geodesic's direction, and keeps the part orthogonal to that.
         start = _as_complex(self.point)
         target = _as_complex(end.point)
         overlap = np.vdot(start, target)
@@ -246,6 +262,7 @@ class ShapeFrame(GenericFrame):
 
 
 def _as_complex(landmarks: Array) -> Array:
+    """Return planar landmarks (x, y) as the complex numbers x + iy."""
     return landmarks[..., 0] + 1j * landmarks[..., 1]
 
 
@@ -264,13 +281,14 @@ class ShapeAdapter(GenericAdapter):
         self.dim = self.maps.dim
         self.shape = self.maps.shape
         self.cheap_hessian = self.dim <= _DENSE_DIM
-        # In three dimensions, the cut locus comes arbitrarily near to a nearly collinear shape.
+        # In three dimensions, the cut locus comes arbitrarily near to a nearly collinear shape. So
+        # only planar shapes have a positive injectivity radius.
         self.injectivity_radius = math.pi / 2 if self.shape[1] == 2 else 0.0
 
     def prepare(self, rows: Array) -> Array:
         rows = super().prepare(rows)
-        # geomstats accepts a point that is off its sphere by a tolerance, but our formulas need it
-        # exact.
+        # geomstats accepts landmarks that are centred and of unit size only within a tolerance. The
+        # closed forms here need both to hold exactly.
         centred = rows - rows.mean(axis=1, keepdims=True)
         projected = centred / _norms(centred)
         is_rounded = is_rounding(_norms(projected - rows), math.sqrt(rows[0].size) * EPS)
@@ -303,6 +321,7 @@ class ShapeAdapter(GenericAdapter):
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter | None:
+    """Return the adapter of k landmarks in m dimensions if 1 < m < k, and otherwise None."""
     n_landmarks, m = manifold_of(metric).shape
     return ShapeAdapter(metric) if 1 < m < n_landmarks else None
 

@@ -23,7 +23,7 @@ from geomstats_prodmed.factors.spd.symmetric import with_values
 from geomstats_prodmed.factors.sphere import ConstantCurvatureLogs
 from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 
-#: The largest singular value that a point may have.
+#: The largest singular value that a point may have: just inside the disk's boundary at 1.
 _RIM = 1 - 4 * EPS
 
 
@@ -44,7 +44,10 @@ def _norms(matrices: Array) -> Array:
 
 
 def _roots(points: Array, power: float = 0.5) -> tuple[Array, Array]:
-    """Return powers of I - Z Zᴴ and of I - Zᴴ Z, between which vectors at 0 are carried to Z."""
+    """Return L = (I - Z Zᴴ)^power and R = (I - Zᴴ Z)^power for each point Z.
+
+    With the power ½, V ↦ L V R carries tangent vectors from 0 to Z. With -½ it carries them back.
+    """
     left, sizes, right = _spectra(points)
     values = ((1 - sizes) * (1 + sizes)) ** power
     return with_values(left, values), with_values(adjoint(right), values)
@@ -59,7 +62,10 @@ def _moebius(points: Array, rows: Array) -> Array:
 
 
 def _slopes(point: Array, rows: Array) -> tuple[Array, Array]:
-    """Return L and R such that the differential of `_moebius` at each row is V ↦ L V R."""
+    """Return the differential, at each row, of the Möbius map that takes `point` to 0.
+
+    The result is the matrices L and R for which that differential is V ↦ L V R.
+    """
     left, right = _roots(point)
     identity = np.eye(len(point))
     return (
@@ -69,7 +75,10 @@ def _slopes(point: Array, rows: Array) -> tuple[Array, Array]:
 
 
 def _mapped(matrices: Array, function: Callable[[Array], Array]) -> Array:
-    """Apply a function, which near 0 is the identity, to the singular values."""
+    """Return the matrices with `function` applied to their singular values.
+
+    The function must satisfy f(t) ≈ t near 0, as tanh and arctanh do.
+    """
     if matrices.shape[-1] == 1:
         sizes = np.maximum(np.abs(matrices), EPS)
         return matrices * (function(sizes) / sizes)
@@ -78,7 +87,7 @@ def _mapped(matrices: Array, function: Callable[[Array], Array]) -> Array:
 
 
 def _logs(images: Array) -> Array:
-    """Return the logs at 0."""
+    """Return the Riemannian logs, at the centre 0 of the disk, of the points `images`."""
     return _mapped(images, lambda sizes: np.arctanh(np.minimum(sizes, _RIM)))
 
 
@@ -125,6 +134,7 @@ class SiegelFrame(Frame):
 
     @functools.cached_property
     def _sides(self) -> tuple[Array, Array]:
+        """The matrices L and R for which V ↦ L V R carries vectors from 0 to the base point."""
         return _roots(self.centre)
 
     def logs(self, rows: Array, out: Array) -> Logs:
@@ -139,6 +149,7 @@ class SiegelFrame(Frame):
         return SingularLogs(out, found, np.tanh)
 
     def _angles(self, images: Array) -> Spectra:
+        """Return the SVDs of the logs at 0 of `images`, taking logs within rounding as 0."""
         left, sizes, right = _spectra(images)
         sizes[is_rounding(sizes[:, 0], self.resolution)] = 0
         return Spectra(left, np.arctanh(np.minimum(sizes, _RIM)), right)
@@ -215,11 +226,13 @@ class SiegelAdapter(Adapter):
     def start(self, rows: Array, weights: Array) -> Array:
         if len(rows) == 2:
             return super().start(rows, weights)
-        # The disk is convex and bounded, so that no row can carry the mean far off.
+        # The solver starts at the rows' arithmetic mean. The disk is convex and bounded, so the
+        # mean lies inside it, and no outlier can move it far.
         return rows[0] + np.tensordot(weights / weights.sum(), rows - rows[0], axes=1)
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter:
+    """Return the adapter of Siegel's or Poincaré's disk."""
     space = manifold_of(metric)
     return SiegelAdapter(space.shape, getattr(space, "symmetric", False))
 

@@ -130,7 +130,8 @@ class Circle(SpaceForm):
 
     def view(self, centres: Array, rows: Array) -> View:
         offsets = rows - np.arctan2(centres[:, 1:], centres[:, :1])
-        # This is negative where the shorter arc to the row runs against the sign of its offset.
+        # This is the signed angle from each centre to each row's antipode. It is negative if the
+        # offset exceeds π in size, so that the shorter arc to the row runs the other way round.
         to_antipodes = math.pi - np.abs(offsets)
         cut_distances = np.abs(to_antipodes)
 
@@ -157,8 +158,9 @@ class Sphere(SpaceForm):
         return View(angles, math.pi - angles, summed_directions)
 
     def concavity(self, view: View, ball_radii: Array) -> Array:
-        # The distance is π less that from the antipode. By Toponogov's comparison with the plane,
-        # the latter exceeds its tangent line by at most ρ² / 2g.
+        # The distance to a row is π minus the distance g to the row's antipode. By Toponogov's
+        # comparison with the plane, g exceeds its linear approximation by at most ρ² / 2g within a
+        # ball of radius ρ. That bounds how concave the distance to the row can be.
         is_concave = view.angles > self.convex_angle - ball_radii
         return is_concave / np.maximum(view.cut_distances, ball_radii)
 
@@ -201,13 +203,16 @@ class ProjectiveQuotient(SpaceForm):
         self.convex_angle = cut_angle
 
     def view(self, centres: Array, rows: Array) -> View:
-        # These arrays have the shape [n_variants, n_centres, n].
+        # The cosines between every symmetric copy of each centre and each row have the shape
+        # [n_variants, n_centres, n].
         signed_cosines = centres @ self.group @ rows
         all_cosines = np.abs(signed_cosines)
         nearest, second_nearest = _two_largest(all_cosines)
         cosines = np.minimum(nearest, 1)
         angles = np.arccos(cosines)
-        # A step brings the distances to two variants together by at most twice its length.
+        # A row's cut locus is where its two nearest symmetric copies are equally far. A step
+        # narrows the gap between those two distances by at most twice its length, so the cut locus
+        # is at least half that gap away.
         cut_distances = (np.arccos(second_nearest) - angles) / 2
 
         def summed_directions(coefficients: Array) -> Array:
@@ -231,7 +236,7 @@ def log_at_pole(vector: Array) -> Array:
 
 
 def _sines(cosines: Array) -> Array:
-    """Return the sines that belong to cosines, kept above their rounding error to be divided by."""
+    """Return √(1 - cos²), but at least √EPS, so that it is safe to divide by."""
     return np.sqrt(np.maximum(1 - cosines * cosines, EPS))
 
 
@@ -241,7 +246,7 @@ def _tangent_part(vectors: Array, centres: Array) -> Array:
 
 
 def _two_largest(values: Array) -> tuple[Array, Array]:
-    """Return the largest and the second largest along the first axis. None may be negative."""
+    """Return the largest and the second largest along the first axis, of values ≥ 0."""
     largest = values[0].copy()
     second = np.zeros_like(largest)
     for layer in values[1:]:

@@ -24,20 +24,23 @@ from geomstats_prodmed.factors.frames import Frame, Logs, call
 from geomstats_prodmed.factors.space_forms import Circle, SpaceForm, Sphere
 from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 
-#: The warning on two opposite clusters needs at least this share of the weight in each. A smaller
-#: cluster hardly moves a median.
+#: A warning says when the rows form two opposite clusters, and so may be axes without sign. It
+#: needs at least this share of the weight in each cluster: a smaller one hardly moves a median.
 _MINORITY = 0.1
 
-#: For that warning, this share of the rows (second entry) must lie within these degrees (first
-#: entry) of one axis. On a circle, about 1% of uniform samples of 7 rows pass.
+#: (degrees, share): in a small sample, the warning about two opposite clusters needs this share of
+#: the weight within this angle of one axis. On a circle, about 1% of uniform samples of 7 rows meet
+#: that condition.
 _TIGHT_CLUSTERS = (30, 0.9)
-#: The same two thresholds for a larger sample. They are looser, but uniform rows pass as seldom.
+#: (degrees, share): in a large sample, the warning about two opposite clusters needs this share of
+#: the weight within this angle of one axis. That is looser than for a small sample, but uniform
+#: rows meet it as seldom.
 _LOOSE_CLUSTERS = (40, 0.8)
-#: The number of rows at which the looser rule takes over.
+#: From this many rows on, the warning about two opposite clusters uses its looser thresholds.
 _MANY_ROWS = 25
 
 #: A step shorter than this is simply added to the point and normalised, which equals exp up to
-#: rounding. Most last steps are so short.
+#: rounding. The solver's last step is usually so short.
 _STRAIGHT = EPS ** (1 / 3)
 
 
@@ -52,7 +55,11 @@ class ConstantCurvatureLogs(Logs):
         self.across = 1 - cotangents
 
     def _scales(self, weights: Array) -> tuple[float, Array]:
-        """Return Σ c (1 - θ cot θ), and each row's term of that sum divided by θ²."""
+        """Return s and b that write the Hessian's curvature term as s I - Σ bᵢ vᵢ vᵢᵀ.
+
+        Row i has the log vᵢ, the angle θᵢ and the weight cᵢ. Then s = Σ cᵢ (1 - θᵢ cot θᵢ), and bᵢ
+        is row i's term of that sum divided by θᵢ².
+        """
         scaled = weights * self.across
         return scaled.sum(), scaled / np.maximum(self.angles, EPS) ** 2
 
@@ -78,7 +85,10 @@ class SphereFrame(Frame):
         self.normal = normal * math.sqrt(2 / (normal @ normal))
 
     def _polar(self, rows: Array, out: Array) -> tuple[Array, Array, Array]:
-        """Project rows onto the tangent plane; return sines, cosines and angles."""
+        """Return the sines, cosines and angles between the frame's point and each row.
+
+        The coordinates of the rows' projections onto the tangent space are written to `out`.
+        """
         # Subtracting first keeps tiny angles, which geomstats' arccos rounds to 0.
         offsets = rows.T - self.point[:, None]
         np.multiply(self.normal[1:, None], self.normal @ offsets, out=out)
@@ -90,7 +100,7 @@ class SphereFrame(Frame):
     def logs(self, rows: Array, out: Array) -> Logs:
         sines, cosines, angles = self._polar(rows, out)
         if sines.min() <= 4 * EPS:
-            # Every direction leads to the antipode: take the first axis.
+            # A row at the antipode has a log of length π in any direction. The first axis is taken.
             poles = sines <= 4 * EPS
             opposite = poles & (cosines < 0)
             out[:, opposite] = 0
@@ -170,8 +180,9 @@ class SphereMaps(BatchedMaps):
         return maps
 
     def start(self, rows: Array, weights: Array) -> Array:
-        # Find the most central of three rows. The start is a mean in which the rows near that one
-        # count most. It is summed as an offset, so that a constant factor stays exact.
+        # Each problem starts at a weighted mean of its rows, in which those near the most central
+        # of three candidate rows count most. The mean is summed as offsets from that candidate, so
+        # that it is exact if all rows are equal.
         problems = np.arange(len(rows))
         rows = rows.T
         weights = weights.T
@@ -189,7 +200,7 @@ class SphereMaps(BatchedMaps):
         return np.where(shifts.any(axis=0), means / np.linalg.norm(means, axis=0), anchors).T
 
     def logs(self, points: Array, rows: Array) -> tuple[Array, Array]:
-        # With the problems last, every operation runs along one long axis.
+        # Transposing puts the batch axis last, so that NumPy's inner loops are long and fast.
         offsets = np.array(rows.T, order="C")
         errors = np.full(len(rows), 4 * EPS * self.stretch)
         centres = np.ascontiguousarray(points.T)
@@ -202,7 +213,8 @@ class SphereMaps(BatchedMaps):
             return self.stretch * np.arctan2(sines, 1 + along).T[:, None], errors
         offsets -= centres[:, None] * along
         sines = np.sqrt(np.einsum("dnb,dnb->nb", offsets, offsets))
-        # The log comes out as 0 at the point itself, and as NaN at its antipode.
+        # A row at the base point gets the log 0. A row at its antipode gets NaN, which leaves that
+        # median to the general solver.
         offsets *= self.stretch * np.arctan2(sines, 1 + along) / (sines + TINY * (along > -1))
         return offsets.transpose(2, 0, 1), errors
 
@@ -222,8 +234,9 @@ class SphereMaps(BatchedMaps):
         units = steps / (sizes + TINY)
         cosines = np.cos(angles)
         sines = np.sin(angles)
-        # Along the geodesic, lengths are kept. Across it, a move of the point is scaled by cos t,
-        # and a change of the step by sin t / t.
+        # These are the derivatives of exp, for a step of angle t. Components along the geodesic
+        # keep their length. Those across it are scaled by cos t for a move of the base point, and
+        # by sin t / t for a change of the step.
         along = (np.ascontiguousarray(coords.T) / (sizes + TINY))[:, None]
         ahead = along * (cosines * units - sines * point[:, None])
         across = axes[:, :, None] - along * units
@@ -235,8 +248,8 @@ class SphereMaps(BatchedMaps):
             coords = super().paired_logs(points, rows)
         opposite = np.linalg.norm(points + rows, axis=1) <= 4 * EPS
         if self.dim > 1 and not self.projective and opposite.any():
-            # Every direction leads to the antipode. Take that of the ambient axis which is most
-            # nearly tangent.
+            # A row at the antipode of its base point has a log in any direction. Take the direction
+            # of the ambient axis that is most nearly tangent at the base point.
             bases = points[opposite]
             axes = np.eye(self.width)[np.abs(bases).argmin(axis=1)]
             axes -= bases * np.einsum("ni,ni->n", axes, bases)[:, None]
@@ -264,7 +277,8 @@ class BatchedSphereLogs(BatchedLogs):
         angles = np.arctan2(self.sines, self.cosines)
         is_pole = self.sines <= 4 * EPS
         self.directions = across / np.where(is_pole, np.inf, self.sines)
-        #: θ / sin θ, by which the log stretches a move across the geodesic.
+        #: θ / sin θ for each row at the angle θ: the factor by which the log's differential
+        #: lengthens a move of the row perpendicular to its geodesic.
         self.stretches = angles / np.where(is_pole, np.nan, self.sines)
         self.stretches[is_pole & (self.cosines > 0)] = 1
         self.coords = self.stretches * across
@@ -288,7 +302,7 @@ class BatchedSphereLogs(BatchedLogs):
 
 
 def _dot(vectors: Array, others: Array) -> Array:
-    """Return the inner products along the last axis, which stays with the length 1."""
+    """Return the inner products along the last axis, which is kept with length 1."""
     return np.einsum("...i,...i->...", vectors, others)[..., None]
 
 
@@ -387,6 +401,7 @@ def lattice(dim: int, size: int) -> Array:
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter:
+    """Return the adapter of a hypersphere, or refuse one in intrinsic coordinates."""
     if manifold_of(metric).intrinsic:
         raise ValueError(
             "geomstats has no log on a Hypersphere with intrinsic=True. Use "

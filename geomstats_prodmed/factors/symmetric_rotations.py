@@ -27,18 +27,21 @@ from geomstats_prodmed.factors.space_forms import ProjectiveQuotient, SpaceForm
 from geomstats_prodmed.factors.unit_vectors import EXACT, UnitVectorMaps, unit
 from geomstats_prodmed.factors.validation import ROUNDING
 
-#: A result is reported as its variant that is nearest to this rotation. It is the identity, moved
-#: by a tiny angle so that no two variants tie.
+#: Of the rotations R·g that are equivalent under the symmetry, a result is reported as the one
+#: nearest to this rotation. It is the identity, moved by a tiny angle so that no two of them tie.
 _HOME = Rotation.from_rotvec([1e-7, 3e-7, 1e-6]).as_matrix()
 
-#: A group's rounded matrices are made exact by this many rounds of averaging over its products.
-#: Each round squares their error.
+#: A symmetry group may be given as rounded matrices. To make it exact, each element g is replaced
+#: this many times by the mean over h of (the element that matches gh) h⁻¹. Each time squares the
+#: error.
 _AVERAGINGS = 4
 
-#: Candidate starts take this many Weiszfeld steps before they are compared.
+#: In the search for other minima, candidate starting points take this many Weiszfeld steps before
+#: their objectives are compared.
 _SETTLING_STEPS = 8
 
-#: Cosines are computed in tables of about this many numbers, which stay in cache.
+#: The cosines between points and all symmetric copies of the rows are computed in blocks of about
+#: this many numbers, which stay in cache.
 _BLOCK_FLOATS = 2**16
 
 Symmetry: TypeAlias = str | Rotation | None
@@ -69,18 +72,25 @@ def group_of(symmetry: str | Rotation) -> Array:
         quotients = matrices[products.reshape(len(matrices), -1)] @ matrices.swapaxes(1, 2)
         matrices = Rotation.from_matrix(quotients.mean(axis=1)).as_matrix()
     matrices[0] = np.eye(3)
-    # Entries that are nearly integers are rounded, so that a cube's variants of a row are exact.
+    # Entries that are nearly integers are rounded, so that multiplying a row by a symmetry of the
+    # cube adds no rounding error.
     return np.where(np.abs(matrices - matrices.round()) < EXACT, matrices.round(), matrices)
 
 
 def _places(matrices: Array, among: Array) -> tuple[Array, Array]:
-    """Return the index of each matrix's first match in `among`, and flags for those without any."""
+    """Look up each rotation matrix in `among`, allowing for rounded entries.
+
+    Return the index of each one's first match, and flags for the matrices that have no match.
+    """
     same = matrices.reshape(-1, 9) @ among.reshape(-1, 9).T > 3 - (4 * ROUNDING) ** 2
     return same.argmax(axis=1), same.sum(axis=1) == 0
 
 
 def _nearest(group: Array, rows: Array, near: Array) -> Array:
-    """Return the number of the element g that brings each R·g nearest to `near`."""
+    """Return for each row R the index in `group` of the g that brings R·g nearest `near`.
+
+    `near` is one rotation matrix, or one for each row.
+    """
     if near.ndim == 2:
         traces = rows.reshape(-1, 9) @ (near @ group.swapaxes(1, 2)).reshape(-1, 9).T
         return traces.argmax(axis=1).reshape(rows.shape[:-2])
@@ -110,6 +120,7 @@ class SymmetricRotationMetric(BiInvariantMetric):
         self.qualifier = f"{len(group)} symmetries"
 
     def _aligning(self, point: BackendArray, base_point: BackendArray | None) -> BackendArray:
+        """Return the symmetry g that brings point·g nearest the base point (I by default)."""
         near = np.eye(3) if base_point is None else to_numpy(base_point)
         return to_backend(nearest_elements(self.group, to_numpy(point), near))
 
@@ -137,8 +148,8 @@ class SymmetricRotationMetric(BiInvariantMetric):
         moved = super().parallel_transport(tangent_vec, base_point, direction, end_point)
         if direction is not None or end_point is None:
             return moved
-        # The vector has arrived at the end's nearest variant, and is now moved to the end as it was
-        # given.
+        # The transport ends at end_point·g, the symmetric copy nearest to the base point.
+        # Multiplying by g⁻¹ makes the vector tangent at `end_point` itself.
         return gs.einsum("...ij,...kj->...ik", moved, self._aligning(end_point, base_point))
 
     def injectivity_radius(self, base_point: BackendArray | None = None) -> BackendArray:
@@ -182,7 +193,8 @@ class SymmetricRotationAdapter(RotationMatrixAdapter):
 
     def variant(self, points: Array, near: Array | None = None) -> Array:
         best = _nearest(self.group, points, _HOME if near is None else near)
-        # With the points along the last axes, the products are five times faster than matmul's.
+        # Each point is multiplied by its symmetry. With the 3 × 3 axes first and the batch axes
+        # last, that is five times faster than matmul.
         entries = np.moveaxis(points, (-2, -1), (0, 1)).copy()
         elements = self.group.transpose(1, 2, 0).take(best, axis=2)
         return np.moveaxis(np.einsum("ij...,jk...->ik...", entries, elements), (0, 1), (-2, -1))
@@ -251,19 +263,27 @@ class SymmetricMaps(UnitVectorMaps):
         return elements, cosines
 
     def _cosines(self, points: Array, rows: Array) -> Array:
-        """Return the |cosines| between each point and its rows' variants, shape=[B, n, m]."""
+        """Return |p · qg| for each problem's point p, its rows q and all symmetries g.
+
+        All are unit quaternions. The shape is [B, n, m], for B problems, n rows and m symmetries.
+        """
         return np.abs(rows @ np.einsum("bi,gij->bjg", points, self.products))
 
     def _times(self, rows: Array, elements: Array) -> Array:
-        """Multiply each row by the group's element of the given number, shape=[B, n]."""
+        """Multiply each quaternion in `rows` on the right by an element of the symmetry group.
+
+        `elements`, shape=[B, n], holds each row's index into the group.
+        """
         return np.einsum("bnij,bnj->bni", self.products[elements], rows)
 
     def _aligned(self, points: Array, rows: Array) -> Array:
+        """Return each row's symmetric copy that is nearest to its problem's point."""
         return self._times(rows, self._cosines(points, rows).argmax(axis=2))
 
     def detours(self, points: Array, rows: Array, coords: Array) -> tuple[Array, Array]:
         cosines = self._cosines(points, rows)
-        # Strike out the nearest variant, and then the second nearest, which `best` ends on.
+        # Zero the cosines of each row's two nearest symmetric copies. `best` then indexes the
+        # second nearest, and the largest cosine left is that of the third.
         for _ in range(2):
             best = cosines.argmax(axis=2)
             np.put_along_axis(cosines, best[:, :, None], 0, axis=2)
@@ -271,7 +291,8 @@ class SymmetricMaps(UnitVectorMaps):
         return super().logs(points, self._times(rows, best))[0], third
 
     def start(self, rows: Array, weights: Array) -> Array:
-        # The rows are aligned with the most central of three.
+        # Before the rows are averaged, each is replaced by its symmetric copy nearest to one
+        # reference row: the most central of three candidates.
         anchors = rows[:, np.arange(3) * rows.shape[1] // 3].swapaxes(0, 1)
         aligned = np.array([self._aligned(anchor, rows) for anchor in anchors])
         nearness = np.abs(np.einsum("abni,abi->abn", aligned, anchors))

@@ -17,16 +17,16 @@ from geomstats_prodmed.factors.isometric import STEP, IsometricAdapter
 from geomstats_prodmed.factors.space_forms import Circle, ProjectiveSpace, SpaceForm, Sphere
 from geomstats_prodmed.factors.sphere import SphereAdapter, SphereFrame, SphereMaps, lattice
 
-#: A matrix that is off its manifold by less than this is left as it is. The check multiplies
-#: entries, which adds a few rounding errors.
+#: A matrix that is off its manifold by less than this is not projected onto it. The limit is well
+#: above EPS, since measuring the error multiplies entries, which adds a few rounding errors.
 EXACT = 32 * EPS
 
-#: A unit vector v is normally recovered from v vᵀ p, for a nearby p. If (v · p)² is below this,
-#: that loses a digit, and `top_vectors` is used instead.
+#: A unit vector v is normally recovered from the matrix v vᵀ as v vᵀ p, for a nearby unit vector p.
+#: If (v · p)² is below this, that loses a digit, and v is read from the largest column instead.
 OBLIQUE = 0.1
 
-#: Candidate starts take this many Weiszfeld steps, which bring them near enough to their minima to
-#: be compared.
+#: In the search for other minima, candidate starting points take this many Weiszfeld steps. That
+#: brings them near enough to their local minima for their objectives to be compared.
 _SETTLING_STEPS = 12
 
 
@@ -76,7 +76,9 @@ class UnitVectorAdapter(IsometricAdapter):
     @property
     def space_form(self) -> SpaceForm:
         if self.dim == 1:
-            # Axes in a plane form a circle too, of half the length.
+            # Lines through the origin of a plane also form a circle, half as long as that of the
+            # unit vectors. The radius is taken from the injectivity radius, which covers both
+            # cases.
             return Circle(self.injectivity_radius / math.pi)
         form = ProjectiveSpace if self.projective else Sphere
         return form(self.dim, self.stretch)
@@ -97,8 +99,8 @@ class UnitVectorAdapter(IsometricAdapter):
         self, points: Array, rows: Array, weiszfeld_weights: Callable[[Array], Array]
     ) -> Array:
         # In a projective space, each row's cut locus is a whole equator, along which the objective
-        # has a ridge. So there are many small basins, and the objective at a start says little
-        # about its basin's depth.
+        # has a ridge. So there are many small basins, and the objective at a starting point says
+        # little about its basin's depth. The points therefore descend before they are compared.
         if not self.projective:
             return points
         images = self.forward(points, self.anchor)

@@ -29,8 +29,9 @@ from geomstats_prodmed.factors.generic.maps import orthonormal_span
 from geomstats_prodmed.factors.isometric import IsometricAdapter, IsometricFrame
 from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 
-#: For each space of matrices: the highest diagonal whose entries are free, and the sign with which
-#: they are mirrored above the main diagonal.
+#: For each space of matrices, (k, sign). The free entries lie on and below diagonal k, where 0 is
+#: the main diagonal and -1 the one below it. An entry above the main diagonal is `sign` times its
+#: mirror image.
 _TRIANGLES = {
     SymmetricMatrices: (0, 1),
     SymmetricHollowMatrices: (-1, 1),
@@ -108,6 +109,7 @@ class LinearAdapter(FlatAdapter):
         self.is_complex = reading.shape[1] > math.prod(shape)
 
     def _shaped(self, entries: Array) -> Array:
+        """Reshape flat real entries into points, pairing them up if the space is complex."""
         entries = np.ascontiguousarray(entries).view(complex) if self.is_complex else entries
         return entries.reshape(-1, *self.shape)
 
@@ -193,7 +195,10 @@ def constant_metric(matrix: Array) -> LinearAdapter:
 
 
 def _matrices(metric: RiemannianMetric) -> Adapter | None:
-    """Return the adapter of a real space of matrices under the Frobenius norm, if it is linear."""
+    """Return the adapter of real matrices under the Frobenius norm.
+
+    The result is None if the matrices do not form a vector space.
+    """
     space = manifold_of(metric)
     name = type(manifold_of(metric)).__name__
     if type(space) in (Matrices, SquareMatrices):

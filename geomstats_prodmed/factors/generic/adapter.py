@@ -33,36 +33,42 @@ from geomstats_prodmed.factors.hyperbolic import onto_hyperboloid
 from geomstats_prodmed.factors.spd import covariances
 from geomstats_prodmed.factors.validation import ROUNDING, absent_rows, check_finite, reject
 
-#: geomstats' logs can take a millisecond a row, so starts are compared on only this many rows.
+#: geomstats' logs can take a millisecond a row, so the solver's candidate starting points are
+#: compared on only this many rows.
 _RANKING_ROWS = 48
 
-#: Rows count as tight if their tangent space overstates their distances by less than this share of
-#: their radius. On a sphere that happens at the radius π / 4, within which the median is unique.
+#: The objective is taken to be convex if distances between the rows' logs exceed those between the
+#: rows by less than this share of the longest log. On a sphere the limit is reached when the rows
+#: fill a ball of radius π / 4, within which the median is unique.
 _CONVEX_SHORTFALL = 0.08
 
-#: exp must bring a log back to its row within this share of the row's offset, or of the typical
-#: offset. exp loses digits too, so a finer tolerance would refuse good logs.
+#: exp_p(log_p x) may miss the row x by this share of |x - p|, or of a typical row's |x - p| if that
+#: is larger. exp loses digits too, so a finer tolerance would refuse good logs.
 _MISS = 1e-6
 
-#: Beyond that tolerance, exp may miss the row by this many rounding errors.
+#: exp_p(log_p x) may miss the row x by this many rounding errors, on top of a relative tolerance.
 _MISS_ROUNDINGS = 256
 
-#: The same tolerance for a row on the cut locus, which is given the log of a neighbouring point.
+#: The relative tolerance for exp_p(log_p x) = x when the row x is on the cut locus of p. It is
+#: loose because such a row is given the log of a neighbouring point.
 _CUT_MISS = 1e-2
 
 #: A log's length must agree with the metric's own distance to this share.
 _LENGTH_ERROR = 1e-3
 
-#: A log must agree with the gradient of half the squared distance to this share.
+#: Minus a log must equal the gradient of half the squared distance, to this relative error.
 _SLOPE_ERROR = 1e-5
 
-#: That gradient is checked on this many rows, enough to show whether the maps belong to one metric.
+#: Logs are compared with the gradient of half the squared distance on this many rows. That is
+#: enough to show whether geomstats' exp, log and inner product belong to one metric.
 _PROBED_ROWS = 5
 
-#: That gradient is a central difference over this share of the rows' typical distance.
+#: To check the logs, the squared distance is differentiated by central differences. Their step is
+#: at least this share of the rows' median distance from the base point.
 _PROBE = 1e-4
 
-#: Up to this dimension, a Hessian by finite differences costs less than a few products with it.
+#: Up to this dimension, forming the whole Hessian by finite differences costs less than a few
+#: Hessian-vector products.
 _DENSE_DIM = 10
 
 
@@ -97,7 +103,8 @@ class GenericAdapter(Adapter):
         try:
             return float(to_numpy(self.metric.injectivity_radius(None)))
         except (NotImplementedError, TypeError, AttributeError, ValueError, IndexError):
-            # The radius is unknown, or depends on the point. `seems_convex` then judges the rows.
+            # geomstats does not know the injectivity radius, or it depends on the point. With a
+            # radius of 0, convexity of the objective is judged from the data instead.
             return 0.0
 
     def prepare(self, rows: Array) -> Array:
@@ -111,7 +118,10 @@ class GenericAdapter(Adapter):
         return self._project(rows, f"is not a point of {type(space).__name__}. {remedy}")
 
     def _project(self, rows: Array, problem: str) -> Array:
-        """Project rows that are off the manifold by rounding, and reject others with `problem`."""
+        """Project the rows that are off the manifold by rounding, and reject any farther off.
+
+        `problem` is the text of the error for a rejected row.
+        """
         space = self.maps.level_set
         try:
             off = call(space.belongs, rows).reshape(-1) == 0
@@ -160,7 +170,8 @@ class GenericAdapter(Adapter):
         weights = weights[::stride]
         errors = []
         candidates = rows[:: math.ceil(len(rows) / START_CANDIDATES)]
-        # From a point where the logs fail, all rows can seem near. So a candidate is also verified.
+        # Candidate starting points are tried from the most central on. Where geomstats' logs are
+        # wrong, all rows can seem near, so the logs at a candidate are verified before it is used.
         for k in np.argsort(self.distances(candidates, rows) @ weights):
             try:
                 frame = self.frame(candidates[k])
@@ -171,8 +182,9 @@ class GenericAdapter(Adapter):
             except OutsideError:
                 return candidates[k]
 
-        # Report the row that most candidates have failed on. A candidate that is itself the outlier
-        # fails on an arbitrary row, but all others fail on the outlier.
+        # The logs have failed at every candidate starting point. Report the row that was blamed
+        # most often: a candidate that is itself an outlier blames an arbitrary row, but all other
+        # candidates blame the outlier.
         def n_alike(error: LogError) -> int:
             return sum(np.array_equal(error.row, other.row) for other in errors)  # type: ignore[arg-type]
 
@@ -193,15 +205,15 @@ def verify(frame: GenericFrame, rows: Array, tol: float) -> None:
     coords = frame.to_coords(logs)
     lengths = np.linalg.norm(coords, axis=1)
     coords[is_rounding(lengths, frame.resolution)] = 0
-    # At an ill-conditioned point, rounding alone disturbs the logs. That is allowed for, up to
-    # `_LENGTH_ERROR`.
+    # At an ill-conditioned base point, rounding alone disturbs the logs. So the tolerance for
+    # exp(log x) = x grows by that relative error, but by at most `_LENGTH_ERROR`.
     rounding_error = _MISS_ROUNDINGS * frame.resolution / max(float(np.median(lengths)), TINY)
     allowed = np.where(on_cut, _CUT_MISS, max(_MISS, tol) + min(rounding_error, _LENGTH_ERROR))
     missed = _misses(frame, rows, coords, allowed)
     if missed.any():
         raise frame.maps.inaccurate(rows[missed.argmax()])
-    # The further checks skip rows that are very near. Among those, any exp and log that undo each
-    # other give the right median.
+    # The checks of the logs' directions and lengths skip rows very near the base point. At such
+    # short range, any exp and log that undo each other give the right median.
     wide = np.flatnonzero(~on_cut & (lengths > LEAST_PATCH * frame.resolution))
     if len(wide):
         wide = wide[np.argsort(lengths[wide])]
@@ -211,9 +223,11 @@ def verify(frame: GenericFrame, rows: Array, tol: float) -> None:
 
 
 def _misses(frame: GenericFrame, rows: Array, coords: Array, allowed: Array) -> Array:
-    """Flag the rows that exp of their logs `coords` misses by more than the share `allowed`.
+    """Flag the rows x for which exp(log x), at the frame's point, is too far from x.
 
-    The miss is measured twice: in the ambient entries, and in the frame's coordinates.
+    `coords`, shape=[n, dim], are the logs. `allowed`, shape=[n], is the tolerance, relative to a
+    row's offset from the point. The error is measured twice: in the rows' array entries, and in the
+    frame's orthonormal coordinates.
     """
     maps = frame.maps
     point = frame.point
@@ -221,7 +235,9 @@ def _misses(frame: GenericFrame, rows: Array, coords: Array, allowed: Array) -> 
         ends = frame.exp(coords)
         errors = rows - ends
         if (sizes(errors) > allowed * sizes(rows - point)).any():
-            # exp may have returned the right point in another of its forms.
+            # exp may have returned an equivalent representation of the right point, such as a
+            # rotated copy of a shape. So the rows are aligned with exp's results and compared
+            # again.
             rewritten = maps.like(rows, ends) - maps.like(ends, ends)
             better = sizes(rewritten) < sizes(errors)
             errors[better] = rewritten[better]
@@ -230,8 +246,8 @@ def _misses(frame: GenericFrame, rows: Array, coords: Array, allowed: Array) -> 
         return np.linalg.norm(coords, axis=1) == np.linalg.norm(coords, axis=1).max()
     rounding = _MISS_ROUNDINGS * EPS * np.maximum(np.abs(rows), np.abs(point))
     missed = np.zeros(len(rows), dtype=bool)
-    # In the frame's coordinates, an error in an entry of small units cannot hide behind a large
-    # entry.
+    # The error is measured in the array entries, and again in orthonormal tangent coordinates. In
+    # the latter, an error in an entry of small units cannot hide behind a large entry.
     for view, least in ((np.eye(point.size), 0), (frame.dual, sizes(coords))):
         error, offset = (sizes(a.reshape(len(a), -1) @ view.T) for a in (errors, rows - point))
         offset = np.maximum(offset, least)
@@ -258,7 +274,11 @@ def _check_shortest(frame: GenericFrame, row: Array, length: float) -> None:
 
 
 def _inconsistent(frame: GenericFrame, finding: str, row: Array | None = None) -> LogError:
-    """Return the error for a metric whose maps contradict each other in the way of `finding`."""
+    """Return the error for a metric whose log contradicts its distance.
+
+    `finding` is the clause of the message that states the discrepancy. `row` is the row at fault,
+    if one is known.
+    """
     return LogError(
         f"geomstats' {type(frame.maps.metric).__name__} gives no accurate log: {finding}. Either "
         "its formulas are not those of one Riemannian metric, or they fail in these units. Choose "
@@ -268,11 +288,15 @@ def _inconsistent(frame: GenericFrame, finding: str, row: Array | None = None) -
 
 
 def _check_slopes(frame: GenericFrame, rows: Array, coords: Array, tol: float) -> None:
-    """Require that minus the log is the gradient of half its squared length."""
+    """Raise `LogError` unless -log_p(x) is the gradient in p of ½ ‖log_p(x)‖².
+
+    The check is a central difference in one fixed direction, at the frame's point p. `coords` are
+    the logs of the rows x, and `tol` is the relative error that the logs may have.
+    """
     maps = frame.maps
     lengths = np.linalg.norm(coords, axis=1)
     direction = pattern(maps.dim) / np.linalg.norm(pattern(maps.dim))
-    # Coarser logs need a longer step.
+    # The larger the logs' permitted error `tol`, the longer the finite-difference step must be.
     step = max(_PROBE, tol ** (1 / 2)) * np.median(lengths)
     halves = []
     for point in frame.exp(np.outer([step, -step], direction)):

@@ -34,6 +34,7 @@ class BorrowedFrame(GenericFrame):
         super().__init__(maps, prepare, point)
 
     def _orthonormal(self) -> tuple[Array, Array]:
+        """Return the closed-form frame's basis, and the matrix from vectors to coordinates."""
         basis = self.tuned_frame.to_tangent(np.eye(self.maps.dim))
         dual = self.tuned_frame.to_coords(self.maps.tangent_axes(self.point)).T
         return basis, dual
@@ -73,7 +74,8 @@ class BorrowedAdapter(GenericAdapter):
 
     def prepare(self, rows: Array) -> Array:
         rows = self.tuned.prepare(rows)
-        # geomstats' maps fail at the singular matrices that the Bures-Wasserstein formulas allow.
+        # This package's Bures-Wasserstein formulas allow singular matrices, but geomstats' exp and
+        # log fail at them. So singular rows are rejected here.
         return covariances.definite(rows) if isinstance(self.maps.space, SPDMatrices) else rows
 
     def frame(self, point: Array) -> BorrowedFrame:

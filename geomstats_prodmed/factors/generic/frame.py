@@ -15,25 +15,28 @@ from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed.factors.frames import COINCIDENT, Frame, Logs, call, is_rounding
 from geomstats_prodmed.factors.generic.maps import FAILURES, GeomstatsMaps, orthonormal_span
 
-#: Rows whose spread is below this many rounding errors are treated as flat, since finite
-#: differences over them would be noise.
+#: If the rows lie within this many rounding errors of the base point, curvature is ignored, since
+#: finite differences over so short a range would be noise.
 LEAST_PATCH = 1e10
 
-#: To move a vector to a nearby point, it is scaled to this share of the spread, and passed through
-#: exp there and log here.
+#: A tangent vector at q is moved to a nearby point p as log_p(exp_q(v)). For that, v is first
+#: scaled to this share of the rows' mean distance from p.
 _CARRIED = 1e-3
 
-#: A basis is orthonormalised again and again, until the least eigenvalue of its Gram matrix is
-#: above this share of the greatest.
+#: A tangent basis is orthonormalised repeatedly, until the least eigenvalue of its Gram matrix is
+#: above this share of the greatest. The last repetition is then well conditioned.
 _BENIGN = 1e-3
 
-#: One such round raises smaller eigenvalues to this share of the greatest, since they may be noise.
+#: When a tangent basis is orthonormalised, the eigenvalues of its Gram matrix are clipped from
+#: below at this share of the greatest, since smaller ones may be noise.
 _TRUSTED = 1e-10
 
-#: This many rounds then suffice for any metric that floating point can hold.
+#: A tangent basis is orthonormalised at most this many times. That suffices for any metric that
+#: floating point can hold.
 _ROUNDS = 5
 
-#: The rungs of the pole ladder. Each is exact in a symmetric space, and of fourth order elsewhere.
+#: Parallel transport by the pole ladder splits the geodesic into this many steps. Each step is
+#: exact in a symmetric space, and of fourth order elsewhere.
 _RUNGS = 4
 
 #: geomstats' parallel transport is used only if it keeps inner products to this error.
@@ -42,13 +45,15 @@ _ISOMETRY = 1e-6
 #: Several of geomstats' exps treat a step shorter than this as 0.
 _SHORT = 1e-5
 
-#: Such a step is replaced by a central difference of exp over this length, scaled down.
+#: Where geomstats' exp loses a very short step, exp is linearised instead. Its derivative is then a
+#: central difference with steps of this length.
 _RESOLVED = 1e-4
 
-#: The central differences for a gradient step by this share of the spread.
+#: Gradients through exp and log are central differences. Their step is this share of a typical
+#: length: the rows' median distance for log, and the base point's size for exp.
 _STEP_SHARE = 1e-5
 
-#: Their step is at least this many rounding errors long.
+#: The step of a central difference of the log is at least this many rounding errors long.
 _STEP_ROUNDINGS = 1e6
 
 #: A derivative is accepted if its estimates at two step sizes agree to this share.
@@ -82,12 +87,16 @@ class GenericLogs(Logs):
         return total * (vector + (ahead - behind) * length / (2 * step))
 
     def _mean_log(self, point: Array, weights: Array, spread: float) -> Array:
-        """Return the mean log at a nearby point, in the coordinates of this frame."""
+        """Return the rows' weighted mean log at `point`, moved to the frame's coordinates.
+
+        `point` is near the frame's own point, and `weights` sum to 1. `spread` is the rows' mean
+        distance from the frame's point, which sets the finite-difference step of the move.
+        """
         frame = self.frame
         maps = self.frame.maps
         mean = np.tensordot(weights, maps.log(self.rows, point)[0], axes=1)
-        # The differential of the log stands in for parallel transport, which not
-        # every metric has; the two agree to first order.
+        # The mean log is moved to the frame's point by the differential of the log, since not every
+        # metric has parallel transport. The two agree to first order.
         scale = _CARRIED * spread / (np.linalg.norm(frame.to_coords(mean[None])) or 1)
         there, back = frame.coordinates(maps.exp(scale * np.array([mean, -mean]), point))
         return (there - back) / (2 * scale)
@@ -121,7 +130,7 @@ class GenericFrame(Frame):
         self.resolution = float(np.linalg.norm(rounding) + np.linalg.norm(to_itself))
 
     def _orthonormal(self) -> tuple[Array, Array]:
-        """Return the frame's `basis` and its `dual`."""
+        """Return an orthonormal tangent basis, and the matrix from vectors to coordinates."""
         maps = self.maps
         point = self.point
         spanning = maps.tangent_axes(point)
@@ -169,8 +178,8 @@ class GenericFrame(Frame):
         maps = self.maps
         axes = np.eye(len(self.basis))
         direction = maps.log(end.point[None], self.point)[0][0]
-        # In a quotient, geomstats transports vectors to another form of the end point than `end`
-        # has. So the ladder is used there.
+        # In a quotient space, geomstats transports vectors to a representative of the end point
+        # that may differ from `end.point`. So quotients use the pole ladder instead.
         if maps.total is None:
             with contextlib.suppress(*FAILURES, IndexError):
                 carry = functools.partial(call, maps.metric.parallel_transport, direction=direction)
@@ -182,21 +191,23 @@ class GenericFrame(Frame):
         way = maps.exp(
             np.multiply.outer(np.arange(1, 2 * _RUNGS, 2) / 2 / _RUNGS, direction), self.point
         )
-        # The pole ladder: reflections in the midpoints of the rungs.
+        # Parallel transport by the pole ladder: the tips of short vectors are reflected through the
+        # midpoint of each segment of the geodesic in turn.
         points = self.exp(size * np.vstack([axes, -axes]))
         for middle in way:
             points = maps.exp(-maps.log(points, middle)[0], middle)
         ahead, behind = np.split(end.to_coords(maps.log(points, end.point)[0]), 2)
         return coords @ (ahead - behind) / (2 * size * (-1) ** _RUNGS)
 
-    # The two adjoints are finite differences of exp and log themselves. A formula would assume that
-    # tangent vectors are ambient velocities, which is false in several of geomstats' spaces.
+    # `tangent_adjoint` and `log_adjoint`, which back-propagate gradients, take finite differences
+    # of exp and log. A formula would assume that a tangent vector is the velocity of a point's
+    # array entries, which is false in several of geomstats' spaces.
 
     def tangent_adjoint(self, gradient: Array) -> Array:
         axes = np.eye(len(self.basis))
         size = self.resolution / EPS or 1
-        # The units are unknown, so steps of several sizes are tried. One of them should be spoilt
-        # neither by rounding nor by curvature.
+        # The data's units are unknown, so finite-difference steps of several sizes are tried. One
+        # of them should be spoilt neither by rounding nor by curvature.
         for step in size * _STEP_SHARE ** np.array([1, 1.5, 2, 0.5, 0]):
             slopes = _derivative(
                 lambda t: np.tensordot(self.exp(t * axes), gradient, gradient.ndim), step
@@ -219,8 +230,9 @@ class GenericFrame(Frame):
                     "ni,in->n", self.coordinates(self.prepare(rows + t * axis)), gradients
                 )
 
-            # An axis that is normal to the manifold at this point need not be so at a row. So it
-            # gets a step too, like the longest axis.
+            # The step along an ambient axis is inversely proportional to the length of its tangent
+            # part. An axis that is normal to the manifold at the base point has no such part, but
+            # may have one at a row. So it takes the step of the axis with the longest tangent part.
             is_normal = (
                 axis_length < _BENIGN * axis_lengths.max() and self.maps.dim < self.point.size
             )
@@ -232,6 +244,7 @@ class GenericFrame(Frame):
         return np.array(entries).T.reshape(rows.shape)
 
     def _no_gradient(self) -> ValueError:
+        """Return the error for an exp or log too rough to differentiate numerically."""
         return ValueError(
             f"There is no gradient on geomstats' {type(self.maps.metric).__name__} here: its exp "
             "and log are not smooth enough to take differences of. Drop rows near the edge or "
@@ -242,9 +255,11 @@ class GenericFrame(Frame):
 def _derivative(
     function: Callable[[float], Array], step: float, typical: float = 0
 ) -> Array | None:
-    """Return the derivative at 0 by Richardson's extrapolation, or None if it is unreliable.
+    """Return the derivative at 0 by Richardson's extrapolation, or None if unreliable.
 
-    The central differences at two step sizes must agree, relative to themselves or to `typical`.
+    The central differences at `step` and at twice `step` must agree, relative to their own size or
+    to `typical`, whichever is larger. `typical` is the expected size of a derivative, which lets
+    one near 0 pass.
     """
     try:
         fine, coarse = ((function(h) - function(-h)) / (2 * h) for h in (step, 2 * step))

@@ -16,22 +16,26 @@ from geomstats_prodmed._foreign import manifold_of, total_space_of
 from geomstats_prodmed.factors.frames import LogError, OutsideError, call
 from geomstats_prodmed.factors.spd.symmetric import symmetric_part
 
-#: What geomstats raises, or makes `call` raise, where a formula does not hold.
+#: The exceptions that a call of geomstats can raise at points where its formula does not hold.
 FAILURES = (ValueError, TypeError, ArithmeticError, RuntimeError)
 
 #: A row on the cut locus is moved by this share of its size, so that geomstats can take its log.
 _NUDGE = 1e-4
 
-#: A row may lie on the cut locus if its log is below this share of its offset from the point.
+#: Some of geomstats' logs wrongly return 0 on the cut locus. A row x is suspected of that if its
+#: log at p is below this share of x - p, both measured by their largest entry.
 _VANISHED = 1e-6
 
-#: That is not suspected of a row whose offset is below this share of the point's size.
+#: A row x with a log near 0 is suspected of lying on the cut locus of p only if x - p is above this
+#: share of p, both measured by their largest entry.
 _OFFSET = 0.01
 
-#: The suspicion is confirmed if the log of the nudged row is above this share of the offset.
+#: A row x with a log near 0 is taken to lie on the cut locus of p if, after x is moved slightly,
+#: its log is above this share of x - p, both measured by their largest entry.
 _RESTORED = 0.1
 
-#: A projection's singular values are 0 or about 1. Its rank counts those above this.
+#: The manifold's dimension can be found as the rank of the projection onto a tangent space. Its
+#: singular values are 0 or about 1, and those above this threshold are counted.
 _RANK_THRESHOLD = 1e-6
 
 
@@ -107,7 +111,8 @@ class GeomstatsMaps:
         """Return the ambient axes projected to the tangent space, shape=[size, *shape]."""
         vectors = self.rows(np.eye(point.size))
         if isinstance(self.space, RankKPSDMatrices | SymmetricHollowMatrices):
-            # Geomstats' projections leave out symmetry, or mistake the null space.
+            # For these spaces, geomstats' projections onto the tangent space do not symmetrise, or
+            # mistake the point's null space. So those steps are done here.
             vectors = symmetric_part(vectors)
         if isinstance(self.space, RankKPSDMatrices):
             null = np.linalg.eigh(point)[1][:, : -self.space.rank]
@@ -144,6 +149,7 @@ class GeomstatsMaps:
         return points
 
     def _log(self, rows: Array, point: Array) -> Array:
+        """Return geomstats' logs, using the group logarithm for rotations near the point."""
         is_group = type(self.metric) is BiInvariantMetric and isinstance(self.space, MatrixLieGroup)
         if not (is_group and np.abs(rows - point).max() < 1 / len(point)):
             return call(self.metric.log, rows, point)

@@ -56,7 +56,7 @@ def is_numerical(metric: RiemannianMetric) -> bool:
     source = getattr(metric, "image_space", manifold_of(metric)).metric
     return any(
         getattr(one, "log_solver", None) is not None
-        # Its solver is a matrix iteration, which converges to rounding.
+        # Stiefel's log solver counts as exact: it is a matrix iteration that converges to rounding.
         and not isinstance(one, StiefelCanonicalMetric)
         for one in (metric, source)
     )
@@ -77,8 +77,8 @@ class NumericalAdapter(GenericAdapter):
         """Accept the logs, whose error `map_error` reports."""
 
     def map_error(self, rows: Array, weights: Array) -> float:
-        # The error is cached. An adapter serves one fit, whose many solves would all measure about
-        # the same.
+        # The error of exp and log is measured once and cached. An adapter serves one fit, and the
+        # many medians that a fit computes would all find about the same error.
         if self._map_error is None:
             self._map_error = self._measured_error(rows, weights)
         return self._map_error
@@ -121,6 +121,7 @@ class NumericalAdapter(GenericAdapter):
         return errors / np.maximum(lengths, np.median(lengths) or 1)
 
     def _length(self, vector: Array, point: Array) -> float:
+        """Return the Riemannian norm of one tangent vector at `point`."""
         return float(np.sqrt(np.abs(self.maps.inner_products(vector[None], vector, point)[0])))
 
 

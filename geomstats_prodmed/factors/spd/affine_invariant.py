@@ -45,8 +45,13 @@ class AffineLogs(Logs):
         self._weighted: tuple[Array, Array] | None = None
 
     def _kernel(self, weights: Array) -> Array:
-        """Return each row's weight times 1 - t coth t, for all pairs of eigenvalues."""
-        # The result is cached, since one linear solve takes many products under the same weights.
+        """Return the factors by which the Hessian's curvature term scales matrix entries.
+
+        In a row's eigenbasis, the factor of entry ab is the row's weight times 1 - t coth t. Here t
+        is half the difference between eigenvalues a and b of the row's log. The shape is [n, d, d].
+        """
+        # The result is cached, since one linear solve takes many Hessian-vector products under the
+        # same weights.
         if self._weighted is None or not np.array_equal(weights, self._weighted[0]):
             halves = np.maximum(np.abs(self.values[:, :, None] - self.values[:, None, :]) / 2, EPS)
             self._weighted = weights.copy(), weights[:, None, None] * (1 - halves / np.tanh(halves))
@@ -74,24 +79,28 @@ class AffineFrame(Frame):
         self.resolution = EPS * float(rounding.max() + self.size)
 
     def _spectra(self, rows: Array) -> tuple[Array, Array]:
-        """Return the log eigenvalues and the eigenvectors of the whitened rows F⁻¹ X F⁻ᵀ."""
+        """Return the log eigenvalues and the eigenvectors of F⁻¹ X F⁻ᵀ for each row X.
+
+        F is the Cholesky factor of the frame's point.
+        """
         right = (rows.reshape(-1, self.size) @ adjoint(self.inverse)).reshape(rows.shape)
         return covariances.log_spectra(self.inverse @ right, rows, self.inverse)
 
     def logs(self, rows: Array, out: Array) -> Logs:
         values, vectors = self._spectra(rows)
-        # A row that is the point has a log of exactly 0, whatever its weight.
+        # A row that equals the base point up to rounding gets a log of exactly 0, so that even a
+        # large weight cannot magnify the rounding error.
         values[is_rounding(np.abs(values).max(axis=1), self.resolution)] = 0
         out[:] = to_vectors(symmetric.with_values(vectors, values)).T
         return AffineLogs(out, values, vectors)
 
     def _coloured(self, matrices: Array) -> Array:
-        """Undo the whitening: return F M Fᵀ."""
+        """Return F M Fᵀ for each matrix M, with F the Cholesky factor of the frame's point."""
         return symmetric.symmetric_part(self.root @ matrices @ adjoint(self.root))
 
     def exp(self, coords: Array) -> Array:
-        # The point is built as G Gᵀ from exp of half the step. That keeps small eigenvalues which
-        # exp of the whole step would round away.
+        # The new point is built as G Gᵀ, where G is the base point's Cholesky factor times exp of
+        # half the step. That keeps small eigenvalues which exp of the whole step would round away.
         halves = call(self.metric.exp, to_matrices(coords / 2, self.size), self.identity)
         with np.errstate(all="ignore"):
             points = covariances.gram(self.root @ halves.reshape(-1, self.size, self.size))
@@ -153,8 +162,8 @@ class AffineAdapter(CovarianceAdapter):
     def start(self, rows: Array, weights: Array) -> Array:
         if len(rows) == 2 or (rows == rows[0]).all():
             return super().start(rows, weights)
-        # The start is the mean of the rows after each is scaled to unit size, and is then scaled to
-        # their median determinant. So no single row can carry it far.
+        # The solver starts at the mean of the rows, each scaled to unit size first. That mean is
+        # rescaled to the rows' median determinant. So no single row can move it far.
         variances = np.einsum("nii->ni", rows).real
         sizes = (variances / quantile_bounds(variances.T, weights)[0]).mean(axis=1)
         mean = np.tensordot(weights / sizes / weights.sum(), rows, axes=1)
@@ -167,11 +176,14 @@ class AffineAdapter(CovarianceAdapter):
         return mean
 
     def _nearer(self, point: Array, rows: Array, weights: Array, volumes: Array) -> Array:
-        """Improve a start by one Weiszfeld step, with Cayley's 2 (Y - I) / (Y + I) for each log Y.
+        """Improve the starting point `point` by one Weiszfeld step with approximate logs.
 
-        That costs one inverse for each row, and on tight rows saves a pass of decompositions.
-        `volumes`, shape=[n], are the logs' exact traces, which also keep a huge row from counting
-        for much.
+        For each row Y, whitened by `point`, Cayley's 2 (Y - I) / (Y + I) replaces log Y. That costs
+        one inverse for each row. If the rows are close together, it saves the solver one round of
+        eigendecompositions of all rows.
+
+        `volumes`, shape=[n], are log det Y, the exact traces of the logs. They correct the step's
+        trace, and keep a huge row from counting for much.
         """
         frame = AffineFrame(self.metric, point)
         size = len(point)
@@ -185,6 +197,7 @@ class AffineAdapter(CovarianceAdapter):
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter:
+    """Return the adapter of the affine-invariant metric for the space's size of matrix."""
     # On 1 × 1 matrices the affine-invariant metric is the log-Euclidean one.
     return AffineAdapter(metric) if manifold_of(metric).dim > 1 else LogEuclideanAdapter(metric)
 

@@ -15,10 +15,11 @@ from geomstats_prodmed.factors.spd import covariances, symmetric
 from geomstats_prodmed.factors.spd.symmetric import eigh
 from geomstats_prodmed.factors.validation import BadRowError
 
-#: Rows seem to share a null space, blurred by float32 arithmetic, if their mean correlation matrix
-#: has an eigenvalue below this.
+#: A warning says that the rows seem to share a null space, blurred by float32 arithmetic, only if
+#: their mean correlation matrix has an eigenvalue below this.
 _NEARLY_NULL = 1e-9
-#: For that warning, the next eigenvalue must also be larger by at least this factor.
+#: The warning that the rows nearly share a null space also needs a gap in the spectrum: the
+#: eigenvalue next above a tiny one must be larger by at least this factor.
 _NULL_RATIO = 1e6
 
 
@@ -114,8 +115,8 @@ class CovarianceMaps(BatchedMaps):
     """Covariances, which are embedded as they are."""
 
     def start(self, rows: Array, weights: Array) -> Array:
-        # The start is the mean of the rows at unit trace, scaled to the geometric mean of their
-        # traces. One huge row cannot carry that far.
+        # The solver starts at the mean of the rows scaled to unit trace, times the geometric mean
+        # of their traces. One huge row cannot move this starting point far.
         traces = np.einsum("bnii->bn", rows).real
         sizes = np.exp(np.einsum("bn,bn->b", weights, np.log(traces)))
         return np.einsum("bn,bnij->bij", weights / traces * sizes[:, None], rows)

@@ -34,20 +34,23 @@ from geomstats_prodmed.factors.spd.base import (
 from geomstats_prodmed.factors.spd.stand_ins import on_variances
 from geomstats_prodmed.factors.spd.symmetric import eigh
 
-#: A log from the fast eigendecomposition is recomputed by an SVD if its relative error may exceed
-#: this.
+#: Logs are first computed by an eigendecomposition, which is fast. A log whose relative error may
+#: exceed this is recomputed by an SVD.
 _ACCURACY = 1e-10
 
-#: The fast eigendecomposition squares the condition number. So it is tried only if the roots of the
-#: point's eigenvalues are within this ratio.
+#: Computing logs by an eigendecomposition, not an SVD, is fast but squares the condition number. So
+#: it is tried only if the square roots of the base point's eigenvalues are within this ratio.
 _SQUARABLE = 100
 
-#: A start leaves out the rows whose trace is more than this many times the typical one.
+#: The solver starts at a mean that leaves out rows whose trace exceeds this multiple of the median.
 _HUGE = 4
 
 
 def _pair_inverses(values: Array) -> Array:
-    """Return 1 / (σ_a + σ_b), and 0 where both vanish."""
+    """Return 1 / (σ_a + σ_b) for all pairs in each row σ of `values`, shape=[n, d, d].
+
+    The result is 0 where both values are 0.
+    """
     sums = values[:, :, None] + values[:, None, :]
     return np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
 
@@ -68,12 +71,21 @@ class BuresLogs(Logs):
         self.vectors = vectors
 
     def _harmonic(self, weights: Array) -> Array:
-        """Return each row's weight times σ_a σ_b / (σ_a + σ_b), shape=[n, d, d]."""
+        """Return each row's weight times σ_a σ_b / (σ_a + σ_b), shape=[n, d, d].
+
+        The σ are the eigenvalues of (S^½ X S^½)^½, for the base point S and the row X. The result
+        gives the coefficients of one part of the Hessian's curvature term.
+        """
         inverses = 1 / np.maximum(self.values, TINY)
         return weights[:, None, None] / (inverses[:, :, None] + inverses[:, None, :])
 
     def _transport_term(self, weights: Array, coords: Array) -> Array:
-        """Apply the curvature's first term, that of tr(LSLT), to coordinates."""
+        """Apply the part of the Hessian's curvature term that has the quadratic form tr(LSLT).
+
+        S is the base point, and T the weighted sum of the optimal transport maps from S to the
+        rows. `coords`, shape=[..., dim], are the tangent vectors LS + SL that the part is applied
+        to.
+        """
         frame = self.frame
         mean_map = frame.matrices(self.coords @ weights) + weights.sum() * np.eye(frame.size)
         product = frame.roots[:, None] ** 2 * frame.matrices(coords) @ mean_map
@@ -100,7 +112,8 @@ class BuresFrame(Frame):
 
     def __init__(self, metric: RiemannianMetric, point: Array) -> None:
         try:
-            # Through the Cholesky factor, small eigenvalues stay positive.
+            # The point's eigenvectors and root eigenvalues come from an SVD of its Cholesky factor.
+            # That keeps small eigenvalues positive.
             self.axes, self.roots, _ = np.linalg.svd(np.linalg.cholesky(point))
         except np.linalg.LinAlgError:
             raise OutsideError from None
@@ -131,7 +144,11 @@ class BuresFrame(Frame):
         return symmetric.to_vectors(entries * ones) / symmetric.to_vectors(ones)
 
     def _by_eigh(self, rows: Array) -> tuple[Array, Array, Array]:
-        """Return L, σ and U from the eigenvectors of S^½ X S^½: fast, but less accurate."""
+        """Return the rows' logs by an eigendecomposition: fast, but less accurate than SVD.
+
+        For the base point S and each row X, the results are L, σ and U, in the eigenbasis of S. The
+        log is LS + SL, and (S^½ X S^½)^½ = U diag(σ) Uᵀ.
+        """
         half = self.axes * self.roots
         right = (rows.reshape(-1, self.size) @ half).reshape(rows.shape)
         squares, vectors = eigh(adjoint(half) @ right)
@@ -142,13 +159,18 @@ class BuresFrame(Frame):
         return maps, values, vectors
 
     def _by_svd(self, rows: Array) -> tuple[Array, Array, Array]:
-        """Return L, σ and U by rotating a root of X onto S^½."""
+        """Return the rows' logs accurately, by a Procrustes fit of each row's root to S^½.
+
+        For the base point S and each row X, the results are L, σ and U, in the eigenbasis of S. The
+        log is LS + SL, and (S^½ X S^½)^½ = U diag(σ) Uᵀ.
+        """
         factors = adjoint(self.axes) @ covariances.roots(rows)
         vectors, values, right = np.linalg.svd(self.roots[:, None] * factors)
         differences = factors @ adjoint(vectors @ right) - np.diag(self.roots)
         differences *= self.roots
         maps = (differences + adjoint(differences)) / self.sums
-        # A row that is the point has a log of exactly 0, whatever its weight.
+        # A row that equals the base point up to rounding gets a log of exactly 0, so that even a
+        # large weight cannot magnify the rounding error.
         squares = np.einsum("nij,nij,i->n", maps, maps.conj(), self.roots**2).real
         maps[squares <= (4 * self.resolution) ** 2] = 0
         return maps, values, vectors
@@ -168,7 +190,8 @@ class BuresFrame(Frame):
         return BuresLogs(out, self, values, vectors) if self.size > 1 else Logs(out)
 
     def exp(self, coords: Array) -> Array:
-        # The end is built as F Fᵀ. That keeps small eigenvalues which would cancel in S + V + LSL.
+        # From the base point S, the step V = LS + SL leads to S + V + LSL. That is built as F Fᵀ
+        # with F = (I + L) S^½, which keeps small eigenvalues that would cancel in the sum.
         maps = self.matrices(coords) + np.eye(self.size)
         if np.linalg.eigvalsh(maps).min() < -math.sqrt(EPS):
             raise OutsideError
@@ -205,7 +228,8 @@ class BuresFrame(Frame):
         _, values, vectors = self._by_svd(rows)
         by_root = self.matrices(gradients.T) * self.whitening / 2
         inner = adjoint(vectors) @ by_root @ vectors
-        # The root has no derivative into the null space of a singular row.
+        # The matrix square root has no derivative within the null space of a singular row.
+        # Eigenvalues at rounding level are set to 0, so that the gradient there is 0 and not huge.
         values = np.where(values > 8 * EPS * values[:, :1], values, 0)
         outer = self.axes * self.roots @ vectors
         return outer @ (inner * _pair_inverses(values)) @ adjoint(outer)
@@ -216,8 +240,8 @@ class BuresMaps(CovarianceMaps):
 
     def logs(self, points: Array, rows: Array) -> tuple[Array, Array]:
         own, axes = spectra(points)
-        # The product S^½ X S^½ has the square of the data's units, and is scaled so as not to
-        # overflow.
+        # For a point S and a row X, the product S^½ X S^½ has the square of the data's units. So it
+        # is scaled by the largest eigenvalue of S, to avoid overflow.
         unit = own.max(axis=1)[:, None, None]
         root, inverse = (symmetric.with_values(axes, own**exponent) for exponent in (0.5, -0.5))
         values, vectors = spectra(sandwiched(root / unit, rows))
@@ -249,8 +273,8 @@ class BuresAdapter(CovarianceAdapter):
     def start(self, rows: Array, weights: Array) -> Array:
         if len(rows) == 2 and not self.on_edge(rows).any():
             return super().start(rows, weights)
-        # The start is the mean of the rows that are not huge. If that is singular, it is the mean
-        # of all rows.
+        # The solver starts at the mean of the rows whose trace is not far above the median trace.
+        # If that mean is singular, it starts at the mean of all rows.
         traces = np.einsum("nii->n", rows).real
         typical = quantile_bounds(traces[None], weights)[0, 0]
         anchor = rows[np.argmax(traces == typical)]
@@ -268,7 +292,8 @@ class BuresAdapter(CovarianceAdapter):
 def _root(matrix: BackendArray) -> BackendArray:
     """Return some F with F Fᵀ equal to the matrix, in the active backend."""
     try:
-        # Unlike eigenvectors, this factor is smooth at repeated eigenvalues.
+        # Cholesky's factor is preferred: unlike eigenvectors, it is differentiable at repeated
+        # eigenvalues.
         return gs.linalg.cholesky(matrix)
     except (np.linalg.LinAlgError, RuntimeError):
         values, vectors = gs.linalg.eigh(matrix)
@@ -276,8 +301,9 @@ def _root(matrix: BackendArray) -> BackendArray:
 
 
 def _squared_dist(point_a: BackendArray, point_b: BackendArray) -> BackendArray:
-    # The distance is the residual of Procrustes' fit. The usual formula in traces would cancel at
-    # small distances.
+    """Return the squared Bures-Wasserstein distance, accurate for near points too."""
+    # The distance is the residual after rotating one matrix's square root to fit the other's
+    # (Procrustes' fit). The usual formula in traces would cancel at small distances.
     root_a = _root(point_a)
     root_b = _root(point_b)
     cross = gs.einsum("...ki,...kj->...ij", root_b, root_a)
@@ -286,6 +312,11 @@ def _squared_dist(point_a: BackendArray, point_b: BackendArray) -> BackendArray:
 
 
 def _curvature_bound(base_point: BackendArray | None) -> float:
+    """Return the bound 3 / (λ₁ + λ₂) on the sectional curvature at the base points.
+
+    λ₁ and λ₂ are a point's two least eigenvalues, and the largest bound among the points is
+    returned. None stands for the whole manifold, where the bound is infinite.
+    """
     if base_point is None:
         return math.inf
     values = gs.linalg.eigvalsh(base_point)

@@ -11,15 +11,19 @@ from geomstats_prodmed.factors.frames import OutsideError
 from geomstats_prodmed.factors.spd.symmetric import eigh, symmetric_part
 from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 
-#: Within this ratio of eigenvalues, `eigh` gives their logarithms to 1e-11.
+#: If a matrix's condition number is below this, `eigh` gives its log eigenvalues to 1e-11.
 WELL_CONDITIONED = 1e5
 
-#: A description lists up to this many numbers, and gives the range of any more.
+#: A covariance's summary in words lists up to this many standard deviations or correlations. If
+#: there are more, it gives only their range.
 _MOST_LISTED = 3
 
 
 def _deviations(matrices: Array) -> Array:
-    """Return each matrix's standard deviations, raised to 1e-15 of its largest, shape=[n, d]."""
+    """Return the square roots of each matrix's diagonal, shape=[n, d], safe to divide by.
+
+    Each is at least 1e-15 times the largest of its matrix. A diagonal of zeros gives ones.
+    """
     variances = np.abs(np.einsum("nii->ni", matrices))
     floor = 1e-30 * variances.max(axis=1, keepdims=True)
     return np.sqrt(np.where(floor > 0, np.maximum(variances, floor), 1))
@@ -68,7 +72,8 @@ def symmetrize(matrices: Array) -> Array:
 def relative_errors(found: Array, matrices: Array) -> Array:
     """Return each pair's largest difference of entries, over their standard deviations."""
     deviations = np.maximum(_deviations(matrices), _deviations(found))
-    # A variable of variance 0 has no scale of its own, so the largest one is used.
+    # Errors are relative to each variable's standard deviation. A variable of variance 0 has no
+    # scale of its own, so it takes the matrix's largest standard deviation.
     deviations = np.where(
         np.einsum("nii->ni", matrices).real > 0, deviations, deviations.max(axis=1)[:, None]
     )
@@ -187,8 +192,8 @@ def roots(matrices: Array) -> Array:
         pass
     scaled, deviations = correlations(matrices)
     values, vectors = np.linalg.eigh(scaled)
-    # An eigenvalue that is a rounding error has a root of about 1e-8, which would pass for real
-    # spread.
+    # Eigenvalues at rounding level are set to 0. Their square roots would be about 1e-8, and would
+    # pass for real standard deviations.
     values[values <= 4 * EPS * matrices.shape[1]] = 0
     return deviations[:, :, None] * vectors * np.sqrt(values)[:, None, :]
 

@@ -73,6 +73,7 @@ class LogEuclideanAdapter(FlatAdapter, CovarianceAdapter):
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter | None:
+    """Return the log-Euclidean adapter, or None unless its norm on logs is Frobenius."""
     if type(metric.image_space.metric) in (MatricesMetric, ComplexMatricesMetric):
         return LogEuclideanAdapter(metric)
     return None

@@ -78,8 +78,9 @@ class RangeAdapter(IsometricAdapter):
 
     def range_adjoint(self, point: Array, gradient: Array, rows: Array, weights: Array) -> Array:
         """Return the part of the median's gradient that reaches the rows through their range."""
-        # The range is that of any positive sum S of the rows. A change dS rotates it by (I - QQᵀ)
-        # dS S⁺, and the median rotates with it.
+        # The rows' common range, with orthonormal basis Q, is the range of any sum S of the rows
+        # with positive weights. A change dS rotates that range by (I - QQᵀ) dS S⁺, where S⁺ is the
+        # pseudo-inverse. The median rotates with the range.
         basis = self.basis
         traces = np.einsum("nii->n", rows).real
         shares = weights / np.where(traces > 0, traces, np.inf)

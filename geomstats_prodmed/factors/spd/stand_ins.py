@@ -26,6 +26,7 @@ class Variances(RiemannianMetric):
         self.power = power
 
     def _slope(self, point: BackendArray) -> BackendArray:
+        """Return the derivative of x^power at x = `point`, or of log x if the power is 0."""
         return (self.power or 1) * point ** (self.power - 1)
 
     def inner_product(
@@ -66,14 +67,16 @@ def on_variances(power: float, metric: RiemannianMetric) -> RiemannianMetric:
 
 
 class _LowRankBures(PSDBuresWassersteinMetric):
-    """The Bures-Wasserstein metric at low rank, with roots aligned by any orthogonal matrix.
+    """The Bures-Wasserstein metric on matrices F Fᵀ of low rank, with a corrected log.
 
-    geomstats allows only rotations, so its logs depend on the arbitrary signs of eigenvectors.
+    One factor F is fitted to another by any orthogonal matrix. geomstats allows only rotations, so
+    its logs depend on the arbitrary signs of eigenvectors.
     """
 
     def _aligned(
         self, point: BackendArray, base_point: BackendArray
     ) -> tuple[BackendArray, BackendArray]:
+        """Return F - G and G, where `point` is F Fᵀ, `base_point` is G Gᵀ, and F is nearest G."""
         root = self._fiber_bundle.lift(point)
         base = self._fiber_bundle.lift(base_point)
         left, _, right = gs.linalg.svd(gs.einsum("...ki,...kj->...ij", root, base))

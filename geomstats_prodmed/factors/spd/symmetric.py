@@ -14,11 +14,12 @@ from geomstats_prodmed._arrays import TINY, Array, adjoint
 #: they stay in cache.
 _BLOCK_FLOATS = 2**16
 
-#: Up to this size, forming the Hessian costs less than a few products with it.
+#: For matrices with up to this many rows, forming the whole Hessian costs less than a few
+#: Hessian-vector products.
 DENSE_SIZE = 12
 
-#: The closed form for 3 × 3 matrices takes some 150 array operations. LAPACK is faster on fewer
-#: matrices than this.
+#: The closed-form eigendecomposition of 3 × 3 matrices takes some 150 array operations. So LAPACK
+#: is faster, and is used, for a stack of fewer matrices than this.
 _MANY = 128
 
 
@@ -40,7 +41,7 @@ def entry_norms(size: int) -> Array:
 
 @functools.lru_cache(maxsize=16)
 def _imaginary(size: int) -> tuple[Array, Array]:
-    """Return the indices of the entries above the diagonal, which alone have imaginary parts."""
+    """Return the indices above the diagonal, where Hermitian imaginary parts are read."""
     return np.triu_indices(size, 1)
 
 
@@ -84,8 +85,8 @@ def filtered(vectors: Array, kernel: Array, matrices: Array) -> Array:
 
 def summed_filter(vectors: Array, kernel: Array, matrix: Array) -> Array:
     """Return the sum over the rows of `filtered`, for one matrix."""
-    # With all eigenvectors stacked as rows, the first and the last product each become one large
-    # one.
+    # This is Σ U (kernel ∘ UᴴMU) Uᴴ over all eigenbases U. With all Uᴴ stacked into one tall
+    # matrix, the products by Uᴴ and by U on the left each take one large multiplication.
     rows = np.ascontiguousarray(adjoint(vectors))
     stacked = rows.reshape(-1, len(matrix))
     rotated = (stacked @ matrix).reshape(rows.shape) @ vectors
@@ -94,7 +95,11 @@ def summed_filter(vectors: Array, kernel: Array, matrix: Array) -> Array:
 
 
 def _fourth_moments(vectors: Array, kernel: Array) -> Array:
-    """Return Σ_i Σ_ab kernel_iab U_ka U_ma U_lb U_nb, for k ≤ m and l ≤ n."""
+    """Return Σ_i Σ_ab kernel_iab U_ka U_ma U_lb U_nb, where U is `vectors[i]`.
+
+    The result has a row for each pair k ≤ m, and a column for each pair l ≤ n. These sums make up
+    the matrix of the linear map M ↦ Σ_i U (kernel_i ∘ UᵀMU) Uᵀ, which is a part of a Hessian.
+    """
     count, size, _ = vectors.shape
     entries = np.ascontiguousarray(vectors.transpose(1, 0, 2))
     pairs = np.empty((size * (size + 1) // 2, count, size))
@@ -124,9 +129,11 @@ def filter_matrix(vectors: Array, kernel: Array) -> Array:
 
 
 def _complex_filter_matrix(vectors: Array, kernel: Array, rows: int) -> Array:
-    """Do `filter_matrix` for Hermitian matrices, `rows` of them at a time.
+    """Return the real matrix of the map M ↦ Σ_i U_i (kernel_i ∘ U_iᴴ M U_i) U_iᴴ.
 
-    The sums run over the eigenvectors' projectors P, each written as the real matrix Re P + Im P.
+    M is Hermitian, in the coordinates of `to_vectors`. `vectors` holds the unitary U_i, of which
+    `rows` are summed at a time. The sums run over the projectors P onto their columns, each written
+    as the real matrix Re P + Im P.
     """
     size = vectors.shape[1]
     sums = np.zeros((size**2,) * 2)
@@ -160,7 +167,8 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     c = -a - b
     first, lone = _lone_axis(a, b, c, d, e, f)
     second, third = _complement(*first)
-    # One Jacobi rotation splits the other two, however close they are.
+    # One eigenvector is known. A Jacobi rotation in the plane orthogonal to it gives the other two,
+    # however close their eigenvalues are.
     image = (
         a * second[0] + d * second[1] + e * second[2],
         d * second[0] + b * second[1] + f * second[2],
@@ -191,9 +199,10 @@ def _dot(one: Vector, other: Vector) -> Array:
 
 
 def _lone_axis(a: Array, b: Array, c: Array, d: Array, e: Array, f: Array) -> tuple[Vector, Array]:
-    """Return the most isolated eigenvector and eigenvalue of [[a, d, e], [d, b, f], [e, f, c]].
+    """Return the eigenvector and eigenvalue farthest from the other two eigenvalues.
 
-    The matrices must have the trace 0. The eigenvalue comes from Viète's formula for the cubic.
+    The matrices are [[a, d, e], [d, b, f], [e, f, c]], and must have the trace 0. The eigenvalue
+    comes from Viète's formula for the cubic.
     """
     dd = d * d
     ee = e * e
@@ -205,7 +214,8 @@ def _lone_axis(a: Array, b: Array, c: Array, d: Array, e: Array, f: Array) -> tu
     a = a - lone
     b = b - lone
     c = c - lone
-    # The adjugate is a positive multiple of v vᵀ. Signed sums of its columns cannot cancel.
+    # For the eigenvalue λ with eigenvector v, the adjugate of M - λI is a positive multiple of
+    # v vᵀ. So v is a sum of its columns, with signs chosen so that they cannot cancel.
     xx = b * c - ff
     yy = a * c - ee
     zz = a * b - dd
