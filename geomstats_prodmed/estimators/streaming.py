@@ -273,7 +273,9 @@ class StreamingMedian(Median):
         columns = state.columns or origin.columns
         styles = merged(state.styles, origin.styles)
         self._begin(product, Origin(columns, styles, dropped + origin.dropped), n_samples, counts)
-        self._fit_state = self._fit_state._replace(turns=state.turns)
+        self._fit_state = self._fit_state._replace(
+            turns=state.turns, turns_warning=state.turns_warning
+        )
         self._summary = _Summary(pieces, n_reductions, {})
         return self
 

@@ -223,3 +223,10 @@ def test_spaces_import_from_the_module_that_first_held_them():
         pm.bures_wasserstein_space,
         pm.gaussian_space,
     )
+
+
+def test_a_stream_whose_axes_were_lost_still_says_so_after_more_rows():
+    stream = pickle.loads(ARCHIVES["format1"].read("generic/unread stream.pickle"))
+    X = pinned("format1")["generic/X"]
+    with pytest.warns(UserWarning, match="axes"):
+        stream.partial_fit(X[:5]).transform(X)

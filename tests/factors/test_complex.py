@@ -226,3 +226,9 @@ def test_what_cannot_be_complex():
         pm.ProductMedian(HPDMatrices(2)).fit(COHERENT, weights=[1, 1j, 1])
     with pytest.raises(TypeError, match="column 'v' must hold real numbers"):
         pm.ProductMedian(pm.table_space(v="v")).fit({"v": np.array([1j, 2])})
+
+
+def test_covariances_of_size_one_have_no_curvature():
+    space = pm.ScaledProductManifold([hpd_space(1, "bures-wasserstein"), pm.euclidean_space(1)])
+    point = space.embed_to_product([np.array([[2 + 0j]]), np.array([1.0])])
+    assert space.metric.curvature_bound(point) == 0

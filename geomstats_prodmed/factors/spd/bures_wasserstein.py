@@ -320,6 +320,9 @@ def _curvature_bound(base_point: BackendArray | None) -> float:
     if base_point is None:
         return math.inf
     values = gs.linalg.eigvalsh(base_point)
+    if values.shape[-1] == 1:
+        # Matrices of size 1 form a line, which has no curvature.
+        return 0.0
     return float(3 / gs.amin(values[..., 0] + values[..., 1]))
 
 
