@@ -53,9 +53,9 @@ class AxisAdapter(MatrixAdapter):
         return UnitVectorMaps(self)
 
     def forward(self, rows: Array, near: Array) -> Array:
-        # Each row is a projector v vᵀ. With p the unit vector along `near`, the product v vᵀ p is a
-        # multiple of v, with the sign nearer to p. That loses digits if v is nearly orthogonal to
-        # p, so v is then read from the projector's largest column.
+        # Each row is a projector v vᵀ, and `near` is a reference projector p pᵀ. The product v vᵀ p
+        # gives v up to length, with the sign nearer to p. That loses digits if v is nearly
+        # orthogonal to p, so v is then read from the row's largest column.
         pole = top_vectors(near[None])[0]
         images = rows @ pole
         oblique = np.flatnonzero(images @ pole < OBLIQUE)

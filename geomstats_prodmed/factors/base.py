@@ -20,12 +20,13 @@ from geomstats_prodmed.factors.frames import Frame, OutsideError, is_rounding, s
 from geomstats_prodmed.factors.space_forms import SpaceForm
 from geomstats_prodmed.factors.validation import LARGEST, absent_rows, real_rows
 
-#: Before parallel transport by the pole ladder, a log is shortened by this factor, and afterwards
-#: its length is restored. So short a vector stays clear of any cut locus or edge of the manifold.
+#: A tangent vector is multiplied by this before it is parallel transported by the pole ladder, and
+#: its length is restored afterwards. The short vector stays clear of any cut locus or boundary of
+#: the manifold.
 _RUNG = 0.01
 
-#: The solver's starting point is derived from the most central of this many candidate rows. At
-#: least one of so many is almost surely no outlier.
+#: The solver's starting point is derived from the most central of this many candidate rows. It is
+#: very unlikely that all of the candidates are outliers.
 START_CANDIDATES = 5
 
 
@@ -242,8 +243,9 @@ class Adapter(ABC):
             ends = self.exp(points, share * logs)
             return self.coords(origin, self.exp(midpoints, -self.log(midpoints, ends))).T
 
-        # The transport is a point reflection, which reverses vectors. So the point reached along
-        # minus the log is reflected to the positive side, and comes first in this difference.
+        # A log v is transported by reflecting the points exp(±εv) through the midpoint of the way
+        # to `origin`. A reflection reverses vectors, so the direction of v is the image of exp(-εv)
+        # minus the image of exp(εv).
         directions = reflected(-_RUNG) - reflected(_RUNG)
         lengths = np.linalg.norm(logs, axis=1, keepdims=True)
         sizes = np.linalg.norm(directions, axis=1, keepdims=True)
@@ -282,7 +284,7 @@ class Adapter(ABC):
         """Return the relative error of exp and log among these rows, if `is_numerical`."""
         return 0.0
 
-    # Where the solver starts, and where it looks for other minima.
+    # Methods that choose the solver's starting point, and help to search for other local minima.
 
     def start(self, rows: Array, weights: Array) -> Array:
         """Return a robust first guess: the `tangent_median` at the most central of a few rows."""
@@ -299,8 +301,8 @@ class Adapter(ABC):
         """Return the distances from m points to n rows, shape=[m, n]. They only rank starts."""
         distances = np.full((len(points), len(rows)), LARGEST)
         for k, point in enumerate(points):
-            # A candidate start at which the logs cannot be computed, such as a wild outlier, keeps
-            # its huge distances and so ranks last.
+            # If logs cannot be computed at a candidate starting point, such as a wild outlier, its
+            # distances to all rows are left at a huge value. So that candidate ranks last.
             with contextlib.suppress(OutsideError):
                 distances[k] = np.linalg.norm(self.coords(self.frame(point), rows), axis=0)
         return distances

@@ -60,9 +60,11 @@ class CompositeFrame(Frame):
         self.clearance = min(stretch * frame.clearance for frame, _, stretch in self._each())
 
     def _each(self, *more: Sequence[Any]) -> Iterator[Any]:
-        """Yield (frame, slice of coordinates, distance multiplier) for each nested factor.
+        """Yield one tuple for each factor of this nested product.
 
-        Each sequence in `more` has one entry per nested factor, which is appended to that tuple.
+        The tuple holds the factor's `Frame`, its slice of the product's coordinates, and the number
+        that multiplies its distances. Each sequence in `more` has one entry for each factor, and
+        that entry is appended to the tuple.
         """
         adapter = self.adapter
         return zip(self.frames, adapter.blocks, adapter.stretches, *more, strict=True)
@@ -119,8 +121,8 @@ class StretchedMaps(BatchedMaps):
         self.inner = inner
         self.flat = inner.flat
         self.model = inner.model
-        # A flat factor's vectorised maps use the embedded points themselves as coordinates, so the
-        # distance multiplier `times` is applied to those points. Otherwise it multiplies the logs.
+        # All distances must be multiplied by `times`. For a flat factor the points themselves serve
+        # as tangent coordinates, so the points are scaled. For a curved factor the logs are scaled.
         self.embedding = times if inner.flat else 1.0
         self.times = times / self.embedding
 
@@ -184,7 +186,7 @@ class CompositeAdapter(Adapter):
         return math.hypot(*(self.stretches * [part.diameter for part in self.parts]))
 
     def _pieces(self, rows: Array) -> Iterator[tuple[Adapter, Array]]:
-        """Yield each nested factor's adapter, with that factor's entries of the rows."""
+        """Yield each factor of this nested product, paired with its part of `rows`."""
         return zip(self.parts, self.layout.split(rows), strict=True)
 
     def prepare(self, rows: Array) -> Array:

@@ -33,6 +33,7 @@ _COARSEST = 1e-3
 
 @functools.lru_cache(maxsize=16)
 def _hyperboloid_metric(dim: int) -> RiemannianMetric:
+    """Return geomstats' metric on the hyperboloid of dimension `dim`."""
     return Hyperboloid(dim).metric
 
 
@@ -53,7 +54,8 @@ def _polar(images: Array) -> tuple[Array, Array, Array]:
     """
     sines = np.sqrt(_squares(images)[..., 0])
     if not np.isfinite(sines).all():
-        # The squares have overflowed, which `hypot` avoids.
+        # Squaring the entries has overflowed, so the norms are recomputed by `hypot`, which does
+        # not.
         sines = np.abs(np.hypot.reduce(images, axis=-1))
     lengths = np.arcsinh(sines)
     shrinks = np.divide(lengths, sines, out=np.ones_like(sines), where=sines > 0)
@@ -123,9 +125,9 @@ def _boost(spatial: Array, centre: Array) -> Array:
     rest = _squares(across)
     first = height * along
     second = radius * np.sqrt(1 + rest + along**2)
-    # The boosted point's component along `axis` is first - second. For points on the same side of
-    # the origin as `centre` those terms nearly cancel, so the component is then computed as
-    # (first² - second²) / (first + second).
+    # Along the direction of `centre`, the boosted point's component is `first` - `second`. These
+    # two terms nearly cancel for points on the same side of the origin as `centre`. So for such
+    # points the component is computed as (first² - second²) / (first + second).
     ahead = along.real > 0
     total = np.where(ahead, first + second, 1)
     exact = (along - radius) * ((along + radius) / total) - radius**2 * (rest / total)

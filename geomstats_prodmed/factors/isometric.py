@@ -89,8 +89,9 @@ class IsometricFrame(Frame):
             logs = CompositeLogs(
                 np.multiply(logs.coords, self.stretch, out=out), [logs], [slice(None)]
             )
-        # The isometry adds rounding errors, but a row that equals the point must have a log of
-        # exactly 0.
+        # Mapping the rows by the isometry adds rounding errors, but a row that equals the base
+        # point must have a log of exactly 0. So logs no longer than a few rounding errors are set
+        # to 0.
         rounding_error = COINCIDENT * self.resolution
         suspects = np.flatnonzero(np.abs(out[0]) <= rounding_error)
         if len(suspects):
@@ -115,9 +116,10 @@ class IsometricFrame(Frame):
     def transport(self, coords: Array, end: Frame) -> Array:
         adapter = self.adapter
         there = adapter.image_frame(adapter.forward(end.point[None], self.point)[0])
-        # The isometry depends on a reference point, and `end` uses its own point for that. So the
-        # axes of `end` are mapped by this frame's isometry, and the transported vectors are then
-        # written in those axes.
+        # Vectors are transported in the space that the isometry maps to, such as a sphere. But the
+        # isometry depends on the base point, and so differs at the destination `end`. So the basis
+        # vectors of `end` are mapped by the isometry of the start, and the transported vectors are
+        # written in that mapped basis.
         axes = adapter.push_forward(end.point, end.to_tangent(np.eye(adapter.dim)), self.point)
         moved = self.inner.transport(coords / self.stretch, there)
         return np.linalg.solve(there.to_coords(axes).T, moved.T).T

@@ -74,7 +74,7 @@ class MotionAdapter(CompositeAdapter):
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter | None:
-    """Return the adapter of SE(2) or SE(3), or None for other dimensions."""
+    """Return the closed-form geometry of SE(2) or SE(3), or None for other dimensions."""
     return MotionAdapter(metric) if manifold_of(metric).n in (2, 3) else None
 
 

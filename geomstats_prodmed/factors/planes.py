@@ -38,10 +38,13 @@ class PlaneFrame(Frame):
         self.inside, self.outside = np.split(adapter.bases(point), [adapter.rank], axis=1)
 
     def _spectra(self, rows: Array) -> Spectra:
-        """Return the principal angles between the point and each row, with their directions."""
+        """Return the SVD W diag(θ) Vᵀ of each row's log at the base point.
+
+        θ holds the principal angles between the row's subspace and the base point's.
+        """
         bases = self.adapter.bases(rows)[:, :, : self.adapter.rank]
         axes, cosines, right = np.linalg.svd(self.inside.T @ bases)
-        # The cosines of small angles round to 1, so the sines are computed too.
+        # The cosines of small angles round to 1, so the angles are found from their sines too.
         away = self.outside.T @ bases @ adjoint(right)
         sines = np.linalg.norm(away, axis=1)
         sines[is_rounding(sines.max(axis=1), self.resolution)] = 0
@@ -54,7 +57,11 @@ class PlaneFrame(Frame):
         return SingularLogs(out, found, np.tan)
 
     def _blocks(self, coords: Array) -> Array:
-        """Reshape tangent coordinates to matrices whose singular values are principal angles."""
+        """Reshape tangent coordinates to the off-diagonal blocks of their tangent matrices.
+
+        A block's singular values are the principal angles by which exp of that vector moves the
+        subspace.
+        """
         return coords.reshape(len(coords), -1, self.adapter.rank) / _STRETCH
 
     def exp(self, coords: Array) -> Array:
@@ -138,7 +145,7 @@ class PlaneAdapter(Adapter):
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter | None:
-    """Return the adapter of a Grassmannian's lines or subspaces, or None if it is a point."""
+    """Return the closed-form geometry of a Grassmannian, or None if it is a single point."""
     space = manifold_of(metric)
     if space.p == 1:
         return AxisAdapter(space.n)

@@ -59,7 +59,10 @@ _UNKNOWN = Factor(metrics=(), adapter=lambda metric: None)
 
 
 def _entry(metric: RiemannianMetric) -> Factor:
-    """Return the registry's entry for the metric's exact type, or one with no adapter."""
+    """Return the `Factor` record of this package's formulas for the metric's exact type.
+
+    An unknown type gets a record without formulas, so that geomstats' own log and exp are used.
+    """
     kind = type(metric)
     for factor in FACTORS:
         if kind in factor.metrics:
@@ -91,7 +94,7 @@ def choose(metric: RiemannianMetric, maps: str = "tuned") -> Adapter:
 
 
 def _refuse_complex(metric: RiemannianMetric, has_formulas: bool) -> NoReturn:
-    """Raise `TypeError` for a complex space, on which geomstats' own maps are not used.
+    """Raise `TypeError`, since geomstats' own log and exp are not used on complex spaces.
 
     `has_formulas` says that this package has closed forms for the metric. The message then
     recommends those.

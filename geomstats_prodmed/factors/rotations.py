@@ -49,8 +49,8 @@ def _products() -> Array:
 HAMILTON = _products()
 _CONJUGATE = np.array([1, -1, -1, -1])
 
-#: The tensor Q that links a unit quaternion q to its matrix R. R is Q contracted with q qᵀ, and 4 q
-#: qᵀ is I plus Q contracted with R.
+#: The tensor Q that converts between a unit quaternion q and its rotation matrix R, by
+#: R_ij = Q_ijkl q_k q_l and 4 q_k q_l = δ_kl + Q_ijkl R_ij.
 _QUADRATIC = np.einsum("iml,mkj,l->ijkl", HAMILTON, HAMILTON, _CONJUGATE)[1:, 1:]
 _QUADRATIC = (_QUADRATIC + _QUADRATIC.transpose(0, 1, 3, 2)) / 2
 
@@ -173,8 +173,9 @@ class _Spatial(UnitVectorAdapter):
         return self.frame(self.anchor)
 
     def carried_logs(self, points: Array, rows: Array, origin: Frame) -> Array:
-        # The difference between a point R₁ and its row R₂ is R₁⁻¹R₂, the rotation in the body's
-        # frame. It does not depend on how the body is oriented, so it needs no parallel transport.
+        # The difference between paired rotations R₁ and R₂ is taken as R₁⁻¹R₂, their relative
+        # rotation in the body's own axes. It does not depend on how the body is oriented, so the
+        # differences of all pairs can be compared without parallel transport.
         inverses = self.forward(points, self.anchor) * _CONJUGATE
         quaternions = self.forward(rows, self.anchor)
         differences = np.einsum("ijk,nj,nk->ni", HAMILTON, inverses, quaternions)
@@ -293,7 +294,10 @@ class RotationVectorAdapter(_Spatial):
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter | None:
-    """Return the adapter of SO(2) or SO(3) under the angle metric, and otherwise None."""
+    """Return the closed-form geometry of SO(2) or SO(3), with the angle as distance.
+
+    The result is None for any other space or metric.
+    """
     kinds: dict[tuple[int, ...], Callable[[], Adapter]] = {
         (2, 2): PlanarMatrixAdapter,
         (1,): PlanarVectorAdapter,

@@ -28,8 +28,9 @@ from geomstats_prodmed.factors.generic.frame import GenericFrame
 from geomstats_prodmed.factors.generic.maps import GeomstatsMaps, pattern
 from geomstats_prodmed.factors.sphere import ConstantCurvatureLogs
 
-#: A rotation is ignored if it moves the landmarks by less than this for each radian. That happens
-#: only where three-dimensional landmarks lie on a line, at which the space is not smooth.
+#: The directions that merely rotate a shape are projected out of its tangent space, except any that
+#: moves the landmarks by less than this per radian. That happens only if three-dimensional
+#: landmarks lie on a line, where the shape space is not smooth.
 _LEAST_SPEED = math.sqrt(EPS)
 
 #: Up to this dimension, forming the Hessian's curvature term as a matrix costs less than a few
@@ -100,7 +101,8 @@ def _sphere_logs(aligned: Array, points: Array) -> tuple[Array, Array]:
 
     `aligned` are rows already rotated to fit the base `points`, so these are the shapes' logs too.
     """
-    # Subtracting first keeps tiny angles, which an arccos would round to 0.
+    # The base point is subtracted from the rows first. That keeps tiny angles, which an arccos
+    # would round to 0.
     offsets = aligned - points
     along = np.einsum("...km,...km->...", offsets, points)[..., None, None]
     across = offsets - along * points
@@ -170,12 +172,12 @@ class ShapeLogs(ConstantCurvatureLogs):
         self._found: tuple[Array, Array] | None = None
 
     def _rotation_terms(self) -> tuple[Array, Array]:
-        """Return the parts of the Hessian term due to rotating the rows to fit the point.
+        """Return the generators B and coefficients c of the Hessian's terms c (yB)(yB)ᵀ.
 
-        For a row y at the distance θ from the point x, let xᵀy have the eigenvalues λ and the
-        eigenvectors u. The results are the generators uⱼ uᵢᵀ − uᵢ uⱼᵀ for i < j,
-        shape=[n, n_planes, m, m], and their coefficients θ / (sin θ (λᵢ + λⱼ)),
-        shape=[n, n_planes].
+        These terms arise because each row of landmarks y is rotated to fit the base point x. Let y
+        be at the distance θ from x, and let xᵀy have the eigenvalues λ and the eigenvectors u. For
+        each pair i < j, B is uⱼ uᵢᵀ − uᵢ uⱼᵀ and c is θ / (sin θ (λᵢ + λⱼ)). The shapes are
+        [n, n_planes, m, m] and [n, n_planes].
         """
         if self._found is None:
             products = self.frame.point.T @ self.aligned
@@ -193,8 +195,9 @@ class ShapeLogs(ConstantCurvatureLogs):
 
     def curvature_product(self, weights: Array, vector: Array) -> Array:
         generators, factors = self._rotation_terms()
-        # The Hessian sums terms a aᵀ with a = y B, for an aligned row y and a rotation generator B.
-        # No a is formed: its product with a vector v is B · yᵀv, which has only m² entries.
+        # The Hessian sums terms a aᵀ with a = y B, for a row y of landmarks in m dimensions and an
+        # m × m skew matrix B. To save work, a is never formed: its inner product with a vector v
+        # equals that of the small matrices B and yᵀv.
         crossed = adjoint(self.aligned) @ self.frame.to_tangent(vector[None])[0]
         loads = weights[:, None] * factors * np.einsum("npij,nij->np", generators, crossed)
         rotations = np.einsum("np,npij->nij", loads, generators)
@@ -224,8 +227,9 @@ class ShapeFrame(GenericFrame):
                 "rows, or use landmarks in fewer dimensions.",
                 point,
             )
-        # Orthonormalise the tangent parts of fixed vectors. That gives the same basis as a generic
-        # frame gets from `orthonormal_span`, with one SVD fewer.
+        # The basis comes from projecting fixed vectors onto the tangent space and orthonormalising
+        # them. The code for general geomstats manifolds finds the same basis, but takes one more
+        # SVD.
         fixed = pattern(maps.dim, point.size) @ projector
         left, _, right = np.linalg.svd(fixed, full_matrices=False)
         self.dual = left @ right @ projector
@@ -321,7 +325,10 @@ class ShapeAdapter(GenericAdapter):
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter | None:
-    """Return the adapter of k landmarks in m dimensions if 1 < m < k, and otherwise None."""
+    """Return the closed-form geometry of shapes of k landmarks in m dimensions.
+
+    The result is None unless 1 < m < k.
+    """
     n_landmarks, m = manifold_of(metric).shape
     return ShapeAdapter(metric) if 1 < m < n_landmarks else None
 

@@ -149,7 +149,10 @@ class SiegelFrame(Frame):
         return SingularLogs(out, found, np.tanh)
 
     def _angles(self, images: Array) -> Spectra:
-        """Return the SVDs of the logs at 0 of `images`, taking logs within rounding as 0."""
+        """Return the SVDs of the Riemannian logs of the points `images`, at the centre 0.
+
+        A log that is no longer than a few rounding errors is set to exactly 0.
+        """
         left, sizes, right = _spectra(images)
         sizes[is_rounding(sizes[:, 0], self.resolution)] = 0
         return Spectra(left, np.arctanh(np.minimum(sizes, _RIM)), right)
@@ -232,7 +235,7 @@ class SiegelAdapter(Adapter):
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter:
-    """Return the adapter of Siegel's or Poincaré's disk."""
+    """Return the closed-form geometry of Siegel's or Poincaré's disk."""
     space = manifold_of(metric)
     return SiegelAdapter(space.shape, getattr(space, "symmetric", False))
 

@@ -130,8 +130,9 @@ class Circle(SpaceForm):
 
     def view(self, centres: Array, rows: Array) -> View:
         offsets = rows - np.arctan2(centres[:, 1:], centres[:, :1])
-        # This is the signed angle from each centre to each row's antipode. It is negative if the
-        # offset exceeds π in size, so that the shorter arc to the row runs the other way round.
+        # The size of this is the angle from each centre to each row's antipode. It is negative if
+        # the row's angle differs from the centre's by more than π. The direction to the row is then
+        # reversed, since the arc the other way round the circle is shorter.
         to_antipodes = math.pi - np.abs(offsets)
         cut_distances = np.abs(to_antipodes)
 
@@ -158,9 +159,10 @@ class Sphere(SpaceForm):
         return View(angles, math.pi - angles, summed_directions)
 
     def concavity(self, view: View, ball_radii: Array) -> Array:
-        # The distance to a row is π minus the distance g to the row's antipode. By Toponogov's
-        # comparison with the plane, g exceeds its linear approximation by at most ρ² / 2g within a
-        # ball of radius ρ. That bounds how concave the distance to the row can be.
+        # This bounds how concave the distance to a row can be within a ball of radius ρ. That
+        # distance is π - g, where g is the distance to the row's antipode. By Toponogov's
+        # comparison with the plane, g exceeds its linear approximation by at most ρ² / (2g) in the
+        # ball.
         is_concave = view.angles > self.convex_angle - ball_radii
         return is_concave / np.maximum(view.cut_distances, ball_radii)
 
@@ -203,16 +205,16 @@ class ProjectiveQuotient(SpaceForm):
         self.convex_angle = cut_angle
 
     def view(self, centres: Array, rows: Array) -> View:
-        # The cosines between every symmetric copy of each centre and each row have the shape
-        # [n_variants, n_centres, n].
+        # These are the cosines between each row and each centre's image under each element of the
+        # symmetry group, shape=[group size, n_centres, n].
         signed_cosines = centres @ self.group @ rows
         all_cosines = np.abs(signed_cosines)
         nearest, second_nearest = _two_largest(all_cosines)
         cosines = np.minimum(nearest, 1)
         angles = np.arccos(cosines)
-        # A row's cut locus is where its two nearest symmetric copies are equally far. A step
-        # narrows the gap between those two distances by at most twice its length, so the cut locus
-        # is at least half that gap away.
+        # A point is on a row's cut locus if the two nearest copies of the row under the symmetry
+        # group are equally far from it. Moving the point by t changes the gap between those two
+        # distances by at most 2t. So the cut locus is at least half the gap away.
         cut_distances = (np.arccos(second_nearest) - angles) / 2
 
         def summed_directions(coefficients: Array) -> Array:

@@ -24,8 +24,9 @@ from geomstats_prodmed.factors.frames import Frame, Logs, call
 from geomstats_prodmed.factors.space_forms import Circle, SpaceForm, Sphere
 from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 
-#: A warning says when the rows form two opposite clusters, and so may be axes without sign. It
-#: needs at least this share of the weight in each cluster: a smaller one hardly moves a median.
+#: The user is warned if the rows form two opposite clusters, as axes without sign would. Each
+#: cluster must hold at least this share of the rows' weight, since a smaller one hardly moves a
+#: median.
 _MINORITY = 0.1
 
 #: (degrees, share): in a small sample, the warning about two opposite clusters needs this share of
@@ -89,7 +90,8 @@ class SphereFrame(Frame):
 
         The coordinates of the rows' projections onto the tangent space are written to `out`.
         """
-        # Subtracting first keeps tiny angles, which geomstats' arccos rounds to 0.
+        # The base point is subtracted from the rows first. That keeps tiny angles, which geomstats'
+        # arccos rounds to 0.
         offsets = rows.T - self.point[:, None]
         np.multiply(self.normal[1:, None], self.normal @ offsets, out=out)
         np.subtract(offsets[1:], out, out=out)
@@ -100,7 +102,8 @@ class SphereFrame(Frame):
     def logs(self, rows: Array, out: Array) -> Logs:
         sines, cosines, angles = self._polar(rows, out)
         if sines.min() <= 4 * EPS:
-            # A row at the antipode has a log of length π in any direction. The first axis is taken.
+            # A row at the base point's antipode has a log of length π in any direction. The
+            # direction of the first tangent coordinate is chosen.
             poles = sines <= 4 * EPS
             opposite = poles & (cosines < 0)
             out[:, opposite] = 0
@@ -180,9 +183,9 @@ class SphereMaps(BatchedMaps):
         return maps
 
     def start(self, rows: Array, weights: Array) -> Array:
-        # Each problem starts at a weighted mean of its rows, in which those near the most central
-        # of three candidate rows count most. The mean is summed as offsets from that candidate, so
-        # that it is exact if all rows are equal.
+        # Each median of the batch starts at a weighted mean of its rows. The most central of three
+        # candidate rows is the reference, and rows count more the nearer they are to it. The mean
+        # is summed as offsets from the reference, so that it is exact if all rows are equal.
         problems = np.arange(len(rows))
         rows = rows.T
         weights = weights.T
@@ -213,8 +216,8 @@ class SphereMaps(BatchedMaps):
             return self.stretch * np.arctan2(sines, 1 + along).T[:, None], errors
         offsets -= centres[:, None] * along
         sines = np.sqrt(np.einsum("dnb,dnb->nb", offsets, offsets))
-        # A row at the base point gets the log 0. A row at its antipode gets NaN, which leaves that
-        # median to the general solver.
+        # A row at the base point gets the log 0. A row at the antipode gets NaN, so that its median
+        # is left to the solver that takes one median at a time.
         offsets *= self.stretch * np.arctan2(sines, 1 + along) / (sines + TINY * (along > -1))
         return offsets.transpose(2, 0, 1), errors
 
@@ -401,7 +404,7 @@ def lattice(dim: int, size: int) -> Array:
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter:
-    """Return the adapter of a hypersphere, or refuse one in intrinsic coordinates."""
+    """Return the closed-form geometry of a sphere, or refuse intrinsic coordinates."""
     if manifold_of(metric).intrinsic:
         raise ValueError(
             "geomstats has no log on a Hypersphere with intrinsic=True. Use "

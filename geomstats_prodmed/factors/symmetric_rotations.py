@@ -27,13 +27,13 @@ from geomstats_prodmed.factors.space_forms import ProjectiveQuotient, SpaceForm
 from geomstats_prodmed.factors.unit_vectors import EXACT, UnitVectorMaps, unit
 from geomstats_prodmed.factors.validation import ROUNDING
 
-#: Of the rotations R·g that are equivalent under the symmetry, a result is reported as the one
-#: nearest to this rotation. It is the identity, moved by a tiny angle so that no two of them tie.
+#: A resulting rotation R is equivalent to R·g for each symmetry g. The R·g nearest to this rotation
+#: is the one reported. This is the identity, turned by a tiny angle to break ties.
 _HOME = Rotation.from_rotvec([1e-7, 3e-7, 1e-6]).as_matrix()
 
-#: A symmetry group may be given as rounded matrices. To make it exact, each element g is replaced
-#: this many times by the mean over h of (the element that matches gh) h⁻¹. Each time squares the
-#: error.
+#: A symmetry group may be given as rounded matrices, which are made exact by averaging this many
+#: times. Each element g is replaced by the mean of k h⁻¹ over all elements h, where k is the
+#: element nearest to gh. Each averaging squares the error.
 _AVERAGINGS = 4
 
 #: In the search for other minima, candidate starting points take this many Weiszfeld steps before
@@ -263,9 +263,10 @@ class SymmetricMaps(UnitVectorMaps):
         return elements, cosines
 
     def _cosines(self, points: Array, rows: Array) -> Array:
-        """Return |p · qg| for each problem's point p, its rows q and all symmetries g.
+        """Return |p · qg| for each base point p, each of its rows q, and each symmetry g.
 
-        All are unit quaternions. The shape is [B, n, m], for B problems, n rows and m symmetries.
+        All are unit quaternions. The shape is [B, n, m], for B base points with n rows each, and m
+        symmetries.
         """
         return np.abs(rows @ np.einsum("bi,gij->bjg", points, self.products))
 
@@ -277,13 +278,17 @@ class SymmetricMaps(UnitVectorMaps):
         return np.einsum("bnij,bnj->bni", self.products[elements], rows)
 
     def _aligned(self, points: Array, rows: Array) -> Array:
-        """Return each row's symmetric copy that is nearest to its problem's point."""
+        """Return each row q as qg, for the symmetry g that brings it nearest its base point.
+
+        `points`, shape=[B, 4], and their `rows`, shape=[B, n, 4], are unit quaternions.
+        """
         return self._times(rows, self._cosines(points, rows).argmax(axis=2))
 
     def detours(self, points: Array, rows: Array, coords: Array) -> tuple[Array, Array]:
         cosines = self._cosines(points, rows)
-        # Zero the cosines of each row's two nearest symmetric copies. `best` then indexes the
-        # second nearest, and the largest cosine left is that of the third.
+        # Each row q has a copy qg for every symmetry g. The second and third nearest copies to the
+        # base point are needed. So the largest cosine is found and zeroed twice: `best` then
+        # indexes the second nearest copy, and the largest cosine left is that of the third.
         for _ in range(2):
             best = cosines.argmax(axis=2)
             np.put_along_axis(cosines, best[:, :, None], 0, axis=2)

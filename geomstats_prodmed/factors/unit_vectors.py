@@ -32,6 +32,7 @@ _SETTLING_STEPS = 12
 
 @functools.lru_cache(maxsize=16)
 def _sphere_metric(dim: int) -> RiemannianMetric:
+    """Return geomstats' metric on the unit sphere of dimension `dim`."""
     return Hypersphere(dim).metric
 
 
@@ -76,9 +77,9 @@ class UnitVectorAdapter(IsometricAdapter):
     @property
     def space_form(self) -> SpaceForm:
         if self.dim == 1:
-            # Lines through the origin of a plane also form a circle, half as long as that of the
-            # unit vectors. The radius is taken from the injectivity radius, which covers both
-            # cases.
+            # In one dimension the factor is a circle, which is half as long if v and -v are
+            # identified. With or without that, its injectivity radius is half its circumference,
+            # which gives its radius.
             return Circle(self.injectivity_radius / math.pi)
         form = ProjectiveSpace if self.projective else Sphere
         return form(self.dim, self.stretch)
@@ -99,8 +100,9 @@ class UnitVectorAdapter(IsometricAdapter):
         self, points: Array, rows: Array, weiszfeld_weights: Callable[[Array], Array]
     ) -> Array:
         # In a projective space, each row's cut locus is a whole equator, along which the objective
-        # has a ridge. So there are many small basins, and the objective at a starting point says
-        # little about its basin's depth. The points therefore descend before they are compared.
+        # has a ridge. So there are many local minima, and the objective at a starting point says
+        # little about the minimum below it. Candidate starting points therefore take Weiszfeld
+        # steps before their objectives are compared.
         if not self.projective:
             return points
         images = self.forward(points, self.anchor)

@@ -4,8 +4,8 @@ import numpy as np
 
 from geomstats_prodmed._arrays import EPS, Array, real_entries
 
-#: A row that is off its manifold by less than this share is taken to have been rounded, as in a
-#: text file, and is projected. A row that is farther off is an error.
+#: A row that is off its manifold by less than this share of its size is taken to have been rounded,
+#: as in a text file, and is projected. A row that is farther off is an error.
 ROUNDING = 1e-3
 
 #: The remedy that an error message gives for a missing value.

@@ -195,7 +195,7 @@ def constant_metric(matrix: Array) -> LinearAdapter:
 
 
 def _matrices(metric: RiemannianMetric) -> Adapter | None:
-    """Return the adapter of real matrices under the Frobenius norm.
+    """Return the closed-form geometry of real matrices under the Frobenius norm.
 
     The result is None if the matrices do not form a vector space.
     """
@@ -212,7 +212,10 @@ def _matrices(metric: RiemannianMetric) -> Adapter | None:
 
 
 def _constant(metric: RiemannianMetric) -> Adapter | None:
-    """Return the adapter of vectors under a constant metric matrix."""
+    """Return the closed-form geometry of vectors under a constant metric matrix.
+
+    The result is None unless the space is a vector space of one-dimensional arrays.
+    """
     if not isinstance(manifold_of(metric), VectorSpace) or manifold_of(metric).point_ndim > 1:
         return None
     try:
@@ -225,7 +228,11 @@ def _constant(metric: RiemannianMetric) -> Adapter | None:
 
 
 def _complex(metric: RiemannianMetric) -> Adapter | None:
-    """Return the adapter of complex vectors, complex matrices or Hermitian matrices."""
+    """Return the closed-form geometry of a complex vector space.
+
+    Complex vectors, complex matrices and Hermitian matrices are covered. The result is None for any
+    other space.
+    """
     space = manifold_of(metric)
     name = type(manifold_of(metric)).__name__
     if type(space) is HermitianMatrices:

@@ -37,9 +37,10 @@ from geomstats_prodmed.factors.validation import ROUNDING, absent_rows, check_fi
 #: compared on only this many rows.
 _RANKING_ROWS = 48
 
-#: The objective is taken to be convex if distances between the rows' logs exceed those between the
-#: rows by less than this share of the longest log. On a sphere the limit is reached when the rows
-#: fill a ball of radius π / 4, within which the median is unique.
+#: The median's objective is taken to be convex if the manifold is nearly flat across the rows: for
+#: rows x and y, ‖log x - log y‖ may exceed dist(x, y) by this share of the longest log. On a sphere
+#: that limit is reached when the rows fill a ball of radius π / 4, within which the median is
+#: unique.
 _CONVEX_SHORTFALL = 0.08
 
 #: exp_p(log_p x) may miss the row x by this share of |x - p|, or of a typical row's |x - p| if that
@@ -137,8 +138,8 @@ class GenericAdapter(Adapter):
             reject(off, problem)
         moves = np.linalg.norm((projected - rows).reshape(len(rows), -1), axis=1)
         sizes = np.linalg.norm(rows.reshape(len(rows), -1), axis=1)
-        # If the manifold is an open set, a row outside it is no rounding error, and projecting it
-        # would invent a point.
+        # If the manifold is an open subset of the ambient space, every row outside it is rejected.
+        # Such a row is not off by mere rounding, and projecting it would invent a point.
         allowed = ROUNDING * sizes if self.dim < math.prod(self.shape) else -1
         reject(off & ~(moves <= allowed), problem)
         return projected
@@ -150,7 +151,8 @@ class GenericAdapter(Adapter):
         if near is None or not self.is_aligned:
             return points
         near = np.broadcast_to(near, points.shape)
-        # Aligning a point with itself would only add rounding.
+        # Points that already equal their target in `near` are not aligned with it, since that would
+        # only add rounding errors.
         differs = ~(absent_rows(points) | absent_rows(near) | same_points(points, near))
         if not differs.any():
             return points
@@ -170,8 +172,9 @@ class GenericAdapter(Adapter):
         weights = weights[::stride]
         errors = []
         candidates = rows[:: math.ceil(len(rows) / START_CANDIDATES)]
-        # Candidate starting points are tried from the most central on. Where geomstats' logs are
-        # wrong, all rows can seem near, so the logs at a candidate are verified before it is used.
+        # Candidate starting points are tried in order of their total distance to the rows. Wrong
+        # logs from geomstats can make that total look small, so the logs at a candidate are
+        # verified before it is used.
         for k in np.argsort(self.distances(candidates, rows) @ weights):
             try:
                 frame = self.frame(candidates[k])
@@ -182,9 +185,9 @@ class GenericAdapter(Adapter):
             except OutsideError:
                 return candidates[k]
 
-        # The logs have failed at every candidate starting point. Report the row that was blamed
-        # most often: a candidate that is itself an outlier blames an arbitrary row, but all other
-        # candidates blame the outlier.
+        # Verifying the logs has failed at every candidate starting point, and each error may name a
+        # row at fault. Report the row that is named most often. If one row is an outlier, every
+        # candidate names it, except the outlier itself, which names an arbitrary row.
         def n_alike(error: LogError) -> int:
             return sum(np.array_equal(error.row, other.row) for other in errors)  # type: ignore[arg-type]
 
@@ -205,15 +208,17 @@ def verify(frame: GenericFrame, rows: Array, tol: float) -> None:
     coords = frame.to_coords(logs)
     lengths = np.linalg.norm(coords, axis=1)
     coords[is_rounding(lengths, frame.resolution)] = 0
-    # At an ill-conditioned base point, rounding alone disturbs the logs. So the tolerance for
-    # exp(log x) = x grows by that relative error, but by at most `_LENGTH_ERROR`.
+    # At an ill-conditioned base point, rounding alone disturbs the logs. So the relative tolerance
+    # for exp(log x) = x is raised by the ratio of the rounding error to the median length of the
+    # logs, up to a fixed cap.
     rounding_error = _MISS_ROUNDINGS * frame.resolution / max(float(np.median(lengths)), TINY)
     allowed = np.where(on_cut, _CUT_MISS, max(_MISS, tol) + min(rounding_error, _LENGTH_ERROR))
     missed = _misses(frame, rows, coords, allowed)
     if missed.any():
         raise frame.maps.inaccurate(rows[missed.argmax()])
-    # The checks of the logs' directions and lengths skip rows very near the base point. At such
-    # short range, any exp and log that undo each other give the right median.
+    # Rows very near the base point are skipped when logs are compared with the metric's distance
+    # and its gradient. At such short range, any exp and log that undo each other give the right
+    # median.
     wide = np.flatnonzero(~on_cut & (lengths > LEAST_PATCH * frame.resolution))
     if len(wide):
         wide = wide[np.argsort(lengths[wide])]
@@ -223,11 +228,11 @@ def verify(frame: GenericFrame, rows: Array, tol: float) -> None:
 
 
 def _misses(frame: GenericFrame, rows: Array, coords: Array, allowed: Array) -> Array:
-    """Flag the rows x for which exp(log x), at the frame's point, is too far from x.
+    """Flag the rows x for which exp_p(log_p x) is too far from x, with p = `frame.point`.
 
-    `coords`, shape=[n, dim], are the logs. `allowed`, shape=[n], is the tolerance, relative to a
-    row's offset from the point. The error is measured twice: in the rows' array entries, and in the
-    frame's orthonormal coordinates.
+    `coords`, shape=[n, dim], are the logs. `allowed`, shape=[n], is each row's tolerance, as a
+    share of the size of x - p. The error is measured twice: in the rows' array entries, and in
+    orthonormal tangent coordinates at p.
     """
     maps = frame.maps
     point = frame.point
@@ -246,8 +251,9 @@ def _misses(frame: GenericFrame, rows: Array, coords: Array, allowed: Array) -> 
         return np.linalg.norm(coords, axis=1) == np.linalg.norm(coords, axis=1).max()
     rounding = _MISS_ROUNDINGS * EPS * np.maximum(np.abs(rows), np.abs(point))
     missed = np.zeros(len(rows), dtype=bool)
-    # The error is measured in the array entries, and again in orthonormal tangent coordinates. In
-    # the latter, an error in an entry of small units cannot hide behind a large entry.
+    # The error x - exp(log x) is measured in the array entries, and again in orthonormal tangent
+    # coordinates. The second measure catches an error in a small entry, which a large entry would
+    # hide from the first.
     for view, least in ((np.eye(point.size), 0), (frame.dual, sizes(coords))):
         error, offset = (sizes(a.reshape(len(a), -1) @ view.T) for a in (errors, rows - point))
         offset = np.maximum(offset, least)
@@ -263,7 +269,7 @@ def _per_row(values: Array, rows: Array) -> Array:
 
 
 def _check_shortest(frame: GenericFrame, row: Array, length: float) -> None:
-    """Require that the `length` of a row's log is the metric's own distance to that row."""
+    """Raise `LogError` unless a log's `length` equals the metric's distance to `row`."""
     try:
         distance = call(frame.maps.metric.dist, row, frame.point).item()
     except FAILURES:

@@ -34,7 +34,11 @@ class BorrowedFrame(GenericFrame):
         super().__init__(maps, prepare, point)
 
     def _orthonormal(self) -> tuple[Array, Array]:
-        """Return the closed-form frame's basis, and the matrix from vectors to coordinates."""
+        """Return an orthonormal tangent basis, and the matrix from vectors to coordinates.
+
+        The basis is the one that this package's closed-form log and exp use, so that results have
+        the same coordinates when geomstats' log and exp are used instead.
+        """
         basis = self.tuned_frame.to_tangent(np.eye(self.maps.dim))
         dual = self.tuned_frame.to_coords(self.maps.tangent_axes(self.point)).T
         return basis, dual

@@ -15,8 +15,8 @@ from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed.factors.frames import COINCIDENT, Frame, Logs, call, is_rounding
 from geomstats_prodmed.factors.generic.maps import FAILURES, GeomstatsMaps, orthonormal_span
 
-#: If the rows lie within this many rounding errors of the base point, curvature is ignored, since
-#: finite differences over so short a range would be noise.
+#: If the rows' mean distance from the base point is below this many rounding errors, the manifold
+#: is treated as flat in the Hessian. Finite differences over so short a range would be noise.
 LEAST_PATCH = 1e10
 
 #: A tangent vector at q is moved to a nearby point p as log_p(exp_q(v)). For that, v is first
@@ -31,8 +31,8 @@ _BENIGN = 1e-3
 #: below at this share of the greatest, since smaller ones may be noise.
 _TRUSTED = 1e-10
 
-#: A tangent basis is orthonormalised at most this many times. That suffices for any metric that
-#: floating point can hold.
+#: Rounding can leave a tangent basis short of orthonormal, so it is orthonormalised again, at most
+#: this many times in all. That suffices for any metric that floating point can represent.
 _ROUNDS = 5
 
 #: Parallel transport by the pole ladder splits the geodesic into this many steps. Each step is
@@ -87,16 +87,17 @@ class GenericLogs(Logs):
         return total * (vector + (ahead - behind) * length / (2 * step))
 
     def _mean_log(self, point: Array, weights: Array, spread: float) -> Array:
-        """Return the rows' weighted mean log at `point`, moved to the frame's coordinates.
+        """Return the rows' weighted mean log at `point`, moved to the base point p.
 
-        `point` is near the frame's own point, and `weights` sum to 1. `spread` is the rows' mean
-        distance from the frame's point, which sets the finite-difference step of the move.
+        The result is in orthonormal tangent coordinates at p. `point` is near p, and the rows'
+        `weights` sum to 1. `spread` is the rows' mean distance from p, which sets the step of the
+        finite difference that moves the vector.
         """
         frame = self.frame
         maps = self.frame.maps
         mean = np.tensordot(weights, maps.log(self.rows, point)[0], axes=1)
-        # The mean log is moved to the frame's point by the differential of the log, since not every
-        # metric has parallel transport. The two agree to first order.
+        # Not every metric has parallel transport. So the mean log is moved from `point` to the base
+        # point p by the differential of log_p, which agrees with parallel transport to first order.
         scale = _CARRIED * spread / (np.linalg.norm(frame.to_coords(mean[None])) or 1)
         there, back = frame.coordinates(maps.exp(scale * np.array([mean, -mean]), point))
         return (there - back) / (2 * scale)
@@ -178,8 +179,9 @@ class GenericFrame(Frame):
         maps = self.maps
         axes = np.eye(len(self.basis))
         direction = maps.log(end.point[None], self.point)[0][0]
-        # In a quotient space, geomstats transports vectors to a representative of the end point
-        # that may differ from `end.point`. So quotients use the pole ladder instead.
+        # In a quotient space, geomstats' parallel transport may end at another representative of
+        # the destination, such as a rotated copy of a shape. So quotients use the pole ladder
+        # instead.
         if maps.total is None:
             with contextlib.suppress(*FAILURES, IndexError):
                 carry = functools.partial(call, maps.metric.parallel_transport, direction=direction)
@@ -230,9 +232,10 @@ class GenericFrame(Frame):
                     "ni,in->n", self.coordinates(self.prepare(rows + t * axis)), gradients
                 )
 
-            # The step along an ambient axis is inversely proportional to the length of its tangent
-            # part. An axis that is normal to the manifold at the base point has no such part, but
-            # may have one at a row. So it takes the step of the axis with the longest tangent part.
+            # The finite-difference step in one array entry is inversely proportional to the length
+            # of that entry's unit vector, projected on the base point's tangent space. Where the
+            # projection is about 0, the step would be huge, although the entry may matter at a row.
+            # So such an entry takes the smallest of the other entries' steps.
             is_normal = (
                 axis_length < _BENIGN * axis_lengths.max() and self.maps.dim < self.point.size
             )
@@ -255,11 +258,12 @@ class GenericFrame(Frame):
 def _derivative(
     function: Callable[[float], Array], step: float, typical: float = 0
 ) -> Array | None:
-    """Return the derivative at 0 by Richardson's extrapolation, or None if unreliable.
+    """Return `function`'s derivative at 0 by Richardson's extrapolation, or None.
 
-    The central differences at `step` and at twice `step` must agree, relative to their own size or
-    to `typical`, whichever is larger. `typical` is the expected size of a derivative, which lets
-    one near 0 pass.
+    The result is None if `function` fails, or if the central differences at `step` and at twice
+    `step` disagree. Their gap is judged relative to their own size or to `typical`, whichever is
+    larger. `typical` is the expected size of the derivative, and keeps a derivative near 0 from
+    being refused.
     """
     try:
         fine, coarse = ((function(h) - function(-h)) / (2 * h) for h in (step, 2 * step))

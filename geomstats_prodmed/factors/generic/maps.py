@@ -19,7 +19,8 @@ from geomstats_prodmed.factors.spd.symmetric import symmetric_part
 #: The exceptions that a call of geomstats can raise at points where its formula does not hold.
 FAILURES = (ValueError, TypeError, ArithmeticError, RuntimeError)
 
-#: A row on the cut locus is moved by this share of its size, so that geomstats can take its log.
+#: A row on the cut locus is moved by about this share of its largest entry, so that geomstats can
+#: take its log.
 _NUDGE = 1e-4
 
 #: Some of geomstats' logs wrongly return 0 on the cut locus. A row x is suspected of that if its
@@ -111,8 +112,9 @@ class GeomstatsMaps:
         """Return the ambient axes projected to the tangent space, shape=[size, *shape]."""
         vectors = self.rows(np.eye(point.size))
         if isinstance(self.space, RankKPSDMatrices | SymmetricHollowMatrices):
-            # For these spaces, geomstats' projections onto the tangent space do not symmetrise, or
-            # mistake the point's null space. So those steps are done here.
+            # For low-rank PSD matrices and symmetric hollow matrices, geomstats' projection onto
+            # the tangent space does not symmetrise, or gets the point's null space wrong. So the
+            # vectors are symmetrised here, and for low rank they are also projected here.
             vectors = symmetric_part(vectors)
         if isinstance(self.space, RankKPSDMatrices):
             null = np.linalg.eigh(point)[1][:, : -self.space.rank]
@@ -149,12 +151,16 @@ class GeomstatsMaps:
         return points
 
     def _log(self, rows: Array, point: Array) -> Array:
-        """Return geomstats' logs, using the group logarithm for rotations near the point."""
+        """Return geomstats' Riemannian logs of the rows at `point`.
+
+        For rotation matrices that are all near `point`, the Lie group's logarithm is used instead.
+        It has the same value, and does not fail at nearly equal rotations.
+        """
         is_group = type(self.metric) is BiInvariantMetric and isinstance(self.space, MatrixLieGroup)
         if not (is_group and np.abs(rows - point).max() < 1 / len(point)):
             return call(self.metric.log, rows, point)
-        # geomstats' log of SO(n) mistakes nearly equal rotations for opposite ones, and refuses
-        # them.
+        # geomstats' Riemannian log on SO(n) mistakes nearly equal rotations for opposite ones, and
+        # refuses them. The Lie group's logarithm does not.
         logs = call(MatrixLieGroup.log, rows, point)
         return call(self.space.to_tangent, logs, point)
 
@@ -169,9 +175,10 @@ class GeomstatsMaps:
         return logs if np.isfinite(logs).all() else None
 
     def _neighbours_log(self, row: Array, point: Array) -> Array | None:
-        """Return the log of a point very near to `row`, or None if that fails too.
+        """Return the log at `point` of a slightly moved copy of `row`, or None if that fails.
 
-        This serves a row on the cut locus, where any of its several shortest geodesics will do.
+        This replaces the log of a row on the cut locus, where any of its several shortest geodesics
+        will do.
         """
         nudge = _NUDGE * np.abs(row).max() * pattern(*row.shape)
         try:
@@ -185,7 +192,7 @@ class GeomstatsMaps:
         logs = self.raw_log(rows, point)
         on_cut = np.zeros(len(rows), dtype=bool)
         if logs is None and len(rows) > 1:
-            # Find the rows that fail by halving.
+            # geomstats' log has failed for at least one row. Bisect the rows to find out which.
             halves = [self.log(half, point) for half in np.array_split(rows, 2)]
             return np.concatenate([h[0] for h in halves]), np.concatenate([h[1] for h in halves])
         if logs is None:
@@ -193,8 +200,9 @@ class GeomstatsMaps:
             if logs is None:
                 raise self.inaccurate(rows[0])
             return logs, ~on_cut
-        # Some metrics wrongly give the log 0 on the cut locus. In a quotient, a distant row can
-        # rightly have the log 0. A nudge tells the two apart.
+        # Some metrics wrongly give the log 0 on the cut locus. In a quotient space, the log 0 is
+        # right for a row that is another representative of `point`. To tell these cases apart, the
+        # row is moved slightly: its log then becomes long only if it was on the cut locus.
         offsets = sizes(rows - point)
         suspect = (sizes(logs) < _VANISHED * offsets) & (offsets > _OFFSET * np.abs(point).max())
         for k in np.flatnonzero(suspect):

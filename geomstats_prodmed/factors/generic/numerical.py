@@ -24,13 +24,16 @@ from geomstats_prodmed._foreign import manifold_of
 from geomstats_prodmed.factors.frames import Frame, LogError, OutsideError
 from geomstats_prodmed.factors.generic.adapter import GenericAdapter
 
-#: The error is measured on so many rows, evenly ranked by their distance from a central one.
+#: The error of numerically solved exps and logs is measured on this many rows. They are taken at
+#: even intervals from the rows, sorted from the most central outwards.
 _PROBED_ROWS = 4
 
-#: Far outliers count in a median only by their direction, so the probes stop at this quantile.
+#: The error of exp and log is measured only on rows up to this quantile of remoteness from the
+#: central row. Far outliers are skipped, since only their direction affects a median.
 _FARTHEST_PROBE = 0.8
 
-#: With a larger relative error than this, the maps cannot tell a median from the rows around it.
+#: A metric is refused if its numerically solved logs are wrong by more than this share of their
+#: length. The median could then not be told from the rows around it.
 _LARGEST_ERROR = 0.25
 
 
@@ -77,14 +80,19 @@ class NumericalAdapter(GenericAdapter):
         """Accept the logs, whose error `map_error` reports."""
 
     def map_error(self, rows: Array, weights: Array) -> float:
-        # The error of exp and log is measured once and cached. An adapter serves one fit, and the
-        # many medians that a fit computes would all find about the same error.
+        # The error of exp and log is measured once and cached. This object is used for only one
+        # fit, and the many medians that a fit computes would all find about the same error.
         if self._map_error is None:
             self._map_error = self._measured_error(rows, weights)
         return self._map_error
 
     def _measured_error(self, rows: Array, weights: Array) -> float:
-        """Return the largest relative error of the logs of a few rows, taken at a central row."""
+        """Estimate the error of numerically solved logs, as a share of their length.
+
+        The logs of a few rows are taken at a central row, and tested against identities such as
+        exp(log x) = x. Return the largest violation, or raise `LogError` if it is too large for a
+        median to be found.
+        """
         order = _ranked_by_entries(rows, weights)
         centre = rows[order[0]]
         others = [row for row in rows[order] if not np.array_equal(row, centre)]
@@ -103,7 +111,12 @@ class NumericalAdapter(GenericAdapter):
         return float(errors.max())
 
     def _errors(self, centre: Array, rows: Array) -> Array:
-        """Return the relative error of each row's log at a point, shape=[n]."""
+        """Estimate the relative error of each row's log at `centre`, shape=[n].
+
+        For the row x, p = `centre` and their midpoint m, the error is the largest violation of
+        exp_p(log_p x) = x, ‖log_p x‖ = ‖log_x p‖ and log_m x + log_m p = 0. It is divided by the
+        length of the row's log, or by the median of those lengths if that is larger.
+        """
         frame = self.frame(centre)
         coords = frame.coordinates(rows)
         lengths = np.linalg.norm(coords, axis=1)
@@ -128,7 +141,8 @@ class NumericalAdapter(GenericAdapter):
 def _ranked_by_entries(rows: Array, weights: Array) -> Array:
     """Return the rows' indices, from the most central row outwards.
 
-    Centrality is judged by the ranks of the entries, which needs no logs.
+    A row is central if each of its array entries ranks near the middle among all rows, which count
+    by their `weights`. This needs no logs.
     """
     entries = rows.reshape(len(rows), -1)
     offsets = np.zeros(len(rows))

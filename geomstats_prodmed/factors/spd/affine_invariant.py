@@ -162,8 +162,9 @@ class AffineAdapter(CovarianceAdapter):
     def start(self, rows: Array, weights: Array) -> Array:
         if len(rows) == 2 or (rows == rows[0]).all():
             return super().start(rows, weights)
-        # The solver starts at the mean of the rows, each scaled to unit size first. That mean is
-        # rescaled to the rows' median determinant. So no single row can move it far.
+        # The solver starts at the mean of the rows, each divided first by the relative size of its
+        # diagonal. That mean is then rescaled to have the rows' median determinant. So no single
+        # row can move the starting point far.
         variances = np.einsum("nii->ni", rows).real
         sizes = (variances / quantile_bounds(variances.T, weights)[0]).mean(axis=1)
         mean = np.tensordot(weights / sizes / weights.sum(), rows, axes=1)
@@ -178,12 +179,13 @@ class AffineAdapter(CovarianceAdapter):
     def _nearer(self, point: Array, rows: Array, weights: Array, volumes: Array) -> Array:
         """Improve the starting point `point` by one Weiszfeld step with approximate logs.
 
-        For each row Y, whitened by `point`, Cayley's 2 (Y - I) / (Y + I) replaces log Y. That costs
-        one inverse for each row. If the rows are close together, it saves the solver one round of
-        eigendecompositions of all rows.
+        For each row Y, whitened by `point`, log Y is approximated by the Cayley transform
+        2 (Y - I)(Y + I)⁻¹. That costs one inverse for each row. If the rows are close together, it
+        saves the solver one iteration, which would eigendecompose every row.
 
-        `volumes`, shape=[n], are log det Y, the exact traces of the logs. They correct the step's
-        trace, and keep a huge row from counting for much.
+        `volumes`, shape=[n], are log det Y, the traces of the exact logs. They correct the step's
+        trace. They also bound each row's distance from below, so that a huge row gets little weight
+        in the step.
         """
         frame = AffineFrame(self.metric, point)
         size = len(point)
@@ -197,7 +199,7 @@ class AffineAdapter(CovarianceAdapter):
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter:
-    """Return the adapter of the affine-invariant metric for the space's size of matrix."""
+    """Return the closed-form geometry of covariances under the affine-invariant metric."""
     # On 1 × 1 matrices the affine-invariant metric is the log-Euclidean one.
     return AffineAdapter(metric) if manifold_of(metric).dim > 1 else LogEuclideanAdapter(metric)
 

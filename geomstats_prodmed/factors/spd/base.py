@@ -71,7 +71,7 @@ class CovarianceAdapter(Adapter):
         return type(self)(self._metric_on(size))
 
     def _metric_on(self, size: int) -> RiemannianMetric:
-        """Return a geomstats metric of this factor's class, on another size of matrix."""
+        """Return this factor's type of geomstats metric, on `size` × `size` matrices."""
         space = (HPDMatrices if self.is_complex else SPDMatrices)(size, equip=False)
         return space.equip_with_metric(type(self.metric)).metric
 

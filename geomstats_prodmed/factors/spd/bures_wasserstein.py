@@ -42,7 +42,8 @@ _ACCURACY = 1e-10
 #: it is tried only if the square roots of the base point's eigenvalues are within this ratio.
 _SQUARABLE = 100
 
-#: The solver starts at a mean that leaves out rows whose trace exceeds this multiple of the median.
+#: The solver starts at a mean that leaves out rows whose trace exceeds this multiple of the rows'
+#: median trace.
 _HUGE = 4
 
 
@@ -80,11 +81,11 @@ class BuresLogs(Logs):
         return weights[:, None, None] / (inverses[:, :, None] + inverses[:, None, :])
 
     def _transport_term(self, weights: Array, coords: Array) -> Array:
-        """Apply the part of the Hessian's curvature term that has the quadratic form tr(LSLT).
+        """Multiply tangent vectors by the Hessian's term with the quadratic form tr(LSLT).
 
-        S is the base point, and T the weighted sum of the optimal transport maps from S to the
-        rows. `coords`, shape=[..., dim], are the tangent vectors LS + SL that the part is applied
-        to.
+        S is the base point, and a tangent vector is written as LS + SL. T is the sum of the optimal
+        transport maps from S to the rows, under the rows' `weights`. `coords`, shape=[..., dim],
+        are the coordinates of the tangent vectors.
         """
         frame = self.frame
         mean_map = frame.matrices(self.coords @ weights) + weights.sum() * np.eye(frame.size)

@@ -111,8 +111,9 @@ def definite(matrices: Array) -> Array:
     matrices = symmetrize(matrices)
     size = matrices.shape[1]
     try:
-        # With its diagonal lowered by a few rounding errors, only a safely definite matrix has a
-        # Cholesky factor.
+        # Test whether all matrices are positive definite by more than rounding: lower their
+        # diagonals by a few rounding errors, and see whether Cholesky's factorisation still
+        # succeeds.
         np.linalg.cholesky(matrices * (1 - 4 * EPS * size * np.eye(size)))
     except np.linalg.LinAlgError:
         singular = is_singular(project(matrices))

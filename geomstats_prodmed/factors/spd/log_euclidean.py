@@ -73,7 +73,10 @@ class LogEuclideanAdapter(FlatAdapter, CovarianceAdapter):
 
 
 def _adapter(metric: RiemannianMetric) -> Adapter | None:
-    """Return the log-Euclidean adapter, or None unless its norm on logs is Frobenius."""
+    """Return the closed-form geometry of covariances under the log-Euclidean metric.
+
+    The result is None unless the metric compares matrix logarithms by the Frobenius norm.
+    """
     if type(metric.image_space.metric) in (MatricesMetric, ComplexMatricesMetric):
         return LogEuclideanAdapter(metric)
     return None

@@ -69,8 +69,9 @@ def on_variances(power: float, metric: RiemannianMetric) -> RiemannianMetric:
 class _LowRankBures(PSDBuresWassersteinMetric):
     """The Bures-Wasserstein metric on matrices F Fᵀ of low rank, with a corrected log.
 
-    One factor F is fitted to another by any orthogonal matrix. geomstats allows only rotations, so
-    its logs depend on the arbitrary signs of eigenvectors.
+    The log from G Gᵀ to F Fᵀ needs the orthogonal matrix R that brings F R nearest to G. Here R may
+    be a reflection. geomstats allows only rotations, so its logs depend on the arbitrary signs of
+    eigenvectors.
     """
 
     def _aligned(

@@ -41,7 +41,10 @@ def entry_norms(size: int) -> Array:
 
 @functools.lru_cache(maxsize=16)
 def _imaginary(size: int) -> tuple[Array, Array]:
-    """Return the indices above the diagonal, where Hermitian imaginary parts are read."""
+    """Return the indices above the diagonal of a `size` × `size` matrix.
+
+    Those entries determine a Hermitian matrix's imaginary part.
+    """
     return np.triu_indices(size, 1)
 
 
@@ -85,8 +88,9 @@ def filtered(vectors: Array, kernel: Array, matrices: Array) -> Array:
 
 def summed_filter(vectors: Array, kernel: Array, matrix: Array) -> Array:
     """Return the sum over the rows of `filtered`, for one matrix."""
-    # This is Σ U (kernel ∘ UᴴMU) Uᴴ over all eigenbases U. With all Uᴴ stacked into one tall
-    # matrix, the products by Uᴴ and by U on the left each take one large multiplication.
+    # The result is Σ U (kernel ∘ UᴴMU) Uᴴ, for M = `matrix` and all eigenbases U in `vectors`. All
+    # Uᴴ are stacked into one tall matrix for speed. One large product then gives every UᴴM, and
+    # another multiplies by U on the left and sums.
     rows = np.ascontiguousarray(adjoint(vectors))
     stacked = rows.reshape(-1, len(matrix))
     rotated = (stacked @ matrix).reshape(rows.shape) @ vectors
@@ -131,9 +135,9 @@ def filter_matrix(vectors: Array, kernel: Array) -> Array:
 def _complex_filter_matrix(vectors: Array, kernel: Array, rows: int) -> Array:
     """Return the real matrix of the map M ↦ Σ_i U_i (kernel_i ∘ U_iᴴ M U_i) U_iᴴ.
 
-    M is Hermitian, in the coordinates of `to_vectors`. `vectors` holds the unitary U_i, of which
-    `rows` are summed at a time. The sums run over the projectors P onto their columns, each written
-    as the real matrix Re P + Im P.
+    M is Hermitian, and is written as a real vector by `to_vectors`. `vectors` holds the unitary
+    U_i, and `rows` is the number of them in each block of the sum. To keep the sum real, each
+    column u of a U_i enters as Re P + Im P, where P = u uᴴ.
     """
     size = vectors.shape[1]
     sums = np.zeros((size**2,) * 2)
@@ -158,7 +162,8 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     if matrices.shape[1] != 3 or len(matrices) < _MANY or matrices.dtype.kind == "c":
         return np.linalg.eigh(matrices)
     a, b, c, d, e, f = matrices.reshape(-1, 9).T[[0, 4, 8, 3, 6, 7]]
-    # Subtract the mean eigenvalue, and scale the rest to unit size.
+    # Shift each matrix to the trace 0, which the formula for the cubic needs. Then scale its
+    # entries to about 1, so that their powers cannot overflow or underflow.
     mean = (a + b + c) / 3
     a = a - mean
     b = b - mean
@@ -195,11 +200,12 @@ Vector = tuple[Array, Array, Array]
 
 
 def _dot(one: Vector, other: Vector) -> Array:
+    """Return the inner products of 3-vectors, each given as a tuple of three arrays."""
     return one[0] * other[0] + one[1] * other[1] + one[2] * other[2]
 
 
 def _lone_axis(a: Array, b: Array, c: Array, d: Array, e: Array, f: Array) -> tuple[Vector, Array]:
-    """Return the eigenvector and eigenvalue farthest from the other two eigenvalues.
+    """Return the eigenvector and the value of each matrix's most isolated eigenvalue.
 
     The matrices are [[a, d, e], [d, b, f], [e, f, c]], and must have the trace 0. The eigenvalue
     comes from Viète's formula for the cubic.
