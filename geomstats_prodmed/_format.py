@@ -27,7 +27,7 @@ def unstamped(state: State, owner: object) -> State:
     Raise `UnpicklingError` if a newer version has written the state.
     """
     state = dict(state)
-    # Pickles in format 1 do not store a format number.
+    # Pickles in format 1 do not store a format number, so a missing number means 1.
     number = state.pop("_format", 1)
     if number > FORMAT:
         raise pickle.UnpicklingError(

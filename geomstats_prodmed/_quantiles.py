@@ -7,7 +7,8 @@ import numpy as np
 from geomstats_prodmed._arrays import Array
 
 #: A cumulative weight counts as equal to a quantile's level, such as 0.5, if it is this close.
-#: Otherwise rounding would make integer weights give other quantiles than repeated rows.
+#: Otherwise, through rounding, a row of weight 3 could give a different quantile than three copies
+#: of the row.
 TIE = 1e-12
 
 #: Sorting takes several copies, so very wide data is sorted this many numbers at a time.

@@ -122,8 +122,9 @@ class ScaledProductManifold(Stamped, ProductManifold):
         if all(map(_has_embedding, factors)):
             super().__init__(factors, point_ndim=point_ndim, equip=False)
         else:
-            # geomstats' constructor would recurse without end, looking for the space that these
-            # factors are embedded in. So it is given stand-ins that have only their sizes.
+            # geomstats' constructor looks for a space that the product is embedded in, and recurses
+            # without end if a factor has no such embedding. So the constructor is given placeholder
+            # factors that have only a dimension and a shape.
             sizes = [SimpleNamespace(dim=f.dim, shape=f.shape, intrinsic=True) for f in factors]
             super().__init__(sizes, point_ndim=point_ndim, equip=False)
             self.factors = factors
@@ -162,9 +163,9 @@ class ScaledProductManifold(Stamped, ProductManifold):
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
         if has_closures(self):
-            # Plain pickle cannot store geomstats' closures, so our own pickler is tried. It can
-            # fail too, as on a locally defined class. The inherited `__reduce_ex__` is then used,
-            # with which `copy` and cloudpickle still work.
+            # Some geomstats objects hold closures, which plain pickle cannot store, so this
+            # package's pickler is tried first. If that fails too, as on a locally defined class,
+            # the inherited `__reduce_ex__` is used, with which `copy` and cloudpickle still work.
             with contextlib.suppress(pickle.PicklingError, AttributeError):
                 return StandIn(self).__reduce__()
         return super().__reduce_ex__(protocol)
@@ -366,9 +367,10 @@ def pose_space(dim: int = 3, *, symmetry: Symmetry = None) -> ScaledProductManif
 
 
 def _with_nouns(**factors: Manifold) -> ScaledProductManifold:
-    """Return the product of the factors, with their keywords as titles for summaries.
+    """Return the product of the manifolds that are passed as keyword arguments.
 
-    The keywords do not become the factors' `names`, so results are indexed by number.
+    Printed summaries call each factor by its keyword, such as "rotation". The keywords do not
+    become the factors' `names`, so results are still indexed by the factor's number.
     """
     space = ScaledProductManifold([*factors.values()])
     space._nouns = tuple(factors)

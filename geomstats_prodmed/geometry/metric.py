@@ -72,8 +72,9 @@ class ScaledProductMetric(Stamped, ProductRiemannianMetric):
             )
         super().__init__(space)
         weights_from_alpha(alpha, len(space.factors), keys_of(space))
-        # A tensor is kept by reference, so that an optimiser's steps take effect. Any other array
-        # is copied, since the caller may change it later.
+        # If `alpha` is a tensor, it is kept by reference, so that an optimiser's updates to it
+        # change the metric. A NumPy array, list or dict is copied, since the caller may change it
+        # later.
         self.alpha = copy.copy(alpha) if isinstance(alpha, np.ndarray | list | dict) else alpha
 
     @property
@@ -131,7 +132,11 @@ class ScaledProductMetric(Stamped, ProductRiemannianMetric):
             yield metric, weight, [part and part[j] for part in parts]
 
     def _joined(self, method: str, *arrays: BackendArray | None) -> BackendArray:
-        """Call a method of each factor's metric on its part of the arrays, and join the results."""
+        """Call the method named `method` on each factor's metric, and join the results.
+
+        `arrays` are points or tangent vectors of the product. Each metric gets its own factor's
+        part of them.
+        """
         results = []
         for metric, _, parts in self._each(*arrays):
             results.append(getattr(registry.mended(metric), method)(*parts))

@@ -88,9 +88,10 @@ def adapt(space: Manifold, scale: float = 1.0, maps: str = "tuned") -> Adapter:
 
 
 def _copies(metric: NFoldMetric, maps: str) -> Adapter:
-    """Return the adapter of an `NFoldManifold`, as a product of copies of one manifold.
+    """Return the `Adapter`, the solver's view of a factor, for an `NFoldManifold`.
 
-    `maps` says whose exp and log are used: this package's ("tuned") or geomstats'.
+    The manifold is treated as a product of copies of its base. `maps` says whose exp and log are
+    used: this package's ("tuned") or geomstats'.
     """
     space = manifold_of(metric)
     base = adapt(space.base_manifold, maps=maps)
@@ -435,9 +436,11 @@ class NormalChart:
         self.clearance = np.array([frame.clearance for frame in frames])
 
     def _each(self, *more: Sequence[Any]) -> Iterator[Any]:
-        """Yield each factor's tangent frame and its slice of the product's coordinates.
+        """Yield a tuple (frame, slice, *entries) for each factor.
 
-        Each sequence in `more` has one entry per factor, which is appended to that factor's tuple.
+        The frame gives orthonormal coordinates on the factor's tangent space, and the slice locates
+        them among the product's coordinates. Each sequence in `more` has one entry per factor, and
+        the factor's entries end its tuple.
         """
         return zip(self.frames, self.product.blocks, *more, strict=True)
 

@@ -26,8 +26,8 @@ from geomstats_prodmed.inputs.containers import bare, check_indexes, is_dataset
 from geomstats_prodmed.inputs.tables.frames import column_of, header
 from geomstats_prodmed.inputs.xarray import points_last
 
-#: Stands in for a factor's adapter when whole points of several factors are read. It is Euclidean
-#: only so that a SciPy `Rotation` is refused, since a rotation cannot be such a point.
+#: Passed in place of a factor's `Adapter` when one array holds the points of a product of several
+#: factors. A SciPy `Rotation` cannot be such a point, and a Euclidean adapter refuses it.
 _NO_ROTATIONS = EuclideanAdapter(1)
 
 
@@ -84,7 +84,8 @@ def _as_points(array: Any, shape: tuple[int, ...], leading: Leading) -> Any:
         forms.append(())
     elif len(shape) == 1:
         forms.append((size, 1))
-    # For each accepted shape of a point that the array's shape ends in, count the axes before it.
+    # `forms` are the shapes in which a point may be written. For each one that matches the array's
+    # last axes, count the remaining, leading axes.
     counts = [
         array.ndim - len(form)
         for form in forms
@@ -108,10 +109,11 @@ def _needs(shape: tuple[int, ...], leading: Leading) -> str:
 def _array_of(
     adapter: Adapter, shape: tuple[int, ...], value: object, name: str, leading: Leading
 ) -> Any:
-    """Turn points, such as a `DataArray` or a SciPy `Rotation`, into a plain array.
+    """Turn `value`, such as a `DataArray` or a SciPy `Rotation`, into a plain array.
 
-    `shape` is that of one point, and `leading` says which axes may precede it. `adapter` converts
-    rotations to its factor's points. `name` is what errors call the data.
+    `shape` is that of one point, and `leading` says how many axes may precede a point's. `adapter`
+    represents the manifold, and converts a `Rotation` to its points. `name` is what errors call the
+    data.
     """
     if leading is not Leading.STACK:
         value = points_last(value, shape)

@@ -50,7 +50,11 @@ def is_pandas(value: object, kind: str = "DataFrame") -> bool:
 
 
 def _decoded(value: Any) -> Any:
-    """Undo Arrow's dictionary encoding, whose nulls NumPy would take for one of the values."""
+    """Return Arrow data with its dictionary-encoded (categorical) columns decoded.
+
+    Otherwise a conversion to NumPy would replace each null by one of the categories. Other data is
+    returned as it is.
+    """
     arrow = sys.modules.get("pyarrow")
     if arrow is None:
         return value
@@ -71,7 +75,8 @@ def bare(value: Any) -> Any:
     if type(value) is np.ndarray:
         return value
     if is_dask_frame(value):
-        # Without the cast, columns that can hold pandas' NA would become arrays of objects.
+        # Cast the frame to float or complex first. Otherwise columns that can hold pandas' NA would
+        # become arrays of objects.
         kinds = {dtype.kind for dtype in (value.dtypes if value.ndim > 1 else [value.dtype])}
         return value.astype(complex if "c" in kinds else float).optimize().to_dask_array(True)
     if type(value).__module__.startswith("netCDF4"):

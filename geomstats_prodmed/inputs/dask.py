@@ -62,10 +62,10 @@ _MOST_PASSES = 200
 
 @dataclass(frozen=True)
 class _Task:
-    """A function of a chunk of rows, with what a Dask worker needs to build the chunks.
+    """The work for one Dask block: cut its rows into chunks, and call `function` on each.
 
-    `product` validates the rows, and their weights are divided by `total_weight`. This is a class,
-    since Dask would search a tuple or a list for other tasks.
+    The rows are first validated as points of `product`, and their weights are divided by
+    `total_weight`. This is a class, since Dask would search a tuple or a list for nested tasks.
     """
 
     product: Product
@@ -73,7 +73,11 @@ class _Task:
     total_weight: float
 
     def _chunks(self, offset: int, weights: Any, parts: tuple[Array, ...]) -> Iterator[Chunk]:
-        """Check a block's rows, and yield them in chunks. `offset` is its first row's number."""
+        """Validate a Dask block's rows, and yield them in chunks that fit the CPU's cache.
+
+        `offset` is the number of the block's first row in the whole sample. `weights` are the rows'
+        weights, or None, and `parts` holds the rows as one array per factor.
+        """
         weights = np.ones(len(parts[0])) if weights is None else to_reals(weights, "weights")
         check_weights(weights, offset)
         for start, stop in row_ranges(self.product, len(weights)):
@@ -103,13 +107,15 @@ class _Survey:
 
 
 def _survey_chunk(fraction: float, chunk: Chunk) -> tuple[Any, ...]:
-    """Count a chunk's rows, sum their weights, and draw a `fraction` of them.
+    """Count a chunk's rows, sum their weights, and draw a `fraction` of the rows.
 
-    Return the count, the sum, a list with the draw (empty if no row is due), and one spare row. The
-    draws of all chunks make up the in-memory subsample, or else a spare row does.
+    Return the count, the sum, a list with the drawn rows (empty if their number rounds to 0), and
+    one fallback row. The rows drawn from all chunks form the in-memory subsample that gives
+    starting values. If no chunk draws any, a fallback row is the whole subsample.
     """
-    # The number of rows to draw is a difference of two rounded running totals. If each chunk
-    # rounded its own number up, many small chunks would make the subsample too large.
+    # Draw ⌈fraction · stop⌉ − ⌈fraction · start⌉ rows, where the chunk covers the sample's rows
+    # start:stop. If each chunk drew ⌈fraction · its size⌉, many small chunks would make the
+    # subsample too large.
     quota = int(np.ceil((chunk.offset + chunk.size) * fraction) - np.ceil(chunk.offset * fraction))
     drawn = [chunk.subsample(quota)] if quota else []
     return len(chunk.weights), chunk.weights.sum(), drawn, _Spare(chunk.subsample(1))
@@ -117,10 +123,11 @@ def _survey_chunk(fraction: float, chunk: Chunk) -> tuple[Any, ...]:
 
 @dataclass(frozen=True)
 class _Spare:
-    """One row that serves as the in-memory subsample if no other row was drawn.
+    """A fallback row for when the subsample drawn from Dask data would be empty.
 
-    That happens if all the chunks that were due to give rows have weight 0. Adding two of these
-    objects keeps the first, so one row survives the sum over all chunks.
+    Small chunks take turns to give rows to the subsample, so it is empty if all rows of the giving
+    chunks have weight 0. Adding two of these objects returns the first, so summing the results of
+    all chunks leaves one row.
     """
 
     piece: tuple[list[Array], Array]
@@ -221,8 +228,8 @@ class LazySample(Sample):
         return self._reduce(function, self._survey.total_weight)
 
     def map(self, function: RowFunction, width: int) -> Any:
-        # `function` does not read the weights, so 1 stands in for their total. That saves a pass
-        # over the data.
+        # The rows' weights are normally divided by their sum, which takes a pass over the data to
+        # find. `function` does not read them, so they are divided by 1 instead.
         task = _Task(self.product, functools.partial(spread_rows, function, width), 1.0)
         blocks = zip(self._tasks(task.map), self._sizes, strict=True)
         return da.concatenate([da.from_delayed(b, (size, width), float) for b, size in blocks])
@@ -316,10 +323,11 @@ def _tally(function: RowFunction, brackets: Array, chunk: Chunk) -> tuple[Any, .
 
 
 def _narrow(tally: _Tally, level: float) -> tuple[bool, Array]:
-    """Read the quantile at `level` off a histogram, or else narrow the search for it.
+    """Read the quantile at `level` off the histogram `tally`, or narrow the search for it.
 
-    Return (True, [lower quantile, upper quantile]) if the histogram determines them. Otherwise
-    return (False, [low, high]), the range of the values in the bin that holds them.
+    Return (True, [lower quantile, upper quantile]) if the histogram determines both. They differ
+    only if the cumulative weight equals `level` exactly. Otherwise return (False, [low, high]), the
+    least and greatest value in the bin that holds the quantile.
     """
     mass = tally.mass
     least = tally.least
@@ -351,8 +359,8 @@ def _quantiles(sample: Sample, pilot: MemorySample, function: RowFunction, level
     lows = quantile_bounds(values, pilot.weights, max(level - margin, 0))[0]
     highs = quantile_bounds(values, pilot.weights, min(level + margin, 1))[1]
     brackets = np.column_stack([lows, highs])
-    # A factor that most rows lack may be absent from the subsample, which gives NaN. The search
-    # then starts from [0, 0].
+    # A factor that most rows lack may be missing from the whole in-memory subsample, whose
+    # quantiles are then NaN. The first interval to search is then [0, 0].
     brackets = np.nan_to_num(brackets)
     for _ in range(_MOST_PASSES):
         tallies = sample.reduce(functools.partial(_tally, function, brackets))

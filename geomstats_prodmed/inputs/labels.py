@@ -108,8 +108,8 @@ def _objects(column: Array) -> Array:
 def _keys(labels: Any) -> list[Any]:
     """Return the columns that together label the rows, as a list.
 
-    A data frame or `Keys` gives its columns, and a pandas `MultiIndex` its levels. Anything else is
-    one column.
+    A pandas data frame gives its columns, as does `Keys`, a selection of a table's columns. A
+    pandas `MultiIndex` gives its levels. Anything else is one column.
     """
     if getattr(labels, "nlevels", 1) > 1:
         return [labels.get_level_values(k) for k in range(labels.nlevels)]

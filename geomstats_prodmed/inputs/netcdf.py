@@ -24,8 +24,8 @@ from geomstats_prodmed.factors.validation import GAP
 NO_DATA = ("_FillValue", "missing_value", "nodata")
 _PACKING = ("scale_factor", "add_offset")
 _VALID = ("valid_range", "valid_min", "valid_max")
-#: These attributes are dropped from a result: they describe the input's values, or name variables
-#: that the result does not have.
+#: The xarray attributes that medians do not inherit from their input. They describe the input's own
+#: values, or name variables that the result does not have.
 _OF_ROWS = ("actual_range", "ancillary_variables", "cell_measures", "coordinates")
 #: A warning is given if more than this share of a variable's values lie outside its valid range
 #: (`valid_range`, `valid_min`, `valid_max`), since that attribute may be out of date.
@@ -36,8 +36,8 @@ _MOST_CODES = 3
 #: A result keeps its input's nonzero fill value only if that is at least this large in absolute
 #: value. A smaller one could lie between two data values, and so be their median.
 _LEAST_MARK = 99
-#: An angle in degrees can take any value up to this size. So a result that may be an angle does not
-#: keep a fill value within ± this.
+#: An angle in degrees can take any value from -360 to 360. So a result that may be an angle does
+#: not inherit a fill value in that range, which could make a real angle read as missing.
 _TURN = 360
 #: By dtype, what netCDF leaves in unwritten cells if the variable has no fill value of its own.
 #: netCDF's guide says to assume no default fill value for bytes.
@@ -84,15 +84,21 @@ def _is_unsigned(array: Any) -> bool:
 
 
 def _hidden_marks(array: Any) -> list[float]:
-    """Return the fill values that no attribute shows, and that xarray has not applied."""
+    """Return the fill values of a `DataArray` that are neither in `attrs` nor yet masked.
+
+    For a variable with the attribute `_Unsigned`, they are those in `encoding`. For another
+    variable from a netCDF file with no `_FillValue`, netCDF's default fill value is returned.
+    """
     if _is_unsigned(array):
-        # xarray compares a signed `missing_value` with the values after making them unsigned, and
-        # finds no match. So the fill values in `encoding` must still be applied.
+        # With the attribute `_Unsigned`, xarray makes the values unsigned before it compares them
+        # with a signed `missing_value`, so it masks none. The fill values that it has moved to
+        # `encoding` must therefore still be masked.
         return no_data_values(array.encoding)
     stored = {**array.encoding, **array.attrs}
     kind = np.dtype(stored.get("dtype", array.dtype))
-    # netCDF's default fill values hold only in its own files: in a raster, the largest integer is
-    # a saturated pixel. Only xarray's netCDF readers record "original_shape".
+    # netCDF's default fill values apply only to data from netCDF files: in a raster image, the
+    # largest integer is a saturated pixel, not a missing one. Integers from netCDF are recognised
+    # by "original_shape" in the encoding, which only xarray's netCDF readers record.
     in_file = ("source" if kind.kind == "f" else "original_shape") in stored
     default = _DEFAULT_FILLS.get(kind.str[1:])
     return [default] if default and in_file and "_FillValue" not in stored else []
@@ -285,8 +291,8 @@ def values_of(array: Any) -> Any:
     storage = _Storage.of(array)
     if not is_lazy(data):
         return storage.read(data)
-    # Blocks become floats, to hold NaN. Integers of up to 16 bits that need no scaling are exact in
-    # float32, which takes less memory.
+    # Each Dask block is converted to floats, so that NaN can mark its missing values. Integers of
+    # up to 16 bits that need no scaling become float32, which holds them exactly in less memory.
     exact = np.result_type(data.dtype, float if storage.pending else np.float32)
     return data.map_blocks(storage.read, exact, meta=np.empty((0,) * data.ndim, exact))
 
@@ -297,12 +303,14 @@ def described(array: Any) -> tuple[dict[Any, Any], dict[Any, Any]]:
     Medians are plain floats, so whatever describes packed or integer storage is dropped.
     """
     stored = {**array.encoding, **array.attrs}
-    # Dates and durations are treated like scaled integers, and lose their fill value and valid
-    # range, since xarray chooses their unit anew when it writes them.
+    # Medians of dates and durations inherit no fill value or valid range, like those of scaled
+    # integers. These attributes are in the input file's unit of time, and xarray chooses a new unit
+    # when it writes the medians.
     is_coded = bool(_packing(stored)) or _is_unsigned(array) or array.dtype.kind in "mM"
     marks = no_data_values(stored)
     is_unsigned = np.dtype(stored.get("dtype", array.dtype)).kind == "u"
-    # A fill value is kept only if no median can equal it.
+    # Medians inherit the input's fill value only if they are unlikely to equal it, and so be read
+    # as missing: if it is 0 among unsigned integers, or is large in absolute value.
     keeps_mark = False
     if marks and not is_coded:
         keeps_mark = is_unsigned if marks[0] == 0 else abs(marks[0]) >= _LEAST_MARK

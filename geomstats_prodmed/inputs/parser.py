@@ -52,12 +52,13 @@ from geomstats_prodmed.inputs.tables.frames import as_table, header, labels_of, 
 from geomstats_prodmed.inputs.tables.reader import Reader, read_stack
 from geomstats_prodmed.inputs.xarray import Axis, Labelled, Variable
 
-#: A stream takes weights up to this size, so that the sum of their squares cannot overflow.
+#: The largest row weight that a streaming fit accepts, so that the sum of the squared weights
+#: cannot overflow.
 _HEAVIEST = 1e150
 
-#: Dask data with covariances is refused at once only above this multiple of `LAZY_DIM`, the largest
-#: dimension of a fit on Dask arrays. Below that it is first searched for a null space that the
-#: covariances share, whose removal may bring the dimension within the limit.
+#: A fit on Dask arrays allows at most `LAZY_DIM` dimensions. A space with covariance matrices may
+#: have this multiple of it at first, since removing a null space that all the matrices share may
+#: bring it within the limit. A larger space is refused before the data is read.
 _NARROWED = 2
 
 
@@ -86,8 +87,9 @@ class Input(NamedTuple):
             return self
         weights = 1.0 if self.weights is None else _unmasked(self.weights)
         dropped = self.origin.dropped + (gaps & (weights != 0)).sum()
-        # If every row is dropped, the columns may hold only missing values. Their types, such as
-        # dates or numbers, are then recorded as unknown.
+        # If every row is dropped, the columns may hold only missing values, which do not show
+        # whether they are dates or numbers. `inspected` is then False, so that the columns' types
+        # are not checked against those of the fitted data.
         inspected = self.origin.inspected and (is_lazy(gaps) or not gaps.all())
         origin = replace(self.origin, dropped=dropped, inspected=inspected)
         return Input(self.parts, np.where(gaps, 0.0, weights), origin)
@@ -152,16 +154,17 @@ def is_table(product: Product, X: Data) -> bool:
 def _from_table(product: Product, X: Data, weights: Any, single: bool, omit: bool) -> Input:
     """Read a table's columns into one array of points per factor.
 
-    `weights` may be a column's name. `single` is set by callers that also accept a lone point, and
-    leaves a Dask frame's rows uncounted. With `omit`, missing values stay NaN and raise no error.
+    `weights` are the rows' weights, or the name of their column. With `single`, a Dask frame is not
+    computed to count its rows, so the arrays have unknown lengths. With `omit`, missing values stay
+    NaN and raise no error.
     """
     assert product.kinds is not None
     column = weights if isinstance(weights, str) else None
     reader = Reader(product.kinds, column, omit or product.is_partial)
     given = None if column else _as_weights(X, weights)
     if is_dask_frame(X):
-        # Callers that accept a lone point (`single`) only transform the rows, and need not know
-        # their number. So the Dask frame is not computed to count them.
+        # `single` is set by methods such as `transform`, which accept a lone point and need not
+        # know the number of rows. So for them the Dask frame is not computed to count its rows.
         found = reader.read_lazily(X, given, product.layout.factor_shapes, counted=not single)
     else:
         found = reader.read(X, None if given is None else to_numpy(given))
@@ -275,8 +278,9 @@ def split(
 
     if not omit:
         return data
-    # Rows that lack a label are dropped, except for a missing cluster label. Clusters are given to
-    # `infer`, whose fit has already used the row, so that case raises an error later.
+    # Rows that lack a label, such as a group, are dropped. Rows that lack a cluster label are not:
+    # clusters are passed to `infer` after the median has been fitted with those rows. A missing
+    # cluster label raises an error later.
     unlabelled = [column.gaps for key, column in columns.items() if key != "clusters"]
     return data.without(functools.reduce(operator.or_, unlabelled, unusable(product, *data[:2])))
 
@@ -320,8 +324,8 @@ def _stack_of_columns(
     """Read the input of `batch_median` from a dict with an array for each column.
 
     `axis` gives the dimensions that index each sample's rows. Return one array of points per
-    factor, the xarray dimensions and coordinates (or None), each factor's xarray metadata, and each
-    column's type of time or range of angles.
+    factor, the xarray dimensions and coordinates (or None), each factor's xarray metadata, and how
+    each column is written, such as in dates or in angles from 0 to 360.
     """
     assert product.kinds is not None
     if not isinstance(X, Mapping):
@@ -387,8 +391,9 @@ def split_stack(product: Product, X: Data, weights: Values | None, axis: Axis) -
 def _with_point_axes(X: Any, layout: Layout, count: int) -> Any:
     """Reshape `X` to its first `count` axes, followed by the full shape of a point.
 
-    `X` is one array, or a tuple with one per factor. If a point's axes were left flattened or
-    omitted, one of the first axes could be taken for an axis of the point.
+    `X` is one array, or a tuple with one per factor, and `layout` gives the points' shapes. The
+    first `count` axes index samples and rows. If a point's axes were left flattened or omitted, one
+    of those `count` axes could later be mistaken for an axis of the point.
     """
     if not isinstance(X, tuple):
         return bare(X).reshape((*X.shape[:count], *layout.shape))

@@ -24,23 +24,26 @@ _CLEARLY_POSITIVE = 1e-4
 #: ones. It is also the number of matrices in a batch when all of them are summed.
 _HEAD = 256
 
-#: In float64, rounding moves an eigenvalue of 0 by up to this much times the number of variables.
-#: That allows for matrices that have been through several products.
+#: In float64, rounding moves a correlation matrix's eigenvalue of 0 by up to this much times the
+#: number of variables. That allows for the errors of several matrix multiplications.
 _DOUBLE = 64 * EPS
-#: In float32, rounding moves an eigenvalue of 0 by up to this much times the square root of the
-#: number of variables.
+#: In float32, rounding moves a correlation matrix's eigenvalue of 0 by up to this much times the
+#: square root of the number of variables.
 _SINGLE = 4 * float(np.finfo(np.float32).eps)
 
-#: A negative eigenvalue of a covariance can only be noise. The size of the noise is estimated as
-#: minus this quantile of the least eigenvalues of the sample's correlation matrices.
+#: A covariance has negative eigenvalues only through numerical noise. To estimate that noise, take
+#: the least eigenvalue of each of the sample's correlation matrices. Minus this quantile of those
+#: eigenvalues is the estimate.
 _NOISY_SHARE = 0.25
-#: An eigenvalue of the mean covariance, scaled to correlations, counts as 0 if it is within this
-#: multiple of the noise that the single matrices' negative eigenvalues show.
+#: An eigenvalue of the sample's mean covariance, scaled to a correlation matrix, counts as 0 if it
+#: is within this multiple of the numerical noise. The noise is estimated from the negative
+#: eigenvalues of the individual matrices.
 _NOISE_MULTIPLE = 4
 
-#: In the elimination on the covariances' null vectors, the pivot is the first entry that is at
-#: least this share of the largest. Entries can be equal, as in the null vector (1, …, 1) of
-#: average-referenced EEG, and rounding must not choose among them.
+#: Pivoted elimination chooses one pivot variable for each null vector that the covariances share.
+#: It takes the first variable whose part in the null space is at least this share of the largest.
+#: Taking the largest would let rounding break ties, as in the null vector (1, …, 1) of
+#: average-referenced EEG.
 _AS_LARGE = 0.9
 
 
@@ -150,8 +153,9 @@ def _complement(null: Array) -> Array:
         pivot = int(np.argmax(sizes >= _AS_LARGE * sizes.max()))
         pivots.append(pivot)
         left = left - np.outer(left @ left[pivot].conj(), left[pivot]) / sizes[pivot] ** 2
-    # Put the pivot variables first for the QR factorisation. Its Householder reflections then mix
-    # only variables that occur in the null vectors, and every other variable keeps its own axis.
+    # `pivots` are the variables chosen for elimination, one per null vector. With them first, the
+    # Householder reflections of the QR factorisation mix only variables that occur in the null
+    # vectors. Every other variable keeps its own axis in the basis.
     order = np.r_[pivots, np.setdiff1d(np.arange(len(null)), pivots)]
     reflected = np.linalg.qr(null[order] @ np.linalg.inv(null[pivots]), mode="complete")[0]
     return reflected[np.argsort(order), len(pivots) :]

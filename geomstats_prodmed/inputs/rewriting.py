@@ -90,7 +90,10 @@ def _refilled(array: Any, values: Array) -> Any:
 
 
 def _like(given: Any, points: Array) -> Any:
-    """Return points in the container and the shape of those that were given."""
+    """Return `points` in the same type of container, and the same shape, as `given`.
+
+    `given` is the user's input, such as a data frame, a tensor or a SciPy `Rotation`.
+    """
     if isinstance(given, Rotation) or (isinstance(given, list) and isinstance(given[0], Rotation)):
         gaps = absent_rows(points)
         if gaps.any():

@@ -108,9 +108,10 @@ class Chunk:
 
     def drawn(self, size: int) -> tuple[list[Array], Array]:
         """Draw `size` rows in proportion to their weights, by a rule that has no randomness."""
-        # One row is drawn from each of `size` strata of equal weight. Draw k is offset within its
-        # stratum by k times the golden ratio, modulo 1. Evenly spaced draws could meet periodic
-        # data at one phase only.
+        # The rows are cut into `size` consecutive strata of equal total weight, and one row is
+        # drawn from each. The position of draw k within its stratum is 1/2 + k times the golden
+        # ratio, modulo 1. With the same position in all strata, periodic data could be sampled at
+        # one phase only.
         steps = np.arange(size)
         marks = (steps + (steps * (5**0.5 - 1) / 2 + 0.5) % 1) / size
         total = self.weights.sum()
@@ -155,8 +156,8 @@ def merge(results: Iterable[Any]) -> Any:
 def row_ranges(product: Product, n_rows: int) -> list[tuple[int, int]]:
     """Return the start and the stop of each chunk, for rows cut into nearly equal chunks."""
     size = math.prod(product.layout.shape)
-    # Each chunk has a fixed cost that grows with the number of factors, so many factors need more
-    # rows in a chunk.
+    # Processing a chunk has an overhead that grows with the number of factors. To spread that cost,
+    # a product of many factors gets more rows in each chunk.
     least = min(max(_LEAST_ROWS, product.n_factors), math.ceil(_MOST_FLOATS / size))
     target = max(least, _CHUNK_FLOATS // size)
     count = max(1, round(n_rows / target))

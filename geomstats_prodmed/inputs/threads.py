@@ -78,8 +78,8 @@ def in_parallel(
     function: Callable[[T], U], items: Sequence[T], n_jobs: int | None, threads: bool = False
 ) -> Iterator[U]:
     """Apply `function` on joblib's active backend, or in `threads`. Yield the results in order."""
-    # joblib's `prefer` and `require` are both set, since either alone could contradict the other
-    # one's value in the user's `parallel_config`.
+    # To ask for threads, both of joblib's options `prefer` and `require` are set. If only one were,
+    # it could contradict the value that the user's `parallel_config` gives the other.
     options = {"prefer": "threads", "require": "sharedmem"} if threads else {}
     try:
         parallel = joblib.Parallel(n_jobs=n_jobs, **options, return_as="generator")

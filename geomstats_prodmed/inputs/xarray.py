@@ -37,14 +37,15 @@ def point_dims(array: Any, shape: Shape, rows: Sequence[int | str]) -> Dims | No
     ]
     named = [dims for dims in fits if _OF_POINTS & {*dims}]
     # Tracking software calls the dimension of x, y, z coordinates "space", but other data use that
-    # name for measuring stations. So "space" is taken for a point's entries only if no dimension
-    # with a name such as "band" fits.
+    # name for measuring stations. So "space" is taken to hold a point's entries only if no
+    # dimension of the right length has a surer name, such as "band".
     named = named or [dims for dims in fits if "space" in dims]
     unnamed = [dims for dims in fits if not _OF_STACKS & {*dims}]
     last = [dims for dims in fits if dims == array.dims[array.ndim - len(dims) :]]
     if size == 1:
-        # A point of one number needs no dimension. A dimension of length 1 may just be the width of
-        # an image tile, so it is taken for the point's only if its name or position says so.
+        # A point that is a single number needs no dimension of its own, and a dimension of length 1
+        # may just be the width of an image tile. So such a dimension is taken to hold the point
+        # only if it has a name like "band", or comes last and has no name like "time" or "x".
         return next(iter(named or [dims for dims in last if dims in unnamed]), ())
     fits = named or unnamed or fits
     counted = {array.dims[k] for k in rows if not isinstance(k, str) and 0 <= k < array.ndim}
@@ -191,8 +192,8 @@ class Labelled:
 def _own_dims(array: Any, shape: Shape | None, rows: Sequence[int | str]) -> Dims:
     """Return the dimensions of a `DataArray` that hold a point of `shape`, or raise.
 
-    `rows` are the names or positions of the dimensions that index the rows. A `shape` of None means
-    a table's column, which has no dimensions for a point.
+    `rows` are the names or positions of the dimensions that index the rows. `shape` is None if the
+    array is one column of a table. Each of its values is then a scalar, so the result is ().
     """
     dims = () if shape is None else point_dims(array, shape, rows)
     if dims is None:

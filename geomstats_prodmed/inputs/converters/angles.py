@@ -116,7 +116,7 @@ def _radians(angles: Values, name: str, turn: float) -> Array:
 
 
 def _turn(degrees: bool, period: float | None) -> float:
-    """Return the size of a full circle: `period` if given, else 360 or 2π by `degrees`."""
+    """Return the size of a full circle: `period` if given, 360 if `degrees`, or else 2π."""
     if period is None:
         return 360 if degrees else 2 * np.pi
     check_number(period, "period", 0, np.inf)
@@ -247,7 +247,8 @@ def to_angles(points: Values, *, degrees: bool = True, period: float | None = No
     angles = np.arctan2(points[..., 1], points[..., 0])
     if period is not None:
         turns = angles / (2 * np.pi)
-        # An angle that is negative only by rounding stays at 0, and does not jump to the period.
+        # Negative angles are wrapped into [0, period). One that is negative only by rounding is
+        # written as about 0, not as almost a whole period.
         fractions = np.where(turns < -4 * EPS, turns + 1, np.abs(turns))
         return to_backend(_turn(degrees, period) * fractions)[()]
     return to_backend(np.degrees(angles) if degrees else angles)[()]

@@ -237,8 +237,8 @@ def gaussians_from_groups(
     means = []
     covariances = []
     for block in np.split(values[np.argsort(places, kind="stable")], np.cumsum(counts)[:-1]):
-        # Subtract the group's first row, so that a constant variable gets a variance of exactly 0,
-        # with no rounding error.
+        # Shift each group of observations by its first row, so that a variable that is constant in
+        # the group gets a variance of exactly 0, with no rounding error.
         shifted = block - block[0]
         means.append(block[0] + shifted.mean(axis=0))
         covariances.append(np.atleast_2d(np.cov(shifted, rowvar=False)))
@@ -249,7 +249,10 @@ def gaussians_from_groups(
 
 
 def _typical_variances(covariances: Array) -> list[float]:
-    """Return each variable's median variance, over the groups in which it is not constant."""
+    """Return for each variable the median of its nonzero variances in `covariances`.
+
+    `covariances`, shape=[n_groups, d, d], has one matrix for each group of observations.
+    """
     typical = []
     for column, variances in enumerate(np.einsum("nii->in", covariances)):
         if not variances.any():

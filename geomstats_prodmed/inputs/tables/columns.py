@@ -262,7 +262,7 @@ class DecInc(Kind):
 
     @property
     def _vectors(self) -> "Direction":
-        """The same factor, declared by a vector's components (north, east, down)."""
+        """A `Direction` for the same manifold, with the columns north, east and down."""
         return Direction("north", "east", "down", axial=self.axial)
 
     @property
@@ -352,7 +352,7 @@ class Plane(Kind):
 
     @property
     def _poles(self) -> DecInc:
-        """The same factor, declared by the trend and plunge of the plane's normal, or pole."""
+        """A `DecInc` for the same manifold, with the trend and plunge of a plane's normal."""
         return DecInc("trend", "plunge", axial=True)
 
     @property
@@ -384,17 +384,17 @@ class Plane(Kind):
         return np.array([(trends - self._bearing_to_pole + 180) % 360 - 180, 90 - plunges])
 
     def like(self, values: Array, others: Array) -> Array:
-        # If a plane's normal opposes that of its counterpart in `others`, write the plane as
-        # overturned: bearing ± 180°, and 180° − dip. The values then stay continuous as a plane
-        # steepens past the vertical.
+        # If the normal of a plane in `values` opposes that of the matching plane in `others`, write
+        # the first plane as overturned: dip direction or strike ± 180°, and 180° − dip. The angles
+        # then stay continuous as a plane steepens past the vertical.
         poles, other_poles = (_pointing(self._as_poles(own)) for own in (values, others))
         is_overturned = (poles * other_poles).sum(axis=-1) < 0
         half_turn = np.where((values[0] >= 180) | ((values[0] > 0) & (others[0] < 0)), -180, 180)
         return np.where(is_overturned, [values[0] + half_turn, 180 - values[1]], values)
 
     def like_rows(self, values: Array, rows: Array) -> Array:
-        # A window's median is written with a dip above 90°, as an overturned bed, only if the input
-        # row at which it is reported has such a dip.
+        # A rolling filter gives one median for each input row. The median is written with a dip
+        # above 90°, as an overturned bed, only if its input row has such a dip.
         return np.where(rows[1] > 90, self.like(values, rows), values)
 
 

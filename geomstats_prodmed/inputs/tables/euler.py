@@ -149,13 +149,14 @@ class Euler(Kind):
         high = own[1].get("high", math.inf)
 
         def written(middle: Array) -> Array:
-            # Wrap the middle angle into the data's range only if the data exceed 180°. Otherwise
-            # keep it within ±180°, since a result's pitch can be negative even if no row's is.
+            # A result's middle angle, such as the pitch, is wrapped into the input's range, such as
+            # 0° to 360°, only if some input middle angle exceeds 180°. Otherwise it is kept within
+            # ±180°, since a result's pitch can be negative even if no input pitch is.
             return in_range(middle, 2 * half, own[1] if half < high < math.inf else {})
 
-        # Each rotation has a second triple of Euler angles, whose middle angle lies beyond the
-        # usual range. That triple is used where its middle angle is within the range of the data's
-        # middle angles, and the usual triple's is not.
+        # Each rotation has two triples of Euler angles: SciPy's, and one with the middle angle
+        # mirrored and the other two shifted by 180°. To match the input's convention, the second is
+        # used where only its middle angle lies between the input's least and greatest.
         mirrored = -values[1] if self._is_proper else half - values[1]
         other = written(mirrored)
         values[1] = written(values[1])

@@ -139,8 +139,8 @@ def column_of(table: Any, name: str) -> Any:
 
 def narrowed(frame: Any, columns: Sequence[str]) -> Any:
     """Return a Dask frame of these columns alone. Its index stays."""
-    # Optimise the selection now, so that its partitions are fixed. Otherwise Dask's later
-    # optimisation can cut a Parquet read into different partitions.
+    # Optimise Dask's query now, so that the frame's partitions are fixed. Otherwise a later
+    # optimisation can cut a Parquet file's rows into different partitions.
     return frame[[name for name in dict.fromkeys(columns) if name in frame.columns]].optimize()
 
 

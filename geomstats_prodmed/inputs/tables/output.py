@@ -96,8 +96,9 @@ class Unit(NamedTuple):
             return "none" if math.isnan(number) else f"{number:g}"
         if self.name == "radians":
             return f"{number:.{digits}g} rad ({math.degrees(number):.3g}°)"
-        # Use enough significant digits for the whole integer part, so that a year or a date does
-        # not lose its last digit. Only very long plain numbers get an exponent instead.
+        # Use enough significant digits for the whole integer part, so that a year or a date in
+        # seconds does not lose its last digit. Only a number that is not a time and has a very long
+        # integer part is printed with an exponent.
         whole = len(f"{abs(number):.0f}")
         digits = max(digits, whole) if "type" in self.style or whole <= _MOST_WHOLE else digits
         text = f"{number + 0:.{digits}g}"
@@ -119,8 +120,9 @@ def distance_unit(kind: Kind | None, styles: Mapping[str, Style], radians: bool 
     """
     if kind is None:
         return Unit("radians" if radians else "")
-    # A column of times is described by a dict with the key "type". For a Dask column of angles the
-    # description is a delayed value, so it is first checked to be a dict.
+    # `styles` records how each column is written. For dates and durations the record is a dict with
+    # the key "type". For a Dask column of angles it is a delayed value, which cannot be searched
+    # for a key.
     style = styles.get(kind.columns[0])
     if isinstance(style, dict) and "type" in style:
         return Unit("seconds", kind.unit, _as_duration(style), is_typed=False)
@@ -129,10 +131,10 @@ def distance_unit(kind: Kind | None, styles: Mapping[str, Style], radians: bool 
 
 
 def _as_duration(style: Style) -> Style:
-    """Turn the description of a column of times into that of their differences.
+    """Return the format in which differences between a column's times are written.
 
-    `style` gives the times' type, library and zone. The differences are durations in the same
-    library. For a column that holds no times, return {}.
+    `style` is the column's own format: a dict of its type (such as "date"), library and time zone.
+    The result describes durations of the same library. If the column holds no times, return {}.
     """
     return {**style, "type": "duration", "zone": None} if "type" in style else {}
 
@@ -142,17 +144,20 @@ class Entry:
     """One entry as a function of the point, with what its interval needs to know of it."""
 
     read: Summary
-    #: The largest absolute value that the entry can have, such as 90 for a latitude.
+    #: The largest absolute value that this coordinate of a point can have, such as 90 for a
+    #: latitude.
     bound: float
-    #: If the value is simply one number of a factor's array: the factor's index, and the number's
-    #: position in the flattened array.
+    #: If this coordinate of a point is simply one number of a factor's array: the factor's index,
+    #: and the number's position in the flattened array.
     raw: tuple[int, int] | None = None
-    #: If the value is a spherical coordinate, such as a latitude or a longitude: the index of its
-    #: factor. The interval is widened if that factor's confidence region holds a pole.
+    #: If this coordinate is a spherical angle, such as a latitude or a longitude: the index of its
+    #: factor. The angle's confidence interval is widened if that factor's confidence region
+    #: contains a pole.
     globe: int | None = None
-    #: If the value is an angle that wraps around: its period, such as 360.
+    #: If this coordinate of a point is an angle that wraps around: its period, such as 360.
     period: float | None = None
-    #: The least value that the entry can have, if that is above `-bound`: 0 for a plane's dip.
+    #: The least value that this coordinate of a point can have, if that is above `-bound`. It is 0
+    #: for the dip of a geological plane.
     least: float = -math.inf
 
     def __call__(self, point: BackendArray) -> ArrayLike:
@@ -220,8 +225,9 @@ class Readout:
     def _named(self, keys: Sequence[str] | None) -> list[list[str]]:
         """Return for each factor the names of its scalar values, such as "mean [0]".
 
-        `keys` are the factors' names, or None for "factor 0" and so on. A `table_space` uses its
-        columns' names instead.
+        A value's name is its factor's name, from `keys`, and its index. If `keys` is None, the
+        factors are called "factor 0" and so on. In a `table_space` the values are named by their
+        columns.
         """
         layout = self.product.layout
         return entry_names(self.kinds, keys, layout.factor_shapes, layout.complexes)
@@ -316,10 +322,11 @@ class Readout:
         return self._entries[entry][2]
 
     def _of_factor(self, j: int, point: Array, near: Array | None = None) -> Array:
-        """Return factor j of a point as a flat array, in a `table_space` as column values.
+        """Return factor j of a point as a flat array of real numbers.
 
-        Where v and -v are the same point, as for axes and quaternions, the sign is chosen that is
-        nearer to the column values `near`.
+        In a `table_space` they are the values of the factor's columns, such as latitude and
+        longitude. Where v and -v are the same point, as for axes and quaternions, the one nearer to
+        `near` is returned. `near` holds the same columns' values for a reference point.
         """
         part = self.product.layout.split(point)[j]
         if self.kinds is None:

@@ -146,10 +146,11 @@ class Reader:
     def _check(
         self, floats: dict[str, Array], weights: Array | None, offset: int, table: Any
     ) -> None:
-        """Refuse columns of unequal lengths, infinite values, and NaN unless `omit` is set.
+        """Refuse columns of unequal lengths, infinite values, and NaN unless `self.omit`.
 
-        Rows of weight 0 may hold any value. Errors number the rows from `offset`, and quote their
-        labels in the index of `table`.
+        `floats` maps each column's name to its values. Rows whose entry in `weights` is 0 may hold
+        any value. Errors number the rows from `offset`, and quote their labels in the index of
+        `table`.
         """
         first = self.columns[0]
         if weights is not None and weights.shape != floats[first].shape:
@@ -177,8 +178,9 @@ class Reader:
     def _survey(self, part: Any) -> tuple[int, Styles]:
         """Return a Dask partition's number of rows, and how its columns are written.
 
-        That is a dict with each column's type of time or range of angles. Invalid rows raise no
-        error here. They do so later, when the partition is read into points.
+        The second result is a dict by column. It says whether times are dates or durations, say,
+        and which range angles use, such as 0 to 360. Invalid rows raise no error here, but later,
+        when the partition is read into points.
         """
         if not len(part):
             return 0, {}
@@ -190,7 +192,8 @@ class Reader:
     def _block(self, part: Any, given: Array | None, offset: int) -> Array:
         """Read a Dask partition into an array whose rows are a flattened point and its weight.
 
-        `given` holds the weights, unless a column does. `offset` is the first row's number.
+        `given` holds the rows' weights, or is None if they come from a column or are all 1.
+        `offset` is the number of the partition's first row in the whole frame, for error messages.
         """
         parts, weights, _ = self.read(part, None if given is None else to_numpy(given), offset)
         flat = [points.reshape(len(points), math.prod(points.shape[1:])) for points in parts]
@@ -303,24 +306,29 @@ def _array(values: Any) -> Any:
 
 
 def _range(kind: Kind, name: str, block: Array) -> dict[str, Style]:
-    """Return {name: the range and counts of the angles} for one block of a column.
+    """Return {name: summary} for one block of the column of angles called `name`.
 
-    They record whether the data are written from 0 to 360, say, or within ±180. `kind` is the
-    column's declaration, which gives the period.
+    The summary holds the least and greatest angle and a coarse histogram. These show whether the
+    data are written from 0 to 360, say, or within ±180. `kind` is the declaration of the column's
+    factor, such as an `Angle`, and gives the period.
     """
     return {name: range_of(kind, name, floats_of(kind, name, block.ravel())[0])}
 
 
 def _joined(name: str, ranges: list[dict[str, Style]]) -> Style:
-    """Merge the ranges and counts of angles that each block of the column `name` gave."""
+    """Return the least and greatest angle and the histogram of the whole column `name`.
+
+    `ranges` holds the same summary for each Dask block of the column, as {name: summary}.
+    """
     return functools.reduce(merged, ranges)[name]
 
 
 def _style(kind: Kind, name: str, array: Any) -> Any:
-    """Return how a column is written: the type of its times, or the range of its angles.
+    """Return a dict that records how the column `name`, with values `array`, is written.
 
-    Results are written back in the same way. `kind` is the declaration of the column's factor.
-    Plain numbers give {}, and a Dask array of angles gives a delayed value.
+    It says whether times are dates or durations, say, or which range angles use, so that results
+    can be written in the same way. Plain numbers give {}, and a Dask array of angles gives a
+    delayed dict. `kind` is the declaration of the column's factor, such as a `LatLon`.
     """
     # The dtype shows whether a column holds times, so an empty array of that dtype is enough. Only
     # an array of objects needs its values read.
@@ -357,9 +365,10 @@ def _points(kind: Kind, *arrays: Array) -> Array:
 
 
 def _keeps_type(kind: Kind, arrays: Sequence[Array]) -> bool:
-    """Tell whether columns are numeric and form a Euclidean factor as they are.
+    """Tell whether a factor's columns, `arrays`, can be stacked without a change of dtype.
 
-    They are then stacked in their own dtype, and converted to doubles only later.
+    They can if they are numeric and `kind`, the factor's declaration, makes them plain Euclidean
+    coordinates. They are converted to doubles only later.
     """
     return isinstance(kind, Numbers) and all(array.dtype.kind in "biuf" for array in arrays)
 

@@ -66,13 +66,14 @@ _CAUSES = {
 #: lying exactly on the end. Rounding then does not decide at which end it is written.
 _ON_THE_CUT = 1e-14
 
-#: To learn which range a column of angles uses, they are counted in bins: each multiple of half a
-#: period, and each interval between two such multiples. Only this many of the fullest bins are
-#: kept, since unwrapped angles could fill any number.
+#: To learn which range a column of angles uses, such as 0 to 360, the angles are counted in bins.
+#: Each multiple of half a period is a bin, and so is each interval between two neighbouring
+#: multiples. Only this many of the fullest bins are kept, since unwrapped angles could fill any
+#: number of them.
 _MOST_SLOTS = 32
 
-#: Angles far outside the period that holds the others, such as 999 among bearings, cause a warning
-#: only if those outside it are fewer than this share of the column.
+#: A warning is given about angles far outside their column's usual range, such as 999 among
+#: bearings from 0 to 360, only if less than this share of the column lies outside that range.
 _STRAY = 0.25
 
 
@@ -365,8 +366,9 @@ def turn_start(period: float, style: Style) -> float:
         """Return how many angles lie in the turn that starts at this many half turns."""
         return sum(slots.get(2 * half + k, 0) for k in range(5))
 
-    # Of the ranges of one period that hold equally many angles, prefer the one from 0, then the one
-    # centred on 0, then one from another multiple of the period.
+    # Choose the range, one period long, that holds the most angles. Among ties, prefer the range
+    # that starts at 0, then the one centred on 0, then one that starts at another multiple of the
+    # period.
     halves = sorted(
         {slot // 2 - k for slot in slots for k in range(3)},
         key=lambda half: (half != 0, half != -1, half % 2, abs(half)),
@@ -380,8 +382,9 @@ def in_range(angles: ArrayLike, period: float, style: Style) -> Array:
     start = turn_start(period, style)
     found = start + (np.asarray(angles) - start) % period
     on_cut = np.minimum(found - start, start + period - found) <= _ON_THE_CUT * period
-    # If the data reach the end of the range but not its start, as months 1 to 12 and weekdays 1 to
-    # 7 do, write a result on the boundary as the end: 12, not 0.
+    # Both ends of the range of one period are the same angle. If the data use the upper end but not
+    # the lower, as months 1 to 12 and weekdays 1 to 7 do, write that angle as the upper end: month
+    # 12, not month 0.
     if style.get("high") == start + period and style["low"] > start:
         return np.where(on_cut, style["high"], found)[()]
     return np.where(on_cut & (start == 0), 0, found)[()]
