@@ -150,7 +150,10 @@ class _StackBlock(driver.Block):
         self._checked = stack.parts
 
     def _copies(self, stack: Stack) -> tuple[list[Array], Array]:
-        """Return copies of the rows and weights, with weight 0 for rows that are to be dropped."""
+        """Return copies of the stack's rows, by factor, and of its row weights.
+
+        If the job omits missing values, the rows that it drops get the weight 0.
+        """
         parts, weights = stack.copies()
         if self.job.omit:
             np.putmask(weights.T, parser.unusable(self.job.product, parts, weights, 2).T, 0)
@@ -159,7 +162,8 @@ class _StackBlock(driver.Block):
     def _in_place(self, maps: Sequence[BatchedMaps], tol: float) -> Problems:
         """Return the block as `Problems` that refer to the user's arrays, without a copy.
 
-        The rows are not validated here, since the compiled kernel does that as it reads them.
+        `maps` holds each factor's vectorised log and exp, and `tol` is the solver's tolerance. The
+        rows are not validated here, since the compiled kernel does that as it reads them.
         """
         parts = self.stack.parts
         weights = self.stack.weights
@@ -200,8 +204,8 @@ class _StackBlock(driver.Block):
                 embedded.append(driver.by_problem(factor.embed(rows), size))
                 embedded[-1][absent] = np.nan
         except (BadRowError, OutsideError):
-            # Leave the block to the general solver. Its error names an invalid row, and it can
-            # solve singular matrices within the column space that they share.
+            # Leave the block to the general solver. It names an invalid row in its error. If the
+            # rows are singular matrices, it can solve within the column space that they share.
             return None
         self._checked = checked
         return Problems(maps, embedded, weights, tol, compiled)
@@ -223,8 +227,8 @@ class _StackBlock(driver.Block):
             return None
         rows = parser.Input([part[0] for part in parts], weights, Origin())
         with self._named(k):
-            # Use a fresh copy of the product, so that each problem estimates from its own rows the
-            # distances that stand in for missing factors.
+            # A factor that a row lacks counts as being at a fixed distance, which the product
+            # stores. Copy the product, so that each problem estimates those from its own rows.
             product = self.job.product.partial(self.job.product.is_partial)
             return parser.sample_of(product, rows, narrow=True)
 
@@ -250,9 +254,11 @@ def _overwrite_uncounted(rows: Array, weights: Array) -> None:
 
 
 def _on_block(job: Job, *arrays: Array, block_info: Any) -> Array:
-    """Solve one Dask block. `arrays` holds each factor's flattened points, and then any weights.
+    """Return the medians of the problems in one Dask block, packed into one array.
 
-    A Dask task returns one array, so the fields of `Medians` are packed along the last axis.
+    `arrays` holds each factor's flattened points, and then any row weights. Dask's `block_info`
+    gives the block's position in the stack, for messages. A Dask task returns one array, so the
+    fields of `Medians` are concatenated along the last axis.
     """
     corner = [start for start, _ in block_info[None]["array-location"][:-1]]
     shapes = job.product.layout.factor_shapes
@@ -283,10 +289,10 @@ def run_lazily(job: Job, stack: Stack) -> driver.Medians:
 
 
 def _packed_lazily(job: Job, stack: Stack, width: int) -> Array:
-    """Return a Dask array that solves the stack lazily, with one task for each block.
+    """Return the stack's medians as one Dask array, with a task for each block.
 
-    Its shape is [*stack.shape, width]. The last axis holds all fields of a problem's `Medians`,
-    flattened and concatenated.
+    `job` holds the solver's settings. The result has shape [*stack.shape, width]. Its last axis
+    holds all fields of a problem's `Medians`, flattened and concatenated.
     """
     import dask.array as da
 

@@ -25,8 +25,8 @@ from geomstats_prodmed.solver.marginals import zero_scale_text
 from geomstats_prodmed.solver.objective import factor_distances
 from geomstats_prodmed.weighting.rule import Fixed, Rule, Separate
 
-#: A block holds about this many numbers: enough to hide Python's overhead, and few enough to stay
-#: in cache.
+#: A block of problems that are solved together holds about this many floats: enough to hide
+#: Python's overhead, and few enough to stay in the processor's cache.
 BLOCK_FLOATS = 2**18
 
 #: If the general solver must take the problems one by one, a block holds only this many, so that
@@ -203,7 +203,10 @@ class Driver:
         return found
 
     def _solve_alone(self, block: Block, k: int, sample: Sample, found: Outcomes) -> None:
-        """Solve problem k, whose rows are `sample`, by the general solver, into `found`."""
+        """Solve the block's problem k by the general solver, and write the result to `found`.
+
+        `sample` holds the problem's rows. A factor that all of them lack is left out of the fit.
+        """
         factors = np.flatnonzero(sample.counts)
         product = self.product
         if len(factors) < product.n_factors:
@@ -233,10 +236,11 @@ class Driver:
             found.spreads[k, factors] = sample.quantiles(distances).mean(axis=0)
 
     def _with_scales(self, problems: Problems) -> Problems:
-        """Return the problems with the distances that stand in for factors that rows lack.
+        """Return the problems with the distance to assume in each factor that a row lacks.
 
-        Those are the product's `absent_scales` if it has estimated them. Otherwise each problem
-        uses, in each factor, the median distance of its own rows from their median.
+        Those distances are the product's `absent_scales` if it has estimated them. Otherwise each
+        problem uses, in each factor, the median distance of its own rows from their median. If rows
+        cannot lack factors, the problems are returned unchanged.
         """
         scales = self.product.absent_scales
         if scales is None:
@@ -251,8 +255,9 @@ class Driver:
     def _propose(self, block: Block, found: Outcomes) -> Array:
         """Run the batched kernels, and write the medians that they certify to `found`.
 
+        A kernel certifies a median if it finds it to be unique and accurate to the tolerance.
         Return flags, shape=[B], for the problems that do not need the general solver: the certified
-        ones, and those without rows if the block allows that.
+        ones, and those without rows if the block may have empty problems.
         """
         nothing_done = np.zeros(block.size, dtype=bool)
         if self.maps is None:
@@ -272,8 +277,8 @@ class Driver:
             if self.multipliers is not None:
                 weights *= self.multipliers[m]
                 weights *= n_factors / weights.sum(axis=1, keepdims=True)
-            # Factors are solved separately or jointly. So `by_factor[j]` pairs the kernel's result
-            # that contains factor j with the factor's index in that result.
+            # The kernel runs once for each factor, or once for all of them. In both cases,
+            # `by_factor[j]` is the result that holds factor j, and the factor's index in it.
             if self.rule.separate and n_factors > 1:
                 proposals = [problems.alone(j, start, self.spreads) for j in range(n_factors)]
                 by_factor = [(proposal, 0) for proposal in proposals]
@@ -313,11 +318,12 @@ def by_problem(rows: Array, size: int) -> Array:
 
 
 def _restored(factor: BatchedMaps, j: int, proposal: Proposal, k: int, block: Block) -> Array:
-    """Convert factor j's medians from the kernel's representation back to the user's.
+    """Return factor j's medians, converted from the kernel's form back to the user's.
 
-    `proposal` is the kernel's result, and `k` the factor's index in it. A median is NaN if it is
-    not certified, or if no row has the factor. A median that is a row is copied from the data, so
-    that it comes back exactly.
+    `factor` does the conversion, as from quaternions to rotations. `proposal` is the kernel's
+    result, and `k` the factor's index in it. A median is NaN if the kernel could not establish it,
+    or if no row has the factor. A median that is a row is copied from the rows of `block`, so that
+    it comes back exactly.
     """
     is_solved = proposal.certified & (proposal.counts[:, 1 + k] > 0)
     on_row = np.flatnonzero(is_solved & (proposal.statuses >= 0))

@@ -125,7 +125,10 @@ class BatchResult(Stamped):
         return _Names(**(self._names or {}))
 
     def _entries(self) -> list[list[str]]:
-        """Return each factor's column names, or without a table, a name for each coordinate."""
+        """Return the names of the output columns, as one list for each factor.
+
+        A table space has its own column names. Otherwise each coordinate of a point gets a name.
+        """
         names = self._shown
         parts = [*map(_plain, self.factor_estimates)]
         shapes = [part.shape[self.converged.ndim :] or (1,) for part in parts]
@@ -151,15 +154,19 @@ class BatchResult(Stamped):
                     values = _like_rows(values.T, names.rows[j], kind, names.styles).T
                 if names.rows and self.outliers is not None:
                     if isinstance(kind, Direction):
-                        # Scale each direction that replaces an outlier to the length of its input
-                        # row. A unit vector among longer ones would be a new spike.
+                        # `despike` replaces an outlying direction by a median, which is a unit
+                        # vector. Scale that to the length of the input row, since among longer
+                        # vectors it would be a new spike.
                         values = values * np.linalg.norm(names.rows[j], axis=0)[:, None]
                     values = np.where(_plain(self.outliers)[:, [j]], values, names.rows[j].T)
             numbers |= {name: values[..., k] for k, name in enumerate(entries)}
         return numbers
 
     def _column_for(self, j: int, suffix: str, taken: Collection[object]) -> str:
-        """Return "<factor j's name>_<suffix>", or raise an error if that name is `taken`."""
+        """Return the column name "<factor j's name>_<suffix>".
+
+        Raise an error if it is among `taken`, the names of the existing columns.
+        """
         keys = self._shown.keys
         stem = keys[j] if keys else f"factor_{j}"
         name = f"{stem}_{suffix}"
@@ -168,7 +175,11 @@ class BatchResult(Stamped):
         return name
 
     def _spreads(self, taken: Collection[object]) -> dict[str, tuple[Array, Unit]]:
-        """Return each factor's spreads with the unit to show them in, by their column's name."""
+        """Return each factor's spreads and display unit, under the key "<factor>_spread".
+
+        A spread is the median distance of a problem's rows from its median. `taken` holds the names
+        of the existing columns, and a clash with one is an error.
+        """
         if self.spreads is None:
             raise ValueError("There are no spreads here. Call batch_median with spreads=True.")
         names = self._shown
@@ -213,9 +224,10 @@ class BatchResult(Stamped):
         return lines
 
     def _description(self, solved: Array) -> list[str]:
-        """Return the printout's lines on row counts, on failures and on typical spreads.
+        """Return the lines of `repr` that summarise row counts, failures and spreads.
 
-        `solved` flags the problems that had enough rows for a median.
+        `solved` flags the problems that had enough rows for a median. For a result of `despike`,
+        the lines count the outliers instead.
         """
         if self.outliers is not None:
             return self._glitches_text(_plain(self.outliers))
@@ -405,14 +417,18 @@ class BatchResult(Stamped):
         return variables
 
     def _spread_variables(self, variables: dict[Any, Any]) -> dict[Any, Any]:
-        """Return a variable of spreads for each factor, given the `variables` of the medians."""
+        """Return an xarray variable "<factor>_spread" for each factor, by name.
+
+        It holds the median distance of each problem's rows from its median. `variables` holds the
+        xarray variables of the medians, whose dimensions and units the new ones follow.
+        """
         import xarray as xr
 
         kinds = self._shown.kinds
         added = {}
         for j, (name, (values, unit)) in enumerate(self._spreads(variables).items()):
-            # The spread takes its dimensions, coordinate system and default unit from the first
-            # variable of the factor's medians.
+            # A factor may have several variables, one for each column. Its spread takes the
+            # dimensions, coordinate system and default unit of the first.
             first = variables[kinds[j].columns[0] if kinds else [*variables][j]]
             attrs = {key: v for key, v in first.attrs.items() if key in ("units", "grid_mapping")}
             if unit.name:
@@ -461,10 +477,13 @@ def _columns(flat: Array, kind: Kind, styles: Mapping[str, Style]) -> Array:
 
 
 def _like_rows(values: Array, rows: Array, kind: Kind, styles: Mapping[str, Style]) -> Array:
-    """Rewrite rolling results, shape=[n_columns, n], to match their input `rows`.
+    """Return rolling medians in the sign and revolution of their input `rows`.
 
-    Where v and -v are the same point, each result takes the sign of its own row. If an input column
-    of angles spans more than one period, each result is shifted by whole periods to lie nearest its
+    `values` holds one factor's medians, shape=[n_columns, n], one for each row. `kind` describes
+    the factor's columns, and `styles` gives each column's range in the input.
+
+    Where v and -v are the same point, each median takes the sign of its own row. If an input column
+    of angles spans more than one period, each median is shifted by whole periods to lie nearest its
     row.
     """
     values = kind.like_rows(values, np.nan_to_num(rows))
@@ -496,9 +515,9 @@ def names_of(product: Product, X: object, given: StackInput | None = None, **mor
     elif is_labelled(X) and product.n_factors == 1:
         columns = [labelled.name if product.kinds else (product.keys or ["factor_0"])[0]]
         variables = [Variable.of(X, (), ())]
-    # netCDF's valid range is kept only for columns of plain numbers in a stack, whose median lies
-    # within the range of the rows. Other columns, such as angles, can leave that range, and so can
-    # the result of a moving window with a trend.
+    # Keep netCDF's valid-range attributes only for `batch_median` of columns of plain numbers,
+    # whose median lies within the range of the rows. The median of other columns, such as angles,
+    # can leave that range, and so can the result of a moving window with a trend.
     plain = [kind for kind in product.kinds or () if isinstance(kind, Numbers)]
     bounded = {column for kind in plain for column in kind.columns if given is not None}
     if variables:
@@ -536,9 +555,10 @@ def result_of(
     def shown(array: Array, variable: Variable | None = None, stem: str = "entry") -> BackendArray:
         if labelled is not None:
             dims = labelled.fresh(stem, array.ndim - len(labelled.dims))
-            # Reuse the input's names for a point's dimensions only if they fit this array. With one
-            # factor, they may describe the factor or the whole point. A matrix's two names do not
-            # fit its flattened entries, which get a new name.
+            # Reuse the input's xarray names for the axes of a point only if their number suits this
+            # array. With one factor, the same names are tried on the factor's medians and on the
+            # whole points. A matrix's two names do not suit its flattened entries, which get a new
+            # name.
             fits = variable is not None and len(variable.dims) in (0, 1, len(dims))
             return labelled.wrap(array, variable if variable and fits else Variable(dims))
         # The backend wraps the array without a copy, since these arrays can be large.

@@ -112,7 +112,8 @@ class Segments:
             is_worthwhile = compiled or len(alike) >= _WORTH_A_BLOCK
             maps = factors_for(product, longest) if is_worthwhile else None
             is_in_place = bool(maps and compiled and all(factor.model for factor in maps))
-            # Rows that are read in place take no memory, so their blocks can be larger.
+            # If the compiled kernel reads the rows without copying them, a block takes no memory
+            # for its rows, and can be larger.
             n_floats = 8 * driver.BLOCK_FLOATS if is_in_place else driver.BLOCK_FLOATS
             size = max(n_floats // (longest * (product.dim + 1)), 1)
             if not maps:
@@ -167,9 +168,11 @@ class Segments:
 
 
 class _SegmentBlock(driver.Block):
-    """A block of groups or windows: those of `segments` whose numbers are `chosen`.
+    """Some groups or windows of one sample, which are solved together.
 
-    `near` holds, by factor, a starting point for each of these problems, or is None.
+    `segments` holds all groups or windows, and `chosen` the numbers of those in this block. `rule`
+    gives the factor weights. `near` holds, by factor, a starting point for each chosen problem, or
+    is None.
     """
 
     def __init__(
@@ -231,19 +234,19 @@ class Groups(Segments):
     ) -> None:
         stops = np.cumsum(np.bincount(codes))
         if order is None:
-            # NumPy sorts 16-bit integers by radix, which is several times faster. So the codes are
-            # sorted by their 16-bit digits.
+            # NumPy sorts 16-bit integers by radix sort, which is several times faster than its sort
+            # of wider ones. So sort the rows' group numbers by their digits in base 2¹⁶.
             shifts = range(0, len(stops).bit_length(), 16)
             order = np.lexsort([(codes >> shift).astype(np.uint16) for shift in shifts])
         super().__init__(sample, order, np.r_[0, stops[:-1]], stops, lambda g: f"Group {label(g)}")
         self.codes = codes
         self.label = label
-        #: `kept` and `rows` hold the original number of each group and of each row. They differ
-        #: from 0, 1, 2, ... only after `alone` has dropped the groups and rows that lack a factor.
+        #: `kept` holds each group's original number, and `rows` each row's. Both are 0, 1, 2, ...
+        #: unless the groups and rows that lack a factor were dropped to study that factor alone.
         self.kept = np.arange(len(stops))
         self.rows = np.arange(sample.n)
-        # Medians are cached by their factor weights. With one factor, the estimation of those
-        # weights has already found the same medians.
+        # Cache the groups' medians by factor weights and solver limits. With one factor, the
+        # medians that serve to estimate the factor weight are then reused as the final ones.
         self._found: dict[tuple[bytes, Limits], tuple[Array, list[Note]]] = {}
 
     def place(self, g: int) -> int:

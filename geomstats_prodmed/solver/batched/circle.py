@@ -12,7 +12,8 @@ from geomstats_prodmed._arrays import Array
 from geomstats_prodmed._quantiles import TIE
 from geomstats_prodmed.solver.batched.flat import BETWEEN, UNCERTIFIED
 
-#: Two rows tie as minima if their objectives differ by less than this share.
+#: Two rows tie as medians if their mean distances to all rows differ by less than this, relative to
+#: the least mean distance.
 _LEVEL = 1e-11
 
 #: If the minima form an arc longer than this, the problem is left to the general solver, which may

@@ -25,15 +25,16 @@ _MOST_DIM = 24
 #: compiled before.
 _SMALL_JOB = 2**19
 
-#: The seconds that NumPy's kernels take for each coordinate of each row. Stacks and windows on flat
-#: factors, spheres and poses took 0.3 to 2 times this. Only its ratios to the times for loading and
-#: compiling numba's kernels matter.
+#: The seconds that NumPy's kernels take for each coordinate of each row. Measured times, for stacks
+#: and moving windows on flat factors, spheres and poses, were 0.3 to 2 times this. It is used only
+#: to weigh the time spent in NumPy against that of loading or compiling numba's kernels.
 _NUMPY_SECONDS = 1e-7
 
 #: Importing numba and reading a kernel from the disk take at most about this many seconds.
 _LOADING_SECONDS = 1.5
 
-#: Compiling the general kernel takes about this many seconds.
+#: numba takes about this many seconds to compile the kernel for medians on any product of flat,
+#: spherical and projective factors.
 _COMPILING_SECONDS = 16.0
 
 #: Compiling the kernel for moving windows over one column takes about this many seconds.
@@ -49,7 +50,8 @@ def kernels() -> ModuleType | None:
     try:
         from geomstats_prodmed.solver.batched import compiled
     except Exception:
-        # A numba that does not suit this NumPy or system fails in many ways.
+        # Catch every error, since importing a numba that does not suit this NumPy or system can
+        # raise many kinds.
         return None
     return compiled
 

@@ -46,8 +46,9 @@ BOLD_STEPS = 8
 #: cap is this share of the distance to that row.
 STEP_SHARE = 0.8
 
-#: Steps are tiny near a row that is not the median. So the descent jumps to the end of Weiszfeld's
-#: step from that row, if that step is this many times the current distance to the row.
+#: Steps are tiny near a row that is not the median. So the descent also computes Weiszfeld's step
+#: from that row itself. It jumps to the end of that step if the step is longer than this many times
+#: the iterate's distance to the row.
 RESTART = 2.0
 
 #: A median is certified only if it is unique by this margin. At a row, the length of the other
@@ -111,8 +112,8 @@ def _residuals(
 ) -> tuple[Array, Array, Array]:
     """Return the rows' offsets from the iterates `centres`, their distances r, and w / r.
 
-    w is a row's weight. With `absences`, a missing coordinate has the offset 0, and r includes the
-    distances that stand in for missing factors.
+    w is a row's weight. `absences`, if given, says which factors each row lacks. A missing
+    coordinate then has the offset 0, and r includes an assumed distance for each missing factor.
     """
     offsets = points - centres[:, None]
     added_squares = _FAR_AWAY * (weights == 0)
@@ -136,12 +137,12 @@ def _at_row(
     Returns
     -------
     excess : array, shape=[B]
-        |score| / (the row's weight) - 1, where the score is the weighted sum of the unit vectors
-        towards the other rows. It is negative at a median.
+        |g| / m - 1. m is the weight of the tested row and its duplicates, and g the weighted sum
+        of the unit vectors from it towards the other rows. A negative value shows a median.
     centres : array, shape=[d, B]
-        The rows themselves.
+        The coordinates of the tested rows.
     steps : array, shape=[d, B]
-        Vardi and Zhang's step away from each row.
+        Vardi and Zhang's step away from each tested row, to be taken if it is not the median.
     """
     centres = points[:, rows, np.arange(len(rows))]
     offsets, radii, weiszfeld_weights = _residuals(points, weights, centres, absences)
@@ -301,9 +302,12 @@ def _step(
 ) -> tuple[Array, Array]:
     """Take one Weiszfeld or Newton step. Return the new iterates and their statuses.
 
-    `centres` holds the current iterates. `count` is the step's number in the descent, which decides
-    the type of step. A status stays `UNCERTIFIED` until the problem has converged. An iterate is
-    NaN if its problem is to be left to the general solver.
+    `centres` holds the current iterates. `count` is the step's number in the descent: the first few
+    steps are Weiszfeld's. `absences`, if given, says which factors each row lacks.
+
+    A status is `UNCERTIFIED` until the problem has converged. It is then the number of the row that
+    is the median, or `BETWEEN` if no row is. An iterate is NaN if its problem is to be left to the
+    general solver.
     """
     offsets, radii, weiszfeld_weights = _residuals(points, weights, centres, absences)
     to_nearest = radii.min(axis=0)
@@ -323,8 +327,9 @@ def _step(
             newton, least_eigenvalues, shares = _partial_newton(offsets, step, diagonals)
         length = _lengths(newton)
 
-        # The error after the step, as a share of the step, is the Hessian's change over the step
-        # divided by its least eigenvalue.
+        # Estimate the distance to the median that remains after Newton's step, as a share of the
+        # step's length. That is the Hessian's change over the step, divided by its least
+        # eigenvalue.
         change_rate = np.einsum("nb,nb->b", weiszfeld_weights, inverses)
         error_share = np.minimum((SAFETY * length * change_rate + MARGIN) / least_eigenvalues, 1)
         rounding = EPS * np.abs(centres)
@@ -355,7 +360,7 @@ def _step(
         statuses[tested[is_median]] = nearest[is_median]
         jumps = is_median | (_lengths(away) > RESTART * to_nearest[tested])
         moved[:, tested[jumps]] = (rows + np.where(is_median, 0, away))[:, jumps]
-        # If the other rows' pull about equals the tested row's weight, the median may not be
-        # unique. NaN leaves the problem to the general solver.
+        # If the norm of the other rows' summed gradient about equals the tested row's weight, the
+        # median may not be unique. NaN leaves the problem to the general solver.
         moved[:, tested[~(np.abs(excess) >= MARGIN)]] = np.nan
     return moved, statuses

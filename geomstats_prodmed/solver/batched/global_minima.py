@@ -36,14 +36,14 @@ CONVEX = 0.25
 #: and the triangle inequality rules out lower points beyond half of the injectivity radius.
 _HEMISPHERE = 0.45
 
-#: On rotations and axes, the distance to a row is convex up to the row's cut locus. The ball about
-#: a local minimum that is searched for lower points may then have a radius of up to this share of
-#: the injectivity radius.
+#: On rotations and projective spaces, the distance to a row is convex up to the row's cut locus. So
+#: the search for points below a local minimum may cover a larger ball about it than on a sphere.
+#: The ball's radius is at most this share of the injectivity radius.
 CONVEX_TO_CUT = 0.45
 
-#: On a sphere, the distance to a row is concave well before the row's cut locus. So a row may cause
-#: another minimum if its cut locus is within this many search radii of the known one. The search
-#: radius is the distance beyond which no point can be lower.
+#: On a sphere, the distance to a row is concave well before the row's cut locus. Suppose that no
+#: point beyond the distance R from a local minimum can be lower. A row may still cause another
+#: minimum if its cut locus comes within this multiple of R from the local minimum.
 SPHERE_MARGIN = 1.5
 
 #: One test rules out lower points by showing that the sum of distances slopes upwards, away from
@@ -96,13 +96,15 @@ class _CutLoci(NamedTuple):
     detours : array, shape=[B, width, n]
         The rows' logs along their second shortest geodesics.
     normals : array, shape=[B, width, n]
-        The unit vectors towards each cut locus.
+        The unit vectors from the minimum towards each row's cut locus.
     distances : array, shape=[B, n]
-        Lower bounds on the distances to the cut loci.
+        Lower bounds on the distances from the minimum to the cut loci.
     is_bounded : array of bool, shape=[B]
-        Whether a lower point could lie only across the cut loci of the rows that `is_far` flags.
+        Whether a lower minimum is ruled out everywhere except across those nearby cut loci that
+        `is_far` flags.
     is_far : array of bool, shape=[B, n]
-        The rows so far from the minimum that their cut loci are near it, and may hide a lower one.
+        The rows so far from the minimum that their cut loci are near it. A lower minimum may lie
+        across those cut loci.
     """
 
     detours: Array
@@ -113,10 +115,11 @@ class _CutLoci(NamedTuple):
 
 
 def _coefficients(rounds: Rounds, offsets: list[Array], squares: Array) -> Array:
-    """Return the weights aᵢⱼ of a lower bound on the objective, shape=[K, B, n].
+    """Return the coefficients aᵢⱼ of a lower bound on the objective, shape=[K, B, n].
 
-    The bound is Σⱼ Σᵢ aᵢⱼ dⱼ(x, xᵢ), over factors j and rows i, with equality at the local minimum.
-    aᵢⱼ is row i's weight times the cosine between its direction and factor j.
+    The bound at x is Σⱼ Σᵢ aᵢⱼ dⱼ(x, xᵢ), where xᵢ is row i and dⱼ the distance in factor j, in the
+    weighted metric. It equals the objective at the local minimum. aᵢⱼ is row i's weight times the
+    cosine of the angle between the row's log and factor j's tangent space.
 
     `rounds` holds the problems. `offsets` holds each factor's logs at the minima,
     shape=[B, width, n], and `squares` their squared lengths, shape=[K, B, n].
@@ -127,9 +130,10 @@ def _coefficients(rounds: Rounds, offsets: list[Array], squares: Array) -> Array
     coefficients = np.array(terms) * np.sqrt(squares)
     weights_on_minimum = rounds.weights * (radii == 0)
     if weights_on_minimum.any():
-        # A row that coincides with the minimum has no direction, so any unit vector of cosines with
-        # the factors gives a valid bound. Each factor gets the squared cosine that balances the
-        # other rows' pull in that factor, and an equal share of the rest.
+        # A row that coincides with the minimum has no direction, so any cosines with the factors
+        # give a valid bound if their squares sum to 1. Let m be the weight of such rows, and gⱼ the
+        # other rows' summed gradient in factor j. That factor gets the squared cosine |gⱼ|² / m²,
+        # which cancels gⱼ, plus an equal share of what remains of 1.
         mass = weights_on_minimum.sum(axis=1)
         scores = [np.einsum("bdn,bn->bd", *pair) for pair in zip(offsets, terms, strict=True)]
         squared_scores = np.array([(score**2).sum(axis=1) for score in scores])
@@ -142,10 +146,12 @@ def _coefficients(rounds: Rounds, offsets: list[Array], squares: Array) -> Array
 def _cut_loci(j: int, rounds: Rounds, point: Array, coords: Array, coefficients: Array) -> _CutLoci:
     """Locate the rows' cut loci in factor j, and flag those that may hide a lower point.
 
-    A row is flagged if its cut locus is near the search ball: the ball about the local minimum
-    `point` outside which no point can be lower. `coords`, shape=[B, width, n], are the factor's
-    logs at `point`. `coefficients`, shape=[B, n], weigh the factor's distances in the lower bound
-    on the objective.
+    A lower point has a smaller objective than the local minimum `point`. Such points are first
+    confined to a ball about `point`, and a row is flagged if its cut locus is near that ball.
+
+    `rounds` holds the problems. `coords`, shape=[B, width, n], holds the rows' logs at `point`.
+    `coefficients`, shape=[B, n], multiply the rows' distances in this factor. Summed over rows and
+    factors, in the weighted metric, those products are a lower bound on the objective.
     """
     factor = rounds.factors[j]
     is_counted = rounds.counted(j) > 0
@@ -187,9 +193,9 @@ def _cut_loci(j: int, rounds: Rounds, point: Array, coords: Array, coefficients:
     is_global = (farthest <= CONVEX * radius) | excludes_beyond(convex_radii, by_slope=True)
     is_global |= (farthest < _HEMISPHERE * radius) & bound_has_risen(radius / 2)
 
-    # The search radius may rest on the slope of this factor's sum of distances only if there is no
-    # other factor. Otherwise that sum is just a lower bound on the objective, and its slope says
-    # nothing about other minima.
+    # Find a search radius, beyond which no point is below the local minimum. With one factor, an
+    # upward slope of the sum of distances can establish it. With several, this factor's sum is only
+    # part of a lower bound on the objective, and its slope says nothing about other minima.
     is_alone = len(rounds.factors) == 1
     search_radii = np.full(len(to_cuts), largest_radius)
     is_bounded = excludes_beyond(search_radii, is_alone)
@@ -209,12 +215,14 @@ def _cut_loci(j: int, rounds: Rounds, point: Array, coords: Array, coefficients:
 
 
 def _rows_before_low_arcs(angles: Array, coefficients: Array, radius: float) -> Array:
-    """On a circle, flag the rows whose antipodes lead to a point as low as the minimum.
+    """On a circle, flag the rows whose antipodes must be crossed to rival the minimum.
 
-    Going either way from the local minimum, a row is flagged if its antipode is the last one passed
-    before an arc on which Σ coefficient · distance is as low as at the minimum. `angles` are the
-    rows' logs at the minimum. They, the `coefficients` and the flags have shape [B, n]. `radius` is
-    half of the circumference.
+    Let f be the sum of the distances to the rows, weighted by `coefficients`. Walk from the local
+    minimum in each direction. For each arc on which f gets as low as at the minimum, flag the row
+    whose antipode was passed last.
+
+    `angles` are the rows' logs at the minimum. They, the `coefficients` and the flags have shape
+    [B, n]. `radius` is half of the circumference.
     """
     flags = np.zeros(angles.shape, dtype=bool)
     at_minimum = np.einsum("bn,bn->b", coefficients, np.abs(angles))
@@ -244,16 +252,17 @@ def _trials(
 ) -> tuple[Array, Array, Array]:
     """List the trials, or restarts of the descent, that look for lower minima.
 
-    Each trial assumes that a minimum lies across the cut loci of certain rows. `cuts` holds the cut
-    loci of each compact factor, by its number. `coords` holds the rows' logs by factor, and
-    `coefficients` the weights of their distances in the lower bound on the objective.
+    Each trial assumes that a minimum lies across the cut loci of certain rows. `rounds` holds the
+    problems, and `cuts` the cut loci of each compact factor, by its number. `coords` holds the
+    rows' logs at the local minima, by factor. `coefficients`, shape=[K, B, n], multiply the rows'
+    distances in each factor to give a lower bound on the objective.
 
     Returns
     -------
     problems : array of int, shape=[n_trials]
         The problem that each trial belongs to.
     crossed : array of bool, shape=[n_trials, n_compact, n]
-        The rows that each trial takes by their second shortest geodesics.
+        The rows whose cut loci each trial crosses, so that their second shortest geodesics count.
     is_covered : array of bool, shape=[B]
         Whether a problem's trials cover all places where a lower minimum could lie. The other
         problems need the general solver.
@@ -267,9 +276,10 @@ def _trials(
     problems = []
     crossed = []
 
-    # If many rows have their cut loci near the minimum, all in one factor, a moving point may cross
-    # those in a known order. Each restart then picks one row, its leader, and crosses all cut loci
-    # up to the leader's.
+    # First handle problems with too many nearby cut loci to try every subset, all in one factor. On
+    # a circle, or if the cut loci are parallel, a point that leaves the minimum crosses them in a
+    # known order. Each restart then picks one row (a leader), and crosses the cut loci up to that
+    # row's.
     for k, (j, cut) in enumerate(cuts.items()):
         factor = rounds.factors[j]
         chosen = np.flatnonzero(is_doubtful[k] & (is_doubtful.sum(axis=0) == 1) & ~by_subsets)
@@ -309,10 +319,10 @@ def _trials(
 
 
 def _needs_branch_and_bound(factors: Sequence[BatchedMaps]) -> bool:
-    """Tell whether only branch and bound can give the promised proof of a global minimum.
+    """Tell whether a global minimum on these factors must be proved by branch and bound.
 
-    The documentation promises one, which restarted descents cannot give, if the only compact factor
-    is a projective plane, or a circle beside another curved factor.
+    That is so if the only compact factor is a projective plane, or a circle beside another curved
+    factor. The documentation promises a proof there, and restarting the descent cannot give one.
     """
     compact = [factor for factor in factors if factor.injectivity_radius < np.inf]
     if len(compact) != 1:
@@ -369,8 +379,8 @@ def _settle_piece(
     trial_origins = [part[problems] for part in origins]
     moves, statuses = trials.tangent_medians(logs, trial_origins, piece.tol**0.5)
 
-    # Drop a restart whose starting point stays well short of the cut loci that it assumes to be
-    # crossed. That point is no minimum of the true objective.
+    # Each restart assumes that certain cut loci are crossed. Drop it if its starting point stays
+    # well short of one of them, since that point is then no minimum of the true objective.
     is_plausible = np.ones(len(problems), dtype=bool)
     for rows, (j, cut) in zip(crossed.swapaxes(0, 1), cuts.items(), strict=True):
         advances = np.einsum("td,tdn->tn", moves[j], cut.normals[problems])

@@ -24,7 +24,8 @@ _LARGEST = 128
 #: lies in more than this many windows.
 WORTH_SLIDING = 8
 
-#: A factor's spread is set to 0 if it is at most this many times the rounding error of its logs.
+#: The median distance of a factor's rows from their median is set to 0 if it is at most this many
+#: times the rounding error of their logs.
 _ROUNDINGS = 4
 
 
@@ -165,8 +166,8 @@ class Problems:
         """
         found = [self.alone(j, start, True) for j in range(len(self.factors))]
         scales = np.array([np.where(one.certified, one.spreads[0, :, 0], np.nan) for one in found])
-        # NaN sends a problem with a scale of 0 to the general solver, which substitutes another
-        # scale and warns.
+        # A median distance of 0 cannot serve as a factor's scale. NaN sends such a problem to the
+        # general solver, which substitutes another scale and warns.
         scales[scales == 0] = np.nan
         return np.where([one.counts[:, 0] < least_rows for one in found], 0, scales).T
 
@@ -228,10 +229,12 @@ class Problems:
             return self._proposal(rounds, minima, spreads, counts)
 
     def _rounds(self, roots: Array, chosen: Array | None = None) -> tuple[Rounds, Array]:
-        """Return the `chosen` problems, or all, in the form that `Rounds.descend` solves.
+        """Return the problems as arrays of equal size, for the NumPy descent `Rounds.descend`.
 
-        `roots` holds the square roots of those problems' factor weights. Also return each problem's
-        number of usable rows, in all and in each factor, shape=[B, 1 + K].
+        `chosen` holds the numbers of the problems to take, or is None for all. `roots` holds the
+        square roots of their factor weights. Row weights are scaled to sum to 1, and missing
+        factors are filled with valid points. Also return each problem's number of usable rows, in
+        all and in each factor, shape=[B, 1 + K].
         """
         embedded = self.embedded
         weights = self.weights
@@ -260,8 +263,8 @@ class Problems:
             terms = zip(self.factors, embedded, self.embedded, present.swapaxes(0, 1), strict=True)
             embedded = [_filled(*term) for term in terms]
             weights = weights * (present.any(axis=1) | (counts[:, :1] == 0))
-            # A factor that all rows lack has been filled with one point. Mark it as present, so
-            # that it adds no distance.
+            # If all rows of a problem lack a factor, they hold one and the same placeholder there.
+            # Mark that factor as present, so that it adds 0 to every distance.
             absent &= counts[:, 1:, None] > 0
             if len(embedded) == 1 or not absent.any():
                 absent = None
@@ -272,9 +275,11 @@ class Problems:
         return rounds, counts
 
     def _proposal(self, rounds: Rounds, minima: Minima, spreads: bool, counts: Array) -> Proposal:
-        """Pack the minima and row `counts` of the problems `rounds` into a `Proposal`.
+        """Pack the `minima` of the problems `rounds` into a `Proposal`, a kernel's result.
 
-        If `spreads`, also compute the lower and upper median of the rows' distances in each factor.
+        `counts` holds each problem's number of usable rows, in all and in each factor. If
+        `spreads`, also compute the lower and upper median of the rows' distances to the minimum in
+        each factor.
         """
         n_measured = len(self.factors) if spreads else 0
         bounds = np.empty((2, len(rounds.weights), n_measured))
@@ -291,10 +296,11 @@ class Problems:
         return Proposal(minima.points, minima.statuses, bounds, counts)
 
     def _by_sliding(self, spreads: bool) -> Proposal | None:
-        """Solve moving windows over one column by updating one sorted buffer, if that suits.
+        """Return the medians of moving windows over one column, from one sorted buffer.
 
-        Return None unless the rows have equal weights, and the windows overlap much and move
-        forward.
+        The buffer is updated from each window to the next. Return None unless the problems are such
+        windows, overlap much and move forward, and the rows have equal weights. If `spreads`, also
+        give each window's median absolute deviation.
         """
         if self.runs is None or not are_columns(self.factors) or len(self.factors) > 1:
             return None
@@ -339,7 +345,8 @@ class Problems:
         """Find each problem's local minimum by numba's kernel.
 
         Also return the numbers of the problems whose minimum may not be global. `roots` holds the
-        square roots of the factor weights.
+        square roots of the factor weights, and `start` any starting points, by factor. If
+        `spreads`, also give the median of the rows' distances to the minimum in each factor.
         """
         kernel = compiling.kernels()
         size, n_rows = self.weights.shape
@@ -384,7 +391,11 @@ class Problems:
         return Proposal(points, statuses, bounds, counts), np.flatnonzero(doubts)
 
     def _measured(self, rounds: Rounds, points: list[Array], statuses: Array) -> Minima:
-        """Return points as `Minima`, with their squared distances to the rows."""
+        """Return `points` as `Minima`, with their squared distances to the rows of `rounds`.
+
+        `points` holds one local minimum for each problem, by factor. Its entry in `statuses` is the
+        number of the row that it equals, or else negative.
+        """
         coords = rounds.logs(points)[0]
         return Minima(points, statuses, rounds.squares(coords, rounds.origins(points), statuses))
 
@@ -423,7 +434,10 @@ def are_columns(factors: Sequence[BatchedMaps]) -> bool:
 
 
 def _rows_of_runs(rows: Array, index: Array) -> Array:
-    """Return the rows that `index`, shape=[n, B], selects, as an array of shape [B, n, ...]."""
+    """Gather B problems of n rows each, shape=[B, n, ...], from one array of `rows`.
+
+    `index[i, b]` is the position in `rows` of problem b's row i.
+    """
     if rows.ndim == 2:
         return rows.T.take(index, axis=1).T
     return rows[index.T]
@@ -432,10 +446,10 @@ def _rows_of_runs(rows: Array, index: Array) -> Array:
 def _filled(factor: BatchedMaps, rows: Array, all_rows: Array, present: Array) -> Array:
     """Return one factor's `rows` with NaN replaced by valid points, so logs can be taken.
 
-    `present`, shape=[B, n], flags the rows that have the factor, and each problem copies one of
-    those. A problem without any gets the first unit vector, as in the compiled kernel, if that
-    kernel supports the factor. Otherwise it gets a valid row of `all_rows`, the factor's rows in
-    all problems.
+    `present`, shape=[B, n], flags the rows that have the factor. Each problem fills its gaps with
+    one of its own flagged rows. A problem with none uses (1, 0, ..., 0), as the compiled kernel
+    does, if that kernel supports the factor. Otherwise it uses a valid row of `all_rows`, the
+    factor's rows in all problems.
     """
     is_nan = np.isnan(rows)
     if not is_nan.any():

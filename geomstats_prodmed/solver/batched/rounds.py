@@ -19,12 +19,13 @@ from geomstats_prodmed.solver.batched import flat
 #: allow for curvature.
 _MOST_ROUNDS = 30
 
-#: A descent has converged once its move in each factor is at most this share of `tol`, relative to
-#: the factor's spread. The remaining error is at most a few such moves.
+#: A descent has converged once its move in each factor is at most this share of `tol`, in units of
+#: the rows' spread in that factor. The distance left to the minimum is at most a few such moves.
 _LAST_MOVE = 0.2
 
-#: A descent also stops if its next move is predicted to be within the tolerance. The prediction is
-#: the last move, times the ratio by which the moves have shrunk, times this safety factor.
+#: A descent also stops if its next move is predicted to be within the tolerance. The predicted
+#: length is the last move's, times the ratio of the last move to the one before, times this safety
+#: factor.
 _SPARE = 4
 
 #: The first iteration takes its logs far from the median, so the Euclidean median of those logs
@@ -176,8 +177,9 @@ class Rounds:
             kernel = functools.partial(flat.solve, absences=absences)
         first = np.hstack(start) * scales if start else None
         found, statuses = kernel(joined.transpose(2, 0, 1), self.weights, tol, first)
-        # Undo the scaling by the factor weights. A coordinate that equals that of the heaviest row
-        # is copied from that row, so that scaling and unscaling leave no rounding error.
+        # The coordinates were multiplied by the square roots of the factor weights, so divide
+        # again. Where a median's coordinate equals that of the row of largest weight, copy it from
+        # that row, so that scaling and unscaling leave no rounding error.
         found = np.where(found == anchors * scales, anchors, found / scales)
         return np.split(found, np.cumsum(widths)[:-1], axis=1), statuses
 
@@ -226,18 +228,18 @@ class Rounds:
     def _advance(
         self, points: list[Array], relaxation: Array, previous: Array | None, is_rough: bool
     ) -> tuple[Minima, Array, Array]:
-        """Take one round: move each point to the Euclidean median of the rows' logs there.
+        """Do one iteration: move each point to the Euclidean median of the rows' logs there.
 
         Parameters
         ----------
         points : list of arrays, shape=[B, ...]
             The current iterates, by factor.
         relaxation : array, shape=[B, 1]
-            Multiplies the moves in curved factors.
+            Multiplies the moves in curved factors, to speed up convergence.
         previous : array, shape=[B, n_curved], or None
-            The last round's `moves`.
+            The `moves` that the last iteration returned. They serve to predict convergence.
         is_rough : bool
-            Whether this is the first round from a default start. It is solved to a coarse
+            Whether this is the first iteration from a default start. It is solved to a coarse
             tolerance, so no problem can converge in it.
 
         Returns
@@ -247,7 +249,8 @@ class Rounds:
         is_final : array of bool, shape=[B]
             Whether each problem has converged or failed.
         moves : array, shape=[B, n_curved]
-            The steps in the curved factors, before relaxation, in the weighted metric.
+            The steps in the n_curved coordinates of the curved factors, before relaxation, times
+            the square roots of the factor weights.
         """
         coords, errors = self.logs(points)
         here = self.origins(points)
@@ -275,8 +278,9 @@ class Rounds:
         if previous is not None:
             rate = np.linalg.norm(weighted, axis=1) / np.linalg.norm(previous, axis=1)
             lengths *= np.fmin(_SPARE * np.maximum(rate, _least_rate(squares, self, curved)), 1)
-        # A problem fails if the rounding error of its logs exceeds the tolerance for a move. A
-        # factor whose rows are all the same is exempt, since its tolerance is 0.
+        # Leave a problem to the general solver if the rounding error of its logs exceeds the move
+        # length that counts as converged. A factor whose rows are all the same is exempt, since
+        # that length is 0 there.
         is_constant = (allowed == 0) & (lengths == 0)
         has_failed |= ~((errors <= allowed) | is_constant).all(axis=0)
         statuses = np.where(has_failed, flat.UNCERTIFIED, statuses)
@@ -287,10 +291,12 @@ class Rounds:
 def _least_rate(squares: Array, rounds: Rounds, curved: list[int]) -> Array:
     """Return a floor for the ratio of a move's length to the previous move's, shape=[B].
 
-    Curvature makes that ratio about the squared mean angle from the iterate to the rows, over 8. A
-    smaller observed ratio may be luck, and is not trusted to predict convergence. The floor is 1
-    unless all `curved` factors are spheres or projective spaces. `squares` holds the squared
-    distances by factor.
+    Curvature makes that ratio about θ² / 8, where θ is the mean angle from the iterate to the rows.
+    A smaller observed ratio may be luck, and is not trusted to predict convergence.
+
+    `squares` holds the rows' squared distances by factor, `rounds` the problems, and `curved` the
+    numbers of the curved factors. The floor is 1 unless all of those are spheres or projective
+    spaces.
     """
     if any(rounds.factors[j].model is None for j in curved):
         return np.ones(1)
@@ -300,11 +306,11 @@ def _least_rate(squares: Array, rounds: Rounds, curved: list[int]) -> Array:
 
 
 def _spreads(squares: Array, roots: Array, weights: Array) -> Array:
-    """Return each factor's spread, to which the tolerance is relative, shape=[K, B].
+    """Return the rows' spread in each factor, which is the tolerance's unit, shape=[K, B].
 
-    That is √(Σ w d² / r²) / Σ (w / r), as in `QuadraticModel.scales`. A row has the weight w, the
-    squared distance d² in the factor (`squares`), and the distance r in the product. Rows on the
-    median are left out. `roots` holds the square roots of the factor weights.
+    That is √(Σ w d² / r²) / Σ (w / r), as in `QuadraticModel.scales`. A row has the weight w. Its
+    distance from the median is r in the product, and d in the factor, and `squares` holds d². Rows
+    on the median are left out. `roots` holds the square roots of the factor weights.
     """
     radii = np.sqrt(np.einsum("kbn,kb->bn", squares, np.ascontiguousarray(roots.T**2)))
     inverses = (radii > 0) / (radii + TINY)

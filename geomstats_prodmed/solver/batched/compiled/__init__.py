@@ -30,7 +30,7 @@ _INTEGERS = types.int64[::1]
 _TABLE = types.float64[:, ::1]
 
 
-#: The name of the kernel for windows of one column.
+#: The name under which the kernel for moving medians of one column is cached.
 SLIDING = "slide"
 
 _NOTICE = (
@@ -128,7 +128,7 @@ def _given(kind: Any, ndim: int) -> Any:
 
 @functools.cache
 def _solver(dtype: np.dtype[Any]) -> Callable[..., None]:
-    """Return the compiled `problems.solve_all` for data of one type."""
+    """Return the kernel that finds a block's medians, compiled for rows of `dtype`."""
     given = _given(numba.from_dtype(dtype), 3), _given(types.boolean, 3), _given(types.float64, 2)
     settings = (
         _INTEGERS,

@@ -83,8 +83,9 @@ def is_partial(rows: Array) -> bool:
 def _leave_out_absent(n: int, layout: Array, offsets: Array, rows: Array, work: Array) -> None:
     """Zero each row's logs and curvature terms in the factors that the row lacks.
 
-    Also write the squared distances to `rows[RADII]`, with the stand-ins for the missing factors
-    included. The logs are in `offsets`, and the curvature terms in `work`.
+    The logs are in `offsets`, and the Hessian's curvature terms in `work`. `rows` holds numbers for
+    each of the n data rows, among them which factors it has. Also write each row's squared distance
+    from the iterate to `rows[RADII]`, including an assumed distance for each missing factor.
     """
     squares = rows[RADII]
     for i in range(n):
@@ -116,7 +117,10 @@ def _residuals(
 ) -> float:
     """Compute the rows' logs and distances r at the point `centre`. Return Σ w / r.
 
-    The logs go to `offsets`, and r and the Weiszfeld weights w / r to `rows`. `score` receives
+    `points` holds the n data rows, and w is a row's weight. `layout` describes the factors, and
+    `roots` holds the square roots of their weights, which scale the logs.
+
+    The logs go to `offsets`, r to `rows[RADII]`, and w / r to `rows[WEISZFELD]`. `score` receives
     Σ (w / r) log, the objective's negative gradient. A row on `centre` is left out of both sums.
     """
     weights = rows[WEIGHTS]
@@ -201,8 +205,9 @@ def _hessian(
     """Write I - H to the lower triangle of `matrix`, for the normalised Hessian H.
 
     H is the objective's Hessian divided by `weiszfeld_sum`, which is Σ w / r over the rows' weights
-    w and distances r. `shares`, shape=[dim], receives each coordinate's mean share of r².
-    `inflations` is scratch space of that shape.
+    w and distances r. `offsets` holds the rows' logs at the iterate, `rows` their r and w / r, and
+    `work` their curvature terms. `shares`, shape=[dim], receives each coordinate's share of r²,
+    averaged over the rows with the weights w / r. `inflations` is scratch space of that shape.
 
     Returns
     -------
@@ -229,8 +234,9 @@ def _hessian(
     for k in range(dim):
         shares[k] = matrix[k, k]
 
-    # Add the curvature of spheres to I - H. A row at the angle θ adds 1 - θ cot θ, times its share
-    # of the Weiszfeld weights, in the directions orthogonal to its log.
+    # Add the curvature of spheres to I - H, where H is the Hessian over Σ w / r. A row at the angle
+    # θ from the iterate adds 1 - θ cot θ, times its share of Σ w / r, in the directions orthogonal
+    # to its log.
     for j in range(len(layout)):
         if layout[j, KIND] == FLAT or layout[j, DIM] == 1:
             continue
@@ -247,9 +253,9 @@ def _hessian(
         for k in range(first, last):
             matrix[k, k] += total
 
-    # If rows lack factors, the Hessian's identity term shrinks in each factor to the share of the
-    # Weiszfeld weights on the rows that have it. The least eigenvalue is bounded after the
-    # coordinates are rescaled to make that term the identity again.
+    # The normalised Hessian is the identity minus a sum over the rows. If rows lack factors, the
+    # identity's 1 becomes, in each factor, the share of Σ w / r on the rows that have the factor.
+    # To bound the least eigenvalue, rescale the coordinates so that those entries are 1 again.
     least_diagonal = 1.0
     for k in range(dim):
         inflations[k] = 1.0
@@ -311,11 +317,12 @@ def _newton(matrix: Array, weiszfeld_step: Array, step: Array, pivots: Array) ->
 
 @inlined
 def _excess(offsets: Array, radii: Array, weights: Array, n: int, score: Array) -> float:
-    """Return |score| / m - 1, where m is the weight of the rows on the tested point.
+    """Test a point as a minimum: return |score| / m - 1, which is negative at one.
 
-    `score` is the weighted sum of the unit vectors towards the other rows. The point is a minimum
-    if the result is negative. The result is NaN if a row only seems to lie on the point because its
-    squared distance underflows.
+    `offsets` and `radii` hold the rows' logs and distances at the point. m is the weight of the
+    rows at the distance 0, and `score` the weighted sum of the unit vectors towards the other rows.
+    The result is NaN if a row only seems to lie on the point because its squared distance
+    underflows.
     """
     mass = 0.0
     for i in range(n):
@@ -382,6 +389,10 @@ def _descend(
     Return the number of the row that is the minimum, or `BETWEEN` if it is no row, or `UNCERTIFIED`
     on failure. On success, `offsets` holds the rows' logs at the minimum. Steps are counted from
     `first_step`, so a good start can skip the initial Weiszfeld steps.
+
+    `points` holds the n data rows, and `rows[WEIGHTS]` their weights. `layout` describes the
+    factors, and `roots` holds the square roots of their weights. `work`, `vectors`, `row` and
+    `matrix` are scratch space.
     """
     weights = rows[WEIGHTS]
     radii = rows[RADII]
@@ -507,9 +518,10 @@ def is_global(
         length = math.sqrt(squares[i])
         rise += weiszfeld_weights[i] * length * (abs(convex_radius - length) - length)
 
-    # Rows that coincide with the minimum make the objective rise like a cone, whose slope is their
-    # weight. Split the squared slope among the factors: each gets its squared score (the other
-    # rows' pull in that factor), and an equal share of what is left.
+    # Rows that coincide with the minimum add their total weight m to the objective's slope in every
+    # direction. Split m² among the factors: each gets the squared norm of the other rows' gradient
+    # in that factor, plus an equal share of what remains. `cone` is the square root of factor j's
+    # part.
     squared_score_here = 0.0
     squared_score = 0.0
     if mass:
@@ -572,7 +584,8 @@ def solve_one(
             vectors[0, k] = offsets[k, 1] / 2
         move(centre, vectors[0], layout, roots)
     weiszfeld_sum = _residuals(points, n, centre, layout, roots, offsets, rows, work, vectors[0])
-    # Two rows whose squared distance underflows are left to the general solver, which refuses them.
+    # If the problem is two distinct rows whose squared distance underflows to 0, leave it to the
+    # general solver, which refuses it.
     is_resolved = is_on_line or rows[RADII, 0] > 0 or rows[RADII, 1] == 0
     if math.isnan(weiszfeld_sum) or not is_resolved:
         return UNCERTIFIED

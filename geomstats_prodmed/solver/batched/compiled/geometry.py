@@ -99,7 +99,8 @@ def sphere_logs(
         along[i] = 0.0
         sines[i] = 0.0
     if factor[KIND] == PROJECTIVE:
-        # Of v and -v, take the one that is nearer to the centre.
+        # In a projective space, a row v and -v are one point. Take the sign that is nearer to
+        # `centre`.
         for k in range(column, column + dim + 1):
             entry = centre[k]
             for i in range(n):
@@ -128,8 +129,8 @@ def sphere_logs(
         # At the antipode of `centre` the log is undefined. The ratio θ / sin θ is then not finite,
         # which leaves the problem to the general solver.
         ratio = 1.0 if sine == 0 and cosine > 0 else _angle(sine, cosine) / sine
-        # From here on, `sines` holds root · θ / sin θ, which scales a row's projection on the
-        # tangent space to its weighted log.
+        # From here on, `sines` holds θ / sin θ times the square root of the factor weight. That
+        # scales a row's projection on the tangent space to its log in the weighted metric.
         sines[i] = root * ratio
         curvatures[i] = 1 - ratio * cosine
     for k in range(first, first + dim):
@@ -158,9 +159,9 @@ def move(centre: Array, step: Array, layout: Array, roots: Array) -> None:
             continue
         angle = math.sqrt(square)
         if square * square < EPS:
-            # For a tiny angle θ, avoid sin and cos by using tan(θ) / θ ≈ 1 + θ² / 3 and 1 in place
-            # of sin(θ) / θ and cos(θ). The common factor cancels when the new point is normalised
-            # below.
+            # The new point is cos θ · centre + (sin θ / θ) · step, for a step of length θ. If θ is
+            # tiny, avoid sin and cos: divide both coefficients by cos θ, which gives 1 and
+            # tan θ / θ ≈ 1 + θ² / 3. Normalising the new point undoes that division.
             ratio = 1 + square / 3
             cosine = 1.0
         else:
@@ -223,7 +224,8 @@ def first_guess(
         mass = 0.0
         size = 0.0
         moved = 0.0
-        # From here on, `cosines` holds the rows' weights in the mean, and `signed` their signs.
+        # The start is a weighted mean of the rows. From here on, `cosines` holds their weights in
+        # it, and `signed` the sign, 1 or -1, that each row is multiplied by.
         for i in range(n):
             near = abs(signed[i]) if kind == PROJECTIVE else (1 + signed[i]) / 2
             cosines[i] = weights[i] * (near * near) ** 2

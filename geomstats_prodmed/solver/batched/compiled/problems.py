@@ -43,11 +43,12 @@ _OVERLAP = 0.1
 def _mark_absent(
     points: Array, n: int, layout: Array, absent_squares: Array, rows: Array, counts: Array
 ) -> None:
-    """Record in `rows` which factors each row lacks, and overwrite their NaN by a valid point.
+    """Flag the factors that each row lacks, and overwrite their NaN by a valid point.
 
-    `absent_squares`, shape=[K], is what each missing factor adds to a row's squared distance.
-    `counts[1 + j]` receives the number of rows that have factor j. A factor that all rows lack is
-    set to one fixed point and marked as present, so that it adds no distance.
+    `points` holds the n data rows. `rows[PRESENT + j]` receives 1 for those that have factor j, and
+    `counts[1 + j]` their number. `absent_squares`, shape=[K], is what each missing factor adds to a
+    row's squared distance, and `rows[ABSENT_SQUARES]` receives each row's total. A factor that all
+    rows lack is set to one fixed point and marked as present, so that it adds no distance.
     """
     for i in range(n):
         rows[ABSENT_SQUARES, i] = 0.0
@@ -79,8 +80,9 @@ def _mark_absent(
 def _spread(offsets: Array, rows: Array, n: int, factor: Array, work: Array) -> tuple[float, float]:
     """Return the lower and upper median of the rows' squared distances in one factor.
 
-    `offsets` holds the rows' logs at the problem's median, and `factor` is `layout[j]` for factor
-    j. The medians are weighted, and leave out the rows that lack the factor.
+    `offsets` holds the n rows' logs at the problem's median, and `factor` says which of their
+    coordinates belong to the factor. `rows` holds the row weights, which the medians use, and flags
+    the rows that lack the factor, which are left out. `work` is scratch space.
     """
     squares = work[0]
     sum_squares(offsets, n, factor[FIRST], factor[FIRST] + factor[DIM], squares)
@@ -219,9 +221,9 @@ def solve_all(
             row_numbers[n] = row_numbers[0]
             n += 1
 
-        # Start from the previous window's median if the two windows nearly coincide. Do not if the
-        # first two rows agree in a coordinate, which may then be constant: only a start computed
-        # from the rows keeps a constant coordinate exact.
+        # Start from the previous window's median if the two windows nearly coincide. The exception
+        # is a window whose first two rows agree in a coordinate. That coordinate may be constant,
+        # and only a start computed from the window's own rows keeps it exact.
         follows = b > 0 and not has_starts and 0 < starts[b] - starts[b - 1] <= sizes[b] * _OVERLAP
         if keeps_partial_rows:
             _mark_absent(points, n, layout, absent_squares[b], rows, counts[b])

@@ -49,8 +49,9 @@ def _nearest(buffer: Array, low: int, high: int, centre: float, count: int) -> f
 def slide(values: Array, starts: Array, sizes: Array, found: Array) -> None:
     """Write each window's count, median, and lower and upper spread to `found`, shape=[4, B].
 
-    Window b is `values[starts[b] : starts[b] + sizes[b]]`, without any NaN. Neither the windows'
-    starts nor their ends may decrease.
+    Window b is `values[starts[b] : starts[b] + sizes[b]]`, in which NaN is skipped. Neither the
+    windows' starts nor their ends may decrease. The spreads are the lower and upper median of the
+    absolute deviations from the window's median.
     """
     first = starts[0]
     last = starts[0] + sizes[0]
