@@ -15,23 +15,24 @@ FEW_JACOBIAN_ROWS = 30
 #: normal samples, and to most samples that have a second mode.
 LOPSIDED_MARGINS = 1.5
 
-#: If more than this share of a column's weight lies on one value, its confidence radius is the
-#: longer side of its interval, and not the average of the two sides. The estimate then jumps
-#: between the tied values, so its error can be all on one side.
+#: If more than this share of a column's row weight ties on one value, the estimate jumps between
+#: tied values, and its error can be all on one side. The column's confidence radius is then the
+#: distance to the farther of its two confidence limits, and not the average of both distances.
 COARSE_COLUMN = 0.15
 
-#: In one dimension, the interval for a group's spread assumes a skewness of at least this many of
-#: the skewness's standard errors, even if the rows show none. On skewed rows, an error in the
-#: group's centre changes the rows' median distance from that centre.
+#: A group's spread is its rows' median distance from its centre. On skewed rows, an error in the
+#: centre changes the spread, so the spread's interval must be wider. In one dimension that interval
+#: assumes a skewness of at least this many standard errors, even if the rows show none.
 HIDDEN_SKEWNESS = 1.0
 
-#: In one dimension, if a group has fewer rows than this, `compare` shrinks the signs of the rows
-#: nearest to the pooled median towards 0, in proportion to their distance. A sum of plain ±1 signs
-#: moves in steps twice as long as its randomly flipped copies do, which would make the test too
-#: liberal.
+#: In one dimension, `compare` scores each row by its sign ±1 about the pooled median. The observed
+#: sum of such signs moves in steps twice as long as its null draws (random sign flips) do, which
+#: makes the test too liberal. So if a group has fewer rows than this, each row near that median
+#: gets a smaller score, in proportion to its distance.
 RAMPED_GROUP_ROWS = 200
 
-#: A series' memory is the number of its rows that are worth one independent row. For AR(1) with the
-#: lag-1 correlation ρ, that is 1 + 2ρ / (1 - ρ). The second term is multiplied by this, because
-#: bounded scores lose much of their correlation at the first lag, and little after it.
+#: A series' memory is the number of its rows that are worth one independent row. It is estimated as
+#: for AR(1), by 1 + 2ρ / (1 - ρ) for the scores' lag-1 correlation ρ, but with the second term
+#: multiplied by this. The plain formula gives too little, because the correlation of bounded scores
+#: drops sharply at lag 1 and only slowly at later lags.
 UNDERSTATED_MEMORY = 1.8

@@ -20,34 +20,37 @@ from geomstats_prodmed.inference.dependence import (
 )
 from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
 
-#: Inference needs this many clusters. With fewer, not even the most extreme sample is rare at the
-#: 5% level.
+#: Inference needs this many clusters. With fewer, even the most extreme outcome, that all clusters
+#: lie on one given side of the true median, has a chance above 5%.
 LEAST_CLUSTERS = 5
 
-#: Inference also needs the clusters' effective number, 1 / Σ share² (Kish), to be at least this.
-#: Fewer effective clusters say next to nothing about the variance.
+#: Inference also needs at least this effective number of clusters: 1 / Σ s² (Kish), over their
+#: shares s of the row weight. Fewer say next to nothing about the variance.
 _LEAST_EFFECTIVE = 2.5
 
-#: A series counts as independent blocks, each this many times as long as the series' memory (the
-#: number of rows that are worth one independent row). That keeps the bias of a variance near 3%.
+#: A series is cut into blocks that are treated as independent. Each block is this many times as
+#: long as the series' memory (the number of rows that are worth one independent row). That keeps
+#: the bias of the estimated variance near 3%.
 _MEMORIES = 8
 
-#: Each of the blocks of a series that count as independent has at least about this many rows.
+#: A series is cut into blocks that are treated as independent. Each has at least about this many
+#: rows.
 _LEAST_ROWS = 4
 
 #: The variance estimate of a series is given at most this many degrees of freedom, since more would
 #: narrow no interval.
 _ENOUGH = 64
 
-#: In many dimensions, the cap on a series' degrees of freedom rises to this many per dimension.
+#: A series' variance estimate may have up to this many degrees of freedom for each dimension of the
+#: score, where that is more than the usual cap.
 _ENOUGH_EACH = 4
 
 #: A series is never given more degrees of freedom than this, whatever its dimension.
 _MOST = 512
 
-#: A series' variance is estimated from its lowest-frequency cosine coefficients, whose spectrum
-#: should be flat. Their number is halved if a test of flatness rejects at this level, because the
-#: lowest quarter of the frequencies holds too much of the power.
+#: A series' variance is estimated from the lowest frequencies of its cosine transform, which should
+#: all have the same power. If the lowest quarter of them has significantly more, at this level,
+#: only half as many frequencies are used.
 _UNEVEN = 0.01
 
 #: A series gets a warning about a trend if its lowest-frequency cosine holds more than this share
@@ -55,8 +58,8 @@ _UNEVEN = 0.01
 #: about 0.05.
 _TREND = 0.55
 
-#: The probability that independent rows get the warning about dependence. It is small because every
-#: call runs the check, and any dependence that matters is detected far beyond it.
+#: The significance level of the check that warns of autocorrelated rows. It is small because the
+#: check runs by default, and any dependence that matters gives a far smaller p-value.
 _FALSE_ALARM = 1e-4
 
 #: A lag-1 autocorrelation of the scores below this gets no warning about dependence. Allowing for
@@ -159,7 +162,9 @@ def require_enough_sums(dependence: Dependence) -> None:
 
 
 def _neighbours(function: RowFunction, owners: Array, chunk: Chunk) -> tuple[Array, Array, Array]:
-    """Return a chunk's sums for the lag-1 autocorrelation of the scores that `function` gives.
+    """Return a chunk's sums for the lag-1 autocorrelation of the rows' scores.
+
+    `function` gives the scores, shape=[width, n]. `owners` holds the factor of each entry.
 
     Returns
     -------
@@ -223,17 +228,18 @@ def series(
         )
     products, sizes, _ = sample.reduce(functools.partial(_neighbours, function, owners))
     by_factor = _ratio(np.bincount(owners, products), np.bincount(owners, sizes))
-    # A factor's autocorrelation pools its coordinates, which would hide a single strongly
-    # autocorrelated one. So the largest autocorrelation of any coordinate counts too, less the
-    # value that this maximum could reach by chance.
+    # The series' autocorrelation is taken as the largest of any factor. A factor's value pools its
+    # coordinates, which can hide a single strongly autocorrelated coordinate. So the largest
+    # autocorrelation of any coordinate counts too, less what chance alone could give.
     noise = math.sqrt(2 * math.log(2 * len(owners)) / sample.n_effective)
     correlation = np.clip(max(by_factor.max(), _ratio(products, sizes).max() - noise), 0, 1 - 1 / n)
     memory = float(1 + allowances.UNDERSTATED_MEMORY * 2 * correlation / (1 - correlation))
     most = min(n // _LEAST_ROWS, max(_ENOUGH, _ENOUGH_EACH * len(owners)), _MOST)
     count = int(np.clip(n / memory / memories, least, most))
     span = (int(sample.index[0]), int(sample.index[-1]) + 1)
-    # A slow drift under fast noise leaves neighbouring rows uncorrelated, but shows in the cosines
-    # of lowest frequency. If those are too strong, fewer cosines are used, for longer blocks.
+    # A slow drift under fast noise leaves neighbouring rows uncorrelated, but gives the lowest
+    # frequencies of the cosine transform too much power. The series is then cut into fewer and
+    # longer blocks, which is the same as using fewer frequencies.
     project = functools.partial(cosine_sums, span, count + 1)
     powers = sample.reduce(lambda c: project(function(c) * c.weights, c.index))[:, 1:] ** 2
     for _ in range(count.bit_length()):

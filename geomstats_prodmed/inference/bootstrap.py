@@ -32,7 +32,7 @@ from geomstats_prodmed.inputs.threads import in_parallel
 _MOST_BATCHES = 64
 
 #: A sample of fewer effective rows than this gets a warning. Its resamples vary too little for any
-#: interval to cover.
+#: interval to reach its confidence level.
 _LEAST_SIZE = 10
 
 

@@ -21,8 +21,8 @@ from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
 
 T = TypeVar("T")
 
-#: The tests take an array `owners`, which gives the factor of each entry of a row's value. This is
-#: that array for a scalar value.
+#: The tests that rows' values have the mean 0 take an array `owners`, which holds the factor that
+#: each entry of a value belongs to. This is that array for scalar values.
 ONE_ENTRY = np.zeros(1, dtype=int)
 
 #: Row weights count as equal if Kish's effective sample size is within this share of the number of
@@ -220,9 +220,10 @@ class Independent(Dependence):
         return np.bincount(rng.integers(self.count, size=self.count), minlength=self.count)
 
     def projected(self, loadings: Array, directions: Array) -> tuple[float, float]:
-        # The variance depends on the angle between each row's loading and its residual. A row on
-        # the fitted curve has no residual, but would have one from the true curve. So its squared
-        # cosine is imputed as the mean over the other rows.
+        # Row i adds wᵢ² (bᵢ · uᵢ)² to the variance, for its weight wᵢ, its column bᵢ of `loadings`
+        # and its residual's direction uᵢ. A row on the fitted curve has no residual, but would have
+        # one from the true curve. So the squared cosine between its bᵢ and uᵢ is imputed as the
+        # mean over the other rows.
         weights = self.sample.in_memory().weights
         sizes = np.einsum("wn,wn->n", loadings, loadings) * weights**2
         seen = (np.einsum("wn,wn->n", loadings, directions) * weights) ** 2
@@ -247,8 +248,8 @@ def _moments(sums: Array) -> tuple[Array, Array]:
 
 #: A function that adds rows up into `count` independent sums, such as one for each cluster. It
 #: takes some rows' weighted values, shape=[m, n], and their positions in the input, and returns
-#: their contribution to each sum, shape=[m, count]. It is sent to Dask's workers, so it must not
-#: hold the sample.
+#: their contribution to each sum, shape=[m, count]. It is sent to Dask's workers, so it must hold
+#: no reference to the whole sample.
 AddUp = Callable[[Array, Array], Array]
 
 
@@ -283,8 +284,8 @@ class FewSums(Dependence):
 
     def covariance(self, function: RowFunction) -> Array:
         sums = self.sums(function)
-        # A cluster pulls the estimate towards itself by its share of the weight, which shrinks its
-        # residual. The jackknife's correction undoes that.
+        # A cluster pulls the estimate towards itself by its share s of the weight, which shrinks
+        # its residual. The jackknife undoes that by dividing the residual by 1 - s.
         residuals = sums - np.outer(sums.sum(axis=1), self.shares)
         residuals /= 1 - np.minimum(self.shares, _LARGEST_SHARE)
         return residuals @ residuals.T * (1 - 1 / self.count)
@@ -333,11 +334,12 @@ def cosine_sums(span: tuple[int, int], count: int, values: Array, index: Array) 
 
 
 def _by_cosines(span: tuple[int, int], gains: Array, values: Array, index: Array) -> Array:
-    """Return some rows' part of a series' independent block sums, shape=[m, count].
+    """Return what some rows add to the sum of each block of a series, shape=[m, count].
 
-    The `values`, shape=[m, n], of the rows at the positions `index` are projected on the cosines of
-    lowest frequency. Each coefficient is multiplied by its entry of `gains`, shape=[count], and the
-    transform is inverted. `span` holds the series' first position and the one after its last.
+    The blocks have soft edges, and come from a cosine transform. The `values`, shape=[m, n], of the
+    rows at the positions `index` are projected on the `count` cosines of lowest frequency. The
+    coefficients are multiplied by `gains`, shape=[count], and transformed back into `count` sums.
+    `span` holds the series' first position and the one after its last.
     """
     return fft.idct(gains * cosine_sums(span, len(gains), values, index), axis=1)
 
@@ -352,9 +354,10 @@ class Serial(FewSums):
 
     def __init__(self, sample: Sample, span: tuple[int, int], count: int, memory: float) -> None:
         super().__init__(sample, span=span, count=count, memory=memory)
-        # A short series must use cosines of frequencies at which its spectrum is already falling,
-        # which would understate the variance. So each cosine's coefficient is multiplied by a gain
-        # that makes up for the fall of an AR(1) spectrum with the same `memory`.
+        # The variance of a sum is set by the spectrum at the frequency 0. A short series must
+        # estimate that from higher frequencies too, where the spectrum is lower. So each cosine's
+        # coefficient is scaled up, to make up for the fall of an AR(1) spectrum with the same
+        # `memory`.
         frequencies = np.pi * np.arange(count) / (span[1] - span[0])
         gains = 2 * np.hypot(1, np.minimum(frequencies * memory / 2, 1))
         self.count = count

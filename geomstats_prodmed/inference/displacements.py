@@ -42,20 +42,20 @@ from geomstats_prodmed.weighting.rule import Rule
 MULTIPLIER_DRAWS = 9999
 
 #: If a path's medians have more coordinates than this in all, their joint covariance takes seconds
-#: to decompose. P-values and critical values then come from Bonferroni's bound, and not from the
-#: multiplier bootstrap.
+#: to decompose. P-values and critical values then come from Bonferroni's bound over all α and
+#: factors, and not from the multiplier bootstrap.
 _MOST_JOINT = 1500
 
-#: When the displacements' joint normal law is simulated, principal axes with less than this share
-#: of the largest variance are left out.
+#: The joint normal law of a path's medians, relative to the median at α = 1, is simulated along its
+#: principal axes. Axes with less than this share of the largest variance are left out.
 _NEGLIGIBLE = 1e-6
 
-#: Loose stopping criteria for the refits that find a displacement's confidence limits, since those
-#: limits need few digits.
+#: Loose stopping criteria for the refits that find confidence limits for a median's distance from
+#: the median at α = 1. Those limits need few digits.
 _ROUGH_LIMITS = Limits(tol=1e-4, last_step=1e-2)
 
-#: The root search for the critical z-score runs between ± this. No confidence level gives a
-#: critical value outside that range.
+#: The critical value of a path's test, on the scale of z-scores, is found by a root search between
+#: minus and plus this. No confidence level gives a value outside that range.
 _HIGHEST_SCORE = 1e6
 
 
@@ -136,19 +136,20 @@ class Displacements:
         else:
             covariances = (dependence.covariance(self._influences([one])) for one in linears)
         moments = np.array([self._trace_and_squares(covariance) for covariance in covariances])
-        #: The total variance (trace of the covariance) of each factor's displacement at each α,
-        #: shape=[n_alphas, K]. It is 0 at α = 1, and for a constant factor.
+        #: The total variance (trace of the covariance) of each factor's displacement from the
+        #: median at α = 1, shape=[n_alphas, K]. It is 0 at α = 1, and for a constant factor.
         self.variances = moments[:, 0]
         self.is_random = self.variances > 0
-        #: The effective dimension ν = (tr C)² / tr C² of each displacement whose covariance C is
-        #: not 0, shape=[n_random].
+        #: The effective dimension ν = (tr C)² / tr C², for the covariance C of one factor's
+        #: displacement from the median at α = 1. There is one for each α and factor whose C is not
+        #: 0, shape=[n_random].
         self.dims = 1 / moments[:, 1][self.is_random]
 
     def _influences(self, linears: Sequence[Linearization]) -> RowFunction:
-        """Return a function that gives a chunk's influence on some medians' displacements.
+        """Return a function from a chunk to its rows' influence on some displacements.
 
-        `linears` are the linearisations of those medians. A displacement is from the median at α =
-        1.
+        A displacement is the tangent vector from the median at α = 1 to another median of the path.
+        `linears` are the linearisations of those other medians.
         """
         axes = np.eye(self.product.dim)
         transports = np.array(
@@ -173,10 +174,11 @@ class Displacements:
         return found
 
     def _scores(self, ratios: Array) -> Array:
-        """Turn standardised squared displacements into z-scores, by their cube roots.
+        """Turn values of χ²_ν / ν into z-scores, by the normal law of their cube roots.
 
-        `ratios`, shape=[..., n_random], holds each displacement's squared length over its total
-        variance. That is taken to follow χ²_ν / ν, for the effective dimension ν.
+        `ratios`, shape=[..., n_random], has an entry for each α and factor: the median's squared
+        distance from the median at α = 1, over its mean under the null. ν is that entry's effective
+        dimension, from `self.dims`.
         """
         variance = 2 / (9 * self.dims)
         return (np.cbrt(ratios) - 1 + variance) / np.sqrt(variance)
@@ -185,18 +187,26 @@ class Displacements:
     def _ratios(score: float, dims: Array) -> Array:
         """Return the value of χ²_ν / ν that has the z-score `score`, for each ν in `dims`.
 
-        This inverts the cube-root normal approximation. The value stands for a displacement's
-        squared length over its total variance.
+        This inverts the cube-root normal approximation. The value stands for a median's squared
+        distance from the median at α = 1, over its mean under the null.
         """
         variance = 2 / (9 * dims)
         return np.maximum(1 - variance + score * np.sqrt(variance), 0) ** 3
 
     def _bonferroni(self, score: float) -> float:
-        """Bound the null chance that a displacement's z-score exceeds `score`, by Bonferroni."""
+        """Return Bonferroni's bound, over all α and factors, on the p-value of `score`.
+
+        `score` is a z-score for the largest standardised distance of a median from the median at
+        α = 1. The null is that the true median does not depend on α.
+        """
         return float(special.fdtrc(self.dims, self.df, self._ratios(score, self.dims)).sum())
 
     def _largest_scores(self, rng: Seed) -> Array:
-        """Return sorted draws of the displacements' largest z-score, if all are truly 0."""
+        """Return sorted draws of the test statistic, if the true median is the same at all α.
+
+        The statistic is the largest z-score, over all α and factors, of a median's distance from
+        the median at α = 1.
+        """
         assert self._joint is not None
         product = self.product
         variances = self.variances[:, product.owners].ravel()
@@ -207,8 +217,8 @@ class Displacements:
         spectrum, axes = np.linalg.eigh(self._joint / units / units[:, None])
         kept = np.flatnonzero(spectrum > _NEGLIGIBLE * spectrum[-1])[::-1]
         root = axes[:, kept] * np.sqrt(spectrum[kept])
-        # An eigenvector's sign is arbitrary. Each is turned towards the observed displacements, so
-        # that the draws do not depend on the choice of coordinates.
+        # An eigenvector's sign is arbitrary. Each gets the sign that makes its inner product with
+        # the observed displacements positive, so that the draws do not depend on the coordinates.
         root *= np.copysign(1, (self.logs.ravel() / units) @ root)
 
         generator = np.random.default_rng(0 if rng is None else rng)
@@ -221,7 +231,7 @@ class Displacements:
 
     @functools.cached_property
     def _default_draws(self) -> Array:
-        """Sorted null draws of the displacements' largest z-score, from a fixed seed."""
+        """Sorted null draws of the largest z-score over all α and factors, from a fixed seed."""
         return self._largest_scores(None)
 
     def pvalue(self, rng: Seed = None) -> float:
@@ -239,7 +249,7 @@ class Displacements:
         return min(bound, (np.count_nonzero(draws >= score) + 1) / (len(draws) + 1))
 
     def _critical_score(self, level: float) -> float:
-        """Return the critical value of the displacements' largest z-score at this `level`."""
+        """Return the critical value of the largest z-score over all α and factors."""
         critical = optimize.brentq(
             lambda score: self._bonferroni(score) - (1 - level), -_HIGHEST_SCORE, _HIGHEST_SCORE
         )
@@ -268,9 +278,9 @@ class Displacements:
         return low, min(high, self.product.adapters[j].diameter)
 
     def _reweighted_length(self, median: int, j: int, n_errors: float) -> float:
-        """Return the length of one displacement, refitted under perturbed row weights.
+        """Return a median's distance from that at α = 1, after refits to reweighted rows.
 
-        The displacement is that of factor j at the grid index `median`, from α = 1. The row weights
+        `median` is an index into the grid of α, and the distance is in factor j. The row weights
         are chosen to lengthen it by `n_errors` standard errors, to first order, or to shorten it if
         `n_errors` is negative. The result is 0 if no such refit is possible.
         """

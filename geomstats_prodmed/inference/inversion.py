@@ -25,17 +25,18 @@ Fit = TypeVar("Fit")
 #: and 0.051.
 _ACCURACY = 0.004
 
-#: Until the test rejects, each Lagrange multiplier (tilt) that the search tries is at most this
-#: multiple of the previous one.
+#: The search for a confidence limit raises the Lagrange multiplier until the score test rejects.
+#: Each step multiplies it by at most this.
 _MOST_GROWTH = 2.0
 
 #: The search for a limit tries at most this many Lagrange multipliers. That is enough to raise the
 #: first guess a thousandfold, and then to bisect down to the required accuracy.
 _MOST_STEPS = 20
 
-#: The search normally rescales the Lagrange multiplier in proportion to how far it missed. After
-#: this many steps, every other step is a bisection instead. If the test's law is discrete, the
-#: p-value is a step function of the multiplier, and proportional steps could cycle.
+#: The search for a confidence limit normally rescales the Lagrange multiplier by the critical value
+#: over the observed test statistic. After this many steps, every other step is a bisection instead.
+#: If the test's law is discrete, the statistic is a step function of the multiplier, and rescaling
+#: alone could cycle.
 _PROPORTIONAL_STEPS = 3
 
 
@@ -112,8 +113,8 @@ def farthest_accepted(
             tilt = (accepted_tilt + rejected_tilt) / 2
         else:
             tilt = proposal
-    # No fit had a p-value close to 1 - level, so the p-value jumps over that threshold. All values
-    # up to the jump are accepted, so the limit is the nearest rejected fit, if there is one.
+    # No fit had a p-value close to 1 - level. If some fit was rejected, the p-value jumps across
+    # that threshold, and the confidence limit is the rejected fit nearest to the jump.
     return None if rejected is None else rejected.fit
 
 
@@ -153,8 +154,8 @@ def pvalue_at(
         if pvalue < floor or short_tilt >= (1 - _ACCURACY) * far_tilt:
             break
 
-        # The next fit aims slightly past the tested value, so that it lands on the other side and
-        # the bracket on the Lagrange multiplier shrinks from both ends.
+        # The next fit aims slightly past the function value that is being tested. Successive fits
+        # then fall on both sides of that value, so both bounds on its Lagrange multiplier tighten.
         overshoot = 1 + _ACCURACY / 2 if share < 1 else 1 - _ACCURACY / 2
         proposal = tilt * min(overshoot / max(share, TINY), _MOST_GROWTH)
         is_bisection_due = n_steps >= _PROPORTIONAL_STEPS and n_steps % 2 == 1

@@ -73,10 +73,10 @@ class LinearMedian(Sandwich):
         low, high = self._profile.limits(function, slopes, level)
         if self.joint is None:
             return low, high
-        # Balanced factor weights are uncertain too. So the interval is the hull of two: the score
-        # interval with those weights held fixed, and the range of refits under perturbed row
-        # weights. The refits alone can fall short: they hardly move a median off tied rows, and no
-        # row's weight can become negative.
+        # Balanced factor weights are estimates too. So the interval is the hull of two: the score
+        # interval with the factor weights held fixed, and the function's range over refits of the
+        # median and the factor weights to reweighted rows. That range alone can be too narrow: the
+        # refits hardly move a median off tied rows, and no row's weight can become negative.
         least, greatest = reweighted_limits(*self.joint, self.covariance, function, slopes, level)
         return min(low, least), max(high, greatest)
 
@@ -124,10 +124,11 @@ class LinearMedian(Sandwich):
         return math.sqrt(abs(slopes @ self.covariance @ slopes))
 
     def _score_errors(self, function: Summary, slopes: Array, level: float) -> Array:
-        """Return the distances to a function's two score limits, each over Student's quantile.
+        """Return a lower and an upper standard error from a function's score interval.
 
-        They act as a lower and an upper standard error, shape=[2]. `slopes` is the function's
-        gradient. Dask arrays allow no score interval, and get the delta method's error twice.
+        Each is the distance from the estimate to one limit, over Student's quantile, shape=[2].
+        `slopes` is the function's gradient. Dask arrays allow no score interval, so on them both
+        are the delta method's standard error.
         """
         if self.sample.is_lazy:
             return np.full(2, self._standard_error(slopes))

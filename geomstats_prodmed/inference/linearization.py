@@ -34,26 +34,27 @@ _ROUNDS = 3
 _LARGEST_CHANGE = 0.5
 
 #: A finite-difference step goes at most this share of the way to a cut locus or to the manifold's
-#: edge.
+#: boundary, such as the singular matrices among covariances.
 _LONGEST = 0.4
 
 #: Along an axis where the finite-difference step would be under this many rounding errors, the
 #: Jacobian is taken from the Hessian instead.
 _ROUNDINGS = 1000
 
-#: The Jacobian is taken from the Hessian if one finite difference of the score, along the scores'
-#: first principal axis, agrees with the Hessian to this factor. Sampling noise alone makes them
-#: differ by less.
+#: The score's Jacobian is taken from the objective's Hessian if that agrees with a finite
+#: difference of the score to this ratio along the scores' first principal axis. Sampling noise
+#: alone makes them differ by less.
 _AGREES = 1.25
 
-#: The finite-difference Jacobian is recomputed until its diagonal changes by less than this factor.
-#: If the first one is already that close to the Hessian, the Hessian is kept. With rows near a cut
-#: locus the Hessian is biased, and not only noisy. It must then pass this comparison, and not the
-#: looser one along the first principal axis.
+#: The finite-difference Jacobian is recomputed until its diagonal changes by less than this ratio.
+#: If its first estimate is already that close to the Hessian, the Hessian is used instead. Rows
+#: near a cut locus bias the Hessian, so with such rows it is used only if it passes this check:
+#: agreement along the first principal axis is not enough.
 _SETTLED = 1.1
 
-#: Away from a cut locus, the Hessian is a poor Jacobian only along the directions in which the rows
-#: are most spread. So finite differences are taken along at most this many principal axes.
+#: Away from a cut locus, the Hessian estimates the score's Jacobian poorly only along the
+#: directions in which the rows are most spread. So finite differences replace it along at most this
+#: many principal axes of the scores.
 _MOST_AXES = 6
 
 #: A row beyond this share of the injectivity radius is near the cut locus: a small move of the
@@ -206,9 +207,10 @@ class Secant:
         return np.array([terms.sum(), terms @ terms, aligned, secant])
 
     def _scores(self, charts: Sequence[NormalChart], chunk: Chunk) -> Array:
-        """Return a chunk's weighted sum of scores at each chart, shape=[n_charts, dim].
+        """Return a chunk's weighted sum of scores at each chart's point.
 
-        Rows that lie exactly on the median are left out.
+        The shape is [n_charts, dim]. Rows that lie exactly on the estimated median are left out of
+        every sum.
         """
         weights = self.model.request.factor_weights
         counted = chunk.weights
@@ -220,16 +222,17 @@ class Secant:
     def _columns(self, hessian: Array, count: int) -> Array:
         """Return `count` columns of minus the score's Jacobian, by central differences.
 
-        They are the first columns of that matrix in the scores' principal axes. `hessian` is its
-        current estimate. That implies the standard errors along the axes, and each step is a few of
-        those long.
+        The matrix is written in the scores' principal axes, and the columns are those of the
+        leading axes. `hessian` is the current estimate of the whole matrix. It gives the median's
+        standard error along each axis, and a step is a few standard errors long.
         """
         home = self.model.chart
         roots = self.model.roots
         inverse = np.linalg.inv(hessian)[:count]
         lengths = _ERRORS * np.sqrt(np.abs(inverse**2 @ self.variances))
-        # The steps are capped twice: the mean score levels off at the length 1, and normal
-        # coordinates fail near a cut locus or the manifold's edge.
+        # The steps have two caps. The first keeps the change of the mean score small, since a mean
+        # of unit vectors levels off at the length 1. The second keeps away from a cut locus and the
+        # manifold's boundary, where normal coordinates fail.
         lengths = np.minimum(lengths, _LARGEST_CHANGE / np.diag(hessian)[:count])
         room = np.minimum(_LONGEST * self.radii, _LONGEST * home.clearance)[:, None]
         directions = self.axes[:, :count] / roots[:, None]

@@ -157,9 +157,10 @@ class MarginalUncertainty(LinearMedian):
         return value - below, value + above
 
     def _score_errors(self, function: Summary, slopes: Array, level: float) -> Array:
-        """Return the distances to a function's two score limits, each over Student's quantile.
+        """Return a lower and an upper standard error from a function's score interval.
 
-        The limits combine those of the factors that the function depends on.
+        Each is the distance from the estimate to one limit, over Student's quantile. The limits
+        combine the intervals of the factors that the function depends on.
         """
 
         def margins(part: LinearMedian, within: Summary, own: Array) -> Array:

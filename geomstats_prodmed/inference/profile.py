@@ -34,9 +34,10 @@ from geomstats_prodmed.solver.objective import Request, residuals_at, shares_of
 from geomstats_prodmed.solver.quadratic import QuadraticModel, prefers_dense
 from geomstats_prodmed.solver.tilted import ForceField, tilted_minimum
 
-#: For one group's median under factor weights that were estimated from all groups. Maps the
-#: gradient of a function of that median, shape=[dim], to the ratio of the function's standard error
-#: with the noise of those weights to its standard error without.
+#: A function that says how much to widen one group's interval, if the factor weights were estimated
+#: from all groups. It takes the gradient of a function of the group's median, shape=[dim]. It
+#: returns that function's standard error with the noise of the factor weights, divided by its
+#: standard error without.
 Inflation = Callable[[Array], float]
 
 #: A function counts as linear if its change from the estimate to a confidence limit is within this
@@ -57,8 +58,8 @@ class _Search(NamedTuple):
     """The settings that the searches for a function's lower and upper limit share.
 
     `first_tilt` is the first guess of the Lagrange multiplier at a limit, and `level` the
-    confidence level. `inflation` multiplies the standard error, for factor weights that were
-    estimated from other groups too.
+    confidence level. `inflation` multiplies the standard error of one group's median, to allow for
+    the noise of factor weights that were estimated from all groups.
     """
 
     first_tilt: float
@@ -112,8 +113,9 @@ class Profile:
         """
         value = summaries.evaluate(function, self.sample.product.layout.join(self.home.point))
         variance = abs(slopes @ self.covariance @ slopes)
-        # To first order, the function grows by this times μ at the minimum of the objective less μ
-        # times the function, with the function scaled there to a unit gradient.
+        # Let g be the function over the length of its gradient. Minimising the objective less μ g
+        # raises the function by about `response` times μ, which gives a first guess of μ at a
+        # limit.
         response = slopes @ self.linear.inverse @ self._unit_force(slopes)
         if not (variance > 0 and response > 0):
             return value, value
@@ -150,8 +152,9 @@ class Profile:
         for _ in range(_MOST_GRADIENTS):
             field = ForceField(model, side * self._unit_force(slopes))
             tilts = _Tilts(self, field, model, search.inflation)
-            # At a constrained minimum the mean score has the length of the Lagrange multiplier. A
-            # mean of unit vectors is no longer than 1, so multipliers of 1 or more are not tried.
+            # At a constrained minimum, the length of the mean score equals the Lagrange multiplier.
+            # The scores are unit vectors, so that length is at most 1, and multipliers of 1 or more
+            # are not tried.
             end = farthest_accepted(tilts, search.first_tilt, search.level, steepest=1.0)
             if end is None:
                 return side * math.inf
@@ -225,11 +228,11 @@ class Profile:
 
 
 class _Tilts:
-    """A callable that fits and tests the constrained minimum for a Lagrange multiplier.
+    """A callable that fits and tests a candidate median for a Lagrange multiplier μ.
 
-    It minimises the objective less the multiplier (`tilt`) times a function whose gradient is the
-    vector field `field`. It returns that fit with its score test, or None if there is no minimum.
-    Each fit starts from the previous one.
+    The candidate minimises the objective less μ times a function whose gradient is the vector field
+    `field`. The call returns that fit with its score test, or None if there is no minimum. Each fit
+    starts from the previous one.
     """
 
     def __init__(
@@ -274,25 +277,26 @@ def through_weights(terms: Array, shares: Array, row_weights: Array, influence: 
 
 
 def _slopes_and_shares(model: QuadraticModel, covector: Array, chunk: Chunk) -> Array:
-    """Return the derivative of each row's distance, and the factors' shares of it.
+    """Return the derivative of each row's distance d, and the factors' shares of d².
 
-    The first row of the result, shape=[1 + K, n], is the derivative as the point of `model` moves
-    along a unit vector v. `covector` is Λv, for the weighted metric Λ. The other K rows are each
-    factor's share of the squared distance.
+    The distance is measured from the point of `model`. The result has the shape [1 + K, n].
+    Entry 0 is the derivative of d as that point moves along a unit vector v. `covector` is Λv, for
+    the weighted metric Λ. The other K entries are the factors' shares of d².
     """
     factor_weights = model.request.factor_weights
     rows = residuals_at(model.chart, factor_weights, chunk)
-    # The distance of a row on the point grows with the slope 1, whichever way the point moves.
+    # If a row coincides with the moving point, its distance grows with the slope 1 in any
+    # direction.
     slopes = np.where(rows.radii > 0, -(covector @ rows.coords) * rows.inverses, 1.0)
     return np.vstack([slopes, shares_of(rows.squares, factor_weights)[0]])
 
 
 def _way_out(model: QuadraticModel, force: Array) -> Array:
-    """Return the direction in which a growing pull along `force` first moves a median.
+    """Return the direction in which a median first moves under a growing linear term.
 
-    The pull μ · force is added to s, the summed score of the rows that are not on the median. The
-    median stays put until the length of s + μ · force reaches the weight of the rows on it. The
-    result is that vector, at that μ.
+    That term of the objective adds μ · `force` to s, the summed score of the rows that do not lie
+    on the median. As μ grows from 0, the median stays put until the length of s + μ · force reaches
+    the weight of the rows that do. The result is s + μ · force at that μ.
     """
     score = model.sums.score
     weight_on_median = model.sums.nearest.weight if model.on_row else 0.0

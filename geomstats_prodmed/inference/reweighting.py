@@ -30,8 +30,9 @@ from geomstats_prodmed.solver.objective import Request
 from geomstats_prodmed.solver.quadratic import QuadraticModel
 from geomstats_prodmed.weighting.rule import REFIT_LIMITS, MarginalInfluence, Rule, WeightInfluence
 
-#: A confidence limit is found by refitting under row weights that are perturbed along the rows'
-#: influence values, which are then recomputed. They settle within this many refits, the maximum.
+#: A function's confidence limit is found by repeating two steps: change the row weights along the
+#: rows' influence on the function, and refit to get new influence values. This is the most repeats,
+#: and is enough for the limit to settle.
 _MOST_REFITS = 5
 
 #: The refits for a confidence limit stop once one of them moves the limit outward by less than this
@@ -41,8 +42,9 @@ _SETTLED = 0.02
 #: A reweighting leaves every row at least this share of its weight, so that none is dropped.
 _LEAST_KEPT = 0.01
 
-#: To move a function by the intended amount, the first-order change of the row weights is
-#: multiplied by at most this. Beyond that, nearly all rows that could lose weight have lost it.
+#: Row weights are changed so as to shift an estimate by a given amount, but are clipped near 0. To
+#: make up for the clipping, the change is multiplied by at most this. Beyond that, nearly all rows
+#: that could lose weight have lost it.
 _STRONGEST = 16
 
 
@@ -90,8 +92,9 @@ class JointFit:
         """Each row's influence on the log factor weights, with mean 0, shape=[K, n]."""
         sample = self.sample
         if isinstance(self.on_weights, MarginalInfluence):
-            # These factor weights were chosen before the median. So their influence values need no
-            # Jacobian of the median, which may not exist.
+            # These factor weights, such as calibrated ones, are computed before the median, and do
+            # not depend on it. So the rows' influence on them is found without the median's
+            # Jacobian, which may not exist.
             influence = sample.values(self.on_weights)
         else:
             influence = sample.values(self.linear)[sample.product.dim :]
@@ -191,9 +194,9 @@ def _extreme(
 ) -> float:
     """Return a function's least or greatest value over refits under perturbed row weights.
 
-    The weights may shift the fit by |`radius`| standard errors, to first order. A negative `radius`
-    gives the least value. `slopes` is the function's gradient at the median, and the median's
-    `covariance` only sets the steps of numerical gradients.
+    The row weights may shift the function by |`radius`| standard errors, to first order. A negative
+    `radius` gives the least value. `slopes` is the function's gradient at the median, and the
+    median's `covariance` only sets the steps of numerical gradients.
     """
     home = fit.chart
     value = summaries.evaluate(function, home.product.layout.join(home.point))
@@ -211,8 +214,9 @@ def _extreme(
         reached, branch = summaries.continued(function, home, value, fit.chart.point)
         gain = side * (reached - value) - farthest
         farthest += max(gain, 0)
-        # If the first refit moved the function as its influence values predicted, the problem is
-        # nearly linear. Another refit, with updated influence values, would gain nothing.
+        # If the first refit changed the value of `function` as the rows' influence values
+        # predicted, the problem is nearly linear. Another refit, with updated influence values,
+        # would gain nothing.
         predicted = np.average(effects, weights=row_weights)
         is_linear = abs(reached - value - predicted) <= LINEAR * abs(predicted)
         if (is_linear and not n_refits) or gain <= _SETTLED * farthest:
@@ -238,9 +242,9 @@ def shifting_weights(dependence: Dependence, effects: Array, radius: float) -> A
     centred -= base @ centred
     linear_step = aim / (base @ (direction * centred))
 
-    # With clusters, a series or unequal weights, the first-order change of the row weights is
-    # large, and some are clipped at their lower bound. So the change is scaled up until the
-    # function has moved as far as intended.
+    # With clusters, a series or unequal row weights, the row weights must change so much that some
+    # are clipped near 0. So their change is multiplied by `stretch`, which is chosen so that the
+    # weighted mean of `effects` still shifts by `radius` standard errors.
     def weights(stretch: float) -> Array:
         return base * np.maximum(1 + stretch * linear_step * direction, _LEAST_KEPT)
 

@@ -14,9 +14,9 @@ from scipy import special
 
 from geomstats_prodmed._arrays import Array
 
-#: A sign-flip test of fewer independent sums than this has too few patterns of signs to give a
-#: p-value near 0.05. Vectors in uniformly random directions then replace the vectors of signs,
-#: which is exact if the sums are normal with one variance.
+#: With fewer independent sums than this, a sign-flip test has too few patterns of signs to give a
+#: p-value near 0.05. The vector of random signs is then replaced by a vector of the same length in
+#: a uniformly random direction. That is exact if the sums are normal with equal variances.
 _LEAST_FLIPPED = 8
 
 #: Up to this many independent sums, the test enumerates all patterns of signs. That is 4,096
@@ -51,8 +51,8 @@ def flip_pvalue(sums: Array) -> float:
         patterns = _all_patterns(count)
         statistics = np.einsum("pi,pi->p", patterns @ (sums.T @ sums), patterns)
         return float(np.mean(statistics >= (1 - TIE) * observed))
-    # The observed signs and their negation always give a statistic as large as the observed one, so
-    # the p-value is at least 2 / 2^count.
+    # Of the 2^count patterns of signs, the observed one and its negation always reach the observed
+    # statistic. So the approximate p-value is raised to at least 2 / 2^count.
     return max(_pearson_tail(observed, _under_signs(sums)), 0.5 ** (count - 1))
 
 
@@ -103,12 +103,13 @@ def _pearson_tail(observed: float, law: _Cumulants) -> float:
     Its law is taken from Pearson's family. That is a beta law scaled to [0, U] if the skewness is
     below that of a gamma law with the same mean and variance, and else a shifted gamma law.
     """
-    # The variance is 0 if the flipped vectors are orthogonal. Every pattern of signs then gives the
-    # observed statistic, so the p-value is 1.
+    # The statistic has the variance 0 if the vectors whose signs are flipped are orthogonal to each
+    # other. Every pattern of signs then gives the observed value, so the p-value is 1.
     if not law.variance > TIE * law.mean**2:
         return 1.0
     relative_variance = law.variance / law.mean**2
-    # This ratio is 2 for a gamma law that starts at 0, and below 2 for a beta law.
+    # `skew_ratio` selects the law: it is 2 for a gamma law that starts at 0, and below 2 for a beta
+    # law.
     skew_ratio = law.third * law.mean / law.variance**2
     if skew_ratio > 2 - TIE:
         scale = law.third / (2 * law.variance)

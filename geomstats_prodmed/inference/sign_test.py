@@ -29,9 +29,10 @@ _MOST_IN_BATCH = 256
 #: However many the rows, a full batch of the sign test has at least this many candidate medians.
 _LEAST_IN_BATCH = 4
 
-#: This over the effective number of independent sums bounds Σ s², over the sums s of any row values
-#: in [-1, 1]. The bound rules out candidates without a test. Clusters can reach 1, and the scaling
-#: of a series' cosine coefficients doubles that.
+#: Take any row values in [-1, 1], and let s be their weighted sum in each cluster, or block of a
+#: series. Then Σ s² is at most this over the effective number of those sums, a bound that rejects
+#: distant candidate medians without a test. For clusters 1 would do, but a series' block sums are
+#: scaled up, which can double Σ s².
 _LARGEST_SQUARES = 2.0
 
 #: On a circle a candidate is also rejected if its objective is clearly above the estimate's, which
@@ -97,8 +98,9 @@ class _Side:
         self.half_turn = half_turn
         self.is_circle = half_turn < math.inf
         self.alpha = (1 - level) * (1 + TIE)
-        #: By Hoeffding's inequality, the sign test is sure to reject if (Σ s)² exceeds this times Σ
-        #: s², over the independent sums s of the rows' weighted signs.
+        #: Let s be the sum of the rows' weighted signs in each independent unit (row, cluster or
+        #: block). By Hoeffding's inequality, the sign test is sure to reject if (Σ s)² / Σ s²
+        #: exceeds this.
         self.surely_rejected = 2 * math.log(2 / self.alpha)
 
         weights = self.sample.weights[order]
@@ -128,19 +130,21 @@ class _Side:
         farthest = self._search(candidates, batch)
         is_ragged = self.is_circle or self.dependence.count < self.sample.n
         if is_ragged and len(candidates) > batch:
-            # On a circle, or with dependent rows, the p-value need not fall steadily with distance.
-            # So the intervals just beyond the farthest accepted one are tested too.
+            # On a circle, or with dependent rows, the p-value need not fall steadily with the
+            # distance from the estimate, so the search can stop too early. One more batch of
+            # candidate medians, just beyond the farthest accepted one, is therefore tested.
             beyond = candidates[candidates > (-1 if farthest is None else farthest)][:batch]
             found = self._search(beyond, batch)
             farthest = farthest if found is None else found
         return max(self._end_of(farthest), self._farthest_minimum())
 
     def _search(self, candidates: Array, batch: int) -> int | None:
-        """Return the farthest accepted one of `candidates`, or None if none is found.
+        """Return the farthest of `candidates` that the test accepts, or None if none is found.
 
-        The candidates are ascending indices of intervals between rows. Each iteration tests up to
-        `batch` evenly spaced ones. It keeps only those between the farthest accepted one and the
-        next tested one, which are at most a quarter as many.
+        `candidates` holds ascending indices of intervals between neighbouring rows. Each iteration
+        tests up to `batch` of them, evenly spaced. The next iteration searches only between the
+        farthest that was accepted and the next that was tested, which leaves at most a quarter of
+        the candidates.
         """
         farthest = None
         while len(candidates):
@@ -167,14 +171,16 @@ class _Side:
 
     @functools.cached_property
     def _may_be_level(self) -> Array:
-        """Flags for the points at which the objective may be as low as at the estimate.
+        """For each of `ends`, whether the objective there may be as low as at the estimate.
 
-        The points are the ends of the intervals between rows. Sampling noise is allowed for by a
-        cheap upper bound on the standard error, so a flagged point still needs the full test.
+        `ends` are the points on the circle at which some row's sign changes. Sampling noise is
+        allowed for by a cheap upper bound on the standard error. So False rules a point out, while
+        True still needs the full test.
         """
         rises = np.concatenate([[0], np.cumsum(self.totals * np.diff(self.ends))])
-        # No row's distance changes by more than the candidate's offset from the estimate. That
-        # bounds the standard error of the objective's increase. The jackknife can double it.
+        # From the estimate to a candidate median, no row's distance changes by more than the
+        # distance between those two. That bounds the standard error of the objective's increase.
+        # The bound is doubled, since the jackknife's correction can double a standard error.
         largest_errors = 2 * self.ends * math.sqrt(_LARGEST_SQUARES / self.dependence.effective)
         return rises <= self.dependence.critical(1 - self.alpha) * largest_errors
 
@@ -186,11 +192,11 @@ class _Side:
         return offsets
 
     def _last_accepted(self, stretches: Array) -> int | None:
-        """Return the position in `stretches` of the last interval with an accepted point.
+        """Return the position in `stretches` of the last interval that is not rejected.
 
-        `stretches` holds indices of intervals between rows. The result is None if all are rejected.
-        On a circle, a point must pass the sign test and also have an objective that is not clearly
-        above the estimate's.
+        `stretches` holds indices of intervals between neighbouring rows. An interval must pass the
+        sign test. On a circle, the objective at one of its ends must also not be significantly
+        above the estimate's. The result is None if no interval passes.
         """
         for place in self._accepted_by_signs(stretches):
             ends = self.ends[stretches[place] : stretches[place] + 2]
@@ -206,8 +212,9 @@ class _Side:
         """
         dependence = self.dependence
         if dependence.count == self.sample.n and not dependence.needs_sums(1):
-            # The rows are independent, so the test's sum of squares is Σ w² for every candidate.
-            # Only the weighted total of the signs is needed, and that is already known.
+            # The rows are independent, so the sum of their squared weighted signs is Σ w² for every
+            # candidate median. The test then needs only the sum of the weighted signs, which
+            # `totals` already holds.
             squares = np.array([[1 / self.sample.n_effective]])
             for place in reversed(range(len(stretches))):
                 total = self.totals[stretches[[place]]]
@@ -250,11 +257,12 @@ class _Side:
         return float(outside)
 
     def _farthest_minimum(self) -> float:
-        """Return the offset of the farthest local minimum as low as the estimate within noise.
+        """Return the offset of the objective's farthest local minimum that is not rejected.
 
-        That is 0 if there is none, as on a line. Rows that tie at such a minimum can balance the
-        signs of the other rows. So the point itself is accepted, even if the sign test rejects the
-        points just to either side of it.
+        A minimum is rejected if its objective is significantly above the estimate's. The result is
+        0 if no other minimum remains, as on a line. Minima are checked separately because the sign
+        test can reject the points on both sides of one: rows that tie exactly on it can balance the
+        signs of the other rows.
         """
         if not self.is_circle:
             return 0.0
@@ -270,8 +278,8 @@ def median_levels(dependence: Dependence, scores: Array, level: float) -> Array:
     """
     sample = dependence.sample.in_memory()
     variance = dependence.covariance(sample.lookup(scores[None])).item()
-    # Rows that tie with the estimate have no sign, but would have one if they were not rounded. So
-    # the variance is divided by the weight of the rows that do have a sign.
+    # Rows that tie with the estimate score 0, but would have a sign if the data were not rounded.
+    # To make up for them, the variance is divided by the other rows' share of the weight.
     signed = sample.weights @ (scores != 0)
     variance = variance / signed if signed else 0.25 / sample.n_effective
     return 0.5 + np.array([-1, 1]) * dependence.critical(level) * math.sqrt(variance)

@@ -26,7 +26,8 @@ _STEP = 1e-3
 #: A numerical gradient's step is at least this many rounding errors of the point.
 _STEP_ROUNDINGS = 100
 
-#: A numerical gradient's step is at most this share of the distance to the manifold's edge.
+#: A numerical gradient's step is at most this share of the distance to the manifold's boundary,
+#: such as the singular matrices among covariances.
 _EDGE = 0.1
 
 #: A discontinuity of a function, such as an angle's wrap-around, is located by this many
@@ -97,9 +98,9 @@ class _Cut(NamedTuple):
 def _cut(curve: Callable[[float], float], first: float, last: float) -> _Cut:
     """Return the branch cut, if any, that a scalar function `curve` crosses on [0, 1].
 
-    `first` and `last` are its values at 0 and 1. Bisection keeps the half over which it changes
-    more. If that change stays above half of the whole change, the function is discontinuous. The
-    slopes on both sides then tell a jump by a period from a flip of sign.
+    `first` and `last` are its values at 0 and 1. Each bisection keeps the half in which `curve`
+    changes more. A cut is possible only if that change stays above |last - first| / 2. The slopes
+    on both sides of the jump then tell an angle's wrap-around from a flip of sign.
     """
     ends = [0.0, 1.0]
     values = [first, last]

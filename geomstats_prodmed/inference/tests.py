@@ -26,8 +26,9 @@ _SINGULAR = 1e-12
 #: blocks) for each dimension. With fewer, its covariance matrix is too noisy.
 PER_DIMENSION = 3
 
-#: Hotelling's F law assumes independent sums of equal weight. It is used in place of sign flips if
-#: the sums' effective number is at least this share of their count.
+#: Hotelling's F law assumes independent sums (of rows, clusters or blocks) of equal weight. It
+#: replaces the sign-flip test if Kish's effective number of those sums is at least this share of
+#: their count.
 _NEARLY_EQUAL = 0.9
 #: Hotelling's F law is also used for sums of very unequal weights, if their effective number is at
 #: least this.
@@ -37,8 +38,8 @@ _MANY = 200
 #: rows, Student's approximation gives shorter intervals that still cover at least 93% of the time.
 MOST_BINOMIAL = 40
 
-#: Two standardised statistics count as equal if they differ by less than this. Negating all signs
-#: leaves the observed statistic the same, and rounding must not break that tie.
+#: In a sign-flip test, two z-scores count as equal if they differ by less than this. Negating all
+#: signs leaves the observed statistic the same, and rounding must not break that tie.
 _SAME_SCORE = 1e-6
 #: Most readers take a p-value up to this as significant. So warnings that qualify a significant
 #: result are given only for such p-values.
@@ -161,16 +162,17 @@ def by_hotelling(total: Array, squares: Array, count: float) -> float:
         rank = 1
     else:
         (statistic,), rank = mahalanobis(total[None], squares)
-    # This is the tail of Hotelling's F test, rewritten as a beta tail because the matrix Σ s sᵀ is
-    # taken about 0, and not about the mean.
+    # The statistic uses Σ s sᵀ over the independent sums s, which is not centred at their mean. So
+    # statistic / count has a beta law, whose tail equals the p-value of Hotelling's F test.
     return float(special.betainc((count - rank) / 2, rank / 2, max(1 - statistic / count, 0)))
 
 
 def by_flips(cluster_sums: Array, owners: Array, effective: float) -> float:
     """Return the p-value of sums, shape=[dim, count], against those with random signs."""
     if effective >= PER_DIMENSION * len(cluster_sums):
-        # With enough sums the statistic is Hotelling's. Its matrix Σ s sᵀ is the same under all
-        # signs, so the sums are whitened once.
+        # With enough cluster sums s to estimate a covariance, the statistic is Hotelling's.
+        # Flipping their signs does not change Σ s sᵀ, so they are whitened by it once, for all
+        # patterns of signs.
         lengths = np.linalg.norm(cluster_sums, axis=1, keepdims=True)
         _, sizes, axes = np.linalg.svd(cluster_sums / (lengths + TINY), full_matrices=False)
         return flip_pvalue(axes[sizes**2 > _SINGULAR])
@@ -182,8 +184,10 @@ def by_flips(cluster_sums: Array, owners: Array, effective: float) -> float:
 
 def _standardised(statistics: Array) -> Array:
     """Turn a statistic's values, as observed and under each pattern of signs, into z-scores."""
-    # Cube roots of sums of squares are nearly normal in any dimension (Wilson and Hilferty, 1931).
-    # Without them, the long tail of a one-dimensional factor would hide the effect in a larger one.
+    # The statistics are sums of squares, whose cube roots are nearly normal in any dimension
+    # (Wilson and Hilferty, 1931). Without cube roots, the long tail of a one-dimensional factor's
+    # statistic would dominate the largest z-score, and hide an effect in a factor of more
+    # dimensions.
     roots = np.cbrt(np.maximum(statistics, 0))
     if not roots.std() > TIE * roots.mean():
         return np.full_like(roots, -np.inf)

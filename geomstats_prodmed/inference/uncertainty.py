@@ -22,19 +22,22 @@ from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inputs.tables.output import Entry, Readout, possible
 from geomstats_prodmed.solver.ties import heaviest_ties
 
-#: A factor's covariance is rescaled along its principal axes to match their score intervals. Each
-#: interval costs refits, so only this many axes, those of largest variance, get one. The other axes
-#: are rescaled by the mean of those ratios.
+#: A factor's covariance is rescaled so that along each principal axis it gives the width of the
+#: score interval. Score intervals cost refits, so they are computed only for this many axes, those
+#: of largest variance. The other axes' variances are multiplied by the mean of those axes'
+#: multipliers.
 _SCALED_AXES = 3
 
-#: In a factor with more dimensions than this, all entries take their intervals from one covariance,
-#: which is rescaled to match a few score intervals. The objective is nearly quadratic there, so a
-#: score interval for each entry would add little.
+#: In a factor with more dimensions than this, the entries of the median get no score intervals of
+#: their own. They get Wald intervals from the factor's covariance, rescaled to match the score
+#: intervals along a few axes. In so many dimensions the objective is nearly quadratic, so the two
+#: kinds of interval differ little.
 _WIDE = 64
 
-#: A factor of matrices with more dimensions than this takes all its entries' intervals from one
-#: covariance. The threshold is lower than for vectors, because refits of matrices cost more. Their
-#: entries also lack the ties of a table's columns, for which refits matter most.
+#: In a factor of matrices with more dimensions than this, the entries of the median get Wald
+#: intervals from one covariance, and no score intervals of their own. The threshold is lower than
+#: for vectors, because the refits for a score interval cost more on matrices. Score intervals also
+#: matter most on tied values, which a table's columns have and matrix entries lack.
 _WIDE_MATRIX = 10
 
 #: A bootstrap interval gets a warning that the function has a kink or an extremum at the estimate
@@ -54,8 +57,9 @@ _NEAR_POLE = 6
 #: a limit can truly be 0, and subtracting a margin from the estimate leaves rounding error.
 _CANCELLED = 1e-9
 
-#: A significant effect on the joint median gets a caution that other factors may cause it only if
-#: the same effect, estimated from its own factor alone, is less than this share as large.
+#: A joint median can move in one factor only because another factor has moved. A significant effect
+#: gets a warning about that only if its estimate from its own factor alone is less than this share
+#: of its estimate from the joint median.
 _OWN_SHARE = 0.5
 
 GIMBAL_LOCK = (
@@ -237,8 +241,9 @@ class Uncertainty(ABC):
         point = self.chart.point[j]
         is_axis = point.ndim > 1
         *across, up = np.sqrt(np.abs(point.diagonal())) if is_axis else point
-        # The largest possible angle is 90° between undirected axes, and 180° between points of a
-        # sphere. It corresponds to the factor's diameter, which converts angles to distances.
+        # The factor's diameter is the distance at the largest possible angle: 90° between
+        # undirected axes, and 180° between points of a sphere. Their ratio converts angles to
+        # distances.
         widest_angle = math.pi / 2 if is_axis else math.pi
         diameter = self.product.adapters[j].diameter
         to_pole = math.atan2(math.hypot(*across), abs(up)) * diameter / widest_angle
@@ -252,8 +257,9 @@ class Uncertainty(ABC):
         low = min(effect.low, pole)
         high = max(effect.high, pole)
         if effect.caution:
-            # The angle has a kink at the pole, so its own interval does not cover. It is widened to
-            # the estimate ± the factor's confidence radius, which still bounds the angle.
+            # As a function of the point, the angle has a kink at the pole, which makes its interval
+            # too narrow. So the interval is widened to at least the estimate ± the factor's
+            # confidence radius, in degrees, which bounds the angle's error even at a kink.
             angle = math.degrees(self.radius(j, level) * widest_angle / diameter)
             low = min(low, estimate - angle)
             high = max(high, estimate + angle)
@@ -270,10 +276,10 @@ class Sandwich(Uncertainty):
 
     @abstractmethod
     def _score_errors(self, function: Summary, slopes: Array, level: float) -> Array:
-        """Return the distances to a function's two score limits, each over Student's quantile.
+        """Return a lower and an upper standard error from a function's score interval.
 
-        They act as a lower and an upper standard error, shape=[2]. `slopes` is the function's
-        gradient.
+        Each is the distance from the estimate to one limit, over Student's quantile, shape=[2].
+        `slopes` is the function's gradient.
         """
 
     @property
@@ -305,8 +311,8 @@ class Sandwich(Uncertainty):
     def _basis(self) -> list[Array]:
         """For each factor, its part of the chart's basis vectors, shape=[dim, n_entries].
 
-        Each vector is flattened to real numbers. So column k is the gradient of the array's entry
-        k.
+        A point of the factor is an array, flattened here to `n_entries` real numbers. Column k is
+        the gradient of the k-th of those numbers in the chart's coordinates.
         """
         axes = self.chart.to_tangent(np.eye(self.product.dim))
         pairs = zip(self.product.layout.split(axes), self.product.adapters, strict=True)
@@ -351,9 +357,10 @@ class Sandwich(Uncertainty):
     def _rescaled(self, j: int, level: float) -> Array:
         """Return factor j's covariance, rescaled to match score intervals along its main axes.
 
-        There are two versions, shape=[2, dim_j, dim_j]. The first averages each interval's squared
-        lower and upper margin, and serves the entries' intervals. The second serves the confidence
-        radius, and takes the longer margin along any axis where the two are very unequal.
+        There are two versions, shape=[2, dim_j, dim_j], since an interval's two limits can lie at
+        different distances from the estimate. The first version, for the intervals of the median's
+        entries, uses the mean of both squared distances. The second, for the confidence radius,
+        uses the longer distance along any axis where they are very unequal.
         """
         if (j, level) not in self._blocks:
             block = self.product.blocks[j]
@@ -369,9 +376,10 @@ class Sandwich(Uncertainty):
     def _variances_along(self, j: int, axis: Array, level: float) -> Array:
         """Return two variances that the score interval along `axis` of factor j implies.
 
-        Each side of the interval implies a variance. The first result is their mean. The second,
-        for the confidence radius, is the larger one if they are very unequal, and else their mean.
-        In one dimension both results are the larger one if many rows tie, and else the mean.
+        Each of the interval's limits implies a variance, by its distance from the estimate. The
+        first result is the mean of both variances. The second, for the confidence radius, is the
+        larger variance if they are very unequal, and else the mean. In a one-dimensional factor,
+        both results are the larger variance if many rows tie, and else the mean.
         """
         squares = self.errors_along(j, axis, level) ** 2
         if len(axis) == 1:
@@ -455,8 +463,8 @@ def ball_radius(covariances: Sequence[Array], dfs: Sequence[float], level: float
     total = sum(traces)
     if not total:
         return 0.0
-    # Each covariance C has the effective dimension (tr C)² / tr C². That of the summed error is
-    # taken as their mean, weighted by tr C.
+    # The F law needs one dimension for the summed error. It is taken as the mean of the
+    # covariances' effective dimensions (tr C)² / tr C², each weighted by its tr C.
     dims = [1 / np.sum((c / t) ** 2) if t else 0 for c, t in zip(covariances, traces, strict=True)]
     dim = float(np.dot(dims, traces)) / total
     return math.sqrt(total * special.fdtri(dim, dim * pooled_df(traces, dfs), level))

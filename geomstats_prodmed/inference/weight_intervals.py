@@ -39,8 +39,9 @@ _MOST_STRIDES = 100
 #: Root finding locates a confidence limit to this share of the step in which it was crossed.
 _END_ACCURACY = 1e-4
 
-#: The test's statistic is a factor's mean share of the squared distances, less its target, over a
-#: standard error. That error is raised to at least this, below which it is only rounding.
+#: The score test of a balanced factor weight compares the factor's mean share of the squared
+#: distances with 1 / K, for K factors. The standard error of that difference is raised to at least
+#: this, since a smaller one is only rounding error.
 _LEAST_ERROR = 1e-12
 
 

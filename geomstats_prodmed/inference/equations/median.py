@@ -65,12 +65,13 @@ _SCORE_ROUNDINGS = 16
 #: effective rows than this. The rows nearest to the median count most in it.
 _LEAST_SUPPORT = 3
 
-#: Balanced factor weights get a warning that their equation is nearly flat, and so determines them
-#: poorly, only if the standard error of some weight's log odds exceeds this.
+#: Balanced factor weights solve an equation that gives all factors the same share of the squared
+#: distance. They get a warning that this equation is nearly flat, and so determines them poorly,
+#: only if the standard error of some factor weight's log odds exceeds this.
 _LOOSE_ODDS = 0.3
 
-#: For the warning about a nearly flat balance equation, the standard error of a weight's log odds
-#: must also exceed this over √n. Well-posed equations give about 3 over √n.
+#: The warning that balanced factor weights are poorly determined also needs the standard error of
+#: some factor weight's log odds to exceed this / √n. Well-determined weights have about 3 / √n.
 _FLAT_BALANCE = 9
 
 #: Below this effective sample size, no covariance is given.
@@ -87,9 +88,9 @@ _DISTANT = 3
 #: this many standard errors.
 _AS_GOOD = 2
 
-#: On a compact factor, rows with more than this share of the weight may lie beyond half the
-#: injectivity radius from the estimate. Their centre is then checked as a rival local minimum,
-#: since it could be the median of another sample.
+#: If more than this share of the row weight lies beyond half a compact factor's injectivity radius
+#: from the estimate, another sample could have its median among those far rows. The objective at
+#: their centre is then compared with the estimate's, for a warning if it is about as low.
 _FAR_WEIGHT = 0.2
 
 _UNRELIABLE = (
@@ -163,7 +164,11 @@ class MedianEquation(Equation):
         return cls(copy.copy(estimator), sample.detached(), solved=solved)
 
     def _stored(self) -> State:
-        """Return the axis rotations and the secant-based inverse Jacobians, to be pickled."""
+        """Return the constructor arguments to pickle.
+
+        For each median, they are the rotations of its coordinate axes, and its inverse Jacobian if
+        that came from finite differences.
+        """
         return {"turns": self.turns, "inverses": self.inverses}
 
     @functools.cached_property
@@ -188,8 +193,8 @@ class MedianEquation(Equation):
         joint = self.estimates.points[0]
         rule = self.estimates.rule
         medians = self.estimates.learnt.get("marginal_estimates_")
-        # With scale="rms" the fit has stored each factor's mean in place of its median. Then, or if
-        # nothing was stored, the medians are computed here.
+        # A calibrated fit stores each factor's own median, but with scale="rms" its own mean
+        # instead. In that case, or if the fit stored neither, the medians are computed here.
         if medians is None or getattr(rule, "rms", False):
             medians = [own_median(self.sample.factor(j), [part])[0] for j, part in enumerate(joint)]
         return product.layout.join(product.variant([part[None] for part in medians], joint))[0]
@@ -252,7 +257,7 @@ class MedianEquation(Equation):
         return medians
 
     def _joint_fits(self) -> list[JointFit]:
-        """Return each median as a fit that can be repeated under other weights of the rows."""
+        """Return objects that refit each median and its factor weights to reweighted rows."""
         sample = self.sample.in_memory()
         grid = self.estimates.grid
         centre = self.linears[0] if grid is None else self._refitted_centre
@@ -285,8 +290,9 @@ class MedianEquation(Equation):
     def _refitted_centre(self) -> Linearization:
         """The linearisation (influence function) of a path's median at α = 1.
 
-        Its Jacobian comes from the Hessian, never from finite differences. The rows' influence on
-        the factor weights is computed at this median, and not taken from one on the grid.
+        Balanced factor weights are solved for at that median, so the rows' influence on them is
+        computed there, and not at a median on the grid. The Jacobian comes from the Hessian, never
+        from finite differences.
         """
         model = self._model_at_one
         return Linearization(self.sample, model, self.weight_influence(model))
@@ -295,8 +301,8 @@ class MedianEquation(Equation):
         """Linearise the median at α = 1, for a path whose grid lacks that value.
 
         Its Jacobian is estimated by the same method as on the grid: from the Hessian, or by finite
-        differences. A displacement's influence values are differences between two linearisations.
-        If their methods differed, even a displacement of 0 would get a large variance.
+        differences. Its influence values are subtracted from those of each median on the grid. If
+        the methods differed, even the difference of two equal medians would get a large variance.
         """
         model = self._model_at_one
         on_weights = self.linears[0].weight_influence
@@ -316,8 +322,9 @@ class MedianEquation(Equation):
     def _common_influence(self, model: QuadraticModel) -> WeightInfluence:
         """Return the rows' influence on the estimated factor weights, shared by all medians.
 
-        `model` is the objective's quadratic expansion at the first median. A path with balanced
-        weights uses its median at α = 1 instead, where those weights were solved for.
+        It is computed from `model`, the objective's quadratic expansion at the first median. A path
+        with balanced factor weights ignores `model`, and uses the median at α = 1, where those
+        weights were solved for.
         """
         if self.kind == "path" and self.estimates.rule.joint:
             return BorrowedInfluence(self._refitted_centre)
@@ -363,8 +370,9 @@ class MedianEquation(Equation):
         return scores, self.sample.product.owners
 
     def check_dependence(self) -> None:
-        # If each factor has its own median, one factor with too few clusters, or blocks of a
-        # series, is no reason to refuse the others. That factor alone gets no limits, later.
+        # If each factor is fitted alone, one factor whose rows lie in too few clusters, or blocks
+        # of a series, is no reason to refuse the others. Only that factor's intervals fail, when
+        # they are asked for.
         if not self.is_marginal:
             super().check_dependence()
 
@@ -381,8 +389,9 @@ class MedianEquation(Equation):
         check_memory(f"Inference in {dim} dimensions", (5 + 3 * size) * dim**2, remedy)
         notes = _check_size(sample)
         self.linears, secants = self._linearised(probe=True)
-        # Nearly collinear rows are refused only under fixed factor weights. Estimated weights
-        # already even out the factors' scales, so score intervals are still given.
+        # Rows that lie nearly on one line raise an error only under fixed factor weights, where the
+        # remedy is to estimate those weights. Estimated weights already even out the factors'
+        # scales, so score intervals are still given.
         is_collinear = any(secant.is_nearly_collinear for secant in secants)
         if is_collinear and not self.linears[0].weight_influence.estimated:
             raise InferenceError(
@@ -401,8 +410,9 @@ class MedianEquation(Equation):
         adjusted = plain
         if self.dependence.df < math.inf:
             adjusted = [*map(self.dependence.covariance, influences)]
-        # Two sets of covariances are kept. Public attributes show the first. Intervals use the
-        # second, which always has the corrections for clusters, series or unequal row weights.
+        # `joints[0]` holds the covariances that public attributes show, and `joints[1]` those that
+        # intervals use. Both are corrected for clusters or a series, but only `joints[1]` for
+        # independent rows of unequal weights.
         joints = np.array([self.dependence.reported(plain, adjusted), adjusted])
 
         variances = np.einsum("gii->ig", joints[0, :, :dim, :dim])
@@ -456,8 +466,9 @@ class MedianEquation(Equation):
 def _check_local(dependence: Dependence, linear: Linearization, errors: Array) -> list[str]:
     """Return a list of at most one warning that the median is too uncertain to linearise.
 
-    That is so if a standard error spans much of its factor, or if a distant point has an objective
-    as low within sampling error. `errors`, shape=[K], are the factors' standard errors.
+    The warning is given if a factor's standard error spans much of that manifold, or if a distant
+    point's objective is as low as the estimate's, within sampling error. `errors`, shape=[K], are
+    the factors' standard errors.
     """
     sample = dependence.sample
     product = sample.product
@@ -506,10 +517,11 @@ def _check_size(sample: Sample) -> list[str]:
 
 
 def _far_clusters(sample: Sample, chart: NormalChart) -> list[list[Array]]:
-    """Return rival candidates for the median, at most one for each compact factor.
+    """Return distant points at which the objective may be as low as at the estimate.
 
-    Each is the estimate (the point of `chart`) with one factor replaced by the centre of the rows
-    beyond half that factor's injectivity radius. A factor with little weight there gives none.
+    Each is the estimate (the point of `chart`) with one compact factor replaced by the centre of
+    its far rows: those beyond half its injectivity radius. A factor whose far rows have little
+    weight gives no point.
     """
     small = sample.pilot or sample
     points = []

@@ -56,8 +56,9 @@ class MedianRefits:
         self.sample = sample
         self.model = model
         self.influence = None
-        # A refit can start from the median that the rows' influence values predict. Balanced factor
-        # weights change too much between resamples for that linear prediction to help.
+        # A refit can start from the median that the rows' influence values predict for its
+        # resample. That is not done under balanced factor weights, which change too much between
+        # resamples for a linear prediction to help.
         if model.request.dense and not (joint or estimates.rule.separate):
             jacobian = Jacobian(sample, model, strict=False)
             self.influence = sample.values(lambda chunk: jacobian.direct(chunk)[1])
@@ -65,7 +66,8 @@ class MedianRefits:
         small = all(len(shape) == 1 or shape[0] <= _LARGEST_MATRIX for shape in shapes)
         self.effort = n_resamples * sample.n * len(estimates.points)
         maps = factors_for(product, sample.n) if small and not joint else None
-        # Whether to compile is decided here, so that all workers use the same kernel.
+        # Whether to use the compiled solver is decided here, so that all workers use the same
+        # solver.
         self.compiled = worth_compiling(product, self.effort)
         compiled = self.compiled and maps and all(own.model for own in maps)
         few = sample.n * product.dim <= (_MOST_COMPILED if compiled else _MOST_FLOATS)

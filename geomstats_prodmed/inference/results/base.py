@@ -152,11 +152,11 @@ class Result(ABC):
     def _frame(
         self, rows: Sequence[Row], level: float, levels: Sequence[str], groups: Labels | None = None
     ) -> pd.DataFrame:
-        """Compute each row's estimate and limits, and return them as a data frame.
+        """Compute the estimate and limits of each table row, and return them as a data frame.
 
-        Missing limits and cautions are given as warnings. `level` is the confidence level, while
-        `levels` names the levels of the frame's index. `groups` has the labels for group numbers in
-        that index.
+        A warning says why any limits are missing, or which numbers are easily misread. `level` is
+        the confidence level, while `levels` names the levels of the frame's index. `groups` has the
+        labels for group numbers in that index.
         """
         effects = Effects(rows, level)
         self.warn(effects.remarks)

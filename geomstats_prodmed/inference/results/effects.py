@@ -187,8 +187,8 @@ class Effects:
             digits = min(max(math.ceil(math.log10(ratio or 1)) + 2, _DIGITS), 3 * _DIGITS)
             rows.append([row.title, *[row.unit.text(x, digits) for x in (value, low, high)]])
             marginal = row.alone() if row.alone else None
-            # A single-factor estimate far below the printed precision is only the solver's error,
-            # so it is shown as 0.
+            # `marginal` is the same estimate from its factor alone. If it is far below the printed
+            # precision, it is only the solver's error, so it is shown as 0.
             if marginal and abs(marginal) < 10.0**-_DIGITS * min(high - low, abs(value)):
                 marginal = 0.0
             rows[-1].append("" if marginal is None else row.unit.text(marginal, digits))

@@ -46,7 +46,8 @@ from geomstats_prodmed.weighting.rule import WeightInfluence
 class Region(PointsResult):
     """The result for a single median. Its region holds the points that a test does not reject."""
 
-    #: The value of the argument `method` that selects an ellipsoidal confidence region.
+    #: The name of the ellipsoidal confidence region, as `contains` and `pvalue` take it in
+    #: `method`.
     _ellipsoid: ClassVar[str]
 
     @abstractmethod
@@ -88,7 +89,7 @@ class Region(PointsResult):
 
     @functools.cached_property
     def _missing_radii(self) -> list[str]:
-        """The error messages of the confidence radii that have come out as NaN so far."""
+        """A list that collects, for warnings, the reason why any confidence radius is NaN."""
         return []
 
     def _radius(self, j: int, level: float) -> float:
@@ -366,9 +367,9 @@ class MedianInference(LargeSampleResult, Region):
     def _ellipsoid_pvalue(self, coords: Array, rounding_error: Array) -> float:
         """Return Wald's p-value for the point at the offset `coords` from the estimate."""
         self.warn(self._stored["error_notes"])
-        # The Jacobian is an estimate too, which limits the degrees of freedom to about the
-        # effective number of rows that determine it. A marginal median has one Jacobian for each
-        # factor. Their errors average out, so that number is multiplied by the number of factors.
+        # The Jacobian is an estimate too, so the degrees of freedom are capped at about the
+        # effective number of rows that determine it. If each factor is fitted alone, each has its
+        # own Jacobian. Their errors average out, so the cap is multiplied by the number of factors.
         count = self.source.sample.product.n_factors if self.source.is_marginal else 1
         df = min(self.degrees_of_freedom, max(count * self.points[0].support, len(coords) + 1))
         return score.wald_pvalue(coords, self.points[0].covariance, df, rounding_error)
@@ -477,23 +478,24 @@ class MedianBootstrap(BootstrapResult, Region):
         """Return the score test's p-value at the chart's point, calibrated by the bootstrap."""
         pvalue = self._test(chart)
         sample = self.source.sample
-        # With few clusters or rows, resamples misjudge the tail. The score test then flips signs
-        # and is exact, so its p-value is returned without the bootstrap's calibration.
+        # With clusters, a series, unequal row weights or few rows, resamples misjudge the tail of
+        # the score test's null law. So its p-value is returned without the bootstrap's calibration.
+        # On few clusters or rows it is a sign-flip test, which is exact.
         if self.source.dependence.df < math.inf or sample.n < PER_DIMENSION * sample.product.dim:
             return pvalue
         as_low = np.count_nonzero(self._pvalues <= pvalue)
         count = len(self._pvalues)
         resampled = (as_low + 1) / (count + 1) if as_low else min(pvalue, 1 / (count + 1))
-        # If many rows tie, the bootstrap medians stick to the tied values, and the calibrated
-        # region alone covers only 91%. So the larger of the calibrated and the plain p-value is
-        # used.
+        # If many rows tie, the bootstrap medians stick to the tied values, and a 95% region from
+        # the bootstrap-calibrated p-value covers only 91%. So the score test's own p-value is used
+        # where it is larger.
         return max(resampled, pvalue) if heaviest_ties(sample).any() else resampled
 
     def _ellipsoid_pvalue(self, coords: Array, rounding_error: Array) -> float:
         """Return the p-value of a candidate median at the offset `coords` from the estimate.
 
-        Its Mahalanobis distance is ranked among those of the bootstrap medians, or with finite
-        degrees of freedom, referred to Hotelling's law.
+        For independent rows of equal weight, its Mahalanobis distance is ranked among those of the
+        bootstrap medians. Otherwise that distance is referred to Hotelling's law.
         """
         replicates = self.points[0].coords
         df = self.source.dependence.df

@@ -236,8 +236,8 @@ class PathInference(LargeSampleResult, _Path):
         errors = np.sqrt(np.diag(covariance))
         units = np.where(errors > 0, errors, 1)
         # The multiplier bootstrap sums the rows' influence values times standard normal numbers.
-        # Those sums are exactly normal with the covariance above, so they are drawn from that law
-        # without reading the rows again.
+        # Those sums are exactly normal, with the matrix `covariance`, so they are drawn from that
+        # law without reading the rows again.
         spectrum, axes = np.linalg.eigh(covariance / units / units[:, None])
         root = (axes * np.sqrt(np.maximum(spectrum, 0))) @ axes.T
         rng = np.random.default_rng(rng)

@@ -79,7 +79,7 @@ class PointsResult(Result):
         return self._public(np.array([chart.to_tangent(axes) for chart in self.source.charts]))
 
     def _missing_limits(self) -> list[str]:
-        """Warn if an Euler angle is too near gimbal lock for limits, and return that note."""
+        """Warn if Euler angles are too near gimbal lock for intervals, and return the note."""
         readout = self.source.readout
         if not readout.kinds:
             return []
@@ -108,8 +108,9 @@ class PointsResult(Result):
     def _interval(self, function: Summary, effects: Sequence[Effect], level: float) -> Interval:
         """Return the public `Interval` from `effects`, a function's limits at each median.
 
-        The limits are clipped to the values that the function can take, and an angle's are made
-        continuous along a path. Any cautions in `effects` are given as warnings.
+        The limits are clipped to the values that the function can take. An angle's limits are
+        shifted by whole periods, to be continuous along a path. Any cautions in `effects` are given
+        as warnings.
         """
         self.warn(condensed(effect.caution for effect in effects))
         limited = [
@@ -250,8 +251,8 @@ class LargeSampleResult(PointsResult):
 
     def _rows(self, entries: Sequence[int], medians: Sequence[int], level: float) -> list[Row]:
         """Return the table rows, after any warnings that the default interval method needs."""
-        # On Dask arrays the default intervals are Wald's. This call then warns of any reason to
-        # distrust the standard errors.
+        # `_is_wald` is called only for its warnings. On Dask arrays the default intervals are
+        # Wald's, so any reason to distrust the standard errors must be reported.
         self._is_wald(None)
         return super()._rows(entries, medians, level)
 
