@@ -35,9 +35,9 @@ def estimator_state(state: State) -> State:
     """Migrate an estimator's state from format 1 to 2. A fitted one is marked to keep its axes."""
     state = {"nan_policy": "raise", **state}
     if state.get("_estimates") == {} and not _keeps_axes(state["space"]):
-        # This `StreamingMedian` was pickled before its median was computed. Its tangent basis would
-        # have depended on that median's last digits and cannot be reproduced, so the estimator is
-        # flagged for a warning in `transform`.
+        # This `StreamingMedian` was pickled before its median was computed. The tangent basis that
+        # release 0.1 would have used depends on that median's last digits, and cannot be
+        # reproduced. So the estimator is flagged, and `transform` will warn.
         state["_axes_lost"] = True
     return {**state, "_axes_format": 1, "n_dropped_": 0} if "n_samples_" in state else state
 
@@ -104,10 +104,10 @@ def _lazy(blocks: list[Any], sizes: tuple[int, ...], shape: tuple[int, ...]) -> 
 
 
 def _stored_bases(node: State) -> Iterator[Array]:
-    """Yield the tangent bases that a pickled chart of release 0.1 holds, in factor order.
+    """Yield the tangent bases stored in a normal chart that release 0.1 pickled.
 
-    `node` holds the attributes of the chart, or of a tangent frame nested in it. Only the factors
-    without closed-form axes stored a basis.
+    `node` holds the attributes of the chart, or of one factor's tangent frame inside it. The bases
+    come in the order of the factors. Factors whose basis has a closed form stored none.
     """
     if "basis" in node:
         yield node["basis"]

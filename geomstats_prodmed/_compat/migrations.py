@@ -64,8 +64,9 @@ def _estimator_from_2(state: State) -> State:
 def _result_from_2(state: State) -> State:
     """Migrate the pickled state of a result of `infer` or `bootstrap` from format 2 to 3.
 
-    Format 3 tells which release's conventions a result follows by marker classes, which replace the
-    entries "axes" and "adjusted".
+    An old result must keep its tangent bases and its reference distributions. Format 2 records
+    these in the entries "axes" (the bases of release 0.1, if any) and "adjusted" (false for plain
+    normal and χ² laws). Format 3 records them by classes that mark the result's origin.
     """
     source = dict(state["source"])
     dependence = dict(state["dependence"])
@@ -111,7 +112,10 @@ def _rotation(adapter: Adapter, point: Array) -> Array:
 
 
 def _estimator_from_3(state: State) -> State:
-    """Migrate an estimator from format 3: store its old tangent axes as plain rotations."""
+    """Migrate an estimator's pickled state from format 3 to 4, keeping its tangent axes.
+
+    If `transform` had other axes than the current ones, the rotations to those old axes are stored.
+    """
     if "_fit_state" not in state:
         return state
     kept = dict(state["_fit_state"])
@@ -136,7 +140,11 @@ def _estimator_from_3(state: State) -> State:
 
 
 def _result_from_3(state: State) -> State:
-    """Migrate a result from format 3: store its old tangent axes as plain rotations."""
+    """Migrate the pickled state of a result of `infer` or `bootstrap` from format 3 to 4.
+
+    If the result had other tangent axes than the current ones, the rotations to those old axes are
+    stored.
+    """
     source = state["source"] | {"dependence": dict(state.pop("dependence"))}
     estimator = source["estimator"]
     mark = source.pop("conventions")
@@ -167,9 +175,11 @@ def _regression_from_3(state: State) -> State:
 
 
 def _comparison_from_3(state: State) -> State:
-    """Migrate a comparison from format 3: gather its attributes into the state of a `Design`.
+    """Migrate the pickled state of a result of `compare` from format 3 to 4.
 
-    Formats 2 and 3 stored a cluster and a subject for every row, even those of weight 0.
+    The rows, their group labels and the fitted medians are gathered under "source". Formats 2 and 3
+    stored a cluster label and a subject label for every row. The labels of rows of weight 0 are
+    dropped.
     """
     counted = state["weights"] > 0
     clusters, subjects = (
@@ -198,8 +208,9 @@ def _metric_from_4(state: State) -> State:
     weights = state.pop("factor_weights")
     alpha = state["alpha"]
     if isinstance(alpha, Mapping):
-        # The stored weights are in the space's order of factors, which the dict `alpha` need not
-        # follow. The space is not unpickled yet, so the values are compared after sorting.
+        # The keys of the dict `alpha` may be in another order than the stored factor weights. The
+        # space, which gives the factors' order, is not unpickled yet. So both sets of values are
+        # sorted before they are compared.
         agrees = np.array_equal(np.sort(to_numpy([*alpha.values()])), np.sort(weights))
     else:
         agrees = np.array_equal(weights_from_alpha(alpha, len(weights)), weights)

@@ -130,10 +130,11 @@ class SpaceEstimator(BaseEstimator):
         return sample
 
     def _as_output(self, values: Array, X: Data) -> BackendArray:
-        """Return the result of `transform`, as a frame if `X` is a Series and pandas is asked for.
+        """Return the `values` of `transform` in the container that the user asked for.
 
-        A Series may be one row, indexed by column names. scikit-learn would wrongly take those as
-        the index of the result.
+        They are put in a DataFrame here only if pandas output is on and the input `X` is a Series.
+        A Series may be a single row indexed by column names, and scikit-learn would wrongly use
+        those names as the output's index.
         """
         wanted = output_setting(self)
         if (wanted or get_config()["transform_output"]) == "pandas" and is_pandas(X, "Series"):
@@ -163,6 +164,7 @@ class SpaceEstimator(BaseEstimator):
         self._fit_state = FitState(origin.columns or None, origin.styles, product.ranges)
 
     def _set_attributes(self, attributes: Mapping[str, object]) -> None:
+        """Set an attribute of the estimator for each name and value in `attributes`."""
         for name, value in attributes.items():
             setattr(self, name, value)
 

@@ -234,8 +234,8 @@ class IterativeMedian(Median, Iterative):
         point = to_numpy(self.estimate_).copy()
         rule = self.weighting_rule(product)
         if isinstance(rule, Fixed):
-            # The weights of the space's metric may have been changed since the fit, so the rule is
-            # fixed at the fitted weights.
+            # The user may have changed the factor weights of the space's metric since the fit.
+            # Inference needs the weights that the fit used, so those are taken instead.
             rule = rule.fixed_at(to_numpy(self.factor_weights_).copy())
         return Estimates(
             product,

@@ -91,8 +91,9 @@ class MedianPath(Iterative):
      [0.08 0.13]]
     """
 
-    #: The least mean distance at each α, measured under `factor_weights_` and not in radial scales.
-    #: It is None in pickles up to release 0.4.0, whose `objectives_` hold these values.
+    #: The rows' mean distance to the median at each α, under `factor_weights_`. Unlike
+    #: `objectives_`, it is never rescaled by the factors' spreads. It is None in pickles up to
+    #: release 0.4.0, whose `objectives_` hold these values.
     _plain_objectives: Array | None = None
 
     def __init__(
@@ -260,11 +261,11 @@ def _is_among(value: object, names: list[str]) -> bool:
 
 
 def _central_weighing(rule: Rule, sample: Sample) -> Weighing:
-    """Return the factor weights at α = 1, with the rule's other results, such as scales.
+    """Return the factor weights that `rule` gives, and its other fitted attributes.
 
-    The path's lengths are given in radial scales (each factor's median distance). So those are
-    included even for a rule that solves for its weights together with the median, as "balanced"
-    does.
+    These are the path's weights at α = 1. The attributes include the factors' scales (median
+    distances from each factor's own median) even for a rule such as "balanced", which solves for
+    its weights together with the median. The path needs the scales as its units of length.
     """
     first = rule.weigh(sample)
     if not rule.joint:
@@ -274,15 +275,15 @@ def _central_weighing(rule: Rule, sample: Sample) -> Weighing:
 
 
 def _stretches(base: Weighing, factor: int, alphas: Array) -> Array:
-    """Return for each α the multiplier that puts the solver's lengths in radial scales.
+    """Return for each α the multiplier from the solver's distances to the reported ones.
 
-    A factor's radial scale s is its median distance. The solver's factor weights λ sum to K, which
-    makes lengths depend on the factors' units and on α. In radial scales, the weights at α = 1 are
-    such that λ s² is 1 on average over the factors. They are then multiplied by α and 2 - α without
-    being normalised again.
+    The solver's factor weights λ sum to the number of factors, so its distances depend on the
+    factors' units and on α. Distances are reported under other weights. At α = 1, λ is rescaled so
+    that λ s² averages 1 over the factors, where s is the rows' median distance from a factor's own
+    median. The weight of `factor` is then multiplied by α and the others by 2 - α, without
+    normalising again.
 
-    `base` holds λ and s at α = 1, and `factor` is the one whose weight α multiplies. Without
-    scales, the multipliers are 1.
+    `base` holds λ and s at α = 1. If it has no s, the multipliers are 1.
     """
     scales = np.asarray(base.learnt.get("scales_", 0.0))
     if not scales.any():
@@ -294,7 +295,10 @@ def _stretches(base: Weighing, factor: int, alphas: Array) -> Array:
 
 
 def _warn_about_grid(alphas: Array, fits: list[MedianFit]) -> None:
-    """Warn once of all α whose fit did not converge, and once of all whose median is tied."""
+    """Warn of the values of α at which the median did not converge or is not unique.
+
+    Each of the two problems gets one warning for the whole grid.
+    """
     stopped = alphas[[fit.failure == NOT_CONVERGED for fit in fits]]
     tied = alphas[[fit.tied for fit in fits]]
     if len(stopped):

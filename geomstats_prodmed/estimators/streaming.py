@@ -168,7 +168,7 @@ class StreamingMedian(Median):
     def _size(self, product: Product) -> int:
         """Validate the parameters, and return `summary_size` or its default.
 
-        That is the number of rows that remain each time the retained rows are cut to half.
+        Whenever the stream holds twice that many rows, they are reduced to that many.
         """
         if product.dim > _MOST_DIM:
             raise ValueError(
@@ -300,8 +300,8 @@ class StreamingMedian(Median):
                 equations = np.vstack([equations, rule_equations])
                 importance = importance + rule_importance
         for j in np.flatnonzero((sample.counts > 0) & (sample.counts < sample.n)):
-            # The rows that have an often missing factor are all that is known of that factor, so
-            # they get a higher chance of being kept.
+            # If few rows have a factor, a random subsample could lose most of what is known of it.
+            # So those rows get a higher chance of being kept.
             is_present = ~absent_rows(parts[j])
             importance = importance + is_present * (1 / (sample.weights @ is_present) - 1)
         shares = reduce_to(equations, importance, sample.weights, size, rng)
@@ -313,9 +313,9 @@ def _widened(
 ) -> tuple[Product, list[Chunk]]:
     """Validate a new batch, widening the subspace of singular covariances if needed.
 
-    Singular covariances are fitted within the range (column space) that all rows share. `ranges`
-    holds a basis of it by factor, for the rows retained so far, `pieces`. Return the product
-    restricted to the range of the whole stream, and the batch as validated chunks.
+    Singular covariances are fitted within the column space that all rows share. `pieces` are the
+    rows retained so far, and `ranges` holds for each factor a basis of their column space. Return
+    `product` restricted to the column space of the whole stream, and `batch` as validated chunks.
     """
     if not pieces:
         product = product.within(common_ranges(product, *batch))

@@ -36,7 +36,7 @@ from geomstats_prodmed.weighting.rule import Fixed, HasRule, Weighting, rule_of
 #: users take finite differences of `product_median`.
 _LIMITS = Limits(tol=1e-10)
 
-#: The places of the arguments X, alpha and weights in a list of the three.
+#: The index of each differentiable argument of `product_median` in the list [X, alpha, weights].
 _X, _ALPHA, _WEIGHTS = range(3)
 
 
@@ -130,7 +130,10 @@ def product_median(
 
 
 def _refuse_gradient_of_dask(arguments: list[Any]) -> None:
-    """Raise `TypeError` if any argument records a gradient. For Dask and xarray inputs."""
+    """Raise `TypeError` if autograd or PyTorch tracks any of the `arguments`.
+
+    It is called when the data are Dask or xarray objects, for which there is no gradient.
+    """
     if is_traced(arguments):
         raise TypeError(
             "product_median has no gradient on Dask or xarray objects. Pass plain arrays, or "
@@ -151,8 +154,8 @@ def _detached(value: Any) -> Any:
 def _traced_alpha(space: Manifold, alpha: Weighting) -> Weighting:
     """Return the `alpha` to use, and reject factor weights that cannot be differentiated.
 
-    If `alpha` is None and the `alpha` of the space's metric records a gradient, the metric's is
-    returned, so that it receives its gradient.
+    If `alpha` is None and autograd or PyTorch tracks `space.metric.alpha`, the latter is returned,
+    so that it gets a gradient.
     """
     own = getattr(getattr(space, "metric", None), "alpha", None)
     if _hides_trace(space):
@@ -166,10 +169,10 @@ def _traced_alpha(space: Manifold, alpha: Weighting) -> Weighting:
 
 
 def _hides_trace(space: Manifold, nested: bool = False) -> bool:
-    """Tell whether a metric's scale, or a nested product's weights, record a gradient.
+    """Tell whether autograd or PyTorch tracks a metric's scale or a nested `alpha`.
 
-    `product_median` cannot differentiate with respect to either. `nested` says that `space` is
-    itself a factor of a product.
+    A nested `alpha` gives the factor weights of a product inside another product. `product_median`
+    has no gradient with respect to either. `nested` says that `space` is itself a factor.
     """
     metric = getattr(space, "metric", None)
     names = ["scale", "scales", "alpha"] if nested else ["scale", "scales"]
@@ -178,9 +181,10 @@ def _hides_trace(space: Manifold, nested: bool = False) -> bool:
 
 
 def _by_entry(value: Any, keys: Sequence[str] | None) -> Any:
-    """Turn a dict or a tuple that records a gradient into a list of its entries.
+    """Turn a dict or tuple that is tracked for gradients into a list of its entries.
 
-    `keys` are the factors' names, which give a dict's order. Any other value is returned as it is.
+    A dict's entries are put in the order of `keys`, the factors' names. Any other value is returned
+    as it is.
     """
     if isinstance(unboxed(value) if is_box(value) else value, dict) and is_traced(value):
         return by_keys({key: value[key] for key in value}, keys, "The dict")
@@ -202,7 +206,7 @@ def _leaves(value: Any, path: tuple[int, ...] = ()) -> list[tuple[tuple[int, ...
 
 
 def _fitted_to(gradient: Array, leaf: Array) -> Array:
-    """Give a gradient the shape of its input, and make it real if that input is real."""
+    """Give `gradient` the shape of the input array `leaf`, and make it real if `leaf` is."""
     return (gradient if np.iscomplexobj(leaf) else gradient.real).reshape(leaf.shape)
 
 

@@ -97,8 +97,9 @@ class StackedMedians:
         self.stack = Stack(parts, row_weights, (self.size,))
         self.row_weights = row_weights
 
-        # Arrays of flat indices are rearranged in the same way as the rows and weights were. That
-        # shows where each gradient belongs in the user's arrays.
+        # Splitting the user's arrays into one set of rows for each median reorders their entries.
+        # The entries' flat indices are split in the same way, so that the backward pass can put
+        # each gradient back in its original position.
         first = split_input(product, X, "X", Leading.STACK)[0][0]
         self.leading = first.shape[: first.ndim - len(product.adapters[0].shape)]
         self.weights_shape = () if weights is None else to_numpy(weights).shape
@@ -158,8 +159,9 @@ class StackedMedians:
         if isinstance(self.rule, Fixed):
             fit = MedianFit(point, self.factor_weights[k], math.nan, None, 0, 0.0, False)
         else:
-            # The forward pass kept only the medians and factor weights. The rule's other results,
-            # such as its scales, are needed too, so this set is solved again.
+            # The forward pass kept only the medians and factor weights. The gradient also needs
+            # what the weighting rule estimated, such as the factors' scales, so the median of these
+            # rows is solved for again.
             fit = replace(self.rule.solve(sample, point), point=point)
         try:
             return _pulled_back(self.rule, sample, fit, gradient)
@@ -226,12 +228,12 @@ def _places(shape: tuple[int, ...]) -> Array:
 def _through_radial_scales(
     logs: BatchedLogs, dim: int, weights: Array, on_log_weight: Array
 ) -> batched.BatchedGradients:
-    """Backpropagate through one factor's calibrated weight, to its rows' logs and weights.
+    """Backpropagate from one factor's calibrated weight to the rows' logs and weights.
 
-    The logarithm of that weight is -2 log s, where the radial scale s is the rows' median distance
-    from the factor's own median. `logs` are the rows' Riemannian logs at that median, for each of B
-    sets. `on_log_weight`, shape=[B], is the loss's gradient with respect to -2 log s. A scale of 0
-    gives NaN.
+    The factor's weight is 1 / s², where s is the rows' median distance from the factor's own
+    median. `logs` are the Riemannian logs at that median, for B sets of rows, and `weights` are the
+    rows' weights. `on_log_weight`, shape=[B], is the loss's gradient with respect to the logarithm
+    of the factor's weight, -2 log s. If s is 0, the result is NaN.
     """
     distances = batched.lengths_of(logs)
     scales = np.take_along_axis(distances, row_bounds(distances, weights)[0][:, None], axis=1)

@@ -21,8 +21,8 @@ from geomstats_prodmed.solver.newton import Limits
 from geomstats_prodmed.solver.objective import residuals_at
 from geomstats_prodmed.weighting.rule import Rule, Weighting, rule_of
 
-#: Two distances to centres count as equal if their relative difference is below this. The centres
-#: themselves are accurate only to about a hundredth of this tolerance.
+#: A row's distances to two centres count as tied if their relative difference is below this. It is
+#: about a hundred times the error with which the solver finds the centres.
 _TIED = 1e-6
 
 

@@ -37,17 +37,19 @@ _FLAT_NOTE = (
     'so the ellipse is flat and every row off it is an outlier. Drop the column, or use "ball".'
 )
 
-#: The cutoff of `contamination="auto"` lies this many robust standard deviations above the median.
-#: Both are those of the cube roots of the squared distances, which are nearly normal.
+#: For `contamination="auto"`, the cube roots of the rows' squared distances are taken, since they
+#: are nearly normal. The outlier cutoff lies this many robust standard deviations above their
+#: median.
 _DEVIATIONS = 3.0
-#: The automatic cutoff is raised by this number over √n of further standard deviations, since the
-#: median and the standard deviation are only estimates.
+#: For `contamination="auto"` and n rows, the outlier cutoff is raised by a further (this / √n)
+#: standard deviations. That allows for the sampling error of the median and the standard deviation
+#: from which the cutoff is computed.
 _FOR_NOISE = 3.0
 #: The outlier cutoffs that come from the χ² and F laws flag this share of normally distributed
 #: rows.
 _TAIL = 1e-3
-#: The iteration limit of the loops that trim outliers, that find the tightest half of the rows, and
-#: that grow an ellipse from that half. A few iterations are usually enough.
+#: The iteration limit of three loops: trimming outliers, finding the most concentrated half of the
+#: rows, and growing an ellipse from that half. A few iterations are usually enough.
 _MOST_ROUNDS = 30
 #: A direction counts as having no spread if its spread is below this share of the largest one.
 _FLAT = 1e-7
@@ -258,10 +260,11 @@ class MedianEnvelope(OutlierMixin, IterativeMedian):
 
 
 def _completed(product: Product, factor_weights: Array, coords: Array) -> Array:
-    """Replace the NaN coordinates of missing factors in weighted logs, shape=[n, dim].
+    """Fill in the NaN tangent coordinates of the factors that rows lack.
 
-    A missing factor's coordinates all get one value, such that their length is the distance that
-    stands in for that factor (`absent_scales`), under the factor weights.
+    `coords`, shape=[n, dim], are orthonormal under the `factor_weights`. A missing factor counts as
+    lying at a fixed distance from the median, `product.absent_scales`. Its coordinates all get the
+    same value, chosen to give that distance.
     """
     if product.absent_scales is None:
         return coords
@@ -270,7 +273,7 @@ def _completed(product: Product, factor_weights: Array, coords: Array) -> Array:
 
 
 def _median(values: Array, weights: Array) -> float:
-    """Return the weighted median of some numbers, midway between the two that tie."""
+    """Return the weighted median of numbers: the midpoint of the lower and upper median."""
     return float(quantile_bounds(values[None], weights).mean())
 
 
@@ -288,8 +291,8 @@ def _by_deviations(squares: Array, weights: Array) -> float:
         centre = _median(roots[kept], weights[kept])
         spread = _median(np.abs(roots[kept] - centre), weights[kept]) / special.ndtri(0.75)
         cutoff = centre + deviations * spread
-        # The MAD is 0 if most rows tie, as counts do. The loop then stops, since trimming would
-        # leave only the tied rows.
+        # The median absolute deviation is 0 if most rows are equally far from the median, as can
+        # happen with count data. The loop then stops, since trimming would leave only those rows.
         if not spread or (roots[kept] <= cutoff).all():
             break
         kept &= roots <= cutoff
@@ -297,14 +300,14 @@ def _by_deviations(squares: Array, weights: Array) -> float:
 
 
 def _by_moments(coords: Array, absent: Array, weights: Array) -> float:
-    """Return a cutoff for squared lengths, assuming that the rows `coords` are normal.
+    """Return an outlier cutoff for the squared lengths of the vectors `coords`.
 
-    It is a high quantile for a centred normal law with the rows' second moments. The law of the
-    squared length is approximated by a scaled χ² law with the same first three moments. `absent`
-    flags the entries of `coords` that only stand in for a missing factor.
+    It is a high quantile of the squared length of a centred normal vector that has the second
+    moments of `coords`. That law is approximated by a shifted and scaled χ² law with the same first
+    three moments. `absent` flags the entries of `coords` that were filled in for a missing factor.
     """
-    # The value that stands in for an absent coordinate has a length, but no direction. So each
-    # coordinate's moments come only from the rows that have it.
+    # The coordinates filled in for a missing factor have a meaningful length, but an arbitrary
+    # direction. So each coordinate's moments come only from the rows in which it was observed.
     shares = weights[:, None] * ~absent
     scaled = coords * np.sqrt(shares / (shares.sum(axis=0) + TINY))
     gram = scaled.T @ scaled if len(scaled) > scaled.shape[1] else scaled @ scaled.T
@@ -329,9 +332,9 @@ def ball_cutoff(coords: Array, absent: Array, weights: Array) -> float:
         return 0.0
     counted = away if weights @ ~away > weights.sum() / 4 else np.ones_like(away)
     cutoff = _by_deviations(squares[counted], weights[counted])
-    # If the rows spread much more in one direction than in the others, squared lengths have a
-    # longer tail than the cube-root approximation allows for. So the cutoff is raised, if need be,
-    # to a quantile of the χ² law that matches the rows' second moments.
+    # The cutoff so far assumes that the cube roots of the squared lengths are normal. Their tail is
+    # longer if the rows spread much more in one direction than in the others. So the cutoff is
+    # raised, if need be, to a quantile of the χ² law that matches the rows' second moments.
     for _ in range(2):
         kept = counted & (squares <= cutoff * (1 + _FLAT))
         cutoff = max(cutoff, _by_moments(coords[kept], absent[kept], weights[kept]))
@@ -389,8 +392,9 @@ def ellipse_of(coords: Array, weights: Array, owners: Array) -> tuple[Ellipse, b
     squares = np.einsum("nd,nd->n", scaled, scaled)
     kept = np.zeros(len(weights), dtype=bool)
     ellipse = Ellipse(np.zeros(dim), np.eye(dim))
-    # First the ellipse is refitted to the nearest half of the rows until that half stays the same.
-    # Then it is refitted likewise to all the rows within its cutoff.
+    # First the ellipse is refitted to the half of the rows with the least Mahalanobis distances,
+    # until that half stays the same. Then it is refitted to all the rows within its outlier cutoff,
+    # until those stay the same.
     for growing in (False, True):
         for _ in range(_MOST_ROUNDS):
             core = quantile_bounds(squares[None], weights, half)[1, 0] * (1 + _FLAT)

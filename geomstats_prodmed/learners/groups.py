@@ -32,11 +32,12 @@ if TYPE_CHECKING:
 #: The softmax temperature of `predict_proba` is fitted as if this share of the labels were random.
 #: That keeps it above 0 when the classes are perfectly separated.
 _SMOOTHING = 0.01
-#: The softmax temperature of `predict_proba` is sought between d divided by this number and d times
-#: it, where d is the mean excess of a row's distances to the classes over the least.
+#: The softmax temperature of `predict_proba` is sought between d / this and d · this. Here d is the
+#: mean, over rows and classes, of a row's distance to a class less that to its nearest class.
 _TEMPERATURE_RANGE = 1e6
-#: The softmax temperature of `predict_proba` is fitted to a subsample. Its size is at most this
-#: multiple of `n_screened`, the number of rows on which a factor can afford to compare points.
+#: The softmax temperature of `predict_proba` is fitted to a subsample. Each factor sets a number of
+#: rows that is cheap enough for comparing candidate medians (`n_screened`). The subsample has at
+#: most this multiple of the smallest such number.
 _TEMPERATURE_ROWS = 2
 
 Self = TypeVar("Self", bound="GroupMedians")
@@ -102,7 +103,11 @@ class GroupMedians(Centres):
         return tags
 
     def _all_labels(self, sample: Sample, labels: Labels, weighted: bool) -> Array:
-        """Return the labels that `classes_` lists. A classifier also validates them here."""
+        """Return the distinct group labels, for `classes_`.
+
+        `sample` and `weighted` (whether sample weights were given) serve the classifier's override,
+        which also validates the labels.
+        """
         return labels.values
 
     def labelled(

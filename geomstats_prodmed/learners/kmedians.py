@@ -50,9 +50,9 @@ _PILOT_CHANGES = 0.005
 def _best_run(lloyd: Lloyd, starts: list[Array]) -> Run:
     """Run Lloyd's algorithm from each set of initial centres, and return the best run.
 
-    The best has the least weighted distance to the nearest centre. That is measured on the
-    subsample from which initial centres are drawn, whose weights discount outliers. On a large
-    sample the runs use a pilot subsample, and only the best is continued on all rows.
+    Runs are compared by the weighted sum of the rows' distances to their nearest centre. The sum
+    covers only the rows that were candidates for initial centres, with outliers downweighted. On a
+    large sample every run uses a subsample, and only the best is continued on all rows.
     """
     sample = lloyd.sample
     candidates = lloyd.candidates
@@ -144,7 +144,11 @@ class KMedians(ClusterMixin, Centres):
         self.nan_policy = nan_policy
 
     def _starts(self, X: Data, candidates: Candidates, rng: np.random.RandomState) -> list[Array]:
-        """Return the distinct sets of first centres that `init` and `n_init` ask for."""
+        """Return the sets of initial centres that `init` and `n_init` ask for.
+
+        For "k-means++" and "random" they are drawn from the rows in `candidates`, and repeated sets
+        are dropped. `X` is only passed on to a callable `init`.
+        """
         if isinstance(self.init, str):
             draws = {"k-means++": candidates.draw, "random": candidates.draw_at_random}
             if self.init not in draws:

@@ -36,17 +36,18 @@ _LEAST_ROWS = 160
 _MOST_ROWS = 3072
 
 #: A row's isolation is the radius of the ball about it that holds this share of an average
-#: cluster's weight. Isolated rows count for little as initial centres, so a far group that is
-#: smaller than this is treated as outliers.
+#: cluster's weight. Isolated rows are seldom drawn as initial centres. So a distant group with less
+#: weight than such a ball is treated as outliers.
 _NEIGHBOURHOOD = 1 / 8
 
-#: When initial centres are drawn, a row keeps its full weight if its isolation (the radius that
-#: holds its nearest neighbours) is within this multiple of the median isolation, as in a diffuse
-#: cluster. Beyond that, its weight falls with the square of its isolation.
+#: When initial centres are drawn, a row is downweighted if the radius that holds its nearest
+#: neighbours exceeds this multiple of the median such radius. Its weight then falls with the square
+#: of the radius. The margin lets the rows of a diffuse cluster keep their full weight.
 _ORDINARY = 3
 
 #: If a row's distances to its two nearest centres differ by less than this share, they may tie.
-#: They are then computed again in every iteration, and never skipped by the triangle inequality.
+#: Lloyd's algorithm then recomputes them in every iteration. For other rows it skips that work
+#: while the triangle inequality shows that the nearest centre is unchanged.
 _CLOSE = 1e-3
 #: The expected number of iterations of Lloyd's algorithm, which is used to decide whether compiling
 #: with numba will pay.
@@ -199,9 +200,9 @@ class Lloyd:
     def _filled(self, centres: Array) -> tuple[Array, Array]:
         """Assign every row to its nearest centre, and leave no cluster empty.
 
-        The centre of an empty cluster is moved, in place, to the row that adds most to the cost,
-        among the rows from which initial centres are drawn. Return the rows' clusters, and by how
-        much each row is nearer to its centre than to the next.
+        The centre of an empty cluster is moved, in place, to the row with the largest weighted
+        distance to its nearest centre, among the candidates for initial centres. Return the rows'
+        clusters, and by how much each row is nearer to its own centre than to the second nearest.
         """
         candidates = self.candidates
         for _ in range(len(centres) + 1):

@@ -121,9 +121,9 @@ class Recenter(TransformerMixin, SpaceEstimator):
         medians = within.fit_rows(sample, labels, False)
         _warn_of_single_rows(within.class_sizes_, labels)
         if self.target is None:
-            # Fitting the groups has stored in `product` the within-group distances that stand in
-            # for missing factors. The pooled median must estimate its own, so it gets a product
-            # without them.
+            # A factor that a row lacks counts as lying at a typical distance from the median.
+            # `product` holds those distances as estimated within groups. The median of all rows
+            # must estimate its own, so it gets a copy of `product` without them.
             pooled = MemorySample(product.partial(product.is_partial), sample.all_chunks)
             target = within.weighting_rule(product).solve(pooled).point
         else:
@@ -222,10 +222,11 @@ class Recenter(TransformerMixin, SpaceEstimator):
         weights: Values | None,
         is_first: bool = False,
     ) -> tuple[MemorySample, Labels]:
-        """Parse the rows and their group labels, which come from `groups` or from `by`.
+        """Parse the rows and their group labels, which come from `groups` or `self.by`.
 
-        `is_first` is true in `fit`, which looks for a column space that singular covariances share.
-        Later calls keep that space, and check the columns against the fitted ones.
+        `is_first` is true in `fit`. Singular covariances are then restricted to the column space
+        that they share. Otherwise the fitted column space is kept, and a table's column names are
+        checked against those seen in `fit`.
         """
         if is_traced(X):
             raise TypeError("Recentring has no gradient, and X records one. Detach it.")

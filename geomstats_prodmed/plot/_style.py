@@ -32,8 +32,9 @@ _DASHES = ("-", "--", "-.", ":")
 #: When far rows are left out of a plot, the bulk of the data is taken to lie between this quantile
 #: and 1 minus it, on each axis.
 _BULK = 0.05
-#: A row is left out of a plot if it lies outside the range that holds the bulk of the data and the
-#: fitted curve or region, by more than this multiple of that range's width on its widest axis.
+#: Take the smallest box that holds the bulk of the data and the fitted curve or confidence region.
+#: A row is left out of the plot if it lies outside that box by more than this multiple of the box's
+#: longest side.
 _FAR = 1.0
 #: A scatter plot of up to this many rows has markers of full size. With more rows they get smaller
 #: and fainter.

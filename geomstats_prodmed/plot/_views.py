@@ -109,9 +109,9 @@ class View:
         if isinstance(inner, EuclideanAdapter) and dim <= 2:
             return cls(readout, factor, frame, frame.to_tangent(np.eye(dim)), centre, names)
         coords = adapter.coords(frame, rows)
-        # The plane of the plot comes from an SVD of the rows' logs, scaled to unit length so that
-        # no outlier can dominate it. Two columns of zeros ensure that there are two singular
-        # vectors.
+        # The plane of the plot comes from an SVD of the rows' Riemannian logs. Each log is scaled
+        # to unit length, so that no outlier can dominate. Two zero vectors are appended, so that
+        # even a single row gives two singular vectors.
         directions = np.hstack([coords / (lengths(coords) + TINY), np.zeros((dim, 2))])
         axes = np.linalg.svd(directions, full_matrices=False)[0][:, :2].T
         axes *= np.sign(axes[range(len(axes)), np.abs(axes).argmax(axis=1)])[:, None]
@@ -244,11 +244,11 @@ class View:
         return self.matrix @ self.readout.product.adapters[self.factor].coords(self.frame, rows)
 
     def _drawn(self, linear: Array) -> Array:
-        """Convert tangent vectors at the view's centre to positions in the plot.
+        """Convert tangent vectors at the plot's central point to positions in the plot.
 
-        `linear`, shape=[1 or 2, n], holds their components along the plot's axes. On a map or an
-        equal-area net they go through the exponential map. Otherwise they are only shifted by the
-        position of the centre.
+        `linear`, shape=[1 or 2, n], holds the vectors' components along the plot's axes. For a
+        longitude-latitude map or an equal-area net, the vectors are taken to the manifold by the
+        exponential map and then projected. Otherwise the central point's position is added to them.
         """
         if self.net:
             return self._pieces(self.frame.exp(linear.T))
@@ -346,9 +346,10 @@ def views_of(readout: Readout, factor: int, centre: Array, rows: Array, of: str)
 
 
 def _unscaled(adapter: Adapter) -> Adapter:
-    """Return a factor's underlying adapter, whose class tells which manifold it is.
+    """Return the object that implements a factor's geometry, without any wrappers.
 
-    This removes the wrappers that scale the metric or that compute with geomstats' exp and log.
+    Its class tells which manifold the factor is. The wrappers that are removed scale the metric, or
+    compute with geomstats' exp and log.
     """
     if isinstance(adapter, CompositeAdapter) and len(adapter.parts) == 1:
         adapter = adapter.parts[0]
@@ -365,7 +366,10 @@ def _combination(axis: Array, names: list[str]) -> str:
 
 
 def _finite_limits(median: Uncertainty, function: Summary, level: float) -> tuple[float, float]:
-    """Return a function's confidence limits, or raise `TooWideError` if one is infinite."""
+    """Return the confidence limits of `function` of the median, if both are finite.
+
+    Otherwise raise `TooWideError`.
+    """
     effect = median.interval(function, level)
     if np.isinf([effect.low, effect.high]).any():
         raise TooWideError
@@ -384,8 +388,8 @@ def _outline(
     has the given `covariance`. The boundary is built from confidence intervals for projections in
     many directions. If `coordinates` is None, it is Wald's ellipse instead.
     """
-    # The level is raised as in Scheffé's method, so that each interval is the projection of a
-    # region in two dimensions.
+    # The two-dimensional region is outlined by confidence intervals for its projections onto lines.
+    # Their level is raised as in Scheffé's method, so that they hold for all lines at once.
     df = min(median.dependence.df, _NORMAL)
     level = stats.f.cdf(stats.f.ppf(level, 2, max(df - 1, 1)) * 2 * df / max(df - 1, 1), 1, df)
     # The directions of the intervals are evenly spaced after whitening by the covariance, so that

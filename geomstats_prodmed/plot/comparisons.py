@@ -157,8 +157,9 @@ def _landmark_moves(
 ) -> Axes:
     """Draw the differences between groups' median shapes as arrows at the landmarks.
 
-    `j` is the factor of shapes, and `pairs` lists (group, reference group). All arrows start at the
-    landmarks of the first pair's reference group.
+    `j` is the index of the factor that holds the shapes, and `pairs` lists (group, reference
+    group). All arrows start at the landmarks of the first pair's reference group. An arrow is
+    filled if a confidence interval at `level` for one of its coordinates excludes 0.
     """
     design = comparison.source
     home = design.point(pairs[0][1])[j]

@@ -41,9 +41,9 @@ def _factor(path: MedianPath) -> int:
 
 
 def _on_grid(path: MedianPath, weight: float, rest: float) -> float:
-    """Convert factor weights to the α at which the path has the same ratio of weights.
+    """Return the α at which the path's factor weights have the ratio `weight` : `rest`.
 
-    `weight` is that of the factor which α multiplies, and `rest` is the sum of the other weights.
+    `weight` is for the factor whose weight α multiplies, and `rest` for all other factors together.
     """
     alpha = float(path.alphas_[0])
     weights = to_numpy(path.factor_weights_)[0]
@@ -99,10 +99,11 @@ def _by_factor(
     ax: Axes | None,
     limits: Sequence[Array] = (),
 ) -> Axes:
-    """Plot each factor's distances or speeds, shape=[n_alphas, K], against α.
+    """Plot `values`, shape=[n_alphas, K], against α, with one line for each factor.
 
-    `limits` holds the lower and upper edges of a band about the `values`, if there is one. The α of
-    each fitted median in `marks` is shown by a vertical line.
+    The values are the median's distances from its position at α = 1, or its speeds ‖dm/dα‖.
+    `limits` holds the lower and upper edges of a band about them, if there is one. The α of each
+    fitted median in `marks` is shown by a vertical line.
     """
     names = path.fitted_product().names
     readout = path.readout()
@@ -252,8 +253,9 @@ def balance(
         ends = np.array([to_numpy(end) for end in result.weight_intervals(confidence_level)])
         own = ends[:, _factor(path)]
         n_factors = ends.shape[1]
-        # With two factors, the other factor's weight is read from its own confidence limits, since
-        # computing it as 2 - α would lose digits.
+        # Converting a limit of one factor's weight w to α needs the sum of the other weights. With
+        # two factors that sum is read from the other factor's confidence limits, since computing it
+        # as 2 - w would lose digits.
         rests = ends[::-1, 1 - _factor(path)] if n_factors == 2 else n_factors - own
         low, high = (_on_grid(path, *pair) for pair in zip(own, rests, strict=True))
         name = f"{100 * confidence_level:g}% interval"

@@ -44,13 +44,14 @@ _BINS = 40
 #: A value counts as common if more than this share of the rows have it. A histogram aligns its bins
 #: with the grid of the common values, since the data were probably rounded to that grid.
 _COMMON = 0.01
-#: A histogram infers a grid of rounding from its frequent values only if there are more distinct
-#: ones than this.
+#: A histogram tries to infer how its data were rounded from the frequent values alone, but only if
+#: the number of distinct frequent values exceeds this.
 _HEAPS = 4
 #: A histogram's bins are aligned with a grid of rounded values only if more than this share of the
 #: rows lie on that grid.
 _ON_GRID = 0.7
-#: A plot of distances names its bars only if there are at most this many.
+#: The bar chart of the rows farthest from the median labels each bar with its row's name only if
+#: there are at most this many bars.
 _MOST_NAMED = 50
 
 
@@ -187,13 +188,13 @@ def region(
 def _bins(values: Array) -> list[float] | int:
     """Return a histogram's bin edges if the values are rounded, or else a number of bins.
 
-    The edges are placed so that every bin holds equally many points of the grid of rounding.
+    The edges are placed so that every bin holds equally many of the possible rounded values.
     """
     distinct, counts = np.unique(values, return_counts=True)
     common = distinct[counts > max(2, _COMMON * len(values))]
     size = np.ptp(values)
-    # The grid's spacing is first inferred from the frequent values alone, since a few rare values
-    # may lie off the grid.
+    # The step to which the values were rounded is first inferred from the frequent values alone,
+    # since a few rare values may not be multiples of it.
     for grid in [common, distinct] if len(common) > _HEAPS else [distinct]:
         step = np.diff(grid)[np.diff(grid) > _ON_STEP * size].min(initial=np.inf)
         places = (values - grid[0]) / step
@@ -207,10 +208,11 @@ def _bins(values: Array) -> list[float] | int:
 def _on_plane(
     ax: Axes, views: list[View], rows: Array, outlines: Sequence[Array | None], name: str
 ) -> None:
-    """Draw the rows, the confidence regions and the median in two dimensions.
+    """Draw the rows, the median and its confidence region in two dimensions.
 
-    `views` holds one projection onto the plane, or for a shape one for each landmark. `outlines`
-    holds the region's boundary in each, and `name` is the region's label in the legend.
+    `views` holds the projections onto the plot's plane: one for each landmark of a shape, and
+    otherwise just one. `outlines` holds the confidence region's boundary in each projection, and
+    `name` is the region's label in the legend.
     """
     view = views[0]
     face = to_rgba(style.ORANGE, 0.5)
@@ -364,8 +366,8 @@ def distances(
     for j in range(product.n_factors):
         name = style.factor_title(product, j)
         if not alone:
-            # The legend gives the distance in this factor alone that makes a weighted distance of
-            # 1.
+            # A factor of weight w is in effect measured in units of 1 / √w. The legend states that
+            # unit.
             name += f", in units of {readout.distance_units[j].text(weights[j] ** -0.5, 3)}"
         ax.bar(
             places,

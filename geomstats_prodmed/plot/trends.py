@@ -20,7 +20,7 @@ from geomstats_prodmed.regression.fitted import FittedCurve
 from geomstats_prodmed.regression.inputs.design import Rows
 from geomstats_prodmed.regression.results import RegressionInference
 
-#: The curve is drawn through this many points.
+#: A regression's fitted curve is drawn through this many points.
 _CURVE_POINTS = 201
 #: The confidence band is computed at only this many points along the fitted curve, since each point
 #: costs two fits.
@@ -220,9 +220,10 @@ def _curves(
 ) -> tuple[list[_Curve], str]:
     """Return the fitted curves along covariate k, and a note for the plot's title.
 
-    Each combination of the categories that interact with covariate k gets a curve. The note gives
-    the values at which the other interacting covariates are held. `has` indexes the `rows` that are
-    drawn, and `steps` are the values of covariate k along a curve.
+    There is one curve for each combination of levels of the categorical covariates that interact
+    with covariate k. The note gives the values at which the other interacting covariates are held.
+    `has` indexes the `rows` that are drawn, and `steps` are the values of covariate k along a
+    curve.
     """
     terms = fitted.terms
     values = rows.filled_values()[has]
@@ -245,8 +246,9 @@ def _curves(
     curves = []
     for cell in cells:
         members = np.asarray((values[:, categories] == cell).all(axis=1))
-        # A combination of categories without rows may have no prediction, so a categorical
-        # covariate is evaluated only at the levels that occur in this curve's rows.
+        # The model may have no prediction for a combination of levels that no row has. So if the
+        # plotted covariate is categorical, a curve covers only the levels that occur in its own
+        # rows.
         own_steps = np.unique(values[members, k]) if is_category else steps
         grid = np.tile(medians, (len(own_steps), 1))
         grid[:, k] = own_steps

@@ -30,13 +30,14 @@ from geomstats_prodmed.weighting.rule import Fixed
 #: for `degree=1`.
 _LEAST_ROWS = (3, 5)
 
-#: If the data were rounded, the lower bound on a window's spread is raised by this share of the
-#: grid's spacing. Rounding alone can put a good row a whole spacing from the median.
+#: A row is suspect if it lies many spreads from its window's median, and rounding alone can put a
+#: good row a whole rounding step away. So for rounded data, the lower bound on a window's spread is
+#: raised by this share of the step.
 _STEP_SHARE = 1 / 3
 
-#: A window's fitted line may be distorted by consecutive glitches if the spread about it exceeds
-#: this multiple of the track's noise. A least-median line replaces it if that makes the spread
-#: smaller by this same factor.
+#: Consecutive glitches may have distorted the line fitted to a window if the median residual
+#: exceeds this multiple of the track's noise. The window is then refitted by least median of
+#: squares. The new line is kept if it makes the median residual smaller by this same factor.
 _SPOILT = 2
 
 #: The solver's settings for the windows' medians, with a loose tolerance. Those medians only pick
@@ -144,9 +145,10 @@ def despike(
 def _highest_speeds(
     track: Track, max_speed: float | Mapping[str | int, float] | None
 ) -> dict[int, float]:
-    """Validate `max_speed`, and return it by factor index in the track's internal units.
+    """Validate `max_speed`, and return a dict of speed limits by factor index.
 
-    Those are the factor's Riemannian distance per unit of the track's numeric times.
+    The limits are converted from the user's units to Riemannian distance per unit of `track.ticks`,
+    the rows' times as plain numbers.
     """
     product = track.product
     if max_speed is None:
@@ -239,19 +241,19 @@ class _Factor:
         )
 
     def _refit_spoilt_windows(self, noise: Array) -> None:
-        """Refit the windows in which consecutive glitches may have distorted the line.
+        """Refit the windows whose fitted line of motion may be distorted by a run of glitches.
 
-        The new line is that of least median residual. `noise` is the spread that white noise and
-        rounding explain, for each row. A window's median and spread are replaced only if the new
-        line fits much better.
+        The new line is fitted by least median of squares. `noise` gives for each row the median
+        residual that white noise and rounding would explain. A window's median and spread are
+        replaced only if the new line fits much better.
         """
         series = self.series
         wide = np.flatnonzero(self.spreads > _SPOILT * noise)
         if not len(wide):
             return
-        # A bend in the track also raises a window's spread. Only a glitch brings a sudden change in
-        # the distance between consecutive rows too, so only windows with such a change are
-        # refitted.
+        # Large residuals from a window's line may come from a bend in the track or from glitches.
+        # Only glitches also make the distance between consecutive rows change suddenly, so only the
+        # windows with such a change are refitted.
         changes = np.abs(np.diff(series.step_lengths))
         starts, stops = (edges[self.present[wide]] for edges in self.bounds[1:])
         edges = np.column_stack([starts, stops - 2]).ravel()

@@ -18,8 +18,9 @@ import numpy as np
 from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed.tracks.series import Series, distances_between, with_tangent_spaces
 
-#: A suspected glitch must move faster than the track does nearby. The nearby speed is the highest
-#: of this many steps between unsuspected rows, on each side.
+#: A suspected glitch is confirmed only if it moves faster than the track does nearby. The nearby
+#: speed is the highest over this many steps before it and as many after it. Only steps between
+#: consecutive unsuspected rows count.
 _NEIGHBOURING_STEPS = 2
 
 #: A suspected glitch at an end of a track has a good neighbour on only one side, so it cannot be
@@ -87,14 +88,15 @@ def glitches(series: Series, is_suspect: Array, medians: Array, allowances: Arra
 
 
 def _beyond_jump(series: Series, run: Array, neighbour: int, is_good_step: Array) -> Array:
-    """Flag the suspected glitches at an end of a track that lie beyond a too fast step.
+    """Flag the suspected rows at an end of a track that a jump cuts off from the rest.
 
+    A jump is a step between consecutive rows that is much faster than the track's usual top speed.
     `run` indexes the consecutive suspected rows, and `neighbour` is the unsuspected row next to
-    them. `is_good_step` flags the steps between unsuspected rows, which give the usual speed.
+    them. `is_good_step` flags the steps between unsuspected rows, which give that usual speed.
 
-    The rows may instead be a true arrival or departure, which leads straight to the rest of the
-    track or away from it. So if their path is straight, their own speed counts as usual too, up to
-    a high quantile of the whole track's speeds.
+    The suspected rows may instead be real, fast motion at the start or end of the track. So if
+    their path is straight, their own speed counts as usual too, up to a high quantile of all the
+    track's speeds.
     """
     steps = slice(series.firsts[neighbour], series.stops[neighbour] - 1)
     speeds = series.speeds[steps]
@@ -161,8 +163,9 @@ def mended(series: Series, is_glitch: Array, medians: Array | None, noise: Array
     adapter = series.adapter
     rows = np.flatnonzero(is_glitch)
     before, after = series.neighbours(is_glitch)
-    # A glitch is interpolated between the good rows before and after it. At an end of the track,
-    # the interpolation runs from the one good neighbour to the time of the first or last row.
+    # A glitch is replaced by interpolating between the good rows before and after it. At an end of
+    # the track one of those is missing. An estimate of the track's true first or last point takes
+    # its place.
     anchors = np.where(before >= 0, before, after)
     outermost = np.where(before >= 0, series.stops[rows] - 1, series.firsts[rows])
     is_inside = (before >= 0) & (after >= 0)
@@ -200,12 +203,13 @@ def _continued(
 ) -> Array:
     """Estimate a track's true first or last point, for replacing the glitches at that end.
 
-    For each glitch in `rows`, `anchors` indexes its nearest good row and `targets` the track's
-    outermost row. The estimate is the median of the target's window. It is moved back towards the
-    good row if the track could not get that far at the speed of its nearby good steps.
+    For each glitch in `rows`, `anchors` indexes the nearest good row, and `targets` the track's
+    first or last row. The estimate is the median of that end row's window, from `medians`. If the
+    track could not get there from the good row at the speed of the nearby good rows, the estimate
+    is moved towards the good row until it could.
     """
-    # If the outermost row's window held too few rows, it has no median. The median of the glitch's
-    # own window is then used.
+    # If the window of the track's first or last row held too few rows, it has no median. The median
+    # of the glitch's own window is then used.
     aims = np.where(np.isnan(medians[targets]), medians[rows], medians[targets])
     is_good_step = series.is_step & ~is_glitch[:-1] & ~is_glitch[1:]
     allowed_lengths = _neighbouring_speeds(series, is_good_step, rows) * series.durations(

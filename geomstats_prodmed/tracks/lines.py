@@ -17,28 +17,32 @@ from geomstats_prodmed._arrays import EPS, TINY, Array
 from geomstats_prodmed.solver.batched.problems import Proposal
 from geomstats_prodmed.tracks.vector_medians import VectorMedians
 
-#: A window's line is fitted in the tangent space at a base point. If its median lies within this
-#: share of the injectivity radius from that point, the fit is not repeated at the median.
+#: A window's line of motion is fitted in the tangent space at a base point, and then refitted at
+#: the resulting median. The refit is skipped if that median is within this share of the injectivity
+#: radius from the base point.
 SETTLED = 1 / 32
 
-#: On a sphere, a row whose log is longer than this share of the distance to the antipode may in
-#: truth have gone past the antipode, the other way round.
+#: On a sphere, a track that passes the antipode of the base point gets Riemannian logs that point
+#: the wrong way round. A window is checked for that if one of its logs is longer than this share of
+#: the distance to the antipode.
 _NEAR_CUT = 0.75
 
-#: On a sphere, a window's logs are unwrapped by adding whole great circles to them only if that
-#: makes the residuals from the window's line smaller by this factor.
+#: A track that goes round a sphere can be unwrapped, like an angle, by adding multiples of the
+#: circumference to its logs' lengths. A window is unwrapped only if that makes the residuals from
+#: its fitted line smaller by this factor.
 _TIGHTER = 4
 
-#: In a window with fewer rows than this, velocities are taken between neighbours, since too few
-#: pairs lie half a window apart.
+#: A window's velocity is the median of those between rows half a window apart. With fewer rows than
+#: this there are too few such pairs, and consecutive rows are paired instead.
 _FEW_ROWS = 5
 
-#: The least-median fit of a window's line tries the lines through at most this many pairs of rows,
-#: evenly spaced.
+#: To fit a window's line by least median of squares, the lines through at most this many pairs of
+#: rows are tried. The pairs are evenly spaced over the window.
 _MOST_LINES = 8
 
-#: A row that has been shifted along its window's fitted line is taken to be accurate to this many
-#: rounding errors: those of a few Riemannian logs, magnified by the time of the shift.
+#: A row from which its window's fitted motion has been subtracted is taken to be accurate to this
+#: many rounding errors. That covers the errors of a few Riemannian logs, including those in the
+#: velocity, which grow with the time over which it is applied.
 _ROUNDINGS = 32
 
 
@@ -82,9 +86,9 @@ class LineWindows(NamedTuple):
 
     def rounding_errors(self, vectors: Array) -> Array:
         """Return a bound on the rounding error of each window's logs, shape=[B]."""
-        # Rounding errors grow with the size of the logs, which is read from the second smallest of
-        # four evenly spaced rows. On a steady track that is at least a fifth of the largest, and
-        # two outliers cannot inflate it.
+        # Rounding errors grow with the size of the Riemannian logs. A window's typical size is
+        # taken as the second smallest among four evenly spaced rows, so that two outliers cannot
+        # inflate it. Under steady motion it is at least a fifth of the window's largest log.
         last = np.count_nonzero(self.lags < self.lags[:, -1:], axis=1)
         if last.min() == last.max():
             spaced = vectors.T[:, np.arange(4) * last[0] // 3]
@@ -110,8 +114,9 @@ class LineWindows(NamedTuple):
             order = np.argsort(weights == 0, axis=1, kind="stable")
             problems = np.arange(len(logs))[:, None]
             places = np.arange(max((sizes - steps).max(), 1))
-            # Velocities come from pairs of rows. In a short window, a row whose partner would lie
-            # past the end is paired with itself. That pair spans no time, and so gets no weight.
+            # Each row is paired with a later one to give a velocity. Windows differ in length, so
+            # in a short one the later row may not exist. The row is then paired with itself, and
+            # the pair gets no weight because it spans no time.
             ends = np.where(places + steps < sizes, places + steps, places)
             first = (problems, order[:, places])
             second = (problems, order[problems, ends])
@@ -146,8 +151,8 @@ class LineWindows(NamedTuple):
             rates = offsets[second] / np.where(times[second] > 0, times[second], np.inf)[:, None]
             residuals = np.linalg.norm(offsets - times[:, :, None] * rates[:, None], axis=2)
             residuals[self.weights == 0] = np.inf
-            # The two rows that define the line have the residual 0. So the line is judged by the
-            # residual one rank above the median.
+            # The two rows that define a candidate line have the residual 0, which lowers the median
+            # residual. So lines are compared by the residual one rank above the median.
             middle = np.sort(residuals, axis=1)[problems, (sizes + 1) // 2]
             velocities[middle < least] = rates[middle < least]
             least = np.minimum(least, middle)
@@ -178,13 +183,13 @@ class LineWindows(NamedTuple):
     ) -> None:
         """Correct, in place, the medians that a line has extrapolated across a gap in time.
 
-        `logs` are the windows' rows in a tangent space, and `carried` are those rows shifted along
-        the fitted `velocities` to the time at which the median is read. `found` holds the medians.
+        `logs` are the windows' rows in a tangent space. `carried` are those rows moved at the
+        fitted `velocities` to the time for which each median is wanted. `found` holds the medians.
 
-        A median is too far if it lies further from every row than the spread and the observed
-        motion explain. That motion is the velocity times the window's duration without its gaps.
-        Such a median is read instead at the nearest time of a row that lies on the line. This never
-        happens with evenly spaced rows.
+        A median counts as extrapolated if its distance to every row exceeds the window's spread
+        plus the distance travelled in the window, leaving out its gaps. It is then moved along the
+        line to the nearest time at which a row lies on the line. Evenly spaced rows never need
+        this.
         """
         is_counted = self.weights > 0
         sizes = np.count_nonzero(is_counted, axis=1)

@@ -57,9 +57,10 @@ def _logs(adapter: Adapter, bases: Array, rows: Array, index: Array) -> Array:
 def _bases(adapter: Adapter, rows: Array, index: Array, window: LineWindows) -> Array:
     """Choose the base point of the tangent space in which each window's line is fitted.
 
-    It is the row nearest in time to where the window's median is read, unless that row is an
-    outlier: two rows on either side of it are nearer to each other than to it. A row three quarters
-    through the window is then used. `index`, shape=[B, n], picks each window's `rows`.
+    It is the row nearest to the time for which the window's median is wanted. If that row is an
+    outlier, the row three quarters through the window is used instead. A row is an outlier if an
+    earlier and a later row are nearer to each other than to it. `index`, shape=[B, n], picks each
+    window's `rows`.
     """
     maps = adapter.batched()
     if maps is not None and maps.flat:
@@ -69,9 +70,9 @@ def _bases(adapter: Adapter, rows: Array, index: Array, window: LineWindows) -> 
     places = np.where(window.weights > 0, np.abs(window.lags), np.inf).argmin(axis=1)
     last = index.argmax(axis=1)
     problems = np.arange(len(index))[:, None]
-    # To see if the chosen row is an outlier, it is compared with two pairs of rows. The pair a
-    # quarter of the window from each end lies outside a run of glitches, and the pair of adjacent
-    # rows stays close under fast motion.
+    # The row proposed as base point is an outlier if two other rows are nearer to each other than
+    # to it. Two pairs are tried. The rows a quarter of the window from each end work when its
+    # neighbours are glitches too. Its two neighbours work when the track moves fast.
     pairs = [last // 4, np.maximum(places - 1, 0), last - last // 4, np.minimum(places + 1, last)]
     own = index[problems[:, 0], places]
     others = index[problems, np.column_stack(pairs)]
@@ -179,8 +180,8 @@ class MovingSegments(Segments):
     ) -> driver.Medians:
         """Return the medians of the `chosen` windows, or raise an error naming a failed one.
 
-        A window fails if it reaches the manifold's edge, as at a singular matrix. It is found by
-        bisection of `chosen`.
+        A window fails if its computation meets the manifold's boundary, such as a singular matrix.
+        The windows are solved together, so the failed one is found by bisecting `chosen`.
         """
         try:
             with np.errstate(all="ignore"):

@@ -18,7 +18,8 @@ from geomstats_prodmed.factors.base import Adapter
 #: A track's noise is estimated from at most this many evenly spaced rows.
 _MOST_ROWS = 8192
 
-#: White noise puts a row this many times as far from its neighbours' midpoint as from the truth.
+#: Under white noise, a row is typically this many times as far from the midpoint of its two
+#: neighbours as from its own noise-free position.
 _SECOND_DIFFERENCE_GAIN = math.sqrt(1.5)
 
 #: A distance below this many rounding errors of a row is put down to floating-point arithmetic.
@@ -28,25 +29,27 @@ _ROUNDINGS = 64
 #: floating-point error, since the rows may once have been in single precision.
 _MOVE_SHARE = 1e-4
 
-#: The shortest distance between consecutive rows is taken for the spacing of a grid of rounding
-#: only if it occurs at this many rows. One run of glitches can make it occur at 4.
+#: The smallest distance between consecutive rows, or change in that distance, is accepted as the
+#: step to which a track was rounded only if at least this many rows show it. A single run of
+#: glitches can make 4 rows show it.
 _RECURRING = 5
 
-#: The distance between two rows counts as a whole multiple of a grid's spacing if their ratio is
-#: within this of an integer.
+#: The distance between two rows counts as a whole multiple of the step to which a track was rounded
+#: if their ratio is within this of an integer.
 _WHOLE = 1e-3
 
-#: A track is taken to flicker between the points of an uneven grid of rounding if this share of its
-#: nonzero second differences are about equal.
+#: A track is taken to flicker between neighbouring rounded values if many rows lie about equally
+#: far from the midpoint of their two neighbours. They must be at least this share of the rows that
+#: lie off that midpoint at all.
 _JITTERING_SHARE = 0.2
 
-#: In the search for a grid of rounding, two second differences of a track count as equal if their
-#: relative difference is below this.
+#: In the test for flicker between rounded values, two rows count as equally far from their
+#: neighbours' midpoints if the relative difference of those distances is below this.
 _ALIKE = 0.1
 
-#: The estimated spacing of an uneven grid of rounding is capped at this multiple of the lower
-#: quartile of the track's lasting moves: those between consecutive rows that the next row does not
-#: undo.
+#: A rounding step that is estimated from flicker between rounded values cannot be much longer than
+#: the track's real moves: those between consecutive rows that the next row does not undo. So the
+#: estimate is capped at this multiple of the lower quartile of those moves' lengths.
 _LONGEST_STEP = 1.5
 
 
@@ -71,8 +74,9 @@ def noise_of(adapter: Adapter, rows: Array, times: Array) -> Noise:
     shares = np.divide(before, both, out=np.full(len(middle), 0.5), where=both > 0)[:, None]
     second_differences = np.linalg.norm((1 - shares) * back + shares * ahead, axis=1)
 
-    # One glitch spoils three second differences, which in a short track is most of them. So the
-    # largest and its two neighbours are left out.
+    # Noise is measured by each row's distance from the point interpolated between its neighbours.
+    # One glitch inflates three such distances, which in a short track is most of them. So the
+    # largest distance and the two beside it are left out.
     worst = second_differences.argmax()
     if len(rows) == 5 and worst == 1:
         return noise_of(adapter, np.delete(rows, 2, axis=0), np.delete(times, 2))
@@ -92,8 +96,8 @@ def noise_of(adapter: Adapter, rows: Array, times: Array) -> Noise:
     if spread > arithmetic:
         return Noise(spread, step)
 
-    # A move between consecutive rows that the next row does not undo is real motion. A grid of
-    # rounding cannot be much coarser than such moves, so they cap its estimated spacing.
+    # A move between consecutive rows that the next row does not undo is real motion. The step to
+    # which the rows were rounded cannot be much longer than such moves, so they cap its estimate.
     lasting = np.linalg.norm([ahead, beyond, ahead - back], axis=2).min(axis=0)
     lasting = lasting[lasting > arithmetic]
     longest = math.inf
@@ -118,12 +122,12 @@ def _even_step(moves: Array, earlier_moves: Array, arithmetic: float) -> float:
 
 
 def _uneven_step(second_differences: Array) -> float:
-    """Estimate the spacing of a grid of rounding from a track's flicker, or return 0.
+    """Estimate the step to which a track was rounded from its flicker, or return 0.
 
-    This serves for grids that are uneven, converted from other coordinates, or in several
-    coordinates. When a track at rest jumps to the next grid point for one row, the two rows beside
-    that one have second differences of half the spacing. `second_differences` holds only the
-    nonzero ones.
+    A track at rest flickers when one row jumps to the next rounded value. The rows before and after
+    that one then lie half a step from the midpoints of their neighbours. `second_differences` holds
+    the rows' nonzero distances from such midpoints. This also works if the rounding is uneven, was
+    done in other coordinates, or affects several coordinates.
     """
     if len(second_differences) < 3 * _RECURRING:
         return 0.0

@@ -16,8 +16,8 @@ from geomstats_prodmed.tracks.series import Series
 #: which bridges a run of glitches of any length.
 _LOOK_BACK = 64
 
-#: The highest speed is raised by this share, so that rounding cannot forbid a step at exactly that
-#: speed.
+#: The user's speed limit is raised by this share, so that rounding errors cannot reject a step at
+#: exactly that speed.
 _ROUNDING = 1e3 * EPS
 
 
@@ -52,8 +52,9 @@ def _longest_sequence(series: Series, group: slice, speed: float, is_too_fast: A
         if row >= size:
             break
         if is_best_alone and best == row - 1 and not is_too_fast[best]:
-            # The longest sequence so far ends at the previous row. It is extended at once up to the
-            # next step that is too fast, since no other predecessor can give a longer one.
+            # Of the sequences found so far that obey the speed limit, the longest ends at the
+            # previous row. All rows up to the next step that is too fast are appended to it at
+            # once, since no other predecessor would give them a longer sequence.
             stop = breaks[np.searchsorted(breaks, row)]
             steps = series.step_lengths[group][best : stop - 1]
             counts[row:stop] = counts[best] + np.arange(1, len(steps) + 1)
@@ -86,10 +87,11 @@ def _longest_sequence(series: Series, group: slice, speed: float, is_too_fast: A
 
 
 def _readmit(series: Series, is_glitch: Array, speed: float) -> None:
-    """Unflag, in place, the glitches that both good neighbours can reach at `speed`.
+    """Unflag, in place, the glitches within reach of the good rows before and after them.
 
-    The search for the longest sequence of good rows looks back only a limited number of rows, and
-    so can miss some. Each iteration unflags at most one row in each run of consecutive glitches.
+    Within reach means without exceeding `speed`. The search that flagged the glitches links each
+    row only to a limited number of earlier rows, so it can flag a good row. Each iteration unflags
+    at most one row in each run of consecutive glitches.
     """
     for _ in range(np.count_nonzero(is_glitch)):
         rows = np.flatnonzero(is_glitch)

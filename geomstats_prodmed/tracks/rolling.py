@@ -17,8 +17,8 @@ from geomstats_prodmed.tracks import windows
 from geomstats_prodmed.tracks.track import Track
 from geomstats_prodmed.weighting.rule import Rule, Weighting, rule_of
 
-#: The scale that calibrates a factor's weight is the median of its spreads within windows. At most
-#: this many evenly spaced windows are used for it.
+#: To calibrate the factor weights, each factor's scale is estimated as the median of its spreads
+#: within windows. At most this many evenly spaced windows are used for that estimate.
 _SCALED_WINDOWS = 4096
 
 
@@ -132,8 +132,8 @@ def _weighing(
     """
     if sample.product.n_factors == 1:
         return Weighing(np.ones(1))
-    # A window with no more rows than its median or line has parameters is fitted exactly, and says
-    # nothing of the spread.
+    # A window of one row, or of two rows if a line is fitted, is fitted exactly. It says nothing of
+    # the spread, and is left out.
     telling = full[sizes[full] > 1 + track.degree]
     telling = telling[:: math.ceil(len(telling) / _SCALED_WINDOWS) or 1]
 

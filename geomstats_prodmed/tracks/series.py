@@ -106,8 +106,8 @@ def with_tangent_spaces(adapter: Adapter, points: Array, others: Array) -> Array
     bases[is_on_edge] = others[is_on_edge]
     is_on_edge = adapter.on_edge(bases)
     if is_on_edge.any():
-        # Both points of these pairs are singular covariances, the only points without a tangent
-        # space. The mean of all the points is used instead, which is nonsingular if their column
-        # spaces differ.
+        # A singular covariance has no tangent space. Where both points of a pair are singular, the
+        # mean of all the points serves as the base point. That mean is nonsingular if their column
+        # spaces together span the whole space.
         bases[is_on_edge] = (points + others).mean(axis=0) / 2
     return bases

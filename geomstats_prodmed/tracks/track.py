@@ -21,9 +21,9 @@ from geomstats_prodmed.tracks import windows
 from geomstats_prodmed.tracks.motion import MovingSegments
 from geomstats_prodmed.weighting.rule import Fixed
 
-#: The windows of a track as positions in a sample, which may lack some of the track's rows. It has
-#: three arrays with an entry for each row of the track: the row's own position or else -1, the
-#: start of its window, and the window's exclusive end.
+#: Where a track's rows and windows lie in a sample that omits some rows, such as those of weight 0.
+#: Each of the three arrays has an entry for every row of the track. They give the row's position in
+#: the sample (-1 if omitted), and the start and exclusive end of its window there.
 Bounds = tuple[Array, Array, Array]
 
 

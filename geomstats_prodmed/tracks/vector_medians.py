@@ -21,8 +21,8 @@ from geomstats_prodmed.solver.median import median
 from geomstats_prodmed.solver.newton import Limits
 
 #: Rows that differ only by rounding errors are made equal by snapping them to a grid whose spacing
-#: is this many rounding errors. Two rows that differ by one rounding error then land on different
-#: grid points with a probability of 1 over this number.
+#: is this many rounding errors. Two rows that are one rounding error apart stay distinct with a
+#: probability of only 1 / this.
 _GRID_ROUNDINGS = 64
 
 
@@ -80,9 +80,11 @@ class VectorMedians:
         return found
 
     def _by_kernel(self, parts: list[Array], weights: Array, spreads: bool) -> Proposal:
-        """Solve for all sets' medians at once, with the vectorised or compiled solver.
+        """Solve for the medians of many sets of vectors at once, with NumPy or numba.
 
-        The result's `certified` flags the sets whose median that solver could verify.
+        `parts` holds the vectors by factor, shape=[n_sets, n, width], and `weights` are the rows'.
+        `spreads` asks also for the rows' median distances from each median. The result's
+        `certified` flags the sets whose median the solver could verify.
         """
         maps = [FlatMaps(EuclideanAdapter(part.shape[2])) for part in parts]
         size = len(weights)
@@ -129,8 +131,9 @@ class VectorMedians:
         offsets = []
         for part, point, root in zip(parts, points, np.sqrt(self.factor_weights), strict=True):
             counts = _counted(part, weights) > 0
-            # A factor that all rows lack adds a constant to every distance. If only some rows lack
-            # it, the problem is no longer one on a line.
+            # A missing factor adds a constant to a row's squared distance. Rows on a line count as
+            # collinear only if that constant is the same for all: either every row has the factor
+            # or none does.
             is_collinear &= (counts == (weights > 0)).all(axis=1) | ~counts.any(axis=1)
             offsets.append(root * np.where(counts[:, :, None], part - point[:, None], 0))
         joined = np.concatenate(offsets, axis=2)
@@ -145,9 +148,10 @@ class VectorMedians:
         return is_collinear & (np.linalg.norm(across, axis=2) <= allowed).all(axis=1)
 
     def _by_general_solver(self, parts: list[Array], weights: Array, point: list[Array]) -> None:
-        """Solve for one set's median with the general solver, which is the slow last resort.
+        """Solve for the median of one set of vectors with the single-sample solver.
 
-        `point` holds the starting point by factor, and is overwritten with the median.
+        This is the slow last resort when the vectorised solver fails. `point` holds the starting
+        point by factor, and is overwritten with the median.
         """
         factors = [j for j, part in enumerate(parts) if weights @ ~absent_rows(part) > 0]
         product = flat_product([parts[j].shape[1] for j in factors])
