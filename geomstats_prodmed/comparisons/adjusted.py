@@ -35,8 +35,9 @@ from geomstats_prodmed.solver.fit import Note
 from geomstats_prodmed.solver.marginals import own_median
 from geomstats_prodmed.weighting.rule import Rule
 
-#: A group's fitted median is replaced by the nearest row if their distance is at most this share of
-#: the 90th percentile of its distances to the rows. That keeps ties exact.
+#: Rounding can leave a group's fitted median just off a data row, which would break ties. So the
+#: median is replaced by the nearest row if that is closer than this share of the 90th percentile of
+#: the median's distances to the rows.
 _ON_ROW = 1e-12
 #: At most this many rows are searched for one that equals a group's fitted median. That is enough
 #: to find a value that many rows share.
@@ -88,8 +89,8 @@ class Adjusted(Unpaired):
             as_members = np.where(is_grouping, rows.values[members[0]], rows.values)
             means = self.sample.weights @ terms.design(as_members)
             design[np.ix_(members, by_group)] -= means[by_group]
-        # Centring has made 0 of each term that depends only on the groups. Those terms are dropped,
-        # since the groups' indicators replace them.
+        # A term that depends only on the groups is 0 after centring. Such terms are dropped, since
+        # the groups' indicators replace them.
         is_kept = terms.reads[~is_grouping].any(axis=0)
         self.by_group = np.concatenate([by_group[is_kept], np.zeros(self.count - 1, dtype=bool)])
         names = [one.name for one in terms.covariates]
@@ -168,7 +169,10 @@ class Adjusted(Unpaired):
 
     @functools.cached_property
     def _regression(self) -> CurveEquation:
-        """The regression's estimating equation, checked, before any dependence is assumed."""
+        """The regression's estimating equation, with the rows taken as independent at first.
+
+        Raise `InferenceError` if the rows are too few, or if the residuals lie nearly on one line.
+        """
         equation = CurveEquation(self.model, self._fitted_rows, self.matrix)
         equation.check()
         return equation
@@ -245,9 +249,9 @@ class Adjusted(Unpaired):
     def test(self, rng: np.random.Generator) -> Array:
         (factors,) = self._by_factor([None])
         if len(factors) == 1 or self._lacks.any():
-            # The least of Holm's adjusted p-values is a valid test of all factors at once. Unlike
-            # the joint test, it does not use the placeholder values that are fitted where a group
-            # lacks a factor.
+            # The least of the factors' Holm-adjusted p-values serves as the overall p-value. If a
+            # group lacks a factor, the regression holds an arbitrary placeholder point for it,
+            # which would affect a joint test of all factors.
             return np.r_[factors.min(), factors]
         return np.r_[self._pvalue(None, None), factors]
 
@@ -255,7 +259,10 @@ class Adjusted(Unpaired):
         return self._by_factor(all_pairs(self.count))
 
     def _check_unpaired(self) -> list[str]:
-        """Never advise `paired`: with covariates it is not allowed, and subjects are clusters."""
+        """Return no advice to pass `paired`, which cannot be combined with covariates.
+
+        With covariates, subjects are passed as clusters instead.
+        """
         return []
 
     def _linearised(self, g: int) -> Sandwich:
@@ -270,7 +277,12 @@ class Adjusted(Unpaired):
         return None
 
     def _difference_margins(self, pair: Pair, entry: int, sign: int, level: float) -> Array:
-        """Return the margins of error below and above sign × group − reference in one entry."""
+        """Return the margins of error below and above a difference of two groups' medians.
+
+        The difference is sign × group − reference in the output column `entry`, for `pair` =
+        (group, reference). `sign` is −1 if the group's vector was negated to point the same way as
+        the reference's, as an axis may be, and otherwise 1.
+        """
         # The difference of two groups is a linear function of the regression's coefficients, so the
         # regression's own confidence limits apply to it.
         gradient = np.zeros(len(self.equation.linear.linear.owners))
@@ -281,7 +293,10 @@ class Adjusted(Unpaired):
         return _margins(self.equation, gradient, level, f"the difference of {names}")
 
     def _units_of(self, g: int) -> Array:
-        """Return the independent unit of every row, since all rows affect group g's median."""
+        """Return the independent unit, such as the cluster, of each row of all groups.
+
+        All rows affect the adjusted median of group g, and not only its own.
+        """
         # The covariates' slopes, which adjust each group's median, are estimated from all rows.
         return self.units
 
@@ -314,7 +329,11 @@ def _on_rows(adapter: Adapter, points: Array, rows: Array) -> Array:
 
 
 class _CurvePoint(Sandwich):
-    """The uncertainty of a regression's fitted point at one row of whitened covariates."""
+    """The sampling uncertainty of a regression's fitted point at given covariates.
+
+    `white`, shape=[1, n_terms], holds those covariates, centred and whitened. `point` is the fitted
+    point there, and `subject` is what error messages call it.
+    """
 
     def __init__(self, equation: CurveEquation, white: Array, point: Point, subject: str) -> None:
         self.equation = equation
@@ -340,10 +359,10 @@ class _CurvePoint(Sandwich):
         return self.linear.influence(self.gradients) * self.linear.problem.weights
 
     def _score_errors(self, function: Summary, slopes: Array, level: float) -> Array:
-        """Return a function's two margins of error, each divided by Student's quantile.
+        """Return a lower and an upper standard error for a function of the fitted point.
 
-        `slopes` is the function's gradient at the fitted point. The margins lie below and above the
-        estimate, and come from inverting the regression's score test.
+        Each is the distance from the estimate to a confidence limit of the regression's score test,
+        divided by Student's quantile. `slopes` is the function's gradient at the fitted point.
         """
         margins = _margins(self.equation, slopes @ self.gradients, level, self.subject)
         return margins / student(self.df, level)

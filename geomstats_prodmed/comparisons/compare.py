@@ -23,9 +23,9 @@ from geomstats_prodmed.regression.inputs.design import Rows, Wanted, rows_of, wa
 from geomstats_prodmed.solver.fit import remark_on, warn_of
 from geomstats_prodmed.weighting.rule import HasRule
 
-#: A comparison has at least this many independent rows or clusters, two in each group. So the
-#: test's random signs need at least this many numbers per resample, and an `n_resamples` that
-#: cannot fit in memory is refused before any row is read.
+#: The fewest independent rows or clusters that a comparison can have: two groups of two. Each needs
+#: one random sign per resample. That gives a lower bound on the memory, by which too large an
+#: `n_resamples` is refused before any row is read.
 _LEAST_UNITS = 4
 
 
@@ -165,7 +165,11 @@ def _read(
 
 
 def _times(n_rows: int, subjects: Array | None) -> Array:
-    """Return each row's rank in time. A paired row has the rank of its subject's first row."""
+    """Return each row's position in time, taken from the order of the rows.
+
+    If `subjects` numbers each row's subject, all rows of a subject share one position, and the
+    subjects are ordered by their first rows.
+    """
     if subjects is None:
         return np.arange(n_rows)
     return np.argsort(np.argsort(np.unique(subjects, return_index=True)[1]))[subjects]

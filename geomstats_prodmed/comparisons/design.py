@@ -54,23 +54,25 @@ from geomstats_prodmed.weighting.rule import Fixed, HasRule, Rule
 #: The indices of a group and of the reference group that it is compared with.
 Pair = tuple[int, int]
 
-#: The result of one test. The array holds its statistic, as observed and then under each random
-#: flip of signs. The number is the p-value of a second test, from `separation`, which compares
-#: distances and so finds far-off groups that signs miss.
+#: The result of testing that groups share a median. The array holds the sign-flip statistic: as
+#: observed, and then under each random flip of the rows' signs. The float is the p-value of a
+#: supporting test on distances, which finds distant groups that the sign-flip test misses.
 Tested = tuple[Array, float]
 
 
-#: The sign-flip test is backed by a test of distances, which finds groups that lie far off. That
-#: test rejects at this share of the significance level. It is conservative: at 5%, it rejected at
-#: most 0.5% of the null samples that were tried.
+#: The sign-flip test of equal medians is supported by a test on distances, which finds distant
+#: groups. The supporting test's p-value is divided by this number before the smaller p-value of the
+#: two is taken. The supporting test is conservative: at the 5% level, it rejected at most 0.5% of
+#: the null samples that were tried.
 SEPARATION_SHARE = 0.5
 
-#: The overall p-value combines the joint test of all factors with the tests of each factor alone.
-#: The most extreme single-factor test gets this weight, relative to the joint test.
+#: The overall test of equal medians uses the smaller of two p-values: that of all factors jointly,
+#: and that of the most extreme single factor divided by this number.
 _FACTOR_SHARE = 0.1
 
-#: A block of a series is this many times as long as the series' autocorrelation time. That is
-#: shorter than in `infer`, since a test has no power on a handful of blocks.
+#: A time series is cut into blocks that count as independent, each this many times as long as the
+#: autocorrelation time. `infer` uses longer blocks, but a test would have no power on so few of
+#: them.
 _MEMORIES = 6
 
 #: A group with fewer independent rows, clusters or subjects than this gets a warning. It shows too
@@ -80,9 +82,9 @@ _FEW_UNITS = 4
 #: With at most this many independent rows, clusters or subjects, a sign-flip test has too few
 #: patterns of signs to give a p-value below 0.05.
 _TOO_FEW_PATTERNS = 5
-#: The least possible p-value depends on the number of independent units (rows, clusters or
-#: subjects). Only the smallest group's units count if the other groups together have at least this
-#: many times as many. Otherwise all units count.
+#: A sign-flip test on m independent rows, clusters or subjects gives no p-value much below
+#: 2^(1 − m), and a warning says so if m is small. If the other groups together are at least this
+#: many times as large as the smallest, m counts only the smallest. Otherwise it counts all.
 _OUTNUMBERED = 2
 
 #: The error for an unknown `reference` names at most this many of the groups.
@@ -346,10 +348,11 @@ class Design(ABC):
 
     @abstractmethod
     def _test_factor(self, j: int, pair: Pair | None, flips: SignFlips) -> Tested:
-        """Test that groups share a median in factor j: the two in `pair`, or with None all.
+        """Test that groups have the same median in factor j.
 
-        Return the statistic, as observed and then under each pattern of signs in `flips`, and the
-        p-value of the test of distances in `separation`.
+        `pair` holds the two groups to compare, or is None for all. Return the statistic, as
+        observed and then under each pattern of signs in `flips`. The second result is the p-value
+        of a supporting test on distances, which finds distant groups that the signs miss.
         """
 
     @abstractmethod
@@ -387,8 +390,9 @@ class Design(ABC):
     def _adjusted(self, tests: Iterable[Tested]) -> Array:
         """Return one p-value for each of several tests, adjusted for multiple testing.
 
-        Each test gives sign-flip statistics, which are adjusted by max-T, and the p-value of a test
-        of distances, which is adjusted by Bonferroni's rule. The smaller result is taken.
+        Each of `tests` holds sign-flip statistics, observed and resampled, and the p-value of a
+        supporting test on distances. Across `tests`, the former are adjusted by max-T and the
+        latter by Bonferroni's rule. Each test gets the smaller of its two adjusted p-values.
         """
         apart: list[float] = []
 
@@ -403,18 +407,18 @@ class Design(ABC):
         return self._lowered(pvalues, len(apart) * np.array(apart) / SEPARATION_SHARE)
 
     def _lowered(self, pvalues: Array, others: Array | float) -> Array:
-        """Return the smaller of the sign-flip `pvalues` and a second test's, `others`.
+        """Return the smaller of the sign-flip `pvalues` and the distance test's, `others`.
 
-        `others` are first raised to 1 / (n_resamples + 1), the least p-value that is reported.
+        No result falls below 1 / (n_resamples + 1), the least p-value that resampling can give.
         """
         return np.minimum(pvalues, np.maximum(others, 1 / (self.n_resamples + 1)))
 
     def _fewest_units(self, counts: Array) -> tuple[int, str]:
-        """Return how many independent units set the least possible p-value, and a warning.
+        """Return the sample size that limits how small a sign-flip p-value can be.
 
-        `counts` holds each group's number of units: rows, clusters or subjects. The number returned
-        is the smallest group's if the others far outnumber it, and otherwise the total. The text is
-        only the start of the warning's sentence.
+        `counts` holds each group's number of independent rows, clusters or subjects. The size is
+        the smallest group's if the others far outnumber it, and otherwise the total. The second
+        result is the opening words of a warning that this size is too small.
         """
         total = len(np.unique(self.units))
         name = self.labels.name(int(counts.argmin()))
@@ -490,17 +494,18 @@ class Design(ABC):
         if isinstance(rule, Fixed):
             return None
         fit = self._pooled_fit or rule.solve(self.sample)
-        # The factor weights have no influence function if their equation had no root, if one was
-        # clipped, or if a factor is constant. They then count as known. The fit has already warned
-        # of each case.
+        # The factor weights count as known if they have no influence function: if their estimating
+        # equation had no root, if a weight was clipped, or if a factor is constant. The fit has
+        # already warned of each case.
         with contextlib.suppress(InferenceError):
             return None if fit.failure else PooledWeights(self.pooled_dependence, rule, fit)
         return None
 
     def _member(self, g: int) -> Member | None:
-        """Return group g's rows and linearised median, to allow for estimated factor weights.
+        """Return group g's rows, with the linear approximation of its median's error.
 
-        The result is None if that allowance does not apply, as when each factor has its own median.
+        They serve to widen the group's intervals for the sampling error of the factor weights. The
+        result is None if no such widening applies, as when each factor has its own median.
         """
         median = self.median(g)
         if not isinstance(median, LinearMedian) or isinstance(median.linear, MarginalLinearization):
@@ -604,7 +609,7 @@ def blocks_of(
 def _own_directions(chart: NormalChart, chunk: Chunk) -> Array:
     """Return the unit vectors from the chart's point to the rows, in each factor alone.
 
-    The K factors' vectors are stacked and divided by √K, so that together they have length 1.
+    The K factors' vectors are stacked and divided by √K, so that each row's stack has length 1.
     """
     return factor_directions(chart, chunk)[1] / math.sqrt(chart.product.n_factors)
 

@@ -34,12 +34,14 @@ from geomstats_prodmed.solver.ties import are_heavy
 #: to be a multiple of the identity.
 _DENSE_DIM = 256
 
-#: In the Hessian of a group's mean distance, this share of its rows, those nearest to the median,
-#: count as spread over a ball. Otherwise one row very near the median would dominate the Hessian.
+#: The Hessian of a group's mean distance from a point weights each row by 1 / distance, so one very
+#: near row could dominate it. This share of the rows, the nearest, are therefore treated as if they
+#: lay at the distance of the farthest of them, in no particular direction.
 _SMOOTHED = 0.1
 
-#: The scores are whitened by their covariance only if there are at least this many independent
-#: rows, clusters or subjects for each dimension.
+#: The test of equal medians whitens the rows' scores, their directions from the pooled median, only
+#: if there are at least this many independent rows, clusters or subjects per dimension. With fewer,
+#: the scores' covariance is poorly estimated.
 _PER_DIMENSION = 10
 
 #: The groups' sums of scores under random signs are computed in batches of at most this many
@@ -120,8 +122,9 @@ def _scored(groups: Groups, point: Point, factor_weights: Array) -> tuple[Array,
     scores = directions(sample, chart, factor_weights)
     radii = sample.values(lambda chunk: residuals_at(chart, factor_weights, chunk).radii[None])[0]
     if are_heavy(sample, radii == 0):
-        # As in a test with mid-ranks, rows that tie on the median score 0, and the scores are
-        # centred. No Hessians are needed, since refitting would not move the median off the ties.
+        # As in a test with mid-ranks, rows that equal the pooled median get the score 0, and all
+        # scores are then centred. So many ties hold that median in place, so no Hessians are needed
+        # to allow for its estimation.
         scores *= radii > 0
         scores -= (scores @ sample.weights)[:, None]
         absorbed = None
@@ -161,12 +164,12 @@ def flipped(
 
 
 def _ramp_width(radii: Array) -> float:
-    """Return the distance from the median within which a score on a line grows linearly.
+    """Return the distance from the pooled median within which scores grow linearly.
 
-    Beyond that distance, which takes in the √n nearest rows, the score is ±1. `radii` are the rows'
-    distances from the pooled median. With scores of ±1 throughout, a group's observed sum would
-    move in steps twice as long as its sums under random signs. In small groups that makes some
-    p-values far too small, and others too large.
+    In one dimension a row's score is ±1, by its side of the median. For the √n nearest rows it is
+    instead proportional to the distance, and `radii` are all rows' distances. With only ±1, a
+    group's observed sum of scores would move in steps twice as long as its sums under random signs.
+    In small groups, some p-values would then be far too small and others too large.
     """
     count = min(math.isqrt(len(radii)) + 1, len(radii) - 1)
     return float(max(np.partition(radii, count)[count], TINY))

@@ -43,7 +43,7 @@ class Paired(Design):
     blocks: Array | None = None
 
     def _found(self) -> State:
-        """Return the fitted attributes for a pickle, including the blocks of a series."""
+        """Return the fitted attributes for a pickle, including each row's block of time."""
         return super()._found() | {"blocks": self.blocks}
 
     @functools.cached_property
@@ -77,10 +77,11 @@ class Paired(Design):
         return self.cells.statistics(all_pairs(self.count), factors, flips)
 
     def _test_factor(self, j: int, pair: Pair | None, flips: SignFlips) -> Tested:
-        """Test factor j within subjects, between the conditions in `pair`, or with None all.
+        """Test that the median difference within subjects is 0 in factor j.
 
-        Return the statistic, as observed and then under each flip of signs, and the p-value of a
-        second test, for differences near the cut locus.
+        `pair` holds the two conditions to compare, or is None for all. Return the statistic, as
+        observed and then under each pattern of signs in `flips`. The second result is the p-value
+        of a supporting test, which finds differences near the cut locus, whose directions cancel.
         """
         cells = self.cells
         pairs = [pair] if pair else all_pairs(self.count)
@@ -88,10 +89,11 @@ class Paired(Design):
         return cells.statistics(pairs, [j], flips.of(cells.first_rows)), apart
 
     def _fewest_units(self, counts: Array) -> tuple[int, str]:
-        """Return how many independent units set the least possible p-value, and a warning.
+        """Return the sample size that limits how small a sign-flip p-value can be.
 
-        Only subjects that have several conditions count, or the clusters of such subjects. `counts`
-        holds each condition's number of units. The text is the start of a sentence.
+        `counts` holds each condition's number of independent subjects or clusters. The size is at
+        most the number of those in which a subject has several conditions. The second result is the
+        opening words of a warning that this size is too small.
         """
         subjects = self.cells.subjects
         fewest, text = super()._fewest_units(counts)
@@ -173,9 +175,9 @@ class Paired(Design):
             near_cut = NEAR_CUT * (adapter.injectivity_radius or math.inf)
             if not effect.low or adapter.distances(origin[None], sample.parts[0]).max() <= near_cut:
                 return effect
-            # If differences come near the cut locus, the confidence ball is only rough, but the
-            # score test stays valid. So the distance's lower limit is 0 unless that test rejects a
-            # median difference of 0.
+            # If some subjects' differences come near the cut locus, the confidence ball of the
+            # median difference is only rough, but the score test stays valid. So the distance's
+            # lower limit is set to 0 unless the score test rejects a median difference of 0.
             linear = median.linear
             chart = sample.product.chart([origin])
             pvalue = location_pvalue(
@@ -201,9 +203,10 @@ class Paired(Design):
             effect = median.interval(function, level)._replace(caution=None)
             if sample.product.dim == 1 or effect.low * effect.high <= 0:
                 return effect
-            # Some entries, such as a quaternion's w, are at an extreme where the difference is 0,
-            # so all subjects' values have one sign. The interval of such an entry is widened to
-            # include 0 if the confidence ball of the whole difference includes 0.
+            # Some entries can change in only one direction: a relative rotation's quaternion has
+            # w = 1 for no difference, and w < 1 otherwise. Their intervals would exclude 0 even
+            # without an effect. So such an interval is widened to include 0 if the interval for the
+            # distance between the conditions does.
             values = [evaluate(function, row) for row in sample.parts[0][:START_ROWS]]
             signs = {*np.sign(values)} - {0}
             if len(signs) > 1 or self._distance(pair, j, level).low > 0:
@@ -215,17 +218,19 @@ class Paired(Design):
     def _differences_in(
         self, entry: int, found: Differences, near: Array
     ) -> tuple[MemorySample, Point, Summary]:
-        """Return the subjects' differences that bear on one output entry, such as a column.
+        """Return the subjects' differences that determine one output column, `entry`.
 
-        The results are the differences as a sample, their median, and the function that reads the
-        entry's difference from that median. `found` lists the subjects' pairs of rows. `near` is
-        the reference condition's median, which vectors without a sign are turned to face.
+        The results are the differences as a sample, their median, and a function from that median
+        to the column's difference. `found` lists each subject's points under the two conditions.
+        Where v and −v are the same point, the sign nearer to `near` is used, which is the reference
+        condition's median.
         """
         readout = self.readout
         j = self.readout.owner(entry)
         place = self.readout.place(entry)
         # Two rotations are compared by their relative rotation R₁⁻¹R₂. Euler angles are the
-        # exception: each is subtracted as a periodic number, as its column's name promises.
+        # exception: each angle is subtracted modulo its period, since a column that is named after
+        # an angle should hold the change of that angle.
         if self.product.adapters[j].in_body_frame and readout.period(entry) is None:
             sample, identity = self.cells.as_points(j, found)
 

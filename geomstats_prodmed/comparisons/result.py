@@ -29,7 +29,8 @@ from geomstats_prodmed.inference.uncertainty import Effect, NoIntervalError
 if TYPE_CHECKING:
     import pandas as pd
 
-#: Beyond this many groups, a summary does not test their spreads, which would be slow to print.
+#: With more groups than this, a summary leaves out the test that the groups are equally dispersed,
+#: which would be slow.
 _MOST_GROUPS = 12
 
 _FEW_BLOCKS = (
@@ -152,8 +153,9 @@ class Comparison(Result):
         readout = self.source.readout
 
         def alone(pair: Pair, k: int) -> Callable[[], float] | None:
-            # Only a joint, unpaired difference is shown beside that of its factor alone. Paired
-            # differences are already taken in each factor alone.
+            # Beside a difference of two groups' joint medians, the table shows the difference of
+            # their medians in that column's factor alone. Paired comparisons need no such value,
+            # since they already treat each factor alone.
             if not (isinstance(design, Unpaired) and design.is_joint):
                 return None
             if design.lacking[list(pair), readout.owner(k)].any():

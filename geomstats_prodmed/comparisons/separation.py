@@ -20,11 +20,12 @@ from geomstats_prodmed.comparisons.design import SEPARATION_SHARE
 from geomstats_prodmed.factors.base import Adapter
 from geomstats_prodmed.factors.frames import OutsideError
 
-#: Each row is measured against a centre of its group that was fitted without the row's fold. This
-#: is the number of folds. More would cost fits, and gain little.
+#: The number of cross-fitting folds. A row's distance is measured to a centre of its group that was
+#: fitted without the row's fold. More folds would cost more fits, and gain little.
 _FOLDS = 4
-#: The test first measures rows against the centre of their whole group. If that p-value exceeds
-#: this, cross-fitting the centre could only raise it, and is skipped.
+#: The test that a group lies far from a point is first run cheaply, with the group's centre fitted
+#: to all its rows. If that p-value exceeds this, the cross-fitted test is skipped, since its
+#: p-value could only be larger.
 _PROMISING = 0.02
 #: The Mann–Whitney test uses its exact law if neither sample has more independent units than this,
 #: since that law is then quick to compute.
@@ -59,8 +60,8 @@ class Separation(NamedTuple):
     def _student(self, gains: Array) -> float:
         """Return the one-sided p-value of Student's test that the mean of `gains` is positive.
 
-        A row's gain is how much nearer it lies to its group's centre than to the tested point.
-        Gains are first averaged within each independent unit, such as a cluster.
+        A row's gain is its distance to the hypothesised median, less its distance to its own
+        group's centre. Gains are first averaged within each independent unit, such as a cluster.
         """
         means, shares = self._by_unit(gains)
         mean = shares @ means
@@ -113,9 +114,10 @@ def any_separated(groups: Groups, units: Array, point: Array, centres: Array) ->
     for g, rows in enumerate(groups.members):
         others = functools.partial(_others, whole, groups.codes, g)
         pvalues[g] = whole.of(rows).pvalue(point, centres[g], others)
-    # Clusters that span the groups may each have a random effect, and all of those effects can have
-    # one sign by chance. So the p-value is bounded below by that chance, scaled by this test's
-    # share of the significance level.
+    # Even without a true difference, each of m independent clusters may have its own random
+    # difference between the groups, and all m have the same sign with probability 2^(1 − m). No
+    # p-value may be smaller. The bound is multiplied by `SEPARATION_SHARE`, by which the caller
+    # divides the p-value.
     least = SEPARATION_SHARE * 2.0 ** (1 - len(np.unique(units)))
     if count == 2:
         return min(max(2 * pvalues.min(), least), 1)

@@ -32,15 +32,17 @@ from geomstats_prodmed.weighting.calibrated import centre_inverse
 #: Distances that differ by at most this share count as equal, so that the ties among rounded rows
 #: survive floating-point error.
 _SAME = 1e-9
-#: Rows lie nearer to their estimated median than to the true one, so their distances are scaled up.
-#: The ratio of estimated to true squared distances is taken to be at least this, which is its value
-#: for two rows.
+#: Rows lie nearer to their estimated median than to the true one, so their distances are divided by
+#: the square root of r, the estimated ratio of the squared distances. This is the least r that is
+#: used, which is its value for two rows.
 _LEAST_LEFT = 0.5
-#: The test of equal spreads caps distances at this multiple of a high quantile of theirs, so that
-#: outliers cannot sway it. On a normal column the cap is about four median distances.
+#: The test that groups are equally dispersed caps the rows' distances from their medians, so that
+#: outliers cannot sway it. The cap is this multiple of a high quantile of the distances. For one
+#: normal variable, that is about four times the median distance.
 _CAP = 2
-#: The test of equal spreads caps distances at a multiple of this quantile. It is taken among the
-#: positive distances, so that many zeros cannot bring the cap to 0.
+#: The test that groups are equally dispersed caps the rows' distances from their medians at a
+#: multiple of this quantile. Only positive distances count, so that many zeros cannot bring the cap
+#: to 0.
 _CAPPED_LEVEL = 0.8
 
 
@@ -64,8 +66,9 @@ class _Group(NamedTuple):
     @property
     def stretch(self) -> float:
         """The ratio of the distances from the true centre to those from the estimated one."""
-        # If many rows tie on the median, it does not move with the sample, so the distances need no
-        # correction. Scaling them would also break ties between groups, always towards rejection.
+        # If many rows equal the median, it has no sampling error, so the distances need no
+        # correction. Scaling them would also separate distances that are equal across groups, which
+        # would bias the test of equal dispersion towards rejection.
         if are_heavy(self.sample, self.distances == 0):
             return 1.0
         sums = [np.bincount(self.units, self.sample.weights * own) for own in self.directions]
@@ -131,10 +134,10 @@ class Spreads:
         return or_reason(spread, functools.partial(self._effect, g, spread, level))
 
     def _effect(self, g: int, spread: float, level: float) -> Effect:
-        """Return group g's median distance `spread` with its confidence limits.
+        """Return `spread`, the median distance of group g's rows, with confidence limits.
 
-        The limits are those of the sign test, widened because the distances are measured from an
-        estimated centre.
+        The distances are measured from the group's estimated median. The limits are those of the
+        sign test, widened for that median's sampling error.
         """
         group = self.groups[g]
         subject = f"group {self.design.labels.name(g)}"
@@ -146,9 +149,10 @@ class Spreads:
         signs = np.sign(distances - spread) * (np.abs(distances - spread) > _SAME * spread)
         levels = median_levels(dependence, signs / 2, level)
         low, high = interpolated(distances, weights, levels)
-        # The centre from which distances are measured is an estimate too. Its error changes the
-        # median distance if the rows lie mostly to one side, or if many are copies of one point. So
-        # the limits also cover the distances from centres shifted along that direction.
+        # Distances are measured from the group's estimated median. Its error changes the median
+        # distance if the rows lie mostly to one side of it, or if many are copies of one point. So
+        # the limits are also computed from centres that are shifted both ways along the rows' mean
+        # direction, and the widest are kept.
         if group.has_copies(low, high):
             ends = [low, high]
             axis = group.mean_direction(low, high)[0]
@@ -186,9 +190,10 @@ class Spreads:
         shares = weights[away] / weights[away].sum()
         cap = _CAP * quantile_bounds(values[None, away], shares, _CAPPED_LEVEL).mean()
         for rows, group in zip(groups.members, self.groups.values(), strict=True):
-            # Add each row's influence on the mean distance through the estimated centre. At a
-            # median the rows' directions sum to 0, so moving the centre changes the mean capped
-            # distance only because the rows beyond the cap drop out of that sum.
+            # The group's median is estimated, so each row also affects the mean capped distance by
+            # moving that median. This influence is added to the row's value. The gradient in the
+            # median is minus the weighted sum of the directions to the rows within the cap. All
+            # directions sum to 0, so that equals the sum beyond the cap.
             mean_direction = group.directions @ (group.sample.weights * (values[rows] > cap))
             errors = group.centre_error(mean_direction)
             values[rows] = np.minimum(values[rows], cap) + errors - group.sample.weights @ errors

@@ -26,8 +26,8 @@ from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.solver.marginals import own_median
 from geomstats_prodmed.weighting.rule import Fixed, Separate
 
-#: All subjects' differences are transported to one central point. That point need only lie among
-#: the rows, so it is found from this many rows.
+#: Differences within subjects are tangent vectors, which are transported to one common point to be
+#: compared. Any point amid the data will do, so it is found from only this many rows.
 START_ROWS = 256
 
 
@@ -99,9 +99,9 @@ class Subjects:
         self.subjects, self.conditions = np.divmod(keys, design.count)
         self.members = [np.flatnonzero(self.conditions == g) for g in range(design.count)]
         centre = sample.start(START_ROWS)
-        # A rotation of a symmetric body has several representatives, and a difference in the body's
-        # frame depends on which one is used. So all rows take the representative nearest to the
-        # first group's median.
+        # Several rotations describe the same orientation of a symmetric body, and the relative
+        # rotation R₁⁻¹R₂ depends on which are used. So every row is written as the one nearest to
+        # the first group's median.
         self.parts = product.variant(self.parts, design.point(0))
         pairs = zip(product.adapters, centre, strict=True)
         self.origins = [adapter.origin_of_differences(part) for adapter, part in pairs]
@@ -147,9 +147,9 @@ class Subjects:
             )
         there = adapter.carried_logs(bases, rows, origin)
         back = adapter.carried_logs(rows, bases, origin)
-        # The log from the reference to the row is averaged with minus the log back, so that
-        # swapping the conditions changes only the sign. On the cut locus the two logs need not be
-        # opposite, and then the log from the reference is taken.
+        # A subject's difference is the mean of the log from its reference point to its other point,
+        # and minus the log back. So swapping the conditions changes only the sign. On the cut locus
+        # the two logs need not be opposite, and then only the first is used.
         mean = there - back
         lengths = np.linalg.norm(there, axis=1, keepdims=True)
         sizes = np.linalg.norm(mean, axis=1, keepdims=True)
@@ -157,8 +157,8 @@ class Subjects:
             sizes > lengths, mean * (lengths / np.maximum(sizes, TINY)), there
         )
         if adapter.in_body_frame:
-            # Two representatives of the same rotation of a symmetric body have different entries.
-            # Their log is only rounding error, so it is set to 0.
+            # Two different arrays can describe the same orientation of a symmetric body. The log
+            # between them is only rounding error, so it is set to 0.
             vectors[is_rounding(np.linalg.norm(vectors, axis=1), origin.resolution)] = 0
         return vectors
 
@@ -217,8 +217,9 @@ class Subjects:
         units = self.design.tested_units[found.rows]
         rows = Separation(sample.product.adapters[0], sample.parts[0], sample.weights, units)
         # Even if the median difference is 0, up to half of all subjects may have a difference near
-        # the cut locus. So the p-value is bounded below by the chance that every sampled subject is
-        # one of those, scaled by this test's share of the significance level.
+        # the cut locus. All m independent subjects or clusters then do with probability 2^(−m), and
+        # no p-value may be smaller. The bound is multiplied by `SEPARATION_SHARE`, by which the
+        # p-value is later divided.
         least = 0.5 ** len(np.unique(units)) * SEPARATION_SHARE
         return max(rows.pvalue(origin, own_median(sample)[0]), least)
 
@@ -231,10 +232,10 @@ class Subjects:
 
 
 def _in_own_scale(vectors: Array) -> Array:
-    """Divide one factor's differences by their median length, so that all factors count alike.
+    """Divide one factor's differences by their median length, so that factors count alike.
 
-    The factor weights would not do: they reflect the spread between subjects, which pairing
-    removes.
+    The fitted factor weights are not used for this. They reflect the variation between subjects,
+    which pairing removes.
     """
     lengths = np.linalg.norm(vectors, axis=1)
     return vectors / np.median(lengths[lengths > 0]) if lengths.any() else vectors

@@ -31,9 +31,9 @@ from geomstats_prodmed.inference.uncertainty import (
 from geomstats_prodmed.inputs.sample import MemorySample
 from geomstats_prodmed.solver.marginals import own_median
 
-#: `paired` is advised if clusters span the groups, and the directions from the median to two rows
-#: of one cluster have at least this mean cosine. Two thirds of the rows' variance is then between
-#: clusters.
+#: A warning advises `paired` if clusters have rows in several groups, and a cluster's rows are
+#: alike: the directions to two of them, each from its group's median, have at least this mean
+#: cosine. Two thirds of the rows' variance is then between clusters.
 _ALIKE = 0.5
 
 
@@ -42,7 +42,10 @@ class Unpaired(Design):
 
     @functools.cached_property
     def _tied(self) -> set[int]:
-        """The factors in which `test` found many rows on the pooled median."""
+        """The indices of the factors in which many rows equal the median of all groups.
+
+        The set is filled while the groups are tested, and is read for a warning about ties.
+        """
         return set()
 
     def _test_whole(self, flips: SignFlips) -> Array:
@@ -52,13 +55,15 @@ class Unpaired(Design):
         return statistics(self.groups, self.pooled, self.factor_weights, flips)[0]
 
     def _test_factor(self, j: int, pair: Pair | None, flips: SignFlips) -> Tested:
-        """Test that groups share a median in factor j: the two in `pair`, or with None all.
+        """Test that groups have the same median in factor j.
 
-        Return the statistic, as observed and then under each flip of signs, and the p-value of the
-        test of distances in `separation`.
+        `pair` holds the two groups to compare, or is None for all. Return the statistic, as
+        observed and then under each pattern of signs in `flips`. The second result is the p-value
+        of a supporting test on distances, which finds groups far from the pooled median.
         """
-        # The scores come from factor j alone. Joint scores would not do, since a shift in one
-        # factor also changes them in the other factors.
+        # The test uses the rows' directions from the median in factor j alone. Directions in the
+        # whole product would not do, since a shift in another factor also changes their part in
+        # factor j.
         groups = self.factors[j]
         flips = flips.of(groups.rows)
         units = self.units[groups.rows]
@@ -77,9 +82,10 @@ class Unpaired(Design):
         point = own_median(groups.sample, None if pair else [self.pooled[j]])
         found, tied = statistics(groups, point, np.ones(1), flips)
         if pair is not None:
-            # The observed scores must sum to 0, so they vary n / (n − 1) times as much between
-            # groups as scores with random signs. The observed statistic is divided by that ratio,
-            # which would otherwise distort the smallest p-values.
+            # The n rows' directions from their pooled median must sum to 0, so they vary
+            # n / (n − 1) times as much between groups as they do under random signs. The observed
+            # statistic is divided by that ratio, which would otherwise distort the smallest
+            # p-values.
             found[0] *= 1 - 1 / len(units)
         elif tied:
             self._tied.add(j)
@@ -131,7 +137,10 @@ class Unpaired(Design):
 
     @functools.cached_property
     def _errors(self) -> Callable[[int, int, float], Array]:
-        """A cached function from (group, entry, level) to its standard errors below and above."""
+        """A cached function that gives the lower and upper standard error of a median's entry.
+
+        Its arguments are the group, the output column and the confidence level.
+        """
         return functools.cache(
             lambda g, k, level: self.median(g).errors(self.function(g, k), level)
         )
@@ -163,8 +172,9 @@ class Unpaired(Design):
         def find() -> Effect:
             for g in pair:
                 self.median(g).require_defined(readout, entry, level)
-            # If v and −v are the same point, as for an axis, the group's vector may have been
-            # negated to face the reference's. Its margins of error must then be mirrored too.
+            # If v and −v are the same point, as for an axis, the group's median may have been
+            # negated to point the same way as the reference's. Its lower and upper margins of error
+            # then swap.
             own, other = readout.numbers(self.estimates[list(pair)])[:, entry]
             is_reversed = period is None and abs(value + other + own) < abs(value + other - own)
             sign = -1 if is_reversed else 1
@@ -174,9 +184,11 @@ class Unpaired(Design):
         return or_reason(value, find)
 
     def _difference_margins(self, pair: Pair, entry: int, sign: int, level: float) -> Array:
-        """Return the margins of error below and above sign × group − reference in one entry.
+        """Return the margins of error below and above a difference of two groups' medians.
 
-        `sign` is −1 if the group's vector was negated to face the reference's, and otherwise 1.
+        The difference is sign × group − reference in the output column `entry`, for `pair` =
+        (group, reference). `sign` is −1 if the group's vector was negated to point the same way as
+        the reference's, as an axis may be, and otherwise 1.
         """
         group, reference = pair
         group_errors = self._errors(group, entry, level)[::sign]
@@ -204,13 +216,13 @@ class Unpaired(Design):
 
         def find() -> Effect:
             # Each median's error is measured along its vector towards the other median. Those two
-            # vectors are opposite, so errors that move both medians the same way have opposite
-            # signs along them, and the correlation is negated.
+            # vectors are opposite, so the correlation is negated to refer to one common direction.
             correlation = -self._correlation(pair, towards.__getitem__)
             inflation = self.inflation(towards)
             if adapter.dim == 1:
-                # Each median gets a separate standard error on each side, since on rounded rows its
-                # error can lie all on one side. A symmetric confidence ball would halve that error.
+                # Each median gets a lower and an upper standard error. On rounded data its error
+                # can lie all on one side, and a symmetric confidence ball would then show only half
+                # of it.
                 signs = [1.0, -1.0] if towards[pair[0]].sum() >= 0 else [-1.0, 1.0]
                 one, other = (
                     self.median(g).errors_along(j, np.array([sign]), level)
@@ -297,12 +309,13 @@ def _joined(
     `dfs` are their degrees of freedom.
     """
     df = pooled_df([float(one @ one), float(other @ other)], dfs)
-    # With shared clusters, both variances come from one sample, so their degrees of freedom do not
-    # add up.
+    # If the estimates are correlated, they share clusters. Their variances then come from one
+    # sample, so the degrees of freedom do not add up, and the least is taken.
     df = min(df, *dfs) if correlation else df
     variances = one**2 + other**2 - 2 * correlation * one * other
     margins = student(df, level) * np.sqrt(np.maximum(variances, 0))
-    # For independent groups, keep each margin at least as wide as either group's own. On rounded
-    # data, the pooled t quantile could otherwise shrink it below one step of the rounding.
+    # For independent estimates, the difference's margin is at least each estimate's own margin. On
+    # rounded data, the smaller t quantile of the pooled degrees of freedom could otherwise shrink
+    # it below one step of the rounding.
     alone = np.maximum(student(dfs[0], level) * one, student(dfs[1], level) * other)
     return margins if correlation else np.maximum(margins, alone)

@@ -203,9 +203,9 @@ class CurveEquation(Equation):
         linear = self.linear
         dependence = self.dependence
         fitted = self.fitted
-        # The fit may have subtracted whole turns from a circular response, for each period of a
-        # periodic covariate. Those turns are part of that covariate's effect. So when it is tested,
-        # they are added back to the rows.
+        # A circular response may go round whole times in each period of a periodic covariate, as a
+        # wind may once a day. The fit subtracts such rotations from the rows. They are part of that
+        # covariate's effect, so they are added back when it is tested.
         windings = fitted.windings * np.isin(fitted.terms.cosines, terms)[:, None]
         phases = fitted.terms.phases(self.design, fitted.centre)
         design = design.copy()
@@ -230,14 +230,14 @@ class CurveEquation(Equation):
     def _weight_influence(self) -> Array | None:
         """Each row's influence on the calibrated log factor weights, shape=[K, n].
 
-        It is None if the weights count as known: if the fit is not joint or not calibrated, or if
-        the weights have no influence function.
+        It is None if the factor weights count as known: if each factor is fitted alone, if they
+        were not calibrated, or if they have no influence function.
         """
         if not (self.is_joint and hasattr(self.estimator, "scales_")):
             return None
         linear = self.linear.linear
-        # If a factor has mostly one value, its scale comes from the residuals that are not 0. So
-        # residuals within the solver's error are set to exactly 0.
+        # Calibration weights a factor by the scale of its residuals. If most of those are 0, the
+        # scale comes from the others. So residuals within the solver's error are set to exactly 0.
         blocks = [
             own * (lengths(own) > self._tolerance) for own in linear.by_block(linear.residuals)
         ]
@@ -314,7 +314,10 @@ class CurveEquation(Equation):
 
 @dataclass(frozen=True)
 class _CurveRefits:
-    """Fits bootstrap resamples. Each result is the step from the fitted curve to the resample's."""
+    """Refits the regression to bootstrap resamples, each given as a vector of row weights.
+
+    Each result is the change of the coefficients from the original fit.
+    """
 
     problem: Regression
     curve: Curve
@@ -326,7 +329,7 @@ class _CurveRefits:
     def _refit(self, weights: Array) -> Outcome:
         """Fit the resample that has these row weights, starting from the fitted curve.
 
-        Return the step from the fitted curve to the resample's, or a text that says why it failed.
+        Return the change of the coefficients, or a text that says why the fit failed.
         """
         problem = replace(self.problem, weights=weights).of(np.flatnonzero(weights))
         basis = np.column_stack([np.ones(len(problem.design)), problem.design])

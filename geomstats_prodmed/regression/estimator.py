@@ -63,8 +63,8 @@ if TYPE_CHECKING:
 _EXAMINED = 5
 #: The warning about leverage is given only for covariates beyond this many standard deviations.
 _FAR = 2
-#: A warning says that residuals look uniform, unless a likelihood ratio test rejects that at this
-#: level.
+#: Widely scattered residuals on a circle, sphere or rotation group get a warning that they look
+#: uniform, unless a likelihood ratio test rejects uniformity at this significance level.
 _UNIFORM = 0.003
 
 
@@ -396,8 +396,8 @@ def _fit(
             "or use the affine-invariant or log-Euclidean metric, which have no edge."
         ) from None
     if product.n_factors == 1:
-        # The only factor has weight 1 whatever its scale, so warnings about that scale do not
-        # apply.
+        # A single factor has the factor weight 1 whatever its residuals' scale, so warnings about
+        # estimating that scale are dropped.
         weighing.notes.clear()
     if not fit.converged:
         text = (
@@ -465,14 +465,17 @@ def _importances(rows: Rows, centre: Array, slopes: Array, windings: Array) -> A
         both = own & shared
         if both.any():
             # An interaction x·z also carries some of z's main effect, and how much depends on the
-            # origin of x. That part is taken out, so that the origin does not matter.
+            # origin of x. That part is subtracted from x's effect, so that the importance of x does
+            # not depend on its origin.
             mains = linked(reads, own) & ~shared
             joint = centred[:, both] @ slopes[both]
             carried = np.linalg.lstsq(centred[:, mains], joint, rcond=None)[0]
             moves -= centred[:, mains & ~own] @ carried[~own[mains]]
         squares[k] = np.sum(moves**2)
     radii = np.nan_to_num([a.injectivity_radius for a in rows.sample.product.adapters], posinf=0)
-    # Each periodic covariate's angle from the centre, in half turns from -1 to 1.
+    # Add the effect of a circular response's whole rotations per period of a periodic covariate. It
+    # is proportional to the covariate's angle from its mean direction, which is measured here in
+    # units of π, from -1 to 1.
     halves = (terms.phases(rows.design, centre) / np.pi + 1) % 2 - 1
     wrapping = [k for k, one in enumerate(terms.covariates) if one.angle]
     squares[wrapping] += (weights @ halves**2) * ((windings * radii) ** 2).sum(axis=1)

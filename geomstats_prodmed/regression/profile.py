@@ -26,9 +26,9 @@ _BANDWIDTH = 0.8
 #: A row lies on the curve if its residual is within this many rounding errors of 0.
 ON_CURVE = 1000
 
-#: If rows are tied, the fit that gives a confidence limit is repeated with almost no smoothing of
-#: the norms: this share of the residuals' typical length. The limit then falls exactly on the tied
-#: rows' common value.
+#: The solver smooths each residual's norm to √(|r|² + ε²). If rows are tied, the fit that gives a
+#: confidence limit is repeated with a tiny ε: this share of the residuals' typical length. The
+#: limit then falls exactly on the tied rows' common value.
 UNSMOOTHED = 1e-11
 
 
@@ -79,11 +79,11 @@ class Tilts:
         self.last = Solution(np.zeros_like(gradient), linear.residuals, 0.0, True)
 
     def _solved(self, start: Solution, tilt: float, smoothing: float, share: float) -> Solution:
-        """Minimise the objective less `tilt` · aᵀθ, starting from an earlier solution.
+        """Minimise the regression's objective less `tilt` · aᵀθ, from the solution `start`.
 
-        aᵀθ is the tested linear function of the coefficients. The smoothing of the norms falls from
-        `smoothing` to `share` times the residuals' median length. The returned step is counted from
-        the fitted coefficients, and not from `start`.
+        aᵀθ is the tested linear function of the coefficients θ. Residuals' norms are smoothed to
+        √(|r|² + ε²), where ε falls from `smoothing` to `share` times their median length. The
+        returned step is the change of θ from the original fit, and not from `start`.
         """
         problem = replace(self.linear, residuals=start.residuals)
         found = problem.minimise(smoothing, share, tilt * self.gradient)
@@ -91,9 +91,9 @@ class Tilts:
 
     def __call__(self, tilt: float) -> Candidate[tuple[float, Solution]] | None:
         """Return the fit under a tilt with its test, or None if the objective has no minimum."""
-        # The norms' smoothing starts at about the expected change of the residuals. That is a
-        # standard error in the first fit. Later fits change them little, and keep the last
-        # smoothing.
+        # Residuals' norms are smoothed to √(|r|² + ε²), and ε starts at about the expected change
+        # of the residuals. In the first call that is a standard error. Later calls change the
+        # residuals little, so they start at the previous call's final ε.
         smoothing = self.last.smoothing
         if not smoothing:
             smoothing = typical_size(self.linear) / math.sqrt(len(self.linear.weights))

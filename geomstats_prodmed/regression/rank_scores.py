@@ -44,23 +44,25 @@ from geomstats_prodmed.solver.ties import has_copies
 #: so need few digits.
 ROUGH_LIMITS = Limits(tol=1e-4)
 
-#: From this many rows on, the residuals' norms are smoothed over about a standard error. That
-#: hardly moves a confidence limit, and saves most of the Newton steps.
+#: From this many rows on, the residuals' norms are smoothed to √(|r|² + ε²) with an ε of about one
+#: standard error of the fit. That hardly moves a confidence limit, and saves most of the Newton
+#: steps.
 _MANY_ROWS = 10_000
 
 #: A slope or a margin of error counts as 0 if it is at most this many rounding errors.
 _AS_ZERO = 10
 
-#: A row that lies exactly on the curve of the null hypothesis has no residual direction, and so no
-#: score. To give it one, that curve is moved by this share of the estimated effect.
+#: A row that lies exactly on the curve fitted under the null hypothesis has no residual direction,
+#: and so no score. To give it one, the tested slopes are moved from 0 to this share of their
+#: estimates.
 _NUDGE = 1e-4
 
 #: A fit is exact to about this share of the residuals' typical length, so a smaller estimated
 #: effect counts as 0.
 _NEGLIGIBLE = 1e-7
 
-#: Margins of error are found in the linearised problem, and then rescaled for the manifold's
-#: curvature. The multiplier is never less than this.
+#: Margins of error come from the linearised regression, and are then multiplied by a correction for
+#: the manifold's curvature. That correction is never less than this.
 _LEAST_STRETCH = 0.5
 
 #: Inference is refused if most residuals lie within this angle, in radians, of one line. The slopes
@@ -80,13 +82,15 @@ _WINDING_SHARE = 0.4
 #: the score test gets the rest.
 _SUPPORT_SHARE = 0.02
 
-#: The Wald test's standard error of aᵀθ comes from how far the coefficients θ move when t · aᵀθ is
-#: subtracted from the objective. The multiplier t is this many standard deviations of the score.
+#: To find the Wald standard error of a linear function aᵀθ of the coefficients, the regression is
+#: refitted with t · aᵀθ subtracted from its objective, and the change of aᵀθ is measured. The
+#: multiplier t is this many standard deviations of the score for aᵀθ.
 _SUPPORT_ERRORS = 2.0
 
-#: The Wald test's standard error of aᵀθ comes from minimising the objective less t · aᵀθ. The
-#: multiplier t is capped at this share of the largest possible score, or higher if few rows bear on
-#: aᵀθ. Beyond the cap, the move of θ is extrapolated.
+#: The Wald standard error of a linear function aᵀθ of the coefficients comes from a refit with
+#: t · aᵀθ subtracted from the objective. If t exceeds the largest possible score for aᵀθ, that
+#: refit has no minimum. So t is capped at this share of that score, or higher if few rows bear on
+#: aᵀθ, and the change of aᵀθ is extrapolated linearly.
 _MOST_SUPPORT_TILT = 0.4
 
 
@@ -118,8 +122,9 @@ class RankScores:
         self.radii = lengths(self.linear.residuals)
         self.size = typical_size(self.linear)
         n = len(self.radii)
-        # The norms are smoothed over about the spacing of neighbouring residuals, so that
-        # confidence limits interpolate between order statistics.
+        # The residuals' norms are smoothed to √(|r|² + ε²), with ε = share · size. In small samples
+        # ε is about the gap between sorted residuals, so that confidence limits interpolate between
+        # order statistics.
         self.share = 1 / n if n < _MANY_ROWS else n**-0.5
 
     @functools.cached_property
@@ -197,7 +202,8 @@ class RankScores:
     def _needs_support(self, dependence: Dependence) -> bool:
         """Tell whether the score test could miss an effect, so that a Wald test is added.
 
-        It could with few clusters, and if the curve goes far round a compact factor.
+        That can happen with few clusters, or if the fitted curve goes far round a compact factor
+        such as a circle.
         """
         product = self.problem.product
         extents = product.norms((self.problem.design @ self.curve.slopes).T).max(axis=1)
@@ -278,23 +284,25 @@ class RankScores:
         return variance, min(df, spare)
 
     def _move_to(self, solution: Solution, gradient: Array) -> float:
-        """Return how far aᵀθ has moved from its estimate in `solution`, for a = `gradient`.
+        """Return how far aᵀθ in the refit `solution` lies above its original estimate.
 
-        `solution` minimises the linearised objective less a multiple of aᵀθ, for the coefficients
-        θ. On curved factors the move is corrected for the curvature that the linearisation ignores.
+        θ are the coefficients, and a is `gradient`. The refit minimises the linearised objective
+        less a multiple of aᵀθ. On curved factors, the result is corrected for the curvature that
+        the linearisation ignores.
         """
         linear = self.linear
         problem = self.problem
         n = len(self.radii)
-        # With many rows the norms are smoothed so widely that even the unconstrained minimum shifts
-        # from the estimate. The move is then counted from that shifted minimum.
+        # With many rows, the residuals' norms are smoothed so much that the smoothed objective's
+        # minimum differs from the estimate. The change of the coefficients is then measured from
+        # that minimum.
         is_widely_smoothed = n >= _MANY_ROWS and not self.has_copies
         start = self.found.step if is_widely_smoothed else 0.0
         move = max(float(gradient @ (solution.step - start)), 0.0)
         if all(map(is_linear, problem.product.adapters)):
             return move
-        # To correct for curvature, the move is multiplied by the rise of the linearised objective
-        # over the rise of the true one.
+        # Correct for the manifold's curvature: multiply the function's change by the ratio of the
+        # linearised objective's increase to the true objective's increase.
         try:
             radii = problem.radii(self.curve.moved(problem.unpacked(solution.step)))
         except OutsideError:
@@ -335,9 +343,10 @@ class RankScores:
             solution = tilts.unsmoothed(*end) if self.has_copies else end[1]
             return self._move_to(solution, towards_zero)
 
-        # The search minimises the objective less t times the tested function. At this first
-        # multiplier t, a quadratic objective would bring the function to exactly 0. P-values below
-        # `floor` need not be exact, so t is capped where the p-value is well below it.
+        # The p-value comes from a search over t, in which t times the tested function is subtracted
+        # from the objective. The search starts at the t that would bring the function to 0 if the
+        # objective were quadratic. P-values below `floor` need not be exact, so that start is
+        # capped at a t whose p-value is about `floor` / 10.
         first_tilt = 1 / (towards_zero @ solve_definite(self.hessian, towards_zero))
         if floor:
             first_tilt = min(first_tilt, student(df, 1 - floor / 10) * math.sqrt(variance))
@@ -391,25 +400,26 @@ class RankScores:
         pvalue = pvalue_with(np.zeros((len(terms), product.dim)))
         if not self.has_copies:
             return pvalue
-        # Tied rows that lie on the curve of the null hypothesis have no residual direction. The
-        # directions that favour that hypothesis most come from moving the curve a little way
-        # towards the estimate. So the test is repeated there, and the larger p-value is taken.
+        # Tied rows that lie on the curve fitted under the null hypothesis have no residual
+        # direction. So the test is repeated with that curve moved slightly towards the full fit,
+        # which gives them the directions most favourable to the null hypothesis. The larger p-value
+        # is taken.
         moves = self.problem.design @ self.curve.slopes
         estimate = (white[:, n_kept:].T * problem.weights) @ moves
         effect = np.sqrt(problem.factor_weights) @ product.norms(estimate.T).max(axis=1)
-        # Negligible slopes mean no effect, unless the tested rows differ from the fitted ones. They
-        # do if a circle's whole turns with a periodic covariate were added back for this test, and
-        # the slopes do not show that effect.
+        # If the tested slopes are negligible, there is no effect, and the p-value is 1. The
+        # exception is a circular response that goes round with a tested periodic covariate. The
+        # slopes do not show that effect: it was added back to the rows of `problem`.
         if effect <= _NEGLIGIBLE * self.size and problem.parts is self.problem.parts:
             return 1.0
         estimate = self.curve.chart.transport(estimate, null_curve.chart)
         return max(pvalue, pvalue_with(_NUDGE * estimate))
 
     def _support_pvalue(self, dependence: Dependence, design: Array, terms: Array) -> float:
-        """Return the Wald test's p-value for the columns `terms`.
+        """Return the Wald test's p-value for no effect of the design's columns `terms`.
 
-        The slopes are tested along their own estimated direction, and Scheffé's F law allows for
-        that choice.
+        Only one linear combination of their slopes is tested: the one in the direction of the
+        estimated slopes. Scheffé's F law allows for choosing it from the data.
         """
         problem = self.problem
         roots = np.sqrt(problem.factor_weights)[problem.product.owners]
@@ -524,8 +534,9 @@ class MarginalScores(RankScores):
         weight_influence: Array | None = None,
         floor: float = 0.0,
     ) -> float:
-        # A slope depends on the coefficients of one factor, whose test is returned. If it depends
-        # on none, it is a known constant.
+        # Each factor has its own regression, and a slope depends on at most one of them. That
+        # regression's p-value is returned. A slope that depends on none has no sampling error, so
+        # its p-value is 1 if it is 0, and otherwise 0.
         for part, own_dependence, own_gradient in self._by_factor(dependence, gradient):
             return part.pvalue_of_zero(own_dependence, own_gradient, estimate, floor=floor)
         return float(not estimate)
@@ -533,9 +544,15 @@ class MarginalScores(RankScores):
     def _errors(
         self, dependence: Dependence, gradient: Array, sides: Sequence[int]
     ) -> tuple[Array, float]:
-        """Return a linear function's standard errors, summed over factors, and the least df."""
-        # Only the Wald test of whole terms has a gradient in several factors. The sum of the
-        # factors' standard errors bounds the true one, whatever their correlation.
+        """Return Wald standard errors of a linear function, and their degrees of freedom.
+
+        `gradient` is the function's gradient in the coefficients. There is one error for each of
+        `sides`: -1 is below the estimate, and 1 is above it. The errors are summed over the
+        factors' separate regressions, and the least of their degrees of freedom is taken.
+        """
+        # The function spans several factors only when a covariate is tested on all factors at once.
+        # The sum of the factors' standard errors is an upper bound on the function's own, whatever
+        # their correlation.
         errors = np.zeros(len(sides))
         df = float(len(self.radii))
         for part, own_dependence, own_gradient in self._by_factor(dependence, gradient):

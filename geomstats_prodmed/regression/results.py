@@ -140,8 +140,9 @@ class RegressionInference(Result):
         behind = source.readout.differences(j, frame.exp(-moves), home)
         rates = source.whitening @ curve.slopes @ (ahead - behind).T / (2 * size)
         if not is_linear(source.sample.product.adapters[j]):
-            # On a curved factor, the difference between two categories is not the rate of change
-            # midway. So it is computed from the two fitted points.
+            # On a curved factor, the effect of a 0/1 column differs from the curve's derivative at
+            # the covariates' mean. So it is computed as a difference of the fitted points at 1 and
+            # at 0.
             for term, (ends, signs) in self._contrasts.items():
                 (points,) = curve.at(ends)
                 references = np.repeat(points[:1], len(signs), axis=0)
@@ -150,11 +151,11 @@ class RegressionInference(Result):
 
     @functools.cached_property
     def _contrasts(self) -> dict[int, tuple[Array, Array]]:
-        """For each 0/1 column of the design, the fitted points that give its effect.
+        """For each 0/1 column of the design, how to compute its effect from fitted points.
 
-        A column's index maps to some rows of the whitened design, and to signs. The first row is
-        the reference. The effect is the signed sum of the other rows' fitted values, each less the
-        reference's. So an interaction's effect is a difference of differences.
+        A column's index maps to covariates x₀, …, xₘ, as rows of the whitened design, and to signs
+        s₁, …, sₘ. With the fitted curve f, the effect is Σ sₖ (f(xₖ) − f(x₀)). So a main effect is
+        one difference, and an interaction is a difference of differences.
         """
         source = self.source
         reads = self.source.fitted.terms.reads
@@ -177,10 +178,11 @@ class RegressionInference(Result):
         return found
 
     def _radii(self, entry: int, white: Array, level: float) -> tuple[Array, Array]:
-        """Return the fitted points of an entry's factor, and their confidence regions' radii.
+        """Return fitted points, with the radii of their confidence regions.
 
-        `white` holds the rows of the whitened design at which the curve is evaluated. The radii
-        serve only to find Euler angles near gimbal lock, so they are 0 for all other entries.
+        The points lie in the factor of the output column `entry`, and `white` holds their
+        covariates, centred and whitened. The radii serve only to find Euler angles near gimbal
+        lock, so they are 0 for all other columns.
         """
         source = self.source
         j = self.source.readout.owner(entry)
@@ -191,8 +193,8 @@ class RegressionInference(Result):
         linear = source.linear.linear
         root = np.sqrt(source.fitted.factor_weights[j])
         axes = np.eye(len(linear.owners))[linear.variables[j]][: adapter.dim] / root
-        # Only the radius at the intercept is computed. It is then scaled up with each row's
-        # distance from the covariates' mean.
+        # The confidence radius is computed only at the covariates' mean. At whitened covariates x,
+        # it is taken to be √(1 + |x|²) times as large.
         radius = np.linalg.norm([self._margins(axis, level).max() for axis in axes])
         return parts, radius * np.hypot(1, lengths(white.T))
 
@@ -514,7 +516,11 @@ class RegressionBootstrap(RegressionInference):
         self._set(n_resamples=len(steps) + n_failed, n_failed=n_failed)
 
     def _margins(self, gradient: Array, level: float, rank: int = 1) -> Array:
-        """Return the bootstrap's percentile margins below and above a linear function."""
+        """Return the bootstrap's percentile margins below and above a linear function.
+
+        `gradient` is the function's gradient in the regression's coefficients. The margins hold at
+        once for all functions in a space of dimension `rank`.
+        """
         ends = percentiles(self.source.dependence, self._stored["steps"] @ gradient, 0.0, level)
         # Scheffé's multiplier makes the limits hold at once for all linear functions in a space of
         # dimension `rank`.
@@ -522,7 +528,10 @@ class RegressionBootstrap(RegressionInference):
         return scheffe * np.maximum(ends * [-1, 1], 0)
 
     def _median_limits(self, entry: int, level: float) -> None:
-        """Return None, so that limits come from the resamples even without covariates."""
+        """Return None, so that a fit without covariates also takes limits from the bootstrap.
+
+        The base class would return the large-sample limits of a plain median.
+        """
         return None
 
     def _page(self, level: float) -> Page:
@@ -532,7 +541,7 @@ class RegressionBootstrap(RegressionInference):
 
 
 def _spread_out(points: Array, count: int) -> list[int]:
-    """Return the indices of up to `count` distinct points, each farthest from those before it."""
+    """Return the indices of up to `count` distinct points, by farthest-point sampling."""
     chosen = [0]
     distances = lengths((points - points[0]).T)
     for _ in range(count - 1):

@@ -87,8 +87,8 @@ def seasons(
     for k, (name, angle) in enumerate(wrapping):
         cosine = fitted.terms.cosines[k]
         for entry in entries:
-            # An angle that makes whole turns with the periodic covariate has no peak, and is left
-            # out.
+            # A circular response that goes all the way round in each period of the covariate has no
+            # peak, so it gets no line in the table.
             if fitted.windings[k, readout.owner(entry)]:
                 continue
             pair = np.array([slope(cosine, entry), slope(cosine + 1, entry)])
@@ -128,7 +128,10 @@ def notes_on_terms(fitted: FittedCurve, readout: Readout) -> list[str]:
 
 
 def _notes_on_covariates(fitted: FittedCurve) -> list[str]:
-    """Return a sentence on each covariate's unit or reference category, without a formula."""
+    """Return a sentence that gives each slope's unit or reference category.
+
+    It is for a model whose covariates were listed, and not given by a formula.
+    """
     covariates = fitted.terms.covariates
     steps = []
     for one in covariates[:MOST_ROWS]:

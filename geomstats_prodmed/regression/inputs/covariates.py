@@ -195,7 +195,8 @@ def _plain_name(place: int) -> str:
 def _numbers(name: str, values: Any, angle: Angle | None) -> tuple[Array, Style]:
     """Return a numeric covariate as floats, and a record of any date or duration type.
 
-    Dates and durations are in days, unless the covariate is periodic and so has an `angle`.
+    `angle` describes a periodic covariate, and is None for any other. Dates and durations that are
+    not periodic are converted to days.
     """
     own = angle.column if angle else name
     floats, style = floats_of(angle, own, in_unit(angle, own, values))

@@ -129,7 +129,8 @@ def read_rows(
         y = X if product.kinds else select(X, taken)
     columns = wanted_columns(X, wanted)
     if y is not X:
-        # A name given as weights or clusters refers to a column of X, and not of y.
+        # If `weights` or `clusters` is a column's name, look it up in X here, since the parser
+        # below sees only y.
         weights = labels_of(X, weights, "weights") if isinstance(weights, str) else weights
         clusters = labels_of(X, clusters, "clusters")
         check_indexes({"X": X, "y": y})

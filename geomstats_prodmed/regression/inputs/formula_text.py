@@ -23,8 +23,8 @@ _TOKEN = re.compile(
 #: formulaic would skip such a category.
 _PREFIX = "\u2063"
 
-#: A formula gets flags and dates as floats. Where its code needs their real type, the column is
-#: passed a second time, under its name with this suffix.
+#: Boolean and date columns are passed to a formula as floats. Where the formula needs the original
+#: type, the column is passed a second time, under its name with this suffix.
 TYPED = "_typed_"
 
 _COLOURS = re.compile(r"\x1b\[[0-9;]*m")
@@ -120,9 +120,10 @@ class FormulaText:
         return bool(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w(])", _TOKEN.sub(" ", self.text)))
 
     def _factor(self, parsed: Any) -> Factor:
-        """Convert one factor of a term, as formulaic parsed it, into this module's `Factor`.
+        """Convert one operand of a formula's term, such as log(x) in log(x):z, to a `Factor`.
 
-        The result holds the code to evaluate, and the text that the user wrote.
+        `parsed` is the operand as formulaic parsed it. The result holds the code to evaluate, and
+        the text that the user wrote.
         """
         if parsed.eval_method.value != "python":
             name, written = self._quoted.get(parsed.expr, (parsed.expr, ""))

@@ -107,7 +107,8 @@ def _table(parsed: FormulaText, covariates: Sequence[Covariate], values: Array) 
                 places = np.nan_to_num(floats, nan=-1).astype(np.int64)
                 column = pandas.Categorical.from_codes(places, labels, ordered=True)
             elif is_in_c and (floats == floats.round()).all():
-                # Whole numbers name the categories of C() as they were written.
+                # Pass whole numbers to C() as integers, so that its categories are named 1 and not
+                # 1.0.
                 column = floats.astype(np.int64)
             columns[key] = column
             if any(key + TYPED in code for code in codes):
@@ -182,10 +183,10 @@ def learnt(text: str, covariates: Sequence[Covariate], values: Array) -> State:
 
 
 def _categories_in(parsed: FormulaText, formula: State, table: Any) -> dict[str, list[Any]]:
-    """Return each row's category in each categorical variable of a formula, by its code.
+    """Return each row's category in each categorical variable of a formula.
 
-    A category that the fit has not seen is refused. formulaic would only warn of it, and take it
-    for the reference category.
+    The keys are the variables' expressions, such as "C(x)". A category that the fit has not seen is
+    refused. formulaic would only warn of it, and take it for the reference category.
     """
     types = require_formulaic().parser.types
     found = {}

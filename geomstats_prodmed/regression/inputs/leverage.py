@@ -29,10 +29,11 @@ _CLUMP_SHARE = 0.25
 
 
 def _positions(rows: Rows) -> tuple[Array, list[bool]]:
-    """Return the covariates' values in which outliers are sought, shape=[n, p].
+    """Return the covariates' values that are searched for outliers, shape=[n, p].
 
-    The second result flags the covariates that are numeric, and neither periodic nor categorical.
-    If a formula turns a covariate into one column, such as log(x), that column is used.
+    If a formula turns a covariate into one column, such as log(x), that column is used. The second
+    result flags the covariates to search: the numeric ones that are neither periodic nor
+    categorical.
     """
     terms = rows.terms
     values = rows.filled_values()
@@ -91,8 +92,8 @@ def ordinary_range(rows: Rows) -> State:
 def _discounts(rows: Rows, ordinary: State) -> Array:
     """Return the multiplier min(1, χ² / D²) of each row's weight, for outlying covariates.
 
-    D is the Mahalanobis distance of the row's covariates, under the robust centre and whitening
-    matrix in `ordinary`. χ² is a high quantile of the χ² law.
+    D is the Mahalanobis distance of the row's covariates, and χ² is a high quantile of the χ² law.
+    `ordinary` holds the covariates' robust centre and whitening matrix, which define D.
     """
     chosen = ordinary["chosen"]
     offsets = _positions(rows)[0][:, chosen] - ordinary["centre"]

@@ -189,8 +189,8 @@ class Regression:
         if length == np.inf:
             some = self._thinned(j)
             sizes = np.linalg.norm(adapter.coords(frame, some), axis=0)
-            # An unbounded factor has no length scale of its own, so the step is scaled by the rows'
-            # median distance from the intercept.
+            # An unbounded factor has no length scale of its own for the finite difference, so the
+            # rows' median distance from the intercept serves as one.
             intercept_size = frame.resolution / EPS or 1
             length = np.median(sizes[sizes > 0]) if sizes.any() else intercept_size
         exact = length * np.cbrt(max(frame.resolution / length, EPS))
@@ -249,7 +249,11 @@ class Regression:
         return logs[0], by_point, by_step
 
     def _block(self, curve: Curve, j: int) -> tuple[Block, Array]:
-        """Return the derivatives of factor j's fitted points, and its residuals."""
+        """Return the Jacobian of factor j's fitted points, and the rows' residuals there.
+
+        The Jacobian is with respect to the intercept and the slopes. The residuals are the rows'
+        logs at their fitted points.
+        """
         adapter = self.product.adapters[j]
         own = curve.factor(j)
         if len(self.having[j]) < len(self.weights):
@@ -287,8 +291,8 @@ class Regression:
     def _resolutions(self) -> Array:
         """For each flat factor, the rounding error of a typical nonzero row, shape=[K].
 
-        A fit stops when its steps are within the rounding error of the curve. That error vanishes
-        for a curve that is exactly 0, so the rows' error serves as a lower bound.
+        A fit stops when its steps are within the rounding error of the fitted values. That error
+        vanishes if those values are all 0, so the rows' rounding error serves as a lower bound.
         """
         found = np.zeros(self.product.n_factors)
         for j, adapter in enumerate(self.product.adapters):
@@ -355,8 +359,9 @@ class Regression:
             linear = self.linearised(curve)
             radii = lengths(linear.residuals)
             rough = previous is None and not straight
-            # The norms' smoothing starts at about the expected size of the step: the median
-            # residual at first, and later the previous step.
+            # Residuals' norms are smoothed to √(|r|² + ε²), and ε starts at about the expected size
+            # of this iteration's step. That is the median residual in the first iteration, and
+            # later the size of the previous step.
             typical_radius = np.median(radii) or radii.mean()
             size = typical_radius if previous is None else np.abs(previous).max()
             last_share = max(share, _FIRST_SMOOTHING) if rough else share
@@ -389,10 +394,11 @@ class Regression:
         return CurveFit(curve, self._snapped(linear, found), n_iter, converged)
 
     def _snapped(self, linear: SumOfNorms, found: Solution) -> Array:
-        """Return the length of each residual of the solution `found` by factor, shape=[K, n].
+        """Return the rows' distances from the fitted curve in each factor, shape=[K, n].
 
-        The factor weights are divided out. A length that is only due to smoothing or rounding is
-        set to exactly 0.
+        They are the residuals' lengths in `found`, the solution of the linearised problem `linear`,
+        without the factor weights. A distance that is only due to the solver's smoothing of the
+        norms, or to rounding, is set to exactly 0.
         """
         sizes = np.array([lengths(found.residuals[own]) for own in linear.coordinates])
         on_curve = lengths(found.residuals) <= _INTERPOLATED * found.smoothing

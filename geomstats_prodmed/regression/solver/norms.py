@@ -288,12 +288,14 @@ class SumOfNorms:
             duals /= np.maximum(lengths(duals), 1)
             residuals = residuals + length * change
             step = step + length * newton
-            # If the linear term tilt · δ lowers the objective along this step by more than the
-            # norms could ever raise it, there is no minimum.
+            # The objective is a sum of norms less tilt · δ, for the step δ. If tilt · δ grows
+            # faster along δ than the norms ever can, the objective is unbounded below, so the
+            # search stops.
             if tilt.any() and weights @ lengths(self.residuals - residuals) < tilt @ step:
                 break
-            # The smoothing ε changes the objective by about ε / n per row on the curve. So ε is
-            # kept as long as a Newton step lowers the objective by more than that.
+            # Smoothing the norms to √(|r|² + ε²) changes the objective by about ε / n for each
+            # residual of 0. So ε is not reduced while a Newton step still lowers the objective by
+            # more than that.
             if gain > smoothing / len(weights):
                 continue
             spreads = self.spreads(residuals)

@@ -57,38 +57,40 @@ _VARIES = 1e-9
 #: A row is close to a curve if it lies within this share of the injectivity radius. If half of the
 #: rows are close to a starting curve, no other is tried.
 CLOSE = 1 / 8
-#: A formula's curve is flexible: it can fit half of the rows and still miss a whole turn round the
-#: factor among the others. So under a formula, the search for a start ends early only if this share
-#: of the rows lie close to the curve.
+#: With a formula, a curve is flexible enough to fit half of the rows and still miss a full
+#: revolution of the response among the others. So the search for a starting curve then ends early
+#: only if this share of the rows lie close to the curve, rather than half.
 _FLEXIBLE = 0.98
-#: A row is far from a curve beyond this share of the injectivity radius. Wherever the rows make a
-#: whole turn round the factor that the curve misses, half of them are that far from it, however
-#: noisy they are.
+#: A row counts as far from a curve beyond this share of the injectivity radius. If the response
+#: makes a full revolution that the curve does not follow, half of the rows in that revolution are
+#: this far away, whatever the noise.
 _FAR = 1 / 2
-#: The search for a starting curve ends once less than this share of the rows lie over half the
-#: injectivity radius from the best curve. That curve can then have missed a whole turn of the rows
-#: in at most twice this share of them.
+#: The search for a starting curve ends once less than this share of the rows lie farther than half
+#: the injectivity radius from the best curve. At most twice this share can then lie in revolutions
+#: of the response that the curve does not follow.
 _MOST_FAR = 0.1
-#: Under a formula, the search for a starting curve goes on until less than this share of the rows
-#: lie far from the best curve. The share is small, since a formula can let a small category rotate
-#: at its own rate.
+#: With a formula, the search for a starting curve ends once less than this share of the rows lie
+#: farther than half the injectivity radius from the best curve. The share is small, since a formula
+#: can let the response rotate at its own rate in a small category.
 _MOST_FAR_UNDER_FORMULA = 0.01
-#: Starting curves are fitted outwards from the rows at these quantiles of the distance from the
-#: covariates' mean. Each is tried only if outliers or a gap in the covariates spoilt the curves
-#: from the earlier quantiles.
+#: A starting curve can be fitted to ever larger neighbourhoods of one row. That row is taken at
+#: each of these quantiles of the distance from the covariates' mean, in order, until a curve fits
+#: well. Outliers or a gap in the covariates can spoil any one attempt.
 _ANCHORS = (0, 0.3, 0.6, 0.15, 0.45, 0.75, 0.9)
-#: A curve that goes round a compact factor can fit noise. So its log likelihood must exceed that of
-#: the curve fitted from a constant start by (this + log(number of turns)) · √dim.
+#: A curve that goes round a circle, sphere or rotation group can fit noise. So it is chosen only if
+#: its log likelihood exceeds that of the curve fitted from a constant start by
+#: (this + log(number of revolutions)) · √dim.
 _LIKELIER = 3.0
-#: A curve that goes round a compact factor can fit noise. If the factor has no likelihood for its
-#: residuals, such a curve must lower the objective by this many standard errors.
+#: A curve that goes round a compact factor can fit noise. On factors other than circles, spheres
+#: and rotation groups, such a curve is chosen only if its mean residual is this many standard
+#: errors below that of the curve fitted from a constant start.
 _BETTER = 3.5
 #: A curve that makes more than this many turns round a circle, sphere or rotation group could be
 #: fitting noise, and is penalised.
 _WINDS = 0.75
-#: A curve that goes round the factor must have a log likelihood ratio, against uniform rows, above
-#: this · (1 + dim) + log(number of turns). On rows that are uniform, the best such curve passes
-#: that bound in about 2% of samples.
+#: A curve that goes round a circle, sphere or rotation group can fit noise. So it is chosen only if
+#: its log likelihood ratio against a uniform response exceeds this · (1 + dim) +
+#: log(number of revolutions). A uniform response passes that bound in about 2% of samples.
 _CHANCE = 4.0
 #: Periodograms, which find a response that rotates at a constant rate, are taken along at most this
 #: many covariates.
@@ -130,8 +132,8 @@ def _grown(problem: Regression, anchor: Array, unmixing: Array) -> Curve:
     `anchor` is a row of the whitened design, and the returned curve has its intercept there.
     `design @ unmixing` undoes the whitening, and has the covariates' columns at about unit size.
     """
-    # The whitening is undone, so that each category has a column of its own. A category that none
-    # of the rows fitted so far has then keeps a slope of 0.
+    # The whitening is undone, so that each category has a column of its own. A category's slope
+    # then stays 0 until the growing neighbourhood includes one of its rows.
     problem = replace(problem, design=(problem.design - anchor) @ unmixing)
     count = 1 + len(anchor)
     order = np.argsort(lengths(problem.design.T), kind="stable")
@@ -150,10 +152,11 @@ def _grown(problem: Regression, anchor: Array, unmixing: Array) -> Curve:
 def _rebased(problem: Regression, curve: Curve, origin: Array) -> Curve:
     """Return the same curve with its intercept moved to the covariates `origin`.
 
-    The intercept moves in short steps, since parallel transport takes the shortest way. A curve
-    through a few nearly tied rows can make millions of turns round the factor, and need as many
-    steps. Rows cannot show more than half a turn between neighbours, so a move of more than half a
-    turn per row raises `OutsideError`, unless whole turns can be skipped.
+    The intercept moves in short steps, since parallel transport follows the shortest geodesic. A
+    curve through a few nearly tied rows can make millions of revolutions, which would take too many
+    steps. On circles, spheres and rotations, whole revolutions are skipped. Elsewhere, a move of
+    over half a revolution per row raises `OutsideError`, since no data could show so fast a
+    rotation.
     """
     (adapter,) = problem.product.adapters
     radius = adapter.injectivity_radius
@@ -161,8 +164,9 @@ def _rebased(problem: Regression, curve: Curve, origin: Array) -> Curve:
     if not length:
         return curve
     if is_round(adapter):
-        # Two whole turns bring a point and its tangent vectors back to where they were, even where
-        # v and −v are the same point. So multiples of two turns are skipped.
+        # Two full revolutions bring a point and its tangent vectors back to where they were, even
+        # if v and −v are the same point. So the intercept's path is shortened by multiples of two
+        # revolutions.
         way = math.fmod(length, 4 * radius)
     elif length <= len(problem.design) * radius:
         way = length
@@ -190,11 +194,11 @@ def _share_within(problem: Regression, curve: Curve, distance: float) -> float:
 
 
 def _merit(problem: Regression, curve: Curve, radii: Array, plain: Array) -> float:
-    """Return how much better a curve fits than a baseline, less a penalty for its turns.
+    """Return how much better `curve` fits than a baseline curve, less a penalty.
 
     The baseline is the curve fitted from a constant start. `radii` are the rows' distances from
-    `curve`, and `plain` those from the baseline. The penalty applies to a curve that goes round the
-    factor, since that can fit noise. A positive result prefers `curve`.
+    `curve`, and `plain` those from the baseline. The penalty applies if `curve` goes round a
+    compact factor, since it can then fit noise. A positive result prefers `curve`.
     """
     (adapter,) = problem.product.adapters
     weights = problem.weights

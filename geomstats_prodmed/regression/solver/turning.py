@@ -21,9 +21,9 @@ from geomstats_prodmed.regression.solver.curve import Curve, Regression
 
 #: This many of a periodogram's highest peaks each give a starting curve.
 _PEAKS = 5
-#: The fastest rate of rotation that a periodogram scans is half a turn between neighbouring rows,
-#: at their median spacing. If rows are few and unevenly spaced, it is raised to this many turns
-#: over the covariate's range.
+#: A periodogram scans rates of rotation up to half a revolution per median gap between the
+#: covariate's values. If the values are few and unevenly spaced, that limit is raised to this many
+#: revolutions over the covariate's range.
 _FEW_TURNS = 48
 #: For the Fourier transform, the covariate is cut into this many bins per half turn at the fastest
 #: rate of rotation that is scanned.
@@ -66,8 +66,9 @@ def log_likelihood_ratio(adapter: Adapter, weights: Array, radii: Array) -> floa
     """
     mean = max(weights @ radii / adapter.injectivity_radius, EPS)
     masses = _log_masses(adapter.dim, getattr(adapter.batched(), "projective", False))
-    # If the best λ lies beyond the grid, the residuals are so small that curvature does not matter.
-    # The likelihood ratio is then extended by its formula for a flat space.
+    # The decay rate λ of the density exp(−λ · distance) is chosen from a grid. If the best λ lies
+    # above the grid, the residuals are so small that curvature does not matter, and the likelihood
+    # ratio is extrapolated by its formula for a flat space.
     beyond = adapter.dim * math.log(max(adapter.dim / (mean * _DECAYS[-1]), 1))
     ratio = (-_DECAYS * max(mean, adapter.dim / _DECAYS[-1]) - masses).max() + beyond
     return max(float(ratio), 0) / float(weights @ weights)
@@ -83,16 +84,17 @@ def peaks(problem: Regression, mixture: Array) -> Iterator[Curve]:
         return
     spacings = np.diff(distinct)
     span = np.ptp(distinct)
-    # The fastest rate that is scanned makes half a turn per `spacing`. That is never below the
-    # rows' least spacing, since on an even grid faster rates are aliases of slower ones.
+    # Rates of rotation are scanned up to half a revolution per `spacing` of the covariate.
+    # `spacing` is at least the smallest gap between the covariate's values, since on an even grid
+    # faster rates are aliases of slower ones.
     spacing = max(
         spacings.min(), min(np.median(spacings), span / _FEW_TURNS / 2), span * _FINER / _MOST_BINS
     )
     points = maps.embed(problem.parts[0])
     projective = maps.model == "projective"
     if projective:
-        # Here v and −v are the same point. So each vector is replaced by its outer product with
-        # itself, which does not depend on its sign.
+        # In projective space, v and −v are the same point. So each vector is replaced by its outer
+        # product with itself, which does not depend on its sign.
         points = (points[:, :, None] * points[:, None]).reshape(len(x), -1)
     mean = problem.weights @ points * projective
     bins = np.rint((x - x.min()) * _FINER / spacing).astype(int)
@@ -110,8 +112,9 @@ def peaks(problem: Regression, mixture: Array) -> Iterator[Curve]:
         rate = 2 * np.pi * top * _FINER / (size * spacing)
         wave = waves[:, top] * np.exp(1j * rate * x.min())
         left, _, right = np.linalg.svd(np.array([wave.real, wave.imag]), full_matrices=False)
-        # The nearest orthonormal pair to the coefficients of the cosine and the sine gives the
-        # curve's points at phase 0 and a quarter of a period later.
+        # A great circle is a cos t + b sin t, for orthonormal a and b. So the peak's two vectors of
+        # Fourier coefficients are replaced by the nearest orthonormal pair, which gives the curve's
+        # points at t = 0 and t = π/2.
         ends = left @ right
         if projective:
             side = math.isqrt(len(mean))
