@@ -20,17 +20,17 @@ from geomstats_prodmed.solver.implicit import mean_shares, predicted, weight_res
 from geomstats_prodmed.solver.median import median
 from geomstats_prodmed.solver.newton import Limits, LocalMinimum
 
-#: The polynomial that predicts the next median on the path passes through at most this many earlier
-#: medians. More would amplify their errors.
+#: Along the grid of factor weights, the next median is predicted by a polynomial through at most
+#: this many earlier medians. More would amplify their errors.
 _MEMORY = 5
 
-#: An earlier median is left out of the prediction of the next one if it lies too near a median
-#: already used: within this share of the coming step along the path. Its error would be amplified
-#: by the ratio of the step to that gap.
+#: The next median on the grid of factor weights is extrapolated from earlier medians. One of those
+#: is left out if its grid position is too near that of another in use: within this share of the
+#: coming grid step. Its error would be amplified by the ratio of the step to that gap.
 _LEAST_STRIDE = 0.1
 
-#: The solver's last step must be shorter than this share of the rows' spread, because the path's
-#: derivative is computed at the point before that step.
+#: The solver's last step must be shorter than this share of the rows' spread, because the median's
+#: derivative in the factor weights is computed at the point before that step.
 _LAST_STEP = 1e-6
 
 
@@ -111,8 +111,8 @@ def trace(
             near=near,
         )
         fit = MedianFit.of(solution, base)
-        # `velocity` is the median's derivative in t = log(α / (2 - α)), the parameter in which the
-        # path is smoothest.
+        # `velocity` is the median's derivative in t = log(α / (2 - α)). The median is a smoother
+        # function of t than of the weight multiplier α.
         velocity = weight_response(solution.model)[:, factor]
         derivative = velocity * (2 / (alpha * (2 - alpha)))
         vector = solution.model.chart.to_tangent(derivative[None])[0]
@@ -146,22 +146,23 @@ def trace(
 
 
 def _logit(alpha: float) -> float:
-    """Return t = log(α / (2 - α)), the parameter in which the path is extrapolated."""
+    """Return t = log(α / (2 - α)), in which medians are extrapolated along the grid of α."""
     return float(np.log(alpha / (2 - alpha)))
 
 
 def _extrapolate(
     solution: LocalMinimum, velocity: Array, known: list[tuple[float, list[Array]]], ahead: float
 ) -> Array:
-    """Predict the move along the path, shape=[dim], when t = log(α / (2 - α)) grows by `ahead`.
+    """Predict the median's move, shape=[dim], when t = log(α / (2 - α)) grows by `ahead`.
 
-    The prediction follows the polynomial in t that has the derivative `velocity` at the solution,
-    and passes through the `known` points. Each of those comes with its t, less that of the
-    solution.
+    α multiplies one factor's weight, and 2 - α the others'. `solution` is the current median, and
+    `velocity` its derivative in t. `known` holds earlier medians, each after its t less the current
+    t. The prediction is the polynomial in t that fits the medians and the derivative.
     """
     linear = velocity * ahead
-    # Points that nearly coincide with the solution, or with each other, would give the polynomial
-    # huge coefficients. A grid from `linspace` can hold a value that is 1 only up to rounding.
+    # Earlier medians whose t nearly equals the current t, or each other's, are skipped. They would
+    # give the extrapolating polynomial huge coefficients. This happens when a grid from `linspace`
+    # holds an α that is 1 only up to rounding.
     spaced: list[tuple[float, list[Array]]] = []
     for time, point in known:
         earlier_times = [0.0, *[earlier for earlier, _ in spaced]]
@@ -177,7 +178,8 @@ def _extrapolate(
     time_differences = times[:, None] - times + np.eye(len(times))
     lagrange = np.prod(ahead - times) / (ahead - times) / time_differences.prod(axis=1)
     correction = ahead**2 * second_differences @ lagrange
-    # A higher-order correction that exceeds the linear term shows a kink in the path. The earlier
-    # medians then say nothing about the next one, so only the linear term is used.
+    # If the extrapolation's higher-order terms exceed its linear term, the median has a kink as a
+    # function of α. Earlier medians then say nothing about the next, so only the linear term is
+    # used.
     is_smooth = solution.model.length(correction) < solution.model.length(linear)
     return linear + correction if is_smooth else linear

@@ -13,29 +13,33 @@ from geomstats_prodmed.inputs.sample import Chunk, MemorySample
 from geomstats_prodmed.solver.fit import MedianFit
 from geomstats_prodmed.solver.objective import residuals_at, shares_of
 
-#: Calibration adjusts the weight of a kept row in proportion to 1 - p plus this, where p was the
-#: row's chance of being kept. So even a row with p = 1 can be adjusted a little.
+#: A coreset's row weights are adjusted to restore the sums of the estimating equations. A row's
+#: adjustment is proportional to 1 - p plus this, where p was its chance of being kept. So even a
+#: row with p = 1 can be adjusted a little.
 _LEAST_SLACK = 0.01
 
-#: Rows near a kink of their estimating equation, as at the median, are kept more often. A row's
-#: sampling importance, normally 1, grows by `_KINK_GAIN` / (d + `_KINK_WIDTH`), where d is its
-#: distance from the kink over the rows' spread. This width limits the gain to 100.
+#: A coreset keeps a row more often if it lies near a kink of an estimating equation, as at the
+#: median. The row's chance is proportional to 1 + `_KINK_GAIN` / (d + this), where d is its
+#: distance from the kink over the rows' spread. This width limits the second term to 100.
 _KINK_WIDTH = 0.005
 
-#: A row's sampling importance, normally 1, grows by about this much if the row lies one spread of
-#: the data away from a kink of its estimating equation. Nearer rows gain more.
+#: A coreset keeps a row more often if it lies near a kink of an estimating equation. The row's
+#: chance is proportional to about 1 + this / d, where d is its distance from the kink over the
+#: rows' spread.
 _KINK_GAIN = 0.5
 
-#: One iteration of calibration changes a row's weight by at most this share, so that the weight
-#: stays positive.
+#: A coreset's row weights are adjusted iteratively to restore the sums of the estimating equations.
+#: One iteration changes a weight by at most this share, so that the weight stays positive.
 _LARGEST_CHANGE = 0.5
 
-#: Calibration is repeated while some row's change of weight had to be clipped, up to this many
-#: times in all. That suffices for the changes that a coreset needs.
+#: The adjustment of a coreset's row weights is repeated while some weight's change was so large
+#: that it had to be clipped. This many iterations in all suffice for the changes that a coreset
+#: needs.
 _MOST_ROUNDS = 4
 
-#: In calibration, estimating equations that are linearly dependent to this relative precision count
-#: as one. Tied data give such equations.
+#: When a coreset's row weights are adjusted to keep the sums of the estimating equations, equations
+#: that are linearly dependent to this relative precision count as one. Tied data give such
+#: equations.
 _DEPENDENT = 1e-9
 
 

@@ -19,8 +19,9 @@ Learnt = dict[str, Array | list[Array]]
 #: The `failure` of a fit whose descent ran out of steps.
 NOT_CONVERGED = "It did not converge"
 
-#: On circles and axes the manual promises that no point has an objective below the median's by more
-#: than this share. A global search that ends with a wider gap gives a warning.
+#: On a circle, and for axes (directions without sign), the manual promises that no point's
+#: objective is below the median's by more than this share. If the search for the global minimum
+#: cannot prove that, the fit warns.
 _PROVED_SHARE = 1e-7
 
 #: The check for known mistakes in the data looks at this many rows, which show any clear pattern.
@@ -149,10 +150,10 @@ def remark_on(sample: Sample) -> None:
         if text is None:
             continue
         if product.kinds:
-            # An adapter's advice, after its first sentence, is written for arrays. For rows in two
-            # opposite clusters it names another space. A table's user declares column types
-            # instead, so that advice is replaced by the declaration that makes v and -v the same
-            # point.
+            # The remark's first sentence describes the rows, and the rest is advice for users of
+            # arrays, such as to choose another space for rows in two opposite clusters. Users of
+            # tables declare column types instead. So they are told the declaration, if there is
+            # one, that makes v and -v the same point.
             text = text.partition(". ")[0]
             remedy = product.kinds[j].without_sign
             if remedy:

@@ -77,8 +77,9 @@ def pull_back(
     model = QuadraticModel(sample, Request(factor_weights, prefers_dense(sample)), chart)
     if model.on_row or sample.product.dim == 1:
         return through_logs(sample, chart, _through_nearest_rows(sample, chart, gradient))
-    # Backpropagation needs -A⁻ᵀ, for the score's Jacobian A, but `invert` applies -A⁻¹. With the
-    # factor weights on the diagonal of Λ, ΛA is symmetric, so -A⁻ᵀ = Λ (-A⁻¹) Λ⁻¹.
+    # Backpropagation needs -A⁻ᵀ, where A is the Jacobian of the median's estimating equation, but
+    # `invert` applies -A⁻¹. With the factor weights on the diagonal of Λ, ΛA is symmetric, so
+    # -A⁻ᵀ = Λ (-A⁻¹) Λ⁻¹.
     metric = model.roots**2
     try:
         solved = model.invert((gradient / metric)[:, None], ridge=UNIQUE_MARGIN)[:, 0]
@@ -121,10 +122,11 @@ def add_through_ranges(
 def _through_score(
     chart: NormalChart, factor_weights: Array, on_score: Array, chunk: Chunk
 ) -> tuple[Array, ...]:
-    """Backpropagate `on_score`, a gradient in the score Σ w u / r, to a chunk's inputs.
+    """Backpropagate `on_score`, a loss's gradient with respect to the score Σ w u / r.
 
-    A row has the weight w, the log u and the distance r. The results are the gradients in the logs,
-    in the row weights and in the logarithms of the factor weights.
+    A row has the weight w, and the log u and the distance r from the chart's point. The results are
+    the loss's gradients with respect to the chunk's logs, its row weights, and the logarithms of
+    the factor weights.
     """
     rows = residuals_at(chart, factor_weights, chunk)
     scores = rows.coords * rows.inverses
@@ -138,10 +140,10 @@ def _through_score(
 def _through_nearest_rows(
     sample: MemorySample, chart: NormalChart, gradient: Array
 ) -> ChunkGradients:
-    """Return a function that passes the median's `gradient` to the rows that define it.
+    """Return a function that backpropagates `gradient` from the median to a chunk's rows.
 
     This serves a median that is a row, or in one dimension the mean of the two middle rows. Such a
-    median moves with those rows alone, so the gradients in all weights are 0.
+    median moves with those rows alone, so the gradients in the row and factor weights are 0.
     """
     ends = np.zeros((1, len(gradient)))
     if len(gradient) == 1:
@@ -159,7 +161,7 @@ def _through_nearest_rows(
     totals = sample.reduce(lambda chunk: weights_on_ends(chunk).sum(axis=1))
 
     def per_chunk(chunk: Chunk) -> tuple[Array, ...]:
-        # Copies of a row share its gradient by weight.
+        # Identical rows split the median's gradient in proportion to their row weights.
         shares = (weights_on_ends(chunk) / totals[:, None]).mean(axis=0)
         return np.outer(gradient, shares), np.zeros(len(shares)), np.zeros(len(rounding_error))
 

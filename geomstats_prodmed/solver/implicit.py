@@ -61,12 +61,18 @@ def density_window(sample: Sample, share: float = 1.0) -> tuple[float, float]:
 
 
 def _mass_opposite(chart: NormalChart, distance: float, chunk: Chunk) -> float:
-    """Return the weight of a chunk's rows that lie farther than `distance` from the point."""
+    """Return the weight of a chunk's rows beyond `distance` from the chart's point.
+
+    On a circle, this measures the rows' density near the median's antipode.
+    """
     return chunk.weights @ (np.abs(coordinates(chart, chunk)[0]) > distance)
 
 
 def _spacing(sample: Sample, logs: RowFunction, low: float, high: float) -> float:
-    """Return the distance between the quantiles of the logs at the levels `low` and `high`."""
+    """Return the quantile at level `high` less that at `low`, of one-dimensional rows.
+
+    `logs` maps a chunk to its rows' signed distances from the median.
+    """
     return float(sample.quantiles(logs, high).mean() - sample.quantiles(logs, low).mean())
 
 
@@ -78,7 +84,8 @@ def line_inverse(sample: Sample, chart: NormalChart) -> float:
     for _ in range(_MOST_WIDENINGS):
         if width or high >= 1:
             break
-        # On rounded data both quantiles can be the same value, so the window is doubled.
+        # On rounded data the two quantiles about the median can be equal, which would make the
+        # estimated density infinite. So the gap between their levels is doubled.
         low = max(2 * low - 0.5, 0)
         high = min(2 * high - 0.5, 1)
         width = _spacing(sample, logs, low, high)
@@ -227,7 +234,7 @@ def predicted(model: QuadraticModel, move: Array, fallback: Point) -> Point:
 
     Return `fallback` instead if the move leaves the manifold, or exceeds the spread of the rows.
     """
-    # A linear prediction is worthless beyond the spread of the rows.
+    # A predicted move of the median is not trusted if it is longer than the rows' spread.
     if model.relative(move) < 1:
         try:
             point = model.chart.step(move)

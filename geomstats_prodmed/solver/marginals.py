@@ -86,7 +86,7 @@ def learn_absent_scales(sample: Sample, limits: Limits) -> None:
 
 
 def _mass_at_centre(chart: NormalChart, chunk: Chunk) -> tuple[float, float]:
-    """Return the weight of a chunk's rows that lie on the point, and the weight of the others."""
+    """Return the total weight of a chunk's rows on the chart's point, and of those off it."""
     away = factor_distances(chart, chunk)[0] > 0
     return chunk.weights @ ~away, chunk.weights @ away
 
@@ -94,7 +94,8 @@ def _mass_at_centre(chart: NormalChart, chunk: Chunk) -> tuple[float, float]:
 def _positive_scale(alone: Sample, chart: NormalChart) -> float:
     """Return the median of the positive distances from the chart's point, or 0 if none.
 
-    `alone` is the sample of one factor. The result replaces a radial scale of 0.
+    `alone` is the sample of one factor, and the chart is at its median. The result serves as the
+    factor's scale when the median of all its distances is 0.
     """
     at_centre, away = alone.reduce(functools.partial(_mass_at_centre, chart))
     if not away:

@@ -144,9 +144,10 @@ def _check_resolved(sample: Sample, solution: LocalMinimum) -> None:
     spreads = np.sqrt(model.sums.spreads) / model.weiszfeld_sum
     if (spreads < _SMALLEST).any():
         _refuse_underflow(sample, model.chart, np.flatnonzero(spreads < _SMALLEST))
-    # The spreads are weighted by inverse distance. So as a descent creeps towards a singular row,
-    # they shrink with the distance to that row, and the point never seems near the boundary. The
-    # rows' mean distance is then used as the spread.
+    # Whether the median is nearly a singular matrix is judged against each factor's spread of rows,
+    # which weights the rows by inverse distance. When a descent stalls beside a row that is a
+    # singular matrix, that spread shrinks too and hides the problem. So the rows' mean distance is
+    # used instead.
     if not solution.converged and model.sums.nearest.radius < _EDGE_SHARE * solution.objective:
         spreads = solution.objective / np.sqrt(model.request.factor_weights)
     near_edge = [
@@ -168,7 +169,7 @@ def _largest_coordinates(chart: NormalChart, chunk: Chunk) -> list[Array]:
 
 
 def _refuse_underflow(sample: Sample, chart: NormalChart, factors: Array) -> None:
-    """Raise an error if the rows of one of these factors differ by too little to be squared."""
+    """Raise an error if the rows' squared distances underflow in one of `factors`."""
     largest = np.max(sample.reduce(functools.partial(_largest_coordinates, chart)), axis=0)
     for j in factors:
         if 0 < largest[sample.product.blocks[j]].max() < _SMALLEST:
@@ -185,7 +186,7 @@ def _edge_rows(adapter: Adapter, chunk: Chunk) -> tuple[int, list[int]]:
 
 
 def _refuse_edge(sample: Sample, factors: Iterable[int]) -> None:
-    """Raise `SingularMedianError` for the first of these factors that has singular rows."""
+    """Raise `SingularMedianError` if any of `factors` has rows that are singular matrices."""
     for j in factors:
         count, rows = sample.factor(j).reduce(
             functools.partial(_edge_rows, sample.product.adapters[j])

@@ -22,11 +22,12 @@ from geomstats_prodmed.solver.objective import Request, coordinates
 from geomstats_prodmed.solver.quadratic import IndefiniteError, QuadraticModel
 from geomstats_prodmed.solver.step import Step, propose, refinable, refine
 
-#: Doubling the damping this often takes it through the whole range of floats.
+#: The most times that the damping is raised to make the Hessian positive definite. This many
+#: doublings take it through the whole range of floats.
 _MOST_DOUBLINGS = 1100
 
-#: The last step leaves a factor alone if it would move it by less than this many rounding errors.
-#: Such a move could only disturb a value that is already exact.
+#: A descent's last step leaves a factor alone if it would move it by less than this many rounding
+#: errors of the point. Such a move could only disturb a value that is already exact.
 _LEAST_MOVE = 0.25
 
 #: In one dimension a point is a median if the total weights of the rows on its two sides differ by
@@ -177,7 +178,8 @@ class Progress:
         if step.size > self.limits.last_step and size > tol:
             return step.size
 
-        # The step's length over that of Weiszfeld's estimates the Hessian's condition number.
+        # `condition` estimates the Hessian's condition number, as the length of the Newton step
+        # over that of Weiszfeld's step.
         condition = max(step.size / (model.relative_gradient or 1), 1) / max(damping, 1)
         is_dense = model.sums.hessian_deficit is not None
         if damping * condition > _DAMPED and is_dense and size > _NEGLIGIBLE * tol:
@@ -185,9 +187,10 @@ class Progress:
         if step.kinked or model.request.squared or size >= self.previous_size:
             return size * max(damping, 1)
 
-        # The remaining error is about the next step's length, which is this step's times a rate of
-        # convergence. The rate is estimated from the steps' lengths, and also from the damping and
-        # the change of the Hessian. The larger estimate is taken, to be safe.
+        # The distance left to the minimum is about the next step's length, which is the current
+        # step's times a rate of convergence. One estimate of the rate comes from the ratio of
+        # successive steps, and one from the damping and the Hessian's change over the step. The
+        # larger is taken, to be safe.
         if not math.isnan(self.previous_size):
             observed_rate = max(size / self.previous_size, size)
         elif model.request.rough:
@@ -229,8 +232,8 @@ class LocalMinimum:
     #: If the search for the global minimum was cut short: the share of the objective by which
     #: another point could be lower.
     unproved_share: float = 0.0
-    #: The relative error of each factor's numerical exp and log, shape=[K]. None unless one of
-    #: those errors exceeds `tol`.
+    #: For each factor whose exp and log are computed numerically, the relative error of those maps,
+    #: and 0 for the other factors, shape=[K]. None unless one of the errors exceeds `tol`.
     map_errors: Array | None = None
 
 
@@ -270,10 +273,10 @@ class Damping:
         self._raise_damping(2 * model.relative_gradient / (step.size or 1))
 
     def _raise_damping(self, suggested: float) -> None:
-        """Raise the damping after a step has failed.
+        """Raise the Levenberg-Marquardt damping after a step has failed.
 
-        A damping of 1 or more is doubled. A smaller one grows severalfold, or to `suggested` if
-        that is more, but not past 1.
+        A damping of 1, which gives Weiszfeld's step, or more is doubled. A smaller one grows
+        severalfold, or to the value `suggested` if that is more, but not past 1.
         """
         if self.value >= 1:
             self.value *= 2
@@ -304,10 +307,12 @@ def descends(model: QuadraticModel, trial: QuadraticModel, step: Step) -> bool:
     if not abs(change) <= model.noise + model.request.map_error * model.sums.objective:
         return change < 0
     # The objective changed by less than its rounding error, as happens beside a huge outlier or in
-    # a factor of tiny weight. The gradient is still accurate there, so it decides.
+    # a factor of tiny weight. The gradient is still accurate there, so the step counts as downhill
+    # if the gradient has shrunk.
     if trial.relative_gradient < model.relative_gradient:
         return True
-    # The step also went downhill if the objective still falls in its direction at its end.
+    # A step also counts as downhill if, at its end point, the objective is still falling in the
+    # step's direction.
     onward = trial.chart.to_coords(model.chart.to_tangent(step.coords[None]))[0]
     return bool((trial.roots * trial.gradient) @ (trial.roots * onward) >= 0)
 
@@ -433,8 +438,8 @@ def _along_line(
         if abs(step[0]) > COINCIDENT * chart.resolution[0]:
             chart = sample.product.chart(chart.step(step))
         model = QuadraticModel(sample, request, chart)
-        # On a circle a long step can carry rows past the antipode, which changes their logs. So
-        # only a step of length 0 ends the run there.
+        # On a circle, a step also moves the point's antipode, and the log of any row that the
+        # antipode passes changes sign. So there the descent ends only when the step is about 0.
         is_straight = math.isinf(sample.product.adapters[0].injectivity_radius)
         slack = COINCIDENT * chart.resolution[0] + limits.tol * (upper - lower)[0]
         if (is_straight and model.gradient_norm <= _EVEN_SPLIT) or abs(step[0]) <= slack:

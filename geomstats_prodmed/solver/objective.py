@@ -151,15 +151,17 @@ def factor_directions(chart: NormalChart, chunk: Chunk) -> tuple[Array, Array]:
 
 
 def _nearest(chart: NormalChart, rows: Residuals, chunk: Chunk) -> Nearest:
-    """Return the chunk's row nearest to the point, with the summed weight of its copies.
+    """Return the chunk's row nearest to the chart's point, with its copies' total weight.
 
-    Only rows whose distance can reach 0 count, since the objective has its kinks at those.
+    The solver treats the objective's kink at this row exactly. A row that lacks a factor is skipped
+    if that keeps its distance above 0, since it then causes no kink.
     """
     radii = rows.radii
     scales = chart.product.absent_scales
     if scales is not None:
-        # A factor that a row lacks adds a constant, the factor's scale, in place of its distance.
-        # If that is positive, the row's distance never reaches 0 and has no kink, so skip the row.
+        # Where a row lacks a factor, the factor's typical distance, its scale, stands in for the
+        # missing distance. If that scale is positive, the row's total distance never reaches 0 and
+        # has no kink, so skip the row.
         pairs = zip(rows.logs, scales, strict=True)
         absences = [logs.absent for logs, scale in pairs if scale and logs.absent is not None]
         if absences:
@@ -253,8 +255,9 @@ def weight_derivatives(
     product = chart.product
     coefficients = factor_weights / divisors
     shares, inverse_totals = shares_of(rows.squares, coefficients)
-    # The score depends on the factor weights through the distance r. So its derivative needs each
-    # factor's share λ_j d_j² / r², without the `divisors` that `shares` includes.
+    # The score Σ w u / r depends on the factor weights λ through each row's distance r, where
+    # r² = Σ λ_j d_j². So its derivative needs the shares λ_j d_j² / r². `shares` cannot serve,
+    # because there each d_j² is divided by `divisors`, such as the factor's dimension.
     shares_of_radii = factor_weights[:, None] * rows.squares * (rows.inverses * rows.inverses)
     score_by_weights = rows.coords @ (shares_of_radii * (weights * rows.inverses)).T / -2
     weighted_shares = shares * weights
@@ -398,8 +401,8 @@ def chunk_sums(request: Request, chart: NormalChart, chunk: Chunk) -> Sums:
         weiszfeld_weights = weights
         inverse_squares = weights
         objective = weights @ rows.radii**2 / 2
-        # The Hessian of a distance has an outer product of the row's direction with itself. That of
-        # a squared distance has none, so no columns are kept for it.
+        # The Hessian of a distance includes the outer product of the row's log with itself. That of
+        # a squared distance does not, so the array of logs for this term is empty.
         scaled_logs = rows.coords[:, :0]
     else:
         weiszfeld_weights = weights * rows.inverses
@@ -416,8 +419,9 @@ def chunk_sums(request: Request, chart: NormalChart, chunk: Chunk) -> Sums:
     if request.dense:
         roots = np.sqrt(request.factor_weights)[chart.product.owners]
         hessian_deficit = roots[:, None] * (scaled_logs @ scaled_logs.T) * roots
-        # The manifold's curvature term is added straight into `hessian_deficit`, unless the caller
-        # also wants that term separately, with the kept logs.
+        # The Hessian is Σ w / r times I, less `hessian_deficit`. The part due to the manifold's
+        # curvature is added to that matrix in place, unless the logs are kept. Improving a step
+        # from the kept logs needs the curvature part on its own.
         curvature_term = np.zeros_like(hessian_deficit) if request.keep_logs else hessian_deficit
         for logs, block in zip(curved_logs, chart.product.blocks, strict=True):
             if not logs.flat:
@@ -456,8 +460,8 @@ _FLAT = Logs(np.empty((0, 0)))
 def _curved_logs(request: Request, chart: NormalChart, rows: Residuals) -> list[Logs]:
     """Return each factor's logs for the Hessian's curvature term, or an empty placeholder.
 
-    A flat factor gets the placeholder. Under `request.rough`, so does a factor whose curvature has
-    no formula.
+    A flat factor has no such term, and gets the placeholder. If `request.rough` asks for a cheap
+    Hessian, so does a factor whose curvature would need finite differences.
     """
     curved = []
     for logs, adapter in zip(rows.logs, chart.product.adapters, strict=True):

@@ -26,9 +26,9 @@ from geomstats_prodmed.solver.objective import Request, Sums, WeightDerivatives,
 #: Above this dimension, products of the Hessian with vectors cost less than forming the Hessian.
 _DENSE_DIM = 128
 
-#: Steps are measured against each factor's spread, which is capped at this many times the point's
-#: distance to the manifold's boundary. A nearly singular covariance thus converges in its small
-#: eigenvalues too.
+#: Convergence is judged by a step's length over the rows' spread in each factor. That spread is
+#: capped at this many times the point's distance to the manifold's boundary, so that a nearly
+#: singular covariance converges in its small eigenvalues too.
 _CLEARANCES = 1e3
 
 #: The spread given to a factor whose rows are all equal: as good as 0, but safe to divide by.
@@ -102,9 +102,10 @@ class QuadraticModel:
         self._read_score()
 
     def _read_score(self) -> None:
-        """Set the gradient, its norm and the size of Weiszfeld's step from the summed score.
+        """Set the gradient, its norm and Weiszfeld's step size from the score Σ w u / r.
 
-        If rows lie on the point, their weight is first taken off the score's length.
+        If rows lie on the point, the objective has a kink there. The score is then shortened by
+        those rows' total weight, down to 0, which gives the shortest subgradient.
         """
         score = self.sums.score
         self.gradient_norm = self.length(score)
@@ -222,8 +223,10 @@ class QuadraticModel:
     ) -> Array:
         """Solve the damped Newton system by GMRES, using only Hessian-vector products.
 
-        The arguments are those of `solve`. Raise `IndefiniteError` if GMRES does not converge, or
-        if its result is no descent direction.
+        The system is (`diagonal` · I - `share` · D) x = `target`, where the undamped Hessian is
+        Σ w / r times I, less D. If `removed` is given, its outer product, which is one row's term,
+        is taken out of D. Raise `IndefiniteError` if GMRES does not converge, or if x is no descent
+        direction.
         """
         # Each factor's coordinates are divided by its spread, so that a factor in small units still
         # counts in the residual. The matrix is then not symmetric, which rules out conjugate

@@ -29,9 +29,9 @@ from geomstats_prodmed.solver.quadratic import IndefiniteError, QuadraticModel
 #: distance badly. That distance is then kept exact, as a cone with its tip at the row.
 _DOMINANT = 0.1
 
-#: A plain Newton step is more accurate than one that treats the nearest row's kink exactly, if it
-#: covers less than this share of the distance to that row. The plain step is tried if Weiszfeld's
-#: step is ten times shorter than that limit.
+#: Near a row, a plain Newton step is more accurate than one that treats the row's kink exactly, if
+#: it covers less than this share of the distance to the row. The plain step is computed only if
+#: Weiszfeld's step covers less than a tenth of this share.
 _CLEAR = 0.01
 
 #: The tolerance of GMRES for a Newton step shrinks with the gradient: it is the length of
@@ -41,15 +41,17 @@ _FINEST_SOLVE = 1e-5
 #: GMRES never takes a coarser tolerance than this.
 _COARSEST_SOLVE = 1e-2
 
-#: The other rows' Weiszfeld weights w / r are found by subtracting the nearest row's from the
-#: total. If less than this share is left, the difference is lost in rounding.
+#: The sum of the Weiszfeld weights w / r over all rows but the nearest is found by subtraction from
+#: the total. If less than this share of the total is left, the difference is lost in rounding.
 _LOST_WEIGHT = 1e-12
 
-#: When the nearest row's term is subtracted from the sum that gives a factor's spread, at least
-#: this share of the sum is kept. A smaller remainder would be rounding error.
+#: A factor's spread without the nearest row is found by subtracting that row's term from a sum over
+#: all rows. The difference is raised to at least this share of the sum, since a smaller one would
+#: be rounding error.
 _LOST_SPREAD = 1e-6
 
-#: A step that ends within this share of `tol` from a row is moved exactly onto the row.
+#: A step is moved exactly onto a row if it ends nearer to it than this multiple of `tol`, in units
+#: of the other rows' spread.
 _SNAP = 0.25
 
 #: A row is the minimum if the other rows' score there is no longer than the row's weight. An excess
@@ -61,24 +63,26 @@ _SUBGRADIENT_SLACK = 1e-14
 #: this many iterations from any start.
 _SHIFT_STEPS = 30
 
-#: The search for the shift s of the Hessian's diagonal ends when s |z| = w holds to this relative
-#: error. Here z is the offset from the nearest row, and w is that row's weight.
+#: A step near a row of weight w ends at an offset z from it, which depends on a shift s of the
+#: Hessian's diagonal. The iteration for s ends when s |z| = w holds to this relative error.
 _SHIFT_ERROR = 1e-13
 
-#: The search for the shift of the Hessian's diagonal also ends when an iteration changes the shift
-#: by less than this share.
+#: A step near a row shifts the Hessian's diagonal, to allow for the row's kink. The iteration for
+#: that shift ends if it changes the shift by less than this share.
 _SHIFT_CHANGE = 1e-11
 
-#: One iteration divides the shift of the Hessian's diagonal by at most this, so that the shift
-#: stays positive.
+#: A step near a row shifts the Hessian's diagonal, to allow for the row's kink. One iteration for
+#: that shift divides it by at most this, so that it stays positive.
 _SHIFT_FALL = 100
 
-#: A step shorter than this share of the rows' spread is not improved by further Newton steps in the
-#: tangent space. One more ordinary step reaches the default `tol`.
+#: Where logs are slow to compute, a long step is improved by Newton iterations that reuse the
+#: current logs. A step shorter than this share of the rows' spread is left as it is, because one
+#: more ordinary step then reaches the default `tol`.
 _WORTH_REFINING = 3e-3
 
-#: The most Newton corrections of one step within the tangent space. Each must be under half as long
-#: as the one before, so this many shrink any float to a negligible length.
+#: The most Newton iterations that improve one step by reusing the current logs. Each correction
+#: must be under half as long as the previous one, so this many shrink any float to a negligible
+#: length.
 _MOST_REFINEMENTS = 1100
 
 
@@ -138,8 +142,9 @@ def propose(model: QuadraticModel, damping: float, keep_cone: bool, tol: float) 
 def _smooth_step(model: QuadraticModel, newton_share: float, diagonal_scale: float) -> Step:
     """Return the damped Newton step, with no special treatment of the nearest row's kink.
 
-    `newton_share` blends the Hessian from Weiszfeld's multiple of I, at 0, to the true one, at 1.
-    `diagonal_scale` multiplies that multiple of I, so a value above 1 shortens the step.
+    Weiszfeld's step takes Σ w / r times I as the Hessian. `newton_share` blends from that matrix,
+    at 0, to the true Hessian, at 1. `diagonal_scale` multiplies Σ w / r, so a value above 1
+    shortens the step.
     """
     rtol = min(max(model.relative_gradient, _FINEST_SOLVE), _COARSEST_SOLVE)
     diagonal = diagonal_scale * model.weiszfeld_sum
@@ -157,22 +162,24 @@ def _step_with_cone(
 ) -> Step:
     """Return the damped Newton step in which the nearest row's distance is kept exact.
 
-    The step v minimises the cone w |v - u|, for that row's weight w and log u, plus a quadratic
-    approximation of the other rows. `near_weight` is w / |u|, or 0 if the point lies on that row.
-    `newton_share` blends the Hessian from Weiszfeld's, at 0, to the true one, at 1, and a
-    `diagonal_scale` above 1 shortens the step. A step that ends well within `tol` of the row is
-    moved onto it.
+    The step v minimises w |v - u|, for that row's weight w and log u, plus a quadratic
+    approximation of the other rows' part of the objective. `near_weight` is w / |u|, or 0 if the
+    point lies on that row. `newton_share` blends the Hessian from the multiple of I that gives
+    Weiszfeld's step, at 0, to the true one, at 1. A `diagonal_scale` above 1 shortens the step. A
+    step that ends well within `tol` of the row is moved onto it.
     """
     sums = model.sums
     nearest = sums.nearest
     roots = model.roots
     others_sum = sums.weiszfeld_sum - near_weight
     if others_sum <= _LOST_WEIGHT * sums.weiszfeld_sum:
-        # The nearest row dominates so much that the other rows' sums are lost in rounding. So step
-        # onto that row, where the sums leave it out and are accurate again.
+        # The nearest row's w / r is so large that the other rows' terms in the gradient and the
+        # Hessian are lost in rounding. So step onto that row. There it is left out of those sums,
+        # and they are accurate again.
         return Step(nearest.coords, model.relative(nearest.coords), to_row=True, kinked=True)
 
-    # Take the nearest row out of the Hessian and of the spreads.
+    # The nearest row is treated exactly, so subtract its terms from the Hessian and from each
+    # factor's spread of the rows.
     apex = roots * nearest.coords
     removed = None
     spreads = sums.spreads
@@ -183,7 +190,8 @@ def _step_with_cone(
     scales = model.scales_of(spreads, others_sum)
     diagonal = diagonal_scale * others_sum
 
-    # Extrapolate the other rows' score linearly from the current point to the nearest row.
+    # Estimate the other rows' score Σ w u / r at the nearest row, by linear extrapolation from the
+    # current point.
     score = roots * sums.score - (near_weight + diagonal) * apex
     if near_weight and newton_share:
         score += newton_share * (model.apply_deficit(apex) - near_weight * apex)
@@ -212,15 +220,17 @@ def _offset_from_apex(
     damped Hessian M are the other rows'. So it solves (M + shift · I) z = score with
     shift · |z| = weight. It is 0 if the score is no longer than the weight.
 
-    Vectors are scaled by the square roots of the factor weights. `diagonal`, `newton_share` and
-    `removed` define M, as in `QuadraticModel.solve`.
+    Vectors are scaled by the square roots of the factor weights. M is `diagonal` · I less
+    `newton_share` · D, where the undamped Hessian is Σ w / r times I, less D. If `removed` is
+    given, its outer product is the nearest row's term of D, which is left out.
     """
     score_norm = math.sqrt(score @ score)
     if score_norm <= weight * (1 + _SUBGRADIENT_SLACK):
         return np.zeros_like(score)
-    # This first shift is exact if the Hessian M is diagonal · I. Newton's method on the concave
-    # function 1 / |offset| - shift / weight then approaches the root from above, where
-    # M + shift · I is best conditioned.
+    # Solve shift · |offset| = weight, where offset = (M + shift · I)⁻¹ score for the Hessian M. The
+    # first guess is exact if M is diagonal · I. Newton's method on the concave function
+    # 1 / |offset| - shift / weight then approaches the root from above, where M + shift · I is best
+    # conditioned.
     shift = diagonal * weight / (score_norm - weight)
     for _ in range(_SHIFT_STEPS):
         offset = model.solve(score, diagonal + shift, newton_share, removed)

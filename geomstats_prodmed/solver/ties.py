@@ -15,8 +15,8 @@ from geomstats_prodmed.factors.frames import same_points
 from geomstats_prodmed.factors.validation import absent_rows
 from geomstats_prodmed.inputs.sample import Sample
 
-#: Up to this many rows can lie on a median without any tie in the data, such as one row in each of
-#: two groups.
+#: Only more than this many coinciding rows count as a tie in the data. This many can lie on their
+#: medians even in continuous data, such as one row in each of two groups.
 _FORCED_ROWS = 2
 
 #: Ties are counted on a subsample of this size, which shows any value that holds much weight.

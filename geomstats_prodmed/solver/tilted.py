@@ -18,22 +18,24 @@ from geomstats_prodmed.solver.quadratic import QuadraticModel
 #: its distance from the median. Sampling noise makes more than three digits of that meaningless.
 _ACCURACY = 1e-3
 
-#: Minimising the objective less a linear term takes two to five steps. If it needs more than this,
-#: that function is taken to have no minimum.
+#: A confidence limit is found by minimising the objective less a linear term, which takes two to
+#: five steps. If the descent needs more than this many, that function is taken to have no minimum.
 _MOST_STEPS = 60
 
-#: The objective less a linear term is taken to have no minimum once the descent has gone this share
-#: of the way from the median to its cut locus. From there on the objective's slope only shrinks, so
-#: it cannot balance the linear term.
+#: A confidence limit is found by minimising the objective less a linear term. That function is
+#: taken to have no minimum once the descent has gone this share of the way from the median to its
+#: cut locus. From there on the objective's slope only shrinks, so it cannot balance the linear
+#: term.
 _OVERCOME = 0.75
 
-#: A `ForceField` extends a tangent vector to nearby points, as the difference of the logs of two
-#: fixed points. Those lie ahead of and behind the vector's base point, by this share of each
-#: factor's spread.
+#: A `ForceField` approximates the parallel transport of a tangent vector by the difference of the
+#: logs of two fixed points. These lie on either side of the vector's base point, along the vector,
+#: at this share of the rows' spread in each factor.
 _SHORT_WAY = 0.1
 
-#: The two fixed points that define a `ForceField` lie at least this many rounding errors from its
-#: base point, so that the difference of their logs is not lost in rounding.
+#: A `ForceField` transports a tangent vector as the difference of the logs of two fixed points.
+#: These lie at least this many rounding errors from the vector's base point, so that the difference
+#: is not lost in rounding.
 _LEAST_ROUNDINGS = 1000
 
 
@@ -56,8 +58,9 @@ class ForceField:
         product = model.product
         lengths = np.minimum(_SHORT_WAY * model.scales, _SHORT_WAY * self.chart.clearance)
         lengths = np.maximum(lengths, _LEAST_ROUNDINGS * self.chart.resolution)
-        #: For each coordinate, the vector's length in that factor over the distance between the two
-        #: fixed points. It scales the difference of their logs back to the vector's length.
+        #: The transported vector is these gains times the difference of the logs of two fixed
+        #: points. Each coordinate's gain is the length of `coords` in its factor, over the distance
+        #: between the two points there.
         self.gains = (product.norms(coords) / (2 * lengths))[product.owners]
         way = np.divide(coords, 2 * self.gains, out=np.zeros_like(coords), where=self.gains > 0)
         self.ends = self.chart.exp(np.array([way, -way]))
@@ -125,6 +128,7 @@ def tilted_minimum(
         travelled = home.log(model.chart.point)
         if (product.norms(travelled) > _OVERCOME * radii).any():
             return None
-    # The steps have run out. If some of them left the manifold, the minimum is on its boundary,
-    # such as the singular covariances, and the last point stands for it.
+    # The descent has run out of steps. If some steps tried to leave the manifold, the minimum lies
+    # on its boundary, such as the singular covariances, and the last point is returned in its
+    # place.
     return model if has_met_edge else None

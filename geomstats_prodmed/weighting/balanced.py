@@ -50,75 +50,86 @@ from geomstats_prodmed.weighting.rule import (
     slopes_at,
 )
 
-#: The weights are undetermined, and inference is refused, if the Jacobian of the factors' mean
-#: shares of the squared distance in the log weights has a singular value below this. Neither has
-#: units, so the threshold needs none.
+#: Take the Jacobian of the factors' mean shares of the squared distance with respect to the log
+#: factor weights. If it has a singular value below this, equal shares do not determine the weights,
+#: and inference is refused. The Jacobian has no units, so the threshold needs none.
 _LEAST_SLOPE = 1e-10
 
-#: To test whether a point is the true median, the weights are balanced with the median held at that
-#: point. This is the first trust radius of that Newton iteration, in the log weights.
+#: To test whether a point is the true median, Newton's method finds the factor weights that give
+#: all factors equal mean shares of the squared distance from that point. This is its first trust
+#: radius, in the log weights.
 _FIXED_POINT_RADIUS = 2.0
 
-#: In a test of a hypothesised median, the weights count as balanced when the factors' shares of the
-#: squared distance differ by less than this. No test could detect such a difference.
+#: In a test of a hypothesised median, the search for factor weights ends when the factors' mean
+#: shares of the squared distance differ by less than this. No test could detect such a difference.
 _BALANCED = 1e-9
 
-#: Balancing the weights at a hypothesised median takes at most this many Newton steps. They can
-#: change the ratio of two weights by a factor of over 1e50.
+#: At a hypothesised median, the search for factor weights that give the factors equal shares of the
+#: squared distance takes at most this many Newton steps. They can change the ratio of two weights
+#: by over 1e50 times.
 _MOST_STEPS = 60
 
-#: The ratio of two weights may change from its calibrated value by at most this factor. A root
-#: beyond that would be caused by outliers, and would carry the median off to them.
+#: The search for balanced factor weights starts from the calibrated ones, ∝ 1 / scale². It gives up
+#: if the ratio of two weights changes by more than this many times. A solution beyond that would be
+#: caused by outliers, and would pull the median towards them.
 _LARGEST_CHANGE = 1e6
 
 #: A point lies outside the bulk of a factor's rows if its distance from that factor's own median is
 #: more than this many times the rows' median distance.
 _OUTSIDE_BULK = 2
 
-#: A balanced median that lies outside the bulk of some factor's rows gets a warning if it is also
-#: this many times as far out as the calibrated median. On the mixture of You (2026), whose minority
-#: components move both medians, the ratio is below 5.
+#: The median under balanced factor weights gets a warning if it lies outside the bulk of some
+#: factor's rows, and is also this many times as far from the factors' own medians as the median
+#: under calibrated weights. On the mixture of You (2026), whose minority components move both
+#: medians, the ratio is below 5.
 _TIMES_CALIBRATED = 6
 
 #: The first trust radius of Newton's method in the log weights. A step of this length changes a
 #: weight by about the factor e.
 _FIRST_RADIUS = 1.0
 
-#: The trust radius stays below this, so that a step cannot skip a root.
+#: The trust radius of Newton's method in the log factor weights never exceeds this, so that a step
+#: cannot skip a solution.
 _LONGEST_RADIUS = 4.0
 
-#: A step whose length is at least this share of the trust radius counts as cut short by it.
+#: A Newton step in the log factor weights counts as limited by the trust radius if its length is at
+#: least this share of the radius.
 AT_RADIUS = 0.999
 
-#: The trust radius doubles after this many steps in a row have been cut short.
+#: The trust radius for the log factor weights doubles after it has limited this many consecutive
+#: Newton steps.
 _STREAK = 3
 
 #: While Newton's steps in the log weights are longer than this, the median under each set of
 #: weights is solved only roughly, which saves time.
 _NEAR_ROOT = 1e-2
 
-#: The `tol` of the medians that are solved while the weights are still far from balance.
+#: The `tol` of the medians that are solved while the factors' mean shares of the squared distance
+#: are still far from equal.
 _ROUGH_TOL = 1e-4
 
-#: While the weights are far from balance, a median's descent may end with an unchecked step up to
+#: While the factors' mean shares of the squared distance are far from equal, medians need little
+#: accuracy. A descent's last step, after which the objective is not evaluated again, may then be
 #: this share of the rows' spread.
 _ROUGH_LAST_STEP = 1e-2
 
-#: Near the root, medians are solved to this share of `tol`. The balance equation can be so flat
-#: that it magnifies their error.
+#: Once the factors' mean shares of the squared distance are nearly equal, medians are solved to
+#: this multiple of `tol`. The shares can depend so weakly on the factor weights that a small error
+#: in the median causes a large one in the weights.
 _FINE_SHARE = 0.1
 
-#: When the weights are near balance, a median's descent may end with an unchecked step only up to
-#: this share of the rows' spread. The derivatives are taken before that step, so this keeps them
-#: accurate too.
+#: Once the factors' mean shares of the squared distance are nearly equal, a descent's last step
+#: must be below this share of the rows' spread. The derivatives in the factor weights are taken
+#: before that step, so this keeps them accurate too.
 _FINE_LAST_STEP = 1e-5
 
 #: The factors' mean shares of the squared distance are equal up to rounding, and the weights are
 #: balanced, if the shares differ by less than this.
 _EQUAL_SHARES = 1e-14
 
-#: If the trust radius has shrunk to nothing and the factors' mean shares still differ by this many
-#: times `tol`, the shares are discontinuous there. No weights then make them equal.
+#: If the trust radius for the log factor weights has shrunk to nothing, and the factors' mean
+#: shares of the squared distance still differ by this many times `tol`, the shares are
+#: discontinuous there. No weights then make them equal.
 _JUMP_TOLS = 100
 
 #: The Jacobian of the factors' shares in the log weights is used as it is only if its least
@@ -185,8 +196,9 @@ class Balanced(Rule, alias="balanced"):
         weights = fit.factor_weights
         divisors = self.divisors(sample.product)
         model = QuadraticModel(sample, Request(weights, prefers_dense(sample), divisors), chart)
-        # The weights are whatever keeps the factors' mean shares P of the squared distance equal.
-        # So a gradient in the log weights θ becomes a gradient in P, through the inverse of dP/dθ.
+        # The factor weights are defined by the factors' mean shares P of the squared distance being
+        # equal. By the implicit function theorem, a gradient with respect to the log weights θ
+        # therefore becomes one with respect to P, through the inverse of dP/dθ.
         response = weight_response(model)
         basis = contrasts(model.sums.spreads > 0)
         by_weights = basis.T @ model.derivatives.profiled(response) @ basis
@@ -254,10 +266,11 @@ def _following_outliers(sample: Sample, point: Point, calibrated: Weighing) -> l
 
 
 def _shares_by_scales(sample: Sample, model: QuadraticModel) -> Array:
-    """Return the derivative of the factors' mean shares in 2 log s, shape=[K, K].
+    """Return how the factors' mean shares of the squared distance depend on their scales.
 
-    Where a row lacks factor j, the scale s_j takes the place of its distance in that factor. So the
-    scales affect each factor's share of the squared distance.
+    The scale s_j is factor j's median distance from its own median. It stands in for that factor's
+    distance in the rows that lack the factor. Entry (k, j) of the result, shape=[K, K], is the
+    derivative of share k with respect to 2 log s_j.
     """
     chart = model.chart
     weights = model.request.factor_weights
@@ -296,10 +309,11 @@ class BalancedInfluence(WeightInfluence):
         self.by_scales = by_scales
 
     def _through_scales(self, by_scales: Array | None, chunk: Chunk) -> Array | float:
-        """Return the rows' influence on the factors' mean shares through the estimated scales.
+        """Return the rows' influence on the factors' shares through the estimated scales.
 
-        A factor's scale s takes the place of the distance in rows that lack the factor. `by_scales`
-        is the derivative of the shares in 2 log s. The result is 0 if no row lacks a factor.
+        The shares are the factors' mean shares of the squared distance. A factor's scale s, its
+        median distance, stands in for its distance in rows that lack the factor. `by_scales` is the
+        shares' derivative with respect to 2 log s. The result is 0 if no row lacks a factor.
         """
         if self.on_scales is None or by_scales is None:
             return 0.0
@@ -324,8 +338,9 @@ class BalancedInfluence(WeightInfluence):
     def at_candidate(
         self, sample: Sample, chart: NormalChart, request: Request
     ) -> tuple[Array, Correction]:
-        # To test whether the chart's point is the true median, use the weights that would be
-        # balanced if it were. Newton's method finds them, with the point held fixed.
+        # To test whether the chart's point is the true median, use the factor weights that give all
+        # factors equal mean shares of the squared distance from that point. Newton's method finds
+        # them.
         weights = request.factor_weights
         basis = contrasts(np.ones(len(weights), dtype=bool))
         radius = _FIXED_POINT_RADIUS
@@ -355,8 +370,8 @@ class BalancedInfluence(WeightInfluence):
         solved = {log_odds(request.factor_weights, j): (request.factor_weights, point)}
 
         def score(odds: float) -> tuple[float, RowFunction]:
-            # Fix the weight of factor j at the log odds `odds`, and balance the other weights among
-            # themselves.
+            # Fix factor j's fraction of the total factor weight at the log odds `odds`. Choose the
+            # other weights so that their factors have equal mean shares of the squared distance.
             weights, start = solved[min(solved, key=lambda known: abs(known - odds))]
             rest = special.expit(-odds) * weights / (weights @ free)
             weights = len(weights) * np.where(free, rest, special.expit(odds))
@@ -366,8 +381,9 @@ class BalancedInfluence(WeightInfluence):
             chart = sample.product.chart(fit.point)
             model = QuadraticModel(sample, replace(request, factor_weights=weights), chart)
             jacobian = Jacobian(sample, model, strict=False)
-            # The test's score is factor j's mean share of the squared distance, less 1 / K. Each
-            # row's term leaves out the part that refitting the other weights would absorb.
+            # The test's score is factor j's mean share of the squared distance, less 1 / K. The
+            # other factor weights are nuisance parameters, so each row's influence on the score is
+            # corrected for their being refitted.
             basis = contrasts(free)
             slopes = jacobian.profiled @ sum_keeping_moves(weights, free)
             contrast = ~free - slopes[j] @ np.linalg.pinv(basis.T @ slopes) @ basis.T
@@ -459,7 +475,8 @@ def balance(
         shares = mean_shares(solution)
         imbalance = basis.T @ shares
         if imbalance @ direction > 0:
-            # The last step has crossed the root.
+            # The last Newton step overshot the weights at which the factors' shares are equal, so
+            # the trust radius shrinks.
             radius = min(radius, float(np.abs(direction).max()) / 2)
             streak = 0
         elif streak >= _STREAK:
@@ -473,8 +490,8 @@ def balance(
         is_settled = error <= _EQUAL_SHARES or max(error, length) <= limits.tol
         if inner is fine and (is_settled or radius < limits.tol / 4):
             if not search and has_local_minima(sample.product):
-                # The weights are balanced at one local minimum of the objective. Solve again with
-                # the global search, to check that no other minimum is lower.
+                # The factors' shares were made equal at a median that may be only a local minimum.
+                # Solve again with the global search, to check that no other minimum is lower.
                 search = True
                 start = solution.point
                 direction = np.zeros_like(direction)
@@ -492,8 +509,8 @@ def balance(
             text = _NO_ROOT.format(order[-1], order[0], _LARGEST_CHANGE)
             return _fit(solution, n_iter, error, (NO_BALANCE, text))
         start = predicted(model, solution.last_step + move, solution.point)
-        # While the weights are far from balance, each median starts from the previous one, and the
-        # costly search for other local minima is skipped.
+        # While the factors' shares are far from equal, each median starts from the previous one,
+        # and the costly search for other local minima is skipped.
         search = search and inner is fine
     error = max(error, length)
     return _fit(solution, n_iter, error, (_UNSOLVED, f"residual {error:.1e}. Raise max_iter."))
@@ -502,12 +519,23 @@ def balance(
 def _newton(
     model: QuadraticModel, basis: Array, steps: Array, imbalance: Array, radius: float
 ) -> tuple[Array, Array]:
-    """Return Newton's step towards balanced weights, and the median's resulting move.
+    """Return Newton's step in the log factor weights, and the median's resulting move.
 
-    The step, shape=[F - 1], is in contrasts among the F factors whose weights may change. `basis`,
-    shape=[K, F - 1], holds those orthonormal contrasts. `steps`, of the same shape, holds the
-    change of the log weights for each, adjusted to keep the weights' sum. `imbalance` holds the
-    contrasts of the factors' mean shares, which are to become 0. `radius` is the trust radius.
+    The step aims to make the mean shares of the squared distance equal among the F factors whose
+    weights may change. It has shape=[F - 1], with one coefficient for each column of `steps`.
+
+    Parameters
+    ----------
+    model : QuadraticModel
+        At the median under the current weights.
+    basis : array, shape=[K, F - 1]
+        Orthonormal contrasts among the F factors.
+    steps : array, shape=[K, F - 1]
+        Those contrasts as changes of the log weights, adjusted to keep the weights' sum.
+    imbalance : array, shape=[F - 1]
+        The contrasts of the mean shares, which are to become 0.
+    radius : float
+        The trust radius, which limits each coefficient.
     """
     response = weight_response(model)
     jacobian = basis.T @ model.derivatives.profiled(response) @ steps / model.derivatives.mass
@@ -518,10 +546,12 @@ def _newton(
 def _newton_by_products(
     model: QuadraticModel, basis: Array, steps: Array, imbalance: Array, radius: float
 ) -> tuple[Array, Array]:
-    """Return Newton's step towards balanced weights by GMRES, and the median's move.
+    """Return Newton's step in the log factor weights by GMRES, and the median's move.
 
-    The Jacobian is never formed, so K factors take time of order K² and not K³. The arguments and
-    the results are those of `_newton`.
+    The Jacobian is never formed, so K factors take time of order K² and not K³. The step aims to
+    bring `imbalance` to 0, which holds the contrasts `basis` of the factors' mean shares of the
+    squared distance. The columns of `steps` are changes of the log weights. The step holds one
+    coefficient for each, limited to the trust radius `radius`.
     """
     derivatives = model.derivatives
 
@@ -533,8 +563,9 @@ def _newton_by_products(
 
     step = least_residual(apply, -imbalance, _STEP_RTOL)[0]
     if not step @ imbalance < 0:
-        # The step does not oppose the imbalance, so the Jacobian is not positive definite. Step
-        # instead as if each factor's share were proportional to its weight.
+        # The step would not reduce the differences between the factors' shares, so the Jacobian is
+        # not positive definite. Step instead as if each factor's share were proportional to its
+        # weight.
         step = -len(basis) * imbalance
     direction = _within(step, radius)
     return direction, weight_response(model, steps @ direction[:, None])[:, 0]
@@ -562,8 +593,9 @@ def _fit(
 ) -> MedianFit:
     """Return a solution's fit, with the factors' mean shares of the squared distance.
 
-    `n_iter` counts the steps of all medians solved, and `error` is the residual of the balance
-    equation. `failure`, if any, is a short reason and its explanation, which become a warning.
+    `n_iter` counts the steps of all medians solved in the search for factor weights. `error`
+    measures how far the shares are from equal. `failure`, if any, is a short reason and its
+    explanation, which become a warning.
     """
     fit = MedianFit.of(solution)
     fit.n_iter = n_iter

@@ -47,8 +47,9 @@ from geomstats_prodmed.weighting.rule import (
 #: still reaches `normalize_weights`, which refuses it with a clear error.
 _LEAST_RATIO = 1e-300
 
-#: To keep a factor's radial scale, its median distance, a coreset must keep the weight of the rows
-#: within that distance. The indicator of those rows is smoothed over this share of the scale.
+#: A coreset should have the same median distance in each factor as the full sample, so it keeps the
+#: total weight of the rows within that distance. The indicator of those rows is smoothed over this
+#: share of the median distance.
 _SMOOTHING = 0.01
 
 #: A row's distance counts as equal to the radial scale, the median distance, if the two differ by
@@ -70,9 +71,10 @@ class Calibrated(Rule, alias="calibrated"):
         return self._weighed(sample, hint)[1]
 
     def _weighed(self, sample: Sample, hint: Learnt | None) -> tuple[MedianFit, Weighing]:
-        """Return the factors' own centres as one fit, and the weights from their scales.
+        """Return the factors' own medians or means as one fit, and the factor weights.
 
-        `hint` is what the rule learnt on similar rows. Its centres serve as starts.
+        The weights follow from the rows' median or RMS distances to those centres. `hint` holds the
+        fitted attributes from similar data, whose centres serve as starts.
         """
         starts = (hint or {}).get("marginal_estimates_")
         fit, scales, notes = marginals(sample, self.limits, starts, self.rms)
@@ -83,9 +85,9 @@ class Calibrated(Rule, alias="calibrated"):
         return fit, Weighing(weights, learnt, notes, fit.failure)
 
     def _weights(self, product: Product, scales: Array, notes: list[Note]) -> Array:
-        """Return factor weights ∝ 1 / scale², or dim / scale², raised to at least `clip`.
+        """Return factor weights ∝ 1 / scale², or dim / scale², and no smaller than `clip`.
 
-        If any weight is raised, a warning is appended to `notes`.
+        If any weight had to be increased to `clip`, a warning is appended to `notes`.
         """
         counts = product.dims if self.dimension_adjusted else 1
         weights = weights_from_scales(scales, product.names, counts)
@@ -137,7 +139,7 @@ class Calibrated(Rule, alias="calibrated"):
         scales = problems.absent_scales
         if scales is None:
             scales = problems.radial_scales((hint or {}).get("marginal_estimates_"))
-        # A factor without rows keeps the weight 1.
+        # A factor that all rows of a problem lack has the scale 0, and keeps the weight 1.
         lacking = scales == 0
         scales = np.where(scales == 0, np.inf, scales)
         with np.errstate(invalid="ignore"):
@@ -145,8 +147,8 @@ class Calibrated(Rule, alias="calibrated"):
         weights *= [factor.dim if self.dimension_adjusted else 1 for factor in problems.factors]
         weights *= ((~lacking).sum(axis=1) / weights.sum(axis=1))[:, None]
         weights[lacking] = 1
-        # NaN sends a problem of the batch to the general solver, which can warn. That is needed
-        # where the weights would be clipped or would underflow.
+        # The batched solver cannot warn that factor weights are clipped or underflow. So such a
+        # problem gets NaN weights, which make the general solver fit it alone.
         weights[~(weights.min(axis=1) >= (self.clip or _LEAST_RATIO**0.5))] = np.nan
         return weights
 
@@ -172,8 +174,9 @@ class Calibrated(Rule, alias="calibrated"):
     ) -> Gradients:
         found = pull_back(sample, fit.factor_weights, chart, gradient)
         centres, scales = _marginals(sample.product, fit.learnt)
-        # The weights of clipped and of constant factors are fixed. The others follow their scales,
-        # and are normalised to a fixed sum, so a change of all their scales alike has no effect.
+        # A factor's weight passes no gradient to its scale if it was raised to `clip`, or if the
+        # factor is constant. The other weights are ∝ 1 / scale² with a fixed sum. Multiplying all
+        # their scales by one number changes nothing, so that part of the gradient is removed.
         is_free = (scales > 0) & (fit.factor_weights > (self.clip or 0))
         free_weights = fit.factor_weights * is_free
         on_common_scale = found.log_factor_weights @ is_free / (free_weights.sum() or 1)
@@ -218,7 +221,8 @@ class Marginal(Calibrated, alias="marginal"):
     def weigh_within(
         self, sample: Sample, distances: Callable[[int], Array], weights: Array
     ) -> Weighing:
-        # No marginal median depends on the scales, so warnings about those are dropped.
+        # Each factor's own median does not depend on the factors' scales, so the warnings about the
+        # scales are dropped.
         return replace(super().weigh_within(sample, distances, weights), notes=[])
 
     def gradients(
@@ -247,11 +251,11 @@ class Marginal(Calibrated, alias="marginal"):
 def _through_radial_scale(
     alone: MemorySample, centre: NormalChart, scale: float, on_scale: float
 ) -> Gradients:
-    """Turn a gradient `on_scale` in one factor's radial scale into gradients in its rows.
+    """Backpropagate a gradient `on_scale` from one factor's median distance to its rows.
 
-    The scale is the distance of one row from the factor's own median, at the chart `centre`. So it
-    moves with that row, and with that median. Rows that tie at the scale share the gradient by
-    weight.
+    `alone` is that factor's sample, and `centre` the chart at its median. The median distance
+    `scale` is the distance of one row from that median, so it moves with both. Rows that tie at
+    that distance share the gradient by weight.
     """
 
     def weighted_directions(chunk: Chunk) -> tuple[Array, Array]:
@@ -277,9 +281,10 @@ def _through_radial_scale(
 def _through_rms_scale(
     alone: MemorySample, centre: NormalChart, scale: float, on_scale: float
 ) -> Gradients:
-    """Turn a gradient `on_scale` in the scale s = (Σ w d²)^½ into gradients in the rows.
+    """Backpropagate a gradient `on_scale` from one factor's RMS distance to its rows.
 
-    The Fréchet mean at the chart `centre` minimises that sum, so its own move has no effect.
+    `alone` is that factor's sample, and `centre` the chart at its Fréchet mean. The RMS distance is
+    `scale` = (Σ w d²)^½. The mean minimises that sum, so its own move has no effect.
     """
 
     def per_chunk(chunk: Chunk) -> tuple[Array, ...]:
@@ -347,21 +352,21 @@ def centre_inverse(sample: Sample, chart: NormalChart, directions: Array) -> Arr
 
 
 def _radial_sums(chart: NormalChart, levels: Array, chunk: Chunk) -> tuple[Array, ...]:
-    """Return a chunk's sums for the density of each factor's distances at their median.
+    """Return a chunk's sums for estimating the density of each factor's distances.
 
-    Distances are from the chart's point, and their median is the radial scale. `levels`,
-    shape=[3, K], holds the lower end of a window of distances, the scale, and the upper end.
+    Distances are from the chart's point, and the density is wanted at their median. `levels`,
+    shape=[3, K], holds the lower end of a window of distances, that median, and the upper end.
 
     Returns
     -------
     mass : array, shape=[K]
-        The weight within the window.
+        The total weight of the rows within the window.
     directions : array, shape=[dim]
-        The weighted sum of those rows' unit logs.
+        The weighted sum of those rows' unit directions from the point.
     below : array, shape=[K]
-        The weight of the rows no farther than the scale.
+        The total weight of the rows no farther than the median distance.
     tied_mass, tied_rows : arrays, shape=[K]
-        The weight and the number of the rows at exactly the scale.
+        The total weight and the number of the rows at exactly the median distance.
     """
     distances, units = factor_directions(chart, chunk)
     low, scale, high = levels[:, :, None]
@@ -441,9 +446,9 @@ class RadialMedianInfluence(MarginalInfluence):
             away = 1 - on_centres[j]
             levels = on_centres[j] + away * np.array(density_window(sample, away))
             inner[j], outer[j] = (sample.quantiles(distances, q)[:, j].mean() for q in levels)
-        # The density of the distances at their median, the scale, is estimated in a window centred
-        # there. The window extends to the nearer of the quantiles `inner` and `outer`, because the
-        # farther one may lie in another cluster.
+        # The density of each factor's distances at their median is estimated in a window centred
+        # there. `inner` and `outer` are quantiles on either side of that median. The window extends
+        # to the nearer one, because the farther one may lie in another cluster.
         nearer, farther = np.sort([np.abs(scales - inner), np.abs(outer - scales)], axis=0)
         half_widths = np.where(nearer > SAME_DISTANCE * scales, nearer, farther)
         levels = np.array([scales - half_widths, scales, scales + half_widths])
@@ -468,8 +473,9 @@ class RadialMedianInfluence(MarginalInfluence):
                 )
         self.chart = chart
         self.scales = scales
-        # The density of the distances at the scale is estimated only from the rows within a window.
-        # So the number of those rows gives the degrees of freedom of the weights' errors.
+        # The factor weights' standard errors rest on the density of the distances at their median,
+        # which is estimated only from the rows in a window about it. So the number of those rows
+        # gives the degrees of freedom.
         self.df = sample.n_effective * np.ptp(density_window(sample))
         self.sparsities = 2 * half_widths / mass
         self.sensitivities = np.concatenate(sensitivities)

@@ -31,20 +31,22 @@ from geomstats_prodmed.solver.objective import (
 )
 from geomstats_prodmed.solver.quadratic import QuadraticModel
 
-#: A function that gives the rows' influence on the log factor weights, shape=[K, n]. It takes a
-#: chunk, its rows' logs and distances at the median, and their influence on the median at fixed
-#: weights.
+#: A function that gives the rows' influence on the log factor weights, shape=[K, n]. Its arguments
+#: are a chunk of rows, their logs and distances from the median, and the influence that they would
+#: have on the median if the factor weights were fixed.
 OnWeights = Callable[[Chunk, Residuals, Array], Array]
 
 #: A function that gives what the estimation of the factor weights adds to each row's score,
 #: shape=[dim, n]. It takes a chunk, and its rows' logs and distances at the point under test.
 Correction = Callable[[Chunk, Residuals], Array | float]
 
-#: A score test for one factor weight. It takes hypothesised log odds of that weight, and returns
-#: the score, whose mean is 0 if they are true, and a function that gives each row's term of it.
+#: A score test for one factor weight. Its argument is the hypothesised log odds of that weight's
+#: fraction of the total. It returns the score, which has mean 0 under the hypothesis, and a
+#: function that gives each row's influence on the score.
 WeightScore = Callable[[float], tuple[float, RowFunction]]
 
-#: The stopping criteria of refits that search for the end of an interval, which needs few digits.
+#: The stopping criteria of the repeated fits that locate a confidence limit. They are loose,
+#: because a limit needs few digits.
 REFIT_LIMITS = Limits(tol=1e-6)
 
 
@@ -106,9 +108,9 @@ class MarginalInfluence(WeightInfluence, ABC):
         self, sample: Sample, chart: NormalChart, request: Request
     ) -> tuple[Array, Correction]:
         derivatives = slopes_at(sample, chart, request)
-        # Multiplying all factor weights by one number only rescales the score, and moves no median.
-        # That part of the score's derivative in the weights is removed, since it would only add
-        # noise.
+        # Multiplying all factor weights by one number only rescales the median's estimating
+        # equation, and does not move the median. So that direction is removed from the equation's
+        # derivative in the log weights, where it would only add noise to the test.
         common = np.outer(
             derivatives.score_by_weights.sum(axis=1), derivatives.shares / (derivatives.mass or 1)
         )
@@ -309,7 +311,8 @@ class HasRule(Protocol):
         """Return the rule that its parameters stand for."""
 
 
-#: Fixed weights, the name of a rule, or an estimator whose parameters give one.
+#: The ways to specify factor weights: as numbers, as the name of a rule such as "calibrated", or as
+#: an estimator whose rule is to be used.
 Weighting: TypeAlias = Alpha | str | HasRule
 
 
@@ -328,10 +331,10 @@ def rule_of(product: Product, alpha: Weighting, limits: Limits, name: str = "alp
 
 
 def _rule_of_estimator(product: Product, estimator: HasRule, limits: Limits, name: str) -> Rule:
-    """Return the rule of an estimator that was passed as the argument `name`.
+    """Return the rule by which `estimator` chooses its factor weights.
 
-    The rule keeps the estimator's `tol` and `max_iter` unless the caller has set `limits` of its
-    own.
+    `name` is the user's argument that held the estimator, for error messages. The rule keeps the
+    estimator's `tol` and `max_iter` unless `limits` differs from the defaults.
     """
     own = Product.of(estimator.space)
     has_same_shapes = own.layout.factor_shapes == product.layout.factor_shapes

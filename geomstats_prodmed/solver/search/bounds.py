@@ -33,12 +33,14 @@ from geomstats_prodmed.inputs.sample import Chunk, Sample
 from geomstats_prodmed.solver.objective import Request
 from geomstats_prodmed.solver.search.cells import Balls
 
-#: Lower bounds are computed for a batch of search cells at a time. An array of cells by rows then
-#: has about this many numbers, so that a dozen such arrays stay in cache.
+#: The objective's lower bounds are computed for a batch of search cells at a time. A batch is sized
+#: so that an array with one entry per cell and row has about this many numbers, and a dozen such
+#: arrays stay in cache.
 _TABLE_FLOATS = 2**14
 
-#: The factors that are not divided into cells are optimised by Newton's steps up to this total
-#: dimension. Above it Weiszfeld's steps are taken, which then converge about as fast.
+#: In each cell of the search, the factors that the cells do not divide are optimised by Newton's
+#: method if their total dimension is at most this. Above it Weiszfeld's steps are taken, which then
+#: converge about as fast.
 _NEWTON_DIM = 32
 
 #: The score is a weighted mean of unit vectors, so any part of its length below this is rounding.
@@ -104,27 +106,29 @@ class Coordinates:
 
 
 class _Rows(NamedTuple):
-    """A chunk's distinct rows, prepared for computing lower bounds on search cells.
+    """A chunk's distinct rows, prepared for bounding the objective from below on cells.
 
-    The *searched* factors are the circles, spheres and quotients that the cells divide. The *base*
-    is the local minimum from which the search began. Lengths include the factor weights.
+    The *searched* factors are the circles, spheres and quotients that branch and bound divides into
+    cells. The *base* is the local minimum from which the search began. Lengths include the factor
+    weights.
 
     Attributes
     ----------
     weights : array, shape=[n]
+        The row weights.
     embedded : list of arrays, shape=[width, n]
         The rows in each searched factor, as unit vectors, or as angles on a circle.
     in_forms : list of arrays, shape=[n] or [1]
-        1 where a row has each searched factor, and 0 where it lacks it.
+        For each searched factor, 1 where a row has it, and 0 where the row lacks it.
     others : array, shape=[n_others, n]
         The logs in the factors that are not searched, and 0 where a row lacks the factor.
     in_others : array, shape=[n_others, n] or [n_others, 1]
-        1 where a row has each of those coordinates.
+        For each coordinate of those logs, 1 where a row has it.
     base_radii : array, shape=[n]
-        The distances r from the base.
+        The rows' distances from the base.
     constants : array, shape=[n]
-        A row's squared distance from a cell's centre, less that from the base, is a sum of terms.
-        This is the sum of those that are the same for all cells.
+        Take a row's squared distance from a cell's centre, less its squared distance from the base.
+        This is the part of that difference that is the same for all cells.
     """
 
     weights: Array
@@ -200,24 +204,26 @@ def _rows_of(coordinates: Coordinates, anchor: NormalChart, chunk: Chunk) -> _Ro
 class _CellSums:
     """The sums over rows from which the lower bounds on m search cells follow.
 
-    Each is taken at a cell's centre c in the searched factors, and at the cell's position y in the
-    other factors. A row has the weight w, and the distance r from that point.
+    The cells divide only some factors, the *searched* ones. Each sum is taken at the point (c, y),
+    where c is a cell's centre and y the best position so far of the other factors for that cell. A
+    row has the weight w, and the distance r from that point.
 
     Attributes
     ----------
     rises : array, shape=[m]
         The objective, less that of the minimum from which the search began.
     gradients : list of arrays, shape=[m, width]
-        For each searched factor, a vector whose norm bounds the objective's linear fall in a cell.
+        For each searched factor, a vector whose norm bounds how much the objective can decrease, to
+        first order, between c and any point of the cell.
     remainders : array, shape=[m]
-        A bound on the further fall from curvature and cut loci, added over the searched factors.
+        A bound on any further decrease due to curvature and cut loci, summed over those factors.
     scores : array, shape=[m, n_others]
         Minus the objective's gradient in y.
     diagonals : array, shape=[m, n_others]
         Σ w / r over the rows that have each coordinate.
     outer_products : array, shape=[m, n_others, n_others]
-        Σ w o oᵀ / r³, for the offsets o of the rows from y. The Hessian is the diagonal less this.
-        Its last two axes are empty if Weiszfeld's steps are to be taken.
+        Σ w o oᵀ / r³, for the offsets o of the rows from y. The Hessian in y is diag(`diagonals`)
+        less this. The last two axes are empty if Weiszfeld's steps are to be taken.
     inverse_squares : array, shape=[m]
         Σ w / r².
     farthest : float
@@ -249,10 +255,10 @@ class _CellSums:
 def _cell_sums(
     coordinates: Coordinates, balls: Sequence[Balls], others: Array, rows: _Rows
 ) -> _CellSums:
-    """Return the sums over `rows` for the lower bounds on all cells, batch by batch.
+    """Return the sums over `rows` that bound the objective from below on m search cells.
 
-    `balls` holds, for each searched factor, the balls that enclose the cells. `others`,
-    shape=[m, n_others], holds each cell's position in the remaining factors.
+    `balls` holds the cells' enclosing balls in each factor that the cells divide. `others`,
+    shape=[m, n_others], holds for each cell the point in the remaining factors at which to sum.
     """
     n_cells, n_others = others.shape
     newton_dim = n_others if n_others <= _NEWTON_DIM else 0
@@ -282,10 +288,10 @@ def _cell_sums(
 def _sum_alone(
     coordinates: Coordinates, balls: Balls, rows: _Rows, sums: _CellSums, some: slice
 ) -> None:
-    """Fill the slice `some` of the cells' `sums`, if the product is one searched factor.
+    """Fill in `sums` for the slice `some` of the search cells, on a single factor.
 
-    The objective is then linear in that factor's distances, with coefficients that are the same for
-    all cells. `balls` encloses the cells of the slice.
+    The objective is then a weighted sum of that factor's distances, with the same coefficients for
+    all cells, which is cheaper to bound. `balls` encloses the cells of the slice.
     """
     form = coordinates.forms[0]
     slopes = coordinates.scales[0] * rows.weights * rows.in_forms[0]
@@ -304,14 +310,16 @@ def _sum_jointly(
     sums: _CellSums,
     some: slice,
 ) -> None:
-    """Fill the slice `some` of the cells' `sums` over the rows, for any product.
+    """Fill in `sums` for the slice `some` of the search cells, on any product of factors.
 
-    For the cells of that slice, `balls` holds the enclosing balls in each searched factor, and
-    `others` the positions in the remaining factors.
+    The sums over `rows` give each cell's lower bound on the objective. `balls` encloses the cells
+    of the slice in each factor that the cells divide. `others` holds for each of those cells the
+    point in the remaining factors at which to sum.
     """
-    # `changes` is each row's squared distance from a cell's centre, less that from the search's
-    # first minimum. It is summed term by term. Subtracting two objectives would round away a factor
-    # of tiny weight, and beside a huge outlier it would round away all other rows.
+    # `changes` is each row's squared distance from a cell's centre, less that from the local
+    # minimum where the search began. The objective's change is built from these. Subtracting two
+    # objectives would round away a factor of tiny weight, and beside a huge outlier it would round
+    # away all other rows.
     changes = rows.constants + others**2 @ rows.in_others - 2 * others @ rows.others
     views = []
     derivatives = []
@@ -421,9 +429,9 @@ class AnchoredRows:
 
 
 def _steps(sums: _CellSums) -> Array:
-    """Return each cell's step towards the optimum of the factors that are not searched.
+    """Return for each cell a downhill step in the factors that the cells do not divide.
 
-    The searched factors stay at the cell's centre. The step is Newton's, of limited length, or
+    The divided factors stay at the cell's centre. The step is Newton's, of limited length, or
     Weiszfeld's if `sums` holds no Hessians.
     """
     weiszfeld_steps = sums.scores / (sums.diagonals + TINY)
@@ -432,9 +440,9 @@ def _steps(sums: _CellSums) -> Array:
     diagonals = sums.diagonals * (1 + _RIDGE) + TINY
     hessians = diagonals[:, :, None] * np.eye(diagonals.shape[1]) - sums.outer_products
     newton_steps = np.linalg.solve(hessians, sums.scores[:, :, None])[:, :, 0]
-    # The Hessian changes over about the distance (Σ w / r) / (Σ w / r²), which is that of the rows
-    # that dominate it. Newton's step is cut to that distance, or to the length of Weiszfeld's step
-    # if that is longer, since Weiszfeld's always descends.
+    # The Hessian is valid only over about the distance to the nearby rows that dominate it,
+    # (Σ w / r) / (Σ w / r²). So Newton's step is shortened to that distance, or to the length of
+    # Weiszfeld's step if that is longer, since Weiszfeld's step always descends.
     trusted = np.maximum(
         sums.diagonals.max(axis=1) / sums.inverse_squares, np.linalg.norm(weiszfeld_steps, axis=1)
     )

@@ -29,61 +29,69 @@ from geomstats_prodmed.solver.search.bounds import AnchoredRows, Bounds, Coordin
 from geomstats_prodmed.solver.search.cells import Balls, Cells
 from geomstats_prodmed.solver.search.exclusion import ExcludedShells
 
-#: A finished search proves that no point is lower than its minimum by more than this share of what
-#: the searched factors add to the objective.
+#: A finished search proves that no point is lower than the minimum it returns by more than a
+#: margin. The margin is this share of the part of the objective that comes from the searched
+#: factors.
 PROOF_TOLERANCE = 1e-10
 
 #: The searched factors may have this many dimensions in all. The number of cells grows
 #: exponentially with the dimension, and is unaffordable beyond.
 MOST_DIM = 3
 
-#: On one circle, or on axes in 3-D, the manual promises a proved global minimum. The search may
-#: then bound up to this many cells. Uniformly spread axes need a tenth of that.
+#: On one circle, or for axes in 3-D (directions without sign), the manual promises a proved global
+#: minimum. There the search may compute lower bounds on up to this many cells. Uniformly spread
+#: axes need a tenth of that.
 _PROOF_CELLS = 2**17
 
-#: On factors for which the manual promises no proved global minimum, the search gives up its proof
-#: after this many distances between cells and rows, which take about a tenth of a second.
+#: Where the manual promises no proved global minimum, the search stops trying to prove one after
+#: computing this many distances from cells to rows. They take about a tenth of a second.
 _AFFORDABLE_DISTANCES = 2**23
 
-#: However costly many rows make each cell, a search may bound this many times the number of cells
-#: that it aims to start with.
+#: The search's budget of cells shrinks as the number of rows grows. It never falls below this
+#: multiple of the number of cells that the search aims to start with.
 _AFFORDABLE_ROUNDS = 4
 
-#: Each round of the search bounds all open cells in one pass over the rows. With fewer cell-to-row
-#: distances than this a round is mostly overhead, so the cells are first split further.
+#: Each iteration of the search reads all rows once, to bound the objective on the remaining cells.
+#: With fewer cell-to-row distances than this it is mostly overhead, so the cells are first split
+#: further.
 _WORTH_A_ROUND = 2**12
 
-#: Cells are split before they are bounded, to save rounds of the search, only up to about this
-#: many. More would cost more to handle than their distances to the rows.
+#: To save iterations, the search splits cells several times before it computes their lower bounds,
+#: but only until there are about this many. More cells would cost more in bookkeeping than in
+#: distances to the rows.
 _MOST_AHEAD = 128
 
-#: On Dask each round of the search reads all rows again, which costs about as much as bounding this
-#: many cells. So cells are split until a round has about this many.
+#: On Dask each iteration of the search loads all rows again, which costs about as much as the lower
+#: bounds on this many cells. So cells are split until an iteration has about this many.
 _WORTH_A_LAZY_ROUND = 32
 
-#: A cell's lower bound may be tightened by this many Newton steps in the factors that are not
-#: searched, which normally converge to rounding error. After that the cell is split.
+#: A cell's lower bound tightens as the factors that the cells do not divide approach their optimum.
+#: They get this many Newton steps, which normally converge to rounding error. After that the cell
+#: is split.
 _MOST_ATTEMPTS = 4
 
 #: The most rounds of bounding and splitting. They suffice to halve the largest cell down to
 #: `SMALLEST_ANGLE`, even if it takes all its allowed Newton steps at each size.
 _MOST_ROUNDS = (_MOST_ATTEMPTS + 1) * math.ceil(math.log2(math.pi / SMALLEST_ANGLE))
 
-#: A descent is slow where it must cross many rows' cut loci. So the descent from the lowest cell is
-#: put off until the cell is small enough to meet only about this many.
+#: A descent is slow where it must cross many rows' cut loci, at which the objective has kinks. So
+#: the descent from the cell of least objective waits until that cell is small enough to meet only
+#: about this many cut loci.
 _FEW_KINKS = 16
 
-#: A cell that is as low as the minimum is checked for a tie only if it lies beyond this angle from
-#: it. Nearer cells belong to the same minimum.
+#: A cell whose objective is as low as the best minimum's may hold a second, tied minimum. It is
+#: checked only if it lies beyond this angle from the best one. Nearer cells belong to the same
+#: minimum.
 _DISTINCT_ANGLE = 1e-3
 
 
 class _Start(NamedTuple):
-    """A cell's centre, from which a descent may start.
+    """A search cell's centre, from which a local descent may start.
 
-    `centres` holds its unit vector in each searched factor. `others` holds its weighted coordinates
-    in the remaining factors, in the chart `anchor`. `rise` is its objective, less that of the local
-    minimum from which the search began.
+    `centres` holds its unit vector in each factor that the cells divide. `others` holds its tangent
+    coordinates in the remaining factors, in the chart `anchor`, times the square roots of the
+    factor weights. `rise` is its objective, less that of the local minimum from which the search
+    began.
     """
 
     centres: list[Array]
@@ -176,11 +184,12 @@ class BranchAndBound:
         assert extents is not None
         moments = extents.second_moments[[product.compact_parts.index(part) for part in parts]]
         share_of_objective = self.request.factor_weights[[part.factor for part in parts]] @ moments
-        # The search cannot be finer than its descents. One that stops `tol` short of its minimum
-        # has an objective that is too high by about the share tol².
+        # The search's tolerance cannot be finer than the accuracy of its local descents. A descent
+        # that stops `tol` short of its minimum has an objective that is too high by about the share
+        # tol².
         self.tolerance = max(PROOF_TOLERANCE, limits.tol**2) * float(share_of_objective)
-        #: The error of the objective that the search computes at a point on a row. It arises
-        #: because angles come from cosines, which cannot resolve an angle near 0.
+        #: The rounding error of the search's value of the objective at a point that coincides with
+        #: a row. The search takes angles from cosines, which cannot resolve an angle near 0.
         self.row_error = SMALLEST_ANGLE * float(share_of_objective)
 
     @property
@@ -191,8 +200,8 @@ class BranchAndBound:
     def run(self) -> SearchResult:
         """Search until no cell is left."""
         cells = Cells.covering(self.forms, len(self.coordinates.other_places))
-        # The cells that cover the space are split, up to about twice, before any is bounded. The
-        # bounds on coarser cells would exclude nothing.
+        # The initial cells are split up to about two times before any lower bound is computed,
+        # because the bounds on larger cells are too weak to exclude anything.
         first_round = 2 * cells.n_children**2
         cells, balls = self._refined(cells, first_round)
         allowance = self._allowance(_AFFORDABLE_ROUNDS * first_round)
@@ -233,13 +242,18 @@ class BranchAndBound:
     # Limits on the number of cells that the search bounds.
 
     def _distances_per_cell(self) -> int:
-        """Return the cost of bounding one cell: its distances to all rows' symmetric copies."""
+        """Return how many distances one cell's lower bound needs, as a measure of its cost.
+
+        In a quotient each row counts once for each of its equivalent unit vectors, such as v and
+        -v.
+        """
         return self.n_distinct * sum(form.n_variants for form in self.forms)
 
     def _allowance(self, least: int) -> int:
-        """Return how many cells may be bounded before the search gives up its proof.
+        """Return the search's budget: on how many cells in all it may compute lower bounds.
 
-        The budget shrinks as the rows grow in number, but not below `least` cells.
+        Past the budget, the search no longer proves its minimum global. Unless the manual promises
+        that proof, the budget shrinks as the rows grow in number, but not below `least`.
         """
         if is_promised(self.parts):
             return _PROOF_CELLS
@@ -247,18 +261,20 @@ class BranchAndBound:
         return min(max(affordable, least), _PROOF_CELLS)
 
     def _worthwhile_cells(self) -> int:
-        """Return about how many cells to bound at once, to repay the overhead of a pass."""
+        """Return about how many cells make it worth reading all rows for their lower bounds."""
         if self.sample.is_lazy:
             return _WORTH_A_LAZY_ROUND
         return min(_WORTH_A_ROUND // self._distances_per_cell(), _MOST_AHEAD)
 
-    # Branching: splitting the cells, and dropping those that need no bound.
+    # Branching: splitting the cells, and dropping those that are ruled out without reading the
+    # rows.
 
     def _refined(self, cells: Cells, wanted: int) -> tuple[Cells, list[Balls]]:
         """Split cells until there are about `wanted`, and return them with enclosing balls.
 
-        Cells that are ruled out without a bound are dropped. A cell is not split if it is tiny, or
-        if it is waiting to be bounded again after a Newton step.
+        Cells are dropped if a known minimum shows that they hold no lower point, or if they repeat
+        others under a symmetry. A cell is not split if it is tiny, or if its lower bound is first
+        to be recomputed after a Newton step in the factors that the cells do not divide.
         """
         for _ in range(_MOST_ROUNDS):
             balls = cells.balls(self.forms)
@@ -287,9 +303,9 @@ class BranchAndBound:
         return excluded
 
     def _angles_to(self, point: Sequence[Array], balls: Sequence[Balls]) -> Array:
-        """Return the angles from a point to the m cells' centres, shape=[n_forms, m].
+        """Return the angles from a point to m cells' centres, shape=[n_searched_factors, m].
 
-        `point` holds one unit vector for each searched factor, and each gives one row of angles.
+        For each searched factor, `point` holds one unit vector, and `balls` the cells' centres.
         """
         terms = zip(self.forms, balls, point, strict=True)
         return np.array([_angles(form, own.centres, vector) for form, own, vector in terms])
@@ -299,16 +315,17 @@ class BranchAndBound:
     def _bounded(self, cells: Cells, balls: Sequence[Balls]) -> tuple[Cells, Bounds]:
         """Return the cells, and the lower bounds of the objective on them.
 
-        The factors that are not searched are replaced by their logs at one of several points, the
-        *anchors*. Each cell uses its nearest anchor, which gives the most accurate bound. The
-        returned cells record that choice.
+        In the factors that the cells do not divide, the rows are replaced by their logs in one of
+        several tangent spaces. Each cell uses the nearest of those, which gives the most accurate
+        bound. The returned cells record that choice.
         """
         if len(self.anchors) == 1:
             return cells, self.anchors[0][1].bounds(balls, cells.others)
         distances = [self._angles_to(centres, balls).sum(axis=0) for centres, _ in self.anchors]
         nearest = np.argmin(distances, axis=0)
-        # `others` holds tangent coordinates, which are valid only in the chart of the cell's
-        # previous anchor point. A cell that changes charts restarts at the new chart's origin.
+        # `others` holds each cell's position in the factors that are not searched, as coordinates
+        # in one tangent space. A cell that switches to another tangent space restarts at its
+        # origin, because the old coordinates mean nothing there.
         others = cells.others * (nearest == cells.anchors)[:, None]
         rises, cell_falls, other_falls = np.empty((3, len(cells)))
         bounds = Bounds(rises, cell_falls, other_falls, np.empty_like(others))
@@ -322,8 +339,8 @@ class BranchAndBound:
     def _judge(self, cells: Cells, balls: Sequence[Balls], bounds: Bounds) -> tuple[Array, Array]:
         """Decide from its lower bound whether each cell is dropped, split or bounded again.
 
-        Of the cells that are as low as the lowest known point, the one farthest from it is also
-        added to `level_starts`, to be checked for a tie later.
+        Some cells may have an objective as low as the lowest known point's. The one farthest from
+        that point is saved in `level_starts`, so that a later descent can look for a tied minimum.
 
         Returns
         -------
@@ -341,8 +358,10 @@ class BranchAndBound:
         needs_step |= bounds.cell_falls <= self.tolerance / 2
         needs_step &= cells.attempts < _MOST_ATTEMPTS
 
-        # Look for cells that may tie with the lowest point. A minimum on a row is the tip of a
-        # cone, so even a tiny cell's centre is higher. Such a cell is judged by its lower bound.
+        # Look for cells whose objective ties with the least one known. Around a minimum on a row
+        # the objective rises like a cone, so even a tiny cell's centre is too high to tie. Tiny
+        # cells are therefore compared by their lower bounds, and the others by the value at their
+        # centres.
         least_possible = np.where(is_tiny, bounds.lower_bounds - self.row_error, bounds.rises)
         if (least_possible <= ceiling).any():
             lowest = self.pending or min(self.found, key=lambda found: found.rise)
@@ -351,7 +370,7 @@ class BranchAndBound:
             self.level_starts.append(self._start(cells, balls, k, least_possible[k]))
         return is_open, needs_step
 
-    # Local descents from the centres of low cells.
+    # Local descents from the cell centres at which the objective is low.
 
     def _start(self, cells: Cells, balls: Sequence[Balls], k: int, rise: float) -> _Start:
         """Return the centre of cell k as the start of a descent.
@@ -362,16 +381,18 @@ class BranchAndBound:
         return _Start([own.centres[k] for own in balls], cells.others[k], anchor, rise)
 
     def _take_lowest(self, cells: Cells, balls: Sequence[Balls], bounds: Bounds) -> None:
-        """Keep the lowest cell's centre as the next start, if it is below all known points.
+        """Save the cell centre of least objective as a start, if it beats all known points.
 
-        The descent from the kept start waits until the lowest cell is small, unless a factor that
-        is not searched is curved.
+        The local descent from the saved start is put off until the cell of least objective is
+        small, which makes it fast. It runs at once if a factor that the cells do not divide is
+        curved.
         """
         k = int(bounds.rises.argmin())
         if bounds.rises[k] < self.least_rise - self.tolerance:
             self.pending = self._start(cells, balls, k, bounds.rises[k])
-        # Estimate the share of the rows whose cut loci meet the cell. A cut locus is a point on a
-        # sphere, and a hypersurface on the other forms.
+        # Estimate the share of the rows whose cut loci meet the cell, since those slow a descent
+        # down. A cut locus is a point on a circle or sphere, and a hypersurface on a quotient of a
+        # sphere.
         share_crossing = max(
             own.radii[k] ** (1 if form.signless else form.dim)
             for form, own in zip(self.forms, balls, strict=True)
@@ -382,7 +403,7 @@ class BranchAndBound:
             self._descend_from_pending()
 
     def _descend_from_pending(self) -> None:
-        """Descend from the low cell's centre whose descent was put off, if there is one."""
+        """Run the local descent that was put off, if any, from the best cell centre so far."""
         start = self.pending
         self.pending = None
         if start is not None:
@@ -396,9 +417,10 @@ class BranchAndBound:
             minimum = descend(self.sample, self.request, point, self.limits)
             centres, others = self.coordinates.split(minimum.point)
             if not self.others_are_flat:
-                # The start may only have seemed low, since logs taken at a distant point understate
-                # the distances in curved factors. So later bounds also use logs at the start and at
-                # the minimum.
+                # In curved factors that are not searched, the search measures distances in a
+                # tangent space, which understates them far from its base point. So the start may
+                # only have seemed low. Tangent spaces at the start and at the minimum make later
+                # lower bounds more accurate there.
                 self._add_anchor(point, start.centres)
                 self._add_anchor(minimum.point, centres)
                 others = np.zeros_like(others)
@@ -411,14 +433,18 @@ class BranchAndBound:
     def _add_anchor(self, point: Point, centres: list[Array]) -> None:
         """Add a tangent space at `point`, which tightens the lower bounds of nearby cells.
 
-        It serves the factors that are not searched. `centres` holds the point's unit vectors in the
-        searched factors, by which cells find their nearest tangent space.
+        The bounds measure distances in such a space for the factors that the cells do not divide.
+        `centres` holds the point's unit vectors in the divided factors, by which each cell finds
+        its nearest tangent space.
         """
         chart = self.coordinates.anchor_for(point)
         self.anchors.append((centres, AnchoredRows(self.sample, self.coordinates, chart)))
 
     def _look_for_tie(self) -> None:
-        """Descend from the cell that is as low as the lowest minimum and lies farthest from it."""
+        """Look for a second minimum that ties with the best one, by one more local descent.
+
+        It starts from the farthest cell centre whose objective is as low as the best minimum's.
+        """
         lowest = min(self.found, key=lambda found: found.rise)
         starts = [own for own in self.level_starts if own.rise <= lowest.rise + self.tolerance]
         if not starts:
@@ -436,6 +462,9 @@ def _is_tiny(balls: Sequence[Balls]) -> Array:
 
 
 def _angles(form: SpaceForm, centres: Array, vector: Array) -> Array:
-    """Return the angles from unit vectors, shape=[m, dim + 1], to one more, shape=[m]."""
+    """Return the angles in `form` from `vector` to m `centres`, all unit vectors.
+
+    `centres` has shape=[m, dim + 1], and the result shape=[m].
+    """
     row = np.arctan2(vector[1:], vector[:1]) if form.dim == 1 else vector
     return form.view(centres, row[:, None]).angles[:, 0]

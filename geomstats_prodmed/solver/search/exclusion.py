@@ -35,32 +35,34 @@ from geomstats_prodmed.inputs.sample import Chunk, Sample
 from geomstats_prodmed.solver.newton import LocalMinimum
 from geomstats_prodmed.solver.objective import Request, residuals_at
 
-#: Lower points are ruled out on concentric shells about a local minimum. The radius doubles every
-#: this many shells. Using one bound for a whole shell then weakens it by under 10%.
+#: Points of lower objective are ruled out on concentric shells about a local minimum. The radius
+#: doubles every this many shells. A bound that must hold on a whole shell is then less than 10%
+#: weaker than one for a single radius.
 _SHELLS_PER_OCTAVE = 16
 
 #: The number of concentric shells about a local minimum. The innermost is a ball with an angular
 #: radius of about 2^-30 π, which is finer than the global search resolves.
 _N_SHELLS = 30 * _SHELLS_PER_OCTAVE
 
-#: The outer radius of each shell about a local minimum, as a share of the largest possible distance
-#: in the factors that are bounded together.
+#: The outer radius of each concentric shell about a local minimum, as a share of the largest
+#: possible distance in the sphere, quotient or group of circles that the shells cover.
 _RADII = 2.0 ** (np.arange(1 - _N_SHELLS, 1) / _SHELLS_PER_OCTAVE)
 
-#: The negative terms in a lower bound on the objective are enlarged by this share, so that a
-#: distant point that ties with the minimum is never ruled out.
+#: A lower bound on the objective's rise from a local minimum has negative terms. They are enlarged
+#: by this share, so that a distant point that ties with the minimum is never ruled out.
 _TIE_MARGIN = 1e-6
 
 #: An eigenvalue or a slope below this share of the terms that it was summed from is rounding.
 _ROUNDING = 1e-12
 
-#: Within a radius T of a minimum, the objective is bounded below by a quadratic. That bound is
-#: tried with T at these shares of its largest value. A smaller T gives a steeper quadratic, which
-#: rules out more of the nearest distances.
+#: Within a radius T of a local minimum, the objective is bounded below by a quadratic in the
+#: distance. That bound is computed for several T: these shares of the largest useful T. A smaller T
+#: gives a steeper quadratic, which is better at ruling out lower points close to the minimum.
 _NESTED_BALLS = 4.0 ** -np.arange(6)
 
-#: Factors are bounded together only up to this many dimensions, and a larger sphere gets no bound.
-#: The matrix of second derivatives would cost more than the fit.
+#: The lower bound about a minimum covers a group of factors of at most this many dimensions, and a
+#: larger sphere gets no bound. The bound's matrix of second derivatives would cost more than the
+#: fit.
 _LARGEST_BLOCK = 128
 
 
@@ -71,16 +73,17 @@ def doubtful_parts(minimum: LocalMinimum) -> list[CompactPart]:
     assert extents is not None
     doubtful = []
     for k, part in enumerate(model.product.compact_parts):
-        # The rows' distances were measured before the solver's last step, so add its length.
+        # The rows' distances were measured from the point before the solver's last step. Adding
+        # that step's length bounds their distances from the minimum.
         step = minimum.last_step[part.block]
         farthest = extents.farthest[k] + math.sqrt(step @ step)
         # Rows within a quarter of the injectivity radius have one minimum. This is Afsari's (2011)
         # bound for the median, where the curvature is as on a sphere.
         if farthest <= part.injectivity_radius / 4:
             continue
-        # Farther than `ball` from the minimum, the triangle inequality rules out a lower point.
-        # Nearer, convexity does, if no row can be past the angle at which its distance turns
-        # concave.
+        # No point farther than `ball` from the minimum is lower, by the triangle inequality. No
+        # nearer point is lower either, if every row's distance is convex on that whole ball. That
+        # holds if no row is farther than `convex_angle` from any point of the ball.
         ball = 2 * extents.second_moments[k] / (extents.first_moments[k] + TINY)
         if part.form is None or farthest + ball >= part.radius * part.form.convex_angle:
             doubtful.append(part)
@@ -93,15 +96,16 @@ class _Block(NamedTuple):
     Attributes
     ----------
     parts : list of CompactPart
-        One sphere or quotient, or any number of circles.
+        The group's compact factors: one sphere or quotient of a sphere, or any number of circles.
     places : array of int
         The indices of the group's coordinates among those of the product.
     roots : array
         The square roots of those coordinates' factor weights.
     scales : list of float
-        In the weighted metric, each part's distances are this multiple of its angles.
+        For each compact factor, the distance per radian, including the factor weight.
     ball_radii : array
-        The radii about the minimum within which a quadratic bound is tried, in the weighted metric.
+        The radii of balls about the local minimum, including the factor weights. On each ball, the
+        objective is bounded from below by a quadratic in the distance from the minimum.
     """
 
     parts: list[CompactPart]
@@ -132,11 +136,12 @@ class _Block(NamedTuple):
 
 
 def _blocks(minimum: LocalMinimum, parts: Sequence[CompactPart], shares: Array) -> list[_Block]:
-    """Group the circles, spheres and quotients among `parts` for the lower bounds.
+    """Split the factors into groups, each with its own lower bound on the objective.
 
-    Each sphere or quotient is a group of its own. All circles form one group, with the factors that
-    have no cut locus. A group's quadratic bound holds within a radius T of `minimum`, and is tried
-    at `shares` times the largest useful T.
+    `parts` holds the compact factors in which a point lower than `minimum` may lie. Each sphere or
+    quotient among them is a group of its own. All circles form one group, with the factors that
+    have no cut locus. A group's bound is quadratic within a radius T of `minimum`. It is computed
+    for several T: `shares` times the largest useful T.
     """
     model = minimum.model
     product = model.product
@@ -154,11 +159,13 @@ def _blocks(minimum: LocalMinimum, parts: Sequence[CompactPart], shares: Array) 
         if part.form is not None and 1 < part.form.dim <= _LARGEST_BLOCK:
             k = product.compact_parts.index(part)
             mean_distance = extents.second_moments[k] / (extents.first_moments[k] + TINY)
-            # The triangle inequality rules out lower points beyond twice the mean distance. The
-            # quadratic bound's radius must reach one shell farther, so that no gap is left.
+            # The triangle inequality rules out lower points beyond twice the rows' mean distance,
+            # and a quadratic bound covers the ball inside that. Both are checked on concentric
+            # shells, so the ball reaches one shell farther to leave no gap.
             ball = 2 * mean_distance / _RADII[-3]
-            # The bound on the distances' second derivatives has a pole where a row's angle plus
-            # this radius is π. So the radius is kept well below π.
+            # The bound on the second derivative of a row's distance is infinite where the row's
+            # angle from the minimum plus the ball's angular radius is π. So that radius is kept
+            # well below π.
             ball = min(ball, part.radius * math.pi / 3)
             add([part], places[part.block], model.roots[part.block.start] * ball)
     if circles:
@@ -169,8 +176,8 @@ def _blocks(minimum: LocalMinimum, parts: Sequence[CompactPart], shares: Array) 
             is_member[:] = False
             for part in circles:
                 is_member[part.block] = True
-        # For circles, the quadratic bound's radius is the harmonic mean of the rows' distances,
-        # which outliers do not inflate.
+        # For circles, the objective is bounded by a quadratic on a ball about the minimum. Its
+        # radius is the harmonic mean of the rows' distances, which outliers do not inflate.
         add(circles, places[is_member], 1 / model.weiszfeld_sum)
     return blocks
 
@@ -179,18 +186,19 @@ def _blocks(minimum: LocalMinimum, parts: Sequence[CompactPart], shares: Array) 
 class _BlockSums:
     """The sums over rows that bound the objective near a minimum, in a group of factors.
 
-    In that group, row i has the distance dᵢ and the unit log uᵢ, and its cut locus lies at the
-    distance gᵢ. The objective's derivative in dᵢ is aᵢ.
+    Seen from the minimum, in that group, row i has the distance dᵢ and the unit direction uᵢ, and
+    its cut locus lies at the distance gᵢ. The objective's derivative in dᵢ is aᵢ.
 
     Attributes
     ----------
     total : float
         Σ aᵢ.
     passed_rows, passed_cuts : arrays, shape=[n_shells]
-        Σ aᵢ max(t - dᵢ, 0) and Σ aᵢ max(t - gᵢ, 0), at each shell's outer radius t.
+        Σ aᵢ max(t - dᵢ, 0) and Σ aᵢ max(t - gᵢ, 0), for t at the outer radius of each concentric
+        shell about the minimum.
     curvatures : array, shape=[n_balls, dim, dim]
-        Σ aᵢ κᵢ (I - uᵢuᵢᵀ), for each radius within which a quadratic bound is tried. There κᵢ
-        bounds the mean second derivative of dᵢ from below.
+        Σ aᵢ κᵢ (I - uᵢuᵢᵀ), the matrix of a quadratic lower bound, for each of several balls about
+        the minimum. Within the ball, κᵢ bounds the mean second derivative of dᵢ from below.
     """
 
     total: float
@@ -234,9 +242,9 @@ def _curvature_matrix(
 ) -> Array:
     """Return Σ aᵢ κᵢ (I - uᵢuᵢᵀ), which gives a quadratic lower bound about a minimum.
 
-    Within the radius `ball`, κᵢ bounds from below the second derivative of row i's distance,
-    averaged along a geodesic, across the row's direction uᵢ. The module's docstring has its
-    formula.
+    The bound holds within the radius `ball`. Take the second derivative of row i's distance, at
+    right angles to the row's direction uᵢ, and average it along a geodesic from the minimum. κᵢ is
+    a lower bound on that average. The module's docstring has its formula.
 
     Parameters
     ----------
@@ -256,13 +264,15 @@ def _curvature_matrix(
         scale = block.scales[0]
         angles = distances / scale
         ball_angle = ball / scale
-        # κ needs sin d sin T / sin(d + T), for a row's angle d and the ball's angle T. That equals
-        # 1 / (cot d + cot T), and is valid while d + T is below π.
+        # The lower bound κ on the second derivative of a row's distance needs
+        # sin d sin T / sin(d + T), for the row's angle d from the minimum and the ball's angular
+        # radius T. That equals 1 / (cot d + cot T), and is valid while d + T is below π.
         cotangents = 1 / np.tan(angles + TINY) + 1 / math.tan(ball_angle)
         kappas = (ball_angle - 1 / np.maximum(cotangents, _ROUNDING)) / (ball_angle * ball)
         if block.is_sphere:
-            # For a row near the antipode, the second derivative is better bounded by -1 over its
-            # distance to the antipode, as in `Sphere.concavity`. That holds in any ball.
+            # Near the minimum's antipode, a better lower bound on the second derivative of a row's
+            # distance is -1 over the row's distance to that antipode, as in `Sphere.concavity`. It
+            # holds however large the ball about the minimum is.
             concavities = 1 / (scale * np.maximum(math.pi - angles, _ROUNDING))
             is_far = kappas < -concavities
             isotropic = -(slopes * concavities) @ is_far
@@ -293,9 +303,10 @@ def _block_sums(block: _Block, logs: Array, weiszfeld_weights: Array, present: A
             pole = np.eye(1, form.dim + 1)
             view = form.view(pole, form.embed(logs[part.block] / part.radius))
             passed_cuts += _hinge_sums(scale * view.cut_distances[0], slopes, block.diameter)
-    # As the point moves through a row, the distance to it falls to 0 and rises again, so its slope
-    # changes by 2. If the row lacks some of these factors its distance may stay at 0, so the slope
-    # is only sure to change by 1, and the row counts half.
+    # The triangle inequality bounds a row's distance by |t - d|, at the distance t from the
+    # minimum, for a row at the distance d. That bound's slope jumps by 2 at t = d. If the row lacks
+    # some of the group's factors, the bound is only max(d - t, 0). Its slope jumps by 1, so the row
+    # counts half.
     shares = np.where(present.all(axis=0), 1, 0.5)
     passed_rows = _hinge_sums(distances, slopes * shares, block.diameter)
     return _BlockSums(float(slopes.sum()), passed_rows, passed_cuts, np.array(curvatures))
@@ -304,9 +315,10 @@ def _block_sums(block: _Block, logs: Array, weiszfeld_weights: Array, present: A
 def _chunk_sums(
     blocks: Sequence[_Block], request: Request, chart: NormalChart, chunk: Chunk
 ) -> tuple[Array | float | _BlockSums, ...]:
-    """Return a chunk's score, its weight on the point, and its sums for the lower bounds.
+    """Return a chunk's sums for ruling out points lower than the chart's point.
 
-    One set of sums follows for each group of factors in `blocks`.
+    They are the score Σ w u / r, the total weight of the rows that lie on that point, and then the
+    sums that bound the objective from below in each group of factors in `blocks`.
     """
     product = chart.product
     rows = residuals_at(chart, request.factor_weights, chunk)
@@ -322,13 +334,15 @@ def _chunk_sums(
 def _excluded(block: _Block, sums: _BlockSums, cone: float, surplus: float) -> Array:
     """Flag the shells about a minimum on which one group of factors allows no lower point.
 
-    Rows that lie on the minimum add `cone` times the distance from it to the objective. The other
-    rows' score cancels part of that slope, and at least `surplus` is left in every direction.
+    Rows that lie exactly on the minimum make the objective rise linearly away from it, and `cone`
+    is this group's part of that slope. `surplus` is the least slope that remains in any direction
+    once the other rows' gradient is added.
     """
     outer = block.diameter * _RADII
     inner = np.r_[0, outer[:-1]]
-    # The triangle inequality bounds the objective's rise from below. That bound is convex in the
-    # radius and 0 at 0. So if it is positive at a shell's inner radius, it is on the whole shell.
+    # The triangle inequality gives a lower bound on how much the objective exceeds the minimum.
+    # That bound is convex in the distance from the minimum, and starts at 0. So if it is positive
+    # at a shell's inner radius, it is positive on the whole shell.
     far_bound = 2 * sums.passed_rows + (cone - (1 + _TIE_MARGIN) * sums.total) * outer
     is_far = np.r_[False, far_bound[:-1] > 0]
 
@@ -376,9 +390,9 @@ class ExcludedShells:
         self.parts = parts
         shares = _NESTED_BALLS if near else _NESTED_BALLS[:1]
         self.blocks = _blocks(minimum, parts, shares) if minimum.converged or not near else []
-        #: For each group of factors, the cumulative count of the shells that may hold a lower
-        #: point, from the innermost and starting at 0. A range of shells is checked by one
-        #: comparison.
+        #: For each group of factors, entry k counts how many of the k innermost shells about the
+        #: minimum may hold a lower point. A range of shells is ruled out if the counts at its two
+        #: ends are equal.
         self.n_open: list[Array] = []
         if not self.blocks:
             return
@@ -387,9 +401,10 @@ class ExcludedShells:
         score, mass, *by_block = sample.reduce(
             functools.partial(_chunk_sums, self.blocks, model.request, chart)
         )
-        # Rows on the minimum can cancel the other rows' score, up to a length equal to their
-        # weight. Each group of factors gets what its own part of the score needs, and the rest is
-        # shared equally among the groups.
+        # Rows that lie on the minimum make the objective rise away from it, with a slope equal to
+        # their total weight. That slope is split among the groups of factors, so that the squares
+        # add up. Each group gets enough to cancel the other rows' gradient in its coordinates, and
+        # an equal part of the rest.
         score = model.roots * score
         spare = max(mass**2 - score @ score, 0) / len(self.blocks)
         for block, sums in zip(self.blocks, by_block, strict=True):

@@ -26,24 +26,27 @@ from geomstats_prodmed.solver.search.exclusion import ExcludedShells, doubtful_p
 from geomstats_prodmed.solver.search.minima import distinct, lowest_of
 from geomstats_prodmed.solver.search.multistart import descents_from_other_basins
 
-#: The start is computed from at most this many rows. More would gain less than one Newton step.
+#: A descent's default start is computed from at most this many rows. More rows would improve the
+#: start by less than one Newton step does.
 _START_ROWS = 1024
 
-#: Before a descent, a generic factor's logs are checked on this many rows, which is enough to
-#: notice maps that are inaccurate everywhere.
+#: A factor without a specialised implementation uses geomstats' own exp and log. Before a descent,
+#: the two are checked against each other on this many rows, which is enough to notice maps that are
+#: inaccurate everywhere.
 _TRIAL_ROWS = 4
 
 #: The `tol` of the fit to a subsample, which gives a large sample its start. A finer one would be
 #: lost in the subsample's sampling error.
 _PILOT_TOL = 1e-3
 
-#: The fit to a subsample may end with an unchecked step up to this share of the rows' spread, since
-#: it needs little accuracy.
+#: The fit to a subsample needs little accuracy. So its last step, after which the objective is not
+#: evaluated again, may be as long as this share of the rows' spread.
 _PILOT_LAST_STEP = 0.1
 
-#: If all rows of a circle lie within this angle of the start, their median is that of their angles
-#: on a line, which needs no sort. Angles up to π / 2 would allow that too, but the warning that a
-#: long arc of points ties for the median would then be missed.
+#: If all rows of a circle lie within this angle of the start, their median is the ordinary median
+#: of their angles, and the circle's exact algorithm, which sorts them, is skipped. Angles up to
+#: π / 2 would allow that too, but would miss the warning that a long arc of points ties for the
+#: median.
 _AS_ON_LINE = np.pi / 3
 
 
@@ -58,15 +61,16 @@ def local_minimum(
     """Return the minimum below a start. The default start is a robust point."""
     pilot = sample.pilot if start is None else None
     if pilot is not None:
-        # The subsample may lack a rare factor altogether. Its start then comes from all rows.
+        # The subsample may have no row with a factor that most rows lack. The subsample's descent
+        # then starts from a point computed from the full sample.
         pilot_start = None if pilot.counts.all() else sample.start(_START_ROWS)
         plain = replace(request, dense=prefers_dense(pilot), divisors=None, extents=False)
         start = local_minimum(pilot, plain, _rough(limits), pilot_start).point
     elif start is None:
         start = sample.start(_START_ROWS)
         if not sample.product.exact:
-            # Check a few logs first. Inaccurate ones would raise an error after the descent anyway,
-            # but only after many slow steps.
+            # Check on a few rows that geomstats' exp and log agree. If they do not, the fit would
+            # raise an error anyway, but only after many slow steps.
             sample.product.chart(start).verify(sample.subsample(_TRIAL_ROWS)[0], limits.tol)
     return descend(sample, request, start, limits)
 
@@ -123,14 +127,14 @@ def _searchable_groups(parts: Sequence[CompactPart]) -> list[list[CompactPart]]:
 
 
 def _others_are_convex(product: Product, parts: Sequence[CompactPart]) -> bool:
-    """Tell whether all factors but these parts are Hadamard manifolds."""
+    """Tell whether all factors except the compact ones in `parts` are Hadamard manifolds."""
     return sum(not adapter.is_hadamard for adapter in product.innermost) == len(parts)
 
 
 def _on_circle(
     sample: MemorySample, request: Request, limits: Limits, start: Point | None
 ) -> LocalMinimum:
-    """Return the exact median of a circle alone."""
+    """Return the exact global median of a sample whose only factor is a circle."""
     product = sample.product
     radius = product.compact_parts[0].radius
     chart = product.chart([sample.chunks[0].parts[0][0]] if start is None else start)
@@ -161,7 +165,8 @@ def other_minima(sample: Sample, request: Request, point: Point) -> list[LocalMi
     product = sample.product
     if not has_local_minima(product):
         return []
-    # Inference uses these minima only for a warning, so a subsample of a large sample is enough.
+    # Inference uses the other local minima only for a warning, so a large sample is searched on a
+    # subsample.
     rows = sample.pilot or sample
     plain = Request(request.factor_weights, prefers_dense(rows))
     limits = Limits() if rows is sample else _rough(Limits())

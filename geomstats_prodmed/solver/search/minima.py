@@ -104,10 +104,11 @@ def _rise(
 def _row_rises(
     request: Request, differing: Array, charts: tuple[NormalChart, NormalChart], chunk: Chunk
 ) -> tuple[float, float]:
-    """Return a chunk's part of the objective's change from the first chart to the second.
+    """Return a chunk's part of the objective's change between the two charts' points.
 
-    The second result is the same sum with its terms added in place of subtracted, which sets the
-    scale of its rounding error. Only the factors that `differing` flags count.
+    The change is a weighted sum of differences of squared distances, in the factors that
+    `differing` flags. The second result adds those squared distances instead of subtracting them,
+    which gives the scale of the change's rounding error.
     """
     here, there = (chart.product.completed(factor_distances(chart, chunk)) ** 2 for chart in charts)
     factor_weights = request.factor_weights
@@ -137,8 +138,8 @@ def midway(sample: Sample, found: LocalMinimum) -> LocalMinimum:
     ends = np.unique(product.layout.join(sample.in_memory().parts), axis=0)
     if len(ends) != 2:
         return found
-    # The midpoint is reached from either of the two rows. Both are tried, because a singular
-    # covariance has no tangent space.
+    # The midpoint of the two rows is computed in the tangent space at one of them. If that row is a
+    # singular covariance, which has no tangent space, the other is tried.
     for one, other in (ends, ends[::-1]):
         try:
             chart = product.chart(product.layout.split(one))

@@ -21,25 +21,26 @@ from geomstats_prodmed.inputs.sample import Chunk, Sample
 from geomstats_prodmed.solver.newton import Limits, LocalMinimum, descend
 from geomstats_prodmed.solver.objective import Request, factor_distances
 
-#: Each factor gets at most this many descents, and the whole product twice as many. Descents are
-#: the costly part of this search.
+#: At most this many descents start from the current minimum with one given factor changed, and
+#: twice as many over all factors. Descents are the costly part of the search for other minima.
 _MOST_STARTS = 8
 
-#: At most this many descents start on a row in all factors at once. They seldom find a minimum that
-#: the starts which change only one factor miss.
+#: At most this many descents start from a data row, which changes all factors of the current
+#: minimum at once. They seldom find a minimum that the starts which change only one factor miss.
 _MOST_WHOLE_ROWS = 4
 
-#: A large sample is searched only if more than this share of its weight lies far from the minimum.
-#: Less far weight only causes small ripples in the objective.
+#: A large sample is searched for other minima only if the rows far from the current minimum hold
+#: more than this share of the weight. Fewer far rows only cause small ripples in the objective.
 _FAR_WEIGHT = 0.1
 
 #: To tell whether a ridge separates a candidate start from the current minimum, the objective is
 #: also evaluated this share of the way from the minimum to the candidate.
 _PROBE = 0.9
 
-#: A candidate start lies in another basin if, shortly before it on the way from the current
-#: minimum, the objective has already made more than this share of its whole rise. In a convex basin
-#: that share would be at most the share of the way gone, `_PROBE`.
+#: Take the objective's rise from the current minimum to a candidate start. The candidate seems to
+#: lie in another basin if more than this share of the rise is reached a little earlier, at the
+#: share `_PROBE` of the way. A convex objective would have reached at most the share `_PROBE`
+#: there.
 _KEPT_RISE = 0.95
 
 #: In comparing candidate starts, a change of the objective or a distance counts as 0 if it is below
@@ -53,22 +54,24 @@ _ALWAYS_TRIED = 3
 #: chosen, by this share of its distance from the current minimum.
 _APART = 0.1
 
-#: If a row lies beyond this share of the injectivity radius, the objective has a ridge near the
-#: current minimum. The candidates then take a few steps downhill before they are compared.
+#: If a row lies beyond this share of the injectivity radius from the current minimum, its cut locus
+#: puts a ridge in the objective near that minimum. The candidate starts then take a few steps
+#: downhill before their objectives are compared.
 _NEAR_CUT = 0.75
 
 
 class _Effort(NamedTuple):
-    """How thoroughly one factor is searched.
+    """How thoroughly one factor is searched for other local minima.
 
     Attributes
     ----------
     rows, lattice : int
-        How many rows, and how many points of a lattice, are candidates.
+        How many data rows, and how many points of a lattice on the factor, are candidate starts.
     shortlist : int
-        How many of the candidates are evaluated on all rows.
+        How many of the best candidates on a subsample get their objective evaluated on all rows.
     far_weight : float
-        The factor is searched only if more than this weight lies beyond its convex radius.
+        The factor is searched only if more than this share of the row weight lies so far from the
+        current minimum that the objective may not be convex.
     """
 
     rows: int
@@ -77,12 +80,12 @@ class _Effort(NamedTuple):
     far_weight: float
 
 
-#: The effort for a sample that is screened in full. It is high, because a small sample has a local
-#: minimum near many of its rows.
+#: The search effort for a sample so small that the candidate starts are ranked on all its rows. The
+#: effort is high, because a small sample has a local minimum near many of its rows.
 _SMALL_SAMPLE = _Effort(rows=512, lattice=128, shortlist=32, far_weight=0)
 
-#: The effort for a sample that is screened through a subsample. It is low, because a large sample's
-#: basins are few and wide.
+#: The search effort for a sample so large that the candidate starts are first ranked on a
+#: subsample. The effort is low, because a large sample's basins are few and wide.
 _LARGE_SAMPLE = _Effort(rows=32, lattice=32, shortlist=8, far_weight=_FAR_WEIGHT)
 
 
@@ -137,7 +140,7 @@ def _rises(j: int, points: Array, request: Request, chart: NormalChart, chunk: C
     since they are only compared with each other.
     """
     product = chart.product
-    # The rows that lack the factor do not change with it.
+    # Drop the rows that lack factor j, since moving that factor does not change their distances.
     chunk = chunk.reweighted(chunk.weights * ~absent_rows(chunk.parts[j]))
     if not len(chunk.weights):
         return np.zeros(len(points))
@@ -155,11 +158,11 @@ def _rises(j: int, points: Array, request: Request, chart: NormalChart, chunk: C
 def _shortlist(
     j: int, rows: Chunk, squares: Array, request: Request, chart: NormalChart, effort: _Effort
 ) -> Array:
-    """Return the candidate starts in factor j of least objective on the subsample `rows`.
+    """Return the candidate starts in factor j with the least objective on a subsample.
 
-    The candidates are some of the rows and a lattice, in the numbers that `effort` gives. The other
-    factors stay at the chart's point. `squares`, shape=[K, n], holds the subsample's squared
-    distances from that point.
+    `rows` is the subsample. The candidates are some of its rows and the points of a lattice, in the
+    numbers that `effort` gives. The other factors stay at the current minimum, the chart's point.
+    `squares`, shape=[K, n], holds the subsample's squared distances from that point in each factor.
     """
     adapter = chart.product.adapters[j]
     weight = request.factor_weights[j]
