@@ -429,7 +429,7 @@ class AnchoredRows:
 
 
 def _steps(sums: _CellSums) -> Array:
-    """Return for each cell a downhill step in the factors that the cells do not divide.
+    """Return each cell's step towards the optimum in the factors that cells do not divide.
 
     The divided factors stay at the cell's centre. The step is Newton's, of limited length, or
     Weiszfeld's if `sums` holds no Hessians.
