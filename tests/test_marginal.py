@@ -137,6 +137,7 @@ def test_a_leak_is_shown_and_named(rng):
     assert low < 0 < high and "marginal" not in str(marginal)
 
 
+@pytest.mark.slow
 def test_the_warning_of_a_leak_is_rare_on_symmetric_noise(rng):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

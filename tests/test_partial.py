@@ -273,6 +273,7 @@ def test_regression_against_a_general_optimiser(rng, alpha):
         pm.MedianRegression(WIND, ["site"], **PARTIAL).fit(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("Estimator", [*ESTIMATORS, pm.MarginalMedian])
 def test_theory_and_resamples_agree(Estimator):
     space, parts, _ = gappy("S2 R2", 400, share=0.4)

@@ -50,6 +50,8 @@ _HEAPS = 4
 #: A histogram's bins are aligned with a grid of rounded values only if more than this share of the
 #: rows lie on that grid.
 _ON_GRID = 0.7
+#: For a histogram, a value lies on a grid if it is within this share of a step of a grid point.
+_GRID_TOLERANCE = 0.01
 #: The bar chart of the rows farthest from the median labels each bar with its row's name only if
 #: there are at most this many bars.
 _MOST_NAMED = 50
@@ -198,7 +200,7 @@ def _bins(values: Array) -> list[float] | int:
     for grid in [common, distinct] if len(common) > _HEAPS else [distinct]:
         step = np.diff(grid)[np.diff(grid) > _ON_STEP * size].min(initial=np.inf)
         places = (values - grid[0]) / step
-        if step < np.inf and np.mean(np.abs(places - places.round()) < _COMMON) > _ON_GRID:
+        if step < np.inf and np.mean(np.abs(places - places.round()) < _GRID_TOLERANCE) > _ON_GRID:
             steps = np.ceil(size / step / _BINS)
             first, last = (np.array([places.min(), places.max()]) + 0.5) // steps
             return list(grid[0] + step * (steps * np.arange(first, last + 2) - 0.5))

@@ -330,6 +330,7 @@ def test_spreads_are_median_distances(kernel, names):
     assert result.spreads.shape == (5, len(parts)) and pm.batch_median(space, parts).spreads is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["i2", "u1", "f4", "f2", ">f8"])
 def test_a_stack_is_read_in_its_own_type(kernel, dtype, rng):
     counts = rng.integers(0, 200, (9, 6, 2))

@@ -22,6 +22,7 @@ def test_size(number):
     assert 0.01 <= rate <= 0.05 + 3 * np.sqrt(0.05 * 0.95 / 200)
 
 
+@pytest.mark.slow
 def test_power_beside_hotelling():
     for outliers, least in [(0, 0.8), (0.1, 2)]:
         records = [

@@ -36,6 +36,7 @@ def errors_apart(stream, parts, weights=None):
     return max(*location, abs(stream.alpha_ - batch.alpha_) / (result.alpha_standard_error or 1))
 
 
+@pytest.mark.slow
 @every_rule
 def test_300_000_rows_of_the_mixture(alpha):
     parts = datasets.make_euclidean_mixture(300_000, rng=0)

@@ -7,7 +7,11 @@ import dask.array as da
 import numpy as np
 import pytest
 from geomstats.geometry.complex_poincare_disk import ComplexPoincareDisk
-from geomstats.geometry.hpd_matrices import HPDEuclideanMetric, HPDMatrices
+from geomstats.geometry.hpd_matrices import (
+    HPDBuresWassersteinMetric,
+    HPDEuclideanMetric,
+    HPDMatrices,
+)
 from geomstats.geometry.poincare_ball import PoincareBall
 from geomstats.geometry.product_hpd_and_siegel_disks import ProductHPDMatricesAndSiegelDisks
 from geomstats.geometry.product_positive_reals_and_poincare_disks import (
@@ -140,6 +144,7 @@ def test_containers_gaps_and_streams(data):
     assert_allclose(windows.estimates[20], expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_intervals_paths_and_comparisons(data):
     space, X = data
     fitted, by = pm.CalibratedMedian(space).fit(X), np.arange(36) % 2
@@ -229,6 +234,8 @@ def test_what_cannot_be_complex():
 
 
 def test_covariances_of_size_one_have_no_curvature():
-    space = pm.ScaledProductManifold([hpd_space(1, "bures-wasserstein"), pm.euclidean_space(1)])
+    space = pm.ScaledProductManifold(
+        [hpd_space(1, HPDBuresWassersteinMetric)(), pm.euclidean_space(1)]
+    )
     point = space.embed_to_product([np.array([[2 + 0j]]), np.array([1.0])])
     assert space.metric.curvature_bound(point) == 0

@@ -26,6 +26,7 @@ def halves(space, values, **options):
     return pm.compare(median, rows, by, serial=serial, n_resamples=199, rng=0, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::geomstats_prodmed.InferenceWarning")
 @pytest.mark.parametrize("name", ["circle", "axes", "rotations"])
 def test_standard_errors_count_the_rows_that_cross_a_cut_locus(name):
@@ -255,6 +256,7 @@ def test_walds_interval_on_a_line_allows_for_the_noise_of_its_density(rng):
     assert np.ptp(found.interval("v", method="wald")) == pytest.approx(2 * margin)
 
 
+@pytest.mark.slow
 def test_the_spread_of_few_skewed_rows_is_covered():
     # Where the rows show no lean, and none is allowed for, this holds in 90%.
     rows, by = {"v": np.random.default_rng(0).lognormal(size=32 * 600)}, np.arange(32 * 600) // 32

@@ -35,6 +35,7 @@ def test_warm_replicates_are_cold_fits_to_the_resamples(Estimator, rng):
         assert_allclose(result.factor_weights[number], cold.factor_weights_, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("Estimator", ESTIMATORS)
 def test_agrees_with_the_sandwich(Estimator):
     space, parts = case("R2 R3", n=1000)

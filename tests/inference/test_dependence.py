@@ -121,6 +121,7 @@ def test_the_bootstrap_and_dask_agree_with_infer(name):
     assert_allclose(resampled.factor_standard_errors, expected.factor_standard_errors, rtol=0.35)
 
 
+@pytest.mark.slow
 def test_the_check_fires_on_series_alone():
     assert np.mean([study.alarm(0.5, CURVED, k) for k in range(60)]) >= 0.95
     assert not any(study.alarm(0, CURVED, k) for k in range(100))
@@ -172,6 +173,7 @@ def test_bad_arguments(method):
         method(pm.ProductMedian(space).fit(few), few, serial=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::geomstats_prodmed.InferenceWarning")
 @pytest.mark.parametrize(
     ("names", "Estimator"), [("R1", pm.ProductMedian), ("R1 R1", pm.CalibratedMedian)]

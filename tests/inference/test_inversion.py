@@ -110,6 +110,7 @@ def test_a_slope_agrees_with_its_test_and_with_compare(law, dependence):
     assert_array_equal(outcomes, True)
 
 
+@pytest.mark.slow
 def test_a_group_allows_for_balanced_weights():
     space = pm.datasets.euclidean_mixture_space()
     held = []

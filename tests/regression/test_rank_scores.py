@@ -69,6 +69,7 @@ def test_copies_in_a_cluster_add_nothing(rng):
         pm.infer(fitted, x, y=y + 1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(("design", "space"), [(3, "column"), (5, "column"), (0, "sphere")])
 def test_coverage_size_and_power(design, space):

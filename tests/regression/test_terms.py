@@ -204,6 +204,7 @@ def test_a_factor_is_tested_alone(rng):
         found.test(["x", "z"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("even", [True, False])
 @pytest.mark.parametrize("name", trends.SPACES)
 def test_turns_are_found(name, even):
@@ -218,6 +219,7 @@ def test_a_fast_phase_and_no_trend(rng):
         pm.MedianRegression(A, ["x"]).fit({"x": x, "v": rng.uniform(0, 360, 101)})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::geomstats_prodmed.DegenerateDataWarning")
 @pytest.mark.parametrize("space", [A, pm.table_space(v=pm.Angle("v"), s="s")])
 def test_never_worse_than_a_constant_and_seldom_winding(rng, space):
