@@ -249,9 +249,9 @@ class Adjusted(Unpaired):
     def test(self, rng: np.random.Generator) -> Array:
         (factors,) = self._by_factor([None])
         if len(factors) == 1 or self._lacks.any():
-            # The least of the factors' Holm-adjusted p-values serves as the overall p-value. If a
-            # group lacks a factor, the regression holds an arbitrary placeholder point for it,
-            # which would affect a joint test of all factors.
+            # With one factor, or if a group lacks a factor, the least of the factors' Holm-adjusted
+            # p-values serves as the overall p-value. The regression holds an arbitrary placeholder
+            # point for a missing factor, which would affect a joint test of all factors.
             return np.r_[factors.min(), factors]
         return np.r_[self._pvalue(None, None), factors]
 
@@ -259,9 +259,10 @@ class Adjusted(Unpaired):
         return self._by_factor(all_pairs(self.count))
 
     def _check_unpaired(self) -> list[str]:
-        """Return no advice to pass `paired`, which cannot be combined with covariates.
+        """Return no warning, since the argument `paired` cannot be used with covariates.
 
-        With covariates, subjects are passed as clusters instead.
+        Without covariates, a warning advises `paired` if clusters span groups. With covariates,
+        subjects are rightly passed as clusters.
         """
         return []
 
@@ -371,8 +372,9 @@ class _CurvePoint(Sandwich):
 def _margins(equation: CurveEquation, gradient: Array, level: float, subject: str) -> Array:
     """Return the margins of error below and above a linear function of the coefficients.
 
-    A margin within rounding error becomes 0. An infinite one raises `NoIntervalError`, whose
-    message calls the estimate `subject`.
+    `gradient` is the function's gradient in the coefficients of the fitted regression `equation`. A
+    margin within rounding error becomes 0. An infinite one raises `NoIntervalError`, whose message
+    calls the estimate `subject`.
     """
     margins = equation.margins(gradient, level)
     if not np.isfinite(margins).all():

@@ -150,7 +150,8 @@ def _read(
     """Parse the points with their weights, labels and covariates, and build the design.
 
     `labels` holds the arguments `by`, `paired` and `clusters` of `compare`. `covariates` either
-    names columns of `X`, or holds the values themselves.
+    names columns of `X`, or holds the values themselves. `estimator` supplies only the space and
+    the policy for missing values.
     """
     product = parser.product_of(estimator.space, estimator.nan_policy)
     omit = parser.check_policy(estimator.nan_policy)

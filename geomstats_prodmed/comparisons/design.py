@@ -357,7 +357,10 @@ class Design(ABC):
 
     @abstractmethod
     def _test_whole(self, flips: SignFlips) -> Array:
-        """Return the joint statistic of all factors: observed, then under each flip of signs."""
+        """Return the statistic that tests equal medians in all factors together.
+
+        It is given as observed, and then under each random pattern of signs in `flips`.
+        """
 
     def test(self, rng: np.random.Generator) -> Array:
         """Return the overall p-value, followed by each factor's adjusted one, shape=[1 + K]."""
@@ -440,7 +443,8 @@ class Design(ABC):
             f"Collect more {unit}s."
         ]
 
-    # Estimates with their limits. Each method may raise `InferenceError` if there are no limits.
+    # Estimates with confidence limits. These methods can raise `InferenceError` if the data allow
+    # no limits.
 
     def dependence(self, g: int) -> Dependence:
         """Return the dependence that is assumed among a group's rows."""
@@ -505,7 +509,8 @@ class Design(ABC):
         """Return group g's rows, with the linear approximation of its median's error.
 
         They serve to widen the group's intervals for the sampling error of the factor weights. The
-        result is None if no such widening applies, as when each factor has its own median.
+        result is None if no such widening applies, as when each factor's median is fitted
+        separately, without factor weights.
         """
         median = self.median(g)
         if not isinstance(median, LinearMedian) or isinstance(median.linear, MarginalLinearization):
@@ -607,7 +612,7 @@ def blocks_of(
 
 
 def _own_directions(chart: NormalChart, chunk: Chunk) -> Array:
-    """Return the unit vectors from the chart's point to the rows, in each factor alone.
+    """Return the unit vectors from the chart's origin to a chunk's rows, per factor.
 
     The K factors' vectors are stacked and divided by √K, so that each row's stack has length 1.
     """

@@ -122,8 +122,8 @@ def _scored(groups: Groups, point: Point, factor_weights: Array) -> tuple[Array,
     scores = directions(sample, chart, factor_weights)
     radii = sample.values(lambda chunk: residuals_at(chart, factor_weights, chunk).radii[None])[0]
     if are_heavy(sample, radii == 0):
-        # As in a test with mid-ranks, rows that equal the pooled median get the score 0, and all
-        # scores are then centred. So many ties hold that median in place, so no Hessians are needed
+        # Many rows equal the pooled median. As in a test with mid-ranks, they get the score 0, and
+        # all scores are then centred. The ties hold that median in place, so no Hessians are needed
         # to allow for its estimation.
         scores *= radii > 0
         scores -= (scores @ sample.weights)[:, None]
@@ -194,9 +194,9 @@ def _squared_imbalances(
 
     `sums` holds each group's sum of scores, shape=[G, m, dim], and `masses` the groups' weights
     W_g. T_g is a group's sum less the part of all groups' total that refitting the pooled median
-    would remove. The matrices `absorbed`, A_g A⁻¹, give that part. Entries of T_g within `noise`
-    are rounding, and count as 0. Lengths are measured by the inverse covariance `precision`, unless
-    it is None.
+    would remove. The matrices `absorbed` give that part: they are the groups' shares A_g A⁻¹ of the
+    objective's Hessian A. Entries of T_g within `noise` are rounding, and count as 0. Lengths are
+    measured by the inverse covariance `precision`, unless it is None.
     """
     total = sums.sum(axis=0)
     taken = absorbed * total if absorbed.shape[1] == 1 else total @ absorbed.swapaxes(1, 2)

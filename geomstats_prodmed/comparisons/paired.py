@@ -43,7 +43,10 @@ class Paired(Design):
     blocks: Array | None = None
 
     def _found(self) -> State:
-        """Return the fitted attributes for a pickle, including each row's block of time."""
+        """Return the fitted attributes for a pickle.
+
+        For a time series, they include the block of consecutive times that each row lies in.
+        """
         return super()._found() | {"blocks": self.blocks}
 
     @functools.cached_property
@@ -71,7 +74,10 @@ class Paired(Design):
         return notes
 
     def _test_whole(self, flips: SignFlips) -> Array:
-        """Return the paired statistic of all factors: observed, then under each flip of signs."""
+        """Return the statistic that tests no change within subjects, in all factors together.
+
+        It is given as observed, and then under each random pattern of signs in `flips`.
+        """
         factors = range(self.product.n_factors)
         flips = flips.of(self.cells.first_rows)
         return self.cells.statistics(all_pairs(self.count), factors, flips)
@@ -146,7 +152,8 @@ class Paired(Design):
     def _uncertainty(self, pair: Pair, j: int, sample: MemorySample, point: Point) -> LinearMedian:
         """Return the uncertainty of the median difference between two conditions in factor j.
 
-        `sample` holds the subjects' differences, and `point` is their median.
+        `pair` holds the two conditions. `sample` holds the subjects' differences, and `point` is
+        their median.
         """
         units = None if self.clusters is None else self.tested_units[self._shared(pair, j).rows]
         dependence = dependence_of(sample, units, self._name(pair))
@@ -156,7 +163,10 @@ class Paired(Design):
         return or_reason(math.nan, functools.partial(self._distance, pair, j, level))
 
     def _distance(self, pair: Pair, j: int, level: float) -> Effect:
-        """Return the length of the median difference in factor j, with its limits."""
+        """Return the length of the subjects' median difference in factor j, with its limits.
+
+        `pair` holds the two conditions that are compared.
+        """
         sample, origin = self.cells.as_points(j, self._shared(pair, j))
         adapter = sample.product.adapters[0]
         point = own_median(sample)
@@ -191,7 +201,10 @@ class Paired(Design):
         return or_reason(math.nan, functools.partial(self._difference, pair, entry, level))
 
     def _difference(self, pair: Pair, entry: int, level: float) -> Effect:
-        """Return the median of the subjects' differences in one entry, with its limits."""
+        """Return the subjects' median difference in the output column `entry`, with limits.
+
+        `pair` holds the condition and the reference condition, which is subtracted.
+        """
         j = self.readout.owner(entry)
         sample, point, function = self._differences_in(
             entry, self._shared(pair, j), self.point(pair[1])[j]

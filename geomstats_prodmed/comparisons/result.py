@@ -153,9 +153,9 @@ class Comparison(Result):
         readout = self.source.readout
 
         def alone(pair: Pair, k: int) -> Callable[[], float] | None:
-            # Beside a difference of two groups' joint medians, the table shows the difference of
-            # their medians in that column's factor alone. Paired comparisons need no such value,
-            # since they already treat each factor alone.
+            # Beside a difference of two groups' medians that were fitted in all factors jointly,
+            # the table shows the difference of their medians in that column's factor alone. Paired
+            # comparisons need no such value, since they already treat each factor alone.
             if not (isinstance(design, Unpaired) and design.is_joint):
                 return None
             if design.lacking[list(pair), readout.owner(k)].any():
@@ -177,7 +177,10 @@ class Comparison(Result):
     def _distance_rows(
         self, pairs: Sequence[Pair], factors: Sequence[int], level: float
     ) -> list[Row]:
-        """Return a table line, not yet computed, for each pair's distance in each factor."""
+        """Return a table line for the distance between each pair of groups in each factor.
+
+        A line's numbers are computed only on demand.
+        """
         design = self.source
         readout = self.source.readout
         return [

@@ -128,5 +128,5 @@ def any_separated(groups: Groups, units: Array, point: Array, centres: Array) ->
 
 
 def _others(whole: Separation, codes: Array, g: int) -> Separation:
-    """Return the rows of all groups but g. `codes` holds each row's group."""
+    """Return the rows of `whole` outside group g. `codes` holds each row's group."""
     return whole.of(codes != g)

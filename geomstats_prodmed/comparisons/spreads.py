@@ -81,7 +81,7 @@ class _Group(NamedTuple):
         return np.zeros(self.sample.n)
 
     def _between(self, low: float, high: float) -> Array:
-        """Flag the rows whose distances lie in a closed range, up to rounding."""
+        """Flag the rows whose distances from the median lie in [low, high], up to rounding."""
         return (self.distances >= low * (1 - _SAME)) & (self.distances <= high * (1 + _SAME))
 
     def has_copies(self, low: float, high: float) -> bool:
@@ -165,15 +165,18 @@ class Spreads:
         return Effect(spread, min(spread, *ends), max(spread, *ends))
 
     def _centre_margins(self, g: int, axis: Array, level: float) -> Array:
-        """Return how far a group's median may be off, either way along a unit vector."""
+        """Return the two margins of error of group g's median along the unit vector `axis`.
+
+        The first is negative or 0. The result is empty if the median cannot be linearised.
+        """
         group = self.groups[g]
         sample = MemorySample.of(group.sample.product, group.sample.parts, group.sample.weights)
         dependence = dependence_of(sample, self.design.shared(group.units), "a group")
         try:
             centre = linearised(dependence, np.ones(1), group.chart.point, "a group")
         except InferenceError:
-            # So many rows tie on the group's median that sampling does not move it, and it has no
-            # margin of error.
+            # The group's median cannot be linearised, as when many rows tie on it. Sampling does
+            # not move such a tied median, so it gets no margin of error.
             return np.zeros(0)
         return centre.errors_along(0, axis, level) * student(centre.df, level) * [-1, 1]
 
@@ -202,5 +205,8 @@ class Spreads:
 
 
 def _polar(chart: NormalChart, chunk: Chunk) -> Array:
-    """Return each row's distance from a point, stacked on its direction, shape=[1 + dim, n]."""
+    """Return each row's distance from the chart's origin, and its direction from there.
+
+    The distance is stacked on the unit vector, shape=[1 + dim, n].
+    """
     return np.vstack(factor_directions(chart, chunk))

@@ -147,9 +147,10 @@ class Subjects:
             )
         there = adapter.carried_logs(bases, rows, origin)
         back = adapter.carried_logs(rows, bases, origin)
-        # A subject's difference is the mean of the log from its reference point to its other point,
-        # and minus the log back. So swapping the conditions changes only the sign. On the cut locus
-        # the two logs need not be opposite, and then only the first is used.
+        # A subject's difference is the mean of two vectors: the log from its reference point to its
+        # other point, and the negated log in the other direction. So swapping the conditions
+        # changes only the sign. On the cut locus the two logs need not be opposite, and then only
+        # the first is used.
         mean = there - back
         lengths = np.linalg.norm(there, axis=1, keepdims=True)
         sizes = np.linalg.norm(mean, axis=1, keepdims=True)
@@ -216,10 +217,10 @@ class Subjects:
         sample, origin = self.as_points(j, found)
         units = self.design.tested_units[found.rows]
         rows = Separation(sample.product.adapters[0], sample.parts[0], sample.weights, units)
-        # Even if the median difference is 0, up to half of all subjects may have a difference near
-        # the cut locus. All m independent subjects or clusters then do with probability 2^(−m), and
-        # no p-value may be smaller. The bound is multiplied by `SEPARATION_SHARE`, by which the
-        # p-value is later divided.
+        # Even if the median difference is 0, a subject's difference can lie near the cut locus with
+        # a probability of up to 1/2. For m independent subjects or clusters, all lie there with a
+        # probability of up to 2^(−m), so the p-value is kept at or above that. The bound is
+        # multiplied by `SEPARATION_SHARE`, by which the p-value is later divided.
         least = 0.5 ** len(np.unique(units)) * SEPARATION_SHARE
         return max(rows.pvalue(origin, own_median(sample)[0]), least)
 

@@ -49,7 +49,10 @@ class Unpaired(Design):
         return set()
 
     def _test_whole(self, flips: SignFlips) -> Array:
-        """Return the joint statistic of all factors: observed, then under each flip of signs."""
+        """Return the statistic that tests equal medians in all factors together.
+
+        It is given as observed, and then under each random pattern of signs in `flips`.
+        """
         if self.separate:
             return marginal_statistics(self.groups, self.factors, self.pooled, flips)
         return statistics(self.groups, self.pooled, self.factor_weights, flips)[0]
@@ -276,7 +279,7 @@ class Unpaired(Design):
         return float(one @ other / size) if size else 0.0
 
     def _alone(self, g: int, j: int) -> Array:
-        """Return group g's median of factor j alone, not its joint one: [1, *factor_shape]."""
+        """Return group g's median fitted in factor j alone, shape=[1, *factor_shape]."""
         joint = self.point(g)[j]
         point = self.factor_median(g, j)[0] if self.is_joint else joint
         return self.product.adapters[j].variant(point[None], joint)
@@ -284,9 +287,10 @@ class Unpaired(Design):
     def _checked(self, effect: Effect, alone: Callable[[], float], pair: Pair, j: int) -> Effect:
         """Warn in `effect` if two groups differ in factor j only through the other factors.
 
-        `effect` is a difference or distance between the groups' joint medians. `alone` computes the
-        same between their medians of factor j alone. The warning is added if the interval of
-        `effect` excludes 0, and the result of `alone` is much smaller.
+        `effect` is a difference or distance between the medians of the groups in `pair`, fitted in
+        all factors jointly. `alone` computes the same between their medians of factor j alone. The
+        warning is added if the interval of `effect` excludes 0, and the result of `alone` is much
+        smaller.
         """
         name = self.product.names[j]
         groups = " and ".join(map(self.labels.name, pair))

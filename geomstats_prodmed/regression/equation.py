@@ -203,9 +203,9 @@ class CurveEquation(Equation):
         linear = self.linear
         dependence = self.dependence
         fitted = self.fitted
-        # A circular response may go round whole times in each period of a periodic covariate, as a
-        # wind may once a day. The fit subtracts such rotations from the rows. They are part of that
-        # covariate's effect, so they are added back when it is tested.
+        # A circular response can make whole revolutions in each period of a periodic covariate, as
+        # when a wind's direction goes round once a day. The fit subtracts such rotations from the
+        # rows. They are part of that covariate's effect, so they are added back when it is tested.
         windings = fitted.windings * np.isin(fitted.terms.cosines, terms)[:, None]
         phases = fitted.terms.phases(self.design, fitted.centre)
         design = design.copy()

@@ -366,6 +366,7 @@ def _fit(
     phases : array, shape=[n, n_angles]
         The angles of the periodic covariates.
     rule : Rule
+        How the factor weights are chosen, such as fixed or calibrated, and the solver's limits.
     raw : array, shape=[n, 1 + n_numbers], or None
         A formula's variables before any transform, from which starting curves are found: a number
         for each row's combination of categories, and then the standardised numeric variables.
@@ -410,7 +411,10 @@ def _fit(
 
 
 def _leverage_notes(sample: MemorySample, design: Array) -> list[Note]:
-    """Warn of a row with more leverage than all others together: the curve must pass through it."""
+    """Warn of a row with more leverage than all others together: the curve must pass through it.
+
+    `design` is the centred and whitened design matrix.
+    """
     sizes = lengths(design.T)
     for row in np.argsort(-sizes)[:_EXAMINED]:
         hat = sample.weights * np.abs(1 + design @ design[row])
@@ -425,7 +429,10 @@ def _leverage_notes(sample: MemorySample, design: Array) -> list[Note]:
 
 
 def _scatter_notes(sample: MemorySample, fit: CurveFit) -> list[Note]:
-    """Warn of each circle, sphere or rotation whose residuals could be uniformly distributed."""
+    """Warn of each circle, sphere or rotation whose residuals could be uniformly distributed.
+
+    `fit` is the fitted curve, with the rows' distances from it.
+    """
     notes = []
     product = sample.product
     for name, adapter, radii in zip(product.names, product.adapters, fit.distances, strict=True):

@@ -179,8 +179,8 @@ class RankScores:
     def _where_uncertain(self, gradients: Array) -> Array:
         """Zero the gradients' entries for each factor in which the curve fits every row.
 
-        The coefficients of such a factor have no sampling error. `gradients` has the shape
-        [..., n_variables].
+        The coefficients of such a factor have no sampling error. `gradients` are those of linear
+        functions of the coefficients, shape=[..., n_variables].
         """
         return gradients * ~self.is_exact[self.linear.owners]
 
@@ -202,8 +202,8 @@ class RankScores:
     def _needs_support(self, dependence: Dependence) -> bool:
         """Tell whether the score test could miss an effect, so that a Wald test is added.
 
-        That can happen with few clusters, or if the fitted curve goes far round a compact factor
-        such as a circle.
+        That can happen if `dependence`, the assumed dependence among the rows, has few independent
+        clusters, or if the fitted curve goes far round a compact factor such as a circle.
         """
         product = self.problem.product
         extents = product.norms((self.problem.design @ self.curve.slopes).T).max(axis=1)
@@ -268,8 +268,8 @@ class RankScores:
     def _loadings(self, gradient: Array) -> Array:
         """Return the change of each row's fitted value when aᵀθ grows by 1, shape=[width, n].
 
-        θ are the coefficients, and a is `gradient`. They move in the direction that raises the
-        objective least.
+        θ are the coefficients, and a is `gradient`. θ moves in the direction that raises the
+        objective least. `width` counts a residual's coordinates.
         """
         direction = solve_definite(self.hessian, gradient)
         return self.linear.apply(direction / (gradient @ direction))
@@ -277,7 +277,8 @@ class RankScores:
     def _score_variance(self, dependence: Dependence, gradient: Array) -> tuple[float, float]:
         """Return the variance of the score for aᵀθ at the fit, and its degrees of freedom.
 
-        θ are the coefficients, and a is `gradient`.
+        θ are the coefficients, and a is `gradient`. `dependence` says which rows are independent,
+        such as those of different clusters.
         """
         variance, df = dependence.projected(self._loadings(gradient), self.found.directions)
         spare = len(self.radii) - self.problem.design.shape[1] - 1
@@ -374,7 +375,8 @@ class RankScores:
     ) -> float:
         """Return the score test's p-value for no effect of the design's columns `terms`.
 
-        The other columns are fitted to the rows of `problem`. `design` is centred.
+        The other columns are fitted to the rows of `problem`. `design` is centred. `dependence`
+        says which rows are independent, such as those of different clusters.
         """
         product = problem.product
         others = np.delete(design, terms, axis=1)
@@ -409,7 +411,8 @@ class RankScores:
         effect = np.sqrt(problem.factor_weights) @ product.norms(estimate.T).max(axis=1)
         # If the tested slopes are negligible, there is no effect, and the p-value is 1. The
         # exception is a circular response that goes round with a tested periodic covariate. The
-        # slopes do not show that effect: it was added back to the rows of `problem`.
+        # slopes do not show those revolutions, since the fit subtracted them from the response.
+        # They were added back for this test.
         if effect <= _NEGLIGIBLE * self.size and problem.parts is self.problem.parts:
             return 1.0
         estimate = self.curve.chart.transport(estimate, null_curve.chart)
@@ -419,7 +422,8 @@ class RankScores:
         """Return the Wald test's p-value for no effect of the design's columns `terms`.
 
         Only one linear combination of their slopes is tested: the one in the direction of the
-        estimated slopes. Scheffé's F law allows for choosing it from the data.
+        estimated slopes. Scheffé's F law allows for choosing it from the data. `dependence` says
+        which rows are independent, such as those of different clusters.
         """
         problem = self.problem
         roots = np.sqrt(problem.factor_weights)[problem.product.owners]
@@ -440,7 +444,8 @@ class RankScores:
 
         θ are the coefficients, and a is `gradient`. There is one error for each of `sides`: -1 is
         below the estimate, and 1 is above it. Each comes from how far the fit moves when a multiple
-        of aᵀθ is subtracted from the objective.
+        of aᵀθ is subtracted from the objective. `dependence` says which rows are independent, such
+        as those of different clusters.
         """
         gradient = self._where_uncertain(gradient)
         scale = np.abs(gradient).max()
@@ -549,6 +554,7 @@ class MarginalScores(RankScores):
         `gradient` is the function's gradient in the coefficients. There is one error for each of
         `sides`: -1 is below the estimate, and 1 is above it. The errors are summed over the
         factors' separate regressions, and the least of their degrees of freedom is taken.
+        `dependence` says which rows are independent, such as those of different clusters.
         """
         # The function spans several factors only when a covariate is tested on all factors at once.
         # The sum of the factors' standard errors is an upper bound on the function's own, whatever

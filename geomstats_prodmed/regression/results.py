@@ -85,7 +85,8 @@ class RegressionInference(Result):
     def _margins(self, gradient: Array, level: float, rank: int = 1) -> Array:
         """Return the margins of error below and above a linear function of the coefficients.
 
-        By Scheffé's rule, they hold at once for all functions in a space of dimension `rank`.
+        `gradient` is the function's gradient. By Scheffé's rule, the margins hold at once for all
+        functions in a space of dimension `rank`.
         """
         return self.source.margins(gradient, level, rank)
 
@@ -239,7 +240,10 @@ class RegressionInference(Result):
         return pvalues
 
     def _centre_rows(self, entries: Sequence[int], level: float) -> list[Row]:
-        """Return a table line for each entry's fitted value at the covariates' mean."""
+        """Return a table line for each fitted value at the covariates' mean.
+
+        `entries` are the indices of the response's output columns to report.
+        """
         fitted = self.source.fitted
         readout = self.source.readout
         centre = fitted.centre[None]
@@ -266,7 +270,11 @@ class RegressionInference(Result):
         ]
 
     def _rows(self, entries: Sequence[int], level: float) -> list[Row]:
-        """Return a table line for the slope of each output entry on each term, term by term."""
+        """Return a table line for the slope of each output entry on each term, term by term.
+
+        `entries` are the indices of the response's output columns. A term is a column of the
+        design.
+        """
         source = self.source
         readout = self.source.readout
         terms = self.source.fitted.terms.names
@@ -389,7 +397,8 @@ class RegressionInference(Result):
     def _median_limits(self, entry: int, level: float) -> Array | None:
         """Return an entry's confidence limits as for a plain median, if there is no covariate.
 
-        The result is None if there are covariates, or if `infer` would refuse that median.
+        `entry` is the index of an output column of the response. The result is None if there are
+        covariates, or if `infer` would refuse that median.
         """
         median = self.source.as_median
         if median is None:

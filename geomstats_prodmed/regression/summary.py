@@ -14,7 +14,7 @@ from geomstats_prodmed.regression.fitted import FittedCurve
 #: one line for its fitted value at the covariates' mean, and one for each slope.
 SCREENFUL = 32
 
-#: A summary prints at most so many slopes, each of which costs several fits.
+#: A summary prints at most this many slopes, since each costs several fits.
 MOST_SLOPES = 100
 
 #: A summary prints a slope's p-value down to this size, since smaller ones cost further fits.
@@ -36,7 +36,10 @@ def slope_pvalue_text(pvalue: float) -> str:
 
 
 def _unshown_factors(readout: Readout) -> set[int]:
-    """Return the factors whose entries a summary does not print, such as matrices."""
+    """Return the factors whose entries a summary does not print, such as matrices.
+
+    `readout` describes the response's output columns, and says which of them are printed.
+    """
     return {*range(readout.product.n_factors)} - {*map(readout.owner, readout.shown())}
 
 
@@ -102,7 +105,8 @@ def seasons(
 def _peak_text(angle: Angle, direction: np.ndarray) -> str:
     """Format the value of a periodic covariate at which its effect peaks, such as 14:30.
 
-    `direction`, shape=[2], holds the cosine and the sine of that value's phase.
+    `angle` describes the covariate and its period. `direction`, shape=[2], holds the cosine and the
+    sine of that value's phase.
     """
     value = float(np.ravel(angle.values(direction[None]))[0]) % angle.turn
     if angle.period == "day":

@@ -81,7 +81,10 @@ def wanted_columns(X: Data, wanted: Wanted | Terms | None) -> dict[str, Any]:
 
 
 def _listed(wanted: Wanted | None) -> dict[str, Angle | None]:
-    """Map the name of each listed covariate to its `Angle`, or to None if not periodic."""
+    """Map the name of each listed covariate to its `Angle`, or to None if not periodic.
+
+    `wanted` is the user's argument `covariates`.
+    """
     if wanted is None:
         return {}
     given = [wanted] if isinstance(wanted, str | Angle) else [*wanted]
@@ -181,7 +184,8 @@ def rows_of(
 def _check_size(terms: Terms, text: str | None, values: Array) -> None:
     """Refuse a design matrix that would be too large, before it is built.
 
-    `text` is the formula, if there is one. `values` are the covariates, shape=[n, n_covariates].
+    `terms` says which columns each covariate gives. `text` is the formula, if there is one.
+    `values` are the covariates, shape=[n, n_covariates].
     """
     widths = {name: len(names) for name, names in terms.groups}
     if text:

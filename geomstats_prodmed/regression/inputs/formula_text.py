@@ -241,12 +241,12 @@ def _is_text(node: ast.AST) -> bool:
 
 
 def _rewritten(tree: ast.AST) -> ast.AST:
-    """Rewrite a formula's parsed code in place, to match the table that formulaic gets.
+    """Rewrite the syntax tree of a formula's code in place, to match formulaic's table.
 
     A string that starts with two underscores gets the invisible prefix that such categories have.
-    Flags and dates are passed as floats, but need their real types under a logical operator, before
-    `.dt`, and in a comparison with a string. There, a column's name gets the suffix `TYPED`, which
-    selects a copy in the real type.
+    Booleans and dates are passed as floats, but need their real types under a logical operator,
+    before `.dt`, and in a comparison with a string. There, a column's name gets the suffix
+    "_typed_", which selects a copy of the column in its real type.
     """
     for node in ast.walk(tree):
         operands: list[ast.expr] = []

@@ -94,7 +94,10 @@ def _in_own_type(covariate: Covariate, values: Array) -> Any:
 
 
 def _table(parsed: FormulaText, covariates: Sequence[Covariate], values: Array) -> Any:
-    """Return the covariates as a pandas frame, under the names that the formula's code uses."""
+    """Return the covariates as a pandas frame, under the names that the formula's code uses.
+
+    `parsed` is the parsed formula, and `values` holds the covariates as floats, one column each.
+    """
     pandas = require_pandas()
     codes = [factor.code for term in parsed.terms for factor in term]
     columns = {}
@@ -121,7 +124,8 @@ def _matrix(parsed: FormulaText, formula: Any, table: Any, context: State, **sta
     """Evaluate a formula on a table with formulaic, and return the model matrix.
 
     The formula's code sees only the table's columns, NumPy, formulaic's functions and the names in
-    `context`. `states` pass on what an earlier fit learnt, such as knots and categories.
+    `context`. `states` pass on what an earlier fit learnt, such as knots and categories. `formula`
+    is formulaic's object. `parsed`, the user's formula, serves only for error messages.
     """
     formulaic = require_formulaic()
     spec = formulaic.ModelSpec(formula, na_action="ignore", output="numpy", **states)
@@ -185,8 +189,9 @@ def learnt(text: str, covariates: Sequence[Covariate], values: Array) -> State:
 def _categories_in(parsed: FormulaText, formula: State, table: Any) -> dict[str, list[Any]]:
     """Return each row's category in each categorical variable of a formula.
 
-    The keys are the variables' expressions, such as "C(x)". A category that the fit has not seen is
-    refused. formulaic would only warn of it, and take it for the reference category.
+    `parsed` is the parsed formula, and `formula` holds its fitted categories and transforms. The
+    result's keys are the variables' expressions, such as "C(x)". A category that the fit has not
+    seen is refused. formulaic would only warn of it, and take it for the reference category.
     """
     types = require_formulaic().parser.types
     found = {}
@@ -249,7 +254,8 @@ def _without_redundant(formula: State, design: Array) -> Array:
 
     An interaction's column is a linear combination of others if some combination of categories had
     no fitted row. A new row with such a combination breaks that linear relation. It cannot be
-    predicted, and is refused.
+    predicted, and is refused. `formula` is the formula's fitted state, which records those
+    relations.
     """
     redundant = formula.get("redundant", {})
     for k, coefficients in redundant.items():
@@ -271,7 +277,8 @@ def _check_by_row(
     """Refuse a term, such as x - x.min(), whose value in a row depends on the other rows.
 
     A prediction would then depend on which rows are predicted with it. To find such terms, the rows
-    with extreme covariates are evaluated alone and compared with `design`.
+    with extreme covariates are evaluated alone and compared with `design`. `formula` is the
+    formula's fitted state, such as its knots and categories.
     """
     numbers = values[:, [one.levels is None for one in covariates]]
     sizes = np.abs(np.nan_to_num(design, posinf=0, neginf=0)).max(axis=0)

@@ -39,7 +39,7 @@ class Terms(NamedTuple):
 
     @property
     def _plain(self) -> list[tuple[int, Covariate]]:
-        """The covariates that enter the design without the formula, each with its index."""
+        """The covariates that no formula transforms, each with its index among all."""
         first = self.formula["n_variables"] if self.formula else 0
         return [*enumerate(self.covariates)][first:]
 

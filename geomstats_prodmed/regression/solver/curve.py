@@ -34,8 +34,8 @@ from geomstats_prodmed.regression.solver.norms import (
 )
 from geomstats_prodmed.solver.newton import Limits
 
-#: Each residual's norm is smoothed to √(|r|² + ε²). The final ε is this share of `tol`, times the
-#: residuals' median length.
+#: Each residual's norm is smoothed to √(|r|² + ε²). The final ε is this share of the solver's
+#: tolerance, times the residuals' median length.
 _SMOOTHING = 1e-2
 #: In the smoothed norm √(|r|² + ε²), ε never falls below this share of the residuals' median
 #: length, since the Hessian would be lost in rounding.
@@ -206,8 +206,8 @@ class Regression:
 
         The result is None if the factor has no such formulas. `curve` is in that factor alone. The
         residuals have shape [width, n], for `width` coordinates of a tangent vector. The fitted
-        points' derivatives with respect to the intercept, and to the tangent vector Σ xₖ vₖ, each
-        have shape [dim, width, n].
+        points' derivatives with respect to the intercept, and to the linear predictor (covariates
+        times slopes, a tangent vector), each have shape [dim, width, n].
         """
         adapter = self.product.adapters[j]
         (frame,) = curve.chart.frames
@@ -229,9 +229,11 @@ class Regression:
     def _by_differences(self, curve: Curve, j: int, size: float) -> tuple[Array, Array, Array]:
         """Return factor j's residuals and derivatives by central differences of step `size`.
 
-        The residuals have shape [width, n]. The fitted points' derivatives with respect to the
-        intercept, and to the tangent vector Σ xₖ vₖ, each have shape [dim, width, n]. All logs for
-        one row are taken at its fitted point, so that they are in the same coordinates.
+        `curve` is in that factor alone. The residuals have shape [width, n], for `width`
+        coordinates of a tangent vector. The fitted points' derivatives with respect to the
+        intercept, and to the linear predictor (covariates times slopes, a tangent vector), each
+        have shape [dim, width, n]. All logs for one row are taken at its fitted point, so that they
+        are in the same coordinates.
         """
         adapter = self.product.adapters[j]
         (frame,) = curve.chart.frames
@@ -323,7 +325,8 @@ class Regression:
     def _advanced(self, curve: Curve, step: Array, radii: Array, noise: float) -> Curve | None:
         """Halve a step until it raises the objective by at most `noise`, and take it.
 
-        `radii` are the rows' distances before the step. The result is None if no halving helps.
+        `step` changes the coefficients of `curve`, and `radii` are the rows' distances from
+        `curve`. The result is the moved curve, or None if no halving helps.
         """
         for halvings in range(_MOST_HALVINGS):
             with contextlib.suppress(OutsideError):

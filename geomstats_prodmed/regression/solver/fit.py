@@ -16,7 +16,8 @@ from geomstats_prodmed.solver.newton import Limits
 def _is_worse_than_constant(problem: Regression, fit: CurveFit) -> bool:
     """Tell whether a fit has ended in a local minimum that the best constant curve beats.
 
-    That can only happen if most rows of some compact factor lie far from the fit.
+    `fit` is the curve that was fitted to the regression `problem`. The constant can only win if
+    most rows of some compact factor lie far from that curve.
     """
     terms = zip(problem.product.adapters, fit.distances, strict=True)
     if all(

@@ -21,8 +21,9 @@ _FALL = 10
 #: If every residual is longer than this multiple of ε, smoothing the norms to √(|r|² + ε²) hardly
 #: matters, and ε drops to its final value at once.
 _CLEAR = 100
-#: This share of Weiszfeld's matrix Σ (wᵢ / |rᵢ|) JᵢᵀJᵢ is added to the Hessian. If the minimum is a
-#: flat valley, that keeps the solution in its middle.
+#: This share of Weiszfeld's matrix Σ (wᵢ / |rᵢ|) JᵢᵀJᵢ is added to the Hessian, for the rows'
+#: weights wᵢ, residuals rᵢ and Jacobians Jᵢ. If the minimum is a flat valley, that keeps the
+#: solution in its middle.
 _TIE_BREAK = 1e-7
 #: This share of the diagonal is added to a Hessian, so that its rounding errors cannot make it
 #: singular.
@@ -268,9 +269,9 @@ class SumOfNorms:
             units = residuals / radii
             weiszfeld_weights = weights / radii
             scores = self.adjoint(units)
-            # The Hessian is Σ (wᵢ / rᵢ) Jᵢᵀ (I − zᵢuᵢᵀ) Jᵢ, symmetrised. Here rᵢ and uᵢ are a
-            # residual's smoothed length and direction, and zᵢ is the dual variable that estimates
-            # that direction.
+            # The Hessian is Σ (wᵢ / rᵢ) Jᵢᵀ (I − zᵢuᵢᵀ) Jᵢ, symmetrised. Here wᵢ and Jᵢ are a row's
+            # weight and Jacobian, rᵢ and uᵢ are its residual's smoothed length and direction, and
+            # zᵢ is the dual variable that estimates that direction.
             radial = (self.adjoint(duals) * weiszfeld_weights) @ scores.T
             hessian = (1 + _TIE_BREAK) * self.gram(weiszfeld_weights) - (radial + radial.T) / 2
             gradient = scores @ weights + tilt
@@ -288,9 +289,9 @@ class SumOfNorms:
             duals /= np.maximum(lengths(duals), 1)
             residuals = residuals + length * change
             step = step + length * newton
-            # The objective is a sum of norms less tilt · δ, for the step δ. If tilt · δ grows
-            # faster along δ than the norms ever can, the objective is unbounded below, so the
-            # search stops.
+            # The objective is a sum of norms less a linear function of the step. If that function
+            # grows faster along the current step than the norms ever can, the objective is
+            # unbounded below, so the search stops.
             if tilt.any() and weights @ lengths(self.residuals - residuals) < tilt @ step:
                 break
             # Smoothing the norms to √(|r|² + ε²) changes the objective by about ε / n for each

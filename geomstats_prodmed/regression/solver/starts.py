@@ -57,9 +57,9 @@ _VARIES = 1e-9
 #: A row is close to a curve if it lies within this share of the injectivity radius. If half of the
 #: rows are close to a starting curve, no other is tried.
 CLOSE = 1 / 8
-#: With a formula, a curve is flexible enough to fit half of the rows and still miss a full
-#: revolution of the response among the others. So the search for a starting curve then ends early
-#: only if this share of the rows lie close to the curve, rather than half.
+#: If the covariates are given by a formula, a curve is flexible enough to fit half of the rows and
+#: still miss a full revolution of the response among the others. So the search for a starting curve
+#: then ends early only if this share of the rows lie close to the curve, rather than half.
 _FLEXIBLE = 0.98
 #: A row counts as far from a curve beyond this share of the injectivity radius. If the response
 #: makes a full revolution that the curve does not follow, half of the rows in that revolution are
@@ -101,13 +101,13 @@ _REFINED = 3
 #: Under a formula, each combination of categories gets a periodogram of its own, if there are at
 #: most this many combinations.
 _MOST_CELLS = 32
-#: A circular response may make up to this many whole turns, either way, per period of a periodic
-#: covariate.
+#: The fit tries up to this many whole turns of a circular response, either way, per period of a
+#: periodic covariate.
 _MOST_WINDINGS = 2
 
 
 def _level(problem: Regression) -> Curve:
-    """Return the constant curve at a cheap, robust centre of the rows."""
+    """Return the constant curve at a cheap, robust centre of a regression's responses."""
     sample = MemorySample.of(problem.product, problem.parts, problem.weights)
     point = problem.product.start(*sample.subsample(_MOST_ROWS**2))
     return Curve.level(problem.product, point, problem.design.shape[1])
@@ -130,7 +130,8 @@ def _grown(problem: Regression, anchor: Array, unmixing: Array) -> Curve:
     """Fit the rows with covariates nearest to `anchor`, then twice as many, up to all.
 
     `anchor` is a row of the whitened design, and the returned curve has its intercept there.
-    `design @ unmixing` undoes the whitening, and has the covariates' columns at about unit size.
+    Multiplying the whitened design by `unmixing` restores the covariates' own columns, at about
+    unit size.
     """
     # The whitening is undone, so that each category has a column of its own. A category's slope
     # then stays 0 until the growing neighbourhood includes one of its rows.
@@ -165,8 +166,8 @@ def _rebased(problem: Regression, curve: Curve, origin: Array) -> Curve:
         return curve
     if is_round(adapter):
         # Two full revolutions bring a point and its tangent vectors back to where they were, even
-        # if v and −v are the same point. So the intercept's path is shortened by multiples of two
-        # revolutions.
+        # if v and −v are the same point. So the distance that the intercept moves along the curve
+        # is shortened by multiples of two revolutions.
         way = math.fmod(length, 4 * radius)
     elif length <= len(problem.design) * radius:
         way = length
@@ -181,7 +182,10 @@ def _rebased(problem: Regression, curve: Curve, origin: Array) -> Curve:
 
 
 def _share_within(problem: Regression, curve: Curve, distance: float) -> float:
-    """Return the share of the rows within a distance of a curve, in injectivity radii."""
+    """Return the share of a regression's rows that lie within `distance` of a curve.
+
+    `distance` is in units of the injectivity radius.
+    """
     (adapter,) = problem.product.adapters
     try:
         (fitted,) = curve.at(problem.design)
@@ -232,9 +236,10 @@ def _periodogram_starts(
     """Return the best few curves that rotate at a constant rate along one covariate.
 
     They come from the peaks of periodograms, and are sorted by their mean distance from `some`, a
-    random subset of the rows. `design @ unmixing` has the covariates' columns before whitening.
-    Under a formula, `raw` holds a number for each row's combination of categories, and then the
-    untransformed numeric variables, which are scanned too.
+    random subset of the rows of the regression `problem`. Multiplying the whitened design by
+    `unmixing` restores the covariates' own columns. Under a formula, `raw` holds a number for each
+    row's combination of categories, and then the untransformed numeric variables, which are scanned
+    too.
     """
     found = [curve for mixture in unmixing.T[:_MOST_SCANNED] for curve in peaks(problem, mixture)]
     if raw is not None:
@@ -249,8 +254,8 @@ def _anchored_start(problem: Regression, some: Regression, unmixing: Array, leve
     """Return a starting curve that is fitted to ever larger neighbourhoods of one row.
 
     That row lies at the quantile `level` of the distance from the covariates' mean. The curve is
-    then refined on `some`, a random subset of the rows. `design @ unmixing` has the covariates'
-    columns before whitening.
+    then refined on `some`, a random subset of the rows of the regression `problem`. Multiplying the
+    whitened design by `unmixing` restores the covariates' own columns.
     """
     order = np.argsort(lengths(problem.design.T), kind="stable")
     anchor = problem.design[order[int(level * len(order))]]

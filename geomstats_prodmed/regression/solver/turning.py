@@ -84,9 +84,9 @@ def peaks(problem: Regression, mixture: Array) -> Iterator[Curve]:
         return
     spacings = np.diff(distinct)
     span = np.ptp(distinct)
-    # Rates of rotation are scanned up to half a revolution per `spacing` of the covariate.
-    # `spacing` is at least the smallest gap between the covariate's values, since on an even grid
-    # faster rates are aliases of slower ones.
+    # Rates of rotation are scanned up to half a revolution per typical gap of the covariate. That
+    # gap is taken to be at least the smallest gap between the covariate's values, since on an even
+    # grid faster rates are aliases of slower ones.
     spacing = max(
         spacings.min(), min(np.median(spacings), span / _FEW_TURNS / 2), span * _FINER / _MOST_BINS
     )
