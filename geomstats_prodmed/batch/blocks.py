@@ -30,12 +30,12 @@ from geomstats_prodmed.solver.batched.problems import Problems, Unchecked, facto
 from geomstats_prodmed.solver.fit import MedianFit, Note
 from geomstats_prodmed.weighting.rule import Rule
 
-#: With several threads, a block of problems may hold this many floats. Threads hand over the GIL at
-#: every array operation, which costs less when those operations are long.
+#: With several threads, a block of problems is enlarged up to this many floats. Threads hand over
+#: the GIL at every array operation, which costs less when those operations are long.
 _THREADED_FLOATS = 2**20
 
-#: Blocks of problems are enlarged for threads only while each thread still gets this many, so that
-#: no thread waits long for the others at the end.
+#: Blocks of problems are enlarged for threads only while each thread still gets this many blocks,
+#: so that no thread waits long for the others at the end.
 _BLOCKS_EACH = 4
 
 
@@ -122,8 +122,8 @@ class Job:
         """Solve `size` consecutive problems of `stack`, from the number `start` on.
 
         Return their medians, and their warnings paired with the positions of the problems that
-        raised them. `name` maps a problem's number to its position, and `advance` moves the
-        progress bar.
+        raised them. `solver` holds the settings and solves the problems. `name` maps a problem's
+        number to its index along the stack's leading axes, and `advance` moves the progress bar.
         """
         section = stack.section(start, min(start + size, math.prod(stack.shape)))
         block = _StackBlock(self, section, lambda k: name(start + k))
@@ -152,7 +152,7 @@ class _StackBlock(driver.Block):
     def _copies(self, stack: Stack) -> tuple[list[Array], Array]:
         """Return copies of the stack's rows, by factor, and of its row weights.
 
-        If the job omits missing values, the rows that it drops get the weight 0.
+        Rows that are to be omitted for missing values get the weight 0.
         """
         parts, weights = stack.copies()
         if self.job.omit:
@@ -204,8 +204,9 @@ class _StackBlock(driver.Block):
                 embedded.append(driver.by_problem(factor.embed(rows), size))
                 embedded[-1][absent] = np.nan
         except (BadRowError, OutsideError):
-            # Leave the block to the general solver. It names an invalid row in its error. If the
-            # rows are singular matrices, it can solve within the column space that they share.
+            # A row is invalid or a singular matrix, so leave the block to the general solver. That
+            # solver names an invalid row in its error. For singular matrices, it can solve within
+            # the column space that they share.
             return None
         self._checked = checked
         return Problems(maps, embedded, weights, tol, compiled)
@@ -228,7 +229,8 @@ class _StackBlock(driver.Block):
         rows = parser.Input([part[0] for part in parts], weights, Origin())
         with self._named(k):
             # A factor that a row lacks counts as being at a fixed distance, which the product
-            # stores. Copy the product, so that each problem estimates those from its own rows.
+            # stores. Copy the product, so that each problem estimates these distances from its own
+            # rows.
             product = self.job.product.partial(self.job.product.is_partial)
             return parser.sample_of(product, rows, narrow=True)
 
@@ -256,9 +258,9 @@ def _overwrite_uncounted(rows: Array, weights: Array) -> None:
 def _on_block(job: Job, *arrays: Array, block_info: Any) -> Array:
     """Return the medians of the problems in one Dask block, packed into one array.
 
-    `arrays` holds each factor's flattened points, and then any row weights. Dask's `block_info`
-    gives the block's position in the stack, for messages. A Dask task returns one array, so the
-    fields of `Medians` are concatenated along the last axis.
+    `job` holds the solver's settings. `arrays` holds each factor's flattened points, and then any
+    row weights. Dask's `block_info` gives the block's position in the stack, for messages. A Dask
+    task returns one array, so the fields of `Medians` are concatenated along the last axis.
     """
     corner = [start for start, _ in block_info[None]["array-location"][:-1]]
     shapes = job.product.layout.factor_shapes

@@ -205,7 +205,8 @@ class Driver:
     def _solve_alone(self, block: Block, k: int, sample: Sample, found: Outcomes) -> None:
         """Solve the block's problem k by the general solver, and write the result to `found`.
 
-        `sample` holds the problem's rows. A factor that all of them lack is left out of the fit.
+        `found` holds the results of the whole block. `sample` holds the problem's rows. A factor
+        that all of those rows lack is left out of the fit.
         """
         factors = np.flatnonzero(sample.counts)
         product = self.product
@@ -277,8 +278,9 @@ class Driver:
             if self.multipliers is not None:
                 weights *= self.multipliers[m]
                 weights *= n_factors / weights.sum(axis=1, keepdims=True)
-            # The kernel runs once for each factor, or once for all of them. In both cases,
-            # `by_factor[j]` is the result that holds factor j, and the factor's index in it.
+            # The kernel runs once for each factor if the factors' medians are found independently,
+            # and otherwise once for the whole product. In both cases, `by_factor[j]` is the result
+            # that holds factor j, and the factor's index in it.
             if self.rule.separate and n_factors > 1:
                 proposals = [problems.alone(j, start, self.spreads) for j in range(n_factors)]
                 by_factor = [(proposal, 0) for proposal in proposals]
@@ -318,12 +320,12 @@ def by_problem(rows: Array, size: int) -> Array:
 
 
 def _restored(factor: BatchedMaps, j: int, proposal: Proposal, k: int, block: Block) -> Array:
-    """Return factor j's medians, converted from the kernel's form back to the user's.
+    """Return factor j's medians, converted from the kernel's coordinates to the user's.
 
     `factor` does the conversion, as from quaternions to rotations. `proposal` is the kernel's
     result, and `k` the factor's index in it. A median is NaN if the kernel could not establish it,
-    or if no row has the factor. A median that is a row is copied from the rows of `block`, so that
-    it comes back exactly.
+    or if no row has the factor. A median that equals a data row is copied from `block`, the
+    problems' input, so that the conversion adds no rounding error.
     """
     is_solved = proposal.certified & (proposal.counts[:, 1 + k] > 0)
     on_row = np.flatnonzero(is_solved & (proposal.statuses >= 0))

@@ -91,7 +91,7 @@ def batch_median(
     given = parser.split_stack(product, X, weights, axis)
     stack = given.stack
     # numba compiles one kernel for each dtype. Rows of a flat product reach the kernel in their own
-    # dtype, and all others as float64.
+    # dtype, and all others as float64. The choice to use numba thus depends on that dtype.
     is_flat = all(adapter.is_flat for adapter in product.adapters)
     dtype = np.result_type(*[part.dtype for part in stack.parts]) if is_flat else float
     compiled = worth_compiling(product, math.prod(stack.shape) * stack.n_rows, dtype)

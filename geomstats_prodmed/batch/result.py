@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-#: The characters in a line of a printed result.
+#: The most characters in a line of a printed result.
 _WIDTH = 100
 
 
@@ -155,8 +155,8 @@ class BatchResult(Stamped):
                 if names.rows and self.outliers is not None:
                     if isinstance(kind, Direction):
                         # `despike` replaces an outlying direction by a median, which is a unit
-                        # vector. Scale that to the length of the input row, since among longer
-                        # vectors it would be a new spike.
+                        # vector. Scale the median to the length of the input row, since a unit
+                        # vector among longer ones would be a new outlier.
                         values = values * np.linalg.norm(names.rows[j], axis=0)[:, None]
                     values = np.where(_plain(self.outliers)[:, [j]], values, names.rows[j].T)
             numbers |= {name: values[..., k] for k, name in enumerate(entries)}
@@ -369,7 +369,7 @@ class BatchResult(Stamped):
         if names.index is not None:
             label = names.index.name or "index"
             if label in dataset:
-                # A column of the table already has the index's name, so the index gets a suffix.
+                # If a column of the table has the index's name, a suffix keeps the two apart.
                 label = f"{label}_index"
             if names.index.nlevels > 1:
                 index = xr.Coordinates.from_pandas_multiindex(names.index, label)
@@ -477,7 +477,7 @@ def _columns(flat: Array, kind: Kind, styles: Mapping[str, Style]) -> Array:
 
 
 def _like_rows(values: Array, rows: Array, kind: Kind, styles: Mapping[str, Style]) -> Array:
-    """Return rolling medians in the sign and revolution of their input `rows`.
+    """Return rolling medians, matched to their input `rows` in sign and full turns.
 
     `values` holds one factor's medians, shape=[n_columns, n], one for each row. `kind` describes
     the factor's columns, and `styles` gives each column's range in the input.
@@ -556,9 +556,8 @@ def result_of(
         if labelled is not None:
             dims = labelled.fresh(stem, array.ndim - len(labelled.dims))
             # Reuse the input's xarray names for the axes of a point only if their number suits this
-            # array. With one factor, the same names are tried on the factor's medians and on the
-            # whole points. A matrix's two names do not suit its flattened entries, which get a new
-            # name.
+            # array. For example, a matrix factor's two names suit its `factor_estimates`, but not
+            # `estimates` in which the matrix is flattened. That one axis gets a new name.
             fits = variable is not None and len(variable.dims) in (0, 1, len(dims))
             return labelled.wrap(array, variable if variable and fits else Variable(dims))
         # The backend wraps the array without a copy, since these arrays can be large.

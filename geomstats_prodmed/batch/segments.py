@@ -29,8 +29,8 @@ from geomstats_prodmed.weighting.rule import Fixed, Rule
 #: to the general solver, since a batched kernel would cost more to set up.
 _WORTH_A_BLOCK = 16
 
-#: Moving windows over single columns are solved in blocks of at least this many. The kernel updates
-#: one sorted buffer from window to window, so a window's cost hardly depends on its length.
+#: Moving windows over single columns are solved in blocks of at least this many windows. The kernel
+#: updates one sorted buffer from window to window, so a window's cost hardly depends on its length.
 _SLID = 2**16
 
 
@@ -65,7 +65,7 @@ class Segments:
         self.sizes = stops - starts
         self.parts = sample.parts
         #: The total number of rows in all problems of the job, which decides whether compiling with
-        #: numba pays. A caller that will solve them repeatedly raises it.
+        #: numba pays. A caller that will solve the problems repeatedly increases this number.
         self.effort = int(self.sizes.sum())
         self._embedded: tuple[list[Array], Array | None, Array] | None = None
 
@@ -171,8 +171,8 @@ class _SegmentBlock(driver.Block):
     """Some groups or windows of one sample, which are solved together.
 
     `segments` holds all groups or windows, and `chosen` the numbers of those in this block. `rule`
-    gives the factor weights. `near` holds, by factor, a starting point for each chosen problem, or
-    is None.
+    is the weighting rule, which gives the factor weights and fits a single problem. `near` holds,
+    by factor, a starting point for each chosen problem, or is None.
     """
 
     def __init__(
@@ -241,8 +241,9 @@ class Groups(Segments):
         super().__init__(sample, order, np.r_[0, stops[:-1]], stops, lambda g: f"Group {label(g)}")
         self.codes = codes
         self.label = label
-        #: `kept` holds each group's original number, and `rows` each row's. Both are 0, 1, 2, ...
-        #: unless the groups and rows that lack a factor were dropped to study that factor alone.
+        #: `kept` holds each group's number in the full sample, and `rows` each row's. Both are
+        #: 0, 1, 2, ... unless the groups and rows that lack a factor were dropped to study that
+        #: factor alone.
         self.kept = np.arange(len(stops))
         self.rows = np.arange(sample.n)
         # Cache the groups' medians by factor weights and solver limits. With one factor, the

@@ -16,8 +16,8 @@ from geomstats_prodmed.solver.batched.flat import BETWEEN, UNCERTIFIED
 #: the least mean distance.
 _LEVEL = 1e-11
 
-#: If the minima form an arc longer than this, the problem is left to the general solver, which may
-#: warn of it.
+#: If the minima form an arc longer than this, the problem is left to the general solver, which
+#: decides whether to warn that the median is not unique.
 _LONGEST_ARC = 0.75 * np.pi
 
 
@@ -119,7 +119,10 @@ def _wrapped(angles: Array) -> Array:
 
 
 def _taken(values: Array, places: Array) -> Array:
-    """Return `take_along_axis(values, places, 1)`. All problems may share one row of `places`."""
+    """Return `values[b, places[b]]` for each problem b.
+
+    If the indices `places` have only one row, all problems use that row.
+    """
     if len(places) == 1:
         return values.take(places[0], axis=1)
     return np.take_along_axis(values, places, 1)

@@ -40,7 +40,8 @@ _COMPILING_SECONDS = 16.0
 #: Compiling the kernel for moving windows over one column takes about this many seconds.
 _COMPILING_SLIDE_SECONDS = 3.0
 
-#: The numbers, rows times coordinates, in all jobs that this process has solved in NumPy so far.
+#: The total size, in rows times coordinates, of all jobs that this process has solved in NumPy.
+#: Once it is large enough, numba's kernels are worth loading or compiling.
 _numbers_in_numpy = 0
 
 

@@ -20,10 +20,12 @@ import numpy as np
 from geomstats_prodmed._arrays import EPS, Array
 from geomstats_prodmed._quantiles import row_bounds
 
-#: The status of a problem whose median is none of its rows.
+#: The status code of a problem whose median is not one of its data rows. If the median is a data
+#: row, the status is that row's number.
 BETWEEN = -1
 
-#: The status of a problem whose median the kernel could not certify.
+#: The status code of a problem whose median the kernel could not show to be unique and accurate.
+#: The general solver takes such a problem.
 UNCERTIFIED = -2
 
 #: A descent from the mean starts with this many Weiszfeld steps. Newton's steps cost more, and pay
@@ -34,8 +36,9 @@ WARM_STEPS = 2
 #: step from there gains about one digit. Other problems need only a handful of steps.
 MOST_STEPS = 80
 
-#: If one row holds this share of the Weiszfeld weights w / r, the iterate counts as near a row. The
-#: nearest row is then tested as the median, and the distance to it caps Newton's step.
+#: If one row holds at least this share of the Weiszfeld weights (weight over distance), the iterate
+#: counts as near a row. The nearest row is then tested as the median, and the distance to it caps
+#: Newton's step.
 DOMINANT = 0.25
 
 #: After this many steps, the distance to the nearest row always caps Newton's step. That stops a
@@ -51,18 +54,18 @@ STEP_SHARE = 0.8
 #: the iterate's distance to the row.
 RESTART = 2.0
 
-#: A median is certified only if it is unique by this margin. At a row, the length of the other
-#: rows' summed gradient must fall short of the row's weight by this share. Elsewhere, the least
-#: eigenvalue of the Hessian, divided by Σ w / r, must exceed this.
+#: A median is accepted only if it is unique by this margin. If it is a data row, the length of the
+#: other rows' summed gradient must fall short of the row's weight by this share. Otherwise the
+#: least eigenvalue of the Hessian, divided by the sum of the Weiszfeld weights, must exceed this.
 MARGIN = 1e-7
 
 #: The error after Newton's step is estimated from the Hessian's rate of change, and is multiplied
 #: by this to be safe.
 SAFETY = 2.0
 
-#: A median that is not a row is certified only if it lies this many rounding errors from the
-#: nearest row. Beside rows that differ only by rounding, steps are tiny even where the objective
-#: still falls.
+#: A median that is not a row is accepted only if it lies more than this many rounding errors from
+#: the nearest row. Beside rows that differ only by rounding, steps are tiny even where the
+#: objective still falls.
 CLEAR_ROUNDINGS = 1024
 
 #: Above this dimension, Newton's linear systems are solved by LAPACK, one problem at a time. Up to
@@ -132,7 +135,10 @@ def _lengths(vectors: Array) -> Array:
 def _at_row(
     points: Array, weights: Array, rows: Array, absences: Absences | None
 ) -> tuple[Array, Array, Array]:
-    """Test one row of each problem as its median. `rows`, shape=[B], holds their numbers.
+    """Test whether one given row of each problem is that problem's median.
+
+    `rows`, shape=[B], holds the numbers of the tested rows among `points`. `absences`, if given,
+    says which factors each row lacks.
 
     Returns
     -------
@@ -202,8 +208,9 @@ def _newton(directions: Array, weiszfeld_steps: Array) -> tuple[Array, Array, Ar
 def _newton_by_lapack(directions: Array, weiszfeld_steps: Array) -> tuple[Array, Array, Array]:
     """Solve (I - V Vᵀ) step = Weiszfeld's step by LAPACK, for Newton's steps.
 
-    V is `directions`, shape=[B, d, n]. The system is solved through the smaller of V Vᵀ and Vᵀ V.
-    Also return a lower bound on the least eigenvalue of I - V Vᵀ, and the diagonal of V Vᵀ.
+    V is `directions`, shape=[B, d, n]: the unit vector towards each row, times the square root of
+    that row's share of the Weiszfeld weights. The system is solved through the smaller of V Vᵀ and
+    Vᵀ V. Also return a lower bound on the least eigenvalue of I - V Vᵀ, and the diagonal of V Vᵀ.
     """
     transposed = directions.swapaxes(1, 2)
     is_wide = directions.shape[1] > directions.shape[2]
@@ -225,9 +232,10 @@ def _partial_newton(
 ) -> tuple[Array, Array, Array]:
     """Return Newton's steps for problems in which some rows lack coordinates.
 
-    They solve (D - V Vᵀ) step = Weiszfeld's step, where V is `directions`. D is diagonal, with the
-    entries `diagonals`, shape=[d, B]: for each coordinate, the share of the Weiszfeld weights on
-    the rows that have it. Also return a lower bound on the least eigenvalue of D - V Vᵀ, and the
+    They solve (D - V Vᵀ) step = Weiszfeld's step, where V is `directions`: each row's offset over
+    its distance, times the square root of its share of the Weiszfeld weights. D is diagonal, with
+    the entries `diagonals`, shape=[d, B]: for each coordinate, the share of the Weiszfeld weights
+    on the rows that have it. Also return a lower bound on the least eigenvalue of D - V Vᵀ, and the
     diagonal of V Vᵀ.
     """
     roots = np.sqrt(diagonals)
@@ -262,11 +270,15 @@ def _solve(
 ) -> tuple[Array, Array]:
     """Return the Euclidean medians, shape=[d, B], and their statuses, shape=[B].
 
-    The B problems are on the last axis: `points` has shape [d, n, B], and `weights` shape [n, B]. A
-    status is the number of the row that is the median, or `BETWEEN`, or `UNCERTIFIED`.
+    The B problems are on the last axis: `points` has shape [d, n, B], and `weights` shape [n, B].
+    If given, `start` holds the first iterates, and `absences` says which factors each row lacks.
+
+    A status is the number of the data row that is the median, or a negative code: `BETWEEN` if the
+    median is not a data row, and `UNCERTIFIED` on failure.
     """
     active = np.arange(weights.shape[1])
-    # Two rows of equal weight tie along their segment, and the convention is its midpoint.
+    # If a problem is two rows of equal weight, every point between them is a median. By convention,
+    # the midpoint is returned.
     statuses = np.where(np.count_nonzero(weights == 0.5, axis=0) == 2, BETWEEN, UNCERTIFIED)
     if absences is not None:
         statuses[(absences.absent_squares * weights).any(axis=0)] = UNCERTIFIED
@@ -305,9 +317,9 @@ def _step(
     `centres` holds the current iterates. `count` is the step's number in the descent: the first few
     steps are Weiszfeld's. `absences`, if given, says which factors each row lacks.
 
-    A status is `UNCERTIFIED` until the problem has converged. It is then the number of the row that
-    is the median, or `BETWEEN` if no row is. An iterate is NaN if its problem is to be left to the
-    general solver.
+    A converged problem's status is the number of the data row that is its median, or the code
+    `BETWEEN` if no row is. The other problems have the code `UNCERTIFIED`. An iterate is NaN if its
+    problem is to be left to the general solver.
     """
     offsets, radii, weiszfeld_weights = _residuals(points, weights, centres, absences)
     to_nearest = radii.min(axis=0)

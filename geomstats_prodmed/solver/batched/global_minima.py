@@ -33,30 +33,32 @@ from geomstats_prodmed.solver.batched.rounds import Minima, Rounds
 CONVEX = 0.25
 
 #: A local minimum is global if all rows lie within this share of the injectivity radius from it,
-#: and the triangle inequality rules out lower points beyond half of the injectivity radius.
+#: and the triangle inequality rules out a smaller objective beyond half of the injectivity radius.
 _HEMISPHERE = 0.45
 
-#: On rotations and projective spaces, the distance to a row is convex up to the row's cut locus. So
-#: the search for points below a local minimum may cover a larger ball about it than on a sphere.
-#: The ball's radius is at most this share of the injectivity radius.
+#: On rotations and projective spaces, the distance to a row is convex up to the row's cut locus.
+#: The search for a smaller objective than a local minimum's can therefore cover a larger ball about
+#: that minimum than on a sphere. The ball's radius is at most this share of the injectivity radius.
 CONVEX_TO_CUT = 0.45
 
 #: On a sphere, the distance to a row is concave well before the row's cut locus. Suppose that no
-#: point beyond the distance R from a local minimum can be lower. A row may still cause another
-#: minimum if its cut locus comes within this multiple of R from the local minimum.
+#: point beyond the distance R from a local minimum has a smaller objective. A row still counts as a
+#: possible cause of another minimum if its cut locus comes within this multiple of R from the local
+#: minimum.
 SPHERE_MARGIN = 1.5
 
-#: One test rules out lower points by showing that the sum of distances slopes upwards, away from
-#: the local minimum. It covers points within this share of the injectivity radius. The triangle
-#: inequality must rule out the points beyond.
+#: To show that a local minimum is global, one test checks that the sum of distances slopes upwards,
+#: away from that minimum. The test covers points within this share of the injectivity radius. The
+#: triangle inequality must rule out the points beyond.
 _SLOPE_TEST_RANGE = 0.85
 
-#: This many steps of bisection find the least distance from a local minimum beyond which lower
-#: points can be ruled out.
+#: This many steps of bisection find the least distance from a local minimum beyond which a smaller
+#: objective can be ruled out.
 _HALVINGS = 7
 
-#: If at most this many rows have their cut loci near a local minimum, the descent is restarted
-#: across every subset of those cut loci. Each further row doubles the number of restarts.
+#: If at most this many rows have their cut loci near a local minimum, a lower minimum is sought by
+#: restarting the descent on the far side of every subset of those cut loci. Each further row
+#: doubles the number of restarts.
 _MOST_FAR_ROWS = 3
 
 #: Nearby cut loci count as parallel if the cosine between their normals exceeds this, as for the
@@ -64,16 +66,17 @@ _MOST_FAR_ROWS = 3
 #: of the descent each, and not one for every subset.
 _PARALLEL = 0.9
 
-#: A problem that needs more restarts of its descent than this is left to the general solver, which
-#: is then cheaper.
+#: A problem whose search for the global minimum needs more restarts of the descent than this is
+#: left to the general solver, which is then cheaper.
 _MOST_TRIALS = 64
 
-#: Local minima are checked in batches of problems with about this many rows in all. That bounds the
-#: memory of the restarted descents, each of which copies its problem's rows.
+#: The check that local minima are global runs on batches of problems with about this many rows in
+#: all. That bounds the memory of the restarted descents, each of which copies its problem's rows.
 _PIECE_ROWS = 2**15
 
-#: A restart assumes that a lower minimum lies across certain cut loci. It gets a full descent only
-#: if its first step goes at least this share of the way to each of them.
+#: Each restart of the descent looks for a lower minimum across the cut loci of certain rows. It is
+#: run to the end only if its first step goes at least this share of the way from the known local
+#: minimum to each of those cut loci.
 _CROSSING = 0.5
 
 #: Two minima are the same point if their distances to the rows differ by less than this share of
@@ -215,7 +218,7 @@ def _cut_loci(j: int, rounds: Rounds, point: Array, coords: Array, coefficients:
 
 
 def _rows_before_low_arcs(angles: Array, coefficients: Array, radius: float) -> Array:
-    """On a circle, flag the rows whose antipodes must be crossed to rival the minimum.
+    """On a circle, flag the rows beyond whose antipodes an equal or lower minimum may lie.
 
     Let f be the sum of the distances to the rows, weighted by `coefficients`. Walk from the local
     minimum in each direction. For each arc on which f gets as low as at the minimum, flag the row
@@ -227,8 +230,9 @@ def _rows_before_low_arcs(angles: Array, coefficients: Array, radius: float) -> 
     flags = np.zeros(angles.shape, dtype=bool)
     at_minimum = np.einsum("bn,bn->b", coefficients, np.abs(angles))
     for ahead in (angles, -angles):
-        # Walk half way round the circle from the minimum. The slope of the sum of distances rises
-        # at each row that is passed, and falls at each antipode of a row.
+        # Follow the sum of distances half way round the circle from the minimum, to find where it
+        # gets as low again. Its slope rises at each row that is passed, and falls at each antipode
+        # of a row.
         places = np.where(ahead < 0, radius + ahead, ahead)
         kinks = np.where(ahead < 0, -coefficients, coefficients)
         order = np.argsort(places, axis=1)
@@ -253,9 +257,9 @@ def _trials(
     """List the trials, or restarts of the descent, that look for lower minima.
 
     Each trial assumes that a minimum lies across the cut loci of certain rows. `rounds` holds the
-    problems, and `cuts` the cut loci of each compact factor, by its number. `coords` holds the
-    rows' logs at the local minima, by factor. `coefficients`, shape=[K, B, n], multiply the rows'
-    distances in each factor to give a lower bound on the objective.
+    problems, and `cuts` the rows' cut loci in each compact factor, by the factor's number. `coords`
+    holds the rows' logs at the local minima, by factor. `coefficients`, shape=[K, B, n], multiply
+    the rows' distances in each factor to give a lower bound on the objective.
 
     Returns
     -------
@@ -276,10 +280,10 @@ def _trials(
     problems = []
     crossed = []
 
-    # First handle problems with too many nearby cut loci to try every subset, all in one factor. On
-    # a circle, or if the cut loci are parallel, a point that leaves the minimum crosses them in a
-    # known order. Each restart then picks one row (a leader), and crosses the cut loci up to that
-    # row's.
+    # First handle problems whose nearby cut loci all lie in one factor, but are too many to restart
+    # the descent across every subset. On a circle, or if the cut loci are parallel, a point that
+    # leaves the minimum crosses them in a known order. Each restart then crosses the cut loci in
+    # that order, up to that of one row (its leader).
     for k, (j, cut) in enumerate(cuts.items()):
         factor = rounds.factors[j]
         chosen = np.flatnonzero(is_doubtful[k] & (is_doubtful.sum(axis=0) == 1) & ~by_subsets)
@@ -308,7 +312,8 @@ def _trials(
         crossed.append(rows)
 
     # If few rows have their cut loci near the minimum, each non-empty subset of those rows gets a
-    # restart. The bits of the subset's number say which rows are in it.
+    # restart of the descent, across their cut loci. The bits of the subset's number say which rows
+    # are in it.
     n_subsets = 2 ** (n_far * by_subsets)
     some, numbers = np.nonzero(np.arange(1, 2**_MOST_FAR_ROWS) < n_subsets[:, None])
     ranks = np.cumsum(is_far[some].reshape(len(some), is_far[0].size), axis=1) - 1
@@ -349,7 +354,7 @@ def settle(rounds: Rounds, minima: Minima, descend: Descent) -> None:
 def _settle_piece(
     piece: Rounds, chosen: Array, compact: list[int], minima: Minima, descend: Descent
 ) -> None:
-    """Replace some local `minima` by the global ones, or else mark them `UNCERTIFIED`.
+    """Replace some local `minima` by the global ones, or else mark them as unsolved.
 
     `piece` holds the problems to check, and `chosen` their numbers in `minima`, which is changed in
     place. `compact` lists the numbers of the compact factors. `descend` finds local minima from
@@ -370,8 +375,9 @@ def _settle_piece(
     if not len(problems):
         return
 
-    # Find each restart's starting point as a rough median in the tangent space. A row whose cut
-    # locus the restart crosses is placed at its log along the second shortest geodesic.
+    # Find the starting point of each restarted descent as a rough median in the tangent space. A
+    # row whose cut locus the restart crosses is placed at its log along the second shortest
+    # geodesic.
     trials = piece.of(problems)
     logs = [part[problems] for part in coords]
     for rows, (j, cut) in zip(crossed.swapaxes(0, 1), cuts.items(), strict=True):
@@ -379,8 +385,9 @@ def _settle_piece(
     trial_origins = [part[problems] for part in origins]
     moves, statuses = trials.tangent_medians(logs, trial_origins, piece.tol**0.5)
 
-    # Each restart assumes that certain cut loci are crossed. Drop it if its starting point stays
-    # well short of one of them, since that point is then no minimum of the true objective.
+    # Each restarted descent assumes that certain cut loci are crossed. Drop it if its starting
+    # point stays well short of one of those cut loci, since that point is then no minimum of the
+    # true objective.
     is_plausible = np.ones(len(problems), dtype=bool)
     for rows, (j, cut) in zip(crossed.swapaxes(0, 1), cuts.items(), strict=True):
         advances = np.einsum("td,tdn->tn", moves[j], cut.normals[problems])
@@ -397,13 +404,13 @@ def _keep_lowest(trials: Rounds, problems: Array, minima: Minima, found: Minima)
     """Replace each of `minima` by any lower one that a restarted descent has `found`.
 
     `trials` holds a copy of the problem for each restart, and `problems`, shape=[n_trials], that
-    problem's number in `minima`. A problem becomes `UNCERTIFIED` if a distinct point ties with its
-    minimum, or if one of its restarts failed.
+    problem's number in `minima`. A problem is marked as unsolved (`UNCERTIFIED`) if a distinct
+    point ties with its minimum, or if one of its restarts failed.
     """
     waiting = np.arange(len(problems))
     for _ in range(np.bincount(problems).max()):
-        # Take one restart of each problem at a time, so that each is compared with the lowest
-        # minimum so far.
+        # Take one restarted descent of each problem at a time, so that each is compared with the
+        # lowest minimum so far.
         now = waiting[np.unique(problems[waiting], return_index=True)[1]]
         waiting = np.setdiff1d(waiting, now)
         places = problems[now]

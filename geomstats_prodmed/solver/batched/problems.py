@@ -25,7 +25,7 @@ _LARGEST = 128
 WORTH_SLIDING = 8
 
 #: The median distance of a factor's rows from their median is set to 0 if it is at most this many
-#: times the rounding error of their logs.
+#: times the rounding error of their logs. The rows then differ only by rounding.
 _ROUNDINGS = 4
 
 
@@ -34,7 +34,9 @@ def _compiled_flat_solve(
 ) -> tuple[Array, Array]:
     """Return the Euclidean medians of a block and their statuses, from numba's kernel.
 
-    The arguments and results are those of `flat.solve`, for which this can stand in.
+    This can stand in for `flat.solve`. `start`, shape=[B, d], holds any starting points. A status
+    is the number of the data row that is the median, or a negative code if the median is not a data
+    row or was not found.
     """
     maps = [FlatMaps(EuclideanAdapter(points.shape[1]))]
     problems = Problems(maps, [points.swapaxes(1, 2)], weights, tol, compiled=True)
@@ -275,11 +277,11 @@ class Problems:
         return rounds, counts
 
     def _proposal(self, rounds: Rounds, minima: Minima, spreads: bool, counts: Array) -> Proposal:
-        """Pack the `minima` of the problems `rounds` into a `Proposal`, a kernel's result.
+        """Return the `minima` with their spreads and row counts, as a kernel's result.
 
-        `counts` holds each problem's number of usable rows, in all and in each factor. If
-        `spreads`, also compute the lower and upper median of the rows' distances to the minimum in
-        each factor.
+        `rounds` holds the problems' rows and weights. `counts` holds each problem's number of
+        usable rows, in all and in each factor. If `spreads`, also compute the lower and upper
+        median of the rows' distances to the minimum in each factor.
         """
         n_measured = len(self.factors) if spreads else 0
         bounds = np.empty((2, len(rounds.weights), n_measured))
@@ -320,13 +322,16 @@ class Problems:
         )
 
     def _on_circle(self, spreads: bool) -> Proposal:
-        """Solve problems on one circle exactly, by sorting their angles."""
+        """Solve problems on one circle exactly, by sorting their angles.
+
+        If `spreads`, also give the median of the rows' distances to each problem's median.
+        """
         rounds, counts = self._rounds(np.ones((len(self.weights), 1)))
         factor = self.factors[0]
         rows = rounds.embedded[0]
         size = len(self.weights)
         if not rows.strides[0]:
-            # All problems share their rows, as resamples do, so one sort serves them all.
+            # If all problems share their rows, as resamples do, one sort serves them all.
             rows = rows[:1]
         anchors = rows[:, 0]
         scale = factor.injectivity_radius / np.pi
@@ -391,16 +396,17 @@ class Problems:
         return Proposal(points, statuses, bounds, counts), np.flatnonzero(doubts)
 
     def _measured(self, rounds: Rounds, points: list[Array], statuses: Array) -> Minima:
-        """Return `points` as `Minima`, with their squared distances to the rows of `rounds`.
+        """Return `points` as `Minima`, with their squared distances to the data rows.
 
-        `points` holds one local minimum for each problem, by factor. Its entry in `statuses` is the
-        number of the row that it equals, or else negative.
+        `rounds` holds the problems' rows, and `points` one local minimum for each problem, by
+        factor. A minimum's entry in `statuses` is the number of the row that it equals, or else
+        negative.
         """
         coords = rounds.logs(points)[0]
         return Minima(points, statuses, rounds.squares(coords, rounds.origins(points), statuses))
 
     def _resolve(self, found: Proposal, roots: Array, doubtful: Array) -> None:
-        """Make the minima of the `doubtful` problems global, or mark them `UNCERTIFIED`.
+        """Replace local minima by the global ones, or else mark their problems as unsolved.
 
         `doubtful` holds the numbers of the problems whose minimum in `found` may be only local.
         `found` is changed in place. `roots` holds the square roots of the factor weights.

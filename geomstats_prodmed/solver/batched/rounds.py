@@ -14,9 +14,9 @@ from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.solver.batched import flat
 
-#: The most rounds of a descent, each of which moves to the Euclidean median of the rows' logs. A
-#: problem that needs more is strongly curved. It is left to the general solver, whose Newton steps
-#: allow for curvature.
+#: The most iterations of a descent, each of which moves to the Euclidean median of the rows' logs.
+#: A problem that needs more is strongly curved. It is left to the general solver, whose Newton
+#: steps allow for curvature.
 _MOST_ROUNDS = 30
 
 #: A descent has converged once its move in each factor is at most this share of `tol`, in units of
@@ -36,7 +36,7 @@ _FIRST_TOL = 1e-3
 #: estimated from the last two moves, and makes up for the curvature that a tangent space ignores.
 _RELAXATION = (0.25, 2.0)
 
-#: A function with the arguments and results of `flat.solve`.
+#: A function that finds the Euclidean medians of a block of problems, as `flat.solve` does.
 Kernel = Callable[[Array, Array, float, Array | None], tuple[Array, Array]]
 
 
@@ -177,9 +177,9 @@ class Rounds:
             kernel = functools.partial(flat.solve, absences=absences)
         first = np.hstack(start) * scales if start else None
         found, statuses = kernel(joined.transpose(2, 0, 1), self.weights, tol, first)
-        # The coordinates were multiplied by the square roots of the factor weights, so divide
-        # again. Where a median's coordinate equals that of the row of largest weight, copy it from
-        # that row, so that scaling and unscaling leave no rounding error.
+        # Undo the scaling of the coordinates by the square roots of the factor weights. Where a
+        # median's coordinate equals that of the row of largest weight, copy it from that row, so
+        # that scaling and unscaling leave no rounding error.
         found = np.where(found == anchors * scales, anchors, found / scales)
         return np.split(found, np.cumsum(widths)[:-1], axis=1), statuses
 

@@ -105,24 +105,25 @@ def _kernel(
 
 
 def _compiled(function: Callable[..., None], signature: tuple[Any, ...]) -> Callable[..., None]:
-    """Compile a kernel for one signature, through numba's cache on disk if that can be used."""
+    """Compile `function` for one signature, using numba's disk cache if possible."""
     try:
         kernel = numba.njit(cache=True, **geometry.OPTIONS)(function)
         try:
             kernel.compile(signature)
         except (EOFError, pickle.UnpicklingError):
-            # A file of the cache was truncated. `recompile` empties the cache's index.
+            # These errors mean that a cache file is truncated. `recompile` empties the cache's
+            # index, so that the next attempt does not read that file.
             kernel.recompile()
             kernel.compile(signature)
     except (RuntimeError, OSError):
-        # numba has no writable folder for its cache, so compile without caching.
+        # If numba has no writable folder for its cache, compile without caching.
         return numba.njit(signature, **geometry.OPTIONS)(function)
     kernel.disable_compile()
     return kernel
 
 
 def _given(kind: Any, ndim: int) -> Any:
-    """Return numba's type of a read-only array of any memory layout."""
+    """Return numba's type of a read-only array of dtype `kind`, in any memory layout."""
     return types.Array(kind, ndim, "A", readonly=True)
 
 

@@ -83,9 +83,10 @@ def is_partial(rows: Array) -> bool:
 def _leave_out_absent(n: int, layout: Array, offsets: Array, rows: Array, work: Array) -> None:
     """Zero each row's logs and curvature terms in the factors that the row lacks.
 
-    The logs are in `offsets`, and the Hessian's curvature terms in `work`. `rows` holds numbers for
-    each of the n data rows, among them which factors it has. Also write each row's squared distance
-    from the iterate to `rows[RADII]`, including an assumed distance for each missing factor.
+    `layout` is a table of each factor's position, dimension and geometry. The logs are in
+    `offsets`, and the Hessian's curvature terms in `work`. `rows` holds numbers for each of the n
+    data rows, among them which factors it has. Also write each row's squared distance from the
+    iterate to `rows[RADII]`, including an assumed distance for each missing factor.
     """
     squares = rows[RADII]
     for i in range(n):
@@ -117,11 +118,13 @@ def _residuals(
 ) -> float:
     """Compute the rows' logs and distances r at the point `centre`. Return Σ w / r.
 
-    `points` holds the n data rows, and w is a row's weight. `layout` describes the factors, and
-    `roots` holds the square roots of their weights, which scale the logs.
+    `points` holds the n data rows, and w is a row's weight. `layout` is a table of each factor's
+    position, dimension and geometry. `roots` holds the square roots of the factor weights, which
+    scale the logs.
 
     The logs go to `offsets`, r to `rows[RADII]`, and w / r to `rows[WEISZFELD]`. `score` receives
     Σ (w / r) log, the objective's negative gradient. A row on `centre` is left out of both sums.
+    `work` receives the Hessian's curvature terms.
     """
     weights = rows[WEIGHTS]
     radii = rows[RADII]
@@ -206,8 +209,9 @@ def _hessian(
 
     H is the objective's Hessian divided by `weiszfeld_sum`, which is Σ w / r over the rows' weights
     w and distances r. `offsets` holds the rows' logs at the iterate, `rows` their r and w / r, and
-    `work` their curvature terms. `shares`, shape=[dim], receives each coordinate's share of r²,
-    averaged over the rows with the weights w / r. `inflations` is scratch space of that shape.
+    `work` their curvature terms. `layout` is a table of each factor's position, dimension and
+    geometry. `shares`, shape=[dim], receives each coordinate's share of r², averaged over the rows
+    with the weights w / r. `inflations` is scratch space of that shape.
 
     Returns
     -------
@@ -234,9 +238,9 @@ def _hessian(
     for k in range(dim):
         shares[k] = matrix[k, k]
 
-    # Add the curvature of spheres to I - H, where H is the Hessian over Σ w / r. A row at the angle
-    # θ from the iterate adds 1 - θ cot θ, times its share of Σ w / r, in the directions orthogonal
-    # to its log.
+    # Add the curvature of spheres to I - H, where H is the Hessian divided by the sum of the
+    # Weiszfeld weights. A row at the angle θ from the iterate adds 1 - θ cot θ, times its share of
+    # that sum, in the directions orthogonal to its log.
     for j in range(len(layout)):
         if layout[j, KIND] == FLAT or layout[j, DIM] == 1:
             continue
@@ -254,8 +258,9 @@ def _hessian(
             matrix[k, k] += total
 
     # The normalised Hessian is the identity minus a sum over the rows. If rows lack factors, the
-    # identity's 1 becomes, in each factor, the share of Σ w / r on the rows that have the factor.
-    # To bound the least eigenvalue, rescale the coordinates so that those entries are 1 again.
+    # identity's 1 becomes, in each factor, the share of the Weiszfeld weights on the rows that have
+    # the factor. To bound the least eigenvalue, rescale the coordinates so that those entries are 1
+    # again.
     least_diagonal = 1.0
     for k in range(dim):
         inflations[k] = 1.0
@@ -317,7 +322,7 @@ def _newton(matrix: Array, weiszfeld_step: Array, step: Array, pivots: Array) ->
 
 @inlined
 def _excess(offsets: Array, radii: Array, weights: Array, n: int, score: Array) -> float:
-    """Test a point as a minimum: return |score| / m - 1, which is negative at one.
+    """Return |score| / m - 1 at a point. A negative value shows that it is a minimum.
 
     `offsets` and `radii` hold the rows' logs and distances at the point. m is the weight of the
     rows at the distance 0, and `score` the weighted sum of the unit vectors towards the other rows.
@@ -340,9 +345,9 @@ def weighted_median(values: Array, weights: Array, n: int) -> tuple[float, float
     low = -np.inf
     high = np.inf
     weight_to_high = 1.0
-    # Pivots are taken by stepping through the indices modulo a power of 2, where an odd stride
-    # visits each index once. A stride at the golden ratio scatters the pivots, so that sorted
-    # values cost no more than others.
+    # The pivots, or candidates for the median, are taken by stepping through the indices modulo a
+    # power of 2, where an odd stride visits each index once. A stride at the golden ratio scatters
+    # the pivots, so that sorted values cost no more than others.
     period = 1
     while period < n:
         period *= 2
@@ -386,13 +391,14 @@ def _descend(
 ) -> int:
     """Move `centre` to a local minimum by Weiszfeld's steps, and then by Newton's.
 
-    Return the number of the row that is the minimum, or `BETWEEN` if it is no row, or `UNCERTIFIED`
-    on failure. On success, `offsets` holds the rows' logs at the minimum. Steps are counted from
-    `first_step`, so a good start can skip the initial Weiszfeld steps.
+    Return the number of the data row that is the minimum, or a negative code: `BETWEEN` if the
+    minimum is not a data row, and `UNCERTIFIED` on failure. On success, `offsets` holds the rows'
+    logs at the minimum. Steps are counted from `first_step`, so a good start can skip the initial
+    Weiszfeld steps.
 
-    `points` holds the n data rows, and `rows[WEIGHTS]` their weights. `layout` describes the
-    factors, and `roots` holds the square roots of their weights. `work`, `vectors`, `row` and
-    `matrix` are scratch space.
+    `points` holds the n data rows, and `rows[WEIGHTS]` their weights. `layout` is a table of each
+    factor's position, dimension and geometry. `roots` holds the square roots of the factor weights.
+    `work`, `vectors`, `row` and `matrix` are scratch space.
     """
     weights = rows[WEIGHTS]
     radii = rows[RADII]
@@ -416,7 +422,8 @@ def _descend(
         is_dominant = not weiszfeld_weights[nearest] < DOMINANT * weiszfeld_sum
         is_near_row = count >= BOLD_STEPS or is_dominant
         spread = 1 / weiszfeld_sum
-        # From here on, `score` holds Weiszfeld's step.
+        # Dividing the negative gradient by the sum of the Weiszfeld weights gives Weiszfeld's step.
+        # `score` holds that step from here on.
         for k in range(dim):
             score[k] *= spread
 
@@ -503,8 +510,8 @@ def is_global(
     else:
         convex_radius = min(to_cut / SPHERE_MARGIN, CONVEX * injectivity_radius)
 
-    # `weiszfeld_weights` first holds each row's squared distance r², and is then overwritten by
-    # w / r.
+    # To save an array, `weiszfeld_weights` first holds each row's squared distance from the
+    # minimum. The loop overwrites that by the row's weight over its distance.
     weiszfeld_weights = work[1]
     sum_squares(offsets, n, 0, len(offsets), weiszfeld_weights)
     rise = 0.0
@@ -519,9 +526,9 @@ def is_global(
         rise += weiszfeld_weights[i] * length * (abs(convex_radius - length) - length)
 
     # Rows that coincide with the minimum add their total weight m to the objective's slope in every
-    # direction. Split m² among the factors: each gets the squared norm of the other rows' gradient
-    # in that factor, plus an equal share of what remains. `cone` is the square root of factor j's
-    # part.
+    # direction. To test each factor by itself, split m² among the factors: each gets the squared
+    # norm of the other rows' gradient in that factor, plus an equal share of what remains. The
+    # square root of a factor's part is the slope that the coinciding rows add in that factor.
     squared_score_here = 0.0
     squared_score = 0.0
     if mass:
@@ -558,7 +565,8 @@ def solve_one(
     """
     weights = rows[WEIGHTS]
     is_on_line = len(centre) == 1
-    # Two rows of equal weight tie along their segment, and the convention is its midpoint.
+    # If a problem is two rows of equal weight, every point between them is a median. By convention,
+    # the midpoint is returned.
     is_pair = weights[0] == weights[1] == 0.5
     if is_partial(rows):
         is_pair &= rows[ABSENT_SQUARES, 0] + rows[ABSENT_SQUARES, 1] == 0

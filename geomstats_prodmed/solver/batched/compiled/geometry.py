@@ -19,7 +19,8 @@ FIRST = 1
 DIM = 2
 #: `layout[j, KIND]` is the geometry of factor j: `FLAT`, `SPHERE` or `PROJECTIVE`.
 KIND = 3
-#: `layout[j, NUMBER]` is j itself, for functions that are given only `layout[j]`.
+#: `layout[j, NUMBER]` is the factor's number j itself, for functions that are given only
+#: `layout[j]`.
 NUMBER = 4
 
 FLAT = 0
@@ -63,7 +64,8 @@ def _angle(sine: float, cosine: float) -> float:
     high = max(sine, size)
     middle = low > _EIGHTH * high
     x = (low - high if middle else low) / (low + high if middle else high)
-    # Odd and even terms are summed separately, so that the processor can work on both at once.
+    # The odd and even terms of arctan's Taylor series are summed separately, so that the processor
+    # can work on both at once.
     square = x * x
     odd = 0.0
     even = 0.0
@@ -224,8 +226,9 @@ def first_guess(
         mass = 0.0
         size = 0.0
         moved = 0.0
-        # The start is a weighted mean of the rows. From here on, `cosines` holds their weights in
-        # it, and `signed` the sign, 1 or -1, that each row is multiplied by.
+        # The descent starts at a weighted mean of the rows. Two arrays are reused for that mean:
+        # `cosines` for the rows' weights, and `signed` for the sign, 1 or -1, that each row is
+        # multiplied by.
         for i in range(n):
             near = abs(signed[i]) if kind == PROJECTIVE else (1 + signed[i]) / 2
             cosines[i] = weights[i] * (near * near) ** 2

@@ -34,8 +34,8 @@ from geomstats_prodmed.solver.batched.flat import UNCERTIFIED
 #: have no remainder.
 _LANES = 4
 
-#: A window starts its descent at the previous window's median if it has moved on by at most this
-#: share of its length.
+#: A window starts its descent at the previous window's median if the two windows are offset by at
+#: most this share of the window's length.
 _OVERLAP = 0.1
 
 
@@ -45,10 +45,11 @@ def _mark_absent(
 ) -> None:
     """Flag the factors that each row lacks, and overwrite their NaN by a valid point.
 
-    `points` holds the n data rows. `rows[PRESENT + j]` receives 1 for those that have factor j, and
-    `counts[1 + j]` their number. `absent_squares`, shape=[K], is what each missing factor adds to a
-    row's squared distance, and `rows[ABSENT_SQUARES]` receives each row's total. A factor that all
-    rows lack is set to one fixed point and marked as present, so that it adds no distance.
+    `layout` is a table of each factor's position, dimension and geometry. `points` holds the n data
+    rows. `rows[PRESENT + j]` receives 1 for those that have factor j, and `counts[1 + j]` their
+    number. `absent_squares`, shape=[K], is what each missing factor adds to a row's squared
+    distance, and `rows[ABSENT_SQUARES]` receives each row's total. A factor that all rows lack is
+    set to one fixed point and marked as present, so that it adds no distance.
     """
     for i in range(n):
         rows[ABSENT_SQUARES, i] = 0.0
@@ -165,7 +166,7 @@ def solve_all(
     row_numbers = np.empty(room, np.int64)
     for b in range(len(starts)):
         # Copy the problem's rows to `points`. A row of weight 0, or one that is dropped for missing
-        # values, does not advance `n`, so the next row overwrites it.
+        # values, does not advance the row count `n`, so the next row overwrites it.
         n = 0
         heaviest = 0.0
         is_valid = True
