@@ -129,7 +129,8 @@ class Adapter(ABC):
 
     def __init_subclass__(cls) -> None:
         # A subclass may have another geometry, for which its parent's vectorised log and exp would
-        # be wrong. So the method `batched` is not inherited.
+        # be wrong. So `batched`, which returns them, is not inherited: it returns None unless the
+        # subclass defines it.
         if "batched" not in vars(cls):
             cls.batched = Adapter.batched  # type: ignore[method-assign]
 
@@ -243,9 +244,9 @@ class Adapter(ABC):
             ends = self.exp(points, share * logs)
             return self.coords(origin, self.exp(midpoints, -self.log(midpoints, ends))).T
 
-        # A log v is transported by reflecting the points exp(±εv) through the midpoint of the way
-        # to `origin`. A reflection reverses vectors, so the direction of v is the image of exp(-εv)
-        # minus the image of exp(εv).
+        # A log v is transported by reflecting the points exp(±εv) through the midpoint between its
+        # base point and the destination `origin`. A reflection reverses vectors, so the direction
+        # of v is the image of exp(-εv) minus the image of exp(εv).
         directions = reflected(-_RUNG) - reflected(_RUNG)
         lengths = np.linalg.norm(logs, axis=1, keepdims=True)
         sizes = np.linalg.norm(directions, axis=1, keepdims=True)
@@ -302,7 +303,7 @@ class Adapter(ABC):
         distances = np.full((len(points), len(rows)), LARGEST)
         for k, point in enumerate(points):
             # If logs cannot be computed at a candidate starting point, such as a wild outlier, its
-            # distances to all rows are left at a huge value. So that candidate ranks last.
+            # distances to all rows are left at a huge value. The candidate then ranks last.
             with contextlib.suppress(OutsideError):
                 distances[k] = np.linalg.norm(self.coords(self.frame(point), rows), axis=0)
         return distances

@@ -121,8 +121,9 @@ class StretchedMaps(BatchedMaps):
         self.inner = inner
         self.flat = inner.flat
         self.model = inner.model
-        # All distances must be multiplied by `times`. For a flat factor the points themselves serve
-        # as tangent coordinates, so the points are scaled. For a curved factor the logs are scaled.
+        # A scaled metric multiplies all distances by `times`. For a flat factor the points
+        # themselves serve as tangent coordinates, so the points are scaled. For a curved factor the
+        # logs are scaled.
         self.embedding = times if inner.flat else 1.0
         self.times = times / self.embedding
 

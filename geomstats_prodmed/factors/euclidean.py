@@ -19,15 +19,16 @@ from geomstats_prodmed.factors.batched import BatchedLogs, BatchedMaps
 from geomstats_prodmed.factors.frames import Frame, Logs
 from geomstats_prodmed.factors.validation import check_finite
 
-#: Above this dimension, a chunk of the data has about as many columns as rows. Arithmetic on it is
-#: then faster in row-major order than in the column-major order that is used otherwise.
+#: Above this dimension, a chunk of rows that are processed together has about as many columns as
+#: rows. Arithmetic on the chunk is then faster in row-major order than in the column-major order
+#: that is used otherwise.
 WIDE = 128
 
 #: In high dimensions (above `WIDE`), sorting every column would cost more than the solver. So the
 #: solver's starting point is the coordinatewise median of only about this many rows.
 _SORTED_ROWS = 9
 #: In high dimensions, the solver's starting point is improved by this many Weiszfeld steps. All
-#: distances are alike there, so these few steps come very near the median.
+#: rows are about equally far away there, so these few steps come very near the median.
 _WEISZFELD_STEPS = 3
 
 

@@ -24,8 +24,8 @@ from geomstats_prodmed._arrays import (
 
 #: A row counts as equal to a point if it lies within this many rounding errors in every factor.
 COINCIDENT = 4
-#: The loose relative tolerance for checking geomstats' logs, as by exp(log x) = x. It applies where
-#: the logs only give the solver's starting point, or a distance to report.
+#: The loose relative tolerance for checks of geomstats' logs, such as exp(log x) = x. It applies
+#: where the logs only give the solver's starting point, or a distance to report.
 ROUGHLY = 1e-3
 
 

@@ -125,9 +125,9 @@ def _boost(spatial: Array, centre: Array) -> Array:
     rest = _squares(across)
     first = height * along
     second = radius * np.sqrt(1 + rest + along**2)
-    # Along the direction of `centre`, the boosted point's component is `first` - `second`. These
-    # two terms nearly cancel for points on the same side of the origin as `centre`. So for such
-    # points the component is computed as (first² - second²) / (first + second).
+    # Along the direction of `centre`, which the Lorentz boost takes to the origin, a boosted
+    # point's component is a difference a - b. The two terms nearly cancel for points on the same
+    # side of the origin as `centre`. So for such points it is computed as (a² - b²) / (a + b).
     ahead = along.real > 0
     total = np.where(ahead, first + second, 1)
     exact = (along - radius) * ((along + radius) / total) - radius**2 * (rest / total)
@@ -157,8 +157,8 @@ class HyperbolicMaps(BatchedMaps):
 class _Hyperbolic(IsometricAdapter):
     """The base class for the hyperboloid, ball and half-space models of hyperbolic space.
 
-    `forward` maps rows to the hyperboloid, by an isometry that takes the point `near` to
-    (1, 0, ..., 0). `near` may be a single point, or one for each row.
+    The method `forward(rows, near)` maps rows to the hyperboloid, by an isometry that takes the
+    reference point `near` to (1, 0, ..., 0). `near` may be a single point, or one for each row.
     """
 
     is_hadamard = True

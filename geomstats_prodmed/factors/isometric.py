@@ -117,9 +117,9 @@ class IsometricFrame(Frame):
         adapter = self.adapter
         there = adapter.image_frame(adapter.forward(end.point[None], self.point)[0])
         # Vectors are transported in the space that the isometry maps to, such as a sphere. But the
-        # isometry depends on the base point, and so differs at the destination `end`. So the basis
-        # vectors of `end` are mapped by the isometry of the start, and the transported vectors are
-        # written in that mapped basis.
+        # isometry depends on the base point, and so differs at the destination `end`. So the
+        # tangent basis at `end` is mapped by the isometry of this base point, and the transported
+        # vectors are written in that mapped basis.
         axes = adapter.push_forward(end.point, end.to_tangent(np.eye(adapter.dim)), self.point)
         moved = self.inner.transport(coords / self.stretch, there)
         return np.linalg.solve(there.to_coords(axes).T, moved.T).T

@@ -20,7 +20,7 @@ from geomstats_prodmed.factors.spd.symmetric import symmetric_part
 from geomstats_prodmed.factors.unit_vectors import EXACT
 from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 
-#: geomstats' distance is this multiple of the norm of the principal angles.
+#: geomstats' distance between two subspaces is this multiple of the norm of their principal angles.
 _STRETCH = math.sqrt(2)
 
 
@@ -59,8 +59,9 @@ class PlaneFrame(Frame):
     def _blocks(self, coords: Array) -> Array:
         """Reshape tangent coordinates to the off-diagonal blocks of their tangent matrices.
 
-        A block's singular values are the principal angles by which exp of that vector moves the
-        subspace.
+        In the base point's eigenbasis, a tangent vector is a symmetric matrix whose diagonal blocks
+        are 0. An off-diagonal block's singular values are the principal angles by which exp of that
+        vector moves the subspace.
         """
         return coords.reshape(len(coords), -1, self.adapter.rank) / _STRETCH
 

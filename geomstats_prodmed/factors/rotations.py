@@ -154,8 +154,8 @@ class PlanarVectorAdapter(UnitVectorAdapter):
 class _Spatial(UnitVectorAdapter):
     """The base class for SO(3) as matrices and as rotation vectors.
 
-    `forward` maps a rotation R to the unit quaternion of N⁻¹R, scalar first, where N is the
-    reference rotation `near`.
+    The method `forward(rows, near)` maps a rotation R to the unit quaternion of N⁻¹R, scalar first,
+    where N is the reference rotation `near`.
     """
 
     stretch = 2.0
@@ -173,9 +173,9 @@ class _Spatial(UnitVectorAdapter):
         return self.frame(self.anchor)
 
     def carried_logs(self, points: Array, rows: Array, origin: Frame) -> Array:
-        # The difference between paired rotations R₁ and R₂ is taken as R₁⁻¹R₂, their relative
-        # rotation in the body's own axes. It does not depend on how the body is oriented, so the
-        # differences of all pairs can be compared without parallel transport.
+        # In a comparison of paired samples, the difference between rotations R₁ and R₂ is taken as
+        # R₁⁻¹R₂, their relative rotation in the body's own axes. It does not depend on how the body
+        # is oriented, so the differences of all pairs can be compared without parallel transport.
         inverses = self.forward(points, self.anchor) * _CONJUGATE
         quaternions = self.forward(rows, self.anchor)
         differences = np.einsum("ijk,nj,nk->ni", HAMILTON, inverses, quaternions)

@@ -68,10 +68,11 @@ def _rotated_to(rows: Array, points: Array) -> Array:
 def _greatest_traces(products: Array) -> Array:
     """Return the greatest tr(MR) over rotations R, for matrices M, shape=[m, m, ...].
 
-    Each M is xᵀy for landmarks x and y of unit size, so the result is the cosine of their shape
-    distance. It is the sum s of M's singular values, with the last one taking the determinant's
-    sign. In three dimensions s is the largest root of s⁴ − 2‖M‖² s² − 8 det(M) s + 2‖MᵀM‖² − ‖M‖⁴.
-    As s is at most 1, Newton's method descends to it from 1, far faster than an SVD for each M.
+    Each M in `products` is xᵀy for landmarks x and y of unit size, so the result is the cosine of
+    their shape distance. It is the sum s of M's singular values, with the last one taking the
+    determinant's sign. In three dimensions s is the largest root of
+    s⁴ − 2‖M‖² s² − 8 det(M) s + 2‖MᵀM‖² − ‖M‖⁴. As s is at most 1, Newton's method descends to it
+    from 1, far faster than an SVD for each M.
     """
     if len(products) == 2:
         return np.hypot(products[0, 0] + products[1, 1], products[0, 1] - products[1, 0])
@@ -136,8 +137,9 @@ class ShapeMaps(GeomstatsMaps):
     def tangent_axes(self, point: Array) -> Array:
         n_landmarks, m = self.shape
         shifts = np.tile(np.eye(m), n_landmarks) / math.sqrt(n_landmarks)
-        # Rotating the landmarks does not change their shape, so those directions are projected out.
-        # Rotations in the planes of the principal axes give them as mutually orthogonal vectors.
+        # Rotating the landmarks does not change their shape, so the velocities of rotations are
+        # projected out of the tangent space. Rotations in the planes of the landmarks' principal
+        # axes are used, since their velocities are mutually orthogonal.
         velocities = point @ _generators(np.linalg.eigh(point.T @ point)[1])
         sizes = _norms(velocities)
         velocities = velocities / np.where(sizes > _LEAST_SPEED, sizes, np.inf)
@@ -183,7 +185,8 @@ class ShapeLogs(ConstantCurvatureLogs):
             products = self.frame.point.T @ self.aligned
             first, second = np.triu_indices(products.shape[-1], 1)
             if len(first) == 1:
-                # In two dimensions there is only one plane of rotation, whatever the axes.
+                # Planar landmarks have only one plane of rotation, so any orthonormal axes will do
+                # and no eigenvectors are computed.
                 axes = np.broadcast_to(np.eye(2), products.shape)
                 sums = np.einsum("nii->n", products)[:, None]
             else:
@@ -227,9 +230,8 @@ class ShapeFrame(GenericFrame):
                 "rows, or use landmarks in fewer dimensions.",
                 point,
             )
-        # The basis comes from projecting fixed vectors onto the tangent space and orthonormalising
-        # them. The code for general geomstats manifolds finds the same basis, but takes one more
-        # SVD.
+        # The tangent basis comes from projecting fixed vectors onto the tangent space and
+        # orthonormalising them. The parent class would find the same basis, but with one more SVD.
         fixed = pattern(maps.dim, point.size) @ projector
         left, _, right = np.linalg.svd(fixed, full_matrices=False)
         self.dual = left @ right @ projector
@@ -292,7 +294,7 @@ class ShapeAdapter(GenericAdapter):
     def prepare(self, rows: Array) -> Array:
         rows = super().prepare(rows)
         # geomstats accepts landmarks that are centred and of unit size only within a tolerance. The
-        # closed forms here need both to hold exactly.
+        # closed forms here need both to hold exactly, so the rows are centred and scaled again.
         centred = rows - rows.mean(axis=1, keepdims=True)
         projected = centred / _norms(centred)
         is_rounded = is_rounding(_norms(projected - rows), math.sqrt(rows[0].size) * EPS)

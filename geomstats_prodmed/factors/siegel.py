@@ -23,7 +23,7 @@ from geomstats_prodmed.factors.spd.symmetric import with_values
 from geomstats_prodmed.factors.sphere import ConstantCurvatureLogs
 from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 
-#: The largest singular value that a point may have: just inside the disk's boundary at 1.
+#: The largest singular value that is allowed in a point: just inside the disk's boundary at 1.
 _RIM = 1 - 4 * EPS
 
 

@@ -27,7 +27,8 @@ import numpy as np
 
 from geomstats_prodmed._arrays import EPS, TINY, Array
 
-#: An angle that is computed from its cosine has no correct digits left below this size.
+#: An angle that is computed from its cosine has no correct digits left below this size. So the
+#: search for the global minimum resolves no smaller angle.
 SMALLEST_ANGLE = 1e-7
 
 
@@ -130,9 +131,9 @@ class Circle(SpaceForm):
 
     def view(self, centres: Array, rows: Array) -> View:
         offsets = rows - np.arctan2(centres[:, 1:], centres[:, :1])
-        # The size of this is the angle from each centre to each row's antipode. It is negative if
-        # the row's angle differs from the centre's by more than π. The direction to the row is then
-        # reversed, since the arc the other way round the circle is shorter.
+        # Find the angle from each point in `centres` to each row's antipode. It is given a negative
+        # sign if the row's angle differs from the point's by more than π. The direction to the row
+        # is then reversed, since the arc the other way round the circle is shorter.
         to_antipodes = math.pi - np.abs(offsets)
         cut_distances = np.abs(to_antipodes)
 
@@ -159,7 +160,7 @@ class Sphere(SpaceForm):
         return View(angles, math.pi - angles, summed_directions)
 
     def concavity(self, view: View, ball_radii: Array) -> Array:
-        # This bounds how concave the distance to a row can be within a ball of radius ρ. That
+        # The result bounds how concave the distance to a row can be within a ball of radius ρ. That
         # distance is π - g, where g is the distance to the row's antipode. By Toponogov's
         # comparison with the plane, g exceeds its linear approximation by at most ρ² / (2g) in the
         # ball.
@@ -205,8 +206,8 @@ class ProjectiveQuotient(SpaceForm):
         self.convex_angle = cut_angle
 
     def view(self, centres: Array, rows: Array) -> View:
-        # These are the cosines between each row and each centre's image under each element of the
-        # symmetry group, shape=[group size, n_centres, n].
+        # A distance is the least over the symmetry group. So take the cosines between each row and
+        # every symmetric copy of each point in `centres`, shape=[group size, n_centres, n].
         signed_cosines = centres @ self.group @ rows
         all_cosines = np.abs(signed_cosines)
         nearest, second_nearest = _two_largest(all_cosines)
@@ -243,7 +244,7 @@ def _sines(cosines: Array) -> Array:
 
 
 def _tangent_part(vectors: Array, centres: Array) -> Array:
-    """Project each vector onto the tangent space at its centre."""
+    """Project each vector onto the unit sphere's tangent space at its point in `centres`."""
     return vectors - centres * np.einsum("mi,mi->m", vectors, centres)[:, None]
 
 

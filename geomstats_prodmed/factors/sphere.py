@@ -24,9 +24,9 @@ from geomstats_prodmed.factors.frames import Frame, Logs, call
 from geomstats_prodmed.factors.space_forms import Circle, SpaceForm, Sphere
 from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 
-#: The user is warned if the rows form two opposite clusters, as axes without sign would. Each
-#: cluster must hold at least this share of the rows' weight, since a smaller one hardly moves a
-#: median.
+#: The user is warned if the rows form two opposite clusters, which suggests axial data, where v and
+#: -v mean the same. Each cluster must hold at least this share of the rows' weight, since a smaller
+#: one hardly moves a median.
 _MINORITY = 0.1
 
 #: (degrees, share): in a small sample, the warning about two opposite clusters needs this share of
@@ -183,9 +183,10 @@ class SphereMaps(BatchedMaps):
         return maps
 
     def start(self, rows: Array, weights: Array) -> Array:
-        # Each median of the batch starts at a weighted mean of its rows. The most central of three
-        # candidate rows is the reference, and rows count more the nearer they are to it. The mean
-        # is summed as offsets from the reference, so that it is exact if all rows are equal.
+        # Many medians are solved at once, and each starts at a weighted mean of its rows. The most
+        # central of three candidate rows is the reference, and rows count more the nearer they are
+        # to it. The mean is summed as offsets from the reference, so that it is exact if all rows
+        # are equal.
         problems = np.arange(len(rows))
         rows = rows.T
         weights = weights.T
@@ -203,7 +204,8 @@ class SphereMaps(BatchedMaps):
         return np.where(shifts.any(axis=0), means / np.linalg.norm(means, axis=0), anchors).T
 
     def logs(self, points: Array, rows: Array) -> tuple[Array, Array]:
-        # Transposing puts the batch axis last, so that NumPy's inner loops are long and fast.
+        # Transposing puts the axis of the many base points last, so that NumPy's inner loops are
+        # long and fast.
         offsets = np.array(rows.T, order="C")
         errors = np.full(len(rows), 4 * EPS * self.stretch)
         centres = np.ascontiguousarray(points.T)

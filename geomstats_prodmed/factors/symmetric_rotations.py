@@ -27,8 +27,8 @@ from geomstats_prodmed.factors.space_forms import ProjectiveQuotient, SpaceForm
 from geomstats_prodmed.factors.unit_vectors import EXACT, UnitVectorMaps, unit
 from geomstats_prodmed.factors.validation import ROUNDING
 
-#: A resulting rotation R is equivalent to R·g for each symmetry g. The R·g nearest to this rotation
-#: is the one reported. This is the identity, turned by a tiny angle to break ties.
+#: A fitted rotation R is equivalent to R·g for each symmetry g. The R·g nearest to this constant is
+#: the one reported. The constant is the identity, turned by a tiny angle to break ties.
 _HOME = Rotation.from_rotvec([1e-7, 3e-7, 1e-6]).as_matrix()
 
 #: A symmetry group may be given as rounded matrices, which are made exact by averaging this many
@@ -148,8 +148,8 @@ class SymmetricRotationMetric(BiInvariantMetric):
         moved = super().parallel_transport(tangent_vec, base_point, direction, end_point)
         if direction is not None or end_point is None:
             return moved
-        # The transport ends at end_point·g, the symmetric copy nearest to the base point.
-        # Multiplying by g⁻¹ makes the vector tangent at `end_point` itself.
+        # The transport ends at end_point·g, for the symmetry g that brings `end_point` nearest to
+        # the base point. Multiplying by g⁻¹ makes the vector tangent at `end_point` itself.
         return gs.einsum("...ij,...kj->...ik", moved, self._aligning(end_point, base_point))
 
     def injectivity_radius(self, base_point: BackendArray | None = None) -> BackendArray:
@@ -193,8 +193,8 @@ class SymmetricRotationAdapter(RotationMatrixAdapter):
 
     def variant(self, points: Array, near: Array | None = None) -> Array:
         best = _nearest(self.group, points, _HOME if near is None else near)
-        # Each point is multiplied by its symmetry. With the 3 × 3 axes first and the batch axes
-        # last, that is five times faster than matmul.
+        # Each point R becomes R·g, for the symmetry g that brings it nearest to a reference. With
+        # the 3 × 3 axes first and the batch axes last, einsum is five times faster than matmul.
         entries = np.moveaxis(points, (-2, -1), (0, 1)).copy()
         elements = self.group.transpose(1, 2, 0).take(best, axis=2)
         return np.moveaxis(np.einsum("ij...,jk...->ik...", entries, elements), (0, 1), (-2, -1))
@@ -287,8 +287,9 @@ class SymmetricMaps(UnitVectorMaps):
     def detours(self, points: Array, rows: Array, coords: Array) -> tuple[Array, Array]:
         cosines = self._cosines(points, rows)
         # Each row q has a copy qg for every symmetry g. The second and third nearest copies to the
-        # base point are needed. So the largest cosine is found and zeroed twice: `best` then
-        # indexes the second nearest copy, and the largest cosine left is that of the third.
+        # base point give the second and third shortest geodesics. So the largest cosine is found
+        # and zeroed twice: the last one zeroed is that of the second nearest copy, and the largest
+        # cosine left is that of the third.
         for _ in range(2):
             best = cosines.argmax(axis=2)
             np.put_along_axis(cosines, best[:, :, None], 0, axis=2)

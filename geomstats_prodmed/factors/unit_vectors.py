@@ -78,8 +78,8 @@ class UnitVectorAdapter(IsometricAdapter):
     def space_form(self) -> SpaceForm:
         if self.dim == 1:
             # In one dimension the factor is a circle, which is half as long if v and -v are
-            # identified. With or without that, its injectivity radius is half its circumference,
-            # which gives its radius.
+            # identified. In both cases the injectivity radius is half the circumference, or π times
+            # the circle's radius.
             return Circle(self.injectivity_radius / math.pi)
         form = ProjectiveSpace if self.projective else Sphere
         return form(self.dim, self.stretch)

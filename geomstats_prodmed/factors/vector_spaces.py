@@ -109,7 +109,10 @@ class LinearAdapter(FlatAdapter):
         self.is_complex = reading.shape[1] > math.prod(shape)
 
     def _shaped(self, entries: Array) -> Array:
-        """Reshape flat real entries into points, pairing them up if the space is complex."""
+        """Reshape flat real entries into points.
+
+        In a complex space, the entries alternate between real and imaginary parts.
+        """
         entries = np.ascontiguousarray(entries).view(complex) if self.is_complex else entries
         return entries.reshape(-1, *self.shape)
 

@@ -38,16 +38,18 @@ from geomstats_prodmed.factors.validation import ROUNDING, absent_rows, check_fi
 _RANKING_ROWS = 48
 
 #: The median's objective is taken to be convex if the manifold is nearly flat across the rows: for
-#: rows x and y, ‖log x - log y‖ may exceed dist(x, y) by this share of the longest log. On a sphere
-#: that limit is reached when the rows fill a ball of radius π / 4, within which the median is
-#: unique.
+#: rows x and y, ‖log x - log y‖ exceeds dist(x, y) by at most this share of the longest log. On a
+#: sphere that limit is reached when the rows fill a ball of radius π / 4, within which the median
+#: is unique.
 _CONVEX_SHORTFALL = 0.08
 
-#: exp_p(log_p x) may miss the row x by this share of |x - p|, or of a typical row's |x - p| if that
-#: is larger. exp loses digits too, so a finer tolerance would refuse good logs.
+#: When logs are verified, exp_p(log_p x) is allowed to miss the row x by this share of |x - p|, or
+#: of the rows' lower quartile of |x - p| if that is larger. exp loses digits too, so a finer
+#: tolerance would refuse good logs.
 _MISS = 1e-6
 
-#: exp_p(log_p x) may miss the row x by this many rounding errors, on top of a relative tolerance.
+#: When logs are verified, exp_p(log_p x) is allowed to miss the row x by this many rounding errors,
+#: on top of a relative tolerance.
 _MISS_ROUNDINGS = 256
 
 #: The relative tolerance for exp_p(log_p x) = x when the row x is on the cut locus of p. It is
@@ -104,8 +106,8 @@ class GenericAdapter(Adapter):
         try:
             return float(to_numpy(self.metric.injectivity_radius(None)))
         except (NotImplementedError, TypeError, AttributeError, ValueError, IndexError):
-            # geomstats does not know the injectivity radius, or it depends on the point. With a
-            # radius of 0, convexity of the objective is judged from the data instead.
+            # geomstats does not know the injectivity radius, or it depends on the point. So 0 is
+            # returned, and the convexity of the median's objective is judged from the data instead.
             return 0.0
 
     def prepare(self, rows: Array) -> Array:
@@ -151,8 +153,9 @@ class GenericAdapter(Adapter):
         if near is None or not self.is_aligned:
             return points
         near = np.broadcast_to(near, points.shape)
-        # Points that already equal their target in `near` are not aligned with it, since that would
-        # only add rounding errors.
+        # Each point is aligned with its reference point in `near`, as by rotating a shape. Points
+        # that already equal their reference are skipped, since aligning them would only add
+        # rounding errors.
         differs = ~(absent_rows(points) | absent_rows(near) | same_points(points, near))
         if not differs.any():
             return points
@@ -269,7 +272,10 @@ def _per_row(values: Array, rows: Array) -> Array:
 
 
 def _check_shortest(frame: GenericFrame, row: Array, length: float) -> None:
-    """Raise `LogError` unless a log's `length` equals the metric's distance to `row`."""
+    """Raise `LogError` unless `row`'s log, of norm `length`, is as long as its distance.
+
+    The log and the metric's distance are both taken from the base point `frame.point`.
+    """
     try:
         distance = call(frame.maps.metric.dist, row, frame.point).item()
     except FAILURES:
@@ -297,7 +303,7 @@ def _check_slopes(frame: GenericFrame, rows: Array, coords: Array, tol: float) -
     """Raise `LogError` unless -log_p(x) is the gradient in p of ½ ‖log_p(x)‖².
 
     The check is a central difference in one fixed direction, at the frame's point p. `coords` are
-    the logs of the rows x, and `tol` is the relative error that the logs may have.
+    the logs of the rows x, and `tol` is the relative error that is allowed in the logs.
     """
     maps = frame.maps
     lengths = np.linalg.norm(coords, axis=1)

@@ -42,11 +42,12 @@ _RUNGS = 4
 #: geomstats' parallel transport is used only if it keeps inner products to this error.
 _ISOMETRY = 1e-6
 
-#: Several of geomstats' exps treat a step shorter than this as 0.
+#: Several of geomstats' exps treat a step shorter than this as 0. So exp's result for such a step
+#: is checked by taking its log.
 _SHORT = 1e-5
 
-#: Where geomstats' exp loses a very short step, exp is linearised instead. Its derivative is then a
-#: central difference with steps of this length.
+#: Where geomstats' exp is wrong for a very short step, exp is linearised instead. Its derivative is
+#: then a central difference with steps of this length.
 _RESOLVED = 1e-4
 
 #: Gradients through exp and log are central differences. Their step is this share of a typical
@@ -56,7 +57,8 @@ _STEP_SHARE = 1e-5
 #: The step of a central difference of the log is at least this many rounding errors long.
 _STEP_ROUNDINGS = 1e6
 
-#: A derivative is accepted if its estimates at two step sizes agree to this share.
+#: A finite-difference derivative is accepted if its estimates at two step sizes agree to this
+#: share.
 _AGREEMENT = 1e-4
 
 
@@ -193,8 +195,8 @@ class GenericFrame(Frame):
         way = maps.exp(
             np.multiply.outer(np.arange(1, 2 * _RUNGS, 2) / 2 / _RUNGS, direction), self.point
         )
-        # Parallel transport by the pole ladder: the tips of short vectors are reflected through the
-        # midpoint of each segment of the geodesic in turn.
+        # Parallel transport by the pole ladder: the points exp(v), for short vectors v, are
+        # reflected through the midpoint of each segment of the geodesic in turn.
         points = self.exp(size * np.vstack([axes, -axes]))
         for middle in way:
             points = maps.exp(-maps.log(points, middle)[0], middle)
@@ -232,10 +234,11 @@ class GenericFrame(Frame):
                     "ni,in->n", self.coordinates(self.prepare(rows + t * axis)), gradients
                 )
 
-            # The finite-difference step in one array entry is inversely proportional to the length
-            # of that entry's unit vector, projected on the base point's tangent space. Where the
-            # projection is about 0, the step would be huge, although the entry may matter at a row.
-            # So such an entry takes the smallest of the other entries' steps.
+            # The logs are differentiated in one array entry of the rows at a time. The step is
+            # inversely proportional to the length of that entry's unit vector, projected on the
+            # base point's tangent space. A projection near 0 would give a huge step, although the
+            # same direction can be tangent at a row. So such an entry takes the smallest of the
+            # other entries' steps.
             is_normal = (
                 axis_length < _BENIGN * axis_lengths.max() and self.maps.dim < self.point.size
             )

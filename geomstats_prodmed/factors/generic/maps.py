@@ -160,7 +160,7 @@ class GeomstatsMaps:
         if not (is_group and np.abs(rows - point).max() < 1 / len(point)):
             return call(self.metric.log, rows, point)
         # geomstats' Riemannian log on SO(n) mistakes nearly equal rotations for opposite ones, and
-        # refuses them. The Lie group's logarithm does not.
+        # refuses them. So the Lie group's logarithm is used for rows near the base point.
         logs = call(MatrixLieGroup.log, rows, point)
         return call(self.space.to_tangent, logs, point)
 

@@ -28,12 +28,12 @@ from geomstats_prodmed.factors.generic.adapter import GenericAdapter
 #: even intervals from the rows, sorted from the most central outwards.
 _PROBED_ROWS = 4
 
-#: The error of exp and log is measured only on rows up to this quantile of remoteness from the
-#: central row. Far outliers are skipped, since only their direction affects a median.
+#: The error of exp and log is measured only within this share of the rows, the most central ones.
+#: Far outliers are skipped, since only their direction affects a median.
 _FARTHEST_PROBE = 0.8
 
 #: A metric is refused if its numerically solved logs are wrong by more than this share of their
-#: length. The median could then not be told from the rows around it.
+#: length. The median's error would then be comparable to the spread of the rows.
 _LARGEST_ERROR = 0.25
 
 
@@ -59,7 +59,8 @@ def is_numerical(metric: RiemannianMetric) -> bool:
     source = getattr(metric, "image_space", manifold_of(metric)).metric
     return any(
         getattr(one, "log_solver", None) is not None
-        # Stiefel's log solver counts as exact: it is a matrix iteration that converges to rounding.
+        # The Stiefel manifold's log solver does not count as numerical integration: it is a matrix
+        # iteration that converges to machine precision.
         and not isinstance(one, StiefelCanonicalMetric)
         for one in (metric, source)
     )

@@ -162,9 +162,9 @@ class AffineAdapter(CovarianceAdapter):
     def start(self, rows: Array, weights: Array) -> Array:
         if len(rows) == 2 or (rows == rows[0]).all():
             return super().start(rows, weights)
-        # The solver starts at the mean of the rows, each divided first by the relative size of its
-        # diagonal. That mean is then rescaled to have the rows' median determinant. So no single
-        # row can move the starting point far.
+        # The solver starts at the mean of the rows, each divided first by its size: the mean ratio
+        # of its variances to the rows' median variances. That mean is then rescaled to have the
+        # rows' median determinant. So no single row can move the starting point far.
         variances = np.einsum("nii->ni", rows).real
         sizes = (variances / quantile_bounds(variances.T, weights)[0]).mean(axis=1)
         mean = np.tensordot(weights / sizes / weights.sum(), rows, axes=1)
@@ -200,7 +200,8 @@ class AffineAdapter(CovarianceAdapter):
 
 def _adapter(metric: RiemannianMetric) -> Adapter:
     """Return the closed-form geometry of covariances under the affine-invariant metric."""
-    # On 1 × 1 matrices the affine-invariant metric is the log-Euclidean one.
+    # On 1 × 1 matrices the affine-invariant metric is the log-Euclidean one, whose formulas are
+    # then used.
     return AffineAdapter(metric) if manifold_of(metric).dim > 1 else LogEuclideanAdapter(metric)
 
 

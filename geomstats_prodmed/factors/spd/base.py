@@ -15,8 +15,8 @@ from geomstats_prodmed.factors.spd import covariances, symmetric
 from geomstats_prodmed.factors.spd.symmetric import eigh
 from geomstats_prodmed.factors.validation import BadRowError
 
-#: A warning says that the rows seem to share a null space, blurred by float32 arithmetic, only if
-#: their mean correlation matrix has an eigenvalue below this.
+#: The user is warned if the rows seem to share a null space that float32 rounding has blurred. That
+#: warning needs their mean correlation matrix to have an eigenvalue below this.
 _NEARLY_NULL = 1e-9
 #: The warning that the rows nearly share a null space also needs a gap in the spectrum: the
 #: eigenvalue next above a tiny one must be larger by at least this factor.

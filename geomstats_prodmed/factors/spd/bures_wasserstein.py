@@ -34,8 +34,8 @@ from geomstats_prodmed.factors.spd.base import (
 from geomstats_prodmed.factors.spd.stand_ins import on_variances
 from geomstats_prodmed.factors.spd.symmetric import eigh
 
-#: Logs are first computed by an eigendecomposition, which is fast. A log whose relative error may
-#: exceed this is recomputed by an SVD.
+#: Logs are first computed by an eigendecomposition, which is fast. A log whose estimated relative
+#: error exceeds this is recomputed by an SVD.
 _ACCURACY = 1e-10
 
 #: Computing logs by an eigendecomposition, not an SVD, is fast but squares the condition number. So
@@ -291,7 +291,7 @@ class BuresAdapter(CovarianceAdapter):
 
 
 def _root(matrix: BackendArray) -> BackendArray:
-    """Return some F with F Fᵀ equal to the matrix, in the active backend."""
+    """Return some F with F Fᵀ equal to the matrix, in geomstats' array backend."""
     try:
         # Cholesky's factor is preferred: unlike eigenvectors, it is differentiable at repeated
         # eigenvalues.
@@ -316,7 +316,7 @@ def _curvature_bound(base_point: BackendArray | None) -> float:
     """Return the bound 3 / (λ₁ + λ₂) on the sectional curvature at the base points.
 
     λ₁ and λ₂ are a point's two least eigenvalues, and the largest bound among the points is
-    returned. None stands for the whole manifold, where the bound is infinite.
+    returned. A `base_point` of None stands for the whole manifold, where the bound is infinite.
     """
     if base_point is None:
         return math.inf

@@ -11,7 +11,8 @@ from geomstats_prodmed.factors.frames import OutsideError
 from geomstats_prodmed.factors.spd.symmetric import eigh, symmetric_part
 from geomstats_prodmed.factors.validation import ROUNDING, check_finite, reject
 
-#: If a matrix's condition number is below this, `eigh` gives its log eigenvalues to 1e-11.
+#: If a matrix's condition number is below this, `eigh` gives its log eigenvalues to 1e-11. Any
+#: other matrix is decomposed again, by an SVD of its Cholesky factor.
 WELL_CONDITIONED = 1e5
 
 #: A covariance's summary in words lists up to this many standard deviations or correlations. If
@@ -72,8 +73,8 @@ def symmetrize(matrices: Array) -> Array:
 def relative_errors(found: Array, matrices: Array) -> Array:
     """Return each pair's largest difference of entries, over their standard deviations."""
     deviations = np.maximum(_deviations(matrices), _deviations(found))
-    # Errors are relative to each variable's standard deviation. A variable of variance 0 has no
-    # scale of its own, so it takes the matrix's largest standard deviation.
+    # The error in entry ij is divided by the standard deviations of variables i and j. A variable
+    # of variance 0 has no scale of its own, so it takes the matrix's largest standard deviation.
     deviations = np.where(
         np.einsum("nii->ni", matrices).real > 0, deviations, deviations.max(axis=1)[:, None]
     )

@@ -78,10 +78,10 @@ class RangeAdapter(IsometricAdapter):
 
     def range_adjoint(self, point: Array, gradient: Array, rows: Array, weights: Array) -> Array:
         """Return the part of the median's gradient that reaches the rows through their range."""
-        # The rows' common range (column space), with orthonormal basis Q, is that of any sum S of
-        # the rows with positive weights. Changing S by dS changes Q by (I - QQᵀ) dS S⁺ Q, where S⁺
-        # is the pseudo-inverse. The median rotates with Q, so its gradient is passed back to S, and
-        # from S to the rows.
+        # The rows' common range (column space), with orthonormal basis Q, is also the range of S,
+        # any positively weighted sum of the rows. Changing S by dS changes Q by (I - QQᵀ) dS S⁺ Q,
+        # where S⁺ is the pseudo-inverse. The median rotates with Q, so its gradient is passed back
+        # to S, and from S to the rows.
         basis = self.basis
         traces = np.einsum("nii->n", rows).real
         shares = weights / np.where(traces > 0, traces, np.inf)

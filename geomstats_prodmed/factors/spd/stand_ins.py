@@ -26,7 +26,7 @@ class Variances(RiemannianMetric):
         self.power = power
 
     def _slope(self, point: BackendArray) -> BackendArray:
-        """Return the derivative of x^power at x = `point`, or of log x if the power is 0."""
+        """Return the derivative at `point` of x^p, or of log x if p = `self.power` is 0."""
         return (self.power or 1) * point ** (self.power - 1)
 
     def inner_product(
@@ -77,7 +77,10 @@ class _LowRankBures(PSDBuresWassersteinMetric):
     def _aligned(
         self, point: BackendArray, base_point: BackendArray
     ) -> tuple[BackendArray, BackendArray]:
-        """Return F - G and G, where `point` is F Fᵀ, `base_point` is G Gᵀ, and F is nearest G."""
+        """Return F - G and G, where `point` is F Fᵀ and `base_point` is G Gᵀ.
+
+        Of all such factors F of `point`, the one nearest to G is taken.
+        """
         root = self._fiber_bundle.lift(point)
         base = self._fiber_bundle.lift(base_point)
         left, _, right = gs.linalg.svd(gs.einsum("...ki,...kj->...ij", root, base))

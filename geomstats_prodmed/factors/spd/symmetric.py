@@ -14,7 +14,7 @@ from geomstats_prodmed._arrays import TINY, Array, adjoint
 #: they stay in cache.
 _BLOCK_FLOATS = 2**16
 
-#: For matrices with up to this many rows, forming the whole Hessian costs less than a few
+#: For d × d covariances with d up to this, forming the whole Hessian costs less than a few
 #: Hessian-vector products.
 DENSE_SIZE = 12
 
@@ -101,8 +101,9 @@ def summed_filter(vectors: Array, kernel: Array, matrix: Array) -> Array:
 def _fourth_moments(vectors: Array, kernel: Array) -> Array:
     """Return Σ_i Σ_ab kernel_iab U_ka U_ma U_lb U_nb, where U is `vectors[i]`.
 
-    The result has a row for each pair k ≤ m, and a column for each pair l ≤ n. These sums make up
-    the matrix of the linear map M ↦ Σ_i U (kernel_i ∘ UᵀMU) Uᵀ, which is a part of a Hessian.
+    `vectors` holds eigenbases, and `kernel[i]` the factors that scale a matrix's entries in basis
+    i. The result has a row for each pair k ≤ m, and a column for each pair l ≤ n. These sums make
+    up the matrix of the linear map M ↦ Σ_i U (kernel_i ∘ UᵀMU) Uᵀ, which is a part of a Hessian.
     """
     count, size, _ = vectors.shape
     entries = np.ascontiguousarray(vectors.transpose(1, 0, 2))
@@ -136,8 +137,9 @@ def _complex_filter_matrix(vectors: Array, kernel: Array, rows: int) -> Array:
     """Return the real matrix of the map M ↦ Σ_i U_i (kernel_i ∘ U_iᴴ M U_i) U_iᴴ.
 
     M is Hermitian, and is written as a real vector by `to_vectors`. `vectors` holds the unitary
-    U_i, and `rows` is the number of them in each block of the sum. To keep the sum real, each
-    column u of a U_i enters as Re P + Im P, where P = u uᴴ.
+    U_i, and `kernel` the factors that scale M's entries in each basis U_i. The sum is taken in
+    blocks of `rows` terms. To keep the sum real, each column u of a U_i enters as Re P + Im P,
+    where P = u uᴴ.
     """
     size = vectors.shape[1]
     sums = np.zeros((size**2,) * 2)
@@ -162,8 +164,8 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     if matrices.shape[1] != 3 or len(matrices) < _MANY or matrices.dtype.kind == "c":
         return np.linalg.eigh(matrices)
     a, b, c, d, e, f = matrices.reshape(-1, 9).T[[0, 4, 8, 3, 6, 7]]
-    # Shift each matrix to the trace 0, which the formula for the cubic needs. Then scale its
-    # entries to about 1, so that their powers cannot overflow or underflow.
+    # Shift each matrix to the trace 0, which the formula for the roots of its characteristic cubic
+    # needs. Then scale its entries to about 1, so that their powers cannot overflow or underflow.
     mean = (a + b + c) / 3
     a = a - mean
     b = b - mean
@@ -172,8 +174,8 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     c = -a - b
     first, lone = _lone_axis(a, b, c, d, e, f)
     second, third = _complement(*first)
-    # One eigenvector is known. A Jacobi rotation in the plane orthogonal to it gives the other two,
-    # however close their eigenvalues are.
+    # The eigenvector of the most isolated eigenvalue is known. A Jacobi rotation in the plane
+    # orthogonal to it gives the other two, however close their eigenvalues are.
     image = (
         a * second[0] + d * second[1] + e * second[2],
         d * second[0] + b * second[1] + f * second[2],
