@@ -22,7 +22,8 @@ COARSE_COLUMN = 0.15
 
 #: A group's spread is its rows' median distance from its centre. On skewed rows, an error in the
 #: centre changes the spread, so the spread's interval must be wider. In one dimension that interval
-#: assumes a skewness of at least this many standard errors, even if the rows show none.
+#: assumes that the skewness is at least this many times its own standard error, even if the rows
+#: show none.
 HIDDEN_SKEWNESS = 1.0
 
 #: In one dimension, `compare` scores each row by its sign ±1 about the pooled median. The observed

@@ -38,14 +38,15 @@ _MEMORIES = 8
 _LEAST_ROWS = 4
 
 #: The variance estimate of a series is given at most this many degrees of freedom, since more would
-#: narrow no interval.
+#: narrow no interval. Scores of many dimensions get a higher cap.
 _ENOUGH = 64
 
-#: A series' variance estimate may have up to this many degrees of freedom for each dimension of the
-#: score, where that is more than the usual cap.
+#: For scores of many dimensions, the cap on the degrees of freedom of a series' variance estimate
+#: is raised to this many for each dimension.
 _ENOUGH_EACH = 4
 
-#: A series is never given more degrees of freedom than this, whatever its dimension.
+#: A series' variance estimate never gets more degrees of freedom than this, however many dimensions
+#: its scores have.
 _MOST = 512
 
 #: A series' variance is estimated from the lowest frequencies of its cosine transform, which should
@@ -164,7 +165,8 @@ def require_enough_sums(dependence: Dependence) -> None:
 def _neighbours(function: RowFunction, owners: Array, chunk: Chunk) -> tuple[Array, Array, Array]:
     """Return a chunk's sums for the lag-1 autocorrelation of the rows' scores.
 
-    `function` gives the scores, shape=[width, n]. `owners` holds the factor of each entry.
+    `function` gives the scores, shape=[width, n]. `owners`, shape=[width], holds the index of the
+    factor that each coordinate of a score belongs to.
 
     Returns
     -------
@@ -186,7 +188,7 @@ def _neighbours(function: RowFunction, owners: Array, chunk: Chunk) -> tuple[Arr
 
 
 def _ratio(above: Array, below: Array) -> Array:
-    """Divide two arrays, with 0 where the divisor is not positive."""
+    """Return `above / below`, with 0 where `below` is not positive."""
     return np.divide(above, below, out=np.zeros_like(above), where=below > 0)
 
 

@@ -39,7 +39,9 @@ _LEAST_SIZE = 10
 class _Resampler(NamedTuple):
     """The data that a parallel worker needs to draw bootstrap resamples and refit them.
 
-    Resample k is seeded by `entropy` and k alone, so it is the same on any worker.
+    `dependence` draws the rows, clusters or blocks, and `refits` fits the estimator to them.
+    Resample k is seeded only by k and the random integers `entropy`, so it is the same on any
+    worker.
     """
 
     refits: Refits

@@ -21,8 +21,8 @@ from geomstats_prodmed.inputs.sample import Chunk, RowFunction, Sample
 
 T = TypeVar("T")
 
-#: The tests that rows' values have the mean 0 take an array `owners`, which holds the factor that
-#: each entry of a value belongs to. This is that array for scalar values.
+#: A test that the rows' vectors have the mean 0 takes an argument `owners`: the index of the factor
+#: that each coordinate belongs to. This is that argument if each row has just one number.
 ONE_ENTRY = np.zeros(1, dtype=int)
 
 #: Row weights count as equal if Kish's effective sample size is within this share of the number of
@@ -220,10 +220,11 @@ class Independent(Dependence):
         return np.bincount(rng.integers(self.count, size=self.count), minlength=self.count)
 
     def projected(self, loadings: Array, directions: Array) -> tuple[float, float]:
-        # Row i adds wᵢ² (bᵢ · uᵢ)² to the variance, for its weight wᵢ, its column bᵢ of `loadings`
-        # and its residual's direction uᵢ. A row on the fitted curve has no residual, but would have
-        # one from the true curve. So the squared cosine between its bᵢ and uᵢ is imputed as the
-        # mean over the other rows.
+        # A regression's score for one contrast is Σ wᵢ bᵢ · uᵢ, for row i's weight wᵢ, its vector
+        # of loadings bᵢ and its residual's direction uᵢ. Row i adds wᵢ² (bᵢ · uᵢ)² to that score's
+        # variance. A row on the fitted curve has no residual, but would have one from the true
+        # curve. So the squared cosine between its bᵢ and uᵢ is imputed as the mean over the other
+        # rows.
         weights = self.sample.in_memory().weights
         sizes = np.einsum("wn,wn->n", loadings, loadings) * weights**2
         seen = (np.einsum("wn,wn->n", loadings, directions) * weights) ** 2
@@ -301,7 +302,11 @@ def _present(chunk: Chunk) -> Array:
 
 
 def _by_cluster(codes: Array, count: int, values: Array, index: Array) -> Array:
-    """Sum values, shape=[m, n], by the cluster codes of the rows at the positions `index`."""
+    """Sum some rows' `values`, shape=[m, n], within each of `count` clusters.
+
+    `index` holds those rows' positions in the input, and `codes` the cluster number of every input
+    row. The result has the shape [m, count].
+    """
     own = codes[index]
     return np.array([np.bincount(own, row, count) for row in values])
 
@@ -329,7 +334,8 @@ class Clusters(FewSums):
 def cosine_sums(span: tuple[int, int], count: int, values: Array, index: Array) -> Array:
     """Project values, shape=[m, n], of the rows `index` on the first `count` cosines of a span."""
     places = (index - span[0] + 0.5) / (span[1] - span[0])
-    # Chebyshev's recurrence, since cos(kθ) = T_k(cos θ).
+    # cos(kθ) is the k-th Chebyshev polynomial of cos θ, so their recurrence gives all frequencies
+    # from one cosine for each row.
     return values @ np.polynomial.chebyshev.chebvander(np.cos(np.pi * places), count - 1)
 
 
@@ -357,7 +363,7 @@ class Serial(FewSums):
         # The variance of a sum is set by the spectrum at the frequency 0. A short series must
         # estimate that from higher frequencies too, where the spectrum is lower. So each cosine's
         # coefficient is scaled up, to make up for the fall of an AR(1) spectrum with the same
-        # `memory`.
+        # memory (the number of rows that are worth one independent row).
         frequencies = np.pi * np.arange(count) / (span[1] - span[0])
         gains = 2 * np.hypot(1, np.minimum(frequencies * memory / 2, 1))
         self.count = count

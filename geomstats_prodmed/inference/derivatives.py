@@ -62,16 +62,16 @@ def _weight_present(chunk: Chunk) -> Array:
 def _by_point(sample: Sample, model: QuadraticModel) -> Array:
     """Return A, the Jacobian of the mean score with respect to the median.
 
-    In one dimension the sample's A is 0, so the population's is estimated instead: minus twice the
-    density of the rows at the median.
+    `model` is the objective's quadratic expansion at the median. In one dimension the sample's A is
+    0, so the population's is estimated instead: minus twice the density of the rows at the median.
     """
     if sample.product.dim == 1:
         inverse = line_inverse(sample, model.chart)
         return np.array([[-1 / inverse if inverse else -np.inf]])
     assert model.sums.hessian_deficit is not None
     hessian = model.sums.weiszfeld_sum * np.eye(sample.product.dim) - model.sums.hessian_deficit
-    # `hessian` is -Λ^½ A Λ^-½, for the score's Jacobian A and the diagonal matrix Λ of factor
-    # weights. This solves for A.
+    # The objective's Hessian in orthonormal axes is -Λ^½ A Λ^-½, for the score's Jacobian A and the
+    # diagonal matrix Λ of factor weights. This solves for A.
     return -hessian * model.roots / model.roots[:, None]
 
 

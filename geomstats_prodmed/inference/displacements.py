@@ -81,9 +81,10 @@ def _relative_influences(
 ) -> Array:
     """Return each row's influence on the displacement of each median from that at α = 1.
 
-    `centre` linearises the median at α = 1, and `linears` the others. `transports`,
-    shape=[n_medians, dim, dim], holds the parallel transport from each of those to α = 1. The
-    result has the shape [n_medians · dim, n].
+    `centre` is the linearisation (influence function) of a path's median at α = 1, and `linears`
+    are those of its other medians. `transports`, shape=[n_medians, dim, dim], holds the parallel
+    transport from each of those medians to the one at α = 1. The result has the shape
+    [n_medians · dim, n].
     """
     dim = transports.shape[1]
     stacked = path_influences([centre, *linears], [np.eye(dim), *transports], chunk)
@@ -177,8 +178,9 @@ class Displacements:
         """Turn values of χ²_ν / ν into z-scores, by the normal law of their cube roots.
 
         `ratios`, shape=[..., n_random], has an entry for each α and factor: the median's squared
-        distance from the median at α = 1, over its mean under the null. ν is that entry's effective
-        dimension, from `self.dims`.
+        distance from the median at α = 1, over its mean under the null. ν is the effective
+        dimension (tr C)² / tr C², for the covariance C of that displacement. Entries whose C is 0
+        are left out.
         """
         variance = 2 / (9 * self.dims)
         return (np.cbrt(ratios) - 1 + variance) / np.sqrt(variance)
@@ -231,7 +233,10 @@ class Displacements:
 
     @functools.cached_property
     def _default_draws(self) -> Array:
-        """Sorted null draws of the largest z-score over all α and factors, from a fixed seed."""
+        """Sorted null draws of the largest z-score over all α and factors, from a fixed seed.
+
+        Each z-score measures a median's distance from the median at α = 1, in one factor.
+        """
         return self._largest_scores(None)
 
     def pvalue(self, rng: Seed = None) -> float:
@@ -249,7 +254,11 @@ class Displacements:
         return min(bound, (np.count_nonzero(draws >= score) + 1) / (len(draws) + 1))
 
     def _critical_score(self, level: float) -> float:
-        """Return the critical value of the largest z-score over all α and factors."""
+        """Return the critical value of the largest z-score over all α and factors.
+
+        Each z-score measures a median's distance from the median at α = 1, in one factor. `level`
+        is the confidence level.
+        """
         critical = optimize.brentq(
             lambda score: self._bonferroni(score) - (1 - level), -_HIGHEST_SCORE, _HIGHEST_SCORE
         )

@@ -113,8 +113,9 @@ def farthest_accepted(
             tilt = (accepted_tilt + rejected_tilt) / 2
         else:
             tilt = proposal
-    # No fit had a p-value close to 1 - level. If some fit was rejected, the p-value jumps across
-    # that threshold, and the confidence limit is the rejected fit nearest to the jump.
+    # This is reached if no fit in the search had a p-value close to 1 - level. If some fit was
+    # rejected, the p-value jumps across that threshold, and the confidence limit is the rejected
+    # fit nearest to the jump.
     return None if rejected is None else rejected.fit
 
 

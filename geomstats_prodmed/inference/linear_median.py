@@ -16,8 +16,8 @@ from geomstats_prodmed.inference.reweighting import JointFit, reweighted_limits
 from geomstats_prodmed.inference.uncertainty import KINK, Effect, Remark, Sandwich, around, student
 from geomstats_prodmed.solver.objective import coordinates
 
-#: A limit on a circle goes at most this share of the way to the antipode. At the antipode itself,
-#: the upper and the lower limit would be the same point.
+#: A confidence limit on a circle goes at most this share of the way to the antipode. At the
+#: antipode itself, the upper and the lower limit would be the same point.
 _INSIDE = 1 - 1e-12
 
 
@@ -83,7 +83,10 @@ class LinearMedian(Sandwich):
     def _accepted_on_line(
         self, function: Summary, slopes: Array, level: float
     ) -> tuple[float, float]:
-        """Return a function's confidence limits in one dimension, by inverting the sign test."""
+        """Return a function's confidence limits in one dimension, by inverting the sign test.
+
+        `slopes` is the function's derivative at the estimate, whose sign orients an infinite limit.
+        """
         rounding = COINCIDENT * self.chart.resolution[0]
         offsets = sign_test.accepted_range(
             self.dependence, self._logs, self._half_turn, rounding, level
@@ -149,7 +152,10 @@ class LinearMedian(Sandwich):
         return Effect(value, *self.accepted(function, slopes, self.dependence.level(critical)))
 
     def _wald_limits(self, function: Summary, slopes: Array, level: float) -> tuple[float, float]:
-        """Return the estimate less and plus a multiple of its standard error."""
+        """Return Wald's limits: a function's estimate ± a multiple of its standard error.
+
+        `slopes` is the function's gradient at the estimate.
+        """
         critical = self.dependence.critical(level)
         if self.support < min(allowances.FEW_JACOBIAN_ROWS, self.dependence.df):
             critical = student(max(self.support, 2), level)

@@ -29,8 +29,9 @@ _ERRORS = 3
 #: Jacobian. So the two are computed in turn, up to this many times.
 _ROUNDS = 3
 
-#: A finite-difference step may change the mean score by at most this much. A mean of unit vectors
-#: levels off at the length 1, so a longer step would understate the slope.
+#: A finite-difference step is kept so short that it changes the mean score by at most this much, to
+#: first order. A mean of unit vectors levels off at the length 1, so a longer step would understate
+#: the slope.
 _LARGEST_CHANGE = 0.5
 
 #: A finite-difference step goes at most this share of the way to a cut locus or to the manifold's
@@ -41,15 +42,15 @@ _LONGEST = 0.4
 #: Jacobian is taken from the Hessian instead.
 _ROUNDINGS = 1000
 
-#: The score's Jacobian is taken from the objective's Hessian if that agrees with a finite
-#: difference of the score to this ratio along the scores' first principal axis. Sampling noise
-#: alone makes them differ by less.
+#: The score's Jacobian is taken from the objective's Hessian if, along the scores' first principal
+#: axis, the Hessian and a finite difference of the score differ by a ratio below this. Sampling
+#: noise alone gives a smaller ratio.
 _AGREES = 1.25
 
 #: The finite-difference Jacobian is recomputed until its diagonal changes by less than this ratio.
 #: If its first estimate is already that close to the Hessian, the Hessian is used instead. Rows
-#: near a cut locus bias the Hessian, so with such rows it is used only if it passes this check:
-#: agreement along the first principal axis is not enough.
+#: near a cut locus bias the Hessian, so with such rows the Hessian must agree that closely along
+#: every principal axis of the scores, and not only along the first.
 _SETTLED = 1.1
 
 #: Away from a cut locus, the Hessian estimates the score's Jacobian poorly only along the
@@ -97,8 +98,8 @@ class Linearization(Jacobian):
         self.tied_weight = model.sums.nearest.weight if model.on_row else 0.0
         count_tied = functools.partial(_count_tied, self.chart, self.request.factor_weights)
         n_tied = sample.reduce(count_tied) if self.tied_weight else 0
-        #: Whether so much weight ties on the median that the estimate would stick to it in many
-        #: samples. Standard errors then get a warning.
+        #: Whether the rows that tie on the median are heavy enough for many other samples to have
+        #: exactly the same median. Standard errors then get a warning.
         self.is_tied = is_heavy(sample, self.tied_weight, n_tied)
 
     def __call__(self, chunk: Chunk) -> Array:
@@ -282,8 +283,8 @@ class Secant:
     def _definite(self, hessian: Array) -> Array:
         """Return a finite-difference estimate of the Hessian, made positive definite.
 
-        On rows that are nearly uniform over the manifold, it need not be so. Its eigenvalues
-        relative to the analytic Hessian are raised to a small positive floor.
+        On rows that are nearly uniform over the manifold, the estimate `hessian` can be indefinite.
+        Its eigenvalues relative to the analytic Hessian are raised to a small positive floor.
         """
         values, axes = linalg.eigh(hessian, self.hessian)
         axes = self.hessian @ axes
@@ -329,5 +330,5 @@ def line_support(sample: Sample) -> float:
 
 
 def _within(values: Array | float, others: Array | float, factor: float) -> bool:
-    """Tell whether all values differ from their counterparts by less than a factor."""
+    """Tell whether each ratio `values / others` lies between 1 / `factor` and `factor`."""
     return bool(np.all((values < factor * others) & (others < factor * values)))

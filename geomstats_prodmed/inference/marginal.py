@@ -109,7 +109,7 @@ class MarginalUncertainty(LinearMedian):
         return part
 
     def _within(self, function: Summary, j: int, part: BackendArray) -> ArrayLike:
-        """Evaluate a function at the estimate with factor j replaced by `part`."""
+        """Evaluate a function at the estimate, with factor j moved to the point `part`."""
         point = [*self.chart.point[:j], to_numpy(part), *self.chart.point[j + 1 :]]
         return function(to_backend(self.product.layout.join(point)))
 
@@ -160,7 +160,8 @@ class MarginalUncertainty(LinearMedian):
         """Return a lower and an upper standard error from a function's score interval.
 
         Each is the distance from the estimate to one limit, over Student's quantile. The limits
-        combine the intervals of the factors that the function depends on.
+        combine the intervals of the factors that the function depends on. `slopes` is the
+        function's gradient at the estimate.
         """
 
         def margins(part: LinearMedian, within: Summary, own: Array) -> Array:
@@ -169,7 +170,11 @@ class MarginalUncertainty(LinearMedian):
         return self._joined(function, slopes, margins) / student(self.df, level)
 
     def _wald_limits(self, function: Summary, slopes: Array, level: float) -> tuple[float, float]:
-        """Return Wald's limits, but raise if a factor used has too few clusters or blocks."""
+        """Return Wald's confidence limits of a function whose gradient is `slopes`.
+
+        Raises `InferenceError` if the function depends on a factor whose rows lie in too few
+        clusters, or blocks of a series.
+        """
         for j in np.unique(self.product.owners[slopes != 0]):
             self._bounded_part(j)
         return super()._wald_limits(function, slopes, level)
@@ -187,7 +192,10 @@ def uncertainty_of(
 
 
 def _unit_scores(scores: Callable[..., Array], chart: NormalChart, chunk: Chunk) -> Array:
-    """Apply `scores` to a chunk's residuals from the chart's point, for a single factor."""
+    """Return each row's unit direction from the chart's point, in a single factor.
+
+    `scores` computes those directions from the rows' residuals (log maps and distances).
+    """
     return scores(residuals_at(chart, _ONE, chunk))
 
 

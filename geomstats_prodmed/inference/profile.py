@@ -101,8 +101,8 @@ class Profile:
         product = self.sample.product
         #: The weight of each coordinate's factor, which is the diagonal of the metric Λ.
         self.metric = linear.request.factor_weights[product.owners]
-        # With `rough`, the Hessian leaves out the curvature of factors that have no formula for it.
-        # Including it would cost a pass over the rows for each dimension.
+        # The Hessian requested here leaves out the curvature of factors that have no formula for
+        # it. Including that curvature would mean reading all rows once for each dimension.
         request = Request(linear.request.factor_weights, prefers_dense(self.sample), rough=True)
         self.home_model = QuadraticModel(self.sample, request, self.home)
 
@@ -113,9 +113,9 @@ class Profile:
         """
         value = summaries.evaluate(function, self.sample.product.layout.join(self.home.point))
         variance = abs(slopes @ self.covariance @ slopes)
-        # Let g be the function over the length of its gradient. Minimising the objective less μ g
-        # raises the function by about `response` times μ, which gives a first guess of μ at a
-        # limit.
+        # Let g be the function of interest over the length of its gradient. Minimising the
+        # objective less μ g raises the function about in proportion to μ. The rate of that rise
+        # gives a first guess of the Lagrange multiplier μ at a confidence limit.
         response = slopes @ self.linear.inverse @ self._unit_force(slopes)
         if not (variance > 0 and response > 0):
             return value, value
@@ -143,8 +143,9 @@ class Profile:
     ) -> float:
         """Return a function's lower confidence limit if `side` is -1, or its upper one if 1.
 
-        `value` and `slopes` are the function's value and gradient at the estimate. The limit is
-        infinite if the test rejects nothing on that side.
+        `value` and `slopes` are the function's value and gradient at the estimate. `search` holds
+        the confidence level and the other settings that both limits share. The limit is infinite if
+        the test rejects nothing on that side.
         """
         model = self.home_model
         reached = value
@@ -232,7 +233,8 @@ class _Tilts:
 
     The candidate minimises the objective less μ times a function whose gradient is the vector field
     `field`. The call returns that fit with its score test, or None if there is no minimum. Each fit
-    starts from the previous one.
+    starts from the previous one, and the first from `start`. `profile` runs the test, with its
+    standard error multiplied by `inflation`.
     """
 
     def __init__(
@@ -279,9 +281,9 @@ def through_weights(terms: Array, shares: Array, row_weights: Array, influence: 
 def _slopes_and_shares(model: QuadraticModel, covector: Array, chunk: Chunk) -> Array:
     """Return the derivative of each row's distance d, and the factors' shares of d².
 
-    The distance is measured from the point of `model`. The result has the shape [1 + K, n].
-    Entry 0 is the derivative of d as that point moves along a unit vector v. `covector` is Λv, for
-    the weighted metric Λ. The other K entries are the factors' shares of d².
+    The distance is measured from the point at which `model` expands the objective. The result has
+    the shape [1 + K, n]. Entry 0 is the derivative of d as that point moves along a unit vector v.
+    `covector` is Λv, for the weighted metric Λ. The other K entries are the factors' shares of d².
     """
     factor_weights = model.request.factor_weights
     rows = residuals_at(model.chart, factor_weights, chunk)
@@ -294,9 +296,10 @@ def _slopes_and_shares(model: QuadraticModel, covector: Array, chunk: Chunk) -> 
 def _way_out(model: QuadraticModel, force: Array) -> Array:
     """Return the direction in which a median first moves under a growing linear term.
 
-    That term of the objective adds μ · `force` to s, the summed score of the rows that do not lie
-    on the median. As μ grows from 0, the median stays put until the length of s + μ · force reaches
-    the weight of the rows that do. The result is s + μ · force at that μ.
+    `model` is the objective's quadratic expansion at the median. The linear term adds μ · `force`
+    to s, the summed score of the rows that do not lie on the median. As μ grows from 0, the median
+    stays put until the length of s + μ · force reaches the weight of the rows on the median. The
+    result is s + μ · force at that μ.
     """
     score = model.sums.score
     weight_on_median = model.sums.nearest.weight if model.on_row else 0.0

@@ -92,8 +92,8 @@ class JointFit:
         """Each row's influence on the log factor weights, with mean 0, shape=[K, n]."""
         sample = self.sample
         if isinstance(self.on_weights, MarginalInfluence):
-            # These factor weights, such as calibrated ones, are computed before the median, and do
-            # not depend on it. So the rows' influence on them is found without the median's
+            # Some factor weights, such as calibrated ones, are computed before the median, and do
+            # not depend on it. So the rows' influence on such weights is found without the median's
             # Jacobian, which may not exist.
             influence = sample.values(self.on_weights)
         else:
@@ -194,9 +194,11 @@ def _extreme(
 ) -> float:
     """Return a function's least or greatest value over refits under perturbed row weights.
 
-    The row weights may shift the function by |`radius`| standard errors, to first order. A negative
-    `radius` gives the least value. `slopes` is the function's gradient at the median, and the
-    median's `covariance` only sets the steps of numerical gradients.
+    `fit` holds the median and its factor weights, and can refit both. The row weights are chosen to
+    shift the function by `radius` standard errors, to first order. Those errors allow for the rows'
+    `dependence`, such as clusters. A negative `radius` gives the least value. `slopes` is the
+    function's gradient at the median, and the median's `covariance` only sets the steps of
+    numerical gradients.
     """
     home = fit.chart
     value = summaries.evaluate(function, home.product.layout.join(home.point))
@@ -243,8 +245,8 @@ def shifting_weights(dependence: Dependence, effects: Array, radius: float) -> A
     linear_step = aim / (base @ (direction * centred))
 
     # With clusters, a series or unequal row weights, the row weights must change so much that some
-    # are clipped near 0. So their change is multiplied by `stretch`, which is chosen so that the
-    # weighted mean of `effects` still shifts by `radius` standard errors.
+    # are clipped near 0. So their change is scaled up, until the weighted mean of the rows'
+    # influence values shifts by the requested number of standard errors despite the clipping.
     def weights(stretch: float) -> Array:
         return base * np.maximum(1 + stretch * linear_step * direction, _LEAST_KEPT)
 

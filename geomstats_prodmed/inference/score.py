@@ -76,9 +76,10 @@ def rise_statistic(
 
 
 def _rises(weights: Array, home: NormalChart, chart: NormalChart, chunk: Chunk) -> Array:
-    """Return each row's distance from the point of `chart`, less that from `home`'s.
+    """Return each row's distance from a candidate median, less that from the estimate.
 
-    The shape is [1, n]. `weights` are the factor weights of the distance.
+    `chart` is centred at the candidate, and `home` at the estimate. The shape is [1, n]. `weights`
+    are the factor weights of the distance.
     """
     there = residuals_at(chart, weights, chunk).radii
     here = residuals_at(home, weights, chunk).radii
@@ -86,6 +87,10 @@ def _rises(weights: Array, home: NormalChart, chart: NormalChart, chunk: Chunk) 
 
 
 def _studentised(dependence: Dependence, values: RowFunction) -> float:
-    """Return the weighted mean of one value for each row, over its standard error."""
+    """Return the weighted mean of one value for each row, over its standard error.
+
+    `values` maps a chunk to its rows' values, shape=[1, n]. `dependence` holds the rows, and says
+    which are independent.
+    """
     mean = dependence.sample.reduce(lambda chunk: values(chunk)[0] @ chunk.weights)
     return mean / max(math.sqrt(dependence.covariance(values).item()), TINY)

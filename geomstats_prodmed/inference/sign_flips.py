@@ -108,16 +108,16 @@ def _pearson_tail(observed: float, law: _Cumulants) -> float:
     if not law.variance > TIE * law.mean**2:
         return 1.0
     relative_variance = law.variance / law.mean**2
-    # `skew_ratio` selects the law: it is 2 for a gamma law that starts at 0, and below 2 for a beta
-    # law.
+    # The third cumulant times the mean, over the squared variance, selects the law. That ratio is 2
+    # for a gamma law that starts at 0, and below 2 for a beta law.
     skew_ratio = law.third * law.mean / law.variance**2
     if skew_ratio > 2 - TIE:
         scale = law.third / (2 * law.variance)
         shape = law.variance / scale**2
         return float(special.gammaincc(shape, max(shape + (observed - law.mean) / scale, 0)))
-    # For a beta law with the shapes a and b, `relative_variance` is b / (a (a + b + 1)), and
-    # `skew_ratio` is 2 (b - a) (a + b + 1) / (b (a + b + 2)). These two equations are solved for
-    # the mean a / (a + b), and then for a + b.
+    # For a beta law with the shapes a and b, variance / mean² is b / (a (a + b + 1)), and third
+    # cumulant · mean / variance² is 2 (b - a) (a + b + 1) / (b (a + b + 2)). These two equations
+    # are solved for the mean a / (a + b), and then for a + b.
     mean_share = (2 - skew_ratio) / (4 - skew_ratio + skew_ratio * relative_variance)
     total = max((1 - mean_share) / (mean_share * relative_variance) - 1, TIE)
     upper_end = law.mean / mean_share

@@ -161,7 +161,8 @@ class _Side:
     def _plausible_stretches(self) -> Array:
         """Return the indices of the intervals between rows that cheap bounds cannot reject.
 
-        The bounds need only cumulative sums of the row weights. The other intervals need no test.
+        The bounds need only cumulative sums of the row weights. An interval that they reject is
+        spared the sign test.
         """
         largest_variance = _LARGEST_SQUARES / self.dependence.effective
         is_plausible = self.totals**2 <= self.surely_rejected * largest_variance
@@ -171,11 +172,11 @@ class _Side:
 
     @functools.cached_property
     def _may_be_level(self) -> Array:
-        """For each of `ends`, whether the objective there may be as low as at the estimate.
+        """Whether the objective could be as low as at the estimate, at points on a circle.
 
-        `ends` are the points on the circle at which some row's sign changes. Sampling noise is
-        allowed for by a cheap upper bound on the standard error. So False rules a point out, while
-        True still needs the full test.
+        The points are the estimate, each candidate median at which some row's sign changes, and the
+        estimate's antipode. Sampling noise is allowed for by a cheap upper bound on the standard
+        error. So False rules a point out, while True still needs the full test.
         """
         rises = np.concatenate([[0], np.cumsum(self.totals * np.diff(self.ends))])
         # From the estimate to a candidate median, no row's distance changes by more than the
@@ -185,7 +186,10 @@ class _Side:
         return rises <= self.dependence.critical(1 - self.alpha) * largest_errors
 
     def _offsets(self, points: Array) -> Array:
-        """Return the rows' offsets from some points, shape=[n_points, n]."""
+        """Return the rows' signed distances from some candidate medians, shape=[n_points, n].
+
+        `points` holds the candidates' signed distances from the estimate.
+        """
         offsets = self.logs - points[:, None]
         if self.is_circle:
             offsets[offsets < -self.half_turn] += 2 * self.half_turn
@@ -212,9 +216,9 @@ class _Side:
         """
         dependence = self.dependence
         if dependence.count == self.sample.n and not dependence.needs_sums(1):
-            # The rows are independent, so the sum of their squared weighted signs is Σ w² for every
-            # candidate median. The test then needs only the sum of the weighted signs, which
-            # `totals` already holds.
+            # If the rows are independent, the sum of their squared weighted signs is Σ w² for every
+            # candidate median. A large-sample test then needs only the sum of the weighted signs,
+            # which is the objective's slope and is already known.
             squares = np.array([[1 / self.sample.n_effective]])
             for place in reversed(range(len(stretches))):
                 total = self.totals[stretches[[place]]]
@@ -231,7 +235,11 @@ class _Side:
                 yield place
 
     def _is_level(self, point: float) -> bool:
-        """Tell whether the objective at a point is not clearly higher than at the estimate."""
+        """Tell whether the objective at a point is not clearly higher than at the estimate.
+
+        `point` is a signed distance from the estimate. Only a circle needs this test, so on a line
+        the result is always True.
+        """
         if not self.is_circle:
             return True
         rises = np.abs(self._offsets(np.array([point]))) - np.abs(self.logs)

@@ -34,8 +34,8 @@ _EDGE = 0.1
 #: bisections. They give the size of the jump to rounding error.
 _HALVINGS = 44
 
-#: To classify a function's discontinuity between two points, its slope is measured on each side,
-#: over this share of the distance between those points.
+#: To classify a function's discontinuity between two points, the function's slope is measured on
+#: each side of the jump, over this share of the distance between those points.
 _BESIDE = 1e-3
 
 #: A discontinuity counts as a flip of the function's sign, from v to -v, only if the values on its
@@ -198,7 +198,8 @@ def _neighbours(
     """Return the step sizes and function values for central differences in a chart.
 
     They are each axis's step, the value at the chart's point, and the values a step ahead and a
-    step behind along each axis, with any branch cut undone. `covariance` scales the steps.
+    step behind along each axis, with any branch cut undone. A step is a small share of that
+    coordinate's standard error, from the estimate's `covariance`.
     """
     product = chart.product
     roundings = _STEP_ROUNDINGS * chart.resolution[product.owners]

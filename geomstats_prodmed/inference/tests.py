@@ -19,7 +19,8 @@ from geomstats_prodmed.inference.sign_flips import TIE, flip_pvalue
 #: bounds its cost.
 _MOST_DRAWN = 2048
 
-#: Eigenvalues of a correlation matrix below this are rounding.
+#: Eigenvalues of a correlation matrix below this are taken as rounding error, and do not count
+#: towards its rank.
 _SINGULAR = 1e-12
 
 #: Hotelling's statistic is used only with at least this many independent sums (of rows, clusters or

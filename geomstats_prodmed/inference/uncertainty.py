@@ -235,8 +235,9 @@ class Uncertainty(ABC):
     def _around_pole(self, entry: Entry, j: int, effect: Effect, level: float) -> Effect:
         """Widen the limits in `effect` if the confidence ball of factor j contains a pole.
 
-        `entry` reads an angle of that factor, a sphere or a space of undirected axes. At the pole a
-        latitude is ±90°, a dip is 0, and a longitude or bearing can be anything.
+        That factor is a sphere or a space of undirected axes. `entry` reads one of its angles, and
+        `effect` is that angle's estimate with its limits. At the pole a latitude is ±90°, a dip is
+        0, and a longitude or bearing can be anything.
         """
         point = self.chart.point[j]
         is_axis = point.ndim > 1
@@ -257,9 +258,10 @@ class Uncertainty(ABC):
         low = min(effect.low, pole)
         high = max(effect.high, pole)
         if effect.caution:
-            # As a function of the point, the angle has a kink at the pole, which makes its interval
-            # too narrow. So the interval is widened to at least the estimate ± the factor's
-            # confidence radius, in degrees, which bounds the angle's error even at a kink.
+            # As a function of the point, a latitude or dip has a kink at the pole. If the estimate
+            # is on that kink, the angle's interval is too narrow. So the interval is widened to at
+            # least the estimate ± the factor's confidence radius, in degrees, which bounds the
+            # angle's error even at a kink.
             angle = math.degrees(self.radius(j, level) * widest_angle / diameter)
             low = min(low, estimate - angle)
             high = max(high, estimate + angle)

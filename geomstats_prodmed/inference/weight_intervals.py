@@ -28,8 +28,8 @@ _GROWTH = 1.4
 #: of values that the test accepts.
 _LONGEST = 0.6
 
-#: Far from the estimate, a step in the log odds may be as long as this share of the distance from
-#: the estimate.
+#: Far from the estimate, the cap on a step of the search for a confidence limit grows to this share
+#: of the distance from the estimated log odds.
 _LONGEST_SHARE = 0.2
 
 #: The search for a limit takes at most this many steps. Even from the shortest first step, they
@@ -69,9 +69,10 @@ def _outermost(
 ) -> float:
     """Return the farthest log odds on one side where `statistic` is at most `critical`.
 
-    The search starts at the estimate, `inside`, with the signed first `step`. It goes on past a
-    first rejection until the statistic is far above `critical`, since the accepted set may have
-    several parts. The result is infinite if the last value tried is still accepted.
+    `statistic` maps a factor weight's log odds to the score test's statistic. The search starts at
+    the estimate, `inside`, with the signed first `step`. It goes on past a first rejection until
+    the statistic is far above `critical`, since the accepted set may have several parts. The result
+    is infinite if the last value tried is still accepted.
     """
     origin = inside
     here = inside

@@ -48,8 +48,8 @@ from geomstats_prodmed.weighting.rule import WeightInfluence
 #: the fitted objective to this relative tolerance, or to the solver's `tol` if that is larger.
 _SAME_OBJECTIVE = 1e-9
 
-#: In the check that the rows are those of the fit, the objective may also be off by this many of
-#: its rounding errors, on top of the relative tolerance.
+#: In the check that the rows are those of the fit, the tolerance on the objective is increased by
+#: this many of the objective's rounding errors.
 _OBJECTIVE_ROUNDINGS = 8
 
 #: For rows to count as those of the fit, their mean score at the estimate must be within this
@@ -57,8 +57,8 @@ _OBJECTIVE_ROUNDINGS = 8
 #: Hessian times the estimate's error, and the Hessian can be large.
 _SCORE_TOLS = 1e3
 
-#: In the check that the rows are those of the fit, the mean score may also be off by this many of
-#: its rounding errors, on top of its tolerance.
+#: In the check that the rows are those of the fit, the tolerance on the mean score is increased by
+#: this many of that score's rounding errors.
 _SCORE_ROUNDINGS = 16
 
 #: Standard errors get a warning if the estimate of the score's Jacobian is dominated by fewer
@@ -74,7 +74,7 @@ _LOOSE_ODDS = 0.3
 #: some factor weight's log odds to exceed this / √n. Well-determined weights have about 3 / √n.
 _FLAT_BALANCE = 9
 
-#: Below this effective sample size, no covariance is given.
+#: Below this effective sample size, `infer` raises an error instead of estimating a covariance.
 _LEAST_SIZE = 8
 
 #: Below this effective sample size, the covariance comes with a warning.
@@ -193,8 +193,9 @@ class MedianEquation(Equation):
         joint = self.estimates.points[0]
         rule = self.estimates.rule
         medians = self.estimates.learnt.get("marginal_estimates_")
-        # A calibrated fit stores each factor's own median, but with scale="rms" its own mean
-        # instead. In that case, or if the fit stored neither, the medians are computed here.
+        # A calibrated fit stores the median of each factor taken alone, but with scale="rms" that
+        # factor's mean instead. In that case, or if the fit stored neither, the medians are
+        # computed here.
         if medians is None or getattr(rule, "rms", False):
             medians = [own_median(self.sample.factor(j), [part])[0] for j, part in enumerate(joint)]
         return product.layout.join(product.variant([part[None] for part in medians], joint))[0]
@@ -334,8 +335,8 @@ class MedianEquation(Equation):
         """Return the linearised equation at each median, and any finite-difference checks.
 
         With `probe`, each Jacobian from the Hessian is compared with finite differences of the
-        score (a `Secant`), which replace it where the two disagree. The replacements are kept in
-        `self.inverses`. Without `probe`, those kept earlier are used, and no checks are returned.
+        score, which replace it where the two disagree. The replacements are stored. Without
+        `probe`, the stored replacements are used, and no checks are returned.
         """
         linears = list[Linearization]()
         secants = []
@@ -410,9 +411,9 @@ class MedianEquation(Equation):
         adjusted = plain
         if self.dependence.df < math.inf:
             adjusted = [*map(self.dependence.covariance, influences)]
-        # `joints[0]` holds the covariances that public attributes show, and `joints[1]` those that
-        # intervals use. Both are corrected for clusters or a series, but only `joints[1]` for
-        # independent rows of unequal weights.
+        # Two versions of the covariances are kept: the first for public attributes, and the second
+        # for intervals. Both allow for clusters or a series. On independent rows of unequal
+        # weights, only the second gets the jackknife's correction.
         joints = np.array([self.dependence.reported(plain, adjusted), adjusted])
 
         variances = np.einsum("gii->ig", joints[0, :, :dim, :dim])
@@ -468,7 +469,8 @@ def _check_local(dependence: Dependence, linear: Linearization, errors: Array) -
 
     The warning is given if a factor's standard error spans much of that manifold, or if a distant
     point's objective is as low as the estimate's, within sampling error. `errors`, shape=[K], are
-    the factors' standard errors.
+    the factors' standard errors. `linear` is the median's linearisation, and `dependence` holds the
+    rows and says which are independent.
     """
     sample = dependence.sample
     product = sample.product
@@ -486,10 +488,11 @@ def _check_local(dependence: Dependence, linear: Linearization, errors: Array) -
 
 
 def _scores(model: QuadraticModel, is_marginal: bool, chunk: Chunk) -> Array:
-    """Return each row's score at the point of `model`, shape=[dim, n].
+    """Return each row's score at the median, shape=[dim, n].
 
-    The score is the row's log map over its distance. With `is_marginal`, each factor's part is
-    divided by the distance in that factor, and otherwise by the weighted product distance.
+    `model` is the objective's quadratic expansion there. The score is the row's log map over its
+    distance. With `is_marginal` (each factor was fitted alone), each factor's part is divided by
+    the distance in that factor, and otherwise by the weighted product distance.
     """
     if is_marginal:
         return factor_directions(model.chart, chunk)[1]

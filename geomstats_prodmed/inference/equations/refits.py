@@ -22,8 +22,8 @@ from geomstats_prodmed.solver.quadratic import QuadraticModel
 #: Many resamples are solved at once by the batched NumPy solver if the sample's rows times its
 #: dimension is at most this. Beyond that, fitting them one by one is as fast.
 _MOST_FLOATS = 2**13
-#: With the compiled batched solver, resamples are solved at once up to this many rows times
-#: dimensions.
+#: With the compiled batched solver, many resamples are solved at once if the sample's rows times
+#: its dimension is at most this.
 _MOST_COMPILED = 2**16
 
 #: If a factor's points are matrices with more rows than this, resamples are solved one by one. The

@@ -132,7 +132,7 @@ class Result(ABC):
         type(self).__init__(self, self._source_type.restored(state.pop("source")), **state)
 
     def _set(self, **attributes: object) -> None:
-        """Set attributes, which ordinary assignment refuses on a frozen result."""
+        """Set attributes on this frozen result, where ordinary assignment raises an error."""
         for name, value in attributes.items():
             object.__setattr__(self, name, value)
 

@@ -187,8 +187,9 @@ class Effects:
             digits = min(max(math.ceil(math.log10(ratio or 1)) + 2, _DIGITS), 3 * _DIGITS)
             rows.append([row.title, *[row.unit.text(x, digits) for x in (value, low, high)]])
             marginal = row.alone() if row.alone else None
-            # `marginal` is the same estimate from its factor alone. If it is far below the printed
-            # precision, it is only the solver's error, so it is shown as 0.
+            # Beside an estimate from the joint median, the table shows the one from its factor
+            # alone. If the latter is far below the printed precision, it is only the solver's
+            # error, so it is shown as 0.
             if marginal and abs(marginal) < 10.0**-_DIGITS * min(high - low, abs(value)):
                 marginal = 0.0
             rows[-1].append("" if marginal is None else row.unit.text(marginal, digits))

@@ -160,7 +160,8 @@ class Region(PointsResult):
         effects = Effects(self._rows(shown, [0], level), level, MOST_EFFECTS)
         lengths = sample.quantiles(functools.partial(factor_distances, point.chart)).mean(axis=0)
         spreads = [unit.text(length) for unit, length in zip(units, lengths, strict=True)]
-        # A factor of one column gets no radius, since its interval says the same.
+        # A factor of one column gets no confidence radius in the summary, since that column's
+        # interval says the same.
         owners = [*map(readout.owner, shown)]
         columns = {j for j in owners if len(readout.entries_of(j)) == 1}
         table = effects.table("median")
@@ -303,7 +304,11 @@ class MedianInference(LargeSampleResult, Region):
         return frozen(self.source.sample.map(lambda chunk: slopes @ linear(chunk)[-width:], width))
 
     def _weight_interval(self, j: int, level: float, method: str | None) -> Array:
-        """Return the limits of factor j's weight, shape=[2]. See `alpha_interval`."""
+        """Return the confidence limits of factor j's weight, shape=[2].
+
+        `method` is "score", "log" (Wald's on the log odds), "wald", or None for the default. See
+        `alpha_interval`.
+        """
         weights = self._weights
         error = self._stored["odds_errors"][1][j]
         critical = self.source.dependence.critical(check_level(level))
@@ -325,7 +330,10 @@ class MedianInference(LargeSampleResult, Region):
 
     @functools.cached_property
     def _score_odds(self) -> Callable[[int, float], Array]:
-        """A cached function (j, critical value) -> the score limits of weight j's log odds."""
+        """A cached function (j, critical value) -> the score limits of weight j's log odds.
+
+        Those limits invert the score test of log(λⱼ / Σ other weights), for the factor weights λ.
+        """
         found = (self.source.dependence, self.points[0].linear)
         errors = self._stored["odds_errors"][1]
         return functools.cache(lambda j, z: np.array(odds_interval(*found, j, z, errors[j])))
@@ -358,14 +366,20 @@ class MedianInference(LargeSampleResult, Region):
         return Interval(frozen(ends[:, 0]), frozen(ends[:, 1]))
 
     def _score_pvalue(self, chart: NormalChart) -> float:
-        """Return the score test's p-value at the chart's point, allowing for fitted weights."""
+        """Return the score test's p-value for the chart's point being the true median.
+
+        The test allows for the noise of estimated factor weights.
+        """
         linear = self.points[0].linear
         return score.location_pvalue(
             self.source.dependence, linear.request, linear.weight_influence, chart
         )
 
     def _ellipsoid_pvalue(self, coords: Array, rounding_error: Array) -> float:
-        """Return Wald's p-value for the point at the offset `coords` from the estimate."""
+        """Return Wald's p-value for the point at the offset `coords` from the estimate.
+
+        In a coordinate that does not vary, an offset within `rounding_error` is taken as 0.
+        """
         self.warn(self._stored["error_notes"])
         # The Jacobian is an estimate too, so the degrees of freedom are capped at about the
         # effective number of rows that determine it. If each factor is fitted alone, each has its
@@ -495,7 +509,8 @@ class MedianBootstrap(BootstrapResult, Region):
         """Return the p-value of a candidate median at the offset `coords` from the estimate.
 
         For independent rows of equal weight, its Mahalanobis distance is ranked among those of the
-        bootstrap medians. Otherwise that distance is referred to Hotelling's law.
+        bootstrap medians. Otherwise that distance is referred to Hotelling's law. In a coordinate
+        that does not vary, an offset within `rounding_error` is taken as 0.
         """
         replicates = self.points[0].coords
         df = self.source.dependence.df

@@ -250,9 +250,14 @@ class LargeSampleResult(PointsResult):
         )
 
     def _rows(self, entries: Sequence[int], medians: Sequence[int], level: float) -> list[Row]:
-        """Return the table rows, after any warnings that the default interval method needs."""
-        # `_is_wald` is called only for its warnings. On Dask arrays the default intervals are
-        # Wald's, so any reason to distrust the standard errors must be reported.
+        """Return a table row for each pair of an entry of the point and a median.
+
+        `entries` index the point's named entries, such as columns, and `medians` a path's grid. If
+        the default intervals are Wald's, first warn of any reason to distrust them.
+        """
+        # This check of the default method is called only for its warnings. On Dask arrays the
+        # default intervals are Wald's, so any reason to distrust the standard errors must be
+        # reported.
         self._is_wald(None)
         return super()._rows(entries, medians, level)
 
