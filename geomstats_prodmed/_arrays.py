@@ -50,8 +50,8 @@ BackendArray: TypeAlias = NDArray[Any]
 
 Values: TypeAlias = ArrayLike | Shaped
 
-#: A sample as users may pass it: an array of whole points of the product, one array for each
-#: factor, or a table.
+#: A sample as users may pass it: one array with all factors in each row, one array for each factor,
+#: or a table.
 Data: TypeAlias = Values | Sequence[Values | Rotation] | Mapping[str, Values | Rotation] | Rotation
 
 #: The weights of the factors' squared distances: one per factor, or for two factors a number α in
@@ -60,7 +60,8 @@ Alpha: TypeAlias = Values | Mapping[str, float] | None
 
 Seed: TypeAlias = int | np.random.Generator | None
 
-#: A scalar function of a point of the space.
+#: A scalar function of a point of the space, such as its latitude, for which a confidence interval
+#: is wanted.
 Summary: TypeAlias = Callable[[BackendArray], ArrayLike]
 
 

@@ -60,8 +60,8 @@ _PRODUCTS = (
 #: The metrics under which an `NFoldManifold` is a Riemannian product of copies of its base.
 _FOLDS = (NFoldMetric, L2LandmarksMetric, PoincarePolydiskMetric)
 
-#: Coordinates are summed by factor with a matrix of ones and zeros if that has at most this many
-#: entries. For a larger product a loop is faster.
+#: Values are summed over each factor's coordinates by multiplying by a matrix of ones and zeros, if
+#: that matrix has at most this many entries. Otherwise a loop over the factors is faster.
 _SELECTOR_FLOATS = 2**14
 
 
@@ -405,7 +405,8 @@ class Product:
     def squares(self, coords: Array) -> Array:
         """Return each factor's squared norm of coordinates, shape=[dim, ...] to [K, ...]."""
         if self.wide:
-            # Unlike `coords * coords`, `einsum` needs no temporary array as large as the data.
+            # Unlike squaring and then summing, `einsum` needs no temporary array as large as the
+            # data.
             return np.array([np.einsum("i...,i...", coords[b], coords[b]) for b in self.blocks])
         return self.by_factor(coords * coords)
 
@@ -439,8 +440,8 @@ class NormalChart:
         """Yield a tuple (frame, slice, *entries) for each factor.
 
         The frame gives orthonormal coordinates on the factor's tangent space, and the slice locates
-        them among the product's coordinates. Each sequence in `more` has one entry per factor, and
-        the factor's entries end its tuple.
+        them among the product's coordinates. Each argument is a sequence with one item per factor,
+        and `entries` are this factor's items.
         """
         return zip(self.frames, self.product.blocks, *more, strict=True)
 

@@ -34,11 +34,13 @@ _NO_ROTATIONS = EuclideanAdapter(1)
 class Leading(enum.Enum):
     """Which axes an array may have before the axes of its points."""
 
-    #: Exactly one leading axis, which indexes the rows.
+    #: The array has exactly one axis before a point's own axes. It indexes the rows.
     ROWS = enum.auto()
-    #: One leading axis of rows, or no leading axis: a lone point then counts as one row.
+    #: The array has one axis of rows before a point's own axes, or is a lone point, read as one
+    #: row.
     ROWS_OR_NONE = enum.auto()
-    #: One or more leading axes, as in the many samples that `batch_median` takes at once.
+    #: The array has one or more axes before a point's own, as when `batch_median` takes many
+    #: samples.
     STACK = enum.auto()
 
 
@@ -76,7 +78,8 @@ def _as_points(array: Any, shape: tuple[int, ...], leading: Leading) -> Any:
     """Reshape an array so that its last axes are a point's `shape`, or return None.
 
     A point may also come flattened, as a bare number if it has one entry, or as a column vector.
-    `leading` says how many axes may precede the point's. None means that the array does not fit.
+    The enum `leading` says how many axes are allowed before the point's. The result is None if the
+    array does not fit.
     """
     size = math.prod(shape)
     forms = [shape, (size,)]
@@ -84,8 +87,8 @@ def _as_points(array: Any, shape: tuple[int, ...], leading: Leading) -> Any:
         forms.append(())
     elif len(shape) == 1:
         forms.append((size, 1))
-    # `forms` are the shapes in which a point may be written. For each one that matches the array's
-    # last axes, count the remaining, leading axes.
+    # A point can be written in several shapes. For each one that matches the array's last axes,
+    # count the axes before them, to see whether that number is allowed.
     counts = [
         array.ndim - len(form)
         for form in forms
@@ -100,7 +103,11 @@ def _as_points(array: Any, shape: tuple[int, ...], leading: Leading) -> Any:
 
 
 def _needs(shape: tuple[int, ...], leading: Leading) -> str:
-    """Return the part of an error message that says which shape is needed."""
+    """Return the part of an error message that says which shape is needed.
+
+    `shape` is that of one point. The enum `leading` says how many axes are allowed before a
+    point's.
+    """
     if leading is Leading.STACK:
         return f"its last axes, after one or more leading ones, must have shape {shape}"
     return f"each row from row 0 on must have shape {shape}"
@@ -111,9 +118,9 @@ def _array_of(
 ) -> Any:
     """Turn `value`, such as a `DataArray` or a SciPy `Rotation`, into a plain array.
 
-    `shape` is that of one point, and `leading` says how many axes may precede a point's. `adapter`
-    represents the manifold, and converts a `Rotation` to its points. `name` is what errors call the
-    data.
+    `shape` is that of one point, and the enum `leading` says how many axes are allowed before a
+    point's. `adapter` represents the manifold, and converts a `Rotation` to its points. `name` is
+    what errors call the data.
     """
     if leading is not Leading.STACK:
         value = points_last(value, shape)
@@ -126,7 +133,7 @@ def _by_factor(product: Product, X: Sequence[object], name: str, leading: Leadin
     """Turn `X`, which has one entry per factor, into one array of points per factor.
 
     All the arrays must agree in the axes before a point's own, such as the number of rows.
-    `leading` says how many such axes are allowed.
+    The enum `leading` says how many such axes are allowed.
     """
     parts = []
     outer = []
@@ -155,7 +162,11 @@ def _by_factor(product: Product, X: Sequence[object], name: str, leading: Leadin
 
 
 def _by_point(product: Product, X: Data, name: str, leading: Leading) -> list[Any]:
-    """Read `X` as an array of whole points, and split it by factor."""
+    """Read `X` as one array with all factors in each row, and split it by factor.
+
+    The enum `leading` says how many axes are allowed before a point's own. `name` is what errors
+    call the data.
+    """
     adapter = product.adapters[0] if product.n_factors == 1 else _NO_ROTATIONS
     array = _array_of(adapter, product.layout.shape, X, name, leading)
     points = _as_points(array, product.layout.shape, leading)
@@ -223,8 +234,8 @@ def split_input(
     nested = isinstance(X, list) and not all(hasattr(entry, "shape") for entry in X)
     if nested and leading is Leading.STACK:
         # The input of `batch_median` may have any number of leading axes, so a nested list can
-        # often be read both as an array of whole points and as one array per factor. Whole points
-        # are tried first.
+        # often be read both as one array with all factors in each row and as one array per factor.
+        # The single array is tried first.
         with contextlib.suppress(ValueError, TypeError):
             return _by_point(product, X, name, leading), False
     try:

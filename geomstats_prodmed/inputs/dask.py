@@ -56,7 +56,8 @@ _MOST_COLLECTED = 8192
 _PILOT_MARGIN = 2.5
 
 #: The search for a quantile ends within this many passes over the data. Each pass narrows the
-#: searched interval `_BINS`-fold, by 11 bits, and doubles span about 2,100 bits.
+#: searched interval to one of 2,048 histogram bins, which gains 11 bits, and doubles span about
+#: 2,100 bits.
 _MOST_PASSES = 200
 
 
@@ -125,9 +126,9 @@ def _survey_chunk(fraction: float, chunk: Chunk) -> tuple[Any, ...]:
 class _Spare:
     """A fallback row for when the subsample drawn from Dask data would be empty.
 
-    Small chunks take turns to give rows to the subsample, so it is empty if all rows of the giving
-    chunks have weight 0. Adding two of these objects returns the first, so summing the results of
-    all chunks leaves one row.
+    If the chunks of rows are small, only some of them are drawn from. The subsample is empty if all
+    rows of those chunks have weight 0. Adding two of these objects returns the first, so summing
+    the results of all chunks leaves one row.
     """
 
     piece: tuple[list[Array], Array]
@@ -154,8 +155,8 @@ class LazySample(Sample):
     def of(cls, product: Product, parts: list[Any], weights: Any) -> "LazySample":
         """Cut all factors and the weights into blocks at the same rows. Nothing is computed."""
         arrays = parts if weights is None else [*parts, weights]
-        # All arrays are rechunked like the factor that has the most blocks, since merging blocks
-        # costs memory.
+        # The arrays of all factors, and the weights, are rechunked like the factor that has the
+        # most blocks, since merging blocks costs memory.
         lazy = [part for part in parts if is_lazy(part)] or [weights]
         sizes = tuple(filter(None, max((array.chunks[0] for array in lazy), key=len)))
         if np.isnan(sizes).any():
@@ -229,7 +230,8 @@ class LazySample(Sample):
 
     def map(self, function: RowFunction, width: int) -> Any:
         # The rows' weights are normally divided by their sum, which takes a pass over the data to
-        # find. `function` does not read them, so they are divided by 1 instead.
+        # find. A function that is mapped over the rows does not read the weights, so they are
+        # divided by 1 instead.
         task = _Task(self.product, functools.partial(spread_rows, function, width), 1.0)
         blocks = zip(self._tasks(task.map), self._sizes, strict=True)
         return da.concatenate([da.from_delayed(b, (size, width), float) for b, size in blocks])
@@ -269,15 +271,15 @@ def _where_present(weights: Array | None, part: Array) -> Array:
 class _Tally:
     """A histogram for finding a quantile: each bin's weight, least and greatest value.
 
-    `_BINS` bins divide the interval that is being searched. One more bin before them holds all
-    values below that interval, and one after them all values above it.
+    Bins of equal width divide the interval that is being searched. One more bin before them holds
+    all values below that interval, and one after them all values above it.
     """
 
     mass: Array
     least: Array
     greatest: Array
-    #: The values within the searched interval and their weights, shape=[2, m], or None once they
-    #: are too many to keep in memory.
+    #: The values in the interval that is searched for a quantile, and their weights, shape=[2, m],
+    #: or None once they are too many to keep in memory.
     inside: Array | None
 
     def __add__(self, other: "_Tally") -> "_Tally":
@@ -293,15 +295,19 @@ class _Tally:
 
 
 def _if_few(inside: Array) -> Array | None:
-    """Return values and their weights, shape=[2, m], or None if m is too large to keep."""
+    """Return `inside` if it is small enough to keep in memory, or else None.
+
+    `inside`, shape=[2, m], holds the values in the interval that is searched for a quantile, and
+    their weights.
+    """
     return inside if inside.shape[1] <= _MOST_COLLECTED else None
 
 
 def _tally(function: RowFunction, brackets: Array, chunk: Chunk) -> tuple[Any, ...]:
     """Return a weighted histogram over one chunk for each quantity that `function` gives.
 
-    `function(chunk)` has shape=[width, n]. `brackets`, shape=[width, 2], holds for each quantity
-    the interval that is divided into bins. NaN is left out.
+    `function(chunk)` has shape=[n_quantities, n_rows]. `brackets`, shape=[n_quantities, 2], holds
+    for each quantity the interval that is divided into bins. NaN is left out.
     """
     tallies = []
     for values, (low, high) in zip(function(chunk), brackets, strict=True):
@@ -333,8 +339,8 @@ def _narrow(tally: _Tally, level: float) -> tuple[bool, Array]:
     least = tally.least
     greatest = tally.greatest
     if tally.inside is not None:
-        # All values in the searched interval are in memory. Give each a bin of its own, so that a
-        # quantile among them is found exactly.
+        # If all values in the searched interval are in memory, give each a histogram bin of its
+        # own, so that a quantile among them is found exactly.
         values, weights = tally.inside[:, np.argsort(tally.inside[0])]
         mass = np.r_[mass[0], weights, mass[-1]]
         least = np.r_[least[0], values, least[-1]]

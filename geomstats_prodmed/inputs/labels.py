@@ -83,8 +83,8 @@ def comparable(labels: Array) -> list[object]:
 def _categories(column: Any) -> list[object] | None:
     """Return the categories of an ordered categorical column, or None for any other column."""
     if getattr(getattr(column, "type", None), "ordered", False):
-        # Each chunk of an Arrow column may have its own dictionary of categories, so they are
-        # merged in order of appearance.
+        # Each chunk of an Arrow column may have its own dictionary of categories, so the
+        # dictionaries are merged in order of appearance.
         chunks = getattr(column, "chunks", [column])
         return list(dict.fromkeys(v for chunk in chunks for v in chunk.dictionary.to_pylist()))
     kind = getattr(column, "dtype", None)
@@ -244,7 +244,10 @@ class LabelColumn:
 
 
 def _warn_of_near_copies(labels: Array, name: str) -> None:
-    """Warn of two texts that differ only in case or spaces, and so were probably meant as one."""
+    """Warn if two of the text `labels` differ only in case or spaces.
+
+    They were probably meant as one. `name` is the argument that gave them, such as "groups".
+    """
     if labels.dtype.kind not in "OU":
         return
     firsts: dict[str, str] = {}

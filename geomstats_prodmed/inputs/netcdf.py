@@ -58,7 +58,7 @@ Attributes = Mapping[Any, Any]
 
 
 def _numbers(attrs: Attributes, key: str) -> Array:
-    """Return an attribute's real numbers as a flat array: empty if it is absent or text."""
+    """Return the real numbers in `attrs[key]` as a flat array: empty if absent or text."""
     values = np.real_if_close(np.ravel(attrs.get(key, ())))
     return values if values.dtype.kind in "iuf" else np.empty(0)
 
@@ -69,7 +69,7 @@ def no_data_values(attrs: Attributes) -> list[float]:
 
 
 def _packing(attrs: Attributes) -> tuple[float, float] | None:
-    """Return the scale and the offset that unpack the values, or None if neither is given."""
+    """Return a variable's `scale_factor` and `add_offset`, or None if `attrs` has neither."""
     scales, offsets = (_numbers(attrs, key) for key in _PACKING)
     if not len(scales) and not len(offsets):
         return None
@@ -150,7 +150,7 @@ def naming_ranges(attributes: str) -> Iterator[None]:
 class _Storage(NamedTuple):
     """How a variable's values are stored, and which of them are missing."""
 
-    #: The fill values, as they are stored.
+    #: The numbers that stand for a missing value, as stored, before any scale and offset.
     marks: list[float]
     #: The least and the greatest valid value. Values outside them count as missing.
     low: float
@@ -163,9 +163,10 @@ class _Storage(NamedTuple):
     span: int
     #: Whether the values are stored as integers.
     is_whole: bool
-    #: The scale and offset that xarray has already applied.
+    #: The variable's `scale_factor` and `add_offset`, if xarray has already applied them.
     applied: tuple[float, float] | None
-    #: The scale and offset that are still to be applied.
+    #: The variable's `scale_factor` and `add_offset`, if they are still to be applied to its
+    #: values.
     pending: tuple[float, float] | None
     #: The names of the valid range's attributes and of their variable, as text for a warning.
     range_name: str
@@ -246,7 +247,8 @@ class _Storage(NamedTuple):
     def _warn_if_many(self, data: Array, outside: Array, present: Array) -> None:
         """Warn if the valid range drops so many values that it may be out of date.
 
-        `outside` flags the values beyond the range, and `present` those not otherwise missing.
+        `data` holds the variable's values. `outside` flags those beyond the range, and `present`
+        those not otherwise missing.
         """
         dropped = data[outside & present]
         share = len(dropped) / max(int(present.sum()), 1)
@@ -266,7 +268,8 @@ class _Storage(NamedTuple):
 def _within_range(times: Any) -> Any:
     """Mask the dates or durations that lie outside their variable's valid range.
 
-    That range is written in the file's raw numbers, so it is decoded as the times were.
+    `times` is a `DataArray`. Its valid range is written in the file's raw numbers, so the range is
+    decoded as the times were.
     """
     import xarray as xr
 
@@ -303,14 +306,14 @@ def described(array: Any) -> tuple[dict[Any, Any], dict[Any, Any]]:
     Medians are plain floats, so whatever describes packed or integer storage is dropped.
     """
     stored = {**array.encoding, **array.attrs}
-    # Medians of dates and durations inherit no fill value or valid range, like those of scaled
-    # integers. These attributes are in the input file's unit of time, and xarray chooses a new unit
-    # when it writes the medians.
+    # Medians of dates and durations inherit no fill value or valid range. Nor do medians of scaled
+    # integers. For times, these attributes are in the input file's unit, and xarray chooses a new
+    # unit when it writes the medians.
     is_coded = bool(_packing(stored)) or _is_unsigned(array) or array.dtype.kind in "mM"
     marks = no_data_values(stored)
     is_unsigned = np.dtype(stored.get("dtype", array.dtype)).kind == "u"
-    # Medians inherit the input's fill value only if they are unlikely to equal it, and so be read
-    # as missing: if it is 0 among unsigned integers, or is large in absolute value.
+    # Medians inherit the input's fill value only if it is 0 among unsigned integers, or is large in
+    # absolute value. Otherwise a median could well equal it, and be read as missing.
     keeps_mark = False
     if marks and not is_coded:
         keeps_mark = is_unsigned if marks[0] == 0 else abs(marks[0]) >= _LEAST_MARK
@@ -323,7 +326,8 @@ def described(array: Any) -> tuple[dict[Any, Any], dict[Any, Any]]:
     attrs = {key: value for key, value in array.attrs.items() if key not in dropped}
     encoding = {key: value for key, value in array.encoding.items() if key == "grid_mapping"}
     if keeps_mark:
-        # A fill value in the encoding makes xarray write it in place of NaN.
+        # If the medians inherit the fill value, put it in their encoding, so that xarray writes it
+        # in place of NaN.
         encoding |= {key: marks[0] for key in NO_DATA[:2] if key in {"_FillValue", *stored}}
     return attrs, encoding
 

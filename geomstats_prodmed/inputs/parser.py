@@ -56,9 +56,9 @@ from geomstats_prodmed.inputs.xarray import Axis, Labelled, Variable
 #: cannot overflow.
 _HEAVIEST = 1e150
 
-#: A fit on Dask arrays allows at most `LAZY_DIM` dimensions. A space with covariance matrices may
-#: have this multiple of it at first, since removing a null space that all the matrices share may
-#: bring it within the limit. A larger space is refused before the data is read.
+#: A fit on Dask arrays has a limit on the space's dimension. A space with covariance matrices is
+#: allowed up to this many times the limit at first, since removing a null space that all the
+#: matrices share can bring it within the limit. A larger space is refused before the data is read.
 _NARROWED = 2
 
 
@@ -88,8 +88,8 @@ class Input(NamedTuple):
         weights = 1.0 if self.weights is None else _unmasked(self.weights)
         dropped = self.origin.dropped + (gaps & (weights != 0)).sum()
         # If every row is dropped, the columns may hold only missing values, which do not show
-        # whether they are dates or numbers. `inspected` is then False, so that the columns' types
-        # are not checked against those of the fitted data.
+        # whether they are dates or numbers. The columns' types are then recorded as unknown, so
+        # that they are not checked against those of the fitted data.
         inspected = self.origin.inspected and (is_lazy(gaps) or not gaps.all())
         origin = replace(self.origin, dropped=dropped, inspected=inspected)
         return Input(self.parts, np.where(gaps, 0.0, weights), origin)
@@ -108,7 +108,10 @@ def product_of(space: Manifold, nan_policy: str) -> Product:
 
 
 def _as_weights(X: Data, weights: Any) -> Array | None:
-    """Return the rows' weights as an array, or None if there are none."""
+    """Return the rows' weights as an array, or None if there are none.
+
+    `X`, the data, serves only to check that its index agrees with that of the weights.
+    """
     if isinstance(weights, str):
         raise TypeError(
             f"weights is the text {weights!r}, but only a table_space reads columns by name. "
@@ -129,8 +132,8 @@ def _columns(product: Product) -> list[str]:
 def _normalised(product: Product, X: Data) -> Data:
     """Collect a polars `LazyFrame`, or for a `table_space` turn a series into a table.
 
-    A named series or `DataArray` becomes a table only if that has all of the space's columns. Other
-    data is returned as it is.
+    A named series or `DataArray` becomes a table only if the table would have all of the space's
+    columns. Other data is returned as it is.
     """
     if product.kinds is None:
         return collected(X)
@@ -154,9 +157,9 @@ def is_table(product: Product, X: Data) -> bool:
 def _from_table(product: Product, X: Data, weights: Any, single: bool, omit: bool) -> Input:
     """Read a table's columns into one array of points per factor.
 
-    `weights` are the rows' weights, or the name of their column. With `single`, a Dask frame is not
-    computed to count its rows, so the arrays have unknown lengths. With `omit`, missing values stay
-    NaN and raise no error.
+    `weights` are the rows' weights, or the name of their column. `single` is set by callers that
+    accept a lone point and need no count of rows. A Dask frame is then not computed, so the arrays
+    have unknown lengths. With `omit`, missing values stay NaN and raise no error.
     """
     assert product.kinds is not None
     column = weights if isinstance(weights, str) else None
@@ -173,7 +176,7 @@ def _from_table(product: Product, X: Data, weights: Any, single: bool, omit: boo
 
 
 def _from_arrays(product: Product, X: Data, weights: Any, name: str, single: bool) -> Input:
-    """Read an array of whole points, or one array per factor, into arrays by factor.
+    """Read `X`, one array for all factors or one for each, into one array per factor.
 
     With `single`, a lone point counts as one row. `name` is what errors call the data.
     """
@@ -197,7 +200,10 @@ def _from_arrays(product: Product, X: Data, weights: Any, name: str, single: boo
 
 
 def _unmasked(array: Any) -> Array:
-    """Turn any masks of a Dask array into NaN. Dask may not know whether its blocks have masks."""
+    """Turn the masked entries of a Dask array into NaN. Return other arrays as they are.
+
+    Every block is converted, since Dask does not always know whether its blocks have masks.
+    """
     if not is_lazy(array):
         return array
     return array.map_blocks(to_numpy, meta=np.empty((0,) * array.ndim, np.result_type(array, 1.0)))
@@ -435,7 +441,7 @@ def sample_of(product: Product, data: Input, narrow: bool = False) -> Sample:
 
 
 def _shares(weights: Array | None, n_rows: int) -> Array:
-    """Validate the rows' weights and scale them to sum to 1. Without any, all are equal."""
+    """Validate the rows' weights and scale them to sum to 1. None gives 1 / `n_rows` each."""
     if weights is None:
         return np.full(n_rows, 1 / n_rows)
     check_weights(weights)

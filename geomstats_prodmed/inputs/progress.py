@@ -22,7 +22,7 @@ U = TypeVar("U")
 #: Work that has taken this many seconds shows a progress bar, even if none was asked for.
 PATIENCE = 3
 
-#: Tells a progress bar that this many more items are finished.
+#: A callback that advances a progress bar. Its argument is the number of newly finished items.
 Advance = Callable[[int], object]
 
 #: Whether this code runs inside other work that has a progress bar, such as a fit within a

@@ -32,8 +32,8 @@ _DOUBLE = 64 * EPS
 _SINGLE = 4 * float(np.finfo(np.float32).eps)
 
 #: A covariance has negative eigenvalues only through numerical noise. To estimate that noise, take
-#: the least eigenvalue of each of the sample's correlation matrices. Minus this quantile of those
-#: eigenvalues is the estimate.
+#: the least eigenvalue of each of the sample's correlation matrices. The estimate is the quantile
+#: of those eigenvalues at this level, with its sign reversed.
 _NOISY_SHARE = 0.25
 #: An eigenvalue of the sample's mean covariance, scaled to a correlation matrix, counts as 0 if it
 #: is within this multiple of the numerical noise. The noise is estimated from the negative
@@ -41,9 +41,9 @@ _NOISY_SHARE = 0.25
 _NOISE_MULTIPLE = 4
 
 #: Pivoted elimination chooses one pivot variable for each null vector that the covariances share.
-#: It takes the first variable whose part in the null space is at least this share of the largest.
-#: Taking the largest would let rounding break ties, as in the null vector (1, …, 1) of
-#: average-referenced EEG.
+#: It takes the first variable whose axis, projected onto the null space, is at least this share as
+#: long as the longest such projection. Taking the longest would let rounding break ties, as in the
+#: null vector (1, …, 1) of average-referenced EEG.
 _AS_LARGE = 0.9
 
 
@@ -121,8 +121,9 @@ def _tolerance(head: Array) -> float:
 def _common_range(stack: Array, weights: Array | None) -> Array | None:
     """Return an orthonormal basis of the subspace that the covariances' columns span.
 
-    Return None if that is the whole space. Most samples are of full rank, and the first matrix or
-    the first few show so without a pass over all of them.
+    `stack`, shape=[n, d, d], holds the covariances. Those of weight 0 are ignored. Return None if
+    the subspace is the whole space. Most samples are of full rank, and the first matrix or the
+    first few show so without a pass over all of them.
     """
     head = to_numpy(stack[:_HEAD])
     head_weights = None if weights is None else to_numpy(weights[:_HEAD])
@@ -142,9 +143,10 @@ def _common_range(stack: Array, weights: Array | None) -> Array | None:
 
 
 def _complement(null: Array) -> Array:
-    """Return an orthonormal basis of the orthogonal complement of these columns.
+    """Return an orthonormal basis of the orthogonal complement of the columns of `null`.
 
-    The basis depends only on their span, so that the same data always get the same axes.
+    The columns are the null vectors that the covariances share. The basis depends only on their
+    span, so that the same data always get the same axes.
     """
     left = np.linalg.qr(null)[0]
     pivots = []
@@ -153,7 +155,7 @@ def _complement(null: Array) -> Array:
         pivot = int(np.argmax(sizes >= _AS_LARGE * sizes.max()))
         pivots.append(pivot)
         left = left - np.outer(left @ left[pivot].conj(), left[pivot]) / sizes[pivot] ** 2
-    # `pivots` are the variables chosen for elimination, one per null vector. With them first, the
+    # Put first the pivot variables, of which elimination chose one per null vector. Then the
     # Householder reflections of the QR factorisation mix only variables that occur in the null
     # vectors. Every other variable keeps its own axis in the basis.
     order = np.r_[pivots, np.setdiff1d(np.arange(len(null)), pivots)]

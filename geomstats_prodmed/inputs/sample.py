@@ -129,7 +129,8 @@ RowFunction = Callable[[Chunk], Array]
 
 def take(part: Array, rows: Array) -> Array:
     """Select rows. Vectors keep their layout in memory, with each coordinate contiguous."""
-    # Matrices are indexed, since `take` would first copy all of them if they are not in C order.
+    # Rows that are matrices are selected by indexing, since NumPy's `take` would first copy all of
+    # them if they are not in C order.
     return part.T.take(rows, axis=1).T if part.ndim == 2 else part[rows]
 
 
@@ -376,7 +377,7 @@ class Sample(ABC):
 
 
 def _absent_counts(chunk: Chunk) -> Array:
-    """Count for each factor the chunk's rows in which it is missing, shape=[K]."""
+    """Count for each factor the chunk's rows in which it is missing, shape=[n_factors]."""
     return np.array([np.count_nonzero(absent_rows(part)) for part in chunk.parts])
 
 
@@ -390,6 +391,8 @@ def _index(chunk: Chunk) -> list[Array]:
 
 def _copies(j: int, row: Array, chunk: Chunk) -> list[int]:
     """Find the chunk's first row whose factor j holds the values `row`.
+
+    `row` is a point at which the log map failed, and is looked up to number it in the error.
 
     Return a list with that row's position in the input, or an empty list if there is none.
     """

@@ -103,10 +103,11 @@ class Stack:
 
 
 def _copied(block: Array) -> Array:
-    """Copy B samples of n rows, shape=[B, n, ...], as doubles for the batched solvers.
+    """Copy `block`, shape=[B, n, ...], as doubles for the batched solvers.
 
-    Weights and vectors are stored in Fortran order. Matrices are stored in C order with the axis of
-    length n outermost in memory. The shape stays the same, and masked entries become NaN.
+    It holds the weights, or one factor's points, of B samples of n rows. Weights and vectors are
+    stored in Fortran order. Matrices are stored in C order with the axis of length n outermost in
+    memory. The shape stays the same, and masked entries become NaN.
     """
     block = to_numpy(block) if np.ma.isMaskedArray(block) else block
     kind = np.result_type(block.dtype, float)

@@ -18,7 +18,8 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 U = TypeVar("U")
 
-#: A pass over the data uses at most this many threads. More would only wait for memory.
+#: A pass over the data uses at most this many threads. More would be no faster, since memory
+#: bandwidth is the limit.
 _MOST_THREADS = 8
 
 

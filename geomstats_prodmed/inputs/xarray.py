@@ -14,7 +14,7 @@ from geomstats_prodmed.inputs.stack import check_axes
 Axis: TypeAlias = int | str | tuple[int | str, ...]
 Dims: TypeAlias = tuple[Hashable, ...]
 
-#: A dimension with one of these names is taken to hold a point's entries.
+#: An xarray dimension with one of these names is taken to index the coordinates of one point.
 _OF_POINTS = {"band", "bands", "variable", "channel", "component", "feature", "wavelength"}
 #: A dimension with one of these names is taken to index a sample's rows, or the separate samples of
 #: `batch_median`, and not a point's entries.

@@ -29,15 +29,15 @@ from geomstats_prodmed.inputs.converters._common import (
     require,
 )
 
-#: A latitude may exceed a right angle by this share of it, as π / 2 does when it is stored in
-#: float32.
+#: A latitude is accepted if it exceeds a right angle by at most this relative error, as π / 2 does
+#: when it is stored in float32.
 _POLE_ROUNDING = 1e-6
 
 #: The warning that angles given as degrees look like radians needs at least this many angles.
 _MANY_ANGLES = 20
-#: Angles given as degrees look like radians if all lie in [0, 2π] or [-π, π], and each quarter of
-#: that range holds at least this share of them. Angles that are truly a few degrees would gather in
-#: the middle.
+#: A warning says that angles given as degrees look like radians if all lie in [0, 2π] or [-π, π],
+#: and each quarter of that range holds at least this share of them. Angles that are truly a few
+#: degrees would gather in the middle of the range.
 _FILLED = 0.1
 #: An angle larger than this, a little over 2π, shows at once that the angles are not in radians.
 _BEYOND_A_TURN = 7

@@ -262,7 +262,7 @@ class DecInc(Kind):
 
     @property
     def _vectors(self) -> "Direction":
-        """A `Direction` for the same manifold, with the columns north, east and down."""
+        """A declaration of this factor by vector components: north, east and down."""
         return Direction("north", "east", "down", axial=self.axial)
 
     @property
@@ -352,7 +352,7 @@ class Plane(Kind):
 
     @property
     def _poles(self) -> DecInc:
-        """A `DecInc` for the same manifold, with the trend and plunge of a plane's normal."""
+        """A declaration of this factor by the trend and plunge of the plane's normal."""
         return DecInc("trend", "plunge", axial=True)
 
     @property
@@ -384,9 +384,9 @@ class Plane(Kind):
         return np.array([(trends - self._bearing_to_pole + 180) % 360 - 180, 90 - plunges])
 
     def like(self, values: Array, others: Array) -> Array:
-        # If the normal of a plane in `values` opposes that of the matching plane in `others`, write
-        # the first plane as overturned: dip direction or strike ± 180°, and 180° − dip. The angles
-        # then stay continuous as a plane steepens past the vertical.
+        # If a plane's normal points away from that of its reference plane in `others`, write the
+        # plane as overturned: dip direction or strike ± 180°, and 180° − dip. The angles then stay
+        # continuous as a plane steepens past the vertical.
         poles, other_poles = (_pointing(self._as_poles(own)) for own in (values, others))
         is_overturned = (poles * other_poles).sum(axis=-1) < 0
         half_turn = np.where((values[0] >= 180) | ((values[0] > 0) & (others[0] < 0)), -180, 180)

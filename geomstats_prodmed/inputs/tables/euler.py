@@ -24,7 +24,8 @@ _LOCKED = 2e-7
 def _euler_angles(matrices: Array, seq: str) -> Array:
     """Return SciPy's `as_euler` in radians, shape=[n, 3], without its warning of gimbal lock.
 
-    At the lock the first and the last axis coincide, so the last angle is set to 0.
+    `seq` is SciPy's sequence of axes, such as "ZYX". At the lock the first and the last axis
+    coincide, so the last angle is set to 0.
     """
     first, middle, last = ("xyz".index(axis) for axis in seq.lower())
     # A rotation with extrinsic Euler angles has a transpose whose intrinsic angles, about the same
@@ -155,8 +156,9 @@ class Euler(Kind):
             return in_range(middle, 2 * half, own[1] if half < high < math.inf else {})
 
         # Each rotation has two triples of Euler angles: SciPy's, and one with the middle angle
-        # mirrored and the other two shifted by 180°. To match the input's convention, the second is
-        # used where only its middle angle lies between the input's least and greatest.
+        # mirrored and the other two shifted by 180°. To match the input's convention, the second
+        # triple is used where its middle angle lies within the range of the input's middle angles
+        # and SciPy's does not.
         mirrored = -values[1] if self._is_proper else half - values[1]
         other = written(mirrored)
         values[1] = written(values[1])

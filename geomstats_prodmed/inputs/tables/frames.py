@@ -182,7 +182,10 @@ def labels_of(table: Any, labels: Any, name: str) -> Any:
 
 
 def _binned(table: Any, grouper: Any, name: str) -> Any:
-    """Return each row's label under a pandas `Grouper`."""
+    """Return each row's label under a pandas `Grouper`, such as the row's month.
+
+    `name` is the argument that gave the `Grouper`, for error messages.
+    """
     table = table.to_frame() if is_pandas(table, "Series") else table
     if not is_pandas(table):
         raise TypeError(

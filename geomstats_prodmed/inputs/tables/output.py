@@ -120,9 +120,9 @@ def distance_unit(kind: Kind | None, styles: Mapping[str, Style], radians: bool 
     """
     if kind is None:
         return Unit("radians" if radians else "")
-    # `styles` records how each column is written. For dates and durations the record is a dict with
-    # the key "type". For a Dask column of angles it is a delayed value, which cannot be searched
-    # for a key.
+    # Distances between dates or durations are shown as durations. The record of such a column's
+    # format is a dict with the key "type". For a Dask column of angles the record is a delayed
+    # value, which cannot be searched for a key, so check first that it is a dict.
     style = styles.get(kind.columns[0])
     if isinstance(style, dict) and "type" in style:
         return Unit("seconds", kind.unit, _as_duration(style), is_typed=False)
@@ -156,8 +156,8 @@ class Entry:
     globe: int | None = None
     #: If this coordinate of a point is an angle that wraps around: its period, such as 360.
     period: float | None = None
-    #: The least value that this coordinate of a point can have, if that is above `-bound`. It is 0
-    #: for the dip of a geological plane.
+    #: The least value that this coordinate of a point can have, if its range is not symmetric about
+    #: 0. It is 0 for the dip of a geological plane.
     least: float = -math.inf
 
     def __call__(self, point: BackendArray) -> ArrayLike:

@@ -146,11 +146,11 @@ class Reader:
     def _check(
         self, floats: dict[str, Array], weights: Array | None, offset: int, table: Any
     ) -> None:
-        """Refuse columns of unequal lengths, infinite values, and NaN unless `self.omit`.
+        """Refuse columns of unequal lengths, infinite values, and NaN unless it is allowed.
 
-        `floats` maps each column's name to its values. Rows whose entry in `weights` is 0 may hold
-        any value. Errors number the rows from `offset`, and quote their labels in the index of
-        `table`.
+        NaN is allowed if `self.omit` is set, as under nan_policy "omit" or "partial". `floats` maps
+        each column's name to its values. Rows whose entry in `weights` is 0 may hold any value.
+        Errors number the rows from `offset`, and quote their labels in the index of `table`.
         """
         first = self.columns[0]
         if weights is not None and weights.shape != floats[first].shape:
@@ -257,7 +257,7 @@ def _index_label(table: Any, row: int, offset: int) -> str:
 
 
 def _shaped(flat: Any, shape: tuple[int, ...]) -> Array:
-    """Reshape a Dask array from [n, size] to [n, *shape], even if n is unknown."""
+    """Reshape the Dask array `flat` from [n, size] to [n, *shape], even if n is unknown."""
     if len(shape) == 1:
         return flat
     return flat.map_blocks(

@@ -291,7 +291,10 @@ def typed_array(numbers: Array, style: Style) -> Array:
 
 
 def _zone_name(moment: datetime.date) -> str | None:
-    """Return a date's zone by its name in the tz database, or else by its offset."""
+    """Return the tz database name of a datetime's zone, or else its UTC offset as text.
+
+    Return None if `moment` is a plain date, or a datetime without a zone.
+    """
     if not isinstance(moment, datetime.datetime) or moment.tzinfo is None:
         return None
     zone = moment.tzinfo
