@@ -24,9 +24,10 @@ from geomstats_prodmed.solver.newton import Limits, LocalMinimum
 #: this many earlier medians. More would amplify their errors.
 _MEMORY = 5
 
-#: The next median on the grid of factor weights is extrapolated from earlier medians. One of those
-#: is left out if its grid position is too near that of another in use: within this share of the
-#: coming grid step. Its error would be amplified by the ratio of the step to that gap.
+#: The next median on the grid of factor weights is extrapolated from earlier medians. An earlier
+#: median is left out if the gap between its grid position and that of another median in the
+#: extrapolation is below this share of the coming grid step. Its error would be amplified by the
+#: ratio of the step to that gap.
 _LEAST_STRIDE = 0.1
 
 #: The solver's last step must be shorter than this share of the rows' spread, because the median's
@@ -146,7 +147,10 @@ def trace(
 
 
 def _logit(alpha: float) -> float:
-    """Return t = log(α / (2 - α)), in which medians are extrapolated along the grid of α."""
+    """Return t = log(α / (2 - α)), in which medians are extrapolated along the grid of α.
+
+    `alpha` is α, which multiplies one factor's weight. The other weights are multiplied by 2 - α.
+    """
     return float(np.log(alpha / (2 - alpha)))
 
 
@@ -156,8 +160,9 @@ def _extrapolate(
     """Predict the median's move, shape=[dim], when t = log(α / (2 - α)) grows by `ahead`.
 
     α multiplies one factor's weight, and 2 - α the others'. `solution` is the current median, and
-    `velocity` its derivative in t. `known` holds earlier medians, each after its t less the current
-    t. The prediction is the polynomial in t that fits the medians and the derivative.
+    `velocity` its derivative in t. `known` holds a pair for each earlier median: its t less the
+    current t, and the median itself. The prediction is the polynomial in t that fits the medians
+    and the derivative.
     """
     linear = velocity * ahead
     # Earlier medians whose t nearly equals the current t, or each other's, are skipped. They would

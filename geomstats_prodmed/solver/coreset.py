@@ -20,7 +20,8 @@ _LEAST_SLACK = 0.01
 
 #: A coreset keeps a row more often if it lies near a kink of an estimating equation, as at the
 #: median. The row's chance is proportional to 1 + `_KINK_GAIN` / (d + this), where d is its
-#: distance from the kink over the rows' spread. This width limits the second term to 100.
+#: distance from the kink over the rows' spread. This offset keeps the chance's second term at or
+#: below 100.
 _KINK_WIDTH = 0.005
 
 #: A coreset keeps a row more often if it lies near a kink of an estimating equation. The row's
@@ -59,7 +60,8 @@ def reduce_to(
     """
     equations = np.vstack([np.ones(len(weights)), equations])
     chances = _chances(weights * importance, size)
-    # Systematic sampling in random order draws exactly `size` rows.
+    # Systematic sampling, in random order, is used because it draws exactly the wanted number of
+    # rows. Independent draws would give a random number.
     order = rng.permutation(len(weights))
     marks = np.floor(np.cumsum(chances[order]) + rng.random())
     kept = np.sort(order[np.diff(marks, prepend=0) > 0])
@@ -95,7 +97,10 @@ def near_kink(distances: Array) -> Array:
 
 
 def _chances(sizes: Array, count: int) -> Array:
-    """Return the chances of being sampled: ∝ `sizes`, capped at 1, and summing to `count`."""
+    """Return the chances of being sampled: ∝ `sizes`, capped at 1, and summing to `count`.
+
+    `sizes` holds each row's weight times its importance, and `count` is the number of rows to draw.
+    """
     ordered = np.sort(sizes)[::-1]
     thresholds = np.cumsum(ordered[::-1])[::-1][:count] / (count - np.arange(count))
     return np.minimum(sizes / thresholds[np.argmax(ordered[:count] <= thresholds)], 1)

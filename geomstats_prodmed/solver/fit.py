@@ -150,10 +150,10 @@ def remark_on(sample: Sample) -> None:
         if text is None:
             continue
         if product.kinds:
-            # The remark's first sentence describes the rows, and the rest is advice for users of
-            # arrays, such as to choose another space for rows in two opposite clusters. Users of
-            # tables declare column types instead. So they are told the declaration, if there is
-            # one, that makes v and -v the same point.
+            # The data came as a table, whose user declares column types and not a space. The
+            # warning's first sentence describes the rows. The rest is advice for arrays, such as to
+            # choose another space for rows in two opposite clusters. So replace that advice by the
+            # column type, if any, that treats opposite directions as the same point.
             text = text.partition(". ")[0]
             remedy = product.kinds[j].without_sign
             if remedy:

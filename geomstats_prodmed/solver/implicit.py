@@ -40,8 +40,8 @@ _BANDWIDTH = 0.75
 #: those quantiles are never the extreme rows.
 _WIDEST = 0.45
 
-#: The bandwidth h of a density estimate is doubled while the quantiles ½ ± h are equal. This many
-#: doublings take h past ½ for any number of rows.
+#: The bandwidth h of a density estimate is doubled while the quantiles ½ ± h are equal, at most
+#: this many times. That takes h past ½ for any number of rows.
 _MOST_WIDENINGS = 64
 
 _SINGULAR = (
@@ -195,7 +195,7 @@ def _lenient_inverse(model: QuadraticModel) -> Array:
     """Return -A⁻¹ for the score's Jacobian A, or 0 where the median has no derivative.
 
     The result is 0 if the Hessian is singular, or if the median lies on a row whose weight keeps it
-    there under small changes of the data.
+    there under small changes of the data. `model` holds the objective's Hessian at the median.
     """
     try:
         return model.response_to(np.eye(model.product.dim), ridge=SAFE_MARGIN)

@@ -52,8 +52,9 @@ def marginals(
     notes = []
     for j, name in enumerate(sample.product.names):
         start = None if starts is None else [starts[j]]
-        # BLAS's threads are limited even for a flat factor, which uses no thread pool of ours.
-        # Otherwise they would still be spinning when the next factor's thread pool starts.
+        # If any factor uses this library's thread pool, BLAS's threads are limited for all factors,
+        # even flat ones. Otherwise BLAS's threads would still be spinning when the next factor's
+        # thread pool starts.
         with reserve_cores(sample.threaded):
             centre = MedianFit.of(median(sample.factor(j), np.ones(1), limits, start, squared=rms))
         scales[j] = np.sqrt(2 * max(centre.objective, 0))

@@ -19,7 +19,8 @@ from geomstats_prodmed.solver.quadratic import QuadraticModel, prefers_dense
 from geomstats_prodmed.solver.search.lowest import global_minimum, local_minimum
 from geomstats_prodmed.solver.search.minima import midway
 
-#: The squares of differences below this underflow.
+#: If a factor's rows differ, but by less than this, their squared distances underflow, and the fit
+#: raises an error.
 _SMALLEST = 1 / LARGEST
 
 #: A median counts as a singular matrix, which is an error, if its distance to the manifold's
@@ -134,7 +135,10 @@ def _written_as(sample: Sample, found: LocalMinimum, point: list[Array]) -> Loca
 
 
 def _verify(chart: NormalChart, tol: float, chunk: Chunk) -> None:
-    """Check on a chunk that the generic factors' exp and log agree, and raise if they do not."""
+    """Raise `LogError` unless exp undoes log at the chart's point, on a chunk's rows.
+
+    Only factors without a specialised implementation, which use geomstats' own maps, are checked.
+    """
     chart.verify(chunk.parts, tol)
 
 
@@ -144,10 +148,10 @@ def _check_resolved(sample: Sample, solution: LocalMinimum) -> None:
     spreads = np.sqrt(model.sums.spreads) / model.weiszfeld_sum
     if (spreads < _SMALLEST).any():
         _refuse_underflow(sample, model.chart, np.flatnonzero(spreads < _SMALLEST))
-    # Whether the median is nearly a singular matrix is judged against each factor's spread of rows,
-    # which weights the rows by inverse distance. When a descent stalls beside a row that is a
-    # singular matrix, that spread shrinks too and hides the problem. So the rows' mean distance is
-    # used instead.
+    # The median counts as a singular matrix if its distance to the manifold's boundary is tiny
+    # relative to the rows' spread. That spread weights the rows by inverse distance, so it is tiny
+    # too when a descent stalls beside a singular row. After such a stall, the rows' mean distance
+    # takes the place of the spread.
     if not solution.converged and model.sums.nearest.radius < _EDGE_SHARE * solution.objective:
         spreads = solution.objective / np.sqrt(model.request.factor_weights)
     near_edge = [

@@ -38,11 +38,13 @@ _EVEN_SPLIT = 1e-11
 #: the sum over the rows can leave that much.
 _ZERO_GRADIENT = 16 * EPS
 
-#: Weiszfeld's step may be mere noise if it is shorter than this many rounding errors of the point.
+#: Weiszfeld's step counts as rounding noise if it is shorter than this many rounding errors of the
+#: point. A descent stops after a few such steps that do not lower the objective.
 _NOISE_ROUNDINGS = 8
 
-#: Weiszfeld's step may be mere rounding noise if it is shorter than this share of the rows' spread.
-#: A smaller `tol` takes the place of this share.
+#: Weiszfeld's step counts as rounding noise if it is shorter than this share of the rows' spread,
+#: or than the share `tol` if that is smaller. A descent stops after a few such steps that do not
+#: lower the objective.
 _NOISE_GRADIENT = 1e-13
 
 #: A descent stops after more than this many steps that are as short as rounding noise and do not
@@ -53,7 +55,8 @@ _PATIENCE = 3
 #: because it was damped. Its length then does not show that the minimum is near.
 _DAMPED = 0.5
 
-#: A step shorter than this share of `tol` may end the descent, however strongly it was damped.
+#: A step shorter than this share of `tol` is allowed to end the descent, however strongly it was
+#: damped.
 _NEGLIGIBLE = 1e-3
 
 #: Where a factor has no formula for the Hessian, its curvature term comes from finite differences.
@@ -78,14 +81,14 @@ _ONE_SIDED = 0.95
 #: Marquardt's method.
 _DAMPING_FALL = 1 / 3
 
-#: After a rejected step, the damping is multiplied by at least this.
+#: After a rejected step, a damping below 1 is multiplied by at least this, but not past 1.
 _DAMPING_RISE = 4
 
-#: A step that would end on a singular covariance among the rows goes only this share of the way,
+#: A step that would end on a row that is a singular covariance goes only this share of the way,
 #: because the solver needs a tangent space and a singular matrix has none.
 _APPROACH = 0.9
 
-#: Above this gradient norm, tiny steps mean that the solver has stalled, and not converged.
+#: Above this gradient norm, tiny steps mean that the solver has stalled short of the minimum.
 _CLEAR_GRADIENT = 1e-6
 
 #: The solver has stalled if Weiszfeld's step is shorter than this many rounding errors of the
@@ -311,8 +314,8 @@ def descends(model: QuadraticModel, trial: QuadraticModel, step: Step) -> bool:
     # if the gradient has shrunk.
     if trial.relative_gradient < model.relative_gradient:
         return True
-    # A step also counts as downhill if, at its end point, the objective is still falling in the
-    # step's direction.
+    # The objective's change is lost in rounding, and the gradient has not shrunk. The step still
+    # counts as downhill if, at its end point, the objective is falling in the step's direction.
     onward = trial.chart.to_coords(model.chart.to_tangent(step.coords[None]))[0]
     return bool((trial.roots * trial.gradient) @ (trial.roots * onward) >= 0)
 
@@ -365,7 +368,8 @@ def _steps(sample: Sample, model: QuadraticModel, limits: Limits) -> LocalMinimu
     """Return the local minimum that damped Newton steps reach from the model's point.
 
     A step that does not lower the objective is rejected, and the damping is raised. The descent
-    also ends when it stalls, or when it runs out of iterations.
+    also ends when it stalls, or when it runs out of iterations. `model` holds the objective's
+    gradient and Hessian at the start.
     """
     damping = Damping(model)
     progress = Progress(limits)
@@ -374,7 +378,9 @@ def _steps(sample: Sample, model: QuadraticModel, limits: Limits) -> LocalMinimu
             return _stop(model, n_iter, model.relative_gradient)
         step = damping.propose(model, limits.tol)
         error = progress.error_after(model, step, damping.value)
-        # A step that ends on a row must be taken and checked, so that exactly that row is returned.
+        # A short enough step normally ends the descent. If the step leads onto a row, the descent
+        # instead moves there and tests whether the row is the minimum, so that it can return
+        # exactly that row.
         arrived = error <= limits.tol and (model.on_row or not step.to_row)
         if arrived or progress.has_stalled(model):
             freed = out_of_cluster(sample, model)
@@ -431,7 +437,11 @@ def _stop(
 def _along_line(
     sample: Sample, request: Request, chart: NormalChart, limits: Limits
 ) -> LocalMinimum:
-    """Descend in one dimension, where each step goes to the weighted median of the logs."""
+    """Descend in one dimension, where each step goes to the weighted median of the logs.
+
+    The descent starts at the chart's point. `request` gives the factor weight, and says which
+    derivatives to compute at the result.
+    """
     for n_iter in range(1, limits.max_iter + 1):
         lower, upper = sample.quantiles(functools.partial(coordinates, chart))
         step = (lower + upper) / 2

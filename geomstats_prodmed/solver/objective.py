@@ -256,8 +256,9 @@ def weight_derivatives(
     coefficients = factor_weights / divisors
     shares, inverse_totals = shares_of(rows.squares, coefficients)
     # The score Σ w u / r depends on the factor weights λ through each row's distance r, where
-    # r² = Σ λ_j d_j². So its derivative needs the shares λ_j d_j² / r². `shares` cannot serve,
-    # because there each d_j² is divided by `divisors`, such as the factor's dimension.
+    # r² = Σ λ_j d_j². So the score's derivative needs the shares λ_j d_j² / r². These are computed
+    # apart from the shares that are returned, in which each squared factor distance d_j² may be
+    # divided by the factor's dimension.
     shares_of_radii = factor_weights[:, None] * rows.squares * (rows.inverses * rows.inverses)
     score_by_weights = rows.coords @ (shares_of_radii * (weights * rows.inverses)).T / -2
     weighted_shares = shares * weights
@@ -401,8 +402,9 @@ def chunk_sums(request: Request, chart: NormalChart, chunk: Chunk) -> Sums:
         weiszfeld_weights = weights
         inverse_squares = weights
         objective = weights @ rows.radii**2 / 2
-        # The Hessian of a distance includes the outer product of the row's log with itself. That of
-        # a squared distance does not, so the array of logs for this term is empty.
+        # The Hessian of a distance includes the outer product of the row's log with itself. The
+        # objective here sums squared distances, whose Hessians have no such term, so the array of
+        # logs for that term is empty.
         scaled_logs = rows.coords[:, :0]
     else:
         weiszfeld_weights = weights * rows.inverses
@@ -419,9 +421,10 @@ def chunk_sums(request: Request, chart: NormalChart, chunk: Chunk) -> Sums:
     if request.dense:
         roots = np.sqrt(request.factor_weights)[chart.product.owners]
         hessian_deficit = roots[:, None] * (scaled_logs @ scaled_logs.T) * roots
-        # The Hessian is Σ w / r times I, less `hessian_deficit`. The part due to the manifold's
-        # curvature is added to that matrix in place, unless the logs are kept. Improving a step
-        # from the kept logs needs the curvature part on its own.
+        # The Hessian is Σ w / r times I, less a matrix D. The part of D due to the manifold's
+        # curvature is normally added to D in place. It gets its own array if the rows' logs are
+        # stored for further Newton iterations in this tangent space, since those need it
+        # separately.
         curvature_term = np.zeros_like(hessian_deficit) if request.keep_logs else hessian_deficit
         for logs, block in zip(curved_logs, chart.product.blocks, strict=True):
             if not logs.flat:

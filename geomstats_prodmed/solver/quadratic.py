@@ -41,7 +41,7 @@ _SUM_ERROR = 8 * EPS
 #: is below this.
 _USABLE_RESIDUAL = 1e-5
 
-#: GMRES keeps this many directions, and then restarts without them.
+#: GMRES restarts after it has stored this many search directions.
 _MEMORY = 40
 
 #: GMRES runs at most this many cycles, with a restart between them. A Newton system that needs more
@@ -212,7 +212,8 @@ class QuadraticModel:
             hessian_deficit = hessian_deficit - np.outer(removed, removed)
         matrix = -share * hessian_deficit
         matrix.flat[:: len(matrix) + 1] += diagonal
-        # Cholesky's method is accurate in each entry, so a factor of tiny weight keeps its digits.
+        # Solve by Cholesky's method, which is accurate in each entry of the solution. So the
+        # coordinates of a manifold factor with a tiny weight are not lost in rounding.
         _, solution, failed = lapack.dposv(matrix, target, overwrite_a=True)
         if failed:
             raise IndefiniteError
@@ -225,8 +226,8 @@ class QuadraticModel:
 
         The system is (`diagonal` · I - `share` · D) x = `target`, where the undamped Hessian is
         Σ w / r times I, less D. If `removed` is given, its outer product, which is one row's term,
-        is taken out of D. Raise `IndefiniteError` if GMRES does not converge, or if x is no descent
-        direction.
+        is taken out of D. `rtol` is the relative residual at which GMRES stops. Raise
+        `IndefiniteError` if GMRES does not converge, or if x is no descent direction.
         """
         # Each factor's coordinates are divided by its spread, so that a factor in small units still
         # counts in the residual. The matrix is then not symmetric, which rules out conjugate

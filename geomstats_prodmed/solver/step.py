@@ -38,7 +38,7 @@ _CLEAR = 0.01
 #: Weiszfeld's step over the rows' spread. It is never finer than this.
 _FINEST_SOLVE = 1e-5
 
-#: GMRES never takes a coarser tolerance than this.
+#: The tolerance of GMRES for a Newton step is never coarser than this.
 _COARSEST_SOLVE = 1e-2
 
 #: The sum of the Weiszfeld weights w / r over all rows but the nearest is found by subtraction from
@@ -144,7 +144,7 @@ def _smooth_step(model: QuadraticModel, newton_share: float, diagonal_scale: flo
 
     Weiszfeld's step takes Σ w / r times I as the Hessian. `newton_share` blends from that matrix,
     at 0, to the true Hessian, at 1. `diagonal_scale` multiplies Σ w / r, so a value above 1
-    shortens the step.
+    shortens the step. `model` holds the objective's gradient and Hessian at the current point.
     """
     rtol = min(max(model.relative_gradient, _FINEST_SOLVE), _COARSEST_SOLVE)
     diagonal = diagonal_scale * model.weiszfeld_sum
@@ -166,7 +166,8 @@ def _step_with_cone(
     approximation of the other rows' part of the objective. `near_weight` is w / |u|, or 0 if the
     point lies on that row. `newton_share` blends the Hessian from the multiple of I that gives
     Weiszfeld's step, at 0, to the true one, at 1. A `diagonal_scale` above 1 shortens the step. A
-    step that ends well within `tol` of the row is moved onto it.
+    step that ends well within `tol` of the row is moved onto it. `model` holds the objective's
+    gradient and Hessian at the current point.
     """
     sums = model.sums
     nearest = sums.nearest
@@ -174,8 +175,8 @@ def _step_with_cone(
     others_sum = sums.weiszfeld_sum - near_weight
     if others_sum <= _LOST_WEIGHT * sums.weiszfeld_sum:
         # The nearest row's w / r is so large that the other rows' terms in the gradient and the
-        # Hessian are lost in rounding. So step onto that row. There it is left out of those sums,
-        # and they are accurate again.
+        # Hessian are lost in rounding. So step onto that row. At the row, its own terms are left
+        # out, and the gradient and the Hessian are accurate again.
         return Step(nearest.coords, model.relative(nearest.coords), to_row=True, kinked=True)
 
     # The nearest row is treated exactly, so subtract its terms from the Hessian and from each
@@ -222,7 +223,7 @@ def _offset_from_apex(
 
     Vectors are scaled by the square roots of the factor weights. M is `diagonal` · I less
     `newton_share` · D, where the undamped Hessian is Σ w / r times I, less D. If `removed` is
-    given, its outer product is the nearest row's term of D, which is left out.
+    given, its outer product is the nearest row's term of D, which is left out. `model` supplies D.
     """
     score_norm = math.sqrt(score @ score)
     if score_norm <= weight * (1 + _SUBGRADIENT_SLACK):

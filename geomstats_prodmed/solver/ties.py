@@ -15,8 +15,9 @@ from geomstats_prodmed.factors.frames import same_points
 from geomstats_prodmed.factors.validation import absent_rows
 from geomstats_prodmed.inputs.sample import Sample
 
-#: Only more than this many coinciding rows count as a tie in the data. This many can lie on their
-#: medians even in continuous data, such as one row in each of two groups.
+#: Coinciding rows count as a tie in the data only if there are more than this many. Even in
+#: continuous data, two rows can lie exactly on medians, as when each of two groups has a row as its
+#: median.
 _FORCED_ROWS = 2
 
 #: Ties are counted on a subsample of this size, which shows any value that holds much weight.

@@ -15,7 +15,8 @@ from geomstats_prodmed.solver.newton import Damping, attempt
 from geomstats_prodmed.solver.quadratic import QuadraticModel
 
 #: The search for the end of a confidence interval stops when its next step is below this share of
-#: its distance from the median. Sampling noise makes more than three digits of that meaningless.
+#: its distance from the median. Sampling noise makes more than three digits of that distance
+#: meaningless.
 _ACCURACY = 1e-3
 
 #: A confidence limit is found by minimising the objective less a linear term, which takes two to
@@ -58,9 +59,9 @@ class ForceField:
         product = model.product
         lengths = np.minimum(_SHORT_WAY * model.scales, _SHORT_WAY * self.chart.clearance)
         lengths = np.maximum(lengths, _LEAST_ROUNDINGS * self.chart.resolution)
-        #: The transported vector is these gains times the difference of the logs of two fixed
-        #: points. Each coordinate's gain is the length of `coords` in its factor, over the distance
-        #: between the two points there.
+        #: A tangent vector is transported to another point as these gains times the difference of
+        #: the logs of two fixed points. Each coordinate's gain is the vector's length in that
+        #: coordinate's factor, over the distance between the two fixed points in that factor.
         self.gains = (product.norms(coords) / (2 * lengths))[product.owners]
         way = np.divide(coords, 2 * self.gains, out=np.zeros_like(coords), where=self.gains > 0)
         self.ends = self.chart.exp(np.array([way, -way]))

@@ -65,13 +65,13 @@ _FIXED_POINT_RADIUS = 2.0
 _BALANCED = 1e-9
 
 #: At a hypothesised median, the search for factor weights that give the factors equal shares of the
-#: squared distance takes at most this many Newton steps. They can change the ratio of two weights
-#: by over 1e50 times.
+#: squared distance takes at most this many Newton steps. Together those steps can multiply the
+#: ratio of two weights by over 1e50.
 _MOST_STEPS = 60
 
 #: The search for balanced factor weights starts from the calibrated ones, ∝ 1 / scale². It gives up
 #: if the ratio of two weights changes by more than this many times. A solution beyond that would be
-#: caused by outliers, and would pull the median towards them.
+#: caused by outliers, and would pull the median towards the outliers.
 _LARGEST_CHANGE = 1e6
 
 #: A point lies outside the bulk of a factor's rows if its distance from that factor's own median is
@@ -109,8 +109,8 @@ _NEAR_ROOT = 1e-2
 _ROUGH_TOL = 1e-4
 
 #: While the factors' mean shares of the squared distance are far from equal, medians need little
-#: accuracy. A descent's last step, after which the objective is not evaluated again, may then be
-#: this share of the rows' spread.
+#: accuracy. A descent's last step, after which the objective is not evaluated again, is then
+#: allowed up to this share of the rows' spread.
 _ROUGH_LAST_STEP = 1e-2
 
 #: Once the factors' mean shares of the squared distance are nearly equal, medians are solved to
@@ -233,12 +233,14 @@ class Balanced(Rule, alias="balanced"):
 
 
 def _following_outliers(sample: Sample, point: Point, calibrated: Weighing) -> list[Note]:
-    """Warn, in a note, if the balanced median `point` is outside a factor's bulk of rows.
+    """Return a warning if the median `point` lies far outside some factor's bulk of rows.
 
-    If a row is an outlier in one factor, that factor makes up nearly all of its squared distance.
-    If about a third of the rows are such outliers, equal mean shares need so small a weight for
-    that factor that the outliers no longer seem far, and the median follows them. The median under
-    the `calibrated` weights is the reference: there is no warning if it lies comparably far out.
+    `point` is the median under weights that give the factors equal mean shares of the squared
+    distance. If a row is an outlier in one factor, that factor makes up nearly all of its squared
+    distance. If about a third of the rows are such outliers, equal mean shares need so small a
+    weight for that factor that the outliers no longer seem far, and the median follows them. The
+    median under the `calibrated` weights, ∝ 1 / scale², is the reference: there is no warning if it
+    lies comparably far out.
     """
     product = sample.product
     scales = np.asarray(calibrated.learnt["scales_"])
@@ -270,7 +272,8 @@ def _shares_by_scales(sample: Sample, model: QuadraticModel) -> Array:
 
     The scale s_j is factor j's median distance from its own median. It stands in for that factor's
     distance in the rows that lack the factor. Entry (k, j) of the result, shape=[K, K], is the
-    derivative of share k with respect to 2 log s_j.
+    derivative of share k with respect to 2 log s_j. `model` gives the median and the factor weights
+    at which it is taken.
     """
     chart = model.chart
     weights = model.request.factor_weights
@@ -370,8 +373,9 @@ class BalancedInfluence(WeightInfluence):
         solved = {log_odds(request.factor_weights, j): (request.factor_weights, point)}
 
         def score(odds: float) -> tuple[float, RowFunction]:
-            # Fix factor j's fraction of the total factor weight at the log odds `odds`. Choose the
-            # other weights so that their factors have equal mean shares of the squared distance.
+            # To test a value of factor j's weight, fix that weight's fraction of the total at the
+            # hypothesised log odds. Choose the other weights so that their factors have equal mean
+            # shares of the squared distance.
             weights, start = solved[min(solved, key=lambda known: abs(known - odds))]
             rest = special.expit(-odds) * weights / (weights @ free)
             weights = len(weights) * np.where(free, rest, special.expit(odds))
@@ -509,8 +513,8 @@ def balance(
             text = _NO_ROOT.format(order[-1], order[0], _LARGEST_CHANGE)
             return _fit(solution, n_iter, error, (NO_BALANCE, text))
         start = predicted(model, solution.last_step + move, solution.point)
-        # While the factors' shares are far from equal, each median starts from the previous one,
-        # and the costly search for other local minima is skipped.
+        # While the factors' mean shares of the squared distance are far from equal, each median
+        # starts from the previous one, and the costly search for other local minima is skipped.
         search = search and inner is fine
     error = max(error, length)
     return _fit(solution, n_iter, error, (_UNSOLVED, f"residual {error:.1e}. Raise max_iter."))
@@ -551,7 +555,8 @@ def _newton_by_products(
     The Jacobian is never formed, so K factors take time of order K² and not K³. The step aims to
     bring `imbalance` to 0, which holds the contrasts `basis` of the factors' mean shares of the
     squared distance. The columns of `steps` are changes of the log weights. The step holds one
-    coefficient for each, limited to the trust radius `radius`.
+    coefficient for each, limited to the trust radius `radius`. `model` holds the derivatives at the
+    median under the current weights.
     """
     derivatives = model.derivatives
 
@@ -591,7 +596,7 @@ def newton_direction(imbalance: Array, jacobian: Array, radius: float) -> Array:
 def _fit(
     solution: LocalMinimum, n_iter: int, error: float, failure: tuple[str, str] | None = None
 ) -> MedianFit:
-    """Return a solution's fit, with the factors' mean shares of the squared distance.
+    """Return the fit at `solution`, with the factors' mean shares of the squared distance.
 
     `n_iter` counts the steps of all medians solved in the search for factor weights. `error`
     measures how far the shares are from equal. `failure`, if any, is a short reason and its

@@ -87,7 +87,8 @@ class Calibrated(Rule, alias="calibrated"):
     def _weights(self, product: Product, scales: Array, notes: list[Note]) -> Array:
         """Return factor weights ∝ 1 / scale², or dim / scale², and no smaller than `clip`.
 
-        If any weight had to be increased to `clip`, a warning is appended to `notes`.
+        `scales` holds each factor's median or RMS distance from its own centre. If any weight had
+        to be increased to the rule's floor `clip`, a warning is appended to `notes`.
         """
         counts = product.dims if self.dimension_adjusted else 1
         weights = weights_from_scales(scales, product.names, counts)
@@ -139,7 +140,8 @@ class Calibrated(Rule, alias="calibrated"):
         scales = problems.absent_scales
         if scales is None:
             scales = problems.radial_scales((hint or {}).get("marginal_estimates_"))
-        # A factor that all rows of a problem lack has the scale 0, and keeps the weight 1.
+        # Each problem in the batch is one sample. A factor that all of a sample's rows lack has the
+        # scale 0, and keeps the weight 1.
         lacking = scales == 0
         scales = np.where(scales == 0, np.inf, scales)
         with np.errstate(invalid="ignore"):
@@ -147,8 +149,9 @@ class Calibrated(Rule, alias="calibrated"):
         weights *= [factor.dim if self.dimension_adjusted else 1 for factor in problems.factors]
         weights *= ((~lacking).sum(axis=1) / weights.sum(axis=1))[:, None]
         weights[lacking] = 1
-        # The batched solver cannot warn that factor weights are clipped or underflow. So such a
-        # problem gets NaN weights, which make the general solver fit it alone.
+        # The batched solver cannot warn that a factor weight is below the user's floor or
+        # underflows. So a sample with such a weight gets NaN weights, which make the general solver
+        # fit it alone.
         weights[~(weights.min(axis=1) >= (self.clip or _LEAST_RATIO**0.5))] = np.nan
         return weights
 
@@ -174,9 +177,10 @@ class Calibrated(Rule, alias="calibrated"):
     ) -> Gradients:
         found = pull_back(sample, fit.factor_weights, chart, gradient)
         centres, scales = _marginals(sample.product, fit.learnt)
-        # A factor's weight passes no gradient to its scale if it was raised to `clip`, or if the
-        # factor is constant. The other weights are ∝ 1 / scale² with a fixed sum. Multiplying all
-        # their scales by one number changes nothing, so that part of the gradient is removed.
+        # A factor's weight passes no gradient to its scale if it was raised to the floor `clip`, or
+        # if the factor is constant. The other weights are ∝ 1 / scale² with a fixed sum.
+        # Multiplying all their scales by one number changes nothing, so that part of the gradient
+        # is removed.
         is_free = (scales > 0) & (fit.factor_weights > (self.clip or 0))
         free_weights = fit.factor_weights * is_free
         on_common_scale = found.log_factor_weights @ is_free / (free_weights.sum() or 1)
@@ -221,8 +225,8 @@ class Marginal(Calibrated, alias="marginal"):
     def weigh_within(
         self, sample: Sample, distances: Callable[[int], Array], weights: Array
     ) -> Weighing:
-        # Each factor's own median does not depend on the factors' scales, so the warnings about the
-        # scales are dropped.
+        # This rule fits each factor's median separately. Those medians do not depend on the
+        # factors' scales, so the warnings about the scales are dropped.
         return replace(super().weigh_within(sample, distances, weights), notes=[])
 
     def gradients(
@@ -447,8 +451,8 @@ class RadialMedianInfluence(MarginalInfluence):
             levels = on_centres[j] + away * np.array(density_window(sample, away))
             inner[j], outer[j] = (sample.quantiles(distances, q)[:, j].mean() for q in levels)
         # The density of each factor's distances at their median is estimated in a window centred
-        # there. `inner` and `outer` are quantiles on either side of that median. The window extends
-        # to the nearer one, because the farther one may lie in another cluster.
+        # there. Of two quantiles on either side of that median, the window extends to the nearer
+        # one, because the farther one may lie in another cluster.
         nearer, farther = np.sort([np.abs(scales - inner), np.abs(outer - scales)], axis=0)
         half_widths = np.where(nearer > SAME_DISTANCE * scales, nearer, farther)
         levels = np.array([scales - half_widths, scales, scales + half_widths])

@@ -165,8 +165,8 @@ class Rule(ABC):
     joint: ClassVar[bool] = False
     separate: ClassVar[bool] = False
 
-    # The class keyword is `alias` and not `name`, because Python 3.10's `ABCMeta` takes `name` for
-    # itself.
+    # A subclass registers the name of its rule through a class keyword. That keyword is `alias` and
+    # not `name`, because Python 3.10's `ABCMeta` takes `name` for itself.
     def __init_subclass__(cls, alias: str | None = None) -> None:
         if alias is not None:
             Rule.named[alias] = cls

@@ -43,7 +43,8 @@ _TABLE_FLOATS = 2**14
 #: converge about as fast.
 _NEWTON_DIM = 32
 
-#: The score is a weighted mean of unit vectors, so any part of its length below this is rounding.
+#: The score is a weighted mean of unit vectors, so its length has about this rounding error. The
+#: search's lower bounds subtract this from that length.
 _ZERO_SCORE = 16 * EPS
 
 #: This share of Σ w / r is added to the Hessian's diagonal, since rows on one line make it
@@ -156,8 +157,9 @@ def _distinct(table: Array, weights: Array) -> tuple[Array, Array]:
 def _rows_of(coordinates: Coordinates, anchor: NormalChart, chunk: Chunk) -> _Rows:
     """Return a chunk's rows in the form that the lower bounds on search cells need.
 
-    The factors that are not searched are replaced by their logs at the point of the chart `anchor`.
-    Equal rows are merged, which makes rounded data cheap.
+    `coordinates` says which factors the cells divide. In the remaining factors, the rows are
+    replaced by their logs at the point of the chart `anchor`. Equal rows are merged, which makes
+    rounded data cheap.
     """
     product = anchor.product
     factor_weights = coordinates.request.factor_weights
@@ -259,6 +261,7 @@ def _cell_sums(
 
     `balls` holds the cells' enclosing balls in each factor that the cells divide. `others`,
     shape=[m, n_others], holds for each cell the point in the remaining factors at which to sum.
+    `coordinates` says which factors the cells divide, and gives the factor weights.
     """
     n_cells, n_others = others.shape
     newton_dim = n_others if n_others <= _NEWTON_DIM else 0
@@ -291,7 +294,8 @@ def _sum_alone(
     """Fill in `sums` for the slice `some` of the search cells, on a single factor.
 
     The objective is then a weighted sum of that factor's distances, with the same coefficients for
-    all cells, which is cheaper to bound. `balls` encloses the cells of the slice.
+    all cells, which is cheaper to bound. `balls` encloses the cells of the slice. `coordinates`
+    gives the factor's geometry and weight.
     """
     form = coordinates.forms[0]
     slopes = coordinates.scales[0] * rows.weights * rows.in_forms[0]
@@ -314,10 +318,11 @@ def _sum_jointly(
 
     The sums over `rows` give each cell's lower bound on the objective. `balls` encloses the cells
     of the slice in each factor that the cells divide. `others` holds for each of those cells the
-    point in the remaining factors at which to sum.
+    point in the remaining factors at which to sum. `coordinates` says which factors the cells
+    divide, and gives the factor weights.
     """
-    # `changes` is each row's squared distance from a cell's centre, less that from the local
-    # minimum where the search began. The objective's change is built from these. Subtracting two
+    # Take each row's squared distance from a cell's centre, less that from the local minimum where
+    # the search began. The objective's change is built from these differences. Subtracting two
     # objectives would round away a factor of tiny weight, and beside a huge outlier it would round
     # away all other rows.
     changes = rows.constants + others**2 @ rows.in_others - 2 * others @ rows.others
@@ -334,8 +339,9 @@ def _sum_jointly(
         sums.rises[some] = changes @ rows.weights / 2
         inverses = np.ones_like(changes)
     else:
-        # For a centre next to a row, the squared distance is a difference of larger numbers, and is
-        # known only to their rounding error. So it is kept at or above that error.
+        # If a cell's centre is next to a row, their squared distance is a difference of larger
+        # numbers, and is known only to those numbers' rounding error. So it is kept at or above
+        # that error.
         base_squares = rows.base_radii**2
         radii = np.sqrt(np.maximum(base_squares + changes, EPS * base_squares + TINY))
         sums.rises[some] = (changes / (radii + rows.base_radii)) @ rows.weights

@@ -30,17 +30,17 @@ from geomstats_prodmed.solver.search.cells import Balls, Cells
 from geomstats_prodmed.solver.search.exclusion import ExcludedShells
 
 #: A finished search proves that no point is lower than the minimum it returns by more than a
-#: margin. The margin is this share of the part of the objective that comes from the searched
-#: factors.
+#: margin. The margin is this share of the part of the objective that comes from the factors that
+#: the search divides into cells.
 PROOF_TOLERANCE = 1e-10
 
-#: The searched factors may have this many dimensions in all. The number of cells grows
-#: exponentially with the dimension, and is unaffordable beyond.
+#: The factors that the search divides into cells have at most this many dimensions in all. The
+#: number of cells grows exponentially with the dimension, and is unaffordable beyond.
 MOST_DIM = 3
 
 #: On one circle, or for axes in 3-D (directions without sign), the manual promises a proved global
-#: minimum. There the search may compute lower bounds on up to this many cells. Uniformly spread
-#: axes need a tenth of that.
+#: minimum. There the search computes lower bounds on at most this many cells. Uniformly spread axes
+#: need a tenth of that.
 _PROOF_CELLS = 2**17
 
 #: Where the manual promises no proved global minimum, the search stops trying to prove one after
@@ -52,8 +52,8 @@ _AFFORDABLE_DISTANCES = 2**23
 _AFFORDABLE_ROUNDS = 4
 
 #: Each iteration of the search reads all rows once, to bound the objective on the remaining cells.
-#: With fewer cell-to-row distances than this it is mostly overhead, so the cells are first split
-#: further.
+#: An iteration with fewer cell-to-row distances than this is mostly overhead, so the cells are
+#: first split further.
 _WORTH_A_ROUND = 2**12
 
 #: To save iterations, the search splits cells several times before it computes their lower bounds,
@@ -66,12 +66,13 @@ _MOST_AHEAD = 128
 _WORTH_A_LAZY_ROUND = 32
 
 #: A cell's lower bound tightens as the factors that the cells do not divide approach their optimum.
-#: They get this many Newton steps, which normally converge to rounding error. After that the cell
-#: is split.
+#: Those factors get at most this many Newton steps, which normally converge to rounding error.
+#: After that the cell is split.
 _MOST_ATTEMPTS = 4
 
-#: The most rounds of bounding and splitting. They suffice to halve the largest cell down to
-#: `SMALLEST_ANGLE`, even if it takes all its allowed Newton steps at each size.
+#: The most rounds of bounding and splitting. They suffice to halve the largest cell down to the
+#: smallest angle that a cosine resolves. That allows, at each size, for a round after each Newton
+#: step in the factors that the cells do not divide.
 _MOST_ROUNDS = (_MOST_ATTEMPTS + 1) * math.ceil(math.log2(math.pi / SMALLEST_ANGLE))
 
 #: A descent is slow where it must cross many rows' cut loci, at which the objective has kinks. So
@@ -103,9 +104,9 @@ class _Start(NamedTuple):
 class _Found(NamedTuple):
     """A local minimum that the search has found.
 
-    `centres` holds its unit vector in each searched factor. `rise` is its objective, less that of
-    the minimum from which the search began. `shells` tells at which distances from it no lower
-    point can lie.
+    `centres` holds its unit vector in each factor that the search divides into cells. `rise` is its
+    objective, less that of the minimum from which the search began. `shells` tells at which
+    distances from it no lower point can lie.
     """
 
     minimum: LocalMinimum
@@ -288,7 +289,10 @@ class BranchAndBound:
         return cells, balls
 
     def _is_excluded(self, balls: Sequence[Balls]) -> Array:
-        """Flag the cells that a known minimum rules out, or that repeat others under a symmetry."""
+        """Flag the cells that a known minimum rules out, or that repeat others under a symmetry.
+
+        `balls` holds the cells' enclosing balls, in each factor that the cells divide.
+        """
         radii = np.array([own.radii for own in balls])
         excluded = np.zeros(radii.shape[1], dtype=bool)
         for found in self.found:
@@ -305,7 +309,8 @@ class BranchAndBound:
     def _angles_to(self, point: Sequence[Array], balls: Sequence[Balls]) -> Array:
         """Return the angles from a point to m cells' centres, shape=[n_searched_factors, m].
 
-        For each searched factor, `point` holds one unit vector, and `balls` the cells' centres.
+        For each factor that the cells divide, `point` holds one unit vector, and `balls` the cells'
+        centres.
         """
         terms = zip(self.forms, balls, point, strict=True)
         return np.array([_angles(form, own.centres, vector) for form, own, vector in terms])
@@ -316,15 +321,16 @@ class BranchAndBound:
         """Return the cells, and the lower bounds of the objective on them.
 
         In the factors that the cells do not divide, the rows are replaced by their logs in one of
-        several tangent spaces. Each cell uses the nearest of those, which gives the most accurate
-        bound. The returned cells record that choice.
+        several tangent spaces. Each cell uses the nearest tangent space, which gives the most
+        accurate bound. The returned cells record that choice. `balls` holds the cells' enclosing
+        balls.
         """
         if len(self.anchors) == 1:
             return cells, self.anchors[0][1].bounds(balls, cells.others)
         distances = [self._angles_to(centres, balls).sum(axis=0) for centres, _ in self.anchors]
         nearest = np.argmin(distances, axis=0)
-        # `others` holds each cell's position in the factors that are not searched, as coordinates
-        # in one tangent space. A cell that switches to another tangent space restarts at its
+        # Each cell has a position in the factors that the cells do not divide, as coordinates in
+        # one tangent space. A cell that switches to another tangent space restarts at that space's
         # origin, because the old coordinates mean nothing there.
         others = cells.others * (nearest == cells.anchors)[:, None]
         rises, cell_falls, other_falls = np.empty((3, len(cells)))
@@ -340,14 +346,16 @@ class BranchAndBound:
         """Decide from its lower bound whether each cell is dropped, split or bounded again.
 
         Some cells may have an objective as low as the lowest known point's. The one farthest from
-        that point is saved in `level_starts`, so that a later descent can look for a tied minimum.
+        that point is saved as a start, so that a later descent can look for a tied minimum. `balls`
+        holds the cells' enclosing balls.
 
         Returns
         -------
         is_open : array of bool, shape=[m]
             Whether the cell may still hold a lower point.
         needs_step : array of bool, shape=[m]
-            Whether a Newton step in the factors not searched tightens its bound more than a split.
+            Whether a Newton step in the factors that the cells do not divide tightens the cell's
+            bound more than a split.
         """
         ceiling = self.least_rise + self.tolerance
         is_tiny = _is_tiny(balls)
@@ -375,7 +383,8 @@ class BranchAndBound:
     def _start(self, cells: Cells, balls: Sequence[Balls], k: int, rise: float) -> _Start:
         """Return the centre of cell k as the start of a descent.
 
-        `rise` is its objective, less that of the minimum from which the search began.
+        `rise` is its objective, less that of the minimum from which the search began. `balls` holds
+        the cells' enclosing balls.
         """
         anchor = self.anchors[cells.anchors[k]][1].anchor
         return _Start([own.centres[k] for own in balls], cells.others[k], anchor, rise)
@@ -385,7 +394,8 @@ class BranchAndBound:
 
         The local descent from the saved start is put off until the cell of least objective is
         small, which makes it fast. It runs at once if a factor that the cells do not divide is
-        curved.
+        curved. `balls` holds the cells' enclosing balls, and `bounds` the objective at their
+        centres.
         """
         k = int(bounds.rises.argmin())
         if bounds.rises[k] < self.least_rise - self.tolerance:
@@ -397,8 +407,8 @@ class BranchAndBound:
             own.radii[k] ** (1 if form.signless else form.dim)
             for form, own in zip(self.forms, balls, strict=True)
         )
-        # If a factor that is not searched is curved, the objective computed at a cell's centre is
-        # only a lower bound. A descent then runs at once, to find the true value.
+        # If a factor that the cells do not divide is curved, the objective computed at a cell's
+        # centre is only a lower bound. A descent then runs at once, to find the true value.
         if self.n_distinct * share_crossing <= _FEW_KINKS or not self.others_are_flat:
             self._descend_from_pending()
 
@@ -417,7 +427,7 @@ class BranchAndBound:
             minimum = descend(self.sample, self.request, point, self.limits)
             centres, others = self.coordinates.split(minimum.point)
             if not self.others_are_flat:
-                # In curved factors that are not searched, the search measures distances in a
+                # In curved factors that the cells do not divide, the search measures distances in a
                 # tangent space, which understates them far from its base point. So the start may
                 # only have seemed low. Tangent spaces at the start and at the minimum make later
                 # lower bounds more accurate there.
@@ -457,14 +467,18 @@ class BranchAndBound:
 
 
 def _is_tiny(balls: Sequence[Balls]) -> Array:
-    """Flag the cells whose radii are below the accuracy of angles that come from cosines."""
+    """Flag the cells whose radii are below the accuracy of angles that come from cosines.
+
+    `balls` holds the cells' enclosing balls, in each factor that the cells divide.
+    """
     return np.all([own.radii < SMALLEST_ANGLE for own in balls], axis=0)
 
 
 def _angles(form: SpaceForm, centres: Array, vector: Array) -> Array:
     """Return the angles in `form` from `vector` to m `centres`, all unit vectors.
 
-    `centres` has shape=[m, dim + 1], and the result shape=[m].
+    `form` is a circle, a sphere or a quotient of a sphere. `centres` has shape=[m, dim + 1], and
+    the result shape=[m].
     """
     row = np.arctan2(vector[1:], vector[:1]) if form.dim == 1 else vector
     return form.view(centres, row[:, None]).angles[:, 0]

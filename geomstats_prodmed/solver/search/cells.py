@@ -148,8 +148,9 @@ def _on_first_face(coordinates: Array) -> Array:
 def _face_isometries(dim: int) -> Array:
     """Return the orthogonal matrices that take a cube's face x₀ = 1 to each of its faces.
 
-    The second half holds the faces opposite to those of the first half. All include one fixed
-    generic rotation, so that no search cell's centre falls exactly on a row of rounded data.
+    The cube surrounds the sphere of dimension `dim`. The second half of the matrices gives the
+    faces opposite to those of the first half. All matrices include one fixed generic rotation, so
+    that no search cell's centre falls exactly on a row of rounded data.
     """
     rotation = np.linalg.qr(pattern(dim + 1, dim + 1))[0]
     shifts = np.array([np.roll(np.eye(dim + 1), k, axis=0) for k in range(dim + 1)])

@@ -52,7 +52,8 @@ _RADII = 2.0 ** (np.arange(1 - _N_SHELLS, 1) / _SHELLS_PER_OCTAVE)
 #: by this share, so that a distant point that ties with the minimum is never ruled out.
 _TIE_MARGIN = 1e-6
 
-#: An eigenvalue or a slope below this share of the terms that it was summed from is rounding.
+#: The relative rounding error allowed for when a lower bound on the objective's rise from a minimum
+#: is compared with 0. This is also the floor for divisors in that bound.
 _ROUNDING = 1e-12
 
 #: Within a radius T of a local minimum, the objective is bounded below by a quadratic in the
@@ -81,9 +82,10 @@ def doubtful_parts(minimum: LocalMinimum) -> list[CompactPart]:
         # bound for the median, where the curvature is as on a sphere.
         if farthest <= part.injectivity_radius / 4:
             continue
-        # No point farther than `ball` from the minimum is lower, by the triangle inequality. No
-        # nearer point is lower either, if every row's distance is convex on that whole ball. That
-        # holds if no row is farther than `convex_angle` from any point of the ball.
+        # By the triangle inequality, no lower point lies outside the ball about the minimum whose
+        # radius is twice the rows' weighted mean distance. None lies inside either, if every row's
+        # distance is convex on that whole ball. That holds if no row is farther from any point of
+        # the ball than the angle up to which this factor's distance is convex.
         ball = 2 * extents.second_moments[k] / (extents.first_moments[k] + TINY)
         if part.form is None or farthest + ball >= part.radius * part.form.convex_angle:
             doubtful.append(part)
@@ -159,9 +161,10 @@ def _blocks(minimum: LocalMinimum, parts: Sequence[CompactPart], shares: Array) 
         if part.form is not None and 1 < part.form.dim <= _LARGEST_BLOCK:
             k = product.compact_parts.index(part)
             mean_distance = extents.second_moments[k] / (extents.first_moments[k] + TINY)
-            # The triangle inequality rules out lower points beyond twice the rows' mean distance,
-            # and a quadratic bound covers the ball inside that. Both are checked on concentric
-            # shells, so the ball reaches one shell farther to leave no gap.
+            # The triangle inequality rules out points below the minimum beyond twice the rows' mean
+            # distance from it, and a quadratic bound covers the ball of that radius. Both bounds
+            # are checked on concentric shells, so the ball reaches one shell farther to leave no
+            # gap.
             ball = 2 * mean_distance / _RADII[-3]
             # The bound on the second derivative of a row's distance is infinite where the row's
             # angle from the minimum plus the ball's angular radius is π. So that radius is kept
@@ -285,8 +288,9 @@ def _curvature_matrix(
 def _block_sums(block: _Block, logs: Array, weiszfeld_weights: Array, present: Array) -> _BlockSums:
     """Return a chunk's sums for the lower bounds about a minimum, in one group of factors.
 
-    `logs` holds the rows' logs at the minimum, and `weiszfeld_weights` their weights over their
-    distances. `present` flags the coordinates that each row has. All cover the whole product.
+    `block` is that group. `logs` holds the rows' logs at the minimum, and `weiszfeld_weights` their
+    weights over their distances. `present` flags the coordinates that each row has. These three
+    arrays refer to the whole product.
     """
     offsets = logs[block.places] * block.roots[:, None]
     distances = np.sqrt(np.einsum("in,in->n", offsets, offsets))
@@ -318,7 +322,8 @@ def _chunk_sums(
     """Return a chunk's sums for ruling out points lower than the chart's point.
 
     They are the score Σ w u / r, the total weight of the rows that lie on that point, and then the
-    sums that bound the objective from below in each group of factors in `blocks`.
+    sums that bound the objective from below in each group of factors in `blocks`. `request` gives
+    the factor weights, and whether distances are squared, as for a mean.
     """
     product = chart.product
     rows = residuals_at(chart, request.factor_weights, chunk)
@@ -334,9 +339,10 @@ def _chunk_sums(
 def _excluded(block: _Block, sums: _BlockSums, cone: float, surplus: float) -> Array:
     """Flag the shells about a minimum on which one group of factors allows no lower point.
 
-    Rows that lie exactly on the minimum make the objective rise linearly away from it, and `cone`
-    is this group's part of that slope. `surplus` is the least slope that remains in any direction
-    once the other rows' gradient is added.
+    `block` is the group, and `sums` holds the sums over rows for its lower bounds. Rows that lie
+    exactly on the minimum make the objective rise linearly away from it, and `cone` is this group's
+    part of that slope. `surplus` is the least slope that remains in any direction once the other
+    rows' gradient is added.
     """
     outer = block.diameter * _RADII
     inner = np.r_[0, outer[:-1]]
@@ -356,8 +362,8 @@ def _excluded(block: _Block, sums: _BlockSums, cone: float, surplus: float) -> A
             at_ends = [surplus * t + least * t**2 / 2 for t in (inner, outer)]
             rises = np.where(outer <= ball, np.minimum(*at_ends), -np.inf)
         elif block.is_flat:
-            # The quadratic lower bound holds only up to the radius `ball`. Distances in flat
-            # factors are convex, so beyond it the bound continues linearly.
+            # The quadratic lower bound holds only within a ball about the minimum. Distances in
+            # flat factors are convex, so outside that ball the bound continues linearly.
             rises = surplus * inner + max(least, 0) * inner * np.minimum(inner, ball) / 2
         else:
             rises = surplus * inner + max(least, 0) * inner**2 / 2 * (outer <= ball)
@@ -403,8 +409,8 @@ class ExcludedShells:
         )
         # Rows that lie on the minimum make the objective rise away from it, with a slope equal to
         # their total weight. That slope is split among the groups of factors, so that the squares
-        # add up. Each group gets enough to cancel the other rows' gradient in its coordinates, and
-        # an equal part of the rest.
+        # of the parts sum to its square. Each group gets enough to cancel the other rows' gradient
+        # in its coordinates, and an equal part of the rest.
         score = model.roots * score
         spare = max(mass**2 - score @ score, 0) / len(self.blocks)
         for block, sums in zip(self.blocks, by_block, strict=True):

@@ -44,9 +44,9 @@ _PILOT_TOL = 1e-3
 _PILOT_LAST_STEP = 0.1
 
 #: If all rows of a circle lie within this angle of the start, their median is the ordinary median
-#: of their angles, and the circle's exact algorithm, which sorts them, is skipped. Angles up to
-#: π / 2 would allow that too, but would miss the warning that a long arc of points ties for the
-#: median.
+#: of their angles, and the circle's exact algorithm, which sorts them, is skipped. A limit of π / 2
+#: would give the right median too, but would miss the warning that a long arc of points ties for
+#: the median.
 _AS_ON_LINE = np.pi / 3
 
 
@@ -61,8 +61,8 @@ def local_minimum(
     """Return the minimum below a start. The default start is a robust point."""
     pilot = sample.pilot if start is None else None
     if pilot is not None:
-        # The subsample may have no row with a factor that most rows lack. The subsample's descent
-        # then starts from a point computed from the full sample.
+        # A factor that most rows lack may be missing from the whole subsample. The subsample's
+        # descent then starts from a point computed from the full sample.
         pilot_start = None if pilot.counts.all() else sample.start(_START_ROWS)
         plain = replace(request, dense=prefers_dense(pilot), divisors=None, extents=False)
         start = local_minimum(pilot, plain, _rough(limits), pilot_start).point
@@ -76,7 +76,7 @@ def local_minimum(
 
 
 def _rough(limits: Limits) -> Limits:
-    """Return the looser stopping criteria for a pilot subsample."""
+    """Return looser stopping criteria, for a preliminary fit to a subsample."""
     return replace(limits, tol=_PILOT_TOL, last_step=_PILOT_LAST_STEP)
 
 
@@ -134,7 +134,11 @@ def _others_are_convex(product: Product, parts: Sequence[CompactPart]) -> bool:
 def _on_circle(
     sample: MemorySample, request: Request, limits: Limits, start: Point | None
 ) -> LocalMinimum:
-    """Return the exact global median of a sample whose only factor is a circle."""
+    """Return the exact global median of a sample whose only factor is a circle.
+
+    Of tied medians, the one nearest to `start`, if given, is returned. `request` gives the factor
+    weight, and says which derivatives to compute at the result.
+    """
     product = sample.product
     radius = product.compact_parts[0].radius
     chart = product.chart([sample.chunks[0].parts[0][0]] if start is None else start)

@@ -71,7 +71,7 @@ def lowest_of(sample: Sample, minima: list[LocalMinimum], tol: float) -> LocalMi
 
 
 def _differing(one: LocalMinimum, other: LocalMinimum, tol: float) -> Array:
-    """Flag the factors in which two solutions are different points."""
+    """Flag the factors in which the minima `one` and `other` are different points."""
     model = one.model
     separations = model.product.norms(model.chart.log(other.point) - one.last_step)
     residual = max(one.residual, other.residual)
@@ -91,8 +91,9 @@ def _rise(
     rise = other.objective - one.objective
     if abs(rise) > _CLOSE_OBJECTIVES * one.objective:
         return rise, 0.0
-    # The difference is summed row by row, over the factors that differ. That keeps a factor of tiny
-    # weight from being lost in rounding.
+    # The two minima's objectives are nearly equal, so their difference is summed again row by row,
+    # over the factors in which the minima differ. That keeps a factor of tiny weight from being
+    # lost in rounding.
     differing = _differing(one, other, tol)
     charts = sample.product.chart(one.point), sample.product.chart(other.point)
     rise, size = sample.reduce(functools.partial(_row_rises, one.model.request, differing, charts))
@@ -108,7 +109,8 @@ def _row_rises(
 
     The change is a weighted sum of differences of squared distances, in the factors that
     `differing` flags. The second result adds those squared distances instead of subtracting them,
-    which gives the scale of the change's rounding error.
+    which gives the scale of the change's rounding error. `request` gives the factor weights, and
+    whether distances are squared, as for a mean.
     """
     here, there = (chart.product.completed(factor_distances(chart, chunk)) ** 2 for chart in charts)
     factor_weights = request.factor_weights
@@ -138,8 +140,8 @@ def midway(sample: Sample, found: LocalMinimum) -> LocalMinimum:
     ends = np.unique(product.layout.join(sample.in_memory().parts), axis=0)
     if len(ends) != 2:
         return found
-    # The midpoint of the two rows is computed in the tangent space at one of them. If that row is a
-    # singular covariance, which has no tangent space, the other is tried.
+    # The sample has only two distinct rows. Their midpoint is computed in the tangent space at one
+    # of them. If that row is a singular covariance, which has no tangent space, the other is tried.
     for one, other in (ends, ends[::-1]):
         try:
             chart = product.chart(product.layout.split(one))

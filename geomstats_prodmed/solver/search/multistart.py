@@ -47,7 +47,8 @@ _KEPT_RISE = 0.95
 #: this share of the largest one.
 _NEGLIGIBLE = 1e-6
 
-#: This many of the lowest candidate starts get a descent, however near they lie to each other.
+#: Of the candidate starts that seem to lie in other basins, this many with the least objective get
+#: a descent, even if they lie near each other.
 _ALWAYS_TRIED = 3
 
 #: After the lowest few, a candidate start gets a descent only if it is apart from all those already
@@ -103,7 +104,11 @@ def descents_from_other_basins(
 def _other_starts(
     sample: Sample, request: Request, chart: NormalChart, factors: Collection[int]
 ) -> list[Point]:
-    """Return starts that seem to lie in other basins than the minimum at the chart's point."""
+    """Return starts that seem to lie in other basins than the minimum at the chart's point.
+
+    `factors` holds the indices of the factors in which to look for other basins. `request` gives
+    the factor weights, and whether distances are squared, as for a mean.
+    """
     product = sample.product
     size = min(adapter.n_screened for adapter in product.adapters)
     parts, weights = (sample.pilot or sample).subsample(size)
@@ -137,7 +142,8 @@ def _rises(j: int, points: Array, request: Request, chart: NormalChart, chunk: C
     """Return a chunk's part of the objective's change if factor j moves to each point.
 
     The other factors stay at the chart's point. The results omit a constant positive multiplier,
-    since they are only compared with each other.
+    since they are only compared with each other. `request` gives the factor weights, and whether
+    distances are squared, as for a mean.
     """
     product = chart.product
     # Drop the rows that lack factor j, since moving that factor does not change their distances.
@@ -163,6 +169,7 @@ def _shortlist(
     `rows` is the subsample. The candidates are some of its rows and the points of a lattice, in the
     numbers that `effort` gives. The other factors stay at the current minimum, the chart's point.
     `squares`, shape=[K, n], holds the subsample's squared distances from that point in each factor.
+    `request` gives the factor weights, and whether distances are squared, as for a mean.
     """
     adapter = chart.product.adapters[j]
     weight = request.factor_weights[j]
@@ -193,7 +200,8 @@ def _in_other_basins(
 
     That minimum is the chart's point. The objective on all rows decides, and the lowest point comes
     first. `farthest` is about the largest distance of a row in that factor, and sets the scale
-    below which a point counts as the minimum itself.
+    below which a point counts as the minimum itself. `request` gives the factor weights, and
+    whether distances are squared, as for a mean.
     """
     frame = chart.frames[j]
     coords = chart.product.adapters[j].coords(frame, points).T
@@ -204,7 +212,8 @@ def _in_other_basins(
         probes = points
     summed = functools.partial(_rises, j, np.concatenate([points, probes]), request, chart)
     rises, probe_rises = np.split(sample.reduce(summed), 2)
-    # A candidate about as low as the minimum is tried anyway, to find ties.
+    # A candidate start about as low as the minimum gets a descent even if no ridge separates the
+    # two, so that tied minima are found.
     is_level = rises <= _NEGLIGIBLE * np.abs(rises).max()
     is_worth_trying = (probe_rises > _KEPT_RISE * rises) | is_level
     is_worth_trying &= lengths > _NEGLIGIBLE * farthest
@@ -229,7 +238,8 @@ def _whole_rows(
 
     Starts that change one factor can miss a basin that differs in several. `rows` is a subsample,
     and `squares`, shape=[K, n], holds its squared distances from the current minimum, the chart's
-    point. The result is empty unless much of the weight lies far from that point.
+    point. The result is empty unless much of the weight lies far from that point. `effort` limits
+    how many rows are compared, and `request` gives the factor weights.
     """
     adapters = chart.product.adapters
     convex_radii = np.array([[adapter.convex_radius] for adapter in adapters])
