@@ -66,7 +66,8 @@ def _result_from_2(state: State) -> State:
 
     An old result must keep its tangent bases and its reference distributions. Format 2 records
     these in the entries "axes" (the bases of release 0.1, if any) and "adjusted" (false for plain
-    normal and χ² laws). Format 3 records them by classes that mark the result's origin.
+    normal and χ² laws). Format 3 records them by marker classes, which tell what earlier format the
+    result came from.
     """
     source = dict(state["source"])
     dependence = dict(state["dependence"])
@@ -82,8 +83,9 @@ def _result_from_2(state: State) -> State:
 def _were_generic(adapters: list[Adapter]) -> bool:
     """Tell whether any factor's tangent axes differ from those of pickle formats 2 and 3.
 
-    That holds for subspaces and rigid motions, also inside a nested product. Those formats computed
-    their bases numerically, as for any metric without formulas of its own.
+    `adapters` implement the factors' geometries. The axes differ for subspaces and rigid motions,
+    also inside a nested product. Formats 2 and 3 computed those factors' bases numerically, as for
+    any metric without formulas of its own.
     """
     return any(
         isinstance(one, PlaneAdapter | MotionAdapter) or _were_generic(getattr(one, "parts", []))
@@ -103,7 +105,10 @@ def _generic_rotations(product: Product, point: Point) -> AxisRotations:
 
 
 def _rotation(adapter: Adapter, point: Array) -> Array:
-    """Return one factor's rotation from current tangent axes to those of formats 2 and 3."""
+    """Return one factor's rotation from current tangent axes to those of formats 2 and 3.
+
+    `adapter` implements the factor's geometry, and the axes are those at `point`.
+    """
     if isinstance(adapter, PlaneAdapter | MotionAdapter):
         return adapter.frame(point).to_coords(GenericAdapter(adapter.metric).frame(point).basis)
     if isinstance(adapter, CompositeAdapter):
@@ -158,9 +163,9 @@ def _result_from_3(state: State) -> State:
         if _were_generic(product.adapters):
             source["turns"] = [_generic_rotations(product, p) for p in estimator.solved().points]
     if "covariances" in state:
-        # Format 3 stored two covariances for a single median, one for the public attributes and one
-        # for intervals, but only one for each α of a path. Format 4 has two for every median, so a
-        # path's are duplicated.
+        # Format 3 stored two covariance matrices for a single estimated median, one for the public
+        # attributes and one for intervals, but only one for each median of a `MedianPath`. Format 4
+        # has two for every median, so a path's matrices are duplicated.
         own = np.asarray(state["covariances"])
         lone = "odds_errors" in state
         state |= {"covariances": own[:, None] if lone else np.array([own, own]), "error_notes": ()}
@@ -168,7 +173,10 @@ def _result_from_3(state: State) -> State:
 
 
 def _regression_from_3(state: State) -> State:
-    """Migrate a regression's result from format 3: gather its rows and model into `source`."""
+    """Migrate the pickled state of a regression's result from format 3 to 4.
+
+    The rows and the fitted estimator are gathered under the key "source".
+    """
     notes = state.pop("notes")
     estimator = state.pop("model")
     return {"source": state | {"estimator": estimator}, "notes": notes}

@@ -117,7 +117,10 @@ class SpaceEstimator(BaseEstimator):
         return Readout(self.fitted_product(), self._fit_state.styles)
 
     def _read(self, X: Data, weights: Values | None, sample_weight: Values | None) -> Sample:
-        """Parse and check the rows to be fitted, under the estimator's `nan_policy`."""
+        """Parse and check the rows to be fitted, under the estimator's `nan_policy`.
+
+        `weights` and `sample_weight` are two names for the rows' weights. At most one can be given.
+        """
         omit = parser.check_policy(self.nan_policy)
         weights = either(weights, sample_weight)
         product = parser.product_of(self.space, self.nan_policy)
@@ -200,9 +203,10 @@ class Iterative(SpaceEstimator):
         return Limits(float(self.tol), int(self.max_iter))
 
     def _learnt(self, rule: Rule) -> Learnt:
-        """Return the fitted attributes that come from the weighting rule, such as `scales_`.
+        """Return the fitted attributes that `rule` estimated, such as `scales_`.
 
-        The values are converted to NumPy arrays.
+        `rule` is the method that chose the factor weights. The values are converted to NumPy
+        arrays.
         """
         found = {name: getattr(self, name) for name in rule.reported}
         return {

@@ -200,8 +200,9 @@ def _on_logs(combine: Callable[..., Array], chart: NormalChart, chunk: Chunk) ->
 def _factor_norms(product: Product, weights: Array, coords: Array) -> Array:
     """Return the length of each factor's part of the tangent vectors, shape=[K, n].
 
-    `coords` has shape [dim, n]. The length is NaN for a factor that a row lacks. `weights` is
-    unused.
+    `coords`, shape=[dim, n], are the vectors' coordinates. The length is NaN for a factor that a
+    row lacks. `weights` is unused, and only matches the signature of the other functions of the
+    rows' logs.
     """
     if not product.is_partial:
         return product.norms(coords)
@@ -210,7 +211,10 @@ def _factor_norms(product: Product, weights: Array, coords: Array) -> Array:
 
 
 def _weighted_norms(product: Product, weights: Array, coords: Array) -> Array:
-    """Return the lengths of tangent vectors under the factor weights, shape=[1, n]."""
+    """Return the lengths of tangent vectors under the factor weights, shape=[1, n].
+
+    `coords`, shape=[dim, n], are the vectors' coordinates, and `weights` are the factor weights.
+    """
     return np.sqrt(weights @ product.completed(_factor_norms(product, weights, coords)) ** 2)[None]
 
 
@@ -235,7 +239,8 @@ class IterativeMedian(Median, Iterative):
         rule = self.weighting_rule(product)
         if isinstance(rule, Fixed):
             # The user may have changed the factor weights of the space's metric since the fit.
-            # Inference needs the weights that the fit used, so those are taken instead.
+            # Inference needs the weights that the fit used, so they are read from `factor_weights_`
+            # and not from the metric.
             rule = rule.fixed_at(to_numpy(self.factor_weights_).copy())
         return Estimates(
             product,

@@ -261,11 +261,12 @@ def _is_among(value: object, names: list[str]) -> bool:
 
 
 def _central_weighing(rule: Rule, sample: Sample) -> Weighing:
-    """Return the factor weights that `rule` gives, and its other fitted attributes.
+    """Return the path's factor weights at α = 1, and the attributes fitted with them.
 
-    These are the path's weights at α = 1. The attributes include the factors' scales (median
-    distances from each factor's own median) even for a rule such as "balanced", which solves for
-    its weights together with the median. The path needs the scales as its units of length.
+    `rule` is the method that chooses those weights. The attributes include the factors' scales
+    (median distances from each factor's own median) even for a rule such as "balanced", which
+    solves for its weights together with the median. The path needs the scales as its units of
+    length.
     """
     first = rule.weigh(sample)
     if not rule.joint:
@@ -297,7 +298,8 @@ def _stretches(base: Weighing, factor: int, alphas: Array) -> Array:
 def _warn_about_grid(alphas: Array, fits: list[MedianFit]) -> None:
     """Warn of the values of α at which the median did not converge or is not unique.
 
-    Each of the two problems gets one warning for the whole grid.
+    `fits` holds the solver's result at each of the `alphas`. Each of the two problems gets one
+    warning for the whole grid.
     """
     stopped = alphas[[fit.failure == NOT_CONVERGED for fit in fits]]
     tied = alphas[[fit.tied for fit in fits]]

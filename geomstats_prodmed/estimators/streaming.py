@@ -168,7 +168,7 @@ class StreamingMedian(Median):
     def _size(self, product: Product) -> int:
         """Validate the parameters, and return `summary_size` or its default.
 
-        Whenever the stream holds twice that many rows, they are reduced to that many.
+        Whenever the retained rows reach twice that number, they are cut to half.
         """
         if product.dim > _MOST_DIM:
             raise ValueError(
@@ -282,8 +282,9 @@ class StreamingMedian(Median):
     def _reduced(self, product: Product, rule: Rule, piece: Piece, size: int, number: int) -> Piece:
         """Cut the retained rows to a coreset: `size` reweighted rows with the same median.
 
-        `piece` holds the rows by factor and their weights. `number` counts the earlier cuts, and
-        seeds the random choice of rows.
+        `piece` holds the rows by factor and their weights. `rule` is the method that chooses the
+        median's factor weights. `number` counts the earlier cuts, and seeds the random choice of
+        rows.
         """
         parts, weights = piece
         sample = MemorySample.of(product.partial(product.is_partial), parts, weights)
@@ -291,7 +292,8 @@ class StreamingMedian(Median):
         equations = np.empty((0, sample.n))
         importance = np.ones(sample.n)
         # The rows so far may have no median: it may be singular, or a factor may still be absent.
-        # Later rows can change that, so the stream goes on with a plain random subsample.
+        # Later rows can change that, so no error is raised. The rows are then cut to a plain random
+        # subsample, instead of one that preserves the median.
         with contextlib.suppress(SingularMedianError):
             if sample.counts.all():
                 fit = rule.solve(sample)
@@ -326,9 +328,9 @@ def _widened(
     except ValueError as error:
         if ranges is None:
             raise
-        # The batch's covariances may reach outside the column space of the earlier rows. That space
-        # may be widened only if the metric accepts the earlier rows, which are singular in the
-        # wider space.
+        # The batch's covariances were perhaps rejected for reaching outside the column space of the
+        # earlier rows. That space is widened only if the metric accepts the earlier rows, which are
+        # singular in the wider space.
         parts, weights = stack_rows([*pieces, batch])
         product = product.within(common_ranges(product, parts, weights))
         try:

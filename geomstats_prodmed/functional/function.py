@@ -152,10 +152,11 @@ def _detached(value: Any) -> Any:
 
 
 def _traced_alpha(space: Manifold, alpha: Weighting) -> Weighting:
-    """Return the `alpha` to use, and reject factor weights that cannot be differentiated.
+    """Return the `alpha` that `product_median` should use.
 
     If `alpha` is None and autograd or PyTorch tracks `space.metric.alpha`, the latter is returned,
-    so that it gets a gradient.
+    so that it gets a gradient. Raise `TypeError` if a tracked weight can get no gradient: a
+    metric's scale, or the `alpha` of a nested product or of an estimator.
     """
     own = getattr(getattr(space, "metric", None), "alpha", None)
     if _hides_trace(space):
@@ -199,7 +200,10 @@ def _is_sequence(value: Any) -> bool:
 
 
 def _leaves(value: Any, path: tuple[int, ...] = ()) -> list[tuple[tuple[int, ...], Any]]:
-    """List the arrays and numbers inside nested sequences, each with its path of indices."""
+    """List the arrays and numbers inside nested sequences, each with its path of indices.
+
+    `path` holds the indices that lead to `value` itself, and starts every listed path.
+    """
     if _is_sequence(value):
         return [leaf for k in range(len(value)) for leaf in _leaves(value[k], (*path, k))]
     return [(path, value)]

@@ -36,8 +36,9 @@ _MOST_BATCHED_DIM = 128
 def _pulled_back(rule: Rule, sample: MemorySample, fit: MedianFit, gradient: Array) -> Gradients:
     """Backpropagate a loss's gradient from one median to its rows and all weights.
 
-    `gradient` is with respect to the median, and has the shape of a point. The result covers the
-    rows, their sample weights and the logarithms of the factor weights.
+    `fit` is the solver's result on `sample`, and `rule` is the method that chose its factor
+    weights. `gradient` is with respect to the median, and has the shape of a point. The result
+    covers the rows, their sample weights and the logarithms of the factor weights.
     """
     chart = sample.product.chart(fit.point)
     parts = sample.product.layout.split(gradient)
@@ -112,7 +113,10 @@ class StackedMedians:
         self.factor_weights = found.factor_weights.reshape(self.size, product.n_factors)
 
     def _medians(self, rule: Rule, stack: Stack) -> Medians:
-        """Solve for the median of each set of rows in `stack`, under a weighting rule."""
+        """Solve for the median of each set of rows in `stack`.
+
+        `rule` is the method that chooses each set's factor weights.
+        """
         product = self.product
         rule = rule.fixed_at(np.ones(product.n_factors)) if rule.separate else rule
         compiled = worth_compiling(product, self.size * stack.n_rows)
@@ -159,9 +163,9 @@ class StackedMedians:
         if isinstance(self.rule, Fixed):
             fit = MedianFit(point, self.factor_weights[k], math.nan, None, 0, 0.0, False)
         else:
-            # The forward pass kept only the medians and factor weights. The gradient also needs
-            # what the weighting rule estimated, such as the factors' scales, so the median of these
-            # rows is solved for again.
+            # The forward pass kept only the medians and factor weights. The gradient also needs the
+            # estimates from which those weights were chosen, such as the factors' scales, so the
+            # median of these rows is solved for again.
             fit = replace(self.rule.solve(sample, point), point=point)
         try:
             return _pulled_back(self.rule, sample, fit, gradient)
@@ -232,8 +236,9 @@ def _through_radial_scales(
 
     The factor's weight is 1 / s², where s is the rows' median distance from the factor's own
     median. `logs` are the Riemannian logs at that median, for B sets of rows, and `weights` are the
-    rows' weights. `on_log_weight`, shape=[B], is the loss's gradient with respect to the logarithm
-    of the factor's weight, -2 log s. If s is 0, the result is NaN.
+    rows' weights. `dim` is the factor's dimension. `on_log_weight`, shape=[B], is the loss's
+    gradient with respect to the logarithm of the factor's weight, -2 log s. If s is 0, the result
+    is NaN.
     """
     distances = batched.lengths_of(logs)
     scales = np.take_along_axis(distances, row_bounds(distances, weights)[0][:, None], axis=1)

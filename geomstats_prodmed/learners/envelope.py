@@ -326,15 +326,17 @@ def ball_cutoff(coords: Array, absent: Array, weights: Array) -> float:
     `absent`, of the same shape, flags the coordinates that only stand in for a missing factor.
     """
     squares = np.einsum("nd,nd->n", coords, coords)
-    # Rows that lie on the median say nothing of the spread. If they are many, they are left out.
+    # Rows that lie on the median say nothing of the spread. If they hold over a quarter of the
+    # weight, the outlier cutoff is computed without them.
     away = squares > 0
     if not away.any():
         return 0.0
     counted = away if weights @ ~away > weights.sum() / 4 else np.ones_like(away)
     cutoff = _by_deviations(squares[counted], weights[counted])
-    # The cutoff so far assumes that the cube roots of the squared lengths are normal. Their tail is
-    # longer if the rows spread much more in one direction than in the others. So the cutoff is
-    # raised, if need be, to a quantile of the χ² law that matches the rows' second moments.
+    # The first outlier cutoff assumes that the cube roots of the rows' squared distances are
+    # normal. Their tail is longer if the rows spread much more in one direction than in the others.
+    # So the cutoff is raised, if need be, to a quantile of the χ² law that matches the rows' second
+    # moments.
     for _ in range(2):
         kept = counted & (squares <= cutoff * (1 + _FLAT))
         cutoff = max(cutoff, _by_moments(coords[kept], absent[kept], weights[kept]))
@@ -356,8 +358,9 @@ class Ellipse(NamedTuple):
 def _fitted(coords: Array, weights: Array) -> Ellipse:
     """Fit an ellipse to rows, from their weighted mean and covariance.
 
-    Its cutoff is the squared Mahalanobis distance that a new normal row rarely exceeds, by
-    Hotelling's T² law.
+    `coords`, shape=[n, dim], are the rows' tangent coordinates. The ellipse's outlier cutoff is the
+    squared Mahalanobis distance that a new, normally distributed row rarely exceeds, by Hotelling's
+    T² law.
     """
     weights = weights / weights.sum()
     dim = coords.shape[1]
@@ -384,7 +387,7 @@ def ellipse_of(coords: Array, weights: Array, owners: Array) -> tuple[Ellipse, b
         [_median(own[own > 0], weights[own > 0]) if own.any() else 0 for own in np.abs(coords.T)]
     )
     # A coordinate that varies far less than the others of its factor holds only rounding errors.
-    # Its scale gets a lower bound, so that standardising does not magnify them.
+    # Its scale gets a lower bound, so that dividing by the scale does not magnify those errors.
     scales = np.maximum(scales, _FLAT * np.sqrt(np.bincount(owners, scales**2))[owners])
     scales[scales == 0] = 1
     scaled = coords / scales

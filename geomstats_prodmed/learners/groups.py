@@ -35,9 +35,9 @@ _SMOOTHING = 0.01
 #: The softmax temperature of `predict_proba` is sought between d / this and d · this. Here d is the
 #: mean, over rows and classes, of a row's distance to a class less that to its nearest class.
 _TEMPERATURE_RANGE = 1e6
-#: The softmax temperature of `predict_proba` is fitted to a subsample. Each factor sets a number of
-#: rows that is cheap enough for comparing candidate medians (`n_screened`). The subsample has at
-#: most this multiple of the smallest such number.
+#: The softmax temperature of `predict_proba` is fitted to a subsample. Each factor has a budget of
+#: rows whose distances are cheap enough to compute repeatedly (`n_screened`). The subsample has at
+#: most this multiple of the smallest budget.
 _TEMPERATURE_ROWS = 2
 
 Self = TypeVar("Self", bound="GroupMedians")
@@ -105,8 +105,9 @@ class GroupMedians(Centres):
     def _all_labels(self, sample: Sample, labels: Labels, weighted: bool) -> Array:
         """Return the distinct group labels, for `classes_`.
 
-        `sample` and `weighted` (whether sample weights were given) serve the classifier's override,
-        which also validates the labels.
+        `sample` and `weighted` (whether sample weights were given) are unused here. `NearestMedian`
+        overrides this method to validate the labels, and needs both to find the classes of weight
+        0.
         """
         return labels.values
 
@@ -178,7 +179,8 @@ class GroupMedians(Centres):
         if len(known) > len(estimates):
             places = np.flatnonzero(np.isin(known, labels.values))
             self.class_sizes_ = np.bincount(places, groups.sizes, len(known)).astype(int)
-            # A class whose rows all have the weight 0 gets a median of NaN.
+            # A class whose rows all have the weight 0 gets a median of NaN, so that `estimates_`
+            # stays aligned with `classes_`.
             found = estimates
             estimates = np.full((len(known), *found.shape[1:]), np.nan, found.dtype)
             estimates[places] = found
@@ -194,7 +196,10 @@ class GroupMedians(Centres):
         return estimates
 
     def _finish(self, groups: Groups, centres: Array, factor_weights: Array) -> None:
-        """Fit anything else that a subclass learns from the rows, once the medians are known."""
+        """Fit anything else that a subclass learns from the rows, once the medians are known.
+
+        `groups` holds the training rows by group, and `centres` the groups' medians.
+        """
 
     def _centres(self) -> tuple[BackendArray, list[str]]:
         """Return the groups' medians, and their labels as text."""
@@ -274,7 +279,10 @@ class NearestMedian(ClassifierMixin, GroupMedians):
         return distances
 
     def _finish(self, groups: Groups, centres: Array, factor_weights: Array) -> None:
-        """Fit `temperature_` for `predict_proba`, on a subsample of the training rows."""
+        """Fit `temperature_` for `predict_proba`, on a subsample of the training rows.
+
+        `groups` holds all training rows by class, and `centres` the classes' medians.
+        """
         sample = groups.sample
         count = _TEMPERATURE_ROWS * min(adapter.n_screened for adapter in sample.product.adapters)
         rows = groups.order[:: math.ceil(sample.n / count)]

@@ -50,9 +50,10 @@ _PILOT_CHANGES = 0.005
 def _best_run(lloyd: Lloyd, starts: list[Array]) -> Run:
     """Run Lloyd's algorithm from each set of initial centres, and return the best run.
 
-    Runs are compared by the weighted sum of the rows' distances to their nearest centre. The sum
-    covers only the rows that were candidates for initial centres, with outliers downweighted. On a
-    large sample every run uses a subsample, and only the best is continued on all rows.
+    `lloyd` holds the rows and the algorithm's settings, and `starts` the sets of centres. Runs are
+    compared by the weighted sum of the rows' distances to their nearest centre. The sum covers only
+    the rows that were candidates for initial centres, with outliers downweighted. On a large sample
+    every run uses a subsample, and only the best is continued on all rows.
     """
     sample = lloyd.sample
     candidates = lloyd.candidates

@@ -42,7 +42,7 @@ _NEIGHBOURHOOD = 1 / 8
 
 #: When initial centres are drawn, a row is downweighted if the radius that holds its nearest
 #: neighbours exceeds this multiple of the median such radius. Its weight then falls with the square
-#: of the radius. The margin lets the rows of a diffuse cluster keep their full weight.
+#: of the radius. A multiple well above 1 lets the rows of a diffuse cluster keep their full weight.
 _ORDINARY = 3
 
 #: If a row's distances to its two nearest centres differ by less than this share, they may tie.
@@ -219,12 +219,15 @@ class Lloyd:
         )
 
     def _moves(self, before: Array, after: Array) -> Array:
-        """Return how far each centre has moved, shape=[n_clusters]."""
+        """Return the distance from each centre in `before` to the same one in `after`.
+
+        The result has shape [n_clusters].
+        """
         product = self.sample.product
         distances = product.dists(product.layout.split(before), product.layout.split(after))
         moves = np.sqrt(self.factor_weights @ distances**2)
-        # The move of a centre that lacks a factor is NaN. It counts as huge, so that all rows'
-        # distances are computed again.
+        # If a centre lacks a factor, the distance that it moved is NaN. That counts as huge, so
+        # that every row's nearest centre is sought again.
         return np.nan_to_num(moves, nan=LARGEST)
 
     def run(self, centres: Array, changes: int = 0) -> Run:

@@ -121,9 +121,10 @@ class Recenter(TransformerMixin, SpaceEstimator):
         medians = within.fit_rows(sample, labels, False)
         _warn_of_single_rows(within.class_sizes_, labels)
         if self.target is None:
-            # A factor that a row lacks counts as lying at a typical distance from the median.
-            # `product` holds those distances as estimated within groups. The median of all rows
-            # must estimate its own, so it gets a copy of `product` without them.
+            # A factor that a row lacks counts as lying at a typical distance from the median. The
+            # stored distances were estimated about each group's median. The median of all rows
+            # needs its own estimates, so it is fitted on a copy of the space without the stored
+            # ones.
             pooled = MemorySample(product.partial(product.is_partial), sample.all_chunks)
             target = within.weighting_rule(product).solve(pooled).point
         else:
@@ -256,7 +257,8 @@ class Recenter(TransformerMixin, SpaceEstimator):
     def _own_medians(self, sample: MemorySample, labels: Labels, chosen: Array) -> Array:
         """Compute the medians of some groups of `sample`, under the fitted factor weights.
 
-        `chosen` gives the groups, as sorted indices into `labels.values`.
+        `labels` gives each row's group. `chosen` picks the groups, as sorted indices into the
+        distinct labels.
         """
         codes = labels.codes[sample.index]
         rows = np.flatnonzero(np.isin(codes, chosen))
@@ -326,7 +328,11 @@ def _warn_of_other_types(stored: Array, labels: Labels, new: Array) -> None:
 
 
 def _warn_of_single_rows(sizes: Array, labels: Labels) -> None:
-    """Warn of groups with only one row, since recentring moves such a row onto the target."""
+    """Warn of groups with only one row, since recentring moves such a row onto the target.
+
+    `sizes` counts each group's rows, and `labels` names the groups. The target is the point to
+    which every group's median is moved.
+    """
     single = np.flatnonzero(sizes == 1)
     if not len(single):
         return
@@ -341,8 +347,9 @@ def _warn_of_single_rows(sizes: Array, labels: Labels) -> None:
 def _carried(sample: MemorySample, labels: Labels, medians: list[Array], target: Point) -> Array:
     """Move all rows by parallel transport from their groups' medians to the target.
 
-    `medians` has an array of shape [n_groups, *factor.shape] for each factor. The result has
-    shape [n_rows, *shape], with NaN for rows that were left out and for missing factors.
+    `labels` gives each row's group, and `target` is one point for all groups. `medians` has an
+    array of shape [n_groups, *factor.shape] for each factor. The result has shape [n_rows, *shape],
+    with NaN for rows that were left out and for missing factors.
     """
     product = sample.product
     moved: Array = np.full((sample.n_rows, *product.layout.shape), np.nan, product.layout.dtype)

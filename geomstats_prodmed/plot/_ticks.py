@@ -63,7 +63,10 @@ class _TurnLocator(MaxNLocator):
 
 
 class _ClockLocator(MaxNLocator):
-    """Places about `count` ticks at round numbers of seconds, minutes, hours or days."""
+    """Places about `count` ticks at round numbers of seconds, minutes, hours or days.
+
+    The ticks are at least `least` seconds apart.
+    """
 
     def __init__(self, count: int, least: float = 0) -> None:
         super().__init__(count)

@@ -127,7 +127,11 @@ class View:
 
     @classmethod
     def _of_net(cls, readout: Readout, factor: int, frame: Frame) -> View:
-        """Return the view that draws 3D directions or axes on an equal-area (Schmidt) net."""
+        """Return the view that draws 3D directions or axes on an equal-area (Schmidt) net.
+
+        `readout` gives the columns' names and units, `factor` is the index of the plotted factor,
+        and `frame` is the tangent frame at the plot's centre.
+        """
         kind = readout.kinds[factor] if readout.kinds else None
         if isinstance(kind, DecInc | Plane):
             sides = ("N", "E")
@@ -146,8 +150,9 @@ class View:
     def _of_sphere(cls, readout: Readout, factor: int, frame: Frame) -> View:
         """Return the view that draws a circle as a line of angles, or a sphere as a map.
 
-        `frame` is the tangent frame at the plot's centre. Near a pole, a sphere is drawn in that
-        tangent plane instead of by longitude and latitude.
+        `readout` gives the columns' names and units, and `factor` is the index of the plotted
+        factor. `frame` is the tangent frame at the plot's centre. Near a pole, a sphere is drawn in
+        that tangent plane instead of by longitude and latitude.
         """
         kind = readout.kinds and readout.kinds[factor]
         label = readout.product.titles[factor]
@@ -196,8 +201,8 @@ class View:
     def _pieces(self, outline: Array) -> Array:
         """Project a closed curve of directions or axes onto the equal-area disk, shape=[2, m].
 
-        A curve that crosses the equator, which is the disk's rim, gives one piece for each
-        hemisphere. A column of NaN separates the pieces.
+        `outline` holds the curve's points. A curve that crosses the equator, which is the disk's
+        rim, gives one piece for each hemisphere. A column of NaN separates the pieces.
         """
         is_axial = outline.ndim > 2
         if is_axial:
@@ -357,7 +362,10 @@ def _unscaled(adapter: Adapter) -> Adapter:
 
 
 def _combination(axis: Array, names: list[str]) -> str:
-    """Format a vector as a linear combination of named columns, such as "0.80 x − 0.60 y"."""
+    """Format a vector as a linear combination of named columns, such as "0.80 x − 0.60 y".
+
+    `axis` is the vector, with a coefficient for each of the `names`.
+    """
     largest = np.argsort(-np.abs(axis))[:_MOST_TERMS]
     terms = [f"{'−' if axis[k] < 0 else '+'} {abs(axis[k]):.2f} {names[k]}" for k in largest]
     if len(axis) > _MOST_TERMS:
@@ -368,7 +376,7 @@ def _combination(axis: Array, names: list[str]) -> str:
 def _finite_limits(median: Uncertainty, function: Summary, level: float) -> tuple[float, float]:
     """Return the confidence limits of `function` of the median, if both are finite.
 
-    Otherwise raise `TooWideError`.
+    Otherwise raise `TooWideError`. `median` is the estimate with its sampling uncertainty.
     """
     effect = median.interval(function, level)
     if np.isinf([effect.low, effect.high]).any():
@@ -384,16 +392,17 @@ def _outline(
 ) -> Array:
     """Return the boundary of a two-dimensional confidence region, shape=[2, 200].
 
-    `coordinates` maps a point of the manifold to the plot's plane, where the estimate lies at 0 and
-    has the given `covariance`. The boundary is built from confidence intervals for projections in
-    many directions. If `coordinates` is None, it is Wald's ellipse instead.
+    `median` is the estimate with its sampling uncertainty. `coordinates` maps a point of the
+    manifold to the plot's plane, where the estimate lies at 0 and has the given `covariance`. The
+    boundary is built from confidence intervals for projections in many directions. If `coordinates`
+    is None, it is Wald's ellipse instead.
     """
     # The two-dimensional region is outlined by confidence intervals for its projections onto lines.
     # Their level is raised as in Scheffé's method, so that they hold for all lines at once.
     df = min(median.dependence.df, _NORMAL)
     level = stats.f.cdf(stats.f.ppf(level, 2, max(df - 1, 1)) * 2 * df / max(df - 1, 1), 1, df)
-    # The directions of the intervals are evenly spaced after whitening by the covariance, so that
-    # they outline even a very thin region well.
+    # The confidence region is outlined by intervals in many directions. Those are evenly spaced
+    # after whitening by the covariance, so that even a very thin region is outlined well.
     variances, axes = np.linalg.eigh(covariance)
     root = axes * np.sqrt(np.maximum(variances, 0))
     angles = np.arange(2 * _SIDES) * np.pi / _SIDES
@@ -415,8 +424,8 @@ def _outline(
     )
     radii = ray_lengths.min(axis=0)
     if np.isfinite(radii).all():
-        # The intervals bound a polygon. Its corners are rounded off by keeping only the first
-        # Fourier harmonics of its radius, as a function of the angle.
+        # The confidence intervals in all directions bound a polygon. Its corners are rounded off by
+        # keeping only the first Fourier harmonics of its radius, as a function of the angle.
         smooth = np.fft.irfft(np.fft.rfft(radii[:-1])[: _HARMONICS + 1], len(fine) - 1)
         radii = np.maximum(np.r_[smooth, smooth[0]], 0)
     return root @ (rays * radii)

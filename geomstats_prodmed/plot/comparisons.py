@@ -86,8 +86,8 @@ def groups(
         if view.net:
             rows = design.groups[g].parts[factor]
             view.scatter(ax, rows[~absent_rows(rows)], colour)
-        # The numbers of markers and of colours differ, so their combinations tell many groups
-        # apart.
+        # Markers and colours repeat in cycles of different lengths, so their combinations stay
+        # distinct for more groups than either alone.
         marker = _MARKERS[look_number % len(_MARKERS)]
         look: dict[str, Any] = {"markersize": 2.5 if view.net else 5}
         if view.upwards(medians)[g]:
@@ -157,9 +157,10 @@ def _landmark_moves(
 ) -> Axes:
     """Draw the differences between groups' median shapes as arrows at the landmarks.
 
-    `j` is the index of the factor that holds the shapes, and `pairs` lists (group, reference
-    group). All arrows start at the landmarks of the first pair's reference group. An arrow is
-    filled if a confidence interval at `level` for one of its coordinates excludes 0.
+    `comparison` is the result of `compare`. `j` is the index of the factor that holds the shapes,
+    and `pairs` lists (group, reference group). All arrows start at the landmarks of the first
+    pair's reference group. An arrow is filled if a confidence interval at `level` for one of its
+    coordinates excludes 0.
     """
     design = comparison.source
     home = design.point(pairs[0][1])[j]

@@ -23,7 +23,10 @@ from geomstats_prodmed.plot._ticks import show_column
 
 
 def _start(path: MedianPath, ax: Axes | None, ylabel: str) -> tuple[Axes, Array, Array]:
-    """Return axes for a plot against α, the path's sorted α, and the sorting indices."""
+    """Return axes for a plot against α, the sorted α, and the sorting indices.
+
+    `path` holds the medians fitted on a grid of α, which multiplies one factor's weight.
+    """
     product = style.product_of(path, MedianPath)
     name = product.titles[_factor(path)]
     if path.relative_to is None and product.n_factors == 2:
@@ -52,7 +55,11 @@ def _on_grid(path: MedianPath, weight: float, rest: float) -> float:
 
 
 def _alpha_of(path: MedianPath, estimator: Median) -> float:
-    """Return the α of the path that has a fitted median's ratio of factor weights."""
+    """Return the α at which a `MedianPath` weighs its factor as `estimator` does.
+
+    `estimator` is a fitted median. What is matched is the ratio of the weight that α multiplies to
+    the sum of the other factor weights.
+    """
     weights = to_numpy(estimator.factor_weights_)
     return _on_grid(path, weights[_factor(path)], np.delete(weights, _factor(path)).sum())
 
@@ -63,7 +70,11 @@ def _name(estimator: Median) -> str:
 
 
 def _finish(ax: Axes, path: MedianPath, marks: Sequence[Median]) -> Axes:
-    """Draw a vertical line at the α of each fitted median in `marks`, and add the legend."""
+    """Draw a vertical line at the α of each fitted median in `marks`, and add the legend.
+
+    That α is where the plotted `MedianPath`, `path`, gives its varying factor the same share of the
+    factor weights as that median does.
+    """
     for k, estimator in enumerate(marks):
         alpha = _alpha_of(path, estimator)
         look: dict[str, Any] = {
@@ -101,9 +112,10 @@ def _by_factor(
 ) -> Axes:
     """Plot `values`, shape=[n_alphas, K], against α, with one line for each factor.
 
-    The values are the median's distances from its position at α = 1, or its speeds ‖dm/dα‖.
-    `limits` holds the lower and upper edges of a band about them, if there is one. The α of each
-    fitted median in `marks` is shown by a vertical line.
+    `path` holds the medians fitted on a grid of α, which multiplies one factor's weight. The values
+    are the median's distances from its position at α = 1, or its speeds ‖dm/dα‖. `limits` holds the
+    lower and upper edges of a band about them, if there is one. The α of each fitted median in
+    `marks` is shown by a vertical line.
     """
     names = path.fitted_product().names
     readout = path.readout()

@@ -44,8 +44,8 @@ _BINS = 40
 #: A value counts as common if more than this share of the rows have it. A histogram aligns its bins
 #: with the grid of the common values, since the data were probably rounded to that grid.
 _COMMON = 0.01
-#: A histogram tries to infer how its data were rounded from the frequent values alone, but only if
-#: the number of distinct frequent values exceeds this.
+#: A histogram first tries to infer its data's rounding step from the values that many rows share.
+#: It does so only if there are more than this many such values.
 _HEAPS = 4
 #: A histogram's bins are aligned with a grid of rounded values only if more than this share of the
 #: rows lie on that grid.
@@ -234,7 +234,11 @@ def _on_plane(
 
 
 def _enlarge(ax: Axes, view: View, rows: Array, outline: Array) -> None:
-    """Draw a very small confidence region again, enlarged, in an inset below the legend."""
+    """Draw a very small confidence region again, enlarged, in an inset below the legend.
+
+    `view` projects the `rows` onto the plot's plane, and `outline` is the region's boundary there.
+    Nothing is drawn if the region is large enough to see.
+    """
     size = np.ptp(outline, axis=1).max()
     offsets = view(rows) - view(view.frame.point[None])
     if not 0 < size < _TOO_SMALL * np.ptp(offsets, axis=1).max():
@@ -255,8 +259,9 @@ def _on_circle(
     """Draw a rose diagram (a circular histogram), with the median and its interval.
 
     An `Angle` runs clockwise from the top, as on a clock or a compass. Any other circle is drawn at
-    its points' own coordinates. `ends` holds the limits of the median's confidence interval, and
-    `name` is that interval's label in the legend.
+    its points' own coordinates. `view` maps the circle's points to angles, unwrapped about the
+    median. `ends` holds the limits of the median's confidence interval, and `name` is that
+    interval's label in the legend.
     """
     readout = view.readout
     ax = style.axes(ax, "cos", "sin")
@@ -311,8 +316,8 @@ def _number_of_steps(turns: Array) -> int | None:
     """
     for count in _STEPS:
         misses = np.abs(count * turns - np.round(count * turns))
-        # Multiples of a step such as 22.5° may have been rounded again, to whole degrees. So they
-        # may be off by half a degree.
+        # Multiples of a step such as 22.5° may have been rounded again, to whole degrees. So angles
+        # within half a degree of such a multiple still count as lying on it.
         half_degree = count / 720 if 360 % count else 0
         if misses.max() <= _ON_STEP + half_degree:
             return count

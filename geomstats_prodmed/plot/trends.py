@@ -168,8 +168,9 @@ def regression(
 def _entry_to_draw(readout: Readout, column: str | None) -> tuple[int, bool]:
     """Return the index of the response column to plot, and whether to draw a map instead.
 
-    `column` names a column or a factor, and None means the first factor. A factor that is a
-    `LatLon`, `DecInc` or `Plane` is drawn whole, as a path on a map or an equal-area net.
+    `readout` lists the response's columns and factors. `column` names a column or a factor, and
+    None means the first factor. A factor that is a `LatLon`, `DecInc` or `Plane` is drawn whole, as
+    a path on a map or an equal-area net.
     """
     product = readout.product
     if column is not None and (column in readout.names or column not in product.labels):
@@ -180,7 +181,7 @@ def _entry_to_draw(readout: Readout, column: str | None) -> tuple[int, bool]:
 
 
 def _in_one_piece(angles: Array, turn: float) -> Array:
-    """Add whole turns to angles that fill only a sector, so that it is drawn unbroken.
+    """Add whole turns to angles that fill only a sector, to draw the sector unbroken.
 
     `turn` is the angles' period. For example, 350° and 10° become -10° and 10°.
     """
@@ -222,8 +223,8 @@ def _curves(
 
     There is one curve for each combination of levels of the categorical covariates that interact
     with covariate k. The note gives the values at which the other interacting covariates are held.
-    `has` indexes the `rows` that are drawn, and `steps` are the values of covariate k along a
-    curve.
+    `fitted` is the fitted regression, `has` indexes the data `rows` that are drawn, and `steps` are
+    the values of covariate k along a curve.
     """
     terms = fitted.terms
     values = rows.filled_values()[has]
@@ -271,8 +272,9 @@ def _draw_tracks(
 ) -> str:
     """Draw the rows and the fitted curves on a map or an equal-area net.
 
-    `tracks` holds each curve's label and its points on the manifold. Return a note on how many far
-    rows are not shown, or "".
+    `view` projects points of the manifold onto the plot. `tracks` holds each curve's label and its
+    points on the manifold. `covariate` names what varies along the curves. If it `is_discrete`,
+    they are drawn as dots. Return a note on how many far rows are not shown, or "".
     """
     ax.set(xlabel=view.labels[0], ylabel=view.labels[1])
     view.scatter(ax, rows)
@@ -293,8 +295,9 @@ def _draw_tracks(
 def _along(readout: Readout, entry: int, parts: list[Array]) -> tuple[Array, Array]:
     """Return one response column's values along a curve, both plain and unwrapped.
 
-    `entry` is the column's index, and `parts` holds the curve's points by factor. The plain values
-    are in the data's own units and range. The unwrapped ones have no jumps of an angle's period.
+    `readout` converts points to columns' values, `entry` is the column's index, and `parts` holds
+    the curve's points by factor. The plain values are in the data's own units and range. The
+    unwrapped ones have no jumps of an angle's period.
     """
     written = readout.numbers(readout.product.layout.join(parts))[:, entry]
     period = readout.period(entry)

@@ -26,13 +26,13 @@ from geomstats_prodmed.tracks.series import Series, distances_between
 from geomstats_prodmed.tracks.track import Bounds, Track
 from geomstats_prodmed.weighting.rule import Fixed
 
-#: The fewest rows that a window needs to tell one glitch from the other rows, for `degree=0` and
-#: for `degree=1`.
+#: The fewest rows that a window needs to tell one glitch from the other rows: for `degree=0` (no
+#: motion is fitted) and for `degree=1` (steady motion is fitted).
 _LEAST_ROWS = (3, 5)
 
-#: A row is suspect if it lies many spreads from its window's median, and rounding alone can put a
-#: good row a whole rounding step away. So for rounded data, the lower bound on a window's spread is
-#: raised by this share of the step.
+#: A row is suspect if it lies many spreads (median distances of the window's rows) from its
+#: window's median, and rounding alone can put a good row a whole rounding step away. So for rounded
+#: data, the lower bound on a window's spread is raised by this share of the step.
 _STEP_SHARE = 1 / 3
 
 #: Consecutive glitches may have distorted the line fitted to a window if the median residual
@@ -147,8 +147,8 @@ def _highest_speeds(
 ) -> dict[int, float]:
     """Validate `max_speed`, and return a dict of speed limits by factor index.
 
-    The limits are converted from the user's units to Riemannian distance per unit of `track.ticks`,
-    the rows' times as plain numbers.
+    `track` is the parsed time series. The limits are converted from the user's units to Riemannian
+    distance per unit of `track.ticks`, the rows' times as plain numbers.
     """
     product = track.product
     if max_speed is None:
@@ -200,8 +200,9 @@ class _Factor:
         (adapter,) = self.sample.product.adapters
         self.series = Series(adapter, points, track.ticks[present], track.codes[present])
         if windows.counts_rows(window):
-            # At the ends of a track and beside gaps, a window is shifted or widened until it has
-            # its full number of rows.
+            # At the ends of a track and beside gaps, a window of a fixed number of rows would hold
+            # too few. It is shifted or widened until it is full, so that glitches there can be
+            # detected too.
             length = int(window)  # type: ignore[arg-type]
             centred = np.arange(len(present)) + 1 + (length - 1) // 2
             full = np.maximum(centred, self.series.firsts + length)

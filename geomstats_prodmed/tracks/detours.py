@@ -91,8 +91,9 @@ def _beyond_jump(series: Series, run: Array, neighbour: int, is_good_step: Array
     """Flag the suspected rows at an end of a track that a jump cuts off from the rest.
 
     A jump is a step between consecutive rows that is much faster than the track's usual top speed.
-    `run` indexes the consecutive suspected rows, and `neighbour` is the unsuspected row next to
-    them. `is_good_step` flags the steps between unsuspected rows, which give that usual speed.
+    `series` holds one factor's points and their times. `run` indexes the consecutive rows suspected
+    of being glitches, and `neighbour` is the unsuspected row next to them. `is_good_step` flags the
+    steps between unsuspected rows, which give that usual speed.
 
     The suspected rows may instead be real, fast motion at the start or end of the track. So if
     their path is straight, their own speed counts as usual too, up to a high quantile of all the
@@ -117,14 +118,18 @@ def _beyond_jump(series: Series, run: Array, neighbour: int, is_good_step: Array
 def _run_numbers(series: Series, rows: Array) -> Array:
     """Label the sorted indices `rows` by their run of consecutive indices: 0, 1, 2, etc.
 
-    A run also ends where one group's series ends and the next begins.
+    `series` can hold several tracks, one for each group of `by`. A run also ends where one track
+    ends and the next begins.
     """
     is_new = (np.diff(rows) > 1) | (np.diff(series.codes[rows]) != 0)
     return np.r_[0, np.cumsum(is_new)]
 
 
 def _distances_from_segments(points: Array, starts: Array, ends: Array) -> Array:
-    """Return each point's distance from its line segment. All arguments have shape=[m, width]."""
+    """Return each point's distance from its line segment, from `starts` to `ends`.
+
+    All arguments have shape=[m, width].
+    """
     along = ends - starts
     squares = np.einsum("mi,mi->m", along, along)
     shares = np.einsum("mi,mi->m", points - starts, along) / np.maximum(squares, TINY)
@@ -134,8 +139,9 @@ def _distances_from_segments(points: Array, starts: Array, ends: Array) -> Array
 def _neighbouring_speeds(series: Series, is_good_step: Array, rows: Array) -> Array:
     """Return for each of `rows` the track's highest speed just before and after it.
 
-    Only the nearest few steps that `is_good_step` flags count, within the row's own group. Without
-    any such step the speed is 0.
+    `series` holds one factor's points and their times. `is_good_step` flags the steps between
+    consecutive rows of which neither is a suspected glitch. Only the nearest few of those count,
+    within the row's own track. Without any such step the speed is 0.
     """
     good_steps = np.flatnonzero(is_good_step)
     if not len(good_steps):
@@ -203,10 +209,11 @@ def _continued(
 ) -> Array:
     """Estimate a track's true first or last point, for replacing the glitches at that end.
 
-    For each glitch in `rows`, `anchors` indexes the nearest good row, and `targets` the track's
-    first or last row. The estimate is the median of that end row's window, from `medians`. If the
-    track could not get there from the good row at the speed of the nearby good rows, the estimate
-    is moved towards the good row until it could.
+    `series` holds one factor's points and their times. `is_glitch` flags its glitches, and the
+    other rows are good. For each glitch in `rows`, `anchors` indexes the nearest good row, and
+    `targets` the track's first or last row. The estimate is the median of that end row's window,
+    from `medians`. If the track could not get there from the good row at the speed of the nearby
+    good rows, the estimate is moved towards the good row until it could.
     """
     # If the window of the track's first or last row held too few rows, it has no median. The median
     # of the glitch's own window is then used.
@@ -224,8 +231,9 @@ def _continued(
 def _fastest_steps(series: Series, rows: Array, runs: Array, points: Array) -> Array:
     """Return the highest speed around each run of glitches, if `points` replaced its rows.
 
-    `rows` indexes the glitches, and `runs` numbers the run of consecutive rows that each is in. The
-    steps into, within and out of a run all count.
+    `series` holds one factor's points and their times. `rows` indexes the glitches, and `runs`
+    numbers the run of consecutive rows that each is in. The steps into, within and out of a run all
+    count.
     """
     fastest = np.zeros(runs[-1] + 1)
     for lag in (-1, 1):

@@ -86,9 +86,9 @@ class LineWindows(NamedTuple):
 
     def rounding_errors(self, vectors: Array) -> Array:
         """Return a bound on the rounding error of each window's logs, shape=[B]."""
-        # Rounding errors grow with the size of the Riemannian logs. A window's typical size is
-        # taken as the second smallest among four evenly spaced rows, so that two outliers cannot
-        # inflate it. Under steady motion it is at least a fifth of the window's largest log.
+        # Rounding errors grow with the size of the Riemannian logs. Their typical size in a window
+        # is taken as the second smallest among four evenly spaced rows, so that two outliers cannot
+        # inflate it. Under steady motion that size is at least a fifth of the window's largest log.
         last = np.count_nonzero(self.lags < self.lags[:, -1:], axis=1)
         if last.min() == last.max():
             spaced = vectors.T[:, np.arange(4) * last[0] // 3]
@@ -167,8 +167,9 @@ class LineWindows(NamedTuple):
             velocities = self.velocities(logs, errors)
         carried = logs - self.lags[:, :, None] * velocities[:, None]
         found = self.medians(carried, errors)
-        # If most rows lie exactly on the line, their residuals are rounding errors, and the spread
-        # is set to 0.
+        # If most of a window's rows lie exactly on its fitted line of motion, their residuals are
+        # only rounding errors. Those residuals and the window's spread (its median residual) are
+        # then set to 0.
         exact = np.flatnonzero(found.spreads[0, :, 0] <= errors)
         if len(exact):
             centres = found.points[0][exact, None]
@@ -181,15 +182,15 @@ class LineWindows(NamedTuple):
     def _stop_at_pauses(
         self, logs: Array, velocities: Array, carried: Array, found: Proposal
     ) -> None:
-        """Correct, in place, the medians that a line has extrapolated across a gap in time.
+        """Correct, in place, the medians that were extrapolated across a gap in time.
 
         `logs` are the windows' rows in a tangent space. `carried` are those rows moved at the
         fitted `velocities` to the time for which each median is wanted. `found` holds the medians.
 
-        A median counts as extrapolated if its distance to every row exceeds the window's spread
-        plus the distance travelled in the window, leaving out its gaps. It is then moved along the
-        line to the nearest time at which a row lies on the line. Evenly spaced rows never need
-        this.
+        A median counts as extrapolated if its distance to every row exceeds the window's median
+        residual plus the distance travelled in the window, leaving out its gaps. It is then moved
+        along the fitted line of motion to the nearest time at which a row lies on the line. Evenly
+        spaced rows never need this.
         """
         is_counted = self.weights > 0
         sizes = np.count_nonzero(is_counted, axis=1)

@@ -27,7 +27,8 @@ from geomstats_prodmed.tracks.vector_medians import VectorMedians
 from geomstats_prodmed.weighting.rule import Fixed
 
 #: A geodesic is a straight line only in the tangent space at one of its own points. So a window's
-#: line is fitted again in the tangent space at its last median, up to this many fits in all.
+#: line of motion is fitted again in the tangent space at the median from the previous fit, up to
+#: this many fits in all.
 _MOST_PASSES = 3
 
 
@@ -35,7 +36,7 @@ def _logs(adapter: Adapter, bases: Array, rows: Array, index: Array) -> Array:
     """Return the logs of each window's rows at its base point, shape=[B, n, width].
 
     `index`, shape=[B, n], picks the n `rows` of each of B windows, and `bases` has a point for
-    each.
+    each. `adapter` implements the geometry of the rows' factor.
     """
     # Rows that are vectors are gathered so that the axis over windows is contiguous in memory,
     # which is the layout that the vectorised exp and log need.
@@ -55,12 +56,12 @@ def _logs(adapter: Adapter, bases: Array, rows: Array, index: Array) -> Array:
 
 
 def _bases(adapter: Adapter, rows: Array, index: Array, window: LineWindows) -> Array:
-    """Choose the base point of the tangent space in which each window's line is fitted.
+    """Choose the base point of the tangent space in which each window's motion is fitted.
 
     It is the row nearest to the time for which the window's median is wanted. If that row is an
     outlier, the row three quarters through the window is used instead. A row is an outlier if an
     earlier and a later row are nearer to each other than to it. `index`, shape=[B, n], picks each
-    window's `rows`.
+    window's `rows`. `window` holds their weights, and their times relative to the median's.
     """
     maps = adapter.batched()
     if maps is not None and maps.flat:
@@ -71,8 +72,8 @@ def _bases(adapter: Adapter, rows: Array, index: Array, window: LineWindows) -> 
     last = index.argmax(axis=1)
     problems = np.arange(len(index))[:, None]
     # The row proposed as base point is an outlier if two other rows are nearer to each other than
-    # to it. Two pairs are tried. The rows a quarter of the window from each end work when its
-    # neighbours are glitches too. Its two neighbours work when the track moves fast.
+    # to it. Two pairs are tried. The rows a quarter of the window from each end expose it even if
+    # its neighbours are glitches too. Its two neighbours expose it even if the track moves fast.
     pairs = [last // 4, np.maximum(places - 1, 0), last - last // 4, np.minimum(places + 1, last)]
     own = index[problems[:, 0], places]
     others = index[problems, np.column_stack(pairs)]
@@ -87,8 +88,9 @@ def _followed(
 ) -> tuple[Array, Array, Proposal]:
     """Fit steady geodesic motion to each window of one factor, and take its median.
 
-    `index`, shape=[B, n], picks each window's `rows`. If the factor has vectorised exp and log
-    maps, the rows are in the representation that those take.
+    `index`, shape=[B, n], picks each window's `rows`. `window` holds their weights and times, and
+    the fit's settings. If the factor has vectorised exp and log maps, the rows are in the
+    representation that those take.
 
     Return each window's base point, its rows as tangent vectors there with the fitted motion
     removed, and the medians of those vectors.
@@ -181,7 +183,8 @@ class MovingSegments(Segments):
         """Return the medians of the `chosen` windows, or raise an error naming a failed one.
 
         A window fails if its computation meets the manifold's boundary, such as a singular matrix.
-        The windows are solved together, so the failed one is found by bisecting `chosen`.
+        The windows are solved together, so the failed one is found by bisecting `chosen`. `rule`
+        holds the fixed factor weights and the solver's tolerance.
         """
         try:
             with np.errstate(all="ignore"):
@@ -201,6 +204,7 @@ class MovingSegments(Segments):
 
         The motion is fitted and removed in each factor separately. The median of what remains is
         then taken over all factors together. `rows` has one array per factor, in the order of time.
+        `rule` holds the fixed factor weights and the solver's tolerance.
         """
         product = self.sample.product
         sizes = self.sizes[chosen, None]

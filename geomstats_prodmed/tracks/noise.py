@@ -22,7 +22,8 @@ _MOST_ROWS = 8192
 #: neighbours as from its own noise-free position.
 _SECOND_DIFFERENCE_GAIN = math.sqrt(1.5)
 
-#: A distance below this many rounding errors of a row is put down to floating-point arithmetic.
+#: When a track's noise is estimated, a distance below this many times a typical row's
+#: floating-point error is put down to arithmetic, and not to the data.
 _ROUNDINGS = 64
 
 #: A distance below this share of the median distance between consecutive rows is put down to
@@ -126,8 +127,8 @@ def _uneven_step(second_differences: Array) -> float:
 
     A track at rest flickers when one row jumps to the next rounded value. The rows before and after
     that one then lie half a step from the midpoints of their neighbours. `second_differences` holds
-    the rows' nonzero distances from such midpoints. This also works if the rounding is uneven, was
-    done in other coordinates, or affects several coordinates.
+    the rows' nonzero distances from such midpoints. The estimate also works if the rounding is
+    uneven, was done in other coordinates, or affects several coordinates.
     """
     if len(second_differences) < 3 * _RECURRING:
         return 0.0

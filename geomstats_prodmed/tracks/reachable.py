@@ -36,8 +36,8 @@ def unreachable(series: Series, speed: float) -> Array:
 def _longest_sequence(series: Series, group: slice, speed: float, is_too_fast: Array) -> Array:
     """Flag the longest subsequence of a group's rows that never moves faster than `speed`.
 
-    `group` is the slice of `series` to search. `is_too_fast` flags its steps between consecutive
-    rows that exceed `speed`.
+    `series` holds one factor's points and their times. `group` is the slice of it to search.
+    `is_too_fast` flags the group's steps between consecutive rows that exceed `speed`.
     """
     size = group.stop - group.start
     counts = np.ones(size, dtype=int)
@@ -47,7 +47,7 @@ def _longest_sequence(series: Series, group: slice, speed: float, is_too_fast: A
     best = 0
     is_best_alone = True
     row = 1
-    # Each iteration advances `row` by at least one, so `size` iterations are enough.
+    # Each iteration handles at least one more row, so as many iterations as rows are enough.
     for _ in range(size):
         if row >= size:
             break
@@ -89,9 +89,10 @@ def _longest_sequence(series: Series, group: slice, speed: float, is_too_fast: A
 def _readmit(series: Series, is_glitch: Array, speed: float) -> None:
     """Unflag, in place, the glitches within reach of the good rows before and after them.
 
-    Within reach means without exceeding `speed`. The search that flagged the glitches links each
-    row only to a limited number of earlier rows, so it can flag a good row. Each iteration unflags
-    at most one row in each run of consecutive glitches.
+    `series` holds one factor's points and their times. `is_glitch` flags its glitches, and is
+    updated. Within reach means without exceeding `speed`. The search that flagged the glitches
+    links each row only to a limited number of earlier rows, so it can flag a good row. Each
+    iteration unflags at most one row in each run of consecutive glitches.
     """
     for _ in range(np.count_nonzero(is_glitch)):
         rows = np.flatnonzero(is_glitch)

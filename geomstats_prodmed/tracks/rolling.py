@@ -18,7 +18,8 @@ from geomstats_prodmed.tracks.track import Track
 from geomstats_prodmed.weighting.rule import Rule, Weighting, rule_of
 
 #: To calibrate the factor weights, each factor's scale is estimated as the median of its spreads
-#: within windows. At most this many evenly spaced windows are used for that estimate.
+#: within windows (the rows' median distances from their window's median). At most this many evenly
+#: spaced windows are used for that estimate.
 _SCALED_WINDOWS = 4096
 
 
@@ -127,13 +128,15 @@ def _weighing(
 ) -> Weighing:
     """Choose the factor weights that all windows share, from the spreads within windows.
 
-    `full` indexes the windows that hold at least `min_periods` rows, and only those are used.
-    `sizes` is the number of rows in every window.
+    `track` defines the windows, and `sample` holds its rows of positive weight. `rule` is the
+    method that chooses the weights, such as calibration. `full` indexes the windows that hold at
+    least `min_periods` rows, and only those are used. `sizes` is the number of rows in every
+    window.
     """
     if sample.product.n_factors == 1:
         return Weighing(np.ones(1))
-    # A window of one row, or of two rows if a line is fitted, is fitted exactly. It says nothing of
-    # the spread, and is left out.
+    # A window of one row, or of two rows if steady motion is fitted (`degree=1`), has no residuals.
+    # It says nothing of the spread, and is left out when the factors' scales are estimated.
     telling = full[sizes[full] > 1 + track.degree]
     telling = telling[:: math.ceil(len(telling) / _SCALED_WINDOWS) or 1]
 

@@ -95,8 +95,9 @@ class VectorMedians:
     def _degenerate(self, parts: list[Array], weights: Array, errors: Array) -> list[Array]:
         """Return the medians of the sets of vectors on which the vectorised solver failed.
 
-        Such sets typically lie on a line, or have rows that are equal up to rounding. `errors`,
-        shape=[K, B], bounds the rounding error in each factor of each set.
+        Such sets typically lie on a line, or have rows that are equal up to rounding. `parts` holds
+        the vectors by factor, shape=[B, n, width], for B sets. `errors`, shape=[K, B], bounds the
+        rounding error in each factor of each set.
         """
         # If a set's rows lie on one line, their coordinate-wise median is their geometric median.
         points = [_coordinate_medians(part, weights) for part in parts]
@@ -124,8 +125,9 @@ class VectorMedians:
     ) -> Array:
         """Flag the sets whose rows all lie on one line through that set's entry of `points`.
 
-        `errors`, shape=[K, B], are the rounding errors that are allowed for. A set is not flagged
-        if only some of its rows lack a factor.
+        `parts` holds the rows as vectors by factor, shape=[B, n, width], for B sets. `errors`,
+        shape=[K, B], are the rounding errors that are allowed for. A set is not flagged if only
+        some of its rows lack a factor.
         """
         is_collinear = np.ones(len(weights), dtype=bool)
         offsets = []
@@ -150,8 +152,8 @@ class VectorMedians:
     def _by_general_solver(self, parts: list[Array], weights: Array, point: list[Array]) -> None:
         """Solve for the median of one set of vectors with the single-sample solver.
 
-        This is the slow last resort when the vectorised solver fails. `point` holds the starting
-        point by factor, and is overwritten with the median.
+        This is the slow last resort when the vectorised solver fails. `parts` holds the vectors by
+        factor. `point` holds the starting point by factor, and is overwritten with the median.
         """
         factors = [j for j, part in enumerate(parts) if weights @ ~absent_rows(part) > 0]
         product = flat_product([parts[j].shape[1] for j in factors])
@@ -171,7 +173,10 @@ def _counted(part: Array, weights: Array) -> Array:
 
 
 def _coordinate_medians(part: Array, weights: Array) -> Array:
-    """Return the median of each coordinate of one factor, shape=[B, width]."""
+    """Return the median of each coordinate of one factor, shape=[B, width].
+
+    `part`, shape=[B, n, width], holds the factor's vectors in B sets of n rows.
+    """
     counted = _counted(part, weights)
     columns = np.moveaxis(np.nan_to_num(part), 2, 0)
     return np.column_stack([weighted_middle(column, counted) for column in columns])

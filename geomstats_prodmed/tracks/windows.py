@@ -12,7 +12,8 @@ from geomstats_prodmed.inputs.tables.output import require_pandas
 
 Window = int | float | str | datetime.timedelta | np.timedelta64
 
-#: A numeric time within this many rounding errors of a window's end lies on that end.
+#: A floating-point time within this many rounding errors of a window's end counts as lying exactly
+#: on that end.
 _ROUNDINGS = 8
 #: The tolerance for rounding errors at the ends of a time window is at most this share of the
 #: window's span.
@@ -104,7 +105,8 @@ def ticks_of(times: Array, codes: Array, order: Array) -> Array:
     ticks = times[order].astype(float if times.dtype.kind == "f" else np.int64)
     steps = np.sign(np.diff(ticks))
     within = np.diff(codes) == 0
-    # The times of a group may rise or fall, but not both. Falling times are negated.
+    # Within one series (a group of `by`), the times must all rise or all fall. Falling times are
+    # negated, so that windows can be found in rising order.
     ways = np.sign(np.bincount(codes[1:], steps * within, codes.max(initial=0) + 1))
     reverses = within & (steps != 0) & (steps != ways[codes[1:]])
     if reverses.any():
