@@ -254,7 +254,7 @@ class Unpaired(Design):
         return or_reason(distance, find)
 
     def _dfs(self, pair: Pair) -> list[float]:
-        """Return the degrees of freedom of each of the two groups' medians."""
+        """Return the degrees of freedom of each median's estimated covariance, for Welch's t."""
         return [self.median(g).df for g in pair]
 
     def _units_of(self, g: int) -> Array:

@@ -207,7 +207,8 @@ class Displacements:
         """Return sorted draws of the test statistic, if the true median is the same at all α.
 
         The statistic is the largest z-score, over all α and factors, of a median's distance from
-        the median at α = 1.
+        the median at α = 1. α sets the factors' weights along the sensitivity path, and is 1 where
+        they count equally.
         """
         assert self._joint is not None
         product = self.product

@@ -85,9 +85,10 @@ def _under_signs(sums: Array) -> _Cumulants:
 
 
 def _under_rotations(sums: Array) -> _Cumulants:
-    """Return the cumulants of |Σ εᵢ yᵢ|² for the columns y of `sums` and a random ε.
+    """Return the first three cumulants of |Σ εᵢ yᵢ|², for the m columns y of `sums`.
 
-    The vector ε is uniform on the sphere of radius √count, on which the vectors of signs ±1 lie.
+    The vector ε is uniform on the sphere of radius √m, on which the vectors of signs ±1 lie. So it
+    stands for a random rotation of the columns, in place of random signs.
     """
     count = sums.shape[1]
     eigenvalues = np.linalg.eigvalsh(sums.T @ sums)

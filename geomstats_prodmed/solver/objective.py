@@ -421,10 +421,10 @@ def chunk_sums(request: Request, chart: NormalChart, chunk: Chunk) -> Sums:
     if request.dense:
         roots = np.sqrt(request.factor_weights)[chart.product.owners]
         hessian_deficit = roots[:, None] * (scaled_logs @ scaled_logs.T) * roots
-        # The Hessian is Σ w / r times I, less a matrix D. The part of D due to the manifold's
-        # curvature is normally added to D in place. It gets its own array if the rows' logs are
-        # stored for further Newton iterations in this tangent space, since those need it
-        # separately.
+        # The Hessian is (Σ w / r) I less two matrices: Σ w u uᵀ / r over the rows' directions u,
+        # and a term for the manifold's curvature. Their sum is normally formed in place. If the
+        # logs are stored for further Newton iterations in this tangent space, the curvature's term
+        # is stored too, since those iterations reuse it and recompute only the first matrix.
         curvature_term = np.zeros_like(hessian_deficit) if request.keep_logs else hessian_deficit
         for logs, block in zip(curved_logs, chart.product.blocks, strict=True):
             if not logs.flat:

@@ -38,9 +38,9 @@ from geomstats_prodmed.solver.search.cells import Balls
 #: arrays stay in cache.
 _TABLE_FLOATS = 2**14
 
-#: In each cell of the search, the factors that the cells do not divide are optimised by Newton's
-#: method if their total dimension is at most this. Above it Weiszfeld's steps are taken, which then
-#: converge about as fast.
+#: Branch and bound divides circles and spheres into cells, and minimises over the other factors in
+#: each cell. It uses Newton's method if those have at most this many dimensions in all. Above that
+#: it takes Weiszfeld's steps, which then converge about as fast.
 _NEWTON_DIM = 32
 
 #: The score is a weighted mean of unit vectors, so its length has about this rounding error. The

@@ -526,9 +526,9 @@ def is_global(
         rise += weiszfeld_weights[i] * length * (abs(convex_radius - length) - length)
 
     # Rows that coincide with the minimum add their total weight m to the objective's slope in every
-    # direction. To test each factor by itself, split m² among the factors: each gets the squared
-    # norm of the other rows' gradient in that factor, plus an equal share of what remains. The
-    # square root of a factor's part is the slope that the coinciding rows add in that factor.
+    # direction. A lower minimum is ruled out factor by factor, so m² is split among the factors.
+    # Each gets the squared norm of the other rows' gradient in that factor, plus an equal share of
+    # what remains. The square root of a factor's part is the slope that those rows add there.
     squared_score_here = 0.0
     squared_score = 0.0
     if mass:
