@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from geomstats_prodmed.batch import segments
+from geomstats_prodmed.batch import blocks, segments
 from geomstats_prodmed.solver.batched import compiling
 
 settings.register_profile(
@@ -47,6 +47,16 @@ def closed_figures():
 def kernel(request, monkeypatch):
     monkeypatch.setenv("PRODMED_NUMBA", str(int(request.param == "numba")))
     assert compiling.kernels() is not None
+
+
+@pytest.fixture
+def looped(monkeypatch):
+    """Count the problems that reach the general solver."""
+    calls, one = [], blocks._StackBlock.fit_alone
+    monkeypatch.setattr(
+        blocks._StackBlock, "fit_alone", lambda *arguments: calls.append(1) or one(*arguments)
+    )
+    return calls
 
 
 @pytest.fixture

@@ -84,7 +84,10 @@ class SpaceForm(ABC):
 
     @abstractmethod
     def view(self, centres: Array, rows: Array) -> View:
-        """See embedded rows, shape=[width, n], from unit vectors, shape=[n_centres, dim + 1]."""
+        """See embedded rows, shape=[width, n], from unit vectors, shape=[n_centres, dim + 1].
+
+        `Sphere` and `ProjectiveSpace` also take rows for each centre, shape=[n_centres, width, n].
+        """
 
     def concavity(self, view: View, ball_radii: Array) -> Array | None:
         """Return θᵢkᵢ of the module's formula, shape=[n_centres, n], or None if it is 0."""
@@ -151,11 +154,11 @@ class Sphere(SpaceForm):
     convex_angle = math.pi / 2
 
     def view(self, centres: Array, rows: Array) -> View:
-        cosines = np.clip(centres @ rows, -1, 1)
+        cosines = np.clip(_cosines(centres, rows), -1, 1)
         angles = np.arccos(cosines)
 
         def summed_directions(coefficients: Array) -> Array:
-            return _tangent_part((coefficients / _sines(cosines)) @ rows.T, centres)
+            return _tangent_part(_summed(coefficients / _sines(cosines), rows), centres)
 
         return View(angles, math.pi - angles, summed_directions)
 
@@ -176,13 +179,13 @@ class ProjectiveSpace(SpaceForm):
     signless = True
 
     def view(self, centres: Array, rows: Array) -> View:
-        signed_cosines = centres @ rows
+        signed_cosines = _cosines(centres, rows)
         cosines = np.minimum(np.abs(signed_cosines), 1)
         cut_distances = np.arcsin(cosines)
 
         def summed_directions(coefficients: Array) -> Array:
             signed = np.copysign(coefficients / _sines(cosines), signed_cosines)
-            return _tangent_part(signed @ rows.T, centres)
+            return _tangent_part(_summed(signed, rows), centres)
 
         return View(math.pi / 2 - cut_distances, cut_distances, summed_directions)
 
@@ -236,6 +239,16 @@ def log_at_pole(vector: Array) -> Array:
     """Undo `unit_vectors` for one vector, shape=[dim + 1], that is not the pole's antipode."""
     sine = np.linalg.norm(vector[1:])
     return vector[1:] * (math.atan2(sine, vector[0]) / (sine + TINY))
+
+
+def _cosines(centres: Array, rows: Array) -> Array:
+    """Return the cosines, shape=[n_centres, n], to shared rows or to each centre's own rows."""
+    return centres @ rows if rows.ndim == 2 else np.einsum("mi,min->mn", centres, rows)
+
+
+def _summed(coefficients: Array, rows: Array) -> Array:
+    """Return one linear combination of the rows, or of its own rows, for each centre."""
+    return coefficients @ rows.T if rows.ndim == 2 else np.einsum("mn,min->mi", coefficients, rows)
 
 
 def _sines(cosines: Array) -> Array:

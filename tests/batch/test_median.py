@@ -20,7 +20,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
 import geomstats_prodmed as pm
-from geomstats_prodmed.batch import blocks
 from geomstats_prodmed.geometry.product import Product
 from geomstats_prodmed.solver.batched import compiling
 from tests.cases import FERMAT, TRIANGLE, case, gap, unit
@@ -51,16 +50,6 @@ VECTORISED = [
     "LE3",
     "skew R1",
 ]
-
-
-@pytest.fixture
-def looped(monkeypatch):
-    """Count the problems that reach the general solver."""
-    calls, one = [], blocks._StackBlock.fit_alone
-    monkeypatch.setattr(
-        blocks._StackBlock, "fit_alone", lambda *arguments: calls.append(1) or one(*arguments)
-    )
-    return calls
 
 
 def stack(names, n, size, seed=0):

@@ -15,7 +15,8 @@ the sum is piecewise linear, and shows exactly which rows need a trial.
 
 For a circle beside flat factors, each choice of geodesics is a convex problem, so the comparison is
 a proof. On axes, and beside curved factors, it is not. The manual promises a proof there, so a
-problem that has far rows is left to the general solver's branch and bound.
+problem that has far rows is left to a branch and bound: that of `cell_search` where it applies, and
+otherwise the general solver's.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,12 +26,8 @@ import numpy as np
 
 from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed.factors.batched import BatchedMaps
-from geomstats_prodmed.solver.batched import flat
-from geomstats_prodmed.solver.batched.rounds import Minima, Rounds
-
-#: If all rows lie within this share of the injectivity radius from a local minimum, that is the
-#: only minimum (Afsari, 2011).
-CONVEX = 0.25
+from geomstats_prodmed.solver.batched import cell_search, flat
+from geomstats_prodmed.solver.batched.rounds import CONVEX, Minima, Rounds, objectives
 
 #: A local minimum is global if all rows lie within this share of the injectivity radius from it,
 #: and the triangle inequality rules out a smaller objective beyond half of the injectivity radius.
@@ -349,6 +346,7 @@ def settle(rounds: Rounds, minima: Minima, descend: Descent) -> None:
     for start in range(0, len(doubtful), piece_size):
         chosen = doubtful[start : start + piece_size]
         _settle_piece(rounds.of(chosen), chosen, compact, minima, descend)
+    cell_search.prove(rounds, minima)
 
 
 def _settle_piece(
@@ -416,8 +414,8 @@ def _keep_lowest(trials: Rounds, problems: Array, minima: Minima, found: Minima)
         places = problems[now]
         old_squares = minima.squares[:, places]
         new_squares = found.squares[:, now]
-        old_objectives = _objectives(old_squares, trials.roots[now], trials.weights[now])
-        new_objectives = _objectives(new_squares, trials.roots[now], trials.weights[now])
+        old_objectives = objectives(old_squares, trials.roots[now], trials.weights[now])
+        new_objectives = objectives(new_squares, trials.roots[now], trials.weights[now])
         changes = np.abs(np.sqrt(new_squares) - np.sqrt(old_squares)).max(axis=2)
         is_distinct = (changes > _SAME * np.sqrt(old_squares).mean(axis=2)).any(axis=0)
         is_tied = np.abs(new_objectives - old_objectives) <= _TIED * old_objectives
@@ -427,13 +425,3 @@ def _keep_lowest(trials: Rounds, problems: Array, minima: Minima, found: Minima)
         is_lower = (new_objectives < old_objectives) & ~is_tied
         minima.put(places[is_lower], found, now[is_lower])
         minima.statuses[places[is_unsettled]] = flat.UNCERTIFIED
-
-
-def _objectives(squares: Array, roots: Array, weights: Array) -> Array:
-    """Return each problem's objective, the weighted sum of its distances to the rows.
-
-    `squares`, shape=[K, B, n], holds the squared distances in each factor, and `roots` the square
-    roots of the factor weights.
-    """
-    radii = np.sqrt(np.einsum("kbn,bk->bn", squares, roots**2))
-    return np.einsum("bn,bn->b", radii, weights)

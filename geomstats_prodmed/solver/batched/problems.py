@@ -13,7 +13,7 @@ from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.factors.euclidean import EuclideanAdapter, FlatMaps
 from geomstats_prodmed.factors.validation import absent_rows
 from geomstats_prodmed.geometry.product import Product
-from geomstats_prodmed.solver.batched import circle, compiling, flat, global_minima
+from geomstats_prodmed.solver.batched import cell_search, circle, compiling, flat, global_minima
 from geomstats_prodmed.solver.batched.rounds import Minima, Rounds
 
 #: If both the number of rows and the dimension exceed this, problems go to the general solver. Its
@@ -392,6 +392,9 @@ class Problems:
         )
         if spreads:
             bounds *= stretches
+        if cell_search.covers(self.factors):
+            # The search can also solve the problems on which the descent failed.
+            doubts |= (statuses == flat.UNCERTIFIED) & (counts[:, 0] > 0)
         points = np.split(medians, columns[1:-1], axis=1)
         return Proposal(points, statuses, bounds, counts), np.flatnonzero(doubts)
 

@@ -14,6 +14,10 @@ from geomstats_prodmed._arrays import TINY, Array
 from geomstats_prodmed.factors.batched import BatchedMaps
 from geomstats_prodmed.solver.batched import flat
 
+#: If all rows lie within this share of the injectivity radius from a local minimum, that is the
+#: only minimum (Afsari, 2011).
+CONVEX = 0.25
+
 #: The most iterations of a descent, each of which moves to the Euclidean median of the rows' logs.
 #: A problem that needs more is strongly curved. It is left to the general solver, whose Newton
 #: steps allow for curvature.
@@ -286,6 +290,16 @@ class Rounds:
         statuses = np.where(has_failed, flat.UNCERTIFIED, statuses)
         is_final = (lengths <= allowed).all(axis=0) | has_failed
         return Minima(ends, statuses, squares), is_final, weighted
+
+
+def objectives(squares: Array, roots: Array, weights: Array) -> Array:
+    """Return each problem's objective, the weighted sum of its distances to the rows.
+
+    `squares`, shape=[K, B, n], holds the squared distances in each factor, and `roots` the square
+    roots of the factor weights.
+    """
+    radii = np.sqrt(np.einsum("kbn,bk->bn", squares, roots**2))
+    return np.einsum("bn,bn->b", radii, weights)
 
 
 def _least_rate(squares: Array, rounds: Rounds, curved: list[int]) -> Array:

@@ -58,7 +58,8 @@ from geomstats_prodmed.solver.batched.flat import (
     UNCERTIFIED,
     WARM_STEPS,
 )
-from geomstats_prodmed.solver.batched.global_minima import CONVEX, CONVEX_TO_CUT, SPHERE_MARGIN
+from geomstats_prodmed.solver.batched.global_minima import CONVEX_TO_CUT, SPHERE_MARGIN
+from geomstats_prodmed.solver.batched.rounds import CONVEX
 
 #: `rows[WEIGHTS]` holds each data row's weight w. The weights sum to 1.
 WEIGHTS = 0
