@@ -61,6 +61,11 @@ _ROUNDING = 1e-12
 #: gives a steeper quadratic, which is better at ruling out lower points close to the minimum.
 _NESTED_BALLS = 4.0 ** -np.arange(6)
 
+#: The largest angular radius T of a ball on which the quadratic bound is computed. The bound on the
+#: second derivative of a row's distance is infinite where the row's angle plus T is π. With T below
+#: π / 2, that cannot happen to a row of a quotient, or in the nearer half of a sphere.
+_LARGEST_BALL = 0.45 * math.pi
+
 #: The lower bound about a minimum covers a group of factors of at most this many dimensions, and a
 #: larger sphere gets no bound. The bound's matrix of second derivatives would cost more than the
 #: fit.
@@ -166,10 +171,7 @@ def _blocks(minimum: LocalMinimum, parts: Sequence[CompactPart], shares: Array) 
             # are checked on concentric shells, so the ball reaches one shell farther to leave no
             # gap.
             ball = 2 * mean_distance / _RADII[-3]
-            # The bound on the second derivative of a row's distance is infinite where the row's
-            # angle from the minimum plus the ball's angular radius is π. So that radius is kept
-            # well below π.
-            ball = min(ball, part.radius * math.pi / 3)
+            ball = min(ball, part.radius * _LARGEST_BALL)
             add([part], places[part.block], model.roots[part.block.start] * ball)
     if circles:
         is_member = np.ones(product.dim, dtype=bool)
