@@ -289,9 +289,13 @@ class Adapter(ABC):
 
     def start(self, rows: Array, weights: Array) -> Array:
         """Return a robust first guess: the `tangent_median` at the most central of a few rows."""
+        return self.tangent_median(self.frame(self.central_row(rows, weights)), rows, weights)
+
+    def central_row(self, rows: Array, weights: Array) -> Array:
+        """Return the row with the least mean distance to all, among a few evenly spaced ones."""
         candidates = rows[:: math.ceil(len(rows) / START_CANDIDATES)]
         costs = self.distances(candidates, rows) @ weights
-        return self.tangent_median(self.frame(candidates[costs.argmin()]), rows, weights)
+        return candidates[costs.argmin()]
 
     def tangent_median(self, frame: Frame, rows: Array, weights: Array) -> Array:
         """Return the exp of the coordinatewise median of the rows' logs in a frame."""

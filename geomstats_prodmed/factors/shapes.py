@@ -12,6 +12,7 @@ coordinates do not depend on which of the two served a fit.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -21,6 +22,7 @@ from geomstats.geometry.riemannian_metric import RiemannianMetric
 
 from geomstats_prodmed._arrays import EPS, TINY, Array, adjoint
 from geomstats_prodmed._foreign import manifold_of, total_space_of
+from geomstats_prodmed._quantiles import midpoint_median
 from geomstats_prodmed.factors.base import Adapter, Factor
 from geomstats_prodmed.factors.frames import Frame, LogError, Logs, is_rounding
 from geomstats_prodmed.factors.generic.adapter import GenericAdapter
@@ -112,12 +114,18 @@ def _sphere_logs(aligned: Array, points: Array) -> tuple[Array, Array]:
     return across * (angles / (sines + TINY)), angles[..., 0, 0]
 
 
+@functools.cache
+def _planes(m: int) -> tuple[Array, ...]:
+    """Return the indices i and j of all pairs i < j of m axes. Each pair spans a plane."""
+    return np.triu_indices(m, 1)
+
+
 def _generators(axes: Array) -> Array:
     """Return the skew matrices that generate a rotation in each plane of two orthonormal axes.
 
     `axes` has shape [..., m, m], and the result [..., n_planes, m, m].
     """
-    first, second = np.triu_indices(axes.shape[-1], 1)
+    first, second = _planes(axes.shape[-1])
     columns = adjoint(axes)
     outer = columns[..., second, :, None] * columns[..., first, None, :]
     return outer - adjoint(outer)
@@ -133,17 +141,22 @@ class ShapeMaps(GeomstatsMaps):
         self.shape = self.space.shape
         n_landmarks, m = self.shape
         self.dim = (n_landmarks - 1) * m - 1 - m * (m - 1) // 2
+        #: The unit vectors that shift all landmarks along one axis, shape=[m, n_landmarks * m].
+        self.shifts = np.tile(np.eye(m), n_landmarks) / math.sqrt(n_landmarks)
+
+    @functools.cached_property
+    def fixed_vectors(self) -> Array:
+        """The vectors that a frame's axes lie nearest to, shape=[dim, n_landmarks * m]."""
+        return pattern(self.dim, math.prod(self.shape))
 
     def tangent_axes(self, point: Array) -> Array:
-        n_landmarks, m = self.shape
-        shifts = np.tile(np.eye(m), n_landmarks) / math.sqrt(n_landmarks)
         # Rotating the landmarks does not change their shape, so the velocities of rotations are
         # projected out of the tangent space. Rotations in the planes of the landmarks' principal
         # axes are used, since their velocities are mutually orthogonal.
         velocities = point @ _generators(np.linalg.eigh(point.T @ point)[1])
         sizes = _norms(velocities)
         velocities = velocities / np.where(sizes > _LEAST_SPEED, sizes, np.inf)
-        normals = np.vstack([shifts, point.ravel(), velocities.reshape(len(velocities), -1)])
+        normals = np.vstack([self.shifts, point.ravel(), velocities.reshape(len(velocities), -1)])
         return self.rows(np.eye(point.size) - normals.T @ normals)
 
     def inner_products(self, vectors: Array, other: Array, point: Array) -> Array:
@@ -171,33 +184,30 @@ class ShapeLogs(ConstantCurvatureLogs):
         super().__init__(coords, angles, self.stretches * np.cos(angles))
         self.frame = frame
         self.aligned = aligned
-        self._found: tuple[Array, Array] | None = None
 
+    @functools.cached_property
     def _rotation_terms(self) -> tuple[Array, Array]:
-        """Return the generators B and coefficients c of the Hessian's terms c (yB)(yB)ᵀ.
+        """The generators B and coefficients c of the Hessian's terms c (yB)(yB)ᵀ.
 
         These terms arise because each row of landmarks y is rotated to fit the base point x. Let y
         be at the distance θ from x, and let xᵀy have the eigenvalues λ and the eigenvectors u. For
         each pair i < j, B is uⱼ uᵢᵀ − uᵢ uⱼᵀ and c is θ / (sin θ (λᵢ + λⱼ)). The shapes are
         [n, n_planes, m, m] and [n, n_planes].
         """
-        if self._found is None:
-            products = self.frame.point.T @ self.aligned
-            first, second = np.triu_indices(products.shape[-1], 1)
-            if len(first) == 1:
-                # Planar landmarks have only one plane of rotation, so any orthonormal axes will do
-                # and no eigenvectors are computed.
-                axes = np.broadcast_to(np.eye(2), products.shape)
-                sums = np.einsum("nii->n", products)[:, None]
-            else:
-                values, axes = np.linalg.eigh(products)
-                sums = values[:, first] + values[:, second]
-            factors = self.stretches[:, None] / np.maximum(sums, _LEAST_SPEED)
-            self._found = _generators(axes), factors
-        return self._found
+        products = self.frame.point.T @ self.aligned
+        first, second = _planes(products.shape[-1])
+        if len(first) == 1:
+            # Planar landmarks have only one plane of rotation, so any orthonormal axes will do and
+            # no eigenvectors are computed.
+            axes = np.broadcast_to(np.eye(2), products.shape)
+            sums = np.einsum("nii->n", products)[:, None]
+        else:
+            values, axes = np.linalg.eigh(products)
+            sums = values[:, first] + values[:, second]
+        return _generators(axes), self.stretches[:, None] / np.maximum(sums, _LEAST_SPEED)
 
     def curvature_product(self, weights: Array, vector: Array) -> Array:
-        generators, factors = self._rotation_terms()
+        generators, factors = self._rotation_terms
         # The Hessian sums terms a aᵀ with a = y B, for a row y of landmarks in m dimensions and an
         # m × m skew matrix B. To save work, a is never formed: its inner product with a vector v
         # equals that of the small matrices B and yᵀv.
@@ -208,7 +218,7 @@ class ShapeLogs(ConstantCurvatureLogs):
         return super().curvature_product(weights, vector) + self.frame.to_coords(total[None])[0]
 
     def curvature_matrix(self, weights: Array) -> Array:
-        generators, factors = self._rotation_terms()
+        generators, factors = self._rotation_terms
         velocities = self.aligned[:, None] @ generators
         vectors = velocities.reshape(factors.size, -1) @ self.frame.dual.T
         loads = (weights[:, None] * factors).ravel()
@@ -232,7 +242,7 @@ class ShapeFrame(GenericFrame):
             )
         # The tangent basis comes from projecting fixed vectors onto the tangent space and
         # orthonormalising them. The parent class would find the same basis, but with one more SVD.
-        fixed = pattern(maps.dim, point.size) @ projector
+        fixed = maps.fixed_vectors @ projector
         left, _, right = np.linalg.svd(fixed, full_matrices=False)
         self.dual = left @ right @ projector
         self.basis = maps.rows(self.dual)
@@ -243,6 +253,9 @@ class ShapeFrame(GenericFrame):
         out[:] = self.to_coords(logs).T
         out[:, is_rounding(angles, self.resolution)] = 0
         return ShapeLogs(out, angles, self, aligned)
+
+    def to_tangent(self, coords: Array) -> Array:
+        return (coords @ self.dual).reshape(*coords.shape[:-1], *self.point.shape)
 
     def exp(self, coords: Array) -> Array:
         return self.maps.exp(self.to_tangent(coords), self.point)
@@ -307,8 +320,24 @@ class ShapeAdapter(GenericAdapter):
         """Accept the logs, since they have a closed form."""
 
     def start(self, rows: Array, weights: Array) -> Array:
+        """Return the most central of a few rows, moved by one robust step of Weiszfeld's.
+
+        The step is taken in the landmarks' own coordinates, since finding a frame's axes costs
+        several times as much as the logs do.
+        """
         stride = math.ceil(len(rows) / self.n_screened)
-        return Adapter.start(self, rows[::stride], weights[::stride])
+        rows = rows[::stride]
+        weights = weights[::stride] / weights[::stride].sum()
+        point = self.central_row(rows, weights)
+        logs, angles = _sphere_logs(_rotated_to(rows, point), point)
+        typical_angle = midpoint_median(angles[None], weights)[0]
+        if is_rounding(typical_angle, math.sqrt(point.size) * EPS):
+            return point
+        # Weiszfeld's weight w / θ is infinite for the central row itself. So the rows that are
+        # nearer than the typical one count as if they lay at its distance.
+        step_weights = weights / np.maximum(angles, typical_angle)
+        step = np.average(logs, axis=0, weights=step_weights)
+        return self.maps.exp(step[None], point)[0]
 
     def distances(self, points: Array, rows: Array) -> Array:
         products = np.tensordot(points, rows, (1, 1)).transpose(1, 3, 0, 2)

@@ -145,15 +145,24 @@ def _rises(j: int, points: Array, request: Request, chart: NormalChart, chunk: C
     since they are only compared with each other. `request` gives the factor weights, and whether
     distances are squared, as for a mean.
     """
-    product = chart.product
     # Drop the rows that lack factor j, since moving that factor does not change their distances.
     chunk = chunk.reweighted(chunk.weights * ~absent_rows(chunk.parts[j]))
     if not len(chunk.weights):
         return np.zeros(len(points))
-    squares = product.completed(factor_distances(chart, chunk)) ** 2
+    squares = chart.product.completed(factor_distances(chart, chunk)) ** 2
+    return _rises_from(squares, j, points, request, chart, chunk)
+
+
+def _rises_from(
+    squares: Array, j: int, points: Array, request: Request, chart: NormalChart, chunk: Chunk
+) -> Array:
+    """Return `_rises` for a chunk whose rows all have factor j.
+
+    `squares`, shape=[K, n], holds each factor's squared distances from the chart's point.
+    """
     # Subtracting two objectives would round away a factor of tiny weight. So the change is computed
     # from that of each row's squared distance in factor j.
-    changes = product.adapters[j].distances(points, chunk.parts[j]) ** 2 - squares[j]
+    changes = chart.product.adapters[j].distances(points, chunk.parts[j]) ** 2 - squares[j]
     if request.squared:
         return changes @ chunk.weights
     squared_radii = request.factor_weights @ squares
@@ -189,7 +198,7 @@ def _shortlist(
     points = np.concatenate([rows.parts[j][picked], adapter.lattice(effort.lattice)])
     if squares[j].max() > (_NEAR_CUT * adapter.injectivity_radius) ** 2:
         points = adapter.downhill(points, rows.parts[j], weiszfeld_weights)
-    order = np.argsort(_rises(j, points, request, chart, rows), kind="stable")
+    order = np.argsort(_rises_from(squares, j, points, request, chart, rows), kind="stable")
     return points[order[: effort.shortlist]]
 
 
