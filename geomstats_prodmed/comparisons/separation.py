@@ -121,10 +121,12 @@ def any_separated(groups: Groups, units: Array, point: Array, centres: Array) ->
     least = SEPARATION_SHARE * 2.0 ** (1 - len(np.unique(units)))
     if count == 2:
         return min(max(2 * pvalues.min(), least), 1)
-    # The groups' p-values are combined in two ways, and the smaller result is taken. Bonferroni's
-    # rule is powerful if one group lies far away, and Fisher's method if several do.
-    product = special.chdtrc(2 * count, -2 * np.log(np.maximum(pvalues, TINY)).sum())
-    return max(min(count * pvalues.min(), product, 1), least)
+    # The groups' p-values are combined in two ways. Bonferroni's rule is powerful if one group lies
+    # far away, and Fisher's method if several do. Each gets half of the level, so the smaller
+    # result is doubled.
+    bonferroni = count * pvalues.min()
+    fisher = special.chdtrc(2 * count, -2 * np.log(np.maximum(pvalues, TINY)).sum())
+    return float(np.clip(2 * min(bonferroni, fisher), least, 1))
 
 
 def _others(whole: Separation, codes: Array, g: int) -> Separation:

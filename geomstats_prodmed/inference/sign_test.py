@@ -29,6 +29,10 @@ _MOST_IN_BATCH = 256
 #: However many the rows, a full batch of the sign test has at least this many candidate medians.
 _LEAST_IN_BATCH = 4
 
+#: On a circle, at most this many local minima are tested for each limit, from the farthest inwards,
+#: since each test reads all rows. Any that remain count as accepted, so the limit errs outwards.
+_MOST_MINIMA = 256
+
 #: Take any row values in [-1, 1], and let s be their weighted sum in each cluster, or block of a
 #: series. Then Σ s² is at most this over the effective number of those sums, a bound that rejects
 #: distant candidate medians without a test. For clusters 1 would do, but a series' block sums are
@@ -136,7 +140,7 @@ class _Side:
             beyond = candidates[candidates > (-1 if farthest is None else farthest)][:batch]
             found = self._search(beyond, batch)
             farthest = farthest if found is None else found
-        return max(self._end_of(farthest), self._farthest_minimum())
+        return self._extended_to_minima(self._end_of(farthest))
 
     def _search(self, candidates: Array, batch: int) -> int | None:
         """Return the farthest of `candidates` that the test accepts, or None if none is found.
@@ -264,19 +268,22 @@ class _Side:
                 outside = middle
         return float(outside)
 
-    def _farthest_minimum(self) -> float:
-        """Return the offset of the objective's farthest local minimum that is not rejected.
+    def _extended_to_minima(self, limit: float) -> float:
+        """Return `limit`, or the farthest local minimum beyond it that is not rejected.
 
-        A minimum is rejected if its objective is significantly above the estimate's. The result is
-        0 if no other minimum remains, as on a line. Minima are checked separately because the sign
-        test can reject the points on both sides of one: rows that tie exactly on it can balance the
-        signs of the other rows.
+        Both are offsets from the estimate. A minimum of the objective is rejected if it is
+        significantly above the estimate's. Minima are checked separately because the sign test can
+        reject the points on both sides of one: rows that tie exactly on it can balance the signs of
+        the other rows.
         """
         if not self.is_circle:
-            return 0.0
+            return limit
         is_minimum = (self.totals[:-1] < 0) & (self.totals[1:] > 0) & self._may_be_level[1:-1]
         minima = self.ends[1:-1][is_minimum][::-1]
-        return float(next(filter(self._is_level, minima[:_MOST_IN_BATCH]), 0.0))
+        for n_rejected, minimum in enumerate(minima[minima > limit]):
+            if n_rejected == _MOST_MINIMA or self._is_level(minimum):
+                return float(minimum)
+        return limit
 
 
 def median_levels(dependence: Dependence, scores: Array, level: float) -> Array:
