@@ -44,6 +44,11 @@ def _noise(law: str, rng: np.random.Generator, n: int) -> tuple[np.ndarray, dict
         noise = rng.standard_t(2, size=(n, 5))
     elif law == "rounded":
         noise = np.round(1.5 * noise)
+    elif law == "between ratings":
+        noise = rng.binomial(5, 0.5, size=(n, 5)) - 2.5
+    elif law == "two clumps":
+        noise[:, :3] *= 0.1
+        noise[:, 0] += rng.choice([-1, 1], n)
     elif law == "skewed":
         noise = np.exp(0.8 * (noise + rng.normal(size=(n, 1))) / 2**0.5) - 1
     elif law == "clustered":
@@ -103,6 +108,8 @@ def path_test(seeds: range, n_jobs: int) -> str:
     laws = ["heavy-tailed", "rounded", "clustered", "serial"]
     cases += itertools.product(["flat"], laws, ["calibrated"], sizes)
     cases += itertools.product(["flat"], ["normal"], ["balanced"], sizes)
+    laws = ["between ratings", "two clumps"]
+    cases += itertools.product(["flat", "line"], laws, ["calibrated", "balanced"], sizes)
     cases += itertools.product(["mixture"], ["paper's"], [None, "calibrated", "balanced"], sizes)
     lines = Parallel(n_jobs)(delayed(_path_line)(*case, seeds) for case in cases)
     header = ["Factor", "Rows", "Relative to", "n", "Samples", "Rejects", "All hold", "One holds"]

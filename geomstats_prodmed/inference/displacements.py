@@ -10,31 +10,39 @@ that puts factors of all dimensions on one footing, and depends on no axes or un
 is the largest score over all α and factors. Its law comes from Gaussian multipliers (Chernozhukov,
 Chetverikov and Kato, 2013).
 
-At the critical value, each true D lies in a ball about its estimate. The limits of a displacement
-are the least and the greatest length in that ball. So they hold at all α and factors at once, and
-some lower limit is positive exactly if the test rejects.
+That is Wald's statistic, which takes each median to be linear in the rows' weights. Between clumps
+of rows, or between two rounded values, it is not: chance can carry a median a long way. So each D
+must pass Rao's score test too. If the path stands still, one point p solves the equations of all α.
+Newton's steps from p, -A⁻¹ Σ w ψ, then differ between α and 1 only by a mean of terms whose
+expectation is 0, whatever matrices stand in for the A. That difference is standardised like D. The
+unknown p is replaced in turn by the medians at 1, at α and at both ends of the path. The least of
+these scores and Wald's counts, as in an intersection-union test, so the size cannot grow.
 
-Between clumps of rows a median is far from linear in the rows' weights, and the ball is too small.
-So the limits also hold the displacements under the least favourable row weights that the same
-critical value allows, as in `reweighting`.
+At the critical value, each true D lies in a ball about its estimate. The limits of a displacement
+are the least and the greatest length in that ball, and the lower one allows for the score tests.
+So they hold at all α and factors at once, and some lower limit is positive exactly if the test
+rejects. For rows in memory, the limits also hold the displacements under the least favourable row
+weights that the same critical value allows, as in `reweighting`.
 """
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import optimize, special
 
 from geomstats_prodmed._arrays import Array, Seed
+from geomstats_prodmed.exceptions import InferenceError
 from geomstats_prodmed.factors.frames import is_rounding
 from geomstats_prodmed.inference.dependence import Dependence
 from geomstats_prodmed.inference.linearization import Linearization
 from geomstats_prodmed.inference.reweighting import shifting_weights
 from geomstats_prodmed.inputs.sample import Chunk, RowFunction
-from geomstats_prodmed.solver.median import SingularMedianError
+from geomstats_prodmed.solver.median import SingularMedianError, attainable
 from geomstats_prodmed.solver.newton import Limits
+from geomstats_prodmed.solver.quadratic import QuadraticModel
 from geomstats_prodmed.weighting.rule import Rule
 
 #: The number of draws of the Gaussian multiplier bootstrap. This many give a 95% critical value to
@@ -57,6 +65,10 @@ _ROUGH_LIMITS = Limits(tol=1e-4, last_step=1e-2)
 #: The critical value of a path's test, on the scale of z-scores, is found by a root search between
 #: minus and plus this. No confidence level gives a value outside that range.
 _HIGHEST_SCORE = 1e6
+
+#: Newton's step from a point towards some median, shape=[dim], and the equation of that median,
+#: linearised at the point.
+_NewtonStep = tuple[Array, Linearization]
 
 
 def path_influences(linears: Sequence[Linearization], maps: Sequence[Array], chunk: Chunk) -> Array:
@@ -91,6 +103,22 @@ def _relative_influences(
     return stacked[dim:] - np.tile(stacked[:dim], (len(linears), 1))
 
 
+def _z_scores(ratios: Array, dims: Array) -> Array:
+    """Turn values of χ²_ν / ν into z-scores, by the normal law of their cube roots.
+
+    `ratios` are squared lengths of normal vectors over their means, and `dims` the vectors'
+    effective dimensions ν.
+    """
+    variance = 2 / (9 * dims)
+    return (np.cbrt(ratios) - 1 + variance) / np.sqrt(variance)
+
+
+def _ratios(score: float, dims: Array) -> Array:
+    """Return the value of χ²_ν / ν that has the z-score `score`, for each ν in `dims`."""
+    variance = 2 / (9 * dims)
+    return np.maximum(1 - variance + score * np.sqrt(variance), 0) ** 3
+
+
 class Displacements:
     """The displacements of a path's medians from the one at α = 1, with their joint law.
 
@@ -103,6 +131,8 @@ class Displacements:
         At α = 1.
     linears : sequence of Linearization
         At each grid value.
+    ends : sequence of int
+        The indices of the least and the greatest α.
 
     Attributes
     ----------
@@ -115,19 +145,28 @@ class Displacements:
         rule: Rule,
         centre: Linearization,
         linears: Sequence[Linearization],
+        ends: Sequence[int],
     ) -> None:
         self.dependence = dependence
         self.rule = replace(rule, limits=_ROUGH_LIMITS)
         self.centre = centre
         self.linears = linears
+        self.ends = ends
         product = centre.chart.product
         self.product = product
         self.logs = np.array([centre.chart.log(linear.chart.point) for linear in linears])
         lengths = product.norms(self.logs.T).T
-        self.lengths = np.where(is_rounding(lengths, centre.chart.resolution), 0, lengths)
+        # Each of two medians is solved to `tol` of the spread. A shorter displacement is the
+        # solver's error, which is no evidence however small its variance is.
+        spreads = QuadraticModel(dependence.sample, centre.request, centre.chart).scales
+        is_unresolved = lengths <= 2 * attainable(dependence.sample, rule.limits).tol * spreads
+        is_unresolved |= is_rounding(lengths, centre.chart.resolution)
+        self.lengths = np.where(is_unresolved, 0, lengths)
         self.df = min(dependence.df, max(dependence.effective - 1, 1))
 
         self._critical_scores: dict[float, float] = {}
+        self._newton_steps: dict[tuple[Linearization, Linearization], _NewtonStep] = {}
+        self._rao_scores: dict[tuple[int, Linearization], Array] = {}
         self._joint = None
         if self.logs.size <= _MOST_JOINT:
             self._joint = dependence.covariance(self._influences(linears))
@@ -145,6 +184,10 @@ class Displacements:
         #: displacement from the median at α = 1. There is one for each α and factor whose C is not
         #: 0, shape=[n_random].
         self.dims = 1 / moments[:, 1][self.is_random]
+        #: The z-score of each displacement, shape=[n_alphas, K]. It is -∞ if C is 0.
+        self.wald_scores = np.full(lengths.shape, -np.inf)
+        ratios = self.lengths[self.is_random] ** 2 / self.variances[self.is_random]
+        self.wald_scores[self.is_random] = _z_scores(ratios, self.dims)
 
     def _influences(self, linears: Sequence[Linearization]) -> RowFunction:
         """Return a function from a chunk to its rows' influence on some displacements.
@@ -174,26 +217,69 @@ class Displacements:
                 found[:, j] = trace, np.square(own / trace).sum()
         return found
 
-    def _scores(self, ratios: Array) -> Array:
-        """Turn values of χ²_ν / ν into z-scores, by the normal law of their cube roots.
+    def _newton_step(self, start: Linearization, target: Linearization) -> _NewtonStep:
+        """Return Newton's step from the median `start`, under the factor weights of `target`."""
+        if target is start:
+            return np.zeros(self.product.dim), start
+        if (start, target) in self._newton_steps:
+            return self._newton_steps[start, target]
+        sample = self.dependence.sample
+        model = QuadraticModel(sample, target.request, start.chart)
+        linear = Linearization(sample, model, start.weight_influence)
+        step = linear.inverse @ model.gradient, linear
+        if target is self.centre:
+            # Only the steps towards α = 1 are needed again, and each holds a dense matrix.
+            self._newton_steps[start, target] = step
+        return step
 
-        `ratios`, shape=[..., n_random], has an entry for each α and factor: the median's squared
-        distance from the median at α = 1, over its mean under the null. ν is the effective
-        dimension (tr C)² / tr C², for the covariance C of that displacement. Entries whose C is 0
-        are left out.
+    def _rao_scores_at(self, median: int, start: Linearization) -> Array:
+        """Return the z-scores of the test that `start` is the median both at some α and at 1.
+
+        `median` is the index of that α. There is a score for each factor, shape=[K]. It is ∞, and
+        so does not count, if a Hessian at `start` is singular or the factor's steps cannot differ.
         """
-        variance = 2 / (9 * self.dims)
-        return (np.cbrt(ratios) - 1 + variance) / np.sqrt(variance)
+        scores = np.full(self.product.n_factors, np.inf)
+        try:
+            central_step, central = self._newton_step(start, self.centre)
+            step, linear = self._newton_step(start, self.linears[median])
+        except InferenceError:
+            return scores
+        no_transport = np.eye(self.product.dim)[None]
+        influences = functools.partial(_relative_influences, central, [linear], no_transport)
+        variances, inverse_dims = self._trace_and_squares(self.dependence.covariance(influences))
+        varies = variances > 0
+        squares = self.product.norms(step - central_step)[varies] ** 2
+        scores[varies] = _z_scores(squares / variances[varies], 1 / inverse_dims[varies])
+        return scores
 
-    @staticmethod
-    def _ratios(score: float, dims: Array) -> Array:
-        """Return the value of χ²_ν / ν that has the z-score `score`, for each ν in `dims`.
+    def _scores_of(self, median: int, j: int) -> Iterator[float]:
+        """Yield Wald's z-score for factor j of one displacement, and then those of Rao's tests."""
+        yield self.wald_scores[median, j]
+        for start in (self.centre, *[self.linears[k] for k in (median, *self.ends)]):
+            if (median, start) not in self._rao_scores:
+                self._rao_scores[median, start] = self._rao_scores_at(median, start)
+            yield self._rao_scores[median, start][j]
 
-        This inverts the cube-root normal approximation. The value stands for a median's squared
-        distance from the median at α = 1, over its mean under the null.
+    def _least_score(self, median: int, j: int, floor: float) -> float:
+        """Return the least of `_scores_of`, or `floor` if that is higher.
+
+        Each of Rao's tests reads all rows, so the rest are skipped once `floor` is reached.
         """
-        variance = 2 / (9 * dims)
-        return np.maximum(1 - variance + score * np.sqrt(variance), 0) ** 3
+        least = math.inf
+        for score in self._scores_of(median, j):
+            if score <= floor:
+                return floor
+            least = min(least, float(score))
+        return least
+
+    @functools.cached_property
+    def _statistic(self) -> float:
+        """The largest `_least_score` over all α and factors."""
+        largest = -math.inf
+        for entry in np.argsort(-self.wald_scores, axis=None).tolist():
+            median, j = divmod(entry, self.product.n_factors)
+            largest = self._least_score(median, j, largest)
+        return largest
 
     def _bonferroni(self, score: float) -> float:
         """Return Bonferroni's bound, over all α and factors, on the p-value of `score`.
@@ -201,7 +287,7 @@ class Displacements:
         `score` is a z-score for the largest standardised distance of a median from the median at
         α = 1. The null is that the true median does not depend on α.
         """
-        return float(special.fdtrc(self.dims, self.df, self._ratios(score, self.dims)).sum())
+        return float(special.fdtrc(self.dims, self.df, _ratios(score, self.dims)).sum())
 
     def _largest_scores(self, rng: Seed) -> Array:
         """Return sorted draws of the test statistic, if the true median is the same at all α.
@@ -230,7 +316,7 @@ class Displacements:
         by_median = root.reshape(len(self.linears), product.dim, -1)
         squares = np.array([product.squares(own @ normal) for own in by_median])
         ratios = (squares[self.is_random] / noise_of_variance).T
-        return np.sort(self._scores(ratios).max(axis=1))
+        return np.sort(_z_scores(ratios, self.dims).max(axis=1))
 
     @functools.cached_property
     def _default_draws(self) -> Array:
@@ -244,8 +330,7 @@ class Displacements:
         """Test that the true median is the same at every grid value."""
         if not self.is_random.any():
             return 1.0
-        ratios = self.lengths[self.is_random] ** 2 / self.variances[self.is_random]
-        score = float(self._scores(ratios).max())
+        score = self._statistic
         bound = min(self._bonferroni(score), 1.0)
         if self._joint is None:
             return bound
@@ -275,13 +360,20 @@ class Displacements:
             return length, length
         if level not in self._critical_scores:
             self._critical_scores[level] = self._critical_score(level)
-        ratios = np.zeros_like(self.lengths)
-        ratios[self.is_random] = self._ratios(self._critical_scores[level], self.dims)
-        radius = math.sqrt(ratios[median, j] * self.variances[median, j])
-        low = max(length - radius, 0)
-        high = length + radius
+        critical = self._critical_scores[level]
+        dims = np.ones_like(self.lengths)
+        dims[self.is_random] = self.dims
+        critical_ratio = float(_ratios(critical, dims[median, j]))
+        high = length + math.sqrt(critical_ratio * self.variances[median, j])
+        low = 0.0
+        score = self._least_score(median, j, critical)
+        if score > critical:
+            # The root of the test's ratio falls from its observed value, at a true displacement of
+            # 0, to 0 at the estimate. The limit is where a straight line between the two meets the
+            # critical value. For Wald's score, that is the edge of the ball.
+            low = length * (1 - math.sqrt(critical_ratio / _ratios(score, dims[median, j])))
         if length and not self.dependence.sample.is_lazy:
-            n_errors = math.sqrt(self._ratios(self._critical_scores[level], np.ones(1))[0])
+            n_errors = math.sqrt(_ratios(critical, np.ones(1))[0])
             high = max(high, self._reweighted_length(median, j, n_errors))
             if low:
                 low = min(low, self._reweighted_length(median, j, -n_errors) or low)

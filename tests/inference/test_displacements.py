@@ -23,12 +23,39 @@ def skewed(seed, n=120):
 def test_the_mixture_depends_on_its_weighting():
     X = pm.datasets.make_euclidean_mixture(300, rng=0)
     result = inferred(X)
-    assert result.test() < 1e-3 and "the weighting matters" in str(result).splitlines()[0]
+    assert result.test() < 0.01 and "the weighting matters" in str(result).splitlines()[0]
     frame = result.displacements()
     assert frame.index.names == ["factor", "alpha"]
     assert not frame.xs(1, level="alpha").any(axis=None)
     assert_allclose(frame.estimate.unstack().T, result.source.estimator.displacement_, atol=1e-7)
     assert pickle.loads(pickle.dumps(result)).test() == pytest.approx(result.test())
+
+
+def ratings(rng):
+    return rng.binomial(5, 0.5, size=(200, 2, 1)) * [1.0, 0.0]
+
+
+def two_clumps(rng):
+    rows = rng.normal(size=(200, 2, 2)) * [[0.1], [1]]
+    rows[:, 0, 0] += rng.choice([-1, 1], len(rows))
+    return rows
+
+
+@pytest.mark.parametrize("draw", [ratings, two_clumps])
+def test_a_centre_in_a_gap_between_symmetric_rows_does_not_seem_to_move(draw):
+    # Wald's statistic alone rejects in about nine of ten such samples.
+    results = [inferred(draw(np.random.default_rng(seed)), serial=False) for seed in range(12)]
+    assert sum(result.test() < 0.05 for result in results) <= 2
+    assert sum(result.displacements().low.any() for result in results) <= 2
+
+
+def test_the_solvers_error_is_no_evidence():
+    for seed in range(4):
+        X = np.random.default_rng(seed).normal(size=(100, 2, 2))
+        X[:, 1] = 1 if seed % 2 else 2.54 * X[:, 0]
+        result = inferred(X, rule=None, serial=False)
+        assert result.test() == 1
+        assert not result.displacements()[["estimate", "low"]].any(axis=None)
 
 
 def test_limits_leave_0_at_the_level_at_which_the_test_rejects():
