@@ -121,3 +121,9 @@ def test_padded_sets_and_a_set_without_a_gradient():
     sets = np.array([[*TRIANGLE, [5, 1]], [[0, 0], [1, 0], [2, 0], [3, 0]]])
     with pytest.raises(ValueError, match=r"problem \[1\].*not unique"):
         autograd.grad(lambda X: anp.sum(product_median(Euclidean(2), X, axis=1)))(sets)
+
+
+def test_an_empty_batch_has_an_empty_gradient():
+    sets = np.zeros((0, 5, 2))
+    gradient = autograd.grad(lambda X: anp.sum(product_median(Euclidean(2), X, axis=1)))(sets)
+    assert gradient.shape == sets.shape

@@ -21,7 +21,7 @@ from geomstats_prodmed.factors.validation import absent_rows, filled
 from geomstats_prodmed.geometry.product import Point, flat_product
 from geomstats_prodmed.inference.assumptions import clustered
 from geomstats_prodmed.inference.tests import holm
-from geomstats_prodmed.inference.uncertainty import NoIntervalError, Sandwich, student
+from geomstats_prodmed.inference.uncertainty import Effect, NoIntervalError, Sandwich, student
 from geomstats_prodmed.inputs import parser
 from geomstats_prodmed.inputs.progress import each_with_progress
 from geomstats_prodmed.inputs.sample import MemorySample
@@ -276,6 +276,19 @@ class Adjusted(Unpaired):
     def pooled_weights(self) -> None:
         """Always None, since the regression's limits already allow for estimated weights."""
         return None
+
+    def difference(self, pair: Pair, entry: int, level: float) -> Effect:
+        effect = super().difference(pair, entry, level)
+        # The limits come from the tangent spaces of the fitted curve. If that curve goes far round
+        # a compact factor, or the rows are scattered over it, a distant curve without the
+        # difference may fit as well.
+        j = self.readout.owner(entry)
+        linear = self.equation.linear
+        may_have_other_minima = linear.winds()[j] or linear.is_scattered[j]
+        excludes_zero = effect.low > 0 or effect.high < 0
+        if excludes_zero and may_have_other_minima and self._pvalue(pair, j) > 1 - level:
+            return effect.with_zero()
+        return effect
 
     def _difference_margins(self, pair: Pair, entry: int, sign: int, level: float) -> Array:
         """Return the margins of error below and above a difference of two groups' medians.

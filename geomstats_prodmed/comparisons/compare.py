@@ -73,6 +73,7 @@ def compare(
     n_resamples : int, default=1999
         The least p-value is 1 / (n_resamples + 1).
     rng : int or numpy.random.Generator, optional
+        For the random signs. By default they are the same at each call.
 
     Returns
     -------
@@ -110,7 +111,7 @@ def compare(
     given = {"by": by, "paired": paired, "clusters": clusters}
     rows = _read(estimator, collected(X), weights, given, covariates)
     sample = rows.sample.detached()
-    rng = np.random.default_rng(rng)
+    rng = np.random.default_rng(0 if rng is None else rng)
     labels = sample.origin.labels["by"].numbered(sample.index)
     if len(labels.values) < 2:
         raise ValueError(f"by has only the group {labels.name(0)}. It takes two to compare.")

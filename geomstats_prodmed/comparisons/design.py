@@ -48,7 +48,12 @@ from geomstats_prodmed.inputs.sample import Chunk, MemorySample, Origin, take
 from geomstats_prodmed.inputs.tables.output import Readout, label_index
 from geomstats_prodmed.solver.fit import MedianFit, Note, notes_on
 from geomstats_prodmed.solver.marginals import own_median
-from geomstats_prodmed.solver.objective import factor_directions, residuals_at, unit_scores
+from geomstats_prodmed.solver.objective import (
+    factor_directions,
+    factor_distances,
+    residuals_at,
+    unit_scores,
+)
 from geomstats_prodmed.weighting.rule import Fixed, HasRule, Rule
 
 #: The indices of a group and of the reference group that it is compared with.
@@ -86,6 +91,10 @@ _TOO_FEW_PATTERNS = 5
 #: 2^(1 − m), and a warning says so if m is small. If the other groups together are at least this
 #: many times as large as the smallest, m counts only the smallest. Otherwise it counts all.
 _OUTNUMBERED = 2
+
+#: Rows are ranked by their distances in spreads, rounded to this many decimals. The medians' own
+#: errors are far smaller, so they do not decide between rows at equal distances.
+_RANKED_DIGITS = 4
 
 #: The error for an unknown `reference` names at most this many of the groups.
 _MOST_LISTED = 12
@@ -344,7 +353,30 @@ class Design(ABC):
     def flips(self, units: Array, rng: np.random.Generator | None = None) -> SignFlips:
         """Draw random signs for the units. They are not stored, since they can outgrow the rows."""
         rng = rng or np.random.default_rng(self.seed)
+        if self.unit_name == "row":
+            units = self._row_ranks
         return SignFlips.drawn(units, self.n_resamples, rng, normal=self.serial)
+
+    @functools.cached_property
+    def _row_ranks(self) -> Array:
+        """A number for each row that does not depend on the rows' order, shape=[n].
+
+        The random signs are dealt out by these numbers, so shuffling the rows changes no p-value.
+        Rows are ranked by their distances from their group's median, in units of each factor's
+        spread, since those depend on no units or axes either. Ties are broken by the rows' values.
+        """
+        distances = np.zeros((self.product.n_factors, self.sample.n))
+        for g, rows in enumerate(self.groups.members):
+            chart = self.product.chart(self.point(g))
+            distances[:, rows] = self.rows(g).values(functools.partial(factor_distances, chart))
+        remoteness = np.zeros(self.sample.n)
+        for own in np.nan_to_num(distances):
+            if own.any():
+                remoteness += own / np.quantile(own[own > 0], 0.75)
+        values = np.hstack([part.reshape(len(part), -1).real for part in self.groups.parts])
+        group_ranks = np.argsort(self.labels.order)[self.groups.codes]
+        keys = [*values.T, self.sample.weights, group_ranks, remoteness.round(_RANKED_DIGITS)]
+        return np.argsort(np.lexsort(keys))
 
     @abstractmethod
     def _test_factor(self, j: int, pair: Pair | None, flips: SignFlips) -> Tested:
@@ -462,10 +494,10 @@ class Design(ABC):
         if fewest < min(LEAST_ON_LINE, dependence.sample.n):
             name = self.product.names[dependence.sample.counts.argmin()]
             raise NoIntervalError(subject, f"Only {fewest} of its rows have {name}. Collect more.")
-        # If a group lacks all factors but one, its median is the median of that factor alone, and
-        # the factor weights play no part.
-        n_factors = self.product.n_factors
-        has_one_factor = n_factors > 1 and self.lacking[g].sum() == n_factors - 1
+        # If all factors but one are absent or constant in a group, its median is the median of that
+        # factor alone, and the factor weights play no part.
+        n_varying = sum((part != part[0]).any() for part in dependence.sample.in_memory().parts)
+        has_one_factor = self.product.n_factors > 1 and n_varying == 1
         factor_weights = None if self.separate or has_one_factor else self.factor_weights
         return linearised(dependence, factor_weights, self.point(g), subject)
 

@@ -333,7 +333,9 @@ class Comparison(Result):
             "For the other pairs, see differences() and pairs()." if design.count > 2 else "",
             UNITS,
         ]
-        title = f"{design.count} groups, {self._size()}: p = {self.pvalue:.3g}"
+        # Random signs give no p-value below 1 / (n_resamples + 1), however clear the evidence is.
+        relation = "≤" if self.pvalue == 1 / (design.n_resamples + 1) else "="
+        title = f"{design.count} groups, {self._size()}: p {relation} {self.pvalue:.3g}"
         return Page(title, tables, sentences, differences.remarks + distances.remarks)
 
     def _groups_table(self) -> Table:

@@ -24,6 +24,7 @@ from geomstats_prodmed.inputs.labels import Labels
 from geomstats_prodmed.inputs.sample import Sample
 from geomstats_prodmed.solver.continuation import multipliers, trace
 from geomstats_prodmed.solver.fit import NOT_CONVERGED, MedianFit, Weighing, remark_on, warn_of
+from geomstats_prodmed.solver.marginals import marginals
 from geomstats_prodmed.weighting.rule import Fixed, HasRule, Rule, rule_of
 
 if TYPE_CHECKING:
@@ -230,7 +231,12 @@ class MedianPath(Iterative):
         speeds = np.array([path_point.speeds for path_point in path_points])
         shares = np.array([path_point.shares for path_point in path_points])[:, factor]
         plain_objectives = np.array([fit.objective for fit in fits])
-        stretches = _stretches(base, factor, alphas)
+        stretches = np.ones(len(alphas))
+        if self.relative_to is not None:
+            scales = base.learnt.get("scales_")
+            if scales is None:
+                scales = marginals(sample, rule.limits)[1]
+            stretches = _stretches(base.factor_weights, np.asarray(scales), factor, alphas)
         objectives = stretches * plain_objectives
         sensitivity = stretches * np.sqrt((factor_weights * speeds**2).sum(axis=1))
 
@@ -275,7 +281,7 @@ def _central_weighing(rule: Rule, sample: Sample) -> Weighing:
     return replace(chosen, learnt=first.learnt | chosen.learnt)
 
 
-def _stretches(base: Weighing, factor: int, alphas: Array) -> Array:
+def _stretches(weights: Array, scales: Array, factor: int, alphas: Array) -> Array:
     """Return for each α the multiplier from the solver's distances to the reported ones.
 
     The solver's factor weights λ sum to the number of factors, so its distances depend on the
@@ -284,12 +290,10 @@ def _stretches(base: Weighing, factor: int, alphas: Array) -> Array:
     median. The weight of `factor` is then multiplied by α and the others by 2 - α, without
     normalising again.
 
-    `base` holds λ and s at α = 1. If it has no s, the multipliers are 1.
+    `weights` and `scales` are λ and s at α = 1. If all rows are equal, the multipliers are 1.
     """
-    scales = np.asarray(base.learnt.get("scales_", 0.0))
     if not scales.any():
         return np.ones(len(alphas))
-    weights = base.factor_weights
     unit = np.mean((weights * scales**2)[scales > 0])
     sums = [weights @ multipliers(len(weights), factor, alpha) for alpha in alphas]
     return np.sqrt(np.array(sums) / len(weights) / unit)

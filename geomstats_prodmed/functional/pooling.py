@@ -130,6 +130,9 @@ class StackedMedians:
         """
         product = self.product
         gradient = gradient.reshape(self.size, *product.layout.shape)
+        if not self.size:
+            parts = [np.zeros((*self.leading, *adapter.shape)) for adapter in product.adapters]
+            return Gradients(parts, np.zeros(self.weights_shape), np.zeros(product.n_factors))
         found = self._vectorised(gradient)
         is_missing = ~np.isfinite(found.weights).all(axis=1)
         for part in found.parts:

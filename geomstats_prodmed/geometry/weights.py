@@ -41,6 +41,12 @@ def weights_from_alpha(alpha: Any, n_factors: int, keys: Sequence[str] | None = 
         return np.ones(n_factors)
     if isinstance(alpha, Mapping):
         alpha = by_keys(alpha, keys, "alpha")
+    if isinstance(alpha, type) or hasattr(alpha, "fit"):
+        raise TypeError(
+            f"alpha must be a number or {n_factors} positive weights here, not {alpha!r}. To have "
+            "the weights chosen, fit that estimator itself. Where alpha takes a rule, pass an "
+            "instance, such as CalibratedMedian(space)."
+        )
     if isinstance(alpha, str | bool):
         raise TypeError(f"alpha must be a number or {n_factors} positive weights, not {alpha!r}.")
     weights = np.array(to_reals(alpha, "alpha"))

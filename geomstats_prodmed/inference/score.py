@@ -9,8 +9,11 @@ from __future__ import annotations
 import functools
 import math
 
-from geomstats_prodmed._arrays import TINY, Array
+import numpy as np
+
+from geomstats_prodmed._arrays import EPS, TINY, Array
 from geomstats_prodmed.exceptions import InferenceError
+from geomstats_prodmed.factors.frames import is_rounding
 from geomstats_prodmed.factors.validation import LARGEST
 from geomstats_prodmed.geometry.product import NormalChart
 from geomstats_prodmed.inference.dependence import Dependence
@@ -57,14 +60,17 @@ def rise_pvalue(
     """
     if not has_local_minima(chart.product):
         return 1.0
-    return rise_pvalue_of(dependence, functools.partial(_rises, weights, home, chart))
+    rises = functools.partial(_rises, weights, home, chart)
+    return rise_pvalue_of(dependence, rises, chart.product.dim)
 
 
-def rise_pvalue_of(dependence: Dependence, rises: RowFunction) -> float:
-    """Return `rise_pvalue`, given a function for the rise of each row's distance, shape=[1, n]."""
+def rise_pvalue_of(dependence: Dependence, rises: RowFunction, dim: int) -> float:
+    """Return `rise_pvalue`, given a function for the rise of each row's distance, shape=[1, n].
+
+    `dim` is the number of parameters that the hypothesis fixes.
+    """
     # The statistic is capped so that its square cannot overflow. The p-value is already 0 there.
     rise = min(max(_studentised(dependence, rises), 0), LARGEST)
-    dim = dependence.sample.product.dim
     return hotelling_tail(rise**2, dim, max(dependence.df, dim + 1))
 
 
@@ -83,7 +89,10 @@ def _rises(weights: Array, home: NormalChart, chart: NormalChart, chunk: Chunk) 
     """
     there = residuals_at(chart, weights, chunk).radii
     here = residuals_at(home, weights, chunk).radii
-    return (there - here)[None]
+    # If the two points differ only by rounding, the rises are rounding errors. Those can all have
+    # one sign, and would then seem significant.
+    resolution = math.sqrt(weights @ home.resolution**2) + EPS * here
+    return np.where(is_rounding(np.abs(there - here), resolution), 0, there - here)[None]
 
 
 def _studentised(dependence: Dependence, values: RowFunction) -> float:

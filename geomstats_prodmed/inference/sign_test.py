@@ -247,7 +247,7 @@ class _Side:
         if not self.is_circle:
             return True
         rises = np.abs(self._offsets(np.array([point]))) - np.abs(self.logs)
-        return rise_pvalue_of(self.dependence, self.sample.lookup(rises)) > self.alpha
+        return rise_pvalue_of(self.dependence, self.sample.lookup(rises), 1) > self.alpha
 
     def _end_of(self, stretch: int | None) -> float:
         """Return the offset of the farthest accepted point in one interval between rows.

@@ -120,6 +120,10 @@ class Effect(NamedTuple):
     why_missing: Remark | None = None
     caution: Remark | None = None
 
+    def with_zero(self) -> "Effect":
+        """Return the effect with its limits widened to hold 0."""
+        return self._replace(low=min(self.low, 0.0), high=max(self.high, 0.0))
+
 
 def around(estimate: float, below: float, above: float, noise: float = 0.0) -> Effect:
     """Return an estimate with limits at the margins `below` and `above` it.

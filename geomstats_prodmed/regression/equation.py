@@ -7,6 +7,7 @@ residuals' directions are orthogonal to the covariates.
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import functools
 import math
@@ -97,6 +98,7 @@ class CurveEquation(Equation):
         )
         self.curve = Curve(fitted.curve.chart, np.linalg.solve(self.whitening, fitted.curve.slopes))
         self._alone: dict[int, Curve] = {}
+        self._far_pvalues: dict[tuple[int, int], float] = {}
 
     @classmethod
     def of(
@@ -173,6 +175,13 @@ class CurveEquation(Equation):
     def large_sample(self, serial: bool | None) -> tuple[list[str], State]:
         scores = self.scores()
         self.check()
+        if serial and not self.design.shape[1]:
+            # Without covariates, the series is cut into the same stretches as for a plain median.
+            with contextlib.suppress(InferenceError):
+                median = self._median_equation()
+                notes, _ = median.large_sample(serial)
+                self.dependence = median.dependence
+                return notes, {}
         return self.assume(serial, *scores), {}
 
     @property
@@ -226,6 +235,22 @@ class CurveEquation(Equation):
             dependence = dependence.on(self.sample.factor(j))
         return linear.pvalue(dependence, problem, design - problem.weights @ design, terms)
 
+    def pvalue_far_away(self, term: int, j: int) -> float:
+        """Return the p-value of a distant curve on which a term has no effect on factor j.
+
+        Limits and slopes' p-values come from the tangent spaces of the fitted curve. The objective
+        can have another minimum, which only a new fit finds, if the term moves the curve far round
+        a compact factor, or if the rows are scattered over that factor. Otherwise the result is 0.
+        """
+        if (term, j) not in self._far_pvalues:
+            centred = self.design[:, term] - self.fitted.centre[term]
+            winds = self.linear.winds(np.outer(centred, self.fitted.curve.slopes[term]))[j]
+            pvalue = 0.0
+            if winds or self.linear.is_scattered[j]:
+                pvalue = self.pvalue(self.design, np.array([term]), j)
+            self._far_pvalues[term, j] = pvalue
+        return self._far_pvalues[term, j]
+
     @functools.cached_property
     def _weight_influence(self) -> Array | None:
         """Each row's influence on the calibrated log factor weights, shape=[K, n].
@@ -270,11 +295,8 @@ class CurveEquation(Equation):
             self.dependence, gradient, estimate, self._weight_influence, floor
         )
 
-    @functools.cached_property
-    def as_median(self) -> LinearMedian | None:
-        """The inference for a plain median, if there are no covariates and `infer` accepts it."""
-        if self.design.shape[1]:
-            return None
+    def _median_equation(self) -> MedianEquation:
+        """Return the equation of the rows' plain median, under the same rule and dependence."""
         model = cast(HasCurve, self.estimator)
         product = self.sample.product
         rule = model.weighting_rule(product)
@@ -284,6 +306,14 @@ class CurveEquation(Equation):
         solved = Estimates(product, rule, fit.learnt, [fit.point], weights, objectives, True)
         equation = MedianEquation(cast(SupportsInference, model), self.sample, solved=solved)
         equation.dependence = self.dependence
+        return equation
+
+    @functools.cached_property
+    def as_median(self) -> LinearMedian | None:
+        """The inference for a plain median, if there are no covariates and `infer` accepts it."""
+        if self.design.shape[1]:
+            return None
+        equation = self._median_equation()
         try:
             linear = equation.linears[0]
         except InferenceError:

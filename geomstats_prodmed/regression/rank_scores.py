@@ -5,10 +5,13 @@ the others would absorb of them. On one column that is the regression rank score
 Jurečková, Koenker and Portnoy, 1993). The limits of a linear function aᵀθ invert the same test, by
 the search of `inference.inversion`: its candidates minimise the objective less a multiple of aᵀθ.
 
-The score test is blind in two cases. If the true curve goes round a circle, the residuals of a fit
-without the covariate point in all directions, and their scores sum to about 0. And a few clusters
-have too few patterns of signs for a small p-value. In both cases a Wald test *supports* it, and
-the two tests share the level by Bonferroni's rule.
+The score test is blind in two cases:
+
+- If the true curve goes round a circle, the residuals of a fit without the covariate point in all
+  directions, and their scores sum to about 0. So a covariate is then also tested by how much nearer
+  it brings the curve to the rows, and the two tests share the level by Bonferroni's rule.
+- The signs of m clusters give no p-value below 2^(1 − m). Once the score test has reached that
+  floor, a Wald test may lower the p-value further. At any level above the floor it has no say.
 """
 
 from __future__ import annotations
@@ -23,8 +26,10 @@ from scipy import linalg, special
 
 from geomstats_prodmed._arrays import EPS, TINY, Array
 from geomstats_prodmed.factors.frames import OutsideError
-from geomstats_prodmed.inference.dependence import Dependence, FewSums
+from geomstats_prodmed.inference.dependence import Dependence
+from geomstats_prodmed.inference.equations.median import FAR_WEIGHT
 from geomstats_prodmed.inference.inversion import farthest_accepted, pvalue_at
+from geomstats_prodmed.inference.score import rise_pvalue_of
 from geomstats_prodmed.inference.uncertainty import student
 from geomstats_prodmed.regression.profile import (
     ON_CURVE,
@@ -52,6 +57,9 @@ _MANY_ROWS = 10_000
 #: A slope or a margin of error counts as 0 if it is at most this many rounding errors.
 _AS_ZERO = 10
 
+#: The relative error of a slope's gradient, which comes from two nested central differences.
+_GRADIENT_ERROR = EPS ** (1 / 3)
+
 #: A row that lies exactly on the curve fitted under the null hypothesis has no residual direction,
 #: and so no score. To give it one, the tested slopes are moved from 0 to this share of their
 #: estimates.
@@ -74,13 +82,17 @@ _COLLINEAR_ANGLE = 0.02
 #: are not refused.
 _ROUNDINGS = 1e6
 
-#: A Wald test is added to the score test once the curve goes this share of the way from its
-#: intercept to the cut locus, since the score test may then miss an effect.
+#: A curve *winds* if it goes this share of the way from its intercept to the cut locus. The score
+#: test may then miss an effect, and the objective may have other minima that are as low.
 _WINDING_SHARE = 0.4
 
-#: Where a Wald test is added to the score test, it gets this share of the significance level, and
-#: the score test gets the rest.
+#: A test that supports the score test where that is blind gets this share of the significance
+#: level.
 _SUPPORT_SHARE = 0.02
+
+#: A p-value counts as the least that signs can give if it exceeds that by at most this share. The
+#: search for a limit cannot tell levels apart that are closer.
+_ABOVE_FLOOR = 0.1
 
 #: To find the Wald standard error of a linear function aᵀθ of the coefficients, the regression is
 #: refitted with t · aᵀθ subtracted from its objective, and the change of aᵀθ is measured. The
@@ -159,7 +171,7 @@ class RankScores:
         largest = np.array([lengths(residuals).max() for residuals in blocks])
         extents = self.problem.product.norms((self.problem.design @ self.curve.slopes).T)
         extents = np.sqrt(self.problem.factor_weights) * extents.max(axis=1)
-        return largest <= ON_CURVE * (self.linear.rounding + EPS * extents)
+        return largest <= _AS_ZERO * self.linear.rounding + ON_CURVE * EPS * extents
 
     @property
     def is_nearly_collinear(self) -> bool:
@@ -194,21 +206,39 @@ class RankScores:
         middle = self.linear.gram(self.linear.weights**2)
         return np.sqrt(np.einsum("pm,pm->m", directions, middle @ directions))
 
-    def noise(self, gradient: Array) -> float:
-        """Return how far rounding alone can move a linear function of the coefficients."""
+    def noise(self, gradient: Array, estimate: float = 0.0) -> float:
+        """Return how far rounding alone can move a linear function of the coefficients.
+
+        If the function's `estimate` is given, the result is for a move from there to 0.
+        """
         rounding = self.linear.rounding + UNSMOOTHED * self.size * self.has_copies
-        return float(_AS_ZERO * np.abs(gradient) @ rounding[self.linear.owners])
+        of_coefficients = np.abs(gradient) @ rounding[self.linear.owners]
+        return float(_AS_ZERO * (of_coefficients + _GRADIENT_ERROR * abs(estimate)))
 
-    def _needs_support(self, dependence: Dependence) -> bool:
-        """Tell whether the score test could miss an effect, so that a Wald test is added.
+    def winds(self, moves: Array | None = None) -> Array:
+        """Flag the compact factors, such as circles, that the curve goes far round, shape=[K].
 
-        That can happen if `dependence`, the assumed dependence among the rows, has few independent
-        clusters, or if the fitted curve goes far round a compact factor such as a circle.
+        `moves`, shape=[n, dim], lead from the intercept to the fitted points. By default they are
+        those of all covariates together.
         """
         product = self.problem.product
-        extents = product.norms((self.problem.design @ self.curve.slopes).T).max(axis=1)
-        radii = np.array([adapter.injectivity_radius or np.inf for adapter in product.adapters])
-        return isinstance(dependence, FewSums) or bool((extents > _WINDING_SHARE * radii).any())
+        if moves is None:
+            moves = self.problem.design @ self.curve.slopes
+        return product.norms(moves.T).max(axis=1) > _WINDING_SHARE * self._injectivity_radii
+
+    @functools.cached_property
+    def is_scattered(self) -> Array:
+        """Flags for the compact factors in which many rows lie far from the curve, shape=[K]."""
+        blocks = self.linear.by_block(self.linear.residuals)
+        distances = np.array([*map(lengths, blocks)])
+        half_way = np.sqrt(self.problem.factor_weights) * self._injectivity_radii / 2
+        return (distances > half_way[:, None]) @ self.linear.weights > FAR_WEIGHT
+
+    @property
+    def _injectivity_radii(self) -> Array:
+        """Each factor's distance to the cut locus, which is infinite if it has none, shape=[K]."""
+        adapters = self.problem.product.adapters
+        return np.array([adapter.injectivity_radius or np.inf for adapter in adapters])
 
     # Confidence limits.
 
@@ -249,21 +279,24 @@ class RankScores:
             critical = math.sqrt(rank * special.fdtri(rank, df, level))
             level = 1 - 2 * special.stdtr(df, -critical)
 
-        support_margins = np.full(2, math.inf)
-        if self._needs_support(dependence):
-            errors = self._errors(dependence, gradient, (-1, 1))[0]
-            support_margins = student(df, 1 - _SUPPORT_SHARE * (1 - level)) * errors
-            level = 1 - (1 - _SUPPORT_SHARE) * (1 - level)
+        def score_margin(tilts: Tilts, level: float) -> float:
+            first_tilt = student(df, level) * math.sqrt(variance)
+            end = farthest_accepted(tilts, first_tilt, level, tilts.steepest)
+            if end is None:
+                return math.inf
+            solution = tilts.unsmoothed(*end) if self.has_copies else end[1]
+            return self._move_to(solution, tilts.gradient)
 
-        first_tilt = student(df, level) * math.sqrt(variance)
-        margins = np.full(2, math.inf)
+        margins = np.empty(2)
         for k, signed in enumerate([-gradient, gradient]):
             tilts = Tilts(self.linear, self.share, dependence, signed, weight_influence)
-            end = farthest_accepted(tilts, first_tilt, level, tilts.steepest)
-            if end is not None:
-                solution = tilts.unsmoothed(*end) if self.has_copies else end[1]
-                margins[k] = self._move_to(solution, signed)
-        return scale * np.minimum(margins, support_margins)
+            margins[k] = score_margin(tilts, level)
+            sign_floor = _sign_floor(dependence, tilts.effective)
+            if sign_floor > 1 - level:
+                (error,), _ = self._errors(dependence, signed, [1])
+                wald_margin = student(df, 1 - _SUPPORT_SHARE * (1 - level)) * error
+                margins[k] = min(margins[k], max(wald_margin, score_margin(tilts, 1 - sign_floor)))
+        return scale * margins
 
     def _loadings(self, gradient: Array) -> Array:
         """Return the change of each row's fitted value when aᵀθ grows by 1, shape=[width, n].
@@ -328,7 +361,7 @@ class RankScores:
 
         `estimate` is the function's value at the fit, and `floor` is as in `pvalue_at`.
         """
-        distance = abs(estimate) - self.noise(gradient)
+        distance = abs(estimate) - self.noise(gradient, estimate)
         if distance <= 0:
             return 1.0
         towards_zero = -np.sign(estimate) * self._where_uncertain(gradient) / distance
@@ -351,10 +384,8 @@ class RankScores:
         first_tilt = 1 / (towards_zero @ solve_definite(self.hessian, towards_zero))
         if floor:
             first_tilt = min(first_tilt, student(df, 1 - floor / 10) * math.sqrt(variance))
-        needs_support = self._needs_support(dependence)
-        share = 1 - _SUPPORT_SHARE if needs_support else 1.0
-        pvalue = pvalue_at(tilts, share_covered, first_tilt, tilts.steepest, share * floor) / share
-        if needs_support:
+        pvalue = pvalue_at(tilts, share_covered, first_tilt, tilts.steepest, floor)
+        if pvalue < _sign_floor(dependence, tilts.effective):
             (error,), _ = self._errors(dependence, towards_zero, [1])
             support = 2 * special.stdtr(df, -1 / max(error, TINY))
             pvalue = min(pvalue, support / _SUPPORT_SHARE)
@@ -363,20 +394,10 @@ class RankScores:
     def pvalue(
         self, dependence: Dependence, problem: Regression, design: Array, terms: Array
     ) -> float:
-        """Test that the columns `terms` of the centred design have no effect on some rows."""
-        pvalue = self._score_pvalue(dependence, problem, design, terms)
-        if not self._needs_support(dependence):
-            return pvalue
-        support = self._support_pvalue(dependence, design, terms)
-        return min(pvalue / (1 - _SUPPORT_SHARE), support / _SUPPORT_SHARE, 1.0)
+        """Test that the columns `terms` of the centred `design` have no effect.
 
-    def _score_pvalue(
-        self, dependence: Dependence, problem: Regression, design: Array, terms: Array
-    ) -> float:
-        """Return the score test's p-value for no effect of the design's columns `terms`.
-
-        The other columns are fitted to the rows of `problem`. `design` is centred. `dependence`
-        says which rows are independent, such as those of different clusters.
+        The other columns are fitted to the rows of `problem`. Those are the rows of the fit, with
+        any revolutions added back that the fit had subtracted for the tested columns.
         """
         product = problem.product
         others = np.delete(design, terms, axis=1)
@@ -391,15 +412,42 @@ class RankScores:
         starts = [start_of(null.factor(j), np.eye(n_kept)) for j in range(product.n_factors)]
         null_curve = null.descend(Curve.joined(product, starts), ROUGH_LIMITS).curve
 
-        lookup = dependence.sample.in_memory().lookup
-        owners = product.owners.repeat(len(terms))
         effective = effective_sums(dependence, lengths(white[:, n_kept:].T))
+        pvalue = self._score_pvalue(dependence, effective, full, null, null_curve)
+        if pvalue < _sign_floor(dependence, effective):
+            pvalue = min(pvalue, self._wald_pvalue(dependence, design, terms) / _SUPPORT_SHARE)
+        if self.winds().any() or problem.parts is not self.problem.parts:
+            rises = null.radii(null_curve) - self.radii
+            lookup = dependence.sample.in_memory().lookup
+            nearer = rise_pvalue_of(dependence, lookup(rises[None]), len(terms) * product.dim)
+            pvalue = min(pvalue / (1 - _SUPPORT_SHARE), nearer / _SUPPORT_SHARE, 1.0)
+        return pvalue
+
+    def _score_pvalue(
+        self,
+        dependence: Dependence,
+        effective: float,
+        full: Regression,
+        null: Regression,
+        null_curve: Curve,
+    ) -> float:
+        """Return the score test's p-value for no effect of the last columns of a design.
+
+        `full` is the regression with those columns, and `null_curve` was fitted to `null`, the one
+        without them. Both designs are white. `effective` is the number of independent sums that
+        bear on the tested columns.
+        """
+        product = full.product
+        tested = full.design[:, null.design.shape[1] :]
+        n_tested = tested.shape[1]
+        lookup = dependence.sample.in_memory().lookup
+        owners = product.owners.repeat(n_tested)
 
         def pvalue_with(tested_slopes: Array) -> float:
             scores = _tested_scores(full, null, null_curve, tested_slopes)
             return dependence.pvalue(lookup(scores), owners, effective)
 
-        pvalue = pvalue_with(np.zeros((len(terms), product.dim)))
+        pvalue = pvalue_with(np.zeros((n_tested, product.dim)))
         if not self.has_copies:
             return pvalue
         # Tied rows that lie on the curve fitted under the null hypothesis have no residual
@@ -407,18 +455,18 @@ class RankScores:
         # which gives them the directions most favourable to the null hypothesis. The larger p-value
         # is taken.
         moves = self.problem.design @ self.curve.slopes
-        estimate = (white[:, n_kept:].T * problem.weights) @ moves
-        effect = np.sqrt(problem.factor_weights) @ product.norms(estimate.T).max(axis=1)
+        estimate = (tested.T * full.weights) @ moves
+        effect = np.sqrt(full.factor_weights) @ product.norms(estimate.T).max(axis=1)
         # If the tested slopes are negligible, there is no effect, and the p-value is 1. The
         # exception is a circular response that goes round with a tested periodic covariate. The
         # slopes do not show those revolutions, since the fit subtracted them from the response.
         # They were added back for this test.
-        if effect <= _NEGLIGIBLE * self.size and problem.parts is self.problem.parts:
+        if effect <= _NEGLIGIBLE * self.size and full.parts is self.problem.parts:
             return 1.0
         estimate = self.curve.chart.transport(estimate, null_curve.chart)
         return max(pvalue, pvalue_with(_NUDGE * estimate))
 
-    def _support_pvalue(self, dependence: Dependence, design: Array, terms: Array) -> float:
+    def _wald_pvalue(self, dependence: Dependence, design: Array, terms: Array) -> float:
         """Return the Wald test's p-value for no effect of the design's columns `terms`.
 
         Only one linear combination of their slopes is tested: the one in the direction of the
@@ -566,6 +614,17 @@ class MarginalScores(RankScores):
             errors += own_errors
             df = min(df, own_df)
         return errors, df
+
+
+def _sign_floor(dependence: Dependence, effective: float) -> float:
+    """Return a level just above the least p-value that the signs of some clusters can give.
+
+    `effective` is the number of clusters, or blocks of a series, that bear on the test. The result
+    is 0 for independent rows, whose score test stands alone.
+    """
+    if dependence.count == dependence.sample.n:
+        return 0.0
+    return min(2 ** (1 - effective), 0.5) * (1 + _ABOVE_FLOOR)
 
 
 def _tested_scores(full: Regression, null: Regression, curve: Curve, tested_slopes: Array) -> Array:

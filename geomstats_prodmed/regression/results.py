@@ -231,12 +231,12 @@ class RegressionInference(Result):
         pvalues = []
         for (term, entry), effect in zip(pairs, effects.found, strict=False):
             value, gradient = self._slope(term, entry)
-            pvalue = (
-                math.nan
-                if effect.why_missing
-                else self.source.pvalue_of_zero(gradient, value, floor)
-            )
-            pvalues.append(pvalue)
+            if effect.why_missing:
+                pvalues.append(math.nan)
+                continue
+            nearby = self.source.pvalue_of_zero(gradient, value, floor)
+            far_away = self.source.pvalue_far_away(term, self.source.readout.owner(entry))
+            pvalues.append(max(nearby, far_away))
         return pvalues
 
     def _centre_rows(self, entries: Sequence[int], level: float) -> list[Row]:
@@ -292,7 +292,10 @@ class RegressionInference(Result):
             def limits() -> Effect:
                 require_defined(readout, k, *self._radii(k, np.zeros((1, len(terms))), level))
                 below, above = self._margins(gradient, level)
-                effect = around(value, below, above, source.linear.noise(gradient))
+                effect = around(value, below, above, source.linear.noise(gradient, value))
+                excludes_zero = effect.low > 0 or effect.high < 0
+                if excludes_zero and source.pvalue_far_away(term, readout.owner(k)) > 1 - level:
+                    effect = effect.with_zero()
                 subject = f"{readout.titles[k]} by {terms[term]}"
                 if not source.is_joint:
                     return effect
@@ -434,7 +437,10 @@ class RegressionInference(Result):
         known = errors[solved][nearest]
         ratios = np.divide(errors, known, out=np.ones_like(errors), where=known > 0)
         values = readout.numbers(readout.product.layout.join(source.fitted.at(design)))[:, entry]
-        return values + (margins[nearest] * [-1, 1]).T * ratios
+        ends = values + (margins[nearest] * [-1, 1]).T * ratios
+        # On tied rows a limit can be exactly 0, which the solver finds only up to its own error.
+        noises = np.array([*map(source.linear.noise, gradients, values)])
+        return np.where(np.abs(ends) <= noises, 0, ends)
 
     def _on_joint_effects(self, effects: Effects, level: float) -> str:
         """Return a sentence on the terms that are significant, though no single slope is.

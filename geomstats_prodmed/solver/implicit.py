@@ -95,8 +95,10 @@ def line_inverse(sample: Sample, chart: NormalChart) -> float:
     antipode = sample.product.adapters[0].injectivity_radius
     if 0 < antipode < math.inf:
         mass -= sample.reduce(functools.partial(_mass_opposite, chart, antipode - width / 2))
-    if not mass > 0:
-        raise IndefiniteError
+    # If the antipode seems as dense as the median, A is too near 0 to be estimated. It is then
+    # taken as the least that the rows can resolve: that of one row. The standard error is huge,
+    # while the sign test needs no A.
+    mass = max(mass, 1 / sample.n_effective)
     return width / (2 * mass)
 
 

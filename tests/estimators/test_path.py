@@ -99,6 +99,18 @@ def test_a_calibrated_path_is_in_radial_scales(unit):
     assert_allclose(path.objectives_[0], np.sqrt(squares @ [0.05, 1.95]).mean())
 
 
+def test_a_path_from_an_estimators_given_weights_is_in_radial_scales_too():
+    space = pm.datasets.euclidean_mixture_space()
+    X = np.stack(pm.datasets.make_euclidean_mixture(100, rng=0), axis=1) * [[1e3], [1]]
+    given = pm.ProductMedian(space, pm.CalibratedMedian(space).fit(X).factor_weights_)
+    calibrated = MedianPath(space, [0.1, 1, 1.9], relative_to="calibrated").fit(X)
+    path = MedianPath(space, [0.1, 1, 1.9], relative_to=given).fit(X)
+    assert_allclose(path.sensitivity_, calibrated.sensitivity_, rtol=1e-5)
+    assert_allclose(path.objectives_, calibrated.objectives_, rtol=1e-7)
+    with pytest.raises(TypeError, match="fit that estimator itself"):
+        pm.ProductMedian(space, pm.CalibratedMedian(space)).fit(X)
+
+
 def test_an_estimator_is_a_rule_wherever_one_is_named():
     space, parts = case("S2 BW2 R1", n=40)
     rule = pm.CalibratedMedian(space, dimension_adjusted=True).fit([p[:9] for p in parts])

@@ -32,7 +32,7 @@ def test_the_mixture_depends_on_its_weighting():
 
 
 def ratings(rng):
-    return rng.binomial(5, 0.5, size=(200, 2, 1)) * [1.0, 0.0]
+    return rng.binomial(5, 0.5, size=(200, 2, 1))
 
 
 def two_clumps(rng):
@@ -44,7 +44,12 @@ def two_clumps(rng):
 @pytest.mark.parametrize("draw", [ratings, two_clumps])
 def test_a_centre_in_a_gap_between_symmetric_rows_does_not_seem_to_move(draw):
     # Wald's statistic alone rejects in about nine of ten such samples.
-    results = [inferred(draw(np.random.default_rng(seed)), serial=False) for seed in range(12)]
+    results = []
+    for seed in range(12):
+        X = draw(np.random.default_rng(seed))
+        space = pm.ScaledProductManifold([pm.euclidean_space(X.shape[2])] * 2)
+        path = pm.MedianPath(space, ALPHAS, relative_to="calibrated").fit(X)
+        results.append(pm.infer(path, X, serial=False))
     assert sum(result.test() < 0.05 for result in results) <= 2
     assert sum(result.displacements().low.any() for result in results) <= 2
 

@@ -91,7 +91,7 @@ _AS_GOOD = 2
 #: If more than this share of the row weight lies beyond half a compact factor's injectivity radius
 #: from the estimate, another sample could have its median among those far rows. The objective at
 #: their centre is then compared with the estimate's, for a warning if it is about as low.
-_FAR_WEIGHT = 0.2
+FAR_WEIGHT = 0.2
 
 _UNRELIABLE = (
     "The Jacobian rests on a few rows near the median, so "
@@ -534,7 +534,7 @@ def _far_clusters(sample: Sample, chart: NormalChart) -> list[list[Array]]:
             parts, weights = small.factor(j).subsample(adapter.n_screened)
             distances = adapter.distances(chart.point[j][None], parts[0])[0]
             far = distances > adapter.injectivity_radius / 2
-            if weights @ far > _FAR_WEIGHT:
+            if weights @ far > FAR_WEIGHT:
                 centre = adapter.start(parts[0][far], weights[far])
                 points.append([*chart.point[:j], centre, *chart.point[j + 1 :]])
     return points

@@ -185,7 +185,11 @@ class Effects:
         for row, (value, low, high, _, _) in zip(self.rows, self.found, strict=True):
             ratio = abs(value) / (high - low) if 0 < high - low < math.inf else 0
             digits = min(max(math.ceil(math.log10(ratio or 1)) + 2, _DIGITS), 3 * _DIGITS)
-            rows.append([row.title, *[row.unit.text(x, digits) for x in (value, low, high)]])
+            value_text, low_text, high_text = (row.unit.text(x, digits) for x in (value, low, high))
+            if low_text == high_text != value_text:
+                # An interval that holds every time of day starts and ends at the same time.
+                high_text += " (once round)"
+            rows.append([row.title, value_text, low_text, high_text])
             marginal = row.alone() if row.alone else None
             # Beside an estimate from the joint median, the table shows the one from its factor
             # alone. If the latter is far below the printed precision, it is only the solver's
