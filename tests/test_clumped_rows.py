@@ -74,6 +74,16 @@ def test_groups_in_opposite_clumps_differ():
     assert result.pvalues["g"] < 1e-4 and min(low, high) > 120
 
 
+@pytest.mark.parametrize(("n", "clusters"), [(15, None), (240, np.arange(240) // 30)])
+def test_a_clean_trend_that_goes_round_the_circle_is_found_on_few_sums(n, clusters, rng):
+    x = np.linspace(0, 1, n)
+    rows = {"x": x, "v": 600 * x + rng.normal(0, 3, n)}
+    options = {"serial": False} if clusters is None else {"clusters": clusters}
+    result = pm.infer(pm.MedianRegression(ANGLE, ["x"]).fit(rows), rows, **options)
+    ((_, low, high),) = result.to_frame().to_numpy()
+    assert result.pvalues["x"] < 0.02 and 580 < low < high < 620
+
+
 @expects_clumps
 def test_a_denser_clump_at_the_antipode_does_not_prevent_an_interval():
     rows = {"v": np.r_[valley_wind(65, 0), 220 + np.linspace(-9, 9, 36)]}

@@ -121,8 +121,12 @@ class Effect(NamedTuple):
     caution: Remark | None = None
 
     def with_zero(self) -> "Effect":
-        """Return the effect with its limits widened to hold 0."""
-        return self._replace(low=min(self.low, 0.0), high=max(self.high, 0.0))
+        """Return the effect with its limits widened to hold 0, where a distant fit is as good."""
+        caution = Remark(
+            "A distant fit without this effect is as good, within sampling error, so its limits "
+            "are widened to hold 0."
+        )
+        return self._replace(low=min(self.low, 0.0), high=max(self.high, 0.0), caution=caution)
 
 
 def around(estimate: float, below: float, above: float, noise: float = 0.0) -> Effect:

@@ -9,7 +9,7 @@ The score test is blind in two cases:
 
 - If the true curve goes round a circle, the residuals of a fit without the covariate point in all
   directions, and their scores sum to about 0. So a covariate is then also tested by how much nearer
-  it brings the curve to the rows, and the two tests share the level by Bonferroni's rule.
+  it brings the curve to the rows, and each of the two tests gets half of the level.
 - The signs of m clusters give no p-value below 2^(1 − m). Once the score test has reached that
   floor, a Wald test may lower the p-value further. At any level above the floor it has no say.
 """
@@ -86,8 +86,8 @@ _ROUNDINGS = 1e6
 #: test may then miss an effect, and the objective may have other minima that are as low.
 _WINDING_SHARE = 0.4
 
-#: A test that supports the score test where that is blind gets this share of the significance
-#: level.
+#: Where a Wald test supports the score test, it gets only this share of the significance level,
+#: since its standard error rests on few clusters.
 _SUPPORT_SHARE = 0.02
 
 #: A p-value counts as the least that signs can give if it exceeds that by at most this share. The
@@ -416,12 +416,21 @@ class RankScores:
         pvalue = self._score_pvalue(dependence, effective, full, null, null_curve)
         if pvalue < _sign_floor(dependence, effective):
             pvalue = min(pvalue, self._wald_pvalue(dependence, design, terms) / _SUPPORT_SHARE)
-        if self.winds().any() or problem.parts is not self.problem.parts:
+        tested = white[:, n_kept:]
+        if (
+            self.winds(tested @ self._slopes_on(tested)).any()
+            or full.parts is not self.problem.parts
+        ):
             rises = null.radii(null_curve) - self.radii
             lookup = dependence.sample.in_memory().lookup
             nearer = rise_pvalue_of(dependence, lookup(rises[None]), len(terms) * product.dim)
-            pvalue = min(pvalue / (1 - _SUPPORT_SHARE), nearer / _SUPPORT_SHARE, 1.0)
+            pvalue = min(2 * pvalue, 2 * nearer, 1.0)
         return pvalue
+
+    def _slopes_on(self, columns: Array) -> Array:
+        """Return the fitted curve's slopes on some white columns of a design, shape=[m, dim]."""
+        moves = self.problem.design @ self.curve.slopes
+        return (columns.T * self.problem.weights) @ moves
 
     def _score_pvalue(
         self,
@@ -454,8 +463,7 @@ class RankScores:
         # direction. So the test is repeated with that curve moved slightly towards the full fit,
         # which gives them the directions most favourable to the null hypothesis. The larger p-value
         # is taken.
-        moves = self.problem.design @ self.curve.slopes
-        estimate = (tested.T * full.weights) @ moves
+        estimate = self._slopes_on(tested)
         effect = np.sqrt(full.factor_weights) @ product.norms(estimate.T).max(axis=1)
         # If the tested slopes are negligible, there is no effect, and the p-value is 1. The
         # exception is a circular response that goes round with a tested periodic covariate. The

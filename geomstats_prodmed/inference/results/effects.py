@@ -186,7 +186,7 @@ class Effects:
             ratio = abs(value) / (high - low) if 0 < high - low < math.inf else 0
             digits = min(max(math.ceil(math.log10(ratio or 1)) + 2, _DIGITS), 3 * _DIGITS)
             value_text, low_text, high_text = (row.unit.text(x, digits) for x in (value, low, high))
-            if low_text == high_text != value_text:
+            if low < high and low_text == high_text != value_text:
                 # An interval that holds every time of day starts and ends at the same time.
                 high_text += " (once round)"
             rows.append([row.title, value_text, low_text, high_text])
