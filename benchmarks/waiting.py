@@ -179,11 +179,11 @@ def generic() -> str:
 def calls_on(cell: grid.Cell) -> dict[str, Callable]:
     """Return the public calls on one sample of a cell, each with the printing of its result."""
     rng = np.random.default_rng(0)
-    rows = cell.draw(rng, cell.n) | {"x": rng.normal(size=cell.n), "g": np.arange(cell.n) % 2}
+    rows = cell.draw(rng, cell.n) | {"age": rng.normal(size=cell.n), "g": np.arange(cell.n) % 2}
     space = grid.space_of(cell.space, cell.beside)
     policy = {"nan_policy": "partial" if grid.KINDS[cell.kind].gaps else "raise"}
     median = pm.CalibratedMedian(space, **policy)
-    curve = pm.MedianRegression(space, ["x"], **policy)
+    curve = pm.MedianRegression(space, ["age"], **policy)
     stack = {name: column.reshape(20, -1) for name, column in rows.items()}
     return {
         "CalibratedMedian": lambda: median.fit(rows),

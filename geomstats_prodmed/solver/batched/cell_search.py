@@ -1,8 +1,8 @@
-"""Branch and bound for a block of problems on a sphere or on axes, beside flat factors.
+"""Branch and bound for a block of problems on a sphere, axes or rotations, beside flat factors.
 
 This is the method of `solver.search`, on the same cells and with the same bound on a cell. There
 one problem has many rows. Here many problems have few rows each, as windows and pixels do, and the
-cells of all problems are bounded together. Only the sphere S² and the axes in space are covered.
+cells of all problems are bounded together. The compact factor must have 2 or 3 dimensions.
 
 Write the objective as F(x, y) = Σ wᵢ √(dᵢ(x)² + |yᵢ - y|²), for x in the compact factor and y in
 the flat ones. Take any vectors (aᵢ, bᵢ) of length at most 1, with aᵢ ≥ 0 and Σ wᵢ bᵢ = 0. By the
@@ -50,8 +50,11 @@ _FIRST_SPLITS = 1
 #: solver, which also bounds the memory.
 _MOST_CELLS = 128
 
-#: Problems are searched in batches of about this many rows in all, which bounds the memory. A
-#: problem with more rows gains nothing from a batch, and is left to the general solver.
+#: A problem with more rows than this is left to the general solver, which is then faster: it
+#: excludes most cells without reading every row for each.
+_MOST_ROWS = 128
+
+#: Problems are searched in batches of about this many rows in all, which bounds the memory.
 _BATCH_ROWS = 2**11
 
 #: Cells are bounded a few at a time, so that an array with one entry for each cell and row has
@@ -73,7 +76,7 @@ class _Rows(NamedTuple):
     Attributes
     ----------
     weights : array, shape=[m, n]
-    vectors : array, shape=[m, 3, n]
+    vectors : array, shape=[m, dim + 1, n]
         The rows in the compact factor, as unit vectors.
     scales : array, shape=[m, 1]
         In the weighted metric, the compact factor's distances are this multiple of the angles.
@@ -93,9 +96,11 @@ class _Rows(NamedTuple):
 
 
 def covers(factors: Sequence[BatchedMaps]) -> bool:
-    """Tell whether the factors are one sphere S² or one space of axes, and otherwise flat."""
+    """Tell whether the factors are flat, but for one small sphere, with or without signs."""
     curved = [factor for factor in factors if not factor.flat]
-    return len(curved) == 1 and curved[0].dim == 2 and curved[0].model in ("sphere", "projective")
+    if len(curved) != 1:
+        return False
+    return curved[0].dim in (2, 3) and curved[0].model in ("sphere", "projective")
 
 
 def prove(rounds: Rounds, minima: Minima) -> None:
@@ -104,10 +109,13 @@ def prove(rounds: Rounds, minima: Minima) -> None:
     Problems with partial rows, or with many rows, stay unsolved. So do those whose rows are tight:
     they have failed for another reason than a second minimum, such as a tie.
     """
-    batch_size = _BATCH_ROWS // rounds.weights.shape[1]
+    n_rows = rounds.weights.shape[1]
     chosen = np.flatnonzero(minima.statuses == flat.UNCERTIFIED)
-    if not (len(chosen) and batch_size and covers(rounds.factors) and rounds.absent is None):
+    if not (len(chosen) and n_rows <= _MOST_ROWS and covers(rounds.factors)):
         return
+    if rounds.absent is not None:
+        return
+    batch_size = _BATCH_ROWS // n_rows
     chosen = chosen[_are_wide(rounds.of(chosen))]
     for start in range(0, len(chosen), batch_size):
         batch = chosen[start : start + batch_size]
