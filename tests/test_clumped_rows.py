@@ -135,3 +135,14 @@ def test_a_series_has_one_interval_with_or_without_a_formula():
     assert_allclose(
         curve.to_frame(intercept=True), median.to_frame()[["estimate", "low", "high"]], 0.01
     )
+
+
+@pytest.mark.filterwarnings("ignore::geomstats_prodmed.DegenerateDataWarning")
+def test_a_calibrated_regression_has_limits_although_one_factor_is_mostly_zero():
+    rng = np.random.default_rng(0)
+    x, v = rng.normal(size=(2, 3000))
+    rows = {"x": x, "v": v, "w": rng.choice([-1.0, 0.0, 1.0], 3000, p=[0.1, 0.8, 0.1])}
+    model = pm.MedianRegression(pm.table_space(v="v", w="w"), ["x"]).fit(rows)
+    frame = pm.infer(model, rows, serial=False).to_frame(0.999)
+    assert (frame.low < 0).all() and (frame.high > 0).all()
+    assert (frame.high - frame.low).max() < 0.2

@@ -166,7 +166,9 @@ class CurveEquation(Equation):
     def check(self) -> None:
         """Refuse too few rows, and a fit whose slopes in some coordinates rest on a few rows."""
         self._check_size()
-        if self.linear.is_nearly_collinear:
+        # Calibrated weights already even out the factors' scales. Most residuals can still lie
+        # along one factor, if another is mostly 0. As for a median, that is no reason to refuse.
+        if not self._is_calibrated and self.linear.is_nearly_collinear:
             raise InferenceError(
                 "One coordinate's residuals outweigh the others', whose slopes then rest on a few "
                 'rows. Use alpha="calibrated", with a factor for each unit.'
@@ -188,6 +190,11 @@ class CurveEquation(Equation):
     def is_joint(self) -> bool:
         """Whether a factor's curve also follows the other factors."""
         return self.sample.product.n_factors > 1 and not self.fitted.separate
+
+    @property
+    def _is_calibrated(self) -> bool:
+        """Whether the curve is a joint one whose factor weights were chosen from the rows."""
+        return self.is_joint and hasattr(self.estimator, "scales_")
 
     def alone(self, j: int) -> Curve:
         """Return the curve of factor j by itself."""
@@ -258,7 +265,7 @@ class CurveEquation(Equation):
         It is None if the factor weights count as known: if each factor is fitted alone, if they
         were not calibrated, or if they have no influence function.
         """
-        if not (self.is_joint and hasattr(self.estimator, "scales_")):
+        if not self._is_calibrated:
             return None
         linear = self.linear.linear
         # Calibration weights a factor by the scale of its residuals. If most of those are 0, the
