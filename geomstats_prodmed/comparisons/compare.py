@@ -129,6 +129,7 @@ def compare(
         kind = Adjusted
     design = kind(estimator.space, sample, labels, n_resamples, codes, subjects)
     design.count_units()
+    design.ranks_rows = True
     design.estimator = copy.copy(estimator)
     rule = estimator.weighting_rule(sample.product)
     warn_of(design.fit_with(rows, rule) if isinstance(design, Adjusted) else design.fit(rule))

@@ -123,6 +123,9 @@ class Design(ABC):
         A copy of the one whose rule weighed the pooled rows. Release 0.4.0 did not store it.
     seed : int
         The seed of the random signs for the tests that are run on demand.
+    ranks_rows : bool
+        Whether independent rows get their random signs by rank. Release 0.4.0 dealt them out by
+        position, and its stored results keep their p-values.
     """
 
     kinds: ClassVar[dict[str, type[Design]]] = {}
@@ -134,6 +137,7 @@ class Design(ABC):
     serial = False
     separate = False
     seed = 0
+    ranks_rows = False
 
     def __init__(
         self,
@@ -165,7 +169,7 @@ class Design(ABC):
     def _found(self) -> State:
         """Return the attributes that were computed from the rows, for a pickle."""
         names = "estimates", "factor_weights", "serial", "separate", "estimator", "seed"
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in (*names, "ranks_rows")}
 
     def state(self) -> State:
         """Return the design as plain values for a pickle. `restored` rebuilds it from those."""
@@ -353,7 +357,7 @@ class Design(ABC):
     def flips(self, units: Array, rng: np.random.Generator | None = None) -> SignFlips:
         """Draw random signs for the units. They are not stored, since they can outgrow the rows."""
         rng = rng or np.random.default_rng(self.seed)
-        if self.unit_name == "row":
+        if self.ranks_rows and self.unit_name == "row":
             units = self._row_ranks
         return SignFlips.drawn(units, self.n_resamples, rng, normal=self.serial)
 

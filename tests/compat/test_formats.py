@@ -128,9 +128,7 @@ def test_a_stored_object_gives_its_values(version, name):
                 value = np.minimum(value, 1)
             assert_near_limits(stored, key, actual, value, is_corrected=version < "format5")
         elif key == "pvalues":
-            # The score test now leaves a fiftieth of the level to the test that supports it.
-            ratios = actual / value
-            assert (np.isclose(ratios, 1, 1e-5) | np.isclose(ratios, 1 / 0.98, 1e-5)).all()
+            assert_allclose(actual, value, rtol=1e-5)
         elif key not in ("n_iter_", "residual_") or "stream" not in name:
             assert_allclose(
                 actual, value, rtol=0, atol=accuracy * np.nanmax(np.abs(value)), err_msg=key
