@@ -285,8 +285,7 @@ class Adjusted(Unpaired):
         j = self.readout.owner(entry)
         linear = self.equation.linear
         may_have_other_minima = linear.winds()[j] or linear.is_scattered[j]
-        excludes_zero = effect.low > 0 or effect.high < 0
-        if excludes_zero and may_have_other_minima and self._pvalue(pair, j) > 1 - level:
+        if effect.excludes_zero and may_have_other_minima and self._pvalue(pair, j) > 1 - level:
             return effect.with_zero()
         return effect
 

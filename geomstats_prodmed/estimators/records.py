@@ -86,6 +86,11 @@ class Grid:
     displacement: Array
     origin: str
 
+    @property
+    def ends(self) -> list[int]:
+        """The indices of the least and the greatest α."""
+        return [*dict.fromkeys([int(self.alphas.argmin()), int(self.alphas.argmax())])]
+
 
 @dataclass(frozen=True)
 class Estimates:

@@ -120,6 +120,11 @@ class Effect(NamedTuple):
     why_missing: Remark | None = None
     caution: Remark | None = None
 
+    @property
+    def excludes_zero(self) -> bool:
+        """Whether both limits lie on one side of 0. That is not so if they are NaN."""
+        return self.low > 0 or self.high < 0
+
     def with_zero(self) -> "Effect":
         """Return the effect with its limits widened to hold 0, where a distant fit is as good."""
         caution = Remark(
@@ -153,7 +158,7 @@ def checked_alone(effect: Effect, alone: Callable[[], float], remark: Remark) ->
     The joint median can move in one factor because another has moved. `alone` computes the effect
     from its own factor only, and is called only if the joint effect's interval excludes 0.
     """
-    if not (effect.low > 0 or effect.high < 0):
+    if not effect.excludes_zero:
         return effect
     least_expected = min(abs(effect.low), abs(effect.high), _OWN_SHARE * abs(effect.estimate))
     if alone() * np.sign(effect.estimate) >= least_expected:

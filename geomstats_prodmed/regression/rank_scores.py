@@ -18,7 +18,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -293,7 +292,7 @@ class RankScores:
             margins[k] = score_margin(tilts, level)
             sign_floor = _sign_floor(dependence, tilts.effective)
             if sign_floor > 1 - level:
-                (error,), _ = self._errors(dependence, signed, [1])
+                error, _ = self._error(dependence, signed)
                 wald_margin = student(df, 1 - _SUPPORT_SHARE * (1 - level)) * error
                 margins[k] = min(margins[k], max(wald_margin, score_margin(tilts, 1 - sign_floor)))
         return scale * margins
@@ -386,7 +385,7 @@ class RankScores:
             first_tilt = min(first_tilt, student(df, 1 - floor / 10) * math.sqrt(variance))
         pvalue = pvalue_at(tilts, share_covered, first_tilt, tilts.steepest, floor)
         if pvalue < _sign_floor(dependence, tilts.effective):
-            (error,), _ = self._errors(dependence, towards_zero, [1])
+            error, _ = self._error(dependence, towards_zero)
             support = 2 * special.stdtr(df, -1 / max(error, TINY))
             pvalue = min(pvalue, support / _SUPPORT_SHARE)
         return float(min(pvalue, 1.0))
@@ -412,11 +411,11 @@ class RankScores:
         starts = [start_of(null.factor(j), np.eye(n_kept)) for j in range(product.n_factors)]
         null_curve = null.descend(Curve.joined(product, starts), ROUGH_LIMITS).curve
 
-        effective = effective_sums(dependence, lengths(white[:, n_kept:].T))
+        tested = white[:, n_kept:]
+        effective = effective_sums(dependence, lengths(tested.T))
         pvalue = self._score_pvalue(dependence, effective, full, null, null_curve)
         if pvalue < _sign_floor(dependence, effective):
             pvalue = min(pvalue, self._wald_pvalue(dependence, design, terms) / _SUPPORT_SHARE)
-        tested = white[:, n_kept:]
         if (
             self.winds(tested @ self._slopes_on(tested)).any()
             or full.parts is not self.problem.parts
@@ -487,39 +486,35 @@ class RankScores:
         to_terms = np.linalg.lstsq(standardised, problem.design, rcond=None)[0][terms]
         slopes = to_terms @ self.curve.slopes * roots
         gradient = problem.packed(np.vstack([np.zeros(slopes.shape[1]), to_terms.T @ slopes]))
-        (error,), df = self._errors(dependence, gradient, [-1])
+        error, df = self._error(dependence, -gradient)
         if not error > 0:
             return 1.0
         statistic = ((slopes**2).sum() / error) ** 2 / slopes.size
         return float(special.fdtrc(slopes.size, df, statistic))
 
-    def _errors(
-        self, dependence: Dependence, gradient: Array, sides: Sequence[int]
-    ) -> tuple[Array, float]:
-        """Return the Wald test's standard errors of aᵀθ, and their degrees of freedom.
+    def _error(self, dependence: Dependence, gradient: Array) -> tuple[float, float]:
+        """Return the Wald test's upper standard error of aᵀθ, and its degrees of freedom.
 
-        θ are the coefficients, and a is `gradient`. There is one error for each of `sides`: -1 is
-        below the estimate, and 1 is above it. Each comes from how far the fit moves when a multiple
-        of aᵀθ is subtracted from the objective. `dependence` says which rows are independent, such
-        as those of different clusters.
+        θ are the coefficients, and a is `gradient`. The error comes from how far the fit moves when
+        a multiple of aᵀθ is subtracted from the objective. For the error below the estimate, negate
+        `gradient`. `dependence` says which rows are independent, such as those of different
+        clusters.
         """
         gradient = self._where_uncertain(gradient)
         scale = np.abs(gradient).max()
-        errors = np.zeros(len(sides))
         if not (scale and self.size):
-            return errors, 1
+            return 0.0, 1
         gradient = gradient / scale
         variance, df = self._score_variance(dependence, gradient)
         if not variance:
-            return errors, 1
+            return 0.0, 1
         sizes = self.linear.weights * lengths(self._loadings(gradient))
         steepest = max(_MOST_SUPPORT_TILT * sizes.sum(), _SUPPORT_ERRORS * np.linalg.norm(sizes))
         tilt = min(_SUPPORT_ERRORS * math.sqrt(variance), steepest)
         smoothing = self.size / math.sqrt(len(sizes))
-        for k, side in enumerate(sides):
-            found = self.linear.minimise(smoothing, self.share, side * tilt * gradient)
-            errors[k] = self._move_to(found, side * gradient) if found.converged else math.inf
-        return scale * errors * math.sqrt(variance) / tilt, df
+        found = self.linear.minimise(smoothing, self.share, tilt * gradient)
+        move = self._move_to(found, gradient) if found.converged else math.inf
+        return scale * move * math.sqrt(variance) / tilt, df
 
 
 class MarginalScores(RankScores):
@@ -602,26 +597,23 @@ class MarginalScores(RankScores):
             return part.pvalue_of_zero(own_dependence, own_gradient, estimate, floor=floor)
         return float(not estimate)
 
-    def _errors(
-        self, dependence: Dependence, gradient: Array, sides: Sequence[int]
-    ) -> tuple[Array, float]:
-        """Return Wald standard errors of a linear function, and their degrees of freedom.
+    def _error(self, dependence: Dependence, gradient: Array) -> tuple[float, float]:
+        """Return the upper Wald standard error of a linear function, and its degrees of freedom.
 
-        `gradient` is the function's gradient in the coefficients. There is one error for each of
-        `sides`: -1 is below the estimate, and 1 is above it. The errors are summed over the
+        `gradient` is the function's gradient in the coefficients. The errors are summed over the
         factors' separate regressions, and the least of their degrees of freedom is taken.
         `dependence` says which rows are independent, such as those of different clusters.
         """
         # The function spans several factors only when a covariate is tested on all factors at once.
         # The sum of the factors' standard errors is an upper bound on the function's own, whatever
         # their correlation.
-        errors = np.zeros(len(sides))
+        error = 0.0
         df = float(len(self.radii))
         for part, own_dependence, own_gradient in self._by_factor(dependence, gradient):
-            own_errors, own_df = part._errors(own_dependence, own_gradient, sides)
-            errors += own_errors
+            own_error, own_df = part._error(own_dependence, own_gradient)
+            error += own_error
             df = min(df, own_df)
-        return errors, df
+        return error, df
 
 
 def _sign_floor(dependence: Dependence, effective: float) -> float:

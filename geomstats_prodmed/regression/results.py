@@ -293,8 +293,8 @@ class RegressionInference(Result):
                 require_defined(readout, k, *self._radii(k, np.zeros((1, len(terms))), level))
                 below, above = self._margins(gradient, level)
                 effect = around(value, below, above, source.linear.noise(gradient, value))
-                excludes_zero = effect.low > 0 or effect.high < 0
-                if excludes_zero and source.pvalue_far_away(term, readout.owner(k)) > 1 - level:
+                j = readout.owner(k)
+                if effect.excludes_zero and source.pvalue_far_away(term, j) > 1 - level:
                     effect = effect.with_zero()
                 subject = f"{readout.titles[k]} by {terms[term]}"
                 if not source.is_joint:

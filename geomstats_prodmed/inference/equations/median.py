@@ -318,8 +318,7 @@ class MedianEquation(Equation):
         at_one = np.flatnonzero(grid.alphas == 1)
         centre = self.linears[at_one[0]] if len(at_one) else self._centre_off_grid()
         linears = [centre if k in at_one else linear for k, linear in enumerate(self.linears)]
-        ends = int(grid.alphas.argmin()), int(grid.alphas.argmax())
-        return Displacements(self.dependence, self.estimates.rule, centre, linears, ends)
+        return Displacements(self.dependence, self.estimates.rule, centre, linears, grid.ends)
 
     def _common_influence(self, model: QuadraticModel) -> WeightInfluence:
         """Return the rows' influence on the estimated factor weights, shared by all medians.

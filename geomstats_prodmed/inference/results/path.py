@@ -41,12 +41,6 @@ class _Path(PointsResult):
         return grid
 
     @property
-    def _ends(self) -> list[int]:
-        """The indices of the least and the greatest α."""
-        alphas = self._grid.alphas
-        return [*dict.fromkeys([int(alphas.argmin()), int(alphas.argmax())])]
-
-    @property
     def _meaning_of_alpha(self) -> str:
         """The sentences of a summary that say how α sets the factor weights."""
         titles = self.source.estimates.product.titles
@@ -62,7 +56,7 @@ class _Path(PointsResult):
 
         They are taken at the least α, the greatest α, and the α nearest to 1.
         """
-        shown = {*self._ends, self.source.estimates.reference}
+        shown = {*self._grid.ends, self.source.estimates.reference}
         medians = sorted(shown, key=self._grid.alphas.__getitem__)
         return Effects(self._rows(self.source.readout.shown(), medians, level), level, MOST_EFFECTS)
 
@@ -176,7 +170,7 @@ class PathInference(LargeSampleResult, _Path):
 
     def _page(self, level: float) -> Page:
         """Return the summary: whether the weighting matters, displacements, and medians."""
-        ends = [m for m in self._ends if self._grid.alphas[m] != 1]
+        ends = [m for m in self._grid.ends if self._grid.alphas[m] != 1]
         moves = Effects(self._displacement_rows(ends, level), level, MOST_EFFECTS)
         medians = self._medians(level)
         pvalue = self.test()
@@ -268,9 +262,9 @@ class PathBootstrap(BootstrapResult, _Path):
         readout = self.source.readout
         grid = self._grid
         medians = self._medians(level)
-        header = ["distance from α = 1", *[f"α = {grid.alphas[m]:g}" for m in self._ends]]
+        header = ["distance from α = 1", *[f"α = {grid.alphas[m]:g}" for m in self._grid.ends]]
         moves = [
-            [title, *map(readout.distance_units[j].text, grid.displacement[self._ends, j])]
+            [title, *map(readout.distance_units[j].text, grid.displacement[self._grid.ends, j])]
             for j, title in enumerate(readout.product.titles)
         ]
         tables = [medians.table("median"), short_table(header, moves, "displacement_")]
